@@ -1,0 +1,35 @@
+"""Which sources are kept on full simulated two-chip frames, made with a defocused real grid."""
+
+from collections import Counter
+
+import numpy as np
+
+from benchmarks.common import F814W, OUTPUT, library, options, show
+from pixelpsf.files import write_fits
+from pixelpsf.frames.reading import read_frame
+from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.stars.selection import Selection, select_stars
+
+CONTENTS = Contents(stars=60, galaxies=60, pairs=20, cosmic_rays=10_000)
+
+if __name__ == "__main__":
+    arguments, prior = options(__doc__, frames=2)
+    rows = []
+    for seed in range(arguments.frames):
+        hdus, truth = simulate_frame(defocused(library(F814W[seed % 2]), 0.04), CONTENTS, seed)
+        write_fits(OUTPUT / "detection_flt.fits", hdus)
+        found = select_stars(
+            read_frame(OUTPUT / "detection_flt.fits"), prior, Selection()
+        ).candidates
+        gaps = np.hypot(*(np.subtract.outer(truth[a].value, found[a].value) for a in "xy"))
+        gaps[np.not_equal.outer(truth["chip"].value, found["chip"].value)] = np.inf
+        kinds = np.where(gaps.min(0) < 5, truth["kind"][gaps.argmin(0)], "cosmic ray")
+        kinds[(kinds == "star") & (gaps.min(0) > 1.5)] = "cosmic ray"
+        kept = Counter(kinds[found["status"] == "ok"].tolist())
+        lost = Counter(found["status"][(kinds == "star") & (found["status"] != "ok")].tolist())
+        rows.append(
+            {"candidates": len(found), "stars kept": f"{kept.pop('star', 0)} of {CONTENTS.stars}"}
+            | {"impostors kept": dict(kept), "stars lost as": dict(lost)}
+        )
+    show(str(CONTENTS), rows)

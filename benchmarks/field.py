@@ -1,0 +1,121 @@
+"""The PSF at places with no star, on simulated frames whose true field the prior has not seen."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from benchmarks.common import (
+    F606W,
+    F814W,
+    WFC_CHIPS,
+    field_of_stars,
+    library,
+    options,
+    random_places,
+    show,
+)
+from benchmarks.peers import SETTINGS, best_of
+from pixelpsf import sample_posterior
+from pixelpsf.field.interpolation import interpolate
+from pixelpsf.field.joint import joint_field
+from pixelpsf.inference.forward import render
+from pixelpsf.simulation.fields import defocused
+
+STAMP = np.s_[..., 11:22, 11:22]
+DEFOCUS = 0.08
+PLACES = 24
+
+
+def misfit(psf, star, shift):
+    """What is left of a noise-free 11x11 star, over its norm, after fitting flux and position."""
+
+    def residuals(parameters):
+        return (parameters[2] * render(psf, *parameters[:2])[STAMP] - star).ravel()
+
+    start = [*shift, star.sum() / render(psf, *shift)[STAMP].sum()]
+    return np.linalg.norm(least_squares(residuals, start, method="lm").fun) / np.linalg.norm(star)
+
+
+class Trial:
+    """One frame of stars, and star-free places at which to test a model of it."""
+
+    def __init__(self, n_stars, seed):
+        rng = np.random.default_rng([n_stars, seed])
+        truth = defocused(library(F606W[seed % 2]), DEFOCUS)
+        self.cutouts = field_of_stars(truth, n_stars, rng)
+        self.tests = [
+            (place, render(truth(*place), *shift)[STAMP], shift)
+            for place, shift in zip(
+                random_places(PLACES, rng), rng.uniform(-0.5, 0.5, (PLACES, 2)), strict=True
+            )
+        ]
+
+    def error(self, model):
+        """RMS over the places, in percent."""
+        errors = [
+            misfit(model(*place).astype(float), star, shift) for place, star, shift in self.tests
+        ]
+        return 100 * np.sqrt(np.mean(np.square(errors)))
+
+    def spread(self, field):
+        """The same measure, with the field's own draws as the truth."""
+        errors = []
+        for index, (place, _, shift) in enumerate(self.tests):
+            draws = field.on_detector(*place)
+            errors += [
+                misfit(draws.mean(0), render(draw, *shift)[STAMP], shift)
+                for draw in draws[index % 8 :: 8]
+            ]
+        return 100 * np.sqrt(np.mean(np.square(errors)))
+
+
+def mean_of(field):
+    return lambda *place: field.on_detector(*place).mean(0)
+
+
+def accuracy(prior, n_stars, seed):
+    trial = Trial(n_stars, seed)
+    posteriors = [sample_posterior(cutout, prior) for cutout in trial.cutouts]
+    row = {
+        "joint": trial.error(mean_of(joint_field(trial.cutouts, prior, WFC_CHIPS))),
+        "weighted_mean": trial.error(mean_of(interpolate("weighted_mean", posteriors, 10))),
+        "linear": trial.error(mean_of(interpolate("linear", posteriors, 10))),
+        "library": min(trial.error(library(name)) for name in F814W),
+    }
+    for peer in SETTINGS:
+        row[peer], setting, _ = best_of(peer, trial.cutouts, prior, trial.error)
+        print(f"  {n_stars} stars: {peer} is best with {setting}", flush=True)
+    return row
+
+
+def calibration(prior, n_stars, frames):
+    pairs = []
+    for seed in range(frames):
+        trial = Trial(n_stars, seed)
+        field = joint_field(trial.cutouts, prior, WFC_CHIPS)
+        pairs.append((trial.error(mean_of(field)), trial.spread(field)))
+    error, spread = np.sqrt(np.mean(np.square(pairs), 0))
+    return {
+        "stars": n_stars,
+        "frames": frames,
+        "error, %": error,
+        "spread, %": spread,
+        "ratio": error / spread,
+    }
+
+
+if __name__ == "__main__":
+    arguments, prior = options(__doc__, parts=["accuracy", "calibration"], frames=2)
+    if "accuracy" in arguments.parts:
+        rows = [
+            {"stars": n, "truth": F606W[seed % 2]} | accuracy(prior, n, seed)
+            for n in (6, 12, 20)
+            for seed in range(arguments.frames)
+        ]
+        means = {name: float(np.mean([row[name] for row in rows])) for name in list(rows[0])[2:]}
+        show("Error at star-free places (%)", [*rows, {"stars": "mean", "truth": ""} | means])
+    if "calibration" in arguments.parts:
+        sizes = ((1, 8), (3, 6), (6, 6), (12, 4), (20, 4), (100, 2))
+        show(
+            "Actual error against the spread of the draws",
+            [calibration(prior, *size) for size in sizes],
+        )

@@ -1,0 +1,69 @@
+"""Templates from optics against the Tiny Tim model and the real ePSFs."""
+
+import numpy as np
+from astropy.io import fits
+
+from benchmarks.common import library, options, reference, show
+from benchmarks.field import STAMP, misfit
+from pixelpsf import sample_posterior
+from pixelpsf.conventions import enclosed_flux, normalise, recentre
+from pixelpsf.inference.forward import render
+from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.templates.augment import Augmentation
+from pixelpsf.templates.optics import from_optics
+from pixelpsf.training.fit import fit_base
+from pixelpsf.training.settings import Model, TrainingSettings
+
+GRIDS = {
+    "STDPSF_ACSWFC_F814W.fits": {"camera": "acs_wfc"},
+    "STDPSF_WFC3UV_F814W.fits": {"camera": "wfc3_uvis"},
+    "PSFSTD_WFC3IR_F160W.fits": {"camera": "wfc3_ir"},
+    "PSFSTD_ACSWFC_F606W.fits": {"pixel_scale": 0.05, "wavelength_nm": 590},
+}
+# As `source=optics`, with fewer templates.
+SETTINGS = TrainingSettings(
+    Model(n_templates=2000, rank=400, n_frequencies=48),
+    Augmentation(flip=False, scale=0.03, rotation=3, skew=1, blur=0.15, ripple=0.08),
+)
+
+
+def difference(psf, star):
+    return 100 * misfit(psf.astype(float), star, (0, 0))
+
+
+if __name__ == "__main__":
+    options(__doc__)
+    rng, rows = np.random.default_rng(0), []
+    for name, optics in GRIDS.items():
+        prior, grid = fit_base(from_optics(**optics, n_templates=240), SETTINGS), library(name)
+        nodes = grid.grid.layout.nodes()
+        truths = [recentre(grid(*nodes[index])) for index in rng.permutation(len(nodes))[:9]]
+        posteriors = [
+            sample_posterior(simulate_star(truth, 5e4, rng)[0], prior) for truth in truths
+        ]
+        stars = [render(truth, 0, 0)[STAMP] for truth in truths]
+        rows.append(
+            {
+                "real grid": name,
+                "peak, optics / real": prior.mean_psf.max() / np.mean(truths, 0).max(),
+                "within 2 pixels, optics / real": enclosed_flux(prior.mean_psf, 2)
+                / enclosed_flux(np.mean(truths, 0), 2),
+                "mean's error, %": np.mean([difference(prior.mean_psf, star) for star in stars]),
+                "posterior's error, %": np.mean(
+                    [difference(p.psf.mean(0), s) for p, s in zip(posteriors, stars, strict=True)]
+                ),
+                "central chi2": np.mean([p.summary()["chi2_central"] / 121 for p in posteriors]),
+            }
+        )
+    show("Priors from optics, and simulated stars of 5e4 electrons made from real ePSFs", rows)
+
+    model = fits.getdata(reference("tinytim_acswfc1_f814w.fits")).astype(float)
+    y, x = np.unravel_index(model.argmax(), model.shape)
+    star = model[y - 5 : y + 6, x - 5 : x + 6]
+    ours = normalise(recentre(from_optics(camera="acs_wfc", n_templates=100).images), 10)
+    row = {
+        "mean of the preset": difference(ours.mean(0), star),
+        "nearest of 100 templates": min(difference(psf, star) for psf in ours),
+        "real ePSF there": difference(library("STDPSF_ACSWFC_F814W.fits")(1, 2045, 1024), star),
+    }
+    show("Difference from Tiny Tim (%)", [row])

@@ -1,0 +1,16 @@
+# @package _global_
+# Every inference setting that the paper states.
+defaults:
+  - override /sampler: paper
+
+sampler:
+  operator: bilinear16
+  debias_sky: false
+  cycles: 2
+  steps: 4096
+  correctors: 2
+  cycle_steps: 2048
+n_samples: 32
+saturation: 30000
+neighbours: mask
+field: weighted_mean

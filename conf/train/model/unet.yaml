@@ -1,0 +1,12 @@
+defaults:
+  - gaussian
+  - _self_
+
+network:
+  _target_: pixelpsf.prior.unet.Architecture
+  width: 32  # channels at the finest level; each level adds half as many again
+  depth: 3  # levels
+  blocks: 1  # residual blocks a level
+  unshuffle: 4  # the finest level is 128 / this across
+  gaussian_base: true  # false: a plain score model
+  dense_modes: 128  # leading coefficients of the base that the dense path sees

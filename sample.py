@@ -1,0 +1,4 @@
+from pixelpsf.commands.sample import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""Posterior samples of oversampled point spread functions.
+
+The names in `__all__` are the public API. Everything else may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pixelpsf.errors import InputError, PixelPSFWarning
+    from pixelpsf.field.base import Field
+    from pixelpsf.field.draws import PSFDraws
+    from pixelpsf.field.joint import infer_field
+    from pixelpsf.frames.cutout import Cutout
+    from pixelpsf.inference.posterior import Posterior, Sampler, sample_posterior, sample_prior
+    from pixelpsf.prior.prior import Prior
+    from pixelpsf.prior.storage import load_prior
+    from pixelpsf.results.fits_files import read_psf
+    from pixelpsf.results.folder import Results, open_results
+
+__version__ = "0.1.0"
+__all__ = [
+    "Cutout",
+    "Field",
+    "InputError",
+    "PSFDraws",
+    "PixelPSFWarning",
+    "Posterior",
+    "Prior",
+    "Results",
+    "Sampler",
+    "infer_field",
+    "load_prior",
+    "open_results",
+    "read_psf",
+    "sample_posterior",
+    "sample_prior",
+]
+
+# Imported on first use, since torch takes a second or two.
+_HOMES = {
+    "errors": ("InputError", "PixelPSFWarning"),
+    "field.base": ("Field",),
+    "field.draws": ("PSFDraws",),
+    "field.joint": ("infer_field",),
+    "frames.cutout": ("Cutout",),
+    "inference.posterior": ("Posterior", "Sampler", "sample_posterior", "sample_prior"),
+    "prior.prior": ("Prior",),
+    "prior.storage": ("load_prior",),
+    "results.fits_files": ("read_psf",),
+    "results.folder": ("Results", "open_results"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The methods that a posterior is compared with."""

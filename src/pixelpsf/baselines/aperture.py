@@ -1,0 +1,31 @@
+"""Aperture photometry with photutils."""
+
+import numpy as np
+from photutils.aperture import CircularAnnulus, CircularAperture
+
+from pixelpsf.baselines.fit import Fit
+from pixelpsf.conventions import CUTOUT_CENTRE, Array
+from pixelpsf.errors import InputError
+from pixelpsf.frames.cutout import SHAPE, Cutout
+from pixelpsf.inference.forward import render
+
+
+def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) -> Fit:
+    """The flux within `radius` of chip position (x, y). Masked pixels are lost, as in the paper.
+
+    The sky is the mean of the cutout outside the aperture, less the star's own wings there, which
+    `psf` gives. Without that, the flux would differ from the other methods' by a convention.
+    """
+    dx, dy = x - cutout.centre[0], y - cutout.centre[1]
+    centre = (CUTOUT_CENTRE + dx, CUTOUT_CENTRE + dy)
+    inner = CircularAperture(centre, radius).to_mask("exact").to_image(SHAPE) * cutout.good
+    outer = CircularAnnulus(centre, radius + 1, 30).to_mask("center").to_image(SHAPE) * cutout.good
+    if not outer.any():
+        raise InputError("no sky pixels around the aperture")
+    outer = outer / outer.sum()
+    wing = float((outer * render(psf, dx, dy)).sum())
+    weights = (inner - inner.sum() * outer) / (1 - inner.sum() * wing)
+    flux = float((weights * cutout.light).sum())
+    error = np.sqrt((weights**2 * np.where(cutout.good, cutout.variance, 0)).sum())
+    sky = float((outer * cutout.light).sum()) - flux * wing
+    return Fit({"x": x, "y": y, "flux": flux, "sky": sky}, {"flux": float(error)})

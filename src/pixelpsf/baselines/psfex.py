@@ -1,0 +1,171 @@
+"""The real SExtractor and PSFEx programs, run on a frame's cutouts."""
+
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from scipy import ndimage
+
+from pixelpsf.conventions import (
+    CUTOUT_CENTRE,
+    CUTOUT_SIZE,
+    OFFSETS,
+    OVERSAMPLING,
+    PSF_SIZE,
+    Array,
+    enclosed_flux,
+)
+from pixelpsf.errors import InputError
+from pixelpsf.frames.cutout import Cutout, extract
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.templates.layout import stacked_position
+
+_VIGNETTE = CUTOUT_SIZE + 3
+_TILE = 2 * CUTOUT_SIZE
+_MASKED = -1e30
+_COLUMNS = (
+    f"X_IMAGE Y_IMAGE XWIN_IMAGE YWIN_IMAGE FLUX_APER(1) FLUXERR_APER(1) FLUX_RADIUS ELONGATION "
+    f"FLAGS SNR_WIN VIGNET({_VIGNETTE},{_VIGNETTE})"
+)
+# The paper's settings. The stars are already chosen, so PSFEx's own choice is off.
+SETTINGS = {
+    "PSF_SAMPLING": 1 / OVERSAMPLING,
+    "PSF_SIZE": f"{PSF_SIZE - 1},{PSF_SIZE - 1}",
+    "PSFVAR_DEGREES": 1,
+    "CENTER_KEYS": "XWIN_IMAGE,YWIN_IMAGE",
+    "SAMPLE_AUTOSELECT": "N",
+    "SAMPLE_FWHMRANGE": "0.5,20",
+    "CHECKPLOT_TYPE": "NONE",
+    "CHECKPLOT_DEV": "NULL",
+    "CHECKIMAGE_TYPE": "NONE",
+    "WRITE_XML": "N",
+    "VERBOSE_TYPE": "QUIET",
+}
+
+
+def polynomial_terms(x: float, y: float, degree: int) -> Array:
+    """In PSFEx's order: powers of x run fastest."""
+    return np.array([x**i * y**j for j in range(degree + 1) for i in range(degree + 1 - j)])
+
+
+@dataclass(frozen=True, eq=False)
+class PsfexModel:
+    header: fits.Header
+    components: Array
+    norm_radius: float
+
+    def __call__(self, chip: int, x: float, y: float) -> Array:
+        """The ePSF (128, 128) at a detector position."""
+        header, scaled = self.header, [0.0, 0.0]
+        for axis, value in enumerate(stacked_position(chip, x, y)[: header["POLNAXIS"]]):
+            offset = value + 1 - header[f"POLZERO{axis + 1}"]
+            scaled[axis] = offset / (header[f"POLSCAL{axis + 1}"] or 1)
+        terms = polynomial_terms(scaled[0], scaled[1], header.get("POLDEG1", 0))
+        image = np.tensordot(terms, self.components, 1)
+        samples = OFFSETS / header["PSF_SAMP"] + len(image) // 2
+        grid = np.meshgrid(samples, samples, indexing="ij")
+        psf = ndimage.map_coordinates(image, grid, order=5, mode="grid-constant")
+        flux = enclosed_flux(psf, self.norm_radius)
+        if not flux > 0:
+            raise InputError("PSFEx's model has no flux there")
+        return psf / flux
+
+
+def _programs() -> list[str | None]:
+    extractors = map(shutil.which, ("source-extractor", "sex", "sextractor"))
+    return [next(filter(None, extractors), None), shutil.which("psfex")]
+
+
+def programs_are_installed() -> bool:
+    return all(_programs())
+
+
+def run_psfex(
+    cutouts: Sequence[Cutout],
+    mean_psf: Array,
+    norm_radius: float,
+    exposure_time: float,
+    settings: dict[str, object] | None = None,
+) -> PsfexModel:
+    """Build PSFEx's model of one frame from the same stars and masks as the posterior.
+
+    SExtractor measures a mosaic of the cutouts. Its catalogue is then moved, by whole pixels, to
+    the stars' places on the detector, and given their masks.
+    """
+    extractor, psfex = _programs()
+    if extractor is None or psfex is None:
+        raise InputError("SExtractor and PSFEx are not installed (Debian: source-extractor, psfex)")
+    side = int(np.ceil(np.sqrt(len(cutouts))))
+    image, masks = np.zeros((2, side * _TILE, side * _TILE), np.float32)
+    masks += 1
+    corners = _TILE * np.array(np.divmod(np.arange(len(cutouts)), side)).T + CUTOUT_CENTRE
+    for cutout, (x, y) in zip(cutouts, corners, strict=True):
+        likelihood = Likelihood(cutout)
+        parameters = likelihood.fit(mean_psf)
+        # A hole would throw SExtractor's centroid and flux off; PSFEx never sees the filling.
+        filling = likelihood.model(mean_psf, parameters) - cutout.neighbours
+        tile = np.s_[y : y + CUTOUT_SIZE, x : x + CUTOUT_SIZE]
+        image[tile] = np.where(cutout.good, cutout.light, filling) - parameters[3]
+        masks[tile] = ~cutout.good
+    noise = np.sqrt(np.median([np.median(cutout.variance[cutout.good]) for cutout in cutouts]))
+    between = (image == 0) & (masks > 0)  # Noise there, since SExtractor measures the sky's RMS.
+    image[between] = np.random.default_rng(0).normal(0, noise, between.sum())
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        fits.writeto(folder / "stars.fits", image)
+        (folder / "columns").write_text("\n".join(_COLUMNS.split()))
+        measuring = {
+            "CATALOG_NAME": "stars.cat",
+            "CATALOG_TYPE": "FITS_LDAC",
+            "PARAMETERS_NAME": "columns",
+            "FILTER": "N",
+            "DETECT_THRESH": 3,
+            "DEBLEND_MINCONT": 1,
+            "BACK_TYPE": "MANUAL",
+            "PHOT_APERTURES": 2 * min(norm_radius, 6),
+            "GAIN": exposure_time,
+            "SATUR_LEVEL": 1e20,
+            "VERBOSE_TYPE": "QUIET",
+        }
+        _run(extractor, "stars.fits", measuring, folder)
+        _place_on_detector(folder / "stars.cat", cutouts, corners, masks)
+        _run(psfex, "stars.cat", SETTINGS | (settings or {}), folder)
+        with fits.open(folder / "stars.psf", memmap=False) as hdus:
+            header, components = hdus[1].header, hdus[1].data["PSF_MASK"][0].astype(float)
+    if not header["ACCEPTED"]:
+        raise InputError("PSFEx accepted no star")
+    return PsfexModel(header, components, norm_radius)
+
+
+def _place_on_detector(path: Path, cutouts: Sequence[Cutout], corners: Array, masks: Array) -> None:
+    with fits.open(path, mode="update") as hdus:
+        for source in hdus["LDAC_OBJECTS"].data:
+            position = np.array([source["X_IMAGE"], source["Y_IMAGE"]]) - 1
+            gaps = np.linalg.norm(corners + CUTOUT_CENTRE - position, axis=1)
+            star = int(gaps.argmin())
+            source["FLAGS"] = 0 if gaps[star] < 2.5 else 0xFE
+            x, y = np.floor(position + 0.5).astype(int) - _VIGNETTE // 2
+            source["VIGNET"][extract(masks, (x, y), 1, _VIGNETTE) > 0] = _MASKED
+            place = np.rint(stacked_position(*cutouts[star].detector_position))
+            for axis, shift in zip("XY", place - corners[star] - CUTOUT_CENTRE, strict=True):
+                source[f"{axis}_IMAGE"] += shift
+                source[f"{axis}WIN_IMAGE"] += shift
+
+
+def _run(program: str, target: str, settings: dict[str, object], folder: Path) -> None:
+    options = [text for key, value in settings.items() for text in (f"-{key}", str(value))]
+    name = Path(program).name
+    try:
+        done = subprocess.run(
+            [program, target, *options], cwd=folder, capture_output=True, text=True, timeout=1800
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(f"{name} did not finish in 30 minutes") from None
+    if done.returncode:
+        last_line = (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1]
+        raise InputError(f"{name} failed: {last_line}")

@@ -1,0 +1,127 @@
+"""`pixelpsf-sample`."""
+
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TextColumn
+
+from pixelpsf.commands.launch import Failed, as_list, build, launch, one_line_errors, plain, say
+from pixelpsf.tracking import Tracking
+
+# The package's heavy modules are imported late, so that --help is quick.
+if TYPE_CHECKING:
+    from pixelpsf.pipeline.job import Job
+    from pixelpsf.pipeline.run import Outcome
+
+
+def _job(config: DictConfig) -> "Job":
+    from pixelpsf.frames.reading import Calibration
+    from pixelpsf.pipeline.job import Job
+    from pixelpsf.pipeline.run import is_results_folder
+    from pixelpsf.prior.storage import load_prior
+    from pixelpsf.simulation.demo import write_demo_frame
+    from pixelpsf.stars.selection import Selection
+
+    options = plain(config)
+
+    def some(*names: str) -> dict[str, Any]:
+        return {name: options[name] for name in names}
+
+    def path(name: str) -> Path | None:
+        return None if options[name] is None else Path(str(options[name])).expanduser()
+
+    source, output = options["input"], path("output")
+    if source is None:
+        output = output or Path("outputs/demo")
+        say("No input=, so this is the demo: the real pipeline on a small simulated frame.")
+        source = write_demo_frame(load_prior(options["prior"]), output)
+    return Job(
+        input=source,
+        output=output
+        or Path(source if is_results_folder(source) else "outputs/results").expanduser(),
+        stars=path("stars"),
+        library=path("library"),
+        psf_at=path("psf_at"),
+        sampler=build(config.sampler),
+        calibration=Calibration(**some("exposure_time", "read_noise", "gain", "saturation")),
+        selection=Selection(**options["detection"], **some("max_stars", "neighbours")),
+        baselines=as_list(options["baselines"]),
+        exports=as_list(options["exports"]),
+        method=options["field"],
+        **some("chip", "prior", "n_samples", "seed", "device", "leave_one_out", "report"),
+        **some("shard", "n_shards"),
+    )
+
+
+def _progress(rows: list[int], frame: str) -> Iterable[int]:
+    _, bar, _, remaining = Progress.get_default_columns()
+    columns = (TextColumn("{task.description}", markup=False), bar, MofNCompleteColumn(), remaining)
+    with Progress(*columns, console=Console(stderr=True), disable=not rows) as progress:
+        yield from progress.track(rows, description=frame)
+
+
+def _summarise(job: "Job", outcome: "Outcome", seconds: float) -> None:
+    from pixelpsf.results.tables import method_summary
+
+    if (overview := outcome.overview) is not None:
+        for note, frames in overview.notes.items():
+            more = f" and {len(frames) - 1} more" if len(frames) > 1 else ""
+            say(f"{frames[0]}{more}: {note}", "warning")
+        counts = overview.statuses
+        rejected = ", ".join(
+            f"{n} {status}" for status, n in counts.most_common() if status != "ok"
+        )
+        say(
+            f"{counts['ok']} stars of {counts.total()} candidates in {len(overview.stars_in)} "
+            f"frame(s), {seconds:.0f} s." + (f" Rejected: {rejected}." if rejected else "")
+        )
+        for table, title in (("comparison", "own pixels"), ("leave_one_out", "left out")):
+            if rows := method_summary(overview.tables[table]):
+                scores = ", ".join(f"{row['method']} {row['chi2_central']:.2f}" for row in rows)
+                say(f"Median central chi2 a pixel, {title}: {scores}")
+        say(f"Catalogue: {job.output / 'catalog.ecsv'}")
+    elif job.n_shards > 1:
+        say(f"Shard {job.shard} of {job.n_shards} is done; the last to end writes the catalogue.")
+    if outcome.psf_files:
+        say(f"PSFs at {outcome.psf_files} position(s): {job.output / 'psfs'}")
+    if job.exports and not outcome.failures:
+        say(f"Exports: {job.output / 'exports'}")
+    if outcome.figures:
+        say(f"Report: {job.output / 'report.html'}")
+
+
+def _log(tracked: Any, outcome: "Outcome") -> None:
+    import wandb
+
+    assert outcome.overview is not None
+    for name, table in (outcome.overview.tables | {"catalog": outcome.overview.stars}).items():
+        rows = [list(row) for row in zip(*(c.tolist() for c in table.itercols()), strict=True)]
+        tracked.log({name: wandb.Table(columns=table.colnames, data=rows)})
+    tracked.log({f"figures/{name}": wandb.Image(str(p)) for name, p in outcome.figures.items()})
+    tracked.summary.update({f"candidates/{k}": n for k, n in outcome.overview.statuses.items()})
+
+
+def sample(config: DictConfig) -> None:
+    started = time.monotonic()
+    from pixelpsf.machine import reuse_freed_memory
+    from pixelpsf.pipeline.run import run
+
+    reuse_freed_memory()
+    with one_line_errors():
+        tracking, job = Tracking(**config.wandb), _job(config)
+        outcome = run(job, _progress, lambda message: say(message, "error"))
+        _summarise(job, outcome, time.monotonic() - started)
+        if outcome.overview is not None:
+            with tracking.run("sample", job.output, plain(config)) as tracked:
+                if tracked is not None:
+                    _log(tracked, outcome)
+    if outcome.failures:
+        raise Failed(outcome.failures[0])
+
+
+def main() -> None:
+    launch(sample, "sample")

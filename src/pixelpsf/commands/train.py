@@ -1,0 +1,50 @@
+"""`pixelpsf-train`."""
+
+import logging
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from pixelpsf.commands.launch import build, launch, one_line_errors, plain, say
+from pixelpsf.tracking import Tracking
+
+
+def run(config: DictConfig) -> float:
+    """Train one prior, and return its score for a sweeper to minimise."""
+    # Imported late, so that --help is quick.
+    from pixelpsf.machine import reuse_freed_memory
+    from pixelpsf.prior.storage import PRIOR_FILE
+    from pixelpsf.training.fit import is_first_process, train
+    from pixelpsf.training.settings import TrainingSettings
+
+    reuse_freed_memory()
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    with one_line_errors():
+        output, job = Path(config.output).expanduser(), HydraConfig.get()
+        if job.mode == RunMode.MULTIRUN:
+            output /= str(job.job.num)
+        settings = TrainingSettings(
+            model=build(config.model),
+            augment=build(config.augment),
+            schedule=build(config.schedule),
+            norm_radius=config.norm_radius,
+            detector=config.detector and str(config.detector),
+            filter=config.filter and str(config.filter),
+            seed=config.seed,
+        )
+        tracking = Tracking(**config.wandb) if is_first_process() else Tracking("disabled")
+        templates = build(config.source)
+        resume = config.resume and Path(config.resume).expanduser()
+        if is_first_process():
+            say(f"{len(templates.images)} templates, {templates.held_out.sum()} of them held out")
+        with tracking.run("train", output, plain(config)) as tracked:
+            score = train(templates, settings, output, plain(config.trainer), resume, tracked)
+        if is_first_process():
+            say(f"Score {score:.3f} (lower is better). Prior: {output / PRIOR_FILE}")
+    return score
+
+
+def main() -> None:
+    launch(run, "train")

@@ -1,0 +1,29 @@
+"""What the package raises and warns about."""
+
+import warnings
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and fits on one line."""
+
+
+class PixelPSFWarning(UserWarning):
+    """The work goes on, but the user should know something about its result."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, PixelPSFWarning, stacklevel=3)
+
+
+def require_range(name: str, value: object, low: float, high: float, whole: bool = False) -> None:
+    """Refuse an option that is not a number from `low` to `high`."""
+    numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not numeric or not low <= value <= high:  # type: ignore[operator]
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"{name} must be {kind} from {low:.10g} to {high:.10g}, not {value!r}")
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -1,0 +1,1 @@
+"""The PSF anywhere on a frame, from all of its stars."""

@@ -1,0 +1,161 @@
+"""The linear-Gaussian model of a whole exposure, and the evidence for its three scales.
+
+In units of the base's standard deviations, star i at position p has the PSF deviation
+
+    shared * u  +  smooth * sum_j f_j(p) modes @ w_j  +  rough * e_i,     u, w, e ~ N(0, 1).
+
+Each star's own `e_i` is integrated out, which leaves one system for (u, w) to which every star
+adds a term. So the cost is linear in stars.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Each scale is one of these, all equally likely beforehand.
+_LADDERS = (
+    (0.25, 0.5, 1.0, 2.0, 4.0),
+    (0.02, 0.04, 0.08, 0.16, 0.32, 0.64),
+    (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.7),
+)
+# Scales with less than exp(-this) of the best evidence are not explored further.
+_NEGLIGIBLE = 4.0
+_STRAY_WIDTHS = (0.5, 1.5, 5.0)
+_ROWS_AT_ONCE = 16
+
+
+class Scales(NamedTuple):
+    shared: float
+    smooth: float
+    rough: float
+
+
+@dataclass(frozen=True, eq=False)
+class StarData:
+    """One star's pixels, reduced to `data = rows @ deviation + unit noise` with orthogonal rows."""
+
+    rows: Tensor
+    strengths: Tensor
+    data: Tensor
+    functions: Tensor
+
+    @classmethod
+    def reduce(cls, design: Tensor, data: Tensor, functions: Tensor) -> "StarData":
+        strengths, vectors = torch.linalg.eigh(design.T @ design)
+        # Directions that the star measures to worse than 10 prior sigma add only cost.
+        kept = strengths > 0.01
+        strengths, vectors = strengths[kept], vectors[:, kept]
+        rows = (vectors * strengths.sqrt()).T.float()
+        return cls(rows, strengths, data @ design @ vectors / strengths.sqrt(), functions)
+
+    def whitened(self, modes: Tensor, rough: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Design for the unscaled (u, w), data, and the noise they were divided by."""
+        noise = (1 + rough**2 * self.strengths).sqrt()
+        rows = self.rows.double() / noise[:, None]
+        smooth = (self.functions[:, None] * (rows @ modes)[:, None]).flatten(1)
+        return torch.cat([rows, smooth], 1), self.data / noise, noise
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The posterior of the scaled (u, w) at fixed scales."""
+
+    scales: Scales
+    cholesky: Tensor
+    mean: Tensor
+    log_evidence: float
+
+
+class Hierarchy:
+    def __init__(self, stars: Sequence[StarData], modes: Tensor, n_functions: int) -> None:
+        self.stars, self.modes = list(stars), modes
+        self.sizes = torch.tensor([len(modes), n_functions * modes.shape[1]])
+        self._sums: dict[float, tuple[Tensor, Tensor, float]] = {}
+
+    def _terms(self, stars: Sequence[StarData], rough: float) -> tuple[Tensor, Tensor, float]:
+        size = int(self.sizes.sum())
+        matrix, vector = torch.zeros(size, size).double(), torch.zeros(size).double()
+        constant = 0.0
+        for start in range(0, len(stars), _ROWS_AT_ONCE):
+            parts = (
+                star.whitened(self.modes, rough) for star in stars[start : start + _ROWS_AT_ONCE]
+            )
+            design, data, noise = map(torch.cat, zip(*parts, strict=True))
+            matrix.addmm_(design.T, design)
+            vector += data @ design
+            constant -= float(0.5 * data @ data + noise.log().sum())
+        return matrix, vector, constant
+
+    def remove(self, star: StarData) -> None:
+        self.stars.remove(star)
+        for rough, (matrix, vector, constant) in self._sums.items():
+            part = self._terms([star], rough)
+            self._sums[rough] = (matrix - part[0], vector - part[1], constant - part[2])
+
+    def solve(self, scales: Scales) -> Solution:
+        if scales.rough not in self._sums:
+            self._sums[scales.rough] = self._terms(self.stars, scales.rough)
+        matrix, vector, constant = self._sums[scales.rough]
+        widths = torch.tensor(scales[:2]).double().repeat_interleave(self.sizes)
+        precision = matrix.clone()
+        precision.diagonal().add_(widths**-2)
+        cholesky = torch.linalg.cholesky(precision)
+        mean = torch.cholesky_solve(vector[:, None], cholesky)[:, 0]
+        evidence = 0.5 * vector @ mean - (cholesky.diagonal() * widths).log().sum()
+        return Solution(scales, cholesky, mean, constant + float(evidence))
+
+    def evidences(self, start: Scales | None = None) -> dict[Scales, float]:
+        """Log evidence of all scales that matter, found by spreading out from the best so far."""
+        found: dict[Scales, float] = {}
+        start = start or Scales(*(ladder[len(ladder) // 2] for ladder in _LADDERS))
+        found[start], unexplored = self.solve(start).log_evidence, {start}
+        while unexplored:
+            scales = max(unexplored, key=lambda candidate: (found[candidate], candidate))
+            unexplored.remove(scales)
+            if found[scales] < max(found.values()) - _NEGLIGIBLE:
+                break
+            for (axis, ladder), step in itertools.product(enumerate(_LADDERS), (-1, 1)):
+                rung = ladder.index(scales[axis]) + step
+                if 0 <= rung < len(ladder):
+                    neighbour = scales._replace(**{Scales._fields[axis]: ladder[rung]})
+                    if neighbour not in found:
+                        found[neighbour] = self.solve(neighbour).log_evidence
+                        unexplored.add(neighbour)
+        return dict(sorted(found.items()))
+
+    def _left_out(
+        self, star: StarData, solution: Solution
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A star's residual and its covariance had it been left out; its noise; and the gain."""
+        design, data, noise = star.whitened(self.modes, solution.scales.rough)
+        gain = torch.linalg.solve_triangular(solution.cholesky, design.T, upper=False)
+        covariance = torch.linalg.inv(torch.eye(len(data)) - gain.T @ gain)
+        return covariance @ (data - design @ solution.mean), covariance, noise, gain
+
+    def mean_without(self, star: StarData, solution: Solution) -> Tensor:
+        if star not in self.stars:
+            return solution.mean
+        residual, _, _, gain = self._left_out(star, solution)
+        pull = torch.linalg.solve_triangular(
+            solution.cholesky.T, gain @ residual[:, None], upper=True
+        )
+        return solution.mean - pull[:, 0]
+
+    def strayness(self, star: StarData, solution: Solution) -> float:
+        """Log odds that a source has a far wider deviation of its own than the others allow."""
+        residual, covariance, noise, _ = self._left_out(star, solution)
+
+        def log_density(width: float) -> float:
+            root = torch.linalg.cholesky(
+                covariance + torch.diag(width**2 * star.strengths / noise**2)
+            )
+            unit = torch.linalg.solve_triangular(root, residual[:, None], upper=False)
+            return -float(0.5 * unit.square().sum() + root.diagonal().log().sum())
+
+        widths = [width for width in _STRAY_WIDTHS if width > 2 * solution.scales.rough]
+        return max(map(log_density, widths), default=-math.inf) - log_density(0)

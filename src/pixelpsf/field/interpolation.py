@@ -1,0 +1,96 @@
+"""The paper's two ways to carry the stars' posteriors to another position."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pixelpsf.conventions import Array, normalise
+from pixelpsf.errors import InputError
+from pixelpsf.field.base import Field
+from pixelpsf.frames.geometry import Geometry
+from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.posterior import Posterior
+from pixelpsf.templates.layout import stacked_position
+
+KERNEL_PIXELS = 1024.0
+
+
+def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
+    """Inverse variance times a Gaussian of the stars' `offsets` (n, 2) from the position."""
+    if not len(offsets):
+        raise InputError("too few stars: the weighted mean needs at least 1")
+    log_weights = -0.5 * np.square(offsets / KERNEL_PIXELS).sum(1) - np.log(variances)
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def plane_weights(offsets: Array, variances: Array) -> Array:
+    """What each star contributes to an inverse-variance plane, evaluated at zero offset."""
+    if len(offsets) < 3:
+        raise InputError(f"too few stars: a plane needs at least 3, and there are {len(offsets)}")
+    if np.linalg.svd(offsets - offsets.mean(0), compute_uv=False).min() < 1:
+        raise InputError("too few stars: a plane needs 3 that do not lie on one line")
+    roots = np.sqrt(variances.min() / variances)
+    design = np.column_stack([np.ones(len(offsets)), offsets / KERNEL_PIXELS])
+    return np.linalg.pinv(design * roots[:, None])[0] * roots
+
+
+_WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
+
+
+@dataclass(eq=False, kw_only=True)
+class InterpolatedField(Field):
+    """A pseudo-posterior: each draw combines one random draw of every star."""
+
+    method: str
+    positions: Array
+    variances: Array
+    means: Array
+    picks: Array
+
+    def on_detector(self, chip: int, x: float, y: float) -> Array:
+        weights = _WEIGHTS[self.method](
+            self.positions - stacked_position(chip, x, y), self.variances
+        )
+        return np.tensordot(weights.astype(np.float32), self.picks, 1)
+
+    def without(self, star: int) -> Array:
+        others = np.arange(self.n_stars) != star
+        offsets = self.positions[others] - self.positions[star]
+        weights = _WEIGHTS[self.method](offsets, self.variances[others])
+        return normalise(np.tensordot(weights, self.means[others], 1), self.norm_radius)
+
+
+def interpolate(
+    method: str,
+    posteriors: Sequence[Posterior],
+    norm_radius: float,
+    n_samples: int = 32,
+    seed: int = 0,
+    chips: dict[int, Geometry] | None = None,
+) -> InterpolatedField:
+    """Each star's weight uses one variance: that of its draws, averaged over the PSF."""
+    positions, variances, means = [], [], []
+    picks = np.empty((len(posteriors), n_samples, 128, 128), np.float32)
+    for star, posterior in enumerate(posteriors):
+        if len(posterior.psf) < 2:
+            raise InputError(
+                f"field={method} weights stars by their variance; it needs n_samples > 1"
+            )
+        place = posterior.cutout.detector_position
+        positions.append(stacked_position(*place))
+        variances.append(float(posterior.psf.var(0).mean()))
+        means.append(posterior.psf.mean(0))
+        picks[star] = Noise(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
+    _WEIGHTS[method](np.reshape(positions, (-1, 2)), np.array(variances))
+    return InterpolatedField(
+        norm_radius=norm_radius,
+        n_stars=len(posteriors),
+        chips=chips or {},
+        method=method,
+        positions=np.array(positions),
+        variances=np.array(variances),
+        means=np.array(means),
+        picks=picks,
+    )

@@ -1,0 +1,186 @@
+"""One posterior for the PSF over a whole exposure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import softmax
+from torch import Tensor
+
+from pixelpsf.conventions import Array, normalise
+from pixelpsf.errors import InputError, require_range, warn
+from pixelpsf.field.base import Field
+from pixelpsf.field.hierarchy import Hierarchy, Scales, Solution, StarData
+from pixelpsf.field.spatial import SmoothBasis, rough_noise
+from pixelpsf.frames.cutout import Cutout
+from pixelpsf.frames.geometry import Geometry
+from pixelpsf.inference.linear import LinearProblem, settle
+from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
+from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.prior.prior import Prior
+
+# The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
+MeanField = Callable[[int, float, float], Array]
+
+_STRAY_LOG_ODDS = 10.0
+# With no star to tell, the local scales that HST's grids show between filters.
+_NO_STAR_SCALES = Scales(1.0, 0.16, 0.07)
+
+
+@dataclass(eq=False, kw_only=True)
+class JointField(Field):
+    """Draw k at every position is one possible frame.
+
+    Attributes:
+        strays: indices of the cutouts that were left out as unlike the others.
+        scales: the most likely sizes of the shared, smooth and rough deviations.
+    """
+
+    prior: Prior
+    mean: MeanField
+    basis: SmoothBasis
+    hierarchy: Hierarchy
+    stars: list[StarData]
+    places: list[tuple[int, float, float]]
+    solution: Solution
+    draws: Tensor
+    rough: Tensor
+    key: str
+    strays: list[int]
+
+    @property
+    def scales(self) -> Scales:
+        return self.solution.scales
+
+    def _psfs(self, unknowns: Tensor, extra: Tensor | float, *place: float) -> Array:
+        base, chip = self.prior.base, int(place[0])
+        weights = unknowns[:, base.rank :].unflatten(1, (len(self.basis), -1))
+        smooth = self.basis.functions(chip, *place[1:]) @ weights @ self.basis.modes.T
+        deviation = (unknowns[:, : base.rank] + smooth + extra).float().to(self.prior.device)
+        change = base.scale * base.expand(deviation * base.variances.sqrt())
+        return self.mean(chip, *place[1:]) + change.cpu().numpy()
+
+    @torch_has_the_cores()
+    def on_detector(self, chip: int, x: float, y: float) -> Array:
+        noise = rough_noise(self.key, chip, x, y, (len(self.draws), self.prior.base.rank))
+        return self._psfs(self.draws, self.rough[:, None] * noise, chip, x, y)
+
+    @torch_has_the_cores()
+    def without(self, star: int) -> Array:
+        mean = self.hierarchy.mean_without(self.stars[star], self.solution)
+        return normalise(self._psfs(mean[None], 0.0, *self.places[star])[0], self.norm_radius)
+
+
+def infer_field(
+    cutouts: Sequence[Cutout],
+    prior: Prior,
+    *,
+    shape: tuple[int, int] | None = None,
+    n_samples: int = 32,
+    seed: int = 0,
+) -> JointField:
+    """The joint posterior of one frame's PSF, from the cutouts of its stars.
+
+    `shape` is (rows, columns) of a chip's array. Without it, positions are not checked, and the
+    frame is taken to reach as far as its stars.
+    """
+    origins = {cutout.chip: cutout.origin for cutout in cutouts} or {1: (0.0, 0.0)}
+    if prior.layout is not None and prior.layout.two_chips and shape is None:
+        origins = {1: (0.0, 0.0), 2: (0.0, 0.0)} | origins
+    reach = np.max([cutout.centre for cutout in cutouts] or [(0, 0)], axis=0) + 17
+    chips = {
+        chip: Geometry(shape or (reach[1], reach[0]), origin)
+        for chip, origin in sorted(origins.items())
+    }
+    field = joint_field(cutouts, prior, chips, n_samples, seed)
+    if shape is None and not any(map(any, origins.values())):
+        field.chips = {}
+    return field
+
+
+@torch_has_the_cores()
+def joint_field(
+    cutouts: Sequence[Cutout],
+    prior: Prior,
+    chips: dict[int, Geometry],
+    n_samples: int = 32,
+    seed: int = 0,
+    sampler: Sampler | None = None,
+    mean: MeanField | None = None,
+) -> JointField:
+    """As `infer_field`, with every chip's geometry, and optionally a library as the mean."""
+    require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
+    if len(exposures := {cutout.exposure for cutout in cutouts}) > 1:
+        raise InputError("a field is one exposure's, but these cutouts come from several")
+    sampler, mean = sampler or Sampler(), mean or prior.mean_at
+    basis = SmoothBasis.over(prior, chips)
+    stars = [_reduce(cutout, prior, sampler, mean, basis) for cutout in cutouts]
+    hierarchy = Hierarchy(stars, basis.modes, len(basis))
+    if stars:
+        evidences = _fit_without_strays(hierarchy)
+    else:
+        warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
+        evidences = {_NO_STAR_SCALES: 0.0}
+
+    key = f"{seed}|{''.join(exposures)}"
+    noise = Noise(key, "field")
+    ladder = list(evidences)
+    chosen = noise.rng.choice(len(ladder), n_samples, p=softmax(list(evidences.values())))
+    draws = noise(n_samples, int(hierarchy.sizes.sum())).double()
+    for index in np.unique(chosen):
+        solution, rows = hierarchy.solve(ladder[index]), chosen == index
+        scatter = torch.linalg.solve_triangular(
+            solution.cholesky, draws[rows], upper=False, left=False
+        )
+        draws[rows] = solution.mean + scatter
+    return JointField(
+        norm_radius=prior.norm_radius,
+        n_stars=len(hierarchy.stars),
+        chips=chips,
+        prior=prior,
+        mean=mean,
+        basis=basis,
+        hierarchy=hierarchy,
+        stars=stars,
+        places=[cutout.detector_position for cutout in cutouts],
+        solution=hierarchy.solve(max(evidences, key=evidences.__getitem__)),
+        draws=draws,
+        rough=torch.tensor([ladder[index].rough for index in chosen]),
+        key=key,
+        strays=[index for index, star in enumerate(stars) if star not in hierarchy.stars],
+    )
+
+
+def _reduce(
+    cutout: Cutout, prior: Prior, sampler: Sampler, mean: MeanField, basis: SmoothBasis
+) -> StarData:
+    likelihood = sampler.likelihood(cutout)
+    problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, sampler.cycles))
+    expected = torch.from_numpy(mean(*cutout.detector_position)).float().to(prior.device)
+    return StarData.reduce(
+        (problem.design * problem.variances.sqrt()).cpu(),
+        (problem.data - problem.observe(expected - prior.base.mean)).cpu(),
+        basis.functions(*cutout.detector_position),
+    )
+
+
+def _fit_without_strays(hierarchy: Hierarchy) -> dict[Scales, float]:
+    """Drop blends and galaxies, worst first, and at most a third of the sources."""
+    fewest, best = max(2, len(hierarchy.stars) - len(hierarchy.stars) // 3), None
+    while True:
+        evidences = hierarchy.evidences(best)
+        best = max(evidences, key=evidences.__getitem__)
+        spare = len(hierarchy.stars) - fewest
+        if spare <= 0:
+            return evidences
+        solution = hierarchy.solve(best)
+        odds = np.array([hierarchy.strayness(star, solution) for star in hierarchy.stars])
+        # One stray makes its neighbours look odd too, so only the worst few go at a time.
+        worst = np.argsort(-odds)[: min(spare, 1 + len(odds) // 20)]
+        strays = [hierarchy.stars[index] for index in worst if odds[index] > _STRAY_LOG_ODDS]
+        if not strays:
+            return evidences
+        for star in strays:
+            hierarchy.remove(star)

@@ -1,0 +1,141 @@
+"""Finding, opening and atomically writing files."""
+
+import glob
+import hashlib
+import lzma
+import os
+import uuid
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
+
+from pixelpsf.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_FITS_ENDINGS = tuple(
+    base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", ".bz2", "")
+)
+
+
+def bundled(name: str) -> Path:
+    """The `conf` or `data` folder: at the top of a clone, or inside an installed package."""
+    package = Path(__file__).resolve().parent
+    return package / name if (package / name).is_dir() else package.parents[1] / name
+
+
+def fits_stem(path: PathLike) -> str:
+    """A file's name without `.fits`, `.fits.gz` and the like."""
+    name = Path(path).name
+    ending = next((e for e in (*_FITS_ENDINGS, ".fz", ".gz") if name.lower().endswith(e)), "")
+    return name[: len(name) - len(ending)] or name
+
+
+def _is_fits(path: Path) -> bool:
+    if path.name.startswith(".") or not path.is_file():
+        return False
+    if path.name.lower().endswith((*_FITS_ENDINGS, ".fz")):
+        return True
+    with path.open("rb") as stream:
+        return stream.read(9) == b"SIMPLE  ="
+
+
+def find_files(patterns: PathLike | Sequence[PathLike]) -> list[Path]:
+    """Expand files, folders and globs, each file once.
+
+    A plain name that does not exist is kept, so that it fails when it is read and a batch goes on.
+    """
+    found: dict[Path, Path] = {}
+    for pattern in patterns if isinstance(patterns, list | tuple) else [patterns]:
+        path = Path(str(pattern)).expanduser()
+        matches = [path]
+        if not path.exists() and glob.has_magic(str(path)):
+            matches = [Path(p) for p in sorted(glob.glob(str(path), recursive=True))]  # noqa: PTH207
+        files = [
+            file
+            for match in matches
+            for file in (filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match])
+        ]
+        if not files:
+            raise InputError(f"{pattern}: no FITS files there")
+        for file in files:
+            found.setdefault(file.resolve(), file)
+    if not found:
+        raise InputError("the list of input files is empty")
+    return list(found.values())
+
+
+def require_file(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    if path.stat().st_size == 0:
+        raise InputError(f"{path}: the file is empty")
+    return path
+
+
+@contextmanager
+def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
+    """Open a FITS file. Any failure to read it becomes an InputError that names the file."""
+    path = require_file(path)
+    with warnings.catch_warnings():
+        # Archive files have trailing bytes and non-standard cards; only truncation matters.
+        warnings.simplefilter("ignore", AstropyUserWarning)
+        warnings.filterwarnings("error", "File may have been truncated")
+        try:
+            with path.open("rb") as stream, fits.open(stream, memmap=False) as hdus:
+                yield hdus
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except (AstropyUserWarning, EOFError):
+            raise InputError(f"{path}: the file is truncated; copy or download it again") from None
+        except (
+            OSError, ValueError, TypeError, KeyError, zlib.error, lzma.LZMAError, fits.VerifyError
+        ) as error:  # fmt: skip
+            cause = str(error).split(". ")[0].splitlines()[0]
+            raise InputError(f"{path}: not FITS, or truncated or corrupt ({cause})") from None
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch name that replaces `path` once it is written in full."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield scratch
+        with scratch.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_fits(path: PathLike, hdus: Sequence[fits.hdu.base._BaseHDU]) -> None:
+    with atomic_path(path) as scratch:
+        fits.HDUList(list(hdus)).writeto(scratch, output_verify="silentfix")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def sha256(path: PathLike) -> str:
+    with require_file(path).open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def require_format(found: object, supported: int, kind: str) -> None:
+    """Refuse a stored file that this release cannot read."""
+    if not isinstance(found, int):
+        raise InputError(f"not a pixelpsf {kind}")
+    if found > supported:
+        raise InputError(
+            f"{kind} format {found} is newer than this release reads; upgrade pixelpsf"
+        )

@@ -1,0 +1,1 @@
+"""FITS frames in, masked cutouts out."""

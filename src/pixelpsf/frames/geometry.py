@@ -1,0 +1,98 @@
+"""Where a chip's pixels lie on the detector and on the sky."""
+
+import contextlib
+import io
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS, NoConvergence
+from numpy.typing import ArrayLike
+
+from pixelpsf.conventions import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Attributes:
+    shape: (rows, columns) of the array as stored.
+    origin: detector (x, y) of its first pixel; non-zero for a subarray.
+    nominal_scale: arcsec, the side of the pixel that photometric zero points refer to.
+    """
+
+    shape: tuple[int, int]
+    origin: tuple[float, float] = (0.0, 0.0)
+    wcs: WCS | None = None
+    nominal_scale: float | None = None
+
+    def contains(self, x: ArrayLike, y: ArrayLike) -> Array:
+        x, y = np.add(x, 0.5), np.add(y, 0.5)
+        return (x >= 0) & (x < self.shape[1]) & (y >= 0) & (y < self.shape[0])
+
+    def to_sky(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """RA and Dec in degrees; NaN without a WCS."""
+        if self.wcs is None or not len(x):
+            return np.full(len(x), np.nan), np.full(len(x), np.nan)
+        ra, dec = self.wcs.all_pix2world(x, y, 0)
+        return ra, dec
+
+    def to_pixels(self, ra: Array, dec: Array) -> tuple[Array, Array]:
+        """0-based (x, y); NaN far from the chip, where the distortion cannot be inverted."""
+        pixels = np.full((len(ra), 2), np.nan)
+        if self.wcs is not None and len(ra):
+            world = np.column_stack([ra, dec])
+            rough = self.wcs.wcs_world2pix(world, 0)
+            size = np.array(self.shape[::-1])
+            near = (np.abs(rough - size / 2) < size / 2 + 300).all(1)
+            for row in np.flatnonzero(near):
+                with contextlib.suppress(NoConvergence):
+                    pixels[row] = self.wcs.all_world2pix(world[row : row + 1], 0, tolerance=1e-6)
+        return pixels[:, 0], pixels[:, 1]
+
+    def pixel_matrix(self, x: Array, y: Array) -> Array:
+        """(n, 2, 2): arcsec (east, north) for a step along (x, y), distortion included."""
+        columns = []
+        for dx, dy in ((2, 0), (0, 2)):
+            (ra0, dec0), (ra1, dec1) = self.to_sky(x - dx, y - dy), self.to_sky(x + dx, y + dy)
+            east = ((ra1 - ra0 + 180) % 360 - 180) * np.cos(np.radians((dec0 + dec1) / 2))
+            columns.append(np.stack([east, dec1 - dec0], -1) * 3600 / 4)
+        return np.stack(columns, -1)
+
+    def pixel_area(self, x: Array, y: Array) -> Array:
+        """Each pixel's area over the nominal one; NaN without a WCS."""
+        if self.wcs is None:
+            return np.full(len(x), np.nan)
+        nominal = abs(np.linalg.det(self.wcs.pixel_scale_matrix * 3600))
+        if self.nominal_scale:
+            nominal = self.nominal_scale**2
+        return np.abs(np.linalg.det(self.pixel_matrix(x, y))) / nominal
+
+
+def read_wcs(header: fits.Header, hdus: fits.HDUList) -> WCS | None:
+    """The header's RA/Dec WCS, without its lookup tables if those are missing or unreadable."""
+    if not str(header.get("CTYPE1", "")).startswith("RA"):
+        return None
+    bare = header.copy()
+    for pattern in ("CPDIS*", "CPERR*", "DP1*", "DP2*", "D2IM*", "AXISCORR"):
+        for key in set(bare[f"{pattern}*"]):
+            bare.remove(key, ignore_missing=True, remove_all=True)
+    for candidate in (header.copy(), bare):
+        with warnings.catch_warnings(), contextlib.suppress(Exception):
+            warnings.simplefilter("ignore")
+            wcs = WCS(candidate, hdus, naxis=2)
+            wcs.all_pix2world([[0, 0]], 0)
+            return wcs
+    return None
+
+
+def pack_wcs(wcs: WCS) -> Array:
+    """A WCS with its lookup tables, as the bytes of a FITS file."""
+    stream = io.BytesIO()
+    wcs.to_fits(relax=True).writeto(stream, output_verify="ignore")
+    return np.frombuffer(stream.getvalue(), np.uint8)
+
+
+def unpack_wcs(packed: Array) -> WCS | None:
+    with fits.open(io.BytesIO(packed.tobytes())) as hdus:
+        return read_wcs(hdus[0].header, hdus)

@@ -1,0 +1,1 @@
+"""From a cutout and a prior to a posterior. No I/O happens here."""

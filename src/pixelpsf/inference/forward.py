@@ -1,0 +1,61 @@
+"""The forward operator `F(M) = Ry @ M @ Rx.T`, from a PSF to a cutout's pixels."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pixelpsf.conventions import (
+    CUTOUT_CENTRE,
+    CUTOUT_SIZE,
+    OFFSETS,
+    OVERSAMPLING,
+    PSF_SIZE,
+    Array,
+    cubic_weights,
+)
+
+# "cubic" takes one sample a pixel, since an ePSF already contains the pixel. "bilinear16" is the
+# paper's mean of 16x16 bilinear samples, which applies the pixel a second time.
+OPERATORS = ("cubic", "bilinear16")
+
+PIXELS = np.arange(CUTOUT_SIZE) - CUTOUT_CENTRE
+_SUBPIXELS = (np.arange(16) + 0.5) / 16 - 0.5
+
+
+def axis_matrix(shift: ArrayLike, operator: str = "cubic", slope: bool = False) -> Array:
+    """`R` (..., 32, 128) for a star `shift` pixels from the central pixel, or `dR / dshift`."""
+    offsets = PIXELS - np.asarray(shift, dtype=float)[..., None]
+    if operator == "cubic":
+        return -cubic_weights(offsets, 1) if slope else cubic_weights(offsets)
+    if slope:
+        step = 1e-3
+        ahead, behind = (axis_matrix(np.add(shift, s), operator) for s in (step, -step))
+        return (ahead - behind) / (2 * step)
+    samples = (offsets[..., None] + _SUBPIXELS).clip(OFFSETS[0], OFFSETS[-1])
+    position = (samples.reshape(-1, len(_SUBPIXELS)) - OFFSETS[0]) * OVERSAMPLING
+    left = np.minimum(position.astype(int), PSF_SIZE - 2)
+    rows = np.arange(len(position))[:, None]
+    matrix = np.zeros((len(position), PSF_SIZE))
+    np.add.at(matrix, (rows, left), 1 - (position - left))
+    np.add.at(matrix, (rows, left + 1), position - left)
+    return matrix.reshape(*offsets.shape, PSF_SIZE) / len(_SUBPIXELS)
+
+
+def render(psf: Array, dx: ArrayLike, dy: ArrayLike, operator: str = "cubic") -> Array:
+    """Unit-flux stars (..., 32, 32) from PSFs (..., 128, 128), offset from pixel [16, 16]."""
+    return axis_matrix(dy, operator) @ psf @ axis_matrix(dx, operator).mT
+
+
+def star_model(psf: Array, parameters: Array, operator: str = "cubic") -> Array:
+    """`flux * F(psf) + sky` for `parameters` (..., 4) = (dx, dy, flux, sky)."""
+    dx, dy, flux, sky = np.moveaxis(parameters, -1, 0)
+    return flux[..., None, None] * render(psf, dx, dy, operator) + sky[..., None, None]
+
+
+def star_jacobian(psf: Array, parameters: Array, operator: str = "cubic") -> Array:
+    """Derivatives (..., 32, 32, 4) of `star_model` by its parameters."""
+    dx, dy, flux, _ = np.moveaxis(parameters, -1, 0)
+    columns, rows = axis_matrix(dx, operator).mT, axis_matrix(dy, operator) @ psf
+    by_x = rows @ axis_matrix(dx, operator, slope=True).mT
+    by_y = axis_matrix(dy, operator, slope=True) @ psf @ columns
+    flux = flux[..., None, None]
+    return np.stack([flux * by_x, flux * by_y, rows @ columns, np.ones_like(by_x)], -1)

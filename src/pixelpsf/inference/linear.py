@@ -1,0 +1,123 @@
+"""The likelihood as a linear-Gaussian problem in the base's coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pixelpsf.conventions import Array
+from pixelpsf.inference.forward import axis_matrix
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.prior.prior import Prior
+
+# The leading modes carry all that moves a star's flux and position.
+SETTLING_RANK = 96
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProblem:
+    """`data = design @ c + unit noise`, where `PSF = mean + scale * U c`.
+
+    The model is linearised in (dx, dy, flux, sky) about a PSF and its `parameters`. Projecting
+    those four columns out of `design` and `data` marginalises them.
+    """
+
+    likelihood: Likelihood
+    prior: Prior
+    parameters: Array
+    design: Tensor
+    data: Tensor
+    nuisance_basis: Tensor
+    rows: Tensor
+    columns: Tensor
+
+    @classmethod
+    def around(
+        cls,
+        likelihood: Likelihood,
+        prior: Prior,
+        psf: Array,
+        parameters: Array,
+        rank: int | None = None,
+    ) -> "LinearProblem":
+        def tensor(array: Array) -> Tensor:
+            return torch.from_numpy(array).to(prior.device)
+
+        dx, dy, flux, _ = parameters
+        rows = tensor(flux * axis_matrix(dy, likelihood.operator)).float()
+        columns = tensor(axis_matrix(dx, likelihood.operator).T).float()
+        basis = tensor(np.linalg.qr(likelihood.jacobian(psf, parameters))[0])
+        design = _whiten(likelihood, rows @ (prior.mode_images[:rank] @ columns))
+        data = tensor(likelihood.residuals(prior.base.mean.cpu().double().numpy(), parameters))
+        design, data = (values - values @ basis @ basis.T for values in (design, data))
+        return cls(likelihood, prior, parameters, design.T, data, basis, rows, columns)
+
+    @property
+    def variances(self) -> Tensor:
+        return self.prior.base.variances[: self.design.shape[1]].double()
+
+    def observe(self, change: Tensor) -> Tensor:
+        """What changes of the PSF (n, 128, 128) add to `data`."""
+        return self.observe_pixels(self.rows @ change @ self.columns)
+
+    def observe_pixels(self, images: Tensor) -> Tensor:
+        """What images (n, 32, 32) of extra light add to `data`."""
+        whitened = _whiten(self.likelihood, images)
+        return whitened - whitened @ self.nuisance_basis @ self.nuisance_basis.T
+
+    @cached_property
+    def information(self) -> Tensor:
+        return self.design.T @ self.design
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """Of the coefficients' posterior under the Gaussian base."""
+        return self.information + torch.diag(1 / self.variances)
+
+    @cached_property
+    def cholesky(self) -> Tensor:
+        return torch.linalg.cholesky(self.precision)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return torch.cholesky_solve((self.data @ self.design)[:, None], self.cholesky)[:, 0]
+
+    def surprise(self) -> float:
+        """How far the PSF had to leave the base: its Mahalanobis distance, in standard deviations
+        above what the base expects for a star with these pixels."""
+        prior_precision = 1 / self.variances
+        root = prior_precision.sqrt()
+        learned = torch.eye(len(root)).to(root) - root * torch.cholesky_inverse(
+            self.cholesky
+        ) * root.unsqueeze(1)
+        expected, variance = learned.trace(), 2 * learned.square().sum()
+        # Wilson and Hilferty's cube root makes the scaled chi-square nearly normal.
+        ratio = (self.mean.square() @ prior_precision / expected.clamp(min=1e-12)) ** (1 / 3)
+        spread = variance / (9 * expected.clamp(min=1e-12) ** 2)
+        return float((ratio - 1 + spread) / spread.clamp(min=1e-12).sqrt())
+
+
+def _whiten(likelihood: Likelihood, images: Tensor) -> Tensor:
+    """As `Likelihood.whiten`, with zeros in the rows of the position prior."""
+    cutout = likelihood.cutout
+    pixels = torch.from_numpy(np.flatnonzero(cutout.good)).to(images.device)
+    weights = torch.from_numpy(cutout.inverse_error[cutout.good]).to(images.device)
+    return torch.nn.functional.pad(images.flatten(-2)[..., pixels] * weights, (0, 2))
+
+
+def settle(
+    likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
+) -> tuple[Array, Array]:
+    """Alternate between the nuisance parameters and the PSF; return the last PSF and parameters.
+
+    Each cycle takes the base's posterior mean where the paper takes a draw, so nothing drifts.
+    """
+    psf = prior.mean_psf
+    parameters = likelihood.fit(psf, start)
+    for _ in range(cycles):
+        problem = LinearProblem.around(likelihood, prior, psf, parameters, SETTLING_RANK)
+        psf = prior.psf_from(problem.mean).astype(np.float64)
+        parameters = likelihood.fit(psf, parameters)
+    return psf, parameters

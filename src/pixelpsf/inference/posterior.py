@@ -1,0 +1,152 @@
+"""From one cutout to posterior draws of its PSF, position, flux and sky."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pixelpsf.conventions import Array, enclosed_flux, normalise
+from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.frames.cutout import Cutout
+from pixelpsf.inference.forward import OPERATORS
+from pixelpsf.inference.goodness import goodness
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.inference.linear import LinearProblem, settle
+from pixelpsf.inference.moment import sample_gaussian, sample_moment
+from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.paper import sample_paper
+from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.prior.prior import Prior
+
+SAMPLERS = ("moment", "gaussian", "paper")
+MAX_DRAWS = 1024
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """How draws are made.
+
+    Attributes:
+        name: "moment", "gaussian" or "paper".
+        operator: "cubic" (one sample a pixel) or "bilinear16" (the paper's 16x16 mean).
+        cycles: rounds of fitting (x, y, flux, sky) and updating the PSF before the final draws.
+        debias_sky: undo the pull on the sky of a variance computed from the observed counts.
+        levels: noise levels of `moment`.
+        steps, correctors: of `paper`'s final run. Its cycles take `cycle_steps`, uncorrected.
+    """
+
+    name: str = "moment"
+    operator: str = "cubic"
+    cycles: int = 2
+    debias_sky: bool = True
+    levels: int = 16
+    steps: int = 4096
+    correctors: int = 2
+    cycle_steps: int = 2048
+
+    def __post_init__(self) -> None:
+        require_choice("sampler", self.name, SAMPLERS)
+        require_choice("sampler.operator", self.operator, OPERATORS)
+        lowest = {"cycles": 0, "levels": 1, "steps": 32, "correctors": 0, "cycle_steps": 32}
+        for name, low in lowest.items():
+            require_range(f"sampler.{name}", getattr(self, name), low, 100_000, whole=True)
+
+    def likelihood(self, cutout: Cutout) -> Likelihood:
+        return Likelihood(cutout, self.operator, self.debias_sky)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Joint draws for one star.
+
+    Attributes:
+        psf: (n, 128, 128) ePSFs [y, x] at 4x, centred on [64, 64], with unit flux within the
+            prior's `norm_radius`.
+        x, y: (n,) 0-based positions in the chip's array.
+        flux, sky: (n,) in the units of the data.
+        model: (n, 32, 32) each draw's expected data, sky and neighbours included.
+        surprise: how unusual the PSF is for the prior's Gaussian base, in standard deviations.
+    """
+
+    cutout: Cutout
+    psf: Array
+    x: Array
+    y: Array
+    flux: Array
+    sky: Array
+    model: Array
+    surprise: float
+
+    def summary(self) -> dict[str, float]:
+        """Means, standard deviations (`*_err`) and fit statistics, as in the catalogue."""
+        summary = {}
+        for name in ("x", "y", "flux", "sky"):
+            draws = getattr(self, name)
+            summary[name] = float(draws.mean())
+            summary[f"{name}_err"] = float(draws.std(ddof=1)) if len(draws) > 1 else np.nan
+        return summary | goodness(self.cutout, self.model) | {"surprise": self.surprise}
+
+
+@torch_has_the_cores()
+def sample_posterior(
+    cutout: Cutout,
+    prior: Prior,
+    *,
+    n_samples: int = 32,
+    seed: int = 0,
+    sampler: Sampler | str = "moment",
+) -> Posterior:
+    """Draw from the posterior of one star. The draws depend only on the seed and that star.
+
+    Raises InputError if the cutout has too few usable pixels, or no star.
+    """
+    require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
+    sampler = Sampler(sampler) if isinstance(sampler, str) else sampler
+    likelihood = sampler.likelihood(cutout)
+    noise = Noise(seed, cutout.exposure, *map(round, cutout.detector_position), device=prior.device)
+    psf, parameters = settle(likelihood, prior, sampler.cycles)
+    if not parameters[2] > 2 * likelihood.errors(psf, parameters)[2]:
+        raise InputError("no star: the flux at the cutout's centre is under 2 sigma")
+    problem = LinearProblem.around(likelihood, prior, psf, parameters)
+
+    if sampler.name == "paper":
+        psfs, draws = _paper_draws(likelihood, prior, sampler, n_samples, noise)
+    else:
+        if sampler.name == "gaussian" or prior.denoiser.network is None:
+            z = sample_gaussian(problem, n_samples, noise)
+        else:
+            z = sample_moment(prior, problem, n_samples, sampler.levels, noise)
+        psfs = prior.base.to_psf(z).cpu().numpy()
+        draws = likelihood.draw_parameters(psfs, parameters, noise(n_samples, 4).cpu().numpy())
+    draws[:, 2] *= enclosed_flux(psfs, prior.norm_radius)
+    psfs = normalise(psfs, prior.norm_radius)
+    if not (np.isfinite(psfs).all() and np.isfinite(draws).all()):
+        raise InputError("the sampler diverged")
+    dx, dy, flux, sky = draws.T
+    model = likelihood.model(psfs, draws).astype(np.float32)
+    x, y = cutout.centre
+    return Posterior(cutout, psfs, x + dx, y + dy, flux, sky, model, problem.surprise())
+
+
+def _paper_draws(
+    likelihood: Likelihood, prior: Prior, sampler: Sampler, n: int, noise: Noise
+) -> tuple[Array, Array]:
+    """The paper's fit-and-sample cycles, then `n` draws at the last (dx, dy, flux, sky)."""
+
+    def draw(parameters: Array, count: int, steps: int, correctors: int) -> Array:
+        z = sample_paper(prior, likelihood, parameters, count, steps, correctors, noise)
+        if not z.isfinite().all():
+            raise InputError("the sampler diverged; give it more steps")
+        return prior.base.to_psf(z).cpu().numpy()
+
+    parameters = likelihood.fit(prior.mean_psf)
+    for _ in range(sampler.cycles):
+        parameters = likelihood.fit(draw(parameters, 1, sampler.cycle_steps, 0)[0], parameters)
+    return draw(parameters, n, sampler.steps, sampler.correctors), np.tile(parameters, (n, 1))
+
+
+@torch_has_the_cores()
+def sample_prior(prior: Prior, n_samples: int = 32, *, seed: int = 0, levels: int = 32) -> Array:
+    """ePSFs (n, 128, 128) drawn from the prior alone."""
+    require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
+    z = sample_moment(prior, None, n_samples, levels, Noise(seed, "prior", device=prior.device))
+    return normalise(prior.base.to_psf(z).cpu().numpy(), prior.norm_radius)

@@ -1,0 +1,1 @@
+"""A whole run, from input files to a results folder."""

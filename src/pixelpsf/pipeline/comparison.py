@@ -1,0 +1,141 @@
+"""Scoring the posterior, the baselines and the fields on a frame's stars."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from astropy.table import Table
+
+from pixelpsf.baselines.aperture import fit_aperture
+from pixelpsf.baselines.fit import Fit, fit_fixed_psf
+from pixelpsf.baselines.moffat import fit_moffat
+from pixelpsf.baselines.psfex import run_psfex
+from pixelpsf.conventions import Array
+from pixelpsf.errors import InputError
+from pixelpsf.field.base import FIELDS
+from pixelpsf.field.joint import MeanField
+from pixelpsf.inference.goodness import goodness
+from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.results.fits_files import read_posterior
+from pixelpsf.results.folder import FrameResults
+
+PARAMETERS = ("x", "y", "flux", "sky")
+SCORES = ("chi2", "n_pixels", "ks_p", "chi2_central", "n_central", "log_likelihood")
+ERRORS = tuple(f"{name}_err" for name in PARAMETERS)
+_MOFFAT = ("alpha", "beta", "alpha_err", "beta_err")
+_GALLERY_STARS = 4
+
+Row = dict[str, float]
+
+
+def number_column(name: str, rows: Sequence[Row]) -> Array:
+    """A column with NaN where a row lacks it; counts are whole, with 0 there."""
+    if name.startswith("n_"):
+        return np.array([row.get(name, 0) for row in rows], int)
+    return np.array([row.get(name, np.nan) for row in rows], float)
+
+
+class Comparison:
+    """Collects one frame's rows and gallery. `summaries` are the posteriors', by candidate row."""
+
+    def __init__(self, frame: FrameResults, summaries: dict[int, Row]) -> None:
+        self.frame, self.summaries = frame, summaries
+        self.cutouts = {row: frame.dataset.cutouts[row] for row in summaries}
+        self.notes: list[str] = []
+        by_flux = sorted(frame.field_rows, key=lambda row: -summaries[row]["flux"])
+        ranks = np.linspace(0, len(by_flux) - 1, min(_GALLERY_STARS, len(by_flux))).round()
+        self.shown = [by_flux[int(rank)] for rank in ranks]
+        self.gallery: dict[tuple[str, int], tuple[Array, Array]] = {}
+
+    @torch_has_the_cores()
+    def baselines(self, names: Sequence[str]) -> Table:
+        scored = {}
+        for name in dict.fromkeys(names if self.summaries else ()):
+            try:
+                scored |= self._score(name, self._fitter(name), list(self.summaries))
+            except InputError as error:
+                self.notes.append(f"no {name} baseline: {error}")
+        for row in self.shown:
+            posterior = read_posterior(self.frame.star_path(row))
+            self.gallery["posterior", row] = (posterior.model[0], posterior.psf[0])
+        ours = {(row, "posterior"): summary for row, summary in self.summaries.items()}
+        return _table(ours | scored, _MOFFAT)
+
+    @torch_has_the_cores()
+    def leave_one_out(self, wanted: bool) -> Table:
+        """Fit each star with the PSF that every kind of field predicts from the other stars."""
+        rows, scored = self.frame.field_rows, {}
+
+        def fit(method: str, row: int) -> Fit:
+            psf = self.frame.field(method).without(rows.index(row))
+            return self._fixed(lambda *_: psf, row)
+
+        for method in FIELDS if wanted else ():
+            fewest = 4 if method == "linear" else 2
+            try:
+                if len(rows) < fewest:
+                    raise InputError(f"too few stars; it needs {fewest}")
+                self.frame.field(method)
+                scored |= self._score(method, partial(fit, method), rows)
+            except InputError as error:
+                self.notes.append(f"no leave-one-out test of {method}: {error}")
+        return _table(scored)
+
+    def _fixed(self, psf_at: MeanField, row: int) -> Fit:
+        cutout = self.cutouts[row]
+        return fit_fixed_psf(
+            self.frame.sampler.likelihood(cutout), psf_at(*cutout.detector_position)
+        )
+
+    def _fitter(self, name: str) -> Callable[[int], Fit]:
+        frame, prior = self.frame, self.frame.results.prior
+        if name == "moffat":
+            likelihood = frame.sampler.likelihood
+            return lambda row: fit_moffat(likelihood(self.cutouts[row]), prior.norm_radius)
+        if name == "aperture":
+            return lambda row: fit_aperture(
+                self.cutouts[row],
+                self.summaries[row]["x"],
+                self.summaries[row]["y"],
+                prior.norm_radius,
+                prior.mean_psf,
+            )
+        if name == "psfex":
+            stars, time = (
+                [self.cutouts[row] for row in frame.field_rows],
+                frame.dataset.exposure.time,
+            )
+            return partial(self._fixed, run_psfex(stars, prior.mean_psf, prior.norm_radius, time))
+        if frame.library is None:
+            self.notes.append("there is no library=, so the template baseline is the prior's mean")
+        return partial(self._fixed, frame.library or prior.mean_at)
+
+    def _score(
+        self, method: str, fitter: Callable[[int], Fit], rows: list[int]
+    ) -> dict[tuple[int, str], Row]:
+        """A star that a method cannot fit gets an empty row."""
+        scored: dict[tuple[int, str], Row] = {(row, method): {} for row in rows}
+        images = {}
+        for row in rows:
+            with suppress(InputError, np.linalg.LinAlgError):
+                fit = fitter(row)
+                scored[row, method] = fit.values | {f"{k}_err": v for k, v in fit.errors.items()}
+                if fit.model is not None and fit.psf is not None:
+                    scored[row, method] |= goodness(self.cutouts[row], fit.model)
+                    if row in self.shown:
+                        images[row] = (fit.model, fit.psf)
+        self.gallery |= {(method, row): images[row] for row in self.shown if row in images}
+        return scored
+
+
+def _table(scored: dict[tuple[int, str], Row], extra: Sequence[str] = ()) -> Table:
+    keys = sorted(scored, key=lambda key: key[0])
+    rows = [scored[key] for key in keys]
+    labels = {
+        "row": np.array([k[0] for k in keys], int),
+        "method": np.array([k[1] for k in keys], "U16"),
+    }
+    return Table(
+        labels | {n: number_column(n, rows) for n in (*PARAMETERS, *ERRORS, *SCORES, *extra)}
+    )

@@ -1,0 +1,66 @@
+"""The options of a sampling run. `conf/sample/config.yaml` gives their meanings."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pixelpsf.errors import require_choice, require_range
+from pixelpsf.field.base import FIELDS
+from pixelpsf.files import PathLike, sha256
+from pixelpsf.frames.reading import Calibration
+from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
+from pixelpsf.prior.storage import DEFAULT_PRIOR, find_prior
+from pixelpsf.results.exports import EXPORTS
+from pixelpsf.stars.selection import Selection
+
+BASELINES = ("moffat", "template", "psfex", "aperture")
+
+
+@dataclass(frozen=True)
+class Job:
+    input: PathLike | Sequence[PathLike]
+    output: Path
+    stars: PathLike | None = None
+    chip: int | None = None
+    prior: PathLike = DEFAULT_PRIOR
+    sampler: Sampler = field(default_factory=Sampler)
+    n_samples: int = 32
+    seed: int = 0
+    device: str = "auto"
+    calibration: Calibration = field(default_factory=Calibration)
+    selection: Selection = field(default_factory=Selection)
+    baselines: Sequence[str] = BASELINES
+    library: PathLike | None = None
+    leave_one_out: bool = True
+    psf_at: PathLike | None = None
+    exports: Sequence[str] = ()
+    method: str = "joint"
+    report: bool = True
+    shard: int = 0
+    n_shards: int = 1
+
+    def __post_init__(self) -> None:
+        require_range("n_samples", self.n_samples, 1, MAX_DRAWS, whole=True)
+        require_range("seed", self.seed, 0, 2**63 - 1, whole=True)
+        require_range("n_shards", self.n_shards, 1, 100_000, whole=True)
+        require_range("shard", self.shard, 0, self.n_shards - 1, whole=True)
+        require_choice("field", self.method, FIELDS)
+        if self.chip is not None:
+            require_range("chip", self.chip, 0, 999, whole=True)
+        for name in self.baselines:
+            require_choice("each of baselines", name, BASELINES)
+        for name in self.exports:
+            require_choice("each of exports", name, EXPORTS)
+
+    def sampling_settings(self) -> dict[str, Any]:
+        """Everything but the frames that fixes a star's draws."""
+        return {
+            "prior": sha256(find_prior(self.prior)),
+            "sampler": asdict(self.sampler),
+            "n_samples": self.n_samples,
+            "seed": self.seed,
+            "stars": self.stars and {"sha256": sha256(self.stars), "chip": self.chip},
+            "calibration": asdict(self.calibration),
+            "selection": asdict(self.selection),
+        }

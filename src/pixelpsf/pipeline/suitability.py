@@ -1,0 +1,43 @@
+"""Whether a prior suits a frame."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pixelpsf.frames.dataset import CutoutDataset
+from pixelpsf.prior.prior import Prior
+
+_MAX_CHI2 = 1.5
+_MAX_SURPRISE = 4.0
+_ADVICE = "train one for this camera and filter with `train.py source=optics input=FRAME`"
+
+
+def label_notes(dataset: CutoutDataset, prior: Prior) -> list[str]:
+    """From the headers alone."""
+    notes = ["the frame is simulated"] if dataset.exposure.simulated else []
+    for kind in ("detector", "filter"):
+        ours, theirs = getattr(prior, kind), getattr(dataset.exposure, kind)
+        if ours and theirs and ours.upper() != theirs:
+            notes.append(f"the prior is for {kind} {ours}, but the frame is {theirs}; {_ADVICE}")
+    return notes
+
+
+def fit_notes(dataset: CutoutDataset, summaries: Sequence[dict[str, float]]) -> list[str]:
+    """From the stars. Both terms of the evidence count: the misfit that is left (chi-square), and
+    how far the PSF had to leave the prior to get there (surprise)."""
+    statuses = dataset.candidates["status"]
+    misshapen = np.count_nonzero(np.isin(statuses, ("extended", "blend", "poor_fit", "cosmic_ray")))
+    if not summaries:
+        if misshapen:
+            return [f"no source looks like a star; if some are, the prior does not fit: {_ADVICE}"]
+        return ["no stars were found"]
+    # Faint stars fit any prior, so the brighter half decides.
+    bright = sorted(summaries, key=lambda star: -star["flux"])[: (len(summaries) + 1) // 2]
+    chi2 = np.median([star["chi2_central"] / star["n_central"] for star in bright])
+    surprise = np.median([star["surprise"] for star in bright])
+    if chi2 <= _MAX_CHI2 and surprise <= _MAX_SURPRISE:
+        return []
+    return [
+        f"the prior does not fit these stars (central chi2 {chi2:.2f} a pixel; PSFs {surprise:.1f} "
+        f"sigma from the prior), so the posteriors are biased; check the errors, or {_ADVICE}"
+    ]

@@ -1,0 +1,82 @@
+"""The Gaussian base: a mean, a per-pixel scale, and a low-rank covariance."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+from torch import Tensor, nn
+
+from pixelpsf.conventions import PSF_SIZE, Array
+from pixelpsf.errors import InputError
+
+
+def _dct_matrix(n_frequencies: int) -> Tensor:
+    return torch.from_numpy(fft.dct(np.eye(PSF_SIZE), norm="ortho", axis=0)[:n_frequencies]).float()
+
+
+class GaussianBase(nn.Module):
+    """`PSF = mean + scale * z`, with `z = U c` and `c ~ N(0, diag(variances))`.
+
+    The orthonormal columns of `U` are held as `modes` (rank, f, f), their lowest DCT terms: an
+    ePSF at 4x has next to no power above those.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    modes: Tensor
+    variances: Tensor
+    dct: Tensor
+
+    def __init__(self, mean: Tensor, scale: Tensor, modes: Tensor, variances: Tensor) -> None:
+        super().__init__()
+        # Rounded as the file stores them, so that a saved prior is the one that was trained.
+        tensors = {"mean": mean, "scale": scale, "modes": modes.half(), "variances": variances}
+        for name, tensor in {**tensors, "dct": _dct_matrix(modes.shape[-1])}.items():
+            self.register_buffer(name, tensor.float().contiguous(), persistent=False)
+
+    @property
+    def rank(self) -> int:
+        return len(self.variances)
+
+    def standardise(self, psf: Tensor) -> Tensor:
+        return (psf - self.mean) / self.scale
+
+    def to_psf(self, z: Tensor) -> Tensor:
+        return self.mean + self.scale * z
+
+    def project(self, z: Tensor) -> Tensor:
+        """`U^T z`: images (n, 128, 128) to coefficients (n, rank)."""
+        return (self.dct @ z @ self.dct.T).flatten(-2) @ self.modes.flatten(1).T
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """`U c`: the leading coefficients (n, k) to images (n, 128, 128)."""
+        terms = coefficients @ self.modes[: coefficients.shape[-1]].flatten(1)
+        return self.dct.T @ terms.unflatten(-1, self.modes.shape[1:]) @ self.dct
+
+    @classmethod
+    def fit(
+        cls, batches: Iterable[Array], rank: int, n_frequencies: int, scale_power: float
+    ) -> "GaussianBase":
+        """Estimate the base from batches of augmented templates.
+
+        The scale is the smoothed standard deviation to the power `scale_power`. At 1 all samples
+        count alike; lower powers favour the core, which a star's photons measure best.
+        """
+        psfs = np.concatenate(list(batches))
+        mean = psfs.mean(0, dtype=np.float64).astype(np.float32)
+        psfs -= mean
+        variance = np.einsum("nij,nij->ij", psfs, psfs) / len(psfs)
+        if not variance.max() > (1e-5 * mean.max()) ** 2:
+            raise InputError("the augmented templates are all alike; there is no prior to learn")
+        log_std = 0.5 * np.log(np.maximum(ndimage.gaussian_filter(variance, 1.5), 1e-14))
+        scale = np.exp(scale_power * ndimage.gaussian_filter(log_std, 1.5))
+        scale *= np.sqrt(np.mean(variance / scale**2))
+        psfs /= scale
+        dct = _dct_matrix(n_frequencies)
+        terms = torch.cat([(dct @ z @ dct.T).flatten(1) for z in torch.from_numpy(psfs).split(512)])
+        variances, vectors = torch.linalg.eigh(terms.T @ terms / len(terms))
+        # Single precision resolves nothing below 1e-7 of the largest eigenvalue.
+        rank = min(rank, int((variances > 1e-7 * variances[-1]).sum()))
+        modes = vectors.flip(1).T[:rank].reshape(rank, n_frequencies, n_frequencies)
+        return cls(torch.from_numpy(mean), torch.from_numpy(scale), modes, variances.flip(0)[:rank])

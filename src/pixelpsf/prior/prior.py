@@ -1,0 +1,83 @@
+"""A trained prior and what it was made for."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pixelpsf.conventions import NORM_RADIUS, Array, normalise
+from pixelpsf.errors import InputError
+from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.templates.layout import GridLayout
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A distribution over 128x128 ePSFs. Get one from `load_prior`.
+
+    Attributes:
+        norm_radius: PSFs have unit flux within this many pixels.
+        detector, filter: what the prior was made for, such as "ACS/WFC" and "F814W", if known.
+        examples: a few of its training templates, to show beside its draws.
+        provenance: the templates, settings and scores of its training.
+        sha256: the hash of its file.
+    """
+
+    denoiser: Denoiser
+    norm_radius: float = NORM_RADIUS
+    detector: str | None = None
+    filter: str | None = None
+    layout: GridLayout | None = None
+    field_coefficients: Tensor | None = None
+    examples: Array | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+    sha256: str = ""
+
+    @property
+    def base(self) -> GaussianBase:
+        return self.denoiser.base
+
+    @property
+    def device(self) -> torch.device:
+        return self.base.mean.device
+
+    @cached_property
+    def mean_psf(self) -> Array:
+        """The mean ePSF (128, 128)."""
+        return normalise(self.base.mean.cpu().double().numpy(), self.norm_radius)
+
+    @cached_property
+    def mode_images(self) -> Tensor:
+        """The change of the PSF (rank, 128, 128) for a unit of each coefficient of the base."""
+        return self.base.scale * self.base.expand(torch.eye(self.base.rank, device=self.device))
+
+    def psf_from(self, coefficients: Tensor) -> Array:
+        """PSFs (..., 128, 128) from leading coefficients of the base."""
+        z = self.base.expand(coefficients.to(self.device, torch.float32))
+        return self.base.to_psf(z).cpu().numpy()
+
+    def mean_at(self, chip: int, x: float, y: float) -> Array:
+        """The templates' mean ePSF at a detector position; `mean_psf` if they had no grid."""
+        if self.layout is None or self.field_coefficients is None:
+            return self.mean_psf
+        weights = torch.from_numpy(self.layout.weights(chip, x, y)).float()
+        psf = self.psf_from(weights @ self.field_coefficients)
+        return normalise(psf.astype(np.float64), self.norm_radius)
+
+    def to(self, device: str) -> "Prior":
+        """This prior on a torch device; "auto" is a CUDA GPU if there is one."""
+        if device == "auto":
+            device = "cuda" if torch.cuda.is_available() else "cpu"
+        try:
+            target = torch.zeros(1, dtype=torch.float64, device=device).device
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            cause = str(error).splitlines()[0][:120]
+            raise InputError(f"device={device} cannot be used: {cause}") from None
+        if target == self.device:
+            return self
+        return replace(self, denoiser=copy.deepcopy(self.denoiser).to(target))

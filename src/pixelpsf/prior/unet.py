@@ -1,0 +1,114 @@
+"""The network. It knows nothing of noise scaling; see `denoiser`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pixelpsf.conventions import PSF_SIZE
+from pixelpsf.errors import InputError, require_range
+
+_EMBEDDING = 256
+_NOISE_FREQUENCIES = 8
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The size of the network; `conf/train/model/unet.yaml` gives the meanings."""
+
+    width: int = 32
+    depth: int = 3
+    blocks: int = 1
+    unshuffle: int = 4
+    gaussian_base: bool = True
+    dense_modes: int = 128
+
+    def __post_init__(self) -> None:
+        limits = {"width": 1024, "depth": 6, "blocks": 16, "unshuffle": 8}
+        for name, limit in limits.items():
+            require_range(f"model.network.{name}", getattr(self, name), 1, limit, whole=True)
+        require_range("model.network.dense_modes", self.dense_modes, 0, 4096, whole=True)
+        if PSF_SIZE % (self.unshuffle * 2 ** (self.depth - 1)):
+            raise InputError(f"unshuffle * 2**(depth - 1) must divide {PSF_SIZE}")
+
+
+class _Block(nn.Module):
+    """Two convolutions around a gain and offset set by the embedding."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, channels, 3, padding=1)
+        self.second = nn.Conv2d(channels, channels, 3, padding=1)
+        self.modulation = nn.Linear(_EMBEDDING, 2 * channels)
+
+    def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
+        gain, offset = self.modulation(embedding)[:, :, None, None].chunk(2, 1)
+        hidden = torch.addcmul(offset, self.first(functional.silu(x)), 1 + gain)
+        return x + self.second(functional.silu(hidden))
+
+
+class UNet(nn.Module):
+    """A U-Net on pixel-unshuffled images, with a dense path for a few global features.
+
+    Focus, flips and blur change the whole PSF at once. The dense path sees them in the leading
+    coefficients of the base, steers every block, and corrects those coefficients itself.
+    """
+
+    def __init__(self, architecture: Architecture, channels: int, n_features: int) -> None:
+        super().__init__()
+        self.unshuffle = architecture.unshuffle
+        widths = [architecture.width * (2 + level) // 2 for level in range(architecture.depth)]
+        side = PSF_SIZE // self.unshuffle
+
+        def stages(sizes: list[int]) -> nn.ModuleList:
+            return nn.ModuleList(
+                nn.ModuleList(_Block(size) for _ in range(architecture.blocks)) for size in sizes
+            )
+
+        self.embed = nn.Linear(2 * _NOISE_FREQUENCIES + n_features, _EMBEDDING)
+        self.dense = nn.ModuleList(
+            nn.Sequential(
+                nn.LayerNorm(_EMBEDDING),
+                nn.Linear(_EMBEDDING, 2 * _EMBEDDING),
+                nn.GLU(),
+                nn.Linear(_EMBEDDING, _EMBEDDING),
+            )
+            for _ in range(3)
+        )
+        self.dense_head = nn.Linear(_EMBEDDING, max(n_features, 1))
+        self.stem = nn.Conv2d(channels * self.unshuffle**2, widths[0], 1)
+        self.position = nn.Parameter(0.1 * torch.randn(1, widths[0], side, side))
+        self.encoder, self.decoder = stages(widths), stages(widths[:-1])
+        steps = list(zip(widths, widths[1:], strict=False))  # noqa: RUF007
+        self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in steps)
+        self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in steps)
+        self.head = nn.Conv2d(widths[0], self.unshuffle**2, 3, padding=1)
+        # Training starts from the Wiener filter itself.
+        for parameter in (*self.head.parameters(), *self.dense_head.parameters()):
+            nn.init.zeros_(parameter)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, images: Tensor, log_sigma: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Map (n, channels, 128, 128), (n,) and (n, k) to an image (n, 128, 128) and (n, k)."""
+        phases = log_sigma[:, None] * torch.arange(1, _NOISE_FREQUENCIES + 1).to(log_sigma) / 5
+        state = self.embed(torch.cat([phases.sin(), phases.cos(), features], 1))
+        for layer in self.dense:
+            state = state + layer(state)
+        embedding = functional.silu(state)
+
+        x = functional.pixel_unshuffle(images, self.unshuffle)
+        x = self.stem(x.contiguous(memory_format=torch.channels_last)) + self.position
+        skips = []
+        for level, stage in enumerate(self.encoder):
+            if level:
+                skips.append(x)
+                x = self.down[level - 1](x)
+            for block in stage.children():
+                x = block(x, embedding)
+        for level in reversed(range(len(skips))):
+            x = skips[level] + functional.interpolate(self.up[level](x), scale_factor=2)
+            for block in self.decoder[level].children():
+                x = block(x, embedding)
+        image = functional.pixel_shuffle(self.head(x), self.unshuffle)[:, 0]
+        return image, self.dense_head(state)[:, : features.shape[1]]

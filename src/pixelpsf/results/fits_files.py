@@ -1,0 +1,136 @@
+"""The FITS files of one star's posterior, and of the PSF at one position."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from pixelpsf import __version__
+from pixelpsf.conventions import OVERSAMPLING, PSF_CENTRE, Array
+from pixelpsf.field.draws import PSFDraws
+from pixelpsf.files import PathLike, open_fits, require_format, write_fits
+from pixelpsf.frames.cutout import Cutout
+from pixelpsf.inference.posterior import Posterior
+
+FORMAT_VERSION = 1
+RATE = "ELECTRONS/S"
+
+
+def header_text(text: str) -> str:
+    """Any text as the printable ASCII that a header can hold, in Python's escapes."""
+    return text.encode("unicode_escape").decode("ascii")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What made a result. Every FITS file carries it, with the PSF's conventions."""
+
+    frame: str
+    sampler: str
+    operator: str
+    seed: int
+    prior_sha256: str
+    norm_radius: float
+    simulated: bool = False
+
+    def primary(self, kind: str, centre: int, data: Array | None = None) -> fits.PrimaryHDU:
+        hdu = fits.PrimaryHDU(data)
+        hdu.header.update(
+            PIXELPSF=(kind, "kind of pixelpsf file"),
+            FORMATV=(FORMAT_VERSION, "format version"),
+            OVERSAMP=(OVERSAMPLING, "PSF samples a pixel, along each axis"),
+            PSFCEN=(centre, "0-based index of the PSF's centre"),
+            NORMRAD=(self.norm_radius, "[pixel] samples within it sum to OVERSAMP**2"),
+            PIXINCL=(self.operator == "cubic", "the PSF includes the pixel: do not integrate"),
+            OPERATOR=(self.operator, "forward operator"),
+            SAMPLER=self.sampler,
+            PRIORSHA=self.prior_sha256,
+            SEED=self.seed,
+            VERSION=(__version__, "of pixelpsf"),
+            FRAME=header_text(self.frame),
+            SIMDATA=(self.simulated, "the frame is simulated"),
+        )
+        return hdu
+
+
+def _image(name: str, data: Array, **cards: object) -> fits.ImageHDU:
+    hdu = fits.ImageHDU(data, name=name)
+    hdu.header.update(cards)
+    return hdu
+
+
+def require_kind(hdus: fits.HDUList, kind: str) -> fits.Header:
+    header = hdus[0].header
+    version = header.get("FORMATV") if header.get("PIXELPSF") == kind else None
+    require_format(version, FORMAT_VERSION, f"{kind} file")
+    return header
+
+
+def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> None:
+    cutout = posterior.cutout
+    primary = origin.primary("star", PSF_CENTRE)
+    primary.header.update(
+        CCDCHIP=cutout.chip,
+        X0=(cutout.corner[0], "0-based chip column of the cutout's first pixel"),
+        Y0=(cutout.corner[1], "0-based chip row of the cutout's first pixel"),
+        ORIGINX=(cutout.origin[0], "detector column of the chip array's first pixel"),
+        ORIGINY=(cutout.origin[1], "detector row of the chip array's first pixel"),
+        ROOTNAME=header_text(cutout.exposure),
+    )
+    draws = Table({name: getattr(posterior, name) for name in ("x", "y", "flux", "sky")})
+    table = fits.BinTableHDU(draws, name="DRAWS")
+    hdus = [
+        primary,
+        _image("PSF", posterior.psf),
+        _image("MODEL", posterior.model, BUNIT=RATE),
+        _image("DATA", cutout.data, BUNIT=RATE),
+        _image("VARIANCE", cutout.variance),
+        _image("MASK", cutout.mask),
+        _image("NEIGHBOURS", cutout.neighbours, BUNIT=RATE),
+        table,
+    ]
+    primary.header["SURPRISE"] = (round(posterior.surprise, 6), "[sigma] of the PSF for the prior")
+    write_fits(path, hdus)
+
+
+def read_posterior(path: PathLike) -> Posterior:
+    with open_fits(path) as hdus:
+        header = require_kind(hdus, "star")
+        cutout = Cutout(
+            *(hdus[name].data for name in ("DATA", "VARIANCE", "MASK", "NEIGHBOURS")),
+            corner=(header["X0"], header["Y0"]),
+            chip=header["CCDCHIP"],
+            origin=(header["ORIGINX"], header["ORIGINY"]),
+            exposure=header["ROOTNAME"].encode().decode("unicode_escape"),
+        )
+        psf, model = (hdus[name].data.astype(np.float32) for name in ("PSF", "MODEL"))
+        x, y, flux, sky = (hdus["DRAWS"].data[n].astype(float) for n in ("x", "y", "flux", "sky"))
+        return Posterior(cutout, psf, x, y, flux, sky, model, header["SURPRISE"])
+
+
+def write_psf(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: PathLike) -> None:
+    primary = origin.primary("psf", draws.psf.shape[-1] // 2)
+    primary.header.update(
+        CCDCHIP=draws.chip,
+        X=(draws.x, "0-based chip column; the PSF stays centred"),
+        Y=(draws.y, "0-based chip row"),
+        **cards,
+    )
+    kernel, variance = draws.kernel()
+    convention = {"OVERSAMP": 1, "PSFCEN": len(kernel) // 2, "PIXINCL": primary.header["PIXINCL"]}
+    hdus = [
+        primary,
+        _image("PSF", draws.psf),
+        _image("KERNEL", kernel, **convention, COMMENT="Mean of the draws; sums to 1."),
+        _image("KERNEL_VARIANCE", variance, **convention, COMMENT="Variance over the draws."),
+    ]
+    write_fits(path, hdus)
+
+
+def read_psf(path: PathLike) -> PSFDraws:
+    """Read a file from the `psfs` folder of a run."""
+    with open_fits(path) as hdus:
+        header = require_kind(hdus, "psf")
+        psf = hdus["PSF"].data.astype(np.float32)
+        return PSFDraws(psf, header["NORMRAD"], header["CCDCHIP"], header["X"], header["Y"])

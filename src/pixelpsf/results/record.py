@@ -1,0 +1,60 @@
+"""What a finished frame adds to the run's tables and figures."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from astropy.io import fits
+from astropy.table import Table
+
+from pixelpsf.conventions import PSF_CENTRE, Array
+from pixelpsf.files import open_fits, write_fits
+from pixelpsf.frames.dataset import read_table
+from pixelpsf.results.fits_files import Origin, require_kind
+
+TABLES = ("catalog", "comparison", "leave_one_out")
+
+
+@dataclass(frozen=True, eq=False)
+class FrameRecord:
+    """Attributes:
+    key: identifies the comparison's settings, so that a record is redone when they change.
+    tables: by name; each has a `row` column that counts the frame's candidates.
+    gallery: (model, PSF) by (method, row), for the few stars that the figures show.
+    notes: what the user should know about this frame.
+    """
+
+    key: str
+    tables: dict[str, Table]
+    gallery: dict[tuple[str, int], tuple[Array, Array]]
+    notes: list[str]
+
+
+def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:
+    hdus = [origin.primary("frame", PSF_CENTRE)]
+    hdus[0].header.update(KEY=record.key, NOTES=json.dumps(record.notes))
+    hdus += [fits.BinTableHDU(record.tables[name], name=name) for name in TABLES]
+    for version, ((method, row), images) in enumerate(record.gallery.items(), 1):
+        for name, image in zip(("MODEL", "PSF"), images, strict=True):
+            hdus.append(fits.ImageHDU(image.astype("f4"), name=name, ver=version))
+            hdus[-1].header.update(METHOD=method, ROW=row)
+    write_fits(path, hdus)
+
+
+def record_key(path: Path) -> str | None:
+    if not path.exists():
+        return None
+    with open_fits(path) as hdus:
+        return require_kind(hdus, "frame")["KEY"]
+
+
+def read_record(path: Path, with_gallery: bool = False) -> FrameRecord:
+    with open_fits(path) as hdus:
+        header = require_kind(hdus, "frame")
+        gallery = {
+            (hdu.header["METHOD"], hdu.header["ROW"]): (hdu.data, hdus["PSF", hdu.ver].data)
+            for hdu in (hdus if with_gallery else [])
+            if hdu.name == "MODEL"
+        }
+        tables = {name: read_table(hdus[name]) for name in TABLES}
+        return FrameRecord(header["KEY"], tables, gallery, json.loads(header["NOTES"]))

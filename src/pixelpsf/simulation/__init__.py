@@ -1,0 +1,1 @@
+"""Simulated stars and frames with a known truth."""

@@ -1,0 +1,23 @@
+"""True PSFs for simulations."""
+
+import numpy as np
+from scipy import signal
+
+from pixelpsf.conventions import NORM_RADIUS, OFFSETS, Array, normalise, recentre
+from pixelpsf.simulation.frames import PSFField
+
+
+def defocused(field: PSFField, share: float, radius: float = 1.6) -> PSFField:
+    """A field with a `share` of its light moved into a ring, much as a change of focus moves it.
+
+    No prior is trained with this change, so it tests one on something that it has not seen.
+    """
+    near = OFFSETS[np.abs(OFFSETS) <= radius + 2]
+    ring = np.exp(-0.5 * ((np.hypot(near, 1.1 * near[:, None]) - radius) / 0.3) ** 2)
+
+    def changed(chip: int, x: float, y: float) -> Array:
+        psf = field(chip, x, y)
+        spread = signal.fftconvolve(np.pad(psf, len(near) // 2, "edge"), ring / ring.sum(), "valid")
+        return normalise(recentre((1 - share) * psf + share * spread), NORM_RADIUS)
+
+    return changed

@@ -1,0 +1,133 @@
+"""Simulated HST frames: stars among galaxies, close pairs and cosmic rays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from scipy import signal
+
+from pixelpsf.conventions import CUTOUT_CENTRE, CUTOUT_SIZE, OFFSETS, Array
+from pixelpsf.inference.forward import render
+from pixelpsf.simulation.stars import SKY, observe
+
+# The true ePSF (128, 128) at a (chip, x, y).
+PSFField = Callable[[int, float, float], Array]
+
+EXPOSURE_TIME = 500.0
+_PIXEL_DEGREES = 0.05 / 3600
+_BORDER = 20
+_SPACING = 36
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a simulated frame holds. Half of its cosmic rays are flagged in DQ."""
+
+    shape: tuple[int, int] = (2048, 4096)
+    chips: tuple[int, ...] = (2, 1)
+    stars: int = 12
+    galaxies: int = 0
+    pairs: int = 0
+    cosmic_rays: int = 0
+    electrons: tuple[float, float] = (4e3, 1.4e5)
+
+
+def simulate_frame(field: PSFField, contents: Contents, seed: int) -> tuple[fits.HDUList, Table]:
+    """An ACS/WFC F814W flt file, and its truth: `kind`, `chip`, `x`, `y`, `flux` (electrons/s)."""
+    rng = np.random.default_rng(seed)
+    images = {chip: np.full(contents.shape, SKY, np.float32) for chip in contents.chips}
+    kinds = ["star"] * contents.stars + ["galaxy"] * contents.galaxies + ["pair"] * contents.pairs
+    truth = Table(names=("kind", "chip", "x", "y", "flux"), dtype=("U6", int, float, float, float))
+    for kind in kinds:
+        chip, x, y = _free_place(truth, contents, rng)
+        electrons = np.exp(rng.uniform(*np.log(contents.electrons)))
+        truth.add_row((kind, chip, x, y, electrons / EXPOSURE_TIME))
+        psf = field(chip, x, y)
+        if kind == "galaxy":
+            psf = signal.fftconvolve(psf, _galaxy(rng), mode="same")
+        add_star(images[chip], psf, x, y, electrons)
+        if kind == "pair":
+            step = rng.uniform(1.5, 4) * np.exp(2j * np.pi * rng.random())
+            add_star(
+                images[chip], psf, x + step.real, y + step.imag, electrons * rng.uniform(0.3, 1)
+            )
+    primary = fits.PrimaryHDU()
+    primary.header.update(
+        INSTRUME="ACS",
+        DETECTOR="WFC",
+        FILTER1="CLEAR1L",
+        FILTER2="F814W",
+        EXPTIME=EXPOSURE_TIME,
+        ROOTNAME=f"sim{seed:06d}",
+        SIMDATA=(True, "simulated by pixelpsf"),
+    )
+    hdus = fits.HDUList([primary])
+    for version, (chip, image) in enumerate(images.items(), 1):
+        dq = np.zeros(contents.shape, np.int16)
+        for _ in range(contents.cosmic_rays // len(images)):
+            _add_cosmic_ray(image, dq, rng)
+        counts, variance = observe(image, rng)
+        planes = {"SCI": counts.astype("f4"), "ERR": np.sqrt(variance, dtype="f4"), "DQ": dq}
+        for name, plane in planes.items():
+            hdus.append(fits.ImageHDU(plane, name=name, ver=version))
+        hdus["SCI", version].header.update(
+            BUNIT="ELECTRONS",
+            CCDCHIP=chip,
+            CTYPE1="RA---TAN",
+            CTYPE2="DEC--TAN",
+            CRVAL1=150.0,
+            CRVAL2=2.0,
+            CRPIX1=1.0,
+            CRPIX2=1.0 - (version - 1) * (contents.shape[0] + 50),
+            CD1_1=-_PIXEL_DEGREES,
+            CD2_2=_PIXEL_DEGREES,
+        )
+    return hdus, truth
+
+
+def add_star(image: Array, psf: Array, x: float, y: float, flux: float) -> None:
+    """Add a star to an image, in place."""
+    left, bottom = round(x) - CUTOUT_CENTRE, round(y) - CUTOUT_CENTRE
+    star = flux * render(psf, x - round(x), y - round(y))
+    window = image[max(bottom, 0) : bottom + CUTOUT_SIZE, max(left, 0) : left + CUTOUT_SIZE]
+    window += star[max(-bottom, 0) :, max(-left, 0) :][: window.shape[0], : window.shape[1]]
+
+
+def _free_place(
+    truth: Table, contents: Contents, rng: np.random.Generator
+) -> tuple[int, float, float]:
+    for _ in range(10_000):
+        chip = int(rng.choice(contents.chips))
+        y, x = rng.uniform(_BORDER, np.subtract(contents.shape, _BORDER))
+        gaps = np.hypot(truth["x"] - x, truth["y"] - y)[truth["chip"] == chip]
+        if (gaps > _SPACING).all():
+            return chip, x, y
+    raise ValueError("the simulated frame is too small for its sources")
+
+
+def _galaxy(rng: np.random.Generator) -> Array:
+    """An exponential disc at 4x, with a half-light radius of 1 to 5 pixels."""
+    radius, flattening = np.exp(rng.uniform(0, np.log(5))), rng.uniform(0.4, 1)
+    plane = (OFFSETS[1:] + 1j * OFFSETS[1:, None]) * np.exp(1j * np.pi * rng.random())
+    disc = np.exp(-1.678 * np.hypot(plane.real, plane.imag / flattening) / radius)
+    return disc / disc.sum()
+
+
+def _add_cosmic_ray(image: Array, dq: Array, rng: np.random.Generator) -> None:
+    """A straight track that leaves about 1,000 electrons a pixel, with a little diffusion."""
+    length = min(rng.exponential(1.5), 12)
+    direction = np.exp(2j * np.pi * rng.random())
+    track = complex(*rng.random(2)) + direction * length * np.linspace(-0.5, 0.5, 25)
+    steps = np.arange(-8, 9)
+    across, up = (
+        np.exp(-0.5 * ((steps[:, None] - t) / 0.4) ** 2) for t in (track.real, track.imag)
+    )
+    charge = up @ across.T
+    charge *= rng.lognormal(np.log(1000), 0.5) * (1 + length) / charge.sum()
+    y, x = rng.integers(0, np.subtract(image.shape, len(steps)))
+    window = np.s_[y : y + len(steps), x : x + len(steps)]
+    image[window] += charge
+    if rng.random() < 0.5:
+        dq[window][charge > 50] |= 4096

@@ -1,0 +1,193 @@
+"""Keeping neighbours and unflagged cosmic rays out of a star's cutout.
+
+Light counts as foreign only if no PSF of the prior could put it there and the opposite side of
+the star does not show it too. So rings and spikes stay, however poorly a model fits them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from pixelpsf.conventions import CUTOUT_CENTRE, CUTOUT_SIZE, OVERSAMPLING, RADII, Array, fwhm
+from pixelpsf.frames.cutout import NEIGHBOUR, STRAY_LIGHT, Cutout
+from pixelpsf.frames.frame import Chip
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.inference.linear import settle
+from pixelpsf.prior.prior import Prior
+from pixelpsf.stars.detection import first_look
+from pixelpsf.stars.scene import Scene
+
+# Stars this far outside the cutout still light it, so they are fitted too.
+_MARGIN = 8
+_SIZE = CUTOUT_SIZE + 2 * _MARGIN
+_MIDDLE = CUTOUT_CENTRE + _MARGIN
+_INNER = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+
+_DETECTION_SIGMA = 4.5
+_SMOOTHING = 1.0
+_SPIKE_CONTRAST = 10.0
+# A neighbour's fitted light is subtracted, and masked where it is over this many sigma.
+_NEIGHBOUR_SIGMA = 3.0
+_MAX_NEIGHBOURS = 40
+_TOUCHING = np.ones((3, 3), bool)
+
+
+@lru_cache(maxsize=2)
+def _envelope(prior: Prior) -> Array:
+    """The most that a PSF of this prior puts at each radius, in any direction."""
+    variances = prior.base.variances[:128, None, None]
+    spread = (prior.mode_images[:128].square() * variances).sum(0).sqrt().cpu().numpy()
+    upper = np.maximum(prior.mean_psf + 4 * spread, 1.6 * prior.mean_psf)
+    rings = np.rint(RADII * OVERSAMPLING).astype(int)
+    return np.array(ndimage.maximum(upper, rings, np.arange(rings.max() + 1)))[rings]
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    cutout: Cutout
+    scene: Scene
+
+
+@dataclass(frozen=True, eq=False)
+class _Stamp:
+    """A cutout with its margin. Masked pixels have zero data and a typical variance."""
+
+    data: Array
+    variance: Array
+    good: Array
+    prior: Prior
+
+    def fit(self, scene: Scene, steps: int = 3) -> Scene:
+        return scene.fitted(self.data, self.variance, self.good, steps)
+
+    def leftover(self, scene: Scene) -> tuple[Array, Array]:
+        """Light beyond the scene's model, and beyond the most that its stars could give."""
+        images = scene.images()
+        neighbours = images[1:].sum(0)
+        own = np.where(self.good, self.data - scene.sky - neighbours, images[0])
+        rows, columns = np.indices(own.shape)
+        opposite = [2 * scene.y[0] - rows, 2 * scene.x[0] - columns]
+        mirrored = ndimage.map_coordinates(own, opposite, order=1, mode="nearest")
+        # Off the chip, or under a mask, the far side cannot speak against a spike.
+        unseen = ndimage.map_coordinates(~self.good * 1.0, opposite, order=1, cval=1) > 0.3
+        symmetric = np.where(unseen, 4 * images[0], 2 * ndimage.maximum_filter(mirrored, 3))
+        envelope = replace(scene.keeping(np.arange(1)), psf=_envelope(self.prior)).images()[0]
+        far = np.hypot(rows - scene.y[0], columns - scene.x[0]) > 4
+        most = np.maximum(envelope, far * np.minimum(symmetric, _SPIKE_CONTRAST * images[0]))
+        # Cut off below, or the room left in the target's core would hide a close companion.
+        excess = np.maximum(own - most - 0.4 * neighbours, -2 * np.sqrt(self.variance))
+        return own - images[0], self.good * excess
+
+    @cached_property
+    def _smoothed_noise(self) -> Array:
+        spread = ndimage.gaussian_filter(self.variance, _SMOOTHING / np.sqrt(2))
+        return np.sqrt(spread / (4 * np.pi * _SMOOTHING**2))
+
+    def significance(self, image: Array) -> tuple[Array, Array]:
+        """Of each pixel alone, and of the image smoothed to a star's size."""
+        smoothed = ndimage.gaussian_filter(image, _SMOOTHING, mode="constant")
+        return image / np.sqrt(self.variance), smoothed / self._smoothed_noise
+
+    def with_new_stars(self, scene: Scene) -> Scene:
+        """The scene refitted with the stars that it lacks; the same object if it lacks none."""
+        residual, excess = self.leftover(scene)
+        _, level = self.significance(excess)
+        y, x = np.nonzero((level > _DETECTION_SIGMA) & (level == ndimage.maximum_filter(level, 3)))
+        peaks = first_look(residual, np.sqrt(self.variance), x, y, scene.psf)
+        gaps = np.hypot(x[:, None] - scene.x, y[:, None] - scene.y).min(1, initial=np.inf)
+        # Beside another star, whose fit it has spoilt, a star looks too sharp until both are fit.
+        doubtful = np.asarray(peaks["sharp"]) & (gaps < 3 * fwhm(scene.psf))
+        new = np.flatnonzero((~peaks["sharp"] | doubtful) & (peaks["flux"] > 0) & (gaps > 1.2))
+        new = new[np.argsort(-level[y, x][new])][: _MAX_NEIGHBOURS + 1 - len(scene.x)]
+        if not len(new):
+            return scene
+        fitted = self.fit(scene.adding(x[new], y[new], peaks["flux"][new]), 4)
+        images, kept = fitted.images(), np.ones(len(fitted.x), bool)
+        left = self.good * (self.data - fitted.sky - images.sum(0))
+        error = np.sqrt(self.variance + (0.1 * images.sum(0)) ** 2)
+        for star in len(scene.x) + np.flatnonzero(doubtful[new]):
+            x, y = fitted.x[star : star + 1], fitted.y[star : star + 1]
+            kept[star] = not first_look(left + images[star], error, x, y, scene.psf)["sharp"][0]
+        if kept.all():
+            return fitted
+        return self.fit(fitted.keeping(kept)) if kept.sum() > len(scene.x) else scene
+
+    def foreign(self, scene: Scene) -> Array:
+        """Pixels with light that is neither the target's nor a fitted star's."""
+        excess = self.leftover(scene)[1]
+        single, _ = self.significance(excess)
+        hits = ndimage.binary_propagation(single > _DETECTION_SIGMA, _TOUCHING, single > 2.5)
+        rest = np.where(ndimage.binary_dilation(hits, _TOUCHING), 0, excess)
+        faint = self.significance(rest)[1]
+        blobs = ndimage.binary_propagation(faint > _DETECTION_SIGMA, mask=faint > 1.5)
+        rows, columns = np.indices(hits.shape)
+        core = np.hypot(rows - scene.y[0], columns - scene.x[0]) < 1.6
+        return hits | blobs | (ndimage.binary_dilation(hits, _TOUCHING) & ~core)
+
+
+def locate(chip: Chip, x: float, y: float, psf: Array) -> tuple[float, float, float, float]:
+    """The (x, y, flux, sky) of the star within two pixels or so of a position."""
+    corner = (round(x) - CUTOUT_CENTRE, round(y) - CUTOUT_CENTRE)
+    cutout = Cutout(*chip.stamp(corner, CUTOUT_SIZE))
+    near = np.hypot(*np.indices(cutout.data.shape) - CUTOUT_CENTRE) <= 7
+    sky = float(np.percentile(cutout.data[cutout.good], 40)) if cutout.good.any() else 0.0
+    # Even weights: with photon noise in them, a faint pixel beside the core would decide.
+    even = Cutout(cutout.data, np.ones_like(cutout.data), cutout.mask).masking(~near)
+    dx, dy, flux, _ = Likelihood(even, debias_sky=False).initial_parameters(psf)
+    return round(x) + dx, round(y) + dy, flux, sky
+
+
+def clean(chip: Chip, x: float, y: float, prior: Prior, subtract: bool = True) -> Cleaned:
+    """Cut out the star near (x, y), with its neighbours fitted and stray light masked.
+
+    With `subtract` off, neighbours are only masked.
+    """
+    origin = chip.geometry.origin
+    psf = prior.mean_at(chip.number, x + origin[0], y + origin[1])
+    x, y, flux, sky = locate(chip, x, y, psf)
+    for _ in range(2):  # Again if the fit moves the star to another pixel.
+        corner = (round(x) - _MIDDLE, round(y) - _MIDDLE)
+        data, variance, mask = chip.stamp(corner, _SIZE)
+        good = mask == 0
+        typical = np.median(variance[good])
+        stamp = _Stamp(np.where(good, data, 0), np.where(good, variance, typical), good, prior)
+        start = np.array([[x - corner[0]], [y - corner[1]], [max(flux, np.sqrt(typical))]])
+        scene = stamp.fit(Scene(psf, _SIZE, start[0], start[1], start[2], sky), 4)
+        x, y, flux = scene.x[0] + corner[0], scene.y[0] + corner[1], scene.flux[0]
+        if max(abs(scene.x[0] - _MIDDLE), abs(scene.y[0] - _MIDDLE)) <= 0.55:
+            break
+    for _ in range(3):
+        crowded = stamp.with_new_stars(scene)
+        if crowded is scene:
+            break
+        scene = crowded
+
+    def cut(scene: Scene) -> Cutout:
+        neighbours = scene.images()[1:].sum(0)
+        # The noise without the neighbour's own photons, which would excuse its brightest pixels.
+        noise = np.sqrt(
+            np.minimum(stamp.variance, typical + abs(scene.images()[0]) / chip.exposure.time)
+        )
+        outshone = neighbours > (_NEIGHBOUR_SIGMA if subtract else 0.5) * noise
+        found = NEIGHBOUR * outshone + STRAY_LIGHT * (stamp.foreign(scene) & ~outshone)
+        return Cutout(
+            data[_INNER],
+            variance[_INNER],
+            (mask | (good * found).astype(np.uint8))[_INNER],
+            neighbours[_INNER] * subtract,
+            (corner[0] + _MARGIN, corner[1] + _MARGIN),
+            chip.number,
+            origin,
+            chip.exposure.rootname,
+        )
+
+    cutout = cut(scene)
+    if cutout.neighbours.max() > np.sqrt(typical):
+        # The neighbours share the target's PSF, which is closer to theirs than the prior's mean.
+        own_psf, _ = settle(Likelihood(cutout), prior, cycles=1)
+        if np.linalg.norm(own_psf - psf) < 0.5 * np.linalg.norm(psf):  # Or it is no star.
+            scene = stamp.with_new_stars(stamp.fit(replace(scene, psf=np.maximum(own_psf, 0))))
+            cutout = cut(scene)
+    return Cleaned(cutout, scene)

@@ -1,0 +1,1 @@
+"""The position tables that users write: `stars=` and `psf_at=`."""

@@ -1,0 +1,78 @@
+"""Augmentation: what makes the prior wider than its templates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from kornia.filters import gaussian_blur2d
+from kornia.geometry.transform import warp_affine
+
+from pixelpsf.conventions import OVERSAMPLING, PSF_CENTRE, PSF_SIZE, Array, normalise, recentre
+from pixelpsf.errors import require_range
+from pixelpsf.templates.padding import random_field
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """Largest size of each change; `conf/train/config.yaml` gives their meanings and units."""
+
+    probability: float = 0.5
+    shift: float = 0.1
+    flip: bool = True
+    scale: float = 0.05
+    rotation: float = 5.0
+    skew: float = 2.0
+    blur: float = 0.3
+    ripple: float = 0.04
+    floor: float = 5e-5
+    recentre: bool = True
+
+    def __post_init__(self) -> None:
+        limits = {"probability": 1, "shift": 2, "scale": 0.5, "rotation": 180, "skew": 30}
+        for name, limit in {**limits, "blur": 0.5, "ripple": 1, "floor": 0.01}.items():
+            require_range(f"augment.{name}", getattr(self, name), 0, limit)
+
+    def __call__(self, psfs: Array, rng: np.random.Generator, norm_radius: float) -> Array:
+        """Augment, centre, floor and normalise padded templates (n, 128, 128)."""
+        n = len(psfs)
+        images = torch.from_numpy(psfs).float()[:, None]
+        images = warp_affine(
+            images,
+            self._affine(rng, n),
+            (PSF_SIZE, PSF_SIZE),
+            mode="bicubic",
+            padding_mode="border",
+            align_corners=True,
+        )
+        blur = np.abs(self._sometimes(rng, n, self.blur))[:, 0] * OVERSAMPLING
+        if (blurred := blur > 0.1).any():
+            sigma = torch.from_numpy(blur[blurred]).float()[:, None].expand(-1, 2)
+            images[blurred] = gaussian_blur2d(images[blurred], 11, sigma, border_type="replicate")
+        psfs = images[:, 0].numpy()
+        if self.ripple:
+            strength = rng.uniform(0, self.ripple, (n, 1, 1)).astype(np.float32)
+            psfs = psfs * np.exp(strength * random_field(rng, n, 1.5, 0.6))
+        if self.recentre:
+            psfs = recentre(psfs)
+        psfs = np.maximum(psfs, self.floor * psfs.max((1, 2), keepdims=True))
+        return normalise(psfs, norm_radius)
+
+    def _sometimes(self, rng: np.random.Generator, n: int, limit: float, size: int = 1) -> Array:
+        chosen = rng.random((n, 1)) < self.probability
+        return chosen * rng.uniform(-limit, limit, (n, size))
+
+    def _affine(self, rng: np.random.Generator, n: int) -> torch.Tensor:
+        """Flip, scale, rotation, skew and shift in one matrix, so that we resample only once.
+
+        It acts about sample 64; kornia's own random transforms would act about 63.5.
+        """
+        flips = np.where(self.flip & (rng.random((n, 2)) < self.probability), -1, 1)
+        scale = np.exp(self._sometimes(rng, n, self.scale))
+        angle = np.radians(self._sometimes(rng, n, self.rotation))[:, 0]
+        shear = np.tan(np.radians(self._sometimes(rng, n, self.skew, 2)))
+        rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        skew = np.array([[np.ones(n), shear[:, 0]], [shear[:, 1], np.ones(n)]])
+        linear = rotation.transpose(2, 0, 1) @ skew.transpose(2, 0, 1) * (flips * scale)[:, None]
+        shift = self._sometimes(rng, n, self.shift, 2) * OVERSAMPLING
+        offset = PSF_CENTRE * (1 - linear.sum(2)) + shift
+        return torch.from_numpy(np.concatenate([linear, offset[..., None]], 2)).float()

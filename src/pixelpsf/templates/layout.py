@@ -1,0 +1,74 @@
+"""Where the planes of a template grid sit on the detector."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pixelpsf.conventions import Array
+
+# Two-chip grids stack CCDCHIP 1 on top of CCDCHIP 2, starting at this row.
+UPPER_CHIP_ROW = 2048
+
+
+@dataclass(frozen=True)
+class GridLayout:
+    """0-based nodes of a grid whose plane `len(x) * iy + ix` lies at `(x[ix], y[iy])`."""
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+
+    def __len__(self) -> int:
+        return len(self.x) * len(self.y)
+
+    @property
+    def two_chips(self) -> bool:
+        """Whether the middle row is listed twice, once for each side of the chip gap."""
+        half, odd = divmod(len(self.y), 2)
+        return not odd and self.y[half] - self.y[half - 1] <= 1
+
+    @property
+    def detector(self) -> str | None:
+        """The HST camera that has this layout, if it is one that we can tell."""
+        half = len(self.y) // 2
+        if self.two_chips and self.x[-1] == 4095:
+            return "ACS/WFC" if self.y[half] == self.y[half - 1] else "WFC3/UVIS"
+        return "WFC3/IR" if self.x[-1] == 1013 else None
+
+    def nodes(self) -> list[tuple[int, float, float]]:
+        """The (chip, x, y) of each plane, in the pixels of its own chip."""
+        nodes = []
+        for row, y in enumerate(self.y):
+            upper = self.two_chips and row >= len(self.y) // 2
+            chip = 2 if self.two_chips and not upper else 1
+            nodes += [(chip, x, y - UPPER_CHIP_ROW * upper) for x in self.x]
+        return nodes
+
+    def unit_positions(self) -> Array:
+        """Each plane's (x, y) as a fraction of the detector's size."""
+        positions = np.stack(np.meshgrid(self.x, self.y), -1).reshape(-1, 2)
+        return (positions - positions.min(0)) / np.maximum(np.ptp(positions, axis=0), 1)
+
+    def weights(self, chip: int, x: float, y: float) -> Array:
+        """Bilinear weight of each plane at a detector position. None crosses the chip gap."""
+        rows = np.arange(len(self.y))
+        if self.two_chips:
+            lower, upper = np.split(rows, 2)
+            rows, y = (upper, y + UPPER_CHIP_ROW) if chip == 1 else (lower, y)
+        along_y = np.zeros(len(self.y))
+        along_y[rows] = _linear_weights(np.array(self.y)[rows], y)
+        return np.outer(along_y, _linear_weights(np.array(self.x), x)).ravel()
+
+
+def _linear_weights(nodes: Array, position: float) -> Array:
+    return np.array([np.interp(position, nodes, unit) for unit in np.eye(len(nodes))])
+
+
+ACS_WFC_LAYOUT = GridLayout(
+    x=(-1, 511, 1023, 1535, 2167, 2799, 3191, 3583, 4095),
+    y=(-1, 511, 1023, 1535, 2047, 2047, 2559, 3071, 3583, 4095),
+)
+
+
+def stacked_position(chip: int, x: float, y: float) -> tuple[float, float]:
+    """A position in one plane that holds both chips, for methods that know of only one."""
+    return x, y + UPPER_CHIP_ROW * (chip == 1)

@@ -1,0 +1,215 @@
+"""ePSFs from a wavefront, computed with POPPY."""
+
+import warnings
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+from scipy import fft, ndimage
+
+from pixelpsf.conventions import OVERSAMPLING, PSF_SIZE, Array, embed
+from pixelpsf.errors import InputError, require_range
+from pixelpsf.files import PathLike, open_fits
+from pixelpsf.templates.cameras import Camera
+
+_RADIANS_AN_ARCSEC = np.pi / 648_000
+_N_WAVELENGTHS = 7
+_N_ZERNIKES = 36
+_DRAWN_PUPIL = 1024
+# The image has a margin, so that light blurred across its edge does not wrap into the PSF.
+_IMAGE_SIZE = PSF_SIZE + 7
+# HST's primary has three support pads: radius and distance from the axis, over the mirror's radius.
+_PAD_RADIUS, _PAD_DISTANCE = 0.065, 0.89
+
+
+def _poppy() -> ModuleType:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About synphot and its data, which we do not use.
+            import poppy
+    except ImportError:
+        raise InputError('optics needs POPPY: run pip install ".[optics]" in the clone') from None
+    return poppy
+
+
+@dataclass(frozen=True)
+class Telescope:
+    """A pupil and its aberrations; `conf/train/source/optics.yaml` gives the meanings."""
+
+    diameter: float = 2.4
+    obscuration: float = 0.33
+    spiders: int = 4
+    spider_width: float = 0.0264
+    pads: bool = True
+    focus_nm: float = 25.0
+    astigmatism_nm: float = 15.0
+    coma_nm: float = 12.0
+    trefoil_nm: float = 10.0
+    spherical_nm: float = 12.0
+    higher_orders_nm: float = 2.5
+    polish_nm: float = 18.0
+    jitter_mas: float = 8.0
+    halo: float = 0.06
+
+    def __post_init__(self) -> None:
+        limits = {
+            "diameter": 100,
+            "obscuration": 0.9,
+            "spiders": 12,
+            "spider_width": 1,
+            "halo": 0.9,
+        }
+        for name, value in vars(self).items():
+            if name != "pads":
+                low = 0.01 if name == "diameter" else 0
+                require_range(f"source.telescope.{name}", value, low, limits.get(name, 1000))
+
+    def drawn_pupil(self) -> Array:
+        """Transmission on a square as wide as the mirror."""
+        poppy, radius = _poppy(), self.diameter / 2
+        parts = [poppy.CircularAperture(radius=radius)]
+        if self.obscuration or self.spiders:
+            parts.append(
+                poppy.SecondaryObscuration(
+                    secondary_radius=self.obscuration * radius,
+                    n_supports=self.spiders,
+                    support_width=self.spider_width,
+                )
+            )
+        for angle in np.radians([45, 165, 285] if self.pads else []):
+            x, y = _PAD_DISTANCE * radius * np.cos(angle), _PAD_DISTANCE * radius * np.sin(angle)
+            pad = poppy.CircularAperture(radius=_PAD_RADIUS * radius, shift_x=x, shift_y=y)
+            parts.append(poppy.InverseTransmission(pad))
+        wave = poppy.Wavefront(npix=_DRAWN_PUPIL, diam=self.diameter)
+        return np.prod([part.get_transmission(wave) for part in parts], axis=0)
+
+    def zernike_rms(self) -> Array:
+        """The spread in nm of each Noll term; piston and tilts are zero."""
+        low = [
+            self.focus_nm,
+            *[self.astigmatism_nm] * 2,
+            *[self.coma_nm] * 2,
+            *[self.trefoil_nm] * 2,
+        ]
+        rms = [0, 0, 0, *low, self.spherical_nm]
+        return np.array(rms + [self.higher_orders_nm] * (_N_ZERNIKES - len(rms)))
+
+
+def read_pupil(path: PathLike) -> Array:
+    """A transmission image that spans the telescope's diameter."""
+    with open_fits(path) as hdus:
+        hdu = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2), None)
+        if hdu is None or hdu.shape[0] != hdu.shape[1] or not 16 <= hdu.shape[0] <= 8192:
+            raise InputError("a pupil must be a square image, 16 to 8192 pixels across")
+        pupil = np.array(hdu.data, float)
+        if not (np.isfinite(pupil).all() and pupil.min() >= 0 and pupil.max() > 0):
+            raise InputError(
+                "a pupil's transmission must be finite, not negative, and not all zero"
+            )
+    return pupil / pupil.max()
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What differs from one exposure, place or star to the next."""
+
+    path_nm: Array
+    wavelengths_nm: Array
+    weights: Array
+    diffusion: float = 0.0
+    jitter_mas: float = 0.0
+    halo: float = 0.0
+    halo_width: float = 1.0
+
+
+class Imager:
+    """A telescope feeding a camera.
+
+    The pupil is drawn in coordinates dual to the pixel axes, so that its Fourier transform falls
+    straight onto skewed, non-square pixels with no resampling.
+    """
+
+    def __init__(
+        self, telescope: Telescope, camera: Camera, pupil: Array, angle: float, shortest_nm: float
+    ) -> None:
+        self.telescope, self.camera = telescope, camera
+        self.scale = float(np.sqrt(np.linalg.det(camera.pixel_matrix)))
+        to_pupil = self.scale * np.linalg.inv(camera.pixel_matrix).T
+        self.width = 1.02 * telescope.diameter / np.linalg.svd(to_pupil, compute_uv=False).min()
+        cycles_a_pixel = self.scale * _RADIANS_AN_ARCSEC * self.width / (shortest_nm * 1e-9)
+        if cycles_a_pixel > 8:
+            raise InputError("the pixels are over 8 lambda/D wide; is pixel_scale in arcsec?")
+        # Coarse pixels are computed on a finer grid first, or the optical PSF would alias.
+        self.refinement = int(np.ceil(2 * cycles_a_pixel / OVERSAMPLING))
+        size = max(160, 2 * int(1.3 * cycles_a_pixel * _IMAGE_SIZE / OVERSAMPLING))
+        axis = (np.arange(size) - (size - 1) / 2) * self.width / size
+        x, y = np.tensordot(to_pupil, np.meshgrid(axis, axis), 1) / (telescope.diameter / 2)
+        self.plane = x + 1j * y
+        turned = self.plane * np.exp(-1j * np.radians(angle))
+        samples = np.array([turned.imag, turned.real]) * len(pupil) / 2 + (len(pupil) - 1) / 2
+        grey = ndimage.uniform_filter(pupil, max(1, len(pupil) // size) | 1, mode="constant")
+        self.pupil = ndimage.map_coordinates(grey, samples, order=1, mode="grid-constant")
+        polar = {"rho": np.minimum(np.abs(self.plane), 1), "theta": np.angle(self.plane)}
+        zernike1 = _poppy().zernike.zernike1
+        self.zernikes = np.array([zernike1(j + 1, **polar) for j in range(_N_ZERNIKES)])
+
+    @property
+    def defocus(self) -> Array:
+        """The wavefront of 1 nm RMS of focus."""
+        return self.zernikes[3]
+
+    def random_state(self, rng: np.random.Generator, passband: Array) -> State:
+        """`passband` is rows of (wavelength in nm, throughput)."""
+        telescope = self.telescope
+        path = np.tensordot(rng.normal(0, telescope.zernike_rms()), self.zernikes, 1)
+        path += rng.uniform(0.4, 1.2) * telescope.polish_nm * self._polish(rng)
+        # Equal shares of the light, at wavelengths that vary so that no ring pattern is favoured.
+        grid = np.linspace(passband[0, 0], passband[-1, 0], 256)
+        colour = (grid / grid.mean()) ** rng.uniform(-2, 3)
+        light = np.cumsum(np.interp(grid, *passband.T) * colour)
+        shares = (np.arange(_N_WAVELENGTHS) + rng.uniform(0.25, 0.75)) / _N_WAVELENGTHS
+        return State(
+            path,
+            np.interp(shares, light / light[-1], grid),
+            np.full(_N_WAVELENGTHS, 1 / _N_WAVELENGTHS),
+            rng.uniform(*self.camera.diffusion),
+            rng.uniform(0, telescope.jitter_mas),
+            rng.uniform(0, telescope.halo),
+            rng.uniform(0.8, 3),
+        )
+
+    def _polish(self, rng: np.random.Generator) -> Array:
+        """Mirror errors of unit RMS: concentric polishing zones, and a power-law roughness."""
+        size = len(self.pupil)
+        k = np.hypot(*np.meshgrid(*[fft.fftfreq(size, 1 / size)] * 2))
+        spectrum = (k > 2.5) * np.maximum(k, 1) ** -1.2
+        rough = fft.ifft2(fft.fft2(rng.standard_normal((size, size))) * spectrum).real
+        radii, cycles = np.linspace(0, 1, 200), np.arange(2, 9)[:, None]
+        profile = rng.normal(0, cycles**-0.5) * np.cos(
+            2 * np.pi * (cycles * radii + rng.random((7, 1)))
+        )
+        zones = np.interp(np.abs(self.plane), radii, profile.sum(0))
+        lit, mix = self.pupil > 0, rng.uniform(0, np.pi / 2)
+        return np.cos(mix) * rough / rough[lit].std() + np.sin(mix) * zones / zones[lit].std()
+
+    def epsf(self, state: State) -> Array:
+        """The ePSF (128, 128): each sample is the share of a star's light in a pixel there."""
+        step = 1 / (OVERSAMPLING * self.refinement)
+        size = (_IMAGE_SIZE - 1) * self.refinement + 1
+        image = np.zeros((size, size))
+        for wavelength, weight in zip(state.wavelengths_nm, state.weights, strict=True):
+            field = self.pupil * np.exp(2j * np.pi * state.path_nm / wavelength)
+            span = size * step * self.scale * _RADIANS_AN_ARCSEC * self.width / (wavelength * 1e-9)
+            amplitude = _poppy().matrixDFT.matrix_dft(field, span, size, centering="SYMMETRIC")
+            image += weight * np.abs(amplitude) ** 2
+        kx, ky = fft.rfftfreq(size, step), fft.fftfreq(size, step)[:, None]
+
+        def blur(sigma: float) -> Array:
+            return np.exp(-2 * np.pi**2 * sigma**2 * (kx**2 + ky**2))
+
+        transfer = np.sinc(kx) * np.sinc(ky)
+        transfer *= blur(np.hypot(state.diffusion, state.jitter_mas / 1000 / self.scale))
+        transfer *= 1 - state.halo + state.halo * blur(state.halo_width)
+        image = fft.irfft2(fft.rfft2(image) * transfer, image.shape)
+        image /= step**2 * np.square(self.pupil).sum()
+        return embed(image[:: self.refinement, :: self.refinement]).astype(np.float32)

@@ -1,0 +1,53 @@
+"""Weights & Biases runs that stay offline unless asked."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pixelpsf.errors import InputError, require_choice
+
+
+@dataclass(frozen=True)
+class Tracking:
+    mode: str = "offline"
+    project: str = "pixelpsf"
+    entity: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("wandb.mode", self.mode, ("offline", "online", "disabled"))
+
+    @contextmanager
+    def run(self, job: str, folder: Path, config: dict[str, Any]) -> Iterator[Any]:
+        """One wandb run, finished on exit so that each job of a multirun gets its own.
+
+        Yields None when tracking is disabled.
+        """
+        if self.mode == "disabled":
+            yield None
+            return
+        # wandb reads this on import, and would send crash reports even when offline.
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        import wandb
+
+        folder.mkdir(parents=True, exist_ok=True)
+        offline = self.mode == "offline"
+        try:
+            if not offline and not wandb.login(prompt=False):
+                raise InputError("wandb.mode=online needs `wandb login` or WANDB_API_KEY first")
+            run = wandb.init(
+                mode="offline" if offline else "online",
+                project=self.project,
+                entity=self.entity,
+                job_type=job,
+                dir=folder,
+                config=config,
+                reinit="create_new",
+                settings=wandb.Settings(silent=offline, console="off", x_disable_stats=offline),
+            )
+        except wandb.Error as error:
+            raise InputError(f"wandb could not start: {str(error).splitlines()[0]}") from None
+        with run:
+            yield run

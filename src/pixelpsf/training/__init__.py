@@ -1,0 +1,1 @@
+"""Training with Lightning: data, loss, checkpoint selection and tracking."""

@@ -1,0 +1,192 @@
+"""From templates to a prior file."""
+
+import json
+import pickle
+import warnings
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+from pytorch_lightning.utilities import rank_zero_only
+
+from pixelpsf.conventions import normalise, recentre
+from pixelpsf.errors import InputError
+from pixelpsf.files import require_file, write_text
+from pixelpsf.inference.paper import final_sigma
+from pixelpsf.inference.posterior import sample_prior
+from pixelpsf.plotting import psf_rows, save_figure
+from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.storage import PRIOR_FILE, load_prior, save_prior
+from pixelpsf.templates.sources import TemplateSet
+from pixelpsf.training.data import BASE_STREAM, TemplateData, augmented
+from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
+from pixelpsf.training.selection import checkpoint_score, held_out_chi2
+from pixelpsf.training.settings import TrainingSettings
+
+_BASE_FILE = "base.safetensors"
+_BASE_BATCH = 64
+_N_EXAMPLES = 6
+
+
+def is_first_process() -> bool:
+    """False in the extra processes of distributed training, which write nothing."""
+    return rank_zero_only.rank == 0
+
+
+def fit_base(templates: TemplateSet, settings: TrainingSettings) -> Prior:
+    """The Gaussian prior of the augmented training templates."""
+    rng, model = np.random.default_rng([settings.seed, BASE_STREAM]), settings.model
+    batches = (
+        augmented(templates, settings, rng, _BASE_BATCH)
+        for _ in range(model.n_templates // _BASE_BATCH)
+    )
+    base = GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
+    field_coefficients = None
+    if templates.field_planes is not None:
+        planes = normalise(recentre(templates.field_planes), settings.norm_radius)
+        field_coefficients = base.project(base.standardise(torch.from_numpy(planes).float()))
+    return Prior(
+        Denoiser(base),
+        norm_radius=settings.norm_radius,
+        detector=settings.detector or templates.detector,
+        filter=settings.filter or templates.filter,
+        layout=templates.layout,
+        field_coefficients=field_coefficients,
+    )
+
+
+def train(
+    templates: TemplateSet,
+    settings: TrainingSettings,
+    output: Path,
+    trainer_options: dict[str, Any] | None = None,
+    resume: Path | None = None,
+    run: Any = None,
+) -> float:
+    """Write `output/prior.safetensors` and return its score. `run` is a wandb run, or None."""
+    record = {"templates": templates.provenance, "settings": asdict(settings)}
+    _claim(output, record)
+    checkpoints = output / "checkpoints"
+    if settings.model.network is None:
+        prior = fit_base(templates, settings)
+        chosen = _score_base(prior, templates, settings)
+    else:
+        if resume is None and (checkpoints / "last.ckpt").exists():
+            resume = checkpoints / "last.ckpt"
+        # The weights only mean something beside the very base that they were trained with.
+        stored = (checkpoints if resume is None else require_file(resume).parent) / _BASE_FILE
+        prior = load_prior(stored) if resume or stored.exists() else fit_base(templates, settings)
+        if is_first_process():
+            save_prior(prior, checkpoints / _BASE_FILE)
+        prior, chosen = _train_network(
+            prior, templates, settings, checkpoints, trainer_options or {}, resume, run
+        )
+    if is_first_process():
+        examples = augmented(templates, settings, np.random.default_rng(0), _N_EXAMPLES)
+        prior = replace(prior, examples=examples, provenance=record | {"chosen": chosen})
+        save_prior(prior, output / PRIOR_FILE)
+        figure = psf_rows({"Templates": examples, "Prior draws": sample_prior(prior, _N_EXAMPLES)})
+        save_figure(figure, output / "prior_draws.png")
+        if run is not None:
+            import wandb
+
+            run.log({"prior_draws": wandb.Image(str(output / "prior_draws.png"))})
+            run.summary.update({f"chosen/{name}": value for name, value in chosen.items()})
+    return chosen["score"]
+
+
+def _claim(output: Path, record: dict[str, Any]) -> None:
+    """Refuse a folder that holds another training run. Only the schedule may change."""
+    path = output / "training.json"
+    wanted = json.loads(json.dumps(record))
+    del wanted["settings"]["schedule"]
+    if path.exists() or (output / PRIOR_FILE).exists():
+        if not path.exists() or json.loads(path.read_text()) != wanted:
+            raise InputError(
+                f"{output} holds a prior from other templates or settings; choose another output="
+            )
+    elif is_first_process():
+        write_text(path, json.dumps(wanted, indent=2))
+
+
+def _score_base(prior: Prior, templates: TemplateSet, settings: TrainingSettings) -> dict[str, Any]:
+    batches = TemplateData(templates, settings).val_dataloader()
+    loss = float(np.mean([denoising_loss(prior.denoiser, batch) for batch in batches]))
+    chi2 = held_out_chi2(prior, templates, settings.schedule.validation_stars)
+    return {"loss": loss, "chi2": chi2, "score": checkpoint_score(loss, chi2)}
+
+
+def _train_network(
+    prior: Prior,
+    templates: TemplateSet,
+    settings: TrainingSettings,
+    folder: Path,
+    options: dict[str, Any],
+    resume: Path | None,
+    run: Any,
+) -> tuple[Prior, dict[str, Any]]:
+    """Train until the score stops improving; return the best checkpoint's prior."""
+    schedule, network = settings.schedule, settings.model.network
+    assert network is not None
+    torch.manual_seed(settings.seed)
+    # With no Wiener filter to fall back on, the network must cover every level that is sampled.
+    sigmas = (
+        None if network.gaussian_base else (final_sigma(prior.base), 10 * prior.denoiser.sigma_max)
+    )
+    module = ScoreModule(replace(prior, denoiser=Denoiser(prior.base, network, sigmas)), schedule)
+    best = ModelCheckpoint(folder, "best-{epoch:03d}", "val/score", save_on_train_epoch_end=True)
+    last = ModelCheckpoint(
+        folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
+    )
+    loggers: list[Logger] = [CSVLogger(folder.parent, name="logs")]
+    if run is not None:
+        loggers.append(WandbLogger(experiment=run, save_dir=folder.parent))
+    defaults: dict[str, Any] = {
+        "max_epochs": schedule.epochs,
+        "gradient_clip_val": 1.0,
+        "num_sanity_val_steps": 0,
+        "reload_dataloaders_every_n_epochs": 1,
+        "log_every_n_steps": min(25, schedule.steps_per_epoch),
+        "enable_model_summary": False,
+        "inference_mode": False,
+    }
+    stopping = EarlyStopping("val/score", patience=schedule.patience)
+    try:
+        trainer = pl.Trainer(
+            callbacks=[moving_average(schedule.ema_decay), stopping, best, last],
+            logger=loggers,
+            **(defaults | options),
+        )
+    except (TypeError, ValueError, pl.utilities.exceptions.MisconfigurationException) as error:
+        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+    if resume is not None:
+        _load_weights(module, resume)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|LeafSpec)")
+        trainer.fit(module, TemplateData(templates, settings), ckpt_path=resume, weights_only=True)
+    chosen = best.best_model_path or resume
+    if not chosen:
+        raise InputError("training ended before its first checkpoint")
+    checkpoint = _load_weights(module, Path(chosen))
+    return module.cpu().prior, {
+        "checkpoint": Path(chosen).name,
+        "step": checkpoint["global_step"],
+        "score": float(stopping.best_score),
+    }
+
+
+def _load_weights(module: ScoreModule, path: Path) -> dict[str, Any]:
+    """Load a checkpoint's EMA weights, and return the checkpoint."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        module.load_state_dict(checkpoint["state_dict"])
+    except (pickle.UnpicklingError, RuntimeError, KeyError, EOFError):
+        raise InputError(f"{path}: corrupt, or not a checkpoint of this model") from None
+    return checkpoint

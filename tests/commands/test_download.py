@@ -1,0 +1,112 @@
+"""Against a server on the loopback interface; the archives themselves are never contacted."""
+
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+import requests
+from acstools import focus_diverse_epsfs
+
+from tests.helpers import small_frame
+
+
+class Archive(BaseHTTPRequestHandler):
+    """Serves by the name in the path: "cut" breaks off, "web" is a page, and "not" is missing."""
+
+    def do_GET(self):
+        self.server.requests.append(self.path)
+        name = self.path.lower()
+        body = (
+            b"<html>" if "web" in name else self.server.files["frame" if "mast" in name else "grid"]
+        )
+        self.send_response(404 if "not" in name else 200)
+        self.send_header("Content-Length", len(body))
+        self.send_header(
+            "Content-Disposition", f"attachment; filename={name[-9:]}-F814W/SM4/STDPBF.fits"
+        )
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body[: len(body) // 2] if "cut" in name else body)
+
+    do_HEAD = do_GET
+
+    def do_POST(self):
+        rootname = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["ipsoot"]
+        self.send_response(403 if "not" in rootname else 200)
+        self.end_headers()
+        self.wfile.write(f'"http://127.0.0.1:{self.server.server_port}/{rootname}"'.encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def archive(tmp_path_factory, grid_file, prior, monkeypatch, command):
+    frame = tmp_path_factory.mktemp("archive") / "frame.fits"
+    small_frame(prior)[0].writeto(frame)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Archive) as server:
+        server.files, server.requests = (
+            {"grid": grid_file.read_bytes(), "frame": frame.read_bytes()},
+            [],
+        )
+        server.handle_error = lambda *_: None  # acstools hangs up once it has the file's name.
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        url, post = f"http://127.0.0.1:{server.server_port}", requests.post
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        # acstools has its service's address built in.
+        monkeypatch.setattr(
+            focus_diverse_epsfs.requests, "post", lambda _, json, **__: post(url, json=json)
+        )
+        server.download = lambda *options: command(
+            "download", f"grid_url={url}", f"mast_url={url}/mast", *options
+        )
+        yield server
+        server.shutdown()
+
+
+def files_in(folder):
+    return {
+        str(path.relative_to(folder)): path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file()
+    }
+
+
+def test_files_are_fetched_once(archive, tmp_path):
+    options = ["grids=[ACSWFC_F814W]", "frames=[j94f05bgq]", "epsfs=true"]
+    assert archive.download(*options)[0] == 0
+    assert files_in(tmp_path / "downloads") == {
+        "templates/STDPSF_ACSWFC_F814W.fits": archive.files["grid"],
+        "frames/j94f05bgq_flt.fits": archive.files["frame"],
+        "epsfs/j94f05bgq-STDPBF.fits": archive.files["grid"],
+    }
+    assert "/ACSWFC/STDPSF_ACSWFC_F814W.fits" in archive.requests
+    assert "/mast?uri=mast:HST/product/j94f05bgq_flt.fits" in archive.requests
+    archive.requests.clear()
+    assert archive.download(*options)[1].count("Already there") == 3
+    assert archive.requests == []
+
+
+@pytest.mark.parametrize(
+    ("fault", "causes"),
+    [
+        ("not", ["404", "404", "403"]),
+        ("cut", ["IncompleteRead", "IncompleteRead", "retrieval incomplete"]),
+        ("web", ["not FITS"] * 3),
+    ],
+)
+def test_a_failure_is_named_and_leaves_no_file(archive, tmp_path, fault, causes):
+    status, _, errors = archive.download(
+        f"grids=[ACSWFC_{fault}]", f"frames=[j94f05{fault}]", "epsfs=true"
+    )
+    assert status == 1
+    for line, cause in zip(errors.splitlines(), causes, strict=True):
+        assert fault in line.lower()
+        assert cause in line
+    assert files_in(tmp_path) == {}
+
+
+def test_names_are_checked_before_any_request(archive):
+    status, _, errors = archive.download("grids=['../x']", "frames=[short]")
+    assert (status, len(errors.splitlines()), archive.requests) == (1, 2, [])

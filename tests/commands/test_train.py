@@ -1,0 +1,151 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+
+from pixelpsf import load_prior, sample_posterior
+from pixelpsf.commands.launch import build
+from pixelpsf.files import bundled
+from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.templates.augment import Augmentation
+from pixelpsf.training import module
+from pixelpsf.training.settings import Model, Schedule
+from tests.helpers import analytic_psf
+
+SCRIPT = Path(__file__).parents[2] / "train.py"
+BASE = ["model.n_templates=128", "model.rank=24", "model.n_frequencies=32"]
+BASE += ["schedule.validation_templates=8", "schedule.validation_stars=1", "schedule.batch_size=4"]
+TINY = [*BASE, "model.network.width=4", "model.network.depth=2", "model.network.unshuffle=8"]
+TINY += ["schedule.steps_per_epoch=3", "schedule.epochs=2", "+trainer.enable_progress_bar=false"]
+
+
+@pytest.fixture
+def train(command, grid_file):
+    def run(*arguments):
+        status, _, errors = command(
+            "train", f"input={grid_file}", *TINY, "wandb.mode=disabled", *arguments
+        )
+        assert status == 0, errors
+
+    return run
+
+
+def checkpoint(path):
+    return torch.load(path, weights_only=True)
+
+
+def test_resuming_gives_the_raw_and_ema_weights_of_an_unbroken_run(train, tmp_path):
+    train("output=whole")
+    train("output=halves", "+trainer.max_epochs=1")
+    train("output=halves")
+    whole, halves = (
+        checkpoint(tmp_path / name / "checkpoints/last.ckpt") for name in ("whole", "halves")
+    )
+    assert halves["global_step"] == 6
+    for weights in ("state_dict", "current_model_state"):
+        torch.testing.assert_close(halves[weights], whole[weights], rtol=0, atol=1e-7)
+    head = "denoiser.network.head.weight"
+    assert not torch.equal(whole["state_dict"][head], whole["current_model_state"][head])
+
+
+def test_training_stops_when_stars_no_longer_fit_and_exports_the_best(train, tmp_path, monkeypatch):
+    chi2 = iter([3.0, 1.0, 5.0, 6.0])
+    monkeypatch.setattr(module, "held_out_chi2", lambda *_: next(chi2))
+    train("output=out", "schedule.epochs=9", "schedule.patience=2")
+    assert checkpoint(tmp_path / "out/checkpoints/last.ckpt")["global_step"] == 12
+    prior = load_prior(tmp_path / "out")
+    assert prior.provenance["chosen"]["step"] == 6
+    best = checkpoint(tmp_path / "out/checkpoints" / prior.provenance["chosen"]["checkpoint"])
+    assert torch.equal(
+        prior.denoiser.network.head.weight, best["state_dict"]["denoiser.network.head.weight"]
+    )
+
+
+def test_the_papers_plain_score_model_trains(train, tmp_path):
+    train("experiment=paper", "output=out", "model.network.blocks=1")
+    prior = load_prior(tmp_path / "out")
+    assert prior.denoiser.plain
+    assert np.ptp(prior.base.scale.numpy()) == 0
+    assert prior.denoiser.network.head.weight.abs().max() > 0
+
+
+def test_a_gaussian_prior_from_optics_fits_a_star(command, tmp_path, rng):
+    optics = [
+        "source=optics",
+        "source.pixel_scale=0.05",
+        "source.wavelength_nm=800",
+        "source.n_templates=24",
+    ]
+    arguments = [
+        *optics,
+        "model=gaussian",
+        *BASE,
+        "model.rank=100",
+        "model.n_frequencies=48",
+        "output=out",
+    ]
+    assert command("train", *arguments, "wandb.mode=disabled")[0] == 0
+    cutout, _ = simulate_star(analytic_psf(), 1e4, rng)
+    assert sample_posterior(cutout, load_prior(tmp_path / "out")).flux.mean() == pytest.approx(
+        1e4, rel=0.1
+    )
+    status, _, errors = command("train", *arguments, "wandb.mode=disabled", "seed=1")
+    assert status == 1
+    assert "holds a prior from other templates or settings" in errors
+
+
+def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(grid_file, tmp_path):
+    sweep = ["-m", "sweep=optuna", "hydra.sweeper.n_trials=2", f"input={grid_file}", "output=out"]
+    fixed = [
+        option
+        for option in TINY
+        if not option.startswith(("model.network.width", "model.network.depth"))
+    ]
+    subprocess.run(
+        [sys.executable, SCRIPT, *sweep, *fixed], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL
+    )
+    scores = [load_prior(tmp_path / "out" / job).provenance["chosen"]["score"] for job in "01"]
+    (results,) = tmp_path.glob("multirun/*/optimization_results.yaml")
+    assert f"best_value: {min(scores)}" in results.read_text()
+    for job in "01":
+        (log,) = (tmp_path / "out" / job).glob("wandb/offline-run-*/*.wandb")
+        logged = log.read_bytes()
+        for name in (
+            b"train/loss",
+            b"val/chi2",
+            b"val/score",
+            b"prior_draws",
+            b"chosen/checkpoint",
+            b"ema_decay",
+        ):
+            assert name in logged
+
+
+def test_two_processes_train_one_prior(grid_file, tmp_path):
+    ddp = ["trainer.accelerator=cpu", "trainer.devices=2", "trainer.strategy=ddp", "output=out"]
+    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, *ddp]
+    subprocess.run(line, cwd=tmp_path, check=True, timeout=240)
+    assert checkpoint(tmp_path / "out/checkpoints/last.ckpt")["global_step"] == 6
+    assert load_prior(tmp_path / "out").denoiser.network.head.weight.abs().max() > 0
+    assert len(list(tmp_path.glob("out/wandb/offline-run-*"))) == 1
+    assert json.loads((tmp_path / "out/training.json").read_text())["settings"]["seed"] == 0
+
+
+def test_no_templates_is_one_line(command):
+    assert command("train") == (
+        1,
+        "",
+        "error: no templates: give input=STDPSF files, or use source=optics\n",
+    )
+
+
+def test_the_config_and_the_code_have_the_same_defaults():
+    with initialize_config_dir(str(bundled("conf") / "train"), version_base="1.3"):
+        config = compose("config")
+    assert (build(config.augment), build(config.schedule)) == (Augmentation(), Schedule())
+    assert build(config.model) == Model(network=type(build(config.model.network))())

@@ -1,0 +1,81 @@
+import importlib
+import os
+import socket
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+from pixelpsf import load_prior
+from pixelpsf.templates.sources import from_files
+from pixelpsf.training.fit import fit_base
+from pixelpsf.training.settings import Model, TrainingSettings
+from tests.helpers import write_grid
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+# The tests run side by side, one to a core.
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def loopback_only(monkeypatch):
+    resolve = socket.getaddrinfo
+
+    def guarded(host, *arguments, **options):
+        assert host in ("127.0.0.1", "localhost", None), f"a test tried to reach {host}"
+        return resolve(host, *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", guarded)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Finds a file of real HST data by its name."""
+    folder = os.environ.get("PIXELPSF_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("PIXELPSF_REFERENCE_DATA is not set")
+    return lambda name: next(Path(folder).resolve().glob(f"*/{name}"))
+
+
+@pytest.fixture(scope="session")
+def prior():
+    return load_prior()
+
+
+@pytest.fixture(scope="session")
+def grid_file(tmp_path_factory):
+    return write_grid(tmp_path_factory.mktemp("grid") / "grid.fits")
+
+
+@pytest.fixture(scope="session")
+def gaussian_prior(grid_file):
+    """A small prior with no network."""
+    model = Model(n_templates=256, rank=24, n_frequencies=32)
+    return fit_base(from_files(grid_file), TrainingSettings(model))
+
+
+@pytest.fixture
+def command(monkeypatch, capfd, tmp_path):
+    """Runs a command in this process, from an empty folder; returns (status, stdout, stderr)."""
+
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [f"pixelpsf-{name}", *map(str, arguments)])
+        try:
+            importlib.import_module(f"pixelpsf.commands.{name}").main()
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capfd.readouterr()
+
+    return run

@@ -1,0 +1,163 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import fft, stats
+
+from pixelpsf import InputError, PixelPSFWarning, infer_field, sample_posterior
+from pixelpsf.conventions import centre_offset, embed
+from pixelpsf.field.hierarchy import Hierarchy, Scales, StarData
+from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
+from pixelpsf.inference.forward import render
+from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.stars import simulate_star
+
+PLACES = [
+    (1, 300, 400),
+    (1, 3500, 1500),
+    (1, 2000, 900),
+    (2, 700, 1600),
+    (2, 3800, 300),
+    (2, 2100, 1000),
+]
+
+
+@pytest.fixture(scope="module")
+def truth(prior):
+    return defocused(prior.mean_at, 0.08)
+
+
+def stars(truth, places, rng, shift=None):
+    return [
+        replace(simulate_star(truth(c, x, y), 6e4, rng, shift)[0], chip=c, corner=(x - 16, y - 16))
+        for c, x, y in places
+    ]
+
+
+@pytest.fixture(scope="module")
+def cutouts(truth):
+    return stars(truth, PLACES, np.random.default_rng(0))
+
+
+@pytest.fixture(scope="module")
+def field(cutouts, prior):
+    return infer_field(cutouts, prior, shape=(2048, 4096))
+
+
+def error(psf, truth):
+    return np.linalg.norm(psf[-127:, -127:] - truth[1:, 1:]) / np.linalg.norm(truth)
+
+
+def test_the_hierarchy_matches_one_dense_gaussian(rng):
+    modes, scales = rng.normal(size=(5, 2)), Scales(1.0, 0.3, 0.2)
+    designs, functions, data = (
+        rng.normal(0, 3, (4, 5, 5)),
+        rng.normal(size=(4, 3)),
+        rng.normal(0, 4, (4, 5)),
+    )
+    designs += 6 * np.eye(5)
+    reduced = [
+        StarData.reduce(*map(torch.tensor, star))
+        for star in zip(designs, data, functions, strict=True)
+    ]
+    hierarchy = Hierarchy(reduced, torch.tensor(modes), 3)
+    joint = np.vstack(
+        [np.hstack([d, np.kron(f, d @ modes)]) for d, f in zip(designs, functions, strict=True)]
+    )
+    before = np.diag([1.0] * 5 + [0.09] * 6)
+    covariance = joint @ before @ joint.T + np.eye(20)
+    for star, design in enumerate(designs):
+        covariance[5 * star : 5 * star + 5, 5 * star : 5 * star + 5] += 0.04 * design @ design.T
+
+    def mean(n):
+        return before @ joint[:n].T @ np.linalg.solve(covariance[:n, :n], data.ravel()[:n])
+
+    solution = hierarchy.solve(scales)
+    assert solution.mean.numpy() == pytest.approx(mean(20), abs=1e-5)
+    evidence = stats.multivariate_normal(cov=covariance).logpdf(data.ravel()) + 10 * np.log(
+        2 * np.pi
+    )
+    assert solution.log_evidence == pytest.approx(evidence, abs=1e-3)
+    assert hierarchy.mean_without(reduced[-1], solution).numpy() == pytest.approx(
+        mean(15), abs=1e-5
+    )
+    hierarchy.remove(reduced[-1])
+    assert hierarchy.solve(scales).mean.numpy() == pytest.approx(mean(15), abs=1e-5)
+
+
+def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior):
+    assert field.strays == []
+    for chip, x, y in ((1, 1200, 1700), (2, 3000, 1300)):
+        draws, expected = field.at(x, y, chip), truth(chip, x, y)
+        actual = error(draws.image(), expected)
+        assert actual < 0.3 * error(prior.mean_at(chip, x, y), expected)
+        assert 0.4 < actual / (np.linalg.norm(draws.psf.std(0)) / np.linalg.norm(expected)) < 1.7
+
+
+def test_draws_are_coherent_and_centred(field):
+    here, beside, far = (field.at(x, 900.5, 1).psf for x in (1000.0, 1000.49, 3000))
+    assert np.abs(here - beside).max() < 0.02 * here.std(0).max()
+    assert np.corrcoef((here - here.mean(0)).ravel(), (far - far.mean(0)).ravel())[0, 1] > 0.15
+    assert np.abs(centre_offset(embed(beside))).max() < 0.004
+    with pytest.raises(InputError, match="lies off chip 1"):
+        field.at(5000, 10, 1)
+    with pytest.raises(InputError, match=r"chip must be one of \[1, 2\]"):
+        field.at(10, 10)
+
+
+def test_a_bright_blend_does_not_drag_the_field(field, cutouts, truth, prior):
+    extra = 3e4 * render(truth(*PLACES[2]), 1.3, 0.4)
+    blend = replace(cutouts[2], data=cutouts[2].data + extra, variance=cutouts[2].variance + extra)
+    dragged = infer_field(
+        [*cutouts, replace(blend, corner=(1200, 1600))], prior, shape=(2048, 4096)
+    )
+    assert dragged.strays == [6]
+    assert error(dragged.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 1.2 * error(
+        field.at(1200, 1700, 1).image(), truth(1, 1200, 1700)
+    )
+
+
+def test_one_star_helps_and_none_gives_the_prior(cutouts, truth, prior):
+    place, expected = (1000, 500, 2), truth(2, 1000, 500)
+    with pytest.warns(PixelPSFWarning, match="no stars"):
+        empty = infer_field([], prior, n_samples=400).at(*place)
+    assert error(empty.image(), prior.mean_at(2, 1000, 500)) < 0.02
+    one = infer_field(cutouts[:1], prior).at(*place)
+    assert error(one.image(), expected) < 0.5 * error(empty.image(), expected)
+    assert one.psf.std(0).sum() < 0.5 * empty.psf.std(0).sum()
+
+
+def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, prior, rng):
+    psf = infer_field(stars(truth, PLACES, rng, np.zeros(2)), prior).at(1500, 800, 1).image()
+    left = psf - truth(1, 1500, 800)[1:, 1:]
+    phases = np.array([[left[j::4, i::4].sum() for i in range(4)] for j in range(4)])
+    assert np.ptp(phases) < 0.01
+    assert np.abs(fft.fft2(left, (128, 128))[[0, 32, 32], [32, 0, 32]]).max() < 0.003 * psf.sum()
+
+
+def test_interpolation_weights_match_their_definitions(rng):
+    offsets, variances, values = (
+        rng.normal(0, 1000, (6, 2)),
+        rng.uniform(1, 5, 6),
+        rng.normal(size=6),
+    )
+    weights = np.exp(-0.5 * np.hypot(*offsets.T) ** 2 / 1024**2) / variances
+    assert weighted_mean_weights(offsets, variances) == pytest.approx(weights / weights.sum())
+    design = np.column_stack([np.ones(6), offsets])
+    plane = np.linalg.solve(design.T / variances @ design, design.T / variances @ values)
+    assert plane_weights(offsets, variances) @ values == pytest.approx(plane[0])
+    with pytest.raises(InputError, match="one line"):
+        plane_weights(np.outer([1, 2, 3], [100, 50]), np.ones(3))
+
+
+def test_interpolated_fields_use_the_stars_draws(cutouts, prior):
+    posteriors = [sample_posterior(cutout, prior, sampler="gaussian") for cutout in cutouts[:2]]
+    alone = interpolate("weighted_mean", posteriors[:1], 10).at(5, 5).psf
+    assert all(
+        np.abs(posteriors[0].psf[:, 1:, 1:] - draw).max((1, 2)).min() < 1e-6 for draw in alone
+    )
+    both = interpolate("weighted_mean", posteriors, 10)
+    assert both.without(0) == pytest.approx(posteriors[1].psf.mean(0), abs=1e-6)
+    with pytest.raises(InputError, match="too few stars: a plane needs at least 3"):
+        interpolate("linear", posteriors, 10)

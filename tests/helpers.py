@@ -1,0 +1,55 @@
+"""PSFs with a closed form, and small files made from them."""
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from pixelpsf.conventions import OFFSETS, normalise
+from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.templates.layout import ACS_WFC_LAYOUT
+
+
+def profile(x, y, width=0.75, stretch=1.0):
+    """A Gaussian core on a power-law halo, about as sharp as ACS/WFC."""
+    squared = (x / stretch) ** 2 + (y * stretch) ** 2
+    return 0.19 * np.exp(-0.5 * squared / width**2) + 0.02 * (1 + squared / 3) ** -1.6
+
+
+def analytic_psf(width=0.75, stretch=1.0):
+    return normalise(profile(OFFSETS, OFFSETS[:, None], width, stretch), 10)
+
+
+def write_grid(path, layout=ACS_WFC_LAYOUT, n_focus=None):
+    """An STDPSF file, or an STDPBF one, whose PSF widens with x and differs between the chips."""
+    axis = np.arange(-50, 51) / 4
+    planes = np.array(
+        [
+            profile(axis, axis[:, None], 0.7 + x / 40_000 + 0.03 * chip, 1 + y / 30_000)
+            for chip, x, y in layout.nodes()
+        ],
+        np.float32,
+    )
+    hdu = fits.PrimaryHDU(planes if n_focus is None else np.array([planes] * n_focus))
+    hdu.header.update(NXPSFS=len(layout.x), NYPSFS=len(layout.y))
+    for prefix, nodes in (("IPSFX", layout.x), ("JPSFY", layout.y)):
+        for index in range(10):
+            hdu.header[f"{prefix}{index + 1:02d}"] = (
+                int(nodes[index]) + 1 if index < len(nodes) else 9999
+            )
+    hdu.writeto(path)
+    return path
+
+
+def small_frame(prior, seed=0, **contents):
+    """A simulated flt file and its truth: by default, three stars on one small chip."""
+    defaults = {"shape": (110, 150), "chips": (1,), "stars": 3, "electrons": (2e4, 1e5)}
+    return simulate_frame(prior.mean_at, Contents(**(defaults | contents)), seed)
+
+
+def ok_rows(folder):
+    catalog = Table.read(folder / "catalog.ecsv", encoding="utf-8")
+    return catalog[catalog["status"] == "ok"]
+
+
+def nearest(table, x, y):
+    return table[np.hypot(table["x"] - x, table["y"] - y).argmin()]

@@ -1,0 +1,133 @@
+"""The samplers against the closed-form posterior of a Gaussian prior, worked out in data space."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg
+
+from pixelpsf import Sampler, sample_posterior
+from pixelpsf.inference.forward import axis_matrix, render, star_model
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.inference.linear import LinearProblem, settle
+from pixelpsf.inference.moment import sample_gaussian, sample_moment
+from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.paper import ConvolvedLikelihood, integrate
+from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.simulation.stars import simulate_star
+from tests.helpers import analytic_psf
+
+
+@pytest.fixture(scope="module")
+def star():
+    rng = np.random.default_rng(1)
+    cutout, _ = simulate_star(analytic_psf(0.8, 1.03), 5e4, rng)
+    return Likelihood(cutout.masking(rng.random((32, 32)) < 0.2), debias_sky=False)
+
+
+@pytest.fixture(scope="module")
+def oracle(star, gaussian_prior):
+    """The problem, and the mean and covariance of (coefficients, dx, dy, flux, sky)."""
+    psf, parameters = settle(star, gaussian_prior, 2)
+    good, steps = star.cutout.good, 1e-4 * np.eye(4)
+    modes = parameters[2] * render(gaussian_prior.mode_images.double().numpy(), *parameters[:2])
+    slopes = (star_model(psf, parameters + steps) - star_model(psf, parameters - steps)) / 2e-4
+    design = np.concatenate([modes, slopes])[:, good].T
+    before = np.diag([*gaussian_prior.base.variances.tolist(), 1.5**2, 1.5**2, 1e10, 1e6])
+    start = np.array([*[0] * len(modes), *-parameters[:2], 0, 0])
+    data = (star.cutout.data - star_model(gaussian_prior.base.mean.double().numpy(), parameters))[
+        good
+    ]
+    gain = linalg.solve(
+        design @ before @ design.T + np.diag(star.cutout.variance[good]), design @ before
+    ).T
+    mean = start + gain @ (data - design @ start)
+    mean[-4:] += parameters
+    problem = LinearProblem.around(star, gaussian_prior, psf, parameters)
+    return problem, mean, before - gain @ design @ before
+
+
+def assert_distributed_as(draws, mean, covariance):
+    unit = linalg.solve_triangular(
+        linalg.cholesky(covariance, lower=True), (draws - mean).T, lower=True
+    )
+    noise = len(draws) ** -0.5
+    assert np.abs(unit.mean(1)).max() < 4 * noise
+    assert np.abs(np.cov(unit) - np.eye(len(unit))).max() < 5 * noise
+    assert unit.var() == pytest.approx(1, abs=6 * unit.size**-0.5)
+
+
+class WienerOnImages(Denoiser):
+    """Takes the path of a plain score model, with an exact score."""
+
+    def __init__(self, base):
+        super().__init__(base)
+        self.plain = True
+
+    def _plain(self, x, sigma):
+        return self.base.expand(self.denoise_coefficients(self.base.project(x), sigma))
+
+
+@pytest.mark.parametrize(("levels", "plain"), [(0, False), (1, False), (16, False), (3, True)])
+def test_gaussian_and_moment_match_the_closed_form(oracle, gaussian_prior, levels, plain):
+    problem, mean, covariance = oracle
+    prior = (
+        replace(gaussian_prior, denoiser=WienerOnImages(gaussian_prior.base))
+        if plain
+        else gaussian_prior
+    )
+    with torch_has_the_cores():
+        noise = Noise(levels)
+        z = (
+            sample_moment(prior, problem, 2000, levels, noise)
+            if levels
+            else sample_gaussian(problem, 2000, noise)
+        )
+    assert_distributed_as(prior.base.project(z).numpy(), mean[:-4], covariance[:-4, :-4])
+
+
+def test_position_flux_and_sky_are_marginalised(oracle, star, gaussian_prior):
+    _, mean, covariance = oracle
+    sampler = Sampler("gaussian", debias_sky=False)
+    posterior = sample_posterior(star.cutout, gaussian_prior, n_samples=1000, sampler=sampler)
+    draws = np.column_stack([posterior.x - 16, posterior.y - 16, posterior.flux, posterior.sky])
+    assert_distributed_as(draws, mean[-4:], covariance[-4:, -4:])
+
+
+@pytest.mark.parametrize("sigma", [0.01, 1.0, 100.0])
+def test_the_convolved_likelihood_matches_its_analytic_score(star, gaussian_prior, rng, sigma):
+    star = replace(star, operator="bilinear16")
+    base, good, parameters = gaussian_prior.base, star.cutout.good, np.array([0.2, -0.3, 5e4, 60])
+    scale = base.scale.double().numpy()
+    rows, columns = (axis_matrix(shift, "bilinear16") for shift in parameters[1::-1])
+    matrix = 5e4 * np.kron(rows, columns)[good.ravel()] * scale.ravel()
+    x = rng.normal(0, 1 + sigma, (128, 128))
+    model = star_model(base.mean.double().numpy() + scale * x, parameters, "bilinear16")
+    covariance = np.diag(star.cutout.variance[good]) + sigma**2 * matrix @ matrix.T
+    expected = matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good])
+    score = ConvolvedLikelihood(star, base, parameters)(torch.tensor(x[None]).float(), sigma)
+    assert score.numpy().ravel() == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("correctors", [0, 2])
+def test_the_sde_reaches_a_known_gaussian(correctors):
+    mean, variance, noise = torch.tensor([3.0, -1.0]), torch.tensor([4.0, 0.01]), Noise(0)
+    sigmas = np.geomspace(300, 1e-3, 200).tolist()
+    x = integrate(
+        lambda x, s: (mean - x) / (variance + s**2),
+        300 * noise(20_000, 2),
+        sigmas,
+        correctors,
+        noise,
+    )
+    assert_distributed_as(x.numpy(), mean.numpy(), np.diag(variance))
+
+
+def test_the_paper_sampler_fits_a_star_at_fixed_parameters(star, gaussian_prior):
+    sampler = Sampler("paper", steps=150, cycle_steps=100)
+    fit = sample_posterior(star.cutout, gaussian_prior, n_samples=3, sampler=sampler).summary()
+    assert fit["chi2"] / fit["n_pixels"] == pytest.approx(1, abs=0.15)
+    assert fit["flux"] == pytest.approx(5e4, rel=0.03)
+    assert fit["x_err"] == pytest.approx(0, abs=1e-12)

@@ -1,0 +1,183 @@
+import errno
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+from pixelpsf import InputError, PixelPSFWarning, Sampler, open_results, read_psf
+from pixelpsf.conventions import OFFSETS, normalise
+from pixelpsf.frames.reading import Calibration
+from pixelpsf.pipeline import frame as frame_module
+from pixelpsf.pipeline.job import Job
+from pixelpsf.pipeline.run import run
+from pixelpsf.simulation.frames import Contents, simulate_frame
+from tests.helpers import nearest, ok_rows, small_frame
+
+
+@pytest.fixture
+def job(tmp_path, prior):
+    small_frame(prior)[0].writeto(tmp_path / "a_flt.fits")
+    quick = {"n_samples": 4, "baselines": (), "leave_one_out": False, "report": False}
+    return Job(tmp_path / "a_flt.fits", tmp_path / "out", sampler=Sampler("gaussian"), **quick)
+
+
+def numbers(folder, *names):
+    return ok_rows(folder)[names or ("x", "y", "flux", "flux_err", "chi2")].as_array().tolist()
+
+
+def test_a_cutout_dataset_and_a_renamed_frame_give_the_same_stars(job, tmp_path):
+    run(job)
+    shutil.copy(job.input, tmp_path / "#NGC 104 ü.FIT")
+    for name, source in {"b": job.output / "cutouts", "c": tmp_path / "#NGC 104 ü.FIT"}.items():
+        run(replace(job, input=source, output=tmp_path / name))
+        assert numbers(tmp_path / name) == numbers(job.output)
+        assert numbers(tmp_path / name, "ra", "dec") == numbers(job.output, "ra", "dec")
+
+
+def test_a_subarray_has_the_draws_of_its_detector_position(job, tmp_path, prior):
+    hdus, truth = small_frame(prior, shape=(160, 200), stars=1, seed=3)
+    hdus.writeto(job.input, overwrite=True)
+    left, bottom = (int(truth[axis][0]) - 25 for axis in "xy")
+    assert min(left, bottom) > 0
+    for hdu in hdus[1:]:
+        hdu.data = hdu.data[bottom:, left:]
+        hdu.header.update(LTV1=-left, LTV2=-bottom)
+    hdus.writeto(tmp_path / "sub.fits")
+    run(job)
+    run(replace(job, input=tmp_path / "sub.fits", output=tmp_path / "sub"))
+    (whole,), (part,) = ok_rows(job.output), ok_rows(tmp_path / "sub")
+    assert (part["x"] + left, part["y"] + bottom, part["flux"]) == pytest.approx(
+        (whole["x"], whole["y"], whole["flux"]), rel=1e-6
+    )
+
+
+def test_draws_do_not_depend_on_the_order_of_the_stars(job, tmp_path, prior):
+    _, truth = small_frame(prior)
+    for name, rows in {"forward": truth, "backward": truth[:0:-1]}.items():
+        rows["x", "y"].write(tmp_path / f"{name}.csv")
+        run(replace(job, stars=tmp_path / f"{name}.csv", output=tmp_path / name))
+    assert numbers(tmp_path / "backward") == numbers(tmp_path / "forward")[:0:-1]
+
+
+def test_other_results_are_never_mixed_or_overwritten(job, tmp_path, prior):
+    run(job)
+    before = (job.output / "catalog.ecsv").read_bytes()
+    shutil.copy(job.input, tmp_path / "b.fits")
+    with pytest.raises(InputError, match="other n_samples, seed"):
+        run(replace(job, seed=1, n_samples=5))
+    with pytest.raises(InputError, match="another input"):
+        run(replace(job, input=tmp_path / "b.fits"))
+    small_frame(prior, seed=1)[0].writeto(job.input, overwrite=True)
+    with pytest.raises(InputError, match="has changed since"):
+        run(job)
+    assert (job.output / "catalog.ecsv").read_bytes() == before
+    (job.output / "run.json").unlink()
+    with pytest.raises(InputError, match=r"already holds catalog\.ecsv"):
+        run(job)
+
+
+def test_a_full_disk_leaves_whole_files_and_the_run_resumes(job, tmp_path, monkeypatch):
+    write = fits.HDUList.writeto
+
+    def until_full(self, path, **options):
+        if list(job.output.glob("stars/*.fits")):
+            path.write_bytes(b"SIMPLE")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(self, path, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(fits.HDUList, "writeto", until_full)
+        run(job)
+    (finished,) = (job.output / "stars").iterdir()
+    written = finished.stat().st_mtime_ns
+    run(job)
+    run(replace(job, output=tmp_path / "unbroken"))
+    assert finished.stat().st_mtime_ns == written
+    assert numbers(job.output) == numbers(tmp_path / "unbroken")
+
+
+def test_a_bad_star_is_flagged_and_the_run_goes_on(job, monkeypatch):
+    sample, calls = frame_module.sample_posterior, []
+
+    def second_fails(*arguments, **options):
+        calls.append(None)
+        if len(calls) == 2:
+            raise np.linalg.LinAlgError("singular")
+        return sample(*arguments, **options)
+
+    monkeypatch.setattr(frame_module, "sample_posterior", second_fails)
+    assert run(job).failures == []
+    catalog = open_results(job.output).catalog
+    assert catalog["status"].tolist() == ["ok", "failed", "ok"]
+    assert catalog["note"][1] == "singular"
+
+
+def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(job, tmp_path):
+    run(job)
+    stamps = {path: path.stat().st_mtime_ns for path in job.output.glob("stars/*")}
+    star = ok_rows(job.output)[:1]
+    star["x", "y"].write(tmp_path / "pixels.csv")
+    Table({"ra": [10.0, star["ra"][0]], "dec": [10.0, star["dec"][0]]}).write(tmp_path / "sky.csv")
+    job.input.unlink()
+    later = Job(job.output, job.output, psf_at=tmp_path / "pixels.csv", exports=("stdpsf", "psfex"))
+    assert run(later).failures == []
+    assert {path.name for path in job.output.glob("exports/a*")} == {
+        "a_flt_stdpsf.fits",
+        "a_flt_chip1.psf",
+    }
+    with pytest.warns(PixelPSFWarning, match="answered another request"):
+        outcome = run(replace(later, psf_at=tmp_path / "sky.csv", exports=()))
+    assert outcome.failures[0].endswith("no frame of the run holds row 0")
+    by_pixel, by_sky = (
+        read_psf(job.output / "psfs.1/a_flt_0.fits"),
+        read_psf(job.output / "psfs/a_flt_1.fits"),
+    )
+    assert by_sky.psf == pytest.approx(by_pixel.psf, abs=1e-6)
+    in_python = open_results(job.output).field().at_sky(star["ra"][0], star["dec"][0])
+    assert in_python.psf == pytest.approx(by_pixel.psf, abs=1e-6)
+    assert stamps == {path: path.stat().st_mtime_ns for path in job.output.glob("stars/*")}
+
+
+def test_a_library_serves_the_template_baseline_and_missing_programs_are_reported(
+    job, grid_file, monkeypatch
+):
+    monkeypatch.setenv("PATH", "")
+    job = replace(job, baselines=("template", "psfex"))
+    notes = " ".join(run(job).overview.notes)
+    assert "prior's mean" in notes
+    assert "PSFEx are not installed" in notes
+    own = Table.read(job.output / "comparison.ecsv")
+    assert own["method"].tolist() == ["posterior", "template"] * 3
+    assert "prior's mean" not in " ".join(run(replace(job, library=grid_file)).overview.notes)
+    assert (Table.read(job.output / "comparison.ecsv")["chi2"] > 1.2 * own["chi2"])[1::2].all()
+
+
+def test_a_prior_that_does_not_suit_the_frame_gets_warnings(job, tmp_path, prior):
+    assert list(run(job).overview.notes) == ["the frame is simulated"]
+    lumpy = normalise(
+        prior.mean_psf * (1 + 0.3 * np.cos(3 * OFFSETS) * np.cos(4 * OFFSETS[:, None])), 10
+    )
+    hdus, truth = simulate_frame(
+        lambda *_: lumpy, Contents((110, 150), (1,), 3, electrons=(9e4, 1e5)), 0
+    )
+    hdus[0].header["FILTER2"] = "F435W"
+    hdus.writeto(job.input, overwrite=True)
+    truth["x", "y"].write(tmp_path / "stars.csv")
+    outcome = run(replace(job, output=tmp_path / "other", stars=tmp_path / "stars.csv"))
+    notes = " ".join(outcome.overview.notes)
+    assert "the prior is for filter F814W, but the frame is F435W" in notes
+    assert "the prior does not fit these stars" in notes
+
+
+def test_real_acs_stars_are_found_and_fitted_to_the_noise(job, reference):
+    frame = reference("j94f05bgq_wfc_sci_100x100.fits.gz")
+    run(
+        replace(job, input=frame, calibration=Calibration(400, 5.5), sampler=Sampler(), n_samples=8)
+    )
+    for x, y in ((65, 8), (80, 8), (15, 52)):
+        star = nearest(ok_rows(job.output), x, y)
+        assert (star["chip"], star["x"], star["y"]) == pytest.approx((2, x, y), abs=1)
+        assert 0.75 < star["chi2_central"] / star["n_central"] < 1.3

@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from pixelpsf import sample_posterior
+from pixelpsf.conventions import OFFSETS, RADII, normalise
+from pixelpsf.frames.cutout import NEIGHBOUR, SATURATED, STRAY_LIGHT
+from pixelpsf.frames.reading import read_frame
+from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
+from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.stars.selection import Selection, select_stars
+from tests.helpers import nearest, small_frame
+
+
+@pytest.fixture
+def select(tmp_path, prior):
+    def run(hdus, listed=None, **options):
+        hdus.writeto(tmp_path / "a.fits", overwrite=True)
+        table = listed and Table(
+            rows=[(1, *map(float, xy)) for xy in listed], names=("chip", "x", "y")
+        )
+        return select_stars(read_frame(tmp_path / "a.fits"), prior, Selection(**options), table)
+
+    return run
+
+
+@pytest.fixture
+def scene(prior, rng):
+    """A frame with stars at given (x, y, electrons), and extra electrons in given pixels."""
+
+    def make(*stars, psf=None, hits=()):
+        hdus, _ = small_frame(prior, stars=0)
+        image = np.full(hdus["SCI"].shape, SKY)
+        for star in stars:
+            add_star(image, prior.mean_at(1, 50, 50) if psf is None else psf, *star)
+        for x, y, electrons in hits:
+            image[y, x] += electrons
+        counts, variance = observe(image, rng)
+        hdus["SCI"].data, hdus["ERR"].data = counts, np.sqrt(variance)
+        return hdus
+
+    return make
+
+
+def fit_of(cutout, prior):
+    return sample_posterior(cutout, prior, sampler="gaussian").summary()
+
+
+def test_stars_are_kept_and_impostors_named(select, prior):
+    contents = Contents((400, 400), (2, 1), stars=20, galaxies=12, pairs=6, cosmic_rays=200)
+    hdus, truth = simulate_frame(defocused(prior.mean_at, 0.04), contents, 5)
+    found = select(hdus).candidates
+    statuses = {kind: [] for kind in ("star", "galaxy", "pair")}
+    for source in truth:
+        match = nearest(found[found["chip"] == source["chip"]], source["x"], source["y"])
+        if np.hypot(match["x"] - source["x"], match["y"] - source["y"]) < 3:
+            statuses[source["kind"]].append(match["status"])
+    assert statuses["star"].count("ok") >= 18
+    assert np.count_nonzero(found["status"] == "ok") == statuses["star"].count("ok")
+    assert statuses["galaxy"].count("extended") >= 8
+    assert statuses["pair"].count("blend") >= 4
+    assert np.count_nonzero(found["status"] == "cosmic_ray") > 150
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan])
+def test_a_blank_chip_has_no_candidates(select, prior, value):
+    hdus, truth = small_frame(prior, chips=(2, 1), stars=4)
+    hdus["SCI", 1].data[:] = hdus["ERR", 1].data[:] = value
+    found = select(hdus).candidates
+    assert found["chip"].tolist() == [1] * np.count_nonzero(truth["chip"] == 1)
+
+
+def test_a_star_three_pixels_from_the_edge(select, scene, prior):
+    (cutout,) = select(scene((3.2, 50.3, 5e4))).cutouts.values()
+    fit = fit_of(cutout, prior)
+    assert fit["n_pixels"] == 32 * 19
+    assert (fit["x"], fit["y"]) == pytest.approx((3.2, 50.3), abs=0.03)
+    assert abs(fit["flux"] * 500 - 5e4) < 3 * 500 * fit["flux_err"]
+
+
+def test_equal_stars_on_either_side_of_saturation_agree(select, scene, prior):
+    cutouts = select(scene((40, 50, 1.8e5), (100.5, 50.5, 1.8e5))).cutouts.values()
+    assert [np.count_nonzero(cutout.mask & SATURATED) for cutout in cutouts] in ([1, 0], [0, 1])
+    assert [500 * fit_of(cutout, prior)["flux"] for cutout in cutouts] == pytest.approx(
+        [1.8e5] * 2, rel=0.02
+    )
+
+
+def test_neighbours_and_cosmic_rays_stay_out_of_the_psf(select, scene, prior):
+    hits = [(55, 45, 900), (56, 45, 700), (46, 52, 3000)]
+    hdus = scene((50.2, 49.9, 3e4), (59, 56, 6e4), (31.5, 48, 1e5), hits=hits)
+    (cutout,) = select(hdus, [(51.5, 48.6)]).cutouts.values()
+    assert cutout.centre == (50, 50)
+    assert cutout.mask[22, 25] == NEIGHBOUR
+    assert all(cutout.mask[y - 34, x - 34] == STRAY_LIGHT for x, y, _ in hits)
+    fit = fit_of(cutout, prior)
+    assert fit["flux"] * 500 == pytest.approx(3e4, rel=0.025)
+    assert fit["chi2"] / fit["n_pixels"] < 1.15
+
+
+def test_a_stars_own_spikes_and_ring_are_never_masked(select, scene, prior):
+    spikes = (
+        5 * np.exp(-0.5 * ((np.abs(OFFSETS) - np.abs(OFFSETS[:, None])) / 0.8) ** 2) * (RADII > 6)
+    )
+    ring = np.exp(-0.5 * ((RADII - 4) / 0.5) ** 2)
+    psf = normalise(prior.mean_psf * (1 + spikes + ring), 10)
+    (cutout,) = select(scene((60.3, 50.4, 6e5), psf=psf), [(60, 50)]).cutouts.values()
+    assert not (cutout.mask & (NEIGHBOUR | STRAY_LIGHT)).any()
+    assert not cutout.neighbours.any()
+
+
+def test_listed_stars_keep_their_order_and_get_reasons(select, scene):
+    hdus = scene((40, 40, 5e4), (100, 70, 5e4), (103, 70, 3e4))
+    hdus["DQ"].data[75:105, 10:40] = 4
+    listed = [(41, 39), (100, 70), (80, 20), (400, 20), (40, 41), (25, 90)]
+    found = select(hdus, listed).candidates
+    assert found["status"].tolist() == [
+        "ok",
+        "ok",
+        "no_star",
+        "off_frame",
+        "duplicate",
+        "too_few_pixels",
+    ]
+    assert found["note"].tolist()[:2] == ["", "blend"]
+
+
+def test_max_stars_keeps_the_brightest_isolated_ones(select, scene):
+    found = select(scene((30, 30, 5e3), (80, 30, 9e4), (120, 80, 4e4)), max_stars=2).candidates
+    assert [nearest(found, x, y)["status"] for x, y in ((30, 30), (80, 30), (120, 80))] == [
+        "not_selected",
+        "ok",
+        "ok",
+    ]
