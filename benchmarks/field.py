@@ -8,13 +8,15 @@ from benchmarks.common import (
     F814W,
     WFC_CHIPS,
     field_of_stars,
+    gaussian_prior,
     library,
     options,
     random_places,
+    reference,
     show,
 )
 from benchmarks.peers import SETTINGS, best_of
-from pixelpsf import sample_posterior
+from pixelpsf import load_prior, sample_posterior
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import joint_field
 from pixelpsf.inference.forward import render
@@ -38,9 +40,9 @@ def misfit(psf, star, shift):
 class Trial:
     """One frame of stars, and star-free places at which to test a model of it."""
 
-    def __init__(self, n_stars, seed):
+    def __init__(self, grid, n_stars, seed):
         rng = np.random.default_rng([n_stars, seed])
-        truth = defocused(library(F606W[seed % 2]), DEFOCUS)
+        truth = defocused(library(grid), DEFOCUS)
         self.cutouts = field_of_stars(truth, n_stars, rng)
         self.tests = [
             (place, render(truth(*place), *shift)[STAMP], shift)
@@ -72,14 +74,14 @@ def mean_of(field):
     return lambda *place: field.on_detector(*place).mean(0)
 
 
-def accuracy(prior, n_stars, seed):
-    trial = Trial(n_stars, seed)
-    posteriors = [sample_posterior(cutout, prior) for cutout in trial.cutouts]
+def accuracy(prior, grid, libraries, n_stars):
+    trial = Trial(grid, n_stars, 0)
+    posteriors = [sample_posterior(cutout, prior, sampler="gaussian") for cutout in trial.cutouts]
     row = {
         "joint": trial.error(mean_of(joint_field(trial.cutouts, prior, WFC_CHIPS))),
         "weighted_mean": trial.error(mean_of(interpolate("weighted_mean", posteriors, 10))),
         "linear": trial.error(mean_of(interpolate("linear", posteriors, 10))),
-        "library": min(trial.error(library(name)) for name in F814W),
+        "library": min(trial.error(library(name)) for name in libraries),
     }
     for peer in SETTINGS:
         row[peer], setting, _ = best_of(peer, trial.cutouts, prior, trial.error)
@@ -87,35 +89,32 @@ def accuracy(prior, n_stars, seed):
     return row
 
 
-def calibration(prior, n_stars, frames):
+def calibration(prior, grid, n_stars, frames):
     pairs = []
     for seed in range(frames):
-        trial = Trial(n_stars, seed)
+        trial = Trial(grid, n_stars, seed)
         field = joint_field(trial.cutouts, prior, WFC_CHIPS)
         pairs.append((trial.error(mean_of(field)), trial.spread(field)))
     error, spread = np.sqrt(np.mean(np.square(pairs), 0))
-    return {
-        "stars": n_stars,
-        "frames": frames,
-        "error, %": error,
-        "spread, %": spread,
-        "ratio": error / spread,
-    }
+    row = {"stars": n_stars, "frames": frames, "error, %": error, "spread, %": spread}
+    return row | {"ratio": error / spread}
 
 
 if __name__ == "__main__":
-    arguments, prior = options(__doc__, parts=["accuracy", "calibration"], frames=2)
-    if "accuracy" in arguments.parts:
-        rows = [
-            {"stars": n, "truth": F606W[seed % 2]} | accuracy(prior, n, seed)
-            for n in (6, 12, 20)
-            for seed in range(arguments.frames)
-        ]
-        means = {name: float(np.mean([row[name] for row in rows])) for name in list(rows[0])[2:]}
-        show("Error at star-free places (%)", [*rows, {"stars": "mean", "truth": ""} | means])
-    if "calibration" in arguments.parts:
-        sizes = ((1, 8), (3, 6), (6, 6), (12, 4), (20, 4), (100, 2))
-        show(
-            "Actual error against the spread of the draws",
-            [calibration(prior, *size) for size in sizes],
-        )
+    cases = ["same_grids", "other_epoch", "other_filter"]
+    arguments, shipped = options(__doc__, parts=["accuracy", "calibration"], cases=cases)
+    for case in arguments.cases:
+        prior, libraries = shipped, F814W
+        grid = F606W[0] if case == "other_filter" else F814W[1]
+        if case == "other_epoch":
+            libraries = F814W[:1]
+            training = ["source=mixed", f"input={reference(F814W[0])}"]
+            prior = load_prior(gaussian_prior("before_sm4", *training))
+        if "accuracy" in arguments.parts:
+            rows = [{"stars": n} | accuracy(prior, grid, libraries, n) for n in (6, 12, 20)]
+            means = {name: np.mean([row[name] for row in rows]) for name in list(rows[0])[1:]}
+            show(f"{case}: error at star-free places (%)", [*rows, {"stars": "mean"} | means])
+        if "calibration" in arguments.parts:
+            sizes = ((1, 6), (6, 3), (20, 2), (100, 1))
+            rows = [calibration(prior, grid, *size) for size in sizes]
+            show(f"{case}: actual error against the spread of the draws", rows)

@@ -35,10 +35,10 @@ def build_piff(cutouts, prior, scale, order):
     import piff
 
     stars = []
-    for cutout, light, weights, dx, dy in _sky_subtracted(cutouts, prior, 7):
+    for cutout, light, weights, dx, dy in _sky_subtracted(cutouts, prior, 8):
         x, y = map(round, stacked_position(*cutout.detector_position))
         image, weight = (
-            galsim.Image(a.copy(), xmin=x - 7, ymin=y - 7, scale=1) for a in (light, weights)
+            galsim.Image(a.copy(), xmin=x - 8, ymin=y - 8, scale=1) for a in (light, weights)
         )
         data = piff.StarData(image, galsim.PositionD(x + dx, y + dy), weight=weight)
         stars.append(piff.Star(data, None))

@@ -103,7 +103,7 @@ def fetch_epsfs(rootname: str, folder: Path, timeout: float) -> tuple[Path, bool
     # On most failures it logs the cause and returns None.
     log = logging.handlers.BufferingHandler(100)
     service.LOG.addHandler(log)
-    propagated, service.LOG.propagate = service.LOG.propagate, False
+    service.LOG.disabled = service.LOG.propagate = False
     try:
         with (
             _naming_the_cause(f"ePSFs of {rootname}", timeout),
@@ -119,4 +119,3 @@ def fetch_epsfs(rootname: str, folder: Path, timeout: float) -> tuple[Path, bool
             return Path(name).replace(folder / Path(name).name), True
     finally:
         service.LOG.removeHandler(log)
-        service.LOG.propagate = propagated

@@ -1,15 +1,17 @@
 """Finding, opening and atomically writing files."""
 
 import glob
+import gzip
 import hashlib
-import lzma
 import os
+import tempfile
 import uuid
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
@@ -18,8 +20,9 @@ from pixelpsf.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+MAX_UNPACKED_BYTES = 4 * 2**30
 _FITS_ENDINGS = tuple(
-    base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", ".bz2", "")
+    base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", "")
 )
 
 
@@ -80,6 +83,32 @@ def require_file(path: PathLike) -> Path:
 
 
 @contextmanager
+def _unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """The file's bytes. astropy would take a gzip file that breaks off for a shorter FITS file."""
+    with path.open("rb") as stream:
+        packed = stream.read(2) == b"\x1f\x8b"
+        stream.seek(0)
+        if not packed:
+            yield stream
+            return
+        with gzip.open(stream) as source, tempfile.TemporaryFile() as copy:
+            while block := source.read(2**22):
+                copy.write(block)
+                if copy.tell() > MAX_UNPACKED_BYTES:
+                    raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES // 2**30} GB")
+            copy.flush()
+            with open(copy.fileno(), "rb", closefd=False) as readable:  # noqa: PTH123
+                readable.seek(0)
+                yield readable
+
+
+def _ends_inside_a_header(stream: IO[bytes], hdus: fits.HDUList) -> bool:
+    last = hdus.fileinfo(len(hdus) - 1)
+    stream.seek(last["datLoc"] + last["datSpan"])
+    return stream.read(8) == b"XTENSION"
+
+
+@contextmanager
 def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
     """Open a FITS file. Any failure to read it becomes an InputError that names the file."""
     path = require_file(path)
@@ -88,16 +117,18 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
         warnings.simplefilter("ignore", AstropyUserWarning)
         warnings.filterwarnings("error", "File may have been truncated")
         try:
-            with path.open("rb") as stream, fits.open(stream, memmap=False) as hdus:
+            with _unpacked(path) as stream, fits.open(stream, memmap=False) as hdus:
+                if _ends_inside_a_header(stream, hdus):
+                    raise EOFError
                 yield hdus
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except (AstropyUserWarning, EOFError):
             raise InputError(f"{path}: the file is truncated; copy or download it again") from None
-        except (
-            OSError, ValueError, TypeError, KeyError, zlib.error, lzma.LZMAError, fits.VerifyError
-        ) as error:  # fmt: skip
-            cause = str(error).split(". ")[0].splitlines()[0]
+        except PermissionError:
+            raise InputError(f"{path}: no permission to read it") from None
+        except (OSError, ValueError, TypeError, KeyError, zlib.error, fits.VerifyError) as error:
+            cause = str(error).split(". ")[0].partition("\n")[0]
             raise InputError(f"{path}: not FITS, or truncated or corrupt ({cause})") from None
 
 

@@ -42,7 +42,7 @@ class Tracking:
                 project=self.project,
                 entity=self.entity,
                 job_type=job,
-                dir=folder,
+                dir=folder.absolute(),
                 config=config,
                 reinit="create_new",
                 settings=wandb.Settings(silent=offline, console="off", x_disable_stats=offline),

@@ -56,7 +56,7 @@ def test_the_hierarchy_matches_one_dense_gaussian(rng):
         rng.normal(size=(4, 3)),
         rng.normal(0, 4, (4, 5)),
     )
-    designs += 6 * np.eye(5)
+    designs += 15 * np.eye(5)
     reduced = [
         StarData.reduce(*map(torch.tensor, star))
         for star in zip(designs, data, functions, strict=True)

@@ -112,6 +112,7 @@ def test_files_that_are_not_calibrated_frames_are_refused(tmp_path, hdus, grid_f
     whole = save(hdus, tmp_path / "whole.fits").read_bytes()
     (tmp_path / "cut.fits").write_bytes(whole[: len(whole) * 2 // 3])
     (tmp_path / "cut.fits.gz").write_bytes(gzip.compress(whole)[:-50_000])
+    (tmp_path / "cut_header.fits").write_bytes(whole[: whole.rindex(b"XTENSION") + 400])
     (tmp_path / "text.fits").write_text("<html>Not found</html>")
     (tmp_path / "empty.fits").touch()
     save(hdus[:1], tmp_path / "header.fits")
@@ -126,6 +127,7 @@ def test_files_that_are_not_calibrated_frames_are_refused(tmp_path, hdus, grid_f
     causes = {
         "cut.fits": "truncated",
         "cut.fits.gz": "truncated",
+        "cut_header.fits": "truncated",
         "text.fits": "not FITS",
         "empty.fits": "empty",
         "absent.fits": "no such file",
@@ -157,7 +159,7 @@ def test_the_real_wfc_distortion(reference):
     chips = read_frame(reference("j94f05bgq_fullsize_zeroed_flt.fits.gz")).chips
     x, y = np.array([0.0, 4095, 0, 4095, 2047]), np.array([0.0, 0, 2047, 2047, 1023])
     areas = np.array([chip.geometry.pixel_area(x, y) for chip in chips.values()])
-    assert areas.max() / areas.min() == pytest.approx(1.19, abs=0.015)
+    assert np.ptp(areas) / areas.mean() == pytest.approx(0.19, abs=0.015)
     assert areas[:, -1].mean() == pytest.approx(0.985, abs=0.02)
     geometry = chips[1].geometry
     ra, dec = geometry.to_sky(x, y)

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 
 from pixelpsf import infer_field, read_psf
 from pixelpsf.inference.forward import render
-from pixelpsf.results.exports import write_psfex, write_stdpsf
+from pixelpsf.results.exports import write_psfex, write_psfex_at, write_stdpsf
 from pixelpsf.results.fits_files import Origin, write_psf
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates.stdpsf import read_grid
@@ -39,7 +39,7 @@ def draws(field):
     return field.at(1000.3, 700.8, 1)
 
 
-def assert_matches(draw_star, psf, peak=0.01):
+def assert_matches(draw_star, psf):
     """`draw_star(dx, dy)` is a 21x21 unit star, offset from the middle pixel."""
 
     def ours(dx, dy):
@@ -47,7 +47,7 @@ def assert_matches(draw_star, psf, peak=0.01):
 
     for phase in PHASES:
         theirs = draw_star(*phase)
-        assert np.abs(theirs - ours(*phase)).max() < peak * ours(*phase).max()
+        assert np.abs(theirs - ours(*phase)).max() < 0.01 * ours(*phase).max()
         assert theirs.sum() == pytest.approx(ours(*phase).sum(), rel=0.005)
         fit = least_squares(
             lambda p, star: (p[2] * ours(*p[:2]) - star).ravel(), [*phase, 1], args=[theirs]
@@ -96,19 +96,23 @@ def test_the_stdpsf_grid(tmp_path, field, prior, chip, detector_id):
     assert read_grid(path).layout == prior.layout
 
 
-def test_the_psfex_model(tmp_path, field):
+def from_psfex(path, x, y):
+    model, position = galsim.des.DES_PSFEx(str(path)), galsim.PositionD(x + 1, y + 1)
+    # GalSim rescales a PSFEx model to unit flux over its whole array.
+    psf = model.getPSF(position) * (model.getPSFArray(position).sum() / 16)
+    return lambda *xy: psf.drawImage(nx=21, ny=21, scale=1, offset=xy, method="no_pixel").array
+
+
+def test_the_psfex_model_of_one_position(tmp_path, draws):
+    write_psfex_at(draws, 2, ORIGIN, {}, path := tmp_path / "here.psf")
+    assert_matches(from_psfex(path, 5, 5), draws.image())
+
+
+def test_the_psfex_model_of_a_chip(tmp_path, field):
     write_psfex(field, 1, ORIGIN, {}, path := tmp_path / "chip.psf")
-    model = galsim.des.DES_PSFEx(str(path))
+    print(fits.getval(path, "FITERR"))
     for x, y in ((1500, 700), (3300, 1500)):
-        position, expected = galsim.PositionD(x + 1, y + 1), field.at(x, y, 1).image()
-        # GalSim rescales a PSFEx model to unit flux over its whole array.
-        psf = model.getPSF(position) * (model.getPSFArray(position).sum() / 16)
-        assert_matches(
-            lambda *xy, psf=psf: (
-                psf.drawImage(nx=21, ny=21, scale=1, offset=xy, method="no_pixel").array
-            ),
-            expected,
-        )
+        assert_matches(from_psfex(path, x, y), field.at(x, y, 1).image())
 
 
 def test_the_psf_file_and_its_kernel(tmp_path, draws):

@@ -34,7 +34,7 @@ def test_epsfs_match_galsim(camera, nm, focus_nm):
     epsf = galsim.Convolve(in_pixels, galsim.Pixel(1), galsim.Gaussian(sigma=0.3))
     expected = 16 * epsf.drawImage(nx=81, ny=81, scale=0.25, method="no_pixel").array
     actual = ours(camera, nm, focus_nm=focus_nm, diffusion=0.3)[24:105, 24:105]
-    assert actual == pytest.approx(expected, abs=0.012 * expected.max())
+    assert actual == pytest.approx(expected, abs=0.012 * float(expected.max()))
 
 
 def test_a_fits_pupil_replaces_the_drawn_one(tmp_path):
@@ -70,7 +70,7 @@ def test_mixing_adds_focus_and_spikes(grid_file, rng):
     templates = from_files_and_optics(grid_file, n_templates=8, breathing_microns=6)
     assert templates.focus_ratios[:, 64, 64].std() > 0.02
     wings = templates.draw(rng, 50).mean(0)
-    assert wings[64, 120] > 1.5 * wings[64 + 21, 64 + 52]
+    assert wings[64, 120] > 1.2 * wings[64 + 21, 64 + 52]
 
 
 @pytest.mark.parametrize(

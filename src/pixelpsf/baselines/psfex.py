@@ -40,6 +40,7 @@ SETTINGS = {
     "CENTER_KEYS": "XWIN_IMAGE,YWIN_IMAGE",
     "SAMPLE_AUTOSELECT": "N",
     "SAMPLE_FWHMRANGE": "0.5,20",
+    "PSFVAR_NSNAP": 1,  # Its diagnostic fits would take a minute.
     "CHECKPLOT_TYPE": "NONE",
     "CHECKPLOT_DEV": "NULL",
     "CHECKIMAGE_TYPE": "NONE",

@@ -1,5 +1,6 @@
 """What the commands share: starting Hydra, and reporting errors in one line."""
 
+import functools
 import os
 import re
 import sys
@@ -49,13 +50,21 @@ def quote_paths(argument: str, multirun: bool) -> str:
 def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     multirun = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [quote_paths(argument, multirun) for argument in sys.argv[1:]]
-    # Hydra would print a traceback for the failure of a job.
+
+    @functools.wraps(task)
+    def alone(config: DictConfig) -> Any:
+        try:
+            return task(config)
+        except Failed:
+            raise SystemExit(1) from None
+
+    # With this, Hydra raises errors for us to report, where it would print a traceback.
     os.environ.setdefault("HYDRA_FULL_ERROR", "1")
+    start = hydra.main(str(bundled("conf") / command), "config", version_base="1.3")
     try:
-        hydra.main(str(bundled("conf") / command), "config", version_base="1.3")(task)()
-    except Failed as failure:
-        if multirun:  # A launcher may have kept the job's own output in a log.
-            say(str(failure), "error")
+        start(task if multirun else alone)()
+    except Failed as failure:  # A launcher may have kept the job's own output in a log.
+        say(str(failure), "error")
         raise SystemExit(1) from None
     except HydraException as error:
         say(" ".join(str(error).split("Config search path")[0].split()), "error")

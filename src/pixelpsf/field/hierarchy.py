@@ -17,15 +17,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Each scale is one of these, all equally likely beforehand.
+# The values that the shared, smooth and rough scales can take.
 _LADDERS = (
     (0.25, 0.5, 1.0, 2.0, 4.0),
-    (0.02, 0.04, 0.08, 0.16, 0.32, 0.64),
+    (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.7),
     (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.7),
 )
-# Scales with less than exp(-this) of the best evidence are not explored further.
-_NEGLIGIBLE = 4.0
-_STRAY_WIDTHS = (0.5, 1.5, 5.0)
+# Their log-normal priors. One star cannot tell them apart, and most of a change is shared.
+_TYPICAL = (1.0, 0.11, 0.07)
+_LOG_WIDTH = 0.8
+# Scales with less than exp(-this) of the best one's probability are not explored further.
+_NEGLIGIBLE = 2.5
+_STRAY_WIDTHS = (1.5, 5.0)
 _ROWS_AT_ONCE = 16
 
 
@@ -109,11 +112,15 @@ class Hierarchy:
         evidence = 0.5 * vector @ mean - (cholesky.diagonal() * widths).log().sum()
         return Solution(scales, cholesky, mean, constant + float(evidence))
 
-    def evidences(self, start: Scales | None = None) -> dict[Scales, float]:
-        """Log evidence of all scales that matter, found by spreading out from the best so far."""
-        found: dict[Scales, float] = {}
-        start = start or Scales(*(ladder[len(ladder) // 2] for ladder in _LADDERS))
-        found[start], unexplored = self.solve(start).log_evidence, {start}
+    def _log_probability(self, scales: Scales) -> float:
+        distance = sum(math.log(a / b) ** 2 for a, b in zip(scales, _TYPICAL, strict=True))
+        evidence = self.solve(scales).log_evidence if self.stars else 0.0
+        return evidence - 0.5 * distance / _LOG_WIDTH**2
+
+    def likely_scales(self, start: Scales | None = None) -> dict[Scales, float]:
+        """Log posterior of all scales that matter, found by spreading out from the best so far."""
+        start = start or Scales(*_TYPICAL)
+        found, unexplored = {start: self._log_probability(start)}, {start}
         while unexplored:
             scales = max(unexplored, key=lambda candidate: (found[candidate], candidate))
             unexplored.remove(scales)
@@ -124,7 +131,7 @@ class Hierarchy:
                 if 0 <= rung < len(ladder):
                     neighbour = scales._replace(**{Scales._fields[axis]: ladder[rung]})
                     if neighbour not in found:
-                        found[neighbour] = self.solve(neighbour).log_evidence
+                        found[neighbour] = self._log_probability(neighbour)
                         unexplored.add(neighbour)
         return dict(sorted(found.items()))
 
@@ -157,5 +164,6 @@ class Hierarchy:
             unit = torch.linalg.solve_triangular(root, residual[:, None], upper=False)
             return -float(0.5 * unit.square().sum() + root.diagonal().log().sum())
 
-        widths = [width for width in _STRAY_WIDTHS if width > 2 * solution.scales.rough]
-        return max(map(log_density, widths), default=-math.inf) - log_density(0)
+        # A prior that the whole frame strains is no narrower for one of its stars.
+        widths = [width * max(1, solution.scales.shared) for width in _STRAY_WIDTHS]
+        return max(map(log_density, widths)) - log_density(0)

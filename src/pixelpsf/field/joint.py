@@ -25,8 +25,6 @@ from pixelpsf.prior.prior import Prior
 MeanField = Callable[[int, float, float], Array]
 
 _STRAY_LOG_ODDS = 10.0
-# With no star to tell, the local scales that HST's grids show between filters.
-_NO_STAR_SCALES = Scales(1.0, 0.16, 0.07)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -118,16 +116,14 @@ def joint_field(
     basis = SmoothBasis.over(prior, chips)
     stars = [_reduce(cutout, prior, sampler, mean, basis) for cutout in cutouts]
     hierarchy = Hierarchy(stars, basis.modes, len(basis))
-    if stars:
-        evidences = _fit_without_strays(hierarchy)
-    else:
+    likely = _fit_without_strays(hierarchy)
+    if not stars:
         warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
-        evidences = {_NO_STAR_SCALES: 0.0}
 
     key = f"{seed}|{''.join(exposures)}"
     noise = Noise(key, "field")
-    ladder = list(evidences)
-    chosen = noise.rng.choice(len(ladder), n_samples, p=softmax(list(evidences.values())))
+    ladder = list(likely)
+    chosen = noise.rng.choice(len(ladder), n_samples, p=softmax(list(likely.values())))
     draws = noise(n_samples, int(hierarchy.sizes.sum())).double()
     for index in np.unique(chosen):
         solution, rows = hierarchy.solve(ladder[index]), chosen == index
@@ -145,7 +141,7 @@ def joint_field(
         hierarchy=hierarchy,
         stars=stars,
         places=[cutout.detector_position for cutout in cutouts],
-        solution=hierarchy.solve(max(evidences, key=evidences.__getitem__)),
+        solution=hierarchy.solve(max(likely, key=likely.__getitem__)),
         draws=draws,
         rough=torch.tensor([ladder[index].rough for index in chosen]),
         key=key,
@@ -170,17 +166,17 @@ def _fit_without_strays(hierarchy: Hierarchy) -> dict[Scales, float]:
     """Drop blends and galaxies, worst first, and at most a third of the sources."""
     fewest, best = max(2, len(hierarchy.stars) - len(hierarchy.stars) // 3), None
     while True:
-        evidences = hierarchy.evidences(best)
-        best = max(evidences, key=evidences.__getitem__)
+        likely = hierarchy.likely_scales(best)
+        best = max(likely, key=likely.__getitem__)
         spare = len(hierarchy.stars) - fewest
         if spare <= 0:
-            return evidences
+            return likely
         solution = hierarchy.solve(best)
         odds = np.array([hierarchy.strayness(star, solution) for star in hierarchy.stars])
         # One stray makes its neighbours look odd too, so only the worst few go at a time.
         worst = np.argsort(-odds)[: min(spare, 1 + len(odds) // 20)]
         strays = [hierarchy.stars[index] for index in worst if odds[index] > _STRAY_LOG_ODDS]
         if not strays:
-            return evidences
+            return likely
         for star in strays:
             hierarchy.remove(star)

@@ -1,6 +1,7 @@
 """How a frame's PSF may depart from the templates' field, from place to place."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -11,16 +12,60 @@ from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.noise import Noise
 from pixelpsf.prior.prior import Prior
 
-N_MODES = 32
-_N_FUNCTIONS = 10
-_N_PATTERNS = 4
-# The smooth part's correlation length, as a share of a chip's longer side.
-_LENGTH_SHARE = 0.35
+N_MODES = 56
+# Spatial functions: this many patterns of the templates, and smooth ones up to the total.
+_N_PATTERNS = 10
+_N_FUNCTIONS = 16
+_PATTERN_WEIGHT = 2.0
+# The smooth functions' correlation length, as a share of a chip's longer side.
+_LENGTH_SHARE = 0.5
 _ROUGH_CELL = 128.0
+# The sky's variance in a pixel over a bright star's flux.
+_SKY_SHARE = 2e-3
 
 
 def _kernel(one: Array, other: Array, length: float) -> Array:
     return np.exp(-0.5 * np.square((one[:, None] - other) / length).sum(-1))
+
+
+def _anchors(prior: Prior, geometry: Geometry, count: int) -> tuple[Array, Array, float]:
+    """Points, weights and length that give the kernel's `count` leading functions on a chip."""
+    low = np.array(geometry.origin)
+    high = low + geometry.shape[::-1]
+    if prior.layout is not None:  # A subarray is a small part of a known detector.
+        nodes = np.array(prior.layout.nodes())[:, 1:]
+        low, high = np.minimum(nodes.min(0), low), np.maximum(nodes.max(0), high)
+    length = _LENGTH_SHARE * max((high - low).max(), 1000)
+    # A little wider than high, or a square chip would have pairs of equal eigenvalues.
+    points = low + (high - low) * np.mgrid[0:1.013:9j, 0:1:9j].reshape(2, -1).T
+    values, vectors = (
+        part[..., -count:] for part in np.linalg.eigh(_kernel(points, points, length))
+    )
+    return points, vectors * np.sign(vectors[0]) / np.sqrt(np.maximum(values, 1e-9)), length
+
+
+@lru_cache(maxsize=1)
+def _modes_and_patterns(prior: Prior) -> tuple[Tensor, Array | None]:
+    """The local deviation's covariance is half the base's and half that seen across the grid.
+
+    Of it we keep the modes that a star's pixels show best.
+    """
+    root = prior.base.variances.cpu().double().sqrt()
+    images = (prior.mode_images / (prior.base.mean + _SKY_SHARE).sqrt()).flatten(1)
+    metric = root[:, None] * (images @ images.T).cpu().double() * root
+    covariance, patterns = torch.eye(len(root)).double(), None
+    grid = prior.field_coefficients
+    if grid is not None and len(grid) > 2 * _N_PATTERNS and (grid != grid[0]).any():
+        seen = (grid - grid.mean(0)).double() / root
+        gram = seen @ metric @ seen.T
+        covariance = (covariance + seen.T @ seen * metric.trace() / gram.trace()) / 2
+        sizes, vectors = np.linalg.eigh(gram.numpy())
+        # Flatter than the grid's own spectrum, as its minor patterns may grow in another exposure.
+        patterns = (vectors * np.sign(vectors[0]) * np.cbrt(np.abs(sizes)))[:, -_N_PATTERNS:]
+        patterns *= _PATTERN_WEIGHT / np.sqrt(np.square(patterns).sum(1).mean())
+    factor = torch.linalg.cholesky(covariance)
+    visible = torch.linalg.eigh(factor.T @ metric @ factor)[1][:, -N_MODES:]
+    return factor @ (visible * visible.sum(0).sign()), patterns
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,39 +87,13 @@ class SmoothBasis:
 
     @classmethod
     def over(cls, prior: Prior, chips: dict[int, Geometry]) -> "SmoothBasis":
-        anchors = {}
-        for chip, geometry in chips.items():
-            low, size = np.array(geometry.origin), np.array(geometry.shape[::-1], float)
-            if prior.layout is not None:  # A subarray is a small part of a known detector.
-                nodes = np.array(prior.layout.nodes())[:, 1:]
-                high = np.maximum(nodes.max(0), low + size)
-                low = np.minimum(nodes.min(0), low)
-                size = high - low
-            length = _LENGTH_SHARE * max(size.max(), 1000)
-            points = low + size * np.mgrid[0:1:9j, 0:1:9j].reshape(2, -1).T
-            # Unequal weights split the pairs of equal eigenvalues that a square chip would have.
-            points += np.arange(len(points))[:, None] * (0.01, 0)
-            values, vectors = np.linalg.eigh(_kernel(points, points, length))
-            vectors = vectors * np.sign(vectors[0])
-            anchors[chip] = (points, (vectors / np.sqrt(abs(values)))[:, -_N_FUNCTIONS:], length)
-
-        # Modes that matter most to the image: the base's own, and those seen across the grid.
-        variances = prior.base.variances.cpu().double()
-        covariance, patterns = torch.diag(variances) / variances.sum(), None
-        if prior.field_coefficients is not None and len(prior.field_coefficients) > _N_PATTERNS:
-            seen = (prior.field_coefficients - prior.field_coefficients.mean(0)).double()
-            if seen.any():
-                covariance = 0.5 * covariance + 0.5 * seen.T @ seen / seen.square().sum()
-                left, sizes, _ = np.linalg.svd(seen.numpy(), full_matrices=False)
-                patterns = (left * np.sign(left[0]) * sizes)[:, :_N_PATTERNS]
-                patterns /= np.sqrt(np.square(patterns).sum(1).mean())
-        values, vectors = (part[..., -N_MODES:] for part in torch.linalg.eigh(covariance))
-        vectors = vectors * vectors.sum(0).sign()
-        modes = vectors * (values * variances.sum()).sqrt() / variances.sqrt()[:, None]
+        modes, patterns = _modes_and_patterns(prior)
+        count = max(3, (_N_FUNCTIONS - (0 if patterns is None else _N_PATTERNS)) // len(chips))
+        anchors = {chip: _anchors(prior, geometry, count) for chip, geometry in chips.items()}
         return cls(prior, anchors, patterns, modes)
 
     def __len__(self) -> int:
-        return len(self.anchors) * _N_FUNCTIONS + (0 if self.patterns is None else _N_PATTERNS)
+        return len(self.functions(1, 0, 0))
 
     def functions(self, chip: int, x: float, y: float) -> Tensor:
         """The values `f_j` at a detector position."""

@@ -10,7 +10,7 @@ from pixelpsf.field.joint import JointField
 from pixelpsf.files import sha256
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
-from pixelpsf.results.exports import write_psfex, write_stdpsf
+from pixelpsf.results.exports import write_psfex, write_psfex_at, write_stdpsf
 from pixelpsf.results.fits_files import header_text, write_psf
 from pixelpsf.results.folder import FrameResults, Results, star_id
 from pixelpsf.tables.positions import Positions
@@ -65,7 +65,12 @@ class Requests:
             except InputError as error:
                 problems.append(f"row {row} of psf_at: {error}")
                 continue
-            write_psf(draws, frame.origin, cards, job.output / "psfs" / f"{frame.name}_{row}.fits")
+            path = job.output / "psfs" / f"{frame.name}_{row}.fits"
+            write_psf(draws, frame.origin, cards, path)
+            if "psfex" in job.exports:
+                write_psfex_at(
+                    draws, psf_field.n_stars, frame.origin, cards, path.with_suffix(".psf")
+                )
             self.files += 1
         exports = job.output / "exports"
         if "stdpsf" in job.exports:

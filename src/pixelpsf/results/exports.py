@@ -9,13 +9,15 @@ from pixelpsf.baselines.psfex import polynomial_terms
 from pixelpsf.conventions import OVERSAMPLING, PSF_CENTRE, Array, fwhm, normalise
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
+from pixelpsf.field.draws import PSFDraws
 from pixelpsf.files import write_fits
 from pixelpsf.results.fits_files import Origin
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TEMPLATE_SIZE
 
 EXPORTS = ("stdpsf", "psfex")
-_PSFEX_DEGREE = 3
+# The PSF follows the chips' thickness, which a low order misses by 5% of the peak.
+_PSFEX_DEGREE = 12
 _NODE_CARDS = 10
 
 
@@ -64,29 +66,55 @@ def write_stdpsf(
 def write_psfex(
     field: Field, chip: int, origin: Origin, cards: dict[str, object], path: Path
 ) -> None:
-    """A cubic polynomial in 1-based X_IMAGE and Y_IMAGE, fitted over one chip's array."""
+    """A polynomial in 1-based X_IMAGE and Y_IMAGE, fitted over one chip's array."""
     size = np.array(field.chips[chip].shape[::-1], float)
-    steps = np.mgrid[-0.5:0.5:7j, -0.5:0.5:7j].reshape(2, -1).T
+    degree = _PSFEX_DEGREE if size.max() > 600 else 3
+    along = np.linspace(-0.5, 0.5, 2 * degree + 1)
+    steps = np.array([(x, y) for x in along for y in along])
     scale, zero = np.maximum(size - 1, 1), (size + 1) / 2
     images = np.array([field.at(*(zero - 1 + step * (size - 1)), chip).image() for step in steps])
-    design = np.array([polynomial_terms(x, y, _PSFEX_DEGREE) for x, y in steps])
+    design = np.array([polynomial_terms(x, y, degree) for x, y in steps])
     components = np.tensordot(np.linalg.pinv(design), images, 1).astype(np.float32)
+    misses = np.abs(np.tensordot(design, components, 1) - images).max((1, 2)) / images.max((1, 2))
+    error = {"FITERR": (round(misses.max(), 5), "polynomial's largest miss, over the peak")}
+    cards = cards | error | {"CCDCHIP": chip}
+    _write_psfex(components, degree, zero, scale, field.n_stars, origin, cards, path)
+
+
+def write_psfex_at(
+    draws: PSFDraws, n_stars: int, origin: Origin, cards: dict[str, object], path: Path
+) -> None:
+    """The mean PSF at one position, as a PSFEx model that is the same everywhere."""
+    zero, components = np.array([draws.x, draws.y]) + 1, draws.image()[None].astype(np.float32)
+    cards = cards | {"CCDCHIP": draws.chip}
+    _write_psfex(components, 0, zero, np.ones(2), n_stars, origin, cards, path)
+
+
+def _write_psfex(
+    components: Array,
+    degree: int,
+    zero: Array,
+    scale: Array,
+    n_stars: int,
+    origin: Origin,
+    cards: dict[str, object],
+    path: Path,
+) -> None:
     shape = components.shape[::-1]
     column = fits.Column("PSF_MASK", f"{components.size}E", dim=str(shape), array=components[None])
     table = fits.BinTableHDU.from_columns([column], name="PSF_DATA")
-    mean = images.mean(0)
-    table.header.update(LOADED=field.n_stars, ACCEPTED=field.n_stars, CHI2=0.0, POLNAXIS=2)
+    table.header.update(LOADED=n_stars, ACCEPTED=n_stars, CHI2=0.0, POLNAXIS=2)
     for axis, name in enumerate(("X_IMAGE", "Y_IMAGE")):
         values = {"POLGRP": 1, "POLNAME": name, "POLZERO": zero[axis], "POLSCAL": scale[axis]}
         table.header.update({f"{key}{axis + 1}": value for key, value in values.items()})
     table.header.update(
         POLNGRP=1,
-        POLDEG1=_PSFEX_DEGREE,
-        PSF_FWHM=fwhm(mean),
+        POLDEG1=degree,
+        PSF_FWHM=fwhm(components[0]),
         PSF_SAMP=1 / OVERSAMPLING,
         PSFNAXIS=3,
         **{f"PSFAXIS{axis + 1}": length for axis, length in enumerate(shape)},
     )
-    primary = origin.primary("psfex", len(mean) // 2)
-    primary.header.update(cards, CCDCHIP=chip)
+    primary = origin.primary("psfex", shape[0] // 2)
+    primary.header.update(cards)
     write_fits(path, [primary, table])

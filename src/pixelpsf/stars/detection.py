@@ -16,6 +16,8 @@ _RING = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1]) > 4.2
 # Around its peak a star has at least this share of the mean PSF, and beside it at most this.
 _LEAST_SHARE = 0.5
 _MOST_SHARE = 1.5
+# Rings move with filter and focus, which changes a pixel by this share of the peak.
+_PSF_TOLERANCE = 0.02
 _SHARP_CHI2 = 10.0
 
 
@@ -47,8 +49,9 @@ def first_look(data: Array, error: Array, x: Array, y: Array, psf: Array) -> Tab
     stars = render(psf, *np.mgrid[-0.5:0.6:0.25, -0.5:0.6:0.25].reshape(2, -1))[:, near, near]
     profiles, peak = stars / stars[:, 2, 2, None, None], light[:, 2, 2, None, None]
     # Only missing light counts, at the kindest pixel phase: a neighbour can only add some.
+    tolerance = np.hypot(noise, _PSF_TOLERANCE * peak)
     deficits = [
-        np.square(np.maximum(_LEAST_SHARE * peak * profile - light, 0) / noise).sum((1, 2))
+        np.square(np.maximum(_LEAST_SHARE * peak * profile - light, 0) / tolerance).sum((1, 2))
         for profile in profiles
     ]
     core = np.s_[:, 1:4, 1:4]
