@@ -1,4 +1,4 @@
-"""`experiment=paper` at its full step count, on one simulated star made from a held-out template."""
+"""`experiment=paper` at its full step count, on one star simulated from a held-out template."""
 
 import shutil
 

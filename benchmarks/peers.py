@@ -84,7 +84,7 @@ SETTINGS = {
     ],
     "PSFEx": [
         partial(build_psfex, sampling=sampling, degree=degree, basis=basis)
-        for sampling, basis in ((0.25, 20), (0.5, 20), (0.7, 16))
+        for sampling, basis in ((0.25, 20), (0.6, 20), (0.75, 16))
         for degree in (0, 1)
     ],
     "EPSFBuilder": [

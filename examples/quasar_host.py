@@ -72,9 +72,8 @@ def trial(prior, rng):
     fixed, fixed_error = fit_host(quasar, draws.image())
     fluxes, errors = np.transpose([fit_host(quasar, draws.image(k)) for k in range(16)])
     total_error = np.sqrt(fluxes.var(ddof=1) + np.mean(errors**2))
-    print(
-        f"one PSF: {fixed:6.0f} ± {fixed_error:4.0f}   draws: {fluxes.mean():6.0f} ± {total_error:4.0f}"
-    )
+    print(f"one PSF: {fixed:6.0f} ± {fixed_error:4.0f}", end="   ")
+    print(f"draws: {fluxes.mean():6.0f} ± {total_error:4.0f}")
     return (fixed - HOST) / fixed_error, (fluxes.mean() - HOST) / total_error
 
 

@@ -97,7 +97,7 @@ def _unpacked(path: Path) -> Iterator[IO[bytes]]:
                 if copy.tell() > MAX_UNPACKED_BYTES:
                     raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES // 2**30} GB")
             copy.flush()
-            with open(copy.fileno(), "rb", closefd=False) as readable:  # noqa: PTH123
+            with open(copy.fileno(), "rb", closefd=False) as readable:
                 readable.seek(0)
                 yield readable
 

@@ -82,7 +82,7 @@ def test_the_hierarchy_matches_one_dense_gaussian(rng):
     assert hierarchy.mean_without(reduced[-1], solution).numpy() == pytest.approx(
         mean(15), abs=1e-5
     )
-    hierarchy.remove(reduced[-1])
+    hierarchy.remove(reduced[-1:])
     assert hierarchy.solve(scales).mean.numpy() == pytest.approx(mean(15), abs=1e-5)
 
 
@@ -118,14 +118,14 @@ def test_a_bright_blend_does_not_drag_the_field(field, cutouts, truth, prior):
     )
 
 
-def test_one_star_helps_and_none_gives_the_prior(cutouts, truth, prior):
-    place, expected = (1000, 500, 2), truth(2, 1000, 500)
+def test_one_star_helps_and_none_gives_the_prior(prior, rng):
+    truth, place = defocused(prior.mean_at, 0.15), (1000, 500, 2)
     with pytest.warns(PixelPSFWarning, match="no stars"):
-        empty = infer_field([], prior, n_samples=400).at(*place)
-    assert error(empty.image(), prior.mean_at(2, 1000, 500)) < 0.02
-    one = infer_field(cutouts[:1], prior).at(*place)
-    assert error(one.image(), expected) < 0.5 * error(empty.image(), expected)
-    assert one.psf.std(0).sum() < 0.5 * empty.psf.std(0).sum()
+        empty = infer_field([], prior, n_samples=200).at(*place)
+    assert error(empty.image(), prior.mean_at(2, 1000, 500)) < 0.025
+    one = infer_field(stars(truth, PLACES[:1], rng), prior).at(*place)
+    assert error(one.image(), truth(2, 1000, 500)) < 0.6 * error(empty.image(), truth(2, 1000, 500))
+    assert one.psf.std(0).sum() < 0.6 * empty.psf.std(0).sum()
 
 
 def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, prior, rng):

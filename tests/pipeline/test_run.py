@@ -13,7 +13,11 @@ from pixelpsf.frames.reading import Calibration
 from pixelpsf.pipeline import frame as frame_module
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
+from pixelpsf.prior.storage import save_prior
 from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.templates.sources import from_files
+from pixelpsf.training.fit import fit_base
+from pixelpsf.training.settings import Model, TrainingSettings
 from tests.helpers import nearest, ok_rows, small_frame
 
 
@@ -172,12 +176,12 @@ def test_a_prior_that_does_not_suit_the_frame_gets_warnings(job, tmp_path, prior
     assert "the prior does not fit these stars" in notes
 
 
-def test_real_acs_stars_are_found_and_fitted_to_the_noise(job, reference):
+def test_real_acs_stars_are_found_and_fitted_to_the_noise(job, reference, tmp_path):
+    templates = from_files(reference("PSFSTD_ACSWFC_F606W.fits"))
+    save_prior(fit_base(templates, TrainingSettings(Model(1280, 300, 48))), tmp_path / "f606w")
     frame = reference("j94f05bgq_wfc_sci_100x100.fits.gz")
-    run(
-        replace(job, input=frame, calibration=Calibration(400, 5.5), sampler=Sampler(), n_samples=8)
-    )
+    run(replace(job, input=frame, calibration=Calibration(400, 5.5), prior=tmp_path / "f606w"))
     for x, y in ((65, 8), (80, 8), (15, 52)):
         star = nearest(ok_rows(job.output), x, y)
         assert (star["chip"], star["x"], star["y"]) == pytest.approx((2, x, y), abs=1)
-        assert 0.75 < star["chi2_central"] / star["n_central"] < 1.3
+        assert 0.8 < star["chi2_central"] / star["n_central"] < 1.25

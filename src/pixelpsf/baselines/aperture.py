@@ -18,8 +18,11 @@ def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) 
     """
     dx, dy = x - cutout.centre[0], y - cutout.centre[1]
     centre = (CUTOUT_CENTRE + dx, CUTOUT_CENTRE + dy)
-    inner = CircularAperture(centre, radius).to_mask("exact").to_image(SHAPE) * cutout.good
-    outer = CircularAnnulus(centre, radius + 1, 30).to_mask("center").to_image(SHAPE) * cutout.good
+    inner = CircularAperture(centre, radius).to_mask(method="exact").to_image(SHAPE) * cutout.good
+    outer = (
+        CircularAnnulus(centre, radius + 1, 30).to_mask(method="center").to_image(SHAPE)
+        * cutout.good
+    )
     if not outer.any():
         raise InputError("no sky pixels around the aperture")
     outer = outer / outer.sum()

@@ -36,6 +36,7 @@ _COLUMNS = (
 SETTINGS = {
     "PSF_SAMPLING": 1 / OVERSAMPLING,
     "PSF_SIZE": f"{PSF_SIZE - 1},{PSF_SIZE - 1}",
+    "BASIS_TYPE": "PIXEL",  # Left to choose, it may not fit pixels at all.
     "PSFVAR_DEGREES": 1,
     "CENTER_KEYS": "XWIN_IMAGE,YWIN_IMAGE",
     "SAMPLE_AUTOSELECT": "N",
@@ -134,7 +135,7 @@ def run_psfex(
             "VERBOSE_TYPE": "QUIET",
         }
         _run(extractor, "stars.fits", measuring, folder)
-        _place_on_detector(folder / "stars.cat", cutouts, corners, masks)
+        _place_on_detector(folder / "stars.cat", cutouts, corners, np.where(masks, _MASKED, image))
         _run(psfex, "stars.cat", SETTINGS | (settings or {}), folder)
         with fits.open(folder / "stars.psf", memmap=False) as hdus:
             header, components = hdus[1].header, hdus[1].data["PSF_MASK"][0].astype(float)
@@ -143,15 +144,18 @@ def run_psfex(
     return PsfexModel(header, components, norm_radius)
 
 
-def _place_on_detector(path: Path, cutouts: Sequence[Cutout], corners: Array, masks: Array) -> None:
+def _place_on_detector(
+    path: Path, cutouts: Sequence[Cutout], corners: Array, masked_image: Array
+) -> None:
     with fits.open(path, mode="update") as hdus:
         for source in hdus["LDAC_OBJECTS"].data:
-            position = np.array([source["X_IMAGE"], source["Y_IMAGE"]]) - 1
+            position = np.array([source["XWIN_IMAGE"], source["YWIN_IMAGE"]]) - 1
             gaps = np.linalg.norm(corners + CUTOUT_CENTRE - position, axis=1)
             star = int(gaps.argmin())
             source["FLAGS"] = 0 if gaps[star] < 2.5 else 0xFE
-            x, y = np.floor(position + 0.5).astype(int) - _VIGNETTE // 2
-            source["VIGNET"][extract(masks, (x, y), 1, _VIGNETTE) > 0] = _MASKED
+            # PSFEx takes a vignette to be centred on the pixel that holds its CENTER_KEYS.
+            x, y = np.floor(position + 0.49999).astype(int) - _VIGNETTE // 2
+            source["VIGNET"][:] = extract(masked_image, (x, y), _MASKED, _VIGNETTE)
             place = np.rint(stacked_position(*cutouts[star].detector_position))
             for axis, shift in zip("XY", place - corners[star] - CUTOUT_CENTRE, strict=True):
                 source[f"{axis}_IMAGE"] += shift

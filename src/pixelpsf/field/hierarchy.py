@@ -26,8 +26,6 @@ _LADDERS = (
 # Their log-normal priors. One star cannot tell them apart, and most of a change is shared.
 _TYPICAL = (1.0, 0.11, 0.07)
 _LOG_WIDTH = 0.8
-# Scales with less than exp(-this) of the best one's probability are not explored further.
-_NEGLIGIBLE = 2.5
 _STRAY_WIDTHS = (1.5, 5.0)
 _ROWS_AT_ONCE = 16
 
@@ -79,6 +77,7 @@ class Hierarchy:
         self.stars, self.modes = list(stars), modes
         self.sizes = torch.tensor([len(modes), n_functions * modes.shape[1]])
         self._sums: dict[float, tuple[Tensor, Tensor, float]] = {}
+        self._evidences: dict[Scales, float] = {}
 
     def _terms(self, stars: Sequence[StarData], rough: float) -> tuple[Tensor, Tensor, float]:
         size = int(self.sizes.sum())
@@ -94,10 +93,11 @@ class Hierarchy:
             constant -= float(0.5 * data @ data + noise.log().sum())
         return matrix, vector, constant
 
-    def remove(self, star: StarData) -> None:
-        self.stars.remove(star)
+    def remove(self, stars: Sequence[StarData]) -> None:
+        self.stars = [star for star in self.stars if star not in stars]
+        self._evidences.clear()
         for rough, (matrix, vector, constant) in self._sums.items():
-            part = self._terms([star], rough)
+            part = self._terms(stars, rough)
             self._sums[rough] = (matrix - part[0], vector - part[1], constant - part[2])
 
     def solve(self, scales: Scales) -> Solution:
@@ -114,17 +114,18 @@ class Hierarchy:
 
     def _log_probability(self, scales: Scales) -> float:
         distance = sum(math.log(a / b) ** 2 for a, b in zip(scales, _TYPICAL, strict=True))
-        evidence = self.solve(scales).log_evidence if self.stars else 0.0
-        return evidence - 0.5 * distance / _LOG_WIDTH**2
+        if scales not in self._evidences:
+            self._evidences[scales] = self.solve(scales).log_evidence if self.stars else 0.0
+        return self._evidences[scales] - 0.5 * distance / _LOG_WIDTH**2
 
-    def likely_scales(self, start: Scales | None = None) -> dict[Scales, float]:
-        """Log posterior of all scales that matter, found by spreading out from the best so far."""
+    def likely_scales(self, start: Scales | None, depth: float) -> dict[Scales, float]:
+        """Log posterior of the scales, explored from `start` down to `depth` below the best."""
         start = start or Scales(*_TYPICAL)
         found, unexplored = {start: self._log_probability(start)}, {start}
         while unexplored:
             scales = max(unexplored, key=lambda candidate: (found[candidate], candidate))
             unexplored.remove(scales)
-            if found[scales] < max(found.values()) - _NEGLIGIBLE:
+            if found[scales] < max(found.values()) - depth:
                 break
             for (axis, ladder), step in itertools.product(enumerate(_LADDERS), (-1, 1)):
                 rung = ladder.index(scales[axis]) + step

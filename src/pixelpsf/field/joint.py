@@ -25,6 +25,7 @@ from pixelpsf.prior.prior import Prior
 MeanField = Callable[[int, float, float], Array]
 
 _STRAY_LOG_ODDS = 10.0
+_NEGLIGIBLE_LOG_ODDS = 2.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -116,7 +117,7 @@ def joint_field(
     basis = SmoothBasis.over(prior, chips)
     stars = [_reduce(cutout, prior, sampler, mean, basis) for cutout in cutouts]
     hierarchy = Hierarchy(stars, basis.modes, len(basis))
-    likely = _fit_without_strays(hierarchy)
+    likely = hierarchy.likely_scales(_drop_strays(hierarchy), _NEGLIGIBLE_LOG_ODDS)
     if not stars:
         warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
 
@@ -162,21 +163,23 @@ def _reduce(
     )
 
 
-def _fit_without_strays(hierarchy: Hierarchy) -> dict[Scales, float]:
-    """Drop blends and galaxies, worst first, and at most a third of the sources."""
+def _drop_strays(hierarchy: Hierarchy) -> Scales:
+    """Drop blends and galaxies, worst first, and at most a third of the sources.
+
+    Returns the most likely scales for those that are left.
+    """
     fewest, best = max(2, len(hierarchy.stars) - len(hierarchy.stars) // 3), None
     while True:
-        likely = hierarchy.likely_scales(best)
+        likely = hierarchy.likely_scales(best, depth=0)
         best = max(likely, key=likely.__getitem__)
         spare = len(hierarchy.stars) - fewest
         if spare <= 0:
-            return likely
+            return best
         solution = hierarchy.solve(best)
         odds = np.array([hierarchy.strayness(star, solution) for star in hierarchy.stars])
         # One stray makes its neighbours look odd too, so only the worst few go at a time.
-        worst = np.argsort(-odds)[: min(spare, 1 + len(odds) // 20)]
+        worst = np.argsort(-odds)[: min(spare, 1 + len(odds) // 10)]
         strays = [hierarchy.stars[index] for index in worst if odds[index] > _STRAY_LOG_ODDS]
         if not strays:
-            return likely
-        for star in strays:
-            hierarchy.remove(star)
+            return best
+        hierarchy.remove(strays)

@@ -17,6 +17,9 @@ N_MODES = 56
 _N_PATTERNS = 10
 _N_FUNCTIONS = 16
 _PATTERN_WEIGHT = 2.0
+# One more function is constant. Without it, a few stars' common change in these modes would be
+# put down to their places.
+_CONSTANT_WEIGHT = 5.0
 # The smooth functions' correlation length, as a share of a chip's longer side.
 _LENGTH_SHARE = 0.5
 _ROUGH_CELL = 128.0
@@ -103,7 +106,7 @@ class SmoothBasis:
         ]
         if self.patterns is not None and self.prior.layout is not None:
             parts.append(self.prior.layout.weights(chip, x, y) @ self.patterns)
-        return torch.from_numpy(np.concatenate(parts))
+        return torch.from_numpy(np.concatenate([*parts, [_CONSTANT_WEIGHT]]))
 
 
 def rough_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int]) -> Tensor:

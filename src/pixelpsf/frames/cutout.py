@@ -88,7 +88,7 @@ class Cutout:
         if not (-0.5 <= x < shape[1] - 0.5 and -0.5 <= y < shape[0] - 0.5):
             raise InputError(f"({x}, {y}) lies outside the {shape[1]}x{shape[0]} image")
         corner = (round(x) - CUTOUT_CENTRE, round(y) - CUTOUT_CENTRE)
-        bad = np.ma.getmaskarray(data) | np.not_equal(0 if mask is None else mask, 0)
+        bad = np.ma.getmaskarray(np.ma.asarray(data)) | np.not_equal(0 if mask is None else mask, 0)
         return cls(
             extract(np.asarray(data), corner, 0),
             extract(np.broadcast_to(variance, shape), corner, 0),

@@ -200,9 +200,10 @@ def _as_flags(dq: Array) -> Array:
 def _check_noise(path: PathLike, chip: Chip) -> None:
     """Warn if adjacent pixels scatter far more than their errors allow."""
     step = max(1, len(chip.data) // 64)
-    data, error = chip.data[::step], chip.error[::step, 1:-1]
+    data, error = chip.data[::step], chip.error[::step, 2:-2]
+    # Fourth differences, which stars and a sloping sky hardly touch.
     with np.errstate(invalid="ignore", divide="ignore"):
-        scatter = np.abs(np.diff(data, 2) / error) / np.sqrt(6)
+        scatter = np.abs(np.diff(data, 4) / error) / np.sqrt(70)
     scatter = scatter[np.isfinite(scatter)]
     if scatter.size > 500 and (ratio := 1.4826 * np.median(scatter)) > 1.6:
         warn(

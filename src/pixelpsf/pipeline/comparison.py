@@ -27,6 +27,8 @@ _MOFFAT = ("alpha", "beta", "alpha_err", "beta_err")
 _GALLERY_STARS = 4
 
 Row = dict[str, float]
+# Rows by candidate and method.
+Scored = dict[tuple[int, str], Row]
 
 
 def number_column(name: str, rows: Sequence[Row]) -> Array:
@@ -50,7 +52,7 @@ class Comparison:
 
     @torch_has_the_cores()
     def baselines(self, names: Sequence[str]) -> Table:
-        scored = {}
+        scored: Scored = {}
         for name in dict.fromkeys(names if self.summaries else ()):
             try:
                 scored |= self._score(name, self._fitter(name), list(self.summaries))
@@ -65,7 +67,8 @@ class Comparison:
     @torch_has_the_cores()
     def leave_one_out(self, wanted: bool) -> Table:
         """Fit each star with the PSF that every kind of field predicts from the other stars."""
-        rows, scored = self.frame.field_rows, {}
+        rows = self.frame.field_rows
+        scored: Scored = {}
 
         def fit(method: str, row: int) -> Fit:
             psf = self.frame.field(method).without(rows.index(row))
@@ -111,11 +114,9 @@ class Comparison:
             self.notes.append("there is no library=, so the template baseline is the prior's mean")
         return partial(self._fixed, frame.library or prior.mean_at)
 
-    def _score(
-        self, method: str, fitter: Callable[[int], Fit], rows: list[int]
-    ) -> dict[tuple[int, str], Row]:
+    def _score(self, method: str, fitter: Callable[[int], Fit], rows: list[int]) -> Scored:
         """A star that a method cannot fit gets an empty row."""
-        scored: dict[tuple[int, str], Row] = {(row, method): {} for row in rows}
+        scored: Scored = {(row, method): {} for row in rows}
         images = {}
         for row in rows:
             with suppress(InputError, np.linalg.LinAlgError):
@@ -129,7 +130,7 @@ class Comparison:
         return scored
 
 
-def _table(scored: dict[tuple[int, str], Row], extra: Sequence[str] = ()) -> Table:
+def _table(scored: Scored, extra: Sequence[str] = ()) -> Table:
     keys = sorted(scored, key=lambda key: key[0])
     rows = [scored[key] for key in keys]
     labels = {

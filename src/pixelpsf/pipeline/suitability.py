@@ -31,10 +31,11 @@ def fit_notes(dataset: CutoutDataset, summaries: Sequence[dict[str, float]]) -> 
         if misshapen:
             return [f"no source looks like a star; if some are, the prior does not fit: {_ADVICE}"]
         return ["no stars were found"]
-    # Faint stars fit any prior, so the brighter half decides.
+    # Faint stars fit any prior, so the brighter half decides. A wrong prior strains all of
+    # those, where a hidden companion strains only some.
     bright = sorted(summaries, key=lambda star: -star["flux"])[: (len(summaries) + 1) // 2]
     chi2 = np.median([star["chi2_central"] / star["n_central"] for star in bright])
-    surprise = np.median([star["surprise"] for star in bright])
+    surprise = np.percentile([star["surprise"] for star in bright], 25)
     if chi2 <= _MAX_CHI2 and surprise <= _MAX_SURPRISE:
         return []
     return [

@@ -27,7 +27,8 @@ class Denoiser(nn.Module):
         self.base = base
         self.architecture = architecture
         smallest, largest = base.variances[[-1, 0]].sqrt().tolist()
-        self.sigma_min, self.sigma_max = sigma_range or (smallest, 3 * largest)
+        self.sigma_min: float = sigma_range[0] if sigma_range else smallest
+        self.sigma_max: float = sigma_range[1] if sigma_range else 3 * largest
         self.plain = architecture is not None and not architecture.gaussian_base
         self.network: UNet | None = None
         self.n_features = 0

@@ -72,7 +72,7 @@ def write_psfex(
     along = np.linspace(-0.5, 0.5, 2 * degree + 1)
     steps = np.array([(x, y) for x in along for y in along])
     scale, zero = np.maximum(size - 1, 1), (size + 1) / 2
-    images = np.array([field.at(*(zero - 1 + step * (size - 1)), chip).image() for step in steps])
+    images = np.array([field.at(x, y, chip).image() for x, y in zero - 1 + steps * (size - 1)])
     design = np.array([polynomial_terms(x, y, degree) for x, y in steps])
     components = np.tensordot(np.linalg.pinv(design), images, 1).astype(np.float32)
     misses = np.abs(np.tensordot(design, components, 1) - images).max((1, 2)) / images.max((1, 2))

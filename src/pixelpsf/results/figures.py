@@ -102,7 +102,7 @@ def frame_figure(dataset: CutoutDataset, catalog: Table) -> Figure:
         others = here[np.isin(here["status"], ("blend", "extended", "poor_fit", "saturated"))]
         axes.scatter(stars["x"], stars["y"], 120, facecolors="none", edgecolors="tab:red")
         axes.scatter(
-            others["x"], others["y"], 60, "none", "s", edgecolors="tab:blue", linewidths=0.6
+            others["x"], others["y"], 60, "none", marker="s", edgecolors="tab:blue", linewidths=0.6
         )
         axes.set(xlim=extent[:2], ylim=extent[2:], ylabel=f"Chip {chip}")
     return figure

@@ -98,7 +98,7 @@ def read_posterior(path: PathLike) -> Posterior:
     with open_fits(path) as hdus:
         header = require_kind(hdus, "star")
         cutout = Cutout(
-            *(hdus[name].data for name in ("DATA", "VARIANCE", "MASK", "NEIGHBOURS")),
+            **{name: hdus[name].data for name in ("data", "variance", "mask", "neighbours")},
             corner=(header["X0"], header["Y0"]),
             chip=header["CCDCHIP"],
             origin=(header["ORIGINX"], header["ORIGINY"]),

@@ -36,8 +36,8 @@ def _flanks(core: Array) -> Array:
 def first_look(data: Array, error: Array, x: Array, y: Array, psf: Array) -> Table:
     """Rough photometry and shape of the peaks near (x, y) of a finite image.
 
-    Columns: the brightest pixel's `x` and `y`; `flux`, `sky` and `snr`; `clutter`, the scatter of
-    the surroundings; `sharp` where no star could fall off so fast, `flat` where none so slowly.
+    Columns: the brightest pixel's `x` and `y`; `flux`, `sky` and `snr`; `sharp` where no star
+    could fall off so fast, and `flat` where none so slowly.
     """
     x, y = np.rint(x).astype(int), np.rint(y).astype(int)
     dy, dx = np.divmod(_stamps(data, x, y, 1).reshape(-1, 9).argmax(1), 3)
@@ -65,7 +65,6 @@ def first_look(data: Array, error: Array, x: Array, y: Array, psf: Array) -> Tab
             "flux": total / stars[core].sum((1, 2)).mean(),
             "sky": sky,
             "snr": total / np.sqrt(np.square(noise[core]).sum((1, 2))),
-            "clutter": ring.std(1),
             "sharp": np.min(deficits, axis=0) > _SHARP_CHI2,
             "flat": (_flanks((light - 2 * noise)[core]) > flattest * peak[:, 0]).all(1),
         }

@@ -1,6 +1,7 @@
 """Several stars with one PSF, fitted together on a stamp."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,13 +29,24 @@ class Scene:
     flux: Array
     sky: float
 
-    def shapes(self, dx: int = 0, dy: int = 0) -> Array:
-        """Each star at unit flux (stars, size, size), or its derivative along the pixel axes."""
-        rows, columns = _axis_weights(self.size, self.y, dy), _axis_weights(self.size, self.x, dx)
-        return rows @ self.psf @ columns.mT
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return _axis_weights(self.size, self.y) @ self.psf, _axis_weights(self.size, self.x).mT
+
+    @cached_property
+    def shapes(self) -> Array:
+        """Each star at unit flux: (stars, size, size)."""
+        return np.matmul(*self._factors)
 
     def images(self) -> Array:
-        return self.flux[:, None, None] * self.shapes()
+        return self.flux[:, None, None] * self.shapes
+
+    def _slopes(self) -> Array:
+        """Derivatives of `images` by each star's x and y."""
+        rows, columns = self._factors
+        by_x = rows @ _axis_weights(self.size, self.x, 1).mT
+        by_y = _axis_weights(self.size, self.y, 1) @ self.psf @ columns
+        return -self.flux[:, None, None] * np.stack([by_x, by_y])
 
     def adding(self, x: Array, y: Array, flux: Array) -> "Scene":
         return replace(
@@ -48,12 +60,12 @@ class Scene:
         """Damped Gauss-Newton steps, with weights that let no stray light pull hard."""
         scene = self
         for _ in range(steps):
-            shapes = scene.shapes()
+            shapes = scene.shapes
             light = np.tensordot(scene.flux, shapes, 1)
             residual = (data - scene.sky - light)[good]
             noise = variance[good] + (_PSF_ERROR * light[good]) ** 2
             weights = 1 / np.sqrt(noise + residual**2 / 9)
-            slopes = -scene.flux[:, None, None] * np.stack([scene.shapes(dx=1), scene.shapes(dy=1)])
+            slopes = scene._slopes()
             columns = np.concatenate([*slopes, shapes, np.ones_like(shapes[:1])])[:, good] * weights
             normal = columns @ columns.T
             damping = 1e-6 * normal.diagonal() + 1e-30

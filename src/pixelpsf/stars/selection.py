@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy.table import Table, vstack
+from scipy.spatial import KDTree
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import CUTOUT_CENTRE, CUTOUT_SIZE, Array
 from pixelpsf.errors import InputError, require_choice, require_range, warn
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.dataset import CutoutDataset
@@ -19,11 +20,17 @@ from pixelpsf.stars.vetting import (
     locus_verdicts,
     measure_shape,
     shape_verdict,
+    surprise,
     surroundings_verdict,
 )
 
 MAX_STARS = 5000
 _MANY_STARS = 500
+# Crowding at which a peak may well be a ring or a spike of its neighbour.
+_OUTSHONE = 8.0
+_SUBTRACTION_ERROR = 0.03
+_AMPLE_SNR = 300.0
+_USUAL_SURPRISE = 2.0
 _PREVIEW_SIZE = 512
 _TEXT = "U16"
 
@@ -74,7 +81,8 @@ def select_stars(
         return [row for row in cutouts if candidates["status"][row] == "ok"]
 
     pending = list(order)
-    while pending and (room := limit - len(kept())) > 0:
+    wanted = limit if listed is not None else 2 * limit
+    while pending and (room := wanted - len(kept())) > 0:
         batch, pending = pending[:room], pending[room:]
         for row in batch:
             verdict, cutout, shape = _examine(
@@ -91,6 +99,10 @@ def select_stars(
                     shapes[row] = shape
         for row, verdict in zip(shapes, locus_verdicts(list(shapes.values())), strict=True):
             judge(row, verdict)
+    if len(stars := kept()) > limit:
+        # With stars to spare, those whose PSF seems to hold other light give way.
+        stars.sort(key=lambda row: max(surprise(cutouts[row], prior), _USUAL_SURPRISE))
+        pending += stars[limit:]
     candidates["status"][np.array(pending, int)] = "not_selected"
     return CutoutDataset(
         frame.exposure,
@@ -135,11 +147,17 @@ def _detected(frame: Frame, prior: Prior, selection: Selection) -> tuple[Table, 
     tables = []
     for number, chip in frame.chips.items():
         table = detect(chip, prior.mean_psf, selection.threshold)
-        table["chip"] = np.full(len(table), number)
+        table["chip"], table["crowding"] = np.full(len(table), number), _crowding(table)
+        table["on_chip"] = _share_on_chip(table, chip)
         tables.append(table)
     peaks = vstack(tables)
-    reasons = [peaks["sharp"], peaks["snr"] < selection.min_snr, peaks["flat"]]
-    status = np.select(reasons, ["cosmic_ray", "faint", "extended"], "ok").astype(_TEXT)
+    reasons = {
+        "blend": peaks["crowding"] > _OUTSHONE,
+        "cosmic_ray": peaks["sharp"],
+        "faint": peaks["snr"] < selection.min_snr,
+        "extended": peaks["flat"],
+    }
+    status = np.select(list(reasons.values()), list(reasons), "ok").astype(_TEXT)
     # A flat top may be a saturated star, which its wings can still show to be one.
     for row in np.flatnonzero(status == "extended"):
         chip = frame.chips[peaks["chip"][row]]
@@ -149,19 +167,36 @@ def _detected(frame: Frame, prior: Prior, selection: Selection) -> tuple[Table, 
         {"chip": peaks["chip"], "status": status}
         | {name: peaks[name].astype(float) for name in ("x", "y", "flux", "sky")}
     )
-    # Signal over noise, where whatever else lies around the star counts as noise.
-    quality = 1 / np.hypot(1 / np.maximum(peaks["snr"], 1e-9), _clutter_share(peaks))
-    order = np.argsort(-np.asarray(quality), kind="stable")
+    # Best is the smallest relative error from noise and from subtracting the neighbours.
+    error = np.hypot(1 / np.maximum(peaks["snr"], 1e-9), _SUBTRACTION_ERROR * peaks["crowding"])
+    # Faint companions hide in a very bright star's wings, and there they would enter the PSF.
+    error *= 1 + (peaks["snr"] / _AMPLE_SNR) ** 2
+    error /= peaks["on_chip"] ** 4
+    order = np.argsort(np.asarray(error), kind="stable")
     return candidates, order[status[order] == "ok"]
 
 
-def _clutter_share(peaks: Table) -> Array:
-    return 10 * peaks["clutter"] / np.maximum(peaks["flux"], 1e-30)
+def _share_on_chip(peaks: Table, chip: Chip) -> Array:
+    """How much of each cutout has pixels. A star at the edge only seems to be isolated."""
+    sides = [
+        np.minimum(peaks[axis] + CUTOUT_CENTRE, size) - np.maximum(peaks[axis] - CUTOUT_CENTRE, 0)
+        for axis, size in zip("yx", chip.data.shape, strict=True)
+    ]
+    return sides[0] * sides[1] / CUTOUT_SIZE**2
+
+
+def _crowding(peaks: Table) -> Array:
+    """The flux of the stars around each peak over its own, weighted down beyond 10 pixels."""
+    points = np.column_stack([peaks["x"], peaks["y"]])
+    flux, stars = np.maximum(peaks["flux"].value, 1e-9), ~peaks["sharp"].value
+    pairs = KDTree(points).sparse_distance_matrix(KDTree(points[stars]), 40, output_type="ndarray")
+    light = flux[stars][pairs["j"]] * (pairs["v"] > 0) / (1 + (pairs["v"] / 10) ** 4)
+    return np.bincount(pairs["i"], light, len(flux)) / flux
 
 
 def _listed(frame: Frame, listed: Table) -> tuple[Table, Array]:
     on_frame = [
-        chip in frame.chips and frame.chips[chip].geometry.contains(x, y)
+        chip in frame.chips and bool(frame.chips[chip].geometry.contains(x, y))
         for chip, x, y in listed.iterrows("chip", "x", "y")
     ]
     candidates = Table(listed["chip", "x", "y"], copy=True)

@@ -9,7 +9,7 @@ from pixelpsf.conventions import CUTOUT_CENTRE, CUTOUT_SIZE, Array, cubic_weight
 from pixelpsf.frames.cutout import CENTRAL, COSMIC_RAY, OFF_FRAME, SATURATED, STRAY_LIGHT, Cutout
 from pixelpsf.inference.forward import PIXELS
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import SETTLING_RANK, LinearProblem
+from pixelpsf.inference.linear import SETTLING_RANK, LinearProblem, settle
 from pixelpsf.prior.prior import Prior
 from pixelpsf.stars.cleaning import Cleaned
 
@@ -66,6 +66,11 @@ def measure_shape(cutout: Cutout, prior: Prior) -> Shape:
         misfit=float(np.mean(left[CENTRAL[cutout.good]] ** 2)),
         snr=float(flux / Likelihood(cutout).errors(psf, parameters)[2]),
     )
+
+
+def surprise(cutout: Cutout, prior: Prior) -> float:
+    likelihood = Likelihood(cutout)
+    return LinearProblem.around(likelihood, prior, *settle(likelihood, prior, 1)).surprise()
 
 
 def surroundings_verdict(cleaned: Cleaned) -> str:

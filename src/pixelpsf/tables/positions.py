@@ -206,7 +206,7 @@ def _columns(header: list[str], rows: _Rows, prefer_sky: bool) -> dict[str, Arra
     roles = [role for role in (("ra", "dec") if on_sky else ("x", "y", "chip")) if role in found]
     keys = [_column_key(cell) for cell in header]
     mark = decimal_mark([(line, cells[found[role]]) for line, cells in rows for role in roles])
-    columns = {}
+    columns: dict[str, Array] = {}
     for role in roles:
         if keys.count(keys[found[role]]) > 1:
             raise InputError(f"two columns are named {header[found[role]]}")

@@ -44,9 +44,9 @@ class Augmentation:
             padding_mode="border",
             align_corners=True,
         )
-        blur = np.abs(self._sometimes(rng, n, self.blur))[:, 0] * OVERSAMPLING
-        if (blurred := blur > 0.1).any():
-            sigma = torch.from_numpy(blur[blurred]).float()[:, None].expand(-1, 2)
+        blur = torch.from_numpy(np.abs(self._sometimes(rng, n, self.blur)) * OVERSAMPLING).float()
+        if (blurred := blur[:, 0] > 0.1).any():
+            sigma = blur[blurred].expand(-1, 2)
             images[blurred] = gaussian_blur2d(images[blurred], 11, sigma, border_type="replicate")
         psfs = images[:, 0].numpy()
         if self.ripple:

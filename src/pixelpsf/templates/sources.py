@@ -73,9 +73,11 @@ def from_files(input: PathLike | Sequence[PathLike] | None, held_out: float = 0.
     layout, planes = None, None
     if len(layouts) == 1:
         layout = grids[0].layout
-        planes = sum(normalise(pad(grid.planes.mean(0)), 5) for grid in grids) / np.float32(
-            len(grids)
-        )
+        # Files differ in the radius of their unit flux, so they are put on one scale first.
+        total = np.zeros((len(layout), PSF_SIZE, PSF_SIZE), np.float32)
+        for grid in grids:
+            total += normalise(pad(grid.planes.mean(0)), 5)
+        planes = total / len(grids)
     return TemplateSet(
         images=np.concatenate([grid.planes.reshape(-1, *grid.planes.shape[2:]) for grid in grids]),
         held_out=split,

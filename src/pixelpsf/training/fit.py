@@ -37,7 +37,7 @@ _N_EXAMPLES = 6
 
 def is_first_process() -> bool:
     """False in the extra processes of distributed training, which write nothing."""
-    return rank_zero_only.rank == 0
+    return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
 def fit_base(templates: TemplateSet, settings: TrainingSettings) -> Prior:
