@@ -79,6 +79,7 @@ def test_sky_positions_land_on_the_right_chip(read, content):
         (b"10,20\n30,40\n", "no header line"),
         (b"x,y\n", "no rows"),
         (b"x,y\n1,2\n3,abc\n", "line 3: 'abc' is not a valid y"),
+        (b"x,y\n#REF!,2\n3,4\n", "line 2: '#REF!' is not a valid x"),
         (b"x,y\n1,nan\n", "not a valid y"),
         (b"x,y\n1\n", "line 2: '' is not a valid y"),
         (b"x,y\n10,5,20,5\n", "decimal commas need semicolons"),

@@ -78,11 +78,12 @@ class Posterior:
 
     def summary(self) -> dict[str, float]:
         """Means, standard deviations (`*_err`) and fit statistics, as in the catalogue."""
-        summary = {}
+        # `paper` holds all four fixed, so its draws say nothing of their errors.
+        summary, varied = {}, np.ptp(self.x) > 0
         for name in ("x", "y", "flux", "sky"):
             draws = getattr(self, name)
             summary[name] = float(draws.mean())
-            summary[f"{name}_err"] = float(draws.std(ddof=1)) if len(draws) > 1 else np.nan
+            summary[f"{name}_err"] = float(draws.std(ddof=1)) if varied else np.nan
         return summary | goodness(self.cutout, self.model) | {"surprise": self.surprise}
 
 

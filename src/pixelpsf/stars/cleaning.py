@@ -41,7 +41,9 @@ def _envelope(prior: Prior) -> Array:
     spread = (prior.mode_images[:128].square() * variances).sum(0).sqrt().cpu().numpy()
     upper = np.maximum(prior.mean_psf + 4 * spread, 1.6 * prior.mean_psf)
     rings = np.rint(RADII * OVERSAMPLING).astype(int)
-    return np.array(ndimage.maximum(upper, rings, np.arange(rings.max() + 1)))[rings]
+    profile = np.array(ndimage.maximum(upper, rings, np.arange(rings.max() + 1)))
+    # A fit with the wrong PSF can miss the flux by a sixth, and the centre by a quarter pixel.
+    return 1.2 * ndimage.maximum_filter1d(profile, 3)[rings]
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# A spreadsheet's #N/A or #REF! is a bad value, not a comment.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+"
 
 
@@ -27,7 +29,11 @@ def decode(raw: bytes) -> list[str]:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         # Only a frame's name could depend on the code page, and an unknown name is reported.
-        text = raw.decode("cp1252", errors="replace")
+        text = re.sub(
+            "[\udc80-\udcff]",
+            lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"),
+            raw.decode("utf-8", "surrogateescape"),
+        )
     if "\0" in text or raw.startswith(b"PK\x03\x04"):
         raise InputError("not a text or FITS table; save a spreadsheet as CSV")
     return re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a"))
@@ -65,7 +71,7 @@ def read_columns(
                 (number + start + 1, cells)
                 for number, cells in _split(below, delimiter)
                 if any(cell.strip("-") for cell in cells)
-                and not cells[0].startswith("#")
+                and not _COMMENT.match(cells[0])
                 and cells != header
             ]
             for number, cells in rows:
