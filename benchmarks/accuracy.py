@@ -13,13 +13,13 @@ from pixelpsf.frames.cutout import CENTRAL
 from pixelpsf.inference.goodness import goodness, normalised_residuals
 
 
-def fit_all(cutouts, prior, template, sampler):
+def fit_all(cutouts, prior, template, sampler, seconds=1):
     """For each method, each star's (models, flux)."""
     posteriors = [sample_posterior(cutout, prior, sampler=sampler) for cutout in cutouts]
     fits = {"moffat": [fit_moffat(sampler.likelihood(cutout), 10) for cutout in cutouts]}
     fixed = {"template": template}
     try:
-        fixed["psfex"] = run_psfex(cutouts, prior.mean_psf, 10, 1)
+        fixed["psfex"] = run_psfex(cutouts, prior.mean_psf, 10, seconds)
     except InputError as error:
         print(f"No psfex: {error}")
     for name, psf_at in fixed.items():
@@ -34,12 +34,16 @@ def fit_all(cutouts, prior, template, sampler):
     }
 
 
-def compare(cutouts, prior, template):
+def compare(cutouts, prior, template, seconds=1):
     rng = np.random.default_rng(0)
     hidden = [(rng.random((32, 32)) < 0.2) & cutout.good for cutout in cutouts]
-    seen = fit_all(cutouts, prior, template, Sampler())
+    seen = fit_all(cutouts, prior, template, Sampler(), seconds)
     blind = fit_all(
-        [c.masking(h) for c, h in zip(cutouts, hidden, strict=True)], prior, template, Sampler()
+        [c.masking(h) for c, h in zip(cutouts, hidden, strict=True)],
+        prior,
+        template,
+        Sampler(),
+        seconds,
     )
     scores = {
         name: [goodness(cutout, model) for cutout, (model, _) in zip(cutouts, stars, strict=True)]
@@ -94,4 +98,4 @@ if __name__ == "__main__":
     folder = OUTPUT / "acs_wfc_f606w"
     results = open_results(folder if folder.exists() else run_case(folder.name))
     cutouts = [results.posterior(id).cutout for id in results.catalog["id"]]
-    show("4 real ACS/WFC F606W stars", compare(cutouts, results.prior, library(F606W[0]))[0])
+    show("4 real ACS/WFC F606W stars", compare(cutouts, results.prior, library(F606W[0]), 400)[0])

@@ -49,7 +49,7 @@ def residual_figure(cutouts, fields):
 
 
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, stars=80, given=[10, 40])
+    arguments, _ = options(__doc__, stars=60, given=[10, 30])
     frame, folder = reference("j8bt06nyq_crflagged_flt.fits"), OUTPUT / "47tuc"
     shutil.rmtree(folder, ignore_errors=True)
     path = gaussian_prior("47tuc", "source=optics", f"input={frame}")

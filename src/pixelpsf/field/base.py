@@ -21,6 +21,7 @@ class Field(ABC):
     norm_radius: float
     n_stars: int
     chips: dict[int, Geometry] = field(default_factory=dict)
+    default_chip: int | None = 1
 
     @abstractmethod
     def on_detector(self, chip: int, x: float, y: float) -> Array:
@@ -73,7 +74,7 @@ class Field(ABC):
 
     def _chip(self, chip: int | None) -> int:
         if chip is None and len(self.chips) <= 1:
-            return next(iter(self.chips), 1)
+            chip = next(iter(self.chips), self.default_chip)
         if chip is None or (self.chips and chip not in self.chips):
-            raise InputError(f"chip must be one of {sorted(self.chips)}, not {chip}")
+            raise InputError(f"chip must be one of {sorted(self.chips) or [1, 2]}, not {chip}")
         return chip

@@ -95,7 +95,8 @@ def infer_field(
     }
     field = joint_field(cutouts, prior, chips, n_samples, seed)
     if shape is None and not any(map(any, origins.values())):
-        field.chips = {}
+        used = {cutout.chip for cutout in cutouts} or {1}
+        field.chips, field.default_chip = {}, used.pop() if len(used) == 1 else None
     return field
 
 

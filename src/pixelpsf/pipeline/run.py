@@ -115,6 +115,8 @@ def _merge_if_complete(job: Job, results: Results, frames: list[str], outcome: O
         if any(finished) and all(
             done or path.failure.exists() for done, path in zip(finished, paths, strict=True)
         ):
+            for scratch in results.folder.glob("stars/.*.part"):  # Left by a killed job.
+                scratch.unlink(missing_ok=True)
             outcome.overview = merge_tables(results, frames)
             if job.report:
                 outcome.figures = write_report(results, outcome.overview)

@@ -135,6 +135,8 @@ def _examine(
         shape = measure_shape(cutout, prior)
     except InputError:
         return "too_few_pixels", None, None
+    except (ValueError, RuntimeError):  # How numpy, scipy and torch report a singular fit.
+        return "poor_fit", None, None
     if np.hypot(x - candidate["x"], y - candidate["y"]) > 4 or not shape.snr > 4:
         return "no_star", None, None
     candidate["x"], candidate["y"] = x, y

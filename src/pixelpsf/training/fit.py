@@ -178,7 +178,7 @@ def _train_network(
     return module.cpu().prior, {
         "checkpoint": Path(chosen).name,
         "step": checkpoint["global_step"],
-        "score": float(stopping.best_score),
+        "score": float(best.best_model_score or stopping.best_score),
     }
 
 
