@@ -78,7 +78,7 @@ if __name__ == "__main__":
         fields = {"joint": mean_of(joint_field(cutouts[:n], prior, dataset.geometry))}
         for peer in SETTINGS:
             _, setting, fields[peer] = best_of(
-                peer, cutouts[:n], prior, partial(median_chi2, unseen)
+                peer, cutouts[:n], prior, partial(median_chi2, unseen), wide=True
             )
             print(f"  {n} stars: {peer} is best with {setting}", flush=True)
         scores = {name: chi2(unseen, psf_at) for name, psf_at in fields.items()}

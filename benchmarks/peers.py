@@ -30,19 +30,19 @@ def _sky_subtracted(cutouts, prior, half):
         )
 
 
-def build_piff(cutouts, prior, scale, order):
+def build_piff(cutouts, prior, scale, order, half=8):
     import galsim
     import piff
 
     stars = []
-    for cutout, light, weights, dx, dy in _sky_subtracted(cutouts, prior, 8):
+    for cutout, light, weights, dx, dy in _sky_subtracted(cutouts, prior, half):
         x, y = map(round, stacked_position(*cutout.detector_position))
         image, weight = (
-            galsim.Image(a.copy(), xmin=x - 8, ymin=y - 8, scale=1) for a in (light, weights)
+            galsim.Image(a.copy(), xmin=x - half, ymin=y - half, scale=1) for a in (light, weights)
         )
         data = piff.StarData(image, galsim.PositionD(x + dx, y + dy), weight=weight)
         stars.append(piff.Star(data, None))
-    model = piff.PixelGrid(scale=scale, size=int(15 / scale) | 1)
+    model = piff.PixelGrid(scale=scale, size=int((2 * half - 1) / scale) | 1)
     psf = piff.SimplePSF(model, piff.BasisPolynomial(order), max_iter=10)
     logger = logging.getLogger("piff")
     logger.setLevel(logging.CRITICAL)
@@ -58,10 +58,10 @@ def build_piff(cutouts, prior, scale, order):
     return at
 
 
-def build_epsf(cutouts, prior, oversampling, smoothing):
+def build_epsf(cutouts, prior, oversampling, smoothing, half=8):
     stars = [
-        EPSFStar(light, weights=weights, cutout_center=(8 + dx, 8 + dy))
-        for _, light, weights, dx, dy in _sky_subtracted(cutouts, prior, 8)
+        EPSFStar(light, weights=weights, cutout_center=(half + dx, half + dy))
+        for _, light, weights, dx, dy in _sky_subtracted(cutouts, prior, half)
     ]
     builder = EPSFBuilder(oversampling=oversampling, smoothing_kernel=smoothing, progress_bar=False)
     epsf, _ = builder(EPSFStars(stars))
@@ -96,13 +96,27 @@ SETTINGS = {
 }  # fmt: skip
 
 
-def best_of(peer, cutouts, prior, score):
+# Where the sky is fitted too, a model that ends early in the wings is at a disadvantage.
+WIDE_SETTINGS = {
+    "Piff": [
+        partial(build_piff, scale=scale, order=order, half=13)
+        for scale, order in ((1.0, 0), (0.8, 0), (1.0, 1))
+    ],
+    "PSFEx": [],
+    "EPSFBuilder": [
+        partial(build_epsf, oversampling=oversampling, smoothing=smoothing, half=13)
+        for oversampling, smoothing in ((1, None), (2, "quartic"), (4, "quadratic"))
+    ],
+}
+
+
+def best_of(peer, cutouts, prior, score, wide=False):
     """The lowest score of a peer's settings, the setting, and its model.
 
     Each is tuned on the very test that it is judged by, which can only favour it.
     """
     results = []
-    for build in SETTINGS[peer]:
+    for build in SETTINGS[peer] + WIDE_SETTINGS[peer] * wide:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -6,7 +6,7 @@ import torch
 from scipy import fft, stats
 
 from pixelpsf import InputError, PixelPSFWarning, infer_field, sample_posterior
-from pixelpsf.conventions import centre_offset, embed
+from pixelpsf.conventions import RADII, centre_offset, embed
 from pixelpsf.field.hierarchy import Hierarchy, Scales, StarData
 from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
 from pixelpsf.inference.forward import render
@@ -161,3 +161,15 @@ def test_interpolated_fields_use_the_stars_draws(cutouts, prior):
     assert both.without(0) == pytest.approx(posteriors[1].psf.mean(0), abs=1e-6)
     with pytest.raises(InputError, match="too few stars: a plane needs at least 3"):
         interpolate("linear", posteriors, 10)
+
+
+def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(field, cutouts, truth, prior, rng):
+    def crowded(cutout):
+        dx, dy = rng.uniform(-15, 15, (2, 25))
+        core = truth(*PLACES[0]) * (RADII < 6)
+        light = np.tensordot(rng.uniform(0, 600, 25), render(core, dx, dy), 1)
+        return replace(cutout, data=cutout.data + light, variance=cutout.variance + light)
+
+    confused = infer_field([crowded(cutout) for cutout in cutouts], prior, shape=(2048, 4096))
+    assert confused.scales.rough <= 2 * field.scales.rough
+    assert error(confused.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 0.03

@@ -11,6 +11,7 @@ from torch import Tensor
 from pixelpsf.conventions import Array, normalise
 from pixelpsf.errors import InputError, require_range, warn
 from pixelpsf.field.base import Field
+from pixelpsf.field.confusion import discount_confusion
 from pixelpsf.field.hierarchy import Hierarchy, Scales, Solution, StarData
 from pixelpsf.field.spatial import SmoothBasis, rough_noise
 from pixelpsf.frames.cutout import Cutout
@@ -155,13 +156,13 @@ def _reduce(
     cutout: Cutout, prior: Prior, sampler: Sampler, mean: MeanField, basis: SmoothBasis
 ) -> StarData:
     likelihood = sampler.likelihood(cutout)
-    problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, sampler.cycles))
+    psf, parameters = settle(likelihood, prior, sampler.cycles)
+    problem = LinearProblem.around(likelihood, prior, psf, parameters)
     expected = torch.from_numpy(mean(*cutout.detector_position)).float().to(prior.device)
-    return StarData.reduce(
-        (problem.design * problem.variances.sqrt()).cpu(),
-        (problem.data - problem.observe(expected - prior.base.mean)).cpu(),
-        basis.functions(*cutout.detector_position),
-    )
+    data = problem.data - problem.observe(expected - prior.base.mean)
+    design, data = discount_confusion(problem, psf, data)
+    functions = basis.functions(*cutout.detector_position)
+    return StarData.reduce((design * problem.variances.sqrt()).cpu(), data.cpu(), functions)
 
 
 def _drop_strays(hierarchy: Hierarchy) -> Scales:
