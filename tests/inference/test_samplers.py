@@ -96,15 +96,22 @@ def test_position_flux_and_sky_are_marginalised(oracle, star, gaussian_prior):
     assert_distributed_as(draws, mean[-4:], covariance[-4:, -4:])
 
 
+@pytest.mark.parametrize("operator", ["bilinear16", "cubic"])
 @pytest.mark.parametrize("sigma", [0.01, 1.0, 100.0])
-def test_the_convolved_likelihood_matches_its_analytic_score(star, gaussian_prior, rng, sigma):
-    star = replace(star, operator="bilinear16")
+def test_the_convolved_likelihood_matches_its_analytic_score(
+    star, gaussian_prior, rng, sigma, operator
+):
+    star = replace(star, operator=operator)
     base, good, parameters = gaussian_prior.base, star.cutout.good, np.array([0.2, -0.3, 5e4, 60])
     scale = base.scale.double().numpy()
-    rows, columns = (axis_matrix(shift, "bilinear16") for shift in parameters[1::-1])
+    rows, columns = (axis_matrix(shift, operator) for shift in parameters[1::-1])
     matrix = 5e4 * np.kron(rows, columns)[good.ravel()] * scale.ravel()
+    if operator == "cubic":
+        modes = base.expand(torch.eye(base.rank)).flatten(1).double().numpy()
+        matrix = matrix @ modes.T @ modes
     x = rng.normal(0, 1 + sigma, (128, 128))
-    model = star_model(base.mean.double().numpy() + scale * x, parameters, "bilinear16")
+    model = star_model(base.mean.double().numpy(), parameters, operator)
+    model[good] += matrix @ x.ravel()
     covariance = np.diag(star.cutout.variance[good]) + sigma**2 * matrix @ matrix.T
     expected = matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good])
     score = ConvolvedLikelihood(star, base, parameters)(torch.tensor(x[None]).float(), sigma)

@@ -28,7 +28,11 @@ def final_sigma(base: GaussianBase) -> float:
 
 
 class ConvolvedLikelihood:
-    """The score of `N(y | A x, Sigma + sigma^2 A A^T)` at fixed (dx, dy, flux, sky)."""
+    """The score of `N(y | A x, Sigma + sigma^2 A A^T)` at fixed (dx, dy, flux, sky).
+
+    The cubic operator reads single samples, so the guidance would move those alone and the prior
+    would undo it. With that operator, `A` first projects `x` onto the base's smooth modes.
+    """
 
     def __init__(self, likelihood: Likelihood, base: GaussianBase, parameters: Array) -> None:
         def tensor(array: Array) -> Tensor:
@@ -38,13 +42,14 @@ class ConvolvedLikelihood:
         rows = tensor(flux * axis_matrix(dy, likelihood.operator))
         columns = tensor(axis_matrix(dx, likelihood.operator))
         weights = tensor(likelihood.cutout.inverse_error).flatten()
-        # A A^T from the separable factors, without forming A.
-        gram = torch.einsum(
-            "ika,ab,jlb->ijkl",
-            rows[:, None] * rows,
-            base.scale.double() ** 2,
-            columns[:, None] * columns,
-        ).reshape(CUTOUT_SIZE**2, -1)
+        self.base, self.projects = base, likelihood.operator == "cubic"
+        if self.projects:
+            modes = base.scale * base.expand(torch.eye(base.rank, device=base.mean.device))
+            seen = (rows.float() @ modes @ columns.float().T).flatten(1).double()
+            gram = seen.T @ seen
+        else:  # A A^T from the separable factors, without forming A.
+            pairs = (rows[:, None] * rows, base.scale.double() ** 2, columns[:, None] * columns)
+            gram = torch.einsum("ika,ab,jlb->ijkl", *pairs).reshape(CUTOUT_SIZE**2, -1)
         eigenvalues, vectors = torch.linalg.eigh(weights[:, None] * gram * weights)
         mean_star = star_model(base.mean.cpu().double().numpy(), parameters, likelihood.operator)
         self.data = tensor(likelihood.target - mean_star).float()
@@ -52,11 +57,14 @@ class ConvolvedLikelihood:
         self.vectors = (weights[:, None] * vectors).float()
         self.rows, self.columns, self.scale = rows.float(), columns.float(), base.scale
 
+    def _smooth(self, x: Tensor) -> Tensor:
+        return self.base.expand(self.base.project(x)) if self.projects else x
+
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
-        residual = self.data - self.rows @ (self.scale * x) @ self.columns.T
+        residual = self.data - self.rows @ (self.scale * self._smooth(x)) @ self.columns.T
         solved = residual.flatten(1) @ self.vectors / (1 + sigma**2 * self.eigenvalues)
         pixels = (solved @ self.vectors.T).view_as(residual)
-        return self.scale * (self.rows.T @ pixels @ self.columns)
+        return self._smooth(self.scale * (self.rows.T @ pixels @ self.columns))
 
 
 def integrate(

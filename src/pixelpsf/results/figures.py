@@ -19,6 +19,7 @@ from pixelpsf.inference.posterior import Posterior
 from pixelpsf.plotting import panel_grid, show_log
 
 _RESIDUAL_LIMIT = 5
+_LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,9 @@ def fits_figure(panels: Sequence[Panel]) -> Figure:
         row[4].plot(edges, stats.norm.pdf(edges), "k", linewidth=1)
         fit = goodness(cutout, panel.model)
         text = f"χ²/pixel {fit['chi2_central'] / fit['n_central']:.2f}\nKS p {fit['ks_p']:.2g}"
-        row[4].text(0.04, 0.96, text, transform=row[4].transAxes, va="top", fontsize=8)
+        row[4].text(
+            0.04, 0.96, text, transform=row[4].transAxes, va="top", fontsize=8, bbox=_LABEL_BOX
+        )
         row[4].set(ylim=(0, 0.7), box_aspect=1)
     grid[-1, 4].set_xticks([-4, 0, 4])
     return figure
@@ -100,7 +103,7 @@ def frame_figure(dataset: CutoutDataset, catalog: Table) -> Figure:
         here = catalog[catalog["chip"] == chip]
         stars = here[here["status"] == "ok"]
         others = here[np.isin(here["status"], ("blend", "extended", "poor_fit", "saturated"))]
-        axes.scatter(stars["x"], stars["y"], 120, facecolors="none", edgecolors="tab:red")
+        axes.scatter(stars["x"], stars["y"], 260, facecolors="none", edgecolors="tab:red")
         axes.scatter(
             others["x"], others["y"], 60, "none", marker="s", edgecolors="tab:blue", linewidths=0.6
         )
