@@ -12,7 +12,7 @@ from pixelpsf.plotting import save_figure
 from pixelpsf.simulation.stars import simulate_star
 
 LEVELS = np.linspace(0, 1, 21)
-# The paper's sampler is 700 times slower, so it gets fewer stars, draws and steps.
+# The paper's sampler is a thousand times slower, so it gets fewer stars, draws and steps.
 RUNS = {
     "moment": (Sampler("moment"), 8, 32),
     "gaussian": (Sampler("gaussian"), 28, 32),

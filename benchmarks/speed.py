@@ -60,6 +60,13 @@ def paper_seconds(prior, cutout):
     )
 
 
+@torch.no_grad()
+def network_milliseconds(prior, batch):
+    """Of one call, a draw. Where a larger batch is no quicker, batching stars gains nothing."""
+    inputs = torch.randn(batch, prior.base.rank), torch.ones(batch)
+    return 1e3 * min(timed(prior.denoiser.denoise_coefficients, *inputs) for _ in range(9)) / batch
+
+
 def stars(prior):
     grid = library(F814W[0])
     cutouts = field_of_stars(grid, 20, np.random.default_rng(0))
@@ -82,14 +89,18 @@ def stars(prior):
         [seconds | {"paper / moment": seconds["paper (scaled)"] / seconds["moment"]}],
     )
 
+    batches = {str(batch): network_milliseconds(prior, batch) for batch in (1, 8, 32, 128)}
+    show("Network milliseconds a draw, by draws in the batch", [batches])
+
     with FlopCounterMode(display=False) as counter:
         sample_posterior(cutouts[0], prior)
+    ours, rows = counter.get_total_flops() / seconds["moment"] / 1e9, []
     matrix = torch.randn(2048, 2048)
-    peak = 2 * 2048**3 / min(timed(torch.mm, matrix, matrix) for _ in range(4)) / 1e9
-    ours = counter.get_total_flops() / seconds["moment"] / 1e9
-    show(
-        "GFLOP/s", [{"float32 matrix product": peak, "moment": ours, "share, %": 100 * ours / peak}]
-    )
+    # The two link different BLAS libraries, whose rates can differ severalfold.
+    for name, a in {"torch": matrix, "numpy": matrix.numpy()}.items():
+        peak = 2 * 2048**3 / min(timed(a.__matmul__, a) for _ in range(20)) / 1e9
+        rows.append({"library": name, "product": peak, "moment": ours, "%": 100 * ours / peak})
+    show("GFLOP/s of a float32 matrix product, and of the sampler", rows)
 
     row = {
         "joint": timed(joint_field, cutouts, prior, WFC_CHIPS),
@@ -129,7 +140,8 @@ def training(_):
     planes, header = fits.getdata(reference(F814W[0]), header=True)
     runs = {"optics, Gaussian": ["source=optics", "source.camera=acs_wfc", "model=gaussian"]}
     for copies in (11, 112):
-        fits.writeto(path := FOLDER / f"{copies}.fits", np.array([planes] * copies), header)
+        path = FOLDER / f"{copies}.fits"
+        fits.writeto(path, np.array([planes] * copies), header, output_verify="silentfix")
         runs[f"{90 * copies} templates, 20 steps"] = [
             f"input={path}",
             "schedule.epochs=1",
