@@ -49,5 +49,9 @@ class Tracking:
             )
         except wandb.Error as error:
             raise InputError(f"wandb could not start: {str(error).splitlines()[0]}") from None
-        with run:
+        exit_code = 1
+        try:  # Not `with run`, which prints a traceback for any error.
             yield run
+            exit_code = 0
+        finally:
+            run.finish(exit_code)

@@ -99,6 +99,14 @@ def test_a_gaussian_prior_from_optics_fits_a_star(command, tmp_path, rng):
     assert "holds a prior from other templates or settings" in errors
 
 
+def test_an_error_under_wandb_is_one_line_and_leaves_the_folder_free(train, grid_file, tmp_path):
+    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, "output=out", "resume=lost.ckpt"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (1, "error: lost.ckpt: no such file\n")
+    train("output=out", "seed=1", "schedule.epochs=1")
+    assert load_prior(tmp_path / "out").provenance["settings"]["seed"] == 1
+
+
 def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(grid_file, tmp_path):
     sweep = ["-m", "sweep=optuna", "hydra.sweeper.n_trials=2", f"input={grid_file}", "output=out"]
     fixed = [

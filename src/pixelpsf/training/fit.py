@@ -107,7 +107,7 @@ def _claim(output: Path, record: dict[str, Any]) -> None:
     path = output / "training.json"
     wanted = json.loads(json.dumps(record))
     del wanted["settings"]["schedule"]
-    if path.exists() or (output / PRIOR_FILE).exists():
+    if (output / "checkpoints").exists() or (output / PRIOR_FILE).exists():
         if not path.exists() or json.loads(path.read_text()) != wanted:
             raise InputError(
                 f"{output} holds a prior from other templates or settings; choose another output="
