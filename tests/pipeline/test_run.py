@@ -15,10 +15,11 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.fit import fit_base
 from pixelpsf.training.settings import Model, TrainingSettings
-from tests.helpers import nearest, ok_rows, small_frame
+from tests.helpers import nearest, ok_rows, small_frame, write_grid
 
 
 @pytest.fixture
@@ -143,6 +144,20 @@ def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(job, tmp_path):
     in_python = open_results(job.output).field().at_sky(star["ra"][0], star["dec"][0])
     assert in_python.psf == pytest.approx(by_pixel.psf, abs=1e-6)
     assert stamps == {path: path.stat().st_mtime_ns for path in job.output.glob("stars/*")}
+
+
+def test_a_folder_that_is_read_again_says_which_options_it_does_not_use(job):
+    run(job)
+    before = numbers(job.output)
+    with pytest.warns(PixelPSFWarning, match="keeps its own n_samples, seed; "):
+        run(replace(job, input=job.output, n_samples=8, seed=1))
+    assert numbers(job.output) == before
+
+
+def test_a_library_of_another_detector_gets_a_warning(job, tmp_path):
+    grid = write_grid(tmp_path / "ir.fits", GridLayout((-1, 506, 1013), (-1, 506, 1013)))
+    with pytest.warns(PixelPSFWarning, match="is a WFC3/IR grid, but the frame is ACS/WFC"):
+        run(replace(job, library=grid))
 
 
 def test_a_library_serves_the_template_baseline_and_missing_programs_are_reported(

@@ -85,6 +85,16 @@ def claim_folder(job: Job, sources: dict[str, Path], mine: list[str]) -> Results
     return results
 
 
+def warn_of_unused_settings(job: Job, results: Results) -> None:
+    """A folder that is only read keeps its own settings, whatever else was typed."""
+    asked, defaults = job.sampling_settings(), Job(job.input, job.output).sampling_settings()
+    if unused := [k for k, v in asked.items() if v not in (defaults[k], results.settings.get(k))]:
+        warn(
+            f"{results.folder} keeps its own {', '.join(unused)}; to sample again with yours, "
+            f"give input={results.folder / 'cutouts'} and another output="
+        )
+
+
 def claim_subfolder(folder: Path, request: dict[str, Any]) -> None:
     """Make `folder` hold the answers to one request, moving those to an earlier one aside."""
     marker, wanted = folder / ".request", json.dumps(request, sort_keys=True)

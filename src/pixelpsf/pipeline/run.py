@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.files import find_files, write_text
-from pixelpsf.pipeline.claim import claim_folder, lock, name_frames
+from pixelpsf.pipeline.claim import claim_folder, lock, name_frames, warn_of_unused_settings
 from pixelpsf.pipeline.frame import Progress, finish_frame, prepare_frame
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.requests import Requests
@@ -73,6 +73,7 @@ def run(
         only_requests or revisited.folder.resolve() == job.output.resolve()
     ):
         results = revisited
+        warn_of_unused_settings(job, results)
     else:
         load_prior(job.prior, job.device)
         results = claim_folder(job, sources, mine)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.errors import InputError, require_choice
+from pixelpsf.errors import InputError, require_choice, warn
 from pixelpsf.field.base import FIELDS, Field
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import joint_field
@@ -145,7 +145,10 @@ class FrameResults:
     def library(self) -> Library | None:
         if self.library_path is None:
             return None
-        return Library(read_grid(self.library_path), self.results.prior.norm_radius)
+        grid, theirs = read_grid(self.library_path), self.dataset.exposure.detector
+        if theirs and grid.layout.detector not in (None, theirs):
+            warn(f"{self.library_path} is a {grid.layout.detector} grid, but the frame is {theirs}")
+        return Library(grid, self.results.prior.norm_radius)
 
     @property
     def origin(self) -> Origin:
