@@ -44,7 +44,7 @@ class ScoreModule(pl.LightningModule):
 
     def __init__(self, prior: Prior, schedule: Schedule) -> None:
         super().__init__()
-        self.denoiser = prior.denoiser
+        self.denoiser = prior.denoiser.train()
         self.untrained = prior
         self.schedule = schedule
         self.validation_losses: list[float] = []
