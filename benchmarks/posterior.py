@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.common import ELECTRONS, held_out_psfs, options, show
 from pixelpsf import Sampler, sample_posterior
 from pixelpsf.conventions import RADII
+from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import simulate_star
 
 CORE = RADII <= 3
@@ -42,9 +43,11 @@ def measure(prior, sampler, psfs, n_stars):
 
 if __name__ == "__main__":
     arguments, prior = options(
-        __doc__, stars=56, samplers=["moment", "gaussian"], levels=Sampler.levels
+        __doc__, stars=56, samplers=["moment", "gaussian"], levels=Sampler.levels, defocus=0.0
     )
     psfs, _ = held_out_psfs()
+    if arguments.defocus:
+        psfs = [defocused(lambda *_, psf=psf: psf, arguments.defocus)(1, 0, 0) for psf in psfs]
     rows = [
         {"sampler": name}
         | measure(prior, Sampler(name, levels=arguments.levels), psfs, arguments.stars)
