@@ -3,7 +3,8 @@ import errno
 import pytest
 
 from pixelpsf import InputError
-from pixelpsf.files import atomic_path, find_files, fits_stem
+from pixelpsf.files import atomic_path, fits_stem
+from pixelpsf.inputs import find_files
 
 
 def test_a_failed_write_keeps_the_old_file_and_leaves_nothing_else(tmp_path):

@@ -1,6 +1,5 @@
-"""Finding, opening and atomically writing files."""
+"""Naming, opening and atomically writing files."""
 
-import glob
 import gzip
 import hashlib
 import io
@@ -22,7 +21,7 @@ from pixelpsf.errors import InputError
 PathLike = str | os.PathLike[str]
 
 MAX_UNPACKED_BYTES = 4 * 2**30
-_FITS_ENDINGS = tuple(
+FITS_ENDINGS = tuple(
     base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", "")
 )
 
@@ -36,7 +35,7 @@ def bundled(name: str) -> Path:
 def fits_stem(path: PathLike) -> str:
     """A file's name without `.fits`, `.fits.gz` and the like."""
     name = Path(path).name
-    ending = next((e for e in (*_FITS_ENDINGS, ".fz", ".gz") if name.lower().endswith(e)), "")
+    ending = next((e for e in (*FITS_ENDINGS, ".fz", ".gz") if name.lower().endswith(e)), "")
     return name[: len(name) - len(ending)] or name
 
 
@@ -46,42 +45,8 @@ def sibling(path: Path, ending: str, other: str) -> Path | None:
     if not stem.lower().endswith(ending):
         return None
     stem = stem[: -len(ending)] + (other.upper() if stem.endswith(ending.upper()) else other)
-    suffixes = (path.name[len(fits_stem(path)) :], *_FITS_ENDINGS)
+    suffixes = (path.name[len(fits_stem(path)) :], *FITS_ENDINGS)
     return next(filter(Path.is_file, (path.with_name(stem + end) for end in suffixes)), None)
-
-
-def _is_fits(path: Path) -> bool:
-    if path.name.startswith(".") or not path.is_file():
-        return False
-    if path.name.lower().endswith((*_FITS_ENDINGS, ".fz")):
-        return True
-    with path.open("rb") as stream:
-        return stream.read(9) == b"SIMPLE  ="
-
-
-def find_files(patterns: PathLike | Sequence[PathLike]) -> list[Path]:
-    """Expand files, folders and globs, each file once.
-
-    A plain name that does not exist is kept, so that it fails when it is read and a batch goes on.
-    """
-    found: dict[Path, Path] = {}
-    for pattern in patterns if isinstance(patterns, list | tuple) else [patterns]:
-        path = Path(str(pattern)).expanduser()
-        matches = [path]
-        if not path.exists() and glob.has_magic(str(path)):
-            matches = [Path(p) for p in sorted(glob.glob(str(path), recursive=True))]  # noqa: PTH207
-        files = [
-            file
-            for match in matches
-            for file in (filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match])
-        ]
-        if not files:
-            raise InputError(f"{pattern}: no FITS files there")
-        for file in files:
-            found.setdefault(file.resolve(), file)
-    if not found:
-        raise InputError("the list of input files is empty")
-    return list(found.values())
 
 
 def require_file(path: PathLike) -> Path:

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from pixelpsf.frames.cutout import COSMIC_RAY, FLAGGED, SATURATED
-from pixelpsf.frames.reading import read_image, without_companions
+from pixelpsf.frames.reading import read_image
+from pixelpsf.inputs import without_companions
 from pixelpsf.instruments import INSTRUMENTS, instrument_named, passband
 from tests.frames.images import NIRCAM, extension, marked, save, sky
 

@@ -1,6 +1,5 @@
 """Reading any image, with its errors, weights and masks."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +18,6 @@ from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image, Plane, Source, open_image, row_blocks
 from pixelpsf.frames.refusals import MAX_PIXELS, refuse_other_products, refuse_unusable
 from pixelpsf.frames.variances import Variance, own_variance, read_variance
-from pixelpsf.instruments import INSTRUMENTS
 
 __all__ = [
     "MAX_PIXELS",
@@ -29,7 +27,6 @@ __all__ = [
     "check_image",
     "describe_image",
     "read_image",
-    "without_companions",
 ]
 
 
@@ -91,15 +88,6 @@ def describe_image(
         reader = _Reader(image, calibration or Calibration())
         geometry = reader.geometry(reader.first)
         return reader.exposure(geometry), geometry
-
-
-def without_companions(paths: Iterable[PathLike]) -> list[Path]:
-    """The files, less those that hold the flags of another, as WFPC2's c1m does for its c0m."""
-    files = [Path(path) for path in paths]
-    endings = [camera.flag_file for camera in INSTRUMENTS.values() if camera.flag_file]
-    flag_files = (sibling(file, *ending) for file in files for ending in endings)
-    taken = {file.resolve() for file in flag_files if file is not None}
-    return [file for file in files if file.resolve() not in taken]
 
 
 class _Reader:

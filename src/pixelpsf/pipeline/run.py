@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import find_files, write_text
-from pixelpsf.frames.reading import without_companions
+from pixelpsf.files import write_text
+from pixelpsf.inputs import find_files, without_companions
 from pixelpsf.pipeline.claim import claim_folder, lock, name_frames, warn_of_unused_settings
 from pixelpsf.pipeline.frame import Progress, finish_frame, prepare_frame
 from pixelpsf.pipeline.job import Job

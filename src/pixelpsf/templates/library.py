@@ -5,7 +5,8 @@ from pathlib import Path
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, find_files
+from pixelpsf.files import PathLike
+from pixelpsf.inputs import find_files
 from pixelpsf.templates.padding import smooth_psf
 from pixelpsf.templates.stdpsf import TemplateGrid
 

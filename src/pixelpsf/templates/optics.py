@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from pixelpsf.conventions import FINE, Array
 from pixelpsf.errors import InputError, require_choice, require_range
-from pixelpsf.files import PathLike, find_files, sha256
+from pixelpsf.files import PathLike, sha256
 from pixelpsf.frames.reading import describe_image
+from pixelpsf.inputs import find_files
 from pixelpsf.instruments import INSTRUMENTS, instrument_named
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.sources import TemplateSet, from_files

@@ -14,7 +14,8 @@ from scipy import ndimage
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, atomic_path, bundled, find_files, fits_stem
+from pixelpsf.files import PathLike, atomic_path, bundled, fits_stem
+from pixelpsf.inputs import find_files
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TemplateGrid, read_grid
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from pixelpsf.conventions import CENTRING_WINDOW, FINE, PSF_SIZE, Array, Raster
 from pixelpsf.errors import InputError, require_range
-from pixelpsf.files import PathLike, find_files, sha256
+from pixelpsf.files import PathLike, sha256
+from pixelpsf.inputs import find_files
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.padding import pad
 from pixelpsf.templates.stdpsf import read_grid
