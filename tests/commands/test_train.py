@@ -14,6 +14,7 @@ from pixelpsf.files import bundled
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates.augment import Augmentation
 from pixelpsf.training import module
+from pixelpsf.training.fit import reserved
 from pixelpsf.training.settings import Model, Schedule
 from tests.helpers import analytic_psf
 
@@ -136,12 +137,21 @@ def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(grid_file, 
 
 def test_two_processes_train_one_prior(grid_file, tmp_path):
     ddp = ["trainer.accelerator=cpu", "trainer.devices=2", "trainer.strategy=ddp", "output=out"]
-    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, *ddp]
+    line = [sys.executable, SCRIPT, f"input={grid_file}", "experiment=paper", *TINY, *ddp]
     subprocess.run(line, cwd=tmp_path, check=True, timeout=240)
     assert checkpoint(tmp_path / "out/checkpoints/last.ckpt")["global_step"] == 6
     assert load_prior(tmp_path / "out").denoiser.network.head.weight.abs().max() > 0
     assert len(list(tmp_path.glob("out/wandb/offline-run-*"))) == 1
     assert json.loads((tmp_path / "out/training.json").read_text())["settings"]["seed"] == 0
+
+
+def test_a_folder_is_refused_while_another_run_trains_in_it(train, command, grid_file, tmp_path):
+    with reserved(tmp_path / "out"):
+        status, _, errors = command("train", f"input={grid_file}", *TINY, "output=out")
+    assert status == 1
+    assert errors == "error: another run is training in out; choose another output=\n"
+    assert not list(tmp_path.glob("out/[!.]*"))
+    train("output=out", "schedule.epochs=1")
 
 
 def test_no_templates_is_one_line(command):

@@ -16,7 +16,7 @@ def run(config: DictConfig) -> float:
     # Imported late, so that --help is quick.
     from pixelpsf.machine import reuse_freed_memory
     from pixelpsf.prior.storage import PRIOR_FILE
-    from pixelpsf.training.fit import is_first_process, train
+    from pixelpsf.training.fit import is_first_process, reserved, train
     from pixelpsf.training.settings import TrainingSettings
 
     reuse_freed_memory()
@@ -39,7 +39,7 @@ def run(config: DictConfig) -> float:
         resume = config.resume and Path(config.resume).expanduser()
         if is_first_process():
             say(f"{len(templates.images)} templates, {templates.held_out.sum()} of them held out")
-        with tracking.run("train", output, plain(config)) as tracked:
+        with reserved(output), tracking.run("train", output, plain(config)) as tracked:
             score = train(templates, settings, output, plain(config.trainer), resume, tracked)
         if is_first_process():
             say(f"Score {score:.3f} (lower is better). Prior: {output / PRIOR_FILE}")

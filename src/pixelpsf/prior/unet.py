@@ -33,6 +33,13 @@ class Architecture:
             raise InputError(f"unshuffle * 2**(depth - 1) must divide {PSF_SIZE}")
 
 
+def _silent(layer: nn.Module) -> nn.Module:
+    """The layer with all weights zero, so that training starts from the Wiener filter itself."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
 class _Block(nn.Module):
     """Two convolutions around a gain and offset set by the embedding."""
 
@@ -76,17 +83,15 @@ class UNet(nn.Module):
             )
             for _ in range(3)
         )
-        self.dense_head = nn.Linear(_EMBEDDING, max(n_features, 1))
+        self.dense_head = _silent(nn.Linear(_EMBEDDING, n_features)) if n_features else None
         self.stem = nn.Conv2d(channels * self.unshuffle**2, widths[0], 1)
         self.position = nn.Parameter(0.1 * torch.randn(1, widths[0], side, side))
         self.encoder, self.decoder = stages(widths), stages(widths[:-1])
         steps = list(zip(widths, widths[1:], strict=False))  # noqa: RUF007
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in steps)
         self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in steps)
-        self.head = nn.Conv2d(widths[0], self.unshuffle**2, 3, padding=1)
-        # Training starts from the Wiener filter itself.
-        for parameter in (*self.head.parameters(), *self.dense_head.parameters()):
-            nn.init.zeros_(parameter)
+        self.head = _silent(nn.Conv2d(widths[0], self.unshuffle**2, 3, padding=1))
+        self.register_load_state_dict_pre_hook(_drop_unused_head)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, images: Tensor, log_sigma: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,4 +116,11 @@ class UNet(nn.Module):
             for block in self.decoder[level].children():
                 x = block(x, embedding)
         image = functional.pixel_shuffle(self.head(x), self.unshuffle)[:, 0]
-        return image, self.dense_head(state)[:, : features.shape[1]]
+        return image, features if self.dense_head is None else self.dense_head(state)
+
+
+def _drop_unused_head(network: UNet, weights: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Older files hold a dense head even for a network that has no features."""
+    if network.dense_head is None:
+        for name in ("weight", "bias"):
+            weights.pop(f"{prefix}dense_head.{name}", None)

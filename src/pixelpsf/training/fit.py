@@ -3,6 +3,8 @@
 import json
 import pickle
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from filelock import FileLock, Timeout
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
@@ -36,6 +39,21 @@ _OPTIONS_SINCE_FORMAT_1 = {"speckle", "grain", "segmented"}
 def is_first_process() -> bool:
     """False in the extra processes of distributed training, which write nothing."""
     return rank_zero_only.rank == 0  # type: ignore[attr-defined]
+
+
+@contextmanager
+def reserved(output: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system frees it if this one is killed."""
+    with ExitStack() as held:
+        if is_first_process():
+            output.mkdir(parents=True, exist_ok=True)
+            try:
+                held.enter_context(FileLock(output / ".lock", timeout=0))
+            except Timeout:
+                raise InputError(
+                    f"another run is training in {output}; choose another output="
+                ) from None
+        yield
 
 
 def train(
@@ -160,7 +178,7 @@ def _train_network(
     if not chosen:
         raise InputError("training ended before its first checkpoint")
     checkpoint = _load_weights(module, Path(chosen))
-    return module.cpu().prior, {
+    return module.prior.to("cpu"), {
         "checkpoint": Path(chosen).name,
         "step": checkpoint["global_step"],
         "score": float(best.best_model_score or stopping.best_score),

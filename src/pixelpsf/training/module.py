@@ -51,8 +51,16 @@ class ScoreModule(pl.LightningModule):
 
     @property
     def prior(self) -> Prior:
-        """The prior with the present weights, on the present device."""
-        return replace(self.untrained, denoiser=self.denoiser)
+        """The prior with the present weights, on a device that can sample with it."""
+        prior = replace(self.untrained, denoiser=self.denoiser)
+        # Sampling needs float64, which Apple's MPS and other accelerators lack.
+        return prior if self.device.type == "cuda" else prior.to("cpu")
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Forget parameters that were never trained, such as an older release's unused head."""
+        for optimizer in checkpoint["optimizer_states"]:
+            for group in optimizer["param_groups"]:
+                group["params"] = [n for n in group["params"] if n in optimizer["state"]]
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = denoising_loss(self.denoiser, batch)
