@@ -4,7 +4,8 @@ defaults:
   - experiment: null
   - override hydra/job_logging: disabled
 
-# Frame, cutout dataset, results folder, folder, glob or [list]. With none, the demo runs.
+# Frame, cutout dataset, results folder, folder, glob or [list]; `input=` may be left out before
+# file names. With none, the demo runs.
 input: null
 # Results folder; by default outputs/results. Running again with the same one resumes.
 output: null

@@ -8,30 +8,24 @@ from pixelpsf.errors import InputError
 from pixelpsf.files import FITS_ENDINGS, PathLike, sibling
 from pixelpsf.instruments import INSTRUMENTS
 
-
-def _is_fits(path: Path) -> bool:
-    if path.name.startswith(".") or not path.is_file():
-        return False
-    if path.name.lower().endswith((*FITS_ENDINGS, ".fz")):
-        return True
-    with path.open("rb") as stream:
-        return stream.read(9) == b"SIMPLE  ="
+Patterns = PathLike | Sequence[PathLike]
 
 
-def find_files(patterns: PathLike | Sequence[PathLike]) -> list[Path]:
+def as_paths(patterns: Patterns) -> list[Path]:
+    given = patterns if isinstance(patterns, list | tuple) else [patterns]
+    return [Path(str(pattern)).expanduser() for pattern in given]
+
+
+def find_files(patterns: Patterns) -> list[Path]:
     """Expand files, folders and globs, each file once.
 
     A plain name that does not exist is kept, so that it fails when it is read and a batch goes on.
     """
     found: dict[Path, Path] = {}
-    for pattern in patterns if isinstance(patterns, list | tuple) else [patterns]:
-        path = Path(str(pattern)).expanduser()
-        matches = [path]
-        if not path.exists() and glob.has_magic(str(path)):
-            matches = [Path(p) for p in sorted(glob.glob(str(path), recursive=True))]  # noqa: PTH207
+    for pattern in as_paths(patterns):
         files = [
             file
-            for match in matches
+            for match in _matches(pattern)
             for file in (filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match])
         ]
         if not files:
@@ -41,6 +35,30 @@ def find_files(patterns: PathLike | Sequence[PathLike]) -> list[Path]:
     if not found:
         raise InputError("the list of input files is empty")
     return list(found.values())
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """What a glob matches. Brackets are part of a name wherever there is such a name."""
+    as_on_windows = Path(str(pattern).rstrip("\\") or pattern)
+    if existing := next(filter(Path.exists, (pattern, as_on_windows)), None):
+        return [existing]
+    root = next(filter(Path.is_dir, pattern.parents), pattern.parent)
+    rest = str(pattern.relative_to(root))
+    if not glob.has_magic(rest):
+        return [pattern]
+    for reading in (rest.replace("[", "[[]"), rest):
+        if names := glob.glob(reading, root_dir=root, recursive=True):  # noqa: PTH207
+            return [root / name for name in sorted(names)]
+    return []
+
+
+def _is_fits(path: Path) -> bool:
+    if path.name.startswith(".") or not path.is_file():
+        return False
+    if path.name.lower().endswith((*FITS_ENDINGS, ".fz")):
+        return True
+    with path.open("rb") as stream:
+        return stream.read(9) == b"SIMPLE  ="
 
 
 def without_companions(paths: Iterable[PathLike]) -> list[Path]:

@@ -13,7 +13,7 @@ from astropy.table import Table
 from hydra import compose, initialize_config_dir
 
 from pixelpsf import Sampler
-from pixelpsf.commands.launch import build, quote_paths
+from pixelpsf.commands.launch import build
 from pixelpsf.files import bundled
 from pixelpsf.inference.forward import render
 from pixelpsf.pipeline.job import Job
@@ -102,7 +102,7 @@ def test_a_bad_file_gets_one_line_and_the_batch_finishes(command, tmp_path, prio
     ]
     assert len(ok_rows(tmp_path / "out")) == 3
     shutil.copy(tmp_path / "good.fits", tmp_path / "bad.fits")
-    assert command("sample", "input=*.fits", "output=out", *QUICK)[0] == 0
+    assert command("sample", "bad.fits", "good.fits", "output=out", *QUICK)[0] == 0
     assert len(ok_rows(tmp_path / "out")) == 6
 
 
@@ -110,9 +110,9 @@ def test_a_bad_file_gets_one_line_and_the_batch_finishes(command, tmp_path, prio
     ("option", "cause"),
     [
         ("n_samples=0", "n_samples must be"),
-        ("sampler=nuts", "Could not find 'sampler/nuts'"),
+        ("sampler=nuts", "there is no sampler=nuts"),
         ("sampler.levels=many", "sampler.levels must be"),
-        ("n_sample=3", "Could not override 'n_sample'"),
+        ("n_sample=3", "the nearest is n_samples="),
         ("baselines=[airy]", "not 'airy'"),
         ("field=cubic", "field must be one of"),
         ("prior=nowhere", "no such prior"),
@@ -136,20 +136,6 @@ def test_experiment_paper_is_the_paper():
         32,
         "weighted_mean",
     )
-
-
-@pytest.mark.parametrize(
-    ("typed", "value"),
-    [
-        ("é (1).fits", "é (1).fits"),
-        ("007", "007"),
-        ("a,b'c", "a,b'c"),
-        ("[é, 'a,b']", ["é", "a,b"]),
-    ],
-)
-def test_any_path_survives_hydra(typed, value):
-    with initialize_config_dir(str(bundled("conf") / "sample"), version_base="1.3"):
-        assert compose("config", [quote_paths(f"input={typed}", False)]).input == value
 
 
 @pytest.fixture(scope="module")

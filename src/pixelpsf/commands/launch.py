@@ -1,57 +1,66 @@
 """What the commands share: starting Hydra, and reporting errors in one line."""
 
+import argparse
 import functools
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
+from hydra._internal.utils import get_args_parser
 from hydra.errors import HydraException, InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from pixelpsf.commands.arguments import overruled, to_overrides
+from pixelpsf.commands.typos import explain, no_such_option, unread
 from pixelpsf.errors import InputError, PixelPSFWarning
 from pixelpsf.files import bundled
 
-_PATH_OPTION = re.compile(
-    r"(input|output|stars|prior|library|psf_at|error|variance|weight|mask|resume|source\.pupil)=(.+)"
-)
+# The options of each command that a shell may spread over several words.
+_LISTS = {"sample": ("input",), "train": ("input",), "download": ("grids", "frames")}
 
 
 class Failed(Exception):
     """A job failed, and has said why. Unlike SystemExit, it lets a multirun's other jobs finish."""
 
 
-def quote_paths(argument: str, multirun: bool) -> str:
-    """Quote a path option, so that any file name survives Hydra's override grammar.
-
-    The grammar refuses non-ASCII letters and brackets, and would read `007` as a number.
-    """
-    match = _PATH_OPTION.fullmatch(argument)
-    if not match or match[2] == "null" or match[2][0] in "'\"":
-        return argument
-
-    def quote(text: str) -> str:
-        text = text.strip()
-        return text if text[:1] in ("'", '"') else "'" + text.replace("'", "\\'") + "'"
-
-    def quote_each(text: str) -> str:
-        items = re.findall(r"""\s*("[^"]*"|'[^']*'|[^,]+)""", text)
-        return ",".join(map(quote, items))
-
-    name, value = match.groups()
-    if value.startswith("[") and value.endswith("]"):
-        return f"{name}=[{quote_each(value[1:-1])}]"
-    return f"{name}={quote_each(value) if multirun else quote(value)}"
+@contextmanager
+def _help_unchecked() -> Iterator[None]:
+    """From Python 3.14, argparse refuses help that is not a string, as one of Hydra 1.3's is."""
+    argparse.ArgumentParser._check_help = lambda *_: None  # type: ignore[attr-defined,method-assign]
+    try:
+        yield
+    finally:
+        del argparse.ArgumentParser._check_help  # type: ignore[attr-defined]
 
 
+def _read_arguments(arguments: list[str], command: str) -> tuple[list[str], list[str], bool]:
+    """The overrides, Hydra's own flags with their values, and whether this is a multirun."""
+    parser = get_args_parser()
+    parsed, unknown = parser.parse_known_intermixed_args(arguments)
+    if unknown:
+        typed, known = unknown[0].partition("=")[0], parser._option_string_actions
+        raise InputError(no_such_option(typed, command, parsed.overrides, known))
+    flags = [argument for argument in arguments if argument != "--"]
+    for word in parsed.overrides:
+        flags.remove(word)
+    multirun = parsed.multirun or "hydra.mode=MULTIRUN" in parsed.overrides
+    return to_overrides(parsed.overrides, _LISTS[command], multirun), flags, multirun
+
+
+@_help_unchecked()
 def launch(task: Callable[[DictConfig], Any], command: str) -> None:
-    multirun = bool({"-m", "--multirun"} & set(sys.argv))
-    sys.argv[1:] = [quote_paths(argument, multirun) for argument in sys.argv[1:]]
+    try:
+        overrides, flags, multirun = _read_arguments(sys.argv[1:], command)
+    except InputError as error:
+        _stop(str(error))
+    for note in (*overruled(overrides), *unread(command, overrides)):
+        say(note, "warning")
+    sys.argv[1:] = [*overrides, *flags]
 
     @functools.wraps(task)
     def alone(config: DictConfig) -> Any:
@@ -66,11 +75,14 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     try:
         start(task if multirun else alone)()
     except Failed as failure:  # A launcher may have kept the job's own output in a log.
-        say(str(failure), "error")
-        raise SystemExit(1) from None
+        _stop(str(failure))
     except HydraException as error:
-        say(" ".join(str(error).split("Config search path")[0].split()), "error")
-        raise SystemExit(1) from None
+        _stop(explain(error, command, overrides))
+
+
+def _stop(message: str) -> NoReturn:
+    say(message, "error")
+    raise SystemExit(1) from None
 
 
 def as_list(value: Any) -> list[str]:

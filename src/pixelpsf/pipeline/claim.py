@@ -2,9 +2,7 @@
 
 import itertools
 import json
-import re
 import shutil
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,7 @@ from filelock import FileLock
 
 from pixelpsf import __version__
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import atomic_path, fits_stem, open_fits, sha256, write_text
+from pixelpsf.files import atomic_path, open_fits, sha256, write_text
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.prior import Prior
@@ -27,26 +25,6 @@ def lock(folder: Path) -> FileLock:
     """Held while one shard changes what all of them share."""
     folder.mkdir(parents=True, exist_ok=True)
     return FileLock(folder / ".lock")
-
-
-def name_frames(paths: list[Path]) -> dict[str, Path]:
-    """A name for each input: its file's, with its folder's in front if two are alike."""
-
-    def safe(text: str) -> str:
-        # ECSV takes a leading # for a comment, and a leading dot hides a file.
-        return re.sub(r"^[#. ]", "_", "".join(c if c.isprintable() else "_" for c in text))
-
-    counts = Counter(fits_stem(path).casefold() for path in paths)
-    named: dict[str, Path] = {}
-    for path in paths:
-        stem = fits_stem(path)
-        name = safe(
-            stem if counts[stem.casefold()] == 1 else f"{path.absolute().parent.name}_{stem}"
-        )
-        if name in named:
-            raise InputError(f"{named[name]} and {path} would share their results; give only one")
-        named[name] = path
-    return dict(sorted(named.items()))
 
 
 def claim_folder(job: Job, sources: dict[str, Path], mine: list[str]) -> Results:

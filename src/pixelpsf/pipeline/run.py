@@ -7,11 +7,12 @@ from pathlib import Path
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.files import write_text
-from pixelpsf.inputs import find_files, without_companions
-from pixelpsf.pipeline.claim import claim_folder, lock, name_frames, warn_of_unused_settings
+from pixelpsf.inputs import find_files
+from pixelpsf.pipeline.claim import claim_folder, lock, warn_of_unused_settings
 from pixelpsf.pipeline.frame import Progress, finish_frame, prepare_frame
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.requests import Requests
+from pixelpsf.pipeline.sources import choose_sources, name_frames
 from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
 from pixelpsf.results.folder import MANIFEST, FramePaths, FrameResults, Results, open_results
@@ -62,8 +63,7 @@ def run(
 
     revisited = open_results(str(job.input), job.device) if is_results_folder(job.input) else None
     only_requests = revisited is not None and bool(job.psf_at or job.exports)
-    inputs = job.input if revisited is None else revisited.folder / "cutouts"
-    sources = name_frames(without_companions(find_files(inputs)))
+    sources = _sources(job, revisited)
     mine = list(sources)[job.shard :: job.n_shards]
 
     # Whatever would fail for every frame fails here, before the folder is touched.
@@ -111,6 +111,13 @@ def run(
     if not only_requests:
         _merge_if_complete(job, results, list(sources), outcome)
     return outcome
+
+
+def _sources(job: Job, revisited: Results | None) -> dict[str, Path]:
+    if revisited is not None:
+        return name_frames(find_files(revisited.folder / "cutouts"))
+    begun = open_results(job.output).frames if is_results_folder(job.output) else []
+    return choose_sources(job.input, set(begun))
 
 
 def _merge_if_complete(job: Job, results: Results, frames: list[str], outcome: Outcome) -> None:
