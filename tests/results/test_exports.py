@@ -11,10 +11,12 @@ from photutils.psf import GriddedPSFModel
 from scipy.optimize import least_squares
 
 from pixelpsf import infer_field, read_psf
+from pixelpsf.frames.exposure import Exposure
 from pixelpsf.inference.forward import render
 from pixelpsf.results.exports import write_psfex, write_psfex_at, write_stdpsf
 from pixelpsf.results.fits_files import Origin, write_psf
 from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
 from pixelpsf.templates.stdpsf import read_grid
 
 PHASES = [(0, 0), (0.5, 0.5), (0.13, -0.37), (-0.29, 0.07)]
@@ -88,12 +90,84 @@ def test_lenstronomy(draws, draw):
     assert_matches(lambda x, y: renderer.point_source_rendering([x], [y], [1.0]), draws.image(draw))
 
 
-@pytest.mark.parametrize(("chip", "detector_id"), [(2, 1), (1, 2)])
-def test_the_stdpsf_grid(tmp_path, field, prior, chip, detector_id):
-    write_stdpsf(field, prior.layout, ORIGIN, {}, path := tmp_path / "grid.fits")
-    model = GriddedPSFModel.read(path, detector_id=detector_id, format="stdpsf")
-    assert_matches(in_photutils(model, 1023, 511), field.at(1023, 511, chip).image())
-    assert read_grid(path).layout == prior.layout
+@pytest.fixture(scope="module")
+def one_chip(prior):
+    return infer_field(
+        [simulate_star(prior.mean_at(1, 9, 9), 1e5, np.random.default_rng(0))[0]],
+        prior,
+        shape=(64, 64),
+        n_samples=2,
+    )
+
+
+def export_stdpsf(folder, field, layout=None, exposure=None, frame="j94f05bgq_flt", **cards):
+    """As a run does. Returns the frame's file, and the one for photutils."""
+    path = folder / f"{frame}_stdpsf.fits"
+    write_stdpsf(field, layout, replace(ORIGIN, frame=frame), cards, path, exposure)
+    (named,) = (folder / "photutils" / frame).iterdir()
+    return path, named
+
+
+@pytest.mark.parametrize(
+    ("layout", "exposure", "detectors"),
+    [
+        (ACS_WFC_LAYOUT, Exposure(1, "ACS/WFC", "F814W"), ["WFC2", "WFC1"]),
+        # photutils tells two chips by the number of planes, and would take these 36 for WFPC2's.
+        (GridLayout(tuple(range(-1, 4096, 800)), (-1, 999, 2047, 2047, 2999, 4095)), None, None),
+    ],
+)
+def test_photutils_reads_both_chips_of_the_grid(tmp_path, field, layout, exposure, detectors):
+    path, named = export_stdpsf(tmp_path, field, layout, exposure)
+    for detector_id, chip in ((1, 2), (2, 1)):
+        model = GriddedPSFModel.read(named, detector_id=detector_id, format="stdpsf")
+        assert_matches(in_photutils(model, 1023, 511), field.at(1023, 511, chip).image())
+        assert model.meta.get("detector") == (detectors and detectors[detector_id - 1])
+    assert named.read_bytes() == path.read_bytes()
+    assert (read_grid(path).layout == layout) == (layout is ACS_WFC_LAYOUT)
+
+
+@pytest.mark.parametrize(
+    ("exposure", "detector", "filter_name"),
+    [
+        (Exposure(1, "WFC3/IR"), "IR", "UNKNOWN"),
+        (Exposure(1, "NIRCAM/LONG", "F444W+F470N", module="NRCBLONG"), "B5", "F444W+F470N"),
+        (Exposure(1, "NIRCAM/SHORT", "A_B/C", module="NRCA3"), "A3", "A-B-C"),
+        (Exposure(1, "NIRCAM/SHORT", "F200W"), None, None),
+        (Exposure(1, "MY_CAMERA", "R"), None, None),
+    ],
+)
+def test_photutils_reads_any_cameras_grid(tmp_path, one_chip, exposure, detector, filter_name):
+    _, named = export_stdpsf(tmp_path, one_chip, exposure=exposure)
+    meta = GriddedPSFModel.read(named, detector_id=1, format="stdpsf").meta
+    assert (meta.get("detector"), meta.get("filter")) == (detector, filter_name)
+
+
+def test_frames_of_one_camera_and_filter_keep_their_own_grids(tmp_path, one_chip):
+    frames, exposure = ["a_b_flt", "a-b_flt"], Exposure(1, "WFC3/IR", "F160W")
+    named = [export_stdpsf(tmp_path, one_chip, None, exposure, frame)[1] for frame in frames]
+    assert [fits.getval(path, "FRAME") for path in named] == frames
+
+
+@pytest.mark.parametrize("kind", ["field", "one_chip"])
+def test_the_grid_is_laid_out_as_hst1pass_reads_it(tmp_path, request, kind):
+    frame = "long_" * 30
+    path, _ = export_stdpsf(tmp_path, request.getfixturevalue(kind), frame=frame, NSTARS=2)
+    grid, content = read_grid(path), path.read_bytes()
+    # It looks at 35 cards, minds their case, and takes the planes from the second record on.
+    cards = {content[i : i + 8].strip(): content[i + 10 : i + 30] for i in range(0, 35 * 80, 80)}
+    for count, prefix, nodes in (
+        (b"NXPSFs", b"IPSFX", grid.layout.x),
+        (b"NYPSFs", b"JPSFY", grid.layout.y),
+    ):
+        stored = [int(cards[b"%s%02d" % (prefix, n + 1)]) - 1 for n in range(int(cards[count]))]
+        assert stored == list(nodes)
+    planes = np.frombuffer(content, ">f4", grid.planes.size, offset=2880)
+    assert (planes.clip(0) == grid.planes.ravel()).all()
+    with fits.open(path) as hdus:
+        promised = {"FORMATV", "NORMRAD", "PIXINCL", "SAMPLER", "PRIORSHA", "SEED", "VERSION"}
+        assert promised <= set(hdus[0].header)
+        whole = hdus["ORIGIN"].header
+        assert [whole[k] for k in ("OVERSAMP", "PSFCEN", "FRAME", "NSTARS")] == [4, 50, frame, 2]
 
 
 def from_psfex(path, x, y):

@@ -66,6 +66,12 @@ def test_bad_template_files_are_refused(tmp_path, grid_file):
         read_grid(tmp_path / "short.fits")
 
 
+@pytest.mark.parametrize("junk", [b"\n", np.full(720, -0.1, ">f4").tobytes()], ids=len)
+def test_bytes_after_the_planes_are_passed_over(tmp_path, grid_file, junk):
+    (path := tmp_path / "grid.fits").write_bytes(grid_file.read_bytes() + junk)
+    assert (read_grid(path).planes == read_grid(grid_file).planes).all()
+
+
 def test_a_library_folder_is_matched_by_rootname(tmp_path):
     for name in ("j94f05bgq-STDPBF_F11.fits", "j94f05bhq-STDPBF_F07.fits"):
         (tmp_path / name).touch()

@@ -1,5 +1,6 @@
 """A whole field's mean PSF, as an STDPSF grid or a PSFEx model."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,14 +13,28 @@ from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.files import write_fits
+from pixelpsf.frames.exposure import Exposure
 from pixelpsf.results.fits_files import Origin
 from pixelpsf.templates.layout import GridLayout
-from pixelpsf.templates.stdpsf import TEMPLATE_SIZE
+from pixelpsf.templates.stdpsf import TEMPLATE_SIZE, write_grid
 
 EXPORTS = ("stdpsf", "psfex")
 # The PSF follows the chips' thickness, which a low order misses by 5% of the peak.
 _PSFEX_DEGREE = 12
-_NODE_CARDS = 10
+# photutils splits a grid into two chips only if it has the nodes of ACS/WFC's or WFC3/UVIS's.
+_TWO_CHIP_SHAPES = ((9, 10), (7, 8))
+# As many cards as such a grid's primary header is sure to have room for.
+_FIRST_CARDS = ("FORMATV", "NORMRAD", "PIXINCL", "SAMPLER", "PRIORSHA", "SEED", "VERSION")
+# The cameras, and NIRCam's modules, that photutils knows in a file's name.
+_STDPSF_DETECTORS = {
+    "ACS/WFC": "ACSWFC",
+    "ACS/HRC": "ACSHRC",
+    "WFC3/UVIS": "WFC3UV",
+    "WFC3/IR": "WFC3IR",
+    **{name: name for name in ("WFPC2", "NIRISS", "MIRI")},
+    **{f"NRC{side}{n}": f"NRC{side}{n}" for side in "AB" for n in "1234"},
+    **{f"NRC{side}{n}": f"NRC{side}L" for side in "AB" for n in ("5", "LONG")},
+}
 
 
 def _mean(field: Field, chip: int, x: float, y: float) -> Array:
@@ -32,7 +47,12 @@ def _grid(
     field: Field, layout: GridLayout | None
 ) -> tuple[GridLayout, list[tuple[int, float, float]]]:
     """The templates' own nodes where they fit the frame's chips, or else an even grid."""
-    if layout is not None and layout.two_chips and set(field.chips) <= {1, 2}:
+    if (
+        layout is not None
+        and layout.two_chips
+        and (len(layout.x), len(layout.y)) in _TWO_CHIP_SHAPES
+        and set(field.chips) <= {1, 2}
+    ):
         return layout, layout.nodes()
     if len(field.chips) > 1:
         if set(field.chips) != {1, 2}:
@@ -48,23 +68,40 @@ def _grid(
     return GridLayout(x, y), [(chip, column, row) for row in y for column in x]
 
 
+def _photutils_name(exposure: Exposure) -> str:
+    """photutils takes detector and filter from a name that has three or four parts.
+
+    It refuses a detector that it does not know, so the file of such a camera names neither.
+    """
+    names = (exposure.detector, exposure.module)
+    detector = next((_STDPSF_DETECTORS[name] for name in names if name in _STDPSF_DETECTORS), None)
+    filter_name = re.sub(r"[^A-Za-z0-9+]", "-", exposure.filter or "UNKNOWN")
+    return f"STDPSF_{detector}_{filter_name}.fits" if detector else "STDPSF.fits"
+
+
 def write_stdpsf(
-    field: Field, layout: GridLayout | None, origin: Origin, cards: dict[str, object], path: Path
+    field: Field,
+    layout: GridLayout | None,
+    origin: Origin,
+    cards: dict[str, object],
+    path: Path,
+    exposure: Exposure | None = None,
 ) -> None:
-    """Anderson's format, as hst1pass and photutils read it. Nodes are detector positions."""
+    """Anderson's format, at `path` and in `photutils/<frame>` beside it under a name for photutils.
+
+    Nodes are detector positions.
+    """
     layout, nodes = _grid(field, layout)
     half = TEMPLATE_SIZE // 2
     # The format is at 4x, whatever the field's own sampling.
     rows = field.raster.cubic_weights(np.arange(-half, half + 1) / FINE.oversampling)
-    planes = np.array([rows @ _mean(field, *node) @ rows.T for node in nodes], np.float32)
-    hdu = replace(origin, oversampling=FINE.oversampling).primary("stdpsf", half, planes)
-    hdu.header.update(cards, NXPSFS=len(layout.x), NYPSFS=len(layout.y))
-    for prefix, axis in (("IPSFX", layout.x), ("JPSFY", layout.y)):
-        for index in range(max(_NODE_CARDS, len(axis))):
-            hdu.header[f"{prefix}{index + 1:02d}"] = (
-                int(axis[index]) + 1 if index < len(axis) else 9999
-            )
-    write_fits(path, [hdu])
+    planes = np.array([rows @ _mean(field, *node) @ rows.T for node in nodes])
+    header = replace(origin, oversampling=FINE.oversampling).header("stdpsf", half)
+    header.update(cards)
+    in_order = sorted(header.cards, key=lambda card: card.keyword not in _FIRST_CARDS)
+    name = _photutils_name(exposure or Exposure(time=None))
+    for target in (path, path.parent / "photutils" / origin.frame / name):
+        write_grid(target, planes, layout, in_order)
 
 
 def write_psfex(

@@ -31,9 +31,14 @@ class Origin:
     oversampling: int = 4
     unit: str = "ELECTRONS/S"
 
-    def primary(self, kind: str, centre: int, data: Array | None = None) -> fits.PrimaryHDU:
-        hdu = fits.PrimaryHDU(data)
-        hdu.header.update(
+    def primary(self, kind: str, centre: int) -> fits.PrimaryHDU:
+        hdu = fits.PrimaryHDU()
+        hdu.header.extend(self.header(kind, centre))
+        return hdu
+
+    def header(self, kind: str, centre: int) -> fits.Header:
+        header = fits.Header()
+        header.update(
             PIXELPSF=(kind, "kind of pixelpsf file"),
             FORMATV=(FORMAT_VERSION, "format version"),
             OVERSAMP=(self.oversampling, "PSF samples a pixel, along each axis"),
@@ -48,7 +53,7 @@ class Origin:
             FRAME=header_text(self.frame),
             SIMDATA=(self.simulated, "the frame is simulated"),
         )
-        return hdu
+        return header
 
 
 def _image(name: str, data: Array, **cards: object) -> fits.ImageHDU:

@@ -1,5 +1,7 @@
 """Anderson's STDPSF and STDPBF files."""
 
+import io
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +9,11 @@ from astropy.io import fits
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, open_fits
+from pixelpsf.files import PathLike, atomic_path, open_fits
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
 
 TEMPLATE_SIZE = 101
+_RECORD_BYTES = 2880
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,30 @@ def read_grid(path: PathLike) -> TemplateGrid:
             raise InputError("a template is blank, or does not peak near [50, 50]")
     # Some UVIS planes mark unmeasured edge samples with -0.1.
     return TemplateGrid(np.maximum(planes, 0), layout)
+
+
+def write_grid(
+    path: PathLike, planes: Array, layout: GridLayout, cards: Sequence[fits.Card]
+) -> None:
+    """Write an STDPSF file. hst1pass allows its primary header one record.
+
+    That header takes `cards` in order while they fit, and the extension ORIGIN has them all.
+    """
+    primary = fits.PrimaryHDU(planes.astype(np.float32))
+    header = primary.header
+    header.update(NXPSFS=len(layout.x), NYPSFS=len(layout.y))
+    for prefix, nodes in (("IPSFX", layout.x), ("JPSFY", layout.y)):
+        header.update({f"{prefix}{i + 1:02d}": int(node) + 1 for i, node in enumerate(nodes)})
+    for card in cards:
+        if len(header.tostring(padding=False) + card.image) <= _RECORD_BYTES:
+            header.append(card)
+    origin = fits.ImageHDU(header=fits.Header(cards), name="ORIGIN")
+    fits.HDUList([primary, origin]).writeto(stream := io.BytesIO(), output_verify="silentfix")
+    content = stream.getvalue()
+    for keyword in (b"NXPSFs  =", b"NYPSFs  ="):  # hst1pass minds the case; astropy has only one.
+        content = content.replace(keyword.upper(), keyword, 1)
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def _layout(header: fits.Header, n_planes: int) -> GridLayout:
