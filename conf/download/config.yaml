@@ -4,7 +4,7 @@ defaults:
 
 # Files go into its templates, frames and epsfs folders.
 output: downloads
-# STDPSF grids by name, such as [ACSWFC_F814W_SM4, WFC3UV_F606W].
+# STDPSF grids by name, such as [ACSWFC_F814W_SM4, WFC3UV_F475Wx].
 grids: []
 # Frames by rootname, such as [j94f05bgq].
 frames: []
@@ -12,7 +12,7 @@ product: flt  # or flc
 epsfs: false  # also each ACS/WFC frame's focus-diverse ePSFs
 
 grid_url: https://www.stsci.edu/~jayander/HST1PASS/LIB/PSFs/STDPSFs
-mast_url: null  # by default, astroquery's
+mast_url: null  # by default, MAST's own; MAST_API_TOKEN is sent here if it is set
 timeout: 120  # seconds without an answer
 
 hydra:

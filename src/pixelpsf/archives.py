@@ -7,18 +7,25 @@ it has been read through and found to be what was asked for.
 import http.client
 import importlib
 import logging.handlers
+import os
 import re
 import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from http import HTTPStatus
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from pixelpsf.errors import InputError, require_choice
 from pixelpsf.files import atomic_path
 from pixelpsf.frames.reading import check_image
 from pixelpsf.templates.stdpsf import read_grid
+
+_MAST_URL = "https://mast.stsci.edu/api/v0.1/Download/file"
+_TOKEN_VARIABLE = "MAST_API_TOKEN"
+_CHUNK_BYTES = 2**20
 
 
 def _optional(module: str) -> ModuleType:
@@ -32,7 +39,7 @@ def _optional(module: str) -> ModuleType:
 
 @contextmanager
 def _naming_the_cause(what: str, timeout: float) -> Iterator[None]:
-    # astroquery and acstools make some of their requests with no time limit of their own.
+    # acstools makes some of its requests with no time limit of their own.
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(timeout)
     try:
@@ -50,45 +57,61 @@ def _checked_rootname(rootname: str) -> str:
     return rootname.lower()
 
 
+def _get(url: str, timeout: float, auth: Callable | None = None) -> Any:
+    return _optional("requests").get(url, timeout=timeout, auth=auth, stream=True)
+
+
+def _save(response: Any, path: Path, check: Callable[[Path], object]) -> None:
+    response.raise_for_status()
+    with atomic_path(path) as scratch:
+        with scratch.open("wb") as stream:
+            stream.writelines(response.iter_content(_CHUNK_BYTES))
+        check(scratch)
+
+
+def _sign_for_mast(request: Any) -> Any:
+    """Add the user's token, if any. requests drops it on a redirect to another host."""
+    if token := os.environ.get(_TOKEN_VARIABLE, "").strip():
+        if not (token.isascii() and token.isprintable()):  # http.client's error would quote it.
+            raise InputError(f"{_TOKEN_VARIABLE} holds characters that no token has")
+        request.headers["Authorization"] = f"token {token}"
+    return request
+
+
 def fetch_grid(name: str, folder: Path, base_url: str, timeout: float) -> tuple[Path, bool]:
-    """An STDPSF grid, by a name such as ACSWFC_F814W_SM4."""
+    """An STDPSF grid, by a name such as ACSWFC_F814W_SM4: as it is spelt, or else in capitals."""
     if not re.fullmatch(r"[A-Za-z0-9]+_[A-Za-z0-9_]+", name):
         raise InputError(f"{name!r} is not a grid's name, such as ACSWFC_F814W_SM4")
-    name = name.upper()
-    path = folder / f"STDPSF_{name}.fits"
-    if path.exists():
-        return path, False
-    url = f"{base_url.rstrip('/')}/{name.split('_')[0]}/{path.name}"
-    with _naming_the_cause(name, timeout), atomic_path(path) as scratch:
-        response = _optional("requests").get(url, timeout=timeout)
-        response.raise_for_status()
-        scratch.write_bytes(response.content)
-        read_grid(scratch)
+    camera, _, rest = name.partition("_")
+    camera = camera.upper()
+    paths = [folder / f"STDPSF_{camera}_{end}.fits" for end in dict.fromkeys([rest, rest.upper()])]
+    if found := next(filter(Path.exists, paths), None):
+        return found, False
+    with _naming_the_cause(name, timeout):
+        for path in paths:
+            with _get(f"{base_url.rstrip('/')}/{camera}/{path.name}", timeout) as response:
+                if response.status_code != HTTPStatus.NOT_FOUND or path == paths[-1]:
+                    _save(response, path, read_grid)
+                    break
     return path, True
 
 
 def fetch_frame(
     rootname: str, product: str, folder: Path, base_url: str | None, timeout: float
 ) -> tuple[Path, bool]:
-    """A calibrated frame from MAST."""
+    """A calibrated frame from MAST. Not through astroquery, whose downloads take no time limit."""
     require_choice("product", product, ("flt", "flc"))
     path = folder / f"{_checked_rootname(rootname)}_{product}.fits"
     if path.exists():
         return path, False
-    observations = _optional("astroquery.mast").ObservationsClass()
-    observations.disable_cloud_dataset()
-    with _naming_the_cause(path.name, timeout), atomic_path(path) as scratch:
-        # It returns HTTP errors, and raises those of the connection.
-        status, message, _ = observations.download_file(
-            f"mast:HST/product/{path.name}",
-            local_path=scratch,
-            base_url=base_url,
-            cache=False,
-            verbose=False,
-        )
-        if status != "COMPLETE":
-            raise InputError(message or status)
-        check_image(scratch)
+    url = f"{base_url or _MAST_URL}?uri=mast:HST/product/{path.name}"
+    with _naming_the_cause(path.name, timeout), _get(url, timeout, _sign_for_mast) as response:
+        if response.status_code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+            raise InputError(
+                f"MAST refused it ({response.status_code}); a frame that is not yet public needs "
+                f"a valid token in {_TOKEN_VARIABLE}"
+            )
+        _save(response, path, check_image)
     return path, True
 
 

@@ -10,13 +10,26 @@ from acstools import focus_diverse_epsfs
 
 from tests.helpers import small_frame
 
+TOKEN = "made-up-token"
+
 
 class Archive(BaseHTTPRequestHandler):
-    """Serves by the name in the path: "cut" breaks off, "web" is a page, and "not" is missing."""
+    """Serves by the name in the path.
+
+    "cut" breaks off, "web" is a page, "not" is missing, "own" needs the token, and "off" is silent.
+    """
 
     def do_GET(self):
         self.server.requests.append(self.path)
+        self.server.tokens[self.path] = self.headers["Authorization"]
         name = self.path.lower()
+        if "off" in name:
+            self.server.finished.wait(10)
+            return
+        if "own" in name and self.headers["Authorization"] != f"token {TOKEN}":
+            return self.send_error(401)
+        if "STDPSF" in self.path and self.server.grids and self.path not in self.server.grids:
+            return self.send_error(404)
         body = (
             b"<html>" if "web" in name else self.server.files["frame" if "mast" in name else "grid"]
         )
@@ -50,10 +63,12 @@ def archive(tmp_path_factory, grid_file, prior, monkeypatch, command):
             {"grid": grid_file.read_bytes(), "frame": frame.read_bytes()},
             [],
         )
+        server.tokens, server.grids, server.finished = {}, None, threading.Event()
         server.handle_error = lambda *_: None  # acstools hangs up once it has the file's name.
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         url, post = f"http://127.0.0.1:{server.server_port}", requests.post
         monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("MAST_API_TOKEN", raising=False)
         # acstools has its service's address built in.
         monkeypatch.setattr(
             focus_diverse_epsfs.requests, "post", lambda _, json, **__: post(url, json=json)
@@ -62,6 +77,7 @@ def archive(tmp_path_factory, grid_file, prior, monkeypatch, command):
             "download", f"grid_url={url}", f"mast_url={url}/mast", *options
         )
         yield server
+        server.finished.set()
         server.shutdown()
 
 
@@ -110,3 +126,43 @@ def test_a_failure_is_named_and_leaves_no_file(archive, tmp_path, fault, causes)
 def test_names_are_checked_before_any_request(archive):
     status, _, errors = archive.download("grids=['../x']", "frames=[short]")
     assert (status, len(errors.splitlines()), archive.requests) == (1, 2, [])
+
+
+def test_a_silent_archive_is_given_up(archive):
+    _, _, errors = archive.download(
+        "grids=[ACSWFC_OFF]", "frames=[j94f05off]", "epsfs=true", "timeout=0.1"
+    )
+    assert ["timed out" in line for line in errors.splitlines()] == [True] * 3
+
+
+@pytest.mark.parametrize(
+    ("typed", "name"),
+    [
+        ("WFC3IR_F139M_1x1", "WFC3IR_F139M_1x1"),
+        ("WFC3UV_F475Wx", "WFC3UV_F475Wx"),
+        ("wfc3uv_f300x", "WFC3UV_F300X"),
+    ],
+)
+def test_grids_are_found_under_the_archives_spelling(archive, tmp_path, typed, name):
+    archive.grids = [f"/{name[:6]}/STDPSF_{name}.fits"]
+    assert archive.download(f"grids=[{typed}]")[0] == 0
+    assert list(files_in(tmp_path)) == [f"downloads/templates/STDPSF_{name}.fits"]
+    assert "Already there" in archive.download(f"grids=[{typed}]")[1]
+
+
+def test_the_token_goes_to_mast_and_nowhere_else(archive, tmp_path, monkeypatch):
+    monkeypatch.setenv("MAST_API_TOKEN", f"{TOKEN}\n")
+    status, *printed = archive.download("grids=[ACSWFC_F814W]", "frames=[j94f05own]")
+    assert status == 0
+    assert [path[:5] for path, token in archive.tokens.items() if token] == ["/mast"]
+    assert TOKEN not in "".join(printed)
+    assert not any(TOKEN.encode() in content for content in files_in(tmp_path).values())
+
+
+@pytest.mark.parametrize("token", ["", "expired-secret", "two\nline-secret", "curly\u2019secret"])
+def test_a_missing_or_bad_token_is_named_but_not_shown(archive, monkeypatch, token):
+    monkeypatch.setenv("MAST_API_TOKEN", token)
+    status, printed, errors = archive.download("frames=[j94f05own]")
+    assert (status, len(errors.splitlines())) == (1, 1)
+    assert "MAST_API_TOKEN" in errors
+    assert "secret" not in printed + errors
