@@ -10,6 +10,16 @@ from typing import Any
 from pixelpsf.errors import InputError, require_choice
 
 
+def _logged_in() -> bool:
+    """Without a key, wandb asks for one at a terminal, and raises elsewhere."""
+    import wandb
+
+    try:
+        return wandb.login()
+    except wandb.errors.UsageError:
+        return False
+
+
 @dataclass(frozen=True)
 class Tracking:
     mode: str = "offline"
@@ -35,7 +45,7 @@ class Tracking:
         folder.mkdir(parents=True, exist_ok=True)
         offline = self.mode == "offline"
         try:
-            if not offline and not wandb.login(prompt=False):
+            if not offline and not _logged_in():
                 raise InputError("wandb.mode=online needs `wandb login` or WANDB_API_KEY first")
             run = wandb.init(
                 mode="offline" if offline else "online",
