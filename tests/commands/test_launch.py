@@ -28,7 +28,7 @@ def typed(monkeypatch, capsys, tmp_path):
     [
         (["input=a", "seed=1", "input=b"], [["a", "b"]]),
         (["input=a", "b c", "d,e", "x=1.fits", "007"], [["a", "b c", "d,e", "x=1.fits", "007"]]),
-        (["seed=1", "a", "--config-name", "config", "b"], [["a", "b"]]),
+        (["a", "seed=1", "b", "--config-name", "config", "c"], [["a", "b", "c"]]),
         (["input=a\nb"], [["a", "b"]]),
         (["input=[é, 'a,b']", "input=run[1]/*"], [["é", "a,b", "run[1]/*"]]),
         (["results"], ["results"]),

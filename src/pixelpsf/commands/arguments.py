@@ -68,7 +68,8 @@ def _with_keys(words: Sequence[str], lists: Sequence[str]) -> list[tuple[str, st
         if option:
             keyed.append((key, option))
         # In `input=a mask=b c`, c is more likely a second mask than a second input.
-        if bare and key not in lists and (len(lists) > 1 or (option and places > 1)):
+        in_doubt = len(lists) > 1 or (key in _PATH_OPTIONS and places > 1)
+        if bare and key not in lists and in_doubt:
             wanted = " or ".join(f"{name}=" for name in lists)
             cause = f"{key}= takes one value" if option else "no option is named"
             raise InputError(f"{bare[0]}: {cause}; put it after {wanted} if it belongs there")
@@ -78,7 +79,7 @@ def _with_keys(words: Sequence[str], lists: Sequence[str]) -> list[tuple[str, st
 
 def _gather(key: str, words: list[str], multirun: bool) -> str:
     """One value for all of a list option's words."""
-    items = []
+    items: list[str] = []
     for word in words:
         value = word if _is_bare(word) else word.removeprefix(f"{key}=")
         if not value.strip():

@@ -50,9 +50,9 @@ def unread(command: str, overrides: Sequence[str]) -> Iterator[str]:
 def _nearest(typed: str, names: Iterable[str]) -> str:
     def likeness(name: str) -> tuple[float, float]:
         """The last parts count too, so that `threshold` finds `detection.threshold`."""
-        pair = [text.lower().lstrip("-") for text in (typed, name)]
-        whole = SequenceMatcher(None, *pair).ratio()
-        last = SequenceMatcher(None, *(text.rpartition(".")[2] for text in pair)).ratio()
+        one, other = typed.lower().lstrip("-"), name.lower().lstrip("-")
+        whole = SequenceMatcher(None, one, other).ratio()
+        last = SequenceMatcher(None, one.rpartition(".")[2], other.rpartition(".")[2]).ratio()
         return whole if name.startswith("hydra") else max(whole, last), whole
 
     return max(names, key=likeness)
