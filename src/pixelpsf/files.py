@@ -1,29 +1,26 @@
 """Naming, opening and atomically writing files."""
 
-import gzip
 import hashlib
-import io
 import os
-import tempfile
 import uuid
 import warnings
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from pixelpsf.errors import InputError
+from pixelpsf.unpacking import UNPACKING_ERRORS, HeaderCheck, first_header, plain_fits
 
 PathLike = str | os.PathLike[str]
 
-MAX_UNPACKED_BYTES = 4 * 2**30
 FITS_ENDINGS = tuple(
     base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", "")
 )
+# How astropy and the unpackers report bytes that are not as they should be.
+_CORRUPT = (OSError, ValueError, TypeError, KeyError, fits.VerifyError, *UNPACKING_ERRORS)
 
 
 def bundled(name: str) -> Path:
@@ -59,79 +56,39 @@ def require_file(path: PathLike) -> Path:
 
 
 @contextmanager
-def _unpacked(path: Path) -> Iterator[IO[bytes]]:
-    """The file's bytes. astropy would take a gzip file that breaks off for a shorter FITS file."""
-    with path.open("rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
-        stream.seek(0)
-        if not packed:
-            yield stream
-            return
-        with gzip.open(stream) as source, tempfile.TemporaryFile() as copy:
-            while block := source.read(2**22):
-                copy.write(block)
-                if copy.tell() > MAX_UNPACKED_BYTES:
-                    raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES // 2**30} GB")
-            copy.flush()
-            with open(copy.fileno(), "rb", closefd=False) as readable:
-                readable.seek(0)
-                yield readable
-
-
-def _ends_inside_a_header(stream: IO[bytes], hdus: fits.HDUList) -> bool:
-    last = hdus.fileinfo(len(hdus) - 1)
-    stream.seek(last["datLoc"] + last["datSpan"])
-    return stream.read(8) == b"XTENSION"
-
-
-def _without_trailing_bytes(stream: IO[bytes]) -> IO[bytes]:
-    end = 0
-    while not end or stream.read(8) == b"XTENSION":
-        stream.seek(end)
-        end = fits.Header.fromfile(stream).data_size_padded + stream.tell()
-        stream.seek(end)
-    stream.seek(0)
-    return io.BytesIO(stream.read(end))
-
-
-@contextmanager
-def _hdus(path: Path) -> Iterator[fits.HDUList]:
-    with ExitStack() as stack:
-        stream = stack.enter_context(_unpacked(path))
-        try:
-            hdus = stack.enter_context(fits.open(stream, memmap=False))
-            hdus.readall()
-        except OSError as error:
-            # astropy can take the junk at the end of a file for one more header.
-            if "END card" not in str(error):
-                raise
-            stream = _without_trailing_bytes(stack.enter_context(_unpacked(path)))
-            hdus = stack.enter_context(fits.open(stream, memmap=False))
-        if _ends_inside_a_header(stream, hdus):
-            raise EOFError
-        yield hdus
-
-
-@contextmanager
-def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
-    """Open a FITS file. Any failure to read it becomes an InputError that names the file."""
-    path = require_file(path)
+def _reading(path: Path) -> Iterator[None]:
+    """Any failure to read a FITS file becomes an InputError that names it."""
     with warnings.catch_warnings():
-        # Archive files have trailing bytes and non-standard cards; only truncation matters.
+        # Archive files have non-standard cards; only truncation matters.
         warnings.simplefilter("ignore", AstropyUserWarning)
         warnings.filterwarnings("error", "File may have been truncated")
         try:
-            with _hdus(path) as hdus:
-                yield hdus
+            yield
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except (AstropyUserWarning, EOFError):
             raise InputError(f"{path}: the file is truncated; copy or download it again") from None
         except PermissionError:
             raise InputError(f"{path}: no permission to read it") from None
-        except (OSError, ValueError, TypeError, KeyError, zlib.error, fits.VerifyError) as error:
-            cause = str(error).split(". ")[0].partition("\n")[0]
+        except _CORRUPT as error:
+            cause = str(error).strip().split(". ")[0].partition("\n")[0]
             raise InputError(f"{path}: not FITS, or truncated or corrupt ({cause})") from None
+
+
+@contextmanager
+def open_fits(path: PathLike, check: HeaderCheck = lambda _: None) -> Iterator[fits.HDUList]:
+    """Open a FITS file, packed or not. `check` may refuse an HDU before its data are unpacked."""
+    path = require_file(path)
+    with _reading(path), plain_fits(path, check) as stream, fits.open(stream, memmap=False) as hdus:
+        hdus.readall()
+        yield hdus
+
+
+def primary_value(path: PathLike, keyword: str) -> object:
+    """A card of the first header, or None. Nothing after that header is read."""
+    path = require_file(path)
+    with _reading(path):
+        return first_header(path).get(keyword)
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
+from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.cutout import COSMIC_RAY, FLAGGED, SATURATED
 from pixelpsf.frames.reading import read_image
 from pixelpsf.inputs import without_companions
 from pixelpsf.instruments import INSTRUMENTS, instrument_named, passband
-from tests.frames.images import NIRCAM, extension, marked, save, sky
+from tests.frames.images import ACS, NIRCAM, extension, marked, save, sky
 
 CCD_FLAGS = {64: 0, 16: FLAGGED, 256: SATURATED, 2048: SATURATED, 4096: COSMIC_RAY}
 IR_FLAGS = {2048: 0, 64: FLAGGED, 256: SATURATED, 4096: COSMIC_RAY}
@@ -70,8 +71,8 @@ def test_wfpc2_takes_its_flags_from_the_file_beside_it(tmp_path):
 
 
 def test_the_planetary_camera_has_finer_pixels():
-    scales = [INSTRUMENTS["wfpc2"].for_chip(chip).pixel_scale[0] for chip in (1, 2)]
-    assert scales == pytest.approx([0.0455, 0.0996])
+    fitting = [INSTRUMENTS["wfpc2"].has_pixels_of(scale) for scale in (0.0455, 0.07, 0.0996)]
+    assert fitting == [True, False, True]
 
 
 def test_repeated_exposures_and_reads_are_not_chips(tmp_path):
@@ -122,3 +123,47 @@ def test_a_filters_name_gives_its_rough_passband(key, name, wavelength, width):
 def test_unknown_names_give_nothing():
     assert [passband(INSTRUMENTS["stis_ccd"], name) for name in ("50CCD", None)] == [None, None]
     assert [instrument_named(name) for name in ("DECam", "ACS/WFC binned", None)] == [None] * 3
+
+
+def test_a_ramp_that_was_fitted_before_it_saturated_is_kept(tmp_path, rng):
+    rows, columns = np.indices((100, 100))
+    rate = 1 + 2000 * np.exp(-(np.hypot(columns - 50, rows - 50) ** 2) / 2)
+    time = np.minimum(6e4 / rate, 1200)
+    error = np.sqrt(rate * time + 15**2) / time
+    dq = np.zeros(rate.shape, "i2")
+    dq[50, 51] = 256  # Saturated from the first read on.
+    planes = {"SCI": rng.normal(rate, error), "ERR": error, "DQ": dq, "TIME": time}
+    cards = {"INSTRUME": "WFC3", "DETECTOR": "IR", "EXPTIME": 1200}
+    path = save(tmp_path / "ir_flt.fits", *map(extension, planes, planes.values()), **cards)
+    core = read_frame(path).chips[1].stamp((48, 48), 5)
+    assert np.argwhere(core.mask).tolist() == [[2, 3]]
+    np.testing.assert_allclose(core.variance, error[48:53, 48:53] ** 2, rtol=0.05)
+
+
+UVIS = {"INSTRUME": "WFC3", "DETECTOR": "UVIS"}
+
+
+@pytest.mark.parametrize(
+    ("name", "cards", "trailed"),
+    [
+        ("a.fits", ACS | {"PCTECORR": "PERFORM"}, True),
+        ("a.fits", UVIS | {"PCTECORR": "OMIT"}, True),
+        ("a_flt.fits.gz", ACS, True),
+        ("a.fits", ACS | {"FILENAME": "j94f05bgq_flt.fits"}, True),
+        ("a_drz.fits", ACS | {"D001DATA": "a_flt.fits[sci,1]"}, True),
+        ("a_drz.fits", ACS | {"D001DATA": "a_flc.fits[sci,1]"}, False),
+        ("a_flt.fits", UVIS | {"PCTECORR": "COMPLETE"}, False),
+        ("a_flc.fits", ACS, False),
+        ("a_flt.fits", ACS | {"SIMDATA": True}, False),
+        ("a_flt.fits", ACS | {"DETECTOR": "HRC", "PCTECORR": "OMIT"}, False),
+        ("a_flt.fits", UVIS | {"DETECTOR": "IR"}, False),
+    ],
+)
+def test_uncorrected_charge_transfer_gets_a_note(tmp_path, name, cards, trailed):
+    notes = read_image(save(tmp_path / name, data=sky(), **cards)).notes
+    assert ["charge transfer" in note for note in notes] == [True] * trailed
+
+
+def test_real_drizzled_images_keep_their_inputs_trails(reference):
+    assert "charge transfer" in read_image(reference("iebc17030_drz.fits")).notes[0]
+    assert read_image(reference("iebc17enq_flc.fits")).notes == []

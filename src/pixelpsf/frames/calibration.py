@@ -47,7 +47,7 @@ def _calibrate(raw: RawFrame, options: Calibration) -> Frame:
     if not exposure.resampled and all(chip.noise.correlation.size > 1 for chip in chips.values()):
         exposure = replace(exposure, resampled=True, detector_angle=None)
     sources, unique = (first.noise_source, first.mask_source), tuple(dict.fromkeys(notes))
-    return Frame(exposure, chips, *sources, options.calibrate_noise, unique)
+    return Frame(exposure, chips, *sources, options.calibrate_noise, unique, options.usable_bits)
 
 
 def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[str]) -> Chip:
@@ -75,7 +75,9 @@ def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[st
     level = raw.saturation
     if options.saturation is None:
         level = _saturation(raw, sky, noise, camera is not None, notes)
-    return Chip(raw.number, raw.data, raw.mask, sky, noise, level, raw.geometry, exposure)
+    return Chip(
+        raw.number, raw.data, raw.mask, sky, noise, level, raw.geometry, exposure, raw.flagged
+    )
 
 
 def _sky_variance(raw: RawChip, good: Array, step: int) -> Mesh:

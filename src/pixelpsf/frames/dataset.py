@@ -11,7 +11,14 @@ from astropy.table import Table
 from pixelpsf import __version__
 from pixelpsf.conventions import FINE, Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, header_text, open_fits, require_format, write_fits
+from pixelpsf.files import (
+    PathLike,
+    header_text,
+    open_fits,
+    primary_value,
+    require_format,
+    write_fits,
+)
 from pixelpsf.frames.correlation import INDEPENDENT
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.exposure import Exposure
@@ -51,6 +58,7 @@ class CutoutDataset:
     source_sha256: the hash of the file that the run read.
     noise, prior: None in a dataset of format 1.
     notes: what the user should know about how the frame was read.
+    flagged_cores: the note that flags have taken the stars' cores, if they have.
     """
 
     exposure: Exposure
@@ -62,6 +70,7 @@ class CutoutDataset:
     noise: NoiseSummary | None = None
     prior: PriorUsed | None = None
     notes: tuple[str, ...] = ()
+    flagged_cores: str = ""
 
     @property
     def starless(self) -> bool:
@@ -69,6 +78,8 @@ class CutoutDataset:
         return self.prior is not None and self.prior.fwhm is None
 
     def require_a_psf(self) -> None:
+        if self.starless and self.flagged_cores:
+            raise InputError(f"no star is left, so there is no PSF: {self.flagged_cores}")
         if self.starless:
             raise InputError(
                 "no stars were found and the camera is not a known one, so there is no PSF; "
@@ -88,8 +99,7 @@ class CutoutDataset:
 
 
 def is_dataset(path: PathLike) -> bool:
-    with open_fits(path) as hdus:
-        return hdus[0].header.get("PIXELPSF") == _KIND
+    return primary_value(path, "PIXELPSF") == _KIND
 
 
 def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
@@ -104,6 +114,7 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         NOISE=json.dumps(dataset.noise and asdict(dataset.noise)),
         PRIOR=json.dumps(dataset.prior and asdict(dataset.prior)),
         NOTES=json.dumps(dataset.notes),
+        CORES=json.dumps(dataset.flagged_cores),
     )
     cutouts = list(dataset.cutouts.values())
     index = Table(
@@ -170,14 +181,15 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             for plane, (row, chip, x0, y0) in enumerate(hdus["INDEX"].data)
         }
         candidates = read_table(hdus["CANDIDATES"])
-        noise, prior, notes = (
-            json.loads(header.get(k, "null")) for k in ("NOISE", "PRIOR", "NOTES")
+        noise, prior, notes, cores = (
+            json.loads(header.get(k, "null")) for k in ("NOISE", "PRIOR", "NOTES", "CORES")
         )
         return CutoutDataset(
             *(exposure, geometry, previews, candidates, cutouts, header["SOURCE"]),
             noise=noise and NoiseSummary(**noise),
             prior=prior and PriorUsed(**prior),
             notes=tuple(notes or ()),
+            flagged_cores=cores or "",
         )
 
 

@@ -8,6 +8,7 @@ from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.frames.masks import Flagged
 from pixelpsf.frames.mesh import Mesh, Window
 from pixelpsf.frames.noise import Gain, NoiseModel, NoiseSummary
 
@@ -41,6 +42,7 @@ class Chip:
     saturation: float | None
     geometry: Geometry
     exposure: Exposure
+    flagged: tuple[Flagged, ...] = ()
 
     def patch(self, window: Window) -> Patch:
         data, mask = self.data[window].astype(np.float64), self.mask[window].copy()
@@ -84,6 +86,7 @@ class Frame:
     noise_source, mask_source: the error map and mask that were read, if any.
     calibrates_noise: whether the stars may change the noise.
     notes: what the user should know about it.
+    usable_bits: the flags that the user had us ignore.
     """
 
     exposure: Exposure
@@ -92,6 +95,7 @@ class Frame:
     mask_source: str = ""
     calibrates_noise: bool = True
     notes: tuple[str, ...] = ()
+    usable_bits: int = 0
 
     @property
     def geometry(self) -> dict[int, Geometry]:

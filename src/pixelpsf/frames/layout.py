@@ -9,11 +9,15 @@ from pathlib import Path
 
 import numpy as np
 from astropy import units
+from astropy.io import fits
 
 from pixelpsf.errors import InputError
+from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.options import Map
 from pixelpsf.frames.planes import Image, Plane, array_plane, open_image
 from pixelpsf.instruments import instrument_of
+
+MAX_PIXELS = 2**29
 
 # The words of an extension's name that give its role. The first role that matches counts.
 _ROLES = {
@@ -56,6 +60,33 @@ def _without_thumbnails(planes: list[Plane]) -> list[Plane]:
     largest = max((plane.size for plane in planes), default=0)
     large = [plane for plane in planes if 8 * plane.size > largest]
     return [plane for plane in large if len(plane.shape) == 2] or large
+
+
+def refuse_too_large(planes: Sequence[Plane]) -> None:
+    if (pixels := sum(plane.size for plane in planes)) > MAX_PIXELS:
+        raise InputError(f"{pixels:,} pixels is over the limit of {MAX_PIXELS:,} a frame")
+
+
+class PixelLimit:
+    """Given a file's headers in turn, refuses the first that takes it past the limit."""
+
+    def __init__(self) -> None:
+        self.planes: list[Plane] = []
+        self.pixels = 0
+
+    def __call__(self, header: fits.Header) -> None:
+        tiled = header.get("ZIMAGE") is True
+        if header.get("XTENSION") in ("TABLE", "BINTABLE") and not tiled:
+            return
+        axes = "ZNAXIS" if tiled else "NAXIS"
+        shape = tuple(header[f"{axes}{axis}"] for axis in range(header[axes], 0, -1))
+        plane = Plane(Cards.of(header["EXT*"]).text("EXTNAME", "EXTTYPE"), shape, lambda: None)
+        self.planes.append(plane)
+        self.pixels += plane.size
+        if self.pixels > MAX_PIXELS:
+            refuse_too_large(science_planes(Image(self.planes)))
+            if len(plane.shape) == 2:  # A mosaic's context cube may be larger, and is never read.
+                refuse_too_large([plane])
 
 
 def number_chips(image: Image, science: list[Plane], resampled: bool) -> dict[int, Plane]:
@@ -121,7 +152,7 @@ def open_map(option: str, given: Map, chips: Sequence[Plane]) -> Iterator[list[P
         return
     file, extension = split_extension(given)
     selector = _EXTENSION.fullmatch(str(given)) if extension else None
-    with open_image(file) as image:
+    with open_image(file, PixelLimit()) as image:
         planes = _selected(image, selector) if selector else _likeliest(image, option)
         yield _matched(planes, chips, option)
 

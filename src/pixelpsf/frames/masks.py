@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,6 +19,22 @@ _HARMLESS_PLANES = (
 )
 # The shortest runs of one value that are blank: from an edge, and anywhere.
 _BLANK_BORDER, _BLANK_HOLE = 4, 16
+# Of a block's flagged pixels, the flags of this many are remembered.
+_MOST_REMEMBERED = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Flagged:
+    """The brightest pixels that one plane of flags leaves out.
+
+    Attributes:
+        bits: those that `usable_dq` would have to name; 0 where the plane is a plain mask.
+    """
+
+    source: str
+    x: Array
+    y: Array
+    bits: Array
 
 
 def declared_flags(cards: Cards) -> Flags:
@@ -30,23 +47,38 @@ def declared_flags(cards: Cards) -> Flags:
     return Flags(named(_HARMLESS_PLANES), named("SAT|SATURATED"), named("CR|COSMIC_RAY"))
 
 
-def add_flags(mask: Array, plane: Plane, flags: Flags, usable: int) -> str | None:
-    """Set the bits of `mask` that a plane of flags calls for. Returns any doubt about the plane."""
-    flagged, valid, fractional = 0, 0, False
+def add_flags(
+    mask: Array, data: Array, plane: Plane, flags: Flags, usable: int
+) -> tuple[Array, str | None]:
+    """Set the bits of `mask` that a plane of flags calls for.
+
+    Returns the `x`, `y` and `bits` of `Flagged`, and any doubt about the plane.
+    """
+    flagged, valid, fractional, remembered = 0, 0, False, []
     for rows, block in plane.blocks():
         marked = block != 0
         values, has_data = block[marked], mask[rows] & bits.INVALID == 0
         if values.dtype.kind == "f":
             fractional |= bool((np.isfinite(values) & (values != np.round(values))).any())
-        reasons = _reasons(_as_integers(values), flags, 0 if values.dtype == bool else usable)
+        integers, has_bits = _as_integers(values), values.dtype != bool
+        reasons = _reasons(integers, flags, usable * has_bits)
         mask[rows][marked] |= reasons
-        flagged += int(np.count_nonzero(reasons[has_data[marked]]))
+        lost = np.flatnonzero((reasons > 0) & has_data[marked])
+        flagged += len(lost)
         valid += int(np.count_nonzero(has_data))
+        lost = lost[np.argsort(data[rows][marked][lost])[-_MOST_REMEMBERED:]]
+        y, x = np.divmod(np.flatnonzero(marked)[lost], mask.shape[1])
+        blamed = _blamed(integers[lost], flags) & ~usable
+        remembered.append(np.array([x, y + rows.start, blamed * has_bits]).astype(np.uint32))
+    return np.hstack(remembered), _doubt(fractional, flagged / max(valid, 1))
+
+
+def _doubt(fractional: bool, flagged_share: float) -> str | None:
     if fractional:
         return "holds fractions, so it may be a weight; every pixel where it is not 0 is left out"
-    if flagged > valid / 2:
+    if flagged_share > 0.5:
         return (
-            f"flags {flagged / valid:.0%} of the pixels. A mask is non-zero where bad; "
+            f"flags {flagged_share:.0%} of the pixels. A mask is non-zero where bad; "
             "usable_dq= names bits to ignore"
         )
     return None
@@ -73,6 +105,12 @@ def _reasons(values: Array, flags: Flags, usable: int) -> Array:
         + bits.COSMIC_RAY * (bad & (heeded & flags.cosmic_ray != 0))
     )
     return reasons.astype(np.uint8)
+
+
+def _blamed(values: Array, flags: Flags) -> Array:
+    """The bits that make bad pixels bad. A verdict that has its reason beside it is not one."""
+    reasons = values & (flags.saturated | flags.cosmic_ray)
+    return reasons | values & ~flags.usable & ~np.where(reasons, flags.verdict, 0)
 
 
 def widen_tracks(mask: Array) -> None:

@@ -20,6 +20,7 @@ from pixelpsf.errors import InputError
 from pixelpsf.files import PathLike, open_fits
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.geometry import equatorial, read_wcs
+from pixelpsf.unpacking import HeaderCheck
 
 Source: TypeAlias = PathLike | ArrayLike | NDData | fits.HDUList | fits.hdu.base._BaseHDU
 
@@ -92,10 +93,10 @@ class Image:
 
 
 @contextmanager
-def open_image(source: Source) -> Iterator[Image]:
-    """For a file, every InputError raised meanwhile names it."""
+def open_image(source: Source, check: HeaderCheck) -> Iterator[Image]:
+    """A file's headers go through `check`, and every InputError raised meanwhile names it."""
     if isinstance(source, str | os.PathLike):
-        with open_fits(source) as hdus:
+        with open_fits(source, check) as hdus:
             yield _from_hdus(hdus, Path(source).expanduser())
     elif isinstance(source, fits.HDUList):
         yield _from_hdus(source)
@@ -153,7 +154,7 @@ def _from_nddata(image: NDData) -> Image:
 
 
 def _array_planes(values: Any, cards: Cards, wcs: object = None) -> list[Plane]:
-    data = _numbers(values)
+    data = real_array(values)
     if (unit := getattr(values, "unit", None)) is not None:
         cards["BUNIT"] = str(unit)
     cards.pop("BLANK", None)  # It was about the file that the array came from.
@@ -167,7 +168,7 @@ def array_plane(name: str, values: Any, shape: tuple[int, ...], unit: Any = None
     """A map in memory. One number stands for a map of `shape`; masked values become NaN."""
     if unit is not None and hasattr(values, "to") and values.unit.is_equivalent(unit):
         values = values.to(unit, copy=False)
-    array = _numbers(values)
+    array = real_array(values)
     if np.any(masked := getattr(values, "mask", False)):
         array = np.where(masked, np.nan, array)
     if not array.ndim:
@@ -175,7 +176,8 @@ def array_plane(name: str, values: Any, shape: tuple[int, ...], unit: Any = None
     return Plane(name, array.shape, lambda: array)
 
 
-def _numbers(values: Any) -> Array:
+def real_array(values: Any) -> Array:
+    """The bare numbers, without any unit or mask."""
     try:
         array = np.asarray(getattr(values, "unmasked", values))
     except ValueError:

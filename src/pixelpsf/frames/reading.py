@@ -10,17 +10,23 @@ from pixelpsf.errors import InputError
 from pixelpsf.files import PathLike, sibling
 from pixelpsf.frames import cutout as bits
 from pixelpsf.frames import masks, units
-from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Exposure, Setup, read_exposure, read_setup
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.layout import companions, describe_map, number_chips, open_map, science_planes
+from pixelpsf.frames.layout import (
+    PixelLimit,
+    companions,
+    describe_map,
+    number_chips,
+    open_map,
+    science_planes,
+)
 from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image, Plane, Source, open_image, row_blocks
-from pixelpsf.frames.refusals import MAX_PIXELS, refuse_other_products, refuse_unusable
+from pixelpsf.frames.refusals import refuse_other_products, refuse_unusable
+from pixelpsf.frames.remarks import header_notes
 from pixelpsf.frames.variances import Variance, own_variance, read_variance
 
 __all__ = [
-    "MAX_PIXELS",
     "Calibration",
     "RawChip",
     "RawFrame",
@@ -42,6 +48,7 @@ class RawChip:
         gain: electrons for one unit of `data`, as the header or the options claim.
         saturation: in the unit of `data`.
         noise_source, mask_source: where `variance` and `mask` came from; "" for nowhere.
+        flagged: what each plane of flags took, if anything.
     """
 
     number: int
@@ -54,6 +61,7 @@ class RawChip:
     saturation: float | None
     noise_source: str
     mask_source: str
+    flagged: tuple[masks.Flagged, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +76,7 @@ class RawFrame:
 def read_image(source: Source, calibration: Calibration | None = None) -> RawFrame:
     """Read every chip of a file, an array, a CCDData or NDData, an HDU or an HDUList."""
     calibration = calibration or Calibration()
-    with open_image(source) as image:
+    with open_image(source, PixelLimit()) as image:
         reader = _Reader(image, calibration)
         reader.check()
         return reader.frame()
@@ -76,7 +84,7 @@ def read_image(source: Source, calibration: Calibration | None = None) -> RawFra
 
 def check_image(path: PathLike) -> None:
     """Refuse what `read_image` would, as far as the headers can tell."""
-    with open_image(path) as image:
+    with open_image(path, PixelLimit()) as image:
         _Reader(image, Calibration()).check()
 
 
@@ -84,7 +92,7 @@ def describe_image(
     path: PathLike, calibration: Calibration | None = None
 ) -> tuple[Exposure, Geometry]:
     """The exposure and its first chip's geometry, from the headers alone."""
-    with open_image(path) as image:
+    with open_image(path, PixelLimit()) as image:
         reader = _Reader(image, calibration or Calibration())
         geometry = reader.geometry(reader.first)
         return reader.exposure(geometry), geometry
@@ -100,7 +108,7 @@ class _Reader:
         self.setup: Setup = read_setup(image, image.cards(science[0]), calibration)
         self.planes = number_chips(image, science, self.setup.resampled)
         self.first = next(iter(self.planes.values()))
-        self.notes = _header_notes(image.cards(self.first), self.setup, calibration)
+        self.notes = header_notes(image, image.cards(self.first), self.setup, calibration)
         if len(science) > len(self.planes) and "SAMPNUM" not in self.first.cards:
             self.notes.append(f"the file has {len(science)} exposures; only the first is read")
 
@@ -139,15 +147,18 @@ class _Reader:
             blank += [number for number, variance in variances.items() if variance is None]
         self.notes += [f"chip {number} is blank" for number in blank]
         mask = {n: _invalid_pixels(data[n], variances[n], n in blank) for n in data}
-        mask_sources = self._add_flags(mask)
-        chips = {
-            n: self._chip(n, data[n], variances[n], mask[n], mask_sources[n]) for n in sorted(data)
-        }
+        flagged = self._add_flags(mask, data)
+        chips = {n: self._chip(n, data[n], variances[n], mask[n], flagged[n]) for n in sorted(data)}
         exposure = self.exposure(chips[next(iter(self.planes))].geometry)
         return RawFrame(exposure, chips, list(dict.fromkeys(self.notes)))
 
     def _chip(
-        self, number: int, data: Array, variance: Variance | None, mask: Array, sources: list[str]
+        self,
+        number: int,
+        data: Array,
+        variance: Variance | None,
+        mask: Array,
+        flagged: list[masks.Flagged],
     ) -> RawChip:
         plane = self.planes[number]
         unit = self.units(plane)
@@ -161,7 +172,8 @@ class _Reader:
             unit.gain,
             units.saturation(self.image.cards(plane), self.setup, self.calibration, unit),
             variance.source if variance else "",
-            " + ".join(dict.fromkeys(sources)),
+            " + ".join(dict.fromkeys(each.source for each in flagged)),
+            tuple(each for each in flagged if len(each.x)),
         )
 
     def _variances(self) -> dict[int, Variance | None]:
@@ -178,17 +190,21 @@ class _Reader:
                 raise InputError(f"the {option} map has no positive value")
         return variances
 
-    def _add_flags(self, mask: dict[int, Array]) -> dict[int, list[str]]:
-        """Add the file's flags, its flag file's and the user's. Returns each chip's sources."""
+    def _add_flags(
+        self, mask: dict[int, Array], data: dict[int, Array]
+    ) -> dict[int, list[masks.Flagged]]:
+        """Add the file's flags, its flag file's and the user's. Returns what each one took."""
         camera, chips = self.setup.camera, list(self.planes.values())
-        sources: dict[int, list[str]] = {number: [] for number in mask}
+        sources: dict[int, list[masks.Flagged]] = {number: [] for number in mask}
 
         def add(number: int, plane: Plane, source: str, from_camera: bool = False) -> None:
             own_bits = camera is not None and (from_camera or plane.name == "DQ")
             flags = camera.flags if camera and own_bits else masks.declared_flags(plane.cards)
-            if doubt := masks.add_flags(mask[number], plane, flags, self.calibration.usable_bits):
+            usable = self.calibration.usable_bits
+            pixels, doubt = masks.add_flags(mask[number], data[number], plane, flags, usable)
+            if doubt:
                 self.notes.append(f"{source} of chip {number} {doubt}")
-            sources[number].append(source)
+            sources[number].append(masks.Flagged(source, *pixels))
 
         for number, chip in self.planes.items():
             for plane in companions(self.image, chip, "mask"):
@@ -215,19 +231,6 @@ class _Reader:
                 f"there is no {camera.flag_file[1]} file beside it, so bad pixels are not flagged"
             )
         return found
-
-
-def _header_notes(cards: Cards, setup: Setup, calibration: Calibration) -> list[str]:
-    notes = []
-    if setup.binned and setup.camera:
-        notes.append(
-            f"the frame is binned, so what is known of {setup.camera.name}'s PSF is not used"
-        )
-    if calibration.exposure_time not in (None, setup.time):
-        notes.append(f"exposure_time= is not used: the header has EXPTIME = {setup.time:g}")
-    if calibration.gain is not None and units.parse_unit(cards.text("BUNIT"))[0] == "electrons":
-        notes.append("gain= is not used: BUNIT says that the image is in electrons")
-    return notes
 
 
 def _read_data(plane: Plane, factor: float) -> Array:

@@ -3,14 +3,12 @@
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Setup
-from pixelpsf.frames.layout import science_planes
+from pixelpsf.frames.layout import refuse_too_large, science_planes
 from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image, Plane
 from pixelpsf.frames.units import parse_unit
 from pixelpsf.instruments import instrument_of
 from pixelpsf.instruments.filters import disperses
-
-MAX_PIXELS = 2**29
 
 _SPECTROGRAPHS = ("NRS_", "MIR_MRS", "MIR_LRS", "NIS_SOSS", "NIS_WFSS", "NRC_WFSS", "NRC_TSGRISM")
 _SPECTRAL_AXES = ("WAVE", "AWAV", "LAMBDA", "FREQ", "MULTISPE")
@@ -42,8 +40,7 @@ def refuse_unusable(
             raise InputError(f"this is a cube of shape {chip.shape}; give one 2-D plane of it")
         if len(chip.shape) < 2 or min(chip.shape) == 1:
             raise InputError(f"this is a spectrum or a list of shape {chip.shape}, not a 2-D image")
-    if (pixels := sum(chip.size for chip in chips)) > MAX_PIXELS:
-        raise InputError(f"{pixels:,} pixels is over the limit of {MAX_PIXELS:,} a frame")
+    refuse_too_large(chips)
     # A two-chip frame that was cut between extensions still opens, with one chip.
     expected = min(6, image.primary.number("NEXTEND") or 0)
     if chips[0].index and chips[0].shape in _ONE_OF_TWO_CHIPS and image.extensions < expected:

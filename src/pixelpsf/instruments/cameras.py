@@ -58,6 +58,7 @@ _CAMERAS = (
         v3_angle=177.5,
         saturation=30_000,
         flags=_CCD_FLAGS,
+        trail_correction="PCTECORR",
     ),
     _hst(
         key="acs_hrc",
@@ -86,6 +87,7 @@ _CAMERAS = (
         v3_angle=44.7,
         saturation=60_000,
         flags=_CCD_FLAGS,
+        trail_correction="PCTECORR",
     ),
     _hst(
         key="wfc3_ir",

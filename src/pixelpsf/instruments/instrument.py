@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 _DISTORTION = 1.15
 
@@ -49,6 +49,7 @@ class Instrument:
             detector that fits ramps or counts photons: only its flags can tell.
         max_counts: where the readout saturates, if at some gain it does so before the pixel.
         flag_file: endings of a frame's name and of its flags' file, if they are kept apart.
+        trail_correction: the keyword of the pipeline's step that undoes charge-transfer trails.
     """
 
     key: str
@@ -74,12 +75,9 @@ class Instrument:
     max_counts: float | None = None
     flags: Flags = Flags()
     flag_file: tuple[str, str] | None = None
+    trail_correction: str | None = None
 
     def has_pixels_of(self, scale: float) -> bool:
         """Whether some chip's pixels are this many arcsec wide, give or take their distortion."""
         own = (math.sqrt(x * y) for x, y in (self.pixel_scale, *self.chip_scales.values()))
         return any(1 / _DISTORTION <= scale / each <= _DISTORTION for each in own)
-
-    def for_chip(self, chip: int) -> "Instrument":
-        """The same camera, with that chip's pixel scale."""
-        return replace(self, pixel_scale=self.chip_scales.get(chip, self.pixel_scale))

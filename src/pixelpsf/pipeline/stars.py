@@ -13,6 +13,7 @@ from pixelpsf.frames.geometry import Geometry
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
 from pixelpsf.stars.candidates import TEXT
+from pixelpsf.stars.flagged import flagged_cores
 from pixelpsf.stars.selection import Selection, select_stars
 from pixelpsf.stars.width import stellar_fwhm
 
@@ -36,11 +37,12 @@ def find_stars(
     device: str = "cpu",
 ) -> tuple[CutoutDataset, Prior]:
     """A frame's cutouts, and the prior that vetted them. `wanted` may be one of `AUTOMATIC`."""
+    cores = flagged_cores(frame, listed)
 
     def select(choice: Choice, starless: bool = False) -> tuple[CutoutDataset, Prior]:
         prior = choice.prior.to(device)
         dataset = select_stars(frame, prior, selection, listed, starless)
-        return replace(dataset, prior=_record(choice, starless)), prior
+        return replace(dataset, prior=_record(choice, starless), flagged_cores=cores), prior
 
     if isinstance(wanted, Choice):
         return select(wanted)
@@ -53,7 +55,7 @@ def find_stars(
     dataset, prior = select(choice)
     # A frame that was defocused, or blurred to match another, is no longer its camera's.
     suspect = not dataset.cutouts and listed is None and not choice.name.startswith("generic")
-    if suspect and (fwhm := stellar_fwhm(frame, fewest=_CONVINCING_STARS)):
+    if suspect and not cores and (fwhm := stellar_fwhm(frame, fewest=_CONVINCING_STARS)):
         reason = (
             f"A generic family, since the stars (FWHM {fwhm:.1f} pixels) do not fit {choice.name}."
         )

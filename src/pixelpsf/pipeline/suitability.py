@@ -37,6 +37,9 @@ def _label_notes(dataset: CutoutDataset, prior: Prior) -> list[str]:
 def _fit_notes(dataset: CutoutDataset, summaries: Sequence[dict[str, float]]) -> list[str]:
     """From the stars. Both terms of the evidence count: the misfit that is left (chi-square), and
     how far the PSF had to leave the prior to get there (surprise)."""
+    if dataset.flagged_cores:  # That is the cause of any misfit, and the prior is not.
+        outcome = "" if summaries else "no star is left, so nothing here measures the PSF: "
+        return [outcome + dataset.flagged_cores]
     if dataset.starless:
         return [
             "no stars were found, so this image has no PSF; list them in stars=, or give camera="

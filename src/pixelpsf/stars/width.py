@@ -249,6 +249,14 @@ def _fwhm(frame: Frame, star: Table.Row) -> float:
     return float(np.sqrt(core * np.clip(guess / _MOMENTS_OVER_FWHM, core, 1.5 * core)))
 
 
+def stars_by_shape(frame: Frame, listed: Table | None = None) -> Table:
+    """The sources, `listed` or found, whose shapes show them to be stars; brightest first."""
+    if (sources := _sources(frame, listed)) is None:
+        return Table()
+    stars = _stars(sources).table
+    return stars[np.argsort(-stars["snr"])]
+
+
 def stellar_fwhm(frame: Frame, listed: Table | None = None, fewest: int = 1) -> float | None:
     """In pixels, of the `listed` stars or else of those found. None without `fewest` stars."""
     sources = _sources(frame, listed)

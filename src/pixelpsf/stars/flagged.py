@@ -1,0 +1,76 @@
+"""Flags that take out the stars' cores, as drizzle's do when it mistakes them for cosmic rays.
+
+The stars are sought with the flags lifted, and by their common shape alone. So cosmic rays that
+were rightly flagged do not count, and no prior is needed.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+from astropy.table import Table
+
+from pixelpsf.frames.cutout import INVALID
+from pixelpsf.frames.frame import Chip, Frame
+from pixelpsf.stars.width import stars_by_shape
+
+_BRIGHTEST = 10
+# A core reaches this many of the star's sigma, and is lost with this share of its light.
+_CORE_SIGMAS, _LOST_LIGHT = 1.5, 0.5
+# A flag in fewer than this share of the lost cores is there by chance.
+_TELLING_SHARE = 1 / 3
+
+# A plane of flags, and one of its bits; 0 for a plain mask.
+Culprit = tuple[str, int]
+
+
+def flagged_cores(frame: Frame, listed: Table | None = None) -> str:
+    """A note if flags take the cores of at least half of the brightest stars; else ""."""
+    if not any(chip.flagged for chip in frame.chips.values()):
+        return ""
+    lifted = {n: replace(chip, mask=chip.mask & INVALID) for n, chip in frame.chips.items()}
+    stars = stars_by_shape(replace(frame, chips=lifted), listed)[:_BRIGHTEST]
+    lost = list(filter(None, (_culprits(frame.chips[star["chip"]], star) for star in stars)))
+    # One of two may be bad luck.
+    if not lost or len(lost) < max(len(stars) / 2, min(len(stars), 2)):
+        return ""
+    counts = Counter(culprit for culprits in lost for culprit in culprits)
+    least = _TELLING_SHARE * max(counts.values())
+    telling = sorted(culprit for culprit, count in counts.items() if count > least)
+    names = " and ".join(f"{source} {bit}" if bit else source for source, bit in telling)
+    return (
+        f"the cores of {len(lost)} of the {len(stars)} brightest stars are flagged by {names}, "
+        f"though their shapes are sound; {_advice(frame, {bit for _, bit in telling if bit})}"
+    )
+
+
+def _culprits(chip: Chip, star: Table.Row) -> set[Culprit]:
+    """The flags on the brightest flagged pixel of a star's core; none unless the core is lost."""
+    radius = _CORE_SIGMAS * np.exp(star["shape"][0])
+    half = int(np.ceil(radius))
+    left, bottom = round(star["x"]) - half, round(star["y"]) - half
+    patch = chip.stamp((left, bottom), 2 * half + 1)
+    rows, columns = np.indices(patch.mask.shape)
+    core = np.hypot(left + columns - star["x"], bottom + rows - star["y"]) < radius
+    light = np.where(core & (patch.mask & INVALID == 0), patch.data - patch.sky, 0)
+    if light[patch.mask > 0].sum() < _LOST_LIGHT * light.sum():
+        return set()
+    culprits = set()
+    for flagged in chip.flagged:
+        near = np.flatnonzero(np.hypot(flagged.x - star["x"], flagged.y - star["y"]) < radius)
+        if len(near):
+            brightest = near[chip.data[flagged.y[near], flagged.x[near]].argmax()]
+            culprits |= {(flagged.source, bit) for bit in _bits(flagged.bits[brightest]) or [0]}
+    return culprits
+
+
+def _bits(value: int) -> list[int]:
+    return [1 << place for place in range(32) if int(value) >> place & 1]
+
+
+def _advice(frame: Frame, bits: set[int]) -> str:
+    if not bits:
+        return "a mask should be non-zero only where pixels are bad"
+    usable = sorted(bits.union(_bits(frame.usable_bits)))
+    value = str(usable if len(usable) > 1 else usable[0]).replace(" ", "")
+    return f"if those flags are mistaken, give usable_dq={value}"

@@ -1,0 +1,151 @@
+"""A FITS file's plain bytes, taken one HDU at a time so that its headers can stop the work.
+
+astropy would unpack a whole file to count its HDUs, take one that breaks off for a shorter file,
+and take the junk at the end of another for one more header.
+"""
+
+import bz2
+import gzip
+import lzma
+import math
+import re
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from astropy.io import fits
+
+from pixelpsf.errors import InputError
+
+MAX_UNPACKED_BYTES = 4 * 2**30
+MAX_HEADER_BYTES = 16 * 2**20
+UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
+
+# Sees each header before the data that follow it, and may raise.
+HeaderCheck = Callable[[fits.Header], None]
+
+_RECORD = 2880
+_CHUNK = 2**22
+_END_CARD = re.compile(rb"(?:.{80})*?END(?![A-Z0-9_-])", re.DOTALL)
+_COUNT_CARD = re.compile(r"Z?NAXIS\d*|ZTILE\d+|[PG]COUNT|TFIELDS")
+_MOST_AXES_OR_COLUMNS = 999
+
+
+def _only_member(stream: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(stream)
+    members = archive.infolist()
+    if len(members) != 1 or members[0].flag_bits & 1:
+        raise InputError("a zip archive must hold one file, with no password; unpack it first")
+    return archive.open(members[0])
+
+
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    b"PK\x03\x04": _only_member,
+}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
+    """A stream of the file's content, and whether that is being unpacked."""
+    with path.open("rb") as stream:
+        magic = stream.peek()
+        if unpack := next((u for start, u in _UNPACKERS.items() if magic.startswith(start)), None):
+            with unpack(stream) as unpacked:
+                yield unpacked, True
+        else:
+            yield stream, False
+
+
+def _headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
+    """Each header, and its bytes. The caller moves the stream past the data."""
+    if not (record := stream.read(_RECORD)).startswith(b"SIMPLE"):
+        raise ValueError("it does not begin with SIMPLE")
+    room = MAX_HEADER_BYTES // _RECORD
+    while True:
+        records = [record]
+        while len(record) == _RECORD and len(records) <= room and not _END_CARD.match(record):
+            records.append(record := stream.read(_RECORD))
+        if (room := room - len(records)) < 0:
+            raise InputError(f"its headers are over the limit of {MAX_HEADER_BYTES // 2**20} MB")
+        if len(record) < _RECORD:
+            raise EOFError
+        text = b"".join(records)
+        yield _with_sound_counts(fits.Header.fromstring(text)), text
+        if not (record := stream.read(_RECORD)).startswith(b"XTENSION"):
+            return
+
+
+def _with_sound_counts(header: fits.Header) -> fits.Header:
+    """astropy trusts these cards: a wrong one sends it back through the file, or round for ever."""
+    for card in header.cards:
+        if _COUNT_CARD.fullmatch(card.keyword):
+            bounded = card.keyword.endswith(("NAXIS", "TFIELDS"))
+            most = _MOST_AXES_OR_COLUMNS if bounded else math.inf
+            if type(card.value) is not int or not 0 <= card.value <= most:
+                raise ValueError(f"{card.keyword} is {card.value!r}")
+    if header["BITPIX"] not in (8, 16, 32, 64, -32, -64):
+        raise ValueError(f"BITPIX is {header['BITPIX']!r}")
+    return header
+
+
+def _require_room(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES // 2**30} GB")
+
+
+def _copy(source: IO[bytes], copy: IO[bytes], size: int) -> None:
+    while size:
+        if not (chunk := source.read(min(size, _CHUNK))):
+            raise EOFError
+        size -= copy.write(chunk)
+
+
+def _unpack(source: IO[bytes], copy: IO[bytes], check: HeaderCheck) -> None:
+    for header, text in _headers(source):
+        check(header)
+        copy.write(text)
+        _require_room(copy.tell() + header.data_size_padded)
+        _copy(source, copy, header.data_size_padded)
+    while source.read(_CHUNK):  # The checksum comes last.
+        _require_room(source.tell())
+
+
+def _end_of_hdus(stream: IO[bytes], size: int, check: HeaderCheck) -> int:
+    for header, _ in _headers(stream):
+        check(header)
+        if (end := stream.tell() + header.data_size_padded) > size:
+            raise EOFError
+        stream.seek(end)
+    stream.seek(0)
+    return end
+
+
+@contextmanager
+def plain_fits(path: Path, check: HeaderCheck) -> Iterator[IO[bytes]]:
+    """Whole HDUs and nothing else: the file itself, or else a temporary copy."""
+    with _opened(path) as (source, packed):
+        size = path.stat().st_size
+        if not packed and (end := _end_of_hdus(source, size, check)) == size:
+            yield source
+            return
+        with tempfile.TemporaryFile() as copy:
+            if packed:
+                _unpack(source, copy, check)
+            else:
+                _copy(source, copy, end)
+            copy.flush()
+            with open(copy.fileno(), "rb", closefd=False) as readable:
+                readable.seek(0)
+                yield readable
+
+
+def first_header(path: Path) -> fits.Header:
+    with _opened(path) as (stream, _):
+        return next(_headers(stream))[0]
