@@ -2,16 +2,23 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from astropy import units
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pixelpsf.arguments import coordinate, plain_number
 from pixelpsf.conventions import FINE, OVERSAMPLINGS, PSF_SIZE, Array, Raster
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, warn
 from pixelpsf.frames.correlation import INDEPENDENT, decorrelator
+from pixelpsf.frames.planes import real_array
+from pixelpsf.frames.stated_noise import noise_doubt
 
 _RASTERS = {(PSF_SIZE // n, PSF_SIZE // n): Raster(n) for n in OVERSAMPLINGS}
+# The side of the square around a star on which a given variance is tested.
+_SURROUNDINGS = 128
 
 # Bits of a mask: why a pixel is left out.
 FLAGGED = 1
@@ -32,6 +39,30 @@ def extract(image: Array, corner: tuple[int, int], fill: float, size: int) -> Ar
     stamp[(rows < 0) | (rows >= height)] = fill
     stamp[:, (columns < 0) | (columns >= width)] = fill
     return stamp
+
+
+def _in_one_unit(data: Any, variance: Any) -> float:
+    """The factor that takes the variance to the data's unit squared, where both have units."""
+    ours, theirs = (getattr(values, "unit", None) for values in (data, variance))
+    if ours is None or theirs is None:
+        return 1.0
+    if not theirs.is_equivalent(ours**2):
+        raise InputError(f"the variance is in '{theirs}', which is not the square of '{ours}'")
+    return float(theirs.to(ours**2))
+
+
+def _numbers(values: Any, shape: tuple[int, ...], corner: tuple[int, int], size: int) -> Array:
+    """A square of an image or of one number, in float64. NaN where masked or off its edges."""
+    square, masked = (
+        extract(np.broadcast_to(plane, shape), corner, fill, size)
+        for plane, fill in ((real_array(values), 0), (_own_mask(values), True))
+    )
+    return np.where(masked, np.nan, square.astype(np.float64))
+
+
+def _own_mask(values: Any) -> Array:
+    mask = getattr(values, "mask", None)
+    return np.asarray(False if mask is None else mask, bool)
 
 
 def _checked(correlation: ArrayLike) -> Array:
@@ -78,10 +109,8 @@ class Cutout:
         for name in ("variance", "mask", "neighbours", "floor_variance"):
             if (other := np.shape(getattr(self, name))) != shape and (other or name == "variance"):
                 raise InputError(f"a cutout's {name} must have shape {shape}, not {other}")
-        data, variance = (
-            np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan)
-            for values in (self.data, self.variance)
-        )
+        data, variance = (_numbers(a, shape, (0, 0), shape[0]) for a in (self.data, self.variance))
+        variance *= _in_one_unit(self.data, self.variance)
         mask = np.broadcast_to(self.mask, shape)
         mask = mask.copy() if mask.dtype == np.uint8 else (mask != 0).astype(np.uint8)
         invalid = ~(np.isfinite(data) & np.isfinite(variance) & (variance > 0))
@@ -104,20 +133,34 @@ class Cutout:
         mask: ArrayLike | None = None,
         size: int = FINE.cutout_size,
     ) -> "Cutout":
-        """Cut out the star at 0-based (x, y) of an image. `mask` is non-zero at bad pixels."""
-        shape = np.shape(data)
-        if len(shape) != 2 or any(np.shape(a) not in (shape, ()) for a in (variance, mask)):  # type: ignore[arg-type]
+        """Cut out the star at 0-based (x, y) of an image. `mask` is non-zero at bad pixels.
+
+        Arrays may be masked, and they and the position may be Quantities. Warns if the pixels
+        around the star do not scatter as `variance` says.
+        """
+        x, y, size = coordinate("x", x), coordinate("y", y), plain_number("size", size, units.pix)
+        shape, bad = real_array(data).shape, False if mask is None else mask
+        if len(shape) != 2 or any(real_array(a).shape not in (shape, ()) for a in (variance, bad)):
             raise InputError("data must be a 2-D image, and variance and mask of the same shape")
         if not (-0.5 <= x < shape[1] - 0.5 and -0.5 <= y < shape[0] - 0.5):
             raise InputError(f"({x}, {y}) lies outside the {shape[1]}x{shape[0]} image")
-        corner = (round(x) - size // 2, round(y) - size // 2)
-        bad = np.ma.getmaskarray(np.ma.asarray(data)) | np.not_equal(0 if mask is None else mask, 0)
-        return cls(
-            extract(np.asarray(data), corner, 0, size),
-            extract(np.broadcast_to(variance, shape), corner, 0, size),
-            extract(bad.astype(np.uint8), corner, OFF_FRAME, size),
-            corner=corner,
-        )
+        if size not in (sizes := [side for side, _ in _RASTERS]):
+            raise InputError(f"size must be one of {sorted(sizes)}, not {size!r}")
+
+        def around(side: int) -> tuple[Array, Array, Array, tuple[int, int]]:
+            corner = (round(x) - side // 2, round(y) - side // 2)
+            values, variances, flags = (
+                _numbers(plane, shape, corner, side) for plane in (data, variance, bad)
+            )
+            reasons = np.where(flags != 0, FLAGGED, 0).astype(np.uint8)
+            reasons[extract(np.broadcast_to(False, shape), corner, True, side)] = OFF_FRAME
+            return values, variances * _in_one_unit(data, variance), reasons, corner
+
+        values, variances, reasons, _ = around(_SURROUNDINGS)
+        if doubt := noise_doubt(np.where(reasons, np.nan, values), variances):
+            warn(doubt)
+        values, variances, reasons, corner = around(int(size))
+        return cls(values, variances, reasons, corner=corner)
 
     @property
     def raster(self) -> Raster:

@@ -5,15 +5,25 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
-import numpy as np
+from astropy import units
 from numpy.typing import ArrayLike
 
+from pixelpsf.arguments import plain_number
 from pixelpsf.errors import InputError, require_choice, require_range
 from pixelpsf.files import PathLike
 from pixelpsf.instruments import INSTRUMENTS, instrument_named
 
 # A file, `file.fits[EXT]`, or an array.
 Map = PathLike | ArrayLike
+
+_HIGHEST = 1e30
+# Each number's lowest value, and the units that it may come in.
+_NUMBERS = {
+    "exposure_time": (1e-6, [units.s]),
+    "read_noise": (0, [units.electron]),
+    "gain": (1e-30, [units.electron / count for count in (units.adu, units.ct, units.DN)]),
+    "saturation": (1e-30, [units.electron]),
+}
 
 
 @dataclass(frozen=True)
@@ -34,10 +44,10 @@ class Calibration:
     calibrate_noise: bool = True
 
     def __post_init__(self) -> None:
-        lowest = {"exposure_time": 1e-6, "read_noise": 0, "gain": 1e-30, "saturation": 1e-30}
-        for name, low in lowest.items():
-            if (value := getattr(self, name)) is not None:
-                require_range(name, value, low, np.inf)
+        for name, (low, allowed) in _NUMBERS.items():
+            if (value := plain_number(name, getattr(self, name), *allowed)) is not None:
+                require_range(name, value, low, _HIGHEST)
+                object.__setattr__(self, name, value)
         if self.camera is not None and instrument_named(self.camera) is None:
             require_choice("camera", self.camera, tuple(INSTRUMENTS))
         if len(self.noise_maps) > 1:
@@ -62,6 +72,7 @@ class Calibration:
 
     @property
     def _usable_dq(self) -> list[int]:
-        if isinstance(self.usable_dq, Iterable) and not isinstance(self.usable_dq, str):
-            return list(self.usable_dq)
-        return [] if self.usable_dq is None else [self.usable_dq]  # type: ignore[list-item]
+        given = plain_number("usable_dq", self.usable_dq)
+        if isinstance(given, Iterable) and not isinstance(given, str):
+            return list(given)
+        return [] if given is None else [given]

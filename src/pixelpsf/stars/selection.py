@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Table
 
+from pixelpsf.arguments import plain_number
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, require_choice, require_range, warn
 from pixelpsf.frames.cutout import INVALID
@@ -35,6 +36,7 @@ class Selection:
         require_range("detection.threshold", self.threshold, 2, 1e6)
         require_range("detection.min_snr", self.min_snr, 0, 1e6)
         require_choice("neighbours", self.neighbours, ("fit", "mask"))
+        object.__setattr__(self, "max_stars", plain_number("max_stars", self.max_stars))
         if self.max_stars not in (None, "auto"):
             require_range("max_stars", self.max_stars, 1, MAX_STARS, whole=True)
 

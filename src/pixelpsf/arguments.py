@@ -1,0 +1,34 @@
+"""Numbers as numpy and astropy hand them over."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units
+
+from pixelpsf.errors import InputError
+
+
+def plain_number(name: str, value: Any, *allowed: units.UnitBase) -> Any:
+    """The Python number in a numpy scalar, a 0-d array, or a Quantity in an `allowed` unit.
+
+    A masked one is NaN. Any other value comes back as it is, for the caller to refuse.
+    """
+    if not isinstance(value, np.ndarray | np.generic) or value.ndim:
+        return value
+    if np.any(getattr(value, "mask", False)):
+        return np.nan
+    if isinstance(value, units.Quantity):
+        fitting = (u for u in (*allowed, units.one) if value.unit.is_equivalent(u))
+        if (unit := next(fitting, None)) is None:
+            wanted = " or in ".join(["a plain number", *map(str, allowed)])
+            raise InputError(f"{name} must be {wanted}, not in {value.unit}")
+        return float(value.to_value(unit))
+    return value.item()
+
+
+def coordinate(name: str, value: Any, unit: units.UnitBase = units.pix) -> float:
+    """One finite coordinate, in `unit`."""
+    number = plain_number(name, value, unit)
+    if isinstance(number, bool) or not isinstance(number, int | float) or not np.isfinite(number):
+        raise InputError(f"{name} must be one finite number, not {' '.join(repr(value).split())}")
+    return float(number)
