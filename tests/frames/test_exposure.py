@@ -142,3 +142,18 @@ def test_the_detectors_angle_predicts_real_spikes(reference):
     fourfold = np.sum(data[ring] * np.exp(4j * np.arctan2(-x, y)[ring]))
     predicted = frame.exposure.detector_angle + INSTRUMENTS["wfc3_ir"].spider_angle
     assert np.degrees(np.angle(fourfold)) / 4 % 90 == pytest.approx(predicted, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("cards", "epoch"),
+    [
+        ({"EXPSTART": 53736.0, "DATE-OBS": "1999-01-01"}, 2006),
+        ({"EXPSTART": 53736.0, "EXPEND": 53736.0 + 730.5}, 2007),
+        ({"MJD-AVG": 59945.25}, 2023),
+        ({"MJD-OBS": 0, "DATE-OBS": "2006-07-02T12:00:00"}, 2006.5),
+        ({"DATE-OBS": "02/07/96"}, 1996.5),
+        ({"DATE-OBS": "last night", "DATE": "2020-01-01"}, None),
+    ],
+)
+def test_the_epoch_is_a_julian_year(cards, epoch):
+    assert read(cards).exposure.epoch == pytest.approx(epoch, abs=0.005)

@@ -1,105 +1,164 @@
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from astropy.time import Time
 from astropy.wcs import WCS
 
 from pixelpsf import InputError
+from pixelpsf.errors import PixelPSFWarning
+from pixelpsf.frames.dataset import read_dataset
+from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.tables.positions import read_positions
+from pixelpsf.tables.positions import as_positions
+from tests.tables.samples import PIXELS, SAMPLES, hst1pass, read, with_units, written
 
-CSV = "x,y\n10.5,1020.25\n30,40\n"
-SAME = {
-    "csv": CSV.encode(),
-    "byte-order mark": CSV.encode("utf-8-sig"),
-    "utf-16": CSV.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 without a mark": CSV.encode("utf-16-le"),
-    "code page": "name,x,y\né,10.5,1020.25\nü,30,40\n".encode("cp1252"),
-    "decimal commas": b"X;Y\n10,5;1020,25\n30;40\n",
-    "thousands": b'x,y\n10.5,"1,020.25"\n30,40\n',
-    "title and blank rows": b"My stars, 2 of them\n\n Y , X [pix] \n1020.25, 10.5\n,\n40,30\n\n",
-    "commented header": b"# x y\n10.5   1020.25\n# a remark\n 30\t40\n",
-    "photutils": b"id,x_centroid,y_centroid\n1,10.5,1020.25\n2,30,40\n",
-    "ds9": b"# Region file format: DS9\nimage\ncircle(11.5,1021.25,5)\npoint(31,41) # point=x\n",
-    "sextractor": b"#   1 NUMBER  Id\n#   2 X_IMAGE  x [pixel]\n#   3 Y_IMAGE  y [pixel]\n"
-    b"1 11.5 1021.25\n2 31 41\n",
+ACS = Exposure(1.0, "ACS/WFC", epoch=2006.0)
+
+
+def chip(row=20, mjd=np.nan):
+    """With 0.05 arcsec pixels, north up, and (150.25, -60) at pixel (10, `row`)."""
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [150.25, -60]
+    wcs.wcs.crpix, wcs.wcs.cdelt = [11, row + 1], np.array([-0.05, 0.05]) / 3600
+    wcs.wcs.mjdobs = mjd
+    return Geometry((100, 100), wcs=wcs)
+
+
+def assert_places(positions, expected, chips=None, exposure=ACS):
+    placed = positions.on_frame({"a"}, chips or {1: chip()}, exposure)
+    np.testing.assert_allclose(list(placed.iterrows("chip", "x", "y")), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["fits", "ascii.ecsv", "ascii.csv", "votable", "ascii.ipac"])
+def test_rows_may_name_their_frame(tmp_path, kind):
+    positions = read(tmp_path, written(PIXELS | {"frame": ["b", "A.fits"]}, kind))
+    assert_places(positions, [(1, 30, 40)])
+    assert not positions.on_frame({"c"}, {1: chip(), 2: chip()}, ACS)
+
+
+@pytest.mark.parametrize(
+    "content", [b"RA,Dec\n150.25,-60\n", b'icrs\ncircle(10:01:00,-60:00:00,1")\n']
+)
+def test_sky_positions_land_on_the_right_chip(tmp_path, content):
+    assert_places(read(tmp_path, content), [(2, 10, 20)], {1: chip(500), 2: chip()})
+
+
+def test_a_two_chip_frame_needs_to_be_told_the_chip(tmp_path):
+    positions, chips = read(tmp_path, SAMPLES["csv"]), {1: chip(), 2: chip()}
+    assert positions.on_frame({"a"}, {2: chip()}, ACS)["chip"].tolist() == [2, 2]
+    assert positions.on_frame({"a"}, chips, ACS, 2)["chip"].tolist() == [2, 2]
+    with pytest.raises(InputError, match="add a chip column"):
+        positions.on_frame({"a"}, chips, ACS)
+
+
+def test_hst1pass_counts_over_the_whole_detector(tmp_path):
+    both, whole = read(tmp_path, hst1pass("xy", "11 21\n611 2569\n")), Geometry((2048, 4096))
+    assert_places(both, [(2, 10, 20), (1, 610, 520)], {1: whole, 2: whole})
+    subarray = Geometry((100, 100), origin=(600, 500))
+    assert_places(both, [(2, 10, 20), (1, 10, 20)], {1: subarray})
+    lower = read(tmp_path, hst1pass("xy", "611 521\n"))
+    assert_places(lower, [(1, 10, 20)], {1: subarray})
+    assert_places(lower, [(1, 10, 20)], {1: subarray}, replace(ACS, detector="WFC3/IR"))
+
+
+@pytest.mark.parametrize("other", [{"resampled": True}, {"detector": "WFPC2"}])
+def test_hst1pass_needs_the_sky_where_its_pixels_do_not_apply(tmp_path, other):
+    exposure = replace(ACS, **other)
+    positions = read(tmp_path, hst1pass("xyrd", "900 900 150.25 -60\n"))
+    assert_places(positions, [(1, 10, 20)], exposure=exposure)
+    with pytest.raises(InputError, match="columns r and d"):
+        assert_places(read(tmp_path, SAMPLES["hst1pass"]), [], exposure=exposure)
+
+
+def both_kinds(tmp_path, *xs, **options):
+    rows = "".join(f"{x},20,150.25,-60\n" for x in xs)
+    return read(tmp_path, f"x,y,ra,dec\n{rows}".encode(), **options)
+
+
+def test_pixels_that_agree_with_the_sky_or_cannot_be_checked_are_used(tmp_path):
+    assert_places(both_kinds(tmp_path, 11.5), [(1, 11.5, 20)])
+    assert_places(both_kinds(tmp_path, 50), [(1, 50, 20)], {1: Geometry((100, 100))})
+
+
+@pytest.mark.parametrize(("xs", "rows"), [((20,), "1 of 1"), ((10, 10, 50), "1 of 3")])
+def test_a_pointing_error_or_a_stray_row_gets_a_warning(tmp_path, xs, rows):
+    with pytest.warns(PixelPSFWarning, match=f"disagree with RA and Dec in {rows} rows"):
+        assert_places(both_kinds(tmp_path, *xs), [(1, x, 20) for x in xs])
+
+
+def test_another_images_pixels_are_refused_unless_the_sky_is_used(tmp_path):
+    with pytest.raises(InputError, match=r"disagree with RA and Dec .* 40\.0 pixels; remove x"):
+        assert_places(both_kinds(tmp_path, 50), [])
+    assert_places(both_kinds(tmp_path, 50, prefer_sky=True), [(1, 10, 20)])
+
+
+# From 2016 back to 2006 it moves 4 pixels west and 8 south.
+GAIA = {"ra": [150.25], "dec": [-60], "pmra": [20.0], "pmdec": [40.0]}
+THEN = [(1, 14, 12)]
+ROW = "150.25,-60,20,40"
+MOVING = {
+    "archive": f"ra,dec,pmra,pmdec,ref_epoch\n{ROW},2016.0\n".encode(),
+    "vizier": f"RA_ICRS,DE_ICRS,pmRA,pmDE,Epoch\n{ROW},J2016\n".encode(),
+    "described": b"#Column\tRA_ICRS\t(F9.5)\tRight ascension (ICRS) at Ep=2016.0\n"
+    b"RA_ICRS;DE_ICRS;pmRA;pmDE\ndeg;deg;arcsec/yr;mas/yr\n---;---;---;---\n150.25;-60;0.02;40\n",
+    "units in names": b"ra,dec,pmra [arcsec/yr],pmdec (mas/year),epoch (yr)\n"
+    b"150.25,-60,0.02,40,2016\n",
+    "units": written(
+        with_units(GAIA | {"pmra": [0.02], "epoch": [2016]}, pmra="arcsec/yr", pmdec="mas/yr"),
+        "votable",
+    ),
+    "coordinate system": written(GAIA, "votable")
+    .replace(b"<TABLE>", b'<COOSYS ID="c" system="ICRS" epoch="J2016.0"/><TABLE>')
+    .replace(b'name="ra"', b'name="ra" ref="c"'),
+    "at 2000": b"RAJ2000,DEJ2000,pmRA,pmDE\n150.25,-60,-33.3333,-66.6667\n",
+    "at 2000 beside 2016": b"RA_ICRS,DE_ICRS,Epoch,RAJ2000,DEJ2000,pmRA,pmDE\n"
+    b"150,-60,2016,150.25,-60,-33.3333,-66.6667\n",
+    "checking pixels": b"x,y,ra,dec,pmra,pmdec,epoch\n14,12,150.25,-60,20,40,2016\n",
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "stars").write_bytes(content)
-        return read_positions(tmp_path / "stars", **options)
-
-    return run
+@pytest.mark.parametrize("form", MOVING)
+def test_stars_move_to_the_frames_epoch(tmp_path, form):
+    assert_places(read(tmp_path, MOVING[form]), THEN)
 
 
-def assert_the_two_stars(positions):
-    assert positions.columns["x"].tolist() == [10.5, 30]
-    assert positions.columns["y"].tolist() == [1020.25, 40]
+def test_python_objects_move_too():
+    when, speed = Time(2016, format="jyear"), units.mas / units.yr
+    motion = {"pm_ra_cosdec": 20 * speed, "pm_dec": 40 * speed, "obstime": when}
+    assert_places(as_positions(SkyCoord(150.25, -60, unit="deg", **motion)), THEN)
+    assert_places(as_positions(GAIA | {"ref_epoch": when.reshape(1)}), THEN)
 
 
-@pytest.mark.parametrize("form", SAME)
-def test_text_forms_give_the_same_stars(read, form):
-    assert_the_two_stars(read(SAME[form]))
+@pytest.mark.parametrize("missing", ["", "null", "NaN", "--"])
+def test_a_star_without_a_motion_stays(tmp_path, missing):
+    content = MOVING["archive"] + f"150.25,-60,{missing},{missing},{missing}\n".encode()
+    assert_places(read(tmp_path, content), [*THEN, (1, 10, 20)])
 
 
-@pytest.mark.parametrize("kind", ["fits", "ascii.ecsv"])
-def test_astropy_forms_give_the_same_stars(tmp_path, kind):
-    Table({"X": [10.5, 30], "Y": [1020.25, 40], "frame": ["a", "b"]}).write(
-        tmp_path / "t", format=kind
-    )
-    positions = read_positions(tmp_path / "t")
-    assert_the_two_stars(positions)
-    assert positions.rows_for({"b"}).tolist() == [False, True]
+@pytest.mark.parametrize("kind", ["fits", "ascii.ecsv", "votable", "ascii.ipac", "ascii.mrt"])
+def test_a_masked_motion_is_none(tmp_path, kind):
+    table = Table({name: 2 * values for name, values in (GAIA | {"epoch": [2016]}).items()})
+    for name in ("pmra", "pmdec"):
+        table[name] = np.ma.array(table[name], mask=[False, True])
+    assert_places(read(tmp_path, written(table, kind)), [*THEN, (1, 10, 20)])
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"RA,Dec\n150.25,-2.5\n",
-        b"ra dec\n10:01:00 -02:30:00\n",
-        b'icrs\ncircle(10:01:00,-2:30:00,1")\n',
-    ],
-)
-def test_sky_positions_land_on_the_right_chip(read, content):
-    chips = {}
-    for chip, row in ((1, 500), (2, 21)):
-        wcs = WCS(naxis=2)
-        wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [150.25, -2.5]
-        wcs.wcs.crpix, wcs.wcs.cdelt = [11, row], [-1e-5, 1e-5]
-        chips[chip] = Geometry((100, 100), wcs=wcs)
-    (star,) = read(content).on_frame({"any"}, chips)
-    np.testing.assert_allclose([star["chip"], star["x"], star["y"]], [2, 10, 20], atol=1e-4)
+def test_a_motion_without_both_dates_gets_a_warning(tmp_path):
+    with pytest.warns(PixelPSFWarning, match="add a ref_epoch column"):
+        assert_places(as_positions(GAIA), [(1, 10, 20)])
+    positions, undated = read(tmp_path, MOVING["archive"]), Exposure(1.0)
+    with pytest.warns(PixelPSFWarning, match="the frame has no date"):
+        assert_places(positions, [(1, 10, 20)], exposure=undated)
+    assert_places(positions, THEN, {1: chip(mjd=53736.0)}, undated)
 
 
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        (b"10,20\n30,40\n", "no header line"),
-        (b"x,y\n", "no rows"),
-        (b"x,y\n1,2\n3,abc\n", "line 3: 'abc' is not a valid y"),
-        (b"x,y\n#REF!,2\n3,4\n", "line 2: '#REF!' is not a valid x"),
-        (b"x,y\n1,nan\n", "not a valid y"),
-        (b"x,y\n1\n", "line 2: '' is not a valid y"),
-        (b"x,y\n10,5,20,5\n", "decimal commas need semicolons"),
-        (b"x;y\n1,234;200\n", "decimals or thousands"),
-        (b"x;y\n1,5;2.5\n", "mixes decimal points and commas"),
-        (b"x,y,X\n1,2,3\n", "two columns"),
-        (b"x,y,chip\n1,2,1.5\n", "not a valid chip"),
-        (b"ra,dec\n10,95\n", "not a valid dec"),
-        (b"physical\ncircle(1,2,3)\n", "physical"),
-        (b"PK\x03\x04spreadsheet", "save a spreadsheet as CSV"),
-    ],
-)
-def test_what_is_ambiguous_or_wrong_is_named(read, content, cause):
-    with pytest.raises(InputError, match=f"stars: .*{cause}"):
-        read(content)
-
-
-def test_a_two_chip_frame_needs_to_be_told_the_chip(read):
-    positions, chip = read(CSV.encode()), Geometry((2048, 4096))
-    assert positions.on_frame({"a"}, {2: chip})["chip"].tolist() == [2, 2]
-    assert positions.on_frame({"a"}, {1: chip, 2: chip}, 2)["chip"].tolist() == [2, 2]
-    with pytest.raises(InputError, match="add a chip column"):
-        positions.on_frame({"a"}, {1: chip, 2: chip})
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
+def test_older_datasets_say_that_they_have_no_date(tmp_path, folder):
+    dataset = read_dataset(next((Path(__file__).parents[1] / folder).rglob("cutouts/*.fits")))
+    with pytest.warns(PixelPSFWarning, match="older cutout datasets"):
+        assert_places(read(tmp_path, MOVING["archive"]), [(1, 10, 20)], exposure=dataset.exposure)

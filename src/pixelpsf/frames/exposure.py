@@ -1,6 +1,8 @@
 """What a header says of the observation."""
 
+import contextlib
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
@@ -19,6 +21,10 @@ _RESAMPLING_VALUES = {
 }
 # Exposures whose rolls differ by less than this many degrees have the same spikes.
 _SAME_ROLL = 2.0
+_MJD_CARDS = ("MJD-AVG", "EXPMID", "MJD-OBS", "EXPSTART", "MJD-BEG", "MJD")
+_MJD_ZERO, _MJD_2000 = datetime(1858, 11, 17), 51544.5
+# 1886 to 2132. Other values are placeholders, or Julian dates.
+_MJD_RANGE = (1e4, 1e5)
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Exposure:
         module: which of a JWST camera's detectors, such as "NRCALONG".
         detector_angle: degrees, counter-clockwise, from the image's +y axis to the detector's.
             None if the header cannot tell, or if several rolls were combined.
+        epoch: the Julian year of the observation, such as 2006.0.
     """
 
     time: float | None
@@ -48,6 +55,7 @@ class Exposure:
     bandwidth: float | None = None
     module: str | None = None
     detector_angle: float | None = 0.0
+    epoch: float | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,28 @@ def read_exposure(
         bandwidth=bandwidth,
         module=(cards.text("DETECTOR") or None) if has_modules else None,
         detector_angle=_detector_angle(image, cards, camera, geometry) if setup.resampled else 0.0,
+        epoch=_epoch(cards),
     )
+
+
+def julian_year(mjd: float | None) -> float | None:
+    """None for what cannot be the date of an image."""
+    if mjd is None or not _MJD_RANGE[0] < mjd < _MJD_RANGE[1]:
+        return None
+    return 2000 + (float(mjd) - _MJD_2000) / 365.25
+
+
+def _epoch(cards: Cards) -> float | None:
+    dates = [cards.number(key) for key in _MJD_CARDS]
+    # A mosaic's exposures may be years apart.
+    if (start := cards.positive("EXPSTART")) and (end := cards.positive("EXPEND")):
+        dates.insert(0, (start + end) / 2)
+    day = cards.text("DATE-OBS", "DATE-BEG")[:10]
+    if day[2:3] == "/":  # FITS's older DD/MM/YY, which is of the 1900s.
+        day = f"19{day[6:8]}-{day[3:5]}-{day[:2]}"
+    with contextlib.suppress(ValueError):
+        dates.append((datetime.strptime(day, "%Y-%m-%d") - _MJD_ZERO).days)
+    return next(filter(None, map(julian_year, dates)), None)
 
 
 def _passband(cards: Cards, setup: Setup) -> tuple[float | None, float | None]:

@@ -42,8 +42,9 @@ def prepare_frame(
         read = read_dataset(source) if is_dataset(source) else read_frame(source, job.calibration)
         try:
             if isinstance(read, Frame):
-                names = {name, read.exposure.rootname}
-                stars = None if listed is None else listed.on_frame(names, read.geometry, job.chip)
+                names, stars = {name, read.exposure.rootname}, None
+                if listed is not None:
+                    stars = listed.on_frame(names, read.geometry, read.exposure, job.chip)
                 dataset, prior = find_stars(read, wanted, job.selection, stars, job.device)
             elif listed is None:
                 dataset, prior = reuse_stars(read, wanted, job.selection.limit)

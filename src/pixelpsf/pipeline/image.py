@@ -83,8 +83,9 @@ def fit_image(
 
     name = fits_stem(image) if isinstance(image, str | os.PathLike) else "image"
     frame = read_frame(image, options)
-    names = {name, frame.exposure.rootname}
-    listed = None if positions is None else positions.on_frame(names, frame.geometry, chip)
+    names, listed = {name, frame.exposure.rootname}, None
+    if positions is not None:
+        listed = positions.on_frame(names, frame.geometry, frame.exposure, chip)
     dataset, chosen = find_stars(frame, wanted, selection, listed, device)
     dataset.require_a_psf()
 

@@ -43,7 +43,8 @@ class Requests:
     def answer(self, frame: FrameResults) -> None:
         job, wanted = self.job, []
         if self.positions is not None:
-            table = self.positions.on_frame(frame.names, frame.dataset.geometry, job.chip)
+            chips, exposure = frame.dataset.geometry, frame.dataset.exposure
+            table = self.positions.on_frame(frame.names, chips, exposure, job.chip)
             wanted = list(table.iterrows("row", "chip", "x", "y"))
             self.answered.update(int(row) for row in table["row"])
         if not wanted and not job.exports:

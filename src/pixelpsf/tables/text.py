@@ -4,9 +4,12 @@ import codecs
 import csv
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from pixelpsf.errors import InputError
+from pixelpsf.tables.limits import MAX_HEADER, MAX_LINE_LENGTH, MAX_ROWS, require_at_most
+from pixelpsf.tables.sheet import Column, Sheet, find_columns
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,14 +17,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # A spreadsheet's #N/A or #REF! is a bad value, not a comment.
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+"
+_RDB_TYPE = re.compile(r"\d*[NS]", re.I)
+# Lines that name positions, such as a title and then the header, among which we choose.
+_MAX_HEADERS = 10
+
+_Row = tuple[int, list[str]]
 
 
-def decode(raw: bytes) -> list[str]:
-    """The lines of a text file, in UTF-8, UTF-16, UTF-32 or a one-byte code page."""
+def decode(raw: bytes) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a one-byte code page."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -36,76 +44,130 @@ def decode(raw: bytes) -> list[str]:
         )
     if "\0" in text or raw.startswith(b"PK\x03\x04"):
         raise InputError("not a text or FITS table; save a spreadsheet as CSV")
-    return re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def split_lines(text: str) -> list[str]:
+    require_at_most(text.count("\n"), MAX_ROWS, "lines")
+    lines = text.split("\n")
+    require_at_most(max(map(len, lines)), MAX_LINE_LENGTH, "characters in a line")
+    return lines
 
 
 def tidy(cell: str) -> str:
+    if cell.isascii():
+        return cell.strip()
     return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u200b", "").strip()
 
 
-def _split(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
+def _split(lines: list[str], delimiter: str, start: int = 0) -> Iterator[_Row]:
     """Rows of cells with the number of their last line; a quoted cell may span lines."""
+    below: Iterable[str] = islice(lines, start, None)
     if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+        below = (line.replace("\t", " ").strip() for line in below)
+    reader = csv.reader((line + "\n" for line in below), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [(reader.line_num, [tidy(cell) for cell in row]) for row in reader]
+        for row in reader:
+            yield start + reader.line_num, [tidy(cell) for cell in row]
     except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
+        raise InputError(f"line {start + reader.line_num}: {error}") from None
 
 
-def read_columns(
-    lines: list[str], is_header: Callable[[list[str]], bool]
-) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header's cells, and the rows below it with their line numbers.
-
-    The header is the first line that `is_header` accepts; it also settles the delimiter.
-    """
-    for start, line in enumerate(lines):
+def header_lines(lines: list[str]) -> Iterator[tuple[_Row, str]]:
+    """Each line that names a pair of coordinates, with the delimiter under which it does."""
+    for number, line in enumerate(lines[:MAX_HEADER], 1):
         for delimiter in ",;\t| ":
-            header = _split([line.lstrip("# ")], delimiter)[0][1]
-            if not is_header(header):
-                continue
-            below = lines[start + 1 :]
-            rows = [
-                (number + start + 1, cells)
-                for number, cells in _split(below, delimiter)
-                if any(cell.strip("-") for cell in cells)
-                and not _COMMENT.match(cells[0])
-                and cells != header
-            ]
-            for number, cells in rows:
-                if any(cells[len(header) :]):
-                    raise InputError(
-                        f"line {number} has {len(cells)} values under {len(header)} column names; "
-                        "decimal commas need semicolons between the columns"
-                    )
-            return header, [(n, cells + [""] * (len(header) - len(cells))) for n, cells in rows]
-    raise InputError("no header line names the columns x and y, or ra and dec")
+            _, cells = next(_split([line.lstrip("# ")], delimiter))
+            if find_columns(cells):
+                yield (number, cells), delimiter
+                break
 
 
-def decimal_mark(cells: list[tuple[int, str]]) -> str:
+def _is_rule(cells: list[str]) -> bool:
+    return not any(cell.strip("-=:+") for cell in cells)
+
+
+def _body(lines: list[str], header: _Row, delimiter: str) -> tuple[list[str], Iterator[_Row]]:
+    """The units and the rows below a header. VizieR has its units between that and a rule."""
+    start, names = header
+    filled = (row for row in _split(lines, delimiter, start) if any(row[1]))
+    (end, first), (_, second) = (next(filled, (start, [])) for _ in range(2))
+    has_units = bool(second) and _is_rule(second) and not any(map(_NUMBER.match, first))
+    has_types = all(map(_RDB_TYPE.fullmatch, filter(None, first)))
+    rows = (
+        (number, cells)
+        for number, cells in _split(lines, delimiter, end if has_units or has_types else start)
+        if not _is_rule(cells) and not _COMMENT.match(cells[0]) and cells != names
+    )
+    return first if has_units and not _is_rule(first) else [], rows
+
+
+def _choose_header(lines: list[str]) -> tuple[_Row, str]:
+    """A title may name x and y too. The header is the line that best fits the row below it."""
+    best, best_fit = None, -1
+    for header, delimiter in islice(header_lines(lines), _MAX_HEADERS):
+        _, cells = next(_body(lines, header, delimiter)[1], (0, []))
+        found = find_columns(header[1])
+        place = next(found[role] for role in ("x", "ra", "rah") if role in found)
+        numeric = place < len(cells) and bool(_NUMBER.match(cells[place]))
+        fit = numeric + (numeric and len(cells) == len(header[1]))
+        if fit > best_fit:
+            best, best_fit = (header, delimiter), fit
+        if fit == 2:
+            break
+    if best is None:
+        raise InputError("no header line names the columns x and y, or ra and dec")
+    return best
+
+
+def read_delimited(lines: list[str]) -> Sheet:
+    (start, names), delimiter = _choose_header(lines)
+    units, rows = _body(lines, (start, names), delimiter)
+    units += [""] * len(names)
+    found, columns, numbers = find_columns(names), {}, []
+    for role, place in found.items():
+        described = re.compile(rf"#Column\W+{re.escape(names[place])}\W", re.I)  # by VizieR
+        description = next(filter(described.match, lines[:start]), "")
+        columns[role] = Column(names[place], [], units[place], description)
+    for number, cells in rows:
+        if any(cells[len(names) :]):
+            raise InputError(
+                f"line {number} has {len(cells)} values under {len(names)} column names; "
+                "decimal commas need semicolons between the columns"
+            )
+        numbers.append(number)
+        for role, place in found.items():
+            columns[role].cells.append(cells[place] if place < len(cells) else "")
+    return Sheet(names, columns, numbers, "line")
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     """Whether a table's numbers use "." or ",". A table that allows both readings is refused."""
     votes: dict[str, tuple[int, str]] = {}
+    doubtful = None
     for line, cell in cells:
-        marks = [character for character in cell if character in ".,"]
-        if marks and not re.fullmatch(_GROUPED.format(marks[-1]), cell):
-            votes.setdefault(marks[-1], (line, cell))
+        mark = max(".,", key=cell.rfind)
+        if mark in votes or mark not in cell or not cell.strip("."):
+            continue
+        if not re.fullmatch(_GROUPED.format(mark), cell):
+            votes[mark] = line, cell
+        elif mark == ",":
+            doubtful = doubtful or (line, cell)
     if len(votes) == 2:
         line, cell = max(votes.values())
         raise InputError(f"line {line}: {cell!r} mixes decimal points and commas; use one of them")
-    if not votes:
-        for line, cell in cells:
-            if "," in cell:
-                raise InputError(
-                    f"line {line}: the comma in {cell!r} could mark decimals or thousands; "
-                    "write numbers with a decimal point"
-                )
+    if doubtful and not votes:
+        raise InputError(
+            f"line {doubtful[0]}: the comma in {doubtful[1]!r} could mark decimals or thousands; "
+            "write numbers with a decimal point"
+        )
     return next(iter(votes), ".")
 
 
 def parse_number(cell: str, mark: str) -> float | None:
     """The value of a cell whose decimal mark is `mark`; None if it is not a number."""
+    if mark == "." and _NUMBER.fullmatch(cell):
+        return float(cell)
     whole, *fraction = cell.split(mark, 1)
     for separator in ",.' ".replace(mark, ""):
         if re.fullmatch(_GROUPED.format(separator), whole):

@@ -1,0 +1,121 @@
+"""How large a table may be. A small file can unpack to, or declare, far more than it holds."""
+
+import bz2
+import gzip
+import lzma
+import math
+import re
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from xml.parsers import expat
+
+import yaml
+
+from pixelpsf.errors import InputError
+
+MAX_BYTES = 100 * 2**20
+MAX_ROWS = 1_000_000
+MAX_REGIONS = 100_000
+MAX_LINE_LENGTH = 100_000
+# Lines above the rows, XML elements outside them, or FITS extensions.
+MAX_HEADER = 10_000
+_MAX_YAML_NODES = 10 * MAX_HEADER
+# Rows times the widest row: parsers pad every row to that width.
+_MAX_PADDED_BYTES = 2 * MAX_BYTES
+
+_PACKERS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+_VOTABLE_BYTES = {"short": 2, "int": 4, "float": 4, "long": 8, "double": 8, "doubleComplex": 16}
+
+
+def require_at_most(count: float, limit: int, things: str) -> None:
+    if count > limit:
+        raise InputError(f"a position table may have at most {limit:,} {things}")
+
+
+def require_size(rows: int, width: int) -> None:
+    require_at_most(rows, MAX_ROWS, "rows")
+    if max(rows, 1) * width > _MAX_PADDED_BYTES:
+        raise InputError(
+            f"{rows:,} rows of {width:,} bytes are over {_MAX_PADDED_BYTES // 2**20} MB; "
+            "keep only the columns of positions"
+        )
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content, unpacked if it is gzip, bzip2 or xz."""
+    try:
+        with path.open("rb") as stream:
+            start = stream.peek(8)
+            unpack = next((f for magic, f in _PACKERS.items() if re.match(magic, start)), None)
+            raw = (unpack(stream) if unpack else stream).read(MAX_BYTES + 1)  # type: ignore
+    except PermissionError:
+        raise InputError("no permission to read it") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"the file is truncated or corrupt ({error})") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"a position table may be at most {MAX_BYTES // 2**20} MB, unpacked")
+    return raw
+
+
+def check_powers(text: str) -> None:
+    """astropy works out the power of ten in a unit digit by digit."""
+    if power := re.search(r"(?:\*\*|\^|10(?<![\w.]10)[+(]) ?[(+]{0,2}\d{7}", text):
+        raise InputError(f"the power in {power[0]!r} is too large for a unit")
+
+
+def check_yaml(text: str) -> None:
+    """Count the nodes as they would be with every alias written out."""
+    count, unclosed = 0, []
+    sizes: dict[str | None, int] = {}
+    for event in yaml.parse(text, yaml.SafeLoader):
+        count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if isinstance(event, yaml.CollectionStartEvent):
+            unclosed.append((event.anchor, count))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = unclosed.pop()
+            sizes[anchor] = count - start + 1
+        require_at_most(count, _MAX_YAML_NODES, "values in its header")
+
+
+@dataclass
+class _Census:
+    """What a VOTable declares, over all its tables."""
+
+    elements: int = 0
+    rows: int = 0
+    declared_rows: int = 0
+    width: int = 0
+    stream_width: int = 0
+    streamed_rows: float = 0
+    in_stream: bool = False
+
+    def start(self, name: str, attributes: dict[str, str]) -> None:
+        name = name.rpartition(":")[2]
+        self.in_stream = name == "STREAM"
+        self.rows += name == "TR"
+        self.elements += name not in ("TR", "TD")
+        require_at_most(self.elements, MAX_HEADER, "XML elements outside its rows")
+        if name == "TABLE":
+            self.declared_rows += abs(int(attributes.get("nrows", 0)))
+            self.stream_width = 0
+        elif name in ("FIELD", "PARAM"):
+            shape = attributes.get("arraysize", "1")
+            size = math.prod(int(side) for side in shape.split("x") if "*" not in side)
+            size = abs(size) * _VOTABLE_BYTES.get(attributes.get("datatype", ""), 1)
+            self.width += size
+            if name == "FIELD":  # An array of any length starts with a four-byte count.
+                self.stream_width += 4 if "*" in shape else size
+        elif self.in_stream and ("href" in attributes or not self.stream_width):
+            raise InputError("the VOTable's rows or columns are kept elsewhere; save it whole")
+
+    def text(self, text: str) -> None:
+        if self.in_stream:  # base64
+            self.streamed_rows += len(text.strip()) * 3 / 4 / self.stream_width
+
+
+def check_votable(xml: bytes) -> None:
+    census, parser = _Census(), expat.ParserCreate()
+    parser.StartElementHandler, parser.CharacterDataHandler = census.start, census.text
+    parser.Parse(xml, True)
+    require_size(max(census.declared_rows, census.rows + int(census.streamed_rows)), census.width)

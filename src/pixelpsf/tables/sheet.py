@@ -1,0 +1,94 @@
+"""The columns of a table that we use, as text, whatever format they came in."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from astropy.table import Table
+from astropy.time import Time
+
+from pixelpsf.errors import InputError
+
+# As CDS tables split them: hours or signed degrees, minutes and seconds.
+SEXAGESIMAL_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("de-", "ded", "dem", "des")}
+_PARTS = [part for parts in SEXAGESIMAL_PARTS.values() for part in parts]
+# Each role's column names, best first.
+_NAMES = {
+    "x": "x x_fit x_centroid xcentroid xwin_image x_image",
+    "y": "y y_fit y_centroid ycentroid ywin_image y_image",
+    "ra": "ra raj2000 ra_icrs alphawin_j2000 alpha_j2000 x_world radeg raicrs _raj2000",
+    "dec": "dec dej2000 de_icrs deltawin_j2000 delta_j2000 y_world dedeg deicrs _dej2000",
+    "pmra": "pmra pm_ra_cosdec pm_ra",
+    "pmdec": "pmdec pmde pm_dec",
+    "epoch": "ref_epoch refepoch epoch",
+    "chip": "chip ccdchip",
+    "frame": "frame",
+} | {part: part for part in _PARTS}
+_UNIT_IN_NAME = re.compile(r"[(\[]((?:pix|px|deg)\w*|[^()\[\]]{0,20}(?:yr|year)[-*^1]*)[)\]]$")
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    cells: list[str]
+    unit: str = ""
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Attributes:
+    header: every column's name.
+    columns: by role.
+    numbers: each row's, for messages; `counted` says of what.
+    first_pixel: the coordinate of the first pixel's centre.
+    stacked: whether pixels are of the whole detector, with its chips one above the other.
+    """
+
+    header: list[str]
+    columns: dict[str, Column]
+    numbers: Sequence[int]
+    counted: str = "row"
+    first_pixel: float = 0.0
+    stacked: bool = False
+
+
+def column_key(name: str) -> str:
+    """A column's name in lower case, with underscores for spaces and no unit in brackets."""
+    return _UNIT_IN_NAME.sub("", name.casefold()).strip().replace(" ", "_")
+
+
+def unit_in(name: str) -> str:
+    return match[1] if (match := _UNIT_IN_NAME.search(name.casefold())) else ""
+
+
+def find_columns(header: list[str]) -> dict[str, int]:
+    """Each role's place in the header; none at all unless there is a pair of coordinates."""
+    places = {column_key(header[place]): place for place in reversed(range(len(header)))}
+    found = {}
+    for role, names in _NAMES.items():
+        if name := next((name for name in names.split() if name in places), None):
+            found[role] = places[name]
+    pairs = ({"x", "y"}, {"ra", "dec"}, set(_PARTS))
+    return found if any(found.keys() >= pair for pair in pairs) else {}
+
+
+def from_table(table: Table) -> Sheet:
+    columns = {}
+    for role, index in find_columns(table.colnames).items():
+        column, name = table.columns[index], table.colnames[index]
+        if isinstance(column, Time):
+            column = Table.Column(column.jyear)
+        if not isinstance(column, Table.Column) or column.ndim > 1:
+            raise InputError(f"column {name} must have one value a row")
+        unit = "" if column.unit is None else str(column.unit)
+        columns[role] = Column(name, [*map(_text, column.tolist())], unit, column.description or "")
+    if not columns:
+        raise InputError("no columns named x and y, or ra and dec")
+    return Sheet(table.colnames, columns, range(1, len(table) + 1))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    return "" if value is None else str(value).strip()
