@@ -1,7 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
+# What demo-oldest leaves above its lower bound. `make demo-oldest HOLD=` leaves nothing.
+HOLD ?= constraints.txt
+# So that Lightning, kornia, POPPY and wandb run at their lower bounds too.
+TINY_TRAINING := source=optics source.camera=acs_wfc source.n_templates=40 \
+	model.n_templates=128 model.rank=24 model.network.width=4 schedule.epochs=1 \
+	schedule.steps_per_epoch=3 schedule.validation_templates=8 schedule.validation_stars=1
 
-.PHONY: install demo test lint
+.PHONY: install demo demo-oldest test lint
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
@@ -12,6 +19,15 @@ install: .venv/.installed
 demo: install
 	rm -rf outputs/demo
 	$(BIN)/python sample.py
+
+demo-oldest:
+	rm -rf outputs/oldest
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) scripts/lower_bounds.py $(HOLD) > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt \
+		--editable ".[download,sweep,cluster]"
+	PIXELPSF_CACHE=outputs/oldest/cache $(OLDEST)/bin/python sample.py output=outputs/oldest/demo
+	$(OLDEST)/bin/python train.py output=outputs/oldest/prior $(TINY_TRAINING)
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2

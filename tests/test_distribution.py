@@ -4,15 +4,18 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
 from hatchling.builders.wheel import WheelBuilder
+from packaging.requirements import Requirement
 
 import pixelpsf
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
+from scripts.lower_bounds import lower_bounds
 from tests.helpers import ok_rows
 
 ROOT = Path(__file__).parents[1]
@@ -40,6 +43,15 @@ def test_the_wheel_runs_the_demo_from_an_empty_folder(tmp_path):
     assert str(site) in printed
     assert "simulated" in printed
     assert len(ok_rows(empty / "outputs/demo")) == 8
+
+
+def test_the_oldest_demo_pins_all_that_a_user_installs():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pins = dict(pin.split("==") for pin in lower_bounds(project, ["# held", "torch==2.99"]))
+    assert pins["torch"] == "2.99"
+    extras = [project["optional-dependencies"][name] for name in ("download", "sweep", "cluster")]
+    for requirement in map(Requirement, sum(extras, project["dependencies"])):
+        assert pins[requirement.name] in requirement.specifier
 
 
 def test_every_public_name_exists():
