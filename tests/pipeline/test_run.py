@@ -129,6 +129,7 @@ def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(job, tmp_path):
         "a_flt_stdpsf.fits",
         "a_flt_chip1.psf",
     }
+    assert (job.output / "exports/photutils/a_flt/STDPSF_ACSWFC_F814W.fits").exists()
     with pytest.warns(PixelPSFWarning, match="answered another request"):
         outcome = run(replace(later, psf_at=tmp_path / "sky.csv", exports=()))
     assert outcome.failures[0].endswith("no frame of the run holds row 0")

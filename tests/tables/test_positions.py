@@ -91,9 +91,9 @@ def test_a_pointing_error_or_a_stray_row_gets_a_warning(tmp_path, xs, rows):
         assert_places(both_kinds(tmp_path, *xs), [(1, x, 20) for x in xs])
 
 
-def test_another_images_pixels_are_refused_unless_the_sky_is_used(tmp_path):
-    with pytest.raises(InputError, match=r"disagree with RA and Dec .* 40\.0 pixels; remove x"):
-        assert_places(both_kinds(tmp_path, 50), [])
+def test_another_images_pixels_are_named_unless_the_sky_is_used(tmp_path):
+    with pytest.warns(PixelPSFWarning, match=r"disagree with RA and Dec .* 40\.0 pixels; x and y"):
+        assert_places(both_kinds(tmp_path, 50), [(1, 50, 20)])
     assert_places(both_kinds(tmp_path, 50, prefer_sky=True), [(1, 10, 20)])
 
 

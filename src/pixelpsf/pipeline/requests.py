@@ -78,9 +78,8 @@ class Requests:
             layout = frame.library.grid.layout if frame.library else frame.prior.layout
             if layout is not None and layout.detector != frame.dataset.exposure.detector:
                 layout = None
-            write_stdpsf(
-                psf_field, layout, frame.origin, cards, exports / f"{frame.name}_stdpsf.fits"
-            )
+            path = exports / f"{frame.name}_stdpsf.fits"
+            write_stdpsf(psf_field, layout, frame.origin, cards, path, frame.dataset.exposure)
         for chip in psf_field.chips if "psfex" in job.exports else ():
             write_psfex(
                 psf_field, chip, frame.origin, cards, exports / f"{frame.name}_chip{chip}.psf"

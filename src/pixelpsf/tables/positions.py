@@ -25,8 +25,6 @@ from pixelpsf.templates.layout import UPPER_CHIP_ROW
 
 # A listed star is found from this many pixels away.
 _AGREEING_PIXELS = 2.0
-# A header's WCS can be this many arcsec off, while a table's pixels are right.
-_POINTING_ERROR = 1.0
 # hst1pass stacks these cameras' chips as its PSF grids do.
 _STACKED_CAMERAS = ("ACS/WFC", "WFC3/UVIS")
 
@@ -144,25 +142,20 @@ class Positions:
 
     def _check_against_sky(self, placed: Table, chips: _Chips, epoch: float | None) -> None:
         listed = np.radians(self._sky_at(placed["row"].value, epoch)[:2])
-        arcsec, pixels = np.full((2, len(placed)), np.nan)
+        pixels = np.full(len(placed), np.nan)
         for number, geometry in chips.items():
             if scale := geometry.pixel_scale:
                 on = placed["chip"].value == number
                 sky = np.radians(geometry.to_sky(placed["x"].value[on], placed["y"].value[on]))
-                arcsec[on] = np.degrees(angular_separation(*sky, *listed[:, on])) * 3600
-                pixels[on] = arcsec[on] / scale
+                pixels[on] = np.degrees(angular_separation(*sky, *listed[:, on])) * 3600 / scale
         apart, compared = pixels > _AGREEING_PIXELS, np.isfinite(pixels).sum()
-        if not apart.any():
-            return
-        message = (
-            f"{self.name}: x and y disagree with RA and Dec in {apart.sum()} of {compared} rows, "
-            f"by about {np.median(pixels[apart]):.1f} pixels"
-        )
-        if (apart & (arcsec > _POINTING_ERROR)).sum() > compared / 2:
-            raise InputError(
-                f"{message}; remove x and y if they are another image's, or else RA and Dec"
+        # No error: it may be the frame's WCS that is wrong.
+        if apart.any():
+            warn(
+                f"{self.name}: x and y disagree with RA and Dec in {apart.sum()} of {compared} "
+                f"rows, by about {np.median(pixels[apart]):.1f} pixels; x and y were used, so "
+                "remove them if they are another image's"
             )
-        warn(f"{message}; x and y were used")
 
 
 def _epoch_of_wcs(chips: _Chips) -> float | None:
