@@ -31,7 +31,7 @@ def packed(path, pack=gzip.compress):
 
 @pytest.fixture
 def unpacked(monkeypatch):
-    """With a limit of 100,000 pixels, the sizes of all that the unpackers give out."""
+    """With a limit of 100,000 pixels, the sizes of all that is unpacked or skipped."""
     monkeypatch.setattr(layout, "MAX_PIXELS", 100_000)
     sizes = []
     for kind in gzip.GzipFile, bz2.BZ2File, lzma.LZMAFile, zipfile.ZipExtFile:
@@ -40,7 +40,13 @@ def unpacked(monkeypatch):
             sizes.append(len(chunk := read(self, *arguments)))
             return chunk
 
+        def skipped(self, *arguments, seek=kind.seek):
+            before, after = seek(self, 0, io.SEEK_CUR), seek(self, *arguments)
+            sizes.append(max(after - before, 0))
+            return after
+
         monkeypatch.setattr(kind, "read", counted)
+        monkeypatch.setattr(kind, "seek", skipped)
     return sizes
 
 

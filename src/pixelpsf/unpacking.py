@@ -88,7 +88,8 @@ def _with_sound_counts(header: fits.Header) -> fits.Header:
         if _COUNT_CARD.fullmatch(card.keyword):
             bounded = card.keyword.endswith(("NAXIS", "TFIELDS"))
             most = _MOST_AXES_OR_COLUMNS if bounded else math.inf
-            if type(card.value) is not int or not 0 <= card.value <= most:
+            least = 1 if card.keyword.startswith("ZTILE") else 0
+            if type(card.value) is not int or not least <= card.value <= most:
                 raise ValueError(f"{card.keyword} is {card.value!r}")
     if header["BITPIX"] not in (8, 16, 32, 64, -32, -64):
         raise ValueError(f"BITPIX is {header['BITPIX']!r}")

@@ -88,8 +88,9 @@ def _sky_variance(raw: RawChip, good: Array, step: int) -> Mesh:
     left, right = np.s_[::step, :-lag:step], np.s_[::step, lag::step]
     with np.errstate(invalid="ignore"):
         differences = raw.data[right] - raw.data[left]
-    scatter = level_and_scatter(differences, good[left] & good[right], step)[1]
-    if not np.median(scatter.values) > 0:
+    pairs = good[left] & good[right]
+    scatter = level_and_scatter(differences, pairs, step)[1] if pairs.any() else None
+    if scatter is None or not np.median(scatter.values) > 0:
         raise InputError("the sky has no noise to measure; give error=, or read_noise=")
     variance = np.maximum(scatter.values, 0.05 * np.median(scatter.values)) ** 2 / 2
     return replace(scatter, values=variance)

@@ -71,10 +71,18 @@ class Plane:
         for rows in row_blocks(self.shape):
             axes = iter((rows, slice(None)))
             kept = (n != 1 or len(self.stored_shape) == 2 for n in self.stored_shape)
-            block = np.asarray(pixels[tuple(next(axes) if keep else 0 for keep in kept)])
+            block = _sliced(pixels, tuple(next(axes) if keep else 0 for keep in kept))
             if blank is not None and block.dtype.kind in "iu":  # astropy leaves these to us.
                 block = np.where(block == blank + self.cards.get("BZERO", 0), np.nan, block)
             yield rows, block
+
+
+def _sliced(pixels: Any, index: tuple[int | slice, ...]) -> Array:
+    try:
+        return np.asarray(pixels[index])
+    except Exception as error:  # Each of astropy's codecs has its own kinds, some of them private.
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(f"the pixels are corrupt ({cause})") from None
 
 
 @dataclass(frozen=True, eq=False)
