@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from astropy import units
 from scipy import fft, stats
 
 from pixelpsf import InputError, PixelPSFWarning, infer_field, sample_posterior
@@ -104,6 +105,11 @@ def test_draws_are_coherent_and_centred(field):
         field.at(5000, 10, 1)
     with pytest.raises(InputError, match=r"chip must be one of \[1, 2\]"):
         field.at(10, 10)
+
+
+def test_positions_may_be_quantities_or_arrays(field):
+    given = field.at(1000 * units.pix, np.array(900.5), np.array(1))
+    assert np.array_equal(given.psf, field.at(1000, 900.5, 1).psf)
 
 
 def test_a_bright_blend_does_not_drag_the_field(field, cutouts, truth, prior):

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.table import Table
 
+from pixelpsf.arguments import coordinate, plain_number
 from pixelpsf.conventions import Array, Raster
 from pixelpsf.errors import InputError
 from pixelpsf.field.draws import PSFDraws
@@ -51,8 +53,7 @@ class Field(ABC):
     def at(self, x: float, y: float, chip: int | None = None) -> PSFDraws:
         """Draws at a 0-based position in a chip's array. They are centred whatever its fraction."""
         chip, origin = self._chip(chip), (0.0, 0.0)
-        if not np.isfinite([x, y]).all():
-            raise InputError(f"({x}, {y}) is not a position")
+        x, y = coordinate("x", x), coordinate("y", y)
         if self.chips:
             geometry = self.chips[chip]
             origin = geometry.origin
@@ -68,6 +69,7 @@ class Field(ABC):
 
     def at_sky(self, ra: float, dec: float) -> PSFDraws:
         """Draws at an RA and Dec in degrees."""
+        ra, dec = coordinate("ra", ra, units.deg), coordinate("dec", dec, units.deg)
         for chip, geometry in self.chips.items():
             x, y = geometry.to_pixels(np.array([ra], float), np.array([dec], float))
             if geometry.contains(x, y)[0]:
@@ -94,6 +96,7 @@ class Field(ABC):
         return [(x, y) for y in along_y for x in along_x]
 
     def _chip(self, chip: int | None) -> int:
+        chip = plain_number("chip", chip)
         if chip is None and len(self.chips) <= 1:
             chip = next(iter(self.chips), self.default_chip)
         if chip is None or (self.chips and chip not in self.chips):
