@@ -1,81 +1,15 @@
-"""The real Piff, PSFEx and photutils EPSFBuilder, built from our cutouts and masks.
+"""The methods that we are measured against, each with the setting that suits the test best."""
 
-Each builder returns a function from a detector (chip, x, y) to an ePSF on our grid.
-"""
-
-import logging
+import json
 import warnings
 from functools import partial
+from hashlib import sha256
 
 import numpy as np
-from photutils.psf import EPSFBuilder, EPSFStar, EPSFStars
 
-from pixelpsf.baselines.psfex import run_psfex
-from pixelpsf.conventions import FINE, embed
-from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.templates.layout import stacked_position
-
-
-def _sky_subtracted(cutouts, prior, half):
-    """Each star's light, weights, and position from the central pixel, in an odd stamp."""
-    stamp = np.s_[16 - half : 17 + half, 16 - half : 17 + half]
-    for cutout in cutouts:
-        dx, dy, _, sky = Likelihood(cutout).fit(prior.mean_psf)
-        yield (
-            cutout,
-            ((cutout.light - sky) * cutout.good)[stamp],
-            cutout.inverse_error[stamp] ** 2,
-            dx,
-            dy,
-        )
-
-
-def build_piff(cutouts, prior, scale, order, half=8):
-    import galsim
-    import piff
-
-    stars = []
-    for cutout, light, weights, dx, dy in _sky_subtracted(cutouts, prior, half):
-        x, y = map(round, stacked_position(*cutout.detector_position))
-        image, weight = (
-            galsim.Image(a.copy(), xmin=x - half, ymin=y - half, scale=1) for a in (light, weights)
-        )
-        data = piff.StarData(image, galsim.PositionD(x + dx, y + dy), weight=weight)
-        stars.append(piff.Star(data, None))
-    model = piff.PixelGrid(scale=scale, size=int((2 * half - 1) / scale) | 1)
-    psf = piff.SimplePSF(model, piff.BasisPolynomial(order), max_iter=10)
-    logger = logging.getLogger("piff")
-    logger.setLevel(logging.CRITICAL)
-    psf.set_num(None)
-    psf.fit(stars, {0: galsim.PixelScale(1)}, None, logger=logger)
-
-    def at(*place):
-        profile, method = psf.get_profile(*stacked_position(*place))
-        if method != "no_pixel":
-            profile = galsim.Convolve(profile, galsim.Pixel(1))
-        return 16 * embed(profile.drawImage(nx=127, ny=127, scale=0.25, method="no_pixel").array)
-
-    return at
-
-
-def build_epsf(cutouts, prior, oversampling, smoothing, half=8):
-    stars = [
-        EPSFStar(light, weights=weights, cutout_center=(half + dx, half + dy))
-        for _, light, weights, dx, dy in _sky_subtracted(cutouts, prior, half)
-    ]
-    builder = EPSFBuilder(oversampling=oversampling, smoothing_kernel=smoothing, progress_bar=False)
-    epsf, _ = builder(EPSFStars(stars))
-    image = np.nan_to_num(epsf.evaluate(*np.meshgrid(FINE.offsets, FINE.offsets), 1, 0, 0))
-    return lambda *_: image
-
-
-def build_psfex(cutouts, prior, sampling, degree, basis):
-    size = int(31 / sampling) | 1
-    settings = {"PSF_SAMPLING": sampling, "PSF_SIZE": f"{size},{size}", "PSFVAR_DEGREES": degree}
-    return run_psfex(
-        cutouts, prior.mean_psf, prior.norm_radius, 1, settings | {"BASIS_NUMBER": basis}
-    )
-
+from benchmarks.builders import build_epsf, build_piff, build_psfex
+from benchmarks.common import OUTPUT
+from benchmarks.peer_options import PEERS
 
 SETTINGS = {
     "Piff": [
@@ -110,6 +44,19 @@ WIDE_SETTINGS = {
 }
 
 
+def _attempt(peer, setting, build, score):
+    """A model's score, and the model. The score is infinite if the peer fails with this setting."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = build()
+            value = score(model)
+    except (ValueError, RuntimeError) as error:  # Too few stars for this setting.
+        print(f"  {peer} {setting}: {str(error).splitlines()[0]}")
+        return np.inf, None
+    return (value if np.isfinite(value) else np.inf), model
+
+
 def best_of(peer, cutouts, prior, score, wide=False):
     """The lowest score of a peer's settings, the setting, and its model.
 
@@ -117,14 +64,48 @@ def best_of(peer, cutouts, prior, score, wide=False):
     """
     results = []
     for build in SETTINGS[peer] + WIDE_SETTINGS[peer] * wide:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                model = build(cutouts, prior)
-                value = score(model)
-        except (ValueError, RuntimeError) as error:  # Too few stars for this setting.
-            print(f"  {peer} {build.keywords}: {str(error).splitlines()[0]}")
-            continue
+        value, model = _attempt(peer, build.keywords, partial(build, cutouts, prior), score)
         if np.isfinite(value):
             results.append((value, build.keywords, model))
     return min(results, key=lambda result: result[0])
+
+
+def best_score(peer, trial, start=None, only=None, passes=1):
+    """The lowest score that a search finds for one of PEERS on a Trial, and its setting.
+
+    From the peer's usual setting, or `start`, each option (or `only` some) in turn moves along its
+    ladder for as long as the test's own score falls. Scores are stored, and never computed twice.
+    Raises ImportError if the peer is not installed.
+    """
+    build, options = PEERS[peer](trial)
+    path = _folder(trial) / f"{peer.replace(' ', '_')}.json"
+    scores = json.loads(path.read_text()) if path.exists() else {}
+
+    def score(setting):
+        key = ", ".join(f"{name}={value}" for name, value in setting.items())
+        if key not in scores:
+            scores[key], _ = _attempt(peer, key, partial(build, **setting), trial.score)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(scores, indent=1))
+        return scores[key]
+
+    best = start or {name: usual for name, (usual, _) in options.items()}
+    for name in list(only or options) * passes:
+        ladder = options[name][1]
+        rung = ladder.index(best[name])
+        for direction in (ladder[rung + 1 :], ladder[:rung][::-1]):
+            for value in direction:
+                if score(best) < score(best | {name: value}):
+                    break
+                best = best | {name: value}
+            if best[name] != ladder[rung]:
+                break
+    return score(best), best
+
+
+def _folder(trial):
+    """Named after the stars' pixels, so that other stars or another noise model start afresh."""
+    stars = [*trial.given, *(star.cutout for star in trial.unseen)]
+    planes = [(star.light, star.inverse_error) for star in stars]
+    digest = sha256(np.array(planes).tobytes()).hexdigest()[:8]
+    return OUTPUT / "unseen" / trial.name.split(".")[0] / f"peers_{len(trial.given)}_{digest}"

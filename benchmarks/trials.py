@@ -1,0 +1,115 @@
+"""Real stars split into those that a method is given and those that it must predict."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from benchmarks.common import OUTPUT, reference
+from benchmarks.real_images import WEIGHTS
+from pixelpsf import load_prior
+from pixelpsf.frames.calibration import read_frame
+from pixelpsf.frames.cutout import SATURATED
+from pixelpsf.frames.dataset import read_dataset, write_dataset
+from pixelpsf.frames.options import Calibration
+from pixelpsf.inference.forward import star_jacobian, star_model
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.pipeline.stars import find_stars
+from pixelpsf.prior.storage import save_prior
+from pixelpsf.stars.selection import Selection
+
+# Every real image with ten or more stars, and its library ePSF if it has one.
+IMAGES = {
+    "iebc16udq_edited_flt.fits": "PSFSTD_WFC3IR_F160W.fits",
+    "j8bt06nyq_crflagged_flt.fits": None,
+    "viking_z.fits": None,
+    "emmi.fits": None,
+    "eso085.fit": None,
+}
+# The field was not developed on these.
+BLIND = ("emmi.fits", "eso085.fit")
+N_UNSEEN = 10
+FLOOR = 0.01
+WORST_PIXELS = 2
+# An unseen star is unsaturated, and has this share of its central pixels unmasked.
+USABLE_SHARE = 0.9
+
+
+@cache
+def vetted(name):
+    """An image's dataset and prior, as a run with no options finds them. They are stored."""
+    folder = OUTPUT / "unseen" / name.split(".")[0]
+    if not (folder / "stars.fits").exists():
+        weight = reference(WEIGHTS[name]) if name in WEIGHTS else None
+        frame = read_frame(reference(name), Calibration(weight=weight))
+        dataset, prior = find_stars(frame, "auto", Selection())
+        save_prior(prior, folder / "prior.safetensors")
+        write_dataset(dataset, folder / "stars.fits")
+    return read_dataset(folder / "stars.fits"), load_prior(folder)
+
+
+@dataclass
+class Unseen:
+    """A star's central 11x11 pixels, with their sky and photon noise and a floor of 1%."""
+
+    cutout: object
+    start: np.ndarray
+
+    def __post_init__(self):
+        cutout = self.cutout
+        self.used = cutout.good & cutout.raster.central
+        self.data = Likelihood(cutout).target[self.used]
+        floor = FLOOR * (self.data - self.start[3])
+        self.error = np.sqrt((cutout.variance - cutout.floor_variance)[self.used] + floor**2)
+
+    def fit(self, psf, weights=1.0):
+        """(dx, dy, flux, sky), and the residuals in units of the error."""
+        raster, scale = self.cutout.raster, weights / self.error
+
+        def residuals(parameters):
+            return (star_model(psf, parameters, raster=raster)[self.used] - self.data) * scale
+
+        def jacobian(parameters):
+            return star_jacobian(psf, parameters, raster=raster)[self.used] * scale[:, None]
+
+        best = least_squares(residuals, self.start, jacobian, method="lm", x_scale="jac").x
+        return best, (self.data - star_model(psf, best, raster=raster)[self.used]) / self.error
+
+    def kept(self, residuals):
+        return np.abs(residuals).argsort().argsort() < len(residuals) - WORST_PIXELS
+
+    def chi2(self, psf):
+        _, residuals = self.fit(np.asarray(psf, float))
+        return np.mean(residuals[self.kept(residuals)] ** 2)
+
+
+def _whole(cutout):
+    central = cutout.mask[cutout.raster.central]
+    return not (central & SATURATED).any() and np.mean(central == 0) >= USABLE_SHARE
+
+
+class Trial:
+    """Every second one of an image's twenty brightest whole stars is unseen; `split` says which.
+
+    The `n_given` brightest of the others are given, or all of them.
+    """
+
+    def __init__(self, name, n_given=None, split=0):
+        self.name, self.library = name, IMAGES[name]
+        self.dataset, self.prior = vetted(name)
+        flux, cutouts = self.dataset.candidates["flux"], self.dataset.cutouts
+        stars = [cutouts[row] for row in sorted(cutouts, key=lambda row: -flux[row])]
+        whole = [cutout for cutout in stars if _whole(cutout)]
+        unseen = whole[split : 2 * N_UNSEEN : 2]
+        self.given = [cutout for cutout in stars if cutout not in unseen][:n_given]
+        self.unseen = [Unseen(cutout, self._start(cutout)) for cutout in unseen]
+
+    def _start(self, cutout):
+        central = replace(cutout, mask=~(cutout.good & cutout.raster.central))
+        return Likelihood(central).fit(self.prior.mean_psf)
+
+    def score(self, model):
+        """The geometric mean chi-square a pixel, for a function from (chip, x, y) to an ePSF."""
+        chi2 = [star.chi2(model(*star.cutout.detector_position)) for star in self.unseen]
+        return float(np.exp(np.mean(np.log(chi2))))

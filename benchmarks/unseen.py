@@ -1,0 +1,62 @@
+"""Real bright stars that no method was given, predicted by ours and by each peer at its best."""
+
+from benchmarks.common import options, show
+from benchmarks.field import mean_of
+from benchmarks.peer_options import PEERS
+from benchmarks.peers import best_score
+from benchmarks.trials import BLIND, IMAGES, Trial
+from pixelpsf.field.joint import joint_field
+
+FEW_STARS = dict.fromkeys(IMAGES, 20) | {"iebc16udq_edited_flt.fits": 15}
+# With many stars these peers start from their best setting for few, and search only these options.
+WITH_MANY_STARS = {
+    "library": (),
+    "Piff": ("order",),
+    "PSFEx": ("degree",),
+    "EPSFBuilder": ("oversampling", "stars"),
+}
+
+
+def search(peer, trial, **how):
+    """A peer's best score and setting, or an empty cell."""
+    if peer == "library" and not trial.library:
+        return "", None
+    try:
+        score, setting = best_score(peer, trial, **how)
+    except ImportError as error:
+        print(f"  {peer} is not installed: {error}", flush=True)
+        return "", None
+    print(f"  {trial.name}, {len(trial.given)} stars: {peer} {score:.3f} {setting}", flush=True)
+    return score, setting
+
+
+def row(trial, scores, ours):
+    label = trial.name.split(".")[0] + " (blind)" * (trial.name in BLIND)
+    cells = {"image": label, "stars": len(trial.given)} | dict.fromkeys(PEERS, "") | scores
+    if ours:
+        field = joint_field(trial.given, trial.prior, trial.dataset.geometry)
+        cells["pixelpsf"] = trial.score(mean_of(field))
+    return cells
+
+
+def rows_of(name, arguments):
+    few, many = Trial(name, FEW_STARS[name]), Trial(name, arguments.most_stars)
+    scores, settings = {}, {}
+    for peer in arguments.peers:
+        scores[peer], settings[peer] = search(peer, few, passes=arguments.passes)
+    yield row(few, scores, arguments.ours)
+    if len(many.given) > len(few.given):
+        scores = {
+            peer: search(peer, many, start=settings[peer], only=only, passes=arguments.passes)[0]
+            for peer, only in WITH_MANY_STARS.items()
+            if peer in arguments.peers
+        }
+        yield row(many, scores, arguments.ours)
+
+
+if __name__ == "__main__":
+    arguments, _ = options(
+        __doc__, images=list(IMAGES), peers=list(PEERS), ours=1, most_stars=60, passes=1
+    )
+    rows = [row for name in arguments.images for row in rows_of(name, arguments)]
+    show(f"Chi2 a pixel on unseen stars, with at most {arguments.most_stars} given", rows)
