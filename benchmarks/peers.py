@@ -73,9 +73,9 @@ def best_of(peer, cutouts, prior, score, wide=False):
 def best_score(peer, trial, start=None, only=None, passes=1):
     """The lowest score that a search finds for one of PEERS on a Trial, and its setting.
 
-    From the peer's usual setting, or `start`, each option (or `only` some) in turn moves along its
-    ladder for as long as the test's own score falls. Scores are stored, and never computed twice.
-    Raises ImportError if the peer is not installed.
+    From the peer's usual setting, changed by `start`, each option (or `only` some) in turn moves
+    along its ladder for as long as the test's own score falls. Scores are stored, and never
+    computed twice. Raises ImportError if the peer is not installed.
     """
     build, options = PEERS[peer](trial)
     path = _folder(trial) / f"{peer.replace(' ', '_')}.json"
@@ -89,7 +89,7 @@ def best_score(peer, trial, start=None, only=None, passes=1):
             path.write_text(json.dumps(scores, indent=1))
         return scores[key]
 
-    best = start or {name: usual for name, (usual, _) in options.items()}
+    best = {name: usual for name, (usual, _) in options.items()} | (start or {})
     for name in list(only or options) * passes:
         ladder = options[name][1]
         rung = ladder.index(best[name])

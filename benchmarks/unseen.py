@@ -8,6 +8,8 @@ from benchmarks.trials import BLIND, IMAGES, Trial
 from pixelpsf.field.joint import joint_field
 
 FEW_STARS = dict.fromkeys(IMAGES, 20) | {"iebc16udq_edited_flt.fits": 15}
+# A search from the usual setting can miss a far better one, so a second starts from here.
+SECOND_START = {"EPSFBuilder": {"oversampling": 3, "stars": 5, "fit_shape": 11}}
 # With many stars these peers start from their best setting for few, and search only these options.
 WITH_MANY_STARS = {
     "library": (),
@@ -17,15 +19,16 @@ WITH_MANY_STARS = {
 }
 
 
-def search(peer, trial, **how):
+def search(peer, trial, starts, **how):
     """A peer's best score and setting, or an empty cell."""
     if peer == "library" and not trial.library:
         return "", None
     try:
-        score, setting = best_score(peer, trial, **how)
+        found = [best_score(peer, trial, start, **how) for start in starts]
     except ImportError as error:
         print(f"  {peer} is not installed: {error}", flush=True)
         return "", None
+    score, setting = min(found, key=lambda result: result[0])
     print(f"  {trial.name}, {len(trial.given)} stars: {peer} {score:.3f} {setting}", flush=True)
     return score, setting
 
@@ -43,11 +46,12 @@ def rows_of(name, arguments):
     few, many = Trial(name, FEW_STARS[name]), Trial(name, arguments.most_stars)
     scores, settings = {}, {}
     for peer in arguments.peers:
-        scores[peer], settings[peer] = search(peer, few, passes=arguments.passes)
+        starts = [{}, SECOND_START.get(peer, {})]
+        scores[peer], settings[peer] = search(peer, few, starts, passes=arguments.passes)
     yield row(few, scores, arguments.ours)
     if len(many.given) > len(few.given):
         scores = {
-            peer: search(peer, many, start=settings[peer], only=only, passes=arguments.passes)[0]
+            peer: search(peer, many, [settings[peer]], only=only, passes=arguments.passes)[0]
             for peer, only in WITH_MANY_STARS.items()
             if peer in arguments.peers
         }
