@@ -8,11 +8,14 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from hatchling.builders.wheel import WheelBuilder
 from packaging.requirements import Requirement
 
 import pixelpsf
+from pixelpsf.frames.dataset import read_dataset
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from scripts.lower_bounds import lower_bounds
@@ -24,12 +27,16 @@ FORMAT_1 = ROOT / "tests" / "format_1"
 # Two simulated frames, each with a small prior of its own; one is wide, smoothed, and in MJy/sr on
 # a sloping sky. Never regenerate it.
 FORMAT_2 = ROOT / "tests" / "format_2"
+# One star, with a dated dataset and a prior whose network serves any base; and what that network
+# made of one input. Never regenerate it.
+FORMAT_3 = ROOT / "tests" / "format_3"
 
 
 def test_the_wheel_runs_the_demo_from_an_empty_folder(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
     assert (site / "pixelpsf/results/report.html").exists()
+    assert (site / "pixelpsf/data/any_base/network.safetensors").exists()
     assert (site / "pixelpsf/conf/train/model/unet.yaml").exists()
     (empty := tmp_path / "empty").mkdir()
     code = "import pixelpsf.commands.sample as command; print(command.__file__); command.main()"
@@ -90,3 +97,12 @@ def test_format_2_results_cutouts_and_priors_still_open(tmp_path):
         assert stored.oversampling == field.at(30, 30).oversampling == oversampling
     assert (posterior.background.shape, posterior.cutout.correlation.ndim) == ((2, 64, 64), 2)
     assert field.noise.correlation > 0.5
+
+
+def test_format_3_cutouts_and_priors_still_open():
+    prior = pixelpsf.load_prior(FORMAT_3)
+    noisy, sigma = prior.base.variances.sqrt()[None], torch.full((1,), 10.0)
+    denoised = prior.denoiser.denoise_coefficients(noisy, sigma).numpy()
+    assert denoised == pytest.approx(np.load(FORMAT_3 / "denoised.npy"), rel=1e-3, abs=1e-4)
+    dataset = read_dataset(FORMAT_3 / "cutouts/star_flt.fits")
+    assert (int(dataset.exposure.epoch), len(dataset.cutouts)) == (2023, 1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy import linalg
+from scipy import linalg, stats
 
 from pixelpsf import Sampler, sample_posterior
 from pixelpsf.inference.forward import axis_matrix, render, star_model
@@ -14,8 +14,10 @@ from pixelpsf.inference.linear import LinearProblem, settle
 from pixelpsf.inference.moment import sample_gaussian, sample_moment
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import ConvolvedLikelihood, integrate
+from pixelpsf.inference.placement import Placement, draw_placement
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.unet import Architecture
 from pixelpsf.simulation.stars import simulate_star
 from tests.helpers import analytic_psf
 
@@ -81,11 +83,42 @@ def test_gaussian_and_moment_match_the_closed_form(oracle, gaussian_prior, level
     with torch_has_the_cores():
         noise = Noise(levels)
         z = (
-            sample_moment(prior, problem, 2000, levels, noise)
+            sample_moment(prior, problem, Placement.central(prior, 2000), levels, noise)
             if levels
             else sample_gaussian(problem, 2000, noise)
         )
-    assert_distributed_as(prior.base.project(z).numpy(), mean[:-4], covariance[:-4, :-4])
+    coefficients = prior.base.project(z) if plain else z
+    assert_distributed_as(coefficients.numpy(), mean[:-4], covariance[:-4, :-4])
+
+
+@pytest.mark.parametrize("severity", [0.4, 1.5])
+def test_a_placed_prior_has_the_closed_forms_evidence_and_draws(oracle, gaussian_prior, severity):
+    problem, centres = oracle[0], gaussian_prior.field_coefficients[[0, 50]]
+    design, data = problem.design.numpy(), problem.data.numpy()
+    before = severity**2 * np.diag(problem.variances)
+    spread = design @ before @ design.T + np.eye(len(data))
+    misses = data - centres.numpy() @ design.T
+    evidence = stats.multivariate_normal(
+        cov=stats.Covariance.from_cholesky(np.linalg.cholesky(spread))
+    )
+    expected = evidence.logpdf(misses) - stats.norm.logpdf(data).sum()
+    assert problem.log_evidence(centres, severity).numpy() == pytest.approx(expected, abs=0.01)
+
+    gain = linalg.solve(spread, design @ before).T
+    placement = Placement(centres[:1].expand(2000, -1), torch.full((2000,), severity))
+    with torch_has_the_cores():
+        draws = sample_moment(gaussian_prior, problem, placement, 3, Noise(0)).numpy()
+    mean = centres[0].numpy() + gain @ misses[0]
+    assert_distributed_as(draws, mean, before - gain @ design @ before)
+
+
+def test_a_star_finds_its_place_in_the_library(gaussian_prior, rng):
+    prior = gaussian_prior.with_network(Architecture(width=1, depth=1, any_base=True))
+    plane = prior.field_coefficients[0]
+    cutout, _ = simulate_star(prior.psf_from(plane), 1e6, rng)
+    placement = draw_placement(prior, Sampler().problem(cutout, prior), 50, Noise(0))
+    assert placement.severities.median() == 0.25
+    assert (placement.centres.median(0).values - plane).norm() < 0.5 * plane.norm()
 
 
 def test_position_flux_and_sky_are_marginalised(oracle, star, gaussian_prior):

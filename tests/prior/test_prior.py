@@ -104,7 +104,7 @@ def test_bad_prior_files_are_refused(tmp_path):
     torch.save({"weights": torch.ones(1)}, tmp_path / "pickle")
     save_file({"a": torch.ones(1)}, tmp_path / "foreign")
     save_file(
-        {"a": torch.ones(1)}, tmp_path / "new", {"pixelpsf": json.dumps({"format_version": 3})}
+        {"a": torch.ones(1)}, tmp_path / "new", {"pixelpsf": json.dumps({"format_version": 99})}
     )
     causes = {"cut": "corrupt", "pickle": "corrupt", "foreign": "not a pixelpsf prior"}
     for name, cause in (causes | {"new": "upgrade pixelpsf", "absent": "no such prior"}).items():

@@ -69,6 +69,6 @@ def test_a_cutout_dataset(seed, n, text):
 
 def test_a_newer_format_is_refused(tmp_path, rng):
     write_dataset(random_dataset(rng, 1, ""), path := tmp_path / "cutouts.fits")
-    fits.setval(path, "FORMATV", value=3)
-    with pytest.raises(InputError, match="format 3 is newer"):
+    fits.setval(path, "FORMATV", value=99)
+    with pytest.raises(InputError, match="format 99 is newer"):
         read_dataset(path)

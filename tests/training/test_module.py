@@ -1,20 +1,22 @@
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.unet import Architecture
 from pixelpsf.templates.sources import from_files
-from pixelpsf.training.data import TemplateData
+from pixelpsf.training.base import augmented
+from pixelpsf.training.course import Lesson
+from pixelpsf.training.data import Batches
 from pixelpsf.training.module import ScoreModule, denoising_loss
 from pixelpsf.training.settings import Schedule, TrainingSettings
 
-SCHEDULE = Schedule(batch_size=2)
+SCHEDULE = Schedule()
 PLAIN = Architecture(width=4, depth=2, unshuffle=8, gaussian_base=False)
-NETWORKS = [PLAIN, replace(PLAIN, gaussian_base=True)]
+NETWORKS = [PLAIN, replace(PLAIN, gaussian_base=True), Architecture(4, 2, any_base=True)]
 
 
 class SinglePrecision(TorchDispatchMode):
@@ -27,27 +29,29 @@ class SinglePrecision(TorchDispatchMode):
 
 
 def module_of(prior, network):
-    return ScoreModule(replace(prior, denoiser=Denoiser(prior.base, network)), SCHEDULE)
+    return ScoreModule(prior.with_network(network).denoiser.network, SCHEDULE)
 
 
 @pytest.fixture(scope="module")
-def batch(grid_file):
-    data = TemplateData(from_files(grid_file), TrainingSettings(schedule=SCHEDULE))
-    return next(iter(data.val_dataloader()))
+def batch(gaussian_prior, grid_file):
+    draw = partial(augmented, from_files(grid_file), TrainingSettings())
+    return Batches([Lesson(gaussian_prior, draw)], 2, [0], range(1))[0][0]
 
 
 @pytest.mark.parametrize("network", NETWORKS)
 def test_a_step_reaches_every_parameter_in_single_precision(gaussian_prior, batch, network):
     module = module_of(gaussian_prior, network)
     with SinglePrecision():
-        denoising_loss(module.denoiser, [part.clone() for part in batch]).backward()
+        denoiser = module.completing(gaussian_prior).denoiser
+        denoising_loss(denoiser, [part.clone() for part in batch]).backward()
     assert [name for name, weights in module.named_parameters() if weights.grad is None] == []
 
 
 def test_stars_are_scored_off_an_accelerator_that_lacks_float64(gaussian_prior, monkeypatch):
     monkeypatch.setattr(ScoreModule, "device", torch.device("mps"))
     monkeypatch.setattr(Prior, "to", lambda _, device: device)
-    assert module_of(gaussian_prior, PLAIN).prior == "cpu"
+    monkeypatch.setattr(ScoreModule, "completing", lambda _, gaussian: gaussian)
+    assert module_of(gaussian_prior, PLAIN).for_sampling(gaussian_prior) == "cpu"
 
 
 def test_a_checkpoint_with_an_unused_head_resumes(gaussian_prior, batch):
@@ -55,7 +59,7 @@ def test_a_checkpoint_with_an_unused_head_resumes(gaussian_prior, batch):
     unused = torch.nn.Linear(256, 1)
     parameters = [*old.parameters()]
     optimizer = torch.optim.AdamW([*parameters[:5], *unused.parameters(), *parameters[5:]])
-    denoising_loss(old.denoiser, batch).backward()
+    denoising_loss(old.completing(gaussian_prior).denoiser, batch).backward()
     optimizer.step()
     checkpoint = {"optimizer_states": [optimizer.state_dict()]}
 

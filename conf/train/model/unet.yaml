@@ -9,4 +9,5 @@ network:
   blocks: 1  # residual blocks a level
   unshuffle: 4  # the finest level is 128 / this across
   gaussian_base: true  # false: a plain score model
+  any_base: false  # true: see any_base.yaml
   dense_modes: 128  # leading coefficients of the base that the dense path sees

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from pixelpsf.conventions import FINE, Array, Raster
 from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.storage import shipped_network
 from pixelpsf.templates.augment import Augmentation
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.generic import from_fwhm
@@ -24,8 +25,9 @@ from pixelpsf.templates.widths import FWHM_RANGE, centring_window_for, grain_for
 from pixelpsf.training.base import examples_of, fit_base
 from pixelpsf.training.settings import Model, TrainingSettings
 
-# Part of the cache's key: raise it with any change to what a recipe builds, or to the pack.
-BUILDER_VERSION = 9
+# Part of the cache's key: raise it with any change to what a recipe builds, to the pack, or to
+# the shipped network.
+BUILDER_VERSION = 10
 
 _HIGHEST_RANK, _BROAD_MODES, _DRAWS_A_MODE = 480, 80, 4
 _N_TEMPLATES, _N_BATCHES = 768, 24
@@ -184,15 +186,25 @@ def _model(raster: Raster, augmentation: Augmentation) -> Model:
     return Model(n_templates=_DRAWS_A_MODE * rank, rank=rank)
 
 
+def ingredients(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
+    """What the recipe's base is fitted to, and how."""
+    templates, augmentation = recipe.templates(), recipe.augmentation()
+    return templates, TrainingSettings(_model(templates.raster, augmentation), augmentation)
+
+
 def build(recipe: Recipe) -> Prior:
-    """The recipe's Gaussian prior. It is made on one thread, since sums round by their order."""
+    """The recipe's base, with the shipped network.
+
+    It is fitted on one thread, since sums round by their order.
+    """
     threads = torch.get_num_threads()
     try:
         with threadpool_limits(1):
             torch.set_num_threads(1)
-            templates, augmentation = recipe.templates(), recipe.augmentation()
-            settings = TrainingSettings(_model(templates.raster, augmentation), augmentation)
+            templates, settings = ingredients(recipe)
             prior, examples = fit_base(templates, settings), examples_of(templates, settings)
     finally:
         torch.set_num_threads(threads)
-    return replace(prior, examples=examples, provenance=describe(recipe))
+    return replace(
+        prior.with_network(shipped_network()), examples=examples, provenance=describe(recipe)
+    )

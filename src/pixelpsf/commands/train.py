@@ -15,7 +15,7 @@ def run(config: DictConfig) -> float:
     """Train one prior, and return its score for a sweeper to minimise."""
     # Imported late, so that --help is quick.
     from pixelpsf.machine import reuse_freed_memory
-    from pixelpsf.prior.storage import PRIOR_FILE
+    from pixelpsf.training.course import Course, TemplateCourse
     from pixelpsf.training.fit import is_first_process, reserved, train
     from pixelpsf.training.settings import TrainingSettings
 
@@ -35,14 +35,15 @@ def run(config: DictConfig) -> float:
             seed=config.seed,
         )
         tracking = Tracking(**config.wandb) if is_first_process() else Tracking("disabled")
-        templates = build(config.source)
+        source = build(config.source)
+        course = source if isinstance(source, Course) else TemplateCourse(source)
         resume = config.resume and Path(config.resume).expanduser()
         if is_first_process():
-            say(f"{len(templates.images)} templates, {templates.held_out.sum()} of them held out")
+            say(str(course))
         with reserved(output), tracking.run("train", output, plain(config)) as tracked:
-            score = train(templates, settings, output, plain(config.trainer), resume, tracked)
-        if is_first_process():
-            say(f"Score {score:.3f} (lower is better). Prior: {output / PRIOR_FILE}")
+            score, path = train(course, settings, output, plain(config.trainer), resume, tracked)
+        if path is not None:
+            say(f"Score {score:.3f} (lower is better). {path.stem.capitalize()}: {path}")
     return score
 
 

@@ -25,7 +25,7 @@ from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.frames.noise import NoiseSummary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # More stars than this add next to nothing to a field, except time and memory.
 AMPLE_STARS = 300
 _KIND = "cutouts"

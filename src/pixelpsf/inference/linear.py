@@ -66,6 +66,12 @@ class LinearProblem:
         """What changes of the PSF (n, 128, 128) add to `data`."""
         return self.observe_pixels(self.rows @ change @ self.columns)
 
+    def slope(self, guess: Tensor) -> Tensor:
+        """Of the log likelihood, at coefficients (n, rank) or standardised PSFs (n, 128, 128)."""
+        if guess.ndim == 2:
+            return self.data @ self.design - guess.double() @ self.information
+        return (self.data - self.observe(self.prior.base.scale * guess)) @ self.design
+
     def beyond(self, psf: Array) -> Tensor:
         """`data` for deviations from this PSF, in place of the base's mean."""
         expected = torch.from_numpy(psf).float().to(self.prior.device)
@@ -92,6 +98,14 @@ class LinearProblem:
     @cached_property
     def mean(self) -> Tensor:
         return torch.cholesky_solve((self.data @ self.design)[:, None], self.cholesky)[:, 0]
+
+    def log_evidence(self, centres: Tensor, width: float) -> Tensor:
+        """(k,), but for a constant, of priors that are the base at this width about `centres`."""
+        variances, slopes = width**2 * self.variances, self.slope(centres)
+        root = torch.linalg.cholesky(self.information + torch.diag(1 / variances))
+        gained = torch.linalg.solve_triangular(root, slopes.T, upper=False).square().sum(0)
+        fit = ((self.data @ self.design + slopes) * centres).sum(1)
+        return (fit + gained - variances.log().sum()) / 2 - root.diagonal().log().sum()
 
     def likely_variance(self, images: Array) -> tuple[float, float]:
         """The most likely variance of the weights of extra light, `images` (k, size, size).

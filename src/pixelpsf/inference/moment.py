@@ -1,4 +1,6 @@
-"""The `gaussian` and `moment` samplers. Both return standardised PSFs (n, 128, 128)."""
+"""The `gaussian` and `moment` samplers."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -7,58 +9,83 @@ from torch import Tensor
 from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.placement import Placement
 from pixelpsf.prior.prior import Prior
 
 # Draws that pass through the network together; more would only take memory.
 BATCH = 32
 
 
+@dataclass(frozen=True, eq=False)
+class GaussianPosterior:
+    """What any evidence makes of the base's coefficients, had they a prior of these `variances`."""
+
+    mean: Tensor
+    precision: Tensor
+    variances: Tensor
+
+    @property
+    def information(self) -> Tensor:
+        return self.precision - torch.diag(1 / self.variances)
+
+    def slope(self, guess: Tensor) -> Tensor:
+        """Of the log likelihood: the posterior's, less the prior's."""
+        return (self.mean - guess) @ self.precision + guess / self.variances
+
+
 def sample_gaussian(problem: LinearProblem, n: int, noise: Noise) -> Tensor:
-    """Exact draws from the posterior under the Gaussian base."""
+    """Exact draws of the coefficients (n, rank) from the posterior under the Gaussian base."""
     unit = noise(n, len(problem.mean)).double()
     scatter = torch.linalg.solve_triangular(problem.cholesky, unit, upper=False, left=False)
-    return problem.prior.base.expand((problem.mean + scatter).float())
+    return (problem.mean + scatter).float()
 
 
 def sample_moment(
-    prior: Prior, problem: LinearProblem | None, n: int, levels: int, noise: Noise
+    prior: Prior,
+    evidence: LinearProblem | GaussianPosterior | None,
+    placement: Placement,
+    levels: int,
+    noise: Noise,
 ) -> Tensor:
-    """Draws from the posterior, or from the prior if there is no `problem`.
+    """A draw for each placement: from the posterior, or from the prior if there is no `evidence`.
+
+    They are the base's coefficients (n, rank), or a plain score model's standardised images.
 
     At each noise level, `p(z | x) = N(D(x), (C^-1 + sigma^-2)^-1)` is conditioned on the data, `z`
     is drawn from it, and `x` steps to the next level along the Gaussian bridge. This is exact for
-    a Gaussian prior. The conditional precision is `P + sigma^-2`, with `P` that of the base's
-    posterior, so one eigendecomposition serves every level and draw.
+    a Gaussian prior. Draws of one severity share their conditional precision.
     """
-    denoiser, base = prior.denoiser, prior.base
-    precision = torch.diag(1 / base.variances.double()) if problem is None else problem.precision
-    eigenvalues, vectors = torch.linalg.eigh(precision)
-    sigmas = np.geomspace(denoiser.sigma_max, denoiser.sigma_min, levels).tolist()
+    denoiser, base, severities = prior.denoiser, prior.base, placement.severities
+    information = None if evidence is None else evidence.information
     # A plain score model works on images; otherwise nothing leaves the base's coefficients.
     plain = denoiser.plain
-    shape = (PSF_SIZE, PSF_SIZE) if plain else (base.rank,)
+    shape = (len(severities), *((PSF_SIZE, PSF_SIZE) if plain else (base.rank,)))
     denoise = denoiser if plain else denoiser.denoise_coefficients
 
+    def placed(z: Tensor) -> Tensor:
+        return z if plain else placement.centres + severities[:, None] * z
+
     def condition(guess: Tensor, sigma: float) -> Tensor:
-        variances = 1 / (eigenvalues + sigma**-2)
-        # A symmetric square root, so that draws do not depend on the signs of the eigenvectors.
-        step = noise(len(guess), base.rank).double() @ vectors * variances.sqrt()
-        if problem is not None:
-            seen = (
-                problem.observe(base.scale * guess) if plain else guess.double() @ problem.design.T
+        step = noise(len(guess), base.rank).double()
+        pull = torch.zeros_like(step) if evidence is None else evidence.slope(placed(guess))
+        for severity in severities.unique().double():
+            precision = torch.diag(1 / base.variances.double() + sigma**-2)
+            if information is not None:
+                precision += severity**2 * information
+            root, rows = torch.linalg.cholesky(precision), severities == severity
+            half = torch.linalg.solve_triangular(
+                root.T, severity * pull[rows], upper=True, left=False
             )
-            step += (problem.data - seen) @ problem.design @ vectors * variances
-        step = (step @ vectors.T).float()
-        return guess + (base.expand(step) if plain else step)
+            step[rows] = torch.linalg.solve_triangular(
+                root, half + step[rows], upper=False, left=False
+            )
+        return guess + (base.expand(step.float()) if plain else step.float())
 
-    def chain(size: int) -> Tensor:
-        z = condition(torch.zeros(size, *shape, device=prior.device), np.inf)
-        x, previous = z, np.inf
-        for sigma in sigmas:
-            kept = (sigma / previous) ** 2
-            x = z + kept * (x - z) + sigma * (1 - kept) ** 0.5 * noise(size, *shape)
-            z = condition(denoise(x, torch.full((size,), sigma, device=prior.device)), sigma)
-            previous = sigma
-        return z if plain else base.expand(z)
-
-    return torch.cat([chain(min(BATCH, n - start)) for start in range(0, n, BATCH)])
+    z = condition(torch.zeros(shape, device=prior.device), np.inf)
+    x, previous = z, np.inf
+    for sigma in np.geomspace(denoiser.sigma_max, denoiser.sigma_min, levels).tolist():
+        kept, level = (sigma / previous) ** 2, torch.full((1,), sigma, device=prior.device)
+        x = z + kept * (x - z) + sigma * (1 - kept) ** 0.5 * noise(*shape)
+        z = condition(torch.cat([denoise(part, level) for part in x.split(BATCH)]), sigma)
+        previous = sigma
+    return placed(z)

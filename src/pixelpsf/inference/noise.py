@@ -17,3 +17,17 @@ class Noise:
 
     def __call__(self, *shape: int) -> Tensor:
         return torch.from_numpy(self.rng.standard_normal(shape, np.float32)).to(self.device)
+
+
+def balanced(draws: Tensor) -> Tensor:
+    """Normal draws (n, ...) of zero mean, made to sum to zero. Each is still distributed as it was.
+
+    The mean of what they scatter is then exact, where it would be off by 18% of the spread in 32.
+    """
+    n = len(draws)
+    return (draws - draws.mean(0)) * (n / (n - 1)) ** 0.5 if n > 1 else draws
+
+
+class BalancedNoise(Noise):
+    def __call__(self, *shape: int) -> Tensor:
+        return balanced(super().__call__(*shape))

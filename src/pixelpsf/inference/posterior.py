@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, require_choice, require_range
@@ -15,6 +16,7 @@ from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.moment import sample_gaussian, sample_moment
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import sample_paper
+from pixelpsf.inference.placement import draw_placement
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.prior.prior import Prior
 
@@ -120,10 +122,10 @@ def sample_posterior(
         psfs, draws = _paper_draws(likelihood, prior, sampler, n_samples, noise)
     else:
         if sampler.name == "gaussian" or prior.denoiser.network is None:
-            z = sample_gaussian(problem, n_samples, noise)
+            psfs = prior.psf_from(sample_gaussian(problem, n_samples, noise))
         else:
-            z = sample_moment(prior, problem, n_samples, sampler.levels, noise)
-        psfs = prior.base.to_psf(z).cpu().numpy()
+            placement = draw_placement(prior, problem, n_samples, noise)
+            psfs = _psfs(prior, sample_moment(prior, problem, placement, sampler.levels, noise))
         draws = likelihood.draw_parameters(psfs, parameters, noise(n_samples, 4).cpu().numpy())
     draws[:, 2] *= prior.raster.enclosed_flux(psfs, prior.norm_radius)
     psfs = prior.raster.normalise(psfs, prior.norm_radius)
@@ -137,6 +139,12 @@ def sample_posterior(
         model += background
     x, y = cutout.centre
     return Posterior(cutout, psfs, x + dx, y + dy, flux, sky, model, problem.surprise(), background)
+
+
+def _psfs(prior: Prior, drawn: Tensor) -> Array:
+    """From `moment`'s draws. Its network leaves a few faint samples just below zero."""
+    z = drawn if prior.denoiser.plain else prior.base.expand(drawn)
+    return prior.base.to_psf(z).clamp(min=0).cpu().numpy()
 
 
 def _paper_draws(
@@ -160,5 +168,6 @@ def _paper_draws(
 def sample_prior(prior: Prior, n_samples: int = 32, *, seed: int = 0, levels: int = 32) -> Array:
     """ePSFs (n, 128, 128) drawn from the prior alone."""
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
-    z = sample_moment(prior, None, n_samples, levels, Noise(seed, "prior", device=prior.device))
-    return prior.raster.normalise(prior.base.to_psf(z).cpu().numpy(), prior.norm_radius)
+    noise = Noise(seed, "prior", device=prior.device)
+    z = sample_moment(prior, None, draw_placement(prior, None, n_samples, noise), levels, noise)
+    return prior.raster.normalise(_psfs(prior, z), prior.norm_radius)

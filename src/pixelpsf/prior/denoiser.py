@@ -1,43 +1,49 @@
 """The denoiser `D(z + sigma n, sigma) = E[z]`, whose score is `(D(x) - x) / sigma^2`."""
 
-import math
+from functools import partial
 
-import torch
 from torch import Tensor, nn
 
 from pixelpsf.conventions import PSF_SIZE
+from pixelpsf.prior.adapters import AnyBase, OwnBase
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.prior.unet import Architecture, UNet
+from pixelpsf.prior.unet import Architecture, Ports, UNet
+
+_PLAIN_PORTS = Ports(PSF_SIZE, 1, 1, 0, 0)
 
 
 class Denoiser(nn.Module):
     """The base's Wiener filter plus a network's correction.
 
-    With no architecture it is the Wiener filter alone. With `gaussian_base` off it is a plain
-    score model with the preconditioning of Karras et al. (2022).
+    `network` is a trained one, or the architecture of a new one. Without it this is the Wiener
+    filter alone. With `gaussian_base` off it is a plain score model with the preconditioning of
+    Karras et al. (2022).
     """
 
     def __init__(
         self,
         base: GaussianBase,
-        architecture: Architecture | None = None,
+        network: UNet | Architecture | None = None,
         sigma_range: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         self.base = base
+        architecture = network.architecture if isinstance(network, UNet) else network
         self.architecture = architecture
         smallest, largest = base.variances[[-1, 0]].sqrt().tolist()
         self.sigma_min: float = sigma_range[0] if sigma_range else smallest
         self.sigma_max: float = sigma_range[1] if sigma_range else 3 * largest
         self.plain = architecture is not None and not architecture.gaussian_base
-        self.network: UNet | None = None
-        self.n_features = 0
-        if architecture is not None:
-            self.n_features = 0 if self.plain else min(architecture.dense_modes, base.rank)
-            self.network = UNet(architecture, 1 if self.plain else 2, self.n_features)
+        self.adapter: AnyBase | OwnBase | None = None
+        if architecture is not None and not self.plain:
+            own = OwnBase(base, architecture.dense_modes)
+            self.adapter = AnyBase(base) if architecture.any_base else own
+        if isinstance(network, Architecture):
+            network = UNet(network, _PLAIN_PORTS if self.adapter is None else self.adapter.ports)
+        self.network: UNet | None = network
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise standardised images (n, 128, 128) at noise levels (n,)."""
+        """Denoise standardised images (n, 128, 128) at noise levels (n,), or all at one (1,)."""
         if self.plain:
             return self._plain(x, sigma)
         return self.base.expand(self.denoise_coefficients(self.base.project(x), sigma))
@@ -47,19 +53,10 @@ class Denoiser(nn.Module):
         variances = self.base.variances
         gain = variances / (variances + sigma[:, None] ** 2)
         wiener = gain * noisy
-        if self.network is None:
+        if self.network is None or self.adapter is None:
             return wiener
-        # Two views at unit variance: the estimate, and its whitened form that shows fine detail.
-        whitened = wiener / variances.sqrt()
-        views = [
-            wiener * (gain * variances).sum(1, keepdim=True).rsqrt(),
-            whitened * gain.sum(1, keepdim=True).rsqrt(),
-        ]
-        images = self.base.expand(PSF_SIZE * torch.stack(views, 1))
-        image, dense = self.network(images, self._log_sigma(sigma), whitened[:, : self.n_features])
-        correction = self.base.project(image) * (math.sqrt(self.base.rank) / PSF_SIZE)
-        correction = correction + nn.functional.pad(dense, (0, self.base.rank - self.n_features))
-        return wiener + sigma[:, None] * gain.sqrt() * correction
+        network = partial(self.network, log_sigma=self._log_sigma(sigma))
+        return wiener + sigma[:, None] * gain.sqrt() * self.adapter(network, noisy, gain)
 
     def reference_error(self, sigma: Tensor) -> Tensor:
         """Expected squared error (n,) of the untrained denoiser, summed over the image."""
@@ -72,8 +69,8 @@ class Denoiser(nn.Module):
         noise = sigma[:, None, None]
         norm = (1 + noise**2).rsqrt()
         no_features = x.new_empty(len(x), 0)
-        image, _ = self.network((x * norm)[:, None], self._log_sigma(sigma), no_features)
-        return x * norm**2 + noise * norm * image
+        image, _ = self.network((x * norm)[:, None], no_features, self._log_sigma(sigma))
+        return x * norm**2 + noise * norm * image[:, 0]
 
     def _log_sigma(self, sigma: Tensor) -> Tensor:
         return sigma.clamp(self.sigma_min, self.sigma_max).log()

@@ -13,6 +13,7 @@ from pixelpsf.conventions import CENTRING_WINDOW, NORM_RADIUS, Array, Raster
 from pixelpsf.errors import InputError
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.prior.unet import Architecture, UNet
 from pixelpsf.templates.layout import GridLayout
 
 
@@ -81,6 +82,12 @@ class Prior:
         weights = torch.from_numpy(self.layout.weights(chip, x, y)).float()
         psf = self.psf_from(weights @ self.field_coefficients)
         return self.raster.normalise(psf.astype(np.float64), self.norm_radius)
+
+    def with_network(
+        self, network: UNet | Architecture | None, sigma_range: tuple[float, float] | None = None
+    ) -> "Prior":
+        """This prior's base with another network, or with none."""
+        return replace(self, denoiser=Denoiser(self.base, network, sigma_range), sha256="")
 
     def to(self, device: str) -> "Prior":
         """This prior on a torch device; "auto" is a CUDA GPU if there is one."""

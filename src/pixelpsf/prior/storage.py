@@ -1,26 +1,33 @@
-"""The prior file: safetensors with JSON metadata, so that loading runs no code."""
+"""Prior and network files: safetensors with JSON metadata, so that loading runs no code."""
 
 import json
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
+from torch import Tensor, nn
 
 from pixelpsf import __version__
 from pixelpsf.conventions import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
 from pixelpsf.errors import InputError
 from pixelpsf.files import PathLike, atomic_path, bundled, require_file, require_format, sha256
+from pixelpsf.prior.adapters import AnyBase
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.unet import Architecture
+from pixelpsf.prior.unet import Architecture, UNet
 from pixelpsf.templates.layout import GridLayout
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DEFAULT_PRIOR = "acs_wfc_f814w"
 PRIOR_FILE = "prior.safetensors"
+NETWORK_FILE = "network.safetensors"
 
 
 def save_prior(prior: Prior, path: PathLike) -> None:
@@ -36,15 +43,13 @@ def prior_bytes(prior: Prior) -> bytes:
         "base.scale": base.scale,
         "base.modes": base.modes.half(),
         "base.variances": base.variances,
-        **denoiser.state_dict(),
+        **_weights(denoiser, denoiser.architecture),
     }
     if prior.field_coefficients is not None:
         tensors["field.coefficients"] = prior.field_coefficients
     if prior.examples is not None:
         tensors["examples"] = torch.from_numpy(prior.examples)
     description = {
-        "format_version": FORMAT_VERSION,
-        "package_version": __version__,
         "conventions": {
             "oversampling": prior.oversampling,
             "size": PSF_SIZE,
@@ -60,8 +65,28 @@ def prior_bytes(prior: Prior) -> bytes:
         "layout": prior.layout and asdict(prior.layout),
         "provenance": prior.provenance,
     }
+    return _to_bytes(tensors, description)
+
+
+def save_network(network: UNet, provenance: dict[str, Any], path: PathLike) -> None:
+    """Write a network that serves any base."""
+    description = {"architecture": asdict(network.architecture), "provenance": provenance}
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(_to_bytes(_weights(network, network.architecture), description))
+
+
+def _weights(module: nn.Module, architecture: Architecture | None) -> dict[str, Tensor]:
+    """A network for any base is copied into every prior, and half precision is enough for it."""
+    halved = architecture is not None and architecture.any_base
+    return {
+        name: tensor.half() if halved else tensor for name, tensor in module.state_dict().items()
+    }
+
+
+def _to_bytes(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
+    versions = {"format_version": FORMAT_VERSION, "package_version": __version__}
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    return save(tensors, {"pixelpsf": json.dumps(description)})
+    return save(tensors, {"pixelpsf": json.dumps(versions | description)})
 
 
 def find_prior(name: PathLike) -> Path:
@@ -78,23 +103,45 @@ def find_prior(name: PathLike) -> Path:
 def load_prior(name: PathLike = DEFAULT_PRIOR, device: str = "cpu") -> Prior:
     """Load a shipped prior by name, or any prior by path, onto a torch device."""
     path = find_prior(name)
+    with _opened(path, "prior") as (tensors, description):
+        prior = _prior_from(tensors, description)
+    return replace(prior, sha256=sha256(path)).to(device)
+
+
+def load_network(path: Path) -> UNet:
+    """Load a network that serves any base."""
+    with _opened(require_file(path), "network") as (weights, description):
+        network = UNet(Architecture(**description["architecture"]), AnyBase.ports)
+        network.load_state_dict(weights)
+    return network.eval().requires_grad_(False)
+
+
+@cache
+def shipped_network() -> UNet:
+    """The network of every prior that `prior=auto` builds."""
+    return load_network(bundled("data") / "any_base" / NETWORK_FILE)
+
+
+@contextmanager
+def _opened(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
+    """A file's tensors and description. What is wrong with them becomes one line."""
     try:
-        prior = _read(path)
+        with safe_open(path, "pt") as stored:
+            description = json.loads((stored.metadata() or {}).get("pixelpsf", "{}"))
+            require_format(dict(description).get("format_version"), FORMAT_VERSION, kind)
+            tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
+        if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
+            raise InputError(f"the {kind} is corrupt: it holds NaN or infinite values")
+        with torch.random.fork_rng(devices=[]):  # Initial weights would use up the caller's stream.
+            yield tensors, description
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (SafetensorError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
         cause = str(error).splitlines()[0]
-        raise InputError(f"{path}: corrupt, or not a pixelpsf prior ({cause})") from None
-    return prior.to(device)
+        raise InputError(f"{path}: corrupt, or not a pixelpsf {kind} ({cause})") from None
 
 
-def _read(path: Path) -> Prior:
-    with safe_open(path, "pt") as stored:
-        description = json.loads((stored.metadata() or {}).get("pixelpsf", "{}"))
-        require_format(dict(description).get("format_version"), FORMAT_VERSION, "prior")
-        tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
-    if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
-        raise InputError("the prior is corrupt: it holds NaN or infinite values")
+def _prior_from(tensors: dict[str, Tensor], description: dict[str, Any]) -> Prior:
     conventions = description["conventions"]
     if conventions["oversampling"] not in OVERSAMPLINGS:
         raise InputError(f"the prior is corrupt: its oversampling is not one of {OVERSAMPLINGS}")
@@ -104,13 +151,8 @@ def _read(path: Path) -> Prior:
     field_coefficients = tensors.pop("field.coefficients", None)
     examples = tensors.pop("examples", None)
     architecture, layout = description["architecture"], description["layout"]
-    with torch.random.fork_rng(devices=[]):  # Initial weights would use up the caller's stream.
-        denoiser = Denoiser(
-            base, architecture and Architecture(**architecture), description["sigma_range"]
-        )
-    denoiser.load_state_dict(tensors)
-    return Prior(
-        denoiser.eval().requires_grad_(False),
+    gaussian = Prior(
+        Denoiser(base),
         norm_radius=conventions["norm_radius"],
         detector=description["detector"],
         filter=description["filter"],
@@ -119,7 +161,10 @@ def _read(path: Path) -> Prior:
         field_coefficients=field_coefficients,
         examples=None if examples is None else examples.numpy(),
         provenance=description["provenance"],
-        sha256=sha256(path),
         oversampling=conventions["oversampling"],
         centring_window=conventions["centring_window"],
     )
+    architecture = architecture and Architecture(**architecture)
+    prior = gaussian.with_network(architecture, description["sigma_range"])
+    prior.denoiser.eval().requires_grad_(False).load_state_dict(tensors)
+    return prior

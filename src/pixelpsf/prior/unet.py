@@ -1,12 +1,12 @@
 """The network. It knows nothing of noise scaling; see `denoiser`."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.errors import InputError, require_range
 
 _EMBEDDING = 256
@@ -23,14 +23,25 @@ class Architecture:
     unshuffle: int = 4
     gaussian_base: bool = True
     dense_modes: int = 128
+    any_base: bool = False
 
     def __post_init__(self) -> None:
         limits = {"width": 1024, "depth": 6, "blocks": 16, "unshuffle": 8}
         for name, limit in limits.items():
             require_range(f"model.network.{name}", getattr(self, name), 1, limit, whole=True)
         require_range("model.network.dense_modes", self.dense_modes, 0, 4096, whole=True)
-        if PSF_SIZE % (self.unshuffle * 2 ** (self.depth - 1)):
-            raise InputError(f"unshuffle * 2**(depth - 1) must divide {PSF_SIZE}")
+        if self.any_base and not self.gaussian_base:
+            raise InputError("model.network.any_base needs gaussian_base")
+
+
+class Ports(NamedTuple):
+    """What goes in and out: square images of this side, and a vector of features."""
+
+    side: int
+    images_in: int
+    images_out: int
+    features_in: int
+    features_out: int
 
 
 def _silent(layer: nn.Module) -> nn.Module:
@@ -56,24 +67,26 @@ class _Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """A U-Net on pixel-unshuffled images, with a dense path for a few global features.
+    """A U-Net on pixel-unshuffled images, with a dense path for global features.
 
-    Focus, flips and blur change the whole PSF at once. The dense path sees them in the leading
-    coefficients of the base, steers every block, and corrects those coefficients itself.
+    Focus, flips and blur change the whole PSF at once. The dense path sees them, steers every
+    block, and has outputs of its own.
     """
 
-    def __init__(self, architecture: Architecture, channels: int, n_features: int) -> None:
+    def __init__(self, architecture: Architecture, ports: Ports) -> None:
         super().__init__()
-        self.unshuffle = architecture.unshuffle
+        self.architecture, self.unshuffle = architecture, architecture.unshuffle
+        if ports.side % (self.unshuffle * 2 ** (architecture.depth - 1)):
+            raise InputError(f"unshuffle * 2**(depth - 1) must divide {ports.side}")
         widths = [architecture.width * (2 + level) // 2 for level in range(architecture.depth)]
-        side = PSF_SIZE // self.unshuffle
+        side, cells = ports.side // self.unshuffle, self.unshuffle**2
 
         def stages(sizes: list[int]) -> nn.ModuleList:
             return nn.ModuleList(
                 nn.ModuleList(_Block(size) for _ in range(architecture.blocks)) for size in sizes
             )
 
-        self.embed = nn.Linear(2 * _NOISE_FREQUENCIES + n_features, _EMBEDDING)
+        self.embed = nn.Linear(2 * _NOISE_FREQUENCIES + ports.features_in, _EMBEDDING)
         self.dense = nn.ModuleList(
             nn.Sequential(
                 nn.LayerNorm(_EMBEDDING),
@@ -83,20 +96,22 @@ class UNet(nn.Module):
             )
             for _ in range(3)
         )
-        self.dense_head = _silent(nn.Linear(_EMBEDDING, n_features)) if n_features else None
-        self.stem = nn.Conv2d(channels * self.unshuffle**2, widths[0], 1)
+        n_out = ports.features_out
+        self.dense_head = _silent(nn.Linear(_EMBEDDING, n_out)) if n_out else None
+        self.stem = nn.Conv2d(ports.images_in * cells, widths[0], 1)
         self.position = nn.Parameter(0.1 * torch.randn(1, widths[0], side, side))
         self.encoder, self.decoder = stages(widths), stages(widths[:-1])
         steps = list(zip(widths, widths[1:], strict=False))  # noqa: RUF007
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in steps)
         self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in steps)
-        self.head = _silent(nn.Conv2d(widths[0], self.unshuffle**2, 3, padding=1))
+        self.head = _silent(nn.Conv2d(widths[0], ports.images_out * cells, 3, padding=1))
         self.register_load_state_dict_pre_hook(_drop_unused_head)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def forward(self, images: Tensor, log_sigma: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Map (n, channels, 128, 128), (n,) and (n, k) to an image (n, 128, 128) and (n, k)."""
-        phases = log_sigma[:, None] * torch.arange(1, _NOISE_FREQUENCIES + 1).to(log_sigma) / 5
+    def forward(self, images: Tensor, features: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """Map images (n, k, side, side) and features (n, k) to others, as its ports say."""
+        frequencies = torch.arange(1, _NOISE_FREQUENCIES + 1).to(log_sigma) / 5
+        phases = log_sigma.expand(len(images))[:, None] * frequencies
         state = self.embed(torch.cat([phases.sin(), phases.cos(), features], 1))
         for layer in self.dense:
             state = state + layer(state)
@@ -115,8 +130,8 @@ class UNet(nn.Module):
             x = skips[level] + functional.interpolate(self.up[level](x), scale_factor=2)
             for block in self.decoder[level].children():
                 x = block(x, embedding)
-        image = functional.pixel_shuffle(self.head(x), self.unshuffle)[:, 0]
-        return image, features if self.dense_head is None else self.dense_head(state)
+        images = functional.pixel_shuffle(self.head(x), self.unshuffle)
+        return images, features if self.dense_head is None else self.dense_head(state)
 
 
 def _drop_unused_head(network: UNet, weights: dict[str, Tensor], prefix: str, *_: object) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import FINE, Array, Raster
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.inference.forward import render
 
@@ -18,8 +18,13 @@ def observe(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 
 
 def simulate_star(
-    psf: Array, electrons: float, rng: np.random.Generator, shift: Array | None = None
+    psf: Array,
+    electrons: float,
+    rng: np.random.Generator,
+    shift: Array | None = None,
+    raster: Raster = FINE,
 ) -> tuple[Cutout, Array]:
     """A one-second cutout of a star, and its (dx, dy) from the central pixel."""
     shift = rng.uniform(-0.5, 0.5, 2) if shift is None else shift
-    return Cutout(*observe(electrons * render(psf, shift[0], shift[1]) + SKY, rng)), shift
+    star = render(psf, shift[0], shift[1], raster=raster)
+    return Cutout(*observe(electrons * star + SKY, rng)), shift

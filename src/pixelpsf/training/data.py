@@ -1,4 +1,7 @@
-"""Batches of augmented templates with their noise, each fixed by the seed and its number."""
+"""Batches of a course's PSFs with their noise, each fixed by the seed and its number."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
@@ -6,55 +9,65 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from pixelpsf.templates.sources import TemplateSet
-from pixelpsf.training.base import TRAINING_STREAM, VALIDATION_STREAM, augmented
+from pixelpsf.training.base import TRAINING_STREAM, VALIDATION_STREAM
+from pixelpsf.training.course import Course, Lesson
 from pixelpsf.training.settings import TrainingSettings
 
-# PSFs, their noise levels as quantiles of the range of log(sigma), and unit noise.
-Batch = tuple[Tensor, Tensor, Tensor]
+# PSFs as a lesson draws them, their noise levels as quantiles of the range of log(sigma), and unit
+# noise.
+Examples = tuple[Tensor, Tensor, Tensor]
+# Examples, by the number of their lesson.
+Batch = dict[int, Examples]
+
+_LESSONS_A_BATCH = 4
 
 
 class Batches(Dataset[Batch]):
     """Made on demand, so memory does not grow with training and a resumed run sees the same."""
 
     def __init__(
-        self, templates: TemplateSet, settings: TrainingSettings, stream: int, numbers: range
+        self, lessons: Sequence[Lesson], size: int, seeds: list[int], numbers: range
     ) -> None:
-        self.templates, self.settings = templates, settings
-        self.stream, self.numbers = stream, numbers
+        self.lessons, self.size, self.seeds, self.numbers = lessons, size, seeds, numbers
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def __getitem__(self, index: int) -> Batch:
-        held_out = self.stream == VALIDATION_STREAM
-        # Runs with different seeds are scored on the same validation set.
-        seed = 0 if held_out else self.settings.seed
-        rng = np.random.default_rng([seed, self.stream, self.numbers[index]])
-        n = self.settings.schedule.batch_size
-        psfs = augmented(self.templates, self.settings, rng, n, held_out)
-        quantiles = ((np.arange(n) + rng.random()) / n).astype(np.float32)
-        noise = rng.standard_normal(psfs.shape, np.float32)
-        return torch.from_numpy(psfs), torch.from_numpy(quantiles), torch.from_numpy(noise)
+        rng = np.random.default_rng([*self.seeds, self.numbers[index]])
+        chosen = rng.permutation(len(self.lessons))[: min(_LESSONS_A_BATCH, self.size)].tolist()
+        n = self.size // len(chosen)
+
+        def examples(lesson: Lesson) -> Examples:
+            psfs = lesson.draw(rng, n)
+            quantiles = ((np.arange(n) + rng.random()) / n).astype(np.float32)
+            noise = rng.standard_normal(psfs.shape, np.float32)
+            return torch.from_numpy(psfs), torch.from_numpy(quantiles), torch.from_numpy(noise)
+
+        return {number: examples(self.lessons[number]) for number in chosen}
 
 
-class TemplateData(pl.LightningDataModule):
-    def __init__(self, templates: TemplateSet, settings: TrainingSettings) -> None:
+class CourseData(pl.LightningDataModule):
+    def __init__(self, course: Course, settings: TrainingSettings) -> None:
         super().__init__()
-        self.templates, self.settings = templates, settings
+        self.course, self.schedule, self.seed = course, settings.schedule, settings.seed
 
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
-        schedule = self.settings.schedule
+        schedule, seeds = self.schedule, [self.seed, TRAINING_STREAM]
+        module: Any = self.trainer.lightning_module
+        epoch = self.trainer.global_step // schedule.steps_per_epoch
+        if epoch < (self.trainer.max_epochs or 0):
+            self.course.begin_epoch(epoch, module.for_sampling)
         size = schedule.steps_per_epoch * self.trainer.world_size
         first = self.trainer.global_step * self.trainer.world_size
-        batches = Batches(
-            self.templates, self.settings, TRAINING_STREAM, range(first, first + size)
-        )
+        numbers = range(first, first + size)
+        batches = Batches(self.course.training, schedule.batch_size, seeds, numbers)
         return DataLoader(batches, batch_size=None, num_workers=schedule.workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        schedule = self.settings.schedule
-        numbers = range(-(-schedule.validation_templates // schedule.batch_size))
-        batches = Batches(self.templates, self.settings, VALIDATION_STREAM, numbers)
+        """Runs with different seeds are scored on the same validation set."""
+        size = self.schedule.batch_size
+        numbers = range(-(-self.schedule.validation_templates // size))
+        batches = Batches(self.course.validation, size, [0, VALIDATION_STREAM], numbers)
         return DataLoader(batches, batch_size=None)

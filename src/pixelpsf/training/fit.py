@@ -22,18 +22,14 @@ from pixelpsf.files import require_file, write_text
 from pixelpsf.inference.paper import final_sigma
 from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.plotting import psf_rows, save_figure
-from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import PRIOR_FILE, load_prior, save_prior
-from pixelpsf.templates.sources import TemplateSet
-from pixelpsf.training.base import examples_of, fit_base
-from pixelpsf.training.data import TemplateData
+from pixelpsf.prior.storage import PRIOR_FILE
+from pixelpsf.training.course import Course
+from pixelpsf.training.data import CourseData
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
-from pixelpsf.training.selection import checkpoint_score, held_out_chi2
 from pixelpsf.training.settings import TrainingSettings
 
-_BASE_FILE = "base.safetensors"
-_OPTIONS_SINCE_FORMAT_1 = {"speckle", "grain", "segmented"}
+_OPTIONS_SINCE_FORMAT_1 = {"speckle", "grain", "segmented", "any_base"}
 
 
 def is_first_process() -> bool:
@@ -57,44 +53,39 @@ def reserved(output: Path) -> Iterator[None]:
 
 
 def train(
-    templates: TemplateSet,
+    course: Course,
     settings: TrainingSettings,
     output: Path,
     trainer_options: dict[str, Any] | None = None,
     resume: Path | None = None,
     run: Any = None,
-) -> float:
-    """Write `output/prior.safetensors` and return its score. `run` is a wandb run, or None."""
-    record = {"templates": templates.provenance, "settings": asdict(settings)}
+) -> tuple[float, Path | None]:
+    """Train into `output`. Returns the score and the file. `run` is a wandb run, or None."""
+    record = {"templates": course.provenance, "settings": asdict(settings)}
     _claim(output, record)
     checkpoints = output / "checkpoints"
-    if settings.model.network is None:
-        prior = fit_base(templates, settings)
-        chosen = _score_base(prior, templates, settings)
+    if settings.model.network is None and not course.evolves:
+        course.prepare(settings, None, None)
+        prior, chosen = course.prior, _score_base(course, settings)
     else:
         if resume is None and (checkpoints / "last.ckpt").exists():
             resume = checkpoints / "last.ckpt"
-        # The weights only mean something beside the very base that they were trained with.
-        stored = (checkpoints if resume is None else require_file(resume).parent) / _BASE_FILE
-        prior = load_prior(stored) if resume or stored.exists() else fit_base(templates, settings)
-        if is_first_process():
-            save_prior(prior, checkpoints / _BASE_FILE)
-        prior, chosen = _train_network(
-            prior, templates, settings, checkpoints, trainer_options or {}, resume, run
+        course.prepare(settings, checkpoints, resume and require_file(resume).parent)
+        prior, chosen = _run_epochs(
+            course, settings, checkpoints, trainer_options or {}, resume, run
         )
-    if is_first_process():
-        examples = examples_of(templates, settings)
-        prior = replace(prior, examples=examples, provenance=record | {"chosen": chosen})
-        save_prior(prior, output / PRIOR_FILE)
-        draws = sample_prior(prior, len(examples))
-        figure = psf_rows({"Templates": examples, "Prior draws": draws})
-        save_figure(figure, output / "prior_draws.png")
-        if run is not None:
-            import wandb
+    if not is_first_process():
+        return chosen["score"], None
+    prior = replace(prior, provenance=record | {"chosen": chosen})
+    path, examples = course.export(prior, output)
+    figure = psf_rows({"Templates": examples, "Prior draws": sample_prior(prior, len(examples))})
+    save_figure(figure, output / "prior_draws.png")
+    if run is not None:
+        import wandb
 
-            run.log({"prior_draws": wandb.Image(str(output / "prior_draws.png"))})
-            run.summary.update({f"chosen/{name}": value for name, value in chosen.items()})
-    return chosen["score"]
+        run.log({"prior_draws": wandb.Image(str(output / "prior_draws.png"))})
+        run.summary.update({f"chosen/{name}": value for name, value in chosen.items()})
+    return chosen["score"], path
 
 
 def _claim(output: Path, record: dict[str, Any]) -> None:
@@ -119,16 +110,15 @@ def _agrees(stored: Any, wanted: Any) -> bool:
     return stored == wanted
 
 
-def _score_base(prior: Prior, templates: TemplateSet, settings: TrainingSettings) -> dict[str, Any]:
-    batches = TemplateData(templates, settings).val_dataloader()
-    loss = float(np.mean([denoising_loss(prior.denoiser, batch) for batch in batches]))
-    chi2 = held_out_chi2(prior, templates, settings.schedule.validation_stars)
-    return {"loss": loss, "chi2": chi2, "score": checkpoint_score(loss, chi2)}
+def _score_base(course: Course, settings: TrainingSettings) -> dict[str, Any]:
+    prior, batches = course.prior, CourseData(course, settings).val_dataloader()
+    loss = float(np.mean([denoising_loss(prior.denoiser, batch[0]) for batch in batches]))
+    chi2 = course.misfit(lambda gaussian: gaussian, settings.schedule.validation_stars)
+    return {"loss": loss, "chi2": chi2, "score": course.score(loss, chi2)}
 
 
-def _train_network(
-    prior: Prior,
-    templates: TemplateSet,
+def _run_epochs(
+    course: Course,
     settings: TrainingSettings,
     folder: Path,
     options: dict[str, Any],
@@ -136,14 +126,9 @@ def _train_network(
     run: Any,
 ) -> tuple[Prior, dict[str, Any]]:
     """Train until the score stops improving; return the best checkpoint's prior."""
-    schedule, network = settings.schedule, settings.model.network
-    assert network is not None
-    torch.manual_seed(settings.seed)
-    # With no Wiener filter to fall back on, the network must cover every level that is sampled.
-    sigmas = (
-        None if network.gaussian_base else (final_sigma(prior.base), 10 * prior.denoiser.sigma_max)
-    )
-    module = ScoreModule(replace(prior, denoiser=Denoiser(prior.base, network, sigmas)), schedule)
+    if settings.model.network is None:
+        settings = replace(settings, schedule=replace(settings.schedule, steps_per_epoch=1))
+    schedule, module = settings.schedule, _untrained(course, settings)
     best = ModelCheckpoint(folder, "best-{epoch:03d}", "val/score", save_on_train_epoch_end=True)
     last = ModelCheckpoint(
         folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
@@ -160,10 +145,11 @@ def _train_network(
         "enable_model_summary": False,
         "inference_mode": False,
     }
+    averaging = [moving_average(schedule.ema_decay)] if module.denoiser else []
     stopping = EarlyStopping("val/score", patience=schedule.patience)
     try:
         trainer = pl.Trainer(
-            callbacks=[moving_average(schedule.ema_decay), stopping, best, last],
+            callbacks=[*averaging, stopping, best, last],
             logger=loggers,
             **(defaults | options),
         )
@@ -172,17 +158,30 @@ def _train_network(
     if resume is not None:
         _load_weights(module, resume)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|LeafSpec)")
-        trainer.fit(module, TemplateData(templates, settings), ckpt_path=resume, weights_only=True)
+        warnings.filterwarnings(
+            "ignore", ".*(many workers|exists and is not empty|LeafSpec|`None`)"
+        )
+        trainer.fit(module, CourseData(course, settings), ckpt_path=resume, weights_only=True)
     chosen = best.best_model_path or resume
     if not chosen:
         raise InputError("training ended before its first checkpoint")
     checkpoint = _load_weights(module, Path(chosen))
-    return module.prior.to("cpu"), {
+    return module.cpu().completing(course.prior_of(checkpoint["epoch"])), {
         "checkpoint": Path(chosen).name,
         "step": checkpoint["global_step"],
         "score": float(best.best_model_score or stopping.best_score),
     }
+
+
+def _untrained(course: Course, settings: TrainingSettings) -> ScoreModule:
+    prior, architecture = course.prior, settings.model.network
+    if architecture is None:
+        return ScoreModule(None, settings.schedule)
+    torch.manual_seed(settings.seed)
+    network = prior.with_network(course.first_network(architecture)).denoiser.network
+    # With no Wiener filter to fall back on, the network must cover every level that is sampled.
+    sigmas = final_sigma(prior.base), 10 * prior.denoiser.sigma_max
+    return ScoreModule(network, settings.schedule, None if architecture.gaussian_base else sigmas)
 
 
 def _load_weights(module: ScoreModule, path: Path) -> dict[str, Any]:

@@ -1,32 +1,33 @@
-"""Denoising score matching."""
+"""Denoising score matching, an epoch at a time, on whatever a course provides."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import WeightAveraging
-from torch import Tensor
+from torch import Tensor, nn
 
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
-from pixelpsf.training.data import Batch, TemplateData
-from pixelpsf.training.selection import checkpoint_score, held_out_chi2
+from pixelpsf.prior.unet import UNet
+from pixelpsf.training.course import Course, Lesson
+from pixelpsf.training.data import Batch, Examples
 from pixelpsf.training.settings import Schedule
 
 
-def denoising_loss(denoiser: Denoiser, batch: Batch) -> Tensor:
+def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
     """Squared denoising error over that of the untrained denoiser, so about 1 at the start."""
-    psfs, quantiles, noise = batch
+    clean, quantiles, noise = examples
     base = denoiser.base
     sigma = denoiser.sigma_min * (denoiser.sigma_max / denoiser.sigma_min) ** quantiles
-    clean = base.standardise(psfs)
-    noisy = clean + sigma[:, None, None] * noise
-    if denoiser.plain:
-        error = denoiser(noisy, sigma) - clean
-    else:
-        error = denoiser.denoise_coefficients(base.project(noisy), sigma) - base.project(clean)
+    if clean.ndim == 3:
+        clean = base.standardise(clean)
+        if not denoiser.plain:
+            clean, noise = base.project(clean), base.project(noise)
+    denoise = denoiser if denoiser.plain else denoiser.denoise_coefficients
+    error = denoise(clean + (sigma * noise.movedim(0, -1)).movedim(-1, 0), sigma) - clean
     return (error.flatten(1).square().sum(1) / denoiser.reference_error(sigma)).mean()
 
 
@@ -40,21 +41,39 @@ def moving_average(decay: float) -> WeightAveraging:
 
 
 class ScoreModule(pl.LightningModule):
-    """Trains a prior's denoiser. Validation runs with the EMA weights swapped in."""
+    """Trains a network on its course's bases. Validation runs with the EMA weights swapped in.
 
-    def __init__(self, prior: Prior, schedule: Schedule) -> None:
+    Without a network it only scores the bases of a course that evolves.
+    """
+
+    def __init__(
+        self, network: UNet | None, schedule: Schedule, sigmas: tuple[float, float] | None = None
+    ) -> None:
         super().__init__()
-        self.denoiser = prior.denoiser.train()
-        self.untrained = prior
-        self.schedule = schedule
+        # Checkpoints name the weights as a prior's own attributes do.
+        self.denoiser = nn.ModuleDict({"network": network.train()} if network else {})
+        self.schedule, self.sigmas = schedule, sigmas
         self.validation_losses: list[float] = []
 
     @property
-    def prior(self) -> Prior:
-        """The prior with the present weights, on a device that can sample with it."""
-        prior = replace(self.untrained, denoiser=self.denoiser)
-        # Sampling needs float64, which Apple's MPS and other accelerators lack.
+    def course(self) -> Course:
+        return self.trainer.datamodule.course  # type: ignore[attr-defined]
+
+    def completing(self, gaussian: Prior) -> Prior:
+        """A Gaussian prior with the present network, on the present device."""
+        gaussian.base.to(self.device)
+        return gaussian.with_network(getattr(self.denoiser, "network", None), self.sigmas)
+
+    def for_sampling(self, gaussian: Prior) -> Prior:
+        """The same, but off an accelerator that lacks float64, as Apple's MPS does."""
+        prior = self.completing(gaussian)
         return prior if self.device.type == "cuda" else prior.to("cpu")
+
+    def loss(self, batch: Batch, lessons: Sequence[Lesson]) -> Tensor:
+        losses = [
+            denoising_loss(self.completing(lessons[n].prior).denoiser, batch[n]) for n in batch
+        ]
+        return torch.stack(losses).mean()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Forget parameters that were never trained, such as an older release's unused head."""
@@ -62,24 +81,26 @@ class ScoreModule(pl.LightningModule):
             for group in optimizer["param_groups"]:
                 group["params"] = [n for n in group["params"] if n in optimizer["state"]]
 
-    def training_step(self, batch: Batch) -> Tensor:
-        loss = denoising_loss(self.denoiser, batch)
-        self.log("train/loss", loss, prog_bar=True)
-        return loss
+    def training_step(self, batch: Batch) -> Tensor | None:
+        loss = self.loss(batch, self.course.training)
+        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        return loss if self.denoiser else None
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self.validation_losses.append(float(denoising_loss(self.denoiser, batch)))
+        self.validation_losses.append(float(self.loss(batch, self.course.validation)))
         if batch_idx + 1 < self.trainer.num_val_batches[0]:
             return
         # Scored here because the raw weights are back by `on_validation_epoch_end`.
-        data: TemplateData = self.trainer.datamodule  # type: ignore[attr-defined]
         loss = sum(self.validation_losses) / len(self.validation_losses)
         self.validation_losses.clear()
-        chi2 = held_out_chi2(self.prior, data.templates, self.schedule.validation_stars)
-        scores = {"val/loss": loss, "val/chi2": chi2, "val/score": checkpoint_score(loss, chi2)}
+        with torch.autocast(self.device.type, enabled=False):
+            chi2 = self.course.misfit(self.for_sampling, self.schedule.validation_stars)
+        scores = {"val/loss": loss, "val/chi2": chi2, "val/score": self.course.score(loss, chi2)}
         self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=1)
 
     def configure_optimizers(self) -> Any:
+        if not self.denoiser:
+            return None
         total = self.schedule.epochs * self.schedule.steps_per_epoch
         warmup = min(100, total / 10)
 

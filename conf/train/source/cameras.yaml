@@ -1,0 +1,20 @@
+# The bases that prior=auto builds, for one network to serve them all. It needs model=any_base.
+# A base is "generic FWHM" or "CAMERA FILTER", which a mosaic's pixel scale and angle may follow.
+_target_: pixelpsf.auto.course.CameraCourse
+bases: [
+  acs_wfc F606W, acs_wfc F435W, acs_wfc F814W, acs_wfc F555W, acs_wfc F775W, acs_wfc F850LP,
+  wfc3_uvis F275W, wfc3_uvis F336W, wfc3_uvis F390W, wfc3_uvis F438W, wfc3_uvis F606W,
+  wfc3_uvis F775W, wfc3_uvis F814W,
+  wfc3_ir F098M, wfc3_ir F105W, wfc3_ir F110W, wfc3_ir F140W, wfc3_ir F153M, wfc3_ir F160W,
+  acs_hrc F606W, wfpc2 F814W, nicmos_2 F160W,
+  nircam_short F115W, nircam_short F200W, nircam_long F277W, nircam_long F444W, miri F770W,
+  acs_wfc F814W 0.03 24, acs_wfc F606W 0.05 200, wfc3_uvis F606W 0.04 110,
+  wfc3_ir F160W 0.06 310, wfc3_ir F105W 0.128 68, nircam_short F150W 0.03 142,
+  nircam_long F444W 0.04 256,
+  generic 1.2, generic 1.7, generic 2.3, generic 3.2, generic 4.5, generic 6.5, generic 11,
+]
+# These choose the checkpoint.
+held_out: [acs_wfc F625W, wfc3_uvis F625W, wfc3_ir F140W 0.08 30, generic 2.7]
+# No base uses these filters' templates, so that they can test the network.
+left_out: [acs_wfc F475W, wfc3_uvis F555W, wfc3_ir F125W]
+draws: 1536  # PSFs of each base

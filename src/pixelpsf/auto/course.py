@@ -1,0 +1,123 @@
+"""`source=cameras`: many of the bases that `prior=auto` builds, for one network to learn from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from pixelpsf.auto.matching import camera_recipe
+from pixelpsf.auto.recipes import BUILDER_VERSION, GenericRecipe, Recipe, ingredients
+from pixelpsf.conventions import Array
+from pixelpsf.errors import InputError, require_range
+from pixelpsf.files import atomic_path
+from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.geometry import Geometry
+from pixelpsf.instruments import instrument_named
+from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.storage import NETWORK_FILE, load_prior, save_network, save_prior
+from pixelpsf.templates.pack import GridName, shipped_grids
+from pixelpsf.templates.resampling import Resampling
+from pixelpsf.training.base import TRAINING_STREAM, augmented, fit_base
+from pixelpsf.training.course import Completion, Course, Lesson
+from pixelpsf.training.selection import held_out_chi2
+from pixelpsf.training.settings import TrainingSettings
+
+_BATCH = 64
+_N_EXAMPLES = 6
+_NO_WCS = Geometry((1, 1))
+
+
+def recipe_named(name: str, library: Sequence[GridName] | None = None) -> Recipe:
+    """From "generic FWHM", "CAMERA FILTER", or that with a mosaic's pixel scale and angle."""
+    try:
+        camera, second, *mosaic = name.split()
+        if camera == "generic":
+            return GenericRecipe(float(second))
+        resampling = Resampling(*map(float, mosaic)) if mosaic else None
+    except (ValueError, TypeError):
+        raise InputError(f"{name!r} is not like 'wfc3_ir F160W' or 'generic 2.5'") from None
+    instrument = instrument_named(camera)
+    exposure = Exposure(time=None, filter=second)
+    if not (instrument and (recipe := camera_recipe(instrument, exposure, _NO_WCS, library))):
+        raise InputError(f"there is no prior for {name!r}")
+    return replace(recipe, resampling=resampling, chips=()) if mosaic else recipe
+
+
+def library_without(names: Sequence[str]) -> list[GridName]:
+    """The shipped grids, but for those of each "CAMERA FILTER"."""
+    pairs = [name.partition(" ")[::2] for name in names]
+    unwanted = {(i.name, band) for camera, band in pairs if (i := instrument_named(camera))}
+    return [grid for grid in shipped_grids() if (grid.detector, grid.filter) not in unwanted]
+
+
+def _draw(stored: Array, rng: np.random.Generator, n: int) -> Array:
+    return stored[rng.integers(len(stored), size=n)]
+
+
+class CameraCourse(Course):
+    """`conf/train/source/cameras.yaml` gives the meanings."""
+
+    def __init__(
+        self, bases: Sequence[str], held_out: Sequence[str], left_out: Sequence[str], draws: int
+    ) -> None:
+        require_range("source.draws", draws, _BATCH, 1_000_000, whole=True)
+        if not bases or not held_out:
+            raise InputError("source.bases and source.held_out must each name a base")
+        library = library_without(left_out)
+        self.recipes = {name: recipe_named(name, library) for name in (*bases, *held_out)}
+        self.names, self.n_draws = (bases, held_out), draws
+        self.provenance = {
+            "builder": BUILDER_VERSION,
+            "bases": list(bases),
+            "held_out": list(held_out),
+            "left_out": list(left_out),
+            "draws": draws,
+        }
+
+    def __str__(self) -> str:
+        return f"{len(self.recipes)} bases, {len(self.names[1])} of them held out"
+
+    def prepare(
+        self, settings: TrainingSettings, folder: Path | None, earlier: Path | None
+    ) -> None:
+        network = settings.model.network
+        if folder is None or network is None or not network.any_base:
+            raise InputError("source=cameras trains a network for any base; give model=any_base")
+        self.training, self.validation = (
+            [self.lesson(name, folder / "bases") for name in names] for names in self.names
+        )
+        self.prior = self.training[0].prior
+
+    def lesson(self, name: str, folder: Path) -> Lesson:
+        base, draws = (folder / f"{'_'.join(name.split())}.{end}" for end in ("safetensors", "npy"))
+        if not draws.exists():
+            templates, settings = ingredients(self.recipes[name])
+            prior, rng = fit_base(templates, settings), np.random.default_rng([0, TRAINING_STREAM])
+            save_prior(prior, base)
+            # Fresh draws: those that the base was fitted to lie too well within it.
+            batches = (
+                prior.base.standardise(
+                    torch.from_numpy(augmented(templates, settings, rng, _BATCH))
+                )
+                for _ in range(self.n_draws // _BATCH)
+            )
+            with atomic_path(draws) as scratch, scratch.open("wb") as stream:
+                np.save(stream, torch.cat([prior.base.project(z) for z in batches]).numpy())
+        return Lesson(load_prior(base), partial(_draw, np.load(draws)))
+
+    def misfit(self, complete: Completion, n_stars: int) -> float:
+        rng, chi2 = np.random.default_rng(0), []
+        for index in range(n_stars):
+            lesson = self.validation[index % len(self.validation)]
+            psfs = lesson.prior.psf_from(torch.from_numpy(lesson.draw(rng, 1)))
+            chi2.append(held_out_chi2(complete(lesson.prior), psfs))
+        return float(np.mean(chi2))
+
+    def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
+        assert prior.denoiser.network is not None
+        save_network(prior.denoiser.network, prior.provenance, output / NETWORK_FILE)
+        drawn = self.training[0].draw(np.random.default_rng(0), _N_EXAMPLES)
+        return output / NETWORK_FILE, prior.psf_from(torch.from_numpy(drawn))

@@ -1,0 +1,112 @@
+"""How a network sees a base's Wiener estimate, and how its answer corrects that estimate.
+
+Each adapter maps noisy coefficients (n, rank) and their Wiener gains to a correction in units of
+the Wiener filter's own error.
+"""
+
+import math
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pixelpsf.conventions import PSF_SIZE
+from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.prior.unet import Ports
+
+# A network at the present noise level: (images, features) to the same.
+Network = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+# A base has no finer detail than every second sample shows.
+_SIDE = PSF_SIZE // 2
+# The middle of those, where most of a PSF's error is, also takes the dense path.
+_CORE_SIDE = 24
+_CORE = slice((_SIDE - _CORE_SIDE) // 2, (_SIDE + _CORE_SIDE) // 2)
+_N_OCTAVES = 9
+_FAINTEST = 1e-7
+# A smooth answer adds up over many samples, and would make training unsteady.
+_RESPONSE = 1 / 8
+_TABLES: WeakKeyDictionary[GaussianBase, tuple[Tensor, Tensor, Tensor]] = WeakKeyDictionary()
+
+
+class OwnBase:
+    """For a network that serves one base: its dense path knows what each leading mode means."""
+
+    def __init__(self, base: GaussianBase, dense_modes: int) -> None:
+        self.base, self.n_dense = base, min(dense_modes, base.rank)
+        self.ports = Ports(PSF_SIZE, 2, 1, self.n_dense, self.n_dense)
+
+    def __call__(self, network: Network, noisy: Tensor, gain: Tensor) -> Tensor:
+        base, wiener = self.base, gain * noisy
+        # Two views at unit variance: the estimate, and its whitened form that shows fine detail.
+        whitened = wiener / base.variances.sqrt()
+        views = [
+            wiener * (gain * base.variances).sum(1, keepdim=True).rsqrt(),
+            whitened * gain.sum(1, keepdim=True).rsqrt(),
+        ]
+        images = base.expand(PSF_SIZE * torch.stack(views, 1))
+        image, dense = network(images, whitened[:, : self.n_dense])
+        correction = base.project(image[:, 0]) * (math.sqrt(base.rank) / PSF_SIZE)
+        return correction + functional.pad(dense, (0, base.rank - self.n_dense))
+
+
+class AnyBase:
+    """For a network that serves every base: it sees only images, and the power in each octave.
+
+    It answers with two images, one of changes and one of forces, which the Wiener covariance
+    turns into changes; and with a change of each octave's variance.
+    """
+
+    ports = Ports(
+        side=_SIDE,
+        images_in=6,
+        images_out=2,
+        features_in=2 * _CORE_SIDE**2 + 2 * (_CORE_SIDE // 2) ** 2 + 2 * _N_OCTAVES,
+        features_out=2 * _CORE_SIDE**2 + _N_OCTAVES,
+    )
+
+    def __init__(self, base: GaussianBase) -> None:
+        self.base = base
+
+    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The modes (rank, samples), their squares, and each one's share in each octave."""
+        base = self.base
+        if base not in _TABLES or _TABLES[base][0].device != base.mean.device:
+            with torch.autocast(base.mean.device.type, enabled=False):
+                modes = base.expand(torch.eye(base.rank).to(base.mean))[:, ::2, ::2].flatten(1)
+            octave = torch.arange(1.0, base.rank + 1).log2().clamp(max=_N_OCTAVES - 1)
+            shares = (1 - (octave[:, None] - torch.arange(_N_OCTAVES)).abs()).clamp(min=0)
+            _TABLES[base] = modes, modes.square(), shares.to(modes)
+        return _TABLES[base]
+
+    def __call__(self, network: Network, noisy: Tensor, gain: Tensor) -> Tensor:
+        (modes, squares, octaves), variances = self._tables(), self.base.variances
+        mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
+        mean = mean.clamp(min=_FAINTEST * float(mean.max()))
+        left, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
+        # The estimate, and its whitened form that shows fine detail.
+        estimates = torch.stack([gain * noisy, gain.sqrt() * unit]) @ modes
+        spreads = (torch.stack([gain * variances, gain, left]) @ squares + 1e-20).sqrt()
+        error, change = scale * spreads[2], scale * estimates[0]
+        views = torch.broadcast_tensors(
+            *(estimates / spreads[:2]),
+            (mean / mean.max()).log() / 4 + 1,
+            (error / mean).log() / 2 + 1,
+            ((mean + change) / error).asinh() / 2 - 1,
+            (3 * change / mean).asinh(),
+        )
+        images = torch.stack(views, 1).unflatten(2, (_SIDE, _SIDE))
+        core, measured = images[..., _CORE, _CORE], gain @ octaves + 1e-3
+        power = ((gain * (unit**2 - 1)) @ octaves / measured.sqrt()).asinh()
+        coverage = (measured / (octaves.sum(0) + 1)).expand_as(power)
+        features = [core[:, :2].flatten(1), core[:, 2:4, ::2, ::2].flatten(1), power, coverage]
+
+        answer, dense = network(images, torch.cat(features, 1))
+        middle, widening = dense.split([2 * _CORE_SIDE**2, _N_OCTAVES], 1)
+        middle = functional.pad(middle.unflatten(1, (2, _CORE_SIDE, -1)), [_CORE.start] * 4)
+        changes, forces = (answer + middle).flatten(2).unbind(1)
+        changes, forces = torch.stack([changes, forces / (2 * spreads[2])]) @ modes.T
+        widening = widening @ octaves.T * (gain * (1 - gain)).sqrt() * unit
+        return _RESPONSE * (changes + left.sqrt() * forces) + widening

@@ -1,0 +1,115 @@
+"""What a training run learns from, and what it is judged by."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pixelpsf.conventions import Array
+from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.storage import PRIOR_FILE, load_prior, save_prior
+from pixelpsf.prior.unet import Architecture, UNet
+from pixelpsf.templates.sources import TemplateSet
+from pixelpsf.training.base import augmented, examples_of, fit_base
+from pixelpsf.training.selection import checkpoint_score, held_out_chi2
+from pixelpsf.training.settings import TrainingSettings
+
+_BASE_FILE = "base.safetensors"
+
+# Gives a Gaussian prior the network that is being trained, if there is one.
+Completion = Callable[[Prior], Prior]
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """A Gaussian prior, and a way to draw `n` of the PSFs that it only roughly describes.
+
+    They come as images (n, 128, 128), or as the base's coefficients (n, rank).
+    """
+
+    prior: Prior
+    draw: Callable[[np.random.Generator, int], Array]
+
+
+class Course(ABC):
+    """Attributes:
+    provenance: what it was made from, as plain JSON values.
+    prior: the Gaussian prior that is being trained, once `prepare` has run.
+    training, validation: the lessons of the epoch that has begun.
+    evolves: whether its base changes with each epoch, so that a Gaussian prior has epochs too.
+    """
+
+    provenance: dict[str, Any]
+    prior: Prior
+    training: Sequence[Lesson] = ()
+    validation: Sequence[Lesson] = ()
+    evolves = False
+
+    @abstractmethod
+    def prepare(
+        self, settings: TrainingSettings, folder: Path | None, earlier: Path | None
+    ) -> None:
+        """Fit the bases, and store them in `folder`. Those of a run to be resumed are `earlier`."""
+
+    def first_network(self, architecture: Architecture) -> UNet | Architecture:
+        """The network to start from, or the architecture of a new one."""
+        return architecture
+
+    def begin_epoch(self, epoch: int, complete: Completion) -> None:  # noqa: B027
+        """Make the lessons of an epoch, if they are not those of the last."""
+
+    def prior_of(self, epoch: int) -> Prior:
+        return self.prior
+
+    @abstractmethod
+    def misfit(self, complete: Completion, n_stars: int) -> float:
+        """The chi-square a pixel of held-out stars."""
+
+    def score(self, loss: float, misfit: float) -> float:
+        return checkpoint_score(loss, misfit)
+
+    @abstractmethod
+    def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
+        """Write what was trained. Returns its file, and a few PSFs like those it learned from."""
+
+
+class TemplateCourse(Course):
+    """One set of templates, augmented anew for each batch."""
+
+    def __init__(self, templates: TemplateSet) -> None:
+        self.templates, self.provenance = templates, templates.provenance
+
+    def __str__(self) -> str:
+        held_out = self.templates.held_out
+        return f"{len(held_out)} templates, {held_out.sum()} of them held out"
+
+    def prepare(
+        self, settings: TrainingSettings, folder: Path | None, earlier: Path | None
+    ) -> None:
+        self.settings = settings
+        # A network's weights only mean something beside the very base that they were trained with.
+        stored = (earlier or folder or Path()) / _BASE_FILE
+        reused = earlier or (folder and stored.exists())
+        self._teach(load_prior(stored) if reused else fit_base(self.templates, settings))
+        if folder is not None:
+            save_prior(self.prior, folder / _BASE_FILE)
+
+    def _teach(self, prior: Prior) -> None:
+        self.prior = prior
+        self.training, self.validation = (
+            [Lesson(prior, partial(augmented, self.templates, self.settings, held_out=held_out))]
+            for held_out in (False, True)
+        )
+
+    def misfit(self, complete: Completion, n_stars: int) -> float:
+        psfs = self.templates.draw(np.random.default_rng(0), n_stars, True)
+        return held_out_chi2(complete(self.prior), psfs)
+
+    def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
+        examples = examples_of(self.templates, self.settings)
+        save_prior(replace(prior, examples=examples), output / PRIOR_FILE)
+        return output / PRIOR_FILE, examples

@@ -1,0 +1,63 @@
+"""The shipped network, on a base that it was not trained with."""
+
+import numpy as np
+import pytest
+import torch
+
+from pixelpsf import InputError, load_prior, sample_posterior
+from pixelpsf.auto.cache import prior_for
+from pixelpsf.auto.recipes import GenericRecipe, ingredients
+from pixelpsf.inference.moment import sample_gaussian, sample_moment
+from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.placement import Placement
+from pixelpsf.inference.posterior import Sampler
+from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipped_network
+from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.training.base import augmented
+from pixelpsf.training.module import denoising_loss
+
+RECIPE = GenericRecipe(3.452)
+
+
+@pytest.fixture(scope="module")
+def generic():
+    return prior_for(RECIPE)
+
+
+@pytest.fixture(scope="module")
+def psfs():
+    return augmented(*ingredients(RECIPE), np.random.default_rng(5), 64)
+
+
+def test_it_denoises_better_than_the_base(generic, psfs):
+    noise = torch.randn(psfs.shape, generator=torch.Generator().manual_seed(0))
+    examples = torch.from_numpy(psfs), torch.linspace(0, 1, len(psfs)), noise
+    wiener = denoising_loss(generic.with_network(None).denoiser, examples)
+    assert denoising_loss(generic.denoiser, examples) < 0.95 * wiener
+
+
+def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
+    cutout, _ = simulate_star(psfs[0], 2e4, rng)
+    problem, placement = Sampler().problem(cutout, generic), Placement.central(generic, 16)
+    ours, gaussian = (
+        generic.psf_from(drawn).clip(max=0).sum()
+        for drawn in (
+            sample_moment(generic, problem, placement, 16, Noise(0)),
+            sample_gaussian(problem, 16, Noise(0)),
+        )
+    )
+    assert ours > 0.6 * gaussian
+    assert sample_posterior(cutout, generic, n_samples=4).psf.min() >= 0
+
+
+def test_it_survives_a_priors_file_and_is_no_prior_itself(gaussian_prior, tmp_path):
+    prior = gaussian_prior.with_network(shipped_network())
+    save_prior(prior, tmp_path / "prior.safetensors")
+    noisy, sigma = torch.ones(1, prior.base.rank), torch.ones(1)
+    before, after = (
+        p.denoiser.denoise_coefficients(noisy, sigma) for p in (prior, load_prior(tmp_path))
+    )
+    assert torch.equal(before, after)
+    save_network(shipped_network(), {}, tmp_path / NETWORK_FILE)
+    with pytest.raises(InputError, match="not a pixelpsf prior"):
+        load_prior(tmp_path / NETWORK_FILE)
