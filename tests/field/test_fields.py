@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 from astropy import units
-from scipy import fft, stats
+from scipy import fft
 
 from pixelpsf import InputError, PixelPSFWarning, infer_field, sample_posterior
 from pixelpsf.conventions import FINE, embed
-from pixelpsf.field.hierarchy import Hierarchy, Scales, StarData
 from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
 from pixelpsf.inference.forward import render
+from pixelpsf.prior.unet import Architecture
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import simulate_star
 
@@ -50,43 +50,6 @@ def error(psf, truth):
     return np.linalg.norm(psf[-127:, -127:] - truth[1:, 1:]) / np.linalg.norm(truth)
 
 
-def test_the_hierarchy_matches_one_dense_gaussian(rng):
-    modes, scales = rng.normal(size=(5, 2)), Scales(1.0, 0.3, 0.2)
-    designs, functions, data = (
-        rng.normal(0, 3, (4, 5, 5)),
-        rng.normal(size=(4, 3)),
-        rng.normal(0, 4, (4, 5)),
-    )
-    designs += 15 * np.eye(5)
-    reduced = [
-        StarData.reduce(*map(torch.tensor, star))
-        for star in zip(designs, data, functions, strict=True)
-    ]
-    hierarchy = Hierarchy(reduced, torch.tensor(modes), 3)
-    joint = np.vstack(
-        [np.hstack([d, np.kron(f, d @ modes)]) for d, f in zip(designs, functions, strict=True)]
-    )
-    before = np.diag([1.0] * 5 + [0.09] * 6)
-    covariance = joint @ before @ joint.T + np.eye(20)
-    for star, design in enumerate(designs):
-        covariance[5 * star : 5 * star + 5, 5 * star : 5 * star + 5] += 0.04 * design @ design.T
-
-    def mean(n):
-        return before @ joint[:n].T @ np.linalg.solve(covariance[:n, :n], data.ravel()[:n])
-
-    solution = hierarchy.solve(scales)
-    assert solution.mean.numpy() == pytest.approx(mean(20), abs=1e-5)
-    evidence = stats.multivariate_normal(cov=covariance).logpdf(data.ravel()) + 10 * np.log(
-        2 * np.pi
-    )
-    assert solution.log_evidence == pytest.approx(evidence, abs=1e-3)
-    assert hierarchy.mean_without(reduced[-1], solution).numpy() == pytest.approx(
-        mean(15), abs=1e-5
-    )
-    hierarchy.remove(reduced[-1:])
-    assert hierarchy.solve(scales).mean.numpy() == pytest.approx(mean(15), abs=1e-5)
-
-
 def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior):
     assert field.strays == []
     for chip, x, y in ((1, 1200, 1700), (2, 3000, 1300)):
@@ -105,6 +68,35 @@ def test_draws_are_coherent_and_centred(field):
         field.at(5000, 10, 1)
     with pytest.raises(InputError, match=r"chip must be one of \[1, 2\]"):
         field.at(10, 10)
+
+
+def test_detail_that_the_prior_lacks_is_taken_up_with_honest_errors(gaussian_prior, rng):
+    waves = 1 + 0.08 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
+
+    def truth(*place):
+        return FINE.normalise(FINE.recentre(gaussian_prior.mean_at(*place) * waves), 10)
+
+    cutouts, expected = stars(truth, 2 * PLACES, rng), truth(1, 1200, 1700)
+    base = gaussian_prior.base
+    nearest = gaussian_prior.psf_from(
+        base.project(base.standardise(torch.tensor(expected).float()))
+    )
+    draws = infer_field(cutouts, gaussian_prior, shape=(2048, 4096)).at(1200, 1700, 1)
+    actual = error(draws.image(), expected)
+    assert actual < 0.5 * error(nearest, expected)
+    assert 0.5 < actual / (np.linalg.norm(draws.psf.std(0)) / np.linalg.norm(expected)) < 1.5
+
+
+def test_a_network_that_knows_nothing_leaves_the_field_as_it_was(cutouts, gaussian_prior, field):
+    untrained = gaussian_prior.with_network(Architecture(width=1, depth=1))
+    plain, reshaped = (
+        infer_field(cutouts[:2], prior, n_samples=300).draws.numpy()
+        for prior in (gaussian_prior, untrained)
+    )
+    assert not np.array_equal(plain, reshaped)
+    assert np.abs((reshaped.mean(0) - plain.mean(0)) / plain.std(0)).max() < 0.35
+    assert np.abs(np.log(reshaped.std(0) / plain.std(0))).max() < 0.25
+    assert field.at(10, 10, 1).psf.min() >= 0
 
 
 def test_positions_may_be_quantities_or_arrays(field):
@@ -177,5 +169,5 @@ def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(field, cutouts, t
         return replace(cutout, data=cutout.data + light, variance=cutout.variance + light)
 
     confused = infer_field([crowded(cutout) for cutout in cutouts], prior, shape=(2048, 4096))
-    assert confused.scales.rough <= 2 * field.scales.rough
+    assert confused.rough.mean() <= 2 * field.rough.mean()
     assert error(confused.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 0.03

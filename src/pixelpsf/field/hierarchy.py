@@ -1,170 +1,175 @@
-"""The linear-Gaussian model of a whole exposure, and the evidence for its three scales.
+"""The linear-Gaussian model of a whole exposure.
 
-In units of the base's standard deviations, star i at position p has the PSF deviation
+Star i departs from the mean field by these weights of the features:
 
-    shared * u  +  smooth * sum_j f_j(p) modes @ w_j  +  rough * e_i,     u, w, e ~ N(0, 1).
+    sum over levels l and their functions j of  f_lj(position) w_lj,  plus its own e_i.
 
-Each star's own `e_i` is integrated out, which leaves one system for (u, w) to which every star
-adds a term. So the cost is linear in stars.
+A level has weights only for the leading features, and the finer it is the fewer. Each `e_i` is
+integrated out, which leaves one system for `w` to which every star adds a term. So the cost is
+linear in stars.
 """
 
 import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
-# The values that the shared, smooth and rough scales can take.
-_LADDERS = (
-    (0.25, 0.5, 1.0, 2.0, 4.0),
-    (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.7),
-    (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.7),
-)
-# Their log-normal priors. One star cannot tell them apart, and most of a change is shared.
-_TYPICAL = (1.0, 0.11, 0.07)
-_LOG_WIDTH = 0.8
-_STRAY_WIDTHS = (1.5, 5.0)
-_ROWS_AT_ONCE = 16
-
-
-class Scales(NamedTuple):
-    shared: float
-    smooth: float
-    rough: float
+# Directions that a star measures to worse than this many of their expected sizes add only cost.
+_USEFUL_ERROR = 10.0
+_STARS_AT_ONCE = 8
+# Added to a diagonal, in proportion, so that single precision's rounding leaves it positive.
+_JITTER = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class StarData:
-    """One star's pixels, reduced to `data = rows @ deviation + unit noise` with orthogonal rows."""
+    """One star's pixels, reduced to `data = rows @ weights + unit noise`.
+
+    `functions` are each level's values at its position.
+    """
 
     rows: Tensor
-    strengths: Tensor
     data: Tensor
-    functions: Tensor
+    functions: list[Tensor]
 
     @classmethod
-    def reduce(cls, design: Tensor, data: Tensor, functions: Tensor) -> "StarData":
-        strengths, vectors = torch.linalg.eigh(design.T @ design)
-        # Directions that the star measures to worse than 10 prior sigma add only cost.
-        kept = strengths > 0.01
-        strengths, vectors = strengths[kept], vectors[:, kept]
-        rows = (vectors * strengths.sqrt()).T.float()
-        return cls(rows, strengths, data @ design @ vectors / strengths.sqrt(), functions)
+    def reduce(
+        cls, design: Tensor, data: Tensor, sizes: Tensor, functions: list[Tensor]
+    ) -> "StarData":
+        """Project the pixels on the span of the columns that matter, given the weights' `sizes`."""
+        design = design * sizes
+        gram = (design.T @ design).numpy()
+        factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=_USEFUL_ERROR**-2, overwrite_a=True)
+        order, upper = torch.from_numpy(pivots - 1).long(), torch.from_numpy(factor[:rank]).triu()
+        pull = (data @ design)[order[:rank], None]
+        reduced = torch.linalg.solve_triangular(upper[:, :rank].T, pull, upper=False)[:, 0]
+        return cls((upper[:, order.argsort()] / sizes).float(), reduced.float(), functions)
 
-    def whitened(self, modes: Tensor, rough: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Design for the unscaled (u, w), data, and the noise they were divided by."""
-        noise = (1 + rough**2 * self.strengths).sqrt()
-        rows = self.rows.double() / noise[:, None]
-        smooth = (self.functions[:, None] * (rows @ modes)[:, None]).flatten(1)
-        return torch.cat([rows, smooth], 1), self.data / noise, noise
+    def whitened(self, own: Tensor) -> "StarData":
+        """With its own departure, whose variances are `own`, counted as noise."""
+        scaled = self.rows * own.sqrt()
+        root = _cholesky(scaled @ scaled.T + torch.eye(len(scaled)))
+        both = torch.column_stack([self.rows, self.data])
+        both = torch.linalg.solve_triangular(root, both, upper=False)
+        return StarData(both[:, :-1], both[:, -1], self.functions)
 
 
-@dataclass(frozen=True, eq=False)
+def _cholesky(upper: Tensor) -> Tensor:
+    """The lower factor of a matrix, from its upper triangle. It changes the matrix."""
+    upper.diagonal().mul_(1 + _JITTER)
+    return torch.linalg.cholesky(upper.T)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each level's numbers of functions and of features. The first level has every feature."""
+
+    shapes: tuple[tuple[int, int], ...]
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        ends = list(itertools.accumulate(n * k for n, k in self.shapes))
+        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    @property
+    def size(self) -> int:
+        return self.parts[-1].stop
+
+    def weights(self, unknowns: Tensor, functions: list[Tensor]) -> Tensor:
+        """The features' weights (..., k) at a position, from `w` (..., size)."""
+        total = unknowns.new_zeros(*unknowns.shape[:-1], self.shapes[0][1])
+        for part, shape, values in zip(self.parts, self.shapes, functions, strict=True):
+            total[..., : shape[1]] += values @ unknowns[..., part].unflatten(-1, shape)
+        return total
+
+    def spread(self, vector: Tensor, functions: list[Tensor]) -> Tensor:
+        """The transpose of `weights`."""
+        pairs = zip(functions, self.shapes, strict=True)
+        return torch.cat([torch.outer(values, vector[:k]).flatten() for values, (_, k) in pairs])
+
+    def blocks(
+        self, matrix: Tensor, stars: Sequence[StarData]
+    ) -> Iterator[tuple[Tensor, Tensor, bool]]:
+        """For each pair of levels in the upper triangle: a view (j, k, j', k') of its block, the
+        stars' products (n, j, j') of their functions, and whether it is on the diagonal."""
+        values = [torch.stack(level) for level in zip(*(s.functions for s in stars), strict=True)]
+        for a, b in itertools.combinations_with_replacement(range(len(self.shapes)), 2):
+            block = matrix[self.parts[a], self.parts[b]]
+            block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
+            yield block, values[a][:, :, None] * values[b][:, None], a == b
+
+
+def _batches(stars: Sequence[StarData]) -> Iterator[Sequence[StarData]]:
+    return (stars[i : i + _STARS_AT_ONCE] for i in range(0, len(stars), _STARS_AT_ONCE))
+
+
 class Solution:
-    """The posterior of the scaled (u, w) at fixed scales."""
+    """The posterior of `w`, given its prior `variances` and stars that have been `whitened`."""
 
-    scales: Scales
-    cholesky: Tensor
-    mean: Tensor
-    log_evidence: float
+    def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[StarData]) -> None:
+        self.layout, self.variances, self.stars = layout, variances, stars
+        precision, pull = torch.diag(1 / variances), torch.zeros_like(variances)
+        for batch in _batches(stars):
+            information = torch.stack([star.rows.T @ star.rows for star in batch])
+            for block, products, _ in layout.blocks(precision, batch):
+                leading = information[:, : block.shape[1], : block.shape[3]]
+                block += torch.einsum("nab,nkl->akbl", products, leading)
+        for star in stars:
+            pull += layout.spread(star.data @ star.rows, star.functions)
+        self.cholesky = _cholesky(precision)
+        self.mean = torch.cholesky_solve(pull[:, None], self.cholesky)[:, 0]
 
+    @cached_property
+    def covariance(self) -> Tensor:
+        return torch.cholesky_inverse(self.cholesky)
 
-class Hierarchy:
-    def __init__(self, stars: Sequence[StarData], modes: Tensor, n_functions: int) -> None:
-        self.stars, self.modes = list(stars), modes
-        self.sizes = torch.tensor([len(modes), n_functions * modes.shape[1]])
-        self._sums: dict[float, tuple[Tensor, Tensor, float]] = {}
-        self._evidences: dict[Scales, float] = {}
-
-    def _terms(self, stars: Sequence[StarData], rough: float) -> tuple[Tensor, Tensor, float]:
-        size = int(self.sizes.sum())
-        matrix, vector = torch.zeros(size, size).double(), torch.zeros(size).double()
-        constant = 0.0
-        for start in range(0, len(stars), _ROWS_AT_ONCE):
-            parts = (
-                star.whitened(self.modes, rough) for star in stars[start : start + _ROWS_AT_ONCE]
-            )
-            design, data, noise = map(torch.cat, zip(*parts, strict=True))
-            matrix.addmm_(design.T, design)
-            vector += data @ design
-            constant -= float(0.5 * data @ data + noise.log().sum())
-        return matrix, vector, constant
-
-    def remove(self, stars: Sequence[StarData]) -> None:
-        self.stars = [star for star in self.stars if star not in stars]
-        self._evidences.clear()
-        for rough, (matrix, vector, constant) in self._sums.items():
-            part = self._terms(stars, rough)
-            self._sums[rough] = (matrix - part[0], vector - part[1], constant - part[2])
-
-    def solve(self, scales: Scales) -> Solution:
-        if scales.rough not in self._sums:
-            self._sums[scales.rough] = self._terms(self.stars, scales.rough)
-        matrix, vector, constant = self._sums[scales.rough]
-        widths = torch.tensor(scales[:2]).double().repeat_interleave(self.sizes)
-        precision = matrix.clone()
-        precision.diagonal().add_(widths**-2)
-        cholesky = torch.linalg.cholesky(precision)
-        mean = torch.cholesky_solve(vector[:, None], cholesky)[:, 0]
-        evidence = 0.5 * vector @ mean - (cholesky.diagonal() * widths).log().sum()
-        return Solution(scales, cholesky, mean, constant + float(evidence))
-
-    def _log_probability(self, scales: Scales) -> float:
-        distance = sum(math.log(a / b) ** 2 for a, b in zip(scales, _TYPICAL, strict=True))
-        if scales not in self._evidences:
-            self._evidences[scales] = self.solve(scales).log_evidence if self.stars else 0.0
-        return self._evidences[scales] - 0.5 * distance / _LOG_WIDTH**2
-
-    def likely_scales(self, start: Scales | None, depth: float) -> dict[Scales, float]:
-        """Log posterior of the scales, explored from `start` down to `depth` below the best."""
-        start = start or Scales(*_TYPICAL)
-        found, unexplored = {start: self._log_probability(start)}, {start}
-        while unexplored:
-            scales = max(unexplored, key=lambda candidate: (found[candidate], candidate))
-            unexplored.remove(scales)
-            if found[scales] < max(found.values()) - depth:
-                break
-            for (axis, ladder), step in itertools.product(enumerate(_LADDERS), (-1, 1)):
-                rung = ladder.index(scales[axis]) + step
-                if 0 <= rung < len(ladder):
-                    neighbour = scales._replace(**{Scales._fields[axis]: ladder[rung]})
-                    if neighbour not in found:
-                        found[neighbour] = self._log_probability(neighbour)
-                        unexplored.add(neighbour)
-        return dict(sorted(found.items()))
-
-    def _left_out(
-        self, star: StarData, solution: Solution
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A star's residual and its covariance had it been left out; its noise; and the gain."""
-        design, data, noise = star.whitened(self.modes, solution.scales.rough)
-        gain = torch.linalg.solve_triangular(solution.cholesky, design.T, upper=False)
-        covariance = torch.linalg.inv(torch.eye(len(data)) - gain.T @ gain)
-        return covariance @ (data - design @ solution.mean), covariance, noise, gain
-
-    def mean_without(self, star: StarData, solution: Solution) -> Tensor:
-        if star not in self.stars:
-            return solution.mean
-        residual, _, _, gain = self._left_out(star, solution)
-        pull = torch.linalg.solve_triangular(
-            solution.cholesky.T, gain @ residual[:, None], upper=True
+    def draw(self, unit: Tensor) -> Tensor:
+        """Draws (n, size), from unit normals of that shape."""
+        return self.mean + torch.linalg.solve_triangular(
+            self.cholesky, unit, upper=False, left=False
         )
-        return solution.mean - pull[:, 0]
 
-    def strayness(self, star: StarData, solution: Solution) -> float:
-        """Log odds that a source has a far wider deviation of its own than the others allow."""
-        residual, covariance, noise, _ = self._left_out(star, solution)
+    def _leverages(self, stars: Sequence[StarData]) -> Iterator[Tensor]:
+        """Each star's covariance (rows, rows) of its own fitted data."""
+        n_features = self.layout.shapes[0][1]
+        for batch in _batches(stars):
+            half = self.mean.new_zeros(len(batch), n_features, n_features)
+            for block, products, diagonal in self.layout.blocks(self.covariance, batch):
+                share = torch.einsum("nab,akbl->nkl", products / (1 + diagonal), block)
+                half[:, : block.shape[1], : block.shape[3]] += share
+            for star, covariance in zip(batch, half, strict=True):
+                part = star.rows @ covariance @ star.rows.T
+                yield part + part.T
 
-        def log_density(width: float) -> float:
-            root = torch.linalg.cholesky(
-                covariance + torch.diag(width**2 * star.strengths / noise**2)
-            )
-            unit = torch.linalg.solve_triangular(root, residual[:, None], upper=False)
-            return -float(0.5 * unit.square().sum() + root.diagonal().log().sum())
+    def _residual(self, star: StarData) -> Tensor:
+        return star.data - star.rows @ self.layout.weights(self.mean, star.functions)
 
-        # A prior that the whole frame strains is no narrower for one of its stars.
-        widths = [width * max(1, solution.scales.shared) for width in _STRAY_WIDTHS]
-        return max(map(log_density, widths)) - log_density(0)
+    def mean_without(self, star: StarData) -> Tensor:
+        """The posterior mean had one of the stars been left out."""
+        (leverage,) = self._leverages([star])
+        surprise = torch.linalg.solve(torch.eye(len(leverage)) - leverage, self._residual(star))
+        pull = self.layout.spread(surprise @ star.rows, star.functions)
+        return self.mean - self.covariance @ pull
+
+    def powers(self) -> Tensor:
+        """(2, size): each unknown's squared mean over its prior variance, and what that should be.
+
+        Half of the difference is the evidence's slope with the log of that variance.
+        """
+        return (
+            torch.stack([self.mean**2, self.variances - self.covariance.diagonal()])
+            / self.variances
+        )
+
+    def own_powers(self, own: Tensor) -> Tensor:
+        """The same (2, stars, features) for the stars' own departures, of variances `own`."""
+        powers = own.new_empty(2, *own.shape)
+        for index, leverage in enumerate(self._leverages(self.stars)):
+            star, rows = self.stars[index], self.stars[index].rows
+            powers[0, index] = (self._residual(star) @ rows).square()
+            powers[1, index] = (rows * (rows - leverage @ rows)).sum(0)
+        return powers * own

@@ -5,27 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import softmax
 from torch import Tensor
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, require_range, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.confusion import with_confusion
-from pixelpsf.field.hierarchy import Hierarchy, Scales, Solution, StarData
-from pixelpsf.field.spatial import SmoothBasis, rough_noise
+from pixelpsf.field.diffusion import through_network
+from pixelpsf.field.features import Family, features_of
+from pixelpsf.field.hierarchy import Solution, StarData
+from pixelpsf.field.scales import Cells, Scales, choose_layout
+from pixelpsf.field.spatial import Functions, Level, rough_noise
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.noise import BalancedNoise, balanced
 from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.prior.prior import Prior
 
 # The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
 MeanField = Callable[[int, float, float], Array]
-
-_STRAY_LOG_ODDS = 10.0
-_NEGLIGIBLE_LOG_ODDS = 2.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -34,44 +33,48 @@ class JointField(Field):
 
     Attributes:
         strays: indices of the cutouts that were left out as unlike the others.
-        scales: the most likely sizes of the shared, smooth and rough deviations.
+        draws: (n, unknowns) of the hierarchy.
+        rough: (n, features) in each draw, the size of what a star has of its own.
+        lowest: what no sample is below: zero, unless the draws are exactly Gaussian.
     """
 
     prior: Prior
     mean: MeanField
-    basis: SmoothBasis
-    hierarchy: Hierarchy
-    stars: list[StarData]
-    places: list[tuple[int, float, float]]
+    images: Tensor
+    functions: Functions
     solution: Solution
+    places: list[tuple[int, float, float]]
     draws: Tensor
     rough: Tensor
+    lowest: float
     key: str
     strays: list[int]
 
-    @property
-    def scales(self) -> Scales:
-        return self.solution.scales
-
     def _psfs(self, unknowns: Tensor, extra: Tensor | float, *place: float) -> Array:
-        base, chip = self.prior.base, int(place[0])
-        weights = unknowns[:, base.rank :].unflatten(1, (len(self.basis), -1))
-        smooth = self.basis.functions(chip, *place[1:]) @ weights @ self.basis.modes.T
-        deviation = (unknowns[:, : base.rank] + smooth + extra).float().to(self.prior.device)
-        change = base.scale * base.expand(deviation * base.variances.sqrt())
-        return self.mean(chip, *place[1:]) + change.cpu().numpy()
+        at = int(place[0]), place[1], place[2]
+        weights = self.solution.layout.weights(unknowns, [*self.functions(*at).values()]) + extra
+        change = torch.tensordot(weights.to(self.images), self.images, 1)
+        return self.mean(*at) + change.cpu().numpy()
 
     @torch_has_the_cores()
     def on_detector(self, chip: int, x: float, y: float) -> Array:
-        noise = rough_noise(self.key, chip, x, y, (len(self.draws), self.prior.base.rank))
-        return self._psfs(self.draws, self.rough[:, None] * noise, chip, x, y)
+        noise = rough_noise(self.key, chip, x, y, (len(self.rough), self.rough.shape[1]))
+        return self._psfs(self.draws, balanced(self.rough * noise), chip, x, y).clip(
+            min=self.lowest
+        )
+
+    @torch_has_the_cores()
+    def expected(self, chip: int, x: float, y: float) -> Array:
+        """The mean PSF (128, 128) under the Gaussian base."""
+        return self._psfs(self.solution.mean, 0.0, chip, x, y)
 
     @torch_has_the_cores()
     def without(self, star: int) -> Array:
-        mean = self.hierarchy.mean_without(self.stars[star], self.solution)
-        return self.raster.normalise(
-            self._psfs(mean[None], 0.0, *self.places[star])[0], self.norm_radius
-        )
+        mean = self.solution.mean
+        if star not in self.strays:
+            position = star - sum(stray < star for stray in self.strays)
+            mean = self.solution.mean_without(self.solution.stars[position])
+        return self.raster.normalise(self._psfs(mean, 0.0, *self.places[star]), self.norm_radius)
 
 
 def infer_field(
@@ -121,68 +124,44 @@ def joint_field(
     if len(exposures := {cutout.exposure for cutout in cutouts}) > 1:
         raise InputError("a field is one exposure's, but these cutouts come from several")
     sampler, mean = sampler or Sampler(), mean or prior.mean_at
-    basis = SmoothBasis.over(prior, chips)
-    stars = [_reduce(cutout, prior, sampler, mean, basis) for cutout in cutouts]
-    hierarchy = Hierarchy(stars, basis.modes, len(basis))
-    likely = hierarchy.likely_scales(_drop_strays(hierarchy), _NEGLIGIBLE_LOG_ODDS)
+    features, functions = features_of(prior), Functions(prior, chips)
+    cells = Cells.of(features)
+    images, sizes = features.images[cells.order], cells.typical(Level.SHARED).sqrt()
+
+    def reduce(cutout: Cutout) -> StarData:
+        problem, place = with_confusion(sampler.problem(cutout, prior)), cutout.detector_position
+        design, data = problem.observe(images).T.cpu(), problem.beyond(mean(*place)).cpu()
+        return StarData.reduce(design, data, sizes, [*functions(*place).values()])
+
+    stars, levels = [reduce(cutout) for cutout in cutouts], functions(min(chips), 0, 0)
+    scales = Scales(cells, list(levels), choose_layout(cells, levels, stars), len(stars))
     if not stars:
         warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
+    strays = scales.fit(stars)
+    solution = scales.solve([star for index, star in enumerate(stars) if index not in strays])
 
     key = f"{seed}|{''.join(exposures)}"
-    noise = Noise(key, "field")
-    ladder = list(likely)
-    chosen = noise.rng.choice(len(ladder), n_samples, p=softmax(list(likely.values())))
-    draws = noise(n_samples, int(hierarchy.sizes.sum())).double()
-    for index in np.unique(chosen):
-        solution, rows = hierarchy.solve(ladder[index]), chosen == index
-        scatter = torch.linalg.solve_triangular(
-            solution.cholesky, draws[rows], upper=False, left=False
-        )
-        draws[rows] = solution.mean + scatter
+    noise = BalancedNoise(key, "field")
+    draws = solution.draw(noise(n_samples, solution.layout.size))
+    gaussian = prior.denoiser.adapter is None or sampler.name == "gaussian"
+    if not gaussian:
+        shared = cells.order.argsort()[features.family == Family.BASE]
+        steps = sampler.levels, BalancedNoise(key, "network", device=prior.device)
+        draws = through_network(draws, solution, shared, features.to_base, prior, *steps)
     return JointField(
         norm_radius=prior.norm_radius,
         oversampling=prior.oversampling,
-        n_stars=len(hierarchy.stars),
+        n_stars=len(solution.stars),
         chips=chips,
         prior=prior,
         mean=mean,
-        basis=basis,
-        hierarchy=hierarchy,
-        stars=stars,
+        images=images,
+        functions=functions,
+        solution=solution,
         places=[cutout.detector_position for cutout in cutouts],
-        solution=hierarchy.solve(max(likely, key=likely.__getitem__)),
         draws=draws,
-        rough=torch.tensor([ladder[index].rough for index in chosen]),
+        rough=scales.draw_own(n_samples, noise.rng).sqrt(),
+        lowest=-np.inf if gaussian else 0.0,
         key=key,
-        strays=[index for index, star in enumerate(stars) if star not in hierarchy.stars],
+        strays=strays,
     )
-
-
-def _reduce(
-    cutout: Cutout, prior: Prior, sampler: Sampler, mean: MeanField, basis: SmoothBasis
-) -> StarData:
-    problem, place = with_confusion(sampler.problem(cutout, prior)), cutout.detector_position
-    design, data = problem.design * problem.variances.sqrt(), problem.beyond(mean(*place))
-    return StarData.reduce(design.cpu(), data.cpu(), basis.functions(*place))
-
-
-def _drop_strays(hierarchy: Hierarchy) -> Scales:
-    """Drop blends and galaxies, worst first, and at most a third of the sources.
-
-    Returns the most likely scales for those that are left.
-    """
-    fewest, best = max(2, len(hierarchy.stars) - len(hierarchy.stars) // 3), None
-    while True:
-        likely = hierarchy.likely_scales(best, depth=0)
-        best = max(likely, key=likely.__getitem__)
-        spare = len(hierarchy.stars) - fewest
-        if spare <= 0:
-            return best
-        solution = hierarchy.solve(best)
-        odds = np.array([hierarchy.strayness(star, solution) for star in hierarchy.stars])
-        # One stray makes its neighbours look odd too, so only the worst few go at a time.
-        worst = np.argsort(-odds)[: min(spare, 1 + len(odds) // 10)]
-        strays = [hierarchy.stars[index] for index in worst if odds[index] > _STRAY_LOG_ODDS]
-        if not strays:
-            return best
-        hierarchy.remove(strays)

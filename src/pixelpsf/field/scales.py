@@ -1,0 +1,172 @@
+"""How large each kind of departure is, as the stars themselves show.
+
+A variance belongs to a cell: a level, a family of features, and a band of their ranks. Each star
+also has a factor on its own departure, so that a blend weighs little. All of these have log-normal
+priors, in which like cells are correlated, and take their most probable values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pixelpsf.field.features import Family, Features
+from pixelpsf.field.hierarchy import Layout, Solution, StarData
+from pixelpsf.field.spatial import Level
+
+# Typical RMS of the weights, by level and family.
+TYPICAL = torch.tensor(
+    [  # BASE, GRID, FINE, MEDIUM, COARSE
+        [0.8, 0.3, 0.01, 0.015, 0.02],  # SHARED
+        [0.12, 0.2, 0.003, 0.003, 0.003],  # PATTERN
+        [0.15, 0.15, 0.005, 0.007, 0.01],  # BROAD
+        [0.08, 0.1, 0.003, 0.004, 0.005],  # MIDDLING
+        [0.04, 0.05, 0.002, 0.002, 0.003],  # NARROW
+        [0.07, 0.07, 0.004, 0.004, 0.004],  # OWN
+    ]
+).double()
+# The first rank of each band but the first.
+_BANDS = torch.tensor([4, 16, 64])
+# Prior widths of the log variances: of all, since a prior that is far off is so in every way; of a
+# level, of a family in it, and of a band in that; of what the levels that vary have in common; and
+# of a star's factor.
+_COMMON_WIDTH, _LEVEL_WIDTH, _FAMILY_WIDTH, _BAND_WIDTH = 1.0, 0.7, 1.0, 0.6
+_VARYING_WIDTH, _STAR_WIDTH = 0.8, 1.1
+# The unknowns that the levels which vary may have: to begin with, for each star, and at most.
+_BUDGET, _BUDGET_A_STAR, _MOST_UNKNOWNS = 600, 20, 3000
+# An unknown is worth having if the stars can tell this share of its variance.
+_WORTH = 0.02
+# Newton steps are cut to this length, and end when one would gain less than this in the evidence.
+_MOST_STEPS, _STRIDE, _SETTLED = 10, 2.5, 1.0
+# A source is no star if its own departure is this many times the usual one.
+_STRAY_SIZE = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Attributes:
+    order: of the features, by how much their changes over the frame show.
+    of_features: (features,) the cell within a level of each, in that order.
+    """
+
+    order: Tensor
+    of_features: Tensor
+
+    @classmethod
+    def of(cls, features: Features) -> "Cells":
+        showing = features.visibility * TYPICAL[Level.BROAD, features.family] ** 2
+        order = showing.argsort(descending=True, stable=True)
+        bands = torch.bucketize(features.rank, _BANDS, right=True)
+        return cls(order, (features.family * (len(_BANDS) + 1) + bands)[order])
+
+    def at(self, level: Level) -> Tensor:
+        return level * len(Family) * (len(_BANDS) + 1) + self.of_features
+
+    def typical(self, level: Level) -> Tensor:
+        """Each feature's typical variance."""
+        return _typical_logs()[self.at(level)].exp()
+
+
+def _typical_logs() -> Tensor:
+    return 2 * TYPICAL.log().flatten().repeat_interleave(len(_BANDS) + 1)
+
+
+def _prior_covariance() -> Tensor:
+    sizes = len(Level), len(Family), len(_BANDS) + 1
+    level, family, band = torch.cartesian_prod(*map(torch.arange, sizes)).T
+    same_level, same_family = level[:, None] == level, family[:, None] == family
+    varying = (level[:, None] != Level.SHARED) & (level != Level.SHARED)
+    near = 0.5 ** (band[:, None] - band).abs().double()
+    within = _LEVEL_WIDTH**2 + same_family * (_FAMILY_WIDTH**2 + _BAND_WIDTH**2 * near)
+    return (
+        _COMMON_WIDTH**2
+        + same_level * within
+        + varying * _VARYING_WIDTH**2 * (1 + same_family * (1 + near)) / 2
+    )
+
+
+def choose_layout(
+    cells: Cells, functions: dict[Level, Tensor], stars: Sequence[StarData]
+) -> Layout:
+    """The unknowns that matter most. Every level keeps at least one feature."""
+    n_features = len(cells.order)
+    shown = sum((star.rows.square().sum(0) for star in stars), torch.zeros(n_features)).double()
+    counts = torch.tensor([len(values) for values in functions.values()])[1:]
+    worth = torch.stack([shown * cells.typical(level) for level in functions][1:]) / counts[:, None]
+    worth = worth.sort(descending=True).values
+    ranked = worth.flatten().argsort(descending=True, stable=True)
+    budget = min(_BUDGET + _BUDGET_A_STAR * len(stars), _MOST_UNKNOWNS)
+    affordable = counts.repeat_interleave(n_features)[ranked].cumsum(0) <= budget
+    taken = ranked[affordable & (worth.flatten()[ranked] > _WORTH)]
+    kept = torch.bincount(taken // n_features, minlength=len(counts)).clamp(min=1)
+    return Layout(((1, n_features), *zip(counts.tolist(), kept.tolist(), strict=True)))
+
+
+class Scales:
+    """The log variances of the cells, and the log factors of the stars."""
+
+    def __init__(self, cells: Cells, levels: Sequence[Level], layout: Layout, n_stars: int) -> None:
+        self.layout, self.own_cells = layout, cells.at(Level.OWN)
+        pairs = zip(levels, layout.shapes, strict=True)
+        self.cells = torch.cat([cells.at(level)[:k].repeat(n) for level, (n, k) in pairs])
+        self.logs, self.factors = _typical_logs(), torch.zeros(n_stars).double()
+
+    @property
+    def own(self) -> Tensor:
+        """The variances (features,) of a typical star's own departure."""
+        return self.logs[self.own_cells].exp().float()
+
+    def solve(self, stars: Sequence[StarData]) -> Solution:
+        pairs = zip(stars, self.factors.exp(), strict=True)
+        whitened = [star.whitened(factor * self.own) for star, factor in pairs]
+        return Solution(self.layout, self.logs[self.cells].exp().float(), whitened)
+
+    def fit(self, stars: Sequence[StarData]) -> list[int]:
+        """Fit the variances. Returns the strays, at most a third, and forgets their factors."""
+        if not stars:
+            return []
+        for _ in range(_MOST_STEPS):
+            if self._step(self.solve(stars)) < _SETTLED:
+                break
+        rank = self.factors.argsort(descending=True).argsort()
+        sizes = ((self.factors - self.factors.median()) / 2).exp()
+        stray = (sizes > _STRAY_SIZE) & (rank < len(stars) // 3)
+        self.factors = self.factors[~stray]
+        return stray.nonzero()[:, 0].tolist()
+
+    def draw_own(self, n: int, rng: np.random.Generator) -> Tensor:
+        """Variances (n, features) of new stars, each with the factor of one that was seen."""
+        factors = rng.choice(self.factors.numpy() if len(self.factors) else [0.0], n)
+        return torch.from_numpy(factors).float().exp()[:, None] * self.own
+
+    def _step(self, solution: Solution) -> float:
+        """Move every variance towards the power that it shows; return the gain that is expected."""
+        n_cells, n_stars = len(self.logs), len(self.factors)
+        shared = (
+            torch.zeros(2, n_cells).double().index_add(1, self.cells, solution.powers().double())
+        )
+        own = solution.own_powers(self.factors.exp().float()[:, None] * self.own).double()
+        own = torch.zeros(2, n_stars, n_cells).double().index_add(2, self.own_cells, own)
+        (slope, curvature), (slopes, curvatures) = _newton_terms(shared), _newton_terms(own)
+        prior = torch.block_diag(
+            torch.linalg.inv(_prior_covariance()), torch.eye(n_stars) / _STAR_WIDTH**2
+        )
+        hessian = torch.cat([curvature + curvatures.sum(0), curvatures.sum(1)]).diag() + prior
+        hessian[n_cells:, :n_cells] += curvatures
+        hessian[:n_cells, n_cells:] += curvatures.T
+        gradient = torch.cat([slope + slopes.sum(0), slopes.sum(1)])
+        gradient -= prior @ torch.cat([self.logs - _typical_logs(), self.factors])
+        step = torch.linalg.solve(hessian, gradient)
+        move = step.clamp(-_STRIDE, _STRIDE)
+        self.logs, self.factors = self.logs + move[:n_cells], self.factors + move[n_cells:]
+        return float(step @ gradient) / 2
+
+
+def _newton_terms(powers: Tensor) -> tuple[Tensor, Tensor]:
+    """The evidence's slope, and the curvature with which a step equates the two powers at once."""
+    shown, expected = powers.clamp(min=1e-9)
+    ratio = (shown / expected).log()
+    mean = torch.where(ratio.abs() < 1e-6, shown, (shown - expected) / ratio)
+    return (shown - expected) / 2, mean / 2

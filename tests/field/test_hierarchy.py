@@ -1,0 +1,87 @@
+"""The hierarchy against one dense Gaussian, worked out in data space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg, stats
+
+from pixelpsf.field.hierarchy import Layout, Solution, StarData
+
+LAYOUT = Layout(((1, 5), (3, 2), (2, 1)))
+N_STARS, N_PIXELS = 10, 7
+
+
+@dataclass
+class Dense:
+    designs: np.ndarray
+    functions: list
+    data: np.ndarray
+    variances: np.ndarray
+    own: np.ndarray
+
+    @property
+    def joint(self):
+        def row(design, values):
+            pairs = zip(values, LAYOUT.shapes, strict=True)
+            return np.hstack([np.kron(f, design[:, :k]) for f, (_, k) in pairs])
+
+        return np.vstack(list(map(row, self.designs, self.functions)))
+
+    def covariance(self):
+        own = [design * v @ design.T for design, v in zip(self.designs, self.own, strict=True)]
+        shared = self.joint * self.variances @ self.joint.T
+        return shared + linalg.block_diag(*own) + np.eye(self.data.size)
+
+    def mean(self, n_stars):
+        n = n_stars * N_PIXELS
+        pull = np.linalg.solve(self.covariance()[:n, :n], self.data.ravel()[:n])
+        return self.variances * (pull @ self.joint[:n])
+
+    def slope(self, variances, index):
+        """Of the log evidence with the log of one variance, by differences."""
+        logs, value = [], variances[index]
+        for factor in np.exp([1e-4, -1e-4]):
+            variances[index] = value * factor
+            logs.append(stats.multivariate_normal(cov=self.covariance()).logpdf(self.data.ravel()))
+        variances[index] = value
+        return (logs[0] - logs[1]) / 2e-4
+
+
+@pytest.fixture
+def both(rng):
+    dense = Dense(
+        rng.normal(0, 3, (N_STARS, N_PIXELS, 5)),
+        [[rng.normal(size=n) for n, _ in LAYOUT.shapes] for _ in range(N_STARS)],
+        rng.normal(0, 4, (N_STARS, N_PIXELS)),
+        rng.uniform(0.1, 1, LAYOUT.size),
+        rng.uniform(0.01, 0.1, (N_STARS, 5)),
+    )
+    stars = [
+        StarData.reduce(
+            *map(torch.tensor, (design, data, rng.uniform(0.5, 2, 5))),
+            [torch.tensor(values).float() for values in functions],
+        ).whitened(torch.tensor(own).float())
+        for design, data, functions, own in zip(
+            dense.designs, dense.data, dense.functions, dense.own, strict=True
+        )
+    ]
+    return dense, Solution(LAYOUT, torch.tensor(dense.variances).float(), stars)
+
+
+def test_the_mean_with_and_without_a_star(both):
+    dense, solution = both
+    assert solution.mean.numpy() == pytest.approx(dense.mean(N_STARS), abs=1e-3)
+    without = solution.mean_without(solution.stars[-1])
+    assert without.numpy() == pytest.approx(dense.mean(N_STARS - 1), abs=1e-3)
+
+
+def test_powers_give_the_slope_of_the_evidence(both):
+    dense, solution = both
+    shown, expected = solution.powers().numpy()
+    slopes = [dense.slope(dense.variances, index) for index in range(LAYOUT.size)]
+    assert (shown - expected) / 2 == pytest.approx(slopes, abs=2e-3)
+    shown, expected = solution.own_powers(torch.tensor(dense.own).float()).numpy()
+    slopes = [dense.slope(dense.own, index) for index in np.ndindex(dense.own.shape)]
+    assert (shown - expected).ravel() / 2 == pytest.approx(slopes, rel=1e-3, abs=2e-3)
