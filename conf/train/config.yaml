@@ -1,12 +1,12 @@
 defaults:
   - _self_
-  - source: files
   - model: unet
+  - source: files
   - experiment: null
   - sweep: null
   - override hydra/job_logging: disabled
 
-# Template file, folder, glob or [list].
+# Template file, folder, glob or [list]; for source=stars, results folders.
 input: null
 # Folder for the prior, checkpoints and logs. Running again with the same one resumes.
 output: outputs/prior-${now:%Y%m%d-%H%M%S}

@@ -37,6 +37,12 @@ def find_files(patterns: Patterns) -> list[Path]:
     return list(found.values())
 
 
+def find_folders(patterns: Patterns) -> list[Path]:
+    """Expand folders and globs, each folder once."""
+    found = {match.resolve(): match for p in as_paths(patterns) for match in _matches(p) or [p]}
+    return list(found.values())
+
+
 def _matches(pattern: Path) -> list[Path]:
     """What a glob matches. Brackets are part of a name wherever there is such a name."""
     as_on_windows = Path(str(pattern).rstrip("\\") or pattern)
