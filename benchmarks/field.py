@@ -17,6 +17,8 @@ from benchmarks.common import (
 )
 from benchmarks.peers import SETTINGS, best_of
 from pixelpsf import load_prior, sample_posterior
+from pixelpsf.auto.cache import prior_for
+from pixelpsf.auto.course import library_without, recipe_named
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import joint_field
 from pixelpsf.inference.forward import render
@@ -74,7 +76,7 @@ def mean_of(field):
     return lambda *place: field.on_detector(*place).mean(0)
 
 
-def accuracy(prior, grid, libraries, n_stars):
+def accuracy(prior, grid, libraries, n_stars, peers):
     trial = Trial(grid, n_stars, 0)
     posteriors = [sample_posterior(cutout, prior, sampler="gaussian") for cutout in trial.cutouts]
     row = {
@@ -83,7 +85,7 @@ def accuracy(prior, grid, libraries, n_stars):
         "linear": trial.error(mean_of(interpolate("linear", posteriors, prior))),
         "library": min(trial.error(library(name)) for name in libraries),
     }
-    for peer in SETTINGS:
+    for peer in (name for name in SETTINGS if name in peers):
         row[peer], setting, _ = best_of(peer, trial.cutouts, prior, trial.error)
         print(f"  {n_stars} stars: {peer} is best with {setting}", flush=True)
     return row
@@ -101,17 +103,25 @@ def calibration(prior, grid, n_stars, frames):
 
 
 if __name__ == "__main__":
-    cases = ["same_grids", "other_epoch", "other_filter"]
-    arguments, shipped = options(__doc__, parts=["accuracy", "calibration"], cases=cases)
+    cases = ["same_grids", "other_epoch", "other_filter", "neighbours"]
+    arguments, shipped = options(
+        __doc__, parts=["accuracy", "calibration"], cases=cases, peers=list(SETTINGS)
+    )
     for case in arguments.cases:
         prior, libraries = shipped, F814W
         grid = F606W[0] if case == "other_filter" else F814W[1]
+        if case == "neighbours":
+            prior = prior_for(recipe_named("acs_wfc F475W", library_without(["acs_wfc F475W"])))
+            grid, libraries = "PSFSTD_ACSWFC_F475W.fits", ["PSFSTD_ACSWFC_F435W.fits"]
         if case == "other_epoch":
             libraries = F814W[:1]
             training = ["source=mixed", f"input={reference(F814W[0])}"]
             prior = load_prior(gaussian_prior("before_sm4", *training))
         if "accuracy" in arguments.parts:
-            rows = [{"stars": n} | accuracy(prior, grid, libraries, n) for n in (6, 12, 20)]
+            rows = [
+                {"stars": n} | accuracy(prior, grid, libraries, n, arguments.peers)
+                for n in (6, 12, 20)
+            ]
             means = {name: np.mean([row[name] for row in rows]) for name in list(rows[0])[1:]}
             show(f"{case}: error at star-free places (%)", [*rows, {"stars": "mean"} | means])
         if "calibration" in arguments.parts:

@@ -30,20 +30,6 @@ SETTINGS = {
 }  # fmt: skip
 
 
-# Where the sky is fitted too, a model that ends early in the wings is at a disadvantage.
-WIDE_SETTINGS = {
-    "Piff": [
-        partial(build_piff, scale=scale, order=order, half=13)
-        for scale, order in ((1.0, 0), (0.8, 0), (1.0, 1))
-    ],
-    "PSFEx": [],
-    "EPSFBuilder": [
-        partial(build_epsf, oversampling=oversampling, smoothing=smoothing, half=13)
-        for oversampling, smoothing in ((1, None), (2, "quartic"), (4, "quadratic"))
-    ],
-}
-
-
 def _attempt(peer, setting, build, score):
     """A model's score, and the model. The score is infinite if the peer fails with this setting."""
     try:
@@ -57,13 +43,13 @@ def _attempt(peer, setting, build, score):
     return (value if np.isfinite(value) else np.inf), model
 
 
-def best_of(peer, cutouts, prior, score, wide=False):
+def best_of(peer, cutouts, prior, score):
     """The lowest score of a peer's settings, the setting, and its model.
 
     Each is tuned on the very test that it is judged by, which can only favour it.
     """
     results = []
-    for build in SETTINGS[peer] + WIDE_SETTINGS[peer] * wide:
+    for build in SETTINGS[peer]:
         value, model = _attempt(peer, build.keywords, partial(build, cutouts, prior), score)
         if np.isfinite(value):
             results.append((value, build.keywords, model))

@@ -51,6 +51,7 @@ def measure(name):
     stars = results.catalog[results.catalog["status"] == "ok"]
     found = sum(any(np.hypot(stars["x"] - x, stars["y"] - y) < _MATCH) for x, y in IMAGES[name])
     chi2 = stars["chi2_central"] / stars["n_central"]
+    brightest = stars["id"][stars["flux"].argmax()] if len(stars) else None
     return {
         "image": name.split(".")[0],
         "prior": dataset.prior.name,
@@ -58,6 +59,7 @@ def measure(name):
         "ok": len(stars),
         "known stars ok": f"{found} of {len(IMAGES[name])}" if IMAGES[name] else "",
         "median chi2": f"{np.median(chi2):.2f}" if len(stars) else "",
+        "zeros": f"{np.mean(results.posterior(brightest).psf <= 0):.1%}" if len(stars) else "",
         "floor": f"{dataset.noise.floor:.1%}",
         "correlation": f"{dataset.noise.correlation:.2f}",
         "seconds": round(seconds),

@@ -63,9 +63,9 @@ class Unseen:
         floor = FLOOR * (self.data - self.start[3])
         self.error = np.sqrt((cutout.variance - cutout.floor_variance)[self.used] + floor**2)
 
-    def fit(self, psf, weights=1.0):
+    def fit(self, psf):
         """(dx, dy, flux, sky), and the residuals in units of the error."""
-        raster, scale = self.cutout.raster, weights / self.error
+        raster, scale = self.cutout.raster, 1 / self.error
 
         def residuals(parameters):
             return (star_model(psf, parameters, raster=raster)[self.used] - self.data) * scale
@@ -82,6 +82,19 @@ class Unseen:
     def chi2(self, psf):
         _, residuals = self.fit(np.asarray(psf, float))
         return np.mean(residuals[self.kept(residuals)] ** 2)
+
+    def squared_pull(self, draws):
+        """The mean squared residual over its predicted variance: the noise's and the draws'."""
+        raster, mean = self.cutout.raster, draws.mean(0, dtype=float)
+        best, residuals = self.fit(mean)
+        fitted = np.linalg.qr(
+            star_jacobian(mean, best, raster=raster)[self.used] / self.error[:, None]
+        ).Q
+        changes = star_model(draws - mean, best, raster=raster)[:, self.used] - best[3]
+        changes = changes / self.error
+        changes -= changes @ fitted @ fitted.T
+        pulls = residuals / np.sqrt(1 - np.square(fitted).sum(1) + changes.var(0, ddof=1))
+        return np.mean(pulls[self.kept(pulls)] ** 2)
 
 
 def _whole(cutout):
@@ -108,6 +121,13 @@ class Trial:
     def _start(self, cutout):
         central = replace(cutout, mask=~(cutout.good & cutout.raster.central))
         return Likelihood(central).fit(self.prior.mean_psf)
+
+    def pull(self, field):
+        """The RMS of the unseen stars' residuals over their predicted spread."""
+        squares = [
+            s.squared_pull(field.on_detector(*s.cutout.detector_position)) for s in self.unseen
+        ]
+        return float(np.sqrt(np.mean(squares)))
 
     def score(self, model):
         """The geometric mean chi-square a pixel, for a function from (chip, x, y) to an ePSF."""

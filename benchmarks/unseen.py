@@ -38,7 +38,8 @@ def row(trial, scores, ours):
     cells = {"image": label, "stars": len(trial.given)} | dict.fromkeys(PEERS, "") | scores
     if ours:
         field = joint_field(trial.given, trial.prior, trial.dataset.geometry)
-        cells["pixelpsf"] = trial.score(mean_of(field))
+        cells |= {"pixelpsf": trial.score(mean_of(field)), "residual / spread": trial.pull(field)}
+        print(f"  {cells}", flush=True)
     return cells
 
 

@@ -1,0 +1,63 @@
+"""`moment` against `gaussian`, on filters whose templates the network never met."""
+
+import numpy as np
+
+from benchmarks.common import ELECTRONS, options, show
+from benchmarks.trials import IMAGES, Trial
+from pixelpsf import sample_posterior
+from pixelpsf.auto.cache import prior_for
+from pixelpsf.auto.course import library_without, recipe_named
+from pixelpsf.conventions import FINE
+from pixelpsf.prior.unet import Architecture
+from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.training.selection import hidden_pixel_misfit
+
+LEFT_OUT = ("acs_wfc F475W", "wfc3_uvis F555W", "wfc3_ir F125W")
+
+
+def true_psfs(name):
+    """The filter's own ePSFs, with the wings of its optics."""
+    return FINE.normalise(FINE.recentre(recipe_named(name).templates().field_planes), 10)
+
+
+def errors(prior, psfs, n_stars):
+    """The mean relative RMS error of the posterior's mean in percent, and that over its spread."""
+    rng, pairs = np.random.default_rng(0), []
+    for seed, electrons in enumerate(np.geomspace(*ELECTRONS, n_stars)):
+        truth = psfs[seed * 11 % len(psfs)]
+        draws = sample_posterior(simulate_star(truth, electrons, rng)[0], prior, seed=seed).psf
+        misses = draws.mean(0) - truth, draws.std(0, ddof=1)
+        pairs.append(np.linalg.norm(misses, axis=(1, 2)) / np.linalg.norm(truth))
+    error, spread = np.mean(pairs, 0)
+    return 100 * error, error / spread
+
+
+def variants(prior):
+    """An untrained network adds nothing to the Wiener filter, which leaves the library's part."""
+    untrained = prior.with_network(Architecture(width=1, depth=1, any_base=True))
+    return {"gaussian": prior.with_network(None), "no network": untrained, "moment": prior}
+
+
+def simulated(name, library, n_stars):
+    prior, psfs = prior_for(recipe_named(name, library)), true_psfs(name)
+    found = {label: errors(variant, psfs, n_stars) for label, variant in variants(prior).items()}
+    row = {"filter": name} | {f"{label}, %": error for label, (error, _) in found.items()}
+    cut = 100 * (1 - found["moment"][0] / found["gaussian"][0])
+    return row | {"cut, %": cut, "moment's error / spread": found["moment"][1]}
+
+
+def real(name):
+    trial = Trial(name)
+    stars = [star.cutout for star in trial.unseen]
+    priors = variants(trial.prior).items()
+    return {"image": name} | {label: hidden_pixel_misfit(prior, stars) for label, prior in priors}
+
+
+if __name__ == "__main__":
+    arguments, _ = options(__doc__, stars=36, parts=["neighbours", "own", "real"])
+    for part, library in {"neighbours": library_without(LEFT_OUT), "own": None}.items():
+        if part in arguments.parts:
+            rows = [simulated(name, library, arguments.stars) for name in LEFT_OUT]
+            show(f"PSF error, with a base from these templates: {part}", rows)
+    if "real" in arguments.parts:
+        show("Real stars: misfit of hidden pixels", [real(name) for name in IMAGES])
