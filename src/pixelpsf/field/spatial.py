@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 import torch
+from scipy.special import eval_legendre
 from torch import Tensor
 
 from pixelpsf.conventions import Array
@@ -24,10 +25,13 @@ class Level(IntEnum):
     OWN = 5
 
 
-# The most half-waves that each level has across its box.
-_HALF_WAVES = {Level.BROAD: 1.5, Level.MIDDLING: 3.2, Level.NARROW: 6.4}
-# The box is wider than the chip, so that a PSF may still be changing at the chip's edge.
-_MARGIN = 0.12
+# The broad level is a polynomial, as the aberrations of optics are, and so carries on into corners
+# that have no star. Each term counts this much less than those of the degree before.
+_DEGREE, _DECLINE = 2, 0.7
+# The other levels are cosines, with this range of half-waves across their box.
+_HALF_WAVES = {Level.MIDDLING: (1.5, 3.2), Level.NARROW: (3.2, 6.4)}
+# That box is this much wider than the chip, so that a PSF may still be changing at the chip's edge.
+_WIDENING = 1.24
 # A smaller image is taken to be part of a detector of this side.
 _LEAST_SIDE = 1000
 _N_PATTERNS = 10
@@ -48,38 +52,46 @@ def _patterns(prior: Prior) -> Array | None:
 
 @dataclass(frozen=True, eq=False)
 class _Box:
-    """Cosine waves over one chip. `waves` are each level's half-waves (k, 2) along x and y."""
+    """One chip's functions. `orders` (k, 2) are each level's along x and y."""
 
-    corner: Array
+    centre: Array
     size: Array
-    waves: dict[Level, Array]
+    orders: dict[Level, Array]
 
     @classmethod
-    def around(cls, prior: Prior, geometry: Geometry, levelled: bool) -> "_Box":
-        """A chip that is `levelled` with the others has no constant of its own."""
+    def around(cls, prior: Prior, geometry: Geometry, alone: bool) -> "_Box":
+        """A chip that is `alone` needs no constant of its own."""
         low = np.array(geometry.origin, float)
         high = low + geometry.shape[::-1]
         if prior.layout is not None:  # A subarray is a small part of a known detector.
             nodes = np.array(prior.layout.nodes())[:, 1:]
             low, high = np.minimum(nodes.min(0), low), np.maximum(nodes.max(0), high)
-        size = np.maximum(high - low, _LEAST_SIDE) * (1 + 2 * _MARGIN)
-        waves = np.indices((7, 7)).reshape(2, -1).T[int(levelled) :]
-        fineness = np.hypot(*(waves * size.max() / size).T)
-        index = np.searchsorted(list(_HALF_WAVES.values()), fineness)
-        by_level = {level: waves[index == n] for n, level in enumerate(_HALF_WAVES)}
-        return cls((low + high - size) / 2, size, by_level)
+        size = np.maximum(high - low, _LEAST_SIDE)
+        pairs = np.indices((7, 7)).reshape(2, -1).T[int(alone) :]
+        fineness = np.hypot(*(pairs * size.max() / size).T)
+        orders = {Level.BROAD: pairs[pairs.sum(1) <= _DEGREE]}
+        for level, (least, most) in _HALF_WAVES.items():
+            orders[level] = pairs[(fineness > least) & (fineness <= most)]
+        return cls((low + high) / 2, size, orders)
 
     def values(self, level: Level, x: float, y: float) -> Array:
-        waves, place = self.waves[level], (np.array([x, y]) - self.corner) / self.size
-        factors = np.where(waves, np.sqrt(2) * np.cos(np.pi * waves * place), 1)
-        weights = 1 / (1 + np.square(waves * self.size.max() / self.size).sum(1))
+        orders, place = self.orders[level], (np.array([x, y]) - self.centre) / self.size
+        # Where the frame's size is not known, a position may lie far beyond its stars.
+        place = place.clip(-_WIDENING / 2, _WIDENING / 2)
+        if level is Level.BROAD:
+            factors = np.sqrt(2 * orders + 1) * eval_legendre(orders, 2 * place)
+            weights = _DECLINE ** orders.sum(1).clip(1)
+        else:
+            phases = np.pi * orders * (place / _WIDENING + 0.5)
+            factors = np.where(orders, np.sqrt(2) * np.cos(phases), 1)
+            weights = 1 / (1 + np.square(orders * self.size.max() / self.size).sum(1))
         return factors.prod(1) * weights / np.linalg.norm(weights)
 
 
 class Functions:
     """At any position, each level's functions have a sum of squares of about one.
 
-    Each chip has waves of its own, so nothing is interpolated across a gap. The templates'
+    Each chip has functions of its own, so nothing is interpolated across a gap. The templates'
     patterns follow the chips' thickness and the optics, which are the same at every focus.
     """
 
@@ -91,7 +103,7 @@ class Functions:
         values = {Level.SHARED: np.ones(1)}
         if self.layout is not None and self.patterns is not None:
             values[Level.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
-        for level in _HALF_WAVES:
+        for level in (Level.BROAD, *_HALF_WAVES):
             parts = [(n == chip) * box.values(level, x, y) for n, box in self.boxes.items()]
             values[level] = np.concatenate(parts)
         return {level: torch.from_numpy(row).float() for level, row in values.items()}
