@@ -9,6 +9,8 @@ from scipy import fft
 from pixelpsf import InputError, PixelPSFWarning, infer_field, sample_posterior
 from pixelpsf.conventions import FINE, embed
 from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
+from pixelpsf.field.joint import joint_field
+from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.forward import render
 from pixelpsf.prior.unet import Architecture
 from pixelpsf.simulation.fields import defocused
@@ -97,6 +99,15 @@ def test_a_network_that_knows_nothing_leaves_the_field_as_it_was(cutouts, gaussi
     assert np.abs((reshaped.mean(0) - plain.mean(0)) / plain.std(0)).max() < 0.35
     assert np.abs(np.log(reshaped.std(0) / plain.std(0))).max() < 0.25
     assert field.at(10, 10, 1).psf.min() >= 0
+
+
+@pytest.mark.parametrize("electrons", [1.0, 1e10])
+def test_stars_of_any_brightness_on_many_chips_give_a_field(gaussian_prior, rng, electrons):
+    truth = gaussian_prior.mean_at(1, 16, 16)
+    cutouts = [replace(simulate_star(truth, electrons, rng)[0], chip=n) for n in (1, 1, 1, 60)]
+    chips = {number: Geometry((2048, 4096)) for number in range(1, 61)}
+    psf = joint_field(cutouts, gaussian_prior, chips).at(16, 16, 1).image()
+    assert error(psf, truth) < (0.003 if electrons > 1 else 0.05)
 
 
 def test_positions_may_be_quantities_or_arrays(field):

@@ -50,6 +50,13 @@ def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
     assert sample_posterior(cutout, generic, n_samples=4).psf.min() >= 0
 
 
+def test_the_papers_sampler_can_use_it(generic, psfs, rng):
+    cutout, _ = simulate_star(psfs[1], 2e4, rng)
+    sampler = Sampler("paper", steps=100, correctors=0, cycles=0)
+    fit = sample_posterior(cutout, generic, n_samples=2, sampler=sampler).summary()
+    assert fit["chi2"] / fit["n_pixels"] == pytest.approx(1, abs=0.2)
+
+
 def test_it_survives_a_priors_file_and_is_no_prior_itself(gaussian_prior, tmp_path):
     prior = gaussian_prior.with_network(shipped_network())
     save_prior(prior, tmp_path / "prior.safetensors")

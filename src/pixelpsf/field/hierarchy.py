@@ -97,7 +97,8 @@ class Layout:
         """For each pair of levels in the upper triangle: a view (j, k, j', k') of its block, the
         stars' products (n, j, j') of their functions, and whether it is on the diagonal."""
         values = [torch.stack(level) for level in zip(*(s.functions for s in stars), strict=True)]
-        for a, b in itertools.combinations_with_replacement(range(len(self.shapes)), 2):
+        used = [level for level, shape in enumerate(self.shapes) if all(shape)]
+        for a, b in itertools.combinations_with_replacement(used, 2):
             block = matrix[self.parts[a], self.parts[b]]
             block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
             yield block, values[a][:, :, None] * values[b][:, None], a == b

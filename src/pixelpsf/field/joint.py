@@ -59,9 +59,8 @@ class JointField(Field):
     @torch_has_the_cores()
     def on_detector(self, chip: int, x: float, y: float) -> Array:
         noise = rough_noise(self.key, chip, x, y, (len(self.rough), self.rough.shape[1]))
-        return self._psfs(self.draws, balanced(self.rough * noise), chip, x, y).clip(
-            min=self.lowest
-        )
+        psfs = self._psfs(self.draws, balanced(self.rough * noise), chip, x, y)
+        return psfs.clip(min=self.lowest)
 
     @torch_has_the_cores()
     def expected(self, chip: int, x: float, y: float) -> Array:

@@ -17,7 +17,7 @@ from pixelpsf.field.hierarchy import Layout, Solution, StarData
 from pixelpsf.field.spatial import Level
 
 # Typical RMS of the weights, by level and family.
-TYPICAL = torch.tensor(
+_TYPICAL = torch.tensor(
     [  # BASE, GRID, FINE, MEDIUM, COARSE
         [0.8, 0.3, 0.01, 0.015, 0.02],  # SHARED
         [0.12, 0.2, 0.003, 0.003, 0.003],  # PATTERN
@@ -56,7 +56,7 @@ class Cells:
 
     @classmethod
     def of(cls, features: Features) -> "Cells":
-        showing = features.visibility * TYPICAL[Level.BROAD, features.family] ** 2
+        showing = features.visibility * _TYPICAL[Level.BROAD, features.family] ** 2
         order = showing.argsort(descending=True, stable=True)
         bands = torch.bucketize(features.rank, _BANDS, right=True)
         return cls(order, (features.family * (len(_BANDS) + 1) + bands)[order])
@@ -70,7 +70,7 @@ class Cells:
 
 
 def _typical_logs() -> Tensor:
-    return 2 * TYPICAL.log().flatten().repeat_interleave(len(_BANDS) + 1)
+    return 2 * _TYPICAL.log().flatten().repeat_interleave(len(_BANDS) + 1)
 
 
 def _prior_covariance() -> Tensor:
@@ -80,17 +80,14 @@ def _prior_covariance() -> Tensor:
     varying = (level[:, None] != Level.SHARED) & (level != Level.SHARED)
     near = 0.5 ** (band[:, None] - band).abs().double()
     within = _LEVEL_WIDTH**2 + same_family * (_FAMILY_WIDTH**2 + _BAND_WIDTH**2 * near)
-    return (
-        _COMMON_WIDTH**2
-        + same_level * within
-        + varying * _VARYING_WIDTH**2 * (1 + same_family * (1 + near)) / 2
-    )
+    across = _VARYING_WIDTH**2 * (1 + same_family * (1 + near)) / 2
+    return _COMMON_WIDTH**2 + same_level * within + varying * across
 
 
 def choose_layout(
     cells: Cells, functions: dict[Level, Tensor], stars: Sequence[StarData]
 ) -> Layout:
-    """The unknowns that matter most. Every level keeps at least one feature."""
+    """The unknowns that matter most."""
     n_features = len(cells.order)
     shown = sum((star.rows.square().sum(0) for star in stars), torch.zeros(n_features)).double()
     counts = torch.tensor([len(values) for values in functions.values()])[1:]
@@ -100,7 +97,7 @@ def choose_layout(
     budget = min(_BUDGET + _BUDGET_A_STAR * len(stars), _MOST_UNKNOWNS)
     affordable = counts.repeat_interleave(n_features)[ranked].cumsum(0) <= budget
     taken = ranked[affordable & (worth.flatten()[ranked] > _WORTH)]
-    kept = torch.bincount(taken // n_features, minlength=len(counts)).clamp(min=1)
+    kept = torch.bincount(taken // n_features, minlength=len(counts))
     return Layout(((1, n_features), *zip(counts.tolist(), kept.tolist(), strict=True)))
 
 
@@ -144,9 +141,8 @@ class Scales:
     def _step(self, solution: Solution) -> float:
         """Move every variance towards the power that it shows; return the gain that is expected."""
         n_cells, n_stars = len(self.logs), len(self.factors)
-        shared = (
-            torch.zeros(2, n_cells).double().index_add(1, self.cells, solution.powers().double())
-        )
+        powers = solution.powers().double()
+        shared = torch.zeros(2, n_cells).double().index_add(1, self.cells, powers)
         own = solution.own_powers(self.factors.exp().float()[:, None] * self.own).double()
         own = torch.zeros(2, n_stars, n_cells).double().index_add(2, self.own_cells, own)
         (slope, curvature), (slopes, curvatures) = _newton_terms(shared), _newton_terms(own)

@@ -1,4 +1,4 @@
-"""From templates to a prior file."""
+"""From a course to the file of what it taught."""
 
 import json
 import pickle
@@ -30,6 +30,8 @@ from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
 from pixelpsf.training.settings import TrainingSettings
 
 _OPTIONS_SINCE_FORMAT_1 = {"speckle", "grain", "segmented", "any_base"}
+# The last is of a Gaussian prior, which has no optimiser and no gradient.
+_NEEDLESS_WARNINGS = ".*(many workers|exists and is not empty|LeafSpec|`None`)"
 
 
 def is_first_process() -> bool:
@@ -158,9 +160,7 @@ def _run_epochs(
     if resume is not None:
         _load_weights(module, resume)
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(many workers|exists and is not empty|LeafSpec|`None`)"
-        )
+        warnings.filterwarnings("ignore", _NEEDLESS_WARNINGS)
         trainer.fit(module, CourseData(course, settings), ckpt_path=resume, weights_only=True)
     chosen = best.best_model_path or resume
     if not chosen:
