@@ -24,7 +24,7 @@ _TYPICAL = torch.tensor(
         [0.15, 0.15, 0.005, 0.007, 0.01],  # BROAD
         [0.08, 0.1, 0.003, 0.004, 0.005],  # MIDDLING
         [0.04, 0.05, 0.002, 0.002, 0.003],  # NARROW
-        [0.07, 0.07, 0.004, 0.004, 0.004],  # OWN
+        [0.05, 0.05, 0.003, 0.003, 0.003],  # OWN
     ]
 ).double()
 # The first rank of each band but the first.
