@@ -67,7 +67,7 @@ def test_stars_teach_their_psf_until_held_out_ones_stop_gaining(
 
 def test_stars_train_the_shipped_network_further_and_a_run_resumes(command, results, tmp_path):
     options = ["source=stars", f"input={results}", "output=out", *SMALL_BASE, *BRIEF]
-    for epochs in (1, 2):
+    for epochs in (1, 2, 2):
         status, _, errors = command("train", *options, f"schedule.epochs={epochs}")
         assert status == 0, errors
     assert len(list(tmp_path.glob("out/checkpoints/base-*"))) == 2

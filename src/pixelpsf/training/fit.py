@@ -140,7 +140,7 @@ def _run_epochs(
         loggers.append(WandbLogger(experiment=run, save_dir=folder.parent))
     defaults: dict[str, Any] = {
         "max_epochs": schedule.epochs,
-        "gradient_clip_val": 1.0,
+        "gradient_clip_val": 1.0 if module.denoiser else None,
         "num_sanity_val_steps": 0,
         "reload_dataloaders_every_n_epochs": 1,
         "log_every_n_steps": min(25, schedule.steps_per_epoch),
