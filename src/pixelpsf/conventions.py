@@ -23,11 +23,18 @@ CENTRING_WINDOW = 0.5
 
 
 @cache
-def _cardinal_spline(derivative: int) -> Array:
+def _cardinal_spline() -> Array:
     """Coefficients (interval, power, sample) of the splines through each sample alone."""
-    spline = CubicSpline(np.arange(PSF_SIZE), np.eye(PSF_SIZE)).derivative(derivative)
+    spline = CubicSpline(np.arange(PSF_SIZE), np.eye(PSF_SIZE))
     # Far from its sample a spline is next to nothing, and such numbers are slow to multiply.
     return np.where(np.abs(spline.c) < 1e-18, 0, spline.c)[::-1].transpose(1, 0, 2).copy()
+
+
+@cache
+def _differentiation(derivatives: tuple[int, ...], oversampling: int) -> Array:
+    """(4, derivatives * 4): takes the powers 0 to 3 of a place to their derivatives by pixels."""
+    once = oversampling * np.diag([1.0, 2.0, 3.0], 1)
+    return np.hstack([np.linalg.matrix_power(once, order) for order in derivatives])
 
 
 @dataclass(frozen=True)
@@ -85,13 +92,20 @@ class Raster:
 
         Beyond the array the edge value continues.
         """
-        position = np.multiply(offsets, self.oversampling) + PSF_CENTRE
+        return self.cubic_derivatives(offsets, (derivative,))[0]
+
+    def cubic_derivatives(self, offsets: ArrayLike, derivatives: tuple[int, ...]) -> Array:
+        """Several `cubic_weights` (derivatives, ..., 128), for little more than the cost of one."""
+        position = np.ravel(offsets) * self.oversampling + PSF_CENTRE
         inside = np.minimum(np.maximum(position, 0), PSF_SIZE - 1)
         interval = np.minimum(inside.astype(int), PSF_SIZE - 2)
-        powers = (inside - interval)[..., None] ** np.arange(4 - derivative)
-        if derivative:
-            powers *= self.oversampling**derivative * (inside == position)[..., None]
-        return (powers[..., None, :] @ _cardinal_spline(derivative)[interval])[..., 0, :]
+        powers = np.vander(inside - interval, 4, increasing=True)
+        terms = powers @ _differentiation(derivatives, self.oversampling)
+        terms = terms.reshape(-1, len(derivatives), 4)
+        terms[inside != position] *= np.equal(derivatives, 0)[:, None]
+        weights = np.empty((len(derivatives), len(position), PSF_SIZE))
+        np.matmul(terms, _cardinal_spline()[interval], out=weights.swapaxes(0, 1))
+        return weights.reshape(len(derivatives), *np.shape(offsets), PSF_SIZE)
 
     def centre_offset(self, psf: Array, window: float = CENTRING_WINDOW) -> Array:
         """The (x, y) in pixels, shape (..., 2), at which the PSF's windowed centroid vanishes."""
@@ -107,8 +121,11 @@ class Raster:
 
     def recentre(self, psf: Array, window: float = CENTRING_WINDOW) -> Array:
         """Resample PSFs so that their centre lies on sample [64, 64]."""
-        rows = self.cubic_weights(self.offsets + self.centre_offset(psf, window)[..., None])
-        return (rows[..., 1, :, :] @ psf @ rows[..., 0, :, :].swapaxes(-1, -2)).astype(psf.dtype)
+        centres, centred = self.centre_offset(psf, window), np.empty_like(psf)
+        for one in np.ndindex(psf.shape[:-2]):  # All at once, the weights would outgrow the cache.
+            columns, rows = self.cubic_weights(self.offsets + centres[one][:, None])
+            centred[one] = rows @ psf[one] @ columns.T
+        return centred
 
     def fwhm(self, psf: Array) -> float:
         """In pixels, from the area above half of the peak."""

@@ -120,7 +120,6 @@ def test_generic_widths_are_rounded_and_kept_in_range():
 
 
 def test_choosing_does_not_load_the_slow_libraries():
-    code = (
-        "import sys, pixelpsf.auto.choice; print({'pytorch_lightning', 'poppy'} & set(sys.modules))"
-    )
+    slow = {"pytorch_lightning", "poppy", "kornia"}
+    code = f"import sys, pixelpsf.auto.choice; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

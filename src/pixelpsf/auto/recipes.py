@@ -27,7 +27,7 @@ from pixelpsf.training.settings import Model, TrainingSettings
 
 # Part of the cache's key: raise it with any change to what a recipe builds, to the pack, or to
 # the shipped network.
-BUILDER_VERSION = 10
+BUILDER_VERSION = 11
 
 _HIGHEST_RANK, _BROAD_MODES, _DRAWS_A_MODE = 480, 80, 4
 _N_TEMPLATES, _N_BATCHES = 768, 24

@@ -176,6 +176,11 @@ class Cutout:
         return self.good / np.sqrt(np.where(self.good, self.variance, 1))
 
     @cached_property
+    def _good_pixels(self) -> tuple[Array, Array]:
+        """Their flat indices, which are far quicker than a mask, and their inverse errors."""
+        return np.flatnonzero(self.good), self.inverse_error[self.good]
+
+    @cached_property
     def _decorrelator(self) -> sparse.csr_array | None:
         if self.correlation.size == 1:
             return None
@@ -184,7 +189,8 @@ class Cutout:
 
     def whiten(self, images: Array) -> Array:
         """Images (..., size, size) as vectors over the good pixels, with independent unit noise."""
-        vectors = images[..., self.good] * self.inverse_error[self.good]
+        places, weights = self._good_pixels
+        vectors = images.reshape(*images.shape[:-2], self.good.size).take(places, -1) * weights
         if self._decorrelator is None:
             return vectors
         rows = vectors.reshape(-1, vectors.shape[-1])

@@ -7,12 +7,15 @@ import numpy as np
 
 from pixelpsf.conventions import Array
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import LinearProblem, settle
+from pixelpsf.inference.linear import SETTLING_RANK, LinearProblem, settle
 from pixelpsf.prior.prior import Prior
 
 # The sky is taken to be flat unless a background raises the log evidence by this much. Wings that
 # are a little unlike the prior's can earn several units, and those belong to the PSF.
 _LOG_ODDS = 8.0
+# More modes leave a background less to explain. So one that gains less than this beside the leading
+# modes alone is not tried beside all of them.
+_PROMISING = _LOG_ODDS / 2
 # How many of `_backgrounds` there are up to each.
 FLAT, BROAD, ANY = 0, 2, 4
 
@@ -31,9 +34,9 @@ def smooth_fields(size: int, length: float) -> Array:
         parts.append(scale / length * (rows[:, None, :, None] * rows[:, None]).reshape(-1, size**2))
     images = np.concatenate(parts)
     images -= images[:, size // 2 * (size + 1), None]
-    _, sizes, modes = np.linalg.svd(images, full_matrices=False)
-    modes *= sizes[:, None] * np.sign(modes[:, :1])
-    return modes[sizes > 5e-3 * sizes[0]].reshape(-1, size, size)
+    squares, mixtures = np.linalg.eigh(images @ images.T)
+    modes = mixtures.T[squares > 5e-3**2 * squares[-1]][::-1] @ images
+    return (modes * np.where(modes[:, :1] < 0, -1, 1)).reshape(-1, size, size)
 
 
 @cache
@@ -53,9 +56,12 @@ def linearise(
     Only the smoothest `kinds` of background are considered.
     """
     problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, cycles), rank)
-    if kinds == FLAT:
+    fields = [] if kinds == FLAT else list(_backgrounds(prior.cutout_size)[:kinds])
+    if problem.rank > SETTLING_RANK:
+        rough = replace(problem, rank=SETTLING_RANK)
+        fields = [field for field in fields if rough.likely_variance(field)[1] > _PROMISING]
+    if not fields:
         return problem
-    fields = _backgrounds(prior.cutout_size)[:kinds]
     variances, gains = zip(*map(problem.likely_variance, fields), strict=True)
     best = int(np.argmax(gains))
     if gains[best] < _LOG_ODDS:

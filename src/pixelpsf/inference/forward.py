@@ -12,17 +12,11 @@ OPERATORS = ("cubic", "bilinear16")
 _SUBPIXELS = (np.arange(16) + 0.5) / 16 - 0.5
 
 
-def axis_matrix(
-    shift: ArrayLike, operator: str = "cubic", raster: Raster = FINE, slope: bool = False
-) -> Array:
-    """`R` (..., size, 128) for a star `shift` pixels from the central pixel, or `dR / dshift`."""
+def axis_matrix(shift: ArrayLike, operator: str = "cubic", raster: Raster = FINE) -> Array:
+    """`R` (..., size, 128) for a star `shift` pixels from the central pixel."""
     offsets = raster.pixels - np.asarray(shift, dtype=float)[..., None]
     if operator == "cubic":
-        return -raster.cubic_weights(offsets, 1) if slope else raster.cubic_weights(offsets)
-    if slope:
-        step = 1e-3
-        ahead, behind = (axis_matrix(np.add(shift, s), operator, raster) for s in (step, -step))
-        return (ahead - behind) / (2 * step)
+        return raster.cubic_weights(offsets)
     first, last = raster.offsets[[0, -1]]
     samples = (offsets[..., None] + _SUBPIXELS).clip(first, last)
     position = (samples.reshape(-1, len(_SUBPIXELS)) - first) * raster.oversampling
@@ -34,11 +28,27 @@ def axis_matrix(
     return matrix.reshape(*offsets.shape, PSF_SIZE) / len(_SUBPIXELS)
 
 
+def _axis_matrix_and_slope(shift: Array, operator: str, raster: Raster) -> tuple[Array, Array]:
+    """`R`, and its derivative by the pixel's offset, which is minus that by `shift`."""
+    if operator == "cubic":
+        matrix, slope = raster.cubic_derivatives(raster.pixels - shift[..., None], (0, 1))
+        return matrix, slope
+    step = 1e-3
+    behind, matrix, ahead = (axis_matrix(shift + s, operator, raster) for s in (-step, 0, step))
+    return matrix, (behind - ahead) / (2 * step)
+
+
 def render(
     psf: Array, dx: ArrayLike, dy: ArrayLike, operator: str = "cubic", raster: Raster = FINE
 ) -> Array:
     """Unit-flux stars (..., size, size) from PSFs (..., 128, 128), off the central pixel."""
     return axis_matrix(dy, operator, raster) @ psf @ axis_matrix(dx, operator, raster).mT
+
+
+def render_grid(psf: Array, shifts: Array, raster: Raster) -> Array:
+    """Unit-flux stars (n * n, size, size) at every (dx, dy) of n `shifts`; dy changes fastest."""
+    matrices = axis_matrix(shifts, raster=raster)
+    return (matrices @ psf @ matrices.mT[:, None]).reshape(-1, *raster.central.shape)
 
 
 def star_model(
@@ -53,9 +63,9 @@ def star_jacobian(
     psf: Array, parameters: Array, operator: str = "cubic", raster: Raster = FINE
 ) -> Array:
     """Derivatives (..., size, size, 4) of `star_model` by its parameters."""
-    dx, dy, flux, _ = np.moveaxis(parameters, -1, 0)
-    columns, rows = axis_matrix(dx, operator, raster).mT, axis_matrix(dy, operator, raster) @ psf
-    by_x = rows @ axis_matrix(dx, operator, raster, slope=True).mT
-    by_y = axis_matrix(dy, operator, raster, slope=True) @ psf @ columns
-    flux = flux[..., None, None]
-    return np.stack([flux * by_x, flux * by_y, rows @ columns, np.ones_like(by_x)], -1)
+    shifts, flux = np.moveaxis(parameters[..., :2], -1, 0), parameters[..., 2, None, None]
+    (columns, rows), (column_slopes, row_slopes) = _axis_matrix_and_slope(shifts, operator, raster)
+    rows = rows @ psf
+    by_x, by_y = rows @ column_slopes.mT, row_slopes @ psf @ columns.mT
+    images = np.stack([-flux * by_x, -flux * by_y, rows @ columns.mT, np.ones_like(by_x)], -3)
+    return np.moveaxis(images, -3, -1)

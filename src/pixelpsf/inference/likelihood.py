@@ -4,17 +4,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from pixelpsf.conventions import Array, Raster
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cutout import Cutout
-from pixelpsf.inference.forward import render, star_jacobian, star_model
+from pixelpsf.inference.forward import render_grid, star_jacobian, star_model
 
 MIN_CENTRAL_PIXELS = 20
 # In pixels at 4x. A prior on position keeps the faintest stars well posed; flux and sky are flat.
 _MAX_SHIFT = 3.0
 _POSITION_PRIOR = 1.5
+# A fit ends when a step promises less than this share of the chi-square, or after this many.
+_TOLERANCE, _MOST_STEPS = 1e-7, 30
+# Marquardt's damping: while steps succeed, and the least after one has failed.
+_LEAST_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,10 @@ class Likelihood:
         """The pixels that `flux * F(psf) + sky` is fitted to."""
         return self.cutout.light + (self.cutout.weighting_bias if self.debias_sky else 0)
 
+    @cached_property
+    def _whitened_target(self) -> Array:
+        return self.whiten(self.target)
+
     def whiten(self, images: Array) -> Array:
         """Images (..., size, size) as vectors over the unmasked pixels, in units of the noise."""
         vectors = self.cutout.whiten(images)
@@ -88,16 +95,26 @@ class Likelihood:
 
     def jacobian(self, psf: Array, parameters: Array) -> Array:
         """Minus the derivative of `residuals`: (..., pixels + 2, 4)."""
-        images = np.moveaxis(star_jacobian(psf, parameters, self.operator, self.raster), -1, -3)
-        prior = np.broadcast_to(self._position_rows, (*parameters.shape[:-1], 2, 4))
-        return np.concatenate([self.whiten(images).mT, prior], -2)
+        return self.linearised(psf, parameters)[1]
+
+    def linearised(self, psf: Array, parameters: Array) -> tuple[Array, Array]:
+        """`residuals` and `jacobian`, for the cost of the second."""
+        images = star_jacobian(psf, parameters, self.operator, self.raster)
+        columns = self.whiten(np.moveaxis(images, -1, -3))
+        # The model is linear in the flux and the sky.
+        pixels = (
+            self._whitened_target - (parameters[..., None, 2:] @ columns[..., 2:, :])[..., 0, :]
+        )
+        prior = np.broadcast_to(self._position_rows.T, (*parameters.shape[:-1], 4, 2))
+        residuals = np.concatenate([pixels, -parameters @ self._position_rows.T], -1)
+        return residuals, np.concatenate([columns, prior], -1).mT
 
     def initial_parameters(self, psf: Array) -> Array:
         """The best flux and sky on a grid of whole-pixel offsets."""
         steps = np.mgrid[-2:3, -2:3].reshape(2, -1)
         dx, dy = steps * self.raster.coarseness
-        stars = self.whiten(render(psf, dx, dy, raster=self.raster))
-        flat, data = self.whiten(np.ones_like(self.target)), self.whiten(self.target)
+        stars = self.whiten(render_grid(psf, np.unique(dx), self.raster))
+        flat, data = self.whiten(np.ones_like(self.target)), self._whitened_target
         star_levels, data_level = stars @ flat / (flat @ flat), data @ flat / (flat @ flat)
         stars = stars - star_levels[:, None] * flat
         norms = np.linalg.norm(stars, axis=1)
@@ -107,21 +124,27 @@ class Likelihood:
         return np.array([dx[best], dy[best], flux, data_level - flux * star_levels[best]])
 
     def fit(self, psf: Array, start: Array | None = None) -> Array:
-        """The most likely (dx, dy, flux, sky) for a fixed PSF."""
+        """The most likely (dx, dy, flux, sky) for a fixed PSF, by Levenberg and Marquardt."""
         limits = np.array([self.max_shift, self.max_shift, np.inf, np.inf])
-        psf = psf.astype(np.float64)
-        start = self.initial_parameters(psf) if start is None else start.clip(-limits, limits)
-        return least_squares(
-            lambda parameters: self.residuals(psf, parameters),
-            start,
-            lambda parameters: -self.jacobian(psf, parameters),
-            bounds=(-limits, limits),
-            x_scale="jac",
-            ftol=1e-6,
-            xtol=None,
-            gtol=1e-10,
-            max_nfev=30,
-        ).x
+        psf, damping = np.asarray(psf, np.float64), _LEAST_DAMPING
+        best = self.initial_parameters(psf) if start is None else start.clip(-limits, limits)
+        residuals, jacobian = self.linearised(psf, best)
+        for _ in range(_MOST_STEPS):
+            chi2, pull, normal = residuals @ residuals, residuals @ jacobian, jacobian.T @ jacobian
+            free = (np.abs(best) < limits) | (pull * best < 0)
+            units = free / np.sqrt(np.maximum(normal.diagonal(), 1e-300))
+            damped = units * normal * units[:, None] + damping * np.eye(4)
+            step = units * np.linalg.solve(damped, units * pull)
+            trial = (best + step).clip(-limits, limits)
+            if step @ pull <= _TOLERANCE * chi2:
+                return trial
+            tried = self.linearised(psf, trial)
+            gained = chi2 - tried[0] @ tried[0]
+            if gained > 0:
+                best, (residuals, jacobian) = trial, tried
+            overshot = not gained > step @ pull / 4
+            damping = max(4 * damping, _RETRY_DAMPING) if overshot else damping / 3 + _LEAST_DAMPING
+        return best
 
     def fit_evenly(self, psf: Array, parameters: Array) -> Array:
         """`parameters` with the flux and sky of an unweighted fit, which the core decides."""
@@ -137,8 +160,9 @@ class Likelihood:
         psfs = psfs.astype(np.float64)
         parameters = np.tile(start, (len(psfs), 1))
         for kick in (0, noise):  # One Gauss-Newton step to the mode, and one that also draws.
-            q, r = np.linalg.qr(self.jacobian(psfs, parameters))
-            step = np.einsum("npk,np->nk", q, self.residuals(psfs, parameters))
+            residuals, jacobian = self.linearised(psfs, parameters)
+            q, r = np.linalg.qr(jacobian)
+            step = np.einsum("npk,np->nk", q, residuals)
             step += kick * np.sign(np.diagonal(r, axis1=1, axis2=2))
             parameters = parameters + np.linalg.solve(r, step[..., None])[..., 0]
         return parameters

@@ -17,6 +17,9 @@ from pixelpsf.prior.prior import Prior
 SETTLING_RANK = 96
 # A first flux this far from that of the core is no place to start.
 _ASTRAY = 0.2
+# After a cycle that moves a star by less than this, in pixels and in shares of its flux, another
+# would change only terms of the second order.
+_SETTLED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +27,15 @@ class LinearProblem:
     """`data = design @ c + unit noise`, where `PSF = mean + scale * U c`.
 
     The model is linearised in (dx, dy, flux, sky) about a PSF and its `parameters`. Projecting
-    those four columns out of `design` and `data` marginalises them.
+    those four columns out of `design` and `data` marginalises them. `design` has the base's
+    leading `rank` modes, and is rendered only when it is first needed.
     """
 
     likelihood: Likelihood
     prior: Prior
     psf: Array
     parameters: Array
-    design: Tensor
+    rank: int
     data: Tensor
     nuisance_basis: Tensor
     rows: Tensor
@@ -53,18 +57,23 @@ class LinearProblem:
         rows = tensor(flux * axis_matrix(dy, likelihood.operator, prior.raster)).float()
         columns = tensor(axis_matrix(dx, likelihood.operator, prior.raster).T).float()
         basis = tensor(np.linalg.qr(likelihood.jacobian(psf, parameters))[0])
-        design = _whiten(likelihood, rows @ (prior.mode_images[:rank] @ columns))
         data = tensor(likelihood.residuals(prior.base.mean.cpu().double().numpy(), parameters))
-        design, data = (values - values @ basis @ basis.T for values in (design, data))
-        return cls(likelihood, prior, psf, parameters, design.T, data, basis, rows, columns)
+        data -= data @ basis @ basis.T
+        rank = min(rank or prior.base.rank, prior.base.rank)
+        return cls(likelihood, prior, psf, parameters, rank, data, basis, rows, columns)
+
+    @cached_property
+    def design(self) -> Tensor:
+        """(pixels + 2, rank)."""
+        return self.observe(self.prior.mode_images[: self.rank]).T
 
     @property
     def variances(self) -> Tensor:
-        return self.prior.base.variances[: self.design.shape[1]].double()
+        return self.prior.base.variances[: self.rank].double()
 
     def observe(self, change: Tensor) -> Tensor:
         """What changes of the PSF (n, 128, 128) add to `data`."""
-        return self.observe_pixels(self.rows @ change @ self.columns)
+        return self.observe_pixels(self.rows @ (change @ self.columns))
 
     def slope(self, guess: Tensor) -> Tensor:
         """Of the log likelihood, at coefficients (n, rank) or standardised PSFs (n, 128, 128)."""
@@ -79,8 +88,10 @@ class LinearProblem:
 
     def observe_pixels(self, images: Tensor) -> Tensor:
         """What images (n, size, size) of extra light add to `data`."""
-        whitened = _whiten(self.likelihood, images)
-        return whitened - whitened @ self.nuisance_basis @ self.nuisance_basis.T
+        whitened, basis = _whiten(self.likelihood, images), self.nuisance_basis
+        rows = whitened.view(-1, len(basis))
+        rows.addmm_(rows @ basis, basis.T, alpha=-1)
+        return whitened
 
     @cached_property
     def information(self) -> Tensor:
@@ -145,7 +156,7 @@ class LinearProblem:
 def _whiten(likelihood: Likelihood, images: Tensor) -> Tensor:
     """As `Likelihood.whiten`, with zeros in the rows of the position prior."""
     whitened = torch.from_numpy(likelihood.whiten(images.cpu().numpy())).to(images.device)
-    return torch.nn.functional.pad(whitened, (0, 2))
+    return torch.nn.functional.pad(whitened, (0, 2)).contiguous()
 
 
 def settle(
@@ -172,4 +183,7 @@ def settle(
         problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
         psf = prior.psf_from(problem.mean).astype(np.float64)
         parameters = likelihood.fit(psf, parameters)
+        moved = np.abs(parameters - problem.parameters)
+        if moved[:2].max() < _SETTLED and moved[2] < _SETTLED * parameters[2]:
+            break
     return psf, parameters

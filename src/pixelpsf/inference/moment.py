@@ -56,7 +56,8 @@ def sample_moment(
     a Gaussian prior. Draws of one severity share their conditional precision.
     """
     denoiser, base, severities = prior.denoiser, prior.base, placement.severities
-    information = None if evidence is None else evidence.information
+    nothing = base.variances.new_zeros(base.rank, base.rank, dtype=torch.float64)
+    information = nothing if evidence is None else evidence.information
     # A plain score model works on images; otherwise nothing leaves the base's coefficients.
     plain = denoiser.plain
     shape = (len(severities), *((PSF_SIZE, PSF_SIZE) if plain else (base.rank,)))
@@ -69,10 +70,10 @@ def sample_moment(
         step = noise(len(guess), base.rank).double()
         pull = torch.zeros_like(step) if evidence is None else evidence.slope(placed(guess))
         for severity in severities.unique().double():
-            precision = torch.diag(1 / base.variances.double() + sigma**-2)
-            if information is not None:
-                precision += severity**2 * information
-            root, rows = torch.linalg.cholesky(precision), severities == severity
+            precision = severity**2 * information
+            precision.diagonal().add_(1 / base.variances.double() + sigma**-2)
+            # It is symmetric, and LAPACK takes columns first.
+            root, rows = torch.linalg.cholesky(precision.T), severities == severity
             half = torch.linalg.solve_triangular(
                 root.T, severity * pull[rows], upper=True, left=False
             )

@@ -1,7 +1,7 @@
 """Several stars with one PSF, fitted together on a stamp."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -18,6 +18,13 @@ _SKY_LENGTH = 0.25
 _SKY_CONTRAST = 1.0
 
 
+@cache
+def _skies(size: int, cutout_size: int) -> Array:
+    """Flattened smooth fields, in units of the noise, and then a constant."""
+    fields = _SKY_CONTRAST * smooth_fields(size, _SKY_LENGTH * cutout_size).reshape(-1, size**2)
+    return np.vstack([fields, np.ones(size**2)])
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
     """Stars at (x, y) of a square stamp, on a smooth sky. Star 0 is the target."""
@@ -30,20 +37,21 @@ class Scene:
     flux: Array
     sky: Array | float = 0.0
 
-    def _axis_weights(self, centres: Array, derivative: int = 0) -> Array:
-        """(stars, size, 128). Beyond the PSF's array its edge goes on, fading as a halo does."""
-        offsets = np.arange(self.size) - centres[:, None]
-        fading = np.maximum(np.abs(offsets) / self.raster.offsets[-1], 1) ** -3
-        return self.raster.cubic_weights(offsets, derivative) * fading[..., None]
+    def _axis_weights(self, derivatives: tuple[int, ...]) -> Array:
+        """(derivatives, x and y, stars, size, 128).
 
-    @cached_property
-    def _factors(self) -> tuple[Array, Array]:
-        return self._axis_weights(self.y) @ self.psf, self._axis_weights(self.x).mT
+        Beyond the PSF's array its edge goes on, fading as a halo does.
+        """
+        offsets = np.arange(self.size) - np.array([self.x, self.y])[..., None]
+        weights = self.raster.cubic_derivatives(offsets, derivatives)
+        weights *= np.maximum(np.abs(offsets) / self.raster.offsets[-1], 1)[..., None] ** -3
+        return weights
 
     @cached_property
     def shapes(self) -> Array:
         """Each star at unit flux: (stars, size, size)."""
-        return np.matmul(*self._factors)
+        columns, rows = self._axis_weights((0,))[0]
+        return rows @ self.psf @ columns.mT
 
     @cached_property
     def fwhm(self) -> float:
@@ -52,12 +60,12 @@ class Scene:
     def images(self) -> Array:
         return self.flux[:, None, None] * self.shapes
 
-    def _slopes(self) -> Array:
-        """Derivatives of `images` by each star's x and y."""
-        rows, columns = self._factors
-        by_x = rows @ self._axis_weights(self.x, 1).mT
-        by_y = self._axis_weights(self.y, 1) @ self.psf @ columns
-        return -self.flux[:, None, None] * np.stack([by_x, by_y])
+    def _jacobian(self) -> Array:
+        """Derivatives (3, stars, size, size) of `images` by each star's x, y and flux."""
+        (columns, rows), (column_slopes, row_slopes) = self._axis_weights((0, 1))
+        rows, flux = rows @ self.psf, self.flux[:, None, None]
+        by_x, by_y = rows @ column_slopes.mT, row_slopes @ self.psf @ columns.mT
+        return np.stack([-flux * by_x, -flux * by_y, rows @ columns.mT])
 
     def adding(self, x: Array, y: Array, flux: Array) -> "Scene":
         return replace(
@@ -70,17 +78,18 @@ class Scene:
     def fitted(self, data: Array, variance: Array, good: Array, steps: int = 3) -> "Scene":
         """Damped Gauss-Newton steps, with weights that let no stray light pull hard."""
         scene, stride = self, max(0.6, 0.3 * self.fwhm)
-        fields = smooth_fields(self.size, _SKY_LENGTH * self.raster.cutout_size)
-        fields = _SKY_CONTRAST * np.sqrt(np.median(variance)) * fields
-        skies = np.concatenate([fields, np.ones_like(fields[:1])])
+        skies, sky_unit = _skies(self.size, self.raster.cutout_size), np.sqrt(np.median(variance))
+        n = len(self.x)
+        columns = np.empty((3 * n + len(skies), data.size))
         for _ in range(steps):
-            shapes, n = scene.shapes, len(scene.x)
+            jacobian = scene._jacobian()
+            shapes = jacobian[2]
             light = np.tensordot(scene.flux, shapes, 1)
             wings = np.tensordot(scene.flux, np.minimum(shapes, _WING_LEVEL * self.psf.max()), 1)
             noise = variance + (_PSF_ERROR * light) ** 2 + (_WING_ERROR * wings) ** 2
             weights = good / np.sqrt(noise + (data - scene.sky - light) ** 2 / 9)
-            columns = np.concatenate([*scene._slopes(), shapes, skies]) * weights
-            columns = columns.reshape(len(columns), -1)
+            np.multiply(jacobian.reshape(3 * n, -1), weights.ravel(), out=columns[: 3 * n])
+            np.multiply(skies, sky_unit * weights.ravel(), out=columns[3 * n :])
             normal = columns @ columns.T
             damping = 1e-6 * normal.diagonal() + 1e-60
             damping[: 2 * n] += (0.6 / stride) ** 2
@@ -95,6 +104,6 @@ class Scene:
                 x=scene.x + dx.clip(-stride, stride),
                 y=scene.y + dy.clip(-stride, stride),
                 flux=np.maximum(scene.flux + dflux, 0.2 * scene.flux),
-                sky=level + np.tensordot(step[3 * n :], skies, 1),
+                sky=level + sky_unit * (step[3 * n :] @ skies).reshape(data.shape),
             )
         return scene

@@ -31,6 +31,11 @@ _RESPONSE = 1 / 8
 _TABLES: WeakKeyDictionary[GaussianBase, tuple[Tensor, Tensor, Tensor]] = WeakKeyDictionary()
 
 
+def _asinh(values: Tensor) -> Tensor:
+    """Right to the rounding of 1. Torch's own is not vectorised on a CPU, and is far slower."""
+    return (values.abs() + (values.square() + 1).sqrt()).log().copysign(values)
+
+
 class OwnBase:
     """For a network that serves one base: its dense path knows what each leading mode means."""
 
@@ -96,8 +101,8 @@ class AnyBase:
             *(estimates / spreads[:2]),
             (mean / mean.max()).log() / 4 + 1,
             (error / mean).log() / 2 + 1,
-            ((mean + change) / error).asinh() / 2 - 1,
-            (3 * change / mean).asinh(),
+            _asinh((mean + change) / error) / 2 - 1,
+            _asinh(change * (3 / mean)),
         )
         images = torch.stack(views, 1).unflatten(2, (_SIDE, _SIDE))
         core, measured = images[..., _CORE, _CORE], gain @ octaves + 1e-3

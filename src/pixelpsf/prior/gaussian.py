@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
-from scipy import fft, ndimage
+from scipy import fft, linalg, ndimage
 from torch import Tensor, nn
 
 from pixelpsf.conventions import PSF_SIZE, Array
@@ -19,9 +19,10 @@ def _principal_components(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """The leading variances (k,) and unit vectors (k, d) of samples (n, d) with zero mean."""
     n, d = samples.shape
     # The Gram matrix has the covariance's eigenvalues, and is the smaller one for few samples.
-    variances, vectors = torch.linalg.eigh(
-        samples @ samples.T / n if n < d else samples.T @ samples / n
-    )
+    rows = (samples if n < d else samples.T).numpy()
+    leading = (max(len(rows) - rank, 0), len(rows) - 1)
+    found = linalg.eigh(rows @ rows.T / n, subset_by_index=leading)
+    variances, vectors = map(torch.from_numpy, found)
     # Single precision resolves nothing below 1e-7 of the largest eigenvalue.
     rank = min(rank, int((variances > 1e-7 * variances[-1]).sum()))
     variances, vectors = variances.flip(0)[:rank], vectors.flip(1)[:, :rank]

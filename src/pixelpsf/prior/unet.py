@@ -117,8 +117,10 @@ class UNet(nn.Module):
             state = state + layer(state)
         embedding = functional.silu(state)
 
-        x = functional.pixel_unshuffle(images, self.unshuffle)
-        x = self.stem(x.contiguous(memory_format=torch.channels_last)) + self.position
+        # The stem on unshuffled images is a strided convolution, which spares a slow copy.
+        kernel = self.stem.weight.reshape(self.stem.out_channels, -1, *[self.unshuffle] * 2)
+        x = functional.conv2d(images, kernel, self.stem.bias, stride=self.unshuffle)
+        x = x.contiguous(memory_format=torch.channels_last) + self.position
         skips = []
         for level, stage in enumerate(self.encoder):
             if level:

@@ -14,7 +14,7 @@ from scipy import ndimage
 from pixelpsf.conventions import Array, Raster
 from pixelpsf.frames.cutout import COSMIC_RAY, INVALID, SATURATED
 from pixelpsf.frames.frame import Chip
-from pixelpsf.inference.forward import render
+from pixelpsf.inference.forward import render_grid
 
 _TILE, _OVERLAP = 1020, 60
 _HALF = 5
@@ -113,9 +113,9 @@ def first_look(data: Array, error: Array, x: Array, y: Array, psf: Array, raster
 
     light, sky = above_ring(data, x, y)
     noise = np.sqrt(stamps(error**2, x, y, 2, binning))
-    phases = np.mgrid[-0.5:0.6:0.25, -0.5:0.6:0.25].reshape(2, -1) * reach
-    size, centre = raster.cutout_size, np.full(phases.shape[1], raster.cutout_centre)
-    in_a_column = render(psf, phases[0], phases[1], raster=raster).reshape(-1, size)
+    phases = np.linspace(-0.5, 0.5, 5) * reach
+    size, centre = raster.cutout_size, np.full(len(phases) ** 2, raster.cutout_centre)
+    in_a_column = render_grid(psf, phases, raster).reshape(-1, size)
     stars, _ = above_ring(in_a_column, centre, centre + size * np.arange(len(centre)))
     profiles, peak = stars / stars[:, 2, 2, None, None], light[:, 2, 2, None, None]
     # Only missing light counts, at the kindest pixel phase: a neighbour can only add some.

@@ -37,6 +37,9 @@ _DITHER = 0.25
 _STEPS = 10
 # The longest step in each logarithm.
 _STRIDES = np.array([0.5, 1.5, 2.0, 2.0, 2.0])
+# Directions in which all of the stars together see less of the prior's variance than this, in units
+# of the noise's, are left out of their shared deviation.
+_UNSEEN = 0.01
 _BRIGHT = 10.0
 _OUTLIER_SIGMA = 4.5
 # A floor is taken up once its logarithm is known to this.
@@ -121,6 +124,14 @@ class _Star:
         return inverse - free @ torch.linalg.solve(self.nuisance.T @ free, free.T)
 
 
+def _keep_what_is_seen(stars: Sequence[_Star]) -> None:
+    """Turn the designs to the few mixtures of modes that show in the stars' cores."""
+    strengths, mixtures = torch.linalg.eigh(sum(star.design.T @ star.design for star in stars))
+    seen = mixtures[:, strengths > _UNSEEN]
+    for star in stars:
+        star.design = star.design @ seen
+
+
 def _step(stars: Sequence[_Star], variances: Tensor, clip: bool) -> tuple[Tensor, Tensor]:
     """The gradient and information of the log variances."""
     precisions = [star.precision(variances) for star in stars]
@@ -179,6 +190,7 @@ def star_noise(
     `photon_width` is the prior width of that factor's logarithm.
     """
     members = [_Star.of(likelihood, terms, prior, change) for likelihood, terms in stars]
+    _keep_what_is_seen(members)
     widths = np.where(np.isnan(_WIDTHS), photon_width, _WIDTHS)
     resampled = stars[0][0].cutout.correlation.size > 1
     free = np.array([True, True, True, resampled, True])

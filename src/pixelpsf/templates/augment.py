@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from kornia.filters import gaussian_blur2d
-from kornia.geometry.transform import warp_affine
 
 from pixelpsf.conventions import CENTRING_WINDOW, FINE, PSF_CENTRE, PSF_SIZE, Array, Raster
 from pixelpsf.errors import require_range
@@ -49,6 +47,10 @@ class Augmentation:
         centring_window: float = CENTRING_WINDOW,
     ) -> Array:
         """Augment, centre, floor and normalise padded templates (n, 128, 128)."""
+        # A run whose prior is cached never gets here, and need not wait for kornia.
+        from kornia.filters import gaussian_blur2d
+        from kornia.geometry.transform import warp_affine
+
         n = len(psfs)
         images = torch.from_numpy(psfs).float()[:, None]
         images = warp_affine(
