@@ -41,7 +41,7 @@ class Sampler:
     operator: str = "cubic"
     cycles: int = 2
     debias_sky: bool = True
-    levels: int = 16
+    levels: int = 8
     steps: int = 4096
     correctors: int = 2
     cycle_steps: int = 2048
