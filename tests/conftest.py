@@ -12,6 +12,7 @@ import torch
 from hypothesis import settings
 
 from pixelpsf import load_prior
+from pixelpsf.machine import reuse_freed_memory
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import fit_base
 from pixelpsf.training.settings import Model, TrainingSettings
@@ -22,6 +23,7 @@ settings.load_profile("seeded")
 # The tests run side by side, one to a core.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+reuse_freed_memory()
 
 
 def pytest_configure(config):

@@ -21,7 +21,8 @@ from pixelpsf.prior.storage import prior_bytes
 from pixelpsf.templates.pack import shipped_grids, unpack_grid
 from pixelpsf.templates.resampling import Resampling
 
-SHARP, WIDE = GenericRecipe(1.611), GenericRecipe(9.85)
+# The wide one is that of the wide images of other tests, so that it is built only once.
+SHARP, WIDE = GenericRecipe(1.611), GenericRecipe(8.954)
 PROFILES = (
     galsim.Gaussian(fwhm=1),
     galsim.Moffat(2.5, fwhm=1),

@@ -1,4 +1,5 @@
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -65,13 +66,29 @@ def test_fluxes_hold_on_a_sky_that_is_not_flat(light, under, prior, rng):
     assert field.at(85, 85).image()[wings].sum() == pytest.approx(truth[wings].sum(), rel=0.12)
 
 
+@pytest.fixture(scope="module")
+def exposed(light):
+    return observe(SKY + light, np.random.default_rng(0))
+
+
+@pytest.fixture(scope="module")
+def clean_result(exposed):
+    """From ERR and DQ, with or without a bad pixel beside each star; and where those are."""
+
+    @cache
+    def fit(damaged):
+        (data, variance), bad = exposed, np.zeros(ROWS.shape, bool)
+        bad[np.rint(STARS[:, 1]).astype(int), np.rint(STARS[:, 0]).astype(int) + 1] = damaged
+        hdus = acs(data, ERR=np.sqrt(variance), DQ=4 * bad.astype("i2"))
+        return ok(fit_image(hdus, **QUICK)), bad
+
+    return fit
+
+
 @pytest.mark.parametrize("kind", ["ccddata", "weight", "separate files", "sky subtracted"])
-def test_every_way_to_give_the_noise_gives_the_clean_result(light, kind, tmp_path, rng):
-    data, variance = observe(SKY + light, rng)
-    error, bad, options = np.sqrt(variance), np.zeros(data.shape, bool), {}
-    bad[np.rint(STARS[:, 1]).astype(int), np.rint(STARS[:, 0]).astype(int) + 1] = True
-    bad &= kind != "sky subtracted"
-    clean = ok(fit_image(acs(data, ERR=error, DQ=4 * bad.astype("i2")), **QUICK))
+def test_every_way_to_give_the_noise_gives_the_clean_result(exposed, clean_result, kind, tmp_path):
+    (data, variance), (clean, bad) = exposed, clean_result(kind != "sky subtracted")
+    error, options = np.sqrt(variance), {}
     spoilt = np.where(bad, data / 2, data)
     if kind == "ccddata":
         ccd = CCDData(spoilt, StdDevUncertainty(error), bad, unit="electron", meta=ACS)

@@ -9,7 +9,7 @@ from tests.helpers import crowd
 
 def fwhm_with_the_pixel(fwhm):
     star = galsim.Convolve(galsim.Moffat(3.0, fwhm=fwhm), galsim.Pixel(1))
-    return star.calculateFWHM(scale=0.02)
+    return star.calculateFWHM(scale=0.02 * fwhm)
 
 
 @pytest.mark.parametrize("fwhm", [1.0, 2.5, 6.0, 12.0])
