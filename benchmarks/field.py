@@ -30,12 +30,13 @@ PLACES = 24
 
 
 def misfit(psf, star, shift):
-    """What is left of a noise-free 11x11 star, over its norm, after fitting flux and position."""
+    """What is left of a noise-free star, over its norm, after fitting flux and position."""
+    stamp = (slice(16 - len(star) // 2, 17 + len(star) // 2),) * 2
 
     def residuals(parameters):
-        return (parameters[2] * render(psf, *parameters[:2])[STAMP] - star).ravel()
+        return (parameters[2] * render(psf, *parameters[:2])[stamp] - star).ravel()
 
-    start = [*shift, star.sum() / render(psf, *shift)[STAMP].sum()]
+    start = [*shift, star.sum() / render(psf, *shift)[stamp].sum()]
     return np.linalg.norm(least_squares(residuals, start, method="lm").fun) / np.linalg.norm(star)
 
 
@@ -102,21 +103,24 @@ def calibration(prior, grid, n_stars, frames):
     return row | {"ratio": error / spread}
 
 
+def case_named(case, shipped):
+    """A prior, the true grid, and the libraries that the prior was made from."""
+    if case == "neighbours":
+        prior = prior_for(recipe_named("acs_wfc F475W", library_without(["acs_wfc F475W"])))
+        return prior, "PSFSTD_ACSWFC_F475W.fits", ["PSFSTD_ACSWFC_F435W.fits"]
+    if case == "other_epoch":
+        training = ["source=mixed", f"input={reference(F814W[0])}"]
+        return load_prior(gaussian_prior("before_sm4", *training)), F814W[1], F814W[:1]
+    return shipped, F606W[0] if case == "other_filter" else F814W[1], F814W
+
+
 if __name__ == "__main__":
     cases = ["same_grids", "other_epoch", "other_filter", "neighbours"]
     arguments, shipped = options(
         __doc__, parts=["accuracy", "calibration"], cases=cases, peers=list(SETTINGS)
     )
     for case in arguments.cases:
-        prior, libraries = shipped, F814W
-        grid = F606W[0] if case == "other_filter" else F814W[1]
-        if case == "neighbours":
-            prior = prior_for(recipe_named("acs_wfc F475W", library_without(["acs_wfc F475W"])))
-            grid, libraries = "PSFSTD_ACSWFC_F475W.fits", ["PSFSTD_ACSWFC_F435W.fits"]
-        if case == "other_epoch":
-            libraries = F814W[:1]
-            training = ["source=mixed", f"input={reference(F814W[0])}"]
-            prior = load_prior(gaussian_prior("before_sm4", *training))
+        prior, grid, libraries = case_named(case, shipped)
         if "accuracy" in arguments.parts:
             rows = [
                 {"stars": n} | accuracy(prior, grid, libraries, n, arguments.peers)

@@ -6,7 +6,6 @@ import numpy as np
 
 from benchmarks.common import OUTPUT, command, options, reference, show
 from pixelpsf import open_results
-from pixelpsf.results.folder import FrameResults
 
 # Each image, and the 0-based places of the stars that are known in it.
 IMAGES = {
@@ -47,7 +46,7 @@ def measure(name):
     weight = [f"weight={reference(WEIGHTS[name])}"] if name in WEIGHTS else []
     seconds, _ = command("sample.py", f"input={reference(name)}", f"output={folder}", *weight)
     results = open_results(folder)
-    dataset = FrameResults.open(results, results.frames[0]).dataset
+    dataset = results.dataset(results.frames[0])
     stars = results.catalog[results.catalog["status"] == "ok"]
     found = sum(any(np.hypot(stars["x"] - x, stars["y"] - y) < _MATCH) for x, y in IMAGES[name])
     chi2 = stars["chi2_central"] / stars["n_central"]

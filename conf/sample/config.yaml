@@ -44,10 +44,20 @@ baselines: [moffat, template, psfex, aperture]
 library: null  # STDPSF grid, or a folder of per-frame ones
 leave_one_out: true  # predict each star from the others, with every kind of field
 report: true
+diagnostics: true  # false: no star's own draws, no tables and no report; only what is asked for below
 
 psf_at: null  # table like `stars`: where PSFs are wanted
+psf_size: null  # their side in pixels, up to 256; by default a cutout's, which is 32 for HST
+together: true  # fit the exposures of one camera and filter jointly
 field: joint  # joint, weighted_mean or linear
 exports: []  # any of stdpsf and psfex
+
+# An image drizzled from the exposures in `input`. Positions and PSFs are then its own.
+mosaic: null
+drizzle:  # what its header may lack
+  kernel: null  # square, turbo, point, gaussian, lanczos2 or lanczos3
+  pixfrac: null
+  weights: null  # exptime or ivm
 
 # This job takes every n_shards-th frame.
 shard: 0

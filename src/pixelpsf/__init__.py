@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from pixelpsf.frames.cutout import Cutout
     from pixelpsf.inference.posterior import Posterior, Sampler, sample_posterior, sample_prior
     from pixelpsf.pipeline.image import fit_image
+    from pixelpsf.pipeline.results import Results, open_results
     from pixelpsf.prior.prior import Prior
     from pixelpsf.prior.storage import load_prior
     from pixelpsf.results.fits_files import read_psf
-    from pixelpsf.results.folder import Results, open_results
 
 __version__ = "0.1.0"
 __all__ = [
@@ -48,10 +48,10 @@ _HOMES = {
     "frames.cutout": ("Cutout",),
     "inference.posterior": ("Posterior", "Sampler", "sample_posterior", "sample_prior"),
     "pipeline.image": ("fit_image",),
+    "pipeline.results": ("Results", "open_results"),
     "prior.prior": ("Prior",),
     "prior.storage": ("load_prior",),
     "results.fits_files": ("read_psf",),
-    "results.folder": ("Results", "open_results"),
 }
 
 

@@ -8,6 +8,10 @@ from functools import cache
 
 import torch
 from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+# Multiplications, below which oneDNN takes longer to set a product up than it saves.
+_LARGE_PRODUCT = 2**23
 
 
 @cache
@@ -24,6 +28,20 @@ def torch_has_the_cores() -> Iterator[None]:
     """
     with _openblas().limit(limits=1), torch.no_grad():
         yield
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, for a matrix `b`. On AMD processors oneDNN is twice as quick as torch's BLAS."""
+    plain = a.is_cpu and a.dtype == torch.float32 and not (a.requires_grad or b.requires_grad)
+    large = a.ndim > 1 and a.numel() * b.shape[1] > _LARGE_PRODUCT
+    if plain and large and _has_onednn() and not torch.is_autocast_enabled("cpu"):
+        return torch.ops.mkldnn._linear_pointwise(a.contiguous(), b.T, None, "none", [], "")
+    return a @ b
+
+
+@cache
+def _has_onednn() -> bool:
+    return torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 def reuse_freed_memory() -> None:

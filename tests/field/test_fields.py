@@ -6,10 +6,11 @@ import torch
 from astropy import units
 from scipy import fft
 
-from pixelpsf import InputError, PixelPSFWarning, infer_field, sample_posterior
+from pixelpsf import InputError, PixelPSFWarning, Sampler, infer_field, sample_posterior
 from pixelpsf.conventions import FINE, embed
 from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
-from pixelpsf.field.joint import joint_field
+from pixelpsf.field.joint import joint_field, joint_fields
+from pixelpsf.field.posterior import Member
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.forward import render
 from pixelpsf.prior.unet import Architecture
@@ -61,6 +62,31 @@ def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior
         assert 0.4 < actual / (np.linalg.norm(draws.psf.std(0)) / np.linalg.norm(expected)) < 1.7
 
 
+def test_exposures_share_their_detail_and_keep_their_focus(prior, rng):
+    waves = 1 + 0.06 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
+    truths = [defocused(lambda *place: prior.mean_at(*place) * waves, s) for s in (0, 0.05, 0.12)]
+    chips, place = {1: Geometry((2048, 4096))}, (1, 1200, 1000)
+    members = [Member(stars(truth, PLACES[2:3], rng), chips) for truth in truths]
+    options = {"n_samples": 2, "sampler": Sampler("gaussian")}
+    together = [f.means([place])[0] for f in joint_fields(members, prior, **options)]
+    alone = joint_fields(members[1:2], prior, **options)[0].means([place])[0]
+    assert error(together[1], truths[1](*place)) < 0.85 * error(alone, truths[1](*place))
+    assert error(together[2], truths[2](*place)) < 0.4 * error(together[0], truths[2](*place))
+
+
+def test_modes_are_the_posterior_and_not_its_few_draws(cutouts, gaussian_prior):
+    few, many = (
+        infer_field(cutouts[:2], gaussian_prior, n_samples=n).at(900, 700) for n in (2, 600)
+    )
+    assert len(few.modes) == len(many.modes) >= 36
+    flat, core = many.psf.reshape(600, -1), FINE.radii[1:, 1:].ravel() < 2
+    for direction in (core, *many.modes[[0, 5]].reshape(2, -1)):
+        by_modes = np.linalg.norm(many.modes.reshape(len(many.modes), -1) @ direction)
+        assert by_modes == pytest.approx(np.std(flat @ direction), rel=0.12)
+    assert np.linalg.norm(few.modes) == pytest.approx(np.linalg.norm(many.modes), rel=0.3)
+    assert np.abs(FINE.enclosed_flux(embed(many.modes), 10)).max() < 1e-5
+
+
 def test_draws_are_coherent_and_centred(field):
     here, beside, far = (field.at(x, 900.5, 1).psf for x in (1000.0, 1000.49, 3000))
     assert np.abs(here - beside).max() < 0.02 * here.std(0).max()
@@ -92,7 +118,7 @@ def test_detail_that_the_prior_lacks_is_taken_up_with_honest_errors(gaussian_pri
 def test_a_network_that_knows_nothing_leaves_the_field_as_it_was(cutouts, gaussian_prior, field):
     untrained = gaussian_prior.with_network(Architecture(width=1, depth=1))
     plain, reshaped = (
-        infer_field(cutouts[:2], prior, n_samples=300).draws.numpy()
+        infer_field(cutouts[:2], prior, n_samples=300).posterior.draws.numpy()
         for prior in (gaussian_prior, untrained)
     )
     assert not np.array_equal(plain, reshaped)
@@ -180,5 +206,7 @@ def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(field, cutouts, t
         return replace(cutout, data=cutout.data + light, variance=cutout.variance + light)
 
     confused = infer_field([crowded(cutout) for cutout in cutouts], prior, shape=(2048, 4096))
-    assert confused.rough.mean() <= 2 * field.rough.mean()
+    assert (
+        confused.posterior.scales.own.sqrt().mean() <= 2 * field.posterior.scales.own.sqrt().mean()
+    )
     assert error(confused.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 0.03

@@ -53,7 +53,7 @@ class Dense:
 def both(rng):
     dense = Dense(
         rng.normal(0, 3, (N_STARS, N_PIXELS, 5)),
-        [[rng.normal(size=n) for n, _ in LAYOUT.shapes] for _ in range(N_STARS)],
+        [[np.ones(1), rng.normal(size=3), rng.normal(size=2)] for _ in range(N_STARS)],
         rng.normal(0, 4, (N_STARS, N_PIXELS)),
         rng.uniform(0.1, 1, LAYOUT.size),
         rng.uniform(0.01, 0.1, (N_STARS, 5)),
@@ -70,11 +70,12 @@ def both(rng):
     return dense, Solution(LAYOUT, torch.tensor(dense.variances).float(), stars)
 
 
-def test_the_mean_with_and_without_a_star(both):
+def test_the_mean_with_and_without_some_stars(both):
     dense, solution = both
     assert solution.mean.numpy() == pytest.approx(dense.mean(N_STARS), abs=1e-3)
-    without = solution.mean_without(solution.stars[-1])
-    assert without.numpy() == pytest.approx(dense.mean(N_STARS - 1), abs=1e-3)
+    for n in (1, 3):
+        without = solution.mean_without(solution.stars[-n:])
+        assert without.numpy() == pytest.approx(dense.mean(N_STARS - n), abs=1e-3)
 
 
 def test_powers_give_the_slope_of_the_evidence(both):

@@ -277,7 +277,7 @@ def test_real_images(reference):
 
 
 def test_the_real_wfc_distortion(reference):
-    _, geometry = describe_image(reference("j94f05bgq_fullsize_zeroed_flt.fits.gz"))
+    geometry = describe_image(reference("j94f05bgq_fullsize_zeroed_flt.fits.gz"))[1][2]
     x, y = np.array([0.0, 4095, 0, 4095, 2047]), np.array([0.0, 0, 2047, 2047, 1023])
     areas = geometry.pixel_area(x, y)
     assert np.ptp(areas) > 0.1

@@ -15,4 +15,5 @@ saturation: 30000
 calibrate_noise: false
 max_stars: null
 neighbours: mask
+together: false
 field: weighted_mean

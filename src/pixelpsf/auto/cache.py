@@ -1,25 +1,33 @@
-"""Built priors, kept on disk. Whatever is wrong with the cache costs only the time of a build."""
+"""What was built, kept on disk. Whatever is wrong with the cache costs only the time of a build."""
 
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
+import numpy as np
 from filelock import FileLock
 from platformdirs import user_cache_path
 
 from pixelpsf import __version__
-from pixelpsf.auto.recipes import Recipe, build, describe
+from pixelpsf.auto.recipes import BUILDER_VERSION, Recipe, build, describe
+from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import sha256, write_text
+from pixelpsf.files import atomic_path, sha256, write_text
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, prior_bytes, save_prior
+from pixelpsf.templates.halo import diffraction_pattern
+from pixelpsf.templates.telescope import Telescope
 
 # Seconds to wait for another job's build. One that takes longer has probably been suspended.
 _PATIENCE = 60
+
+Built = TypeVar("Built")
 
 
 def cache_folder() -> Path:
@@ -30,25 +38,49 @@ def cache_folder() -> Path:
 @lru_cache(maxsize=2)
 def prior_for(recipe: Recipe) -> Prior:
     """The recipe's prior: from memory, else from the cache, else built and stored."""
-    key = json.dumps([__version__, describe(recipe)]).encode()
+    return _cached(
+        describe(recipe), ".safetensors", lambda: _hashed(build(recipe)), save_prior, load_prior
+    )
+
+
+@lru_cache(maxsize=2)
+def pattern_for(telescope: Telescope) -> Array:
+    """The telescope's diffraction pattern, likewise."""
+    recipe = [BUILDER_VERSION, asdict(telescope)]
+    return _cached(recipe, ".npy", lambda: diffraction_pattern(telescope), _save_array, np.load)
+
+
+def _cached(
+    recipe: object,
+    suffix: str,
+    make: Callable[[], Built],
+    save: Callable[[Built, Path], object],
+    load: Callable[[Path], Built],
+) -> Built:
+    key = json.dumps([__version__, recipe]).encode()
     try:
-        path = cache_folder() / f"{hashlib.sha256(key).hexdigest()[:24]}.safetensors"
+        path = cache_folder() / f"{hashlib.sha256(key).hexdigest()[:24]}{suffix}"
     except (RuntimeError, OSError):  # An account with no home, as in some containers.
-        return _hashed(build(recipe))
-    if (prior := _read(path)) is not None:
-        return prior
+        return make()
+    if (built := _read(path, load)) is not None:
+        return built
     with ExitStack() as held:
         with suppress(OSError, NotImplementedError):  # Read-only, timed out, or without locks.
             path.parent.mkdir(parents=True, exist_ok=True)
             held.enter_context(FileLock(path.with_suffix(".lock"), timeout=_PATIENCE))
-        return _read(path) or _build_and_store(recipe, path)
+        if (built := _read(path, load)) is None:
+            built = make()
+            with suppress(OSError):
+                save(built, path)
+                write_text(path.with_suffix(".sha256"), sha256(path))
+        return built
 
 
-def _read(path: Path) -> Prior | None:
-    """The stored prior, if it has the hash that was written beside it."""
+def _read(path: Path, load: Callable[[Path], Built]) -> Built | None:
+    """What is stored, if it has the hash that was written beside it."""
     with suppress(OSError, InputError):
         if path.with_suffix(".sha256").read_bytes() == sha256(path).encode():
-            return load_prior(path)
+            return load(path)
     return None
 
 
@@ -56,9 +88,6 @@ def _hashed(prior: Prior) -> Prior:
     return replace(prior, sha256=hashlib.sha256(prior_bytes(prior)).hexdigest())
 
 
-def _build_and_store(recipe: Recipe, path: Path) -> Prior:
-    prior = _hashed(build(recipe))
-    with suppress(OSError):
-        save_prior(prior, path)
-        write_text(path.with_suffix(".sha256"), prior.sha256)
-    return prior
+def _save_array(array: Array, path: Path) -> None:
+    with atomic_path(path) as scratch, scratch.open("wb") as stream:
+        np.save(stream, array)

@@ -21,10 +21,11 @@ if TYPE_CHECKING:
 
 def _job(config: DictConfig) -> "Job":
     from pixelpsf.frames.options import Calibration
+    from pixelpsf.mosaic.drops import Drizzling
     from pixelpsf.pipeline.job import Job
-    from pixelpsf.pipeline.run import is_results_folder
     from pixelpsf.pipeline.stars import AUTOMATIC
     from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
+    from pixelpsf.results.folder import is_results_folder
     from pixelpsf.simulation.demo import write_demo_frame
     from pixelpsf.stars.selection import Selection
 
@@ -49,6 +50,8 @@ def _job(config: DictConfig) -> "Job":
         stars=path("stars"),
         library=path("library"),
         psf_at=path("psf_at"),
+        mosaic=path("mosaic"),
+        drizzling=Drizzling(**options["drizzle"]),
         sampler=build(config.sampler),
         calibration=Calibration(**some(*(option.name for option in fields(Calibration)))),
         selection=Selection(**options["detection"], **some("max_stars", "neighbours")),
@@ -56,7 +59,7 @@ def _job(config: DictConfig) -> "Job":
         exports=as_list(options["exports"]),
         method=options["field"],
         **some("chip", "prior", "n_samples", "seed", "device", "leave_one_out", "report"),
-        **some("shard", "n_shards"),
+        **some("psf_size", "together", "diagnostics", "shard", "n_shards"),
     )
 
 

@@ -1,26 +1,44 @@
-"""What every model of a frame's PSF offers."""
+"""What every model of an image's PSF offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from astropy import units
 from astropy.table import Table
 
 from pixelpsf.arguments import coordinate, plain_number
-from pixelpsf.conventions import Array, Raster
-from pixelpsf.errors import InputError
+from pixelpsf.conventions import PSF_CENTRE, Array, Raster
+from pixelpsf.errors import InputError, require_range
 from pixelpsf.field.draws import PSFDraws
+from pixelpsf.field.modes import modes_of_draws, principal
+from pixelpsf.field.wings import Wings
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.noise import NoiseSummary
+from pixelpsf.templates.halo import Halo
 
 FIELDS = ("joint", "weighted_mean", "linear")
+PSF_SIZES = (3, 256)
+# Samples to each side of the centre, in a PSF of the usual size.
+_USUAL_REACH = PSF_CENTRE - 1
+
+# A (chip, x, y) on the full detector.
+Place = tuple[int, float, float]
+
+
+class Sampled(NamedTuple):
+    """Odd squares of samples in any one normalisation, and the `total` flux of the mean PSF."""
+
+    draws: Array
+    modes: Array
+    total: float
 
 
 @dataclass(eq=False, kw_only=True)
 class Field(ABC):
-    """The PSF over one frame. Get one from `fit_image`, `infer_field` or `Results.field`.
+    """The PSF over a frame or a mosaic. Get one from `fit_image`, `infer_field` or `Results.field`.
 
     Attributes:
         oversampling: samples a pixel of its PSFs.
@@ -28,6 +46,10 @@ class Field(ABC):
         noise: what was read and inferred of the frame's noise, such as its `gain`.
         prior_reason: which prior it has, and why.
     """
+
+    # Of a polynomial that follows it over a large chip. The PSF follows the chips' thickness,
+    # which a low order misses by 5% of the peak.
+    degree: ClassVar[int] = 12
 
     norm_radius: float
     n_stars: int
@@ -43,37 +65,45 @@ class Field(ABC):
         return Raster(self.oversampling)
 
     @abstractmethod
-    def on_detector(self, chip: int, x: float, y: float) -> Array:
-        """Draws (n, 128, 128) at a position on the full detector."""
+    def sampled(self, place: Place, reach: int) -> Sampled:
+        """The PSF out to `reach` samples from its centre."""
 
     @abstractmethod
-    def without(self, star: int) -> Array:
-        """The mean PSF (128, 128) that the other stars predict at one of them."""
+    def means(self, places: Sequence[Place]) -> Array:
+        """Mean PSFs (places, 128, 128), with unit flux within `norm_radius`."""
 
-    def at(self, x: float, y: float, chip: int | None = None) -> PSFDraws:
-        """Draws at a 0-based position in a chip's array. They are centred whatever its fraction."""
-        chip, origin = self._chip(chip), (0.0, 0.0)
-        x, y = coordinate("x", x), coordinate("y", y)
-        if self.chips:
-            geometry = self.chips[chip]
-            origin = geometry.origin
-            if not geometry.contains(x, y):
-                rows, columns = geometry.shape
-                raise InputError(f"({x:g}, {y:g}) lies off chip {chip}, which is {columns}x{rows}")
-        psf = self.raster.normalise(
-            self.on_detector(chip, x + origin[0], y + origin[1]), self.norm_radius
+    def at(self, x: float, y: float, chip: int | None = None, size: int | None = None) -> PSFDraws:
+        """Draws at a 0-based position in a chip's array. They are centred whatever its fraction.
+
+        `size` is their side in pixels, up to 256; by default that of a star's cutout.
+        """
+        x, y, reach = coordinate("x", x), coordinate("y", y), _USUAL_REACH
+        place = self.place(x, y, chip)
+        if (size := plain_number("size", size, units.pix)) is not None:
+            require_range("size", size, *PSF_SIZES, whole=True)
+            reach = (size * self.oversampling - 1) // 2
+        draws, modes, total = self.sampled(place, max(reach, _USUAL_REACH))
+        fluxes, changes = (self._enclosed(images) for images in (draws, modes))
+        draws /= fluxes
+        modes -= changes * draws.mean(0)
+        margin = draws.shape[-1] // 2 - reach
+        draws, modes = (
+            images[:, margin : -margin or None, margin : -margin or None]
+            for images in (draws, modes)
         )
         return PSFDraws(
-            psf[:, 1:, 1:].astype(np.float32), self.norm_radius, chip, x, y, self.oversampling
+            *(np.ascontiguousarray(draws), self.norm_radius, place[0], x, y, self.oversampling),
+            modes=principal(modes) / fluxes.mean(),
+            enclosed=float(fluxes.mean() / total),
         )
 
-    def at_sky(self, ra: float, dec: float) -> PSFDraws:
+    def at_sky(self, ra: float, dec: float, size: int | None = None) -> PSFDraws:
         """Draws at an RA and Dec in degrees."""
         ra, dec = coordinate("ra", ra, units.deg), coordinate("dec", dec, units.deg)
         for chip, geometry in self.chips.items():
             x, y = geometry.to_pixels(np.array([ra], float), np.array([dec], float))
             if geometry.contains(x, y)[0]:
-                return self.at(float(x[0]), float(y[0]), chip)
+                return self.at(float(x[0]), float(y[0]), chip, size)
         raise InputError(f"RA {ra}, Dec {dec} is not on this frame, or the frame has no WCS")
 
     def to_photutils(self, chip: int | None = None, draw: int | None = None) -> Any:
@@ -82,7 +112,12 @@ class Field(ABC):
         from photutils.psf import GriddedPSFModel
 
         nodes = self.nodes(chip)
-        planes = np.array([self.at(x, y, chip).image(draw) for x, y in nodes])
+        places = [self.nearest_known(self.place(x, y, chip)) for x, y in nodes]
+        if draw is None:
+            planes = self.means(places)[:, 1:, 1:]
+        else:
+            planes = np.array([self.sampled(place, _USUAL_REACH).draws[draw] for place in places])
+            planes = planes / self._enclosed(planes)
         return GriddedPSFModel(
             NDData(planes, meta={"grid_xypos": nodes, "oversampling": self.oversampling})
         )
@@ -95,6 +130,28 @@ class Field(ABC):
         along_y, along_x = (np.linspace(0, n - 1, max(3, -(-n // 512) + 1)).tolist() for n in shape)
         return [(x, y) for y in along_y for x in along_x]
 
+    def place(self, x: float, y: float, chip: int | None = None) -> Place:
+        """Where on the full detector a position in a chip's array is."""
+        chip = self._chip(chip)
+        if not self.chips:
+            return chip, x, y
+        geometry = self.chips[chip]
+        if not geometry.contains(x, y):
+            rows, columns = geometry.shape
+            raise InputError(f"({x:g}, {y:g}) lies off chip {chip}, which is {columns}x{rows}")
+        return chip, x + geometry.origin[0], y + geometry.origin[1]
+
+    def nearest_known(self, place: Place) -> Place:
+        """What stands for a node of a grid: itself, unless the image has no PSF there."""
+        return place
+
+    def _enclosed(self, images: Array) -> Array:
+        """The flux (n, 1, 1) within `norm_radius`."""
+        offsets = (np.arange(images.shape[-1]) - images.shape[-1] // 2) / self.oversampling
+        inside = np.hypot(offsets, offsets[:, None]) <= self.norm_radius
+        flux = images[:, inside].sum(1, dtype=float) / self.oversampling**2
+        return flux.astype(images.dtype)[:, None, None]
+
     def _chip(self, chip: int | None) -> int:
         chip = plain_number("chip", chip)
         if chip is None and len(self.chips) <= 1:
@@ -102,3 +159,35 @@ class Field(ABC):
         if chip is None or (self.chips and chip not in self.chips):
             raise InputError(f"chip must be one of {sorted(self.chips) or [1, 2]}, not {chip}")
         return chip
+
+
+@dataclass(eq=False, kw_only=True)
+class DetectorField(Field):
+    """A field that was fitted to an image's own stars. `halos` are its chips', where known."""
+
+    halos: dict[int, Halo] = field(default_factory=dict)
+
+    @abstractmethod
+    def on_detector(self, chip: int, x: float, y: float) -> Array:
+        """Draws (n, 128, 128) at a position on the full detector."""
+
+    @abstractmethod
+    def without(self, star: int) -> Array:
+        """The mean PSF (128, 128) that the other stars predict at one of them."""
+
+    def with_modes(self, chip: int, x: float, y: float) -> tuple[Array, Array]:
+        """Those draws, and the modes of what they were drawn from."""
+        draws = self.on_detector(chip, x, y)
+        return draws, modes_of_draws(draws)
+
+    def means(self, places: Sequence[Place]) -> Array:
+        psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
+        return self.raster.normalise(psfs, self.norm_radius)
+
+    def sampled(self, place: Place, reach: int) -> Sampled:
+        draws, modes = self.with_modes(*place)
+        wings = Wings(draws.mean(0, dtype=float), self.raster, self.halos.get(place[0]))
+        if reach == _USUAL_REACH:
+            return Sampled(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total)
+        offsets = np.arange(-reach, reach + 1) / self.oversampling
+        return Sampled(*wings.extend(draws, modes, offsets, offsets), wings.total)

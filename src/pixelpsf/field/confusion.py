@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pixelpsf.inference.linear import LinearProblem
+from pixelpsf.inference.linear import SETTLING_RANK, LinearProblem
 from pixelpsf.inference.scene import Scene
 
 _SOURCES_A_SIDE = 16
@@ -19,8 +19,18 @@ def with_confusion(problem: LinearProblem) -> LinearProblem:
     """The problem with point sources of random flux all over it, if the evidence favours them."""
     likelihood, raster = problem.likelihood, problem.prior.raster
     size = raster.cutout_size
-    x, y = np.mgrid[0.5 : size : size / _SOURCES_A_SIDE, 0.5 : size : size / _SOURCES_A_SIDE]
-    sources = Scene(problem.psf, raster, size, x.ravel(), y.ravel(), np.ones(x.size)).shapes
+    step = size // _SOURCES_A_SIDE
+    # The sources lie whole pixels apart, so each is a window on one image of twice the size.
+    middle = np.array([size - step + 0.5])
+    (source,) = Scene(problem.psf, raster, 2 * size - step, middle, middle, np.ones(1)).shapes
+    windows = np.lib.stride_tricks.sliding_window_view(source, (size, size))
+    sources = windows[::step, ::step].reshape(-1, size, size)
+    # The leading modes leave more to explain than all of them do, and are far quicker to try.
+    if (
+        replace(problem, rank=min(SETTLING_RANK, problem.rank)).likely_variance(sources)[1]
+        < _LOG_ODDS
+    ):
+        return problem
     variance, gain = problem.likely_variance(sources)
     if gain < _LOG_ODDS:
         return problem

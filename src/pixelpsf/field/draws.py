@@ -1,12 +1,14 @@
 """PSF draws at one place, in the forms that other tools take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import fft
+from scipy.interpolate import CubicSpline
 
-from pixelpsf.conventions import Array, Raster
+from pixelpsf.conventions import Array
+from pixelpsf.field.modes import modes_of_draws
 
 # lenstronomy shifts its kernel linearly; at 4x that alone would cost 1.5% of the peak.
 LENSTRONOMY_SAMPLING = 7
@@ -15,10 +17,13 @@ LENSTRONOMY_SAMPLING = 7
 @dataclass(frozen=True, eq=False)
 class PSFDraws:
     """Attributes:
-    psf: (n, 127, 127) ePSFs [y, x] centred on [63, 63]. They include the pixel, and have unit flux
-        (a sum of `oversampling` squared) within `norm_radius` pixels.
+    psf: (n, 127, 127) ePSFs [y, x] centred on [63, 63], unless another size was asked for. They
+        include the pixel, and have unit flux (a sum of `oversampling` squared) within
+        `norm_radius` pixels.
     chip, x, y: where on the frame they hold.
     oversampling: samples a pixel; 4, or fewer for wide PSFs.
+    modes: (k, 127, 127). The posterior is `image() + sum(z[k] * modes[k])`, with standard normal z.
+    enclosed: the share of a source's whole flux that lies within `norm_radius`; NaN if unknown.
 
     Each `to_*` method exports one `draw`, or the mean with `draw=None`. In each, a source of flux
     F has F within `norm_radius`, and the tool's default way of drawing gives the right pixels.
@@ -30,6 +35,17 @@ class PSFDraws:
     x: float
     y: float
     oversampling: int = 4
+    modes: Array = field(default_factory=lambda: np.zeros(0))
+    enclosed: float = np.nan
+
+    def __post_init__(self) -> None:
+        if self.modes.shape[1:] != self.psf.shape[1:]:
+            object.__setattr__(self, "modes", modes_of_draws(self.psf))
+
+    @property
+    def outside(self) -> float:
+        """The share of a source's whole flux that lies beyond the array."""
+        return float(np.maximum(1 - self.enclosed * self.image().sum() / self.oversampling**2, 0))
 
     def image(self, draw: int | None = None) -> Array:
         """One draw (127, 127), or their mean."""
@@ -38,7 +54,8 @@ class PSFDraws:
     def kernel(self) -> tuple[Array, Array]:
         """The mean and variance of a pixel-centred star at unit sum: (31, 31) pixels, at 4x."""
         step = self.oversampling
-        kernels = self.psf[:, step - 1 :: step, step - 1 :: step].astype(float)
+        first = self.psf.shape[-1] // 2 % step
+        kernels = self.psf[:, first::step, first::step].astype(float)
         kernels /= kernels.sum((1, 2), keepdims=True)
         return kernels.mean(0), kernels.var(0, ddof=min(1, len(kernels) - 1))
 
@@ -66,10 +83,13 @@ class PSFDraws:
 
         Set `point_source_supersampling_factor` to 7 in `kwargs_numerics` too.
         """
-        factor, raster = LENSTRONOMY_SAMPLING, Raster(self.oversampling)
-        half = (raster.cutout_centre - 1) * factor + factor // 2
-        rows = raster.cubic_weights(np.arange(-half, half + 1) / factor)
-        epsf = rows @ np.pad(self.image(draw), (1, 0), "edge") @ rows.T
+        factor, reach = LENSTRONOMY_SAMPLING, self.psf.shape[-1] // 2
+        half = reach // self.oversampling * factor + factor // 2
+        samples = reach + np.arange(-half, half + 1) / factor * self.oversampling
+        rows = CubicSpline(np.arange(2 * reach + 1), np.eye(2 * reach + 1))(
+            samples.clip(0, 2 * reach)
+        )
+        epsf = rows @ self.image(draw) @ rows.T
         # Cosine terms, so that the edges do not wrap around.
         frequency = np.arange(len(epsf)) / (2 * len(epsf))
         pixel = np.sinc(frequency * factor) / np.sinc(frequency)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from pixelpsf.conventions import Array
+from pixelpsf.machine import product
 from pixelpsf.prior.prior import Prior
 
 
@@ -33,28 +34,60 @@ _REACH = 9
 _N_DETAILS = 150
 # Detail follows the PSF's height once that is blurred by this share of its FWHM.
 _BLUR = 0.3
+# How much each family's weights typically change over a frame.
+CHANGES = (0.15, 0.15, 0.005, 0.007, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Shapes with unit normal weights. Within a family, those that a star shows best come first.
+    """Shapes with unit normal weights. Those whose changes over a frame show best come first.
 
     Attributes:
         images: (k, 128, 128), on the prior's device. Detail has an RMS of the PSF's own height.
         family, rank: (k,), each one's family and its place in it.
-        visibility: (k,), how much a star tells of each, for each electron.
         to_base: the base's coefficients (rank, rank) of each shape of its family.
+        noise: (128, 128), in proportion to that of a bright star.
     """
 
     images: Tensor
     family: Tensor
     rank: Tensor
-    visibility: Tensor
     to_base: Tensor
+    noise: Tensor
+
+    @cached_property
+    def overlaps(self) -> Tensor:
+        """(k, k): their inner products, as a bright star's pixels weigh them."""
+        seen = _seen(self.images, self.noise)
+        return product(seen, seen.T).cpu()
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """Images (..., 128, 128) from the weights of the leading features."""
+        return _mixed(weights.to(self.images), self.images[: weights.shape[-1]])
 
 
-@lru_cache(maxsize=1)
+_kept: dict[object, Features] = {}
+
+
+def _mixed(weights: Tensor, images: Tensor) -> Tensor:
+    return product(weights, images.flatten(1)).unflatten(-1, images.shape[1:])
+
+
+def _seen(images: Tensor, noise: Tensor) -> Tensor:
+    """Every other sample is enough to tell smooth images apart."""
+    return (images[:, ::2, ::2] / noise[::2, ::2]).flatten(1)
+
+
 def features_of(prior: Prior) -> Features:
+    """The last two are kept. Copies of a stored prior share theirs."""
+    key = prior.sha256 or prior, prior.device
+    _kept[key] = _kept.pop(key, None) or _build(prior)
+    for older in list(_kept)[:-2]:
+        del _kept[older]
+    return _kept[key]
+
+
+def _build(prior: Prior) -> Features:
     root = prior.base.variances.sqrt()
     modes = prior.mode_images * root[:, None, None]
     families = {Family.BASE: (modes, len(modes))}
@@ -62,7 +95,7 @@ def features_of(prior: Prior) -> Features:
     if grid is not None and len(grid) > 3 and (grid != grid[0]).any():
         changes = (grid - grid.mean(0)).to(root) / len(grid) ** 0.5
         count = min(_N_GRID_SHAPES, len(grid) - 1)
-        families[Family.GRID] = torch.tensordot(changes, prior.mode_images, 1), count
+        families[Family.GRID] = _mixed(changes, prior.mode_images), count
     finest = max(_FINEST, _FINEST_SHARE * prior.raster.fwhm(prior.mean_psf))
     for level, family in enumerate((Family.FINE, Family.MEDIUM, Family.COARSE)):
         details = _details(prior, finest * 2**level)
@@ -71,17 +104,19 @@ def features_of(prior: Prior) -> Features:
     noise = (prior.base.mean.clamp(min=0) + _SKY_SHARE / prior.raster.coarseness**2).sqrt()
     parts = []
     for family, (images, count) in families.items():
-        seen = (images / noise)[:, ::2, ::2].flatten(1).double() * 2 / prior.oversampling
+        seen = _seen(images, noise).double()
         visibility, turn = (
             part[..., -count:].flip(-1) for part in torch.linalg.eigh(seen @ seen.T)
         )
         turn = turn * turn.sum(0).sign()
         if family is Family.BASE:
             to_base = (turn.T * root).cpu()
-        labels = torch.full((count,), family), torch.arange(count), visibility.clamp(min=0).cpu()
-        parts.append((torch.tensordot(turn.T.float(), images, 1), *labels))
-    images, family_of, rank, visibility = map(torch.cat, zip(*parts, strict=True))
-    return Features(images, family_of, rank, visibility, to_base)
+        showing = visibility.clamp(min=0).cpu() * CHANGES[family] ** 2
+        labels = torch.full((count,), family), torch.arange(count), showing
+        parts.append((_mixed(turn.T.float(), images), *labels))
+    images, family_of, rank, showing = map(torch.cat, zip(*parts, strict=True))
+    order = showing.argsort(descending=True, stable=True)
+    return Features(images[order], family_of[order], rank[order], to_base, noise)
 
 
 def _details(prior: Prior, size: float) -> Array:

@@ -1,8 +1,8 @@
-"""The linear-Gaussian model of a whole exposure.
+"""The linear-Gaussian model of one exposure's stars, or of several exposures'.
 
 Star i departs from the mean field by these weights of the features:
 
-    sum over levels l and their functions j of  f_lj(position) w_lj,  plus its own e_i.
+    sum over levels l and their functions j of  f_lj(site) w_lj,  plus its own e_i.
 
 A level has weights only for the leading features, and the finer it is the fewer. Each `e_i` is
 integrated out, which leaves one system for `w` to which every star adds a term. So the cost is
@@ -15,12 +15,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from scipy.linalg import lapack
 from torch import Tensor
+
+from pixelpsf.machine import product
 
 # Directions that a star measures to worse than this many of their expected sizes add only cost.
 _USEFUL_ERROR = 10.0
-_STARS_AT_ONCE = 8
+_DIRECTIONS_AT_ONCE, _STARS_AT_ONCE = 24, 32
 # Added to a diagonal, in proportion, so that single precision's rounding leaves it positive.
 _JITTER = 1e-5
 
@@ -29,7 +30,7 @@ _JITTER = 1e-5
 class StarData:
     """One star's pixels, reduced to `data = rows @ weights + unit noise`.
 
-    `functions` are each level's values at its position.
+    `functions` are each level's values at its site.
     """
 
     rows: Tensor
@@ -40,14 +41,23 @@ class StarData:
     def reduce(
         cls, design: Tensor, data: Tensor, sizes: Tensor, functions: list[Tensor]
     ) -> "StarData":
-        """Project the pixels on the span of the columns that matter, given the weights' `sizes`."""
-        design = design * sizes
-        gram = (design.T @ design).numpy()
-        factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=_USEFUL_ERROR**-2, overwrite_a=True)
-        order, upper = torch.from_numpy(pivots - 1).long(), torch.from_numpy(factor[:rank]).triu()
-        pull = (data @ design)[order[:rank], None]
-        reduced = torch.linalg.solve_triangular(upper[:, :rank].T, pull, upper=False)[:, 0]
-        return cls((upper[:, order.argsort()] / sizes).float(), reduced.float(), functions)
+        """Project the pixels on the span of the columns that matter, given the weights' `sizes`.
+
+        This is a QR factorisation that takes the longest columns first, and stops early.
+        """
+        left = (design.T * sizes[:, None]).float()
+        basis, rows = left.new_zeros(0, len(data)), [left.new_zeros(0, len(sizes))]
+        while room := min(_DIRECTIONS_AT_ONCE, min(design.shape) - len(basis)):
+            lengths, longest = torch.linalg.vector_norm(left, dim=1).topk(room)
+            if not (useful := lengths * _USEFUL_ERROR > 1).any():
+                break
+            new = torch.linalg.qr(left[longest[useful]].T).Q.T
+            # Where columns are all but parallel, rounding brings old directions back.
+            new = torch.linalg.qr((new - new @ basis.T @ basis).T).Q.T
+            rows.append(product(left, new.T).T)
+            left.addmm_(rows[-1].T, new, alpha=-1)
+            basis = torch.cat([basis, new])
+        return cls(torch.cat(rows) / sizes.float(), basis @ data.float(), functions)
 
     def whitened(self, own: Tensor) -> "StarData":
         """With its own departure, whose variances are `own`, counted as noise."""
@@ -66,7 +76,7 @@ def _cholesky(upper: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Layout:
-    """Each level's numbers of functions and of features. The first level has every feature."""
+    """Each level's numbers of functions and of features. The first is a constant, with them all."""
 
     shapes: tuple[tuple[int, int], ...]
 
@@ -81,27 +91,36 @@ class Layout:
 
     def weights(self, unknowns: Tensor, functions: list[Tensor]) -> Tensor:
         """The features' weights (..., k) at a position, from `w` (..., size)."""
-        total = unknowns.new_zeros(*unknowns.shape[:-1], self.shapes[0][1])
+        unknowns = unknowns.movedim(-1, 0)
+        total = unknowns.new_zeros(self.shapes[0][1], *unknowns.shape[1:])
         for part, shape, values in zip(self.parts, self.shapes, functions, strict=True):
-            total[..., : shape[1]] += values @ unknowns[..., part].unflatten(-1, shape)
-        return total
+            total[: shape[1]] += torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
+        return total.movedim(0, -1)
 
-    def spread(self, vector: Tensor, functions: list[Tensor]) -> Tensor:
+    def spread(self, vectors: Tensor, functions: list[Tensor]) -> Tensor:
         """The transpose of `weights`."""
         pairs = zip(functions, self.shapes, strict=True)
-        return torch.cat([torch.outer(values, vector[:k]).flatten() for values, (_, k) in pairs])
+        parts = [(values[:, None] * vectors[..., None, :k]).flatten(-2) for values, (_, k) in pairs]
+        return torch.cat(parts, -1)
+
+    @property
+    def varying(self) -> int:
+        """How many of the features have weights in any level but the first."""
+        return max((k for _, k in self.shapes[1:]), default=0)
 
     def blocks(
         self, matrix: Tensor, stars: Sequence[StarData]
     ) -> Iterator[tuple[Tensor, Tensor, bool]]:
-        """For each pair of levels in the upper triangle: a view (j, k, j', k') of its block, the
-        stars' products (n, j, j') of their functions, and whether it is on the diagonal."""
+        """For each pair of levels in the upper triangle, but for the first with itself: a view
+        (j, k, j', k') of its block, the stars' products (n, j, j') of their functions, and whether
+        it is on the diagonal."""
         values = [torch.stack(level) for level in zip(*(s.functions for s in stars), strict=True)]
         used = [level for level, shape in enumerate(self.shapes) if all(shape)]
         for a, b in itertools.combinations_with_replacement(used, 2):
-            block = matrix[self.parts[a], self.parts[b]]
-            block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
-            yield block, values[a][:, :, None] * values[b][:, None], a == b
+            if b:
+                block = matrix[self.parts[a], self.parts[b]]
+                block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
+                yield block, values[a][:, :, None] * values[b][:, None], a == b
 
 
 def _batches(stars: Sequence[StarData]) -> Iterator[Sequence[StarData]]:
@@ -114,8 +133,11 @@ class Solution:
     def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[StarData]) -> None:
         self.layout, self.variances, self.stars = layout, variances, stars
         precision, pull = torch.diag(1 / variances), torch.zeros_like(variances)
+        shared = layout.parts[0]
         for batch in _batches(stars):
-            information = torch.stack([star.rows.T @ star.rows for star in batch])
+            rows = torch.cat([star.rows for star in batch])
+            precision[shared, shared] += product(rows.T, rows)
+            information = torch.stack([s.rows.T @ s.rows[:, : layout.varying] for s in batch])
             for block, products, _ in layout.blocks(precision, batch):
                 leading = information[:, : block.shape[1], : block.shape[3]]
                 block += torch.einsum("nab,nkl->akbl", products, leading)
@@ -126,7 +148,7 @@ class Solution:
 
     @cached_property
     def covariance(self) -> Tensor:
-        return torch.cholesky_inverse(self.cholesky)
+        return torch.cholesky_inverse(self.cholesky).T.contiguous()
 
     def draw(self, unit: Tensor) -> Tensor:
         """Draws (n, size), from unit normals of that shape."""
@@ -134,27 +156,36 @@ class Solution:
             self.cholesky, unit, upper=False, left=False
         )
 
-    def _leverages(self, stars: Sequence[StarData]) -> Iterator[Tensor]:
+    def _leverages(self) -> Iterator[Tensor]:
         """Each star's covariance (rows, rows) of its own fitted data."""
-        n_features = self.layout.shapes[0][1]
-        for batch in _batches(stars):
-            half = self.mean.new_zeros(len(batch), n_features, n_features)
+        shared, varying = self.layout.parts[0], self.layout.varying
+        among_shared = self.covariance[shared, shared].contiguous()
+        for batch in _batches(self.stars):
+            half = self.mean.new_zeros(len(batch), shared.stop, varying)
             for block, products, diagonal in self.layout.blocks(self.covariance, batch):
                 share = torch.einsum("nab,akbl->nkl", products / (1 + diagonal), block)
                 half[:, : block.shape[1], : block.shape[3]] += share
-            for star, covariance in zip(batch, half, strict=True):
-                part = star.rows @ covariance @ star.rows.T
-                yield part + part.T
+            common = product(torch.cat([star.rows for star in batch]), among_shared)
+            commons = common.split([len(star.rows) for star in batch])
+            for star, covariance, own in zip(batch, half, commons, strict=True):
+                part = star.rows @ covariance @ star.rows[:, :varying].T
+                yield own @ star.rows.T + part + part.T
 
     def _residual(self, star: StarData) -> Tensor:
         return star.data - star.rows @ self.layout.weights(self.mean, star.functions)
 
-    def mean_without(self, star: StarData) -> Tensor:
-        """The posterior mean had one of the stars been left out."""
-        (leverage,) = self._leverages([star])
-        surprise = torch.linalg.solve(torch.eye(len(leverage)) - leverage, self._residual(star))
-        pull = self.layout.spread(surprise @ star.rows, star.functions)
-        return self.mean - self.covariance @ pull
+    def with_weights(self, functions: list[Tensor]) -> Tensor:
+        """The covariance (size, features) of `w` with the features' weights at a site."""
+        return self.layout.weights(self.covariance.T, functions)
+
+    def mean_without(self, stars: Sequence[StarData]) -> Tensor:
+        """The posterior mean had some of the stars been left out."""
+        gains = torch.cat(
+            [product(star.rows, self.with_weights(star.functions).T) for star in stars]
+        )
+        leverage = torch.cat([s.rows @ self.layout.weights(gains, s.functions).T for s in stars])
+        residuals = torch.cat([self._residual(star) for star in stars])
+        return self.mean - torch.linalg.solve(torch.eye(len(gains)) - leverage, residuals) @ gains
 
     def powers(self) -> Tensor:
         """(2, size): each unknown's squared mean over its prior variance, and what that should be.
@@ -169,7 +200,7 @@ class Solution:
     def own_powers(self, own: Tensor) -> Tensor:
         """The same (2, stars, features) for the stars' own departures, of variances `own`."""
         powers = own.new_empty(2, *own.shape)
-        for index, leverage in enumerate(self._leverages(self.stars)):
+        for index, leverage in enumerate(self._leverages()):
             star, rows = self.stars[index], self.stars[index].rows
             powers[0, index] = (self._residual(star) @ rows).square()
             powers[1, index] = (rows * (rows - leverage @ rows)).sum(0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import Field
+from pixelpsf.field.base import DetectorField
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.posterior import Posterior
@@ -41,13 +41,13 @@ _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 
 
 @dataclass(eq=False, kw_only=True)
-class InterpolatedField(Field):
+class InterpolatedField(DetectorField):
     """A pseudo-posterior: each draw combines one random draw of every star."""
 
     method: str
     positions: Array
     variances: Array
-    means: Array
+    star_means: Array
     picks: Array
 
     def on_detector(self, chip: int, x: float, y: float) -> Array:
@@ -60,7 +60,9 @@ class InterpolatedField(Field):
         others = np.arange(self.n_stars) != star
         offsets = self.positions[others] - self.positions[star]
         weights = _WEIGHTS[self.method](offsets, self.variances[others])
-        return self.raster.normalise(np.tensordot(weights, self.means[others], 1), self.norm_radius)
+        return self.raster.normalise(
+            np.tensordot(weights, self.star_means[others], 1), self.norm_radius
+        )
 
 
 def interpolate(
@@ -93,6 +95,6 @@ def interpolate(
         method=method,
         positions=np.array(positions),
         variances=np.array(variances),
-        means=np.array(means),
+        star_means=np.array(means),
         picks=picks,
     )

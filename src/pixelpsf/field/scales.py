@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.field.features import Family, Features
+from pixelpsf.field.features import CHANGES, Family, Features
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
 from pixelpsf.field.spatial import Level
 
@@ -21,10 +21,12 @@ _TYPICAL = torch.tensor(
     [  # BASE, GRID, FINE, MEDIUM, COARSE
         [0.8, 0.3, 0.01, 0.015, 0.02],  # SHARED
         [0.12, 0.2, 0.003, 0.003, 0.003],  # PATTERN
-        [0.15, 0.15, 0.005, 0.007, 0.01],  # BROAD
+        CHANGES,  # BROAD
         [0.08, 0.1, 0.003, 0.004, 0.005],  # MIDDLING
         [0.04, 0.05, 0.002, 0.002, 0.003],  # NARROW
         [0.05, 0.05, 0.003, 0.003, 0.003],  # OWN
+        [0.3, 0.1, 0.003, 0.005, 0.008],  # EXPOSURE
+        [0.05, 0.05, 0.002, 0.002, 0.003],  # DRIFT
     ]
 ).double()
 # The first rank of each band but the first.
@@ -46,20 +48,14 @@ _STRAY_SIZE = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Attributes:
-    order: of the features, by how much their changes over the frame show.
-    of_features: (features,) the cell within a level of each, in that order.
-    """
+    """`of_features` (features,) is the cell of each within a level."""
 
-    order: Tensor
     of_features: Tensor
 
     @classmethod
     def of(cls, features: Features) -> "Cells":
-        showing = features.visibility * _TYPICAL[Level.BROAD, features.family] ** 2
-        order = showing.argsort(descending=True, stable=True)
         bands = torch.bucketize(features.rank, _BANDS, right=True)
-        return cls(order, (features.family * (len(_BANDS) + 1) + bands)[order])
+        return cls(features.family * (len(_BANDS) + 1) + bands)
 
     def at(self, level: Level) -> Tensor:
         return level * len(Family) * (len(_BANDS) + 1) + self.of_features
@@ -88,7 +84,7 @@ def choose_layout(
     cells: Cells, functions: dict[Level, Tensor], stars: Sequence[StarData]
 ) -> Layout:
     """The unknowns that matter most."""
-    n_features = len(cells.order)
+    n_features = len(cells.of_features)
     shown = sum((star.rows.square().sum(0) for star in stars), torch.zeros(n_features)).double()
     counts = torch.tensor([len(values) for values in functions.values()])[1:]
     worth = torch.stack([shown * cells.typical(level) for level in functions][1:]) / counts[:, None]
@@ -106,6 +102,7 @@ class Scales:
 
     def __init__(self, cells: Cells, levels: Sequence[Level], layout: Layout, n_stars: int) -> None:
         self.layout, self.own_cells = layout, cells.at(Level.OWN)
+        self.exposure_cells = cells.at(Level.EXPOSURE), cells.at(Level.DRIFT)
         pairs = zip(levels, layout.shapes, strict=True)
         self.cells = torch.cat([cells.at(level)[:k].repeat(n) for level, (n, k) in pairs])
         self.logs, self.factors = _typical_logs(), torch.zeros(n_stars).double()
@@ -114,6 +111,11 @@ class Scales:
     def own(self) -> Tensor:
         """The variances (features,) of a typical star's own departure."""
         return self.logs[self.own_cells].exp().float()
+
+    @property
+    def between(self) -> Tensor:
+        """The variances (features,) by which an exposure departs from what all of them share."""
+        return self.logs[torch.stack(self.exposure_cells)].exp().sum(0).float()
 
     def solve(self, stars: Sequence[StarData]) -> Solution:
         pairs = zip(stars, self.factors.exp(), strict=True)
@@ -133,10 +135,10 @@ class Scales:
         self.factors = self.factors[~stray]
         return stray.nonzero()[:, 0].tolist()
 
-    def draw_own(self, n: int, rng: np.random.Generator) -> Tensor:
-        """Variances (n, features) of new stars, each with the factor of one that was seen."""
+    def draw_factors(self, n: int, rng: np.random.Generator) -> Tensor:
+        """What multiplies `own` for `n` new stars: each has the factor of one that was seen."""
         factors = rng.choice(self.factors.numpy() if len(self.factors) else [0.0], n)
-        return torch.from_numpy(factors).float().exp()[:, None] * self.own
+        return torch.from_numpy(factors).float().exp()
 
     def _step(self, solution: Solution) -> float:
         """Move every variance towards the power that it shows; return the gain that is expected."""

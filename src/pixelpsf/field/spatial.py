@@ -1,7 +1,8 @@
-"""Functions of the position on the detector, in levels from the constant to the finest."""
+"""Functions of the place and the exposure, in levels from the constant to the finest."""
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from pixelpsf.prior.prior import Prior
 
 
 class Level(IntEnum):
-    """How a departure varies: not at all, as the templates do, smoothly, or from star to star."""
+    """How a departure varies: not at all, as the templates do, smoothly, or from star to star; and
+    from one exposure to the next, as a whole or broadly over it."""
 
     SHARED = 0
     PATTERN = 1
@@ -23,6 +25,20 @@ class Level(IntEnum):
     MIDDLING = 3
     NARROW = 4
     OWN = 5
+    EXPOSURE = 6
+    DRIFT = 7
+
+
+class Site(NamedTuple):
+    """A position on the full detector, in one of the exposures that are fitted together.
+
+    `exposure` is its index among them, or the name of one whose stars were not seen.
+    """
+
+    chip: int
+    x: float
+    y: float
+    exposure: int | str = 0
 
 
 # The broad level is a polynomial, as the aberrations of optics are, and so carries on into corners
@@ -95,17 +111,22 @@ class Functions:
     patterns follow the chips' thickness and the optics, which are the same at every focus.
     """
 
-    def __init__(self, prior: Prior, chips: dict[int, Geometry]) -> None:
-        self.layout, self.patterns = prior.layout, _patterns(prior)
+    def __init__(self, prior: Prior, chips: dict[int, Geometry], n_exposures: int = 1) -> None:
+        self.layout, self.patterns, self.n_exposures = prior.layout, _patterns(prior), n_exposures
         self.boxes = {n: _Box.around(prior, chip, len(chips) == 1) for n, chip in chips.items()}
 
-    def __call__(self, chip: int, x: float, y: float) -> dict[Level, Tensor]:
-        values = {Level.SHARED: np.ones(1)}
+    def __call__(self, site: Site) -> dict[Level, Tensor]:
+        chip, x, y, exposure = site
+        values: dict[Level, Array] = {Level.SHARED: np.ones(1)}
         if self.layout is not None and self.patterns is not None:
             values[Level.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
         for level in (Level.BROAD, *_HALF_WAVES):
             parts = [(n == chip) * box.values(level, x, y) for n, box in self.boxes.items()]
             values[level] = np.concatenate(parts)
+        if self.n_exposures > 1:
+            which = np.eye(self.n_exposures)
+            values[Level.EXPOSURE] = which.mean(0) if isinstance(exposure, str) else which[exposure]
+            values[Level.DRIFT] = np.kron(values[Level.EXPOSURE], values[Level.BROAD])
         return {level: torch.from_numpy(row).float() for level, row in values.items()}
 
 

@@ -47,7 +47,9 @@ def _calibrate(raw: RawFrame, options: Calibration) -> Frame:
     if not exposure.resampled and all(chip.noise.correlation.size > 1 for chip in chips.values()):
         exposure = replace(exposure, resampled=True, detector_angle=None)
     sources, unique = (first.noise_source, first.mask_source), tuple(dict.fromkeys(notes))
-    return Frame(exposure, chips, *sources, options.calibrate_noise, unique, options.usable_bits)
+    return Frame(
+        exposure, chips, *sources, options.calibrate_noise, unique, options.usable_bits, raw.flags
+    )
 
 
 def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[str]) -> Chip:

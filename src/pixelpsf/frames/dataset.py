@@ -1,8 +1,7 @@
 """The cutout dataset: all that later stages need of one frame, in one small FITS file."""
 
 import json
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 from astropy.io import fits
@@ -22,10 +21,11 @@ from pixelpsf.files import (
 from pixelpsf.frames.correlation import INDEPENDENT
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.flags import FlagRuns
 from pixelpsf.frames.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.frames.noise import NoiseSummary
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # More stars than this add next to nothing to a field, except time and memory.
 AMPLE_STARS = 300
 _KIND = "cutouts"
@@ -59,6 +59,7 @@ class CutoutDataset:
     noise, prior: None in a dataset of format 1.
     notes: what the user should know about how the frame was read.
     flagged_cores: the note that flags have taken the stars' cores, if they have.
+    flags: each chip's, if it is an exposure. Formats before 4 kept none.
     """
 
     exposure: Exposure
@@ -71,6 +72,7 @@ class CutoutDataset:
     prior: PriorUsed | None = None
     notes: tuple[str, ...] = ()
     flagged_cores: str = ""
+    flags: dict[int, FlagRuns] = field(default_factory=dict)
 
     @property
     def starless(self) -> bool:
@@ -91,11 +93,20 @@ class CutoutDataset:
         facts = {"prior": self.prior, "noise": self.noise}
         return {name: str(fact) for name, fact in facts.items() if fact is not None}
 
-    def field_rows(self, sampled: Iterable[int]) -> list[int]:
-        """The brightest sampled stars, without those that vetting doubts if there are others."""
-        rows = list(sampled)
-        rows = [row for row in rows if not self.candidates["note"][row]] or rows
+    @property
+    def field_rows(self) -> list[int]:
+        """The brightest stars, without those that vetting doubts if there are others."""
+        rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
         return sorted(sorted(rows, key=lambda row: -self.candidates["flux"][row])[:AMPLE_STARS])
+
+    def judged(self, verdicts: dict[int, str], column: str) -> "CutoutDataset":
+        """With new verdicts on some stars: as their "status", which drops them, or as a "note"."""
+        if not verdicts:
+            return self
+        candidates = self.candidates.copy()
+        candidates[column] = [verdicts.get(*pair) for pair in enumerate(candidates[column])]
+        cutouts = {row: c for row, c in self.cutouts.items() if candidates["status"][row] == "ok"}
+        return replace(self, candidates=candidates, cutouts=cutouts)
 
 
 def is_dataset(path: PathLike) -> bool:
@@ -144,6 +155,8 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         hdus.append(preview)
         if geometry.wcs is not None:
             hdus.append(fits.ImageHDU(pack_wcs(geometry.wcs), name=f"WCS{chip}"))
+    for chip, runs in dataset.flags.items():
+        hdus.append(fits.ImageHDU(np.array([runs.starts, runs.values]), name=f"FLAGS{chip}"))
     correlations = {cutout.chip: cutout.correlation for cutout in cutouts}
     hdus += [fits.ImageHDU(c, name=f"CORR{chip}") for chip, c in correlations.items() if c.size > 1]
     primary.header["NEXTEND"] = len(hdus) - 1
@@ -190,6 +203,7 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             prior=prior and PriorUsed(**prior),
             notes=tuple(notes or ()),
             flagged_cores=cores or "",
+            flags={n: FlagRuns(*hdus[f"FLAGS{n}"].data) for n in geometry if f"FLAGS{n}" in hdus},
         )
 
 

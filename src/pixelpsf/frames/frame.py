@@ -1,12 +1,13 @@
 """An image in memory, with its sky and its noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED
 from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.flags import FlagRuns
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.masks import Flagged
 from pixelpsf.frames.mesh import Mesh, Window
@@ -87,6 +88,7 @@ class Frame:
     calibrates_noise: whether the stars may change the noise.
     notes: what the user should know about it.
     usable_bits: the flags that the user had us ignore.
+    flags: each chip's, if it is an exposure.
     """
 
     exposure: Exposure
@@ -96,6 +98,7 @@ class Frame:
     calibrates_noise: bool = True
     notes: tuple[str, ...] = ()
     usable_bits: int = 0
+    flags: dict[int, FlagRuns] = field(default_factory=dict)
 
     @property
     def geometry(self) -> dict[int, Geometry]:

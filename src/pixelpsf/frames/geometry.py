@@ -3,7 +3,7 @@
 import contextlib
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +52,12 @@ class Geometry:
                     pixels[row] = self.wcs.all_world2pix(world[row : row + 1], 0, tolerance=1e-6)
         return pixels[:, 0], pixels[:, 1]
 
+    def project(self, ra: Array, dec: Array) -> tuple[Array, Array]:
+        """The same without the distortion, at any distance. It is exact for a mosaic."""
+        assert self.wcs is not None
+        x, y = self.wcs.wcs_world2pix(ra, dec, 0)
+        return x, y
+
     def pixel_matrix(self, x: Array, y: Array) -> Array:
         """(n, 2, 2): arcsec (east, north) for a step along (x, y), distortion included."""
         columns = []
@@ -84,6 +90,18 @@ class Geometry:
         on_sky = np.sin(np.radians(position_angle)), np.cos(np.radians(position_angle))
         right, up = np.linalg.solve(self.pixel_matrix(x, y)[0], on_sky)
         return float(np.degrees(np.arctan2(-right, up)))
+
+
+def covering(frames: Sequence[dict[int, Geometry]]) -> dict[int, Geometry]:
+    """For each chip, the part of the detector that spans its arrays in all of the frames."""
+    chips = {}
+    for number in sorted({number for frame in frames for number in frame}):
+        arrays = [frame[number] for frame in frames if number in frame]
+        low = np.min([array.origin for array in arrays], 0)
+        high = np.max([np.add(array.origin, array.shape[::-1]) for array in arrays], 0)
+        columns, rows = np.ceil(high - low).astype(int).tolist()
+        chips[number] = Geometry((rows, columns), (float(low[0]), float(low[1])))
+    return chips
 
 
 def equatorial(wcs: object) -> WCS | None:

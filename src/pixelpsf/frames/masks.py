@@ -9,6 +9,7 @@ import numpy as np
 from pixelpsf.conventions import Array
 from pixelpsf.frames import cutout as bits
 from pixelpsf.frames.cards import Cards
+from pixelpsf.frames.flags import UNUSABLE
 from pixelpsf.frames.planes import Plane, row_blocks
 from pixelpsf.instruments import Flags
 
@@ -71,6 +72,13 @@ def add_flags(
         blamed = _blamed(integers[lost], flags) & ~usable
         remembered.append(np.array([x, y + rows.start, blamed * has_bits]).astype(np.uint32))
     return np.hstack(remembered), _doubt(fractional, flagged / max(valid, 1))
+
+
+def copy_flags(raw: Array, plane: Plane, own_bits: bool) -> None:
+    """Add a plane to a chip's `raw` flags. Bits that are not the camera's own all mean unusable."""
+    for rows, block in plane.blocks():
+        marked = block != 0
+        raw[rows][marked] |= _as_integers(block[marked]).astype(np.uint32) if own_bits else UNUSABLE
 
 
 def _doubt(fractional: bool, flagged_share: float) -> str | None:

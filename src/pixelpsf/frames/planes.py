@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -21,8 +21,6 @@ from pixelpsf.files import PathLike, open_fits
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.geometry import equatorial, read_wcs
 from pixelpsf.unpacking import HeaderCheck
-
-Source: TypeAlias = PathLike | ArrayLike | NDData | fits.HDUList | fits.hdu.base._BaseHDU
 
 _BLOCK_PIXELS = 2**20
 _UNCERTAINTY_NAMES = {
@@ -65,13 +63,22 @@ class Plane:
     def size(self) -> int:
         return math.prod(self.stored_shape) if self.stored_shape else 0
 
+    def cropped(self, rows: slice, columns: slice) -> "Plane":
+        """A window that lies within it, with no WCS. Only its pixels are read."""
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        window = self._read(self.pixels(), rows, columns)
+        return replace(self, stored_shape=shape, pixels=lambda: window, wcs=lambda: None)
+
+    def _read(self, pixels: Any, rows: slice, columns: slice) -> Array:
+        axes = iter((rows, columns))
+        kept = (n != 1 or len(self.stored_shape) == 2 for n in self.stored_shape)
+        return _sliced(pixels, tuple(next(axes) if keep else 0 for keep in kept))
+
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Rows and their values, which must not be changed. Undefined values are NaN."""
         pixels, blank = self.pixels(), self.cards.number("BLANK")
         for rows in row_blocks(self.shape):
-            axes = iter((rows, slice(None)))
-            kept = (n != 1 or len(self.stored_shape) == 2 for n in self.stored_shape)
-            block = _sliced(pixels, tuple(next(axes) if keep else 0 for keep in kept))
+            block = self._read(pixels, rows, slice(None))
             if blank is not None and block.dtype.kind in "iu":  # astropy leaves these to us.
                 block = np.where(block == blank + self.cards.get("BZERO", 0), np.nan, block)
             yield rows, block
@@ -100,12 +107,17 @@ class Image:
         return Cards(self.primary | plane.cards)
 
 
+Source: TypeAlias = PathLike | ArrayLike | NDData | fits.HDUList | fits.hdu.base._BaseHDU | Image
+
+
 @contextmanager
 def open_image(source: Source, check: HeaderCheck) -> Iterator[Image]:
     """A file's headers go through `check`, and every InputError raised meanwhile names it."""
     if isinstance(source, str | os.PathLike):
         with open_fits(source, check) as hdus:
             yield _from_hdus(hdus, Path(source).expanduser())
+    elif isinstance(source, Image):
+        yield source
     elif isinstance(source, fits.HDUList):
         yield _from_hdus(source)
     elif isinstance(source, fits.hdu.base._BaseHDU):

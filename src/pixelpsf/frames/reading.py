@@ -11,6 +11,7 @@ from pixelpsf.files import PathLike, sibling
 from pixelpsf.frames import cutout as bits
 from pixelpsf.frames import masks, units
 from pixelpsf.frames.exposure import Exposure, Setup, read_exposure, read_setup
+from pixelpsf.frames.flags import MOST_PIXELS, UNUSABLE, FlagRuns
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.layout import (
     PixelLimit,
@@ -66,11 +67,12 @@ class RawChip:
 
 @dataclass(frozen=True, eq=False)
 class RawFrame:
-    """`notes` are what the user should know about how it was read."""
+    """`notes` are what the user should know about how it was read. Only an exposure has `flags`."""
 
     exposure: Exposure
     chips: dict[int, RawChip]
     notes: list[str]
+    flags: dict[int, FlagRuns]
 
 
 def read_image(source: Source, calibration: Calibration | None = None) -> RawFrame:
@@ -89,13 +91,13 @@ def check_image(path: PathLike) -> None:
 
 
 def describe_image(
-    path: PathLike, calibration: Calibration | None = None
-) -> tuple[Exposure, Geometry]:
-    """The exposure and its first chip's geometry, from the headers alone."""
-    with open_image(path, PixelLimit()) as image:
+    source: Source, calibration: Calibration | None = None
+) -> tuple[Exposure, dict[int, Geometry]]:
+    """The exposure and its chips' geometry, in the file's order, from the headers alone."""
+    with open_image(source, PixelLimit()) as image:
         reader = _Reader(image, calibration or Calibration())
-        geometry = reader.geometry(reader.first)
-        return reader.exposure(geometry), geometry
+        chips = {number: reader.geometry(plane) for number, plane in reader.planes.items()}
+        return reader.exposure(next(iter(chips.values()))), chips
 
 
 class _Reader:
@@ -147,10 +149,16 @@ class _Reader:
             blank += [number for number, variance in variances.items() if variance is None]
         self.notes += [f"chip {number} is blank" for number in blank]
         mask = {n: _invalid_pixels(data[n], variances[n], n in blank) for n in data}
-        flagged = self._add_flags(mask, data)
+        raw = {
+            number: (invalid > 0) * np.uint32(UNUSABLE)
+            for number, invalid in mask.items()
+            if not self.setup.resampled and invalid.size <= MOST_PIXELS
+        }
+        flagged = self._add_flags(mask, data, raw)
         chips = {n: self._chip(n, data[n], variances[n], mask[n], flagged[n]) for n in sorted(data)}
         exposure = self.exposure(chips[next(iter(self.planes))].geometry)
-        return RawFrame(exposure, chips, list(dict.fromkeys(self.notes)))
+        flags = {number: FlagRuns.of(plane) for number, plane in raw.items()}
+        return RawFrame(exposure, chips, list(dict.fromkeys(self.notes)), flags)
 
     def _chip(
         self,
@@ -191,7 +199,7 @@ class _Reader:
         return variances
 
     def _add_flags(
-        self, mask: dict[int, Array], data: dict[int, Array]
+        self, mask: dict[int, Array], data: dict[int, Array], raw: dict[int, Array]
     ) -> dict[int, list[masks.Flagged]]:
         """Add the file's flags, its flag file's and the user's. Returns what each one took."""
         camera, chips = self.setup.camera, list(self.planes.values())
@@ -202,6 +210,8 @@ class _Reader:
             flags = camera.flags if camera and own_bits else masks.declared_flags(plane.cards)
             usable = self.calibration.usable_bits
             pixels, doubt = masks.add_flags(mask[number], data[number], plane, flags, usable)
+            if number in raw:
+                masks.copy_flags(raw[number], plane, own_bits)
             if doubt:
                 self.notes.append(f"{source} of chip {number} {doubt}")
             sources[number].append(masks.Flagged(source, *pixels))

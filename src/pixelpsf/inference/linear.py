@@ -11,6 +11,7 @@ from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.inference.forward import axis_matrix
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.machine import product
 from pixelpsf.prior.prior import Prior
 
 # The leading modes carry all that moves a star's flux and position.
@@ -73,7 +74,7 @@ class LinearProblem:
 
     def observe(self, change: Tensor) -> Tensor:
         """What changes of the PSF (n, 128, 128) add to `data`."""
-        return self.observe_pixels(self.rows @ (change @ self.columns))
+        return self.observe_pixels(self.rows @ product(change, self.columns))
 
     def slope(self, guess: Tensor) -> Tensor:
         """Of the log likelihood, at coefficients (n, rank) or standardised PSFs (n, 128, 128)."""

@@ -3,36 +3,37 @@
 import itertools
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
-from pixelpsf import __version__
 from pixelpsf.errors import InputError, warn
 from pixelpsf.files import atomic_path, open_fits, sha256, write_text
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import DEFAULT_PRIOR, PRIOR_FILE, find_prior, save_prior
-from pixelpsf.results.fits_files import FORMAT_VERSION
-from pixelpsf.results.folder import MANIFEST, FramePaths, Results, open_results, prior_path
+from pixelpsf.results.folder import MANIFEST, Folder, Inputs
 
 _OUR_NAMES = ("catalog.ecsv", "comparison.ecsv", "report.html", "stars", "cutouts", PRIOR_FILE)
 
 
-def lock(folder: Path) -> FileLock:
-    """Held while one shard changes what all of them share."""
+def lock(folder: Path, name: str = "") -> FileLock:
+    """Held while one shard changes what all of them share, or the part of it that has this name."""
     folder.mkdir(parents=True, exist_ok=True)
-    return FileLock(folder / ".lock")
+    return FileLock(folder / f".{name}lock")
 
 
-def claim_folder(job: Job, sources: dict[str, Path], mine: list[str]) -> Results:
+def claim_folder(
+    job: Job, sources: dict[str, Path], mine: list[str], groups: list[list[str]]
+) -> Folder:
     """Start a results folder, or resume one that has the same frames, prior and settings."""
     folder, settings = job.output, _settings(job)
     advice = "choose another output=, or delete that folder"
     with lock(folder):
-        earlier = open_results(folder, job.device) if (folder / MANIFEST).exists() else None
+        earlier = Folder.open(folder) if (folder / MANIFEST).exists() else None
         if earlier is None and (found := [n for n in _OUR_NAMES if (folder / n).exists()]):
             raise InputError(f"{folder} already holds {found[0]}; {advice}")
         if earlier is not None and earlier.frames:
@@ -44,19 +45,18 @@ def claim_folder(job: Job, sources: dict[str, Path], mine: list[str]) -> Results
                 raise InputError(f"{folder} holds results of another input ({others[0]}); {advice}")
             settings = earlier.settings
         else:
-            manifest = {
-                "format_version": FORMAT_VERSION,
-                "version": __version__,
-                "settings": settings,
-            }
-            write_text(folder / MANIFEST, json.dumps(manifest, indent=2))
             (folder / PRIOR_FILE).unlink(missing_ok=True)
+        files = {name: str(path.resolve()) for name, path in sources.items()}
+        results = Folder(folder, settings, job.device, Inputs(files, groups))
+        if earlier is not None and earlier.frames and not earlier.inputs.files:
+            results = replace(results, inputs=Inputs(files))  # Its fields were each fitted alone.
+        elif earlier is None or (earlier.settings, earlier.inputs) != (settings, results.inputs):
+            results.write_manifest()
         copy = folder / PRIOR_FILE
         if job.prior not in AUTOMATIC and not (copy.exists() and sha256(copy) == settings["prior"]):
             _copy(find_prior(job.prior), copy)
-    results = Results(folder, settings, job.device)
     for name in mine:
-        if (stored := FramePaths.of(results, name).dataset).exists():
+        if (stored := results.paths(name).dataset).exists():
             with open_fits(stored) as hdus:
                 known = hdus[0].header["SOURCE"]
             if not stored.samefile(sources[name]) and known != sha256(sources[name]):
@@ -64,7 +64,7 @@ def claim_folder(job: Job, sources: dict[str, Path], mine: list[str]) -> Results
     return results
 
 
-def _changed_settings(job: Job, earlier: Results) -> list[str]:
+def _changed_settings(job: Job, earlier: Folder) -> list[str]:
     """Where a job's settings differ from a folder's, which may be older than some options."""
     asked, defaults = (_settings(j) for j in (job, Job(job.input, job.output)))
     stored = earlier.settings
@@ -87,12 +87,12 @@ def _copy(source: Path, target: Path) -> None:
         shutil.copyfile(source, scratch)
 
 
-def keep_prior(folder: Path, prior: Prior) -> None:
+def keep_prior(results: Folder, prior: Prior) -> None:
     """Store a frame's prior in a results folder, unless it is there."""
-    with lock(folder):
-        path = folder / PRIOR_FILE
+    with lock(results.folder):
+        path = results.folder / PRIOR_FILE
         if path.exists() and sha256(path) != prior.sha256:
-            path = prior_path(folder, prior.sha256)
+            path = results.prior_path(prior.sha256)
         if path.exists():
             return
         if sha256(shipped := find_prior(DEFAULT_PRIOR)) == prior.sha256:
@@ -101,7 +101,7 @@ def keep_prior(folder: Path, prior: Prior) -> None:
             save_prior(prior, path)
 
 
-def warn_of_unused_settings(job: Job, results: Results) -> None:
+def warn_of_unused_settings(job: Job, results: Folder) -> None:
     """A folder that is only read keeps its own settings, whatever else was typed."""
     asked, defaults = _settings(job), _settings(Job(job.input, job.output))
     if unused := [

@@ -14,12 +14,12 @@ from pixelpsf.baselines.psfex import run_psfex
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import FIELDS
-from pixelpsf.field.joint import MeanField
+from pixelpsf.field.posterior import MeanField
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.pipeline.catalog import ERRORS, PARAMETERS, SCORES, Row, number_column
+from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.results.fits_files import read_posterior
-from pixelpsf.results.folder import FrameResults
 
 _MOFFAT = ("alpha", "beta", "alpha_err", "beta_err")
 _GALLERY_STARS = 4
@@ -31,11 +31,12 @@ Scored = dict[tuple[int, str], Row]
 class Comparison:
     """Collects one frame's rows and gallery. `summaries` are the posteriors', by candidate row."""
 
-    def __init__(self, frame: FrameResults, summaries: dict[int, Row]) -> None:
+    def __init__(self, frame: StoredFrame, summaries: dict[int, Row]) -> None:
         self.frame, self.summaries = frame, summaries
         self.cutouts = {row: frame.dataset.cutouts[row] for row in summaries}
         self.notes: list[str] = []
-        by_flux = sorted(frame.field_rows, key=lambda row: -summaries[row]["flux"])
+        self.rows = [row for row in frame.dataset.field_rows if row in summaries]
+        by_flux = sorted(self.rows, key=lambda row: -summaries[row]["flux"])
         ranks = np.linspace(0, len(by_flux) - 1, min(_GALLERY_STARS, len(by_flux))).round()
         self.shown = [by_flux[int(rank)] for rank in ranks]
         self.gallery: dict[tuple[str, int], tuple[Array, Array]] = {}
@@ -57,20 +58,20 @@ class Comparison:
     @torch_has_the_cores()
     def leave_one_out(self, wanted: bool) -> Table:
         """Fit each star with the PSF that every kind of field predicts from the other stars."""
-        rows = self.frame.field_rows
+        frame = self.frame
         scored: Scored = {}
 
         def fit(method: str, row: int) -> Fit:
-            psf = self.frame.field(method).without(rows.index(row))
+            psf = frame.core_field(method).without(frame.rows_of(method).index(row))
             return self._fixed(lambda *_: psf, row)
 
         for method in FIELDS if wanted else ():
             fewest = 4 if method == "linear" else 2
             try:
-                if len(rows) < fewest:
+                if len(self.rows) < fewest:
                     raise InputError(f"too few stars; it needs {fewest}")
-                self.frame.field(method)
-                scored |= self._score(method, partial(fit, method), rows)
+                frame.core_field(method)
+                scored |= self._score(method, partial(fit, method), self.rows)
             except InputError as error:
                 self.notes.append(f"no leave-one-out test of {method}: {error}")
         return _table(scored)
@@ -95,7 +96,7 @@ class Comparison:
                 prior.mean_psf,
             )
         if name == "psfex":
-            stars, noise = [self.cutouts[row] for row in frame.field_rows], frame.dataset.noise
+            stars, noise = [self.cutouts[row] for row in self.rows], frame.dataset.noise
             gain = noise.gain if noise else frame.dataset.exposure.time or 0
             return partial(self._fixed, run_psfex(stars, prior.mean_psf, prior.norm_radius, gain))
         if frame.library is None:

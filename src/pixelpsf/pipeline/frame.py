@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,17 +11,19 @@ from pixelpsf.baselines.psfex import programs_are_installed
 from pixelpsf.errors import InputError
 from pixelpsf.files import sha256
 from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.dataset import is_dataset, read_dataset, write_dataset
+from pixelpsf.frames.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
 from pixelpsf.frames.frame import Frame
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.pipeline.catalog import Row, catalog, summarise_each
-from pixelpsf.pipeline.claim import keep_prior
+from pixelpsf.pipeline.claim import keep_prior, lock
 from pixelpsf.pipeline.comparison import Comparison
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.stars import AUTOMATIC, find_stars, given, reuse_stars
+from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.pipeline.suitability import frame_notes
+from pixelpsf.prior.prior import Prior
 from pixelpsf.results.fits_files import read_posterior, write_posterior
-from pixelpsf.results.folder import FramePaths, FrameResults, Results
+from pixelpsf.results.folder import Folder
 from pixelpsf.results.record import FrameRecord, record_key, write_record
 from pixelpsf.tables.positions import Positions
 
@@ -29,44 +32,52 @@ Progress = Callable[[list[int], str], Iterable[int]]
 
 
 def prepare_frame(
-    job: Job, results: Results, name: str, source: Path, listed: Positions | None
-) -> FrameResults:
+    job: Job, results: Folder, name: str, source: Path, listed: Positions | None
+) -> CutoutDataset:
     """Choose the frame's prior and cut out its stars, unless the folder has them."""
-    stored = FramePaths.of(results, name).dataset
-    if not stored.exists():
-        wanted = results.settings["prior"]
-        if wanted not in AUTOMATIC:
-            wanted = given(
-                results.prior, "stored" if job.prior in AUTOMATIC else Path(job.prior).name
-            )
-        read = read_dataset(source) if is_dataset(source) else read_frame(source, job.calibration)
-        try:
-            if isinstance(read, Frame):
-                names, stars = {name, read.exposure.rootname}, None
-                if listed is not None:
-                    stars = listed.on_frame(names, read.geometry, read.exposure, job.chip)
-                dataset, prior = find_stars(read, wanted, job.selection, stars, job.device)
-            elif listed is None:
-                dataset, prior = reuse_stars(read, wanted, job.selection.limit)
-            else:
-                raise InputError("stars= needs the frame, not its cutout dataset")
-        except InputError as error:
-            raise InputError(f"{source}: {error}") from None
-        keep_prior(results.folder, prior)
-        write_dataset(replace(dataset, source_sha256=sha256(source)), stored)
-    return FrameResults(results, name, read_dataset(stored), job.library)
+    stored = results.paths(name).dataset
+    shared = job.n_shards > 1 and len(results.inputs.group_of(name)) > 1
+    with lock(stored.parent, f"{name}.") if shared else nullcontext():
+        if not stored.exists():
+            dataset, prior = _cut_out(job, results, name, source, listed)
+            keep_prior(results, prior)
+            write_dataset(replace(dataset, source_sha256=sha256(source)), stored)
+    return read_dataset(stored)
 
 
-def finish_frame(job: Job, frame: FrameResults, progress: Progress) -> None:
+def _cut_out(
+    job: Job, results: Folder, name: str, source: Path, listed: Positions | None
+) -> tuple[CutoutDataset, Prior]:
+    wanted = results.settings["prior"]
+    if wanted not in AUTOMATIC:
+        wanted = given(results.prior, "stored" if job.prior in AUTOMATIC else Path(job.prior).name)
+    read = read_dataset(source) if is_dataset(source) else read_frame(source, job.calibration)
+    try:
+        if isinstance(read, Frame):
+            names, stars = {name, read.exposure.rootname}, None
+            if listed is not None:
+                stars = listed.on_frame(names, read.geometry, read.exposure, job.chip)
+            return find_stars(read, wanted, job.selection, stars, job.device)
+        if listed is not None:
+            raise InputError("stars= needs the frame, not its cutout dataset")
+        return reuse_stars(read, wanted, job.selection.limit)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
     """Sample the stars that have no file yet, and compare the methods on all of them."""
-    settings, path = frame.results.settings, FramePaths.of(frame.results, frame.name).record
+    settings, path = frame.results.settings, frame.results.paths(frame.name).record
     library = frame.library and frame.library_path and sha256(frame.library_path)
     asked = [list(job.baselines), library, job.leave_one_out, programs_are_installed()]
-    key = hashlib.sha256(json.dumps(asked).encode()).hexdigest()
+    partners = [name for name in frame.group.frames if name != frame.name]
+    key = hashlib.sha256(json.dumps(asked + partners).encode()).hexdigest()
     dataset, prior = frame.dataset, frame.prior
     rows = list(dataset.cutouts)
     if record_key(path) == key and all(frame.star_path(row).exists() for row in rows):
         return
+    for row in frame.group.sightings.verdicts[frame.name].keys() - rows:
+        frame.star_path(row).unlink(missing_ok=True)
 
     def summarise(row: int) -> Row:
         if not frame.star_path(row).exists():
@@ -86,6 +97,6 @@ def finish_frame(job: Job, frame: FrameResults, progress: Progress) -> None:
         "leave_one_out": comparison.leave_one_out(job.leave_one_out and bool(summaries)),
     }
     notes = ["the frame is simulated"] if dataset.exposure.simulated else []
-    notes += frame_notes(dataset, prior, [summaries[row] for row in frame.field_rows])
+    notes += frame_notes(dataset, prior, [summaries[row] for row in comparison.rows])
     record = FrameRecord(key, tables, comparison.gallery, notes + comparison.notes, dataset.facts())
     write_record(record, frame.origin, path)

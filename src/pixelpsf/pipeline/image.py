@@ -6,6 +6,7 @@ from typing import Any
 
 from astropy.table import Table
 
+from pixelpsf.auto.halos import halos_for
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.joint import joint_field
@@ -94,11 +95,12 @@ def fit_image(
         return sample_posterior(dataset.cutouts[row], chosen, sampler=sampler, **draws).summary()
 
     summaries, failures = summarise_each(dataset.cutouts, summarise)
-    rows = dataset.field_rows(list(summaries))
+    rows = [row for row in dataset.field_rows if row in summaries]
     for note in frame_notes(dataset, chosen, [summaries[row] for row in rows]):
         warn(note)
     cutouts = [dataset.cutouts[row] for row in rows]
     field = joint_field(cutouts, chosen, dataset.geometry, n_samples, seed, sampler)
     field.catalog = labelled(catalog(dataset, summaries, failures), name, dataset.exposure.unit)
+    field.halos = halos_for(dataset.exposure, dataset.geometry)
     field.noise, field.prior_reason = dataset.noise, str(dataset.prior)
     return field

@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pixelpsf.errors import require_choice, require_range
-from pixelpsf.field.base import FIELDS
+from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.field.base import FIELDS, PSF_SIZES
 from pixelpsf.files import PathLike, sha256
 from pixelpsf.frames.layout import split_extension
 from pixelpsf.frames.options import Calibration
 from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
+from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.storage import find_prior
 from pixelpsf.results.exports import EXPORTS
@@ -36,7 +37,12 @@ class Job:
     library: PathLike | None = None
     leave_one_out: bool = True
     psf_at: PathLike | None = None
+    psf_size: int | None = None
     exports: Sequence[str] = ()
+    mosaic: Path | None = None
+    drizzling: Drizzling = field(default_factory=Drizzling)
+    together: bool = True
+    diagnostics: bool = True
     method: str = "joint"
     report: bool = True
     shard: int = 0
@@ -50,10 +56,18 @@ class Job:
         require_choice("field", self.method, FIELDS)
         if self.chip is not None:
             require_range("chip", self.chip, 0, 999, whole=True)
+        if self.psf_size is not None:
+            require_range("psf_size", self.psf_size, *PSF_SIZES, whole=True)
+        if self.mosaic is not None and self.method != "joint":
+            raise InputError(f"mosaic= needs field=joint, not {self.method}")
         for name in self.baselines:
             require_choice("each of baselines", name, BASELINES)
         for name in self.exports:
             require_choice("each of exports", name, EXPORTS)
+
+    @property
+    def has_requests(self) -> bool:
+        return bool(self.psf_at or self.exports)
 
     def sampling_settings(self) -> dict[str, Any]:
         """Everything but the frames that fixes a star's draws."""

@@ -1,33 +1,38 @@
 """Answering `psf_at=` and `exports=`."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from pixelpsf.errors import InputError, warn
-from pixelpsf.field.joint import JointField
-from pixelpsf.files import header_text, sha256
+from pixelpsf.errors import InputError
+from pixelpsf.field.draws import PSFDraws
+from pixelpsf.files import sha256
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
+from pixelpsf.pipeline.subjects import Subject
 from pixelpsf.results.exports import write_psfex, write_psfex_at, write_stdpsf
 from pixelpsf.results.fits_files import write_psf
-from pixelpsf.results.folder import FrameResults, Results, star_id
-from pixelpsf.tables.positions import Positions
+from pixelpsf.results.folder import Folder
+from pixelpsf.tables.positions import Positions, read_positions
 
 
 @dataclass
 class Requests:
-    """Writes the PSFs and exports that a job asks for, a frame at a time."""
+    """Writes the PSFs and exports that a job asks for, a frame or a mosaic at a time."""
 
     job: Job
     positions: Positions | None
     answered: set[int] = field(default_factory=set)
     files: int = 0
 
-    def claim(self, results: Results) -> None:
+    @classmethod
+    def of(cls, job: Job, prefer_sky: bool) -> "Requests":
+        return cls(job, None if job.psf_at is None else read_positions(job.psf_at, prefer_sky))
+
+    def claim(self, results: Folder, mosaics: list[str]) -> None:
         job = self.job
-        request = {
+        request: dict[str, object] = {
             "run": [
                 str(results.folder.resolve()) * (results.folder != job.output),
                 results.settings,
@@ -35,57 +40,49 @@ class Requests:
             "field": job.method,
             "library": job.library and str(Path(job.library).resolve()),
         }
+        if mosaics:
+            request["mosaics"] = [mosaics, asdict(job.drizzling)]
         if job.psf_at is not None:
-            claim_subfolder(job.output / "psfs", request | {"at": [sha256(job.psf_at), job.chip]})
+            asked = [sha256(job.psf_at), job.chip] + [job.psf_size] * bool(job.psf_size)
+            claim_subfolder(job.output / "psfs", request | {"at": asked})
         if job.exports:
             claim_subfolder(job.output / "exports", request)
 
-    def answer(self, frame: FrameResults) -> None:
-        job, wanted = self.job, []
-        if self.positions is not None:
-            chips, exposure = frame.dataset.geometry, frame.dataset.exposure
-            table = self.positions.on_frame(frame.names, chips, exposure, job.chip)
-            wanted = list(table.iterrows("row", "chip", "x", "y"))
-            self.answered.update(int(row) for row in table["row"])
-        if not wanted and not job.exports:
-            return
-        psf_field = frame.field(job.method)
-        cards: dict[str, object] = {
-            "FIELD": (job.method, "how the stars were combined"),
-            "NSTARS": (psf_field.n_stars, "stars used; 0 means the prior alone"),
-        }
-        if isinstance(psf_field, JointField):
-            cards["LIBRARY"] = header_text(frame.library_path.name if frame.library_path else "")
-            if psf_field.strays:
-                ids = ", ".join(star_id(frame.name, frame.field_rows[i]) for i in psf_field.strays)
-                warn(f"left out of the joint field, as unlike the other stars: {ids}")
+    def answer(self, subject: Subject, only_if_named: bool = False) -> None:
         problems = []
-        for row, chip, x, y in wanted:
-            try:
-                draws = psf_field.at(float(x), float(y), int(chip))
-            except InputError as error:
-                problems.append(f"row {row} of psf_at: {error}")
-                continue
-            path = job.output / "psfs" / f"{frame.name}_{row}.fits"
-            write_psf(draws, frame.origin, cards, path)
-            if "psfex" in job.exports:
-                write_psfex_at(
-                    draws, psf_field.n_stars, frame.origin, cards, path.with_suffix(".psf")
-                )
-            self.files += 1
-        exports = job.output / "exports"
-        if "stdpsf" in job.exports:
-            layout = frame.library.grid.layout if frame.library else frame.prior.layout
-            if layout is not None and layout.detector != frame.dataset.exposure.detector:
-                layout = None
-            path = exports / f"{frame.name}_stdpsf.fits"
-            write_stdpsf(psf_field, layout, frame.origin, cards, path, frame.dataset.exposure)
-        for chip in psf_field.chips if "psfex" in job.exports else ():
-            write_psfex(
-                psf_field, chip, frame.origin, cards, exports / f"{frame.name}_chip{chip}.psf"
-            )
+        if self.positions is not None:
+            where = subject.names, subject.chips, subject.exposure, self.job.chip
+            table = self.positions.on_frame(*where, only_if_named)
+            self.answered.update(table["row"].tolist())
+            for row, chip, x, y in table.iterrows("row", "chip", "x", "y"):
+                psf_field, _ = subject.fitted()
+                try:
+                    draws = psf_field.at(float(x), float(y), int(chip), self.job.psf_size)
+                except InputError as error:
+                    problems.append(f"row {row} of psf_at: {error}")
+                else:
+                    self._write(subject, row, draws)
+        if self.job.exports and not only_if_named:
+            self._export(subject)
         if problems:
             raise InputError("; ".join(problems[:3]))
+
+    def _write(self, subject: Subject, row: int, draws: PSFDraws) -> None:
+        (psf_field, cards), origin = subject.fitted(), subject.origin
+        path = self.job.output / "psfs" / f"{origin.frame}_{row}.fits"
+        write_psf(draws, origin, cards, path)
+        if "psfex" in self.job.exports:
+            write_psfex_at(draws, psf_field.n_stars, origin, cards, path.with_suffix(".psf"))
+        self.files += 1
+
+    def _export(self, subject: Subject) -> None:
+        (psf_field, cards), origin = subject.fitted(), subject.origin
+        folder = self.job.output / "exports"
+        if "stdpsf" in self.job.exports:
+            path = folder / f"{origin.frame}_stdpsf.fits"
+            write_stdpsf(psf_field, subject.layout(), origin, cards, path, subject.exposure)
+        for chip in psf_field.chips if "psfex" in self.job.exports else ():
+            write_psfex(psf_field, chip, origin, cards, folder / f"{origin.frame}_chip{chip}.psf")
 
     def unanswered(self) -> str | None:
         """A message about the rows of `psf_at` that belong to no frame, if there are any."""

@@ -1,25 +1,24 @@
-"""A sampling run over many frames."""
+"""A sampling run, stage by stage."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.files import write_text
-from pixelpsf.inputs import find_files
-from pixelpsf.pipeline.claim import claim_folder, lock, warn_of_unused_settings
-from pixelpsf.pipeline.frame import Progress, finish_frame, prepare_frame
+from pixelpsf.pipeline.claim import lock
+from pixelpsf.pipeline.frame import Progress, diagnose_frame, prepare_frame
 from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.requests import Requests
-from pixelpsf.pipeline.sources import choose_sources, name_frames
-from pixelpsf.pipeline.stars import AUTOMATIC
-from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
-from pixelpsf.results.folder import MANIFEST, FramePaths, FrameResults, Results, open_results
-from pixelpsf.results.report import write_report
+from pixelpsf.pipeline.mosaic import prepare_mosaic
+from pixelpsf.pipeline.plan import Plan, make_plan
+from pixelpsf.pipeline.stored import Frames
+from pixelpsf.pipeline.subjects import frame_subject, mosaic_subject
+from pixelpsf.pipeline.suitability import reading_notes
+from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.tables import Overview, merge_tables
-from pixelpsf.tables.positions import read_positions
-from pixelpsf.templates.stdpsf import read_grid
+
+Say = Callable[[str], None]
 
 
 @dataclass
@@ -35,101 +34,147 @@ class Outcome:
     psf_files: int = 0
 
 
-def is_results_folder(path: object) -> bool:
-    return isinstance(path, str | Path) and (Path(path).expanduser() / MANIFEST).is_file()
-
-
 def run(
     job: Job,
     progress: Progress = lambda rows, _: rows,
-    on_failure: Callable[[str], None] = lambda _: None,
-    log: Callable[[str], None] = lambda _: None,
+    on_failure: Say = lambda _: None,
+    log: Say = lambda _: None,
 ) -> Outcome:
     """Do this shard's frames. A frame that fails is reported, and the others go on."""
-    outcome = Outcome()
+    plan = make_plan(job)
+    stages = _Stages(plan, Frames(plan.results, job.library), progress, on_failure, log)
+    if plan.mosaics:
+        stages.prepare(plan.mine)
+        stages.answer_mosaics()
+    for group in dict.fromkeys(map(plan.results.inputs.group_of, plan.mine)):
+        mine = stages.prepare([name for name in group if name in plan.mine])
+        stages.borrow([name for name in group if name not in plan.mine])
+        # Requested PSFs come first, unless their field is made of the stars' draws.
+        steps = stages.answer, stages.diagnose
+        for step in steps if job.method == "joint" else reversed(steps):
+            for name in mine:
+                step(name)
+        stages.frames.forget(group[0])
+    stages.account()
+    stages.publish()
+    return stages.outcome
 
-    def fail(message: str) -> None:
-        outcome.failures.append(message)
-        on_failure(message)
+
+@dataclass
+class _Stages:
+    plan: Plan
+    frames: Frames
+    progress: Progress
+    on_failure: Say
+    log: Say
+    outcome: Outcome = field(default_factory=Outcome)
+    # For each frame that was tried, the names that it goes by; none if it failed.
+    tried: dict[str, set[str]] = field(default_factory=dict)
+
+    def prepare(self, names: list[str]) -> list[str]:
+        """Find the frames' stars. Returns the frames that could be read."""
+        plan = self.plan
+        for name in (name for name in names if name not in self.tried):
+            self.tried[name] = set()
+            if plan.only_requests:
+                self.tried[name] = {name}
+                continue
+            plan.results.paths(name).failure.unlink(missing_ok=True)
+            with self._surviving(marked=name):
+                dataset = prepare_frame(
+                    plan.job, plan.results, name, plan.sources[name], plan.listed
+                )
+                self.tried[name] = {name, dataset.exposure.rootname}
+                for subject, fact in dataset.facts().items():
+                    self.log(f"{name}: {subject}: {fact}")
+        return [name for name in names if self.tried[name]]
+
+    def borrow(self, names: list[str]) -> None:
+        """Have the stars of other shards' frames. If one fails, its own shard says so."""
+        plan = self.plan
+        for name in names:
+            with suppress(InputError, PermissionError):
+                if not plan.only_requests:
+                    prepare_frame(plan.job, plan.results, name, plan.sources[name], plan.listed)
+
+    def answer_mosaics(self) -> None:
+        """Whichever shard first finds every frame's stars there does this."""
+        job, results = self.plan.job, self.plan.results
+        paths = map(results.paths, self.plan.sources)
+        if not all(path.dataset.exists() or path.failure.exists() for path in paths):
+            return
+        for name in self.plan.mosaics:
+            with self._surviving(f"{name}: "):
+                mosaic = (
+                    prepare_mosaic(job, self.frames)
+                    if job.mosaic
+                    else read_mosaic(results.mosaic_path(name))
+                )
+                for subject, fact in mosaic.facts().items():
+                    self.log(f"{name}: {subject}: {fact}")
+                for note in mosaic.notes:
+                    warn(f"{name}: {note}")
+                self.plan.requests.answer(mosaic_subject(mosaic, self.frames, job.method))
+
+    def answer(self, name: str) -> None:
+        """Where there is a mosaic, only the rows that name this frame are about it."""
+        with self._surviving(f"{name}: "):
+            subject = frame_subject(self.frames[name], self.plan.job.method)
+            self.plan.requests.answer(subject, only_if_named=bool(self.plan.mosaics))
+
+    def diagnose(self, name: str) -> None:
+        if self.plan.only_requests:
+            return
+        with self._surviving(marked=name):
+            frame = self.frames[name]
+            if self.plan.job.diagnostics:
+                diagnose_frame(self.plan.job, frame, self.progress)
+            else:
+                for note in reading_notes(frame.dataset, frame.prior):
+                    warn(f"{name}: {note}")
+
+    def account(self) -> None:
+        """For the rows of the user's tables that found no frame."""
+        plan, self.outcome.psf_files = self.plan, self.plan.requests.files
+        if plan.job.n_shards > 1 or self.outcome.failures:
+            return
+        if message := plan.requests.unanswered():
+            self._fail(message)
+        names = set().union(*self.tried.values())
+        if plan.listed is not None and not (matched := plan.listed.rows_for(names)).all():
+            count, stranger = (~matched).sum(), plan.listed.columns["frame"][~matched][0]
+            warn(f"{plan.listed.name}: {count} rows name no input frame, as in {stranger}")
+
+    def publish(self) -> None:
+        """Whichever shard ends last writes the tables and the report."""
+        job, results, names = self.plan.job, self.plan.results, list(self.plan.sources)
+        if self.plan.only_requests or not job.diagnostics:
+            return
+        with lock(results.folder):
+            paths = list(map(results.paths, names))
+            finished = [path.record.exists() for path in paths]
+            failed = [path.failure.exists() for path in paths]
+            if not any(finished) or not all(map(max, finished, failed)):
+                return
+            for scratch in results.folder.glob("stars/.*.part"):  # Left by a killed job.
+                scratch.unlink(missing_ok=True)
+            self.outcome.overview = merge_tables(results, names)
+            if job.report:
+                from pixelpsf.report.page import write_report  # Matplotlib is slow to import.
+
+                self.outcome.figures = write_report(results, self.outcome.overview)
+
+    def _fail(self, message: str) -> None:
+        self.outcome.failures.append(message)
+        self.on_failure(message)
 
     @contextmanager
-    def surviving(prefix: str = "", marker: Path | None = None) -> Iterator[None]:
+    def _surviving(self, prefix: str = "", marked: str | None = None) -> Iterator[None]:
+        """Report bad input, and leave its cause beside the results of a `marked` frame."""
         try:
             yield
         except (InputError, PermissionError) as error:
-            fail(f"{prefix}{error}")
-            if marker is not None:
-                write_text(marker, str(error).encode(errors="backslashreplace").decode())
-
-    revisited = open_results(str(job.input), job.device) if is_results_folder(job.input) else None
-    only_requests = revisited is not None and bool(job.psf_at or job.exports)
-    sources = _sources(job, revisited)
-    mine = list(sources)[job.shard :: job.n_shards]
-
-    # Whatever would fail for every frame fails here, before the folder is touched.
-    several = len(sources) > 1
-    listed = None if job.stars is None else read_positions(job.stars, several)
-    requests = Requests(job, None if job.psf_at is None else read_positions(job.psf_at, several))
-    if job.library is not None and not Path(job.library).is_dir():
-        read_grid(job.library)
-    if revisited is not None and (
-        only_requests or revisited.folder.resolve() == job.output.resolve()
-    ):
-        results = revisited
-        warn_of_unused_settings(job, results)
-    else:
-        load_prior(DEFAULT_PRIOR if job.prior in AUTOMATIC else job.prior, job.device)
-        results = claim_folder(job, sources, mine)
-    requests.claim(results)
-
-    seen_names: set[str] = set()
-    for name in mine:
-        frame, marker = None, FramePaths.of(results, name).failure
-        if only_requests:
-            with surviving():
-                frame = FrameResults.open(results, name, job.library)
-        else:
-            marker.unlink(missing_ok=True)
-            with surviving(marker=marker):
-                prepared = prepare_frame(job, results, name, sources[name], listed)
-                for subject, fact in prepared.dataset.facts().items():
-                    log(f"{name}: {subject}: {fact}")
-                finish_frame(job, prepared, progress)
-                frame = prepared
-        if frame is not None:
-            seen_names |= frame.names
-            with surviving(f"{name}: "):
-                requests.answer(frame)
-    outcome.psf_files = requests.files
-
-    if job.n_shards == 1 and not outcome.failures:
-        if message := requests.unanswered():
-            fail(message)
-        if listed is not None and not (matched := listed.rows_for(seen_names)).all():
-            stranger = listed.columns["frame"][~matched][0]
-            warn(f"{listed.name}: {(~matched).sum()} rows name no input frame, as in {stranger}")
-    if not only_requests:
-        _merge_if_complete(job, results, list(sources), outcome)
-    return outcome
-
-
-def _sources(job: Job, revisited: Results | None) -> dict[str, Path]:
-    if revisited is not None:
-        return name_frames(find_files(revisited.folder / "cutouts"))
-    begun = open_results(job.output).frames if is_results_folder(job.output) else []
-    return choose_sources(job.input, set(begun))
-
-
-def _merge_if_complete(job: Job, results: Results, frames: list[str], outcome: Outcome) -> None:
-    """Whichever shard ends last writes the tables and the report."""
-    with lock(results.folder):
-        paths = [FramePaths.of(results, name) for name in frames]
-        finished = [path.record.exists() for path in paths]
-        if any(finished) and all(
-            done or path.failure.exists() for done, path in zip(finished, paths, strict=True)
-        ):
-            for scratch in results.folder.glob("stars/.*.part"):  # Left by a killed job.
-                scratch.unlink(missing_ok=True)
-            outcome.overview = merge_tables(results, frames)
-            if job.report:
-                outcome.figures = write_report(results, outcome.overview)
+            self._fail(f"{prefix}{error}")
+            if marked is not None:
+                cause = str(error).encode(errors="backslashreplace").decode()
+                write_text(self.plan.results.paths(marked).failure, cause)

@@ -21,12 +21,19 @@ _ROOTNAME = re.compile(r"[ijnou][a-z0-9]{7}[jmnopqrst]|jw\d{11}_.+", re.IGNORECA
 _PACKED = re.compile(r"\.(gz|fz)$", re.IGNORECASE)
 
 
-def choose_sources(patterns: Patterns, begun: Collection[str] = ()) -> dict[str, Path]:
+def choose_sources(
+    patterns: Patterns, begun: Collection[str] = (), mosaic: Path | None = None
+) -> dict[str, Path]:
     """Each frame's file, by its name. Folders and globs give the best file of each exposure.
 
     A file that was named outright stays, and so does one whose frame a results folder has `begun`.
+    The run's `mosaic` is no frame.
     """
     files = without_companions(find_files(patterns))
+    if mosaic is not None:
+        files = [file for file in files if file.resolve() != mosaic.resolve()]
+        if not files:
+            raise InputError(f"input= must be the exposures that {mosaic} was made from")
     named = {path.resolve() for path in as_paths(patterns)}
     instead: dict[Path, Path] = {}
     for unpacked, *copies in _grouped(sorted(files, key=_rank), _unpacked_name):

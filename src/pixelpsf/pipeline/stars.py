@@ -42,7 +42,8 @@ def find_stars(
     def select(choice: Choice, starless: bool = False) -> tuple[CutoutDataset, Prior]:
         prior = choice.prior.to(device)
         dataset = select_stars(frame, prior, selection, listed, starless)
-        return replace(dataset, prior=_record(choice, starless), flagged_cores=cores), prior
+        used = _record(choice, starless)
+        return replace(dataset, prior=used, flagged_cores=cores, flags=frame.flags), prior
 
     if isinstance(wanted, Choice):
         return select(wanted)

@@ -16,8 +16,22 @@ _ADVICE = "try prior=auto or prior=generic, or train a prior for this camera and
 def frame_notes(
     dataset: CutoutDataset, prior: Prior, summaries: Sequence[dict[str, float]]
 ) -> list[str]:
-    notes = [*dataset.notes, *_label_notes(dataset, prior), *_fit_notes(dataset, summaries)]
-    if dataset.prior and dataset.prior.generic and 0 < len(summaries) < _CONFIRMING_STARS:
+    return reading_notes(dataset, prior) + ([] if dataset.flagged_cores else _fit_notes(summaries))
+
+
+def reading_notes(dataset: CutoutDataset, prior: Prior) -> list[str]:
+    """Those that are known before any star is sampled."""
+    notes, n_stars = [*dataset.notes, *_label_notes(dataset, prior)], len(dataset.field_rows)
+    if dataset.flagged_cores:  # That is the cause of any misfit, and the prior is not.
+        outcome = "" if n_stars else "no star is left, so nothing here measures the PSF: "
+        notes.append(outcome + dataset.flagged_cores)
+    elif dataset.starless:
+        notes.append(
+            "no stars were found, so this image has no PSF; list them in stars=, or give camera="
+        )
+    elif not n_stars:
+        notes.append("no stars were found, so its PSF is the prior's alone, or other exposures'")
+    if dataset.prior and dataset.prior.generic and 0 < n_stars < _CONFIRMING_STARS:
         notes.append(
             "too few sources share this shape to prove it the PSF; check that they are stars"
         )
@@ -34,18 +48,11 @@ def _label_notes(dataset: CutoutDataset, prior: Prior) -> list[str]:
     return notes
 
 
-def _fit_notes(dataset: CutoutDataset, summaries: Sequence[dict[str, float]]) -> list[str]:
+def _fit_notes(summaries: Sequence[dict[str, float]]) -> list[str]:
     """From the stars. Both terms of the evidence count: the misfit that is left (chi-square), and
     how far the PSF had to leave the prior to get there (surprise)."""
-    if dataset.flagged_cores:  # That is the cause of any misfit, and the prior is not.
-        outcome = "" if summaries else "no star is left, so nothing here measures the PSF: "
-        return [outcome + dataset.flagged_cores]
-    if dataset.starless:
-        return [
-            "no stars were found, so this image has no PSF; list them in stars=, or give camera="
-        ]
     if not summaries:
-        return ["no stars were found, so any PSF of this image is the prior's alone"]
+        return []
     # Faint stars fit any prior, so the brighter half decides. A wrong prior strains all of
     # those, where a hidden companion strains only some.
     bright = sorted(summaries, key=lambda star: -star["flux"])[: (len(summaries) + 1) // 2]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pixelpsf.conventions import PSF_SIZE
+from pixelpsf.machine import product
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.unet import Ports
 
@@ -94,8 +95,8 @@ class AnyBase:
         gain = gain.minimum(variances / (variances + variances[-1]))
         left, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
         # The estimate, and its whitened form that shows fine detail.
-        estimates = torch.stack([gain * noisy, gain.sqrt() * unit]) @ modes
-        spreads = (torch.stack([gain * variances, gain, left]) @ squares + 1e-20).sqrt()
+        estimates = product(torch.stack([gain * noisy, gain.sqrt() * unit]), modes)
+        spreads = (product(torch.stack([gain * variances, gain, left]), squares) + 1e-20).sqrt()
         error, change = scale * spreads[2], scale * estimates[0]
         views = torch.broadcast_tensors(
             *(estimates / spreads[:2]),

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from pixelpsf.conventions import PSF_SIZE, Array
 from pixelpsf.errors import InputError
+from pixelpsf.machine import product
 
 
 def _dct_matrix(n_frequencies: int) -> Tensor:
@@ -63,12 +64,12 @@ class GaussianBase(nn.Module):
 
     def project(self, z: Tensor) -> Tensor:
         """`U^T z`: images (n, 128, 128) to coefficients (n, rank)."""
-        return (self.dct @ z @ self.dct.T).flatten(-2) @ self.modes.flatten(1).T
+        return product((self.dct @ product(z, self.dct.T)).flatten(-2), self.modes.flatten(1).T)
 
     def expand(self, coefficients: Tensor) -> Tensor:
         """`U c`: the leading coefficients (n, k) to images (n, 128, 128)."""
-        terms = coefficients @ self.modes[: coefficients.shape[-1]].flatten(1)
-        return self.dct.T @ terms.unflatten(-1, self.modes.shape[1:]) @ self.dct
+        terms = product(coefficients, self.modes[: coefficients.shape[-1]].flatten(1))
+        return product(self.dct.T @ terms.unflatten(-1, self.modes.shape[1:]), self.dct)
 
     @classmethod
     def fit(

@@ -17,6 +17,16 @@ from pixelpsf.prior.unet import Architecture, UNet
 from pixelpsf.templates.layout import GridLayout
 
 
+def usable_device(device: str) -> torch.device:
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0][:120]
+        raise InputError(f"device={device} cannot be used: {cause}") from None
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A distribution over 128x128 ePSFs. Get one from `load_prior`.
@@ -91,13 +101,7 @@ class Prior:
 
     def to(self, device: str) -> "Prior":
         """This prior on a torch device; "auto" is a CUDA GPU if there is one."""
-        if device == "auto":
-            device = "cuda" if torch.cuda.is_available() else "cpu"
-        try:
-            target = torch.zeros(1, dtype=torch.float64, device=device).device
-        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-            cause = str(error).splitlines()[0][:120]
-            raise InputError(f"device={device} cannot be used: {cause}") from None
+        target = usable_device(device)
         if target == self.device:
             return self
         return replace(self, denoiser=copy.deepcopy(self.denoiser).to(target))

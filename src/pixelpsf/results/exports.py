@@ -19,8 +19,6 @@ from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TEMPLATE_SIZE, write_grid
 
 EXPORTS = ("stdpsf", "psfex")
-# The PSF follows the chips' thickness, which a low order misses by 5% of the peak.
-_PSFEX_DEGREE = 12
 # photutils splits a grid into two chips only if it has the nodes of ACS/WFC's or WFC3/UVIS's.
 _TWO_CHIP_SHAPES = ((9, 10), (7, 8))
 # As many cards as such a grid's primary header is sure to have room for.
@@ -35,12 +33,6 @@ _STDPSF_DETECTORS = {
     **{f"NRC{side}{n}": f"NRC{side}{n}" for side in "AB" for n in "1234"},
     **{f"NRC{side}{n}": f"NRC{side}L" for side in "AB" for n in ("5", "LONG")},
 }
-
-
-def _mean(field: Field, chip: int, x: float, y: float) -> Array:
-    return field.raster.normalise(
-        field.on_detector(chip, x, y).mean(0, dtype=np.float64), field.norm_radius
-    )
 
 
 def _grid(
@@ -85,7 +77,7 @@ def write_stdpsf(
     origin: Origin,
     cards: dict[str, object],
     path: Path,
-    exposure: Exposure | None = None,
+    exposure: Exposure,
 ) -> None:
     """Anderson's format, at `path` and in `photutils/<frame>` beside it under a name for photutils.
 
@@ -95,11 +87,11 @@ def write_stdpsf(
     half = TEMPLATE_SIZE // 2
     # The format is at 4x, whatever the field's own sampling.
     rows = field.raster.cubic_weights(np.arange(-half, half + 1) / FINE.oversampling)
-    planes = np.array([rows @ _mean(field, *node) @ rows.T for node in nodes])
+    planes = rows @ field.means(list(map(field.nearest_known, nodes))) @ rows.T
     header = replace(origin, oversampling=FINE.oversampling).header("stdpsf", half)
     header.update(cards)
     in_order = sorted(header.cards, key=lambda card: card.keyword not in _FIRST_CARDS)
-    name = _photutils_name(exposure or Exposure(time=None))
+    name = _photutils_name(exposure)
     for target in (path, path.parent / "photutils" / origin.frame / name):
         write_grid(target, planes, layout, in_order)
 
@@ -109,11 +101,12 @@ def write_psfex(
 ) -> None:
     """A polynomial in 1-based X_IMAGE and Y_IMAGE, fitted over one chip's array."""
     size = np.array(field.chips[chip].shape[::-1], float)
-    degree = _PSFEX_DEGREE if size.max() > 600 else 3
+    degree = field.degree if size.max() > 600 else 3
     along = np.linspace(-0.5, 0.5, 2 * degree + 1)
     steps = np.array([(x, y) for x in along for y in along])
     scale, zero = np.maximum(size - 1, 1), (size + 1) / 2
-    images = np.array([field.at(x, y, chip).image() for x, y in zero - 1 + steps * (size - 1)])
+    places = [field.place(x, y, chip) for x, y in zero - 1 + steps * (size - 1)]
+    images = field.means(list(map(field.nearest_known, places)))[:, 1:, 1:]
     design = np.array([polynomial_terms(x, y, degree) for x, y in steps])
     components = np.tensordot(np.linalg.pinv(design), images, 1).astype(np.float32)
     misses = np.abs(np.tensordot(design, components, 1) - images).max((1, 2)) / images.max((1, 2))

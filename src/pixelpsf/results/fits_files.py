@@ -13,7 +13,7 @@ from pixelpsf.files import PathLike, header_text, open_fits, require_format, wri
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.inference.posterior import Posterior
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CUTOUT_ARRAYS = ("data", "variance", "mask", "neighbours", "correlation", "floor_variance")
 
 
@@ -126,6 +126,11 @@ def write_psf(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: P
         Y=(draws.y, "0-based chip row"),
         **cards,
     )
+    if np.isfinite(draws.enclosed):
+        primary.header.update(
+            ENCLOSED=(round(draws.enclosed, 5), "share of the whole flux within NORMRAD"),
+            FLUXOUT=(round(draws.outside, 5), "share of the whole flux outside the array"),
+        )
     kernel, variance = draws.kernel()
     convention = {"OVERSAMP": 1, "PSFCEN": len(kernel) // 2, "PIXINCL": primary.header["PIXINCL"]}
     hdus = [
@@ -133,6 +138,7 @@ def write_psf(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: P
         _image("PSF", draws.psf),
         _image("KERNEL", kernel, **convention, COMMENT="Mean of the draws; sums to 1."),
         _image("KERNEL_VARIANCE", variance, **convention, COMMENT="Variance over the draws."),
+        _image("MODES", draws.modes, COMMENT="Add to the mean PSF with unit normal weights."),
     ]
     write_fits(path, hdus)
 
@@ -142,4 +148,8 @@ def read_psf(path: PathLike) -> PSFDraws:
     with open_fits(path) as hdus:
         header = require_kind(hdus, "psf")
         psf = hdus["PSF"].data.astype(np.float32)
-        return PSFDraws(psf, *(header[k] for k in ("NORMRAD", "CCDCHIP", "X", "Y", "OVERSAMP")))
+        modes = hdus["MODES"].data.astype(np.float32) if "MODES" in hdus else np.zeros(0)
+        radius, chip, x, y, sampling = (
+            header[key] for key in ("NORMRAD", "CCDCHIP", "X", "Y", "OVERSAMP")
+        )
+        return PSFDraws(psf, radius, chip, x, y, sampling, modes, header.get("ENCLOSED", np.nan))

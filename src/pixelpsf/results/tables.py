@@ -12,7 +12,7 @@ from astropy.table import Table, vstack
 
 from pixelpsf.files import atomic_path
 from pixelpsf.results.fits_files import FORMAT_VERSION
-from pixelpsf.results.folder import FramePaths, Results, star_id
+from pixelpsf.results.folder import Folder, star_id
 from pixelpsf.results.record import TABLES, read_record, record_unit
 
 # Rejected candidates that the report lists. A survey has millions, and the catalogue has them all.
@@ -73,17 +73,17 @@ def _ecsv(table: Table, with_header: bool) -> str:
     return "\n".join(lines if with_header else lines[names + 1 :])
 
 
-def merge_tables(results: Results, frames: list[str]) -> Overview:
+def merge_tables(results: Folder, frames: list[str]) -> Overview:
     """Write the ECSV tables a frame at a time, so that memory does not grow with the candidates."""
     overview, room = Overview(), MAX_LISTED_REJECTS
     kept: dict[str, list[Table]] = {name: [] for name in TABLES}
-    records = {frame: FramePaths.of(results, frame).record for frame in frames}
+    records = {frame: results.paths(frame).record for frame in frames}
     bunits = {frame: record_unit(path) for frame, path in records.items() if path.exists()}
     mixed = len(set(bunits.values())) > 1
     with ExitStack() as stack:
         streams = {}
         for frame in frames:
-            paths = FramePaths.of(results, frame)
+            paths = results.paths(frame)
             if paths.failure.exists():
                 overview.failures[frame] = paths.failure.read_text(encoding="utf-8")
             if not paths.record.exists():

@@ -48,11 +48,11 @@ class Positions:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
-    def rows_for(self, frame_names: set[str]) -> Array:
+    def rows_for(self, frame_names: set[str], only_if_named: bool = False) -> Array:
         """Which rows name a frame that goes by one of `frame_names`, or name none."""
         if "frame" not in self.columns:
-            return np.ones(len(self), bool)
-        wanted = {"", *map(_frame_key, frame_names - {""})}
+            return np.full(len(self), not only_if_named)
+        wanted = {*map(_frame_key, frame_names - {""}), *[""] * (not only_if_named)}
         return np.array([_frame_key(name) in wanted for name in self.columns["frame"]], bool)
 
     def on_frame(
@@ -61,9 +61,10 @@ class Positions:
         chips: _Chips,
         exposure: Exposure,
         default_chip: int | None = None,
+        only_if_named: bool = False,
     ) -> Table:
         """The rows that belong to a frame, as `row`, `chip`, `x`, `y`."""
-        rows = np.flatnonzero(self.rows_for(frame_names))
+        rows = np.flatnonzero(self.rows_for(frame_names, only_if_named))
         epoch = exposure.epoch or _epoch_of_wcs(chips)
         if not len(rows):
             return Table(names=("row", "chip", "x", "y"), dtype=(int, int, float, float))

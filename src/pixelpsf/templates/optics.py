@@ -123,7 +123,8 @@ class Optics:
 
 def camera_of_frame(path: PathLike) -> Camera:
     """A frame's camera, with the pixel shape and passband of its headers."""
-    exposure, geometry = describe_image(path)
+    exposure, chips = describe_image(path)
+    geometry = next(iter(chips.values()))
     return Camera.that_took(exposure).with_pixels_of(geometry)
 
 

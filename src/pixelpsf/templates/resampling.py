@@ -30,9 +30,8 @@ class Resampling:
 
     def typical_fwhm(self, camera: Camera, fwhm: float) -> float:
         """In the image's pixels, of a PSF that has `fwhm` in the detector's."""
-        magnification = camera.mean_scale / self.pixel_scale
-        kernel = _kernel_variance(0.8 if self.pixfrac is None else self.pixfrac, magnification)
-        return float(np.sqrt((fwhm * magnification) ** 2 + 8 * np.log(2) * kernel))
+        pixfrac = 0.8 if self.pixfrac is None else self.pixfrac
+        return drizzled_fwhm(fwhm, camera.mean_scale / self.pixel_scale, pixfrac)
 
     def __call__(
         self, psfs: Array, camera: Camera, source: Raster, target: Raster, rng: np.random.Generator
@@ -59,6 +58,12 @@ class Resampling:
         kernel = (_kernel_variance(pixfrac, magnification) * shares)[..., None] * np.eye(2)
         slip = rng.normal(0, _MISALIGNMENT * magnification, (n, 2))
         return kernel + slip[:, :, None] * slip[:, None, :]
+
+
+def drizzled_fwhm(fwhm: float, magnification: float, pixfrac: float) -> float:
+    """Roughly. `magnification` is the detector's pixel in the image's."""
+    kernel = _kernel_variance(pixfrac, magnification)
+    return float(np.sqrt((fwhm * magnification) ** 2 + 8 * np.log(2) * kernel))
 
 
 def _kernel_variance(pixfrac: float | Array, magnification: float) -> float | Array:

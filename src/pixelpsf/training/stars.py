@@ -21,7 +21,8 @@ from pixelpsf.inputs import Patterns, find_folders
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior, shipped_network
 from pixelpsf.prior.unet import Architecture, UNet
-from pixelpsf.results.folder import FramePaths, FrameResults, open_results
+from pixelpsf.results.folder import Folder
+from pixelpsf.results.record import read_record
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.training.base import fit_base
@@ -40,7 +41,8 @@ class _Frame:
     stars: list[Cutout]
     chips: dict[int, Geometry]
     labels: tuple[str | None, str | None]
-    stored: FrameResults
+    name: str
+    prior: Prior
 
 
 class StarCourse(TemplateCourse):
@@ -57,12 +59,12 @@ class StarCourse(TemplateCourse):
         # Whole frames where there are many, since it is new exposures that a prior must serve.
         rng = np.random.default_rng(0)
         stars = [
-            (frames[index].stars[star], frames[index].stored)
+            (frames[index].stars[star], frames[index].prior)
             for index in rng.permutation(len(frames))
             for star in rng.permutation(len(frames[index].stars))
         ]
         self.held_out = dict(stars[: max(1, round(held_out * len(stars)))])
-        self.prior = frames[0].stored.prior.with_network(None)
+        self.prior = frames[0].prior.with_network(None)
         kept = (replace(f, stars=[s for s in f.stars if s not in self.held_out]) for f in frames)
         self.frames = [frame for frame in kept if frame.stars]
         self.n_stars, self.epoch = len(stars), -1
@@ -102,12 +104,13 @@ class StarCourse(TemplateCourse):
         layout = self.prior.layout or _layout_over(self.frames)
         rng, images, planes = np.random.default_rng(seed), [], []
         for frame in self.frames:
-            field = joint_field(frame.stars, prior or frame.stored.prior, frame.chips, seed=seed)
-            images += [rng.choice(field.on_detector(*at), n, replace=False) for at in field.places]
-            planes.append([field.expected(*node) for node in layout.nodes()])
+            field = joint_field(frame.stars, prior or frame.prior, frame.chips, seed=seed)
+            places = [star.detector_position for star in frame.stars]
+            images += [rng.choice(field.on_detector(*at), n, replace=False) for at in places]
+            planes.append(field.means(layout.nodes()))
         n_taught = sum(map(len, images))
-        for star, stored in self.held_out.items():
-            images.append(sample_posterior(star, prior or stored.prior, n_samples=n, seed=seed).psf)
+        for star, own in self.held_out.items():
+            images.append(sample_posterior(star, prior or own, n_samples=n, seed=seed).psf)
         drawn = np.concatenate(images, dtype=np.float32)
         detector, band = (
             set(labels) for labels in zip(*(f.labels for f in self.frames), strict=True)
@@ -140,25 +143,26 @@ class StarCourse(TemplateCourse):
 def _read(patterns: Patterns, max_stars: int) -> tuple[list[_Frame], dict[str, object]]:
     """Each frame that has stars, with its brightest; and a record of them."""
     frames, record = [], []
-    for results in map(open_results, find_folders(patterns)):
+    for results in map(Folder.open, find_folders(patterns)):
         for name in results.frames:
-            if FramePaths.of(results, name).failure.exists():
+            if results.paths(name).failure.exists():
                 continue
-            stored = FrameResults.open(results, name)
-            dataset, exposure = stored.dataset, stored.dataset.exposure
-            rows = sorted(stored.field_rows, key=lambda row: -dataset.candidates["flux"][row])
+            dataset = results.dataset(name)
+            exposure, rows = dataset.exposure, dataset.field_rows
+            if results.paths(name).record.exists():  # It has what other exposures showed.
+                statuses = read_record(results.paths(name).record).tables["catalog"]["status"]
+                rows = [row for row in rows if statuses[row] == "ok"]
+            rows.sort(key=lambda row: -dataset.candidates["flux"][row])
             if stars := [dataset.cutouts[row] for row in rows[:max_stars]]:
-                labels = exposure.detector, exposure.filter
-                frames.append(_Frame(stars, dataset.geometry, labels, stored))
-                record.append(
-                    {"name": name, "sha256": sha256(FramePaths.of(results, name).dataset)}
-                )
+                labels, prior = (exposure.detector, exposure.filter), results.prior_for(dataset)
+                frames.append(_Frame(stars, dataset.geometry, labels, name, prior))
+                record.append({"name": name, "sha256": sha256(results.paths(name).dataset)})
     if (count := sum(len(frame.stars) for frame in frames)) < _FEWEST_STARS:
         raise InputError(f"learning needs {_FEWEST_STARS} stars, and these results have {count}")
     for frame in frames:
         if frame.stars[0].raster != frames[0].stars[0].raster:
             raise InputError(
-                f"{frames[0].stored.name} and {frame.stored.name} have PSFs of too different "
+                f"{frames[0].name} and {frame.name} have PSFs of too different "
                 "widths for one prior; sample all frames with one prior=, or learn from them apart"
             )
     return frames, {"frames": record}

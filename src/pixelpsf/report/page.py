@@ -15,8 +15,8 @@ from pixelpsf.field.base import FIELDS
 from pixelpsf.files import write_text
 from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.plotting import psf_rows, save_figure
-from pixelpsf.results import figures
-from pixelpsf.results.folder import FramePaths, FrameResults, Results, star_id
+from pixelpsf.report import figures
+from pixelpsf.results.folder import Folder, star_id
 from pixelpsf.results.record import read_record
 from pixelpsf.results.tables import Overview, method_summary
 
@@ -26,10 +26,12 @@ _COLUMNS = {
 }  # fmt: skip
 
 
-def _figures(frame: FrameResults, overview: Overview) -> Iterator[tuple[str, str, str, Figure]]:
+def _figures(
+    results: Folder, name: str, overview: Overview
+) -> Iterator[tuple[str, str, str, Figure]]:
     """Each figure's file name, title and caption. Stars are shown from one frame."""
-    results, cutouts = frame.results, frame.dataset.cutouts
-    record = read_record(FramePaths.of(results, frame.name).record, with_gallery=True)
+    dataset, record = results.dataset(name), read_record(results.paths(name).record, True)
+    cutouts, prior = dataset.cutouts, results.prior_for(dataset)
 
     def panel(label: str, method: str, row: int) -> figures.Panel:
         return figures.Panel(label, cutouts[row], *record.gallery[method, row])
@@ -50,7 +52,7 @@ def _figures(frame: FrameResults, overview: Overview) -> Iterator[tuple[str, str
         "frame",
         "The frame",
         caption,
-        figures.frame_figure(frame.dataset, record.tables["catalog"]),
+        figures.frame_figure(dataset, record.tables["catalog"]),
     )
     for method in methods:
         yield (
@@ -60,7 +62,7 @@ def _figures(frame: FrameResults, overview: Overview) -> Iterator[tuple[str, str
             figures.fits_figure(column(method)),
         )
     if rows and results.settings["n_samples"] > 1:
-        ends = {f"Star {r}": results.posterior(star_id(frame.name, r)) for r in (rows[0], rows[-1])}
+        ends = {f"Star {r}": results.posterior(star_id(name, r)) for r in (rows[0], rows[-1])}
         caption = "The brightest star and the faintest."
         yield "variance", "How sure the posterior is", caption, figures.variance_figure(ends)
     if len(methods) > 1 or len(set(overview.tables["comparison"]["method"])) > 1:
@@ -71,8 +73,8 @@ def _figures(frame: FrameResults, overview: Overview) -> Iterator[tuple[str, str
             caption = "Each star is fitted with the PSF that the other stars predict at its place."
             title = f"Leave one out: {method}"
             yield f"leave_one_out_{method}", title, caption, figures.fits_figure(panels)
-    if (examples := frame.prior.examples) is not None and not frame.dataset.starless:
-        psfs = {"Templates": examples, "Prior draws": sample_prior(frame.prior, len(examples))}
+    if (examples := prior.examples) is not None and not dataset.starless:
+        psfs = {"Templates": examples, "Prior draws": sample_prior(prior, len(examples))}
         yield "prior", "The prior", "Augmented templates, and independent draws.", psf_rows(psfs)
 
 
@@ -85,12 +87,12 @@ def _cells(catalog: Table) -> list[list[str]]:
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def write_report(results: Results, overview: Overview) -> dict[str, Path]:
+def write_report(results: Folder, overview: Overview) -> dict[str, Path]:
     """Write report.html and the figures folder, and return the figures by name."""
-    frame = FrameResults.open(results, max(overview.stars_in, key=overview.stars_in.__getitem__))
+    frame = max(overview.stars_in, key=overview.stars_in.__getitem__)
     shown: list[dict[str, Any]] = []
     paths = {}
-    for name, title, caption, figure in _figures(frame, overview):
+    for name, title, caption, figure in _figures(results, frame, overview):
         paths[name] = results.folder / "figures" / f"{name}.png"
         save_figure(figure, paths[name])
         png = base64.b64encode(paths[name].read_bytes()).decode()
@@ -104,15 +106,16 @@ def write_report(results: Results, overview: Overview) -> dict[str, Path]:
         ):
             stale.unlink()
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("pixelpsf.results", "."),
+        loader=jinja2.PackageLoader("pixelpsf.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    page = environment.get_template("report.html").render(
+    page = environment.get_template("page.html").render(
         version=__version__,
         overview=overview,
         settings=results.settings,
-        prior=frame.prior,
+        prior=results.prior_of(frame),
+        exposure=results.dataset(frame).exposure,
         frame=frame,
         comparison=method_summary(overview.tables["comparison"]),
         left_out=method_summary(overview.tables["leave_one_out"]),

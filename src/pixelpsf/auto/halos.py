@@ -1,0 +1,42 @@
+"""The far wings that an image's header implies."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pixelpsf.auto.cache import pattern_for
+from pixelpsf.auto.matching import camera_recipe
+from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.geometry import Geometry
+from pixelpsf.instruments import instrument_named
+from pixelpsf.templates.cameras import Camera
+from pixelpsf.templates.halo import Halo
+from pixelpsf.templates.resampling import Resampling
+from pixelpsf.templates.telescope import Telescope
+
+
+def halos_for(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
+    """Each chip's, for a known camera."""
+    instrument, halos = instrument_named(exposure.detector), {}
+    for number, geometry in chips.items():
+        if instrument and (recipe := camera_recipe(instrument, exposure, geometry)):
+            camera = dict(enumerate(recipe.chips, 1)).get(number, recipe.camera)
+            halos[number] = _halo(recipe.telescope, camera, recipe.resampling)
+    return halos
+
+
+@lru_cache(maxsize=8)
+def _halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -> Halo:
+    assert camera.wavelength_nm is not None
+    to_sky, degrees = camera.pixel_matrix, camera.spider_angle or 0
+    if resampling is not None:
+        to_sky, degrees = resampling.pixel_scale * np.eye(2), degrees + (resampling.angle or 0)
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    resolution = camera.resolution(telescope.diameter) * camera.mean_scale
+    return Halo(
+        pattern_for(telescope),
+        np.array([[cos, sin], [-sin, cos]]) @ to_sky / resolution,
+        camera.wavelength_nm,
+        camera.bandwidth,
+        turned_any_way=resampling is not None and resampling.angle is None,
+    )

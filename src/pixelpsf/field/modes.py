@@ -1,0 +1,47 @@
+"""A PSF's uncertainty as a few dozen images with unit normal weights."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pixelpsf.conventions import Array
+from pixelpsf.machine import product
+
+N_MODES = 48
+# Subspace iteration: the spare directions that it carries, and its rounds.
+_SPARE, _ROUNDS = 16, 2
+# Of the largest variance. Single precision resolves nothing below.
+_NEGLIGIBLE = 1e-6
+
+
+def leading_combinations(covariance: Tensor, overlaps: Tensor) -> Tensor:
+    """Rows (modes, k) that make independent unit normals of weights with this `covariance`.
+
+    They are the ones that explain most of the weights' images, whose inner products are `overlaps`.
+    """
+    count = min(N_MODES + _SPARE, len(covariance))
+    moved = covariance[(covariance.diagonal() * overlaps.diagonal()).topk(count).indices]
+    for _ in range(_ROUNDS):
+        rows = torch.linalg.qr(product(moved, overlaps).T).Q.T
+        moved = product(rows, covariance)
+    variances, axes = torch.linalg.eigh(moved.double() @ rows.T.double())
+    real = variances > _NEGLIGIBLE * variances[-1]
+    unit = (axes[:, real] / variances[real].sqrt()).T.float()
+    rows, moved = unit @ rows, unit @ moved
+    return (
+        torch.linalg.eigh(product(moved, overlaps) @ moved.T).eigenvectors.T.flip(0)[:N_MODES]
+        @ rows
+    )
+
+
+def principal(modes: Array) -> Array:
+    """Orthogonal modes with the covariance of these, largest first, and at most `N_MODES`."""
+    flat = modes.reshape(len(modes), -1)
+    axes = np.linalg.eigh((flat @ flat.T).astype(float)).eigenvectors.T[::-1][:N_MODES]
+    axes = axes * np.where(axes.sum(1, keepdims=True) < 0, -1, 1)
+    return np.tensordot(axes.astype(modes.dtype), modes, 1)
+
+
+def modes_of_draws(draws: Array) -> Array:
+    """For a PSF of which nothing is known but its draws."""
+    return principal((draws - draws.mean(0)) / max(len(draws) - 1, 1) ** 0.5)

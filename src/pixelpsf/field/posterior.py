@@ -1,0 +1,205 @@
+"""One posterior for the PSF everywhere, in one exposure or in several of one camera and filter."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pixelpsf.conventions import Array
+from pixelpsf.errors import require_range, warn
+from pixelpsf.field.confusion import with_confusion
+from pixelpsf.field.diffusion import through_network
+from pixelpsf.field.features import Family, Features, features_of
+from pixelpsf.field.hierarchy import Solution, StarData
+from pixelpsf.field.modes import leading_combinations
+from pixelpsf.field.scales import Cells, Scales, choose_layout
+from pixelpsf.field.spatial import Functions, Level, Site, rough_noise
+from pixelpsf.frames.cutout import Cutout
+from pixelpsf.frames.geometry import Geometry, covering
+from pixelpsf.inference.noise import BalancedNoise, Noise, balanced
+from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
+from pixelpsf.machine import product, torch_has_the_cores
+from pixelpsf.prior.prior import Prior
+
+# The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
+MeanField = Callable[[int, float, float], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One exposure's stars.
+
+    Attributes:
+        mean: a library, in place of the prior's mean field.
+        sources: for each cutout, a name that it has in every exposure that shows it.
+    """
+
+    cutouts: Sequence[Cutout]
+    chips: dict[int, Geometry]
+    mean: MeanField | None = None
+    sources: Sequence[Hashable] | None = None
+
+
+@dataclass(frozen=True)
+class Star:
+    """`data` is None for a stray, which was left out as unlike the others."""
+
+    site: Site
+    source: Hashable
+    data: StarData | None
+
+
+@dataclass(eq=False)
+class FieldPosterior:
+    """Draw k at every site is one possible set of exposures.
+
+    Attributes:
+        means: each exposure's mean field.
+        draws: (n, unknowns) of the hierarchy.
+        factors: (n,) in each draw, what multiplies the variances that a star has of its own.
+        lowest: what no sample is below: zero, unless the draws are exactly Gaussian.
+    """
+
+    prior: Prior
+    features: Features
+    functions: Functions
+    means: list[MeanField]
+    stars: list[Star]
+    scales: Scales
+    solution: Solution
+    draws: Tensor
+    factors: Tensor
+    lowest: float
+    key: str
+    _left_out: dict[Hashable, Tensor] = field(default_factory=dict)
+
+    @torch_has_the_cores()
+    def expected(self, sites: Sequence[Site], without: Hashable = None) -> Array:
+        """Mean PSFs (sites, 128, 128): the draws', or that of the stars `without` one source."""
+        unknowns = self.draws.mean(0) if without is None else self._mean_without(without)
+        changes = self.features.combine(torch.stack([self._at(unknowns, site) for site in sites]))
+        return changes.cpu().numpy() + [self._mean_field(site) for site in sites]
+
+    @torch_has_the_cores()
+    def sample(
+        self, sites: Sequence[Site], anchor: tuple[str, int, float, float], shares: Array | None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Draws and modes (n, 128, 128) of one source's PSF, at its site in each of its exposures.
+
+        `anchor`, a key and a place, fixes the draws of what the source has of its own. The modes
+        suit the sum of the PSFs in these `shares`; without them there are none.
+        """
+        n, sizes = len(self.draws), (self.factors[:, None] * self.scales.own).sqrt()
+        own = balanced(sizes * rough_noise(*anchor, (n, sizes.shape[1])))
+        weights = [self._at(self.draws, site) + own + self._unseen_draws(site) for site in sites]
+        if shares is not None:
+            modes = self._mode_weights(sites, shares.tolist())
+            weights = [torch.cat(pair) for pair in zip(weights, modes, strict=True)]
+        first = self.features.combine(weights[0])
+
+        def images(site: Site, these: Tensor) -> tuple[Array, Array]:
+            # Most features have the same weights at every site.
+            reach = int(max((these != weights[0]).any(0).nonzero()[-1:], default=-1)) + 1
+            both = (first + self.features.combine((these - weights[0])[:, :reach])).cpu().numpy()
+            mean = self._mean_field(site).astype(np.float32)
+            return (mean + both[:n]).clip(min=self.lowest), both[n:]
+
+        return map(images, sites, weights)
+
+    def _mean_field(self, site: Site) -> Array:
+        return self.means[0 if isinstance(site.exposure, str) else site.exposure](*site[:3])
+
+    def _at(self, unknowns: Tensor, site: Site) -> Tensor:
+        return self.solution.layout.weights(unknowns, [*self.functions(site).values()])
+
+    def _mean_without(self, source: Hashable) -> Tensor:
+        if source not in self._left_out:
+            seen = [star.data for star in self.stars if star.source == source and star.data]
+            self._left_out[source] = (
+                self.solution.mean_without(seen) if seen else self.solution.mean
+            )
+        return self._left_out[source]
+
+    def _unseen(self, site: Site) -> Tensor:
+        """The variances by which an exposure whose stars were not seen departs from the others."""
+        return self.scales.between * isinstance(site.exposure, str) * (1 + 1 / len(self.means))
+
+    def _unseen_draws(self, site: Site) -> Tensor | float:
+        if not isinstance(site.exposure, str):
+            return 0.0
+        sizes = self._unseen(site).sqrt()
+        return sizes * BalancedNoise(self.key, site.exposure)(len(self.draws), len(sizes))
+
+    def _mode_weights(self, sites: Sequence[Site], shares: list[float]) -> list[Tensor]:
+        """Each site's weights (modes, features): how they covary with the leading combinations
+        of their sum."""
+        pairs, layout = list(zip(sites, shares, strict=True)), self.solution.layout
+        each = [[*self.functions(site).values()] for site in sites]
+        summed = [torch.tensor(shares) @ torch.stack(level) for level in zip(*each, strict=True)]
+        with_sum = self.solution.with_weights(summed)
+        own = self.factors.mean() * self.scales.own * sum(shares)
+        alone = [
+            own
+            + self._unseen(site) * sum(s for other, s in pairs if other.exposure == site.exposure)
+            for site in sites
+        ]
+        covariance = layout.weights(with_sum.T, summed)
+        covariance.diagonal().add_(torch.tensor(shares) @ torch.stack(alone))
+        combinations = leading_combinations(covariance, self.features.overlaps)
+        unknowns = product(combinations, with_sum.T)
+        return [
+            layout.weights(unknowns, values) + combinations * variances
+            for values, variances in zip(each, alone, strict=True)
+        ]
+
+
+@torch_has_the_cores()
+def fit_posterior(
+    members: Sequence[Member],
+    prior: Prior,
+    n_samples: int = 32,
+    seed: int = 0,
+    sampler: Sampler | None = None,
+) -> FieldPosterior:
+    require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
+    sampler, features = sampler or Sampler(), features_of(prior)
+    chips = covering([member.chips for member in members])
+    functions, cells = Functions(prior, chips, len(members)), Cells.of(features)
+    sizes, means = cells.typical(Level.SHARED).sqrt(), [m.mean or prior.mean_at for m in members]
+
+    def reduce(cutout: Cutout, site: Site, mean: MeanField) -> StarData:
+        problem = with_confusion(sampler.problem(cutout, prior))
+        design, data = problem.observe(features.images).T, problem.beyond(mean(*site[:3]))
+        return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
+
+    sites, sources, reduced = [], [], []
+    for index, (member, mean) in enumerate(zip(members, means, strict=True)):
+        for number, cutout in enumerate(member.cutouts):
+            sites.append(Site(*cutout.detector_position, index))
+            sources.append((index, number) if member.sources is None else member.sources[number])
+            reduced.append(reduce(cutout, sites[-1], mean))
+    if not reduced:
+        warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
+    levels = functions(Site(min(chips), 0, 0))
+    scales = Scales(cells, list(levels), choose_layout(cells, levels, reduced), len(reduced))
+    strays = scales.fit(reduced)
+    kept = [index for index in range(len(reduced)) if index not in strays]
+    solution = scales.solve([reduced[index] for index in kept])
+    data = dict(zip(kept, solution.stars, strict=True))
+    stars = [Star(*pair, data.get(i)) for i, pair in enumerate(zip(sites, sources, strict=True))]
+
+    names = dict.fromkeys(cutout.exposure for member in members for cutout in member.cutouts)
+    key = f"{seed}|{''.join(names)}"
+    noise: Noise = BalancedNoise(key, "field")
+    draws = solution.draw(noise(n_samples, solution.layout.size))
+    gaussian = prior.denoiser.adapter is None or sampler.name == "gaussian"
+    if not gaussian:
+        shared = (features.family == Family.BASE).nonzero()[:, 0]
+        steps = sampler.levels, BalancedNoise(key, "network", device=prior.device)
+        draws = through_network(draws, solution, shared, features.to_base, prior, *steps)
+    factors, lowest = scales.draw_factors(n_samples, noise.rng), -np.inf if gaussian else 0.0
+    return FieldPosterior(
+        prior, features, functions, means, stars, scales, solution, draws, factors, lowest, key
+    )

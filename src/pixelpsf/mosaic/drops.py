@@ -1,0 +1,134 @@
+"""Drizzling as a sparse matrix, read off STScI's `drizzle`.
+
+The library drops a stamp's pixels on a grid as fine as the PSF's samples, a few at a time and so
+far apart that no two meet. Each carries its own number, so the output says where its light went.
+"""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from pixelpsf.conventions import Array
+from pixelpsf.errors import require_choice, require_range
+
+WEIGHTS = ("exptime", "ivm")
+# How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
+_REACH = {
+    "square": (0.5, 0.0),
+    "turbo": (0.75, 0.0),
+    "point": (0.0, 0.0),
+    "gaussian": (1.5, 1.7),
+    "lanczos2": (2.9, 2.9),
+    "lanczos3": (4.3, 4.3),
+}
+KERNELS = tuple(_REACH)
+# These share a drop by the area that a pixel covers. The others are evaluated at its centre.
+_BY_AREA = ("square", "turbo", "point")
+
+
+@dataclass(frozen=True)
+class Drizzling:
+    """How a mosaic was made; None for what is not known.
+
+    Attributes:
+        pixfrac: the side of a drop, in the exposures' pixels.
+        weights: "exptime", or "ivm" for the inverse of the sky's variance.
+    """
+
+    kernel: str | None = None
+    pixfrac: float | None = None
+    weights: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.kernel is not None:
+            require_choice("drizzle.kernel", self.kernel, KERNELS)
+        if self.pixfrac is not None:
+            require_range("drizzle.pixfrac", self.pixfrac, 0, 4)
+        if self.weights is not None:
+            require_choice("drizzle.weights", self.weights, WEIGHTS)
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """Where a mosaic's pixel may be centred: `side` samples a side, `oversampling` to a pixel.
+
+    Drops fall on cells as fine as the samples. A pixel's light is that of the cells under it.
+    `centre` is the (x, y) of the middle sample, in pixels from the source.
+    """
+
+    side: int
+    oversampling: int
+    drizzling: Drizzling
+    centre: Array = field(default_factory=lambda: np.zeros(2))
+
+    @property
+    def _cells_a_pixel(self) -> int:
+        return self.oversampling if self.drizzling.kernel in _BY_AREA else 1
+
+    @property
+    def _cells(self) -> int:
+        return self.side + self._cells_a_pixel - 1
+
+    @property
+    def _drop_reach(self) -> float:
+        scaled, least = _REACH[self.drizzling.kernel or "square"]
+        return max(scaled * (self.drizzling.pixfrac or 0), least)
+
+    def stamp(self, centre: Array, to_mosaic: Array) -> tuple[Array, Array]:
+        """The columns and rows of an exposure whose drops may reach the canvas.
+
+        Its pixel `centre` lands on the source, and `to_mosaic` (2, 2) takes steps along (x, y)
+        to the mosaic's pixels.
+        """
+        half = self._cells / self.oversampling / 2
+        reach = half * np.abs(np.linalg.inv(to_mosaic)).sum(1) + self._drop_reach + 2
+        columns, rows = (
+            np.arange(low, high)
+            for low, high in zip(
+                (centre - reach).astype(int), (centre + reach + 1).astype(int), strict=True
+            )
+        )
+        return columns, rows
+
+    def drops(self, x: Array, y: Array, to_mosaic: Array) -> sparse.csr_array:
+        """(cells, pixels): the weight that each cell gets from each pixel of a stamp, whose columns
+        and rows are `x` and `y` from the place that lands on the source."""
+        from drizzle.resample import Drizzle
+
+        to_cells = self.oversampling * to_mosaic
+        # The library skips a drop whose centre is off its grid.
+        margin = int(self._drop_reach * np.abs(to_cells).sum(1).max()) + 2
+        side, inner = self._cells + 2 * margin, (slice(margin, -margin),) * 2
+        source = (side - 1) / 2 - self.oversampling * self.centre
+        pixmap = np.stack(np.meshgrid(x, y), -1) @ to_cells.T + source
+        # No cell may touch two drops.
+        cell = np.abs(np.linalg.inv(to_cells)).sum(1).max()
+        spacing = int(2 * self._drop_reach + cell) + 1
+        numbers = np.arange(len(y) * len(x), dtype=np.float32).reshape(len(y), len(x))
+        cells, pixels, weights = [], [], []
+        for row, column in product(range(spacing), repeat=2):
+            chosen = np.zeros_like(numbers)
+            chosen[row::spacing, column::spacing] = 1
+            output = Drizzle(self.drizzling.kernel, out_shape=(side, side), disable_ctx=True)
+            with warnings.catch_warnings(action="ignore"):  # That some kernels conserve no flux.
+                output.add_image(
+                    *(numbers, 1.0, pixmap),
+                    pixel_scale_ratio=abs(np.linalg.det(to_cells)) ** -0.5,
+                    weight_map=chosen,
+                    pixfrac=self.drizzling.pixfrac,
+                )
+            cells.append(np.flatnonzero(output.out_wht[inner]))
+            pixels.append(output.out_img[inner].ravel()[cells[-1]].round().astype(int))
+            weights.append(output.out_wht[inner].ravel()[cells[-1]])
+        entries = np.concatenate(weights), (np.concatenate(cells), np.concatenate(pixels))
+        return sparse.csr_array(entries, shape=(self._cells**2, numbers.size))
+
+    def gather(self, cells: Array) -> Array:
+        """From values (cells, n) to the sums (n, side, side) in a pixel centred on each sample."""
+        images, shifts = cells.reshape(self._cells, self._cells, -1), range(self._cells_a_pixel)
+        rows = reduce(np.add, (images[k : k + self.side] for k in shifts))
+        return reduce(np.add, (rows[:, k : k + self.side] for k in shifts)).transpose(2, 0, 1)

@@ -1,0 +1,169 @@
+"""A mosaic's PSF: each exposure's, at the source's own phase in it, carried through the drizzle."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from pixelpsf.conventions import PSF_CENTRE, Array, embed
+from pixelpsf.errors import InputError
+from pixelpsf.field.base import Field, Place, Sampled
+from pixelpsf.field.joint import JointField
+from pixelpsf.field.posterior import FieldPosterior
+from pixelpsf.field.spatial import Site
+from pixelpsf.field.wings import Wings
+from pixelpsf.inference.noise import BalancedNoise
+from pixelpsf.mosaic.drizzler import Drizzler
+from pixelpsf.mosaic.landing import Flags, Landing, Stamp, landings
+from pixelpsf.mosaic.model import Mosaic
+
+# A star of an exposure is the one at a place if it lies within this many of its pixels.
+_SAME_STAR = 3.0
+
+
+class _Part(NamedTuple):
+    """A PSF on one stamp's pixels. `slips` are what each draw's misalignment adds to it."""
+
+    posterior: FieldPosterior
+    draws: Array
+    modes: Array
+    slips: Array
+    total: float
+
+
+@dataclass(eq=False, kw_only=True)
+class MosaicField(Field):
+    """`PSF(u)` is what the mosaic would hold in a pixel centred `u` from the source.
+
+    Attributes:
+        field_of: gives a frame's field. Only those that cover a position are asked for.
+        key: fixes the draws, with those of the exposures.
+    """
+
+    # What changes from one pixel to the next is the source's phase, which no polynomial follows.
+    degree: ClassVar[int] = 3
+
+    mosaic: Mosaic
+    field_of: Callable[[str], JointField]
+    flags: Flags
+    key: str
+
+    def sampled(self, place: Place, reach: int) -> Sampled:
+        groups, drizzle = self._drizzler(*place[1:], reach)
+        stamps, shares = iter(drizzle.stamps), _shares(drizzle.stamps)
+        parts: list[_Part] = []
+        slips = self._slips(shares, len(next(iter(groups)).draws))
+        for posterior, members in groups.items():
+            own = np.array([shares[landing] for landing in members])
+            samples = posterior.sample(list(map(self._site, members)), (self.key, *place), own)
+            parts += [self._in_stamp(posterior, next(stamps), slips, *sample) for sample in samples]
+        draws = drizzle([part.draws + part.slips for part in parts])
+        # Each posterior's modes move its own exposures alone.
+        modes = [drizzle([p.modes if p.posterior is of else None for p in parts]) for of in groups]
+        modes.append(drizzle([part.slips for part in parts]) / max(len(draws) - 1, 1) ** 0.5)
+        total = np.dot([part.total for part in parts], [*shares.values()])
+        return Sampled(draws, np.concatenate(modes), float(total))
+
+    def means(self, places: Sequence[Place]) -> Array:
+        return np.array([self.expected(x, y) for _, x, y in places])
+
+    def expected(self, x: float, y: float, unseen: bool = False) -> Array:
+        """The mean PSF (128, 128); if `unseen`, as if no exposure's star there had been fitted."""
+        groups, drizzle = self._drizzler(x, y, PSF_CENTRE)
+        psfs: list[Array] = []
+        for posterior, members in groups.items():
+            sites = list(map(self._site, members))
+            psfs += list(
+                posterior.expected(sites, _source_at(posterior, sites) if unseen else None)
+            )
+        images = []
+        for stamp, psf in zip(drizzle.stamps, np.array(psfs, np.float32)[:, None], strict=True):
+            images.append(self._wings(stamp, psf[0]).extend(psf, psf[:0], stamp.x, stamp.y)[0])
+        return self.raster.normalise(embed(drizzle(images)[0]).astype(float), self.norm_radius)
+
+    def nearest_known(self, place: Place) -> Place:
+        """Where no exposure reaches, the first place on the way to the nearest that one does."""
+        chip, start = place[0], np.array(place[1:])
+        middles = np.array(
+            [
+                self.mosaic.geometry.project(
+                    *array.to_sky(*np.divide(array.shape[::-1], 2)[:, None])
+                )
+                for layer in self.mosaic.layers
+                for array in layer.chips.values()
+            ]
+        )[..., 0]
+        goal = middles[np.hypot(*(middles - start).T).argmin()]
+        for x, y in np.linspace(start, goal, 12):
+            if landings(self.mosaic, x, y):
+                break
+        return chip, x, y
+
+    def _drizzler(
+        self, x: float, y: float, reach: int
+    ) -> tuple[dict[FieldPosterior, list[Landing]], Drizzler]:
+        """The exposures around a place by their posteriors, and what drizzles them in that order."""
+        found, groups = landings(self.mosaic, x, y, reach / self.oversampling), defaultdict(list)
+        if not any(landing.on_chip for landing in found):
+            raise InputError(f"no exposure covers ({x:g}, {y:g}) of {self.mosaic.name}")
+        for landing in found:
+            groups[self.field_of(landing.layer.frame).posterior].append(landing)
+        found = [landing for members in groups.values() for landing in members]
+        return groups, Drizzler(
+            self.mosaic, self.flags, found, np.array([x, y]), self.raster, reach
+        )
+
+    def _site(self, landing: Landing) -> Site:
+        layer, field = landing.layer, self.field_of(landing.layer.frame)
+        geometry = layer.chips[landing.chip]
+        x, y = landing.position.clip(0, np.subtract(geometry.shape[::-1], 1)) + geometry.origin
+        return Site(landing.chip, x, y, layer.name if layer.missing else field.exposure)
+
+    def _wings(self, stamp: Stamp, mean: Array) -> Wings:
+        field = self.field_of(stamp.landing.layer.frame)
+        return Wings(mean.astype(float), field.raster, field.halos.get(stamp.landing.chip))
+
+    def _slips(self, shares: dict[Landing, float], n: int) -> dict[Landing, Array]:
+        """Draws (n, 2) of each exposure's misalignment, in its own pixels. The source is where
+        their light lands on average, so they sum to nothing."""
+        slips = {
+            each: each.doubt
+            * each.area**0.5
+            * BalancedNoise(self.key, each.layer.name)(n, 2).numpy()
+            for each in shares
+        }
+        common = np.tensordot([*shares.values()], [*slips.values()], 1)
+        return {
+            each: np.linalg.solve(each.to_mosaic, (slip - common).T).T
+            for each, slip in slips.items()
+        }
+
+    def _in_stamp(
+        self,
+        posterior: FieldPosterior,
+        stamp: Stamp,
+        slips: dict[Landing, Array],
+        draws: Array,
+        modes: Array,
+    ) -> _Part:
+        wings = self._wings(stamp, draws.mean(0))
+        changes = wings.change_by_shift(stamp.x, stamp.y, *slips[stamp.landing].T)
+        return _Part(posterior, *wings.extend(draws, modes, stamp.x, stamp.y), changes, wings.total)
+
+
+def _shares(stamps: Sequence[Stamp]) -> dict[Landing, float]:
+    """Of the weight at the source."""
+    weights = {s.landing: s.landing.layer.weight * s.landing.on_chip for s in stamps}
+    return {landing: weight / sum(weights.values()) for landing, weight in weights.items()}
+
+
+def _source_at(posterior: FieldPosterior, sites: list[Site]) -> Hashable:
+    """The name of the star that is at one of these sites, if any is."""
+    for star in posterior.stars:
+        for site in sites:
+            same_chip = (star.site.exposure, star.site.chip) == (site.exposure, site.chip)
+            if same_chip and np.hypot(star.site.x - site.x, star.site.y - site.y) < _SAME_STAR:
+                return star.source
+    return None

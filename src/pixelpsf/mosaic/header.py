@@ -1,0 +1,127 @@
+"""What the headers of AstroDrizzle, JWST's pipeline and grizli say of how a mosaic was made."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import PureWindowsPath
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS, Sip
+
+from pixelpsf.errors import InputError
+from pixelpsf.files import fits_stem
+from pixelpsf.frames.cards import Cards
+from pixelpsf.frames.geometry import read_wcs
+from pixelpsf.mosaic.drops import KERNELS, Drizzling
+
+# An exposure's identity in the names of JWST's and HST's files, whatever the product. The last
+# letter of HST's says only how the data came down.
+_ROOT = re.compile(
+    r"(jw\d{11}_\d{5}_\d{5}_[a-z]+\d*[a-z]*)|(?<![a-z\d])([ijnou][a-z\d]{7})[a-z]?(?:_[a-z\d]+)?$"
+)
+_PRODUCT = re.compile(r"_(fl[ct]|cr[cjf]|c0[mf]|cal|rate|sci)$")
+_WCS_COLUMNS = re.compile(r"C(TYPE|RVAL|RPIX|DELT)[12]|(CD|PC)[12]_[12]|[AB]_(ORDER|\d_\d)")
+
+
+def exposure_root(name: str) -> str:
+    """What all the files of one exposure have in common, as a header may name any of them."""
+    stem = fits_stem(PureWindowsPath(name.partition("[")[0].strip()).name).lower()
+    match = _ROOT.search(stem)
+    if match and not (root := match[1] or match[2]).isalpha():
+        return root
+    return _PRODUCT.sub("", stem)
+
+
+@dataclass
+class Listed:
+    """An exposure that a mosaic's header names. `rows` are those of HDRTAB, one for each chip."""
+
+    name: str
+    time: float | None = None
+    weight: float | None = None
+    rows: list[Cards] = field(default_factory=list)
+
+
+def listed_exposures(cards: Cards, table: Any) -> dict[str, Listed]:
+    """By their roots. `table` is HDRTAB, or None."""
+    listed: dict[str, Listed] = {}
+
+    def entry(name: str) -> Listed:
+        return listed.setdefault(exposure_root(name), Listed(name.partition("[")[0].strip()))
+
+    for key, name in cards.items():
+        if re.fullmatch(r"D\d{3,}DATA", key):
+            entry(str(name)).time = cards.positive(key.replace("DATA", "DEXP"))
+        elif re.fullmatch(r"FLT\d{5}", key):
+            entry(str(name)).weight = cards.positive(key.replace("FLT", "WHT"))
+    by_cards = bool(listed)
+    for row in _rows(table):
+        names = [str(row[key]) for key in ("FILENAME", "ROOTNAME") if row.text(key)]
+        names = [name for name in names if exposure_root(name) in listed or not by_cards]
+        if names:
+            exposure = entry(names[0])
+            exposure.rows.append(row)
+            exposure.time = exposure.time or row.positive("EXPTIME", "EFFEXPTM")
+    return listed
+
+
+def _rows(table: Any) -> Iterator[Cards]:
+    if table is not None:
+        columns = {name.upper(): np.asarray(table[name]).tolist() for name in table.names}
+        for values in zip(*columns.values(), strict=True):
+            yield Cards(
+                zip(
+                    columns,
+                    (v.decode("ascii", "replace") if isinstance(v, bytes) else v for v in values),
+                    strict=True,
+                )
+            )
+
+
+def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
+    """By the options, else by the header, else as the pipelines' defaults; and any notes."""
+    kernel = given.kernel or cards.text("D001KERN", "DRIZKERN", "KERNEL").lower() or "square"
+    if kernel not in KERNELS:
+        raise InputError(
+            f"its kernel, {kernel!r}, is not one of {', '.join(KERNELS)}; "
+            "give the nearest as drizzle.kernel="
+        )
+    pixfrac, notes = given.pixfrac, []
+    if pixfrac is None and (pixfrac := cards.number("D001PIXF", "PIXFRAC", "DRIZPIXF")) is None:
+        pixfrac = 1.0
+        notes.append(
+            "its header has no pixfrac, so 1 was taken; give drizzle.pixfrac= if it differs"
+        )
+    # AstroDrizzle scales only an inverse variance by something other than 1 or the time.
+    scale = cards.positive("D001WTSC")
+    by_variance = scale not in (None, 1, cards.positive("D001DEXP"))
+    if stated := cards.text("RESWHT", "WHTTYPE"):
+        by_variance = "TIME" not in stated and stated != "EXP"
+    weights = given.weights or ("ivm" if by_variance else "exptime")
+    return replace(
+        given, kernel=kernel if pixfrac else "point", pixfrac=pixfrac, weights=weights
+    ), notes
+
+
+def drizzled_wcs(row: Cards, own: WCS | None) -> WCS | None:
+    """The WCS in a row of HDRTAB. That lacks lookup tables and the highest terms of the distortion,
+    which it takes from the chip's `own` WCS if there is one."""
+    values = {
+        key: row.text(key) if key.startswith("CTYPE") else row.number(key)
+        for key in filter(_WCS_COLUMNS.fullmatch, row)
+    }
+    cards = {k: int(v) if k.endswith("ORDER") else v for k, v in values.items() if v}
+    if not {"CRVAL1", "CRPIX1"} <= set(cards) or not {"CD1_1", "CD1_2", "PC1_1", "PC1_2"} & set(
+        cards
+    ):
+        return None
+    stated = read_wcs(fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"} | cards), None)
+    if stated is None or own is None:
+        return stated
+    merged = own.deepcopy()
+    merged.wcs = stated.wcs
+    if own.sip is not None:
+        merged.sip = Sip(own.sip.a, own.sip.b, None, None, stated.wcs.crpix)
+    return merged

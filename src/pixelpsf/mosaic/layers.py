@@ -1,0 +1,193 @@
+"""Which exposures a mosaic was made from, and with what weights."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pixelpsf.errors import InputError
+from pixelpsf.frames.cards import Cards
+from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.geometry import Geometry
+from pixelpsf.mosaic.header import Listed, drizzled_wcs, exposure_root
+from pixelpsf.mosaic.model import Layer
+
+# Places along each axis of a chip, and of the mosaic, at which they are tested for overlap.
+_PROBES = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Described:
+    """A frame as its headers describe it, and the noise of its sky once that is measured."""
+
+    exposure: Exposure
+    chips: dict[int, Geometry]
+    sky_rms: float | None = None
+
+
+def _named(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def _overlaps(one: Geometry, other: Geometry) -> bool:
+    def reaches(a: Geometry, b: Geometry) -> bool:
+        x, y = np.meshgrid(*(np.linspace(0, side - 1, _PROBES) for side in a.shape[::-1]))
+        return bool(b.contains(*b.project(*a.to_sky(x.ravel(), y.ravel()))).any())
+
+    return reaches(one, other) or reaches(other, one)
+
+
+def _filters(exposure: Exposure) -> set[str]:
+    """grizli writes "F444W-CLEAR", and a pupil's filter may be named with or without the other."""
+    return set((exposure.filter or "").replace("-", "+").split("+")) - {"", "CLEAR", "MULTIPLE"}
+
+
+def contributors(
+    mosaic: Described, frames: dict[str, Described]
+) -> tuple[dict[str, Described], list[str]]:
+    """The frames that can be part of a mosaic, and notes on the others. There must be one."""
+    (grid,), ours, notes = mosaic.chips.values(), _filters(mosaic.exposure), []
+    if grid.wcs is None:
+        raise InputError("the mosaic has no WCS, so the exposures cannot be placed on it")
+    theirs = _named(sorted({frame.exposure.filter or "unknown" for frame in frames.values()}))
+
+    def like_filter(frame: Described) -> bool:
+        return _filters(frame.exposure) <= ours or ours <= _filters(frame.exposure)
+
+    def exposed(frame: Described) -> bool:
+        return not frame.exposure.resampled
+
+    def placed(frame: Described) -> bool:
+        return all(chip.wcs for chip in frame.chips.values())
+
+    def overlapping(frame: Described) -> bool:
+        return any(_overlaps(chip, grid) for chip in frame.chips.values())
+
+    in_filters = f"the mosaic is in {mosaic.exposure.filter}, but the exposures' filter is {theirs}"
+    tests = (
+        (exposed, "resampled", "input= must be the mosaic's exposures, and not resampled images"),
+        (like_filter, "in another filter", in_filters),
+        (placed, "without a WCS", "the exposures have no WCS, so they cannot be placed on it"),
+        (overlapping, "elsewhere on the sky", "the mosaic does not overlap any of the exposures"),
+    )
+    for passes, fault, complaint in tests:
+        failed = [name for name, frame in frames.items() if not passes(frame)]
+        frames = {name: frame for name, frame in frames.items() if name not in failed}
+        if not frames:
+            raise InputError(complaint)
+        if failed:
+            notes.append(f"left out, as {fault}: {_named(failed)}")
+    return frames, notes
+
+
+def choose_layers(
+    grid: Geometry, listed: dict[str, Listed], frames: dict[str, Described], weights: str
+) -> tuple[list[Layer], list[str]]:
+    """A layer for each frame that the header lists, and for each that it lists and can place."""
+    roots = {
+        name: next(
+            (r for r in map(exposure_root, (name, frame.exposure.rootname)) if r in listed), None
+        )
+        for name, frame in frames.items()
+    }
+    notes = []
+    if listed and not any(roots.values()):
+        names = _named(entry.name for entry in listed.values())
+        notes.append(
+            f"input= has none of the exposures in its header ({names}); "
+            "the given exposures were taken to be the ones"
+        )
+        listed = {}
+    if strangers := [name for name, root in roots.items() if listed and not root]:
+        notes.append(f"left out, as its header does not list them: {_named(strangers)}")
+    entries = {
+        name: listed[root] if root else Listed(name)
+        for name, root in roots.items()
+        if name not in strangers
+    }
+    layers = [
+        Layer(
+            name,
+            name,
+            _as_drizzled(frames[name].chips, entry.rows),
+            1.0,
+            frames[name].exposure.time or entry.time,
+        )
+        for name, entry in entries.items()
+    ]
+    if any(name.endswith("_flc") and "_flt." in entry.name for name, entry in entries.items()):
+        notes.append("it was made from flt files, whose charge trails the flc files' PSFs lack")
+    given = {name: frames[name] for name in entries}
+    missing = {entry.name: entry for root, entry in listed.items() if root not in roots.values()}
+    stand_ins = {name: _stand_in(entry, given) for name, entry in missing.items()}
+    if unplaced := [name for name, layer in stand_ins.items() if layer is None]:
+        notes.append(
+            f"its header lists exposures that input= lacks, and not where they lie, so the PSFs "
+            f"leave them out: {_named(unplaced)}"
+        )
+    placed = [
+        layer
+        for layer in stand_ins.values()
+        if layer and any(_overlaps(chip, grid) for chip in layer.chips.values())
+    ]
+    if placed:
+        notes.append(
+            "its header lists exposures that input= lacks, which stand in with the prior's width: "
+            + _named(layer.name for layer in placed)
+        )
+    return _weighted(layers + placed, entries | missing, frames, weights), notes
+
+
+def _chip_of(row: Cards, rows: list[Cards]) -> int:
+    return int(row.positive("CCDCHIP") or rows.index(row) + 1)
+
+
+def _as_drizzled(chips: dict[int, Geometry], rows: list[Cards]) -> dict[int, Geometry]:
+    by_chip = {_chip_of(row, rows): row for row in rows}
+    return {
+        number: replace(
+            chip, wcs=(number in by_chip and drizzled_wcs(by_chip[number], chip.wcs)) or chip.wcs
+        )
+        for number, chip in chips.items()
+    }
+
+
+def _stand_in(entry: Listed, frames: dict[str, Described]) -> Layer | None:
+    """An exposure that HDRTAB places, with the field of the frame that is most like it."""
+    if not entry.rows:
+        return None
+    first, chips = entry.rows[0], {}
+    name = min(frames, key=lambda name: frames[name].exposure.module != first.text("DETECTOR"))
+    for row in entry.rows:
+        if (like := frames[name].chips.get(_chip_of(row, entry.rows))) is None:
+            continue
+        shape = tuple(int(row.positive(f"NAXIS{2 - axis}") or like.shape[axis]) for axis in (0, 1))
+        x, y = (
+            like.origin[axis] if (ltv := row.number(f"LTV{axis + 1}")) is None else -ltv
+            for axis in (0, 1)
+        )
+        same_array = (shape, (x, y)) == (like.shape, like.origin)
+        if wcs := drizzled_wcs(row, like.wcs if same_array else None):
+            chips[_chip_of(row, entry.rows)] = Geometry((shape[0], shape[1]), (x, y), wcs)
+    return Layer(entry.name, name, chips, 1.0, entry.time, missing=True) if chips else None
+
+
+def _weighted(
+    layers: list[Layer], entries: dict[str, Listed], frames: dict[str, Described], kind: str
+) -> list[Layer]:
+    """By the header's own weights; else by the sky's variance, if that is the `kind`, or time."""
+    stated = [entries[layer.name].weight for layer in layers]
+    times = [layer.time or frames[layer.frame].exposure.time for layer in layers]
+    weights = np.array(times if all(times) else [1.0] * len(layers), float)
+    if all(stated):
+        weights = np.array(stated, float)
+    elif kind == "ivm" and all(frames[layer.frame].sky_rms for layer in layers):
+        for index, layer in enumerate(layers):
+            like = frames[layer.frame]
+            depth = weights[index] / like.exposure.time if like.exposure.time and all(times) else 1
+            weights[index] = depth / np.square(like.sky_rms or 1)
+    return [
+        replace(layer, weight=w)
+        for layer, w in zip(layers, (weights / weights.max()).tolist(), strict=True)
+    ]

@@ -1,0 +1,76 @@
+"""From a job to what has to be done. Whatever would fail for every frame fails here, before the
+folder is touched."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from pixelpsf.inputs import find_files
+from pixelpsf.pipeline.claim import claim_folder, warn_of_unused_settings
+from pixelpsf.pipeline.grouping import describe, group_exposures
+from pixelpsf.pipeline.job import Job
+from pixelpsf.pipeline.mosaic import mosaic_name, require_fitting_mosaic
+from pixelpsf.pipeline.requests import Requests
+from pixelpsf.pipeline.sources import choose_sources, name_frames
+from pixelpsf.pipeline.stars import AUTOMATIC
+from pixelpsf.prior.prior import usable_device
+from pixelpsf.prior.storage import load_prior
+from pixelpsf.results.folder import Folder, is_results_folder
+from pixelpsf.tables.positions import Positions, read_positions
+from pixelpsf.templates.stdpsf import read_grid
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Attributes:
+    sources: the file of each of the run's frames; `mine` are this shard's.
+    listed: the table of `stars=`.
+    mosaics: the names of those that requests are about, in place of the frames.
+    only_requests: whether the folder is only asked about, and no frame is worked on.
+    """
+
+    job: Job
+    results: Folder
+    sources: dict[str, Path]
+    mine: list[str]
+    listed: Positions | None
+    requests: Requests
+    mosaics: list[str]
+    only_requests: bool
+
+
+def make_plan(job: Job) -> Plan:
+    revisited = Folder.open(str(job.input), job.device) if is_results_folder(job.input) else None
+    sources = _sources(job, revisited)
+    mine = list(sources)[job.shard :: job.n_shards]
+    mosaics = [mosaic_name(job)] if job.mosaic else revisited.mosaics if revisited else []
+    only_requests = revisited is not None and job.has_requests
+    described = cache(lambda: describe(sources, job.calibration))
+
+    listed = None if job.stars is None else read_positions(job.stars, len(sources) > 1)
+    requests = Requests.of(job, prefer_sky=len(mosaics or sources) > 1)
+    if job.library is not None and not Path(job.library).is_dir():
+        read_grid(job.library)
+    if job.mosaic and (job.mosaic.exists() or not revisited or mosaics[0] not in revisited.mosaics):
+        require_fitting_mosaic(job, described())
+    if revisited is not None and (
+        only_requests or revisited.folder.resolve() == job.output.resolve()
+    ):
+        results = revisited
+        warn_of_unused_settings(job, results)
+    else:
+        usable_device(job.device)
+        if job.prior not in AUTOMATIC:
+            load_prior(job.prior)
+        together = job.together and len(sources) > 1
+        results = claim_folder(job, sources, mine, group_exposures(described()) if together else [])
+        mosaics = mosaics if job.mosaic else []
+    requests.claim(results, mosaics)
+    return Plan(job, results, sources, mine, listed, requests, mosaics, only_requests)
+
+
+def _sources(job: Job, revisited: Folder | None) -> dict[str, Path]:
+    if revisited is not None:
+        return name_frames(find_files(revisited.folder / "cutouts"))
+    begun = Folder.open(job.output).frames if is_results_folder(job.output) else []
+    return choose_sources(job.input, set(begun), job.mosaic)

@@ -1,0 +1,77 @@
+"""What a request can be about: a frame, or a mosaic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from pixelpsf.errors import warn
+from pixelpsf.field.base import Field
+from pixelpsf.field.joint import JointField
+from pixelpsf.files import header_text
+from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.geometry import Geometry
+from pixelpsf.mosaic.model import Mosaic
+from pixelpsf.pipeline.mosaic import mosaic_field, mosaic_origin
+from pixelpsf.pipeline.stored import Frames, StoredFrame
+from pixelpsf.results.fits_files import Origin
+from pixelpsf.results.folder import star_id
+from pixelpsf.templates.layout import GridLayout
+
+Cards = dict[str, object]
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """Attributes:
+    names: those by which a table's `frame` column may mean it.
+    fitted: gives its field, and the header cards that describe that.
+    layout: the nodes of its camera's own PSF grids.
+    """
+
+    names: set[str]
+    exposure: Exposure
+    chips: dict[int, Geometry]
+    origin: Origin
+    fitted: Callable[[], tuple[Field, Cards]]
+    layout: Callable[[], GridLayout | None] = lambda: None
+
+
+def _cards(field: Field, method: str, n_exposures: int) -> Cards:
+    return {
+        "FIELD": (method, "how the stars were combined"),
+        "NSTARS": (field.n_stars, "stars used; 0 means the prior alone"),
+        "NEXPOS": (n_exposures, "exposures that those are in"),
+    }
+
+
+def frame_subject(frame: StoredFrame, method: str) -> Subject:
+    dataset = frame.dataset
+
+    def fitted() -> tuple[Field, Cards]:
+        field = frame.field(method)
+        if not isinstance(field, JointField):
+            return field, _cards(field, method, 1)
+        if field.strays:
+            ids = ", ".join(star_id(frame.name, dataset.field_rows[i]) for i in field.strays)
+            warn(f"left out of the joint field, as unlike the other stars: {ids}")
+        library = header_text(frame.library_path.name if frame.library_path else "")
+        return field, _cards(field, method, len(field.posterior.means)) | {"LIBRARY": library}
+
+    def layout() -> GridLayout | None:
+        nodes = frame.library.grid.layout if frame.library else frame.prior.layout
+        return nodes if nodes is not None and nodes.detector == dataset.exposure.detector else None
+
+    return Subject(
+        frame.names, dataset.exposure, dataset.geometry, frame.origin, cache(fitted), layout
+    )
+
+
+def mosaic_subject(mosaic: Mosaic, frames: Frames, method: str) -> Subject:
+    field, missing = mosaic_field(mosaic, frames, method), sum(e.missing for e in mosaic.layers)
+    cards = _cards(field, method, len(mosaic.layers) - missing) | {
+        "NMISSING": (missing, "exposures for which the prior stands in"),
+        "DRIZKERN": (mosaic.drizzling.kernel, "of the drizzle"),
+        "DRIZPIXF": (mosaic.drizzling.pixfrac, "its pixfrac"),
+    }
+    origin = mosaic_origin(mosaic, frames)
+    return Subject({mosaic.name}, mosaic.exposure, field.chips, origin, lambda: (field, cards))

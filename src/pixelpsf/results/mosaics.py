@@ -1,0 +1,89 @@
+"""The file that holds what is known of a mosaic, so that its PSF can be had without it."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from pixelpsf.conventions import PSF_CENTRE
+from pixelpsf.files import open_fits, write_fits
+from pixelpsf.frames.cutout import Cutout
+from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.geometry import Geometry, pack_wcs, unpack_wcs
+from pixelpsf.mosaic.drops import Drizzling
+from pixelpsf.mosaic.model import Alignment, Layer, Mosaic, Registration, StarCheck
+from pixelpsf.results.fits_files import Origin, require_kind
+
+_PLAIN = ("name", "kept_flags", "notes", "file", "key")
+_OF_LAYERS = ("name", "frame", "weight", "time", "missing")
+_OF_STARS = ("x", "y", "flux", "chi2", "residual")
+
+
+def write_mosaic(mosaic: Mosaic, origin: Origin, path: Path) -> None:
+    """Its extension MOSAIC is JSON text, in which each WCS is the number of another extension."""
+    hdus = [origin.primary("mosaic", PSF_CENTRE)]
+
+    def geometry(chip: Geometry) -> dict[str, Any]:
+        assert chip.wcs is not None
+        hdus.append(fits.ImageHDU(pack_wcs(chip.wcs), name="WCS", ver=len(hdus)))
+        return {"shape": chip.shape, "origin": chip.origin, "wcs": len(hdus) - 1}
+
+    described = {name: getattr(mosaic, name) for name in _PLAIN} | {
+        "registration": mosaic.registration.name,
+        "exposure": asdict(mosaic.exposure),
+        "drizzling": asdict(mosaic.drizzling),
+        "geometry": geometry(mosaic.geometry),
+        "layers": [
+            {name: getattr(layer, name) for name in _OF_LAYERS}
+            | {"chips": {number: geometry(chip) for number, chip in layer.chips.items()}}
+            | {"alignment": asdict(layer.alignment)}
+            for layer in mosaic.layers
+        ],
+        "stars": [
+            {name: getattr(star, name) for name in _OF_STARS} | {"corner": star.cutout.corner}
+            for star in mosaic.stars
+        ],
+    }
+    text = json.dumps(described, default=lambda array: array.tolist())
+    hdus.append(fits.ImageHDU(np.frombuffer(text.encode(), np.uint8), name="MOSAIC"))
+    for version, star in enumerate(mosaic.stars, 1):
+        planes = [star.cutout.data, star.cutout.variance, star.cutout.mask, star.model]
+        hdus.append(fits.ImageHDU(np.array(planes), name="STAR", ver=version))
+        hdus.append(fits.ImageHDU(star.psf.astype(np.float32), name="PSF", ver=version))
+    write_fits(path, hdus)
+
+
+def read_mosaic(path: Path) -> Mosaic:
+    with open_fits(path) as hdus:
+        require_kind(hdus, "mosaic")
+        described = json.loads(hdus["MOSAIC"].data.tobytes())
+
+        def geometry(chip: dict[str, Any]) -> Geometry:
+            wcs = unpack_wcs(hdus["WCS", chip["wcs"]].data)
+            return Geometry(tuple(chip["shape"]), tuple(chip["origin"]), wcs)
+
+        def layer(stored: dict[str, Any]) -> Layer:
+            *arrays, n_stars = stored.pop("alignment").values()
+            chips = {int(number): geometry(chip) for number, chip in stored.pop("chips").items()}
+            coefficients, covariance, centre = map(np.array, arrays)
+            alignment = Alignment(coefficients, covariance, centre, n_stars)
+            return Layer(**stored, chips=chips, alignment=alignment)
+
+        def star(version: int, stored: dict[str, Any]) -> StarCheck:
+            data, variance, mask, model = hdus["STAR", version].data.astype(float)
+            corner = tuple(stored.pop("corner"))
+            cutout = Cutout(data, variance, mask.astype(np.uint8), corner=corner)
+            return StarCheck(cutout, model, hdus["PSF", version].data.astype(float), **stored)
+
+        return Mosaic(
+            **{name: described[name] for name in _PLAIN},
+            registration=Registration[described["registration"]],
+            exposure=Exposure(**described["exposure"]),
+            drizzling=Drizzling(**described["drizzling"]),
+            geometry=geometry(described["geometry"]),
+            layers=list(map(layer, described["layers"])),
+            stars=[star(*pair) for pair in enumerate(described["stars"], 1)],
+        )

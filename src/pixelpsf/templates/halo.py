@@ -1,0 +1,97 @@
+"""A telescope's light far from the core: the pupil's diffraction, and the mirrors' scatter."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from pixelpsf.conventions import Array
+from pixelpsf.templates.telescope import Telescope
+
+# The pattern has this many samples a lambda / D, and reaches this many lambda / D.
+_SAMPLING, _REACH = 2, 200
+# Sharp edges diffract light that falls as this power of the angle.
+_POWER = 3.0
+# A blur of this sigma, in lambda / D, takes out rings that a few wavelengths could not average.
+_LEAST_BLUR = 0.4
+_PIXEL_BLUR = 0.45
+_N_WAVELENGTHS = 8
+# Wavefront errors of this RMS in nm scatter light beyond this many lambda / D, where it falls as
+# this power. With them HST's far wings have about their published share of the flux.
+_ROUGHNESS_NM, _ROUGH_ANGLE, _ROUGH_POWER = 18.0, 8.0, 2.7
+
+
+def diffraction_pattern(telescope: Telescope) -> Array:
+    """The share of the light in a square lambda / D, on an odd square around the axis."""
+    pupil = telescope.drawn_pupil().astype(np.float32)
+    side = _SAMPLING * len(pupil)
+    light = np.abs(fft.fftshift(fft.fft2(pupil, (side, side)))) ** 2
+    middle = slice(side // 2 - _SAMPLING * _REACH, side // 2 + _SAMPLING * _REACH + 1)
+    return light[middle, middle] / light.sum(dtype=float).item() * _SAMPLING**2
+
+
+@dataclass(frozen=True, eq=False)
+class Halo:
+    """The share of a star's light in a pixel. It holds from a few lambda / D outwards.
+
+    Attributes:
+        pattern: the telescope's `diffraction_pattern`.
+        to_pupil: (2, 2), lambda / D along the pupil's axes for a step along (x, y).
+        turned_any_way: whether the spikes' direction is unknown, so that the halo is round.
+    """
+
+    pattern: Array
+    to_pupil: Array
+    wavelength_nm: float
+    bandwidth: float
+    turned_any_way: bool = False
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        """At offsets in pixels."""
+        if self.turned_any_way:
+            return self.profile(np.hypot(x, y))
+        angles, light = np.tensordot(self.to_pupil, [x, y], 1), np.zeros(x.shape)
+        radii = np.hypot(*angles)
+        for factor in self._factors:
+            overshoot = np.maximum(factor * radii / (_REACH - 1), 1)
+            samples = _SAMPLING * (angles[::-1] * factor / overshoot + _REACH)
+            values = ndimage.map_coordinates(self._blurred, samples, order=1)
+            light += factor**2 * values * overshoot**-_POWER
+        return self._area * (light / _N_WAVELENGTHS + self._scattered(radii))
+
+    def profile(self, radii: Array) -> Array:
+        """The same, averaged around circles."""
+        angles, steps = radii * np.sqrt(self._area), np.arange(_REACH)
+        light = sum(
+            factor**2
+            * np.interp(factor * angles, steps, self._rings)
+            * np.maximum(factor * angles / steps[-1], 1) ** -_POWER
+            for factor in self._factors
+        )
+        return self._area * (light / _N_WAVELENGTHS + self._scattered(angles))
+
+    @cached_property
+    def _area(self) -> float:
+        return float(abs(np.linalg.det(self.to_pupil)))
+
+    @cached_property
+    def _factors(self) -> Array:
+        """The passband's middle wavelength over each of its others."""
+        return 1 / (1 + self.bandwidth * ((np.arange(_N_WAVELENGTHS) + 0.5) / _N_WAVELENGTHS - 0.5))
+
+    @cached_property
+    def _blurred(self) -> Array:
+        sigma = max(_LEAST_BLUR, _PIXEL_BLUR * np.sqrt(self._area))
+        return ndimage.gaussian_filter(self.pattern, _SAMPLING * sigma)
+
+    @cached_property
+    def _rings(self) -> Array:
+        axis = np.arange(len(self.pattern), dtype=np.float32) / _SAMPLING - _REACH
+        ring = np.hypot(axis, axis[:, None]).round().astype(int).ravel()
+        return (np.bincount(ring, self._blurred.ravel()) / np.bincount(ring))[:_REACH]
+
+    def _scattered(self, angles: Array) -> Array:
+        share = (2 * np.pi * _ROUGHNESS_NM / self.wavelength_nm) ** 2
+        height = share * (_ROUGH_POWER - 2) / (2 * np.pi * _ROUGH_ANGLE**2)
+        return height * np.maximum(angles / _ROUGH_ANGLE, 0.5) ** -_ROUGH_POWER

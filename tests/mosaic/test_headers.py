@@ -1,0 +1,115 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+from pixelpsf import InputError
+from pixelpsf.frames.cards import Cards
+from pixelpsf.frames.reading import describe_image
+from pixelpsf.mosaic.drops import Drizzling
+from pixelpsf.mosaic.header import drizzling_of, exposure_root, listed_exposures
+from pixelpsf.mosaic.image import open_mosaic
+from pixelpsf.mosaic.layers import Described, choose_layers
+from pixelpsf.simulation.mosaics import grid_around
+from tests.mosaic.dithers import distorted, dithered
+
+JWST = "jw01837001001_08201_00001_nrcalong"
+
+
+@pytest.mark.parametrize(
+    ("names", "root"),
+    [
+        (["IEBC17ENQ_flt.fits[sci,1]", "a/iebc17ens_flc.fits.gz", "iebc17enq"], "iebc17en"),
+        (["hst_17474_17_wfc3_uvis_f814w_iebc17en_flc.fits"], "iebc17en"),
+        ([f"{JWST}_rate.fits", f"{JWST}_o001_crf.fits", f"{JWST}_cal"], JWST),
+        (["observed_flt.fits", "observed_flc"], "observed"),
+    ],
+)
+def test_an_exposure_is_known_under_any_of_its_names(names, root):
+    assert {exposure_root(name) for name in names} == {root}
+
+
+@pytest.mark.parametrize(
+    ("cards", "expected"),
+    [
+        ({"D001KERN": "gaussian", "D001PIXF": 0.6, "D001WTSC": 1}, ("gaussian", 0.6, "exptime")),
+        ({"D001PIXF": 0.8, "D001WTSC": 92070.1, "D001DEXP": 66.4}, ("square", 0.8, "ivm")),
+        ({"PIXFRAC": 1.0, "RESWHT": "ivm"}, ("square", 1.0, "ivm")),
+        ({"PIXFRAC": 0.0, "RESWHT": "exptime"}, ("point", 0.0, "exptime")),
+        ({"DRIZKERN": "point", "DRIZPIXF": 0.2, "WHTTYPE": "jwst_var"}, ("point", 0.2, "ivm")),
+    ],
+)
+def test_each_pipeline_tells_how_it_drizzled(cards, expected):
+    assert drizzling_of(Cards(cards), Drizzling()) == (Drizzling(*expected), [])
+
+
+def test_options_give_what_a_header_lacks():
+    assert "drizzle.pixfrac=" in drizzling_of(Cards(), Drizzling())[1][0]
+    given = Drizzling("turbo", 0.5, "ivm")
+    assert drizzling_of(Cards(D001KERN="tophat"), given) == (given, [])
+    with pytest.raises(InputError, match="'tophat', is not one of"):
+        drizzling_of(Cards(D001KERN="tophat"), Drizzling())
+
+
+def test_layers_follow_the_list_in_the_header(prior):
+    exposures = dithered(distorted(prior))
+    frames = {
+        f"jsim01a{n}q_flc": Described(*describe_image(h), 1 + n) for n, h in enumerate(exposures)
+    }
+    grid = grid_around(exposures[0], 0.05)
+    grizli = Cards(FLT00001="jsim01a0q_flc.fits", WHT00001=30.0, FLT00002="jsim01a2q_flc.fits")
+    grizli |= {"WHT00002": 60.0, "FLT00003": "jsim01a7q_flc.fits", "WHT00003": 1.0}
+    layers, (stranger, lacking) = choose_layers(grid, listed_exposures(grizli, None), frames, "ivm")
+    assert [(layer.name[:9], layer.weight) for layer in layers] == [
+        ("jsim01a0q", 0.5),
+        ("jsim01a2q", 1),
+    ]
+    assert stranger.endswith("does not list them: jsim01a1q_flc")
+    assert lacking.endswith("leave them out: jsim01a7q_flc.fits")
+
+    table = fits.BinTableHDU(Table({"FILENAME": [f"{name}.fits" for name in frames]})).data
+    layers, notes = choose_layers(grid, listed_exposures(Cards(), table), frames, "ivm")
+    assert ([layer.weight for layer in layers], notes) == (pytest.approx([1, 1 / 4, 1 / 9]), [])
+
+
+def test_a_real_header_places_the_exposures_that_it_lists(reference):
+    with open_mosaic(reference("iebc17030_drz.fits")) as image:
+        listed, (_, grid) = listed_exposures(image.cards, image.image.inputs()), image.description
+    frame = Described(*describe_image(reference("iebc17enq_flc.fits")))
+    layers, notes = choose_layers(grid, listed, {"iebc17enq_flc": frame}, "exptime")
+    assert [(layer.missing, layer.weight) for layer in layers] == [(False, 1), (True, 1), (True, 1)]
+    assert "charge trails" in notes[0]
+    assert notes[1].endswith("iebc17ehq_flt.fits, iebc17ekq_flt.fits")
+    star = np.array([[386.0], [197.0]])
+    sky = layers[0].chips[2].to_sky(*star)
+    assert np.ravel(grid.project(*sky)) == pytest.approx([386, 220], abs=1)
+    # CRVAL moves by 0.135 arcsec a step, and the skewed pixels are 0.041 along that line.
+    steps = [np.hypot(*np.ravel(layer.chips[2].to_pixels(*sky) - star)) for layer in layers]
+    assert steps == pytest.approx([0, 6.6, 3.3], abs=0.1)
+
+
+def test_only_windows_of_a_huge_mosaic_and_its_weight_file_are_read(tmp_path, rng):
+    side, star = 30_000, rng.normal(5, 1, (120, 120)).astype(">f4")
+    cards = {"SIMPLE": True, "BITPIX": -32, "NAXIS": 2, "NAXIS1": side, "NAXIS2": side}
+    for name, patch in (("a_drc_sci.fits", star), ("a_drc_wht.fits", np.full_like(star, 7))):
+        fits.Header(cards).tofile(tmp_path / name)
+        with (tmp_path / name).open("r+b") as stream:
+            stream.truncate(2880 * (1 + -(-4 * side**2 // 2880)))
+            for row, values in enumerate(patch, 20_000):
+                stream.seek(2880 + 4 * (row * side + 25_000))
+                stream.write(values.tobytes())
+    tracemalloc.start()
+    with open_mosaic(tmp_path / "a_drc_sci.fits") as image:
+        assert image.description[1].shape == (side, side)
+        assert np.array_equal(image.pixels(25_010, 20_020, 5), star[15:26, 5:16])
+        assert (image.weights(25_010, 20_020, 5) == 7).all()
+        frame, first = image.around(25_060, 20_060, 48, None)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (first.tolist(), frame.noise_summary().sky_rms) == (
+        [25_012, 20_012],
+        pytest.approx(1, 0.1),
+    )
+    assert peak < 50e6
