@@ -45,7 +45,7 @@ REAL_STARS = {
 
 
 def acs_template(side=None):
-    """A real ACS/WFC header with its distortion: both chips, or the first rows and columns of one."""
+    """A real ACS/WFC header with its distortion: both chips, or a corner of one."""
     hdus = fits.open(reference("j94f05bgq_fullsize_zeroed_flt.fits.gz"))
     hdus[0].header.update(FILTER1="CLEAR1L", FILTER2="F814W", EXPTIME=500.0)
     for hdu in list(hdus):

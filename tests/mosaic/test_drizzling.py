@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Kernel", "ignore:no stars")
 
 @pytest.fixture(scope="module")
 def scene(prior, gaussian_prior):
-    """A source that falls on another chip in the last exposure, and on flagged pixels in the first."""
+    """A source on flagged pixels in the first exposure, and on the other chip in the last."""
     template = distorted(prior, (70, 110), (2, 1))
     target = sources(template, [50.3], [40.6], 1.0, chip=2)
     exposures = dithered(template, ((0, 0, 0), (0.17, 0.06, 30), (0.05, -6.1, 0)))
@@ -101,7 +101,7 @@ def test_flags_matter_and_the_whole_flux_is_kept(scene):
     grid = grid_around(exposures[0], 0.03)
     field, place = field_on(grid, SQUARE, scene), place_on(grid, target)
     image = drizzled(exposures, grid, SQUARE)["SCI"].data
-    assert misfit(replace(field, flags=dict.fromkeys("012", {})).at(*place), image)[0] > 0.015
+    assert misfit(replace(field, flags={name: {} for name in "012"}).at(*place), image)[0] > 0.015
     draws, whole = field.at(*place), scene[2][0].at(50, 40, 2).enclosed
     assert misfit(draws, image)[1] / draws.enclosed == pytest.approx(1 / whole, rel=0.03)
 

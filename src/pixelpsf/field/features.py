@@ -81,7 +81,7 @@ def _seen(images: Tensor, noise: Tensor) -> Tensor:
 def features_of(prior: Prior) -> Features:
     """The last two are kept. Copies of a stored prior share theirs."""
     key = prior.sha256 or prior, prior.device
-    _kept[key] = _kept.pop(key, None) or _build(prior)
+    _kept[key] = _kept.pop(key) if key in _kept else _build(prior)
     for older in list(_kept)[:-2]:
         del _kept[older]
     return _kept[key]

@@ -104,7 +104,7 @@ class MosaicField(Field):
     def _drizzler(
         self, x: float, y: float, reach: int
     ) -> tuple[dict[FieldPosterior, list[Landing]], Drizzler]:
-        """The exposures around a place by their posteriors, and what drizzles them in that order."""
+        """The exposures around a place by their posteriors, and a drizzler in that order."""
         found, groups = landings(self.mosaic, x, y, reach / self.oversampling), defaultdict(list)
         if not any(landing.on_chip for landing in found):
             raise InputError(f"no exposure covers ({x:g}, {y:g}) of {self.mosaic.name}")

@@ -11,7 +11,7 @@ from pixelpsf.files import sha256
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.subjects import Subject
-from pixelpsf.results.exports import write_psfex, write_psfex_at, write_stdpsf
+from pixelpsf.results.exports import BESIDE_PSFS, write_psfex, write_stdpsf
 from pixelpsf.results.fits_files import write_psf
 from pixelpsf.results.folder import Folder
 from pixelpsf.tables.positions import Positions, read_positions
@@ -71,8 +71,8 @@ class Requests:
         (psf_field, cards), origin = subject.fitted(), subject.origin
         path = self.job.output / "psfs" / f"{origin.frame}_{row}.fits"
         write_psf(draws, origin, cards, path)
-        if "psfex" in self.job.exports:
-            write_psfex_at(draws, psf_field.n_stars, origin, cards, path.with_suffix(".psf"))
+        for ending, write in (BESIDE_PSFS[e] for e in self.job.exports if e in BESIDE_PSFS):
+            write(draws, psf_field.n_stars, origin, cards, path.with_name(path.stem + ending))
         self.files += 1
 
     def _export(self, subject: Subject) -> None:

@@ -148,7 +148,9 @@ class _Stages:
     def publish(self) -> None:
         """Whichever shard ends last writes the tables and the report."""
         job, results, names = self.plan.job, self.plan.results, list(self.plan.sources)
-        if self.plan.only_requests or not job.diagnostics:
+        asked_again = self.plan.only_requests
+        elsewhere = results.folder.resolve() != job.output.resolve()
+        if not job.diagnostics or (asked_again and (elsewhere or not self.outcome.psf_files)):
             return
         with lock(results.folder):
             paths = list(map(results.paths, names))
@@ -158,11 +160,12 @@ class _Stages:
                 return
             for scratch in results.folder.glob("stars/.*.part"):  # Left by a killed job.
                 scratch.unlink(missing_ok=True)
-            self.outcome.overview = merge_tables(results, names)
-            if job.report:
+            overview = merge_tables(results, names)
+            self.outcome.overview = None if asked_again else overview
+            if job.report and (not asked_again or (results.folder / "report.html").exists()):
                 from pixelpsf.report.page import write_report  # Matplotlib is slow to import.
 
-                self.outcome.figures = write_report(results, self.outcome.overview)
+                self.outcome.figures = write_report(results, overview, redraw=not asked_again)
 
     def _fail(self, message: str) -> None:
         self.outcome.failures.append(message)

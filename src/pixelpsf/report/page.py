@@ -87,7 +87,7 @@ def _cells(catalog: Table) -> list[list[str]]:
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def write_report(results: Folder, overview: Overview) -> dict[str, Path]:
+def write_report(results: Folder, overview: Overview, redraw: bool = True) -> dict[str, Path]:
     """Write report.html and the figures folder, and return the figures by name."""
     frame = max(overview.stars_in, key=overview.stars_in.__getitem__)
     shown: list[dict[str, Any]] = []

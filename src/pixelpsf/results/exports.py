@@ -18,7 +18,6 @@ from pixelpsf.results.fits_files import Origin
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TEMPLATE_SIZE, write_grid
 
-EXPORTS = ("stdpsf", "psfex")
 # photutils splits a grid into two chips only if it has the nodes of ACS/WFC's or WFC3/UVIS's.
 _TWO_CHIP_SHAPES = ((9, 10), (7, 8))
 # As many cards as such a grid's primary header is sure to have room for.
@@ -152,3 +151,8 @@ def _write_psfex(
     primary = origin.primary("psfex", shape[0] // 2)
     primary.header.update(cards)
     write_fits(path, [primary, table])
+
+
+# What each export adds beside a requested PSF: the ending of its name, and what writes it.
+BESIDE_PSFS = {"psfex": (".psf", write_psfex_at)}
+EXPORTS = ("stdpsf", *BESIDE_PSFS)
