@@ -32,3 +32,11 @@ def coordinate(name: str, value: Any, unit: units.UnitBase = units.pix) -> float
     if isinstance(number, bool) or not isinstance(number, int | float) or not np.isfinite(number):
         raise InputError(f"{name} must be one finite number, not {' '.join(repr(value).split())}")
     return float(number)
+
+
+def known(colour: Any) -> float | None:
+    """A colour as a plain number; None if it is None, masked or NaN."""
+    number = plain_number("colour", colour, units.mag)
+    if number is not None and not isinstance(number, int | float):
+        raise InputError(f"colour must be a number, not {colour!r}")
+    return None if number is None or not np.isfinite(number) else float(number)

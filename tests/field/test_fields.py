@@ -16,6 +16,7 @@ from pixelpsf.inference.forward import render
 from pixelpsf.prior.unet import Architecture
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import simulate_star
+from tests.helpers import analytic_psf
 
 PLACES = [
     (1, 300, 400),
@@ -72,6 +73,25 @@ def test_exposures_share_their_detail_and_keep_their_focus(prior, rng):
     alone = joint_fields(members[1:2], prior, **options)[0].means([place])[0]
     assert error(together[1], truths[1](*place)) < 0.85 * error(alone, truths[1](*place))
     assert error(together[2], truths[2](*place)) < 0.4 * error(together[0], truths[2](*place))
+
+
+def test_a_trend_with_colour_carries_on_to_a_bluer_target(gaussian_prior, rng):
+    def truth(colour):
+        return analytic_psf(0.78 + 0.015 * colour)
+
+    colours = np.linspace(0.5, 2.5, 6)
+    cutouts = [stars(lambda *_, c=c: truth(c), [(1, 300, 400)], rng)[0] for c in colours]
+    coloured = [replace(c, colour=k) for c, k in zip(cutouts, colours, strict=True)]
+    plain, field = (infer_field(each, gaussian_prior) for each in (cutouts, coloured))
+    blue, unknown = field.at(300, 400, colour=-0.5), field.at(300, 400, colour=np.nan)
+    actual = error(blue.image(), truth(-0.5))
+    assert actual < 0.35 * error(plain.at(300, 400).image(), truth(-0.5))
+    assert actual < 1.6 * np.linalg.norm(blue.modes) / np.linalg.norm(blue.image())
+    assert np.linalg.norm(unknown.modes) > 1.5 * np.linalg.norm(
+        field.at(300, 400, colour=1.5).modes
+    )
+    with pytest.warns(PixelPSFWarning, match="no star has a colour"):
+        plain.at(300, 400, colour=1)
 
 
 def test_modes_are_the_posterior_and_not_its_few_draws(cutouts, gaussian_prior):

@@ -162,3 +162,9 @@ def test_older_datasets_say_that_they_have_no_date(tmp_path, folder):
     dataset = read_dataset(next((Path(__file__).parents[1] / folder).rglob("cutouts/*.fits")))
     with pytest.warns(PixelPSFWarning, match="older cutout datasets"):
         assert_places(read(tmp_path, MOVING["archive"]), [(1, 10, 20)], exposure=dataset.exposure)
+
+
+def test_colours_are_numbers_where_they_can_be(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,Color\n1,2,0.65\n3,4,\n5,6,red\n")
+    placed = read_positions(tmp_path / "a.csv").on_frame({"a"}, {1: chip()}, ACS)
+    assert placed["colour"].tolist() == pytest.approx([0.65, np.nan, np.nan], nan_ok=True)

@@ -9,7 +9,7 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from pixelpsf.arguments import coordinate, plain_number
+from pixelpsf.arguments import coordinate, known, plain_number
 from pixelpsf.conventions import PSF_CENTRE, Array, Raster
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.field.draws import PSFDraws
@@ -65,24 +65,32 @@ class Field(ABC):
         return Raster(self.oversampling)
 
     @abstractmethod
-    def sampled(self, place: Place, reach: int) -> Sampled:
+    def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
         """The PSF out to `reach` samples from its centre."""
 
     @abstractmethod
     def means(self, places: Sequence[Place]) -> Array:
         """Mean PSFs (places, 128, 128), with unit flux within `norm_radius`."""
 
-    def at(self, x: float, y: float, chip: int | None = None, size: int | None = None) -> PSFDraws:
+    def at(
+        self,
+        x: float,
+        y: float,
+        chip: int | None = None,
+        size: int | None = None,
+        colour: float | None = None,
+    ) -> PSFDraws:
         """Draws at a 0-based position in a chip's array. They are centred whatever its fraction.
 
-        `size` is their side in pixels, up to 256; by default that of a star's cutout.
+        `size` is their side in pixels, up to 256; by default that of a star's cutout. `colour`
+        is the source's, in the system of the stars' colours.
         """
         x, y, reach = coordinate("x", x), coordinate("y", y), _USUAL_REACH
         place = self.place(x, y, chip)
         if (size := plain_number("size", size, units.pix)) is not None:
             require_range("size", size, *PSF_SIZES, whole=True)
             reach = (size * self.oversampling - 1) // 2
-        draws, modes, total = self.sampled(place, max(reach, _USUAL_REACH))
+        draws, modes, total = self.sampled(place, max(reach, _USUAL_REACH), known(colour))
         fluxes, changes = (self._enclosed(images) for images in (draws, modes))
         draws /= fluxes
         modes -= changes * draws.mean(0)
@@ -97,13 +105,15 @@ class Field(ABC):
             enclosed=float(fluxes.mean() / total),
         )
 
-    def at_sky(self, ra: float, dec: float, size: int | None = None) -> PSFDraws:
+    def at_sky(
+        self, ra: float, dec: float, size: int | None = None, colour: float | None = None
+    ) -> PSFDraws:
         """Draws at an RA and Dec in degrees."""
         ra, dec = coordinate("ra", ra, units.deg), coordinate("dec", dec, units.deg)
         for chip, geometry in self.chips.items():
             x, y = geometry.to_pixels(np.array([ra], float), np.array([dec], float))
             if geometry.contains(x, y)[0]:
-                return self.at(float(x[0]), float(y[0]), chip, size)
+                return self.at(float(x[0]), float(y[0]), chip, size, colour)
         raise InputError(f"RA {ra}, Dec {dec} is not on this frame, or the frame has no WCS")
 
     def to_photutils(self, chip: int | None = None, draw: int | None = None) -> Any:
@@ -175,17 +185,17 @@ class DetectorField(Field):
     def without(self, star: int) -> Array:
         """The mean PSF (128, 128) that the other stars predict at one of them."""
 
-    def with_modes(self, chip: int, x: float, y: float) -> tuple[Array, Array]:
+    def with_modes(self, place: Place, colour: float | None) -> tuple[Array, Array]:
         """Those draws, and the modes of what they were drawn from."""
-        draws = self.on_detector(chip, x, y)
+        draws = self.on_detector(*place)
         return draws, modes_of_draws(draws)
 
     def means(self, places: Sequence[Place]) -> Array:
         psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
         return self.raster.normalise(psfs, self.norm_radius)
 
-    def sampled(self, place: Place, reach: int) -> Sampled:
-        draws, modes = self.with_modes(*place)
+    def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
+        draws, modes = self.with_modes(place, colour)
         wings = Wings(draws.mean(0, dtype=float), self.raster, self.halos.get(place[0]))
         if reach == _USUAL_REACH:
             return Sampled(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total)

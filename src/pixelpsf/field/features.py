@@ -1,6 +1,6 @@
 """The shapes in which a frame's PSF may depart from the prior's mean field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -15,13 +15,15 @@ from pixelpsf.prior.prior import Prior
 
 
 class Family(IntEnum):
-    """The base's modes, the templates' changes over the detector, and detail of three sizes."""
+    """The base's modes, the templates' changes over the detector, detail of three sizes, and
+    what a change of wavelength does."""
 
     BASE = 0
     GRID = 1
     FINE = 2
     MEDIUM = 3
     COARSE = 4
+    OPTICS = 5
 
 
 # The sky's variance in a pixel over a bright star's flux, for a PSF at 4x.
@@ -34,8 +36,14 @@ _REACH = 9
 _N_DETAILS = 150
 # Detail follows the PSF's height once that is blurred by this share of its FWHM.
 _BLUR = 0.3
+# Stars' spectra differ by about this power of the wavelength. A passband's effective wavelength
+# moves by that times its variance, but filters' leaks and detectors add at least this share.
+_SPECTRAL_SPREAD, _LEAST_SHIFT = 1.3, 0.003
+_USUAL_BANDWIDTH = 0.3
+# In square pixels: the blur of a pixel and of charge diffusion, which diffraction does not scale.
+_DETECTOR_BLUR = 0.2
 # How much each family's weights typically change over a frame.
-CHANGES = (0.15, 0.15, 0.005, 0.007, 0.01)
+CHANGES = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +95,27 @@ def features_of(prior: Prior) -> Features:
     return _kept[key]
 
 
+def with_optics(features: Features, prior: Prior, bandwidth: float | None) -> Features:
+    """Led by what a typical difference of colour does in a passband of this fractional width: it
+    scales the diffraction pattern, and changes the detector's blur."""
+    raster, mean = prior.raster, prior.mean_psf
+
+    def slope(along_x: int, along_y: int) -> Array:
+        rows, columns = (raster.cubic_weights(raster.offsets, n) for n in (along_y, along_x))
+        return rows @ mean @ columns.T
+
+    blur = _DETECTOR_BLUR * (slope(2, 0) + slope(0, 2))
+    scaling = -2 * mean - raster.offsets * slope(1, 0) - raster.offsets[:, None] * slope(0, 1)
+    shift = max(_SPECTRAL_SPREAD * (bandwidth or _USUAL_BANDWIDTH) ** 2 / 12, _LEAST_SHIFT)
+    images = shift * _as_changes_of_shape(np.array([scaling - blur, blur]), prior)
+    return replace(
+        features,
+        images=torch.cat([torch.from_numpy(images).to(features.images), features.images]),
+        family=torch.cat([torch.full((2,), Family.OPTICS), features.family]),
+        rank=torch.cat([torch.arange(2), features.rank]),
+    )
+
+
 def _build(prior: Prior) -> Features:
     root = prior.base.variances.sqrt()
     modes = prior.mode_images * root[:, None, None]
@@ -120,10 +149,7 @@ def _build(prior: Prior) -> Features:
 
 
 def _details(prior: Prior, size: float) -> Array:
-    """The PSF times bumps `size` pixels apart, whose random sum is a field of unit variance.
-
-    None moves the PSF's centre or changes its flux, which belong to the star.
-    """
+    """The PSF times bumps `size` pixels apart, whose random sum is a field of unit variance."""
     raster, mean = prior.raster, prior.mean_psf
     steps = np.arange(-_REACH, _REACH + 1) * size
     steps = steps[np.abs(steps) < raster.offsets[-1] + size]
@@ -131,11 +157,15 @@ def _details(prior: Prior, size: float) -> Array:
     y, x = np.nonzero(np.hypot(steps[:, None], steps) <= (_REACH + 0.5) * size)
     # Smoothed, since a real ring may lie where the prior has a gap.
     height = ndimage.gaussian_filter(mean.clip(0), _BLUR * raster.fwhm(mean) * raster.oversampling)
-    bumps = (along[y, :, None] * along[x, None] * height).reshape(len(x), -1)
+    return _as_changes_of_shape(along[y, :, None] * along[x, None] * height, prior)
 
+
+def _as_changes_of_shape(images: Array, prior: Prior) -> Array:
+    """Made to leave the PSF's centre and flux alone, which belong to the star."""
+    raster, mean, flat = prior.raster, prior.mean_psf, images.reshape(len(images), -1)
     window = np.exp(-0.5 * (raster.radii / prior.centring_window) ** 2)
     centroids = window * raster.offsets[:, None], window * raster.offsets
     measures = np.reshape([*centroids, raster.radii <= prior.norm_radius], (3, -1))
     remedies = np.reshape([*np.gradient(mean), mean], (3, -1))
-    bumps -= np.linalg.solve(measures @ remedies.T, measures @ bumps.T).T @ remedies
-    return bumps.reshape(-1, *mean.shape)
+    flat = flat - np.linalg.solve(measures @ remedies.T, measures @ flat.T).T @ remedies
+    return flat.reshape(images.shape)

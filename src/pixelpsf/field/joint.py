@@ -33,10 +33,10 @@ class JointField(DetectorField):
         return [index for index, star in enumerate(self.stars) if star.data is None]
 
     def on_detector(self, chip: int, x: float, y: float) -> Array:
-        return self._sample(chip, x, y, None)[0]
+        return self._sample(Site(chip, x, y, self.exposure), None)[0]
 
-    def with_modes(self, chip: int, x: float, y: float) -> tuple[Array, Array]:
-        return self._sample(chip, x, y, np.ones(1))
+    def with_modes(self, place: Place, colour: float | None) -> tuple[Array, Array]:
+        return self._sample(Site(*place, self.exposure, colour), np.ones(1))
 
     def means(self, places: Sequence[Place]) -> Array:
         psfs = self.posterior.expected([Site(*place, self.exposure) for place in places])
@@ -47,8 +47,8 @@ class JointField(DetectorField):
         (psf,) = self.posterior.expected([left_out.site], left_out.source)
         return self.raster.normalise(psf, self.norm_radius)
 
-    def _sample(self, chip: int, x: float, y: float, shares: Array | None) -> tuple[Array, Array]:
-        site, anchor = Site(chip, x, y, self.exposure), (self.posterior.key, chip, x, y)
+    def _sample(self, site: Site, shares: Array | None) -> tuple[Array, Array]:
+        anchor = self.posterior.key, site.chip, site.x, site.y
         return next(self.posterior.sample([site], anchor, shares))
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.arguments import known
 from pixelpsf.conventions import Array
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.confusion import with_confusion
 from pixelpsf.field.diffusion import through_network
-from pixelpsf.field.features import Family, Features, features_of
+from pixelpsf.field.features import Family, Features, features_of, with_optics
 from pixelpsf.field.hierarchy import Solution, StarData
 from pixelpsf.field.modes import leading_combinations
 from pixelpsf.field.scales import Cells, Scales, choose_layout
@@ -34,12 +35,14 @@ class Member:
     Attributes:
         mean: a library, in place of the prior's mean field.
         sources: for each cutout, a name that it has in every exposure that shows it.
+        bandwidth: the passband's full width over its wavelength.
     """
 
     cutouts: Sequence[Cutout]
     chips: dict[int, Geometry]
     mean: MeanField | None = None
     sources: Sequence[Hashable] | None = None
+    bandwidth: float | None = None
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,9 @@ class FieldPosterior:
         `anchor`, a key and a place, fixes the draws of what the source has of its own. The modes
         suit the sum of the PSFs in these `shares`; without them there are none.
         """
-        n, sizes = len(self.draws), (self.factors[:, None] * self.scales.own).sqrt()
+        if sites[0].colour is not None and self.functions.colours is None:
+            warn("no star has a colour, so the targets' colours were not used; list some in stars=")
+        n, sizes = len(self.draws), self._own(sites[0]).sqrt()
         own = balanced(sizes * rough_noise(*anchor, (n, sizes.shape[1])))
         weights = [self._at(self.draws, site) + own + self._unseen_draws(site) for site in sites]
         if shares is not None:
@@ -122,6 +127,15 @@ class FieldPosterior:
             )
         return self._left_out[source]
 
+    def _own(self, site: Site) -> Tensor:
+        """In each draw, the variances (n, features) that a source has of its own. One of unknown
+        colour may have any of the stars'."""
+        variances = self.factors[:, None] * self.scales.own
+        if site.colour is None and self.functions.colours is not None:
+            trend = self.draws[:, self.solution.layout.parts[-1]]
+            variances[:, : trend.shape[1]] += trend.square().mean(0)
+        return variances
+
     def _unseen(self, site: Site) -> Tensor:
         """The variances by which an exposure whose stars were not seen departs from the others."""
         return self.scales.between * isinstance(site.exposure, str) * (1 + 1 / len(self.means))
@@ -139,7 +153,7 @@ class FieldPosterior:
         each = [[*self.functions(site).values()] for site in sites]
         summed = [torch.tensor(shares) @ torch.stack(level) for level in zip(*each, strict=True)]
         with_sum = self.solution.with_weights(summed)
-        own = self.factors.mean() * self.scales.own * sum(shares)
+        own = self._own(sites[0]).mean(0) * sum(shares)
         alone = [
             own
             + self._unseen(site) * sum(s for other, s in pairs if other.exposure == site.exposure)
@@ -166,7 +180,11 @@ def fit_posterior(
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler, features = sampler or Sampler(), features_of(prior)
     chips = covering([member.chips for member in members])
-    functions, cells = Functions(prior, chips, len(members)), Cells.of(features)
+    colours = [known(cutout.colour) for member in members for cutout in member.cutouts]
+    functions = Functions(prior, chips, len(members), [c for c in colours if c is not None])
+    if functions.colours is not None:
+        features = with_optics(features, prior, members[0].bandwidth)
+    cells = Cells.of(features)
     sizes, means = cells.typical(Level.SHARED).sqrt(), [m.mean or prior.mean_at for m in members]
 
     def reduce(cutout: Cutout, site: Site, mean: MeanField) -> StarData:
@@ -177,7 +195,7 @@ def fit_posterior(
     sites, sources, reduced = [], [], []
     for index, (member, mean) in enumerate(zip(members, means, strict=True)):
         for number, cutout in enumerate(member.cutouts):
-            sites.append(Site(*cutout.detector_position, index))
+            sites.append(Site(*cutout.detector_position, index, colours[len(sites)]))
             sources.append((index, number) if member.sources is None else member.sources[number])
             reduced.append(reduce(cutout, sites[-1], mean))
     if not reduced:

@@ -1,5 +1,6 @@
 """Functions of the place and the exposure, in levels from the constant to the finest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from pixelpsf.prior.prior import Prior
 
 class Level(IntEnum):
     """How a departure varies: not at all, as the templates do, smoothly, or from star to star; and
-    from one exposure to the next, as a whole or broadly over it."""
+    from one exposure to the next, as a whole or broadly over it; and with colour."""
 
     SHARED = 0
     PATTERN = 1
@@ -27,18 +28,21 @@ class Level(IntEnum):
     OWN = 5
     EXPOSURE = 6
     DRIFT = 7
+    COLOUR = 8
 
 
 class Site(NamedTuple):
     """A position on the full detector, in one of the exposures that are fitted together.
 
     `exposure` is its index among them, or the name of one whose stars were not seen.
+    `colour` is the source's.
     """
 
     chip: int
     x: float
     y: float
     exposure: int | str = 0
+    colour: float | None = None
 
 
 # The broad level is a polynomial, as the aberrations of optics are, and so carries on into corners
@@ -52,6 +56,8 @@ _WIDENING = 1.24
 _LEAST_SIDE = 1000
 _N_PATTERNS = 10
 _ROUGH_CELL = 128.0
+# Stars whose colours spread by less than this, if they are magnitudes, are taken to be alike.
+_LEAST_COLOUR_SPREAD = 0.3
 
 
 def _patterns(prior: Prior) -> Array | None:
@@ -111,12 +117,18 @@ class Functions:
     patterns follow the chips' thickness and the optics, which are the same at every focus.
     """
 
-    def __init__(self, prior: Prior, chips: dict[int, Geometry], n_exposures: int = 1) -> None:
+    def __init__(
+        self, prior: Prior, chips: dict[int, Geometry], n_exposures: int, colours: Sequence[float]
+    ) -> None:
+        """`colours` are those of the stars that have one."""
+        self.colours = (
+            (np.mean(colours), max(np.std(colours), _LEAST_COLOUR_SPREAD)) if colours else None
+        )
         self.layout, self.patterns, self.n_exposures = prior.layout, _patterns(prior), n_exposures
         self.boxes = {n: _Box.around(prior, chip, len(chips) == 1) for n, chip in chips.items()}
 
     def __call__(self, site: Site) -> dict[Level, Tensor]:
-        chip, x, y, exposure = site
+        chip, x, y, exposure, colour = site
         values: dict[Level, Array] = {Level.SHARED: np.ones(1)}
         if self.layout is not None and self.patterns is not None:
             values[Level.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
@@ -127,6 +139,9 @@ class Functions:
             which = np.eye(self.n_exposures)
             values[Level.EXPOSURE] = which.mean(0) if isinstance(exposure, str) else which[exposure]
             values[Level.DRIFT] = np.kron(values[Level.EXPOSURE], values[Level.BROAD])
+        if self.colours is not None:
+            usual, spread = self.colours
+            values[Level.COLOUR] = np.array([0 if colour is None else (colour - usual) / spread])
         return {level: torch.from_numpy(row).float() for level, row in values.items()}
 
 

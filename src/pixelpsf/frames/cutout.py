@@ -90,6 +90,7 @@ class Cutout:
         exposure: identifies the exposure, so that stars at one position get different draws.
         correlation: of the noise, at each lag [dy, dx] around the middle of an odd square.
         floor_variance: the part of `variance` that is independent all the same.
+        colour: the star's, in any one system for all stars and targets; None if unknown.
     """
 
     data: Array
@@ -102,6 +103,7 @@ class Cutout:
     exposure: str = ""
     correlation: Array = field(default_factory=lambda: INDEPENDENT)
     floor_variance: Array = field(default_factory=lambda: np.zeros(()))
+    colour: float | None = None
 
     def __post_init__(self) -> None:
         if (shape := np.shape(self.data)) not in _RASTERS:

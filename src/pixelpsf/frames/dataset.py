@@ -52,7 +52,8 @@ class PriorUsed:
 @dataclass(frozen=True, eq=False)
 class CutoutDataset:
     """Attributes:
-    candidates: one row each, with `chip`, `x`, `y`, `status`, `note`, and a first `flux` and `sky`.
+    candidates: one row each, with `chip`, `x`, `y`, `status`, `note`, and a first `flux` and `sky`;
+        and `colour`, if it was listed.
     cutouts: by row of `candidates`, for those whose status is "ok".
     previews: a small picture of each chip.
     source_sha256: the hash of the file that the run read.
@@ -98,6 +99,12 @@ class CutoutDataset:
         """The brightest stars, without those that vetting doubts if there are others."""
         rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
         return sorted(sorted(rows, key=lambda row: -self.candidates["flux"][row])[:AMPLE_STARS])
+
+    def star(self, row: int) -> Cutout:
+        """A cutout with its colour."""
+        if "colour" not in self.candidates.colnames:
+            return self.cutouts[row]
+        return replace(self.cutouts[row], colour=float(self.candidates["colour"][row]))
 
     def judged(self, verdicts: dict[int, str], column: str) -> "CutoutDataset":
         """With new verdicts on some stars: as their "status", which drops them, or as a "note"."""

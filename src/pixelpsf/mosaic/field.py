@@ -1,7 +1,7 @@
 """A mosaic's PSF: each exposure's, at the source's own phase in it, carried through the drizzle."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -11,7 +11,7 @@ from pixelpsf.conventions import PSF_CENTRE, Array, embed
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field, Place, Sampled
 from pixelpsf.field.joint import JointField
-from pixelpsf.field.posterior import FieldPosterior
+from pixelpsf.field.posterior import FieldPosterior, Star
 from pixelpsf.field.spatial import Site
 from pixelpsf.field.wings import Wings
 from pixelpsf.inference.noise import BalancedNoise
@@ -50,14 +50,15 @@ class MosaicField(Field):
     flags: Flags
     key: str
 
-    def sampled(self, place: Place, reach: int) -> Sampled:
+    def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
         groups, drizzle = self._drizzler(*place[1:], reach)
         stamps, shares = iter(drizzle.stamps), _shares(drizzle.stamps)
         parts: list[_Part] = []
         slips = self._slips(shares, len(next(iter(groups)).draws))
         for posterior, members in groups.items():
             own = np.array([shares[landing] for landing in members])
-            samples = posterior.sample(list(map(self._site, members)), (self.key, *place), own)
+            sites = [self._site(landing)._replace(colour=colour) for landing in members]
+            samples = posterior.sample(sites, (self.key, *place), own)
             parts += [self._in_stamp(posterior, next(stamps), slips, *sample) for sample in samples]
         draws = drizzle([part.draws + part.slips for part in parts])
         # Each posterior's modes move its own exposures alone.
@@ -75,9 +76,10 @@ class MosaicField(Field):
         psfs: list[Array] = []
         for posterior, members in groups.items():
             sites = list(map(self._site, members))
-            psfs += list(
-                posterior.expected(sites, _source_at(posterior, sites) if unseen else None)
-            )
+            star = _star_at(posterior, sites) if unseen else None
+            if star is not None:
+                sites = [site._replace(colour=star.site.colour) for site in sites]
+            psfs += list(posterior.expected(sites, star and star.source))
         images = []
         for stamp, psf in zip(drizzle.stamps, np.array(psfs, np.float32)[:, None], strict=True):
             images.append(self._wings(stamp, psf[0]).extend(psf, psf[:0], stamp.x, stamp.y)[0])
@@ -159,11 +161,11 @@ def _shares(stamps: Sequence[Stamp]) -> dict[Landing, float]:
     return {landing: weight / sum(weights.values()) for landing, weight in weights.items()}
 
 
-def _source_at(posterior: FieldPosterior, sites: list[Site]) -> Hashable:
-    """The name of the star that is at one of these sites, if any is."""
+def _star_at(posterior: FieldPosterior, sites: list[Site]) -> Star | None:
+    """The star that is at one of these sites, if any is."""
     for star in posterior.stars:
         for site in sites:
             same_chip = (star.site.exposure, star.site.chip) == (site.exposure, site.chip)
             if same_chip and np.hypot(star.site.x - site.x, star.site.y - site.y) < _SAME_STAR:
-                return star.source
+                return star
     return None

@@ -9,7 +9,8 @@ from astropy.table import Table
 from pixelpsf.auto.halos import halos_for
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.base import Field
-from pixelpsf.field.joint import joint_field
+from pixelpsf.field.joint import joint_fields
+from pixelpsf.field.posterior import Member
 from pixelpsf.files import PathLike, fits_stem
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.options import Calibration, Map
@@ -98,8 +99,9 @@ def fit_image(
     rows = [row for row in dataset.field_rows if row in summaries]
     for note in frame_notes(dataset, chosen, [summaries[row] for row in rows]):
         warn(note)
-    cutouts = [dataset.cutouts[row] for row in rows]
-    field = joint_field(cutouts, chosen, dataset.geometry, n_samples, seed, sampler)
+    cutouts, bandwidth = list(map(dataset.star, rows)), dataset.exposure.bandwidth
+    member = Member(cutouts, dataset.geometry, bandwidth=bandwidth)
+    (field,) = joint_fields([member], chosen, n_samples, seed, sampler)
     field.catalog = labelled(catalog(dataset, summaries, failures), name, dataset.exposure.unit)
     field.halos = halos_for(dataset.exposure, dataset.geometry)
     field.noise, field.prior_reason = dataset.noise, str(dataset.prior)

@@ -87,7 +87,11 @@ class Group:
         dataset, rows = frame.dataset, frame.dataset.field_rows
         sources = [self.sightings.sources[frame.name, row] for row in rows]
         return Member(
-            [dataset.cutouts[row] for row in rows], dataset.geometry, frame.library, sources
+            list(map(dataset.star, rows)),
+            dataset.geometry,
+            frame.library,
+            sources,
+            dataset.exposure.bandwidth,
         )
 
 

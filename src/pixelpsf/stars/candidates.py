@@ -76,6 +76,8 @@ def from_list(frame: Frame, listed: Table) -> tuple[Table, Array]:
         for chip, x, y in listed.iterrows("chip", "x", "y")
     ]
     candidates = Table(listed["chip", "x", "y"], copy=True)
+    if "colour" in listed.colnames and np.isfinite(listed["colour"]).any():
+        candidates["colour"] = listed["colour"]
     candidates["status"] = np.where(on_frame, "ok", "off_frame").astype(TEXT)
     candidates["flux"] = candidates["sky"] = np.full(len(listed), np.nan)
     return candidates, np.flatnonzero(on_frame)

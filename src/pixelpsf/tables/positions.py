@@ -35,7 +35,7 @@ _Chips = dict[int, Geometry]
 class Positions:
     """Attributes:
     columns: 0-based `x` and `y`, and `chip`; `ra` and `dec` in degrees; `pmra` and `pmdec` in mas
-        a year, from `epoch`; `frame`.
+        a year, from `epoch`; `frame`; `colour`.
     on_sky: whether RA and Dec place the rows. Otherwise they only check the pixels.
     stacked: whether the pixels are hst1pass's, of the whole detector.
     """
@@ -63,8 +63,15 @@ class Positions:
         default_chip: int | None = None,
         only_if_named: bool = False,
     ) -> Table:
-        """The rows that belong to a frame, as `row`, `chip`, `x`, `y`."""
+        """The rows that belong to a frame, as `row`, `chip`, `x`, `y`, and `colour` or NaN."""
         rows = np.flatnonzero(self.rows_for(frame_names, only_if_named))
+        placed = self._placed(rows, chips, exposure, default_chip)
+        placed["colour"] = self.columns.get("colour", np.full(len(self), np.nan))[placed["row"]]
+        return placed
+
+    def _placed(
+        self, rows: Array, chips: _Chips, exposure: Exposure, default_chip: int | None
+    ) -> Table:
         epoch = exposure.epoch or _epoch_of_wcs(chips)
         if not len(rows):
             return Table(names=("row", "chip", "x", "y"), dtype=(int, int, float, float))

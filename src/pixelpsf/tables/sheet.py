@@ -23,6 +23,7 @@ _NAMES = {
     "epoch": "ref_epoch refepoch epoch",
     "chip": "chip ccdchip",
     "frame": "frame",
+    "colour": "colour color",
 } | {part: part for part in _PARTS}
 _UNIT_IN_NAME = re.compile(r"[(\[]((?:pix|px|deg)\w*|[^()\[\]]{0,20}(?:yr|year)[-*^1]*)[)\]]$")
 
@@ -80,6 +81,8 @@ def from_table(table: Table) -> Sheet:
         if isinstance(column, Time):
             column = Table.Column(column.jyear)
         if not isinstance(column, Table.Column) or column.ndim > 1:
+            if role == "colour":  # Such as a plot's.
+                continue
             raise InputError(f"column {name} must have one value a row")
         unit = "" if column.unit is None else str(column.unit)
         columns[role] = Column(name, [*map(_text, column.tolist())], unit, column.description or "")

@@ -20,6 +20,7 @@ _RANGES = {
     "dec": (-90, 90),
     "chip": (0, 999),
     "epoch": (1800, 2200),
+    "colour": (-1e6, 1e6),
     **dict.fromkeys(("x", "y"), (-1e6, 1e6)),
     **dict.fromkeys(_MOTION, (-2e4, 2e4)),
 }
@@ -45,6 +46,8 @@ def read_values(sheet: Sheet, prefer_sky: bool) -> tuple[dict[str, Array], bool]
     elif has_sky:
         with contextlib.suppress(InputError):
             values |= _read_sky(sheet, found, strict=False)
+    with contextlib.suppress(InputError):  # It is optional, and may be a marker's colour.
+        values |= _read(sheet, found, ("colour",), strict=False)
     if "frame" in found:
         values["frame"] = np.array(found["frame"].cells, object)
     return values, on_sky
