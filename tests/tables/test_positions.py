@@ -14,7 +14,7 @@ from pixelpsf.errors import PixelPSFWarning
 from pixelpsf.frames.dataset import read_dataset
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.tables.positions import as_positions
+from pixelpsf.tables.positions import as_positions, read_positions
 from tests.tables.samples import PIXELS, SAMPLES, hst1pass, read, with_units, written
 
 ACS = Exposure(1.0, "ACS/WFC", epoch=2006.0)
