@@ -30,7 +30,8 @@ demo-oldest:
 	$(OLDEST)/bin/python train.py output=outputs/oldest/prior $(TINY_TRAINING)
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m compileall -q src
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import shutil
@@ -24,6 +25,7 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 reuse_freed_memory()
+gc.set_threshold(100_000)
 
 
 def pytest_configure(config):

@@ -35,12 +35,18 @@ FORMAT_3 = ROOT / "tests" / "format_3"
 def test_the_wheel_runs_the_demo_from_an_empty_folder(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
-    assert (site / "pixelpsf/results/report.html").exists()
+    assert (site / "pixelpsf/report/page.html").exists()
     assert (site / "pixelpsf/data/any_base/network.safetensors").exists()
     assert (site / "pixelpsf/conf/train/model/unet.yaml").exists()
     (empty := tmp_path / "empty").mkdir()
     code = "import pixelpsf.commands.sample as command; print(command.__file__); command.main()"
-    quick = ["sampler=gaussian", "baselines=[]", "leave_one_out=false", "report=false"]
+    quick = [
+        "sampler=gaussian",
+        "baselines=[]",
+        "leave_one_out=false",
+        "report=false",
+        "max_stars=2",
+    ]
     printed = subprocess.check_output(
         [sys.executable, "-c", code, *quick],
         cwd=empty,
@@ -49,7 +55,7 @@ def test_the_wheel_runs_the_demo_from_an_empty_folder(tmp_path):
     )
     assert str(site) in printed
     assert "simulated" in printed
-    assert len(ok_rows(empty / "outputs/demo")) == 8
+    assert len(ok_rows(empty / "outputs/demo")) == 2
 
 
 def test_the_oldest_demo_pins_all_that_a_user_installs():

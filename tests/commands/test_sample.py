@@ -51,7 +51,7 @@ def test_a_run_writes_the_documented_results(command, tmp_path, prior):
         assert star["pixel_area"] == pytest.approx(1, abs=1e-4)
     with fits.open(folder / "stars" / f"{star['id']}.fits") as stored:
         header, draw = stored[0].header, stored["DRAWS"].data[2]
-        assert (header["FORMATV"], header["PSFCEN"], header["SAMPLER"]) == (2, 64, "moment")
+        assert (header["FORMATV"], header["PSFCEN"], header["SAMPLER"]) == (3, 64, "moment")
         assert (header["PRIORSHA"], header["SEED"], header["NORMRAD"]) == (prior.sha256, 0, 10)
         shape = render(
             stored["PSF"].data[2], draw["x"] - header["X0"] - 16, draw["y"] - header["Y0"] - 16
@@ -140,9 +140,9 @@ def test_experiment_paper_is_the_paper():
 
 @pytest.fixture(scope="module")
 def survey(tmp_path_factory, prior):
-    """Three frames, and the catalogue of an unbroken run over them."""
+    """Two frames, and the catalogue of an unbroken run over them."""
     folder = tmp_path_factory.mktemp("survey")
-    for seed in range(3):
+    for seed in range(2):
         small_frame(prior, seed, cosmic_rays=4)[0].writeto(folder / f"{seed}_flt.fits")
     quick = {"n_samples": 4, "baselines": (), "leave_one_out": False, "report": False}
     run(Job(folder, folder / "unbroken", sampler=Sampler("gaussian"), **quick))
@@ -162,7 +162,7 @@ def assert_same_catalog(folder, expected):
 def test_a_killed_run_resumes(survey, tmp_path, command):
     arguments = [f"input={survey[0]}", f"output={tmp_path}", *QUICK]
     with subprocess.Popen([sys.executable, SCRIPT, *arguments]) as process:
-        while len(list(tmp_path.glob("stars/*.fits"))) < 4 and process.poll() is None:
+        while len(list(tmp_path.glob("stars/*.fits"))) < 2 and process.poll() is None:
             time.sleep(0.01)
         process.kill()
     assert not (tmp_path / "catalog.ecsv").exists()

@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import linalg, stats
 
+from pixelpsf.field.evidence import DataSpace
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
 
 LAYOUT = Layout(((1, 5), (3, 2), (2, 1)))
@@ -78,8 +79,9 @@ def test_the_mean_with_and_without_some_stars(both):
         assert without.numpy() == pytest.approx(dense.mean(N_STARS - n), abs=1e-3)
 
 
-def test_powers_give_the_slope_of_the_evidence(both):
-    dense, solution = both
+@pytest.mark.parametrize("kind", [Solution, DataSpace])
+def test_powers_give_the_slope_of_the_evidence(both, kind):
+    dense, solution = both[0], kind(LAYOUT, both[1].variances, both[1].stars)
     shown, expected = solution.powers().numpy()
     slopes = [dense.slope(dense.variances, index) for index in range(LAYOUT.size)]
     assert (shown - expected) / 2 == pytest.approx(slopes, abs=2e-3)

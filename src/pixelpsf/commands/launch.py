@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import gc
 import os
 import sys
 import warnings
@@ -22,6 +23,7 @@ from pixelpsf.files import bundled
 
 # The options of each command that a shell may spread over several words.
 _LISTS = {"sample": ("input",), "train": ("input",), "download": ("grids", "frames")}
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class Failed(Exception):
@@ -61,6 +63,8 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     for note in (*overruled(overrides), *unread(command, overrides)):
         say(note, "warning")
     sys.argv[1:] = [*overrides, *flags]
+    # The libraries make a million objects as they load, and the collector would visit them often.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
     @functools.wraps(task)
     def alone(config: DictConfig) -> Any:

@@ -7,11 +7,13 @@ priors, in which like cells are correlated, and take their most probable values.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.field.evidence import DataSpace, cheapest
 from pixelpsf.field.features import CHANGES, Family, Features
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
 from pixelpsf.field.spatial import Level
@@ -70,7 +72,8 @@ def _typical_logs() -> Tensor:
     return 2 * _TYPICAL.log().flatten().repeat_interleave(len(_BANDS) + 1)
 
 
-def _prior_covariance() -> Tensor:
+@cache
+def _prior_precision() -> Tensor:
     sizes = len(Level), len(Family), len(_BANDS) + 1
     level, family, band = torch.cartesian_prod(*map(torch.arange, sizes)).T
     same_level, same_family = level[:, None] == level, family[:, None] == family
@@ -78,7 +81,7 @@ def _prior_covariance() -> Tensor:
     near = 0.5 ** (band[:, None] - band).abs().double()
     within = _LEVEL_WIDTH**2 + same_family * (_FAMILY_WIDTH**2 + _BAND_WIDTH**2 * near)
     across = _VARYING_WIDTH**2 * (1 + same_family * (1 + near)) / 2
-    return _COMMON_WIDTH**2 + same_level * within + varying * across
+    return torch.linalg.inv(_COMMON_WIDTH**2 + same_level * within + varying * across)
 
 
 def choose_layout(
@@ -119,16 +122,19 @@ class Scales:
         return self.logs[torch.stack(self.exposure_cells)].exp().sum(0).float()
 
     def solve(self, stars: Sequence[StarData]) -> Solution:
+        return Solution(*self._system(stars))
+
+    def _system(self, stars: Sequence[StarData]) -> tuple[Layout, Tensor, list[StarData]]:
         pairs = zip(stars, self.factors.exp(), strict=True)
         whitened = [star.whitened(factor * self.own) for star, factor in pairs]
-        return Solution(self.layout, self.logs[self.cells].exp().float(), whitened)
+        return self.layout, self.logs[self.cells].exp().float(), whitened
 
     def fit(self, stars: Sequence[StarData]) -> list[int]:
         """Fit the variances. Returns the strays, at most a third, and forgets their factors."""
         if not stars:
             return []
         for _ in range(_MOST_STEPS):
-            if self._step(self.solve(stars)) < _SETTLED:
+            if self._step(cheapest(*self._system(stars))) < _SETTLED:
                 break
         rank = self.factors.argsort(descending=True).argsort()
         sizes = ((self.factors - self.factors.median()) / 2).exp()
@@ -141,7 +147,7 @@ class Scales:
         factors = rng.choice(self.factors.numpy() if len(self.factors) else [0.0], n)
         return torch.from_numpy(factors).float().exp()
 
-    def _step(self, solution: Solution) -> float:
+    def _step(self, solution: DataSpace | Solution) -> float:
         """Move every variance towards the power that it shows; return the gain that is expected."""
         n_cells, n_stars = len(self.logs), len(self.factors)
         powers = solution.powers().double()
@@ -149,9 +155,7 @@ class Scales:
         own = solution.own_powers(self.factors.exp().float()[:, None] * self.own).double()
         own = torch.zeros(2, n_stars, n_cells).double().index_add(2, self.own_cells, own)
         (slope, curvature), (slopes, curvatures) = _newton_terms(shared), _newton_terms(own)
-        prior = torch.block_diag(
-            torch.linalg.inv(_prior_covariance()), torch.eye(n_stars) / _STAR_WIDTH**2
-        )
+        prior = torch.block_diag(_prior_precision(), torch.eye(n_stars) / _STAR_WIDTH**2)
         hessian = torch.cat([curvature + curvatures.sum(0), curvatures.sum(1)]).diag() + prior
         hessian[n_cells:, :n_cells] += curvatures
         hessian[:n_cells, n_cells:] += curvatures.T

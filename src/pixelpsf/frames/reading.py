@@ -152,13 +152,16 @@ class _Reader:
         raw = {
             number: (invalid > 0) * np.uint32(UNUSABLE)
             for number, invalid in mask.items()
-            if not self.setup.resampled and invalid.size <= MOST_PIXELS
+            if self._may_be_drizzled(self.planes[number])
         }
         flagged = self._add_flags(mask, data, raw)
         chips = {n: self._chip(n, data[n], variances[n], mask[n], flagged[n]) for n in sorted(data)}
         exposure = self.exposure(chips[next(iter(self.planes))].geometry)
         flags = {number: FlagRuns.of(plane) for number, plane in raw.items()}
         return RawFrame(exposure, chips, list(dict.fromkeys(self.notes)), flags)
+
+    def _may_be_drizzled(self, plane: Plane) -> bool:
+        return not self.setup.resampled and plane.size <= MOST_PIXELS and "CTYPE1" in plane.cards
 
     def _chip(
         self,

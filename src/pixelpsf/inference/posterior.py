@@ -1,6 +1,8 @@
 """From one cutout to posterior draws of its PSF, position, flux and sky."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torch import Tensor
@@ -58,8 +60,19 @@ class Sampler:
 
     def problem(self, cutout: Cutout, prior: Prior) -> LinearProblem:
         """A star's linearised likelihood. The paper's sampler keeps the paper's constant sky."""
-        kinds = FLAT if self.name == "paper" else ANY
-        return linearise(self.likelihood(cutout), prior, self.cycles, kinds=kinds)
+        likelihood, known = self.likelihood(cutout), _settled.setdefault(cutout, {})
+        if prior.sha256 and (self, prior.sha256) in known:
+            clutter, *about = known[self, prior.sha256]
+            return LinearProblem.around(replace(likelihood, clutter=clutter), prior, *about)
+        problem = linearise(
+            likelihood, prior, self.cycles, kinds=FLAT if self.name == "paper" else ANY
+        )
+        known[self, prior.sha256] = problem.likelihood.clutter, problem.psf, problem.parameters
+        return problem
+
+
+# Where each star was linearised, so that its field and its own posterior do not both seek that.
+_settled: WeakKeyDictionary[Cutout, dict[tuple[Sampler, str], Any]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)

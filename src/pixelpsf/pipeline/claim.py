@@ -74,6 +74,8 @@ def _changed_settings(job: Job, earlier: Folder) -> list[str]:
             asked["prior"] = stored["prior"]
         if asked["selection"]["max_stars"] == "auto":
             asked["selection"]["max_stars"] = None
+    if not earlier.inputs.files and asked["sampler"]["levels"] == defaults["sampler"]["levels"]:
+        asked["sampler"]["levels"] = stored["sampler"]["levels"]  # Before format 3 it was 16.
     return [name for name in asked if asked[name] != stored.get(name)]
 
 
