@@ -1,29 +1,30 @@
-"""The figures of a run."""
+"""The figures of a run's stars."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
-from astropy.visualization import AsinhStretch, ImageNormalize
-from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from scipy import stats
+from matplotlib.patches import Polygon
+from matplotlib.ticker import LogFormatter
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.dataset import CutoutDataset
 from pixelpsf.inference.goodness import goodness, normalised_residuals
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.plotting import panel_grid, show_log
+from pixelpsf.plotting import TILE, Sheet, blank, coloured, log_coloured, place_axes
 
 _RESIDUAL_LIMIT = 5
-_LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+_BINS = 25
+# The density at the top of a histogram's tile, and the share of its height that bars may reach.
+_TOP_DENSITY, _BAR_ROOM = 0.7, 0.72
+_LEAST_FRACTION = 0.005
 
 
-@dataclass(frozen=True, eq=False)
-class Panel:
+class Panel(NamedTuple):
     """One row of a figure: a method's fit to a star."""
 
     label: str
@@ -32,110 +33,70 @@ class Panel:
     psf: Array
 
 
-def _title_columns(row: Sequence[Axes], titles: Sequence[str]) -> None:
-    for axes, title in zip(row, titles, strict=True):
-        axes.set_title(title, fontsize=9)
-
-
 def fits_figure(panels: Sequence[Panel]) -> Figure:
     """Data, model, PSF, residuals and their central histogram. Masked pixels are grey."""
-    figure, grid = panel_grid(len(panels), 5)
-    psf = f"PSF at {panels[0].cutout.raster.oversampling}x"
-    _title_columns(grid[0], ("Data", "Model", psf, "Residual, ±5 sigma", "Central residuals"))
-    edges = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 26)
-    for row, panel in zip(grid, panels, strict=True):
-        cutout = panel.cutout
+    sampling = f"PSF at {panels[0].cutout.raster.oversampling}x"
+    titles = ("Data", "Model", sampling, f"Residual, ±{_RESIDUAL_LIMIT} sigma", "Central residuals")
+    sheet = Sheet([panel.label for panel in panels], titles)
+    for row, (_, cutout, model, psf) in enumerate(panels):
         noise = np.sqrt(np.median(cutout.variance[cutout.good]))
         floor = np.median(cutout.light[cutout.good]) - 3 * noise
-        peak = max((panel.model - cutout.neighbours).max() - floor, 10 * noise)
-        row[0].set_ylabel(panel.label, fontsize=9)
-        show_log(row[0], np.where(cutout.good, cutout.data - floor, np.nan), peak, noise / peak)
-        show_log(row[1], panel.model - floor, peak, noise / peak)
-        show_log(row[2], panel.psf, panel.psf.max())
-        residuals = normalised_residuals(cutout, panel.model)
-        row[3].set_facecolor("0.6")
-        row[3].imshow(residuals, "RdBu_r", vmin=edges[0], vmax=edges[-1], origin="lower")
-        central = residuals[cutout.good & cutout.raster.central].clip(edges[0], edges[-1])
-        row[4].hist(
-            central, edges, density=True, histtype="stepfilled", color="tab:blue", alpha=0.6
-        )
-        row[4].plot(edges, stats.norm.pdf(edges), "k", linewidth=1)
-        fit = goodness(cutout, panel.model)
+        peak = max((model - cutout.neighbours).max() - floor, 10 * noise)
+        for column, image in enumerate((np.where(cutout.good, cutout.data, np.nan), model)):
+            sheet.show(row, column, log_coloured(image - floor, peak, noise / peak))
+        sheet.show(row, 2, log_coloured(psf, psf.max()))
+        residuals = normalised_residuals(cutout, model)
+        sheet.show(row, 3, coloured(0.5 + residuals / (2 * _RESIDUAL_LIMIT), "RdBu_r"))
+        _histogram(sheet, row, 4, residuals[cutout.good & cutout.raster.central])
+        fit = goodness(cutout, model)
         text = f"χ²/pixel {fit['chi2_central'] / fit['n_central']:.2f}\nKS p {fit['ks_p']:.2g}"
-        row[4].text(
-            0.04, 0.96, text, transform=row[4].transAxes, va="top", fontsize=8, bbox=_LABEL_BOX
-        )
-        row[4].set(ylim=(0, 0.7), box_aspect=1)
-    grid[-1, 4].set_xticks([-4, 0, 4])
-    return figure
+        sheet.write(row, 4, (0.5, 0.86), text)
+    for tick in (-4, 0, 4):
+        sheet.write(len(panels) - 1, 4, (0.5 + tick / (2 * _RESIDUAL_LIMIT), -0.08), str(tick))
+    return sheet.figure
+
+
+def _histogram(sheet: Sheet, row: int, column: int, residuals: Array) -> None:
+    """Beside the unit normal that noise alone would give."""
+    limits = (-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT)
+    density, edges = np.histogram(residuals.clip(*limits), _BINS, limits, density=True)
+    across = np.linspace(0, 1, len(edges))
+    heights = np.pad(np.minimum(density / _TOP_DENSITY, _BAR_ROOM).repeat(2), 1)
+    bars = np.column_stack(sheet.dots(row, column, across.repeat(2), heights))
+    sheet.axes.add_artist(Polygon(bars, facecolor="tab:blue", alpha=0.6))
+    normal = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    sheet.axes.plot(*sheet.dots(row, column, across, normal / _TOP_DENSITY), "k", linewidth=1)
 
 
 def variance_figure(posteriors: dict[str, Posterior]) -> Figure:
     """Two draws, and the mean, standard deviation and fractional deviation of all."""
-    figure, grid = panel_grid(len(posteriors), 5)
-    _title_columns(grid[0], ("One draw", "Another", "Mean", "Standard deviation", "Over the mean"))
-    for row, (label, posterior) in zip(grid, posteriors.items(), strict=True):
+    titles = ("One draw", "Another", "Mean", "Standard deviation", "Over the mean")
+    sheet = Sheet(list(posteriors), titles, spare=60)
+    for row, posterior in enumerate(posteriors.values()):
         mean, spread = posterior.psf.mean(0), posterior.psf.std(0)
-        row[0].set_ylabel(label, fontsize=9)
-        for axes, image in zip(
-            row, (posterior.psf[0], posterior.psf[-1], mean, spread), strict=False
-        ):
-            show_log(axes, image, mean.max())
-        fraction = (spread / np.maximum(mean, 1e-9)).clip(0.005, 1)
-        image = row[4].imshow(fraction, "viridis", LogNorm(0.005, 1), origin="lower")
-    figure.colorbar(image, ax=grid[:, 4], format="%g")
-    return figure
-
-
-def frame_figure(dataset: CutoutDataset, catalog: Table) -> Figure:
-    """Each chip with its stars circled; CCDCHIP 1 is on top, as on the detector."""
-    rows, columns = next(iter(dataset.geometry.values())).shape
-    across = int(np.ceil(np.sqrt(len(dataset.geometry)))) if len(dataset.geometry) > 2 else 1
-    down = -(-len(dataset.geometry) // across)
-    height = float(np.clip(7.5 * rows / columns, 1.5, 7)) / across
-    figure = Figure((8, height * down + 0.5), layout="constrained")
-    for place, (chip, geometry) in enumerate(sorted(dataset.geometry.items()), 1):
-        axes = figure.add_subplot(down, across, place)
-        preview = np.ma.masked_invalid(dataset.previews[chip].astype(float))
-        low, high = np.percentile(preview.compressed() if preview.count() else 0, [5, 99.9])
-        scale = ImageNormalize(
-            vmin=low, vmax=high if high > low else low + 1, stretch=AsinhStretch(0.05)
-        )
-        extent = (-0.5, geometry.shape[1] - 0.5, -0.5, geometry.shape[0] - 0.5)
-        axes.set_facecolor("lavender")
-        axes.imshow(preview, "gray_r", scale, origin="lower", extent=extent)
-        here = catalog[catalog["chip"] == chip]
-        stars = here[here["status"] == "ok"]
-        others = here[np.isin(here["status"], ("blend", "extended", "poor_fit", "saturated"))]
-        axes.scatter(
-            stars["x"],
-            stars["y"],
-            260 if len(stars) < 100 else 60,
-            facecolors="none",
-            edgecolors="tab:red",
-        )
-        axes.scatter(
-            others["x"],
-            others["y"],
-            60 if len(others) < 200 else 12,
-            "none",
-            marker="s",
-            edgecolors="tab:blue",
-            linewidths=0.6,
-        )
-        axes.set(xlim=extent[:2], ylim=extent[2:], ylabel=f"Chip {chip}")
-    return figure
+        for column, image in enumerate((posterior.psf[0], posterior.psf[-1], mean, spread)):
+            sheet.show(row, column, log_coloured(image, mean.max()))
+        fraction = spread / np.maximum(mean, 1e-9)
+        sheet.show(row, 4, log_coloured(fraction, 1, _LEAST_FRACTION, "viridis"))
+    left, bottom = map(float, sheet.dots(0, len(titles), 0, 0))
+    bar = place_axes(sheet.figure, left, bottom, 10, TILE)
+    sheet.figure.colorbar(ScalarMappable(LogNorm(_LEAST_FRACTION, 1), "viridis"), bar, format="%g")
+    bar.minorticks_off()
+    return sheet.figure
 
 
 def flux_figure(comparison: Table) -> Figure:
     """Each method's flux against the posterior's, with the posterior's own error as a band."""
-    figure = Figure((8, 5.5), layout="constrained")
-    top, bottom = figure.subplots(2, sharex=True)
+    figure = blank(816, 550)
+    top, bottom = (place_axes(figure, 90, low, 690, 230) for low in (300, 55))
+    top.sharex(bottom)
+    top.tick_params(which="both", labelbottom=False)
     ours = comparison[(comparison["method"] == "posterior") & (comparison["flux"] > 0)]
     ours.sort("flux")
     reference = dict(zip(ours["id"], ours["flux"], strict=True))
     band = 100 * np.asarray(ours["flux_err"] / ours["flux"])
     top.loglog(ours["flux"], ours["flux"], "k--", linewidth=1, label="posterior")
+    bottom.set_xscale("log")
     bottom.fill_between(np.asarray(ours["flux"]), -band, band, color="0.8")
     bottom.axhline(0, color="k", linestyle="--", linewidth=1)
     size = 5 if len(ours) < 100 else 1.5
@@ -145,9 +106,12 @@ def flux_figure(comparison: Table) -> Figure:
         x, y = np.array([reference[id] for id in part["id"]]), np.asarray(part["flux"])
         top.plot(x, y, marker, markersize=size, label=method)
         bottom.plot(x, (100 * (y / x - 1)).clip(-30, 30), marker, markersize=size)
+    for axis in (top.yaxis, bottom.xaxis):  # The usual labels are typeset, which is slow.
+        axis.set_major_formatter(LogFormatter())
+        axis.set_minor_formatter(LogFormatter())
     unit = f" ({ours['flux'].unit})" if ours["flux"].unit else ""
-    top.set_ylabel(f"Flux{unit}", parse_math=False)
-    top.legend()
+    top.set_ylabel("Flux")
+    top.legend(loc="upper left")
     bottom.set_xlabel(f"Posterior flux{unit}", parse_math=False)
     bottom.set_ylabel("Difference (%, cut at ±30)")
     return figure

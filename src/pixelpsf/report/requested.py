@@ -1,0 +1,63 @@
+"""The PSFs that were asked for. Their files may be many or huge, so little of each is read."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from pixelpsf.conventions import PSF_CENTRE
+from pixelpsf.report.portrait import Portrait
+from pixelpsf.results.folder import Folder
+
+MOST_LISTED = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The file that answers one `row` of `psf_at` on an `image`, which is a frame or a mosaic."""
+
+    image: str
+    row: int
+    path: Path
+    header: fits.Header
+
+    @property
+    def chip(self) -> int:
+        return self.header["CCDCHIP"]
+
+    @property
+    def x(self) -> float:
+        return self.header["X"]
+
+    @property
+    def y(self) -> float:
+        return self.header["Y"]
+
+    def portrait(self, pixel_scale: float | None) -> Portrait:
+        """Of a large PSF it has only the draws' cores, and the mean on whole pixels."""
+        with fits.open(self.path, memmap=True) as hdus:
+            draws = hdus["PSF"].data
+            margin = max(draws.shape[-1] // 2 - (PSF_CENTRE - 1), 0)
+            core = slice(margin, draws.shape[-1] - margin)
+            whole = np.array(hdus["KERNEL"].data) if margin else None
+            draws = draws[:, core, core].astype(np.float32)
+        place = f"Row {self.row}, at ({self.x:.1f}, {self.y:.1f}) of {self.image}"
+        return Portrait(place, draws, self.header["OVERSAMP"], pixel_scale, whole)
+
+
+def find_requests(results: Folder) -> tuple[list[Request], int]:
+    """The first `MOST_LISTED`, with the mosaics' in front, and how many there are in all."""
+    images = {name: rank for rank, name in enumerate([*results.mosaics, *results.frames])}
+    found = []
+    for path in (results.folder / "psfs").glob("*.fits"):
+        if (match := re.fullmatch(r"(.+)_([0-9]+)", path.stem)) and match[1] in images:
+            found.append((images[match[1]], int(match[2]), match[1], path))
+    requests = []
+    for _, row, image, path in sorted(found)[:MOST_LISTED]:
+        with suppress(OSError):  # A file that is not ours must not cost a run its report.
+            if (header := fits.getheader(path)).get("PIXELPSF") == "psf":
+                requests.append(Request(image, row, path, header))
+    return requests, len(requests) + len(found[MOST_LISTED:])
