@@ -1,85 +1,78 @@
-"""Why PSF draws matter: the flux of a faint galaxy under a bright quasar. All is simulated.
+"""A faint galaxy under a quasar, in AstroPhot: with one fixed PSF, and with the PSF's modes free.
 
-Each trial is a new exposure with its own focus, six stars, and a quasar where there is no star.
-The quasar is fitted once with the best single PSF, and once for each PSF draw.
+All is simulated, in electrons and pixels. It saves quasar_host.png.
 """
 
-import sys
-from dataclasses import replace
-
+import astrophot as ap
+import matplotlib.pyplot as plt
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 import pixelpsf
-from pixelpsf import PSFDraws
 
-QUASAR, HOST, SKY, READ_NOISE = 1.2e5, 1.5e4, 60, 5
-SAMPLES = np.arange(-63, 64) / 4
-X, Y = np.meshgrid(np.arange(32), np.arange(32))
+QUASAR, HOST, RADIUS, SKY, READ_NOISE = 2e5, 2e4, 2.0, 60, 5
+prior, rng = pixelpsf.load_prior(), np.random.default_rng(0)
 
 
-def disc(radius):
-    light = np.exp(-1.68 * np.hypot(SAMPLES, SAMPLES[:, None]) / radius)
-    return light / light.sum()
+def observe(x, y, flux, host=0.0):
+    """A cutout, through a PSF that is a little further out of focus than the library's."""
+    psf = prior.mean_at(1, x, y)[1:, 1:]
+    psf = 0.9 * psf + 0.1 * gaussian_filter(psf, 5)
+    disc = np.exp(-1.678 * np.hypot(*np.mgrid[-63:64, -63:64]) / 4 / RADIUS)
+    source = flux * psf + host * fftconvolve(psf, disc / disc.sum(), "same")
+    mean = SKY + source[2::4, 2::4]
+    return rng.normal(mean, np.sqrt(mean + READ_NOISE**2)), mean + READ_NOISE**2
 
 
-def as_model(image):
-    return PSFDraws(image[None], 10, 1, 0, 0).to_photutils()
+# With a real image: draws = pixelpsf.fit_image("image.fits").at(x, y)
+stars = [
+    pixelpsf.Cutout(*observe(x, y, 2e4), corner=(x - 15, y - 15))
+    for x, y in [(1500, 600), (2600, 900), (1900, 1600)]
+]
+draws = pixelpsf.infer_field(stars, prior, n_samples=8).at(2000, 1000)
+data, variance = observe(2000, 1000, QUASAR, HOST)
+target = ap.TargetImage(data=data, variance=variance, crpix=(15, 15))
 
 
-def scene(psf):
-    """A function from (x, y, quasar flux, host flux, sky) to pixels."""
-    point, host = as_model(psf), as_model(fftconvolve(psf, disc(1.5), "same"))
-    return lambda x, y, a, b, sky: (
-        point.evaluate(X, Y, a, x, y) + host.evaluate(X, Y, b, x, y) + sky
-    )
+def fit(modes):
+    """The host's flux, its error, and the residuals in sigma."""
+    psf = draws.to_astrophot(modes=modes)
+    quasar = ap.Model(
+        model_type="point model", target=target, psf=psf, center=(0.2, 0.2), flux=QUASAR,
+        sampling_mode="midpoint", jacobian_maxparams=100,
+    )  # fmt: skip
+    # The host is faint and smooth, so a coarse, fixed PSF will do for it.
+    host = ap.Model(
+        model_type="exponential galaxy model", target=target, psf=draws.to_astrophot(upsample=2),
+        center=quasar.center, q=1, PA=0, Re=2.5, Ie=300, integrate_mode="none",
+    )  # fmt: skip
+    host.q.to_static()
+    host.PA.to_static()
+    sky = ap.Model(model_type="flat sky model", target=target, center=(0, 0), I0=SKY)
+    model = ap.Model(model_type="group model", target=target, models=[quasar, host, sky])
+    constraint = psf.prior(model) if modes else None
+    result = ap.fit.LM(model, constraint=constraint, L0=1e-3, relative_tolerance=1e-3, verbose=0)
+    result.fit(update_uncertainty=False)
+
+    # An exponential disc's flux is 11.95 Ie Re².
+    names = model.build_params_array_names()
+    chosen = [names.index("Ie"), names.index("Re")]
+    brightness, radius = host.Ie.value.item(), host.Re.value.item()
+    flux = 11.95 * brightness * radius**2
+    slopes = flux * np.array([1 / brightness, 2 / radius])
+    error = np.sqrt(slopes @ result.covariance_matrix.numpy()[np.ix_(chosen, chosen)] @ slopes)
+    return flux, error, (data - model().data.numpy()) / np.sqrt(variance)
 
 
-def observe(expected, rng):
-    variance = expected + READ_NOISE**2
-    return pixelpsf.Cutout(rng.normal(expected, np.sqrt(variance)), variance)
+results = {"Fixed PSF": fit(modes=False), "Modes free": fit(modes=True)}
 
-
-def fit_host(cutout, psf):
-    """The host's flux, and its error if this PSF were exact."""
-    model = scene(psf)
-    fit = least_squares(
-        lambda p: ((model(*p) - cutout.data) / np.sqrt(cutout.variance)).ravel(),
-        [16, 16, QUASAR, HOST, SKY],
-        x_scale="jac",
-    )
-    return fit.x[3], np.sqrt(np.linalg.inv(fit.jac.T @ fit.jac)[3, 3])
-
-
-def trial(prior, rng):
-    """The errors of the two answers, each over its own error bar."""
-    blur, colour = rng.uniform(0, 0.1), rng.normal(0, 0.01, 7)
-
-    def true_psf(x, y, source):
-        psf, share = prior.mean_at(1, x, y)[1:, 1:], blur + colour[source]
-        return (1 - share) * psf + share * fftconvolve(psf, disc(1.2), "same")
-
-    stars = []
-    for source, (x, y) in enumerate(rng.integers(20, (4076, 2028), (6, 2))):
-        pixels = scene(true_psf(x, y, source))(
-            *rng.uniform(15.5, 16.5, 2), rng.uniform(5e3, 4e4), 0, SKY
-        )
-        stars.append(replace(observe(pixels, rng), corner=(x - 16, y - 16)))
-    quasar = observe(scene(true_psf(2000, 1000, 6))(16.2, 15.9, QUASAR, HOST, SKY), rng)
-
-    draws = pixelpsf.infer_field(stars, prior, shape=(2048, 4096), n_samples=16).at(2000, 1000)
-    fixed, fixed_error = fit_host(quasar, draws.image())
-    fluxes, errors = np.transpose([fit_host(quasar, draws.image(k)) for k in range(16)])
-    total_error = np.sqrt(fluxes.var(ddof=1) + np.mean(errors**2))
-    print(f"one PSF: {fixed:6.0f} ± {fixed_error:4.0f}", end="   ")
-    print(f"draws: {fluxes.mean():6.0f} ± {total_error:4.0f}")
-    return (fixed - HOST) / fixed_error, (fluxes.mean() - HOST) / total_error
-
-
-if __name__ == "__main__":
-    prior, rng = pixelpsf.load_prior(), np.random.default_rng(0)
-    n = int(sys.argv[1]) if len(sys.argv) > 1 else 20
-    print(f"The host's true flux is {HOST:.0f} electrons.")
-    fixed, marginal = (np.abs([trial(prior, rng) for _ in range(n)]) < 2).sum(0)
-    print(f"Truth within 2 sigma: one PSF {fixed} of {n}, PSF draws {marginal} of {n}.")
+figure, axes = plt.subplots(1, 3, figsize=(9, 3.2), layout="constrained")
+axes[0].imshow(data, origin="lower", norm="log", cmap="gray")
+axes[0].set_title(f"Quasar, and a host of {HOST:.0f}")
+for axis, (name, (flux, error, residuals)) in zip(axes[1:], results.items(), strict=True):
+    print(title := f"{name}: {flux:.0f} ± {error:.0f}")
+    shown = axis.imshow(residuals, origin="lower", vmin=-5, vmax=5, cmap="RdBu_r")
+    axis.set_title(title)
+figure.colorbar(shown, label="Residual over noise")
+figure.savefig("quasar_host.png", dpi=80)

@@ -1,5 +1,6 @@
 """Each export, drawn by the real tool, against our own model of a star."""
 
+from copy import copy
 from dataclasses import replace
 
 import galsim
@@ -12,6 +13,7 @@ from scipy.optimize import least_squares
 
 from pixelpsf import infer_field, read_psf
 from pixelpsf.frames.exposure import Exposure
+from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.forward import render
 from pixelpsf.results.exports import write_psfex, write_psfex_at, write_stdpsf
 from pixelpsf.results.fits_files import Origin, write_psf
@@ -21,6 +23,7 @@ from pixelpsf.templates.stdpsf import read_grid
 
 PHASES = [(0, 0), (0.5, 0.5), (0.13, -0.37), (-0.29, 0.07)]
 ORIGIN = Origin("frame", "moment", "cubic", 0, "0" * 64, 10.0)
+UNNAMED = Exposure(1)
 PIXELS = np.arange(-10, 11)
 
 
@@ -91,16 +94,13 @@ def test_lenstronomy(draws, draw):
 
 
 @pytest.fixture(scope="module")
-def one_chip(prior):
-    return infer_field(
-        [simulate_star(prior.mean_at(1, 9, 9), 1e5, np.random.default_rng(0))[0]],
-        prior,
-        shape=(64, 64),
-        n_samples=2,
-    )
+def one_chip(field):
+    small = copy(field)
+    small.chips = {1: Geometry((64, 64))}
+    return small
 
 
-def export_stdpsf(folder, field, layout=None, exposure=None, frame="j94f05bgq_flt", **cards):
+def export_stdpsf(folder, field, layout=None, exposure=UNNAMED, frame="j94f05bgq_flt", **cards):
     """As a run does. Returns the frame's file, and the one for photutils."""
     path = folder / f"{frame}_stdpsf.fits"
     write_stdpsf(field, layout, replace(ORIGIN, frame=frame), cards, path, exposure)
@@ -113,7 +113,7 @@ def export_stdpsf(folder, field, layout=None, exposure=None, frame="j94f05bgq_fl
     [
         (ACS_WFC_LAYOUT, Exposure(1, "ACS/WFC", "F814W"), ["WFC2", "WFC1"]),
         # photutils tells two chips by the number of planes, and would take these 36 for WFPC2's.
-        (GridLayout(tuple(range(-1, 4096, 800)), (-1, 999, 2047, 2047, 2999, 4095)), None, None),
+        (GridLayout(tuple(range(-1, 4096, 800)), (-1, 999, 2047, 2047, 2999, 4095)), UNNAMED, None),
     ],
 )
 def test_photutils_reads_both_chips_of_the_grid(tmp_path, field, layout, exposure, detectors):
@@ -182,11 +182,13 @@ def test_the_psfex_model_of_one_position(tmp_path, draws):
     assert_matches(from_psfex(path, 5, 5), draws.image())
 
 
-def test_the_psfex_model_of_a_chip(tmp_path, field):
-    write_psfex(field, 1, ORIGIN, {}, path := tmp_path / "chip.psf")
-    print(fits.getval(path, "FITERR"))
+def test_the_psfex_model_of_a_chip(tmp_path, field, prior):
+    """Of the library's own changes, which are as fine as a field's and far quicker to get."""
+    library = copy(field)
+    library.means = lambda places: np.array([prior.mean_at(*place) for place in places])
+    write_psfex(library, 1, ORIGIN, {}, path := tmp_path / "chip.psf")
     for x, y in ((1500, 700), (3300, 1500)):
-        assert_matches(from_psfex(path, x, y), field.at(x, y, 1).image())
+        assert_matches(from_psfex(path, x, y), prior.mean_at(1, x, y)[1:, 1:])
 
 
 def test_the_psf_file_and_its_kernel(tmp_path, draws):

@@ -1,17 +1,21 @@
 """PSF draws at one place, in the forms that other tools take."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
-from scipy.interpolate import CubicSpline
 
 from pixelpsf.conventions import Array
+from pixelpsf.errors import InputError, require_range
+from pixelpsf.field.kernels import pixel_kernels, subpixel_kernels
 from pixelpsf.field.modes import modes_of_draws
 
 # lenstronomy shifts its kernel linearly; at 4x that alone would cost 1.5% of the peak.
 LENSTRONOMY_SAMPLING = 7
+# So does AstroPhot, but its galaxies cost as the square of this. By the PSF's own sampling.
+ASTROPHOT_SAMPLING = {4: 6, 2: 3, 1: 2}
+ASTROPHOT_SAMPLINGS = (1, 16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +57,7 @@ class PSFDraws:
 
     def kernel(self) -> tuple[Array, Array]:
         """The mean and variance of a pixel-centred star at unit sum: (31, 31) pixels, at 4x."""
-        step = self.oversampling
-        first = self.psf.shape[-1] // 2 % step
-        kernels = self.psf[:, first::step, first::step].astype(float)
+        kernels = pixel_kernels(self.psf, self.oversampling)
         kernels /= kernels.sum((1, 2), keepdims=True)
         return kernels.mean(0), kernels.var(0, ddof=min(1, len(kernels) - 1))
 
@@ -78,27 +80,41 @@ class PSFDraws:
         pixel = galsim.Pixel(pixel_scale)
         return galsim.Convolve(galsim.InterpolatedImage(image), galsim.Deconvolve(pixel))
 
-    def to_lenstronomy(self, draw: int | None = None) -> dict[str, Any]:
+    def to_lenstronomy(self, draw: int | None = None, *, error_map: bool = True) -> dict[str, Any]:
         """`kwargs_psf` for lenstronomy: an odd 7x kernel with the pixel taken out.
 
-        Set `point_source_supersampling_factor` to 7 in `kwargs_numerics` too.
+        The mean comes with an `error_map`, the draws' variance in each pixel of a unit star. One
+        draw has none, since fits of several would count it twice.
         """
-        factor, reach = LENSTRONOMY_SAMPLING, self.psf.shape[-1] // 2
-        half = reach // self.oversampling * factor + factor // 2
-        samples = reach + np.arange(-half, half + 1) / factor * self.oversampling
-        rows = CubicSpline(np.arange(2 * reach + 1), np.eye(2 * reach + 1))(
-            samples.clip(0, 2 * reach)
-        )
-        epsf = rows @ self.image(draw) @ rows.T
-        # Cosine terms, so that the edges do not wrap around.
-        frequency = np.arange(len(epsf)) / (2 * len(epsf))
-        pixel = np.sinc(frequency * factor) / np.sinc(frequency)
-        # The pixel erases 1 cycle a pixel, so the inverse is damped there.
-        inverse = pixel * (1 + 1e-4) / (pixel**2 + 1e-4) * (frequency * factor < 2)
-        kernel = fft.idctn(fft.dctn(epsf) * np.outer(inverse, inverse)) / factor**2
-        return {
+        factor = LENSTRONOMY_SAMPLING
+        options = {
             "psf_type": "PIXEL",
-            "kernel_point_source": kernel,
+            "kernel_point_source": subpixel_kernels(self.image(draw), self.oversampling, factor),
             "point_source_supersampling_factor": factor,
             "kernel_point_source_normalisation": False,
         }
+        if error_map and draw is None and len(self.psf) > 1:
+            options["psf_variance_map"] = pixel_kernels(self.psf, self.oversampling).var(0, ddof=1)
+        return options
+
+    def to_astrophot(
+        self, draw: int | None = None, *, modes: bool = False, upsample: int | None = None
+    ) -> Any:
+        """The `psf` of an AstroPhot target or model: a `PSFImage` with the pixel taken out.
+
+        With `modes` it is a PSF model, whose `weights` are free and whose `prior(model)` is the
+        `constraint` for `LM`. A lower `upsample` is faster, and is enough for extended sources.
+        """
+        from astrophot import PSFImage
+
+        from pixelpsf.field.astrophot_psf import ModalPSF
+
+        if modes and draw is not None:
+            raise InputError("the modes vary the mean PSF; give `draw` or `modes`, not both")
+        factor = ASTROPHOT_SAMPLING[self.oversampling] if upsample is None else upsample
+        require_range("upsample", factor, *ASTROPHOT_SAMPLINGS, whole=True)
+        kernels = partial(
+            subpixel_kernels, oversampling=self.oversampling, factor=factor, linear=True
+        )
+        image = PSFImage(data=kernels(self.image(draw)), upsample=factor)
+        return ModalPSF(mean=image, modes=kernels(self.modes)) if modes else image

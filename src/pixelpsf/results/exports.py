@@ -15,6 +15,7 @@ from pixelpsf.field.draws import PSFDraws
 from pixelpsf.files import write_fits
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.results.fits_files import Origin
+from pixelpsf.results.plain import write_galfit, write_imfit
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TEMPLATE_SIZE, write_grid
 
@@ -154,5 +155,9 @@ def _write_psfex(
 
 
 # What each export adds beside a requested PSF: the ending of its name, and what writes it.
-BESIDE_PSFS = {"psfex": (".psf", write_psfex_at)}
+BESIDE_PSFS = {
+    "psfex": (".psf", write_psfex_at),
+    "galfit": ("_galfit.fits", write_galfit),
+    "imfit": ("_imfit.fits", write_imfit),
+}
 EXPORTS = ("stdpsf", *BESIDE_PSFS)
