@@ -1,6 +1,6 @@
 """The mean PSF at one position as a plain image, for GALFIT and Imfit.
 
-Both scale a PSF to unit sum, so the fluxes that they fit are those within the image.
+Each image sums to 1, so the fluxes that the tools fit are those within it.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from pixelpsf.results.fits_files import Origin
 def write_galfit(
     draws: PSFDraws, n_stars: int, origin: Origin, cards: dict[str, object], path: Path
 ) -> None:
-    """At the PSF's own sampling: GALFIT cannot shift an undersampled kernel."""
+    """At the PSF's own sampling, since no tool can shift an undersampled kernel exactly."""
     factor = draws.oversampling
     usage = [
         "In GALFIT's input file, give this file as D), with no diffusion kernel,",
