@@ -11,7 +11,7 @@ from pixelpsf.errors import InputError
 
 _PATH_OPTIONS = (
     *("input", "output", "stars", "prior", "library", "psf_at", "resume", "source.pupil"),
-    *("error", "variance", "weight", "mask", "mosaic"),
+    *("error", "variance", "weight", "mask", "mosaic", "measure"),
 )
 _KEY = r"[A-Za-z_][\w./@-]*"
 _OVERRIDE = re.compile(rf"[+~]*{_KEY}=.*|~{_KEY}", re.DOTALL)

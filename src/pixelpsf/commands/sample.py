@@ -50,6 +50,7 @@ def _job(config: DictConfig) -> "Job":
         stars=path("stars"),
         library=path("library"),
         psf_at=path("psf_at"),
+        measure=path("measure"),
         mosaic=path("mosaic"),
         drizzling=Drizzling(**options["drizzle"]),
         sampler=build(config.sampler),
@@ -71,6 +72,7 @@ def _progress(rows: list[int], frame: str) -> Iterable[int]:
 
 
 def _summarise(job: "Job", outcome: "Outcome", seconds: float) -> None:
+    from pixelpsf.results.measurements import MEASUREMENTS
     from pixelpsf.results.tables import method_summary
 
     if (overview := outcome.overview) is not None:
@@ -94,6 +96,9 @@ def _summarise(job: "Job", outcome: "Outcome", seconds: float) -> None:
         say(f"Shard {job.shard} of {job.n_shards} is done; the last to end writes the catalogue.")
     if outcome.psf_files:
         say(f"PSFs at {outcome.psf_files} position(s): {job.output / 'psfs'}")
+    if outcome.measured:
+        statuses = ", ".join(f"{n} {status}" for status, n in outcome.measured.most_common())
+        say(f"Measurements ({statuses}): {job.output / MEASUREMENTS}")
     if job.exports and not outcome.failures:
         say(f"Exports: {job.output / 'exports'}")
     if outcome.figures:

@@ -18,6 +18,8 @@ from pixelpsf.results.exports import EXPORTS
 from pixelpsf.stars.selection import Selection
 
 BASELINES = ("moffat", "template", "psfex", "aperture")
+# The options of a calibration that name a file.
+MAPS = ("error", "variance", "weight", "mask")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Job:
     leave_one_out: bool = True
     psf_at: PathLike | None = None
     psf_size: int | None = None
+    measure: PathLike | None = None
     exports: Sequence[str] = ()
     mosaic: Path | None = None
     drizzling: Drizzling = field(default_factory=Drizzling)
@@ -67,12 +70,12 @@ class Job:
 
     @property
     def has_requests(self) -> bool:
-        return bool(self.psf_at or self.exports)
+        return bool(self.psf_at or self.measure or self.exports)
 
     def sampling_settings(self) -> dict[str, Any]:
         """Everything but the frames that fixes a star's draws."""
         calibration = asdict(self.calibration)
-        for name in ("error", "variance", "weight", "mask"):
+        for name in MAPS:
             if calibration[name] is not None:
                 path, extension = split_extension(calibration[name])
                 calibration[name] = [sha256(path), extension]

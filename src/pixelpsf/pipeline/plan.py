@@ -10,6 +10,7 @@ from pixelpsf.pipeline.claim import claim_folder, warn_of_unused_settings
 from pixelpsf.pipeline.grouping import describe, group_exposures
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import mosaic_name, require_fitting_mosaic
+from pixelpsf.pipeline.pixels import remember_maps
 from pixelpsf.pipeline.requests import Requests
 from pixelpsf.pipeline.sources import choose_sources, name_frames
 from pixelpsf.pipeline.stars import AUTOMATIC
@@ -64,6 +65,7 @@ def make_plan(job: Job) -> Plan:
             load_prior(job.prior)
         together = job.together and len(sources) > 1
         results = claim_folder(job, sources, mine, group_exposures(described()) if together else [])
+        remember_maps(job, results)
         mosaics = mosaics if job.mosaic else []
     requests.claim(results, mosaics)
     return Plan(job, results, sources, mine, listed, requests, mosaics, only_requests)

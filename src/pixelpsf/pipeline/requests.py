@@ -1,4 +1,4 @@
-"""Answering `psf_at=` and `exports=`."""
+"""Answering `psf_at=`, `measure=` and `exports=`."""
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -10,6 +10,7 @@ from pixelpsf.field.draws import PSFDraws
 from pixelpsf.files import sha256
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
+from pixelpsf.pipeline.measuring import Measuring
 from pixelpsf.pipeline.subjects import Subject
 from pixelpsf.results.exports import BESIDE_PSFS, write_psfex, write_stdpsf
 from pixelpsf.results.fits_files import write_psf
@@ -19,16 +20,26 @@ from pixelpsf.tables.positions import Positions, read_positions
 
 @dataclass
 class Requests:
-    """Writes the PSFs and exports that a job asks for, a frame or a mosaic at a time."""
+    """Writes what a job asks for, a frame or a mosaic at a time.
+
+    Attributes:
+        positions, targets: the tables of `psf_at` and of `measure`.
+    """
 
     job: Job
     positions: Positions | None
+    targets: Positions | None
+    measuring: Measuring | None = None
     answered: set[int] = field(default_factory=set)
     files: int = 0
 
     @classmethod
     def of(cls, job: Job, prefer_sky: bool) -> "Requests":
-        return cls(job, None if job.psf_at is None else read_positions(job.psf_at, prefer_sky))
+        positions, targets = (
+            None if path is None else read_positions(path, prefer_sky)
+            for path in (job.psf_at, job.measure)
+        )
+        return cls(job, positions, targets)
 
     def claim(self, results: Folder, mosaics: list[str]) -> None:
         job = self.job
@@ -45,19 +56,26 @@ class Requests:
         if job.psf_at is not None:
             asked = [sha256(job.psf_at), job.chip] + [job.psf_size] * bool(job.psf_size)
             claim_subfolder(job.output / "psfs", request | {"at": asked})
+        if self.targets is not None:
+            self.measuring = Measuring.claim(job, self.targets, request)
         if job.exports:
             claim_subfolder(job.output / "exports", request)
 
     def answer(self, subject: Subject, only_if_named: bool = False) -> None:
         problems = []
+        if self.measuring is not None:
+            try:
+                self.measuring.answer(subject, only_if_named)
+            except InputError as error:
+                problems.append(str(error))
         if self.positions is not None:
             where = subject.names, subject.chips, subject.exposure, self.job.chip
             table = self.positions.on_frame(*where, only_if_named)
             self.answered.update(table["row"].tolist())
-            for row, chip, x, y in table.iterrows("row", "chip", "x", "y"):
+            for row, chip, x, y, colour in table.iterrows("row", "chip", "x", "y", "colour"):
                 psf_field, _ = subject.fitted()
                 try:
-                    draws = psf_field.at(float(x), float(y), int(chip), self.job.psf_size)
+                    draws = psf_field.at(float(x), float(y), int(chip), self.job.psf_size, colour)
                 except InputError as error:
                     problems.append(f"row {row} of psf_at: {error}")
                 else:

@@ -1,5 +1,6 @@
 """A sampling run, stage by stage."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -26,12 +27,14 @@ class Outcome:
     """Attributes:
     overview: of the whole run; None if no tables were merged, as while other shards are at work.
     failures: one line for each file or request that failed.
+    measured: how many rows of `measurements.ecsv` have each status, if it was written.
     """
 
     overview: Overview | None = None
     figures: dict[str, Path] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     psf_files: int = 0
+    measured: Counter[str] = field(default_factory=Counter)
 
 
 def run(
@@ -56,6 +59,7 @@ def run(
                 step(name)
         stages.frames.forget(group[0])
     stages.account()
+    stages.merge_measurements()
     stages.publish()
     return stages.outcome
 
@@ -144,6 +148,17 @@ class _Stages:
         if plan.listed is not None and not (matched := plan.listed.rows_for(names)).all():
             count, stranger = (~matched).sum(), plan.listed.columns["frame"][~matched][0]
             warn(f"{plan.listed.name}: {count} rows name no input frame, as in {stranger}")
+
+    def merge_measurements(self) -> None:
+        """Whichever shard ends last does this."""
+        plan = self.plan
+        if plan.requests.measuring is None:
+            return
+        sound = [name for name in plan.sources if not plan.results.paths(name).failure.exists()]
+        awaited = [name for name in sound if name not in plan.mine]
+        table = plan.requests.measuring.merge([*plan.mosaics, *plan.sources], awaited)
+        if table is not None:
+            self.outcome.measured.update(table["status"].tolist())
 
     def publish(self) -> None:
         """Whichever shard ends last writes the tables and the report."""

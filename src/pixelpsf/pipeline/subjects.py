@@ -1,6 +1,7 @@
 """What a request can be about: a frame, or a mosaic."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,8 +11,11 @@ from pixelpsf.field.joint import JointField
 from pixelpsf.files import header_text
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.measure.image import Pixels
 from pixelpsf.mosaic.model import Mosaic
+from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import mosaic_field, mosaic_origin
+from pixelpsf.pipeline.pixels import frame_pixels, mosaic_pixels
 from pixelpsf.pipeline.stored import Frames, StoredFrame
 from pixelpsf.results.fits_files import Origin
 from pixelpsf.results.folder import star_id
@@ -25,6 +29,7 @@ class Subject:
     """Attributes:
     names: those by which a table's `frame` column may mean it.
     fitted: gives its field, and the header cards that describe that.
+    pixels: opens its image again.
     layout: the nodes of its camera's own PSF grids.
     """
 
@@ -33,6 +38,7 @@ class Subject:
     chips: dict[int, Geometry]
     origin: Origin
     fitted: Callable[[], tuple[Field, Cards]]
+    pixels: Callable[[Job], AbstractContextManager[Pixels]]
     layout: Callable[[], GridLayout | None] = lambda: None
 
 
@@ -62,7 +68,9 @@ def frame_subject(frame: StoredFrame, method: str) -> Subject:
         return nodes if nodes is not None and nodes.detector == dataset.exposure.detector else None
 
     return Subject(
-        frame.names, dataset.exposure, dataset.geometry, frame.origin, cache(fitted), layout
+        *(frame.names, dataset.exposure, dataset.geometry, frame.origin, cache(fitted)),
+        pixels=lambda job: frame_pixels(job, frame),
+        layout=layout,
     )
 
 
@@ -73,5 +81,8 @@ def mosaic_subject(mosaic: Mosaic, frames: Frames, method: str) -> Subject:
         "DRIZKERN": (mosaic.drizzling.kernel, "of the drizzle"),
         "DRIZPIXF": (mosaic.drizzling.pixfrac, "its pixfrac"),
     }
-    origin = mosaic_origin(mosaic, frames)
-    return Subject({mosaic.name}, mosaic.exposure, field.chips, origin, lambda: (field, cards))
+    return Subject(
+        *({mosaic.name}, mosaic.exposure, field.chips, mosaic_origin(mosaic, frames)),
+        fitted=lambda: (field, cards),
+        pixels=lambda _: mosaic_pixels(mosaic, frames.results),
+    )

@@ -1,0 +1,1 @@
+"""Fluxes and positions of point sources, with the PSF marginalised."""

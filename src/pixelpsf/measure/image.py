@@ -1,0 +1,138 @@
+"""The measurement of every listed target on one frame or mosaic."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from astropy.table import Table
+
+from pixelpsf.conventions import Raster
+from pixelpsf.errors import InputError
+from pixelpsf.field.base import Field
+from pixelpsf.frames.cutout import Cutout
+from pixelpsf.frames.frame import Frame
+from pixelpsf.frames.zero_points import ZeroPoint
+from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.measure.sources import UncertainPSF
+from pixelpsf.measure.target import Measurement, measure_target
+
+# Listed sources this share of a side outside a cutout still light it.
+_MARGIN = 0.25
+# Those within this share of a side from the target must have their PSFs as right as its own.
+_CENTRAL = 0.2
+_MOST_COMPANIONS = 30
+# Rows that are within this many pixels are one source.
+_SAME_SOURCE = 0.1
+# In pixels: the step that gives a mosaic's PSF's drift, and how far that drift can be relied on.
+_DRIFT_STEP, _STALE_PSF = 0.02, 0.04
+_MOST_ASKINGS, _REMEMBERED_PSFS = 4, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """An image, as a measurement needs it.
+
+    Attributes:
+        cut: gives the cutout around a (chip, x, y), or None where there are no usable pixels.
+        follows_phase: whether its field's PSF depends on where in a pixel the source is.
+    """
+
+    cut: Callable[[int, float, float, Raster], Cutout | None]
+    zero_points: dict[int, ZeroPoint]
+    follows_phase: bool = False
+
+    @classmethod
+    def of_frame(cls, frame: Frame, zero_points: dict[int, ZeroPoint]) -> "Pixels":
+        def cut(number: int, x: float, y: float, raster: Raster) -> Cutout:
+            chip, half = frame.chips[number], raster.cutout_centre
+            corner = round(x) - half, round(y) - half
+            patch = chip.stamp(corner, raster.cutout_size)
+            return Cutout(
+                *(patch.data, patch.variance, patch.mask),
+                corner=corner,
+                chip=number,
+                correlation=chip.noise.correlation,
+                floor_variance=chip.noise.floor_variance(patch.terms),
+            )
+
+        return cls(cut, zero_points)
+
+
+class Photometer:
+    """Measures `targets` (`chip`, `x`, `y`, `colour`), all of which lie on the field's chips."""
+
+    def __init__(self, field: Field, pixels: Pixels, targets: Table) -> None:
+        self.field, self.pixels = field, pixels
+        self.chips, self.colours = targets["chip"].value, targets["colour"].value
+        self.places = np.column_stack([targets["x"], targets["y"]]).astype(float)
+        self._found: dict[int, tuple[float, float]] = {}
+        self._psf_at = lru_cache(_REMEMBERED_PSFS)(self._ask)
+
+    @torch_has_the_cores()
+    def __call__(self, target: int) -> Measurement:
+        x, y = place = self.places[target]
+        if self._psf(target) is None:
+            return Measurement("off_frame", place)
+        cutout = self.pixels.cut(int(self.chips[target]), x, y, self.field.raster)
+        if cutout is None:
+            return Measurement("masked", place)
+        members = self._members(target)
+        try:
+            for _ in range(_MOST_ASKINGS):
+                measurement = self._measure(cutout, members)
+                if not (self.pixels.follows_phase and self._follow(measurement, members)):
+                    break
+        except np.linalg.LinAlgError:
+            return Measurement("failed", place)
+        return measurement
+
+    def _ask(self, source: int, x: float, y: float, drifting: bool) -> UncertainPSF | None:
+        chip = int(self.chips[source])
+        try:
+            psf = UncertainPSF.of(self.field.at(x, y, chip, colour=self.colours[source]))
+            if not drifting:
+                return psf
+            steps = (0, 0), (_DRIFT_STEP, 0), (0, _DRIFT_STEP)
+            means = self.field.means([self.field.place(x + dx, y + dy, chip) for dx, dy in steps])
+        except InputError:  # None of a mosaic's exposures reaches there.
+            return None
+        return replace(psf, drift=(means[1:] - means[0]) / _DRIFT_STEP)
+
+    def _psf(self, source: int) -> UncertainPSF | None:
+        found = self._found.get(source)
+        return (found and self._psf_at(source, *found, True)) or self._psf_at(
+            source, *self.places[source].tolist(), False
+        )
+
+    def _members(self, target: int) -> list[int]:
+        """The target, and then the other listed sources that light its cutout, nearest first."""
+        offsets = self.places - self.places[target]
+        reach = (0.5 + _MARGIN) * self.field.raster.cutout_size
+        near = np.flatnonzero((self.chips == self.chips[target]) & (np.abs(offsets) < reach).all(1))
+        members = [target]
+        for other in near[np.argsort(np.hypot(*offsets[near].T), kind="stable")].tolist():
+            if np.hypot(*(offsets[members] - offsets[other]).T).min() > _SAME_SOURCE:
+                members.append(other)
+        return members[: 1 + _MOST_COMPANIONS]
+
+    def _measure(self, cutout: Cutout, members: list[int]) -> Measurement:
+        psf, *others = map(self._psf, members)
+        assert psf is not None
+        return measure_target(cutout, self.places[members], [psf, *(o or psf for o in others)])
+
+    def _follow(self, measurement: Measurement, members: list[int]) -> bool:
+        """Ask for the central sources' PSFs where they were found. Returns whether any moved."""
+        if (blend := measurement.blend) is None:
+            return False
+        raster, moved = self.field.raster, False
+        for source, place, free in zip(
+            members, blend.sources.places, blend.sources.free, strict=False
+        ):
+            x, y = (place + blend.cutout.corner).tolist()
+            stale = math.dist((x, y), self._found.get(source, (np.inf, np.inf))) > _STALE_PSF
+            central = np.abs(place - raster.cutout_centre).max() < _CENTRAL * raster.cutout_size
+            if free and stale and central:
+                self._found[source], moved = (x, y), True
+        return moved

@@ -1,0 +1,164 @@
+"""What else a target's cutout holds: a background, cosmic rays, and stars that were not listed.
+
+Smooth light is never masked, since a supernova or a quasar sits on its galaxy.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from pixelpsf.conventions import Array
+from pixelpsf.frames.cutout import OUTLIER, STRAY_LIGHT, Cutout
+from pixelpsf.inference.background import _backgrounds, smooth_fields
+from pixelpsf.measure.blend import Blend
+from pixelpsf.measure.sources import Sources, UncertainPSF
+from pixelpsf.stars.detection import first_look
+
+# The log evidence that a background must gain. One that is not there costs a little precision, and
+# one that is missed biases the flux. From this signal to noise, wrong wings can earn several units.
+_LOG_ODDS, _BRIGHT, _BRIGHT_LOG_ODDS = 3.0, 100.0, 8.0
+_DETECTION_SIGMA, _FRINGE_SIGMA, _OUTLIER_SIGMA = 4.5, 2.5, 5.0
+# Light is foreign only well beyond this share of the sources' own, so rings and spikes stay.
+_PSF_TOLERANCE = 0.3
+# In FWHM: a source's core, and the least distance from it of a new one.
+_CORE, _APART = 1.5, 1.2
+# In a core, a cosmic ray takes only the pixels that have this share of its peak.
+_HIT_SHARE = 0.25
+# It must be this significant there, as noise can make a faint source look sharp.
+_HIT_SIGMA = 9.0
+# Peaks below this share of the highest wait until that has been fitted.
+_COMPARABLE = 0.2
+_MOST_NEIGHBOURS, _MOST_OUTLIERS = 20, 6
+# Shares of a cutout's side: the finest structure of a nucleus, and how far out it reaches.
+_NUCLEUS_LENGTH, _NUCLEUS_REACH = 0.075, 0.2
+# The core fits badly if its chi-square is this many standard deviations too high.
+_MISFIT_SIGMA = 4.0
+# The PSF's modes then grow by these factors until one is enough, and each pixel of it is doubted by
+# as many times this share of its light.
+_DOUBTS, _PIXEL_DOUBT = (2, 4, 8, 16), 0.01
+_TOUCHING = np.ones((3, 3), bool)
+
+
+@cache
+def _nucleus(size: int) -> Array:
+    """A galaxy whose heart is within a few pixels of the target."""
+    near = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_NUCLEUS_REACH * size))
+    fine = smooth_fields(size, _NUCLEUS_LENGTH * size)
+    return np.concatenate([_backgrounds(size)[-1], near * fine])
+
+
+def _likeliest(flat: Blend, images: Array, is_galaxy: bool) -> tuple[float, Array]:
+    """The most log evidence that a kind of background can add, and its images at that size."""
+    vectors, data = flat.unexplained(images)
+    strengths, axes = np.linalg.eigh(vectors @ vectors.T)
+    shown, variances = vectors @ data @ axes, np.logspace(-2, 9, 45)[:, None] / strengths[-1]
+    widened = 1 + variances * strengths.clip(0)
+    gains = (variances * shown**2 / widened - np.log(widened)).sum(1) / 2
+    best, middle = gains.argmax(), images.shape[-1] // 2
+    light = np.tensordot(axes @ (shown / widened[best]), images, 1)
+    # A hollow around a bright source is no galaxy, but a PSF whose wings are too strong.
+    hollow = is_galaxy and light[middle, middle] < np.median(light)
+    return 0.0 if hollow else gains[best], np.sqrt(variances[best]) * images
+
+
+def with_background(blend: Blend) -> Blend:
+    """With the kind and size of background that have the most evidence, which may be none."""
+    flat = replace(blend, background=blend.background[:0]) if len(blend.background) else blend
+    size = len(blend.cutout.data)
+    *nebulae, galaxy = _backgrounds(size)
+    kinds = [_likeliest(flat, images, images is galaxy) for images in (*nebulae, galaxy)]
+    bright = flat.sources.flux[0] > _BRIGHT * flat.errors()[0][0]
+    if max(gain for gain, _ in kinds) < (_BRIGHT_LOG_ODDS if bright else _LOG_ODDS):
+        return flat
+    kinds.append(_likeliest(flat, _nucleus(size), True))
+    return replace(blend, background=max(kinds, key=lambda kind: kind[0])[1])
+
+
+def _leftover(cutout: Cutout, light: Array, sky: Array | float = 0) -> tuple[Array, Array]:
+    """What a model leaves, and its error. Masked pixels are too uncertain to look sharp."""
+    left = cutout.light - light - sky
+    left = np.where(cutout.good, left - np.median(left[cutout.good]), 0)
+    error = np.sqrt(np.where(cutout.good, cutout.variance, 0) + (_PSF_TOLERANCE * light) ** 2)
+    return left, np.where(cutout.good, error, 1e3 * (error.max() + left.max()))
+
+
+def cores(sources: Sources) -> Array:
+    """The pixels at the hearts of the listed sources."""
+    return np.min(sources.distances()[sources.listed], axis=0) < _CORE
+
+
+def without_cosmic_rays(blend: Blend) -> Blend:
+    """With what is too sharp for any source masked. It needs no fit to have been made."""
+    # The background stays in. It takes up a star's wings, and what it left would look sharp.
+    (left, error), sources = _leftover(blend.cutout, blend.sources.light), blend.sources
+    spikes = left - ndimage.median_filter(left, 5)
+    bright, fringe = (spikes > sigma * error for sigma in (_DETECTION_SIGMA, _FRINGE_SIGMA))
+    hits, count = ndimage.label(ndimage.binary_propagation(bright, _TOUCHING, fringe), _TOUCHING)
+    if not count:
+        return blend
+    y, x = np.transpose(ndimage.maximum_position(spikes, hits, np.arange(count) + 1))
+    sharp = first_look(left, error, x, y, sources.means[0], sources.raster)["sharp"]
+    core = cores(sources)
+    sharp &= ~core[y, x] | (spikes > _HIT_SIGMA * error)[y, x]
+    peaks = np.append(np.inf, np.where(sharp, spikes[y, x], np.inf))[hits]
+    around = ndimage.binary_dilation(np.isfinite(peaks), _TOUCHING)
+    rays = np.where(core, spikes > _HIT_SHARE * peaks, around)
+    return replace(blend, cutout=blend.cutout.masking(rays, STRAY_LIGHT)) if rays.any() else blend
+
+
+def with_neighbours(blend: Blend) -> Blend:
+    """With a source at each peak that the model leaves, away from those that it has."""
+    sources, cutout = blend.sources, blend.cutout
+    left, error = _leftover(cutout, *blend.parts())
+    width, weights = sources.fwhm / 2.355, error**-2.0
+    smoothed, weight = (
+        ndimage.gaussian_filter(image, sigma, mode="constant")
+        for image, sigma in ((left * weights, width), (weights, width / 2**0.5))
+    )
+    level = smoothed / np.sqrt(cutout.correlation.sum() * weight / (4 * np.pi * width**2))
+    tops = level == ndimage.maximum_filter(level, 1 + 2 * round(sources.fwhm))
+    level *= tops & cutout.good & (sources.distances().min(0) > _APART)
+    y, x = np.nonzero(level > max(_DETECTION_SIGMA, _COMPARABLE * level.max()))
+    new = np.argsort(-level[y, x])[: _MOST_NEIGHBOURS - np.count_nonzero(~sources.listed)]
+    if not len(new):
+        return blend
+    places, psf = np.column_stack([x, y])[new] + cutout.corner, blend.psf
+    psfs = [UncertainPSF(psf.mean, psf.modes, psf.detail)] * len(new)
+    found = Sources.on(cutout, places.astype(float), psfs, listed=False)
+    return replace(blend, sources=sources + found)
+
+
+def without_outliers(blend: Blend) -> Blend:
+    """Without the pixels of the target's core that its others cannot account for."""
+    for _ in range(_MOST_OUTLIERS):
+        core = np.flatnonzero(blend.cutout.good & (blend.sources.distances()[0] < _CORE))
+        pixels = np.equal.outer(core, np.arange(blend.cutout.data.size))
+        pixels = pixels.reshape(-1, *blend.cutout.data.shape)
+        misses = np.abs(blend.significance(pixels)[0])
+        # Where the whole core fits badly, no one pixel is to blame.
+        if not len(core) or misses.max() < _OUTLIER_SIGMA * max(1, np.median(misses)):
+            break
+        cutout = blend.cutout.masking(pixels[misses.argmax()], OUTLIER)
+        blend = replace(blend, cutout=cutout).fitted()
+    return blend
+
+
+def _core_fits(blend: Blend) -> bool:
+    cutout, (light, sky) = blend.likelihood.cutout, blend.parts()
+    core = cutout.good & (blend.sources.distances()[0] < _CORE)
+    chi2 = np.square((cutout.light - light - sky) * cutout.inverse_error)[core].sum()
+    return bool(chi2 <= core.sum() + _MISFIT_SIGMA * np.sqrt(2 * core.sum()))
+
+
+def with_misfit(blend: Blend) -> Blend:
+    """With more doubt of the PSF, if the target's core fits badly."""
+    psf, doubtful = blend.psf, blend
+    for factor in _DOUBTS if blend.sources.free[0] else ():
+        if _core_fits(doubtful):
+            break
+        detail = psf.detail + (factor * _PIXEL_DOUBT * psf.mean) ** 2
+        wider = replace(psf, modes=factor * psf.modes, detail=detail)
+        doubtful = replace(doubtful, psf=wider).fitted()
+    return doubtful

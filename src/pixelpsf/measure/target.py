@@ -1,0 +1,93 @@
+"""One target's measurement on its cutout."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pixelpsf.conventions import Array
+from pixelpsf.errors import InputError
+from pixelpsf.frames.cutout import SATURATED, STRAY_LIGHT, Cutout
+from pixelpsf.measure.blend import DETECTED, Blend
+from pixelpsf.measure.sources import Sources, UncertainPSF
+from pixelpsf.measure.surroundings import (
+    cores,
+    with_background,
+    with_misfit,
+    with_neighbours,
+    without_cosmic_rays,
+    without_outliers,
+)
+
+_MOST_ROUNDS = 8
+# A target is masked unless this share of its squared light is on usable pixels.
+_LEAST_SEEN = 0.15
+# It is saturated if a pixel this many FWHM from it is.
+_PEAK = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Only one whose `status` is "ok" has a fit.
+
+    Attributes:
+        place, covariance: its (x, y) in the chip's array; a held position has no covariance.
+    """
+
+    status: str
+    place: Array
+    covariance: Array | None = None
+    flux: float = np.nan
+    flux_err: float = np.nan
+    blend: Blend | None = None
+
+
+def measure_target(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) -> Measurement:
+    """Measure the first of some listed `places` (n, 2), which the cutout is centred on.
+
+    The others are fitted with it. Each has its own mean PSF, and all have the first one's modes.
+    """
+    no_background = np.zeros((0, *cutout.data.shape))
+    blend = Blend(cutout, Sources.on(cutout, places, psfs), psfs[0], no_background)
+    try:
+        if (status := _status(blend)) == "ok":
+            status = _status(blend := _with_surroundings(blend))
+    except InputError:  # Too few pixels are left.
+        status = "masked"
+    return _summary(blend) if status == "ok" else Measurement(status, places[0])
+
+
+def _status(blend: Blend) -> str:
+    cutout, weights = blend.cutout, blend.sources.shapes[0] ** 2
+    if (cutout.mask[blend.sources.distances()[0] < _PEAK] & SATURATED).any():
+        return "saturated"
+    return "ok" if weights[cutout.good].sum() > _LEAST_SEEN * weights.sum() else "masked"
+
+
+def _with_surroundings(blend: Blend) -> Blend:
+    """Each round fits what the last one found, and looks again at what is left."""
+    cutout, blend = blend.cutout, without_cosmic_rays(blend).located()
+    if blend.cutout is not cutout:
+        # Before the fit, the knots in a bright source's rings looked like cosmic rays too.
+        hit = cutout.masking(~blend.cutout.good & cores(blend.sources), STRAY_LIGHT)
+        blend = without_cosmic_rays(replace(blend, cutout=hit)).fitted()
+    for _ in range(_MOST_ROUNDS):
+        uneven = with_background(blend)
+        blend = blend if uneven is blend else uneven.located()
+        cleaner = with_neighbours(without_cosmic_rays(blend))
+        cleaner = without_outliers(blend) if cleaner is blend else cleaner
+        cleaner = with_misfit(blend) if cleaner is blend else cleaner
+        if cleaner is blend:
+            break
+        blend = cleaner.located()
+    return blend
+
+
+def _summary(blend: Blend) -> Measurement:
+    (errors, covariances), sources = blend.errors(), blend.sources
+    flux, error, place = sources.flux[0], errors[0], sources.places[0] + blend.cutout.corner
+    if not sources.free[0]:
+        return Measurement("ok", place, None, flux, error, blend)
+    # A free position goes where the noise adds light. That is the variance over the flux.
+    flux -= error**2 / max(flux, DETECTED * error)
+    return Measurement("ok", place, covariances[0], flux, error, blend)
