@@ -3,6 +3,7 @@
 import shutil
 import warnings
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -131,14 +132,18 @@ def simulated(prior, grid_name, side, seed, peers):
     row = {"stars": field.n_stars, "ours": error(lambda _, *at: draws[at].mean(0))}
     row["over spread"] = row["ours"] / 100 / np.sqrt(np.mean(np.square(spreads)))
     with fits.open(folder / "mosaic.fits") as mosaic:
-        cutouts = [
-            Cutout(
-                data, np.abs(data) / np.maximum(weights, 1), corner=(round(x) - 16, round(y) - 16)
-            )
-            for (x, y), _, data, weights in cut(mosaic, grid, stars)
-        ]
+        time, cutouts = mosaic[0].header["EXPTIME"], []
+        for (x, y), _, data, _ in cut(mosaic, grid, stars):
+            corner = round(x) - 16, round(y) - 16
+            cutouts.append(Cutout(time * data, time * np.abs(data), corner=corner))
     guess = SimpleNamespace(mean_psf=next(iter(draws.values())).mean(0), norm_radius=NORM_RADIUS)
     return row | {peer: best_of(peer, cutouts, guess, error)[0] for peer in peers}
+
+
+def in_electrons(cutout, time):
+    """PSFEx picks its stars by their signal to noise at a gain of one."""
+    planes = {name: getattr(cutout, name) * time for name in ("data", "neighbours")}
+    return replace(cutout, **planes, variance=cutout.variance * time**2)
 
 
 def real(peers):
@@ -167,7 +172,7 @@ def real(peers):
         row["with no stand-ins"] = star.chi2(alone.expected(x, y))
         own = fit_image(mosaic, stars=[pair[1] for pair in others])
         row["on the mosaic"] = star.chi2(own.means([(1, x, y)])[0])
-        given = cutouts[:index] + cutouts[index + 1 :]
+        given = [in_electrons(c, dataset.exposure.time) for c in cutouts if c is not cutout]
         for peer in peers:
             row[peer] = best_of(
                 peer, given, prior, lambda f, s=star: s.chi2(f(*s.cutout.detector_position))
@@ -191,13 +196,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     peers = [peer for peer in arguments.peers if peer in SETTINGS]
     if "simulated" in arguments.parts:
-        rows = [
-            {"case": case, "frame": f"{side} pixels" if side else "whole"}
-            | simulated(*case_named(case, shipped)[:2], side, seed, peers)
-            for case in arguments.cases
-            for side in arguments.sides
-            for seed in arguments.seeds
-        ]
-        show("Simulated: error at star-free places (%)", rows)
+        for case, side, seed in product(arguments.cases, arguments.sides, arguments.seeds):
+            row = simulated(*case_named(case, shipped)[:2], side, seed, peers)
+            show(f"Simulated, {case}, {side or 'all'} pixels: error at star-free places (%)", [row])
     if "real" in arguments.parts:
         real(peers)

@@ -53,7 +53,7 @@ def best_of(peer, cutouts, prior, score):
         value, model = _attempt(peer, build.keywords, partial(build, cutouts, prior), score)
         if np.isfinite(value):
             results.append((value, build.keywords, model))
-    return min(results, key=lambda result: result[0])
+    return min(results, key=lambda result: result[0], default=(np.inf, None, None))
 
 
 def best_score(peer, trial, start=None, only=None, passes=1):

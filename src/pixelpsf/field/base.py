@@ -45,6 +45,7 @@ class Field(ABC):
         catalog: the frame's candidates, as in `catalog.ecsv`; None from `infer_field`.
         noise: what was read and inferred of the frame's noise, such as its `gain`.
         prior_reason: which prior it has, and why.
+        halos: each chip's far wings, where its optics are known.
     """
 
     # Of a polynomial that follows it over a large chip. The PSF follows the chips' thickness,
@@ -59,18 +60,38 @@ class Field(ABC):
     catalog: Table | None = None
     noise: NoiseSummary | None = None
     prior_reason: str = ""
+    halos: dict[int, Halo] = field(default_factory=dict, repr=False)
 
     @property
     def raster(self) -> Raster:
         return Raster(self.oversampling)
 
     @abstractmethod
-    def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
-        """The PSF out to `reach` samples from its centre."""
+    def on_detector(self, chip: int, x: float, y: float) -> Array:
+        """Draws (n, 128, 128) at a position on the full detector."""
 
     @abstractmethod
+    def without(self, star: int) -> Array:
+        """The mean PSF (128, 128) that the other stars predict at one of them."""
+
+    def with_modes(self, place: Place, colour: float | None) -> tuple[Array, Array]:
+        """Those draws, and the modes of what they were drawn from."""
+        draws = self.on_detector(*place)
+        return draws, modes_of_draws(draws)
+
     def means(self, places: Sequence[Place]) -> Array:
         """Mean PSFs (places, 128, 128), with unit flux within `norm_radius`."""
+        psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
+        return self.raster.normalise(psfs, self.norm_radius)
+
+    def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
+        """The PSF out to `reach` samples from its centre."""
+        draws, modes = self.with_modes(place, colour)
+        wings = Wings(draws.mean(0, dtype=float), self.raster, self.halos.get(place[0]))
+        if reach == _USUAL_REACH:
+            return Sampled(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total)
+        offsets = np.arange(-reach, reach + 1) / self.oversampling
+        return Sampled(*wings.extend(draws, modes, offsets, offsets), wings.total)
 
     def at(
         self,
@@ -169,35 +190,3 @@ class Field(ABC):
         if chip is None or (self.chips and chip not in self.chips):
             raise InputError(f"chip must be one of {sorted(self.chips) or [1, 2]}, not {chip}")
         return chip
-
-
-@dataclass(eq=False, kw_only=True)
-class DetectorField(Field):
-    """A field that was fitted to an image's own stars. `halos` are its chips', where known."""
-
-    halos: dict[int, Halo] = field(default_factory=dict)
-
-    @abstractmethod
-    def on_detector(self, chip: int, x: float, y: float) -> Array:
-        """Draws (n, 128, 128) at a position on the full detector."""
-
-    @abstractmethod
-    def without(self, star: int) -> Array:
-        """The mean PSF (128, 128) that the other stars predict at one of them."""
-
-    def with_modes(self, place: Place, colour: float | None) -> tuple[Array, Array]:
-        """Those draws, and the modes of what they were drawn from."""
-        draws = self.on_detector(*place)
-        return draws, modes_of_draws(draws)
-
-    def means(self, places: Sequence[Place]) -> Array:
-        psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
-        return self.raster.normalise(psfs, self.norm_radius)
-
-    def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
-        draws, modes = self.with_modes(place, colour)
-        wings = Wings(draws.mean(0, dtype=float), self.raster, self.halos.get(place[0]))
-        if reach == _USUAL_REACH:
-            return Sampled(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total)
-        offsets = np.arange(-reach, reach + 1) / self.oversampling
-        return Sampled(*wings.extend(draws, modes, offsets, offsets), wings.total)

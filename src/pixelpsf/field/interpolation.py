@@ -7,7 +7,7 @@ import numpy as np
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import DetectorField
+from pixelpsf.field.base import Field
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.posterior import Posterior
@@ -41,7 +41,7 @@ _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 
 
 @dataclass(eq=False, kw_only=True)
-class InterpolatedField(DetectorField):
+class InterpolatedField(Field):
     """A pseudo-posterior: each draw combines one random draw of every star."""
 
     method: str

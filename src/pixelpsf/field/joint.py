@@ -7,7 +7,7 @@ import numpy as np
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import DetectorField, Place
+from pixelpsf.field.base import Field, Place
 from pixelpsf.field.posterior import FieldPosterior, MeanField, Member, Star, fit_posterior
 from pixelpsf.field.spatial import Site
 from pixelpsf.frames.cutout import Cutout
@@ -17,7 +17,7 @@ from pixelpsf.prior.prior import Prior
 
 
 @dataclass(eq=False, kw_only=True)
-class JointField(DetectorField):
+class JointField(Field):
     """`exposure` is its index in the `posterior`."""
 
     posterior: FieldPosterior

@@ -50,6 +50,13 @@ class MosaicField(Field):
     flags: Flags
     key: str
 
+    def on_detector(self, chip: int, x: float, y: float) -> Array:
+        return embed(self.sampled((chip, x, y), PSF_CENTRE).draws)
+
+    def without(self, star: int) -> Array:
+        """At one of the mosaic's own stars."""
+        return self.expected(self.mosaic.stars[star].x, self.mosaic.stars[star].y, unseen=True)
+
     def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
         groups, drizzle = self._drizzler(*place[1:], reach)
         stamps, shares = iter(drizzle.stamps), _shares(drizzle.stamps)
@@ -102,6 +109,10 @@ class MosaicField(Field):
             if landings(self.mosaic, x, y):
                 break
         return chip, x, y
+
+    def _chip(self, chip: int | None) -> int:
+        """A mosaic has one, whichever of the exposures' a table or `chip=` may name."""
+        return 1
 
     def _drizzler(
         self, x: float, y: float, reach: int

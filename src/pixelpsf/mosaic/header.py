@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS, Sip
+from astropy.wcs import WCS
 
 from pixelpsf.errors import InputError
 from pixelpsf.files import fits_stem
@@ -22,6 +22,7 @@ _ROOT = re.compile(
     r"(jw\d{11}_\d{5}_\d{5}_[a-z]+\d*[a-z]*)|(?<![a-z\d])([ijnou][a-z\d]{7})[a-z]?(?:_[a-z\d]+)?$"
 )
 _PRODUCT = re.compile(r"_(fl[ct]|cr[cjf]|c0[mf]|cal|rate|sci)$")
+_MOST_SHEAR = 5e-4
 _WCS_COLUMNS = re.compile(r"C(TYPE|RVAL|RPIX|DELT)[12]|(CD|PC)[12]_[12]|[AB]_(ORDER|\d_\d)")
 
 
@@ -108,20 +109,25 @@ def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
 def drizzled_wcs(row: Cards, own: WCS | None) -> WCS | None:
     """The WCS in a row of HDRTAB. That lacks lookup tables and the highest terms of the distortion,
     which it takes from the chip's `own` WCS if there is one."""
-    values = {
-        key: row.text(key) if key.startswith("CTYPE") else row.number(key)
-        for key in filter(_WCS_COLUMNS.fullmatch, row)
-    }
-    cards = {k: int(v) if k.endswith("ORDER") else v for k, v in values.items() if v}
-    if not {"CRVAL1", "CRPIX1"} <= set(cards) or not {"CD1_1", "CD1_2", "PC1_1", "PC1_2"} & set(
-        cards
-    ):
+    cards: dict[str, object] = {}
+    for key in filter(_WCS_COLUMNS.fullmatch, row):
+        if key.startswith("CTYPE"):
+            cards[key] = row.text(key) or None
+        elif key.endswith("ORDER"):
+            cards[key] = int(row.number(key) or 0) or None
+        else:
+            cards[key] = row.number(key)
+    cards = {key: value for key, value in cards.items() if value is not None}
+    has_matrix = any(cards.get(key) for key in ("CD1_1", "CD1_2", "PC1_1", "PC1_2"))
+    if not has_matrix or not {"CRVAL1", "CRPIX1"} <= set(cards):
         return None
     stated = read_wcs(fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"} | cards), None)
     if stated is None or own is None:
         return stated
+    # Aligning moves, turns and scales. A matrix that differs otherwise goes with other terms.
+    change = stated.pixel_scale_matrix @ np.linalg.inv(own.pixel_scale_matrix)
+    if np.linalg.cond(change) > 1 + _MOST_SHEAR or (stated.wcs.crpix != own.wcs.crpix).any():
+        return None
     merged = own.deepcopy()
     merged.wcs = stated.wcs
-    if own.sip is not None:
-        merged.sip = Sip(own.sip.a, own.sip.b, None, None, stated.wcs.crpix)
     return merged

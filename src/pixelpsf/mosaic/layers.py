@@ -168,7 +168,7 @@ def _stand_in(entry: Listed, frames: dict[str, Described]) -> Layer | None:
             for axis in (0, 1)
         )
         same_array = (shape, (x, y)) == (like.shape, like.origin)
-        if wcs := drizzled_wcs(row, like.wcs if same_array else None):
+        if wcs := (same_array and drizzled_wcs(row, like.wcs)) or drizzled_wcs(row, None):
             chips[_chip_of(row, entry.rows)] = Geometry((shape[0], shape[1]), (x, y), wcs)
     return Layer(entry.name, name, chips, 1.0, entry.time, missing=True) if chips else None
 

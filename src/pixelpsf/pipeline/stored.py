@@ -9,7 +9,7 @@ from typing import Any
 from pixelpsf.auto.halos import halos_for
 from pixelpsf.conventions import FINE
 from pixelpsf.errors import InputError, require_choice, warn
-from pixelpsf.field.base import FIELDS, DetectorField
+from pixelpsf.field.base import FIELDS, Field
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import JointField, joint_fields
 from pixelpsf.field.posterior import Member
@@ -117,7 +117,7 @@ class StoredFrame:
     dataset: CutoutDataset
     group: Group
     libraries: PathLike | None = None
-    _interpolated: dict[str, DetectorField] = field(default_factory=dict)
+    _interpolated: dict[str, Field] = field(default_factory=dict)
 
     @property
     def names(self) -> set[str]:
@@ -169,7 +169,7 @@ class StoredFrame:
         rows = self.dataset.field_rows
         return rows if method == "joint" else [r for r in rows if self.star_path(r).exists()]
 
-    def core_field(self, method: str) -> DetectorField:
+    def core_field(self, method: str) -> Field:
         """A field that does not know its far wings."""
         require_choice("field", method, FIELDS)
         self.dataset.require_a_psf()
@@ -185,7 +185,7 @@ class StoredFrame:
             )
         return self._interpolated[method]
 
-    def field(self, method: str) -> DetectorField:
+    def field(self, method: str) -> Field:
         psf_field, dataset = self.core_field(method), self.dataset
         psf_field.halos = psf_field.halos or halos_for(dataset.exposure, dataset.geometry)
         psf_field.noise, psf_field.prior_reason = dataset.noise, dataset.facts().get("prior", "")
