@@ -66,8 +66,8 @@ def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior
 def test_exposures_share_their_detail_and_keep_their_focus(prior, rng):
     waves = 1 + 0.06 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
     truths = [defocused(lambda *place: prior.mean_at(*place) * waves, s) for s in (0, 0.05, 0.12)]
-    chips, place = {1: Geometry((2048, 4096))}, (1, 1200, 1000)
-    members = [Member(stars(truth, PLACES[2:3], rng), chips) for truth in truths]
+    chips, place = {1: Geometry((2048, 4096))}, PLACES[2]
+    members = [Member(stars(truth, [place], rng), chips) for truth in truths]
     options = {"n_samples": 2, "sampler": Sampler("gaussian")}
     together = [f.means([place])[0] for f in joint_fields(members, prior, **options)]
     alone = joint_fields(members[1:2], prior, **options)[0].means([place])[0]

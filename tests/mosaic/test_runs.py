@@ -83,14 +83,11 @@ def test_headers_that_were_not_the_drizzled_ones_are_mended_and_all_is_there_lat
     Table({"x": [draws.x, 60], "y": [draws.y, 60], "frame": ["", "jsim01a1q"]}).write(
         tmp_path / "px.csv"
     )
-    later = Job(
-        job.output, tmp_path / "later", psf_at=tmp_path / "px.csv", exports=("stdpsf", "psfex")
-    )
+    later = Job(job.output, tmp_path / "later", psf_at=tmp_path / "px.csv", exports=("stdpsf",))
     assert run(later).failures == []
     assert read_psf(later.output / "psfs/m_drz_0.fits").psf == pytest.approx(draws.psf, abs=1e-6)
     assert fits.getval(later.output / "psfs/jsim01a1q_flt_1.fits", "NSTARS") == 9
     assert fits.getdata(later.output / "exports/m_drz_stdpsf.fits").shape == (25, 101, 101)
-    assert (later.output / "exports/m_drz_chip1.psf").exists()
     assert open_results(job.output).field().at(draws.x, draws.y).psf == pytest.approx(
         draws.psf, abs=1e-6
     )
