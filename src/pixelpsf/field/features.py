@@ -9,21 +9,22 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import PSF_CENTRE, Array
 from pixelpsf.machine import product
 from pixelpsf.prior.prior import Prior
 
 
 class Family(IntEnum):
-    """The base's modes, the templates' changes over the detector, detail of three sizes, and
-    what a change of wavelength does."""
+    """The base's modes, the templates' changes over the detector, detail of three sizes, the
+    radial profile, and what a change of wavelength does."""
 
     BASE = 0
     GRID = 1
     FINE = 2
     MEDIUM = 3
     COARSE = 4
-    OPTICS = 5
+    RINGS = 5
+    OPTICS = 6
 
 
 # The sky's variance in a pixel over a bright star's flux, for a PSF at 4x.
@@ -36,6 +37,10 @@ _REACH = 9
 _N_DETAILS = 150
 # Detail follows the PSF's height once that is blurred by this share of its FWHM.
 _BLUR = 0.3
+# The light in a ring is uncertain by this share for each FWHM of its radius, up to a limit. Stars
+# hardly tell wings from sky, so libraries differ there by tens of percent.
+_RING_DOUBT, _MOST_RING_DOUBT = 0.04, 0.3
+_RING_RATIO = 1.4
 # Stars' spectra differ by about this power of the wavelength. A passband's effective wavelength
 # moves by that times its variance, but filters' leaks and detectors add at least this share.
 _SPECTRAL_SPREAD, _LEAST_SHIFT = 1.3, 0.003
@@ -43,7 +48,7 @@ _USUAL_BANDWIDTH = 0.3
 # In square pixels: the blur of a pixel and of charge diffusion, which diffraction does not scale.
 _DETECTOR_BLUR = 0.2
 # How much each family's weights typically change over a frame.
-CHANGES = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3)
+CHANGES = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +134,8 @@ def _build(prior: Prior) -> Features:
     for level, family in enumerate((Family.FINE, Family.MEDIUM, Family.COARSE)):
         details = _details(prior, finest * 2**level)
         families[family] = torch.from_numpy(details).to(modes), min(_N_DETAILS, len(details))
+    rings = torch.from_numpy(_rings(prior)).to(modes)
+    families[Family.RINGS] = rings, len(rings) - 1
 
     noise = (prior.base.mean.clamp(min=0) + _SKY_SHARE / prior.raster.coarseness**2).sqrt()
     parts = []
@@ -150,14 +157,28 @@ def _build(prior: Prior) -> Features:
 
 def _details(prior: Prior, size: float) -> Array:
     """The PSF times bumps `size` pixels apart, whose random sum is a field of unit variance."""
-    raster, mean = prior.raster, prior.mean_psf
+    raster = prior.raster
     steps = np.arange(-_REACH, _REACH + 1) * size
     steps = steps[np.abs(steps) < raster.offsets[-1] + size]
     along = np.exp(-(((raster.offsets - steps[:, None]) / size) ** 2)) * (2 / np.pi) ** 0.25
     y, x = np.nonzero(np.hypot(steps[:, None], steps) <= (_REACH + 0.5) * size)
-    # Smoothed, since a real ring may lie where the prior has a gap.
-    height = ndimage.gaussian_filter(mean.clip(0), _BLUR * raster.fwhm(mean) * raster.oversampling)
-    return _as_changes_of_shape(along[y, :, None] * along[x, None] * height, prior)
+    return _as_changes_of_shape(along[y, :, None] * along[x, None] * _height(prior), prior)
+
+
+def _rings(prior: Prior) -> Array:
+    """The PSF times smooth rings, each wider than the last; and times all of them, as a halo."""
+    raster, fwhm = prior.raster, prior.raster.fwhm(prior.mean_psf)
+    steps = np.log(np.maximum(raster.radii / fwhm, 0.1)) / np.log(_RING_RATIO)
+    distances = steps - np.arange(-1, steps[0, PSF_CENTRE] + 1)[:, None, None]
+    rings = np.cos(np.pi / 2 * distances.clip(-1, 1)) ** 2
+    doubt = np.minimum(_RING_DOUBT * raster.radii / fwhm, _MOST_RING_DOUBT)
+    return _as_changes_of_shape(np.array([*rings, rings.sum(0)]) * doubt * _height(prior), prior)
+
+
+def _height(prior: Prior) -> Array:
+    """The mean PSF, smoothed since a real ring may lie where the prior has a gap."""
+    blur = _BLUR * prior.raster.fwhm(prior.mean_psf) * prior.oversampling
+    return ndimage.gaussian_filter(prior.mean_psf.clip(0), blur)
 
 
 def _as_changes_of_shape(images: Array, prior: Prior) -> Array:

@@ -7,7 +7,7 @@ from torch import Tensor
 from pixelpsf.conventions import Array
 from pixelpsf.machine import product
 
-N_MODES = 48
+N_MODES = 60
 # Subspace iteration: the spare directions that it carries, and its rounds.
 _SPARE, _ROUNDS = 16, 2
 # Of the largest variance. Single precision resolves nothing below.

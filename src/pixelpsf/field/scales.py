@@ -20,16 +20,16 @@ from pixelpsf.field.spatial import Level
 
 # Typical RMS of the weights, by level and family.
 _TYPICAL = torch.tensor(
-    [  # BASE, GRID, FINE, MEDIUM, COARSE, OPTICS
-        [0.8, 0.3, 0.01, 0.015, 0.02, 1.0],  # SHARED
-        [0.12, 0.2, 0.003, 0.003, 0.003, 0.2],  # PATTERN
+    [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, OPTICS
+        [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0],  # SHARED
+        [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2],  # PATTERN
         CHANGES,  # BROAD
-        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15],  # MIDDLING
-        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1],  # NARROW
-        [0.05, 0.05, 0.003, 0.003, 0.003, 0.2],  # OWN
-        [0.3, 0.1, 0.003, 0.005, 0.008, 0.3],  # EXPOSURE
-        [0.05, 0.05, 0.002, 0.002, 0.003, 0.1],  # DRIFT
-        [0.08, 0.03, 0.003, 0.004, 0.005, 1.5],  # COLOUR
+        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15],  # MIDDLING
+        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1],  # NARROW
+        [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2],  # OWN
+        [0.3, 0.1, 0.003, 0.005, 0.008, 0.15, 0.3],  # EXPOSURE
+        [0.05, 0.05, 0.002, 0.002, 0.003, 0.05, 0.1],  # DRIFT
+        [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5],  # COLOUR
     ]
 ).double()
 # The first rank of each band but the first.
