@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from astropy.table import Table
 from hatchling.builders.wheel import WheelBuilder
 from packaging.requirements import Requirement
 
@@ -30,6 +31,9 @@ FORMAT_2 = ROOT / "tests" / "format_2"
 # One star, with a dated dataset and a prior whose network serves any base; and what that network
 # made of one input. Never regenerate it.
 FORMAT_3 = ROOT / "tests" / "format_3"
+# Two dithers of a star with a colour, their mosaic, a PSF and a measurement: datasets of format 4
+# in results of format 3. Never regenerate it.
+FORMAT_4 = ROOT / "tests" / "format_4"
 
 
 def test_the_wheel_runs_the_demo_from_an_empty_folder(tmp_path):
@@ -112,3 +116,17 @@ def test_format_3_cutouts_and_priors_still_open():
     assert denoised == pytest.approx(np.load(FORMAT_3 / "denoised.npy"), rel=1e-3, abs=1e-4)
     dataset = read_dataset(FORMAT_3 / "cutouts/star_flt.fits")
     assert (int(dataset.exposure.epoch), len(dataset.cutouts)) == (2023, 1)
+
+
+def test_format_4_cutouts_and_a_mosaic_still_open():
+    results = pixelpsf.open_results(FORMAT_4)
+    assert (results.mosaics, len(results.catalog)) == (["m_drz"], 2)
+    dataset = results.dataset(results.frames[0])
+    assert dataset.flags[1].at(np.array([41, 42]), np.array(38), (70, 70)).tolist() == [4, 0]
+    assert dataset.star(0).colour == 1.2
+    stored = pixelpsf.read_psf(FORMAT_4 / "psfs/m_drz_0.fits")
+    again = results.field().at(stored.x, stored.y, size=5)
+    assert again.image() == pytest.approx(stored.image(), abs=0.03 * stored.image().max())
+    assert (stored.modes.shape, 0.8 < stored.enclosed < 1) == ((60, 19, 19), True)
+    (measured,) = Table.read(FORMAT_4 / "measurements.ecsv")
+    assert (measured["frame"], measured["status"]) == ("m_drz", "ok")

@@ -99,7 +99,7 @@ def _summarise(job: "Job", outcome: "Outcome", seconds: float) -> None:
     if outcome.measured:
         statuses = ", ".join(f"{n} {status}" for status, n in outcome.measured.most_common())
         say(f"Measurements ({statuses}): {job.output / MEASUREMENTS}")
-    if job.exports and not outcome.failures:
+    if job.exports and not outcome.failures and (job.output / "exports").exists():
         say(f"Exports: {job.output / 'exports'}")
     if outcome.figures:
         say(f"Report: {job.output / 'report.html'}")

@@ -16,7 +16,7 @@ _LOG_ODDS = 8.0
 # More modes leave a background less to explain. So one that gains less than this beside the leading
 # modes alone is not tried beside all of them.
 _PROMISING = _LOG_ODDS / 2
-# How many of `_backgrounds` there are up to each.
+# How many of `backgrounds` there are up to each.
 FLAT, BROAD, ANY = 0, 2, 4
 
 
@@ -40,7 +40,7 @@ def smooth_fields(size: int, length: float) -> Array:
 
 
 @cache
-def _backgrounds(size: int) -> tuple[Array, ...]:
+def backgrounds(size: int) -> tuple[Array, ...]:
     """A slope, a broad nebula, a fine one, and a galaxy, which is roughest by the star."""
     slope, broad, fine = (smooth_fields(size, share * size) for share in (4, 0.25, 0.15))
     halo = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (0.375 * size))
@@ -56,7 +56,7 @@ def linearise(
     Only the smoothest `kinds` of background are considered.
     """
     problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, cycles), rank)
-    fields = [] if kinds == FLAT else list(_backgrounds(prior.cutout_size)[:kinds])
+    fields = [] if kinds == FLAT else list(backgrounds(prior.cutout_size)[:kinds])
     if problem.rank > SETTLING_RANK:
         rough = replace(problem, rank=SETTLING_RANK)
         fields = [field for field in fields if rough.likely_variance(field)[1] > _PROMISING]

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import OUTLIER, STRAY_LIGHT, Cutout
-from pixelpsf.inference.background import _backgrounds, smooth_fields
+from pixelpsf.inference.background import backgrounds, smooth_fields
 from pixelpsf.measure.blend import Blend
 from pixelpsf.measure.sources import Sources, UncertainPSF
 from pixelpsf.stars.detection import first_look
@@ -46,7 +46,7 @@ def _nucleus(size: int) -> Array:
     """A galaxy whose heart is within a few pixels of the target."""
     near = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_NUCLEUS_REACH * size))
     fine = smooth_fields(size, _NUCLEUS_LENGTH * size)
-    return np.concatenate([_backgrounds(size)[-1], near * fine])
+    return np.concatenate([backgrounds(size)[-1], near * fine])
 
 
 def _likeliest(flat: Blend, images: Array, is_galaxy: bool) -> tuple[float, Array]:
@@ -67,7 +67,7 @@ def with_background(blend: Blend) -> Blend:
     """With the kind and size of background that have the most evidence, which may be none."""
     flat = replace(blend, background=blend.background[:0]) if len(blend.background) else blend
     size = len(blend.cutout.data)
-    *nebulae, galaxy = _backgrounds(size)
+    *nebulae, galaxy = backgrounds(size)
     kinds = [_likeliest(flat, images, images is galaxy) for images in (*nebulae, galaxy)]
     bright = flat.sources.flux[0] > _BRIGHT * flat.errors()[0][0]
     if max(gain for gain, _ in kinds) < (_BRIGHT_LOG_ODDS if bright else _LOG_ODDS):

@@ -14,7 +14,7 @@ from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
 from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.storage import find_prior
-from pixelpsf.results.exports import EXPORTS
+from pixelpsf.results.exports import EXPORTS, OF_FIELDS
 from pixelpsf.stars.selection import Selection
 
 BASELINES = ("moffat", "template", "psfex", "aperture")
@@ -67,6 +67,8 @@ class Job:
             require_choice("each of baselines", name, BASELINES)
         for name in self.exports:
             require_choice("each of exports", name, EXPORTS)
+            if name not in OF_FIELDS and self.psf_at is None:
+                raise InputError(f"exports=[{name}] writes the PSF at a position; give psf_at= too")
 
     @property
     def has_requests(self) -> bool:

@@ -12,7 +12,7 @@ from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.measuring import Measuring
 from pixelpsf.pipeline.subjects import Subject
-from pixelpsf.results.exports import BESIDE_PSFS, write_psfex, write_stdpsf
+from pixelpsf.results.exports import BESIDE_PSFS, OF_FIELDS, write_psfex, write_stdpsf
 from pixelpsf.results.fits_files import write_psf
 from pixelpsf.results.folder import Folder
 from pixelpsf.tables.positions import Positions, read_positions
@@ -58,7 +58,7 @@ class Requests:
             claim_subfolder(job.output / "psfs", request | {"at": asked})
         if self.targets is not None:
             self.measuring = Measuring.claim(job, self.targets, request)
-        if job.exports:
+        if set(job.exports) & set(OF_FIELDS):
             claim_subfolder(job.output / "exports", request)
 
     def answer(self, subject: Subject, only_if_named: bool = False) -> None:
@@ -80,7 +80,7 @@ class Requests:
                     problems.append(f"row {row} of psf_at: {error}")
                 else:
                     self._write(subject, row, draws)
-        if self.job.exports and not only_if_named:
+        if set(self.job.exports) & set(OF_FIELDS) and not only_if_named:
             self._export(subject)
         if problems:
             raise InputError("; ".join(problems[:3]))

@@ -160,4 +160,6 @@ BESIDE_PSFS = {
     "galfit": ("_galfit.fits", write_galfit),
     "imfit": ("_imfit.fits", write_imfit),
 }
+# Those that describe a whole field.
+OF_FIELDS = ("stdpsf", "psfex")
 EXPORTS = ("stdpsf", *BESIDE_PSFS)
