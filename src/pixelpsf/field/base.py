@@ -17,6 +17,7 @@ from pixelpsf.field.modes import modes_of_draws, principal
 from pixelpsf.field.wings import Wings
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.noise import NoiseSummary
+from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.templates.halo import Halo
 
 FIELDS = ("joint", "weighted_mean", "linear")
@@ -93,6 +94,7 @@ class Field(ABC):
         offsets = np.arange(-reach, reach + 1) / self.oversampling
         return Sampled(*wings.extend(draws, modes, offsets, offsets), wings.total)
 
+    @torch_has_the_cores()
     def at(
         self,
         x: float,

@@ -192,7 +192,8 @@ def fit_posterior(
         design, data = problem.observe(features.images).T, problem.beyond(mean(*site[:3]))
         return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
 
-    sites, sources, reduced = [], [], []
+    sites: list[Site] = []
+    sources, reduced = [], []
     for index, (member, mean) in enumerate(zip(members, means, strict=True)):
         for number, cutout in enumerate(member.cutouts):
             sites.append(Site(*cutout.detector_position, index, colours[len(sites)]))

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from pixelpsf.conventions import Array, Raster
+from pixelpsf.machine import product
 from pixelpsf.templates.halo import Halo
 
 # The wings take over between these shares of the array's half width.
@@ -44,6 +46,7 @@ class Wings:
 
         A draw that is brighter at the seam than the mean is brighter all the way out.
         """
+        draws, modes = (images.astype(np.float32, copy=False) for images in (draws, modes))
         radii = np.hypot(x, y[:, None])
         share, nearness = self._share(radii), self._nearness(radii)
         shape = self._profile(radii) if self.halo is None else self.halo(*np.meshgrid(x, y))
@@ -53,14 +56,15 @@ class Wings:
         columns, rows = self._weights(x[inner_x]), self._weights(y[inner_y])
 
         def joined(images: Array, heights: Array) -> Array:
+            across = product(torch.from_numpy(images), torch.from_numpy(columns.T)).numpy()
             out = heights.astype(np.float32)[:, None, None] * shape
-            out[:, inner_y, inner_x] += core[inner_y, inner_x] * (rows @ (images @ columns.T))
+            out[:, inner_y, inner_x] += core[inner_y, inner_x] * (rows @ across)
             return out
 
         excess = self._height_of(draws) - self._height_of(self.mean)
         extended = joined(draws, np.maximum(self._height + excess, 0))
         extended += far
-        if draws.min() >= 0:
+        if draws.min() >= 0:  # A spline may dip below samples that do not.
             extended.clip(min=0, out=extended)
         return extended, joined(modes, self._height_of(modes))
 
@@ -114,12 +118,14 @@ class Wings:
         return self.halo.profile(radii)
 
     @cached_property
-    def _level(self) -> float:
-        return float(self._profile(self.raster.radii[self._ring(self._seam)]).mean())
+    def _gauge(self) -> Array:
+        """What weighs an image's samples into its height: its mean at the seam, over the wings'."""
+        ring = self._ring(self._seam)
+        return (ring / self._profile(self.raster.radii[ring]).sum()).astype(np.float32)
 
     def _height_of(self, images: Array) -> Array:
         """What the wings' shape is multiplied by to meet these images."""
-        return images[..., self._ring(self._seam)].mean(-1) / self._level
+        return np.tensordot(images, self._gauge, 2)
 
     @cached_property
     def _height(self) -> float:

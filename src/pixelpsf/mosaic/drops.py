@@ -109,7 +109,7 @@ class Canvas:
         cell = np.abs(np.linalg.inv(to_cells)).sum(1).max()
         spacing = int(2 * self._drop_reach + cell) + 1
         numbers = np.arange(len(y) * len(x), dtype=np.float32).reshape(len(y), len(x))
-        cells, pixels, weights = [], [], []
+        ratio, cells, pixels, weights = abs(np.linalg.det(to_cells)) ** -0.5, [], [], []
         for row, column in product(range(spacing), repeat=2):
             chosen = np.zeros_like(numbers)
             chosen[row::spacing, column::spacing] = 1
@@ -117,13 +117,14 @@ class Canvas:
             with warnings.catch_warnings(action="ignore"):  # That some kernels conserve no flux.
                 output.add_image(
                     *(numbers, 1.0, pixmap),
-                    pixel_scale_ratio=abs(np.linalg.det(to_cells)) ** -0.5,
+                    pixel_scale_ratio=ratio,
                     weight_map=chosen,
                     pixfrac=self.drizzling.pixfrac,
                 )
-            cells.append(np.flatnonzero(output.out_wht[inner]))
-            pixels.append(output.out_img[inner].ravel()[cells[-1]].round().astype(int))
-            weights.append(output.out_wht[inner].ravel()[cells[-1]])
+            numbered, weight = output.out_img[inner], output.out_wht[inner]
+            cells.append(np.flatnonzero(touched := weight != 0))
+            pixels.append(numbered[touched].round().astype(int))
+            weights.append(weight[touched])
         entries = np.concatenate(weights), (np.concatenate(cells), np.concatenate(pixels))
         return sparse.csr_array(entries, shape=(self._cells**2, numbers.size))
 
