@@ -53,7 +53,7 @@ def trial(prior, grid, share, seed):
 
 
 if __name__ == "__main__":
-    arguments, shipped = options(__doc__, shares=[0.065, 0.2], trials=2)
+    arguments, shipped = options(__doc__, shares=[0.065, 0.2, 0.3], trials=2)
     prior, grid, _ = case_named("other_epoch", shipped)
     rows = []
     for share in arguments.shares:

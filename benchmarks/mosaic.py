@@ -131,12 +131,14 @@ def simulated(prior, grid_name, side, seed, peers):
     ]
     row = {"stars": field.n_stars, "ours": error(lambda _, *at: draws[at].mean(0))}
     row["over spread"] = row["ours"] / 100 / np.sqrt(np.mean(np.square(spreads)))
+    averaged = np.mean([each.mean(0) for each in draws.values()], 0)
+    row["ours, averaged over places"] = error(lambda *_: averaged)
     with fits.open(folder / "mosaic.fits") as mosaic:
         time, cutouts = mosaic[0].header["EXPTIME"], []
         for (x, y), _, data, _ in cut(mosaic, grid, stars):
             corner = round(x) - 16, round(y) - 16
             cutouts.append(Cutout(time * data, time * np.abs(data), corner=corner))
-    guess = SimpleNamespace(mean_psf=next(iter(draws.values())).mean(0), norm_radius=NORM_RADIUS)
+    guess = SimpleNamespace(mean_psf=averaged, norm_radius=NORM_RADIUS)
     return row | {peer: best_of(peer, cutouts, guess, error)[0] for peer in peers}
 
 

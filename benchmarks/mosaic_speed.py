@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.common import F814W, library, options, show
+from benchmarks.common import F814W, library, show
 from benchmarks.mosaic import DITHERS, FOLDER, acs_template, simulate
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import prepare_mosaic
@@ -39,7 +39,3 @@ def mosaic(_):
     seconds = np.diff([started, fitted, aligned, time.perf_counter()]).tolist()
     names = f"the exposures ({n_stars} stars)", "aligning", f"{requests.files} targets"
     show("Seconds for a mosaic of eight exposures", [dict(zip(names, seconds, strict=True))])
-
-
-if __name__ == "__main__":
-    mosaic(options(__doc__)[1])

@@ -19,6 +19,7 @@ from benchmarks.common import (
     reference,
     show,
 )
+from benchmarks.mosaic_speed import mosaic
 from benchmarks.peers import build_epsf, build_piff, build_psfex
 from benchmarks.survey import write_survey
 from pixelpsf import Sampler, sample_posterior
@@ -155,7 +156,7 @@ def training(_):
 
 
 if __name__ == "__main__":
-    parts = {"stars": stars, "frames": frames, "training": training}
+    parts = {"stars": stars, "frames": frames, "mosaic": mosaic, "training": training}
     arguments, prior = options(__doc__, parts=list(parts))
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()

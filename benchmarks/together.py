@@ -57,7 +57,7 @@ def trial(prior, grid, same_stars, seed):
 
 
 if __name__ == "__main__":
-    arguments, shipped = options(__doc__, cases=["other_epoch", "other_filter"], trials=3)
+    arguments, shipped = options(__doc__, cases=["other_epoch"], trials=2)
     rows = []
     for case in arguments.cases:
         prior, grid, _ = case_named(case, shipped)

@@ -66,7 +66,7 @@ def test_psfex_recovers_a_psf_that_changes_linearly(rng):
         hit[13, 18] = True
         return replace(cutout, data=cutout.data + 1e5 * hit, mask=hit)
 
-    stars = [star(int(x), int(y)) for x, y in rng.uniform(20, (4000, 2000), (16, 2))]
+    stars = [star(int(x), int(y)) for x, y in rng.uniform(20, (4000, 2000), (40, 2))]
     model = run_psfex(stars, analytic_psf(), 10, 1)
     for x in (600, 3400):
         assert model(2, x, 1000)[64, 64] == pytest.approx(truth(x)[64, 64], rel=0.04)

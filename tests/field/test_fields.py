@@ -65,7 +65,8 @@ def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior
 
 def test_exposures_share_their_detail_and_keep_their_focus(prior, rng):
     waves = 1 + 0.06 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
-    truths = [defocused(lambda *place: prior.mean_at(*place) * waves, s) for s in (0, 0.05, 0.12)]
+    shares = (0, 0.05, 0.12, 0.03, 0.07, 0.09)
+    truths = [defocused(lambda *place: prior.mean_at(*place) * waves, s) for s in shares]
     chips, place = {1: Geometry((2048, 4096))}, PLACES[2]
     members = [Member(stars(truth, [place], rng), chips) for truth in truths]
     options = {"n_samples": 2, "sampler": Sampler("gaussian")}

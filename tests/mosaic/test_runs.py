@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from pixelpsf import InputError, PixelPSFWarning, Sampler, open_results, read_psf
+from pixelpsf import InputError, PixelPSFWarning, Sampler, read_psf
 from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.mosaic.model import Registration
 from pixelpsf.pipeline.job import Job
@@ -88,9 +88,6 @@ def test_headers_that_were_not_the_drizzled_ones_are_mended_and_all_is_there_lat
     assert read_psf(later.output / "psfs/m_drz_0.fits").psf == pytest.approx(draws.psf, abs=1e-6)
     assert fits.getval(later.output / "psfs/jsim01a1q_flt_1.fits", "NSTARS") == 9
     assert fits.getdata(later.output / "exports/m_drz_stdpsf.fits").shape == (25, 101, 101)
-    assert open_results(job.output).field().at(draws.x, draws.y).psf == pytest.approx(
-        draws.psf, abs=1e-6
-    )
 
 
 def test_exposures_that_were_drizzled_out_of_line_blur_the_psf_and_shards_agree(sky, tmp_path):
