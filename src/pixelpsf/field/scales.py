@@ -18,7 +18,8 @@ from pixelpsf.field.features import CHANGES, Family, Features
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
 from pixelpsf.field.spatial import Level
 
-# Typical RMS of the weights, by level and family.
+# Typical RMS of the weights, by level and family. An exposure's are well above a star's own, or the
+# focus of one that has a single star would pass for that star's.
 _TYPICAL = torch.tensor(
     [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, OPTICS
         [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0],  # SHARED
@@ -27,7 +28,7 @@ _TYPICAL = torch.tensor(
         [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15],  # MIDDLING
         [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1],  # NARROW
         [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2],  # OWN
-        [0.3, 0.1, 0.003, 0.005, 0.008, 0.15, 0.3],  # EXPOSURE
+        [0.4, 0.1, 0.005, 0.01, 0.015, 0.3, 0.5],  # EXPOSURE
         [0.05, 0.05, 0.002, 0.002, 0.003, 0.05, 0.1],  # DRIFT
         [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5],  # COLOUR
     ]
