@@ -1,6 +1,7 @@
 """What the package raises and warns about."""
 
 import warnings
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 
@@ -14,6 +15,12 @@ class PixelPSFWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, PixelPSFWarning, stacklevel=3)
+
+
+def first_few(names: Iterable[str], most: int) -> str:
+    """For a message: "a, b and 3 more"."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def require_range(name: str, value: object, low: float, high: float, whole: bool = False) -> None:

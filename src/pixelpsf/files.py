@@ -1,6 +1,7 @@
 """Naming, opening and atomically writing files."""
 
 import hashlib
+import itertools
 import os
 import uuid
 import warnings
@@ -11,7 +12,7 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, warn
 from pixelpsf.unpacking import UNPACKING_ERRORS, HeaderCheck, first_header, plain_fits
 
 PathLike = str | os.PathLike[str]
@@ -104,6 +105,13 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def set_aside(path: Path) -> None:
+    """Keep the answer to an earlier request under a numbered name, and say so."""
+    names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
+    aside = path.rename(next(name for name in names if not name.exists()))
+    warn(f"{path} answered another request; it is now {aside}")
 
 
 def header_text(text: str) -> str:

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
 from pixelpsf.commands.launch import Failed, as_list, build, launch, one_line_errors, plain, say
+from pixelpsf.errors import first_few
 from pixelpsf.tracking import Tracking
 
 # The package's heavy modules are imported late, so that --help is quick.
@@ -77,8 +78,7 @@ def _summarise(job: "Job", outcome: "Outcome", seconds: float) -> None:
 
     if (overview := outcome.overview) is not None:
         for note, frames in overview.notes.items():
-            more = f" and {len(frames) - 1} more" if len(frames) > 1 else ""
-            say(f"{frames[0]}{more}: {note}", "warning")
+            say(f"{first_few(frames, 1)}: {note}", "warning")
         counts = overview.statuses
         rejected = ", ".join(
             f"{n} {status}" for status, n in counts.most_common() if status != "ok"

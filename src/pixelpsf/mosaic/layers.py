@@ -1,11 +1,11 @@
 """Which exposures a mosaic was made from, and with what weights."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_few
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
@@ -14,6 +14,7 @@ from pixelpsf.mosaic.model import Layer
 
 # Places along each axis of a chip, and of the mosaic, at which they are tested for overlap.
 _PROBES = 9
+_named = partial(first_few, most=8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +24,6 @@ class Described:
     exposure: Exposure
     chips: dict[int, Geometry]
     sky_rms: float | None = None
-
-
-def _named(names: Iterable[str]) -> str:
-    names = list(names)
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
 def _overlaps(one: Geometry, other: Geometry) -> bool:

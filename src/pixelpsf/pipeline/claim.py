@@ -1,6 +1,5 @@
 """Keeping one run's results apart from another's."""
 
-import itertools
 import json
 import shutil
 from dataclasses import replace
@@ -10,7 +9,7 @@ from typing import Any
 from filelock import FileLock
 
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import atomic_path, open_fits, sha256, write_text
+from pixelpsf.files import atomic_path, open_fits, set_aside, sha256, write_text
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.prior import Prior
@@ -122,7 +121,5 @@ def claim_subfolder(folder: Path, request: dict[str, Any]) -> None:
         if marker.exists() and marker.read_text() == wanted:
             return
         if folder.exists() and any(folder.glob("[!.]*")):
-            names = (folder.with_name(f"{folder.name}.{n}") for n in itertools.count(1))
-            aside = folder.rename(next(name for name in names if not name.exists()))
-            warn(f"{folder} answered another request; it is now {aside}")
+            set_aside(folder)
         write_text(marker, wanted)

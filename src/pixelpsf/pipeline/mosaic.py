@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from pixelpsf.conventions import NORM_RADIUS, Array, Raster
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_few
 from pixelpsf.files import require_file
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.instruments import instrument_named
@@ -112,8 +112,8 @@ def _examine(mosaic: Mosaic, image: MosaicImage, frames: Frames, report: bool) -
     fwhm = _fwhm(mosaic, frames)
     layers, places = align(mosaic.layers, ties, image, fwhm)
     if untied := [layer.name for layer in layers if not (layer.missing or layer.alignment.n_stars)]:
-        more = f" and {len(untied) - 1} more" if len(untied) > 1 else ""
-        mosaic.notes.append(f"no star ties {untied[0]}{more} to it, so the headers were believed")
+        named = first_few(untied, 1)
+        mosaic.notes.append(f"no star ties {named} to it, so the headers were believed")
     mosaic, places = replace(mosaic, layers=layers), places[:_TESTING_STARS]
     field = mosaic_field(mosaic, frames)
     stars = cut_stars(mosaic, image, places, field.raster)

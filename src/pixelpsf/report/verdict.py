@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
+from pixelpsf.errors import first_few
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.results.tables import Overview
 
@@ -18,7 +20,7 @@ _ENOUGH_STARS = 3
 # Notes that say nothing against the PSF. Those on the other methods belong with their scores.
 _HARMLESS = "the frame is simulated"
 _OF_OTHER_METHODS = (" baseline", "no leave-one-out test of ")
-_MOST_NAMED = 3
+_named = partial(first_few, most=3)
 
 
 class Grade(StrEnum):
@@ -105,9 +107,3 @@ def _weak_frames(tested: Table, stars_in: dict[str, int]) -> Iterable[str]:
     misfits = [part["frame"][0] for part in frames if _bright_chi2(part) > _GOOD_CHI2]
     if 0 < len(misfits) < len(frames):
         yield f"χ² is over {_GOOD_CHI2} in {_named(misfits)}."
-
-
-def _named(frames: Iterable[str]) -> str:
-    names = list(frames)
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

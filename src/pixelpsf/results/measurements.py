@@ -1,6 +1,5 @@
 """`measurements.ecsv`, and the parts that it is merged from: one for each frame or mosaic."""
 
-import itertools
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +7,7 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.table import Table, vstack
 
-from pixelpsf.errors import warn
-from pixelpsf.files import atomic_path, header_text, open_fits, write_fits
+from pixelpsf.files import atomic_path, header_text, open_fits, set_aside, write_fits
 from pixelpsf.frames.dataset import read_table
 from pixelpsf.results.tables import labelled
 
@@ -33,9 +31,7 @@ class MeasurementFiles:
     def claim(self) -> None:
         """Move the table of an earlier request aside."""
         if self.table.exists() and self.request.encode() not in self.table.read_bytes():
-            names = (self.table.with_suffix(f".{n}.ecsv") for n in itertools.count(1))
-            aside = self.table.rename(next(name for name in names if not name.exists()))
-            warn(f"{self.table} answered another request; it is now {aside}")
+            set_aside(self.table)
         for parts in self.folder.glob(".measurements/*"):
             if parts.name != self.request:
                 shutil.rmtree(parts, ignore_errors=True)
