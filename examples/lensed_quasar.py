@@ -81,8 +81,8 @@ telescope = imager(true_psf(1100, 900).to_lenstronomy(), blank, blank)
 data, variance = with_noise(telescope.image(**scene(TRUTH)))
 
 results = {
-    "Without the map": fit(draws.to_lenstronomy(error_map=False)),
-    "With it": fit(draws.to_lenstronomy()),
+    "Without the map": fit(draws.to_lenstronomy()),
+    "With it": fit(draws.to_lenstronomy(error_map=True)),
 }
 
 figure, (first, *others) = plt.subplots(ncols=3, figsize=(9, 3.3), layout="constrained")

@@ -95,13 +95,23 @@ def uncertain():
 def test_lenstronomys_error_map_is_the_scatter_of_the_stars_that_it_draws(uncertain):
     star = point(2, -3, 500.0)
     stars = [in_lenstronomy(uncertain.to_lenstronomy(k)).point_source(star) for k in range(5)]
-    _, added = in_lenstronomy(uncertain.to_lenstronomy(), np.mean(stars, 0)).error_response(
-        None, star, None
-    )
+    model = in_lenstronomy(uncertain.to_lenstronomy(error_map=True), np.mean(stars, 0))
+    _, added = model.error_response(None, star, None)
     scatter = np.var(stars, 0, ddof=1)
     assert added == pytest.approx(scatter, abs=0.02 * scatter.max())
-    for options in (uncertain.to_lenstronomy(0), uncertain.to_lenstronomy(error_map=False)):
-        assert "psf_variance_map" not in options
+
+
+def test_lenstronomy_gets_an_error_map_only_on_request(uncertain):
+    assert set(uncertain.to_lenstronomy()) == {
+        "psf_type",
+        "kernel_point_source",
+        "point_source_supersampling_factor",
+        "kernel_point_source_normalisation",
+    }
+    with pytest.raises(InputError, match="not both"):
+        uncertain.to_lenstronomy(0, error_map=True)
+    with pytest.raises(InputError, match="two draws"):
+        known(4).to_lenstronomy(error_map=True)
 
 
 @pytest.fixture

@@ -80,12 +80,16 @@ class PSFDraws:
         pixel = galsim.Pixel(pixel_scale)
         return galsim.Convolve(galsim.InterpolatedImage(image), galsim.Deconvolve(pixel))
 
-    def to_lenstronomy(self, draw: int | None = None, *, error_map: bool = True) -> dict[str, Any]:
+    def to_lenstronomy(self, draw: int | None = None, *, error_map: bool = False) -> dict[str, Any]:
         """`kwargs_psf` for lenstronomy: an odd 7x kernel with the pixel taken out.
 
-        The mean comes with an `error_map`, the draws' variance in each pixel of a unit star. One
-        draw has none, since fits of several would count it twice.
+        `error_map` adds `psf_variance_map`, the draws' variance in each pixel of a unit star. It
+        goes only with the mean, since fits of several draws would count it twice.
         """
+        if error_map and draw is not None:
+            raise InputError("the error map is the mean's; give `draw` or `error_map`, not both")
+        if error_map and len(self.psf) < 2:
+            raise InputError("an error map needs at least two draws; raise n_samples")
         factor = LENSTRONOMY_SAMPLING
         options = {
             "psf_type": "PIXEL",
@@ -93,7 +97,7 @@ class PSFDraws:
             "point_source_supersampling_factor": factor,
             "kernel_point_source_normalisation": False,
         }
-        if error_map and draw is None and len(self.psf) > 1:
+        if error_map:
             options["psf_variance_map"] = pixel_kernels(self.psf, self.oversampling).var(0, ddof=1)
         return options
 
