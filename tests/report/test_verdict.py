@@ -44,6 +44,7 @@ FINE = [1.1, 1.0, 0.9, 1.0]
         (run_of(a=FINE, b=FINE, c=[9, 9, 9]), Grade.CARE, "over 1.5 in c."),
         (run_of(failures={"b": "truncated"}, a=FINE), Grade.CARE, "finished: b."),
         (run_of(["the prior does not fit these stars"], a=FINE), Grade.CARE, "notes"),
+        (run_of(["mask=my baseline.fits of chip 1 flags 90%"], a=FINE), Grade.CARE, "notes"),
         (run_of(["the frame is simulated", "no psfex baseline: x"], a=FINE), Grade.GOOD, "1.05"),
     ],
 )

@@ -6,10 +6,10 @@ import numpy as np
 
 from pixelpsf.frames.dataset import CutoutDataset
 from pixelpsf.prior.prior import Prior
+from pixelpsf.report.verdict import ENOUGH_STARS, GOOD_CHI2
 
-_MAX_CHI2 = 1.5
+# In standard deviations, so that a prior that suits its stars never reaches it by chance.
 _MAX_SURPRISE = 4.0
-_CONFIRMING_STARS = 3
 _ADVICE = "try prior=auto or prior=generic, or train a prior for this camera and filter"
 
 
@@ -31,7 +31,7 @@ def reading_notes(dataset: CutoutDataset, prior: Prior) -> list[str]:
         )
     elif not n_stars:
         notes.append("no stars were found, so its PSF is the prior's alone, or other exposures'")
-    if dataset.prior and dataset.prior.generic and 0 < n_stars < _CONFIRMING_STARS:
+    if dataset.prior and dataset.prior.generic and 0 < n_stars < ENOUGH_STARS:
         notes.append(
             "too few sources share this shape to prove it the PSF; check that they are stars"
         )
@@ -58,7 +58,7 @@ def _fit_notes(summaries: Sequence[dict[str, float]]) -> list[str]:
     bright = sorted(summaries, key=lambda star: -star["flux"])[: (len(summaries) + 1) // 2]
     chi2 = np.median([star["chi2_central"] / star["n_central"] for star in bright])
     surprise = np.percentile([star["surprise"] for star in bright], 25)
-    if chi2 <= _MAX_CHI2 and surprise <= _MAX_SURPRISE:
+    if chi2 <= GOOD_CHI2 and surprise <= _MAX_SURPRISE:
         return []
     return [
         f"the prior does not fit these stars (central chi2 {chi2:.2f} a pixel; PSFs {surprise:.1f} "

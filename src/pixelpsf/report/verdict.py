@@ -1,5 +1,6 @@
 """Whether a run's PSFs can be trusted, in plain words."""
 
+import re
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from functools import partial
@@ -10,16 +11,18 @@ from astropy.table import Table
 
 from pixelpsf.errors import first_few
 from pixelpsf.mosaic.model import Mosaic
+from pixelpsf.results.record import SIMULATED
 from pixelpsf.results.tables import Overview
 
 # Central chi2 a pixel. Up to the first, the misfit is well below the noise; past the second, what
 # is left of a star is over twice the noise.
-_GOOD_CHI2, _POOR_CHI2 = 1.5, 4.0
+GOOD_CHI2, _POOR_CHI2 = 1.5, 4.0
 # Fewer stars than this can agree by chance, as two galaxies may.
-_ENOUGH_STARS = 3
-# Notes that say nothing against the PSF. Those on the other methods belong with their scores.
-_HARMLESS = "the frame is simulated"
-_OF_OTHER_METHODS = (" baseline", "no leave-one-out test of ")
+ENOUGH_STARS = 3
+# How the notes on other methods begin, which belong with their scores. Records hold only the text.
+_OF_OTHER_METHODS = re.compile(
+    r"no (\w+ baseline|leave-one-out test of \w+): |there is no library="
+)
 _named = partial(first_few, most=3)
 
 
@@ -51,9 +54,8 @@ def judge(overview: Overview, mosaics: Sequence[Mosaic] = ()) -> Verdict:
     cautions = [f"{mosaic.name}: {note}" for mosaic in mosaics for note in mosaic.notes]
     asides: list[str] = []
     for note, frames in overview.notes.items():
-        aside = any(words in note for words in _OF_OTHER_METHODS)
-        (asides if aside else cautions).append(f"{_named(frames)}: {note}")
-    if not all(note.endswith(_HARMLESS) for note in cautions):
+        (asides if _OF_OTHER_METHODS.match(note) else cautions).append(f"{_named(frames)}: {note}")
+    if len(cautions) > (SIMULATED in overview.notes):
         findings.append((Grade.CARE, "Read the notes below."))
     grades, reasons = zip(*findings, strict=True)
     return Verdict(max(grades, key=list(Grade).index), list(reasons), cautions, asides)
@@ -85,7 +87,7 @@ def _of_mosaic(mosaic: Mosaic) -> tuple[Grade, str]:
 
 def _outcome(chi2: float) -> tuple[Grade, str]:
     score = f"(χ² {chi2:.2f} a pixel, where noise alone gives 1)"
-    if chi2 <= _GOOD_CHI2:
+    if chi2 <= GOOD_CHI2:
         return Grade.GOOD, f"are matched about as well as their noise allows {score}"
     grade = Grade.CARE if chi2 <= _POOR_CHI2 else Grade.POOR
     return grade, f"leave residuals of {chi2**0.5:.1f} times their noise {score}"
@@ -100,10 +102,10 @@ def _bright_chi2(tested: Table) -> float:
 
 def _weak_frames(tested: Table, stars_in: dict[str, int]) -> Iterable[str]:
     """What a median over the whole run would hide."""
-    few = [frame for frame, count in stars_in.items() if count < _ENOUGH_STARS]
+    few = [frame for frame, count in stars_in.items() if count < ENOUGH_STARS]
     if few and tested:
-        yield f"There are fewer than {_ENOUGH_STARS} stars in {_named(few)}."
+        yield f"There are fewer than {ENOUGH_STARS} stars in {_named(few)}."
     frames = tested.group_by("frame").groups if tested else []
-    misfits = [part["frame"][0] for part in frames if _bright_chi2(part) > _GOOD_CHI2]
+    misfits = [part["frame"][0] for part in frames if _bright_chi2(part) > GOOD_CHI2]
     if 0 < len(misfits) < len(frames):
-        yield f"χ² is over {_GOOD_CHI2} in {_named(misfits)}."
+        yield f"χ² is over {GOOD_CHI2} in {_named(misfits)}."

@@ -13,6 +13,8 @@ from pixelpsf.frames.dataset import read_table
 from pixelpsf.results.fits_files import Origin, require_kind
 
 TABLES = ("catalog", "comparison", "leave_one_out")
+# The one note that says nothing against a PSF.
+SIMULATED = "the frame is simulated"
 
 
 @dataclass(frozen=True, eq=False)
