@@ -20,6 +20,12 @@ NORM_RADIUS = 10.0
 
 # A window this narrow (sigma, pixels) reproduces the centres of Anderson's templates.
 CENTRING_WINDOW = 0.5
+# The side of those templates, at 4x.
+TEMPLATE_SIZE = 101
+# Of a Gaussian.
+FWHM_A_SIGMA = 2.355
+# A pupil's sharp edges diffract light that falls as this power of the angle.
+HALO_POWER = 3.0
 
 
 @cache

@@ -23,6 +23,11 @@ def first_few(names: Iterable[str], most: int) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+def first_line(error: BaseException) -> str:
+    """For a message: another library's error, which may have many lines or none."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
 def require_range(name: str, value: object, low: float, high: float, whole: bool = False) -> None:
     """Refuse an option that is not a number from `low` to `high`."""
     numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)

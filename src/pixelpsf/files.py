@@ -12,7 +12,7 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
-from pixelpsf.errors import InputError, warn
+from pixelpsf.errors import InputError, first_line, warn
 from pixelpsf.unpacking import UNPACKING_ERRORS, HeaderCheck, first_header, plain_fits
 
 PathLike = str | os.PathLike[str]
@@ -72,7 +72,7 @@ def _reading(path: Path) -> Iterator[None]:
         except PermissionError:
             raise InputError(f"{path}: no permission to read it") from None
         except _CORRUPT as error:
-            cause = str(error).strip().split(". ")[0].partition("\n")[0]
+            cause = first_line(error).partition(". ")[0]
             raise InputError(f"{path}: not FITS, or truncated or corrupt ({cause})") from None
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pixelpsf.errors import InputError, require_choice
+from pixelpsf.errors import InputError, first_line, require_choice
 
 
 def _logged_in() -> bool:
@@ -58,7 +58,7 @@ class Tracking:
                 settings=wandb.Settings(silent=offline, console="off", x_disable_stats=offline),
             )
         except wandb.Error as error:
-            raise InputError(f"wandb could not start: {str(error).splitlines()[0]}") from None
+            raise InputError(f"wandb could not start: {first_line(error)}") from None
         exit_code = 1
         try:  # Not `with run`, which prints a traceback for any error.
             yield run

@@ -43,20 +43,21 @@ def _only_member(stream: IO[bytes]) -> IO[bytes]:
     return archive.open(members[0])
 
 
+# By a pattern for a file's first bytes.
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-    b"PK\x03\x04": _only_member,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
 }
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
+def opened(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], bool]]:
     """A stream of the file's content, and whether that is being unpacked."""
+    unpackers = _UNPACKERS | ({rb"PK\x03\x04": _only_member} if unzip else {})
     with path.open("rb") as stream:
-        magic = stream.peek()
-        if unpack := next((u for start, u in _UNPACKERS.items() if magic.startswith(start)), None):
+        start = stream.peek()
+        if unpack := next((u for magic, u in unpackers.items() if re.match(magic, start)), None):
             with unpack(stream) as unpacked:
                 yield unpacked, True
         else:
@@ -131,7 +132,7 @@ def _end_of_hdus(stream: IO[bytes], size: int, check: HeaderCheck) -> int:
 @contextmanager
 def plain_fits(path: Path, check: HeaderCheck) -> Iterator[IO[bytes]]:
     """Whole HDUs and nothing else: the file itself, or else a temporary copy."""
-    with _opened(path) as (source, packed):
+    with opened(path) as (source, packed):
         size = path.stat().st_size
         if not packed and (end := _end_of_hdus(source, size, check)) == size:
             yield source
@@ -148,5 +149,5 @@ def plain_fits(path: Path, check: HeaderCheck) -> Iterator[IO[bytes]]:
 
 
 def first_header(path: Path) -> fits.Header:
-    with _opened(path) as (stream, _):
+    with opened(path) as (stream, _):
         return next(_headers(stream))[0]

@@ -8,6 +8,7 @@ from astropy.wcs import WCS
 
 from pixelpsf.auto import choice
 from pixelpsf.auto.choice import choose_prior
+from pixelpsf.frames.dataset import PriorUsed
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import INSTRUMENTS
@@ -112,6 +113,11 @@ def test_wide_psfs_get_a_coarser_raster():
 def test_the_generic_family_needs_stars(image):
     assert choose(**image, fwhm=lambda: 3.1).prior.fwhm == pytest.approx(3.1, rel=0.05)
     assert choose(**image, fwhm=lambda: None) is None
+
+
+def test_a_file_that_is_named_generic_is_not_of_the_family():
+    assert PriorUsed(choose(None, fwhm=lambda: 12.0).name, "", "").generic
+    assert not PriorUsed("generic_camera.safetensors", "", "").generic
 
 
 def test_generic_widths_are_rounded_and_kept_in_range():

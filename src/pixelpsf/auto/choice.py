@@ -9,6 +9,7 @@ from functools import cache
 from pixelpsf.auto.cache import prior_for
 from pixelpsf.auto.matching import camera_recipe, rounded
 from pixelpsf.auto.recipes import CameraRecipe, GenericRecipe
+from pixelpsf.frames.dataset import GENERIC_PRIOR
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named, passband
@@ -61,7 +62,7 @@ def _generic(fwhm: float | None, cause: str) -> Choice | None:
         return None
     step = rounded(min(max(fwhm, FWHM_RANGE[0]), FWHM_RANGE[1]), _FWHM_STEP)
     reason = f"A generic family around the stars' FWHM of {fwhm:.1f} pixels, because {cause}."
-    return Choice(prior_for(GenericRecipe(step)), f"generic_fwhm_{step:.1f}", reason)
+    return Choice(prior_for(GenericRecipe(step)), f"{GENERIC_PRIOR}{step:.1f}", reason)
 
 
 @cache

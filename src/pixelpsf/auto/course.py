@@ -20,13 +20,11 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import NETWORK_FILE, load_prior, save_network, save_prior
 from pixelpsf.templates.pack import GridName, shipped_grids
 from pixelpsf.templates.resampling import Resampling
-from pixelpsf.training.base import TRAINING_STREAM, augmented, fit_base
+from pixelpsf.training.base import BATCH, N_EXAMPLES, TRAINING_STREAM, augmented, fit_base
 from pixelpsf.training.course import Completion, Course, Lesson
 from pixelpsf.training.selection import held_out_chi2
 from pixelpsf.training.settings import TrainingSettings
 
-_BATCH = 64
-_N_EXAMPLES = 6
 _NO_WCS = Geometry((1, 1))
 
 
@@ -63,7 +61,7 @@ class CameraCourse(Course):
     def __init__(
         self, bases: Sequence[str], held_out: Sequence[str], left_out: Sequence[str], draws: int
     ) -> None:
-        require_range("source.draws", draws, _BATCH, 1_000_000, whole=True)
+        require_range("source.draws", draws, BATCH, 1_000_000, whole=True)
         if not bases or not held_out:
             raise InputError("source.bases and source.held_out must each name a base")
         library = library_without(left_out)
@@ -99,10 +97,8 @@ class CameraCourse(Course):
             save_prior(prior, base)
             # Fresh draws: those that the base was fitted to lie too well within it.
             batches = (
-                prior.base.standardise(
-                    torch.from_numpy(augmented(templates, settings, rng, _BATCH))
-                )
-                for _ in range(self.n_draws // _BATCH)
+                prior.base.standardise(torch.from_numpy(augmented(templates, settings, rng, BATCH)))
+                for _ in range(self.n_draws // BATCH)
             )
             with atomic_path(draws) as scratch, scratch.open("wb") as stream:
                 np.save(stream, torch.cat([prior.base.project(z) for z in batches]).numpy())
@@ -119,5 +115,5 @@ class CameraCourse(Course):
     def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
         assert prior.denoiser.network is not None
         save_network(prior.denoiser.network, prior.provenance, output / NETWORK_FILE)
-        drawn = self.training[0].draw(np.random.default_rng(0), _N_EXAMPLES)
+        drawn = self.training[0].draw(np.random.default_rng(0), N_EXAMPLES)
         return output / NETWORK_FILE, prior.psf_from(torch.from_numpy(drawn))

@@ -14,9 +14,10 @@ from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.frame import Chip, Frame
 from pixelpsf.frames.mesh import Mesh, Window, level_and_scatter, sampling_step
 from pixelpsf.frames.noise import Gain, NoiseModel
+from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.photons import READ_NOISE_FACTORS, with_photons
 from pixelpsf.frames.planes import Source
-from pixelpsf.frames.reading import Calibration, RawChip, RawFrame, read_image
+from pixelpsf.frames.reading import RawChip, RawFrame, read_image
 from pixelpsf.frames.saturation import saturation_level
 from pixelpsf.frames.scatter import sky_scatter
 from pixelpsf.instruments import instrument_named

@@ -107,7 +107,9 @@ class Cutout:
 
     def __post_init__(self) -> None:
         if (shape := np.shape(self.data)) not in _RASTERS:
-            raise InputError(f"a cutout's data must have shape (32, 32) or (64, 64), not {shape}")
+            raise InputError(
+                f"a cutout's data must have shape {' or '.join(map(str, _RASTERS))}, not {shape}"
+            )
         for name in ("variance", "mask", "neighbours", "floor_variance"):
             if (other := np.shape(getattr(self, name))) != shape and (other or name == "variance"):
                 raise InputError(f"a cutout's {name} must have shape {shape}, not {other}")

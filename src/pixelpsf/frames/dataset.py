@@ -1,6 +1,8 @@
 """The cutout dataset: all that later stages need of one frame, in one small FITS file."""
 
 import json
+import re
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
@@ -28,6 +30,8 @@ from pixelpsf.frames.noise import NoiseSummary
 FORMAT_VERSION = 4
 # More stars than this add next to nothing to a field, except time and memory.
 AMPLE_STARS = 300
+# The name of a prior of the generic family is this, and then its FWHM.
+GENERIC_PRIOR = "generic_fwhm_"
 _KIND = "cutouts"
 _PLANES = ("data", "variance", "mask", "neighbours", "floor_variance")
 
@@ -43,7 +47,8 @@ class PriorUsed:
 
     @property
     def generic(self) -> bool:
-        return self.name.startswith("generic")
+        """Only the name is stored, and a prior that was asked for goes by its file's."""
+        return bool(re.fullmatch(rf"{GENERIC_PRIOR}\d+\.\d", self.name))
 
     def __str__(self) -> str:
         return f"{self.name}. {self.reason}"
@@ -98,7 +103,10 @@ class CutoutDataset:
     def field_rows(self) -> list[int]:
         """The brightest stars, without those that vetting doubts if there are others."""
         rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
-        return sorted(sorted(rows, key=lambda row: -self.candidates["flux"][row])[:AMPLE_STARS])
+        return sorted(self.brightest_first(rows)[:AMPLE_STARS])
+
+    def brightest_first(self, rows: Iterable[int]) -> list[int]:
+        return sorted(rows, key=lambda row: -self.candidates["flux"][row])
 
     def star(self, row: int) -> Cutout:
         """A cutout with its colour."""

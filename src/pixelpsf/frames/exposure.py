@@ -11,7 +11,9 @@ from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image
 from pixelpsf.instruments import Instrument, instrument_named, instrument_of, passband
+from pixelpsf.instruments.filters import WIDEST_BAND
 
+PIXFRAC_CARDS = ("D001PIXF", "PIXFRAC", "DRIZPIXF")
 _RESAMPLING_CARDS = ("NDRIZIM", "D001DATA", "PIXFRAC", "DRIZPIXF", "RESAMPT1", "COMBINET", "SWARP")
 _RESAMPLING_VALUES = {
     "S_RESAMP": "COMPLETE",
@@ -35,7 +37,7 @@ class Exposure:
         time: seconds.
         detector: the `name` of a known camera, or else what the header calls it.
         unit: of the data as read; "" if unknown.
-        resampled: whether the header says that the image was drizzled or coadded.
+        resampled: whether it was drizzled or coadded, by its header or else by its noise.
         bandwidth: full width of the passband over its wavelength.
         module: which of a JWST camera's detectors, such as "NRCALONG".
         detector_angle: degrees, counter-clockwise, from the image's +y axis to the detector's.
@@ -120,7 +122,7 @@ def read_exposure(
         simulated=cards.get("SIMDATA") is True,
         unit=unit,
         resampled=setup.resampled,
-        pixfrac=cards.positive("D001PIXF", "PIXFRAC", "DRIZPIXF"),
+        pixfrac=cards.positive(*PIXFRAC_CARDS),
         wavelength_nm=wavelength,
         bandwidth=bandwidth,
         module=(cards.text("DETECTOR") or None) if has_modules else None,
@@ -156,7 +158,7 @@ def _passband(cards: Cards, setup: Setup) -> tuple[float | None, float | None]:
     pivot, rms_width = cards.positive("PHOTPLAM"), cards.positive("PHOTBW")
     if pivot is None or _filter(cards, setup.camera) not in (None, setup.filter):
         return wavelength, bandwidth
-    return pivot / 10, min(12**0.5 * rms_width / pivot, 0.8) if rms_width else bandwidth
+    return pivot / 10, min(12**0.5 * rms_width / pivot, WIDEST_BAND) if rms_width else bandwidth
 
 
 def _detector_angle(

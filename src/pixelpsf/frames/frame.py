@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED
+from pixelpsf.frames.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED, Cutout
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.flags import FlagRuns
 from pixelpsf.frames.geometry import Geometry
@@ -78,6 +78,17 @@ class Chip:
                 )
                 for name, values in part.items()
             }
+        )
+
+    def cutout(self, corner: tuple[int, int], size: int) -> Cutout:
+        """The same square as it is, with no neighbour fitted or masked."""
+        patch = self.stamp(corner, size)
+        return Cutout(
+            *(patch.data, patch.variance, patch.mask),
+            corner=corner,
+            chip=self.number,
+            correlation=self.noise.correlation,
+            floor_variance=self.noise.floor_variance(patch.terms),
         )
 
 

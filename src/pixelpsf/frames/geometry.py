@@ -68,12 +68,17 @@ class Geometry:
         return np.stack(columns, -1)
 
     @property
+    def middle_matrix(self) -> Array:
+        """The `pixel_matrix` (2, 2) of the middle pixel."""
+        y, x = np.array(self.shape)[:, None] / 2
+        return self.pixel_matrix(x, y)[0]
+
+    @property
     def pixel_scale(self) -> float | None:
         """Arcsec, the side of a square with the middle pixel's area; None without a WCS."""
         if self.wcs is None:
             return None
-        y, x = np.array(self.shape)[:, None] / 2
-        return float(np.sqrt(abs(np.linalg.det(self.pixel_matrix(x, y)[0]))))
+        return float(np.sqrt(abs(np.linalg.det(self.middle_matrix))))
 
     def pixel_area(self, x: Array, y: Array) -> Array:
         """Each pixel's area over the nominal one; NaN without a WCS."""
@@ -86,9 +91,8 @@ class Geometry:
 
     def direction_of(self, position_angle: float) -> float:
         """Degrees, counter-clockwise from +y at mid-image, of a direction east of north."""
-        y, x = np.array(self.shape)[:, None] / 2
         on_sky = np.sin(np.radians(position_angle)), np.cos(np.radians(position_angle))
-        right, up = np.linalg.solve(self.pixel_matrix(x, y)[0], on_sky)
+        right, up = np.linalg.solve(self.middle_matrix, on_sky)
         return float(np.degrees(np.arctan2(-right, up)))
 
 

@@ -16,7 +16,7 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from pixelpsf.conventions import Array
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import PathLike, open_fits
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.geometry import equatorial, read_wcs
@@ -88,8 +88,7 @@ def _sliced(pixels: Any, index: tuple[int | slice, ...]) -> Array:
     try:
         return np.asarray(pixels[index])
     except Exception as error:  # Each of astropy's codecs has its own kinds, some of them private.
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"the pixels are corrupt ({cause})") from None
+        raise InputError(f"the pixels are corrupt ({first_line(error)})") from None
 
 
 @dataclass(frozen=True, eq=False)

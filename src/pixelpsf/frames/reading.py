@@ -27,15 +27,6 @@ from pixelpsf.frames.refusals import refuse_other_products, refuse_unusable
 from pixelpsf.frames.remarks import header_notes
 from pixelpsf.frames.variances import Variance, own_variance, read_variance
 
-__all__ = [
-    "Calibration",
-    "RawChip",
-    "RawFrame",
-    "check_image",
-    "describe_image",
-    "read_image",
-]
-
 
 @dataclass(frozen=True, eq=False)
 class RawChip:
@@ -79,7 +70,7 @@ def read_image(source: Source, calibration: Calibration | None = None) -> RawFra
     """Read every chip of a file, an array, a CCDData or NDData, an HDU or an HDUList."""
     calibration = calibration or Calibration()
     with open_image(source, PixelLimit()) as image:
-        reader = _Reader(image, calibration)
+        reader = Reader(image, calibration)
         reader.check()
         return reader.frame()
 
@@ -87,7 +78,7 @@ def read_image(source: Source, calibration: Calibration | None = None) -> RawFra
 def check_image(path: PathLike) -> None:
     """Refuse what `read_image` would, as far as the headers can tell."""
     with open_image(path, PixelLimit()) as image:
-        _Reader(image, Calibration()).check()
+        Reader(image, Calibration()).check()
 
 
 def describe_image(
@@ -95,12 +86,12 @@ def describe_image(
 ) -> tuple[Exposure, dict[int, Geometry]]:
     """The exposure and its chips' geometry, in the file's order, from the headers alone."""
     with open_image(source, PixelLimit()) as image:
-        reader = _Reader(image, calibration or Calibration())
+        reader = Reader(image, calibration or Calibration())
         chips = {number: reader.geometry(plane) for number, plane in reader.planes.items()}
         return reader.exposure(next(iter(chips.values()))), chips
 
 
-class _Reader:
+class Reader:
     """Reads one open image. Making it reads only headers."""
 
     def __init__(self, image: Image, calibration: Calibration) -> None:

@@ -1,5 +1,6 @@
 """Files that cannot be used, known from their headers alone."""
 
+from pixelpsf.conventions import TEMPLATE_SIZE
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Setup
@@ -17,7 +18,9 @@ _ONE_OF_TWO_CHIPS = ((2048, 4096), (2051, 4096))
 
 
 def refuse_other_products(image: Image) -> None:
-    if any(len(plane.shape) > 2 and plane.shape[-2:] == (101, 101) for plane in image.planes):
+    if any(
+        len(plane.shape) > 2 and plane.shape[-2:] == (TEMPLATE_SIZE,) * 2 for plane in image.planes
+    ):
         raise InputError(
             "this is a PSF template grid, not a frame; give it to library= or train.py"
         )

@@ -9,7 +9,7 @@ from pixelpsf.frames.layout import companions
 from pixelpsf.frames.planes import Image, Plane
 
 # The power of a map that is a variance. A file's own maps are preferred in this order.
-_POWERS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
+NOISE_POWERS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
 # Variances that float32 holds, with room for the pixels far from the typical one.
 _SINGLE_PRECISION = (1e-32, 1e28)
 
@@ -25,12 +25,12 @@ class Variance:
 
 def read_variance(plane: Plane, kind: str, factor: float, source: str) -> Variance | None:
     """The variance of data that were multiplied by `factor`; None if the map is empty."""
-    values, typical = _converted(plane, _POWERS[kind], factor, np.float32)
+    values, typical = _converted(plane, NOISE_POWERS[kind], factor, np.float32)
     if typical is None:
         return None
     if not _SINGLE_PRECISION[0] < typical < _SINGLE_PRECISION[1]:
         del values
-        values, _ = _converted(plane, _POWERS[kind], factor, np.float64)
+        values, _ = _converted(plane, NOISE_POWERS[kind], factor, np.float64)
     return Variance(values, kind == "weight", source)
 
 
@@ -52,7 +52,7 @@ def _converted(plane: Plane, power: int, factor: float, dtype: type) -> tuple[Ar
 
 def own_variance(image: Image, chip: Plane, factor: float) -> Variance | None:
     """From the best of the file's own maps that is not empty."""
-    for kind in _POWERS:
+    for kind in NOISE_POWERS:
         for plane in companions(image, chip, kind):
             if variance := read_variance(
                 plane, kind, factor, plane.cards.text("EXTNAME") or plane.name

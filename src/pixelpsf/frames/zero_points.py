@@ -6,12 +6,12 @@ import numpy as np
 from astropy import units
 
 from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.exposure import Setup, read_setup
+from pixelpsf.frames.exposure import Setup
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.layout import number_chips, science_planes
 from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image
-from pixelpsf.frames.units import parse_unit, read_units
+from pixelpsf.frames.reading import Reader
+from pixelpsf.frames.units import parse_unit
 
 # These are for the values as they are stored, whatever the exposure time.
 _STORED_CARDS = ("MAGZERO", "MAGZP", "PHOTZP", "MAG_ZP")
@@ -36,14 +36,10 @@ def zero_points(
     image: Image, chips: dict[int, Geometry], calibration: Calibration
 ) -> dict[int, ZeroPoint]:
     """Each chip's."""
-    science = science_planes(image)
-    setup = read_setup(image, image.cards(science[0]), calibration)
-    has_errors = any(plane.cards.text("EXTNAME") == "ERR" for plane in image.planes)
-    points = {}
-    for number, plane in number_chips(image, science, setup.resampled).items():
-        cards = image.cards(plane)
-        stored = _of_stored_values(cards, setup, chips[number])
-        factor = read_units(cards, setup, calibration, has_errors).factor
+    reader, points = Reader(image, calibration), {}
+    for number, plane in reader.planes.items():
+        stored = _of_stored_values(image.cards(plane), reader.setup, chips[number])
+        factor = reader.units(plane).factor
         points[number] = ZeroPoint(stored.magnitude + _magnitudes(factor), stored.system)
     return points
 

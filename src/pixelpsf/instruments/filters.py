@@ -9,7 +9,9 @@ _NAME = re.compile(r"F[QR]?(?P<number>\d{3,4})B?(?P<kind>W2|LP|[WXMNC])")
 _DISPERSER = re.compile(r"G\d{3}[A-Z]?|GR\d+[A-Z]+|GRISM.*|PR?\d{3}L|PRISM")
 # Typical full widths over the wavelength.
 _WIDTHS = {"W2": 0.65, "X": 0.4, "W": 0.25, "M": 0.09, "C": 0.05, "N": 0.012}
-_WIDEST = 0.8
+# No filter is taken to be wider. A long-pass one ends where a CCD does, or a little past its edge.
+WIDEST_BAND = 0.8
+_RED_LIMIT_NM, _PAST_THE_EDGE = 1000.0, 1.1
 
 
 def passband(instrument: Instrument, filter_name: str | None) -> tuple[float, float] | None:
@@ -26,9 +28,9 @@ def _band(instrument: Instrument, number: int, kind: str) -> tuple[float, float]
     wavelength = float(number * instrument.filter_unit_nm)
     if kind != "LP":
         return wavelength, _WIDTHS[kind]
-    red_limit = max(instrument.red_limit_nm, 1.1 * wavelength)
+    red_limit = max(_RED_LIMIT_NM, _PAST_THE_EDGE * wavelength)
     middle = math.sqrt(wavelength * red_limit)
-    return middle, min((red_limit - wavelength) / middle, _WIDEST)
+    return middle, min((red_limit - wavelength) / middle, WIDEST_BAND)
 
 
 def disperses(filter_name: str | None) -> bool:

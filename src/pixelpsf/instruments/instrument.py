@@ -42,7 +42,6 @@ class Instrument:
         chips: how many there are. Any further images in a file are other reads or exposures.
         filter_cards: the keywords that name the filters.
         filter_unit_nm: what the number in a filter's name counts.
-        red_limit_nm: where the detector ends the passband of a long-pass filter.
         unit: that of calibrated frames, for those that have no BUNIT.
         gain_card: the keyword of electrons a count, if calibrated frames are in counts.
         saturation: electrons in a pixel above which its response is not trusted. None for a
@@ -68,7 +67,6 @@ class Instrument:
     chips: int = 1
     filter_cards: tuple[str, ...] = ("FILTER", "FILTER1", "FILTER2")
     filter_unit_nm: float = 1.0
-    red_limit_nm: float = 1000.0
     unit: str = "ELECTRONS"
     gain_card: str | None = None
     saturation: float | None = None

@@ -46,16 +46,8 @@ class Pixels:
     @classmethod
     def of_frame(cls, frame: Frame, zero_points: dict[int, ZeroPoint]) -> "Pixels":
         def cut(number: int, x: float, y: float, raster: Raster) -> Cutout:
-            chip, half = frame.chips[number], raster.cutout_centre
-            corner = round(x) - half, round(y) - half
-            patch = chip.stamp(corner, raster.cutout_size)
-            return Cutout(
-                *(patch.data, patch.variance, patch.mask),
-                corner=corner,
-                chip=number,
-                correlation=chip.noise.correlation,
-                floor_variance=chip.noise.floor_variance(patch.terms),
-            )
+            corner = round(x) - raster.cutout_centre, round(y) - raster.cutout_centre
+            return frame.chips[number].cutout(corner, raster.cutout_size)
 
         return cls(cut, zero_points)
 

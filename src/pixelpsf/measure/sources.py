@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pixelpsf.conventions import PSF_SIZE, Array, Raster
+from pixelpsf.conventions import HALO_POWER, PSF_SIZE, Array, Raster
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.frames.cutout import Cutout
 
@@ -122,7 +122,7 @@ class Sources:
     def _axes(self, positions: Array, derivatives: tuple[int, ...] = (0,)) -> Array:
         """(derivatives, ..., size, 128). Beyond the PSF's array, its edge fades as a halo does."""
         offsets = np.arange(self.raster.cutout_size) - positions[..., None]
-        fading = np.maximum(np.abs(offsets) / self.raster.cutout_centre, 1) ** -3
+        fading = np.maximum(np.abs(offsets) / self.raster.cutout_centre, 1) ** -HALO_POWER
         return self.raster.cubic_derivatives(offsets, derivatives) * fading[..., None]
 
     @cached_property

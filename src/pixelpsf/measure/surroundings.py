@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import FWHM_A_SIGMA, Array
 from pixelpsf.frames.cutout import OUTLIER, STRAY_LIGHT, Cutout
 from pixelpsf.inference.background import backgrounds, smooth_fields
 from pixelpsf.measure.blend import Blend
@@ -112,7 +112,7 @@ def with_neighbours(blend: Blend) -> Blend:
     """With a source at each peak that the model leaves, away from those that it has."""
     sources, cutout = blend.sources, blend.cutout
     left, error = _leftover(cutout, *blend.parts())
-    width, weights = sources.fwhm / 2.355, error**-2.0
+    width, weights = sources.fwhm / FWHM_A_SIGMA, error**-2.0
     smoothed, weight = (
         ndimage.gaussian_filter(image, sigma, mode="constant")
         for image, sigma in ((left * weights, width), (weights, width / 2**0.5))

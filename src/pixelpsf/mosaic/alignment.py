@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import FWHM_A_SIGMA, Array
 from pixelpsf.mosaic.image import MosaicImage
 from pixelpsf.mosaic.model import Alignment, Layer
 from pixelpsf.stars.sightings import common_offset
@@ -77,7 +77,7 @@ def _peaks(data: Array, fwhm: float) -> Array:
     if not valid.any():
         return np.zeros((0, 2), int)
     data = np.where(valid, data, np.median(data[valid]))
-    sharp = ndimage.gaussian_filter(data, fwhm / 2.355) - ndimage.gaussian_filter(data, fwhm)
+    sharp = ndimage.gaussian_filter(data, fwhm / FWHM_A_SIGMA) - ndimage.gaussian_filter(data, fwhm)
     noise = 1.48 * np.median(np.abs(sharp[valid]))
     y, x = np.nonzero((sharp == ndimage.maximum_filter(sharp, 3)) & (sharp > _PEAK_SIGMA * noise))
     return np.column_stack([x, y])[np.argsort(-sharp[y, x], kind="stable")[:_MOST_PEAKS]]
@@ -108,7 +108,7 @@ def _centroid(image: MosaicImage, x: int, y: int, fwhm: float) -> tuple[float, f
     data, axis = image.pixels(x, y, reach), np.arange(-reach, reach + 1)
     data, centre = np.nan_to_num(data - np.nanmedian(data)).clip(0), np.zeros(2)
     for _ in range(30):
-        across, up = np.exp(-0.5 * ((axis - centre[:, None]) / (fwhm / 2.355)) ** 2)
+        across, up = np.exp(-0.5 * ((axis - centre[:, None]) / (fwhm / FWHM_A_SIGMA)) ** 2)
         light = data * up[:, None] * across
         centre = np.array([light.sum(0), light.sum(1)]) @ axis / max(light.sum(), 1e-300)
     return x + centre[0], y + centre[1], light.sum()

@@ -9,6 +9,7 @@ import numpy as np
 from pixelpsf.conventions import Array, Raster
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cutout import Cutout
+from pixelpsf.frames.flags import UNUSABLE
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.mosaic.drops import Canvas
 from pixelpsf.mosaic.field import MosaicField
@@ -75,7 +76,7 @@ def _by_regression(rows: Array, kinds: list[int], kept: int) -> int:
     shares = inverse @ design.T @ missing
     errors = np.std(missing - design @ shares) * np.sqrt(inverse.diagonal())
     for kind, share, error in zip(kinds, shares[1:], errors[1:], strict=True):
-        if abs(share) + 3 * error < 0.5 and not kind & 1:
+        if abs(share) + 3 * error < 0.5 and not kind & UNUSABLE:
             kept |= kind
         elif abs(share - 1) + 3 * error < 0.5 and kind.bit_count() == 1:
             kept &= ~kind
@@ -91,18 +92,10 @@ def cut_stars(
         x, y = place
         with suppress(InputError):
             frame, first = image.around(x, y, 3 * size // 2, exposed_time(mosaic, x, y))
-            corner, chip = place.round().astype(int) - raster.cutout_centre, frame.typical_chip
-            patch = chip.stamp(tuple((corner - first).tolist()), size)
-            floor = _FLOOR**2 * patch.terms[2]
-            cutout = Cutout(
-                patch.data,
-                patch.variance + floor,
-                patch.mask,
-                corner=tuple(corner.tolist()),
-                correlation=chip.noise.correlation,
-                floor_variance=floor,
-            )
-            stars.append((cutout, place))
+            chip = frame.with_star_noise(photon_factor=1, floor=_FLOOR, jitter=0).typical_chip
+            corner = place.round().astype(int) - raster.cutout_centre
+            cutout = chip.cutout(tuple((corner - first).tolist()), size)
+            stars.append((replace(cutout, corner=tuple(corner.tolist())), place))
     return stars
 
 

@@ -13,6 +13,7 @@ from astropy.wcs import WCS
 from pixelpsf.errors import InputError
 from pixelpsf.files import fits_stem
 from pixelpsf.frames.cards import Cards
+from pixelpsf.frames.exposure import PIXFRAC_CARDS
 from pixelpsf.frames.geometry import read_wcs
 from pixelpsf.mosaic.drops import KERNELS, Drizzling
 
@@ -90,7 +91,7 @@ def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
             "give the nearest as drizzle.kernel="
         )
     pixfrac, notes = given.pixfrac, []
-    if pixfrac is None and (pixfrac := cards.number("D001PIXF", "PIXFRAC", "DRIZPIXF")) is None:
+    if pixfrac is None and (pixfrac := cards.number(*PIXFRAC_CARDS)) is None:
         pixfrac = 1.0
         notes.append(
             "its header has no pixfrac, so 1 was taken; give drizzle.pixfrac= if it differs"

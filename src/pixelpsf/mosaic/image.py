@@ -20,8 +20,8 @@ from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image, Plane, open_image
 from pixelpsf.frames.reading import describe_image
 from pixelpsf.frames.refusals import refuse_other_products
+from pixelpsf.frames.variances import NOISE_POWERS
 
-_NOISE_ROLES = ("error", "variance", "inverse_variance", "weight")
 # How grizli and AstroDrizzle end the names of a mosaic and of its weights, when they are two files.
 _WEIGHT_FILE = ("_sci", "_wht")
 
@@ -57,7 +57,7 @@ class MosaicImage:
         """
         window = _window(self.science, round(x), round(y), reach)
         planes = [self.science]
-        planes += [p for kind in _NOISE_ROLES for p in companions(self.image, self.science, kind)]
+        planes += [p for kind in NOISE_POWERS for p in companions(self.image, self.science, kind)]
         planes = [plane.cropped(*window) for plane in planes]
         if time:
             planes[0] = replace(planes[0], cards=Cards(planes[0].cards | {"EXPTIME": time}))
@@ -95,7 +95,7 @@ def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[
         if science is None:
             raise InputError("the mosaic has no 2-D image")
         assert image.path is not None
-        has_noise = any(role(plane) in _NOISE_ROLES for plane in image.planes)
+        has_noise = any(role(plane) in NOISE_POWERS for plane in image.planes)
         if not has_noise and (beside := sibling(image.path, *_WEIGHT_FILE)):
             others = files.enter_context(open_image(beside, lambda _: None)).planes
             weights = [replace(p, name="WHT") for p in others if p.shape == science.shape]

@@ -6,6 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from pixelpsf.conventions import Array
+from pixelpsf.errors import first_line
 from pixelpsf.frames.dataset import CutoutDataset
 
 PARAMETERS = ("x", "y", "flux", "sky")
@@ -13,6 +14,7 @@ SCORES = ("chi2", "n_pixels", "ks_p", "chi2_central", "n_central", "log_likeliho
 ERRORS = tuple(f"{name}_err" for name in PARAMETERS)
 
 Row = dict[str, float]
+_LONGEST_NOTE = 80
 
 
 def number_column(name: str, rows: Sequence[Row]) -> Array:
@@ -31,7 +33,7 @@ def summarise_each(
         try:
             summaries[row] = summarise(row)
         except (ValueError, ArithmeticError, RuntimeError) as error:
-            failures[row] = str(error).splitlines()[0].encode("ascii", "replace").decode()[:80]
+            failures[row] = first_line(error).encode("ascii", "replace").decode()[:_LONGEST_NOTE]
     return summaries, failures
 
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from pixelpsf.conventions import NORM_RADIUS, Array, Raster
+from pixelpsf.conventions import NORM_RADIUS, Array
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.files import require_file
 from pixelpsf.inference.likelihood import Likelihood
@@ -87,10 +87,8 @@ def _from_headers(name: str, image: MosaicImage, frames: Frames, job: Job) -> Mo
     }
     if not described:
         raise InputError("none of its exposures has a PSF")
-    (exposure, grid), (drizzling, notes) = (
-        image.description,
-        drizzling_of(image.cards, job.drizzling),
-    )
+    exposure, grid = image.description
+    drizzling, notes = drizzling_of(image.cards, job.drizzling)
     described, left_out = _contributors(image, described)
     listed = listed_exposures(image.cards, image.image.inputs())
     layers, unlisted = choose_layers(grid, listed, described, str(drizzling.weights))
@@ -127,7 +125,7 @@ def _examine(mosaic: Mosaic, image: MosaicImage, frames: Frames, report: bool) -
 def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
     places: list[tuple[Array, Array]] = []
     dataset, errors = frame.dataset, []
-    for row in sorted(dataset.field_rows, key=lambda row: -dataset.candidates["flux"][row]):
+    for row in dataset.brightest_first(dataset.field_rows):
         cutout, chip = dataset.cutouts[row], layer.chips[dataset.cutouts[row].chip]
         x, y = np.array(cutout.centre, float)[:, None]
         if len(places) < _TYING_STARS and mosaic.geometry.contains(
@@ -149,17 +147,12 @@ def _magnification(mosaic: Mosaic, layer: Layer) -> float:
 def _fwhm(mosaic: Mosaic, frames: Frames) -> float:
     """Roughly, in the mosaic's pixels."""
     layer = mosaic.layers[0]
-    prior = frames[layer.frame].prior
-    sharpest = prior.raster.fwhm(prior.mean_psf)
+    sharpest = frames[layer.frame].prior.fwhm
     return drizzled_fwhm(sharpest, _magnification(mosaic, layer), mosaic.drizzling.pixfrac or 0)
 
 
-def _raster(mosaic: Mosaic, frames: Frames) -> Raster:
-    return raster_for(_fwhm(mosaic, frames))
-
-
 def mosaic_origin(mosaic: Mosaic, frames: Frames) -> Origin:
-    raster = _raster(mosaic, frames)
+    raster = raster_for(_fwhm(mosaic, frames))
     return replace(
         frames[mosaic.layers[0].frame].origin,
         frame=mosaic.name,

@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from pixelpsf.conventions import CENTRING_WINDOW, NORM_RADIUS, Array, Raster
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_line
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.unet import Architecture, UNet
 from pixelpsf.templates.layout import GridLayout
+
+# Torch goes on to list every backend that it has.
+_LONGEST_CAUSE = 120
 
 
 def usable_device(device: str) -> torch.device:
@@ -23,7 +26,7 @@ def usable_device(device: str) -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.float64, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).splitlines()[0][:120]
+        cause = first_line(error)[:_LONGEST_CAUSE]
         raise InputError(f"device={device} cannot be used: {cause}") from None
 
 
@@ -74,6 +77,11 @@ class Prior:
     def mean_psf(self) -> Array:
         """The mean ePSF (128, 128)."""
         return self.raster.normalise(self.base.mean.cpu().double().numpy(), self.norm_radius)
+
+    @cached_property
+    def fwhm(self) -> float:
+        """Of the mean ePSF, in pixels."""
+        return self.raster.fwhm(self.mean_psf)
 
     @cached_property
     def mode_images(self) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from pixelpsf import __version__
 from pixelpsf.conventions import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import PathLike, atomic_path, bundled, require_file, require_format, sha256
 from pixelpsf.prior.adapters import AnyBase
 from pixelpsf.prior.denoiser import Denoiser
@@ -137,7 +137,7 @@ def _opened(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (SafetensorError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
-        cause = str(error).splitlines()[0]
+        cause = first_line(error)
         raise InputError(f"{path}: corrupt, or not a pixelpsf {kind} ({cause})") from None
 
 

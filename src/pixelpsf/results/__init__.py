@@ -1,1 +1,1 @@
-"""The results folder: its files, exports, figures and report."""
+"""The results folder: reading and writing its files and exports."""

@@ -1,4 +1,4 @@
-"""A whole field's mean PSF, as an STDPSF grid or a PSFEx model."""
+"""What `exports=` writes. A field's mean PSF goes into an STDPSF grid or a PSFEx model."""
 
 import re
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from pixelpsf.baselines.psfex import polynomial_terms
-from pixelpsf.conventions import FINE, Array, Raster
+from pixelpsf.conventions import FINE, TEMPLATE_SIZE, Array, Raster
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.field.draws import PSFDraws
@@ -16,8 +16,8 @@ from pixelpsf.files import write_fits
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.results.fits_files import Origin
 from pixelpsf.results.plain import write_galfit, write_imfit
-from pixelpsf.templates.layout import GridLayout
-from pixelpsf.templates.stdpsf import TEMPLATE_SIZE, write_grid
+from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
+from pixelpsf.templates.stdpsf import write_grid
 
 # photutils splits a grid into two chips only if it has the nodes of ACS/WFC's or WFC3/UVIS's.
 _TWO_CHIP_SHAPES = ((9, 10), (7, 8))
@@ -49,8 +49,8 @@ def _grid(
     if len(field.chips) > 1:
         if set(field.chips) != {1, 2}:
             raise InputError("an STDPSF grid holds one chip, or CCDCHIP 1 and 2")
-        x = tuple(np.linspace(-1, field.chips[1].shape[1] - 1, 9).round())
-        layout = GridLayout(x, (-1, 511, 1023, 1535, 2047, 2047, 2559, 3071, 3583, 4095))
+        x = tuple(np.linspace(-1, field.chips[1].shape[1] - 1, len(ACS_WFC_LAYOUT.x)).round())
+        layout = GridLayout(x, ACS_WFC_LAYOUT.y)
         return layout, layout.nodes()
     ((chip, geometry),) = field.chips.items()
     x, y = (

@@ -6,14 +6,17 @@ from scipy import signal
 from pixelpsf.conventions import FINE, NORM_RADIUS, Array
 from pixelpsf.simulation.frames import PSFField
 
+# In pixels: about HST's first diffraction ring.
+_RING_RADIUS, _RING_WIDTH = 1.6, 0.3
 
-def defocused(field: PSFField, share: float, radius: float = 1.6) -> PSFField:
+
+def defocused(field: PSFField, share: float) -> PSFField:
     """A field with a `share` of its light moved into a ring, much as a change of focus moves it.
 
     No prior is trained with this change, so it tests one on something that it has not seen.
     """
-    near = FINE.offsets[np.abs(FINE.offsets) <= radius + 2]
-    ring = np.exp(-0.5 * ((np.hypot(near, 1.1 * near[:, None]) - radius) / 0.3) ** 2)
+    near = FINE.offsets[np.abs(FINE.offsets) <= _RING_RADIUS + 2]
+    ring = np.exp(-0.5 * ((np.hypot(near, 1.1 * near[:, None]) - _RING_RADIUS) / _RING_WIDTH) ** 2)
 
     def changed(chip: int, x: float, y: float) -> Array:
         psf = field(chip, x, y)

@@ -1,1 +1,1 @@
-"""The position tables that users write: `stars=` and `psf_at=`."""
+"""The position tables that users write: `stars=`, `psf_at=` and `measure=`."""

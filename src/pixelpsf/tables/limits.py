@@ -1,11 +1,7 @@
 """How large a table may be. A small file can unpack to, or declare, far more than it holds."""
 
-import bz2
-import gzip
-import lzma
 import math
 import re
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from xml.parsers import expat
@@ -13,6 +9,7 @@ from xml.parsers import expat
 import yaml
 
 from pixelpsf.errors import InputError
+from pixelpsf.unpacking import UNPACKING_ERRORS, opened
 
 MAX_BYTES = 100 * 2**20
 MAX_ROWS = 1_000_000
@@ -24,7 +21,6 @@ _MAX_YAML_NODES = 10 * MAX_HEADER
 # Rows times the widest row: parsers pad every row to that width.
 _MAX_PADDED_BYTES = 2 * MAX_BYTES
 
-_PACKERS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _VOTABLE_BYTES = {"short": 2, "int": 4, "float": 4, "long": 8, "double": 8, "doubleComplex": 16}
 
 
@@ -45,13 +41,11 @@ def require_size(rows: int, width: int) -> None:
 def read_bytes(path: Path) -> bytes:
     """A file's content, unpacked if it is gzip, bzip2 or xz."""
     try:
-        with path.open("rb") as stream:
-            start = stream.peek(8)
-            unpack = next((f for magic, f in _PACKERS.items() if re.match(magic, start)), None)
-            raw = (unpack(stream) if unpack else stream).read(MAX_BYTES + 1)  # type: ignore
+        with opened(path, unzip=False) as (stream, _):  # A zip archive is a spreadsheet's.
+            raw = stream.read(MAX_BYTES + 1)
     except PermissionError:
         raise InputError("no permission to read it") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (OSError, EOFError, *UNPACKING_ERRORS) as error:
         raise InputError(f"the file is truncated or corrupt ({error})") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"a position table may be at most {MAX_BYTES // 2**20} MB, unpacked")

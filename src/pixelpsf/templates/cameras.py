@@ -54,8 +54,7 @@ class Camera:
         """With the pixel shape at the middle of a chip, if that has a WCS."""
         if geometry.wcs is None:
             return self
-        y, x = np.array(geometry.shape)[:, None] / 2
-        along_x, along_y = geometry.pixel_matrix(x, y)[0].T
+        along_x, along_y = geometry.middle_matrix.T
         scale = float(np.linalg.norm(along_x)), float(np.linalg.norm(along_y))
         if not np.prod(scale) > 0:
             return self

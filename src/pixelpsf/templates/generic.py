@@ -19,9 +19,9 @@ _DIFFRACTED_SHARE = (2, 4), (0.3, 0.08)
 _SHOULDER = (1.8, 3), (0.07, 0.015)
 
 
-def from_fwhm(fwhm: float, n_templates: int, seed: int = 0) -> TemplateSet:
+def from_fwhm(fwhm: float, n_templates: int) -> TemplateSet:
     """Random ePSFs whose FWHM, the pixel included, is about `fwhm` pixels."""
-    raster, rng = raster_for(fwhm), np.random.default_rng(seed)
+    raster, rng = raster_for(fwhm), np.random.default_rng(0)
     images = np.array([_random_epsf(fwhm, raster, rng) for _ in range(n_templates)])
     return TemplateSet(
         images,

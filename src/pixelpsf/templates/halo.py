@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import HALO_POWER, Array
 from pixelpsf.templates.telescope import Telescope
 
 # The pattern has this many samples a lambda / D, and reaches this many lambda / D.
 _SAMPLING, _REACH = 2, 200
-# Sharp edges diffract light that falls as this power of the angle.
-_POWER = 3.0
 # A blur of this sigma, in lambda / D, takes out rings that a few wavelengths could not average.
 _LEAST_BLUR = 0.4
 _PIXEL_BLUR = 0.45
@@ -57,7 +55,7 @@ class Halo:
             overshoot = np.maximum(factor * radii / (_REACH - 1), 1)
             samples = _SAMPLING * (angles[::-1] * factor / overshoot + _REACH)
             values = ndimage.map_coordinates(self._blurred, samples, order=1)
-            light += factor**2 * values * overshoot**-_POWER
+            light += factor**2 * values * overshoot**-HALO_POWER
         return self._area * (light / _N_WAVELENGTHS + self._scattered(radii))
 
     def profile(self, radii: Array) -> Array:
@@ -66,7 +64,7 @@ class Halo:
         light = sum(
             factor**2
             * np.interp(factor * angles, steps, self._rings)
-            * np.maximum(factor * angles / steps[-1], 1) ** -_POWER
+            * np.maximum(factor * angles / steps[-1], 1) ** -HALO_POWER
             for factor in self._factors
         )
         return self._area * (light / _N_WAVELENGTHS + self._scattered(angles))

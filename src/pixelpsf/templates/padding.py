@@ -3,18 +3,17 @@
 import numpy as np
 from scipy import fft
 
-from pixelpsf.conventions import FINE, PSF_SIZE, Array, embed
+from pixelpsf.conventions import FINE, HALO_POWER, PSF_SIZE, Array, embed
 
 # Real grids end in ragged zeros from 8 to 12 pixels out, so the wing takes over before that.
-BLEND_RADII = (8.0, 10.5)
+_BLEND_RADII = (8.0, 10.5)
 _ANCHOR_RING = (FINE.radii > 7) & (FINE.radii <= 8.5)
 _ANCHOR_RADIUS = 7.75
-_TYPICAL_SLOPE = 3.0
 # From a diffraction halo to a library whose sky was over-subtracted.
 _SLOPE_RANGE = (2.3, 4.5)
 _WING_ROUGHNESS = 0.15
 
-_RAMP = np.clip((FINE.radii - BLEND_RADII[0]) / (BLEND_RADII[1] - BLEND_RADII[0]), 0, 1)
+_RAMP = np.clip((FINE.radii - _BLEND_RADII[0]) / (_BLEND_RADII[1] - _BLEND_RADII[0]), 0, 1)
 _WING_SHARE = (np.sin(np.pi / 2 * _RAMP) ** 2).astype(np.float32)
 _LOG_RADIUS = np.log(np.maximum(FINE.radii, 1) / _ANCHOR_RADIUS).astype(np.float32)
 
@@ -44,7 +43,7 @@ def pad(
     """
     inner = embed(templates).astype(np.float32)
     n = len(inner)
-    log_wing = -_TYPICAL_SLOPE * _LOG_RADIUS
+    log_wing = -HALO_POWER * _LOG_RADIUS
     if rng is not None:
         slope = rng.uniform(*_SLOPE_RANGE, (n, 1, 1)).astype(np.float32)
         log_wing = -slope * _LOG_RADIUS + _WING_ROUGHNESS * random_field(rng, n, 3, 0.4)

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.io import fits
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import TEMPLATE_SIZE, Array
 from pixelpsf.errors import InputError
 from pixelpsf.files import PathLike, atomic_path, open_fits
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
 
-TEMPLATE_SIZE = 101
 _RECORD_BYTES = 2880
 
 

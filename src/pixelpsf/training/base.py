@@ -12,8 +12,8 @@ from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.training.settings import TrainingSettings
 
 BASE_STREAM, TRAINING_STREAM, VALIDATION_STREAM = range(3)
-_BATCH = 64
-_N_EXAMPLES = 6
+# Templates that are augmented at once, and that a figure shows.
+BATCH, N_EXAMPLES = 64, 6
 
 
 def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
@@ -35,14 +35,14 @@ def augmented(
 
 def examples_of(templates: TemplateSet, settings: TrainingSettings) -> Array:
     """A few augmented templates, to show beside a prior's draws."""
-    return augmented(templates, settings, np.random.default_rng(0), _N_EXAMPLES)
+    return augmented(templates, settings, np.random.default_rng(0), N_EXAMPLES)
 
 
 def fit_base(templates: TemplateSet, settings: TrainingSettings) -> Prior:
     """The Gaussian prior of the augmented training templates."""
     rng, model = np.random.default_rng([settings.seed, BASE_STREAM]), settings.model
     batches = (
-        augmented(templates, settings, rng, _BATCH) for _ in range(model.n_templates // _BATCH)
+        augmented(templates, settings, rng, BATCH) for _ in range(model.n_templates // BATCH)
     )
     base = GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
     raster, radius = templates.raster, _norm_radius(templates, settings)

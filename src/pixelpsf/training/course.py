@@ -95,7 +95,8 @@ class TemplateCourse(Course):
         stored = (earlier or folder or Path()) / _BASE_FILE
         reused = earlier or (folder and stored.exists())
         self._teach(load_prior(stored) if reused else fit_base(self.templates, settings))
-        if folder is not None:
+        # The extra processes of distributed training find it there, and leave it alone.
+        if folder is not None and not (reused and stored.parent == folder):
             save_prior(self.prior, folder / _BASE_FILE)
 
     def _teach(self, prior: Prior) -> None:

@@ -17,7 +17,7 @@ from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import require_file, write_text
 from pixelpsf.inference.paper import final_sigma
 from pixelpsf.inference.posterior import sample_prior
@@ -156,7 +156,7 @@ def _run_epochs(
             **(defaults | options),
         )
     except (TypeError, ValueError, pl.utilities.exceptions.MisconfigurationException) as error:
-        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+        raise InputError(f"trainer: {first_line(error)}") from None
     if resume is not None:
         _load_weights(module, resume)
     with warnings.catch_warnings():

@@ -152,8 +152,7 @@ def _read(patterns: Patterns, max_stars: int) -> tuple[list[_Frame], dict[str, o
             if results.paths(name).record.exists():  # It has what other exposures showed.
                 statuses = read_record(results.paths(name).record).tables["catalog"]["status"]
                 rows = [row for row in rows if statuses[row] == "ok"]
-            rows.sort(key=lambda row: -dataset.candidates["flux"][row])
-            if stars := [dataset.cutouts[row] for row in rows[:max_stars]]:
+            if stars := [dataset.cutouts[row] for row in dataset.brightest_first(rows)[:max_stars]]:
                 labels, prior = (exposure.detector, exposure.filter), results.prior_for(dataset)
                 frames.append(_Frame(stars, dataset.geometry, labels, name, prior))
                 record.append({"name": name, "sha256": sha256(results.paths(name).dataset)})

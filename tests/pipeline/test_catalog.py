@@ -1,0 +1,10 @@
+from pixelpsf.pipeline.catalog import summarise_each
+
+
+def test_a_star_that_fails_without_a_message_does_not_stop_the_others():
+    def summarise(row):
+        if row == 0:
+            raise FloatingPointError
+        return {"flux": 1.0}
+
+    assert summarise_each([0, 1], summarise) == ({1: {"flux": 1.0}}, {0: "FloatingPointError"})
