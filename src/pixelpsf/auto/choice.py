@@ -17,6 +17,7 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
 from pixelpsf.templates.widths import FWHM_RANGE
 
+# A share of the width, under the family's own spread. Like images then get one cached prior.
 _FWHM_STEP = 0.1
 
 

@@ -15,7 +15,11 @@ from pixelpsf.templates.telescope import telescope_of
 
 # Templates are moved at most by this factor in wavelength.
 _NEIGHBOURHOOD = 1.35
-_ANGLE_STEP = 2
+# What is rounded to: degrees, a share of a wavelength or a pixel scale, and bandwidths a unit. A
+# prior's own spread is wider than each.
+_ANGLE_STEP, _FINE_STEP, _BANDWIDTH_STEPS = 2, 0.01, 20
+# Pixels within this factor of a camera's usual ones are not those of its odd chip.
+_USUAL_PIXELS = 1.2
 
 
 def rounded(value: float, step: float) -> float:
@@ -52,7 +56,7 @@ def camera_recipe(
 def _chips(instrument: Instrument, camera: Camera) -> tuple[Camera, ...]:
     """Each chip, for a camera whose chips differ; unless the image is of the odd one alone."""
     usual = Camera.of(instrument).mean_scale
-    if not instrument.chip_scales or not _within(camera.mean_scale, usual, 1.2):
+    if not instrument.chip_scales or not _within(camera.mean_scale, usual, _USUAL_PIXELS):
         return ()
     scales = (instrument.chip_scales.get(n + 1) for n in range(instrument.chips))
     return tuple(replace(camera, pixel_scale=scale or camera.pixel_scale) for scale in scales)
@@ -68,21 +72,21 @@ def _in_its_passband(instrument: Instrument, exposure: Exposure) -> Camera:
     wavelength, width = passband(instrument, exposure.filter) or usual
     return replace(
         Camera.of(instrument),
-        wavelength_nm=rounded(exposure.wavelength_nm or wavelength, 0.01),
-        bandwidth=round(20 * (exposure.bandwidth or width)) / 20,
+        wavelength_nm=rounded(exposure.wavelength_nm or wavelength, _FINE_STEP),
+        bandwidth=round(_BANDWIDTH_STEPS * (exposure.bandwidth or width)) / _BANDWIDTH_STEPS,
         filter=exposure.filter,
     )
 
 
 def _with_rounded_pixels(camera: Camera) -> Camera:
     assert camera.pixel_scale is not None
-    x, y = (rounded(scale, 0.01) for scale in camera.pixel_scale)
+    x, y = (rounded(scale, _FINE_STEP) for scale in camera.pixel_scale)
     return replace(camera, pixel_scale=(x, y), skew=round(camera.skew))
 
 
 def _resampling(pixel_scale: float, angle: float | None, pixfrac: float | None) -> Resampling:
     return Resampling(
-        rounded(pixel_scale, 0.01),
+        rounded(pixel_scale, _FINE_STEP),
         None if angle is None else _ANGLE_STEP * round(angle / _ANGLE_STEP) % 360,
         None if pixfrac is None else round(pixfrac, 1),
     )
@@ -110,7 +114,9 @@ def _grids(
     )
     # Shares inverse to the gaps interpolate linearly. Grids of one filter split theirs.
     grids = [
-        Measured(name, *bands[name], round(1 / (abs(gap) + 0.01) / [*gaps.values()].count(gap), 2))
+        Measured(
+            name, *bands[name], round(1 / (abs(gap) + _FINE_STEP) / [*gaps.values()].count(gap), 2)
+        )
         for name, gap in gaps.items()
         if gap in nearest
     ]

@@ -29,10 +29,14 @@ from pixelpsf.training.settings import Model, TrainingSettings
 # the shipped network.
 BUILDER_VERSION = 11
 
+# These sizes set the time of a build, which a user's first run waits for.
 _HIGHEST_RANK, _BROAD_MODES, _DRAWS_A_MODE = 480, 80, 4
 _N_TEMPLATES, _N_BATCHES = 768, 24
 _N_OPTICAL_MODELS = 96
+# A FWHM in the image's pixels. They could not show a sharper PSF.
 _SHARPEST = 0.8
+# The pupil's array is up to this much wider than the mirror, for skewed and oblong pixels.
+_WIDEST_PUPIL = 1.2
 _TEXTURE_ALONE = Augmentation(probability=0, ripple=0.04, floor=1e-7)
 _SLIGHT = replace(
     _TEXTURE_ALONE, probability=0.5, shift=0, flip=False, scale=0.02, rotation=2, skew=1, blur=0
@@ -92,8 +96,7 @@ class CameraRecipe:
     def feasible(self) -> bool:
         """Whether the optics can be computed on these pixels, and the PSF fits a raster."""
         bluest = replace(self.camera, wavelength_nm=self.camera.passband[0, 0])
-        # The pupil's array is a little wider than the mirror.
-        cycles_a_pixel = 1 / bluest.resolution(1.2 * self.telescope.diameter)
+        cycles_a_pixel = 1 / bluest.resolution(_WIDEST_PUPIL * self.telescope.diameter)
         return cycles_a_pixel < MOST_CYCLES_A_PIXEL and _SHARPEST <= self.fwhm <= FWHM_RANGE[1]
 
     @property

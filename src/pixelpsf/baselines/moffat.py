@@ -10,6 +10,10 @@ from pixelpsf.conventions import Array
 from pixelpsf.inference.likelihood import Likelihood, formal_errors
 
 _NODES, _WEIGHTS = (values / 2 for values in np.polynomial.legendre.leggauss(4))
+# Where a fit starts: a scale length in FWHM, and an index for heavy wings.
+_FIRST_ALPHA, _FIRST_BETA = 0.6, 2.2
+# From well within a pixel to a cutout's side; and from a flux that is just finite to a Gaussian.
+_ALPHAS, _BETAS = (0.2, 30), (1.01, 30)
 
 
 def pixel_integrals(x: Array, y: Array, alpha: float, beta: float, radius: float) -> Array:
@@ -35,13 +39,13 @@ def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) ->
     def sampled(alpha: float, beta: float) -> Array:
         return pixel_integrals(raster.offsets, raster.offsets, alpha, beta, norm_radius)
 
-    shape = (0.6 * fwhm, 2.2)
+    shape = (_FIRST_ALPHA * fwhm, _FIRST_BETA)
     solution = least_squares(
         lambda parameters: likelihood.whiten(model(parameters) - likelihood.target),
         np.array([*likelihood.initial_parameters(sampled(*shape)), *shape]) / units,
         bounds=(
-            [-shift, -shift, -np.inf, -np.inf, 0.2, 1.01],
-            [shift, shift, np.inf, np.inf, 30 * raster.coarseness, 30],
+            [-shift, -shift, -np.inf, -np.inf, _ALPHAS[0], _BETAS[0]],
+            [shift, shift, np.inf, np.inf, _ALPHAS[1] * raster.coarseness, _BETAS[1]],
         ),
         x_scale="jac",
         ftol=1e-6,

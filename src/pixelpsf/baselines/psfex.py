@@ -17,7 +17,13 @@ from pixelpsf.frames.cutout import Cutout, extract
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.templates.layout import stacked_position
 
+# What both programs take for a missing pixel.
 _MASKED = -1e30
+# In pixels at 4x: the radius of the flux by which PSFEx scales a star. A wider one adds noise.
+_APERTURE = 6
+# A detection within this many pixels of a cutout's centre is its star.
+_SAME_STAR = 2.5
+_MOST_MINUTES = 30
 _COLUMNS = (
     "X_IMAGE Y_IMAGE XWIN_IMAGE YWIN_IMAGE FLUX_APER(1) FLUXERR_APER(1) FLUX_RADIUS ELONGATION "
     "FLAGS SNR_WIN VIGNET({side},{side})"
@@ -122,7 +128,7 @@ def run_psfex(
             "DETECT_THRESH": 3,
             "DEBLEND_MINCONT": 1,
             "BACK_TYPE": "MANUAL",
-            "PHOT_APERTURES": 2 * min(norm_radius, 6 * raster.coarseness),
+            "PHOT_APERTURES": 2 * min(norm_radius, _APERTURE * raster.coarseness),
             "GAIN": gain * noise,
             "SATUR_LEVEL": 1e20,
             "VERBOSE_TYPE": "QUIET",
@@ -151,7 +157,7 @@ def _place_on_detector(
             position = np.array([source["XWIN_IMAGE"], source["YWIN_IMAGE"]]) - 1
             gaps = np.linalg.norm(corners + half - position, axis=1)
             star = int(gaps.argmin())
-            source["FLAGS"] = 0 if gaps[star] < 2.5 else 0xFE
+            source["FLAGS"] = 0 if gaps[star] < _SAME_STAR else 0xFE
             # PSFEx takes a vignette to be centred on the pixel that holds its CENTER_KEYS.
             x, y = np.floor(position + 0.49999).astype(int) - len(source["VIGNET"]) // 2
             source["VIGNET"][:] = extract(masked_image, (x, y), _MASKED, len(source["VIGNET"]))
@@ -166,10 +172,14 @@ def _run(program: str, target: str, settings: dict[str, object], folder: Path) -
     name = Path(program).name
     try:
         done = subprocess.run(
-            [program, target, *options], cwd=folder, capture_output=True, text=True, timeout=1800
+            [program, target, *options],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            timeout=60 * _MOST_MINUTES,
         )
     except subprocess.TimeoutExpired:
-        raise InputError(f"{name} did not finish in 30 minutes") from None
+        raise InputError(f"{name} did not finish in {_MOST_MINUTES} minutes") from None
     if done.returncode:
         last_line = (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1]
         raise InputError(f"{name} failed: {last_line}")

@@ -18,13 +18,24 @@ from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.photons import READ_NOISE_FACTORS, with_photons
 from pixelpsf.frames.planes import Source
 from pixelpsf.frames.reading import RawChip, RawFrame, read_image
-from pixelpsf.frames.saturation import saturation_level
+from pixelpsf.frames.saturation import LOWEST_CEILING, saturation_level
 from pixelpsf.frames.scatter import sky_scatter
 from pixelpsf.instruments import instrument_named
 
+# The sky's scatter is measured on tiles, so that its cost does not grow with the chip.
 _TILE, _TILES_A_SIDE = 256, 4
 # An error map whose sky variance is right to this is left alone, and beyond this it is remarked on.
 _CLOSE, _FAR = 1.08, 1.4
+# Under this share of the map's variance, the image has no noise to scale the map by.
+_NOISELESS = 1e-3
+# In electrons: what rounding alone adds. It keeps the variance of an empty pixel above zero.
+_LEAST_READ_NOISE = 0.3
+# Pixels this far apart share little of a resampled image's noise.
+_LAG = 3
+# Of the usual scatter, so that a box of constant pixels does not get all the weight.
+_QUIETEST_BOX = 0.05
+# A gain that is off by this factor is no error of calibration.
+_WRONG_UNIT = 5
 
 
 def read_frame(source: Source, options: Calibration | None = None) -> Frame:
@@ -62,7 +73,8 @@ def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[st
         return Chip(raw.number, raw.data, blank, nothing, noise, None, raw.geometry, exposure)
     if raw.variance is None and options.read_noise is not None and raw.gain:
         electrons = (
-            np.maximum(raw.data * np.float32(raw.gain), 0) + max(options.read_noise, 0.3) ** 2
+            np.maximum(raw.data * np.float32(raw.gain), 0)
+            + max(options.read_noise, _LEAST_READ_NOISE) ** 2
         )
         raw = replace(raw, variance=electrons / np.float32(raw.gain) ** 2)
     sky, _ = level_and_scatter(raw.data[sparse], good[sparse], step)
@@ -87,7 +99,7 @@ def _sky_variance(raw: RawChip, good: Array, step: int) -> Mesh:
     """How the sky's variance changes over the chip, by the error map or else by the pixels."""
     if raw.variance is not None:
         return level_and_scatter(raw.variance[::step, ::step], good[::step, ::step], step)[0]
-    lag = min(3, raw.data.shape[1] - 1)
+    lag = min(_LAG, raw.data.shape[1] - 1)
     left, right = np.s_[::step, :-lag:step], np.s_[::step, lag::step]
     with np.errstate(invalid="ignore"):
         differences = raw.data[right] - raw.data[left]
@@ -95,7 +107,7 @@ def _sky_variance(raw: RawChip, good: Array, step: int) -> Mesh:
     scatter = level_and_scatter(differences, pairs, step)[1] if pairs.any() else None
     if scatter is None or not np.median(scatter.values) > 0:
         raise InputError("the sky has no noise to measure; give error=, or read_noise=")
-    variance = np.maximum(scatter.values, 0.05 * np.median(scatter.values)) ** 2 / 2
+    variance = np.maximum(scatter.values, _QUIETEST_BOX * np.median(scatter.values)) ** 2 / 2
     return replace(scatter, values=variance)
 
 
@@ -135,7 +147,7 @@ def _with_sky_scatter(
     if measured is None or 1 / _CLOSE < measured < _CLOSE:
         return replace(noise, correlation=correlation)
     # A sky that was subtracted has left its noise behind, which no read noise accounts for.
-    too_quiet = measured < (1 if options.read_noise is not None else 1e-3)
+    too_quiet = measured < (1 if options.read_noise is not None else _NOISELESS)
     kept = options.states_errors or too_quiet or not options.calibrate_noise
     # That a pipeline's map misses some read noise is too common to remark on.
     ordinary = raw.noise_source and not kept and measured < READ_NOISE_FACTORS[1]
@@ -155,11 +167,11 @@ def _saturation(
     typical = float(np.median(sky.values))
     level, rms = raw.saturation, noise.sky_rms
     if known_camera and raw.gain:
-        misnamed = not 0.2 < noise.gain / raw.gain < 5
+        misnamed = not 1 / _WRONG_UNIT < noise.gain / raw.gain < _WRONG_UNIT
         if noise.gain_source is Gain.GUESS or (noise.gain_source is Gain.MAP and misnamed):
             notes.append("the noise does not fit the unit that BUNIT names; the unit may be wrong")
             level = level * raw.gain / noise.gain if level and noise.has_photons else None
-    if level is not None and level < typical + 30 * rms:
+    if level is not None and level < typical + LOWEST_CEILING * rms:
         level = None
     if known_camera and (level is not None or (raw.mask & SATURATED).any()):
         return level

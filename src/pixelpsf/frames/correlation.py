@@ -13,6 +13,7 @@ INDEPENDENT = np.ones((1, 1))
 _LEAST_POWER = 0.03
 # Each pixel is predicted from the earlier ones this near to it.
 _REACH = 3
+# Shares are rounded to this many steps, so that most pixels have like surroundings.
 _LEVELS = 100
 
 

@@ -19,6 +19,9 @@ from pixelpsf.frames.stated_noise import noise_doubt
 _RASTERS = {(PSF_SIZE // n, PSF_SIZE // n): Raster(n) for n in OVERSAMPLINGS}
 # The side of the square around a star on which a given variance is tested.
 _SURROUNDINGS = 128
+# The weighting bias is measured on at least this many pairs of pixels, and only if their squared
+# differences are over this share of the variance. Noise as stated gives 0.9.
+_FEWEST_PAIRS, _LEAST_NOISE = 50, 0.2
 
 # Bits of a mask: why a pixel is left out.
 FLAGGED = 1
@@ -217,12 +220,12 @@ class Cutout:
         data, variance = (
             np.diff(np.where(self.good, values, 0))[pairs] for values in (self.data, self.variance)
         )
-        if np.count_nonzero(data) < 50:
+        if np.count_nonzero(data) < _FEWEST_PAIRS:
             return 0.0
         slope = np.median(variance[data != 0] / data[data != 0])
         # Without noise the slope is still there, but the bias is not.
         noise = np.median(np.abs(data)) ** 2 / np.median(self.variance[self.good])
-        return float(max(slope, 0)) if noise > 0.2 else 0.0
+        return float(max(slope, 0)) if noise > _LEAST_NOISE else 0.0
 
     @property
     def centre(self) -> tuple[int, int]:

@@ -14,6 +14,9 @@ from numpy.typing import ArrayLike
 
 from pixelpsf.conventions import Array
 
+# In pixels: no distortion moves a place on a chip this far off it.
+_MOST_DISTORTION = 300
+
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
@@ -46,7 +49,7 @@ class Geometry:
             world = np.column_stack([ra, dec])
             rough = self.wcs.wcs_world2pix(world, 0)
             size = np.array(self.shape[::-1])
-            near = (np.abs(rough - size / 2) < size / 2 + 300).all(1)
+            near = (np.abs(rough - size / 2) < size / 2 + _MOST_DISTORTION).all(1)
             for row in np.flatnonzero(near):
                 with contextlib.suppress(NoConvergence):
                     pixels[row] = self.wcs.all_world2pix(world[row : row + 1], 0, tolerance=1e-6)

@@ -17,7 +17,10 @@ from pixelpsf.frames.options import Map
 from pixelpsf.frames.planes import Image, Plane, array_plane, open_image
 from pixelpsf.instruments import instrument_of
 
+# 2 GB in single precision.
 MAX_PIXELS = 2**29
+# A plane with at most this share of the largest one's pixels is no chip.
+_THUMBNAIL = 1 / 8
 
 # The words of an extension's name that give its role. The first role that matches counts.
 _ROLES = {
@@ -58,7 +61,7 @@ def science_planes(image: Image) -> list[Plane]:
 
 def _without_thumbnails(planes: list[Plane]) -> list[Plane]:
     largest = max((plane.size for plane in planes), default=0)
-    large = [plane for plane in planes if 8 * plane.size > largest]
+    large = [plane for plane in planes if plane.size > _THUMBNAIL * largest]
     return [plane for plane in large if len(plane.shape) == 2] or large
 
 

@@ -20,6 +20,12 @@ _HARMLESS_PLANES = (
 )
 # The shortest runs of one value that are blank: from an edge, and anywhere.
 _BLANK_BORDER, _BLANK_HOLE = 4, 16
+# How many runs that long noise may make in a whole image.
+_FALSE_BLANKS = 0.01
+# Counts that repeat with this chance are sparse, and their long runs of zeros are data.
+_SPARSE = 0.5
+# A mask that flags over this share of the pixels may be one of good pixels.
+_INVERTED = 0.5
 # Of a block's flagged pixels, the flags of this many are remembered.
 _MOST_REMEMBERED = 2**16
 
@@ -84,7 +90,7 @@ def copy_flags(raw: Array, plane: Plane, own_bits: bool) -> None:
 def _doubt(fractional: bool, flagged_share: float) -> str | None:
     if fractional:
         return "holds fractions, so it may be a weight; every pixel where it is not 0 is left out"
-    if flagged_share > 0.5:
+    if flagged_share > _INVERTED:
         return (
             f"flags {flagged_share:.0%} of the pixels. A mask is non-zero where bad; "
             "usable_dq= names bits to ignore"
@@ -144,9 +150,9 @@ def _count_around(pixels: Array) -> Array:
 def add_blanks(mask: Array, data: Array) -> None:
     """Mark as invalid the runs of one value, along rows or columns, that noise cannot explain."""
     chance = _chance_of_a_repeat(data)
-    if chance > 0.5:  # In sparse counts, long runs of zeros are data.
+    if chance > _SPARSE:
         return
-    by_chance = math.log(0.01 / data.size) / math.log(chance) + 1
+    by_chance = math.log(_FALSE_BLANKS / data.size) / math.log(chance) + 1
     ceiling = np.fmax.reduce(data, None)
     for lines, marks in ((data, mask), (data.T, mask.T)):
         for rows in row_blocks(lines.shape):

@@ -13,6 +13,7 @@ from pixelpsf.conventions import Array
 
 Window = tuple[slice, slice]
 
+# In pixels: far wider than a star, and narrow enough to follow a gradient.
 _BOX = 64
 # A large chip is sampled sparsely, down to this many pixels along a box's side.
 _FEWEST_SAMPLES = 16

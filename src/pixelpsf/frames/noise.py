@@ -22,6 +22,13 @@ from pixelpsf.frames.mesh import Mesh, Window
 _GAIN_SIGMA = 2.5
 # What read noise typically adds to the variance of a sky.
 _READ_SHARE = 0.15
+# Of the logarithm of the gain that the sky gives.
+_SKY_GAIN_ERROR = 0.02
+# The chance that the sky's level says little of the gain, as when it includes a bias; and how far
+# off that logarithm may then be.
+_UNRELATED, _UNRELATED_WIDTH = 0.3, 1.5
+# A pixel below the sky loses at most this share of the sky's variance, so that some is left.
+_MOST_TAKEN = 0.7
 
 
 class Gain(StrEnum):
@@ -130,8 +137,10 @@ class NoiseModel:
         # Mostly the sky's photons outweigh the read noise, so the gain is a little above theirs.
         logs = np.log(measured) + error * np.linspace(-5, 5, 2001)
         above = np.log(self.gain / self.sky_gain) - logs
-        near = stats.exponnorm.pdf(above, _READ_SHARE / 0.02, scale=0.02)
-        prior = 0.7 * near + 0.3 * stats.cauchy.pdf(above, scale=1.5)
+        near = stats.exponnorm.pdf(above, _READ_SHARE / _SKY_GAIN_ERROR, scale=_SKY_GAIN_ERROR)
+        prior = (1 - _UNRELATED) * near + _UNRELATED * stats.cauchy.pdf(
+            above, scale=_UNRELATED_WIDTH
+        )
         posterior = prior * stats.norm.pdf(logs, np.log(measured), error)
         return float(np.exp(np.quantile(logs, 0.5, weights=posterior, method="inverted_cdf")))
 
@@ -148,7 +157,7 @@ class NoiseModel:
             # Where a weight map is shallower, a unit of light is fewer photons.
             depth = 1 if self.stated is None else sky / np.median(self.level.values)
             # They follow the noise too, as in HST's ERR, whose pull on the sky a cutout undoes.
-            least = -0.7 * sky * self.sky_factor / self.photon_factor
+            least = -_MOST_TAKEN * sky * self.sky_factor / self.photon_factor
             photons = np.maximum(self.slope * depth * excess, least)
         light = np.maximum(excess, 0) * (
             ndimage.uniform_filter(excess, 3) > np.sqrt(self.sky_factor * level)

@@ -17,9 +17,16 @@ _GUESSED_SKY_RMS = 30.0
 _POSSIBLE_SKY_RMS = (1, 1000)
 # Nor is an exposure's read noise above this, with what a subtracted sky has left.
 _MOST_READ_NOISE = 150.0
+# Nor is the rest of its variance over this many times the sky's electrons.
+_MOST_SKY_EXCESS = 4
 # A map whose sky variance is off by a factor in this range has the photons right, and the read
 # noise wrong. Beyond it, the whole map is in another unit.
 READ_NOISE_FACTORS = (0.7, 2.5)
+# A sky that is this many times its noise has not been subtracted, so it tells the gain.
+_UNSUBTRACTED = 3
+# A map's slope is measured on pixels this many times the sky's noise, if there are this many. The
+# map follows the light if their ranks have this correlation.
+_BRIGHT, _FEWEST_BRIGHT, _FOLLOWING = 10, 5, 0.6
 
 
 def with_photons(
@@ -28,7 +35,7 @@ def with_photons(
     """`noise` with its photon term. `native` pixels are those of a known camera's exposure."""
     spread, level = float(noise.correlation.sum()), float(np.median(sky.values))
     rms = noise.sky_rms * spread**0.5
-    sky_gain = level / rms**2 if level > 3 * rms else None
+    sky_gain = level / rms**2 if level > _UNSUBTRACTED * rms else None
     gain, source = sky_gain or _GUESSED_SKY_RMS / rms, Gain.GUESS
     if raw.gain and options.gain is not None:
         gain, source = raw.gain, Gain.OPTION
@@ -53,7 +60,7 @@ def with_photons(
 def _is_possible(sky_electrons: float, rms_electrons: float, native: bool) -> bool:
     most = _POSSIBLE_SKY_RMS[1]
     if native:
-        most = np.sqrt(4 * max(sky_electrons, 0) + _MOST_READ_NOISE**2)
+        most = np.sqrt(_MOST_SKY_EXCESS * max(sky_electrons, 0) + _MOST_READ_NOISE**2)
     return _POSSIBLE_SKY_RMS[0] < rms_electrons < most
 
 
@@ -64,12 +71,12 @@ def _slope_of_map(noise: NoiseModel, raw: RawChip, sky: Mesh) -> float | None:
     for rows in row_blocks(raw.data.shape):
         window = slice(*rows.indices(len(raw.data))), slice(0, raw.data.shape[1])
         light = raw.data[window] - sky.over(window)
-        bright = (light > 10 * noise.sky_rms) & (raw.mask[window] == 0)
+        bright = (light > _BRIGHT * noise.sky_rms) & (raw.mask[window] == 0)
         lights.append(light[bright])
         rises.append(raw.variance[window][bright] - noise.level.over(window)[bright])
     light, rise = np.concatenate(lights), np.concatenate(rises)
-    if len(light) < 5:
+    if len(light) < _FEWEST_BRIGHT:
         return None
     slope = float(np.median(rise / light))
-    follows = slope > 0 and np.ptp(rise) > 0 and stats.spearmanr(light, rise).statistic > 0.6
+    follows = slope > 0 and np.ptp(rise) > 0 and stats.spearmanr(light, rise).statistic > _FOLLOWING
     return slope if follows else 0.0

@@ -15,6 +15,8 @@ _SPECTROGRAPHS = ("NRS_", "MIR_MRS", "MIR_LRS", "NIS_SOSS", "NIS_WFSS", "NRC_WFS
 _SPECTRAL_AXES = ("WAVE", "AWAV", "LAMBDA", "FREQ", "MULTISPE")
 # The shapes of the chips of ACS/WFC and WFC3/UVIS.
 _ONE_OF_TWO_CHIPS = ((2048, 4096), (2051, 4096))
+# SCI, ERR and DQ of each. Those after them may have been stripped on purpose.
+_TWO_CHIPS_EXTENSIONS = 6
 
 
 def refuse_other_products(image: Image) -> None:
@@ -45,7 +47,7 @@ def refuse_unusable(
             raise InputError(f"this is a spectrum or a list of shape {chip.shape}, not a 2-D image")
     refuse_too_large(chips)
     # A two-chip frame that was cut between extensions still opens, with one chip.
-    expected = min(6, image.primary.number("NEXTEND") or 0)
+    expected = min(_TWO_CHIPS_EXTENSIONS, image.primary.number("NEXTEND") or 0)
     if chips[0].index and chips[0].shape in _ONE_OF_TWO_CHIPS and image.extensions < expected:
         raise InputError("the file is truncated: it has fewer extensions than NEXTEND says")
 

@@ -6,7 +6,14 @@ from pixelpsf.conventions import Array
 
 # A detector is seldom linear right up to its ceiling.
 _TRUSTED_SHARE = 0.8
-_BAND = 0.1
+# In units of the sky's noise. No detector saturates this near to its sky.
+LOWEST_CEILING = 30
+# Pixels are counted in bands of this share of the ceiling's height: one around it, and these below.
+_BAND, _BANDS_BELOW = 0.1, 2.5
+# A pile has this many times the pixels of a lower band, and this many more than chance might add.
+_PILE, _BY_CHANCE = 2, 3
+# For each of its pixels, fewer than this many lie well above it.
+_MOST_ABOVE = 0.25
 _ROWS_AT_ONCE = 512
 
 
@@ -22,11 +29,13 @@ def saturation_level(data: Array, good: Array, sky: float, noise: float) -> floa
         strip = np.where(good[rows], data[rows], -np.inf)
         ceiling = max(ceiling, np.minimum(strip[1:], strip[:-1]).max())
     height = float(ceiling) - sky
-    if not height > 30 * noise:
+    if not height > LOWEST_CEILING * noise:
         return None
-    shares = (data[good & (data > sky + (1 - 3 * _BAND) * height)] - sky) / height
+    shares = (
+        data[good & (data > sky + (1 - (_BANDS_BELOW + 0.5) * _BAND) * height)] - sky
+    ) / height
     top = np.count_nonzero(np.abs(shares - 1) < _BAND / 2)
-    usual = np.count_nonzero(shares < 1 - _BAND / 2) / 2.5
+    usual = np.count_nonzero(shares < 1 - _BAND / 2) / _BANDS_BELOW
     # The core of a sharp star towers over its neighbours.
-    flat = np.count_nonzero(shares > 1 + 2 * _BAND) < top / 4
-    return sky + _TRUSTED_SHARE * height if flat and top > 2 * usual + 3 else None
+    flat = np.count_nonzero(shares > 1 + 2 * _BAND) < _MOST_ABOVE * top
+    return sky + _TRUSTED_SHARE * height if flat and top > _PILE * usual + _BY_CHANCE else None

@@ -9,13 +9,25 @@ from scipy import ndimage
 from pixelpsf.conventions import Array
 from pixelpsf.frames.correlation import INDEPENDENT
 
+# These tell a variance to about 7%.
 _FEWEST_PIXELS = 400
+# In pixels, beyond the reach of any resampling kernel.
 _LONGEST_LAG = 7
 # Beyond the noise's reach, one more pixel of lag adds less than this share to a difference.
 _PLATEAU = 0.035
+# Or, where sources keep it growing, less than this many times the least that any lag adds.
+_OVER_THE_SOURCES = 1.5
+# Between adjacent pixels. Faint sources can add this much to noise that is independent.
 _LEAST_CORRELATION = 0.06
 # Differences that scatter this much more than the finest detail does are seeing sources.
 _CROWDED = 1.25
+# No noise has pixels that are more opposed than this to their neighbours on both sides.
+_MOST_NEGATIVE = -0.5
+# Sources stand out of a tile blurred by the first of these, in pixels, less its sky: the tile
+# clipped to these percentiles and blurred by the second.
+_SOURCE_BLUR, _SKY_BLUR, _SKY_PERCENTILES = 1.5, 8, (5, 80)
+# High enough that cutting sources and single pixels there takes next to nothing from the noise.
+_SOURCE_SIGMA, _SPIKE_SIGMA = 3.5, 5
 
 
 def _blank(tile: Array) -> Array:
@@ -24,10 +36,12 @@ def _blank(tile: Array) -> Array:
     if np.count_nonzero(good) < 2:
         return tile
     centred = np.where(good, tile - np.median(tile[good]), 0)
-    smooth = ndimage.gaussian_filter(centred, 1.5)
-    smooth -= ndimage.gaussian_filter(smooth.clip(*np.percentile(smooth, [5, 80])), 8)
-    sources = np.abs(smooth - np.median(smooth[good])) > 3.5 * _spread(smooth[good])
-    spikes = np.abs(centred) > 5 * _spread(centred[good])
+    smooth = ndimage.gaussian_filter(centred, _SOURCE_BLUR)
+    smooth -= ndimage.gaussian_filter(
+        smooth.clip(*np.percentile(smooth, _SKY_PERCENTILES)), _SKY_BLUR
+    )
+    sources = np.abs(smooth - np.median(smooth[good])) > _SOURCE_SIGMA * _spread(smooth[good])
+    spikes = np.abs(centred) > _SPIKE_SIGMA * _spread(centred[good])
     return np.where(ndimage.binary_dilation(sources, iterations=2) | spikes, np.nan, tile)
 
 
@@ -72,7 +86,7 @@ def sky_scatter(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, 
         return 0.0, INDEPENDENT
     # Noise levels off within a few pixels, where the sources' share keeps growing.
     growth = by_lag[2:] / by_lag[1:-1] - 1
-    level = growth < (max(_PLATEAU, 1.5 * growth.min()) if resampled else _PLATEAU)
+    level = growth < (max(_PLATEAU, _OVER_THE_SOURCES * growth.min()) if resampled else _PLATEAU)
     reach = int(level.argmax()) + 1
     if (
         resampled is False
@@ -82,12 +96,16 @@ def sky_scatter(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, 
         finest = _finest_variance(tiles)
         return float(finest if by_lag[2] > _CROWDED * finest else by_lag[2]), INDEPENDENT
     # The noise's last few percent are many pixels' worth, so they are kept where they stand out.
-    if reach < len(growth) and growth[reach - 1] > _PLATEAU / 3 + 1.5 * max(growth[reach], 0):
+    if reach < len(growth) and growth[reach - 1] > _PLATEAU / 3 + _OVER_THE_SOURCES * max(
+        growth[reach], 0
+    ):
         reach += 1
     lags = range(1 - reach, reach)
     half = np.array(
         [[_half_square_difference(tiles, dy, dx) for dx in lags] for dy in range(reach)]
     )
     variance = by_lag[reach]
-    correlation = np.maximum(1 - np.concatenate([half[:0:-1, ::-1], half]) / variance, -0.5)
+    correlation = np.maximum(
+        1 - np.concatenate([half[:0:-1, ::-1], half]) / variance, _MOST_NEGATIVE
+    )
     return float(variance), correlation

@@ -5,7 +5,8 @@ from astropy.nddata import reshape_as_blocks
 
 from pixelpsf.conventions import Array
 
-_BLOCK = 8
+# Scatter is measured in blocks of this side, of which over this share must be unmasked.
+_BLOCK, _LEAST_FILLED = 8, 0.25
 # How far an honest variance may be under and over the pixels' own. Drizzle's weights overstate
 # that of one pixel, since they count what it shares with its neighbours.
 _UNDERSTATED, _OVERSTATED = 3.0, 10.0
@@ -86,4 +87,6 @@ def _by_block(squares: Array, expected: Array) -> Array:
         return np.zeros(0)
     blocks = reshape_as_blocks((squares / expected)[:rows, :columns], (_BLOCK, _BLOCK))
     ratios = blocks.reshape(-1, _BLOCK**2)
-    return np.nanmedian(ratios[np.isfinite(ratios).mean(1) > 0.25], axis=1) / _MEDIAN_SQUARE
+    return (
+        np.nanmedian(ratios[np.isfinite(ratios).mean(1) > _LEAST_FILLED], axis=1) / _MEDIAN_SQUARE
+    )

@@ -12,6 +12,8 @@ from pixelpsf.frames.planes import Image, Plane
 NOISE_POWERS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
 # Variances that float32 holds, with room for the pixels far from the typical one.
 _SINGLE_PRECISION = (1e-32, 1e28)
+# A median needs only a sample. A prime keeps that from following the columns.
+_STRIDE = 101
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ def _converted(plane: Plane, power: int, factor: float, dtype: type) -> tuple[Ar
         stored = values[rows]
         stored[~valid | (stored == 0) | np.isinf(stored)] = np.nan
         if valid.any():
-            medians.append(float(np.median(variance[valid][::101])))
+            medians.append(float(np.median(variance[valid][::_STRIDE])))
     return values, min(medians, default=None)
 
 

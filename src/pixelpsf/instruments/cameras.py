@@ -97,6 +97,7 @@ _CAMERAS = (
         skew=0.2,
         spider_angle=45.0,
         diffusion=(0.18, 0.4),
+        obscuration=0.36,
         wavelength_nm=1537,
         bandwidth=0.19,
         v3_angle=44.7,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+# No camera's pixels differ over its field by this factor.
 _DISTORTION = 1.15
 
 

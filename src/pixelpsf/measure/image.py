@@ -22,6 +22,7 @@ from pixelpsf.measure.target import Measurement, measure_target
 _MARGIN = 0.25
 # Those within this share of a side from the target must have their PSFs as right as its own.
 _CENTRAL = 0.2
+# The nearest are fitted with it, since each costs a PSF.
 _MOST_COMPANIONS = 30
 # Rows that are within this many pixels are one source.
 _SAME_SOURCE = 0.1

@@ -12,6 +12,7 @@ from pixelpsf.frames.cutout import Cutout
 
 # In pixels: how far from its anchor a PSF is taken to drift in proportion.
 _LINEAR_DRIFT = 0.3
+# Each adds a mode to every fit.
 _MOST_DRAWS = 32
 # Stars hardly tell their wings from the sky, so a field's wings are mostly its prior's, and can be
 # further off than its modes allow. They are doubted by this share, which sets in over each of these

@@ -19,6 +19,7 @@ from pixelpsf.stars.detection import first_look
 # The log evidence that a background must gain. One that is not there costs a little precision, and
 # one that is missed biases the flux. From this signal to noise, wrong wings can earn several units.
 _LOG_ODDS, _BRIGHT, _BRIGHT_LOG_ODDS = 3.0, 100.0, 8.0
+# Noise alone hardly reaches the first or the last in a cutout. A hit goes on down to the second.
 _DETECTION_SIGMA, _FRINGE_SIGMA, _OUTLIER_SIGMA = 4.5, 2.5, 5.0
 # Light is foreign only well beyond this share of the sources' own, so rings and spikes stay.
 _PSF_TOLERANCE = 0.3
@@ -38,6 +39,8 @@ _MISFIT_SIGMA = 4.0
 # The PSF's modes then grow by these factors until one is enough, and each pixel of it is doubted by
 # as many times this share of its light.
 _DOUBTS, _PIXEL_DOUBT = (2, 4, 8, 16), 0.01
+# The variances that are tried of a background's strongest part, over the noise's.
+_STRENGTHS = np.logspace(-2, 9, 45)
 _TOUCHING = np.ones((3, 3), bool)
 
 
@@ -53,7 +56,7 @@ def _likeliest(flat: Blend, images: Array, is_galaxy: bool) -> tuple[float, Arra
     """The most log evidence that a kind of background can add, and its images at that size."""
     vectors, data = flat.unexplained(images)
     strengths, axes = np.linalg.eigh(vectors @ vectors.T)
-    shown, variances = vectors @ data @ axes, np.logspace(-2, 9, 45)[:, None] / strengths[-1]
+    shown, variances = vectors @ data @ axes, _STRENGTHS[:, None] / strengths[-1]
     widened = 1 + variances * strengths.clip(0)
     gains = (variances * shown**2 / widened - np.log(widened)).sum(1) / 2
     best, middle = gains.argmax(), images.shape[-1] // 2

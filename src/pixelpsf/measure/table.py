@@ -13,6 +13,8 @@ from pixelpsf.measure.target import Measurement
 
 Row = dict[str, float | int | bool | str]
 
+# In cutouts: the height of the strips in which targets are taken.
+_STRIP = 4
 # The columns in their order, each with what a row that lacks it holds.
 _BLANK: Row = {
     "row": 0,
@@ -44,7 +46,7 @@ def measure_rows(field: Field, pixels: Pixels, targets: Table, resampled: bool) 
     """For `targets` (`row`, `chip`, `x`, `y`, `colour`) that lie on the field's chips."""
     photometer, rows = Photometer(field, pixels, targets), []
     # In strips, so that neighbours are measured while their PSFs are still at hand.
-    strips = targets["y"] // (4 * field.raster.cutout_size)
+    strips = targets["y"] // (_STRIP * field.raster.cutout_size)
     for index in np.lexsort((targets["x"], strips, targets["chip"])).tolist():
         measurement, chip = photometer(index), int(targets["chip"][index])
         row: Row = {"row": int(targets["row"][index]), "status": measurement.status, "chip": chip}

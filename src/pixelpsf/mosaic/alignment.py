@@ -14,6 +14,7 @@ from pixelpsf.stars.sightings import common_offset
 
 # Guide-star catalogues leave headers this many arcsec off; and the bounds of that in pixels.
 _SEARCH, _SEARCH_PIXELS = 2.5, (24, 100)
+# The peaks around a place that may be its star.
 _PEAK_SIGMA, _MOST_PEAKS = 5.0, 20
 # Stars agree on an offset within this many FWHM.
 _AGREEMENT = 1.5
@@ -23,7 +24,13 @@ _LEAST_ERROR, _CENTROID_ERROR = 0.006, 0.03
 _TIGHT, _LOOSE = 3e-5, 2e-3
 # The gain in chi-square for which the loose one is taken.
 _LOOSE_GAIN = 14.0
-_ROUNDS = 12
+_ROUNDS, _REWEIGHTINGS, _CENTROID_STEPS = 12, 6, 30
+# In FWHM. The window leaves nothing beyond.
+_CENTROID_REACH = 3
+# A star this many standard deviations off may have moved, and has half of its weight.
+_MOVED = 3
+# Of normal noise: its sigma over its median size, and the median of its square on two axes.
+_SIGMA_A_MEDIAN, _MEDIAN_MISS = 1.48, 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +85,7 @@ def _peaks(data: Array, fwhm: float) -> Array:
         return np.zeros((0, 2), int)
     data = np.where(valid, data, np.median(data[valid]))
     sharp = ndimage.gaussian_filter(data, fwhm / FWHM_A_SIGMA) - ndimage.gaussian_filter(data, fwhm)
-    noise = 1.48 * np.median(np.abs(sharp[valid]))
+    noise = _SIGMA_A_MEDIAN * np.median(np.abs(sharp[valid]))
     y, x = np.nonzero((sharp == ndimage.maximum_filter(sharp, 3)) & (sharp > _PEAK_SIGMA * noise))
     return np.column_stack([x, y])[np.argsort(-sharp[y, x], kind="stable")[:_MOST_PEAKS]]
 
@@ -97,17 +104,16 @@ def _match(
         if trusted and distances.min(initial=np.inf) < 2 * tolerance:
             found[index] = (ties.places[index] + own[distances.argmin()]).round()
     kept = list(found)
-    return Ties(ties.places[kept], ties.errors[kept]), np.array([*found.values()], int).reshape(
-        -1, 2
-    )
+    peaks = np.array([*found.values()], int).reshape(-1, 2)
+    return Ties(ties.places[kept], ties.errors[kept]), peaks
 
 
 def _centroid(image: MosaicImage, x: int, y: int, fwhm: float) -> tuple[float, float, float]:
     """A star's windowed centroid, and its height."""
-    reach = round(3 * fwhm)
+    reach = round(_CENTROID_REACH * fwhm)
     data, axis = image.pixels(x, y, reach), np.arange(-reach, reach + 1)
     data, centre = np.nan_to_num(data - np.nanmedian(data)).clip(0), np.zeros(2)
-    for _ in range(30):
+    for _ in range(_CENTROID_STEPS):
         across, up = np.exp(-0.5 * ((axis - centre[:, None]) / (fwhm / FWHM_A_SIGMA)) ** 2)
         light = data * up[:, None] * across
         centre = np.array([light.sum(0), light.sum(1)]) @ axis / max(light.sum(), 1e-300)
@@ -142,7 +148,7 @@ def _fit(places: Array, offsets: Array, errors: Array) -> tuple[Alignment, Array
 
     def with_prior(width: float) -> tuple[float, Alignment, Array]:
         weights = errors**-2
-        for _ in range(6):
+        for _ in range(_REWEIGHTINGS):
             normal = (
                 np.einsum("n,nik,nil->kl", weights, design, design)
                 + np.diag([0, 0, 1, 1]) / width**2
@@ -151,10 +157,10 @@ def _fit(places: Array, offsets: Array, errors: Array) -> tuple[Alignment, Array
                 normal, np.einsum("n,nik,ni->k", weights, design, offsets)
             )
             misses = np.square(offsets - design @ coefficients).sum(1) / errors**2
-            scale = max(1.0, float(np.median(misses)) / 1.4)
-            weights = errors**-2 / (scale + misses / 9)
+            scale = max(1.0, float(np.median(misses)) / _MEDIAN_MISS)
+            weights = errors**-2 / (scale + misses / _MOVED**2)
         alignment = Alignment(coefficients, np.linalg.inv(normal), places.mean(0), len(places))
-        return float(9 * np.log1p(misses / 9).sum()), alignment, weights
+        return float(_MOVED**2 * np.log1p(misses / _MOVED**2).sum()), alignment, weights
 
     tight, loose = with_prior(_TIGHT), with_prior(_LOOSE)
     return (loose if len(places) > 2 and loose[0] + _LOOSE_GAIN < tight[0] else tight)[1:]

@@ -20,7 +20,14 @@ from pixelpsf.mosaic.model import Mosaic, Registration, StarCheck
 # The weight map is compared with the flags this many pixels around each star, but for its core,
 # where some weights follow the light.
 _WEIGHT_REACH, _CORE = 32, 5
+# Only the commonest values of the flags have pixels enough to tell.
 _MOST_KINDS = 12
+# Pixels with under this share of the full weight are at an exposure's edge, and are left out.
+_LEAST_COVERED = 0.2
+# Flags only take weight away, so a whole one lies a little above the median.
+_WHOLE_QUANTILE = 0.6
+# A flag's share of lost weight must be this many sigma from a half, to be taken for 0 or for 1.
+_SURE = 3
 # In the exposures' pixels. Slips below this blur a PSF by less than stars can show.
 _TELLING_SLIP = 0.04
 # In FWHM: what centroids leave in doubt of a mosaic's shift, and what they cannot be off by.
@@ -53,12 +60,12 @@ def kept_flags(mosaic: Mosaic, flags: Flags, image: MosaicImage, places: Array) 
         )
         full, *flagged = canvas.gather(np.sum(list(parts), 0))
         usable = (
-            (full > 0.2 * full.max())
+            (full > _LEAST_COVERED * full.max())
             & np.isfinite(weights)
             & (np.hypot(axis, axis[:, None]) > _CORE)
         )
         ratio = weights[usable] / full[usable]
-        if usable.any() and (usual := np.quantile(ratio, 0.6)) > 0:
+        if usable.any() and (usual := np.quantile(ratio, _WHOLE_QUANTILE)) > 0:
             rows.append(
                 [
                     1 - ratio / usual,
@@ -76,9 +83,9 @@ def _by_regression(rows: Array, kinds: list[int], kept: int) -> int:
     shares = inverse @ design.T @ missing
     errors = np.std(missing - design @ shares) * np.sqrt(inverse.diagonal())
     for kind, share, error in zip(kinds, shares[1:], errors[1:], strict=True):
-        if abs(share) + 3 * error < 0.5 and not kind & UNUSABLE:
+        if abs(share) + _SURE * error < 0.5 and not kind & UNUSABLE:
             kept |= kind
-        elif abs(share - 1) + 3 * error < 0.5 and kind.bit_count() == 1:
+        elif abs(share - 1) + _SURE * error < 0.5 and kind.bit_count() == 1:
             kept &= ~kind
     return kept
 

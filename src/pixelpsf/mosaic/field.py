@@ -21,6 +21,8 @@ from pixelpsf.mosaic.model import Mosaic
 
 # A star of an exposure is the one at a place if it lies within this many of its pixels.
 _SAME_STAR = 3.0
+# Places that are tried between one that no exposure covers and the middle of the nearest.
+_STEPS_INWARD = 12
 
 
 class _Part(NamedTuple):
@@ -105,7 +107,7 @@ class MosaicField(Field):
             ]
         )[..., 0]
         goal = middles[np.hypot(*(middles - start).T).argmin()]
-        for x, y in np.linspace(start, goal, 12):
+        for x, y in np.linspace(start, goal, _STEPS_INWARD):
             if landings(self.mosaic, x, y):
                 break
         return chip, x, y

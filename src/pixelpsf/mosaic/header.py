@@ -23,6 +23,7 @@ _ROOT = re.compile(
     r"(jw\d{11}_\d{5}_\d{5}_[a-z]+\d*[a-z]*)|(?<![a-z\d])([ijnou][a-z\d]{7})[a-z]?(?:_[a-z\d]+)?$"
 )
 _PRODUCT = re.compile(r"_(fl[ct]|cr[cjf]|c0[mf]|cal|rate|sci)$")
+# Two WCSs that differ by more shear than this have other distortions.
 _MOST_SHEAR = 5e-4
 _WCS_COLUMNS = re.compile(r"C(TYPE|RVAL|RPIX|DELT)[12]|(CD|PC)[12]_[12]|[AB]_(ORDER|\d_\d)")
 

@@ -26,6 +26,7 @@ _SIDE = PSF_SIZE // 2
 _CORE_SIDE = 24
 _CORE = slice((_SIDE - _CORE_SIDE) // 2, (_SIDE + _CORE_SIDE) // 2)
 _N_OCTAVES = 9
+# Of the peak. The views divide by the mean, and take its logarithm.
 _FAINTEST = 1e-7
 # A smooth answer adds up over many samples, and would make training unsteady.
 _RESPONSE = 1 / 8

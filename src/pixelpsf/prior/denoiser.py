@@ -10,6 +10,8 @@ from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.unet import Architecture, Ports, UNet
 
 _PLAIN_PORTS = Ports(PSF_SIZE, 1, 1, 0, 0)
+# Noise of this many times the base's widest mode hides all that a network could add.
+_ABOVE_THE_BASE = 3
 
 
 class Denoiser(nn.Module):
@@ -32,7 +34,7 @@ class Denoiser(nn.Module):
         self.architecture = architecture
         smallest, largest = base.variances[[-1, 0]].sqrt().tolist()
         self.sigma_min: float = sigma_range[0] if sigma_range else smallest
-        self.sigma_max: float = sigma_range[1] if sigma_range else 3 * largest
+        self.sigma_max: float = sigma_range[1] if sigma_range else _ABOVE_THE_BASE * largest
         self.plain = architecture is not None and not architecture.gaussian_base
         self.adapter: AnyBase | OwnBase | None = None
         if architecture is not None and not self.plain:

@@ -11,6 +11,13 @@ from pixelpsf.conventions import PSF_SIZE, Array
 from pixelpsf.errors import InputError
 from pixelpsf.machine import product
 
+# Single precision resolves nothing below this share of the largest eigenvalue.
+_RESOLVED = 1e-7
+# Templates that differ by under this share of the peak differ only by rounding.
+_ALIKE = 1e-5
+# In samples: the scale is blurred by this, so that it brings no detail that the modes must undo.
+_SMOOTHING = 1.5
+
 
 def _dct_matrix(n_frequencies: int) -> Tensor:
     return torch.from_numpy(fft.dct(np.eye(PSF_SIZE), norm="ortho", axis=0)[:n_frequencies]).float()
@@ -24,8 +31,7 @@ def _principal_components(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     leading = (max(len(rows) - rank, 0), len(rows) - 1)
     found = linalg.eigh(rows @ rows.T / n, subset_by_index=leading)
     variances, vectors = map(torch.from_numpy, found)
-    # Single precision resolves nothing below 1e-7 of the largest eigenvalue.
-    rank = min(rank, int((variances > 1e-7 * variances[-1]).sum()))
+    rank = min(rank, int((variances > _RESOLVED * variances[-1]).sum()))
     variances, vectors = variances.flip(0)[:rank], vectors.flip(1)[:, :rank]
     if n < d:  # Rounding leaks strong modes into weak ones; QR takes them out again.
         vectors = torch.linalg.qr(samples.T @ vectors).Q
@@ -84,10 +90,10 @@ class GaussianBase(nn.Module):
         mean = psfs.mean(0, dtype=np.float64).astype(np.float32)
         psfs -= mean
         variance = np.einsum("nij,nij->ij", psfs, psfs) / len(psfs)
-        if not variance.max() > (1e-5 * mean.max()) ** 2:
+        if not variance.max() > (_ALIKE * mean.max()) ** 2:
             raise InputError("the augmented templates are all alike; there is no prior to learn")
-        log_std = 0.5 * np.log(np.maximum(ndimage.gaussian_filter(variance, 1.5), 1e-14))
-        scale = np.exp(scale_power * ndimage.gaussian_filter(log_std, 1.5))
+        log_std = 0.5 * np.log(np.maximum(ndimage.gaussian_filter(variance, _SMOOTHING), 1e-14))
+        scale = np.exp(scale_power * ndimage.gaussian_filter(log_std, _SMOOTHING))
         scale *= np.sqrt(np.mean(variance / scale**2))
         psfs /= scale
         dct = _dct_matrix(n_frequencies)

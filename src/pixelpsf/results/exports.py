@@ -33,6 +33,10 @@ _STDPSF_DETECTORS = {
     **{f"NRC{side}{n}": f"NRC{side}{n}" for side in "AB" for n in "1234"},
     **{f"NRC{side}{n}": f"NRC{side}L" for side in "AB" for n in ("5", "LONG")},
 }
+# Along each axis of a grid that has no templates' nodes to follow.
+_EVEN_NODES = 5
+# Over a chip of up to this many pixels, a PSF changes little enough for this degree.
+_SMALL_CHIP, _SMALL_DEGREE = 600, 3
 
 
 def _grid(
@@ -54,7 +58,7 @@ def _grid(
         return layout, layout.nodes()
     ((chip, geometry),) = field.chips.items()
     x, y = (
-        tuple(np.linspace(start, start + size - 1, 5).round())
+        tuple(np.linspace(start, start + size - 1, _EVEN_NODES).round())
         for start, size in zip(geometry.origin, geometry.shape[::-1], strict=True)
     )
     return GridLayout(x, y), [(chip, column, row) for row in y for column in x]
@@ -101,7 +105,7 @@ def write_psfex(
 ) -> None:
     """A polynomial in 1-based X_IMAGE and Y_IMAGE, fitted over one chip's array."""
     size = np.array(field.chips[chip].shape[::-1], float)
-    degree = field.degree if size.max() > 600 else 3
+    degree = field.degree if size.max() > _SMALL_CHIP else _SMALL_DEGREE
     along = np.linspace(-0.5, 0.5, 2 * degree + 1)
     steps = np.array([(x, y) for x in along for y in along])
     scale, zero = np.maximum(size - 1, 1), (size + 1) / 2

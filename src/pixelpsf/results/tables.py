@@ -17,6 +17,8 @@ from pixelpsf.results.record import TABLES, read_record, record_unit
 
 # Rejected candidates that the report lists. A survey has millions, and the catalogue has them all.
 MAX_LISTED_REJECTS = 50_000
+# The p-value below which a fit counts as rejected. The report's table has it in a heading.
+_KS_LEVEL = 0.01
 _UNITS = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
 # How headers spell the units that astropy spells otherwise.
 _SPELLINGS = {
@@ -123,7 +125,7 @@ def method_summary(table: Table) -> list[dict[str, object]]:
                     "chi2": float(np.median(part["chi2"] / part["n_pixels"])),
                     "chi2_central": float(central),
                     "ks_p": float(np.median(part["ks_p"])),
-                    "ks_rejected": float(np.mean(part["ks_p"] < 0.01)),
+                    "ks_rejected": float(np.mean(part["ks_p"] < _KS_LEVEL)),
                 }
             )
     return rows

@@ -12,6 +12,12 @@ from pixelpsf.templates.padding import random_field
 
 # `speckle` reaches its full size where the PSF has fallen to this share of its peak.
 _WING_LEVEL = 1e-3
+# In samples: a blur that changes nothing, and a kernel that holds the widest allowed.
+_LEAST_BLUR, _BLUR_SIDE = 0.1, 11
+# The texture's spectrum; see `random_field`.
+_TEXTURE_INDEX, _TEXTURE_CUTOFF = 1.5, 0.6
+# How much the wings change as a whole, beside their speckle.
+_OVERALL = 0.7
 
 
 @dataclass(frozen=True)
@@ -64,9 +70,11 @@ class Augmentation:
         blur = torch.from_numpy(
             np.abs(self._sometimes(rng, n, self.blur)) * raster.oversampling
         ).float()
-        if (blurred := blur[:, 0] > 0.1).any():
+        if (blurred := blur[:, 0] > _LEAST_BLUR).any():
             sigma = blur[blurred].expand(-1, 2)
-            images[blurred] = gaussian_blur2d(images[blurred], 11, sigma, border_type="replicate")
+            images[blurred] = gaussian_blur2d(
+                images[blurred], _BLUR_SIDE, sigma, border_type="replicate"
+            )
         psfs = images[:, 0].numpy()
         if self.ripple or self.speckle:
             psfs = psfs * np.exp(self._log_texture(psfs, rng, raster))
@@ -79,13 +87,15 @@ class Augmentation:
         """A random field that grows towards the wings, and so leaves the core's size alone."""
         n = len(psfs)
         strength = rng.uniform(0, self.ripple, (n, 1, 1)).astype(np.float32)
-        field = random_field(rng, n, 1.5, 0.6, 1 / (raster.oversampling * self.grain))
+        field = random_field(
+            rng, n, _TEXTURE_INDEX, _TEXTURE_CUTOFF, 1 / (raster.oversampling * self.grain)
+        )
         if not self.speckle:
             return strength * field
         level = np.maximum(psfs / psfs.max((1, 2), keepdims=True), _WING_LEVEL)
         depth = np.log(level) / math.log(_WING_LEVEL)
         # The wings also rise and fall as a whole, though the bright rings hardly do.
-        overall = rng.standard_normal((n, 1, 1), np.float32) * 0.7 * depth**2
+        overall = rng.standard_normal((n, 1, 1), np.float32) * _OVERALL * depth**2
         return strength * field + self.speckle * depth**2 * (field + overall)
 
     def _sometimes(self, rng: np.random.Generator, n: int, limit: float, size: int = 1) -> Array:

@@ -10,6 +10,7 @@ from pixelpsf.conventions import Array, Raster
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.templates.widths import centring_window_for, raster_for
 
+# Of its logarithm: the measured width is rough, and the PSF's changes over a frame.
 _FWHM_SPREAD = 0.12
 # What a pixel adds to the square of a Gaussian's FWHM.
 _PIXEL_FWHM_SQUARED = 8 * math.log(2) / 12

@@ -9,19 +9,22 @@ from pixelpsf.conventions import FINE, Array, Raster, embed
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TemplateGrid
-from pixelpsf.templates.telescope import Imager, Telescope
+from pixelpsf.templates.telescope import USUAL_PUPIL_SIDE, Imager, Telescope
 
 # Libraries are smoothed and tapered in their outer pixels, so models take over between these radii.
 _SEAM = (6.5, 9.5)
 _SEAM_RING = (FINE.radii > _SEAM[0]) & (FINE.radii <= _SEAM[1])
 _MODEL_SHARE = np.sin(np.pi / 2 * np.interp(FINE.radii, _SEAM, (0, 1))).astype(np.float32) ** 2
+# A library's flux is matched to the model's within this radius, where its sky matters little.
 _CORE_RADIUS = 5.0
+# A grafted core keeps this share of the model, since a library's zeros could not be scaled.
+_LEAST_SHARE = 0.25
 # Models differ by all that is unknown of a camera. Templates leave only part of that open:
 # the exposure's focus and jitter, and the star's colour.
 _OPEN_IN_THE_CORE = 0.5
 # Blue light is absorbed at a CCD's surface, and its charge diffuses furthest: nm, and the factor.
 _DIFFUSION_BY_WAVELENGTH = (400, 800), (1.25, 1.0)
-_USUAL_PUPIL_SAMPLES = 160**2
+_FEWEST_MODELS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Optical:
         rng = np.random.default_rng(0)
         passband = replace(self.camera, wavelength_nm=wavelength_nm, bandwidth=bandwidth).passband
         # Coarse pixels need a large pupil array, and hide most of what tells models apart.
-        n = max(12, round(n * _USUAL_PUPIL_SAMPLES / self._imagers[0].pupil.size))
+        n = max(_FEWEST_MODELS, round(n * USUAL_PUPIL_SIDE**2 / self._imagers[0].pupil.size))
         imagers = (self._imagers[index % len(self._imagers)] for index in range(n))
         spread = np.interp(wavelength_nm, *_DIFFUSION_BY_WAVELENGTH)
 
@@ -68,7 +71,7 @@ def grafted(grid: TemplateGrid, layout: GridLayout, model: Array) -> Array:
     cores = embed(np.array([grid.at(*node) for node in layout.nodes()], np.float32))
     cores = FINE.normalise(cores, _CORE_RADIUS) * float(FINE.enclosed_flux(model, _CORE_RADIUS))
     cores += (model - cores)[:, _SEAM_RING].mean(1)[:, None, None]
-    cores = np.maximum(cores, 0.25 * model)
+    cores = np.maximum(cores, _LEAST_SHARE * model)
     return cores + _MODEL_SHARE * (model - cores)
 
 

@@ -13,6 +13,7 @@ from pixelpsf.templates.telescope import Telescope
 _SAMPLING, _REACH = 2, 200
 # A blur of this sigma, in lambda / D, takes out rings that a few wavelengths could not average.
 _LEAST_BLUR = 0.4
+# The sigma, in pixels, that stands for the pixel and its charge diffusion.
 _PIXEL_BLUR = 0.45
 _N_WAVELENGTHS = 8
 # Wavefront errors of this RMS in nm scatter light beyond this many lambda / D, where it falls as

@@ -19,7 +19,10 @@ from pixelpsf.templates.telescope import TELESCOPES, Imager, State, Telescope, r
 
 # RMS wavefront error of HST for a micron of secondary despace.
 FOCUS_NM_A_MICRON = 6.0
+# Where the angle is unknown. Each needs an imager of its own.
 _SPIDER_ANGLES = 24
+# The pattern is raised to these powers, so that spikes come weaker and stronger than the model's.
+_SPIKE_POWERS = np.linspace(0.5, 1.3, 9, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -160,7 +163,7 @@ def from_files_and_optics(
         profile = np.array(ndimage.mean(before, rings, np.arange(rings.max() + 1)), np.float32)
         patterns.append(before / profile[rings])
     # The mean keeps the spikes and drops the speckles, which no template has.
-    strengths = np.linspace(0.5, 1.3, 9, dtype=np.float32)[:, None, None]
+    strengths = _SPIKE_POWERS[:, None, None]
     added = {"optics": optics.describe(), "breathing_microns": breathing_microns}
     return replace(
         templates,

@@ -7,11 +7,13 @@ from pixelpsf.conventions import FINE, HALO_POWER, PSF_SIZE, Array, embed
 
 # Real grids end in ragged zeros from 8 to 12 pixels out, so the wing takes over before that.
 _BLEND_RADII = (8.0, 10.5)
+# It has the template's level in this ring.
 _ANCHOR_RING = (FINE.radii > 7) & (FINE.radii <= 8.5)
 _ANCHOR_RADIUS = 7.75
 # From a diffraction halo to a library whose sky was over-subtracted.
 _SLOPE_RANGE = (2.3, 4.5)
-_WING_ROUGHNESS = 0.15
+# The RMS of the wing's logarithm, and its spectrum; see `random_field`.
+_WING_ROUGHNESS, _WING_INDEX, _WING_CUTOFF = 0.15, 3, 0.4
 
 _RAMP = np.clip((FINE.radii - _BLEND_RADII[0]) / (_BLEND_RADII[1] - _BLEND_RADII[0]), 0, 1)
 _WING_SHARE = (np.sin(np.pi / 2 * _RAMP) ** 2).astype(np.float32)
@@ -46,7 +48,9 @@ def pad(
     log_wing = -HALO_POWER * _LOG_RADIUS
     if rng is not None:
         slope = rng.uniform(*_SLOPE_RANGE, (n, 1, 1)).astype(np.float32)
-        log_wing = -slope * _LOG_RADIUS + _WING_ROUGHNESS * random_field(rng, n, 3, 0.4)
+        log_wing = -slope * _LOG_RADIUS + _WING_ROUGHNESS * random_field(
+            rng, n, _WING_INDEX, _WING_CUTOFF
+        )
     wing = inner[:, _ANCHOR_RING].mean(1)[:, None, None] * np.exp(log_wing)
     if pattern is not None:
         wing = wing * pattern

@@ -13,7 +13,10 @@ _ANGLE_ERROR = 1.5  # degrees
 # Mosaics often mix visits at several roll angles, of which a header tells one.
 _OTHER_ROLL_SHARE = 0.1
 _MISALIGNMENT = 0.15  # detector pixels
+# Of the wings beyond the array: a little shallower than diffraction's, as scattered light is.
 _WING_SLOPE = 2.7
+# Where the header has none.
+_USUAL_PIXFRAC = 0.8
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Resampling:
 
     def typical_fwhm(self, camera: Camera, fwhm: float) -> float:
         """In the image's pixels, of a PSF that has `fwhm` in the detector's."""
-        pixfrac = 0.8 if self.pixfrac is None else self.pixfrac
+        pixfrac = _USUAL_PIXFRAC if self.pixfrac is None else self.pixfrac
         return drizzled_fwhm(fwhm, camera.mean_scale / self.pixel_scale, pixfrac)
 
     def __call__(

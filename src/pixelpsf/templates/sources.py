@@ -16,6 +16,8 @@ from pixelpsf.templates.stdpsf import read_grid
 
 # The held-out region grows around this point, given as a fraction of the detector's size.
 _HELD_OUT_CENTRE = (0.72, 0.25)
+# In pixels: every library is sound within it.
+_COMMON_RADIUS = 5
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def from_files(input: PathLike | Sequence[PathLike] | None, held_out: float = 0.
         # Files differ in the radius of their unit flux, so they are put on one scale first.
         total = np.zeros((len(layout), PSF_SIZE, PSF_SIZE), np.float32)
         for grid in grids:
-            total += FINE.normalise(pad(grid.planes.mean(0)), 5)
+            total += FINE.normalise(pad(grid.planes.mean(0)), _COMMON_RADIUS)
         planes = total / len(grids)
     return TemplateSet(
         images=np.concatenate([grid.planes.reshape(-1, *grid.planes.shape[2:]) for grid in grids]),

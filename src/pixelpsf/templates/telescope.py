@@ -15,7 +15,10 @@ from pixelpsf.files import PathLike, open_fits
 from pixelpsf.instruments import Instrument
 from pixelpsf.templates.cameras import RADIANS_AN_ARCSEC, Camera
 
-MOST_CYCLES_A_PIXEL = 8
+# Coarser pixels would need too large a pupil array. Finer ones get one of the usual side.
+MOST_CYCLES_A_PIXEL, USUAL_PUPIL_SIDE = 8, 160
+# That array spans this many mirrors, and its transform repeats only after this many images.
+_PUPIL_ROOM, _IMAGE_ROOM = 1.02, 2.6
 _N_WAVELENGTHS = 7
 _N_ZERNIKES = 36
 _DRAWN_PUPIL = 1024
@@ -25,6 +28,8 @@ _IMAGE_SIZE = PSF_SIZE + 7
 _PAD_RADIUS, _PAD_DISTANCE = 0.065, 0.89
 # JWST's primary is five hexagons tall. Its struts lie along +y and 150 degrees to either side.
 _SEGMENTS_ACROSS, _SEGMENT_GAP, _STRUT_ANGLES = 5, 0.007, (0, 150, 210)
+# Metres. WFPC2's relays and the infrared cameras' cold masks have broad spiders of their own.
+_RELAY_SPIDER = 0.075
 
 
 def _poppy() -> ModuleType:
@@ -132,12 +137,9 @@ TELESCOPES = {
 def telescope_of(instrument: Instrument) -> Telescope:
     """The pupil as a camera sees it."""
     telescope = TELESCOPES[instrument.telescope]
-    # WFPC2's relays, and the cold masks of HST's infrared cameras, have broad spiders of their own.
-    if instrument.telescope == "HST" and (
-        instrument.obscuration or instrument.wavelength_nm > 1000
-    ):
-        return replace(telescope, obscuration=instrument.obscuration or 0.36, spider_width=0.075)
-    return telescope
+    if instrument.obscuration is None:
+        return telescope
+    return replace(telescope, obscuration=instrument.obscuration, spider_width=_RELAY_SPIDER)
 
 
 def read_pupil(path: PathLike) -> Array:
@@ -193,13 +195,20 @@ class Imager:
         self.telescope, self.camera, self.raster = telescope, camera, raster
         self.scale = camera.mean_scale
         to_pupil = self.scale * np.linalg.inv(camera.pixel_matrix).T
-        self.width = 1.02 * telescope.diameter / np.linalg.svd(to_pupil, compute_uv=False).min()
+        self.width = (
+            _PUPIL_ROOM * telescope.diameter / np.linalg.svd(to_pupil, compute_uv=False).min()
+        )
         cycles_a_pixel = self.scale * RADIANS_AN_ARCSEC * self.width / (shortest_nm * 1e-9)
         if cycles_a_pixel > MOST_CYCLES_A_PIXEL:
-            raise InputError("the pixels are over 8 lambda/D wide; is pixel_scale in arcsec?")
+            raise InputError(
+                f"the pixels are over {MOST_CYCLES_A_PIXEL} lambda/D wide; is pixel_scale in arcsec?"
+            )
         # Coarse pixels are computed on a finer grid first, or the optical PSF would alias.
         self.refinement = int(np.ceil(2 * cycles_a_pixel / raster.oversampling))
-        size = max(160, 2 * int(1.3 * cycles_a_pixel * _IMAGE_SIZE / raster.oversampling))
+        size = max(
+            USUAL_PUPIL_SIDE,
+            2 * int(_IMAGE_ROOM / 2 * cycles_a_pixel * _IMAGE_SIZE / raster.oversampling),
+        )
         axis = (np.arange(size) - (size - 1) / 2) * self.width / size
         x, y = np.tensordot(to_pupil, np.meshgrid(axis, axis), 1) / (telescope.diameter / 2)
         self.plane = x + 1j * y

@@ -2,6 +2,7 @@
 
 from pixelpsf.conventions import CENTRING_WINDOW, OVERSAMPLINGS, Raster
 
+# From a bare pixel to the widest PSF that the coarsest raster holds.
 FWHM_RANGE = (1.0, 26.0)
 # With more samples than this across the core, the cutout would end before the wings do.
 _MOST_SAMPLES_A_FWHM = {4: 20, 2: 26}

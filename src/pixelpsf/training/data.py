@@ -19,6 +19,7 @@ Examples = tuple[Tensor, Tensor, Tensor]
 # Examples, by the number of their lesson.
 Batch = dict[int, Examples]
 
+# Several, so that no step suits one base alone; and few, as each is a pass of its own.
 _LESSONS_A_BATCH = 4
 
 

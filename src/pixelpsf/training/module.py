@@ -16,6 +16,9 @@ from pixelpsf.training.course import Course, Lesson
 from pixelpsf.training.data import Batch, Examples
 from pixelpsf.training.settings import Schedule
 
+# Steps over which the learning rate rises, while Adam's estimates are still rough.
+_MOST_WARMUP = 100
+
 
 def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
     """Squared denoising error over that of the untrained denoiser, so about 1 at the start."""
@@ -102,7 +105,7 @@ class ScoreModule(pl.LightningModule):
         if not self.denoiser:
             return None
         total = self.schedule.epochs * self.schedule.steps_per_epoch
-        warmup = min(100, total / 10)
+        warmup = min(_MOST_WARMUP, total / 10)
 
         def factor(step: int) -> float:
             return min((step + 1) / warmup, 1) * (1 + math.cos(math.pi * min(step / total, 1))) / 2

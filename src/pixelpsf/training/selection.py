@@ -15,6 +15,7 @@ from pixelpsf.simulation.stars import simulate_star
 
 # Bright, since that is where a narrow prior fails to follow the data.
 _ELECTRONS = 2e5
+# Of a star's central pixels: enough to place it, and so few that the prior must supply the rest.
 _SHOWN_SHARE = 0.25
 
 

@@ -30,6 +30,7 @@ from pixelpsf.training.course import Completion, TemplateCourse
 from pixelpsf.training.selection import hidden_pixel_misfit
 from pixelpsf.training.settings import TrainingSettings
 
+# One to hold out, and two that can differ.
 _FEWEST_STARS = 3
 # About as many draws are kept in an epoch, and at most this many of each star.
 _N_DRAWS, _DRAWS_A_STAR = 2048, 16
