@@ -8,7 +8,7 @@ from pixelpsf import sample_posterior
 from pixelpsf.auto.cache import prior_for
 from pixelpsf.auto.course import library_without, recipe_named
 from pixelpsf.conventions import FINE
-from pixelpsf.prior.unet import Architecture
+from pixelpsf.options.training import Architecture
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training.selection import hidden_pixel_misfit
 

@@ -6,9 +6,10 @@ import torch
 from benchmarks.common import F814W, OUTPUT, held_out_psfs, options, reference, show
 from pixelpsf import sample_prior
 from pixelpsf.conventions import FINE
+from pixelpsf.options.training import Augmentation
 from pixelpsf.plotting import psf_rows, save_figure
 from pixelpsf.prior.denoiser import Denoiser
-from pixelpsf.templates.augment import Augmentation
+from pixelpsf.templates.augment import augment
 from pixelpsf.templates.padding import pad
 from pixelpsf.templates.sources import from_files
 
@@ -41,8 +42,8 @@ if __name__ == "__main__":
     real = FINE.recentre(held_out_psfs()[0])
     sets = {
         "as they are": np.tile(real, (8, 1, 1)),
-        "augmented": Augmentation()(
-            templates.draw(rng, 256, held_out=True), rng, prior.norm_radius
+        "augmented": augment(
+            Augmentation(), templates.draw(rng, 256, held_out=True), rng, prior.norm_radius
         ),
     }
     sigmas = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)

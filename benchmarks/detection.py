@@ -5,11 +5,12 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.common import F814W, OUTPUT, library, options, show
-from pixelpsf.files import write_fits
+from pixelpsf.fits_io import write_fits
 from pixelpsf.frames.calibration import read_frame
+from pixelpsf.options.sampling import Selection
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.frames import Contents, simulate_frame
-from pixelpsf.stars.selection import Selection, select_stars
+from pixelpsf.stars.selection import select_stars
 
 CONTENTS = Contents(stars=60, galaxies=60, pairs=20, cosmic_rays=10_000)
 

@@ -10,12 +10,12 @@ from benchmarks.real_images import IMAGES, WEIGHTS
 from pixelpsf import fit_image, open_results
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.layout import PixelLimit
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import open_image
 from pixelpsf.frames.zero_points import zero_points
 from pixelpsf.measure.image import Pixels
 from pixelpsf.measure.sources import UncertainPSF
 from pixelpsf.measure.target import measure_target
+from pixelpsf.options.calibration import Calibration
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.plotting import save_figure

@@ -15,19 +15,19 @@ from benchmarks.field import case_named, misfit
 from benchmarks.peers import SETTINGS, best_of
 from benchmarks.trials import Unseen
 from pixelpsf import Cutout, fit_image, open_results
-from pixelpsf.conventions import FINE, NORM_RADIUS, embed
+from pixelpsf.conventions import FINE, embed
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.reading import describe_image
 from pixelpsf.inference.forward import render
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.mosaic.drops import Drizzling
+from pixelpsf.options.sampling import Drizzling, Selection
+from pixelpsf.options.training import NORM_RADIUS
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.mosaics import drizzled, expose, grid_around, pointed
-from pixelpsf.stars.selection import Selection
 
 FOLDER = OUTPUT / "mosaic"
 # Arcsec east and north, and the share of the light that defocus moves.

@@ -12,12 +12,12 @@ from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.forward import render
 from pixelpsf.instruments import instrument_named
+from pixelpsf.options.sources import Optics
+from pixelpsf.options.training import Augmentation, Model, TrainingSettings
 from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.templates.augment import Augmentation
 from pixelpsf.templates.optics import from_optics
 from pixelpsf.templates.pack import GridName, shipped_grids
 from pixelpsf.training.base import fit_base
-from pixelpsf.training.settings import Model, TrainingSettings
 
 GRIDS = {
     "STDPSF_ACSWFC_F814W.fits": {"camera": "acs_wfc"},
@@ -70,7 +70,10 @@ if __name__ == "__main__":
     options(__doc__)
     rng, rows = np.random.default_rng(0), []
     for name, optics in GRIDS.items():
-        prior, grid = fit_base(from_optics(**optics, n_templates=240), SETTINGS), library(name)
+        prior, grid = (
+            fit_base(from_optics(Optics(**optics, n_templates=240)), SETTINGS),
+            library(name),
+        )
         nodes = grid.grid.layout.nodes()
         truths = [FINE.recentre(grid(*nodes[index])) for index in rng.permutation(len(nodes))[:9]]
         posteriors = [
@@ -95,7 +98,9 @@ if __name__ == "__main__":
     model = fits.getdata(reference("tinytim_acswfc1_f814w.fits")).astype(float)
     y, x = np.unravel_index(model.argmax(), model.shape)
     star = model[y - 5 : y + 6, x - 5 : x + 6]
-    ours = FINE.normalise(FINE.recentre(from_optics(camera="acs_wfc", n_templates=100).images), 10)
+    ours = FINE.normalise(
+        FINE.recentre(from_optics(Optics(camera="acs_wfc", n_templates=100)).images), 10
+    )
     row = {
         "mean of the preset": difference(ours.mean(0), star),
         "nearest of 100 templates": min(difference(psf, star) for psf in ours),

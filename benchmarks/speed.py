@@ -27,14 +27,15 @@ from pixelpsf.baselines.aperture import fit_aperture
 from pixelpsf.baselines.fit import fit_fixed_psf
 from pixelpsf.baselines.moffat import fit_moffat
 from pixelpsf.field.joint import joint_field
-from pixelpsf.files import write_fits
+from pixelpsf.fits_io import write_fits
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import sample_paper
 from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.options.sampling import Selection
 from pixelpsf.simulation.frames import Contents, simulate_frame
-from pixelpsf.stars.selection import Selection, select_stars
+from pixelpsf.stars.selection import select_stars
 
 FOLDER = OUTPUT / "speed"
 BARE = ["sampler=gaussian", "baselines=[]", "leave_one_out=false"]

@@ -12,12 +12,12 @@ from pixelpsf import load_prior
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.cutout import SATURATED
 from pixelpsf.frames.dataset import read_dataset, write_dataset
-from pixelpsf.frames.options import Calibration
 from pixelpsf.inference.forward import star_jacobian, star_model
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.options.calibration import Calibration
+from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.prior.storage import save_prior
-from pixelpsf.stars.selection import Selection
 
 # Every real image with ten or more stars, and its library ePSF if it has one.
 IMAGES = {

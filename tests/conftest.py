@@ -14,9 +14,9 @@ from hypothesis import settings
 
 from pixelpsf import load_prior
 from pixelpsf.machine import reuse_freed_memory
+from pixelpsf.options.training import Model, TrainingSettings
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import fit_base
-from pixelpsf.training.settings import Model, TrainingSettings
 from tests.helpers import write_grid
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

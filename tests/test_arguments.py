@@ -3,8 +3,8 @@ import pytest
 from astropy import units
 
 from pixelpsf import InputError
-from pixelpsf.frames.options import Calibration
-from pixelpsf.stars.selection import Selection
+from pixelpsf.options.calibration import Calibration
+from pixelpsf.options.sampling import Selection
 
 
 def test_numbers_may_be_numpys_or_have_units():

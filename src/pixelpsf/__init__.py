@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from pixelpsf.field.draws import PSFDraws
     from pixelpsf.field.joint import infer_field
     from pixelpsf.frames.cutout import Cutout
-    from pixelpsf.inference.posterior import Posterior, Sampler, sample_posterior, sample_prior
+    from pixelpsf.inference.posterior import Posterior, sample_posterior, sample_prior
+    from pixelpsf.options.sampling import Sampler
     from pixelpsf.pipeline.image import fit_image
     from pixelpsf.pipeline.results import Results, open_results
     from pixelpsf.prior.prior import Prior
@@ -46,7 +47,8 @@ _HOMES = {
     "field.draws": ("PSFDraws",),
     "field.joint": ("infer_field",),
     "frames.cutout": ("Cutout",),
-    "inference.posterior": ("Posterior", "Sampler", "sample_posterior", "sample_prior"),
+    "inference.posterior": ("Posterior", "sample_posterior", "sample_prior"),
+    "options.sampling": ("Sampler",),
     "pipeline.image": ("fit_image",),
     "pipeline.results": ("Results", "open_results"),
     "prior.prior": ("Prior",),

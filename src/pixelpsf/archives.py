@@ -20,12 +20,22 @@ from typing import Any
 
 from pixelpsf.errors import InputError, require_choice
 from pixelpsf.files import atomic_path
-from pixelpsf.frames.reading import check_image
-from pixelpsf.templates.stdpsf import read_grid
 
 _MAST_URL = "https://mast.stsci.edu/api/v0.1/Download/file"
 _TOKEN_VARIABLE = "MAST_API_TOKEN"
 _CHUNK_BYTES = 2**20
+
+
+def _check_grid(path: Path) -> None:
+    from pixelpsf.templates.stdpsf import read_grid  # Late, so that a bad name is refused at once.
+
+    read_grid(path)
+
+
+def _check_frame(path: Path) -> None:
+    from pixelpsf.frames.reading import check_image
+
+    check_image(path)
 
 
 def _optional(module: str) -> ModuleType:
@@ -91,7 +101,7 @@ def fetch_grid(name: str, folder: Path, base_url: str, timeout: float) -> tuple[
         for path in paths:
             with _get(f"{base_url.rstrip('/')}/{camera}/{path.name}", timeout) as response:
                 if response.status_code != HTTPStatus.NOT_FOUND or path == paths[-1]:
-                    _save(response, path, read_grid)
+                    _save(response, path, _check_grid)
                     break
     return path, True
 
@@ -111,7 +121,7 @@ def fetch_frame(
                 f"MAST refused it ({response.status_code}); a frame that is not yet public needs "
                 f"a valid token in {_TOKEN_VARIABLE}"
             )
-        _save(response, path, check_image)
+        _save(response, path, _check_frame)
     return path, True
 
 
@@ -137,7 +147,7 @@ def fetch_epsfs(rootname: str, folder: Path, timeout: float) -> tuple[Path, bool
                 raise InputError("the service sent no file name") from None
             if name is None:
                 raise InputError(log.buffer[-1].getMessage() if log.buffer else "nothing came")
-            read_grid(name)
+            _check_grid(name)
             return Path(name).replace(folder / Path(name).name), True
     finally:
         service.LOG.removeHandler(log)

@@ -16,7 +16,6 @@ Array = NDArray[Any]
 PSF_SIZE = 128
 PSF_CENTRE = PSF_SIZE // 2
 OVERSAMPLINGS = (4, 2, 1)
-NORM_RADIUS = 10.0
 
 # A window this narrow (sigma, pixels) reproduces the centres of Anderson's templates.
 CENTRING_WINDOW = 0.5

@@ -1,27 +1,20 @@
-"""Naming, opening and atomically writing files."""
+"""Naming, checking and atomically writing files."""
 
 import hashlib
 import itertools
 import os
 import uuid
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from astropy.io import fits
-from astropy.utils.exceptions import AstropyUserWarning
-
-from pixelpsf.errors import InputError, first_line, warn
-from pixelpsf.unpacking import UNPACKING_ERRORS, HeaderCheck, first_header, plain_fits
+from pixelpsf.errors import InputError, warn
 
 PathLike = str | os.PathLike[str]
 
 FITS_ENDINGS = tuple(
     base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", "")
 )
-# How astropy and the unpackers report bytes that are not as they should be.
-_CORRUPT = (OSError, ValueError, TypeError, KeyError, fits.VerifyError, *UNPACKING_ERRORS)
 
 
 def bundled(name: str) -> Path:
@@ -57,42 +50,6 @@ def require_file(path: PathLike) -> Path:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Any failure to read a FITS file becomes an InputError that names it."""
-    with warnings.catch_warnings():
-        # Archive files have non-standard cards; only truncation matters.
-        warnings.simplefilter("ignore", AstropyUserWarning)
-        warnings.filterwarnings("error", "File may have been truncated")
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        except (AstropyUserWarning, EOFError):
-            raise InputError(f"{path}: the file is truncated; copy or download it again") from None
-        except PermissionError:
-            raise InputError(f"{path}: no permission to read it") from None
-        except _CORRUPT as error:
-            cause = first_line(error).partition(". ")[0]
-            raise InputError(f"{path}: not FITS, or truncated or corrupt ({cause})") from None
-
-
-@contextmanager
-def open_fits(path: PathLike, check: HeaderCheck = lambda _: None) -> Iterator[fits.HDUList]:
-    """Open a FITS file, packed or not. `check` may refuse an HDU before its data are unpacked."""
-    path = require_file(path)
-    with _reading(path), plain_fits(path, check) as stream, fits.open(stream, memmap=False) as hdus:
-        hdus.readall()
-        yield hdus
-
-
-def primary_value(path: PathLike, keyword: str) -> object:
-    """A card of the first header, or None. Nothing after that header is read."""
-    path = require_file(path)
-    with _reading(path):
-        return first_header(path).get(keyword)
-
-
-@contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch name that replaces `path` once it is written in full."""
     path = Path(path)
@@ -117,11 +74,6 @@ def set_aside(path: Path) -> None:
 def header_text(text: str) -> str:
     """Any text as the printable ASCII that a header can hold, in Python's escapes."""
     return text.encode("unicode_escape").decode("ascii")
-
-
-def write_fits(path: PathLike, hdus: Sequence[fits.hdu.base._BaseHDU]) -> None:
-    with atomic_path(path) as scratch:
-        fits.HDUList(list(hdus)).writeto(scratch, output_verify="silentfix")
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -5,10 +5,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from pixelpsf.errors import InputError
-from pixelpsf.files import FITS_ENDINGS, PathLike, sibling
+from pixelpsf.files import FITS_ENDINGS, PathLike, require_file, sibling
 from pixelpsf.instruments import INSTRUMENTS
 
 Patterns = PathLike | Sequence[PathLike]
+
+# The file that makes a folder one of results.
+MANIFEST = "run.json"
 
 
 def as_paths(patterns: Patterns) -> list[Path]:
@@ -35,6 +38,17 @@ def find_files(patterns: Patterns) -> list[Path]:
     if not found:
         raise InputError("the list of input files is empty")
     return list(found.values())
+
+
+def require_some_file(patterns: Patterns) -> None:
+    """Refuse a batch of which no file is there."""
+    files = find_files(patterns)
+    if not any(map(Path.is_file, files)):
+        require_file(files[0])
+
+
+def is_results_folder(path: object) -> bool:
+    return isinstance(path, str | Path) and (Path(path).expanduser() / MANIFEST).is_file()
 
 
 def find_folders(patterns: Patterns) -> list[Path]:

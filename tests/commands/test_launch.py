@@ -1,4 +1,5 @@
 import argparse
+import subprocess
 import sys
 
 import pytest
@@ -100,3 +101,44 @@ def test_hydra_starts_where_argparse_checks_help_as_in_python_3_14(typed, monkey
     monkeypatch.setattr(container, "add_argument", add_and_check)
     assert typed("seed=3")[0][0]["seed"] == 3
     assert argparse.ArgumentParser._check_help is check_help
+
+
+def test_help_has_the_groups_and_the_options_of_the_choices_made(command):
+    status, printed, _ = command("sample", "sampler=paper", "--help")
+    assert status == 0
+    assert "sampler=gaussian|moment|paper\n" in printed
+    assert "  correctors: 2\n" in printed
+
+
+EACH_COMMAND_LINE = """
+import contextlib, importlib, sys
+for line in sys.argv[1:]:
+    sys.argv = line.split()
+    with contextlib.suppress(SystemExit):
+        importlib.import_module(f"pixelpsf.commands.{sys.argv[0]}").main()
+heavy = {"astropy", "matplotlib", "numpy", "photutils", "pytorch_lightning", "scipy", "torch"}
+print("Loaded:", *sorted(heavy & set(sys.modules)))
+"""
+
+
+def test_help_and_errors_in_the_options_load_no_heavy_library(tmp_path):
+    (tmp_path / "a.fits").write_text("never opened")
+    causes = {
+        "sample n_samples=0": "n_samples must be",
+        "sample a.fits gain=high": "gain must be",
+        "sample a.fits report=maybe": "report must be true or false",
+        "sample a.fits mask=b.fits[DQ]": "b.fits: no such file",
+        "sample a.fits mosaic=c.fits": "c.fits: no such file",
+        "sample d.fits e.fits": "d.fits: no such file",
+        "train a.fits schedule.epoch=1": "the nearest is schedule.epochs=",
+        "train a.fits resume=f.ckpt": "f.ckpt: no such file",
+        "train source=optics source.pixel_scale=0.1": "needs source.wavelength_nm",
+        "train source=stars input=g": "g: no such folder",
+        "download frames=h": "not a rootname",
+    }
+    line = [sys.executable, "-c", EACH_COMMAND_LINE, "train --help", *causes]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=True)
+    for cause, error in zip(causes.values(), done.stderr.splitlines(), strict=True):
+        assert cause in error
+    assert done.stdout.endswith("Loaded:\n")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.fits"]

@@ -11,11 +11,10 @@ from hydra import compose, initialize_config_dir
 from pixelpsf import load_prior, sample_posterior
 from pixelpsf.commands.launch import build
 from pixelpsf.files import bundled
+from pixelpsf.options.training import Augmentation, Model, Schedule
 from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.templates.augment import Augmentation
 from pixelpsf.training import course
 from pixelpsf.training.fit import reserved
-from pixelpsf.training.settings import Model, Schedule
 from tests.helpers import analytic_psf
 
 SCRIPT = Path(__file__).parents[2] / "train.py"
@@ -101,9 +100,11 @@ def test_a_gaussian_prior_from_optics_fits_a_star(command, tmp_path, rng):
 
 
 def test_an_error_under_wandb_is_one_line_and_leaves_the_folder_free(train, grid_file, tmp_path):
-    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, "output=out", "resume=lost.ckpt"]
+    (tmp_path / "bad.ckpt").write_text("not a checkpoint")
+    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, "output=out", "resume=bad.ckpt"]
     done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (1, "error: lost.ckpt: no such file\n")
+    cause = "bad.ckpt: corrupt, or not a checkpoint of this model"
+    assert (done.returncode, done.stderr) == (1, f"error: {cause}\n")
     train("output=out", "seed=1", "schedule.epochs=1")
     assert load_prior(tmp_path / "out").provenance["settings"]["seed"] == 1
 

@@ -13,7 +13,7 @@ from pixelpsf.field.joint import joint_field, joint_fields
 from pixelpsf.field.posterior import Member
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.forward import render
-from pixelpsf.prior.unet import Architecture
+from pixelpsf.options.training import Architecture
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import simulate_star
 from tests.helpers import analytic_psf

@@ -7,8 +7,8 @@ from pixelpsf.conventions import FINE, embed
 from pixelpsf.field.wings import Wings
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.options.sources import Telescope
 from pixelpsf.templates.halo import Halo, diffraction_pattern
-from pixelpsf.templates.telescope import Telescope
 
 OFFSETS = np.arange(-160, 161) / 4
 RADII = np.hypot(OFFSETS, OFFSETS[:, None])

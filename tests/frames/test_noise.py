@@ -7,7 +7,7 @@ from pixelpsf import Cutout, InputError
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.correlation import resampled_covariance
 from pixelpsf.frames.cutout import OUTLIER, SATURATED
-from pixelpsf.frames.options import Calibration
+from pixelpsf.options.calibration import Calibration
 from pixelpsf.simulation.cameras import PlainCamera
 
 # White noise smoothed by [1, 2, 1] along each axis is correlated by these at lags -2 to 2.

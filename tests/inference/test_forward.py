@@ -6,13 +6,8 @@ from photutils.psf import ImagePSF
 from scipy import ndimage
 
 from pixelpsf.conventions import FINE
-from pixelpsf.inference.forward import (
-    OPERATORS,
-    axis_matrix,
-    render,
-    star_jacobian,
-    star_model,
-)
+from pixelpsf.inference.forward import axis_matrix, render, star_jacobian, star_model
+from pixelpsf.options.sampling import OPERATORS
 from tests.helpers import analytic_psf, profile
 
 shifts, operators = st.floats(-1.5, 1.5), st.sampled_from(OPERATORS)

@@ -15,9 +15,10 @@ from pixelpsf.inference.moment import sample_gaussian, sample_moment
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import ConvolvedLikelihood, integrate
 from pixelpsf.inference.placement import Placement, draw_placement
+from pixelpsf.inference.posterior import problem_of
 from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.options.training import Architecture
 from pixelpsf.prior.denoiser import Denoiser
-from pixelpsf.prior.unet import Architecture
 from pixelpsf.simulation.stars import simulate_star
 from tests.helpers import analytic_psf
 
@@ -116,7 +117,7 @@ def test_a_star_finds_its_place_in_the_library(gaussian_prior, rng):
     prior = gaussian_prior.with_network(Architecture(width=1, depth=1, any_base=True))
     plane = prior.field_coefficients[0]
     cutout, _ = simulate_star(prior.psf_from(plane), 1e6, rng)
-    placement = draw_placement(prior, Sampler().problem(cutout, prior), 50, Noise(0))
+    placement = draw_placement(prior, problem_of(Sampler(), cutout, prior), 50, Noise(0))
     assert placement.severities.median() == 0.25
     assert (placement.centres.median(0).values - plane).norm() < 0.5 * plane.norm()
 

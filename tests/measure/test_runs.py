@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import PixelPSFWarning, Sampler
-from pixelpsf.mosaic.drops import Drizzling
+from pixelpsf.options.sampling import Drizzling
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.prior.storage import save_prior

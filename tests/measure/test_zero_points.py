@@ -3,10 +3,10 @@ import pytest
 from astropy.io import fits
 
 from pixelpsf.frames.layout import PixelLimit
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import open_image
 from pixelpsf.frames.reading import describe_image
 from pixelpsf.frames.zero_points import zero_points
+from pixelpsf.options.calibration import Calibration
 
 HST = {"PHOTFLAM": 7e-20, "PHOTPLAM": 8045.0, "EXPTIME": 100.0}
 # STScI's formula, for one electron a second.

@@ -9,9 +9,9 @@ from pixelpsf import InputError, Sampler
 from pixelpsf.field.joint import joint_fields
 from pixelpsf.field.posterior import Member
 from pixelpsf.frames.reading import describe_image, read_image
-from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.mosaic.field import MosaicField
 from pixelpsf.mosaic.model import Layer, Mosaic
+from pixelpsf.options.sampling import Drizzling
 from pixelpsf.simulation.mosaics import drizzled, expose, grid_around
 from tests.helpers import analytic_psf
 from tests.mosaic.dithers import distorted, dithered, misfit, sources

@@ -8,10 +8,10 @@ from astropy.table import Table
 from pixelpsf import InputError
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.reading import describe_image
-from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.mosaic.header import drizzling_of, exposure_root, listed_exposures
 from pixelpsf.mosaic.image import open_mosaic
 from pixelpsf.mosaic.layers import Described, choose_layers
+from pixelpsf.options.sampling import Drizzling
 from pixelpsf.simulation.mosaics import grid_around
 from tests.mosaic.dithers import distorted, dithered
 

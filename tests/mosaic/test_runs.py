@@ -11,8 +11,8 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from pixelpsf import InputError, PixelPSFWarning, Sampler, read_psf
-from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.mosaic.model import Registration
+from pixelpsf.options.sampling import Drizzling
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.results.mosaics import read_mosaic

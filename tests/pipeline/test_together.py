@@ -10,12 +10,12 @@ from pixelpsf import Sampler
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.mosaic.layers import Described
+from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.grouping import group_exposures
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.simulation.mosaics import expose, pointed
-from pixelpsf.stars.selection import Selection
 from pixelpsf.stars.sightings import compare_exposures
 from tests.helpers import nearest
 from tests.mosaic.dithers import distorted, dithered, sources

@@ -10,7 +10,8 @@ from pixelpsf.auto.recipes import GenericRecipe, ingredients
 from pixelpsf.inference.moment import sample_gaussian, sample_moment
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.placement import Placement
-from pixelpsf.inference.posterior import Sampler
+from pixelpsf.inference.posterior import problem_of
+from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipped_network
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training.base import augmented
@@ -38,7 +39,7 @@ def test_it_denoises_better_than_the_base(generic, psfs):
 
 def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
     cutout, _ = simulate_star(psfs[0], 2e4, rng)
-    problem, placement = Sampler().problem(cutout, generic), Placement.central(generic, 16)
+    problem, placement = problem_of(Sampler(), cutout, generic), Placement.central(generic, 16)
     ours, gaussian = (
         generic.psf_from(drawn).clip(max=0).sum()
         for drawn in (

@@ -10,8 +10,8 @@ from matplotlib.image import imread
 
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.mosaic.model import Layer, Mosaic, StarCheck
+from pixelpsf.options.sampling import Drizzling
 from pixelpsf.plotting import Sheet, coloured, save_figure
 from pixelpsf.report import page, requested
 from pixelpsf.report.maps import mosaic_figure

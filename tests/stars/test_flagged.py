@@ -8,10 +8,10 @@ from astropy.table import Table
 from pixelpsf import InputError
 from pixelpsf.frames.calibration import Calibration, read_frame
 from pixelpsf.frames.dataset import PriorUsed, read_dataset, write_dataset
+from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.stars.flagged import flagged_cores
-from pixelpsf.stars.selection import Selection
 from tests.frames.images import ACS, NIRCAM, extension
 from tests.helpers import crowd, nearest, small_frame
 

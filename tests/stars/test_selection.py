@@ -6,10 +6,11 @@ from pixelpsf import sample_posterior
 from pixelpsf.conventions import FINE
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.cutout import NEIGHBOUR, OUTLIER, SATURATED, STRAY_LIGHT
+from pixelpsf.options.sampling import Selection
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
 from pixelpsf.simulation.stars import SKY, observe
-from pixelpsf.stars.selection import Selection, select_stars
+from pixelpsf.stars.selection import select_stars
 from tests.helpers import nearest, small_frame
 
 

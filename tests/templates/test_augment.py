@@ -3,7 +3,8 @@ import pytest
 from astropy.io import fits
 
 from pixelpsf.conventions import FINE, embed
-from pixelpsf.templates.augment import Augmentation
+from pixelpsf.options.training import Augmentation
+from pixelpsf.templates.augment import augment
 from pixelpsf.templates.padding import pad, random_field
 
 NOTHING = dict.fromkeys(
@@ -31,7 +32,7 @@ def moments(psfs):
 )
 def test_each_change_hits_half_of_the_samples_with_its_stated_size(rng, change, moment, largest):
     psfs = np.tile(ELLIPSE, (160, 1, 1))
-    augmented = Augmentation(**NOTHING | change, recentre=False)(psfs, rng, 10)
+    augmented = augment(Augmentation(**NOTHING | change, recentre=False), psfs, rng, 10)
     changes = np.abs(moments(augmented) - moments(psfs))[:, moment]
     assert 0.33 < np.mean(changes > 1e-4) < 0.62
     assert changes.max() == pytest.approx(largest, rel=0.2)
@@ -39,14 +40,17 @@ def test_each_change_hits_half_of_the_samples_with_its_stated_size(rng, change, 
 
 def test_flips_act_about_the_centre(rng):
     lopsided = ELLIPSE * (1 + 0.1 * FINE.offsets.clip(-5, 5))
-    flipped = Augmentation(**NOTHING | {"flip": True}, recentre=False)(
-        np.tile(lopsided, (20, 1, 1)), rng, 10
+    flipped = augment(
+        Augmentation(**NOTHING | {"flip": True}, recentre=False),
+        np.tile(lopsided, (20, 1, 1)),
+        rng,
+        10,
     )
     assert sorted(set(moments(flipped)[:, 0].round(3))) == pytest.approx([-0.144, 0.144])
 
 
 def test_augmented_templates_are_centred_floored_and_normalised(rng, grid_file):
-    psfs = Augmentation(floor=1e-3)(pad(fits.getdata(grid_file)[:8], rng), rng, 5.5)
+    psfs = augment(Augmentation(floor=1e-3), pad(fits.getdata(grid_file)[:8], rng), rng, 5.5)
     assert np.abs(FINE.centre_offset(psfs)).max() < 1e-3
     assert FINE.enclosed_flux(psfs, 5.5) == pytest.approx(1, abs=1e-5)
     assert psfs.min((1, 2)) / psfs.max((1, 2)) == pytest.approx(1e-3, rel=1e-4)
@@ -54,8 +58,8 @@ def test_augmented_templates_are_centred_floored_and_normalised(rng, grid_file):
 
 def test_speckle_varies_the_wings_and_spares_the_core(rng):
     psf = (1 + FINE.radii**2) ** -2
-    speckled = Augmentation(**NOTHING, speckle=0.2, recentre=False)(
-        np.tile(psf, (64, 1, 1)), rng, 1
+    speckled = augment(
+        Augmentation(**NOTHING, speckle=0.2, recentre=False), np.tile(psf, (64, 1, 1)), rng, 1
     )
     scatter = np.log(speckled).std(0)
     assert scatter[FINE.radii < 0.7].max() < 0.01

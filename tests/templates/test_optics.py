@@ -5,15 +5,16 @@ from astropy.io import fits
 
 from pixelpsf import InputError
 from pixelpsf.conventions import FINE, embed
+from pixelpsf.options.sources import Mixed, Optics, Telescope
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.optics import camera_of_frame, from_files_and_optics, from_optics
-from pixelpsf.templates.telescope import Imager, State, Telescope, read_pupil
+from pixelpsf.templates.telescope import Imager, State, drawn_pupil, read_pupil
 
 ANNULUS = Telescope(spiders=0, pads=False)
 
 
 def ours(camera, nm, pupil=None, focus_nm=0.0, diffusion=0.0):
-    imager = Imager(ANNULUS, camera, ANNULUS.drawn_pupil() if pupil is None else pupil, 0, nm)
+    imager = Imager(ANNULUS, camera, drawn_pupil(ANNULUS) if pupil is None else pupil, 0, nm)
     return imager.epsf(State(focus_nm * imager.defocus, np.array([nm]), np.ones(1), diffusion))
 
 
@@ -59,7 +60,7 @@ def test_a_frame_gives_its_pixel_shape_and_passband(reference):
 
 def test_the_wfc_preset_brackets_the_real_epsf(reference):
     real = fits.getdata(reference("STDPSF_ACSWFC_F814W.fits")).mean(0)
-    models = FINE.normalise(from_optics(camera="acs_wfc", n_templates=16).images, 10)
+    models = FINE.normalise(from_optics(Optics(camera="acs_wfc", n_templates=16)).images, 10)
     for radius in (0, 1, 2, 4):
         inside = radius >= FINE.radii
         light = models[:, inside].sum(1)
@@ -68,7 +69,9 @@ def test_the_wfc_preset_brackets_the_real_epsf(reference):
 
 def test_a_jwst_camera_gets_the_pupil_of_the_real_epsf(reference):
     real = FINE.normalise(embed(fits.getdata(reference("STDPSF_NRCAL_F444W.fits")).mean(0)), 5)
-    model = FINE.normalise(from_optics(camera="nircam_long", n_templates=16).images.mean(0), 5)
+    model = FINE.normalise(
+        from_optics(Optics(camera="nircam_long", n_templates=16)).images.mean(0), 5
+    )
     assert model == pytest.approx(real, abs=0.03 * float(real.max()))
     # The six lobes, which a pupil that was turned by 30 degrees would put in the gaps.
     lobes = (FINE.radii > 7) & (FINE.radii < 10)
@@ -76,7 +79,7 @@ def test_a_jwst_camera_gets_the_pupil_of_the_real_epsf(reference):
 
 
 def test_mixing_adds_focus_and_spikes(grid_file, rng):
-    templates = from_files_and_optics(grid_file, n_templates=8, breathing_microns=6)
+    templates = from_files_and_optics(Mixed(input=grid_file, n_templates=8, breathing_microns=6))
     assert templates.focus_ratios[:, 64, 64].std() > 0.02
     wings = templates.draw(rng, 50).mean(0)
     assert wings[64, 120] > 1.2 * wings[64 + 21, 64 + 52]
@@ -94,4 +97,4 @@ def test_mixing_adds_focus_and_spikes(grid_file, rng):
 )
 def test_missing_or_absurd_options_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
-        from_optics(**options)
+        from_optics(Optics(**options))

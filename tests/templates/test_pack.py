@@ -3,7 +3,7 @@ import pytest
 
 from pixelpsf import InputError
 from pixelpsf.instruments import instrument_named
-from pixelpsf.prior.storage import find_prior
+from pixelpsf.options.priors import find_prior
 from pixelpsf.templates.pack import shipped_grids, shipped_pack, unpack_grid, write_pack
 from pixelpsf.templates.stdpsf import read_grid
 from tests.helpers import write_grid

@@ -12,14 +12,14 @@ from pixelpsf import load_prior
 from pixelpsf.auto import course
 from pixelpsf.conventions import FINE
 from pixelpsf.inference.forward import render
-from pixelpsf.inference.posterior import Sampler
+from pixelpsf.options.sampling import Sampler
+from pixelpsf.options.training import Model, TrainingSettings
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.prior.storage import load_network, save_prior, shipped_network
 from pixelpsf.simulation.stars import SKY, observe
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training import stars
-from pixelpsf.training.settings import Model, TrainingSettings
 from tests.helpers import analytic_psf
 
 BRIEF = ["schedule.validation_templates=4", "schedule.validation_stars=1", "schedule.batch_size=4"]

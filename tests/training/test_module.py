@@ -5,14 +5,13 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from pixelpsf.options.training import Architecture, Schedule, TrainingSettings
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.unet import Architecture
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import augmented
 from pixelpsf.training.course import Lesson
 from pixelpsf.training.data import Batches
 from pixelpsf.training.module import ScoreModule, denoising_loss
-from pixelpsf.training.settings import Schedule, TrainingSettings
 
 SCHEDULE = Schedule()
 PLAIN = Architecture(width=4, depth=2, unshuffle=8, gaussian_base=False)

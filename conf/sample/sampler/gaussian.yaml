@@ -1,4 +1,4 @@
-_target_: pixelpsf.inference.posterior.Sampler
+_target_: pixelpsf.options.sampling.Sampler
 name: gaussian
 operator: cubic  # one sample a pixel; bilinear16 is the paper's 16x16 mean
 cycles: 2  # rounds of fitting (x, y, flux, sky) and updating the PSF

@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 network:
-  _target_: pixelpsf.prior.unet.Architecture
+  _target_: pixelpsf.options.training.Architecture
   width: 32  # channels at the finest level; each level adds half as many again
   depth: 3  # levels
   blocks: 1  # residual blocks a level

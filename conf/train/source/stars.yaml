@@ -1,7 +1,7 @@
 # @package _global_
 # Learn from the stars of results folders, which `input` names.
 source:
-  _target_: pixelpsf.training.stars.StarCourse
+  _target_: pixelpsf.options.sources.Stars
   input: ${input}
   held_out: 0.15  # share of the stars that only decide when to stop
   max_stars: 40  # the brightest of each frame

@@ -19,10 +19,10 @@ from pixelpsf.auto.recipes import BUILDER_VERSION, Recipe, build, describe
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.files import atomic_path, sha256, write_text
+from pixelpsf.options.sources import Telescope
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, prior_bytes, save_prior
 from pixelpsf.templates.halo import diffraction_pattern
-from pixelpsf.templates.telescope import Telescope
 
 # Seconds to wait for another job's build. One that takes longer has probably been suspended.
 _PATIENCE = 60

@@ -13,8 +13,9 @@ from pixelpsf.frames.dataset import GENERIC_PRIOR
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named, passband
+from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
+from pixelpsf.prior.storage import load_prior
 from pixelpsf.templates.widths import FWHM_RANGE
 
 # A share of the width, under the family's own spread. Like images then get one cached prior.

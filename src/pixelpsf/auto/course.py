@@ -11,19 +11,20 @@ import torch
 from pixelpsf.auto.matching import camera_recipe
 from pixelpsf.auto.recipes import BUILDER_VERSION, GenericRecipe, Recipe, ingredients
 from pixelpsf.conventions import Array
-from pixelpsf.errors import InputError, require_range
+from pixelpsf.errors import InputError
 from pixelpsf.files import atomic_path
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named
+from pixelpsf.options.sources import BATCH
+from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import NETWORK_FILE, load_prior, save_network, save_prior
 from pixelpsf.templates.pack import GridName, shipped_grids
 from pixelpsf.templates.resampling import Resampling
-from pixelpsf.training.base import BATCH, N_EXAMPLES, TRAINING_STREAM, augmented, fit_base
+from pixelpsf.training.base import N_EXAMPLES, TRAINING_STREAM, augmented, fit_base
 from pixelpsf.training.course import Completion, Course, Lesson
 from pixelpsf.training.selection import held_out_chi2
-from pixelpsf.training.settings import TrainingSettings
 
 _NO_WCS = Geometry((1, 1))
 
@@ -61,9 +62,6 @@ class CameraCourse(Course):
     def __init__(
         self, bases: Sequence[str], held_out: Sequence[str], left_out: Sequence[str], draws: int
     ) -> None:
-        require_range("source.draws", draws, BATCH, 1_000_000, whole=True)
-        if not bases or not held_out:
-            raise InputError("source.bases and source.held_out must each name a base")
         library = library_without(left_out)
         self.recipes = {name: recipe_named(name, library) for name in (*bases, *held_out)}
         self.names, self.n_draws = (bases, held_out), draws

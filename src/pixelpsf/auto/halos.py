@@ -9,10 +9,10 @@ from pixelpsf.auto.matching import camera_recipe
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named
+from pixelpsf.options.sources import Telescope
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.halo import Halo
 from pixelpsf.templates.resampling import Resampling
-from pixelpsf.templates.telescope import Telescope
 
 
 def halos_for(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:

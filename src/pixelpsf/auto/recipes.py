@@ -10,9 +10,10 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from pixelpsf.conventions import FINE, Array, Raster
+from pixelpsf.options.sources import Telescope
+from pixelpsf.options.training import Augmentation, Model, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import shipped_network
-from pixelpsf.templates.augment import Augmentation
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.generic import from_fwhm
 from pixelpsf.templates.grafting import Optical, departures, grafted
@@ -20,10 +21,9 @@ from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.pack import GridName, unpack_grid
 from pixelpsf.templates.resampling import Resampling
 from pixelpsf.templates.sources import TemplateSet
-from pixelpsf.templates.telescope import MOST_CYCLES_A_PIXEL, Telescope
+from pixelpsf.templates.telescope import MOST_CYCLES_A_PIXEL
 from pixelpsf.templates.widths import FWHM_RANGE, centring_window_for, grain_for, raster_for
 from pixelpsf.training.base import examples_of, fit_base
-from pixelpsf.training.settings import Model, TrainingSettings
 
 # Part of the cache's key: raise it with any change to what a recipe builds, to the pack, or to
 # the shipped network.

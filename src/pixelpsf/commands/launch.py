@@ -1,6 +1,7 @@
 """What the commands share: starting Hydra, and reporting errors in one line."""
 
 import argparse
+import atexit
 import functools
 import gc
 import os
@@ -17,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pixelpsf.commands.arguments import overruled, to_overrides
+from pixelpsf.commands.configs import help_text
 from pixelpsf.commands.typos import explain, no_such_option, unread
 from pixelpsf.errors import InputError, PixelPSFWarning
 from pixelpsf.files import bundled
@@ -56,6 +58,8 @@ def _read_arguments(arguments: list[str], command: str) -> tuple[list[str], list
 
 @_help_unchecked()
 def launch(task: Callable[[DictConfig], Any], command: str) -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Or Python would search every object for garbage as it ends.
     try:
         overrides, flags, multirun = _read_arguments(sys.argv[1:], command)
     except InputError as error:
@@ -63,8 +67,6 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     for note in (*overruled(overrides), *unread(command, overrides)):
         say(note, "warning")
     sys.argv[1:] = [*overrides, *flags]
-    # The libraries make a million objects as they load, and the collector would visit them often.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
     @functools.wraps(task)
     def alone(config: DictConfig) -> Any:
@@ -77,11 +79,29 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     os.environ.setdefault("HYDRA_FULL_ERROR", "1")
     start = hydra.main(str(bundled("conf") / command), "config", version_base="1.3")
     try:
-        start(task if multirun else alone)()
+        if flags in (["-h"], ["--help"]):
+            print(help_text(command, overrides))
+        else:
+            start(task if multirun else alone)()
     except Failed as failure:  # A launcher may have kept the job's own output in a log.
         _stop(str(failure))
     except HydraException as error:
         _stop(explain(error, command, overrides))
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """For the heavy imports, which wait until the options have been checked.
+
+    They make a million lasting objects, which the collector would visit again and again.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():  # A later job of a multirun would freeze this one's garbage.
+            gc.freeze()
+        gc.enable()
 
 
 def _stop(message: str) -> NoReturn:

@@ -2,34 +2,35 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
-from pixelpsf.commands.launch import Failed, as_list, build, launch, one_line_errors, plain, say
+from pixelpsf.commands.launch import (
+    Failed,
+    as_list,
+    build,
+    launch,
+    loading_libraries,
+    one_line_errors,
+    plain,
+    say,
+)
 from pixelpsf.errors import first_few
+from pixelpsf.inputs import is_results_folder, require_some_file
+from pixelpsf.options.calibration import Calibration
+from pixelpsf.options.priors import AUTOMATIC, DEFAULT_PRIOR
+from pixelpsf.options.sampling import Drizzling, Selection
+from pixelpsf.pipeline.job import Job
 from pixelpsf.tracking import Tracking
 
-# The package's heavy modules are imported late, so that --help is quick.
 if TYPE_CHECKING:
-    from pixelpsf.pipeline.job import Job
     from pixelpsf.pipeline.run import Outcome
 
 
-def _job(config: DictConfig) -> "Job":
-    from pixelpsf.frames.options import Calibration
-    from pixelpsf.mosaic.drops import Drizzling
-    from pixelpsf.pipeline.job import Job
-    from pixelpsf.pipeline.stars import AUTOMATIC
-    from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
-    from pixelpsf.results.folder import is_results_folder
-    from pixelpsf.simulation.demo import write_demo_frame
-    from pixelpsf.stars.selection import Selection
-
+def _job(config: DictConfig) -> Job:
     options = plain(config)
 
     def some(*names: str) -> dict[str, Any]:
@@ -40,10 +41,7 @@ def _job(config: DictConfig) -> "Job":
 
     source, output = options["input"], path("output")
     if source is None:
-        output = output or Path("outputs/demo")
-        say("No input=, so this is the demo: the real pipeline on a small simulated frame.")
-        truth = DEFAULT_PRIOR if options["prior"] in AUTOMATIC else options["prior"]
-        source = write_demo_frame(load_prior(truth), output)
+        source, output = [], output or Path("outputs/demo")
     return Job(
         input=source,
         output=output
@@ -65,14 +63,26 @@ def _job(config: DictConfig) -> "Job":
     )
 
 
+def _demo(job: Job) -> Job:
+    from pixelpsf.prior.storage import load_prior
+    from pixelpsf.simulation.demo import write_demo_frame
+
+    say("No input=, so this is the demo: the real pipeline on a small simulated frame.")
+    truth = load_prior(DEFAULT_PRIOR if job.prior in AUTOMATIC else job.prior)
+    return replace(job, input=write_demo_frame(truth, job.output))
+
+
 def _progress(rows: list[int], frame: str) -> Iterable[int]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TextColumn
+
     _, bar, _, remaining = Progress.get_default_columns()
     columns = (TextColumn("{task.description}", markup=False), bar, MofNCompleteColumn(), remaining)
     with Progress(*columns, console=Console(stderr=True), disable=not rows) as progress:
         yield from progress.track(rows, description=frame)
 
 
-def _summarise(job: "Job", outcome: "Outcome", seconds: float) -> None:
+def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
     from pixelpsf.results.measurements import MEASUREMENTS
     from pixelpsf.results.tables import method_summary
 
@@ -118,12 +128,17 @@ def _log(tracked: Any, outcome: "Outcome") -> None:
 
 def sample(config: DictConfig) -> None:
     started = time.monotonic()
-    from pixelpsf.machine import reuse_freed_memory
-    from pixelpsf.pipeline.run import run
-
-    reuse_freed_memory()
     with one_line_errors():
-        tracking, job = Tracking(**config.wandb), _job(config)
+        tracking, job, is_demo = Tracking(**config.wandb), _job(config), config.input is None
+        job.require_files()
+        if not is_demo and not is_results_folder(job.input):
+            require_some_file(job.input)
+        with loading_libraries():
+            from pixelpsf.machine import reuse_freed_memory
+            from pixelpsf.pipeline.run import run
+
+        reuse_freed_memory()
+        job = _demo(job) if is_demo else job
         outcome = run(job, _progress, lambda message: say(message, "error"), say)
         _summarise(job, outcome, time.monotonic() - started)
         if outcome.overview is not None:

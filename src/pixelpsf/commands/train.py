@@ -7,20 +7,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from pixelpsf.commands.launch import build, launch, one_line_errors, plain, say
+from pixelpsf.commands.launch import build, launch, loading_libraries, one_line_errors, plain, say
+from pixelpsf.files import require_file
+from pixelpsf.options.training import TrainingSettings
 from pixelpsf.tracking import Tracking
 
 
 def run(config: DictConfig) -> float:
     """Train one prior, and return its score for a sweeper to minimise."""
-    # Imported late, so that --help is quick.
-    from pixelpsf.machine import reuse_freed_memory
-    from pixelpsf.training.course import Course, TemplateCourse
-    from pixelpsf.training.fit import is_first_process, reserved, train
-    from pixelpsf.training.settings import TrainingSettings
-
-    reuse_freed_memory()
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     with one_line_errors():
         output, job = Path(config.output).expanduser(), HydraConfig.get()
         if job.mode == RunMode.MULTIRUN:
@@ -34,12 +28,20 @@ def run(config: DictConfig) -> float:
             filter=config.filter and str(config.filter),
             seed=config.seed,
         )
-        tracking = Tracking(**config.wandb) if is_first_process() else Tracking("disabled")
-        source = build(config.source)
-        course = source if isinstance(source, Course) else TemplateCourse(source)
-        resume = config.resume and Path(config.resume).expanduser()
+        tracking, source = Tracking(**config.wandb), build(config.source)
+        resume = config.resume and require_file(config.resume)
+        with loading_libraries():
+            from pixelpsf.machine import reuse_freed_memory
+            from pixelpsf.pipeline.courses import course_of
+            from pixelpsf.training.fit import is_first_process, reserved, train
+
+        reuse_freed_memory()
+        logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+        course = course_of(source)
         if is_first_process():
             say(str(course))
+        else:
+            tracking = Tracking("disabled")
         with reserved(output), tracking.run("train", output, plain(config)) as tracked:
             score, path = train(course, settings, output, plain(config.trainer), resume, tracked)
         if path is not None:

@@ -2,15 +2,11 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from difflib import SequenceMatcher
-from typing import Any
 
-from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import OmegaConf
 
-from pixelpsf.files import bundled
+from pixelpsf.commands.configs import option_keys
 
 
 def explain(error: HydraException, command: str, overrides: Sequence[str]) -> str:
@@ -30,7 +26,10 @@ def explain(error: HydraException, command: str, overrides: Sequence[str]) -> st
 def no_such_option(
     typed: str, command: str, overrides: Sequence[str], flags: Iterable[str] = ()
 ) -> str:
-    options = _options(command, overrides) | dict.fromkeys(flags, "")
+    return _no_such_option(typed, option_keys(command, overrides) | dict.fromkeys(flags, ""))
+
+
+def _no_such_option(typed: str, options: Mapping[str, str]) -> str:
     nearest = _nearest(typed, options)
     if nearest == typed and options[nearest]:
         return f"{typed}= needs {options[nearest]}"
@@ -43,8 +42,8 @@ def unread(command: str, overrides: Sequence[str]) -> Iterator[str]:
     """A line for each typo that a `+` lets through. Nested keys may be passed on, so are left."""
     for override in overrides:
         added = re.match(r"\++([\w-]+)=", override)
-        if added and added[1] not in _options(command, overrides):
-            yield no_such_option(added[1], command, overrides)
+        if added and added[1] not in (options := option_keys(command, overrides)):
+            yield _no_such_option(added[1], options)
 
 
 def _nearest(typed: str, names: Iterable[str]) -> str:
@@ -56,33 +55,3 @@ def _nearest(typed: str, names: Iterable[str]) -> str:
         return whole if name.startswith("hydra") else max(whole, last), whole
 
     return max(names, key=likeness)
-
-
-def _options(command: str, overrides: Sequence[str]) -> dict[str, str]:
-    """Every option's key, with the choices that it needs if the command line has not made one."""
-    folder = bundled("conf") / command
-    with initialize_config_dir(str(folder), version_base="1.3"):
-        groups = list(compose("config", return_hydra_config=True).hydra.runtime.choices)
-        chosen = [override for override in overrides if override.partition("=")[0] in groups]
-        at_hand = dict.fromkeys([*groups, *(_keys_with(chosen) or _keys_with([]))], "")
-        elsewhere: dict[str, list[str]] = {}
-        for file in sorted(folder.glob("*/*.yaml")):
-            group, choice = file.parent.name, f"{file.parent.name}={file.stem}"
-            for key in _keys_with([choice]):
-                if key.startswith(f"{group}.") and key not in at_hand:
-                    elsewhere.setdefault(key, []).append(choice)
-    return at_hand | {key: " or ".join(choices) for key, choices in elsewhere.items()}
-
-
-def _keys_with(choices: list[str]) -> list[str]:
-    with suppress(HydraException):  # As for a sweep, or a plugin that is not installed.
-        config = compose("config", choices, return_hydra_config=True)
-        return list(_keys(OmegaConf.to_container(config)))
-    return []
-
-
-def _keys(node: Any, prefix: str = "") -> Iterator[str]:
-    for name, child in node.items() if isinstance(node, Mapping) else ():
-        if name != "_target_":
-            yield f"{prefix}{name}"
-            yield from _keys(child, f"{prefix}{name}.")

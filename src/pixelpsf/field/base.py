@@ -18,10 +18,9 @@ from pixelpsf.field.wings import Wings
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.noise import NoiseSummary
 from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.options.sampling import PSF_SIZES
 from pixelpsf.templates.halo import Halo
 
-FIELDS = ("joint", "weighted_mean", "linear")
-PSF_SIZES = (3, 256)
 # Samples to each side of the centre, in a PSF of the usual size.
 _USUAL_REACH = PSF_CENTRE - 1
 

@@ -12,7 +12,7 @@ from pixelpsf.field.posterior import FieldPosterior, MeanField, Member, Star, fi
 from pixelpsf.field.spatial import Site
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.posterior import Sampler
+from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.prior import Prior
 
 

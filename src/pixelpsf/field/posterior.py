@@ -20,8 +20,9 @@ from pixelpsf.field.spatial import Functions, Level, Site, rough_noise
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry, covering
 from pixelpsf.inference.noise import BalancedNoise, Noise, balanced
-from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
+from pixelpsf.inference.posterior import problem_of
 from pixelpsf.machine import product, torch_has_the_cores
+from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
 
 # The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
@@ -188,7 +189,7 @@ def fit_posterior(
     sizes, means = cells.typical(Level.SHARED).sqrt(), [m.mean or prior.mean_at for m in members]
 
     def reduce(cutout: Cutout, site: Site, mean: MeanField) -> StarData:
-        problem = with_confusion(sampler.problem(cutout, prior))
+        problem = with_confusion(problem_of(sampler, cutout, prior))
         design, data = problem.observe(features.images).T, problem.beyond(mean(*site[:3]))
         return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
 

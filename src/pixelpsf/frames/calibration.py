@@ -14,13 +14,13 @@ from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.frame import Chip, Frame
 from pixelpsf.frames.mesh import Mesh, Window, level_and_scatter, sampling_step
 from pixelpsf.frames.noise import Gain, NoiseModel
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.photons import READ_NOISE_FACTORS, with_photons
 from pixelpsf.frames.planes import Source
 from pixelpsf.frames.reading import RawChip, RawFrame, read_image
 from pixelpsf.frames.saturation import LOWEST_CEILING, saturation_level
 from pixelpsf.frames.scatter import sky_scatter
 from pixelpsf.instruments import instrument_named
+from pixelpsf.options.calibration import Calibration
 
 # The sky's scatter is measured on tiles, so that its cost does not grow with the chip.
 _TILE, _TILES_A_SIDE = 256, 4

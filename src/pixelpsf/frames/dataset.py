@@ -12,14 +12,8 @@ from astropy.table import Table
 from pixelpsf import __version__
 from pixelpsf.conventions import FINE, Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import (
-    PathLike,
-    header_text,
-    open_fits,
-    primary_value,
-    require_format,
-    write_fits,
-)
+from pixelpsf.files import PathLike, header_text, require_format
+from pixelpsf.fits_io import open_fits, primary_value, write_fits
 from pixelpsf.frames.correlation import INDEPENDENT
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.exposure import Exposure

@@ -8,10 +8,10 @@ import numpy as np
 
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image
 from pixelpsf.instruments import Instrument, instrument_named, instrument_of, passband
 from pixelpsf.instruments.filters import WIDEST_BAND
+from pixelpsf.options.calibration import Calibration
 
 PIXFRAC_CARDS = ("D001PIXF", "PIXFRAC", "DRIZPIXF")
 _RESAMPLING_CARDS = ("NDRIZIM", "D001DATA", "PIXFRAC", "DRIZPIXF", "RESAMPT1", "COMBINET", "SWARP")

@@ -13,9 +13,9 @@ from astropy.io import fits
 
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.options import Map
 from pixelpsf.frames.planes import Image, Plane, array_plane, open_image
 from pixelpsf.instruments import instrument_of
+from pixelpsf.options.calibration import EXTENSION, Map, split_extension
 
 # 2 GB in single precision.
 MAX_PIXELS = 2**29
@@ -34,7 +34,6 @@ _ROLES = {
     "science": "SCI SCIENCE",
 }
 _WORD = re.compile(r"D2IMARR|[A-Z]+")
-_EXTENSION = re.compile(r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]")
 _CHIP_CARDS = ("CCDCHIP", "CCDNUM", "DETECTOR")
 
 
@@ -139,13 +138,6 @@ def describe_map(option: str, given: Map) -> str:
     return f"{option}={Path(given).name if isinstance(given, str | PathLike) else 'array'}"
 
 
-def split_extension(given: str | PathLike[str]) -> tuple[str, str]:
-    """The file of `file.fits[EXT]`, and the rest."""
-    selector = None if Path(given).expanduser().is_file() else _EXTENSION.fullmatch(str(given))
-    file = selector["file"] if selector else str(given)
-    return file, str(given).removeprefix(file)
-
-
 @contextmanager
 def open_map(option: str, given: Map, chips: Sequence[Plane]) -> Iterator[list[Plane]]:
     """A plane for each chip, from the value of `error=`, `variance=`, `weight=` or `mask=`."""
@@ -154,7 +146,7 @@ def open_map(option: str, given: Map, chips: Sequence[Plane]) -> Iterator[list[P
         yield _matched(planes, chips, option)
         return
     file, extension = split_extension(given)
-    selector = _EXTENSION.fullmatch(str(given)) if extension else None
+    selector = EXTENSION.fullmatch(str(given)) if extension else None
     with open_image(file, PixelLimit()) as image:
         planes = _selected(image, selector) if selector else _likeliest(image, option)
         yield _matched(planes, chips, option)

@@ -7,9 +7,9 @@ from scipy import stats
 
 from pixelpsf.frames.mesh import Mesh
 from pixelpsf.frames.noise import Gain, NoiseModel
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import row_blocks
 from pixelpsf.frames.reading import RawChip
+from pixelpsf.options.calibration import Calibration
 
 # Where nothing hints at the gain, we start from a sky of this many electrons RMS.
 _GUESSED_SKY_RMS = 30.0

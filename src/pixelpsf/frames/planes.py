@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, first_line
-from pixelpsf.files import PathLike, open_fits
+from pixelpsf.files import PathLike
+from pixelpsf.fits_io import open_fits
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.geometry import equatorial, read_wcs
 from pixelpsf.unpacking import HeaderCheck

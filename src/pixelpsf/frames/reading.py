@@ -21,11 +21,11 @@ from pixelpsf.frames.layout import (
     open_map,
     science_planes,
 )
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image, Plane, Source, open_image, row_blocks
 from pixelpsf.frames.refusals import refuse_other_products, refuse_unusable
 from pixelpsf.frames.remarks import header_notes
 from pixelpsf.frames.variances import Variance, own_variance, read_variance
+from pixelpsf.options.calibration import Calibration
 
 
 @dataclass(frozen=True, eq=False)

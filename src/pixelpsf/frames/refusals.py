@@ -5,11 +5,11 @@ from pixelpsf.errors import InputError
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Setup
 from pixelpsf.frames.layout import refuse_too_large, science_planes
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image, Plane
 from pixelpsf.frames.units import parse_unit
 from pixelpsf.instruments import instrument_of
 from pixelpsf.instruments.filters import disperses
+from pixelpsf.options.calibration import Calibration
 
 _SPECTROGRAPHS = ("NRS_", "MIR_MRS", "MIR_LRS", "NIS_SOSS", "NIS_WFSS", "NRC_WFSS", "NRC_TSGRISM")
 _SPECTRAL_AXES = ("WAVE", "AWAV", "LAMBDA", "FREQ", "MULTISPE")

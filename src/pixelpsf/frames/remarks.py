@@ -4,9 +4,9 @@ import re
 
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Setup
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image
 from pixelpsf.frames.units import parse_unit
+from pixelpsf.options.calibration import Calibration
 
 _UNCORRECTED_NAME = re.compile(r"_(FLT|CRJ)\b")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Setup
-from pixelpsf.frames.options import Calibration
+from pixelpsf.options.calibration import Calibration
 
 _DETECTOR_UNIT = re.compile(
     r"(?:(?P<electrons>electrons?|e-?)|counts?|cts?|adus?|dn)"

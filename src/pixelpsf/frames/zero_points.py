@@ -8,10 +8,10 @@ from astropy import units
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Setup
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image
 from pixelpsf.frames.reading import Reader
 from pixelpsf.frames.units import parse_unit
+from pixelpsf.options.calibration import Calibration
 
 # These are for the values as they are stored, whatever the exposure time.
 _STORED_CARDS = ("MAGZERO", "MAGZP", "PHOTZP", "MAG_ZP")

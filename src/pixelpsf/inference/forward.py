@@ -5,10 +5,6 @@ from numpy.typing import ArrayLike
 
 from pixelpsf.conventions import FINE, PSF_SIZE, Array, Raster
 
-# "cubic" takes one sample a pixel, since an ePSF already contains the pixel. "bilinear16" is the
-# paper's mean of 16x16 bilinear samples, which applies the pixel a second time.
-OPERATORS = ("cubic", "bilinear16")
-
 _SUBPIXELS = (np.arange(16) + 0.5) / 16 - 0.5
 
 

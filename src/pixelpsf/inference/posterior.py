@@ -8,10 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from pixelpsf.conventions import Array
-from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.errors import InputError, require_range
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.inference.background import ANY, FLAT, linearise
-from pixelpsf.inference.forward import OPERATORS
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
@@ -20,59 +19,28 @@ from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import sample_paper
 from pixelpsf.inference.placement import draw_placement
 from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
-
-SAMPLERS = ("moment", "gaussian", "paper")
-MAX_DRAWS = 1024
-
-
-@dataclass(frozen=True)
-class Sampler:
-    """How draws are made.
-
-    Attributes:
-        name: "moment", "gaussian" or "paper".
-        operator: "cubic" (one sample a pixel) or "bilinear16" (the paper's 16x16 mean).
-        cycles: rounds of fitting (x, y, flux, sky) and updating the PSF before the final draws.
-        debias_sky: undo the pull on the sky of a variance computed from the observed counts.
-        levels: noise levels of `moment`.
-        steps, correctors: of `paper`'s final run. Its cycles take `cycle_steps`, uncorrected.
-    """
-
-    name: str = "moment"
-    operator: str = "cubic"
-    cycles: int = 2
-    debias_sky: bool = True
-    levels: int = 8
-    steps: int = 4096
-    correctors: int = 2
-    cycle_steps: int = 2048
-
-    def __post_init__(self) -> None:
-        require_choice("sampler", self.name, SAMPLERS)
-        require_choice("sampler.operator", self.operator, OPERATORS)
-        lowest = {"cycles": 0, "levels": 1, "steps": 32, "correctors": 0, "cycle_steps": 32}
-        for name, low in lowest.items():
-            require_range(f"sampler.{name}", getattr(self, name), low, 100_000, whole=True)
-
-    def likelihood(self, cutout: Cutout) -> Likelihood:
-        return Likelihood(cutout, self.operator, self.debias_sky)
-
-    def problem(self, cutout: Cutout, prior: Prior) -> LinearProblem:
-        """A star's linearised likelihood. The paper's sampler keeps the paper's constant sky."""
-        likelihood, known = self.likelihood(cutout), _settled.setdefault(cutout, {})
-        if prior.sha256 and (self, prior.sha256) in known:
-            clutter, *about = known[self, prior.sha256]
-            return LinearProblem.around(replace(likelihood, clutter=clutter), prior, *about)
-        problem = linearise(
-            likelihood, prior, self.cycles, kinds=FLAT if self.name == "paper" else ANY
-        )
-        known[self, prior.sha256] = problem.likelihood.clutter, problem.psf, problem.parameters
-        return problem
-
 
 # Where each star was linearised, so that its field and its own posterior do not both seek that.
 _settled: WeakKeyDictionary[Cutout, dict[tuple[Sampler, str], Any]] = WeakKeyDictionary()
+
+
+def likelihood_of(sampler: Sampler, cutout: Cutout) -> Likelihood:
+    return Likelihood(cutout, sampler.operator, sampler.debias_sky)
+
+
+def problem_of(sampler: Sampler, cutout: Cutout, prior: Prior) -> LinearProblem:
+    """A star's linearised likelihood. The paper's sampler keeps the paper's constant sky."""
+    likelihood, known = likelihood_of(sampler, cutout), _settled.setdefault(cutout, {})
+    if prior.sha256 and (sampler, prior.sha256) in known:
+        clutter, *about = known[sampler, prior.sha256]
+        return LinearProblem.around(replace(likelihood, clutter=clutter), prior, *about)
+    problem = linearise(
+        likelihood, prior, sampler.cycles, kinds=FLAT if sampler.name == "paper" else ANY
+    )
+    known[sampler, prior.sha256] = problem.likelihood.clutter, problem.psf, problem.parameters
+    return problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +94,7 @@ def sample_posterior(
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler = Sampler(sampler) if isinstance(sampler, str) else sampler
     noise = Noise(seed, cutout.exposure, *map(round, cutout.detector_position), device=prior.device)
-    problem = sampler.problem(cutout, prior)
+    problem = problem_of(sampler, cutout, prior)
     likelihood, parameters = problem.likelihood, problem.parameters
     if not parameters[2] > 2 * likelihood.errors(problem.psf, parameters)[2]:
         raise InputError("no star: the flux at the cutout's centre is under 2 sigma")

@@ -13,43 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from pixelpsf.conventions import Array
-from pixelpsf.errors import require_choice, require_range
+from pixelpsf.options.sampling import KERNEL_REACH, Drizzling
 
-WEIGHTS = ("exptime", "ivm")
-# How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
-_REACH = {
-    "square": (0.5, 0.0),
-    "turbo": (0.75, 0.0),
-    "point": (0.0, 0.0),
-    "gaussian": (1.5, 1.7),
-    "lanczos2": (2.9, 2.9),
-    "lanczos3": (4.3, 4.3),
-}
-KERNELS = tuple(_REACH)
 # These share a drop by the area that a pixel covers. The others are evaluated at its centre.
 _BY_AREA = ("square", "turbo", "point")
-
-
-@dataclass(frozen=True)
-class Drizzling:
-    """How a mosaic was made; None for what is not known.
-
-    Attributes:
-        pixfrac: the side of a drop, in the exposures' pixels.
-        weights: "exptime", or "ivm" for the inverse of the sky's variance.
-    """
-
-    kernel: str | None = None
-    pixfrac: float | None = None
-    weights: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.kernel is not None:
-            require_choice("drizzle.kernel", self.kernel, KERNELS)
-        if self.pixfrac is not None:
-            require_range("drizzle.pixfrac", self.pixfrac, 0, 4)
-        if self.weights is not None:
-            require_choice("drizzle.weights", self.weights, WEIGHTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +42,7 @@ class Canvas:
 
     @property
     def _drop_reach(self) -> float:
-        scaled, least = _REACH[self.drizzling.kernel or "square"]
+        scaled, least = KERNEL_REACH[self.drizzling.kernel or "square"]
         return max(scaled * (self.drizzling.pixfrac or 0), least)
 
     def stamp(self, centre: Array, to_mosaic: Array) -> tuple[Array, Array]:

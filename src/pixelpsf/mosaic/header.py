@@ -15,7 +15,7 @@ from pixelpsf.files import fits_stem
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import PIXFRAC_CARDS
 from pixelpsf.frames.geometry import read_wcs
-from pixelpsf.mosaic.drops import KERNELS, Drizzling
+from pixelpsf.options.sampling import KERNELS, Drizzling
 
 # An exposure's identity in the names of JWST's and HST's files, whatever the product. The last
 # letter of HST's says only how the data came down.

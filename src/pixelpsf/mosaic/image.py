@@ -16,11 +16,11 @@ from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.layout import companions, role, science_planes
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.planes import Image, Plane, open_image
 from pixelpsf.frames.reading import describe_image
 from pixelpsf.frames.refusals import refuse_other_products
 from pixelpsf.frames.variances import NOISE_POWERS
+from pixelpsf.options.calibration import Calibration
 
 # How grizli and AstroDrizzle end the names of a mosaic and of its weights, when they are two files.
 _WEIGHT_FILE = ("_sci", "_wht")

@@ -10,7 +10,7 @@ from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.mosaic.drops import Drizzling
+from pixelpsf.options.sampling import Drizzling
 
 # In the exposures' pixels: how well people align them, and how well one lies that no star ties.
 USUAL_MISALIGNMENT, UNKNOWN_MISALIGNMENT = 0.02, 0.1

@@ -9,12 +9,14 @@ from typing import Any
 from filelock import FileLock
 
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import atomic_path, open_fits, set_aside, sha256, write_text
+from pixelpsf.files import atomic_path, set_aside, sha256, write_text
+from pixelpsf.fits_io import open_fits
+from pixelpsf.inputs import MANIFEST
+from pixelpsf.options.priors import AUTOMATIC, DEFAULT_PRIOR, PRIOR_FILE, find_prior
 from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import DEFAULT_PRIOR, PRIOR_FILE, find_prior, save_prior
-from pixelpsf.results.folder import MANIFEST, Folder, Inputs
+from pixelpsf.prior.storage import save_prior
+from pixelpsf.results.folder import Folder, Inputs
 
 _OUR_NAMES = ("catalog.ecsv", "comparison.ecsv", "report.html", "stars", "cutouts", PRIOR_FILE)
 

@@ -13,10 +13,11 @@ from pixelpsf.baselines.moffat import fit_moffat
 from pixelpsf.baselines.psfex import run_psfex
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import FIELDS
 from pixelpsf.field.posterior import MeanField
 from pixelpsf.inference.goodness import goodness
+from pixelpsf.inference.posterior import likelihood_of
 from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.options.sampling import FIELDS
 from pixelpsf.pipeline.catalog import ERRORS, PARAMETERS, SCORES, Row, number_column
 from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.results.fits_files import read_posterior
@@ -79,13 +80,14 @@ class Comparison:
     def _fixed(self, psf_at: MeanField, row: int) -> Fit:
         cutout = self.cutouts[row]
         return fit_fixed_psf(
-            self.frame.sampler.likelihood(cutout), psf_at(*cutout.detector_position)
+            likelihood_of(self.frame.sampler, cutout), psf_at(*cutout.detector_position)
         )
 
     def _fitter(self, name: str) -> Callable[[int], Fit]:
         frame, prior = self.frame, self.frame.prior
         if name == "moffat":
-            likelihood, fwhm = frame.sampler.likelihood, prior.raster.fwhm(prior.mean_psf)
+            likelihood = partial(likelihood_of, frame.sampler)
+            fwhm = prior.raster.fwhm(prior.mean_psf)
             return lambda row: fit_moffat(likelihood(self.cutouts[row]), prior.norm_radius, fwhm)
         if name == "aperture":
             return lambda row: fit_aperture(

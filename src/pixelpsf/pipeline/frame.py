@@ -14,11 +14,12 @@ from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
 from pixelpsf.frames.frame import Frame
 from pixelpsf.inference.posterior import sample_posterior
+from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.pipeline.catalog import Row, catalog, summarise_each
 from pixelpsf.pipeline.claim import keep_prior, lock
 from pixelpsf.pipeline.comparison import Comparison
 from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.stars import AUTOMATIC, find_stars, given, reuse_stars
+from pixelpsf.pipeline.stars import find_stars, given, reuse_stars
 from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior

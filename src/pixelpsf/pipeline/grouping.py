@@ -8,10 +8,10 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.frames.dataset import is_dataset, read_dataset
-from pixelpsf.frames.options import Calibration
 from pixelpsf.frames.reading import describe_image
 from pixelpsf.instruments import instrument_named
 from pixelpsf.mosaic.layers import Described
+from pixelpsf.options.calibration import Calibration
 
 # More add little to each other. With a limit, cost and memory are linear in the exposures.
 MOST_TOGETHER = 8

@@ -13,16 +13,17 @@ from pixelpsf.field.joint import joint_fields
 from pixelpsf.field.posterior import Member
 from pixelpsf.files import PathLike, fits_stem
 from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.options import Calibration, Map
 from pixelpsf.frames.planes import Source
-from pixelpsf.inference.posterior import MAX_DRAWS, Sampler, sample_posterior
+from pixelpsf.inference.posterior import sample_posterior
+from pixelpsf.options.calibration import Calibration, Map
+from pixelpsf.options.priors import AUTOMATIC
+from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
 from pixelpsf.pipeline.catalog import Row, catalog, summarise_each
-from pixelpsf.pipeline.stars import AUTOMATIC, find_stars, given
+from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.results.tables import labelled
-from pixelpsf.stars.selection import Selection
 from pixelpsf.tables.positions import as_positions
 
 

@@ -6,20 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from pixelpsf.errors import InputError, require_choice, require_range
-from pixelpsf.field.base import FIELDS, PSF_SIZES
-from pixelpsf.files import PathLike, sha256
-from pixelpsf.frames.layout import split_extension
-from pixelpsf.frames.options import Calibration
-from pixelpsf.inference.posterior import MAX_DRAWS, Sampler
-from pixelpsf.mosaic.drops import Drizzling
-from pixelpsf.pipeline.stars import AUTOMATIC
-from pixelpsf.prior.storage import find_prior
-from pixelpsf.results.exports import EXPORTS, OF_FIELDS
-from pixelpsf.stars.selection import Selection
-
-BASELINES = ("moffat", "template", "psfex", "aperture")
-# The options of a calibration that name a file.
-MAPS = ("error", "variance", "weight", "mask")
+from pixelpsf.files import PathLike, require_file, sha256
+from pixelpsf.inputs import is_results_folder
+from pixelpsf.options.calibration import MAPS, Calibration, split_extension
+from pixelpsf.options.priors import AUTOMATIC, find_prior
+from pixelpsf.options.sampling import (
+    BASELINES,
+    EXPORTS,
+    FIELDS,
+    MAX_DRAWS,
+    OF_FIELDS,
+    PSF_SIZES,
+    Drizzling,
+    Sampler,
+    Selection,
+)
+from pixelpsf.options.switches import require_switches
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Job:
     n_shards: int = 1
 
     def __post_init__(self) -> None:
+        require_switches(self)
         require_range("n_samples", self.n_samples, 1, MAX_DRAWS, whole=True)
         require_range("seed", self.seed, 0, 2**63 - 1, whole=True)
         require_range("n_shards", self.n_shards, 1, 100_000, whole=True)
@@ -69,6 +72,19 @@ class Job:
             require_choice("each of exports", name, EXPORTS)
             if name not in OF_FIELDS and self.psf_at is None:
                 raise InputError(f"exports=[{name}] writes the PSF at a position; give psf_at= too")
+
+    def require_files(self) -> None:
+        """Refuse a path that leads nowhere, but for `input`. No file is opened."""
+        if self.prior not in AUTOMATIC:
+            find_prior(str(self.prior))
+        maps = [str(given) for name in MAPS if (given := getattr(self.calibration, name))]
+        paths = [self.stars, self.psf_at, self.measure, *(split_extension(m)[0] for m in maps)]
+        if self.library is not None and not Path(self.library).is_dir():
+            paths.append(self.library)
+        if not is_results_folder(self.input):  # Which may have what it needs of the mosaic.
+            paths.append(self.mosaic)
+        for path in filter(None, paths):
+            require_file(path)
 
     @property
     def has_requests(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from pixelpsf.conventions import NORM_RADIUS, Array
+from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.files import require_file
 from pixelpsf.inference.likelihood import Likelihood
@@ -18,6 +18,7 @@ from pixelpsf.mosaic.header import drizzling_of, listed_exposures
 from pixelpsf.mosaic.image import MosaicImage, open_mosaic
 from pixelpsf.mosaic.layers import Described, choose_layers, contributors
 from pixelpsf.mosaic.model import Layer, Mosaic
+from pixelpsf.options.training import NORM_RADIUS
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.sources import name_frames
 from pixelpsf.pipeline.stored import Frames, StoredFrame

@@ -15,15 +15,15 @@ from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.dataset import is_dataset
 from pixelpsf.frames.exposure import read_setup
-from pixelpsf.frames.layout import PixelLimit, split_extension
-from pixelpsf.frames.options import Calibration
+from pixelpsf.frames.layout import PixelLimit
 from pixelpsf.frames.planes import open_image
 from pixelpsf.frames.zero_points import stores_rates, zero_points
 from pixelpsf.measure.image import Pixels
 from pixelpsf.mosaic.checks import cut_stars, exposed_time
 from pixelpsf.mosaic.image import open_mosaic
 from pixelpsf.mosaic.model import Mosaic
-from pixelpsf.pipeline.job import MAPS, Job
+from pixelpsf.options.calibration import MAPS, Calibration, split_extension
+from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.results.folder import Folder
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from pixelpsf.inputs import find_files
+from pixelpsf.inputs import find_files, is_results_folder
+from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.pipeline.claim import claim_folder, warn_of_unused_settings
 from pixelpsf.pipeline.grouping import describe, group_exposures
 from pixelpsf.pipeline.job import Job
@@ -13,10 +14,9 @@ from pixelpsf.pipeline.mosaic import mosaic_name, require_fitting_mosaic
 from pixelpsf.pipeline.pixels import remember_maps
 from pixelpsf.pipeline.requests import Requests
 from pixelpsf.pipeline.sources import choose_sources, name_frames
-from pixelpsf.pipeline.stars import AUTOMATIC
 from pixelpsf.prior.prior import usable_device
 from pixelpsf.prior.storage import load_prior
-from pixelpsf.results.folder import Folder, is_results_folder
+from pixelpsf.results.folder import Folder
 from pixelpsf.tables.positions import Positions, read_positions
 from pixelpsf.templates.stdpsf import read_grid
 

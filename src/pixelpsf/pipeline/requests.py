@@ -8,11 +8,12 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.files import sha256
+from pixelpsf.options.sampling import OF_FIELDS
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.measuring import Measuring
 from pixelpsf.pipeline.subjects import Subject
-from pixelpsf.results.exports import BESIDE_PSFS, OF_FIELDS, write_psfex, write_stdpsf
+from pixelpsf.results.exports import BESIDE_PSFS, write_psfex, write_stdpsf
 from pixelpsf.results.fits_files import write_psf
 from pixelpsf.results.folder import Folder
 from pixelpsf.tables.positions import Positions, read_positions

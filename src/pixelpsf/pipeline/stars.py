@@ -10,15 +10,15 @@ from pixelpsf.errors import InputError
 from pixelpsf.frames.dataset import CutoutDataset, PriorUsed
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.options.priors import DEFAULT_PRIOR
+from pixelpsf.options.sampling import Selection
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import DEFAULT_PRIOR, load_prior
+from pixelpsf.prior.storage import load_prior
 from pixelpsf.stars.candidates import TEXT
 from pixelpsf.stars.flagged import flagged_cores
-from pixelpsf.stars.selection import Selection, select_stars
+from pixelpsf.stars.selection import select_stars
 from pixelpsf.stars.width import stellar_fwhm
 
-# Values of `prior` that leave the choice to us.
-AUTOMATIC = ("auto", "generic")
 # Sources are still catalogued where nothing tells the PSF; this width in pixels detects them.
 _NOMINAL_FWHM = 3.0
 # A camera's prior gives way if it finds no star, and at least this many sources share one shape.

@@ -9,13 +9,14 @@ from typing import Any
 from pixelpsf.auto.halos import halos_for
 from pixelpsf.conventions import FINE
 from pixelpsf.errors import InputError, require_choice, warn
-from pixelpsf.field.base import FIELDS, Field
+from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import JointField, joint_fields
 from pixelpsf.field.posterior import Member
 from pixelpsf.files import PathLike
 from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
-from pixelpsf.inference.posterior import Posterior, Sampler
+from pixelpsf.inference.posterior import Posterior
+from pixelpsf.options.sampling import FIELDS, Sampler
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.fits_files import Origin, read_posterior
 from pixelpsf.results.folder import Folder, star_id

@@ -5,9 +5,10 @@ from functools import partial
 from torch import Tensor, nn
 
 from pixelpsf.conventions import PSF_SIZE
+from pixelpsf.options.training import Architecture
 from pixelpsf.prior.adapters import AnyBase, OwnBase
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.prior.unet import Architecture, Ports, UNet
+from pixelpsf.prior.unet import Ports, UNet
 
 _PLAIN_PORTS = Ports(PSF_SIZE, 1, 1, 0, 0)
 # Noise of this many times the base's widest mode hides all that a network could add.

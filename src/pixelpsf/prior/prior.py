@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.conventions import CENTRING_WINDOW, NORM_RADIUS, Array, Raster
+from pixelpsf.conventions import CENTRING_WINDOW, Array, Raster
 from pixelpsf.errors import InputError, first_line
+from pixelpsf.options.training import NORM_RADIUS, Architecture
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.prior.unet import Architecture, UNet
+from pixelpsf.prior.unet import UNet
 from pixelpsf.templates.layout import GridLayout
 
 # Torch goes on to list every backend that it has.

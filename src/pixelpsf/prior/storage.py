@@ -17,16 +17,16 @@ from pixelpsf import __version__
 from pixelpsf.conventions import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import PathLike, atomic_path, bundled, require_file, require_format, sha256
+from pixelpsf.options.priors import DEFAULT_PRIOR, find_prior
+from pixelpsf.options.training import Architecture
 from pixelpsf.prior.adapters import AnyBase
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.unet import Architecture, UNet
+from pixelpsf.prior.unet import UNet
 from pixelpsf.templates.layout import GridLayout
 
 FORMAT_VERSION = 3
-DEFAULT_PRIOR = "acs_wfc_f814w"
-PRIOR_FILE = "prior.safetensors"
 NETWORK_FILE = "network.safetensors"
 
 
@@ -87,17 +87,6 @@ def _to_bytes(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
     versions = {"format_version": FORMAT_VERSION, "package_version": __version__}
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     return save(tensors, {"pixelpsf": json.dumps(versions | description)})
-
-
-def find_prior(name: PathLike) -> Path:
-    """The file that a shipped prior's name, a path or a training folder stands for."""
-    shipped = {path.stem: path for path in bundled("data").glob("*.safetensors")}
-    if str(name) in shipped:
-        return shipped[str(name)]
-    path = Path(name).expanduser()
-    if not path.exists():
-        raise InputError(f"{name}: no such prior file; shipped priors are {', '.join(shipped)}")
-    return require_file(path / PRIOR_FILE if path.is_dir() else path)
 
 
 def load_prior(name: PathLike = DEFAULT_PRIOR, device: str = "cpu") -> Prior:

@@ -1,37 +1,16 @@
 """The network. It knows nothing of noise scaling; see `denoiser`."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pixelpsf.errors import InputError, require_range
+from pixelpsf.errors import InputError
+from pixelpsf.options.training import Architecture
 
 _EMBEDDING = 256
 _NOISE_FREQUENCIES = 8
-
-
-@dataclass(frozen=True)
-class Architecture:
-    """The size of the network; `conf/train/model/unet.yaml` gives the meanings."""
-
-    width: int = 32
-    depth: int = 3
-    blocks: int = 1
-    unshuffle: int = 4
-    gaussian_base: bool = True
-    dense_modes: int = 128
-    any_base: bool = False
-
-    def __post_init__(self) -> None:
-        limits = {"width": 1024, "depth": 6, "blocks": 16, "unshuffle": 8}
-        for name, limit in limits.items():
-            require_range(f"model.network.{name}", getattr(self, name), 1, limit, whole=True)
-        require_range("model.network.dense_modes", self.dense_modes, 0, 4096, whole=True)
-        if self.any_base and not self.gaussian_base:
-            raise InputError("model.network.any_base needs gaussian_base")
 
 
 class Ports(NamedTuple):

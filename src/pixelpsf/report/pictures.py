@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 from matplotlib.figure import Figure
 
-from pixelpsf.field.base import FIELDS
 from pixelpsf.frames.dataset import CutoutDataset
 from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.posterior import Sampler, sample_prior
+from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.mosaic.model import Mosaic
+from pixelpsf.options.sampling import FIELDS, Sampler
 from pixelpsf.plotting import psf_rows
 from pixelpsf.report.figures import Panel, fits_figure, flux_figure, variance_figure
 from pixelpsf.report.maps import frame_figure, mosaic_figure

@@ -12,7 +12,7 @@ from pixelpsf.conventions import FINE, TEMPLATE_SIZE, Array, Raster
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.field.draws import PSFDraws
-from pixelpsf.files import write_fits
+from pixelpsf.fits_io import write_fits
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.results.fits_files import Origin
 from pixelpsf.results.plain import write_galfit, write_imfit
@@ -164,6 +164,3 @@ BESIDE_PSFS = {
     "galfit": ("_galfit.fits", write_galfit),
     "imfit": ("_imfit.fits", write_imfit),
 }
-# Those that describe a whole field.
-OF_FIELDS = ("stdpsf", "psfex")
-EXPORTS = ("stdpsf", *BESIDE_PSFS)

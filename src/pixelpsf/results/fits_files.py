@@ -9,7 +9,8 @@ from astropy.table import Table
 from pixelpsf import __version__
 from pixelpsf.conventions import PSF_CENTRE, Array
 from pixelpsf.field.draws import PSFDraws
-from pixelpsf.files import PathLike, header_text, open_fits, require_format, write_fits
+from pixelpsf.files import PathLike, header_text, require_format
+from pixelpsf.fits_io import open_fits, write_fits
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.inference.posterior import Posterior
 

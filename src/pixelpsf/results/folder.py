@@ -13,20 +13,17 @@ from pixelpsf.errors import InputError
 from pixelpsf.files import PathLike, require_format, write_text
 from pixelpsf.frames.dataset import CutoutDataset, read_dataset
 from pixelpsf.inference.posterior import Posterior
+from pixelpsf.inputs import MANIFEST
+from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import PRIOR_FILE, load_prior
+from pixelpsf.prior.storage import load_prior
 from pixelpsf.results.fits_files import FORMAT_VERSION, read_posterior
 
-MANIFEST = "run.json"
 PRIORS = "priors"
 
 
 def star_id(frame: str, row: int) -> str:
     return f"{frame}_{row:05d}"
-
-
-def is_results_folder(path: object) -> bool:
-    return isinstance(path, str | Path) and (Path(path).expanduser() / MANIFEST).is_file()
 
 
 @dataclass(frozen=True)

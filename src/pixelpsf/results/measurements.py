@@ -7,7 +7,8 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.table import Table, vstack
 
-from pixelpsf.files import atomic_path, header_text, open_fits, set_aside, write_fits
+from pixelpsf.files import atomic_path, header_text, set_aside
+from pixelpsf.fits_io import open_fits, write_fits
 from pixelpsf.frames.dataset import read_table
 from pixelpsf.results.tables import labelled
 

@@ -9,12 +9,12 @@ import numpy as np
 from astropy.io import fits
 
 from pixelpsf.conventions import PSF_CENTRE
-from pixelpsf.files import open_fits, write_fits
+from pixelpsf.fits_io import open_fits, write_fits
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry, pack_wcs, unpack_wcs
-from pixelpsf.mosaic.drops import Drizzling
 from pixelpsf.mosaic.model import Alignment, Layer, Mosaic, Registration, StarCheck
+from pixelpsf.options.sampling import Drizzling
 from pixelpsf.results.fits_files import Origin, require_kind
 
 _PLAIN = ("name", "kept_flags", "notes", "file", "key")

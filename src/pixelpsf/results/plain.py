@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.field.kernels import pixel_kernels, subpixel_kernels
-from pixelpsf.files import write_fits
+from pixelpsf.fits_io import write_fits
 from pixelpsf.results.fits_files import Origin
 
 

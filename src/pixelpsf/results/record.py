@@ -8,7 +8,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf.conventions import PSF_CENTRE, Array
-from pixelpsf.files import header_text, open_fits, write_fits
+from pixelpsf.files import header_text
+from pixelpsf.fits_io import open_fits, write_fits
 from pixelpsf.frames.dataset import read_table
 from pixelpsf.results.fits_files import Origin, require_kind
 

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import signal
 
-from pixelpsf.conventions import FINE, NORM_RADIUS, Array
+from pixelpsf.conventions import FINE, Array
+from pixelpsf.options.training import NORM_RADIUS
 from pixelpsf.simulation.frames import PSFField
 
 # In pixels: about HST's first diffraction ring.

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.reading import describe_image
-from pixelpsf.mosaic.drops import Drizzling
+from pixelpsf.options.sampling import Drizzling
 from pixelpsf.simulation.frames import PSFField, add_cosmic_ray, add_star
 from pixelpsf.simulation.stars import SKY, observe
 

@@ -1,49 +1,23 @@
 """From a frame to its cutout dataset."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.arguments import plain_number
 from pixelpsf.conventions import Array
-from pixelpsf.errors import InputError, require_choice, require_range, warn
+from pixelpsf.errors import InputError, warn
 from pixelpsf.frames.cutout import INVALID
 from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
 from pixelpsf.frames.frame import Chip, Frame
 from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.options.sampling import MAX_STARS, Selection
 from pixelpsf.prior.prior import Prior
 from pixelpsf.stars.candidates import TEXT, detected, from_list
 from pixelpsf.stars.examination import Examiner, Finding
 from pixelpsf.stars.vetting import surprise
 
-MAX_STARS = 5000
 _MANY_STARS = 500
 _USUAL_SURPRISE = 2.0
 _PREVIEW_SIZE = 512
-
-
-@dataclass(frozen=True)
-class Selection:
-    """How stars are chosen; `conf/sample/config.yaml` gives the meanings."""
-
-    threshold: float = 8.0
-    min_snr: float = 20.0
-    max_stars: int | str | None = "auto"
-    neighbours: str = "fit"
-
-    def __post_init__(self) -> None:
-        require_range("detection.threshold", self.threshold, 2, 1e6)
-        require_range("detection.min_snr", self.min_snr, 0, 1e6)
-        require_choice("neighbours", self.neighbours, ("fit", "mask"))
-        object.__setattr__(self, "max_stars", plain_number("max_stars", self.max_stars))
-        if self.max_stars not in (None, "auto"):
-            require_range("max_stars", self.max_stars, 1, MAX_STARS, whole=True)
-
-    @property
-    def limit(self) -> int | None:
-        """The number of stars that was asked for, if any."""
-        return self.max_stars if isinstance(self.max_stars, int) else None
 
 
 @torch_has_the_cores()

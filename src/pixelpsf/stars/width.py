@@ -11,10 +11,11 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from pixelpsf.baselines.moffat import fit_moffat, pixel_integrals
-from pixelpsf.conventions import NORM_RADIUS, Array, Raster
+from pixelpsf.conventions import Array, Raster
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.frame import Chip, Frame
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.options.training import NORM_RADIUS
 from pixelpsf.stars.detection import Tile, stamps, tiles
 
 # Moments are taken after this blur (sigma, pixels), which makes them hold for undersampled stars.

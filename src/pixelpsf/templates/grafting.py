@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pixelpsf.conventions import FINE, Array, Raster, embed
+from pixelpsf.options.sources import Telescope
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TemplateGrid
-from pixelpsf.templates.telescope import USUAL_PUPIL_SIDE, Imager, Telescope
+from pixelpsf.templates.telescope import USUAL_PUPIL_SIDE, Imager, drawn_pupil
 
 # Libraries are smoothed and tapered in their outer pixels, so models take over between these radii.
 _SEAM = (6.5, 9.5)
@@ -40,7 +41,7 @@ class Optical:
     def _imagers(self) -> list[Imager]:
         # Quarter turns keep the spikes and move HST's pads, whose side of the chip we do not know.
         turns = [0] if self.telescope.segmented else [0, 90, 180, 270]
-        pupil, angle = self.telescope.drawn_pupil(), self.camera.spider_angle or 0
+        pupil, angle = drawn_pupil(self.telescope), self.camera.spider_angle or 0
         return [
             Imager(self.telescope, self.camera, pupil, angle + turn, self.shortest_nm, self.raster)
             for turn in turns

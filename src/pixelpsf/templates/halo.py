@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from pixelpsf.conventions import HALO_POWER, Array
-from pixelpsf.templates.telescope import Telescope
+from pixelpsf.options.sources import Telescope
+from pixelpsf.templates.telescope import drawn_pupil
 
 # The pattern has this many samples a lambda / D, and reaches this many lambda / D.
 _SAMPLING, _REACH = 2, 200
@@ -23,7 +24,7 @@ _ROUGHNESS_NM, _ROUGH_ANGLE, _ROUGH_POWER = 18.0, 8.0, 2.7
 
 def diffraction_pattern(telescope: Telescope) -> Array:
     """The share of the light in a square lambda / D, on an odd square around the axis."""
-    pupil = telescope.drawn_pupil().astype(np.float32)
+    pupil = drawn_pupil(telescope).astype(np.float32)
     side = _SAMPLING * len(pupil)
     light = np.abs(fft.fftshift(fft.fft2(pupil, (side, side)))) ** 2
     middle = slice(side // 2 - _SAMPLING * _REACH, side // 2 + _SAMPLING * _REACH + 1)

@@ -1,15 +1,15 @@
 """The set of templates that a prior is trained on."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pixelpsf.conventions import CENTRING_WINDOW, FINE, PSF_SIZE, Array, Raster
-from pixelpsf.errors import InputError, require_range
-from pixelpsf.files import PathLike, sha256
-from pixelpsf.inputs import find_files
+from pixelpsf.errors import InputError
+from pixelpsf.files import sha256
+from pixelpsf.inputs import Patterns, find_files
+from pixelpsf.options.sources import HELD_OUT
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.padding import pad
 from pixelpsf.templates.stdpsf import read_grid
@@ -60,11 +60,8 @@ def held_out_planes(layout: GridLayout, fraction: float) -> Array:
     return distance.argsort(kind="stable").argsort() < max(1, round(fraction * len(layout)))
 
 
-def from_files(input: PathLike | Sequence[PathLike] | None, held_out: float = 0.15) -> TemplateSet:
+def from_files(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
     """Read STDPSF and STDPBF files, and hold out the same detector region in each."""
-    if input is None:
-        raise InputError("no templates: give input=STDPSF files, or use source=optics")
-    require_range("source.held_out", held_out, 0.01, 0.9)
     paths = find_files(input)
     grids = [read_grid(path) for path in paths]
     split = np.concatenate(

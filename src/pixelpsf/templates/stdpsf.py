@@ -9,7 +9,8 @@ from astropy.io import fits
 
 from pixelpsf.conventions import TEMPLATE_SIZE, Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, atomic_path, open_fits
+from pixelpsf.files import PathLike, atomic_path
+from pixelpsf.fits_io import open_fits
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
 
 _RECORD_BYTES = 2880

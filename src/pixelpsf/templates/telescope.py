@@ -10,9 +10,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from pixelpsf.conventions import FINE, PSF_SIZE, Array, Raster, embed
-from pixelpsf.errors import InputError, require_range
-from pixelpsf.files import PathLike, open_fits
+from pixelpsf.errors import InputError
+from pixelpsf.files import PathLike
+from pixelpsf.fits_io import open_fits
 from pixelpsf.instruments import Instrument
+from pixelpsf.options.sources import Telescope
 from pixelpsf.templates.cameras import RADIANS_AN_ARCSEC, Camera
 
 # Coarser pixels would need too large a pupil array. Finer ones get one of the usual side.
@@ -40,81 +42,51 @@ def _poppy() -> ModuleType:
     return poppy
 
 
-@dataclass(frozen=True)
-class Telescope:
-    """A pupil and its aberrations; `conf/train/source/optics.yaml` gives the meanings."""
+def drawn_pupil(telescope: Telescope) -> Array:
+    """Transmission on a square as wide as the mirror."""
+    parts = _segmented_parts(telescope) if telescope.segmented else _round_parts(telescope)
+    wave = _poppy().Wavefront(npix=_DRAWN_PUPIL, diam=telescope.diameter)
+    return np.prod([part.get_transmission(wave) for part in parts], axis=0)
 
-    diameter: float = 2.4
-    obscuration: float = 0.33
-    spiders: int = 4
-    spider_width: float = 0.0264
-    pads: bool = True
-    segmented: bool = False
-    focus_nm: float = 25.0
-    astigmatism_nm: float = 15.0
-    coma_nm: float = 12.0
-    trefoil_nm: float = 10.0
-    spherical_nm: float = 12.0
-    higher_orders_nm: float = 2.5
-    polish_nm: float = 18.0
-    jitter_mas: float = 8.0
-    halo: float = 0.06
 
-    def __post_init__(self) -> None:
-        limits = {
-            "diameter": 100,
-            "obscuration": 0.9,
-            "spiders": 12,
-            "spider_width": 1,
-            "halo": 0.9,
-        }
-        for name, value in vars(self).items():
-            if name not in ("pads", "segmented"):
-                low = 0.01 if name == "diameter" else 0
-                require_range(f"source.telescope.{name}", value, low, limits.get(name, 1000))
+def _segmented_parts(telescope: Telescope) -> list[Any]:
+    poppy, side = _poppy(), telescope.diameter / _SEGMENTS_ACROSS - _SEGMENT_GAP
+    return [
+        poppy.MultiHexagonAperture(rings=2, flattoflat=side, gap=_SEGMENT_GAP),
+        poppy.AsymmetricSecondaryObscuration(
+            secondary_radius=0, support_angle=_STRUT_ANGLES, support_width=telescope.spider_width
+        ),
+    ]
 
-    def drawn_pupil(self) -> Array:
-        """Transmission on a square as wide as the mirror."""
-        parts = self._segmented_parts() if self.segmented else self._round_parts()
-        wave = _poppy().Wavefront(npix=_DRAWN_PUPIL, diam=self.diameter)
-        return np.prod([part.get_transmission(wave) for part in parts], axis=0)
 
-    def _segmented_parts(self) -> list[Any]:
-        poppy, side = _poppy(), self.diameter / _SEGMENTS_ACROSS - _SEGMENT_GAP
-        return [
-            poppy.MultiHexagonAperture(rings=2, flattoflat=side, gap=_SEGMENT_GAP),
-            poppy.AsymmetricSecondaryObscuration(
-                secondary_radius=0, support_angle=_STRUT_ANGLES, support_width=self.spider_width
-            ),
-        ]
-
-    def _round_parts(self) -> list[Any]:
-        poppy, radius = _poppy(), self.diameter / 2
-        parts = [poppy.CircularAperture(radius=radius)]
-        if self.obscuration or self.spiders:
-            parts.append(
-                poppy.SecondaryObscuration(
-                    secondary_radius=self.obscuration * radius,
-                    n_supports=self.spiders,
-                    support_width=self.spider_width,
-                )
+def _round_parts(telescope: Telescope) -> list[Any]:
+    poppy, radius = _poppy(), telescope.diameter / 2
+    parts = [poppy.CircularAperture(radius=radius)]
+    if telescope.obscuration or telescope.spiders:
+        parts.append(
+            poppy.SecondaryObscuration(
+                secondary_radius=telescope.obscuration * radius,
+                n_supports=telescope.spiders,
+                support_width=telescope.spider_width,
             )
-        for angle in np.radians([45, 165, 285] if self.pads else []):
-            x, y = _PAD_DISTANCE * radius * np.cos(angle), _PAD_DISTANCE * radius * np.sin(angle)
-            pad = poppy.CircularAperture(radius=_PAD_RADIUS * radius, shift_x=x, shift_y=y)
-            parts.append(poppy.InverseTransmission(pad))
-        return parts
+        )
+    for angle in np.radians([45, 165, 285] if telescope.pads else []):
+        x, y = _PAD_DISTANCE * radius * np.cos(angle), _PAD_DISTANCE * radius * np.sin(angle)
+        pad = poppy.CircularAperture(radius=_PAD_RADIUS * radius, shift_x=x, shift_y=y)
+        parts.append(poppy.InverseTransmission(pad))
+    return parts
 
-    def zernike_rms(self) -> Array:
-        """The spread in nm of each Noll term; piston and tilts are zero."""
-        low = [
-            self.focus_nm,
-            *[self.astigmatism_nm] * 2,
-            *[self.coma_nm] * 2,
-            *[self.trefoil_nm] * 2,
-        ]
-        rms = [0, 0, 0, *low, self.spherical_nm]
-        return np.array(rms + [self.higher_orders_nm] * (_N_ZERNIKES - len(rms)))
+
+def _zernike_rms(telescope: Telescope) -> Array:
+    """The spread in nm of each Noll term; piston and tilts are zero."""
+    low = [
+        telescope.focus_nm,
+        *[telescope.astigmatism_nm] * 2,
+        *[telescope.coma_nm] * 2,
+        *[telescope.trefoil_nm] * 2,
+    ]
+    rms = [0, 0, 0, *low, telescope.spherical_nm]
+    return np.array(rms + [telescope.higher_orders_nm] * (_N_ZERNIKES - len(rms)))
 
 
 TELESCOPES = {
@@ -229,7 +201,7 @@ class Imager:
     def random_state(self, rng: np.random.Generator, passband: Array) -> State:
         """`passband` is rows of (wavelength in nm, throughput)."""
         telescope = self.telescope
-        path = np.tensordot(rng.normal(0, telescope.zernike_rms()), self.zernikes, 1)
+        path = np.tensordot(rng.normal(0, _zernike_rms(telescope)), self.zernikes, 1)
         path += rng.uniform(0.4, 1.2) * telescope.polish_nm * self._polish(rng)
         # Equal shares of the light, at wavelengths that vary so that no ring pattern is favoured.
         grid = np.linspace(passband[0, 0], passband[-1, 0], 256)

@@ -5,15 +5,17 @@ import torch
 
 from pixelpsf.conventions import Array
 from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.options.sources import BATCH
+from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
+from pixelpsf.templates.augment import augment
 from pixelpsf.templates.sources import TemplateSet
-from pixelpsf.training.settings import TrainingSettings
 
 BASE_STREAM, TRAINING_STREAM, VALIDATION_STREAM = range(3)
-# Templates that are augmented at once, and that a figure shows.
-BATCH, N_EXAMPLES = 64, 6
+# Templates that a figure shows.
+N_EXAMPLES = 6
 
 
 def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
@@ -30,7 +32,7 @@ def augmented(
     held_out: bool = False,
 ) -> Array:
     psfs, radius = templates.draw(rng, n, held_out), _norm_radius(templates, settings)
-    return settings.augment(psfs, rng, radius, templates.raster, templates.centring_window)
+    return augment(settings.augment, psfs, rng, radius, templates.raster, templates.centring_window)
 
 
 def examples_of(templates: TemplateSet, settings: TrainingSettings) -> Array:

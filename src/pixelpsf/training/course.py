@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from pixelpsf.conventions import Array
+from pixelpsf.options.priors import PRIOR_FILE
+from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import PRIOR_FILE, load_prior, save_prior
-from pixelpsf.prior.unet import Architecture, UNet
+from pixelpsf.prior.storage import load_prior, save_prior
+from pixelpsf.prior.unet import UNet
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.training.base import augmented, examples_of, fit_base
 from pixelpsf.training.selection import checkpoint_score, held_out_chi2
-from pixelpsf.training.settings import TrainingSettings
 
 _BASE_FILE = "base.safetensors"
 

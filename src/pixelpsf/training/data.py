@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from pixelpsf.options.training import TrainingSettings
 from pixelpsf.training.base import TRAINING_STREAM, VALIDATION_STREAM
 from pixelpsf.training.course import Course, Lesson
-from pixelpsf.training.settings import TrainingSettings
 
 # PSFs as a lesson draws them, their noise levels as quantiles of the range of log(sigma), and unit
 # noise.

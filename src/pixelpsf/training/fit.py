@@ -21,13 +21,13 @@ from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import require_file, write_text
 from pixelpsf.inference.paper import final_sigma
 from pixelpsf.inference.posterior import sample_prior
+from pixelpsf.options.priors import PRIOR_FILE
+from pixelpsf.options.training import TrainingSettings
 from pixelpsf.plotting import psf_rows, save_figure
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import PRIOR_FILE
 from pixelpsf.training.course import Course
 from pixelpsf.training.data import CourseData
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
-from pixelpsf.training.settings import TrainingSettings
 
 _OPTIONS_SINCE_FORMAT_1 = {"speckle", "grain", "segmented", "any_base"}
 # The last is of a Gaussian prior, which has no optimiser and no gradient.

@@ -9,12 +9,12 @@ import torch
 from pytorch_lightning.callbacks import WeightAveraging
 from torch import Tensor, nn
 
+from pixelpsf.options.training import Schedule
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.unet import UNet
 from pixelpsf.training.course import Course, Lesson
 from pixelpsf.training.data import Batch, Examples
-from pixelpsf.training.settings import Schedule
 
 # Steps over which the learning rate rises, while Adam's estimates are still rough.
 _MOST_WARMUP = 100

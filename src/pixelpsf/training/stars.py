@@ -11,16 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from pixelpsf.conventions import Array
-from pixelpsf.errors import InputError, require_range
+from pixelpsf.errors import InputError
 from pixelpsf.field.joint import joint_field
 from pixelpsf.files import sha256
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.inputs import Patterns, find_folders
+from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior, shipped_network
-from pixelpsf.prior.unet import Architecture, UNet
+from pixelpsf.prior.unet import UNet
 from pixelpsf.results.folder import Folder
 from pixelpsf.results.record import read_record
 from pixelpsf.templates.layout import GridLayout
@@ -28,7 +29,6 @@ from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.training.base import fit_base
 from pixelpsf.training.course import Completion, TemplateCourse
 from pixelpsf.training.selection import hidden_pixel_misfit
-from pixelpsf.training.settings import TrainingSettings
 
 # One to hold out, and two that can differ.
 _FEWEST_STARS = 3
@@ -51,11 +51,7 @@ class StarCourse(TemplateCourse):
 
     evolves = True
 
-    def __init__(self, input: Patterns | None, held_out: float, max_stars: int) -> None:
-        if input is None:
-            raise InputError("no stars: give input=RESULTS, one or more folders from sample.py")
-        require_range("source.held_out", held_out, 0.01, 0.9)
-        require_range("source.max_stars", max_stars, 1, 5000, whole=True)
+    def __init__(self, input: Patterns, held_out: float, max_stars: int) -> None:
         frames, self.provenance = _read(input, max_stars)
         # Whole frames where there are many, since it is new exposures that a prior must serve.
         rng = np.random.default_rng(0)

@@ -1,28 +1,35 @@
 """What the user says about an image, beside what its file says."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
-
-from astropy import units
-from numpy.typing import ArrayLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Union
 
 from pixelpsf.arguments import plain_number
 from pixelpsf.errors import InputError, require_choice, require_range
 from pixelpsf.files import PathLike
 from pixelpsf.instruments import INSTRUMENTS, instrument_named
+from pixelpsf.options.switches import require_switches
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 # A file, `file.fits[EXT]`, or an array.
-Map = PathLike | ArrayLike
+Map = Union[PathLike, "ArrayLike"]
+EXTENSION = re.compile(r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]")
+# The options of a calibration that name a file.
+MAPS = ("error", "variance", "weight", "mask")
 
 _HIGHEST = 1e30
 # Each number's lowest value, and the units that it may come in.
 _NUMBERS = {
-    "exposure_time": (1e-6, [units.s]),
-    "read_noise": (0, [units.electron]),
-    "gain": (1e-30, [units.electron / count for count in (units.adu, units.ct, units.DN)]),
-    "saturation": (1e-30, [units.electron]),
+    "exposure_time": (1e-6, ["s"]),
+    "read_noise": (0, ["electron"]),
+    "gain": (1e-30, ["electron / adu", "electron / ct", "electron / DN"]),
+    "saturation": (1e-30, ["electron"]),
 }
 
 
@@ -44,6 +51,7 @@ class Calibration:
     calibrate_noise: bool = True
 
     def __post_init__(self) -> None:
+        require_switches(self)
         for name, (low, allowed) in _NUMBERS.items():
             if (value := plain_number(name, getattr(self, name), *allowed)) is not None:
                 require_range(name, value, low, _HIGHEST)
@@ -76,3 +84,10 @@ class Calibration:
         if isinstance(given, Iterable) and not isinstance(given, str):
             return list(given)
         return [] if given is None else [given]
+
+
+def split_extension(given: PathLike) -> tuple[str, str]:
+    """The file of `file.fits[EXT]`, and the rest."""
+    selector = None if Path(given).expanduser().is_file() else EXTENSION.fullmatch(str(given))
+    file = selector["file"] if selector else str(given)
+    return file, str(given).removeprefix(file)

@@ -1,0 +1,107 @@
+"""How stars are chosen and sampled, how a mosaic was made, and what a run may be asked for."""
+
+from dataclasses import dataclass
+
+from pixelpsf.arguments import plain_number
+from pixelpsf.errors import require_choice, require_range
+from pixelpsf.options.switches import require_switches
+
+SAMPLERS = ("moment", "gaussian", "paper")
+# "cubic" takes one sample a pixel, since an ePSF already contains the pixel. "bilinear16" is the
+# paper's mean of 16x16 bilinear samples, which applies the pixel a second time.
+OPERATORS = ("cubic", "bilinear16")
+MAX_DRAWS = 1024
+MAX_STARS = 5000
+FIELDS = ("joint", "weighted_mean", "linear")
+PSF_SIZES = (3, 256)
+BASELINES = ("moffat", "template", "psfex", "aperture")
+EXPORTS = ("stdpsf", "psfex", "galfit", "imfit")
+# The exports that describe a whole field.
+OF_FIELDS = ("stdpsf", "psfex")
+WEIGHTS = ("exptime", "ivm")
+# How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
+KERNEL_REACH = {
+    "square": (0.5, 0.0),
+    "turbo": (0.75, 0.0),
+    "point": (0.0, 0.0),
+    "gaussian": (1.5, 1.7),
+    "lanczos2": (2.9, 2.9),
+    "lanczos3": (4.3, 4.3),
+}
+KERNELS = tuple(KERNEL_REACH)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """How draws are made.
+
+    Attributes:
+        name: "moment", "gaussian" or "paper".
+        operator: "cubic" (one sample a pixel) or "bilinear16" (the paper's 16x16 mean).
+        cycles: rounds of fitting (x, y, flux, sky) and updating the PSF before the final draws.
+        debias_sky: undo the pull on the sky of a variance computed from the observed counts.
+        levels: noise levels of `moment`.
+        steps, correctors: of `paper`'s final run. Its cycles take `cycle_steps`, uncorrected.
+    """
+
+    name: str = "moment"
+    operator: str = "cubic"
+    cycles: int = 2
+    debias_sky: bool = True
+    levels: int = 8
+    steps: int = 4096
+    correctors: int = 2
+    cycle_steps: int = 2048
+
+    def __post_init__(self) -> None:
+        require_switches(self, "sampler.")
+        require_choice("sampler", self.name, SAMPLERS)
+        require_choice("sampler.operator", self.operator, OPERATORS)
+        lowest = {"cycles": 0, "levels": 1, "steps": 32, "correctors": 0, "cycle_steps": 32}
+        for name, low in lowest.items():
+            require_range(f"sampler.{name}", getattr(self, name), low, 100_000, whole=True)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """How stars are chosen; `conf/sample/config.yaml` gives the meanings."""
+
+    threshold: float = 8.0
+    min_snr: float = 20.0
+    max_stars: int | str | None = "auto"
+    neighbours: str = "fit"
+
+    def __post_init__(self) -> None:
+        require_range("detection.threshold", self.threshold, 2, 1e6)
+        require_range("detection.min_snr", self.min_snr, 0, 1e6)
+        require_choice("neighbours", self.neighbours, ("fit", "mask"))
+        object.__setattr__(self, "max_stars", plain_number("max_stars", self.max_stars))
+        if self.max_stars not in (None, "auto"):
+            require_range("max_stars", self.max_stars, 1, MAX_STARS, whole=True)
+
+    @property
+    def limit(self) -> int | None:
+        """The number of stars that was asked for, if any."""
+        return self.max_stars if isinstance(self.max_stars, int) else None
+
+
+@dataclass(frozen=True)
+class Drizzling:
+    """How a mosaic was made; None for what is not known.
+
+    Attributes:
+        pixfrac: the side of a drop, in the exposures' pixels.
+        weights: "exptime", or "ivm" for the inverse of the sky's variance.
+    """
+
+    kernel: str | None = None
+    pixfrac: float | None = None
+    weights: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.kernel is not None:
+            require_choice("drizzle.kernel", self.kernel, KERNELS)
+        if self.pixfrac is not None:
+            require_range("drizzle.pixfrac", self.pixfrac, 0, 4)
+        if self.weights is not None:
+            require_choice("drizzle.weights", self.weights, WEIGHTS)
