@@ -173,7 +173,8 @@ class Imager:
         cycles_a_pixel = self.scale * RADIANS_AN_ARCSEC * self.width / (shortest_nm * 1e-9)
         if cycles_a_pixel > MOST_CYCLES_A_PIXEL:
             raise InputError(
-                f"the pixels are over {MOST_CYCLES_A_PIXEL} lambda/D wide; is pixel_scale in arcsec?"
+                f"the pixels are over {MOST_CYCLES_A_PIXEL} lambda/D wide; "
+                "is pixel_scale in arcsec?"
             )
         # Coarse pixels are computed on a finer grid first, or the optical PSF would alias.
         self.refinement = int(np.ceil(2 * cycles_a_pixel / raster.oversampling))
