@@ -4,7 +4,7 @@ A PSF is an effective PSF indexed [y, x]: a star's pixel is `flux * PSF(pixel - 
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,13 @@ def _differentiation(derivatives: tuple[int, ...], oversampling: int) -> Array:
     return np.hstack([np.linalg.matrix_power(once, order) for order in derivatives])
 
 
+@lru_cache(maxsize=8)
+def _radii(side: int, oversampling: int) -> Array:
+    """Of a square's samples from its central one, in pixels."""
+    offsets = (np.arange(side) - side // 2) / oversampling
+    return np.hypot(offsets[:, None], offsets)
+
+
 @dataclass(frozen=True)
 class Raster:
     """How a PSF's 128x128 samples lie on the pixels. Wide PSFs have fewer samples a pixel.
@@ -69,6 +76,11 @@ class Raster:
         """Offsets of a cutout's pixels from its central one, along one axis."""
         return np.arange(self.cutout_size) - self.cutout_centre
 
+    @property
+    def pixel_radii(self) -> Array:
+        """Distances of a cutout's pixels from its central one."""
+        return _radii(self.cutout_size, 1)
+
     @cached_property
     def central(self) -> Array:
         """A cutout's central ninth, where a wrong PSF shows most."""
@@ -80,13 +92,14 @@ class Raster:
         """Of the PSF's samples from its centre, in pixels, along one axis."""
         return (np.arange(PSF_SIZE) - PSF_CENTRE) / self.oversampling
 
-    @cached_property
+    @property
     def radii(self) -> Array:
-        return np.hypot(self.offsets[:, None], self.offsets)
+        return _radii(PSF_SIZE, self.oversampling)
 
     def enclosed_flux(self, psf: Array, radius: float) -> Array:
-        """Flux of PSFs (..., 128, 128) within `radius` pixels of the centre."""
-        return psf[..., radius >= self.radii].sum(-1, dtype=np.float64) / self.oversampling**2
+        """Flux of PSFs (..., n, n) within `radius` pixels of their sample [n // 2, n // 2]."""
+        inside = _radii(psf.shape[-1], self.oversampling) <= radius
+        return psf[..., inside].sum(-1, dtype=np.float64) / self.oversampling**2
 
     def normalise(self, psf: Array, radius: float) -> Array:
         """Scale PSFs to unit flux within `radius` pixels."""

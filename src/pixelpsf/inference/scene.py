@@ -5,17 +5,24 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from pixelpsf.conventions import Array, Raster
+from pixelpsf.conventions import HALO_POWER, Array, Raster
 from pixelpsf.inference.background import smooth_fields
 
 # The stars are fitted with a PSF that is only about this right.
-_PSF_ERROR = 0.1
+PSF_ERROR = 0.1
 # Below this share of its peak it may be wholly wrong, in so many pixels that they could outvote the
 # core of a bright star. There its error counts as this many times its light.
 _WING_LEVEL, _WING_ERROR = 2e-3, 2.0
 # The sky varies on this share of a cutout's side, by about this many times its noise.
 _SKY_LENGTH = 0.25
 _SKY_CONTRAST = 1.0
+# A pixel that misses by this many sigma has half its weight.
+_STRAY_SIGMA = 3
+# The linear model holds only nearby, so a step moves a star by at most this share of the FWHM, or
+# by this many pixels if that is more. A move of that length costs as much as this many sigma.
+_STRIDE, _LEAST_STRIDE, _STRIDE_SIGMA = 0.3, 0.6, 0.6
+# A step leaves at least this share of a flux, which so stays positive.
+_LEAST_FLUX_LEFT = 0.2
 
 
 @cache
@@ -44,7 +51,8 @@ class Scene:
         """
         offsets = np.arange(self.size) - np.array([self.x, self.y])[..., None]
         weights = self.raster.cubic_derivatives(offsets, derivatives)
-        weights *= np.maximum(np.abs(offsets) / self.raster.offsets[-1], 1)[..., None] ** -3
+        beyond = np.maximum(np.abs(offsets) / self.raster.offsets[-1], 1)
+        weights *= beyond[..., None] ** -HALO_POWER
         return weights
 
     @cached_property
@@ -77,7 +85,7 @@ class Scene:
 
     def fitted(self, data: Array, variance: Array, good: Array, steps: int = 3) -> "Scene":
         """Damped Gauss-Newton steps, with weights that let no stray light pull hard."""
-        scene, stride = self, max(0.6, 0.3 * self.fwhm)
+        scene, stride = self, max(_LEAST_STRIDE, _STRIDE * self.fwhm)
         skies, sky_unit = _skies(self.size, self.raster.cutout_size), np.sqrt(np.median(variance))
         n = len(self.x)
         columns = np.empty((3 * n + len(skies), data.size))
@@ -86,13 +94,13 @@ class Scene:
             shapes = jacobian[2]
             light = np.tensordot(scene.flux, shapes, 1)
             wings = np.tensordot(scene.flux, np.minimum(shapes, _WING_LEVEL * self.psf.max()), 1)
-            noise = variance + (_PSF_ERROR * light) ** 2 + (_WING_ERROR * wings) ** 2
-            weights = good / np.sqrt(noise + (data - scene.sky - light) ** 2 / 9)
+            noise = variance + (PSF_ERROR * light) ** 2 + (_WING_ERROR * wings) ** 2
+            weights = good / np.sqrt(noise + (data - scene.sky - light) ** 2 / _STRAY_SIGMA**2)
             np.multiply(jacobian.reshape(3 * n, -1), weights.ravel(), out=columns[: 3 * n])
             np.multiply(skies, sky_unit * weights.ravel(), out=columns[3 * n :])
             normal = columns @ columns.T
             damping = 1e-6 * normal.diagonal() + 1e-60
-            damping[: 2 * n] += (0.6 / stride) ** 2
+            damping[: 2 * n] += (_STRIDE_SIGMA / stride) ** 2
             damping[3 * n : -1] += 1
             # The sky is solved for afresh, so that its prior holds for the whole and not a step.
             level = np.median(scene.sky)
@@ -103,7 +111,7 @@ class Scene:
                 scene,
                 x=scene.x + dx.clip(-stride, stride),
                 y=scene.y + dy.clip(-stride, stride),
-                flux=np.maximum(scene.flux + dflux, 0.2 * scene.flux),
+                flux=np.maximum(scene.flux + dflux, _LEAST_FLUX_LEFT * scene.flux),
                 sky=level + sky_unit * (step[3 * n :] @ skies).reshape(data.shape),
             )
         return scene

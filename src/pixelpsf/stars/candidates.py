@@ -9,11 +9,19 @@ from pixelpsf.frames.frame import Chip, Frame
 from pixelpsf.prior.prior import Prior
 from pixelpsf.stars.detection import detect
 
+# A column of this type holds any status.
 TEXT = "U16"
+# A neighbour crowds a peak by half at this many pixels at 4x. Its weight falls as this power, and
+# is next to nothing this many times as far out.
+_CROWDING_REACH, _CROWDING_POWER, _FARTHEST = 10, 4, 4
 # Crowding at which a peak may well be a ring or a spike of its neighbour.
 _OUTSHONE = 8.0
+# The rest only order the candidates. Subtracting a neighbour leaves about this share of its light.
 _SUBTRACTION_ERROR = 0.03
+# Faint companions hide in the wings of stars beyond this, and there they would enter the PSF.
 _AMPLE_SNR = 300.0
+# A steep power of a cutout's share on the chip, so that whole ones come first.
+_EDGE_POWER = 4
 
 
 def detected(frame: Frame, prior: Prior, threshold: float, min_snr: float) -> tuple[Table, Array]:
@@ -23,7 +31,7 @@ def detected(frame: Frame, prior: Prior, threshold: float, min_snr: float) -> tu
         middle = np.add(chip.geometry.origin, np.divide(chip.geometry.shape[::-1], 2))
         table = detect(chip, prior.mean_at(number, *middle), prior.raster, threshold)
         table["chip"] = np.full(len(table), number)
-        table["crowding"] = _crowding(table, 10 * prior.raster.coarseness)
+        table["crowding"] = _crowding(table, _CROWDING_REACH * prior.raster.coarseness)
         table["on_chip"] = _share_on_chip(table, chip, prior.cutout_size)
         tables.append(table)
     peaks = vstack(tables)
@@ -41,9 +49,8 @@ def detected(frame: Frame, prior: Prior, threshold: float, min_snr: float) -> tu
     )
     # Best is the smallest relative error from noise and from subtracting the neighbours.
     error = np.hypot(1 / np.maximum(peaks["snr"], 1e-9), _SUBTRACTION_ERROR * peaks["crowding"])
-    # Faint companions hide in a very bright star's wings, and there they would enter the PSF.
     error *= 1 + (peaks["snr"] / _AMPLE_SNR) ** 2
-    error /= peaks["on_chip"] ** 4
+    error /= peaks["on_chip"] ** _EDGE_POWER
     order = np.argsort(np.asarray(error), kind="stable")
     return candidates, order[status[order] == "ok"]
 
@@ -63,9 +70,11 @@ def _crowding(peaks: Table, reach: float) -> Array:
     flux, stars = peaks["flux"].value, ~peaks["sharp"].value
     flux = np.maximum(flux, 1e-9 * np.abs(flux).max(initial=0))
     pairs = KDTree(points).sparse_distance_matrix(
-        KDTree(points[stars]), 4 * reach, output_type="ndarray"
+        KDTree(points[stars]), _FARTHEST * reach, output_type="ndarray"
     )
-    light = flux[stars][pairs["j"]] * (pairs["v"] > 0) / (1 + (pairs["v"] / reach) ** 4)
+    light = (
+        flux[stars][pairs["j"]] * (pairs["v"] > 0) / (1 + (pairs["v"] / reach) ** _CROWDING_POWER)
+    )
     return np.bincount(pairs["i"], light, len(flux)) / flux
 
 

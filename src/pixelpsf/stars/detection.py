@@ -16,14 +16,28 @@ from pixelpsf.frames.cutout import COSMIC_RAY, INVALID, SATURATED
 from pixelpsf.frames.frame import Chip
 from pixelpsf.inference.forward import render_grid
 
+# A tile's side bounds the memory. The overlap holds the stamp of a wide source at its edge.
 _TILE, _OVERLAP = 1020, 60
-_HALF = 5
-_RING = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1]) > 4.2
+# One pixel in this many is enough for a tile's usual variance.
+_THINNING = 7
+# A bad pixel takes its neighbours' mean over this blur, fading where under this share are known.
+# The result is no better than this signal to noise.
+_FILLING_BLUR, _LEAST_KNOWN, _FILLED_SNR = 0.6, 0.05, 8
+# Bins grow by two pixels for each such step of the FWHM.
+_BINNING_STEP = 3.8
+# In bins: the least FWHM that the finder is given, and the least distance between its peaks.
+_LEAST_FINDER_FWHM, _PEAK_SEPARATION = 1.5, 3
+# In bins: half a stamp's side, and the radius beyond which a star has faded enough to show the sky.
+_HALF, _SKY_RADIUS = 5, 4.2
+_RING = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1]) > _SKY_RADIUS
 # Around its peak a star has at least this share of the mean PSF, and beside it at most this.
 _LEAST_SHARE = 0.5
 _MOST_SHARE = 1.5
+# A wide star's flanks are near its peak, so their limit is at most this much over half way to it.
+_FLAT_MARGIN = 0.1
 # Rings move with filter and focus, which changes a pixel by this share of the peak.
 _PSF_TOLERANCE = 0.02
+# Of the missing light. Less would lose faint stars, and more leave more rays to the slow vetting.
 _SHARP_CHI2 = 10.0
 
 
@@ -62,11 +76,11 @@ def tiles(chip: Chip) -> Iterator[Tile]:
         if not known.any() or min(known.shape) < 3:
             continue
         light, variance = np.where(known, patch.data - patch.sky, 0), patch.variance * known
-        usual = np.median(patch.variance[known][::7])
+        usual = np.median(patch.variance[known][::_THINNING])
         if not known.all():
-            share = ndimage.gaussian_filter(known * 1.0, 0.6).clip(0.05)
-            light = np.where(known, light, ndimage.gaussian_filter(light, 0.6) / share)
-            variance = np.where(known, variance, usual + (light / 8) ** 2)
+            share = ndimage.gaussian_filter(known * 1.0, _FILLING_BLUR).clip(_LEAST_KNOWN)
+            light = np.where(known, light, ndimage.gaussian_filter(light, _FILLING_BLUR) / share)
+            variance = np.where(known, variance, usual + (light / _FILLED_SNR) ** 2)
         sky_rms = np.where(patch.mask & INVALID, np.sqrt(usual), patch.sky_rms)
         own = np.array([start, start + _TILE]) - low
         yield Tile(light, np.sqrt(variance), sky_rms, patch.mask & SATURATED > 0, low, own)
@@ -84,7 +98,7 @@ def stamps(image: Array, x: Array, y: Array, half: int, binning: int = 1) -> Arr
 
 def _binning(fwhm: float) -> int:
     """The odd bin size that makes a star about as sharp as Hubble's."""
-    return 1 + 2 * int(fwhm / 3.8)
+    return 1 + 2 * int(fwhm / _BINNING_STEP)
 
 
 def _flanks(core: Array) -> Array:
@@ -126,7 +140,7 @@ def first_look(data: Array, error: Array, x: Array, y: Array, psf: Array, raster
         deficits.append(squares.sum((1, 2)) - squares.max((1, 2), initial=0))  # One may be dead.
     core = np.s_[:, 1:4, 1:4]
     widest = _flanks(profiles[core]).max()
-    flattest = min(_MOST_SHARE * widest, (1 + widest) / 2 + 0.1)
+    flattest = min(_MOST_SHARE * widest, (1 + widest) / 2 + _FLAT_MARGIN)
     total = light[core].sum((1, 2))
     return Table(
         {
@@ -147,8 +161,8 @@ def _peaks(tile: Tile, fwhm: float, threshold: float) -> tuple[Array, Array]:
     # Its own shape cuts are off: they would drop candidates without giving a reason.
     finder = IRAFStarFinder(
         threshold,
-        max(fwhm / binning, 1.5),
-        min_separation=3,
+        max(fwhm / binning, _LEAST_FINDER_FWHM),
+        min_separation=_PEAK_SEPARATION,
         sharpness_range=None,
         roundness_range=None,
     )

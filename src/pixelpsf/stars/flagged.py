@@ -14,6 +14,7 @@ from pixelpsf.frames.cutout import INVALID
 from pixelpsf.frames.frame import Chip, Frame
 from pixelpsf.stars.width import stars_by_shape
 
+# Only so many stars are judged, as the brightest have the surest shapes.
 _BRIGHTEST = 10
 # A core reaches this many of the star's sigma, and is lost with this share of its light.
 _CORE_SIGMAS, _LOST_LIGHT = 1.5, 0.5

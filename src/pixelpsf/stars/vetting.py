@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import FWHM_A_SIGMA, Array
 from pixelpsf.frames.cutout import COSMIC_RAY, OFF_FRAME, OUTLIER, SATURATED, STRAY_LIGHT, Cutout
 from pixelpsf.inference.background import BROAD, FLAT, linearise
 from pixelpsf.inference.likelihood import Likelihood
@@ -16,13 +16,22 @@ from pixelpsf.stars.cleaning import Cleaned
 
 # A neighbour within this many FWHM makes a blend if it has this share of the flux.
 _BLENDS = ((2.5, 0.04), (4.5, 0.2), (6.0, 5.0))
-_MOST_STRAY = 0.12
+# The radii of a star's core and of its peak, in FWHM; and in pixels, so that a sharp one has some.
+_CORE_FWHMS, _CORE_PIXELS = 0.9, 2.9
+_PEAK_FWHMS, _PEAK_PIXELS = 0.4, 1.5
+# A close companion spoils the fit that should find it, and is then masked as stray light: on this
+# share of the peak's pixels, or with this share of the flux within this many FWHM.
+_MOST_STRAY_PEAK, _MOST_STRAY_FLUX, _STRAY_REACH = 0.1, 0.12, 1.8
 # The share of a star's core that may be saturated, or otherwise lost.
 _MOST_SATURATED, _MOST_LOST = 0.8, 0.4
+# The share of the cutout's centre that may be lost. Stray light on this share is the source's own.
+_MOST_LOST_CENTRE, _EXTENDED_SHARE = 0.5, 0.4
 # This error keeps a bright star's fine detail from counting as a change of its shape.
 _SOFTENING = 0.03
-_OUTLIER_SIGMA = 5.0
-_MOST_OUTLIERS = 6
+# Noise hardly reaches this in a cutout. More outliers than this are a wrong shape, which must show.
+_OUTLIER_SIGMA, _MOST_OUTLIERS = 5.0, 6
+# In pure noise, so many of the largest misses have about this median. A poor fit raises the bar.
+_WORST_PIXELS, _WORST_BY_CHANCE = 30, 2.4
 
 
 @dataclass(frozen=True)
@@ -68,7 +77,7 @@ def mask_outliers(cutout: Cutout, prior: Prior) -> LinearProblem:
         fitted = torch.linalg.solve_triangular(problem.cholesky, problem.design.T, upper=False)
         freedom = 1 - fitted.square().sum(0) - problem.nuisance_basis.square().sum(1)
         misses = (problem.leftover.abs() / freedom.clamp(min=1e-4).sqrt())[:-2].cpu().numpy()
-        typical = max(1, np.sqrt(np.median(np.sort(misses)[-30:]) / 2.4))
+        typical = max(1, np.sqrt(np.median(np.sort(misses)[-_WORST_PIXELS:]) / _WORST_BY_CHANCE))
         if misses.max() < _OUTLIER_SIGMA * typical:
             break
         cutout, wild = problem.likelihood.cutout, np.zeros(cutout.data.shape, bool)
@@ -91,7 +100,7 @@ def measure_shape(likelihood: Likelihood, prior: Prior, psf: Array) -> Shape:
 
     fwhm = raster.fwhm(psf)
     star, xx, yy, xy = derivative(0, 0), derivative(2, 0), derivative(0, 2), derivative(1, 1)
-    blurs = (fwhm / 2.355) ** 2 * np.stack([(xx + yy) / 2, (xx - yy) / 2, xy])
+    blurs = (fwhm / FWHM_A_SIGMA) ** 2 * np.stack([(xx + yy) / 2, (xx - yy) / 2, xy])
     halo = ndimage.gaussian_filter(star, fwhm) - star
     images = torch.from_numpy(flux * np.concatenate([blurs, [halo]])).to(prior.device)
     seen = problem.observe_pixels(images).cpu().numpy().T
@@ -123,8 +132,8 @@ def surprise(cutout: Cutout, prior: Prior) -> float:
 def surroundings_verdict(cleaned: Cleaned) -> str:
     """What the masks and the neighbours say: "ok", or why this is no star to learn from."""
     mask, scene, raster = cleaned.cutout.mask, cleaned.scene, cleaned.cutout.raster
-    radii = np.hypot(raster.pixels, raster.pixels[:, None])
-    core, peak = radii < max(2.9, 0.9 * scene.fwhm), radii < max(1.5, 0.4 * scene.fwhm)
+    core = raster.pixel_radii < max(_CORE_PIXELS, _CORE_FWHMS * scene.fwhm)
+    peak = raster.pixel_radii < max(_PEAK_PIXELS, _PEAK_FWHMS * scene.fwhm)
     if np.count_nonzero(mask[raster.central] & SATURATED) > _MOST_SATURATED * core.sum():
         return "saturated"
     if (mask[core] & OFF_FRAME).any():
@@ -133,20 +142,17 @@ def surroundings_verdict(cleaned: Cleaned) -> str:
     for reach, ratio in _BLENDS:
         if (scene.flux[1:][distances < reach] > ratio * scene.flux[0]).any():
             return "blend"
-    # A close companion spoils the fit that should find it, and is then masked as stray light.
     margin = (scene.size - len(mask)) // 2
     beyond = (
         cleaned.cutout.data - (scene.images().sum(0) + scene.sky)[margin:-margin, margin:-margin]
     )
     stray = mask & STRAY_LIGHT > 0
-    if (
-        stray[peak].mean() > 0.1
-        or beyond[stray & (radii < 1.8 * scene.fwhm)].sum() > _MOST_STRAY * scene.flux[0]
-    ):
+    stray_flux = beyond[stray & (raster.pixel_radii < _STRAY_REACH * scene.fwhm)].sum()
+    if stray[peak].mean() > _MOST_STRAY_PEAK or stray_flux > _MOST_STRAY_FLUX * scene.flux[0]:
         return "blend"
     lost = (mask | SATURATED) != SATURATED
-    if lost[core].mean() > _MOST_LOST or lost[raster.central].mean() > 0.5:
-        if (mask[raster.central] & STRAY_LIGHT > 0).mean() > 0.4:
+    if lost[core].mean() > _MOST_LOST or lost[raster.central].mean() > _MOST_LOST_CENTRE:
+        if stray[raster.central].mean() > _EXTENDED_SHARE:
             return "extended"
         hit = (mask[core] & (COSMIC_RAY | STRAY_LIGHT)).any()
         return "cosmic_ray" if hit else "too_few_pixels"
