@@ -10,7 +10,7 @@ from astropy import units
 from astropy.table import Table
 
 from pixelpsf.arguments import coordinate, known, plain_number
-from pixelpsf.conventions import PSF_CENTRE, Array, Raster
+from pixelpsf.conventions import FINE, PSF_CENTRE, Array, Raster
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.field.modes import modes_of_draws, principal
@@ -23,6 +23,9 @@ from pixelpsf.templates.halo import Halo
 
 # Samples to each side of the centre, in a PSF of the usual size.
 _USUAL_REACH = PSF_CENTRE - 1
+# A grid's nodes are at most this many pixels apart, about as in the ACS/WFC library. A small chip
+# still has one in its middle.
+_NODE_SPACING, _FEWEST_NODES = 512, 3
 
 # A (chip, x, y) on the full detector.
 Place = tuple[int, float, float]
@@ -42,7 +45,8 @@ class Field(ABC):
 
     Attributes:
         oversampling: samples a pixel of its PSFs.
-        catalog: the frame's candidates, as in `catalog.ecsv`; None from `infer_field`.
+        catalog: the frame's candidates, as in `catalog.ecsv`. None from `infer_field`, for a
+            mosaic, and for a quick run.
         noise: what was read and inferred of the frame's noise, such as its `gain`.
         prior_reason: which prior it has, and why.
         halos: each chip's far wings, where its optics are known.
@@ -56,7 +60,7 @@ class Field(ABC):
     n_stars: int
     chips: dict[int, Geometry] = field(default_factory=dict)
     default_chip: int | None = 1
-    oversampling: int = 4
+    oversampling: int = FINE.oversampling
     catalog: Table | None = None
     noise: NoiseSummary | None = None
     prior_reason: str = ""
@@ -159,7 +163,10 @@ class Field(ABC):
         if not self.chips:
             raise InputError("a grid needs the frame's size; give shape= to infer_field")
         shape = self.chips[self._chip(chip)].shape
-        along_y, along_x = (np.linspace(0, n - 1, max(3, -(-n // 512) + 1)).tolist() for n in shape)
+        along_y, along_x = (
+            np.linspace(0, n - 1, max(_FEWEST_NODES, -(-n // _NODE_SPACING) + 1)).tolist()
+            for n in shape
+        )
         return [(x, y) for y in along_y for x in along_x]
 
     def place(self, x: float, y: float, chip: int | None = None) -> Place:
@@ -179,9 +186,7 @@ class Field(ABC):
 
     def _enclosed(self, images: Array) -> Array:
         """The flux (n, 1, 1) within `norm_radius`."""
-        offsets = (np.arange(images.shape[-1]) - images.shape[-1] // 2) / self.oversampling
-        inside = np.hypot(offsets, offsets[:, None]) <= self.norm_radius
-        flux = images[:, inside].sum(1, dtype=float) / self.oversampling**2
+        flux = self.raster.enclosed_flux(images, self.norm_radius)
         return flux.astype(images.dtype)[:, None, None]
 
     def _chip(self, chip: int | None) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pixelpsf.conventions import Array
+from pixelpsf.conventions import PSF_SIZE, Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.frames.geometry import Geometry
@@ -14,6 +14,7 @@ from pixelpsf.inference.posterior import Posterior
 from pixelpsf.prior.prior import Prior
 from pixelpsf.templates.layout import stacked_position
 
+# The sigma of the paper's Gaussian.
 KERNEL_PIXELS = 1024.0
 
 
@@ -75,7 +76,7 @@ def interpolate(
 ) -> InterpolatedField:
     """Each star's weight uses one variance: that of its draws, averaged over the PSF."""
     positions, variances, means = [], [], []
-    picks = np.empty((len(posteriors), n_samples, 128, 128), np.float32)
+    picks = np.empty((len(posteriors), n_samples, PSF_SIZE, PSF_SIZE), np.float32)
     for star, posterior in enumerate(posteriors):
         if len(posterior.psf) < 2:
             raise InputError(
@@ -86,6 +87,7 @@ def interpolate(
         variances.append(float(posterior.psf.var(0).mean()))
         means.append(posterior.psf.mean(0))
         picks[star] = Noise(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
+    # Only to refuse too few stars now, rather than at the first position.
     _WEIGHTS[method](np.reshape(positions, (-1, 2)), np.array(variances))
     return InterpolatedField(
         norm_radius=prior.norm_radius,

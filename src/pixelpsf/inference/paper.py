@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -17,10 +18,16 @@ from pixelpsf.prior.prior import Prior
 
 Score = Callable[[Tensor, float], Tensor]
 
+# Pure noise stands for the noised posterior only this many times above the prior's own width.
+_FIRST_NOISE = 10
 # The paper's last noise level, as a fraction of the PSF's peak.
 FINAL_NOISE = 1e-5
 # A Langevin corrector's step is (this * sigma)^2.
 _CORRECTOR_SIZE = 0.1
+
+
+def first_sigma(prior: Prior) -> float:
+    return _FIRST_NOISE * prior.denoiser.sigma_max
 
 
 def final_sigma(base: GaussianBase) -> float:
@@ -72,7 +79,7 @@ def integrate(
     score: Score, x: Tensor, sigmas: list[float], correctors: int, noise: Noise
 ) -> Tensor:
     """Heun's method for the variance-exploding reverse SDE, with Langevin correctors."""
-    for sigma, lower in zip(sigmas[:-1], sigmas[1:], strict=True):  # noqa: RUF007
+    for sigma, lower in pairwise(sigmas):
         # With t = log(sigma), dx = 2 sigma^2 score dt + sqrt(2) sigma dW.
         rate = 2 * math.log(sigma / lower)
         kick = math.sqrt(sigma**2 - lower**2) * noise(*x.shape)
@@ -100,8 +107,7 @@ def sample_paper(
         denoised = prior.denoiser(x, torch.full((len(x),), sigma, device=x.device))
         return (denoised - x) / sigma**2 + guidance(x, sigma)
 
-    # Pure noise stands for the noised posterior only far above the prior's own width.
-    first = 10 * prior.denoiser.sigma_max
+    first = first_sigma(prior)
     sigmas = np.geomspace(first, final_sigma(prior.base), steps + 1).tolist()
     starts = (first * noise(min(BATCH, n - i), PSF_SIZE, PSF_SIZE) for i in range(0, n, BATCH))
     return torch.cat([integrate(score, start, sigmas, correctors, noise) for start in starts])

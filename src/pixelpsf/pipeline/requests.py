@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.files import sha256
 from pixelpsf.options.sampling import OF_FIELDS
@@ -108,5 +108,5 @@ class Requests:
         if self.positions is None:
             return None
         rows = np.setdiff1d(np.arange(len(self.positions)), list(self.answered)).tolist()
-        listed = ", ".join(map(str, rows[:10])) + (" and more" if len(rows) > 10 else "")
+        listed = first_few(map(str, rows), 10)
         return f"{self.positions.name}: no frame of the run holds row {listed}" if rows else None

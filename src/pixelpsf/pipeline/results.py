@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.base import Field
 from pixelpsf.files import PathLike
 from pixelpsf.pipeline.mosaic import mosaic_field
@@ -31,7 +31,8 @@ class Results(Folder):
         if frame is None and len(self.mosaics or self.frames) == 1:
             frame = names[0]
         if frame is None or frame not in names:
-            raise InputError(f"frame must be one of {names[:20]}, not {frame!r}")
+            listed = first_few(map(repr, names), 20)
+            raise InputError(f"frame must be one of [{listed}], not {frame!r}")
         if frame in self.mosaics:
             return mosaic_field(read_mosaic(self.mosaic_path(frame)), frames, method)
         field = frames[frame].field(method)

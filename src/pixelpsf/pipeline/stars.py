@@ -55,7 +55,8 @@ def find_stars(
         return select(_generic(frame, _NOMINAL_FWHM), starless=listed is None)
     dataset, prior = select(choice)
     # A frame that was defocused, or blurred to match another, is no longer its camera's.
-    suspect = not dataset.cutouts and listed is None and not choice.name.startswith("generic")
+    generic = dataset.prior and dataset.prior.generic
+    suspect = not dataset.cutouts and listed is None and not generic
     if suspect and not cores and (fwhm := stellar_fwhm(frame, fewest=_CONVINCING_STARS)):
         reason = (
             f"A generic family, since the stars (FWHM {fwhm:.1f} pixels) do not fit {choice.name}."
@@ -82,7 +83,7 @@ def _record(choice: Choice, starless: bool) -> PriorUsed:
     if starless:
         reason = "No prior suits it, since the camera is not a known one and no star was found."
         return PriorUsed("none", reason, prior.sha256)
-    return PriorUsed(choice.name, choice.reason, prior.sha256, prior.raster.fwhm(prior.mean_psf))
+    return PriorUsed(choice.name, choice.reason, prior.sha256, prior.fwhm)
 
 
 def reuse_stars(
@@ -109,7 +110,7 @@ def reuse_stars(
                 f"{choice.prior.cutout_size}; give the frame itself"
             )
     candidates = dataset.candidates.copy()
-    rows = sorted(dataset.cutouts, key=lambda row: -candidates["flux"][row])
+    rows = dataset.brightest_first(dataset.cutouts)
     candidates["status"] = candidates["status"].astype(TEXT)
     candidates["status"][np.array(rows[limit or len(rows) :], int)] = "not_selected"
     cutouts = {row: dataset.cutouts[row] for row in sorted(rows[:limit])}
