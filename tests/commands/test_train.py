@@ -100,11 +100,12 @@ def test_a_gaussian_prior_from_optics_fits_a_star(command, tmp_path, rng):
 
 
 def test_an_error_under_wandb_is_one_line_and_leaves_the_folder_free(train, grid_file, tmp_path):
-    (tmp_path / "bad.ckpt").write_text("not a checkpoint")
-    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, "output=out", "resume=bad.ckpt"]
+    (tmp_path / "lone.ckpt").write_text("A checkpoint needs its base beside it.")
+    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, "output=out", "resume=lone.ckpt"]
     done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
-    cause = "bad.ckpt: corrupt, or not a checkpoint of this model"
-    assert (done.returncode, done.stderr) == (1, f"error: {cause}\n")
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert done.stderr.startswith("error: base.safetensors: no such prior file")
+    assert list(tmp_path.glob("out/wandb/offline-run-*"))
     train("output=out", "seed=1", "schedule.epochs=1")
     assert load_prior(tmp_path / "out").provenance["settings"]["seed"] == 1
 
