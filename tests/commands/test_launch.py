@@ -125,6 +125,7 @@ def test_help_and_errors_in_the_options_load_no_heavy_library(tmp_path):
     (tmp_path / "a.fits").write_text("never opened")
     causes = {
         "sample n_samples=0": "n_samples must be",
+        "sample +detection.sigma=3": "no option detection.sigma",
         "sample a.fits gain=high": "gain must be",
         "sample a.fits report=maybe": "report must be true or false",
         "sample a.fits mask=b.fits[DQ]": "b.fits: no such file",

@@ -4,12 +4,13 @@ import argparse
 import atexit
 import functools
 import gc
+import inspect
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import hydra
 from hydra._internal.utils import get_args_parser
@@ -22,6 +23,8 @@ from pixelpsf.commands.configs import help_text
 from pixelpsf.commands.typos import explain, no_such_option, unread
 from pixelpsf.errors import InputError, PixelPSFWarning
 from pixelpsf.files import bundled
+
+T = TypeVar("T")
 
 # The options of each command that a shell may spread over several words.
 _LISTS = {"sample": ("input",), "train": ("input",), "download": ("grids", "frames")}
@@ -123,6 +126,14 @@ def build(node: DictConfig) -> Any:
         if isinstance(cause, InputError | OSError):
             raise cause from None
         raise InputError(str(cause).splitlines()[0]) from None
+
+
+def build_group(kind: type[T], config: DictConfig, group: str, **more: Any) -> T:
+    """The options of a group that has no `_target_`, as a dataclass."""
+    given = plain(config[group])
+    if unknown := given.keys() - (inspect.signature(kind).parameters.keys() - more.keys()):
+        raise InputError(f"there is no option {group}.{min(unknown)}")
+    return kind(**given, **more)
 
 
 def plain(node: DictConfig) -> Any:

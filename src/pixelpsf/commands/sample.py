@@ -12,6 +12,7 @@ from pixelpsf.commands.launch import (
     Failed,
     as_list,
     build,
+    build_group,
     launch,
     loading_libraries,
     one_line_errors,
@@ -51,10 +52,10 @@ def _job(config: DictConfig) -> Job:
         psf_at=path("psf_at"),
         measure=path("measure"),
         mosaic=path("mosaic"),
-        drizzling=Drizzling(**options["drizzle"]),
+        drizzling=build_group(Drizzling, config, "drizzle"),
         sampler=build(config.sampler),
         calibration=Calibration(**some(*(option.name for option in fields(Calibration)))),
-        selection=Selection(**options["detection"], **some("max_stars", "neighbours")),
+        selection=build_group(Selection, config, "detection", **some("max_stars", "neighbours")),
         baselines=as_list(options["baselines"]),
         exports=as_list(options["exports"]),
         method=options["field"],
@@ -129,7 +130,8 @@ def _log(tracked: Any, outcome: "Outcome") -> None:
 def sample(config: DictConfig) -> None:
     started = time.monotonic()
     with one_line_errors():
-        tracking, job, is_demo = Tracking(**config.wandb), _job(config), config.input is None
+        tracking = build_group(Tracking, config, "wandb")
+        job, is_demo = _job(config), config.input is None
         job.require_files()
         if not is_demo and not is_results_folder(job.input):
             require_some_file(job.input)

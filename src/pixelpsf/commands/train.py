@@ -7,7 +7,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from pixelpsf.commands.launch import build, launch, loading_libraries, one_line_errors, plain, say
+from pixelpsf.commands.launch import (
+    build,
+    build_group,
+    launch,
+    loading_libraries,
+    one_line_errors,
+    plain,
+    say,
+)
 from pixelpsf.files import require_file
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.tracking import Tracking
@@ -28,7 +36,7 @@ def run(config: DictConfig) -> float:
             filter=config.filter and str(config.filter),
             seed=config.seed,
         )
-        tracking, source = Tracking(**config.wandb), build(config.source)
+        tracking, source = build_group(Tracking, config, "wandb"), build(config.source)
         resume = config.resume and require_file(config.resume)
         with loading_libraries():
             from pixelpsf.machine import reuse_freed_memory
