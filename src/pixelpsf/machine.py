@@ -2,16 +2,25 @@
 
 import ctypes
 import platform
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from typing import TypeVar
 
 import torch
+from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 # Multiplications, below which oneDNN takes longer to set a product up than it saves.
 _LARGE_PRODUCT = 2**23
+# More threads than this only wait for Python's lock, and each holds a star's arrays.
+_MOST_THREADS = 8
 
 
 @cache
@@ -30,8 +39,65 @@ def torch_has_the_cores() -> Iterator[None]:
         yield
 
 
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map`, with each of torch's cores at work on an item of its own.
+
+    One star's matrices are too small to share out. Only a few items are begun ahead of need.
+    """
+    cores = torch.get_num_threads()
+    if cores == 1:
+        yield from map(torch.no_grad()(function), items)
+        return
+    threads, begun = min(cores, _MOST_THREADS), deque[Future[Result]]()
+    pool = ThreadPoolExecutor(threads, initializer=_keep_to_one_core)
+    with _openblas().limit(limits=1):
+        try:
+            for item in items:
+                begun.append(pool.submit(function, item))
+                if len(begun) > 2 * threads:
+                    yield begun.popleft().result()
+            while begun:
+                yield begun.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(cores)  # Threads that start later take the last setting.
+
+
+def _keep_to_one_core() -> None:
+    torch.set_num_threads(1)
+    torch.set_grad_enabled(False)
+
+
+@cache
+def has_bfloat16() -> bool:
+    """Whether this CPU computes in it, and does not just emulate it."""
+    return _has_onednn() and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
+def gram(rows: Tensor) -> Tensor:
+    """`rows @ rows.T`. NumPy works out only half of it, and on one core is thrice as quick."""
+    if not rows.is_cpu or (rows.dtype == torch.float32 and torch.get_num_threads() > 1):
+        return product(rows, rows.T)
+    array = rows.numpy()
+    return torch.from_numpy(array @ array.T)
+
+
+def inverse_from(root: Tensor) -> Tensor:
+    """`torch.cholesky_inverse`, in a third of its time."""
+    if not root.is_cpu or not len(root):
+        return torch.cholesky_inverse(root)
+    (potri,) = lapack.get_lapack_funcs(["potri"], [root.numpy()])
+    with _openblas().limit(limits=torch.get_num_threads()):
+        upper = torch.from_numpy(potri(root.numpy(), lower=True)[0].T)
+    inverse = upper + upper.T
+    inverse.diagonal().mul_(0.5)
+    return inverse
+
+
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`, for a matrix `b`. On AMD processors oneDNN is twice as quick as torch's BLAS."""
+    """`a @ b`, for a matrix `b`. On AMD processors oneDNN and NumPy take half of torch's time."""
+    if a.is_cpu and a.dtype == torch.float64 and not (a.requires_grad or b.requires_grad):
+        return torch.from_numpy(a.numpy() @ b.numpy())
     plain = a.is_cpu and a.dtype == torch.float32 and not (a.requires_grad or b.requires_grad)
     large = a.ndim > 1 and a.numel() * b.shape[1] > _LARGE_PRODUCT
     if plain and large and _has_onednn() and not torch.is_autocast_enabled("cpu"):

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pixelpsf.inference.linear import SETTLING_RANK, LinearProblem
+from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.scene import Scene
 
 _SOURCES_A_SIDE = 16
 # A cutout is taken to be clean unless confusion raises its log evidence by this much.
 _LOG_ODDS = 4.0
+# That is an excess of nearly three sigma, so one under this is not looked into.
+_LEAST_SIGMA = 1.0
 
 
 def with_confusion(problem: LinearProblem) -> LinearProblem:
@@ -25,11 +27,7 @@ def with_confusion(problem: LinearProblem) -> LinearProblem:
     (source,) = Scene(problem.psf, raster, 2 * size - step, middle, middle, np.ones(1)).shapes
     windows = np.lib.stride_tricks.sliding_window_view(source, (size, size))
     sources = windows[::step, ::step].reshape(-1, size, size)
-    # The leading modes leave more to explain than all of them do, and are far quicker to try.
-    if (
-        replace(problem, rank=min(SETTLING_RANK, problem.rank)).likely_variance(sources)[1]
-        < _LOG_ODDS
-    ):
+    if problem.rough.likely_variance(sources, _LEAST_SIGMA)[1] < _LOG_ODDS:
         return problem
     variance, gain = problem.likely_variance(sources)
     if gain < _LOG_ODDS:

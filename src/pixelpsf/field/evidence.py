@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
-from pixelpsf.machine import product
+from pixelpsf.machine import gram, inverse_from, product
 
 # The stars' data are the smaller system while they are fewer than this share of the unknowns.
 _FEW = 0.6
@@ -20,9 +20,9 @@ class DataSpace:
         self.design = (
             torch.cat([layout.spread(s.rows, s.functions) for s in stars]) * variances.sqrt()
         )
-        covariance = product(self.design, self.design.T).double()
+        covariance = gram(self.design).double()
         covariance.diagonal().add_(1)
-        self.precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance)).float()
+        self.precision = inverse_from(torch.linalg.cholesky(covariance.T)).float()
         self.residuals = self.precision @ torch.cat([star.data for star in stars])
 
     def powers(self) -> Tensor:

@@ -17,7 +17,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pixelpsf.machine import product
+from pixelpsf.machine import gram, inverse_from, product
 
 # Directions that a star measures to worse than this many of their expected sizes add only cost.
 _USEFUL_ERROR = 10.0
@@ -59,10 +59,13 @@ class StarData:
             basis = torch.cat([basis, new])
         return cls(torch.cat(rows) / sizes.float(), basis @ data.float(), functions)
 
+    def only(self, features: Tensor) -> "StarData":
+        return StarData(self.rows[:, features], self.data, self.functions)
+
     def whitened(self, own: Tensor) -> "StarData":
         """With its own departure, whose variances are `own`, counted as noise."""
         scaled = self.rows * own.sqrt()
-        root = _cholesky(scaled @ scaled.T + torch.eye(len(scaled)))
+        root = _cholesky(gram(scaled) + torch.eye(len(scaled)))
         both = torch.column_stack([self.rows, self.data])
         both = torch.linalg.solve_triangular(root, both, upper=False)
         return StarData(both[:, :-1], both[:, -1], self.functions)
@@ -136,7 +139,7 @@ class Solution:
         shared = layout.parts[0]
         for batch in _batches(stars):
             rows = torch.cat([star.rows for star in batch])
-            precision[shared, shared] += product(rows.T, rows)
+            precision[shared, shared] += gram(rows.T)
             information = torch.stack([s.rows.T @ s.rows[:, : layout.varying] for s in batch])
             for block, products, _ in layout.blocks(precision, batch):
                 leading = information[:, : block.shape[1], : block.shape[3]]
@@ -148,7 +151,7 @@ class Solution:
 
     @cached_property
     def covariance(self) -> Tensor:
-        return torch.cholesky_inverse(self.cholesky).T.contiguous()
+        return inverse_from(self.cholesky)
 
     def draw(self, unit: Tensor) -> Tensor:
         """Draws (n, size), from unit normals of that shape."""

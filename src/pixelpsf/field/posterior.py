@@ -21,7 +21,7 @@ from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry, covering
 from pixelpsf.inference.noise import BalancedNoise, Noise, balanced
 from pixelpsf.inference.posterior import problem_of
-from pixelpsf.machine import product, torch_has_the_cores
+from pixelpsf.machine import product, side_by_side, torch_has_the_cores
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
 
@@ -172,11 +172,7 @@ class FieldPosterior:
 
 @torch_has_the_cores()
 def fit_posterior(
-    members: Sequence[Member],
-    prior: Prior,
-    n_samples: int = 32,
-    seed: int = 0,
-    sampler: Sampler | None = None,
+    members: Sequence[Member], prior: Prior, n_samples: int, seed: int, sampler: Sampler | None
 ) -> FieldPosterior:
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler, features = sampler or Sampler(), features_of(prior)
@@ -188,18 +184,21 @@ def fit_posterior(
     cells = Cells.of(features)
     sizes, means = cells.typical(Level.SHARED).sqrt(), [m.mean or prior.mean_at for m in members]
 
-    def reduce(cutout: Cutout, site: Site, mean: MeanField) -> StarData:
-        problem = with_confusion(problem_of(sampler, cutout, prior))
-        design, data = problem.observe(features.images).T, problem.beyond(mean(*site[:3]))
+    cutouts: list[Cutout] = []
+    sites, sources = [], []
+    for index, member in enumerate(members):
+        for number, cutout in enumerate(member.cutouts):
+            sites.append(Site(*cutout.detector_position, index, colours[len(cutouts)]))
+            sources.append((index, number) if member.sources is None else member.sources[number])
+            cutouts.append(cutout)
+
+    def reduce(star: int) -> StarData:
+        site, problem = sites[star], with_confusion(problem_of(sampler, cutouts[star], prior))
+        design = problem.observe(features.images).T
+        data = problem.beyond(means[int(site.exposure)](*site[:3]))
         return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
 
-    sites: list[Site] = []
-    sources, reduced = [], []
-    for index, (member, mean) in enumerate(zip(members, means, strict=True)):
-        for number, cutout in enumerate(member.cutouts):
-            sites.append(Site(*cutout.detector_position, index, colours[len(sites)]))
-            sources.append((index, number) if member.sources is None else member.sources[number])
-            reduced.append(reduce(cutout, sites[-1], mean))
+    reduced = list(side_by_side(reduce, range(len(cutouts))))
     if not reduced:
         warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
     levels = functions(Site(min(chips), 0, 0))
@@ -210,7 +209,7 @@ def fit_posterior(
     data = dict(zip(kept, solution.stars, strict=True))
     stars = [Star(*pair, data.get(i)) for i, pair in enumerate(zip(sites, sources, strict=True))]
 
-    names = dict.fromkeys(cutout.exposure for member in members for cutout in member.cutouts)
+    names = dict.fromkeys(cutout.exposure for cutout in cutouts)
     key = f"{seed}|{''.join(names)}"
     noise: Noise = BalancedNoise(key, "field")
     draws = solution.draw(noise(n_samples, solution.layout.size))

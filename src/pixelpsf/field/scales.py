@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.field.evidence import DataSpace, cheapest
+from pixelpsf.field.evidence import cheapest
 from pixelpsf.field.features import CHANGES, Family, Features
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
 from pixelpsf.field.spatial import Level
+from pixelpsf.machine import side_by_side
 
 # Typical RMS of the weights, by level and family. An exposure's are well above a star's own, or the
 # focus of one that has a single star would pass for that star's.
@@ -85,12 +86,17 @@ def _prior_precision() -> Tensor:
     return torch.linalg.inv(_COMMON_WIDTH**2 + same_level * within + varying * across)
 
 
+def _shown(stars: Sequence[StarData], n_features: int) -> Tensor:
+    """The stars' precision on each feature's weight, were it the only one."""
+    return sum((star.rows.square().sum(0) for star in stars), torch.zeros(n_features)).double()
+
+
 def choose_layout(
     cells: Cells, functions: dict[Level, Tensor], stars: Sequence[StarData]
 ) -> Layout:
     """The unknowns that matter most."""
     n_features = len(cells.of_features)
-    shown = sum((star.rows.square().sum(0) for star in stars), torch.zeros(n_features)).double()
+    shown = _shown(stars, n_features)
     counts = torch.tensor([len(values) for values in functions.values()])[1:]
     worth = torch.stack([shown * cells.typical(level) for level in functions][1:]) / counts[:, None]
     worth = worth.sort(descending=True).values
@@ -123,19 +129,23 @@ class Scales:
         return self.logs[torch.stack(self.exposure_cells)].exp().sum(0).float()
 
     def solve(self, stars: Sequence[StarData]) -> Solution:
-        return Solution(*self._system(stars))
+        whitened = self._whitened(stars, torch.arange(len(self.own_cells)))
+        return Solution(self.layout, self.logs[self.cells].exp().float(), whitened)
 
-    def _system(self, stars: Sequence[StarData]) -> tuple[Layout, Tensor, list[StarData]]:
-        pairs = zip(stars, self.factors.exp(), strict=True)
-        whitened = [star.whitened(factor * self.own) for star, factor in pairs]
-        return self.layout, self.logs[self.cells].exp().float(), whitened
+    def _whitened(self, stars: Sequence[StarData], features: Tensor) -> list[StarData]:
+        pairs = zip(stars, self.factors.exp().float()[:, None] * self.own[features], strict=True)
+        return list(side_by_side(lambda pair: pair[0].only(features).whitened(pair[1]), pairs))
 
     def fit(self, stars: Sequence[StarData]) -> list[int]:
         """Fit the variances. Returns the strays, at most a third, and forgets their factors."""
         if not stars:
             return []
+        shown = _shown(stars, len(self.own_cells))
         for _ in range(_MOST_STEPS):
-            if self._step(cheapest(*self._system(stars))) < _SETTLED:
+            # The features that no star can tell say nothing of any variance.
+            telling = shown * (self.logs[self.cells[: len(shown)]].exp() + self.own) > _WORTH
+            telling[: max(self.layout.varying, 1)] = True
+            if self._step(*self._powers(stars, telling.nonzero()[:, 0])) < _SETTLED:
                 break
         rank = self.factors.argsort(descending=True).argsort()
         sizes = ((self.factors - self.factors.median()) / 2).exp()
@@ -148,13 +158,21 @@ class Scales:
         factors = rng.choice(self.factors.numpy() if len(self.factors) else [0.0], n)
         return torch.from_numpy(factors).float().exp()
 
-    def _step(self, solution: DataSpace | Solution) -> float:
+    def _powers(self, stars: Sequence[StarData], features: Tensor) -> tuple[Tensor, Tensor]:
+        """Each cell's (2, cells) and each star's own (2, stars, cells), from some features."""
+        layout = Layout(((1, len(features)), *self.layout.shapes[1:]))
+        cells = torch.cat([self.cells[features], self.cells[len(self.own_cells) :]])
+        solution = cheapest(layout, self.logs[cells].exp().float(), self._whitened(stars, features))
+        own = solution.own_powers(self.factors.exp().float()[:, None] * self.own[features])
+        zeros = torch.zeros(2, len(stars), len(self.logs)).double()
+        return (
+            zeros[:, 0].index_add(1, cells, solution.powers().double()),
+            zeros.index_add(2, self.own_cells[features], own.double()),
+        )
+
+    def _step(self, shared: Tensor, own: Tensor) -> float:
         """Move every variance towards the power that it shows; return the gain that is expected."""
         n_cells, n_stars = len(self.logs), len(self.factors)
-        powers = solution.powers().double()
-        shared = torch.zeros(2, n_cells).double().index_add(1, self.cells, powers)
-        own = solution.own_powers(self.factors.exp().float()[:, None] * self.own).double()
-        own = torch.zeros(2, n_stars, n_cells).double().index_add(2, self.own_cells, own)
         (slope, curvature), (slopes, curvatures) = _newton_terms(shared), _newton_terms(own)
         prior = torch.block_diag(_prior_precision(), torch.eye(n_stars) / _STAR_WIDTH**2)
         hessian = torch.cat([curvature + curvatures.sum(0), curvatures.sum(1)]).diag() + prior

@@ -1,7 +1,6 @@
 """One star's pixels."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pixelpsf.arguments import coordinate, plain_number
+from pixelpsf.caching import cached_property
 from pixelpsf.conventions import FINE, OVERSAMPLINGS, PSF_SIZE, Array, Raster
 from pixelpsf.errors import InputError, warn
 from pixelpsf.frames.correlation import INDEPENDENT, decorrelator

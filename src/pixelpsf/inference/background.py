@@ -18,6 +18,10 @@ _LOG_ODDS = 8.0
 _PROMISING = _LOG_ODDS / 2
 # How many of `backgrounds` there are up to each.
 FLAT, BROAD, ANY = 0, 2, 4
+# In cutouts' sides. All are well above a star's width, so that none can stand in for its core.
+_LENGTHS, _GALAXY_LENGTH = (4, 0.25, 0.15), 0.375
+# Weaker modes only take time: shares of the leading one's variance along an axis, and of its RMS.
+_LEAST_AXIS_SHARE, _LEAST_SHARE = 1e-5, 5e-3
 
 
 @cache
@@ -30,20 +34,22 @@ def smooth_fields(size: int, length: float) -> Array:
     axis, parts = np.arange(size), []
     for scale in length * 2.0 ** np.arange(3):
         variances, vectors = np.linalg.eigh(np.exp(-0.5 * ((axis[:, None] - axis) / scale) ** 2))
-        rows = (vectors * np.sqrt(variances.clip(0))).T[variances > 1e-5 * variances[-1]]
+        rows = (vectors * np.sqrt(variances.clip(0))).T[
+            variances > _LEAST_AXIS_SHARE * variances[-1]
+        ]
         parts.append(scale / length * (rows[:, None, :, None] * rows[:, None]).reshape(-1, size**2))
     images = np.concatenate(parts)
     images -= images[:, size // 2 * (size + 1), None]
     squares, mixtures = np.linalg.eigh(images @ images.T)
-    modes = mixtures.T[squares > 5e-3**2 * squares[-1]][::-1] @ images
+    modes = mixtures.T[squares > _LEAST_SHARE**2 * squares[-1]][::-1] @ images
     return (modes * np.where(modes[:, :1] < 0, -1, 1)).reshape(-1, size, size)
 
 
 @cache
 def backgrounds(size: int) -> tuple[Array, ...]:
     """A slope, a broad nebula, a fine one, and a galaxy, which is roughest by the star."""
-    slope, broad, fine = (smooth_fields(size, share * size) for share in (4, 0.25, 0.15))
-    halo = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (0.375 * size))
+    slope, broad, fine = (smooth_fields(size, share * size) for share in _LENGTHS)
+    halo = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_GALAXY_LENGTH * size))
     level = np.sqrt(np.square(fine).sum(0).mean())
     return slope, broad, fine, np.concatenate([halo * fine, [level * (halo - 1)]])
 
@@ -58,8 +64,7 @@ def linearise(
     problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, cycles), rank)
     fields = [] if kinds == FLAT else list(backgrounds(prior.cutout_size)[:kinds])
     if problem.rank > SETTLING_RANK:
-        rough = replace(problem, rank=SETTLING_RANK)
-        fields = [field for field in fields if rough.likely_variance(field)[1] > _PROMISING]
+        fields = [field for field in fields if problem.rough.likely_variance(field)[1] > _PROMISING]
     if not fields:
         return problem
     variances, gains = zip(*map(problem.likely_variance, fields), strict=True)

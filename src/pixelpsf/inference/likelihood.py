@@ -1,10 +1,10 @@
 """The Gaussian likelihood of a cutout, and its nuisance parameters (dx, dy, flux, sky)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from pixelpsf.caching import cached_property
 from pixelpsf.conventions import Array, Raster
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cutout import Cutout

@@ -1,26 +1,30 @@
 """The likelihood as a linear-Gaussian problem in the base's coefficients."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.caching import cached_property
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.inference.forward import axis_matrix
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.machine import product
+from pixelpsf.machine import gram, inverse_from, product
 from pixelpsf.prior.prior import Prior
 
 # The leading modes carry all that moves a star's flux and position.
 SETTLING_RANK = 96
 # A first flux this far from that of the core is no place to start.
 _ASTRAY = 0.2
+# That must also be this many of its errors.
+_ASTRAY_SIGMA = 10
 # After a cycle that moves a star by less than this, in pixels and in shares of its flux, another
 # would change only terms of the second order.
 _SETTLED = 0.01
+# Of extra light's strongest shape, over the noise's: from unseen to far beyond any star.
+_TRIED_POWERS = torch.logspace(-2, 8, 41)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,11 @@ class LinearProblem:
         return cls(likelihood, prior, psf, parameters, rank, data, basis, rows, columns)
 
     @cached_property
+    def rough(self) -> "LinearProblem":
+        """With the leading modes alone. They leave more to explain, and are far quicker to try."""
+        return replace(self, rank=min(SETTLING_RANK, self.rank))
+
+    @cached_property
     def design(self) -> Tensor:
         """(pixels + 2, rank)."""
         return self.observe(self.prior.mode_images[: self.rank]).T
@@ -79,7 +88,7 @@ class LinearProblem:
     def slope(self, guess: Tensor) -> Tensor:
         """Of the log likelihood, at coefficients (n, rank) or standardised PSFs (n, 128, 128)."""
         if guess.ndim == 2:
-            return self.data @ self.design - guess.double() @ self.information
+            return self.pull - product(guess.double(), self.information)
         return (self.data - self.observe(self.prior.base.scale * guess)) @ self.design
 
     def beyond(self, psf: Array) -> Tensor:
@@ -96,7 +105,12 @@ class LinearProblem:
 
     @cached_property
     def information(self) -> Tensor:
-        return self.design.T @ self.design
+        return gram(self.design.T)
+
+    @cached_property
+    def pull(self) -> Tensor:
+        """The `slope` at the base's mean."""
+        return self.data @ self.design
 
     @cached_property
     def precision(self) -> Tensor:
@@ -105,33 +119,38 @@ class LinearProblem:
 
     @cached_property
     def cholesky(self) -> Tensor:
-        return torch.linalg.cholesky(self.precision)
+        return torch.linalg.cholesky(self.precision.T)  # LAPACK takes columns first.
 
     @cached_property
     def mean(self) -> Tensor:
-        return torch.cholesky_solve((self.data @ self.design)[:, None], self.cholesky)[:, 0]
+        return torch.cholesky_solve(self.pull[:, None], self.cholesky)[:, 0]
 
     def log_evidence(self, centres: Tensor, width: float) -> Tensor:
         """(k,), but for a constant, of priors that are the base at this width about `centres`."""
         variances, slopes = width**2 * self.variances, self.slope(centres)
-        root = torch.linalg.cholesky(self.information + torch.diag(1 / variances))
+        root = torch.linalg.cholesky((self.information + torch.diag(1 / variances)).T)
         gained = torch.linalg.solve_triangular(root, slopes.T, upper=False).square().sum(0)
-        fit = ((self.data @ self.design + slopes) * centres).sum(1)
+        fit = ((self.pull + slopes) * centres).sum(1)
         return (fit + gained - variances.log().sum()) / 2 - root.diagonal().log().sum()
 
-    def likely_variance(self, images: Array) -> tuple[float, float]:
+    def likely_variance(self, images: Array, least_sigma: float = -np.inf) -> tuple[float, float]:
         """The most likely variance of the weights of extra light, `images` (k, size, size).
 
-        Returns it, and how much it raises the log evidence.
+        Returns it, and how much it raises the log evidence. Both are zero, and quickly, if the
+        images' summed power is not `least_sigma` above that of noise.
         """
         added = self.observe_pixels(torch.from_numpy(images).to(self.data.device))
         # What the images can add beyond any change of the PSF, and how much of it the data show.
-        shared = torch.linalg.solve_triangular(self.cholesky, (added @ self.design).T, upper=False)
-        strengths, vectors = torch.linalg.eigh(added @ added.T - shared.T @ shared)
-        shown = added @ self.leftover @ vectors
-        variances = torch.logspace(-2, 8, 41).to(shown)[:, None] / strengths[-1]
+        shared = torch.linalg.solve_triangular(
+            self.cholesky.T, product(added, self.design), upper=True, left=False
+        )
+        overlaps, shown = gram(added) - gram(shared), added @ self.leftover
+        if shown @ shown - overlaps.trace() < least_sigma * 2**0.5 * overlaps.norm():
+            return 0.0, 0.0
+        strengths, vectors = torch.linalg.eigh(overlaps)
+        variances = _TRIED_POWERS.to(shown)[:, None] / strengths[-1]
         widened = 1 + variances * strengths.clamp(min=0)
-        gains = 0.5 * (variances * shown**2 / widened - widened.log()).sum(1)
+        gains = 0.5 * (variances * (shown @ vectors) ** 2 / widened - widened.log()).sum(1)
         return float(variances[gains.argmax()]), float(gains.max())
 
     @cached_property
@@ -144,9 +163,10 @@ class LinearProblem:
         above what the base expects for a star with these pixels."""
         prior_precision = 1 / self.variances
         root = prior_precision.sqrt()
-        learned = torch.eye(len(root)).to(root) - root * torch.cholesky_inverse(
-            self.cholesky
-        ) * root.unsqueeze(1)
+        # A factor is far better conditioned than its matrix, so single precision will do.
+        learned = torch.eye(len(root)).to(root) - inverse_from(
+            (self.cholesky / root[:, None]).float()
+        )
         expected, variance = learned.trace(), 2 * learned.square().sum()
         # Wilson and Hilferty's cube root makes the scaled chi-square nearly normal.
         ratio = (self.mean.square() @ prior_precision / expected.clamp(min=1e-12)) ** (1 / 3)
@@ -178,7 +198,7 @@ def settle(
     # is then too far off to linearise about, and only all of the modes can mend the wings.
     by_core = likelihood.fit_evenly(psf, parameters)
     excess = abs(by_core[2] - parameters[2]) - _ASTRAY * abs(by_core[2])
-    if cycles and excess > 0 and excess > 10 * likelihood.errors(psf, parameters)[2]:
+    if cycles and excess > 0 and excess > _ASTRAY_SIGMA * likelihood.errors(psf, parameters)[2]:
         parameters, rank = by_core, prior.base.rank
     for _ in range(cycles):
         problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)

@@ -10,10 +10,13 @@ from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.placement import Placement
+from pixelpsf.machine import has_bfloat16, product
 from pixelpsf.prior.prior import Prior
 
 # Draws that pass through the network together; more would only take memory.
 BATCH = 32
+# While the data outweigh the prior by less than this, single precision errs by under a thousandth.
+_MILD = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class GaussianPosterior:
 
     def slope(self, guess: Tensor) -> Tensor:
         """Of the log likelihood: the posterior's, less the prior's."""
-        return (self.mean - guess) @ self.precision + guess / self.variances
+        return product(self.mean - guess, self.precision) + guess / self.variances
 
 
 def sample_gaussian(problem: LinearProblem, n: int, noise: Noise) -> Tensor:
@@ -58,10 +61,13 @@ def sample_moment(
     denoiser, base, severities = prior.denoiser, prior.base, placement.severities
     nothing = base.variances.new_zeros(base.rank, base.rank, dtype=torch.float64)
     information = nothing if evidence is None else evidence.information
+    single = information.float()
     # A plain score model works on images; otherwise nothing leaves the base's coefficients.
     plain = denoiser.plain
     shape = (len(severities), *((PSF_SIZE, PSF_SIZE) if plain else (base.rank,)))
     denoise = denoiser if plain else denoiser.denoise_coefficients
+    # The network only corrects the Wiener filter, so three digits of its answer are enough.
+    halved = not plain and prior.device.type == "cpu" and has_bfloat16()
 
     def placed(z: Tensor) -> Tensor:
         return z if plain else placement.centres + severities[:, None] * z
@@ -69,17 +75,19 @@ def sample_moment(
     def condition(guess: Tensor, sigma: float) -> Tensor:
         step = noise(len(guess), base.rank).double()
         pull = torch.zeros_like(step) if evidence is None else evidence.slope(placed(guess))
-        for severity in severities.unique().double():
-            precision = severity**2 * information
-            precision.diagonal().add_(1 / base.variances.double() + sigma**-2)
+        before = 1 / base.variances.double() + sigma**-2
+        for severity in severities.unique().tolist():
+            mild = severity**2 * (information.diagonal() / before).sum() < _MILD
+            precision = severity**2 * (single if mild else information)
+            precision.diagonal().add_(before)
             # It is symmetric, and LAPACK takes columns first.
             root, rows = torch.linalg.cholesky(precision.T), severities == severity
             half = torch.linalg.solve_triangular(
-                root.T, severity * pull[rows], upper=True, left=False
+                root.T, severity * pull[rows].to(root), upper=True, left=False
             )
             step[rows] = torch.linalg.solve_triangular(
-                root, half + step[rows], upper=False, left=False
-            )
+                root, half + step[rows].to(root), upper=False, left=False
+            ).double()
         return guess + (base.expand(step.float()) if plain else step.float())
 
     z = condition(torch.zeros(shape, device=prior.device), np.inf)
@@ -87,6 +95,7 @@ def sample_moment(
     for sigma in np.geomspace(denoiser.sigma_max, denoiser.sigma_min, levels).tolist():
         kept, level = (sigma / previous) ** 2, torch.full((1,), sigma, device=prior.device)
         x = z + kept * (x - z) + sigma * (1 - kept) ** 0.5 * noise(*shape)
-        z = condition(torch.cat([denoise(part, level) for part in x.split(BATCH)]), sigma)
-        previous = sigma
+        with torch.autocast("cpu", torch.bfloat16, enabled=halved):
+            guess = torch.cat([denoise(part, level) for part in x.split(BATCH)])
+        z, previous = condition(guess, sigma), sigma
     return placed(z)

@@ -116,6 +116,6 @@ class AnyBase:
         middle, widening = dense.split([2 * _CORE_SIDE**2, _N_OCTAVES], 1)
         middle = functional.pad(middle.unflatten(1, (2, _CORE_SIDE, -1)), [_CORE.start] * 4)
         changes, forces = (answer + middle).flatten(2).unbind(1)
-        changes, forces = torch.stack([changes, forces / (2 * spreads[2])]) @ modes.T
+        changes, forces = product(torch.stack([changes, forces / (2 * spreads[2])]), modes.T)
         widening = widening @ octaves.T * (gain * (1 - gain)).sqrt() * unit
         return _RESPONSE * (changes + left.sqrt() * forces) + widening
