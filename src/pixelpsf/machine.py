@@ -101,7 +101,9 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     plain = a.is_cpu and a.dtype == torch.float32 and not (a.requires_grad or b.requires_grad)
     large = a.ndim > 1 and a.numel() * b.shape[1] > _LARGE_PRODUCT
     if plain and large and _has_onednn() and not torch.is_autocast_enabled("cpu"):
-        return torch.ops.mkldnn._linear_pointwise(a.contiguous(), b.T, None, "none", [], "")
+        # With gaps between its numbers, it would take a hundred times as long.
+        weights = b.T if b.is_contiguous() else b.T.contiguous()
+        return torch.ops.mkldnn._linear_pointwise(a.contiguous(), weights, None, "none", [], "")
     return a @ b
 
 

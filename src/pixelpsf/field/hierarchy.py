@@ -45,19 +45,19 @@ class StarData:
 
         This is a QR factorisation that takes the longest columns first, and stops early.
         """
-        left = (design.T * sizes[:, None]).float()
-        basis, rows = left.new_zeros(0, len(data)), [left.new_zeros(0, len(sizes))]
-        while room := min(_DIRECTIONS_AT_ONCE, min(design.shape) - len(basis)):
-            lengths, longest = torch.linalg.vector_norm(left, dim=1).topk(room)
-            if not (useful := lengths * _USEFUL_ERROR > 1).any():
-                break
-            new = torch.linalg.qr(left[longest[useful]].T).Q.T
+        columns = design.T.float()
+        # A column that is short now will only get shorter.
+        useful = torch.linalg.vector_norm(columns, dim=1) * sizes * _USEFUL_ERROR > 1
+        left, basis = columns[useful] * sizes[useful, None].float(), columns[:0]
+        while room := min(_DIRECTIONS_AT_ONCE, len(left), min(design.shape) - len(basis)):
+            longest = torch.linalg.vector_norm(left, dim=1).topk(room).indices
+            new = torch.linalg.qr(left[longest].T).Q.T
             # Where columns are all but parallel, rounding brings old directions back.
             new = torch.linalg.qr((new - new @ basis.T @ basis).T).Q.T
-            rows.append(product(left, new.T).T)
-            left.addmm_(rows[-1].T, new, alpha=-1)
+            left.addmm_(product(left, new.T), new, alpha=-1)
+            left = left[torch.linalg.vector_norm(left, dim=1) * _USEFUL_ERROR > 1]
             basis = torch.cat([basis, new])
-        return cls(torch.cat(rows) / sizes.float(), basis @ data.float(), functions)
+        return cls(product(basis, columns.T), basis @ data.float(), functions)
 
     def only(self, features: Tensor) -> "StarData":
         return StarData(self.rows[:, features], self.data, self.functions)

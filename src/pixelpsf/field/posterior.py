@@ -194,7 +194,7 @@ def fit_posterior(
 
     def reduce(star: int) -> StarData:
         site, problem = sites[star], with_confusion(problem_of(sampler, cutouts[star], prior))
-        design = problem.observe(features.images).T
+        design = problem.observe(features.terms, features.axis).T
         data = problem.beyond(means[int(site.exposure)](*site[:3]))
         return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
 

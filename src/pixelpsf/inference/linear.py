@@ -81,9 +81,15 @@ class LinearProblem:
     def variances(self) -> Tensor:
         return self.prior.base.variances[: self.rank].double()
 
-    def observe(self, change: Tensor) -> Tensor:
-        """What changes of the PSF (n, 128, 128) add to `data`."""
-        return self.observe_pixels(self.rows @ product(change, self.columns))
+    def observe(self, change: Tensor, axis: Tensor | None = None) -> Tensor:
+        """What changes of the PSF (n, 128, 128) add to `data`.
+
+        With `axis` (f, 128), they are given as terms (n, f, f) of its rows, along y and along x.
+        """
+        rows, columns = self.rows, self.columns
+        if axis is not None:
+            rows, columns = rows @ axis.T, axis @ columns
+        return self.observe_pixels(rows @ product(change, columns))
 
     def slope(self, guess: Tensor) -> Tensor:
         """Of the log likelihood, at coefficients (n, rank) or standardised PSFs (n, 128, 128)."""
