@@ -178,7 +178,7 @@ def from_psfex(path, x, y):
 
 
 def test_the_psfex_model_of_one_position(tmp_path, draws):
-    write_psfex_at(draws, 2, ORIGIN, {}, path := tmp_path / "here.psf")
+    write_psfex_at(draws, ORIGIN, {"NSTARS": 2}, path := tmp_path / "here.psf")
     assert_matches(from_psfex(path, 5, 5), draws.image())
 
 
@@ -186,7 +186,7 @@ def test_the_psfex_model_of_a_chip(tmp_path, field, prior):
     """Of the library's own changes, which are as fine as a field's and far quicker to get."""
     library = copy(field)
     library.means = lambda places: np.array([prior.mean_at(*place) for place in places])
-    write_psfex(library, 1, ORIGIN, {}, path := tmp_path / "chip.psf")
+    write_psfex(library, 1, ORIGIN, {"NSTARS": 2}, path := tmp_path / "chip.psf")
     for x, y in ((1500, 700), (3300, 1500)):
         assert_matches(from_psfex(path, x, y), prior.mean_at(1, x, y)[1:, 1:])
 

@@ -172,7 +172,7 @@ def test_astrophot_options_are_checked(ap, options, message):
 def export(folder, tool, draws):
     ending, write = BESIDE_PSFS[tool]
     origin = Origin("frame", "moment", "cubic", 0, "0" * 64, 10.0, oversampling=draws.oversampling)
-    write(draws, 3, origin, {}, path := folder / f"frame_0{ending}")
+    write(draws, origin, {"NSTARS": 3}, path := folder / f"frame_0{ending}")
     return path
 
 

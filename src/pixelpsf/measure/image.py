@@ -17,9 +17,8 @@ from pixelpsf.frames.zero_points import ZeroPoint
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.measure.sources import UncertainPSF
 from pixelpsf.measure.target import Measurement, measure_target
+from pixelpsf.stars.cleaning import CUTOUT_MARGIN
 
-# Listed sources this share of a side outside a cutout still light it.
-_MARGIN = 0.25
 # Those within this share of a side from the target must have their PSFs as right as its own.
 _CENTRAL = 0.2
 # The nearest are fitted with it, since each costs a PSF.
@@ -102,7 +101,7 @@ class Photometer:
     def _members(self, target: int) -> list[int]:
         """The target, and then the other listed sources that light its cutout, nearest first."""
         offsets = self.places - self.places[target]
-        reach = (0.5 + _MARGIN) * self.field.raster.cutout_size
+        reach = (0.5 + CUTOUT_MARGIN) * self.field.raster.cutout_size
         near = np.flatnonzero((self.chips == self.chips[target]) & (np.abs(offsets) < reach).all(1))
         members = [target]
         for other in near[np.argsort(np.hypot(*offsets[near].T), kind="stable")].tolist():

@@ -15,12 +15,13 @@ from pixelpsf.inference.background import backgrounds, smooth_fields
 from pixelpsf.measure.blend import Blend
 from pixelpsf.measure.sources import Sources, UncertainPSF
 from pixelpsf.stars.detection import first_look
+from pixelpsf.stars.stamp import DETECTION_SIGMA, FRINGE_SIGMA, TOUCHING
 
 # The log evidence that a background must gain. One that is not there costs a little precision, and
 # one that is missed biases the flux. From this signal to noise, wrong wings can earn several units.
 _LOG_ODDS, _BRIGHT, _BRIGHT_LOG_ODDS = 3.0, 100.0, 8.0
-# Noise alone hardly reaches the first or the last in a cutout. A hit goes on down to the second.
-_DETECTION_SIGMA, _FRINGE_SIGMA, _OUTLIER_SIGMA = 4.5, 2.5, 5.0
+# Noise alone hardly reaches this in a cutout.
+_OUTLIER_SIGMA = 5.0
 # Light is foreign only well beyond this share of the sources' own, so rings and spikes stay.
 _PSF_TOLERANCE = 0.3
 # In FWHM: a source's core, and the least distance from it of a new one.
@@ -41,7 +42,6 @@ _MISFIT_SIGMA = 4.0
 _DOUBTS, _PIXEL_DOUBT = (2, 4, 8, 16), 0.01
 # The variances that are tried of a background's strongest part, over the noise's.
 _STRENGTHS = np.logspace(-2, 9, 45)
-_TOUCHING = np.ones((3, 3), bool)
 
 
 @cache
@@ -97,8 +97,8 @@ def without_cosmic_rays(blend: Blend) -> Blend:
     # The background stays in. It takes up a star's wings, and what it left would look sharp.
     (left, error), sources = _leftover(blend.cutout, blend.sources.light), blend.sources
     spikes = left - ndimage.median_filter(left, 5)
-    bright, fringe = (spikes > sigma * error for sigma in (_DETECTION_SIGMA, _FRINGE_SIGMA))
-    hits, count = ndimage.label(ndimage.binary_propagation(bright, _TOUCHING, fringe), _TOUCHING)
+    bright, fringe = (spikes > sigma * error for sigma in (DETECTION_SIGMA, FRINGE_SIGMA))
+    hits, count = ndimage.label(ndimage.binary_propagation(bright, TOUCHING, fringe), TOUCHING)
     if not count:
         return blend
     y, x = np.transpose(ndimage.maximum_position(spikes, hits, np.arange(count) + 1))
@@ -106,7 +106,7 @@ def without_cosmic_rays(blend: Blend) -> Blend:
     core = cores(sources)
     sharp &= ~core[y, x] | (spikes > _HIT_SIGMA * error)[y, x]
     peaks = np.append(np.inf, np.where(sharp, spikes[y, x], np.inf))[hits]
-    around = ndimage.binary_dilation(np.isfinite(peaks), _TOUCHING)
+    around = ndimage.binary_dilation(np.isfinite(peaks), TOUCHING)
     rays = np.where(core, spikes > _HIT_SHARE * peaks, around)
     return replace(blend, cutout=blend.cutout.masking(rays, STRAY_LIGHT)) if rays.any() else blend
 
@@ -123,7 +123,7 @@ def with_neighbours(blend: Blend) -> Blend:
     level = smoothed / np.sqrt(cutout.correlation.sum() * weight / (4 * np.pi * width**2))
     tops = level == ndimage.maximum_filter(level, 1 + 2 * round(sources.fwhm))
     level *= tops & cutout.good & (sources.distances().min(0) > _APART)
-    y, x = np.nonzero(level > max(_DETECTION_SIGMA, _COMPARABLE * level.max()))
+    y, x = np.nonzero(level > max(DETECTION_SIGMA, _COMPARABLE * level.max()))
     new = np.argsort(-level[y, x])[: _MOST_NEIGHBOURS - np.count_nonzero(~sources.listed)]
     if not len(new):
         return blend

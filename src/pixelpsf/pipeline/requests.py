@@ -87,11 +87,11 @@ class Requests:
             raise InputError("; ".join(problems[:3]))
 
     def _write(self, subject: Subject, row: int, draws: PSFDraws) -> None:
-        (psf_field, cards), origin = subject.fitted(), subject.origin
+        (_, cards), origin = subject.fitted(), subject.origin
         path = self.job.output / "psfs" / f"{origin.frame}_{row}.fits"
         write_psf(draws, origin, cards, path)
         for ending, write in (BESIDE_PSFS[e] for e in self.job.exports if e in BESIDE_PSFS):
-            write(draws, psf_field.n_stars, origin, cards, path.with_name(path.stem + ending))
+            write(draws, origin, cards, path.with_name(path.stem + ending))
         self.files += 1
 
     def _export(self, subject: Subject) -> None:

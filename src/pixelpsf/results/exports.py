@@ -116,16 +116,14 @@ def write_psfex(
     misses = np.abs(np.tensordot(design, components, 1) - images).max((1, 2)) / images.max((1, 2))
     error = {"FITERR": (round(misses.max(), 5), "polynomial's largest miss, over the peak")}
     cards = cards | error | {"CCDCHIP": chip}
-    _write_psfex(components, degree, zero, scale, field.n_stars, origin, cards, path)
+    _write_psfex(components, degree, zero, scale, origin, cards, path)
 
 
-def write_psfex_at(
-    draws: PSFDraws, n_stars: int, origin: Origin, cards: dict[str, object], path: Path
-) -> None:
+def write_psfex_at(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: Path) -> None:
     """The mean PSF at one position, as a PSFEx model that is the same everywhere."""
     zero, components = np.array([draws.x, draws.y]) + 1, draws.image()[None].astype(np.float32)
     cards = cards | {"CCDCHIP": draws.chip}
-    _write_psfex(components, 0, zero, np.ones(2), n_stars, origin, cards, path)
+    _write_psfex(components, 0, zero, np.ones(2), origin, cards, path)
 
 
 def _write_psfex(
@@ -133,12 +131,14 @@ def _write_psfex(
     degree: int,
     zero: Array,
     scale: Array,
-    n_stars: int,
     origin: Origin,
     cards: dict[str, object],
     path: Path,
 ) -> None:
     shape = components.shape[::-1]
+    primary = origin.primary("psfex", shape[0] // 2)
+    primary.header.update(cards)
+    n_stars = primary.header["NSTARS"]
     column = fits.Column("PSF_MASK", f"{components.size}E", dim=str(shape), array=components[None])
     table = fits.BinTableHDU.from_columns([column], name="PSF_DATA")
     table.header.update(LOADED=n_stars, ACCEPTED=n_stars, CHI2=0.0, POLNAXIS=2)
@@ -153,8 +153,6 @@ def _write_psfex(
         PSFNAXIS=3,
         **{f"PSFAXIS{axis + 1}": length for axis, length in enumerate(shape)},
     )
-    primary = origin.primary("psfex", shape[0] // 2)
-    primary.header.update(cards)
     write_fits(path, [primary, table])
 
 

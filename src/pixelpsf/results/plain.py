@@ -15,9 +15,7 @@ from pixelpsf.fits_io import write_fits
 from pixelpsf.results.fits_files import Origin
 
 
-def write_galfit(
-    draws: PSFDraws, n_stars: int, origin: Origin, cards: dict[str, object], path: Path
-) -> None:
+def write_galfit(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: Path) -> None:
     """At the PSF's own sampling, since no tool can shift an undersampled kernel exactly."""
     factor = draws.oversampling
     usage = [
@@ -27,9 +25,7 @@ def write_galfit(
     _write_image("galfit", draws, factor, usage, origin, cards, path)
 
 
-def write_imfit(
-    draws: PSFDraws, n_stars: int, origin: Origin, cards: dict[str, object], path: Path
-) -> None:
+def write_imfit(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: Path) -> None:
     """For `--psf` at `path`, and beside it for `--overpsf`, which Imfit takes only with that."""
     factor = draws.oversampling
     usage = ["imfit IMAGE --psf NAME_imfit.fits"]

@@ -19,7 +19,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import require_file, write_text
-from pixelpsf.inference.paper import final_sigma
+from pixelpsf.inference.paper import final_sigma, first_sigma
 from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.options.training import TrainingSettings
@@ -180,7 +180,7 @@ def _untrained(course: Course, settings: TrainingSettings) -> ScoreModule:
     torch.manual_seed(settings.seed)
     network = prior.with_network(course.first_network(architecture)).denoiser.network
     # With no Wiener filter to fall back on, the network must cover every level that is sampled.
-    sigmas = final_sigma(prior.base), 10 * prior.denoiser.sigma_max
+    sigmas = final_sigma(prior.base), first_sigma(prior)
     return ScoreModule(network, settings.schedule, None if architecture.gaussian_base else sigmas)
 
 
