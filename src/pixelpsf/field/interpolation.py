@@ -38,6 +38,7 @@ def plane_weights(offsets: Array, variances: Array) -> Array:
     return np.linalg.pinv(design * roots[:, None])[0] * roots
 
 
+FEWEST_STARS = {"weighted_mean": 1, "linear": 3}
 _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 
 
@@ -51,6 +52,10 @@ class InterpolatedField(Field):
     star_means: Array
     picks: Array
 
+    def __post_init__(self) -> None:
+        """Refuse too few stars now, rather than at the first position."""
+        _WEIGHTS[self.method](self.positions, self.variances)
+
     def on_detector(self, chip: int, x: float, y: float) -> Array:
         weights = _WEIGHTS[self.method](
             self.positions - stacked_position(chip, x, y), self.variances
@@ -61,9 +66,8 @@ class InterpolatedField(Field):
         others = np.arange(self.n_stars) != star
         offsets = self.positions[others] - self.positions[star]
         weights = _WEIGHTS[self.method](offsets, self.variances[others])
-        return self.raster.normalise(
-            np.tensordot(weights, self.star_means[others], 1), self.norm_radius
-        )
+        psf = np.tensordot(np.insert(weights, star, 0).astype(np.float32), self.star_means, 1)
+        return self.raster.normalise(psf.astype(float), self.norm_radius)
 
 
 def interpolate(
@@ -87,15 +91,13 @@ def interpolate(
         variances.append(float(posterior.psf.var(0).mean()))
         means.append(posterior.psf.mean(0))
         picks[star] = Noise(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
-    # Only to refuse too few stars now, rather than at the first position.
-    _WEIGHTS[method](np.reshape(positions, (-1, 2)), np.array(variances))
     return InterpolatedField(
         norm_radius=prior.norm_radius,
         oversampling=prior.oversampling,
         n_stars=len(posteriors),
         chips=chips or {},
         method=method,
-        positions=np.array(positions),
+        positions=np.reshape(positions, (-1, 2)),
         variances=np.array(variances),
         star_means=np.array(means),
         picks=picks,

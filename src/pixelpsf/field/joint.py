@@ -8,7 +8,7 @@ import numpy as np
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field, Place
-from pixelpsf.field.posterior import FieldPosterior, MeanField, Member, Star, fit_posterior
+from pixelpsf.field.posterior import FieldPosterior, Member, Star, fit_posterior
 from pixelpsf.field.spatial import Site
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry
@@ -91,12 +91,11 @@ def joint_field(
     n_samples: int = 32,
     seed: int = 0,
     sampler: Sampler | None = None,
-    mean: MeanField | None = None,
 ) -> JointField:
-    """As `infer_field`, with every chip's geometry, and optionally a library as the mean."""
+    """As `infer_field`, with every chip's geometry."""
     if len({cutout.exposure for cutout in cutouts}) > 1:
         raise InputError("a field is one exposure's, but these cutouts come from several")
-    return joint_fields([Member(cutouts, chips, mean)], prior, n_samples, seed, sampler)[0]
+    return joint_fields([Member(cutouts, chips)], prior, n_samples, seed, sampler)[0]
 
 
 def joint_fields(

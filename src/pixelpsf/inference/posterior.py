@@ -22,6 +22,8 @@ from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
 
+# A flux that may well be zero says nothing of a PSF.
+_LEAST_SIGMA = 2
 # Where each star was linearised, so that its field and its own posterior do not both seek that.
 _settled: WeakKeyDictionary[Cutout, dict[tuple[Sampler, str], Any]] = WeakKeyDictionary()
 
@@ -96,8 +98,8 @@ def sample_posterior(
     noise = Noise(seed, cutout.exposure, *map(round, cutout.detector_position), device=prior.device)
     problem = problem_of(sampler, cutout, prior)
     likelihood, parameters = problem.likelihood, problem.parameters
-    if not parameters[2] > 2 * likelihood.errors(problem.psf, parameters)[2]:
-        raise InputError("no star: the flux at the cutout's centre is under 2 sigma")
+    if not parameters[2] > _LEAST_SIGMA * likelihood.errors(problem.psf, parameters)[2]:
+        raise InputError(f"no star: the flux at the cutout's centre is under {_LEAST_SIGMA} sigma")
 
     if sampler.name == "paper":
         psfs, draws = _paper_draws(likelihood, prior, sampler, n_samples, noise)
@@ -119,7 +121,8 @@ def sample_posterior(
         background = likelihood.draw_clutter(psfs, draws, unit).astype(np.float32)
         model += background
     x, y = cutout.centre
-    return Posterior(cutout, psfs, x + dx, y + dy, flux, sky, model, problem.surprise(), background)
+    surprise = round(problem.surprise(), 6)  # As a header keeps it.
+    return Posterior(cutout, psfs, x + dx, y + dy, flux, sky, model, surprise, background)
 
 
 def _psfs(prior: Prior, drawn: Tensor) -> Array:

@@ -1,10 +1,11 @@
 """Several stars with one PSF, fitted together on a stamp."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
+from pixelpsf.caching import cached_property
 from pixelpsf.conventions import HALO_POWER, Array, Raster
 from pixelpsf.inference.background import smooth_fields
 

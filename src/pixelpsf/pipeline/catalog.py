@@ -8,6 +8,8 @@ from astropy.table import Table
 from pixelpsf.conventions import Array
 from pixelpsf.errors import first_line
 from pixelpsf.frames.dataset import CutoutDataset
+from pixelpsf.inference.posterior import Posterior
+from pixelpsf.machine import side_by_side
 
 PARAMETERS = ("x", "y", "flux", "sky")
 SCORES = ("chi2", "n_pixels", "ks_p", "chi2_central", "n_central", "log_likelihood")
@@ -25,16 +27,21 @@ def number_column(name: str, rows: Sequence[Row]) -> Array:
 
 
 def summarise_each(
-    rows: Iterable[int], summarise: Callable[[int], Row]
+    rows: Sequence[int],
+    posterior: Callable[[int], Posterior],
+    progress: Callable[[Sequence[int]], Iterable[int]] = iter,
 ) -> tuple[dict[int, Row], dict[int, str]]:
-    """Each star's summary, and the cause for each that fails."""
-    summaries, failures = {}, {}
-    for row in rows:
+    """The summary of each star's posterior, and the cause for each that fails."""
+
+    def attempt(row: int) -> Row | str:
         try:
-            summaries[row] = summarise(row)
+            return posterior(row).summary()
         except (ValueError, ArithmeticError, RuntimeError) as error:
-            failures[row] = first_line(error).encode("ascii", "replace").decode()[:_LONGEST_NOTE]
-    return summaries, failures
+            return first_line(error).encode("ascii", "replace").decode()[:_LONGEST_NOTE]
+
+    outcomes = dict(zip(progress(rows), side_by_side(attempt, rows), strict=True)).items()
+    summaries = {row: outcome for row, outcome in outcomes if isinstance(outcome, dict)}
+    return summaries, {row: outcome for row, outcome in outcomes if isinstance(outcome, str)}
 
 
 def catalog(dataset: CutoutDataset, summaries: dict[int, Row], failures: dict[int, str]) -> Table:

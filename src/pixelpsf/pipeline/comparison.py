@@ -1,7 +1,7 @@
 """Scoring the posterior, the baselines and the fields on a frame's stars."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -13,18 +13,23 @@ from pixelpsf.baselines.moffat import fit_moffat
 from pixelpsf.baselines.psfex import run_psfex
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
+from pixelpsf.field.base import Field
+from pixelpsf.field.interpolation import FEWEST_STARS
 from pixelpsf.field.posterior import MeanField
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.posterior import likelihood_of
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.machine import side_by_side, torch_has_the_cores
 from pixelpsf.options.sampling import FIELDS
 from pixelpsf.pipeline.catalog import ERRORS, PARAMETERS, SCORES, Row, number_column
 from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.results.fits_files import read_posterior
+from pixelpsf.stars.candidates import TEXT
 
 _MOFFAT = ("alpha", "beta", "alpha_err", "beta_err")
 _GALLERY_STARS = 4
 
+# One method's fit of the star in a row.
+Fitter = Callable[[int], Fit]
 # Rows by candidate and method.
 Scored = dict[tuple[int, str], Row]
 
@@ -43,11 +48,19 @@ class Comparison:
         self.gallery: dict[tuple[str, int], tuple[Array, Array]] = {}
 
     @torch_has_the_cores()
-    def baselines(self, names: Sequence[str]) -> Table:
+    def tables(self, baselines: Sequence[str], leave_one_out: bool) -> dict[str, Table]:
+        names = list(dict.fromkeys(baselines if self.summaries else ()))
+        # PSFEx is another process, which works while the stars are left out.
+        with ThreadPoolExecutor(1) as aside:
+            fitters = {name: aside.submit(self._fitter, name) for name in names}
+            left_out = self._leave_one_out(leave_one_out and bool(self.summaries))
+            return {"comparison": self._baselines(fitters), "leave_one_out": left_out}
+
+    def _baselines(self, fitters: dict[str, Future[Fitter]]) -> Table:
         scored: Scored = {}
-        for name in dict.fromkeys(names if self.summaries else ()):
+        for name, fitter in fitters.items():
             try:
-                scored |= self._score(name, self._fitter(name), list(self.summaries))
+                scored |= self._score(name, fitter.result(), list(self.summaries))
             except InputError as error:
                 self.notes.append(f"no {name} baseline: {error}")
         for row in self.shown:
@@ -56,23 +69,22 @@ class Comparison:
         ours = {(row, "posterior"): summary for row, summary in self.summaries.items()}
         return _table(ours | scored, _MOFFAT)
 
-    @torch_has_the_cores()
-    def leave_one_out(self, wanted: bool) -> Table:
+    def _leave_one_out(self, wanted: bool) -> Table:
         """Fit each star with the PSF that every kind of field predicts from the other stars."""
         frame = self.frame
         scored: Scored = {}
 
-        def fit(method: str, row: int) -> Fit:
-            psf = frame.core_field(method).without(frame.rows_of(method).index(row))
+        def fit(field: Field, rows: list[int], row: int) -> Fit:
+            psf = field.without(rows.index(row))
             return self._fixed(lambda *_: psf, row)
 
         for method in FIELDS if wanted else ():
-            fewest = 4 if method == "linear" else 2
+            fewest = 1 + FEWEST_STARS.get(method, 1)
             try:
                 if len(self.rows) < fewest:
                     raise InputError(f"too few stars; it needs {fewest}")
-                frame.core_field(method)
-                scored |= self._score(method, partial(fit, method), self.rows)
+                fitter = partial(fit, frame.core_field(method), frame.rows_of(method))
+                scored |= self._score(method, fitter, self.rows)
             except InputError as error:
                 self.notes.append(f"no leave-one-out test of {method}: {error}")
         return _table(scored)
@@ -83,12 +95,13 @@ class Comparison:
             likelihood_of(self.frame.sampler, cutout), psf_at(*cutout.detector_position)
         )
 
-    def _fitter(self, name: str) -> Callable[[int], Fit]:
+    def _fitter(self, name: str) -> Fitter:
         frame, prior = self.frame, self.frame.prior
         if name == "moffat":
             likelihood = partial(likelihood_of, frame.sampler)
-            fwhm = prior.raster.fwhm(prior.mean_psf)
-            return lambda row: fit_moffat(likelihood(self.cutouts[row]), prior.norm_radius, fwhm)
+            return lambda row: fit_moffat(
+                likelihood(self.cutouts[row]), prior.norm_radius, prior.fwhm
+            )
         if name == "aperture":
             return lambda row: fit_aperture(
                 self.cutouts[row],
@@ -101,23 +114,24 @@ class Comparison:
             stars, noise = [self.cutouts[row] for row in self.rows], frame.dataset.noise
             gain = noise.gain if noise else frame.dataset.exposure.time or 0
             return partial(self._fixed, run_psfex(stars, prior.mean_psf, prior.norm_radius, gain))
-        if frame.library is None:
-            self.notes.append("there is no library=, so the template baseline is the prior's mean")
         return partial(self._fixed, frame.library or prior.mean_at)
 
-    def _score(self, method: str, fitter: Callable[[int], Fit], rows: list[int]) -> Scored:
+    def _score(self, method: str, fitter: Fitter, rows: list[int]) -> Scored:
         """A star that a method cannot fit gets an empty row."""
-        scored: Scored = {(row, method): {} for row in rows}
-        images = {}
-        for row in rows:
-            with suppress(InputError, np.linalg.LinAlgError):
-                fit = fitter(row)
-                scored[row, method] = fit.values | {f"{k}_err": v for k, v in fit.errors.items()}
-                if fit.model is not None and fit.psf is not None:
-                    scored[row, method] |= goodness(self.cutouts[row], fit.model)
-                    if row in self.shown:
-                        images[row] = (fit.model, fit.psf)
-        self.gallery |= {(method, row): images[row] for row in self.shown if row in images}
+
+        def attempt(row: int) -> Fit:
+            try:
+                return fitter(row)
+            except (InputError, np.linalg.LinAlgError):
+                return Fit({})
+
+        scored: Scored = {}
+        for row, fit in zip(rows, side_by_side(attempt, rows), strict=True):
+            scored[row, method] = fit.values | {f"{k}_err": v for k, v in fit.errors.items()}
+            if fit.model is not None and fit.psf is not None:
+                scored[row, method] |= goodness(self.cutouts[row], fit.model)
+                if row in self.shown:
+                    self.gallery[method, row] = fit.model, fit.psf
         return scored
 
 
@@ -126,7 +140,7 @@ def _table(scored: Scored, extra: Sequence[str] = ()) -> Table:
     rows = [scored[key] for key in keys]
     labels = {
         "row": np.array([k[0] for k in keys], int),
-        "method": np.array([k[1] for k in keys], "U16"),
+        "method": np.array([k[1] for k in keys], TEXT),
     }
     return Table(
         labels | {n: number_column(n, rows) for n in (*PARAMETERS, *ERRORS, *SCORES, *extra)}

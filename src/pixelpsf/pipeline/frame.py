@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -13,9 +14,9 @@ from pixelpsf.files import sha256
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
 from pixelpsf.frames.frame import Frame
-from pixelpsf.inference.posterior import sample_posterior
+from pixelpsf.inference.posterior import Posterior, sample_posterior
 from pixelpsf.options.priors import AUTOMATIC
-from pixelpsf.pipeline.catalog import Row, catalog, summarise_each
+from pixelpsf.pipeline.catalog import catalog, summarise_each
 from pixelpsf.pipeline.claim import keep_prior, lock
 from pixelpsf.pipeline.comparison import Comparison
 from pixelpsf.pipeline.job import Job
@@ -25,11 +26,11 @@ from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.fits_files import read_posterior, write_posterior
 from pixelpsf.results.folder import Folder
-from pixelpsf.results.record import FrameRecord, record_key, write_record
+from pixelpsf.results.record import SIMULATED, FrameRecord, record_key, write_record
 from pixelpsf.tables.positions import Positions
 
 # Wraps a frame's rows to show progress: (rows, frame name) -> rows.
-Progress = Callable[[list[int], str], Iterable[int]]
+Progress = Callable[[Sequence[int], str], Iterable[int]]
 
 
 def prepare_frame(
@@ -80,24 +81,25 @@ def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
     for row in frame.group.sightings.verdicts[frame.name].keys() - rows:
         frame.star_path(row).unlink(missing_ok=True)
 
-    def summarise(row: int) -> Row:
-        if not frame.star_path(row).exists():
-            draws = {name: settings[name] for name in ("n_samples", "seed")}
-            posterior = sample_posterior(
-                dataset.cutouts[row], prior, sampler=frame.sampler, **draws
-            )
-            write_posterior(posterior, frame.origin, frame.star_path(row))
-        # Read back, so that a resumed run and an unbroken one summarise the same numbers.
-        return read_posterior(frame.star_path(row)).summary()
+    draws, origin = {name: settings[name] for name in ("n_samples", "seed")}, frame.origin
+    files = threading.Lock()  # Reading and writing FITS changes the process's warning filters.
 
-    summaries, failures = summarise_each(progress(rows, frame.name), summarise)
+    def posterior_of(row: int) -> Posterior:
+        if frame.star_path(row).exists():
+            with files:
+                return read_posterior(frame.star_path(row))
+        posterior = sample_posterior(dataset.cutouts[row], prior, sampler=frame.sampler, **draws)
+        with files:
+            write_posterior(posterior, origin, frame.star_path(row))
+        return posterior
+
+    summaries, failures = summarise_each(
+        rows, posterior_of, lambda some: progress(some, frame.name)
+    )
     comparison = Comparison(frame, summaries)
-    tables = {
-        "catalog": catalog(dataset, summaries, failures),
-        "comparison": comparison.baselines(job.baselines),
-        "leave_one_out": comparison.leave_one_out(job.leave_one_out and bool(summaries)),
-    }
-    notes = ["the frame is simulated"] if dataset.exposure.simulated else []
+    tables = {"catalog": catalog(dataset, summaries, failures)}
+    tables |= comparison.tables(job.baselines, job.leave_one_out)
+    notes = [SIMULATED] if dataset.exposure.simulated else []
     notes += frame_notes(dataset, prior, [summaries[row] for row in comparison.rows])
     record = FrameRecord(key, tables, comparison.gallery, notes + comparison.notes, dataset.facts())
     write_record(record, frame.origin, path)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from astropy.table import Table
@@ -18,7 +19,7 @@ from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.options.calibration import Calibration, Map
 from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
-from pixelpsf.pipeline.catalog import Row, catalog, summarise_each
+from pixelpsf.pipeline.catalog import catalog, summarise_each
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior
@@ -92,11 +93,12 @@ def fit_image(
     dataset, chosen = find_stars(frame, wanted, selection, listed, device)
     dataset.require_a_psf()
 
-    def summarise(row: int) -> Row:
-        draws = {"n_samples": n_samples, "seed": seed}
-        return sample_posterior(dataset.cutouts[row], chosen, sampler=sampler, **draws).summary()
-
-    summaries, failures = summarise_each(dataset.cutouts, summarise)
+    sample = partial(
+        sample_posterior, prior=chosen, n_samples=n_samples, seed=seed, sampler=sampler
+    )
+    summaries, failures = summarise_each(
+        [*dataset.cutouts], lambda row: sample(dataset.cutouts[row])
+    )
     rows = [row for row in dataset.field_rows if row in summaries]
     for note in frame_notes(dataset, chosen, [summaries[row] for row in rows]):
         warn(note)

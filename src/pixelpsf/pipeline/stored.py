@@ -1,7 +1,7 @@
 """A folder's frames with their fields, which are worked out when they are first asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from pixelpsf.auto.halos import halos_for
 from pixelpsf.conventions import FINE
 from pixelpsf.errors import InputError, require_choice, warn
 from pixelpsf.field.base import Field
-from pixelpsf.field.interpolation import interpolate
+from pixelpsf.field.interpolation import InterpolatedField, interpolate
 from pixelpsf.field.joint import JointField, joint_fields
 from pixelpsf.field.posterior import Member
 from pixelpsf.files import PathLike
@@ -118,7 +118,7 @@ class StoredFrame:
     dataset: CutoutDataset
     group: Group
     libraries: PathLike | None = None
-    _interpolated: dict[str, Field] = field(default_factory=dict)
+    _interpolated: InterpolatedField | None = None
 
     @property
     def names(self) -> set[str]:
@@ -176,15 +176,15 @@ class StoredFrame:
         self.dataset.require_a_psf()
         if method == "joint":
             return self.group.field(self)
-        if method not in self._interpolated:
+        if self._interpolated is None:
             settings, rows = self.results.settings, self.rows_of(method)
             if self.dataset.cutouts and not rows:
                 raise InputError(f"field={method} needs the stars' draws, which a quick run skips")
-            self._interpolated[method] = interpolate(
+            self._interpolated = interpolate(
                 *(method, _StoredPosteriors(list(map(self.star_path, rows))), self.prior),
                 *(settings["n_samples"], settings["seed"], self.dataset.geometry),
             )
-        return self._interpolated[method]
+        return replace(self._interpolated, method=method)
 
     def field(self, method: str) -> Field:
         psf_field, dataset = self.core_field(method), self.dataset

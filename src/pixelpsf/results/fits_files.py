@@ -99,7 +99,7 @@ def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> Non
         hdus.append(_image("CORRELATION", cutout.correlation))
     if cutout.floor_variance.any():
         hdus.append(_image("FLOOR_VARIANCE", cutout.floor_variance))
-    primary.header["SURPRISE"] = (round(posterior.surprise, 6), "[sigma] of the PSF for the prior")
+    primary.header["SURPRISE"] = (posterior.surprise, "[sigma] of the PSF for the prior")
     write_fits(path, hdus)
 
 

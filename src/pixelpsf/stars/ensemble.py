@@ -22,6 +22,7 @@ from pixelpsf.frames.correlation import INDEPENDENT, resampled_covariance
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem, settle
 from pixelpsf.inference.noise import Noise
+from pixelpsf.machine import gram, inverse_from, product, side_by_side
 from pixelpsf.prior.prior import Prior
 
 # Pixels this many FWHM from a star's centre are used, within these bounds. It is in the core that
@@ -40,8 +41,13 @@ _STRIDES = np.array([0.5, 1.5, 2.0, 2.0, 2.0])
 # Directions in which all of the stars together see less of the prior's variance than this, in units
 # of the noise's, are left out of their shared deviation.
 _UNSEEN = 0.01
+# In the sky's sigma: from here a pixel's own fluctuation is a small part of its light.
 _BRIGHT = 10.0
-_OUTLIER_SIGMA = 4.5
+# One outlier makes its neighbours look like outliers too, so a step takes up only the worst few,
+# and none until the variances have had some steps to become roughly right.
+_OUTLIER_SIGMA, _OUTLIERS_A_STEP, _ROUGH_STEPS = 4.5, 3, 2
+# The fit ends once every step is under this share of its error, or this small.
+_SETTLED_SHARE, _SETTLED = 0.5, 0.03
 # A floor is taken up once its logarithm is known to this.
 _FLOOR_PRECISION = 0.4
 
@@ -91,7 +97,7 @@ class _Star:
 
     @classmethod
     def of(cls, whole: Likelihood, terms: Array, prior: Prior, change: Array) -> "_Star":
-        reach = np.clip(_REACH * prior.raster.fwhm(prior.mean_psf), *_REACH_BOUNDS)
+        reach = np.clip(_REACH * prior.fwhm, *_REACH_BOUNDS)
         far, correlation = np.abs(prior.raster.pixels) > reach, whole.cutout.correlation
         cutout = replace(whole.cutout.masking(far | far[:, None]), correlation=INDEPENDENT)
         # Not about the star's own PSF: that has fitted its noise, and so then could its flux.
@@ -109,7 +115,7 @@ class _Star:
             resampled_covariance(good, terms[k], correlation) for k in (0, 1, 3)
         )
         noises = np.outer(scale, scale) * [sky, photons, np.diag(terms[2, good]), jitter]
-        parts = torch.cat([torch.from_numpy(noises), (design @ design.T)[None]])
+        parts = torch.cat([torch.from_numpy(noises), gram(design)[None]])
         under = np.zeros((1, len(data))) if whole.clutter is None else cutout.whiten(whole.clutter)
         dither = _DITHER * (correlation.size > 1)
         data += dither**0.5 * Noise("dither", *cutout.detector_position)(len(data))
@@ -119,48 +125,55 @@ class _Star:
     def precision(self, variances: Tensor) -> Tensor:
         """With the star's position, flux and sky marginalised."""
         covariance = torch.tensordot(variances, self.parts, 1) + self.known + self.ignored.diag()
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        inverse = inverse_from(torch.linalg.cholesky(covariance.T))
         free = inverse @ self.nuisance
         return inverse - free @ torch.linalg.solve(self.nuisance.T @ free, free.T)
+
+    def ignore_outliers(self, pull: Tensor, precision: Tensor) -> None:
+        """Judge each pixel against what all others predict of it."""
+        spread = 1 / precision.diagonal().clamp(min=1e-12)
+        miss = (pull * spread).square()
+        wild = miss > _OUTLIER_SIGMA**2 * (spread - self.ignored).clamp(min=1e-3)
+        worst = (pull**2 * spread).topk(_OUTLIERS_A_STEP).indices
+        newest = torch.zeros_like(wild).scatter(0, worst, True)
+        self.ignored = miss * (wild & (newest | (self.ignored > 0)))
 
 
 def _keep_what_is_seen(stars: Sequence[_Star]) -> None:
     """Turn the designs to the few mixtures of modes that show in the stars' cores."""
-    strengths, mixtures = torch.linalg.eigh(sum(star.design.T @ star.design for star in stars))
+    strengths, mixtures = torch.linalg.eigh(gram(torch.cat([star.design for star in stars]).T))
     seen = mixtures[:, strengths > _UNSEEN]
     for star in stars:
-        star.design = star.design @ seen
+        star.design = product(star.design, seen)
 
 
 def _step(stars: Sequence[_Star], variances: Tensor, clip: bool) -> tuple[Tensor, Tensor]:
     """The gradient and information of the log variances."""
-    precisions = [star.precision(variances) for star in stars]
-    weighted = [precision @ star.design for star, precision in zip(stars, precisions, strict=True)]
-    matrix = torch.eye(weighted[0].shape[1]).double()
-    vector = torch.zeros(len(matrix)).double()
-    for star, rows in zip(stars, weighted, strict=True):
-        matrix.addmm_(star.design.T, rows)
-        vector += star.data @ rows
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(matrix))
-    shared = inverse @ vector
-    gradient, information = torch.zeros(5).double(), torch.zeros(5, 5).double()
-    for star, precision, rows in zip(stars, precisions, weighted, strict=True):
-        pull = precision @ star.data - rows @ shared
-        gain = rows @ inverse
-        precision -= gain @ rows.T
+
+    def alone(star: _Star) -> tuple[Tensor, Tensor, Tensor]:
+        precision = star.precision(variances)
+        rows = product(precision, star.design)
+        return precision, rows, product(rows.T, torch.column_stack([star.design, star.data]))
+
+    precisions, weighted, terms = zip(*side_by_side(alone, stars), strict=True)
+    normal = sum(terms[1:], terms[0])
+    inverse = inverse_from(torch.linalg.cholesky(normal[:, :-1] + torch.eye(len(normal))))
+    shared = inverse @ normal[:, -1]
+
+    def among_all(index: int) -> tuple[Tensor, Tensor]:
+        star, rows = stars[index], weighted[index]
+        pull, gain = precisions[index] @ star.data - rows @ shared, product(rows, inverse)
+        precision = precisions[index] - product(gain, rows.T)
         # What noise alone makes of `pull`. The PSF's own detail is too small a part to count on.
-        expected = precision - gain @ gain.T
+        expected = precision - gram(gain)
         moved = star.parts @ pull * variances[:, None]
         traces = star.parts.flatten(1) @ expected.flatten()
-        gradient += (moved @ pull - traces * variances) / 2
-        information += moved @ precision @ moved.T / 2
-        if clip:  # Each pixel against what all others predict of it.
-            spread = 1 / precision.diagonal().clamp(min=1e-12)
-            miss = (pull * spread).square()
-            wild = miss > _OUTLIER_SIGMA**2 * (spread - star.ignored).clamp(min=1e-3)
-            worst = torch.zeros_like(wild).scatter(0, (pull**2 * spread).topk(3).indices, True)
-            star.ignored = miss * (wild & (worst | (star.ignored > 0)))
-    return gradient, information
+        if clip:
+            star.ignore_outliers(pull, precision)
+        return (moved @ pull - traces * variances) / 2, moved @ precision @ moved.T / 2
+
+    gradients, informations = zip(*side_by_side(among_all, range(len(stars))), strict=True)
+    return torch.stack(gradients).sum(0), torch.stack(informations).sum(0)
 
 
 def _maximise(
@@ -169,15 +182,13 @@ def _maximise(
     """The log variances and their covariance. Those not `free` are zero."""
     for step in range(_STEPS):
         variances = torch.from_numpy(np.exp(logs) * free)
-        gradient, information = _step(stars, variances, clip=step > 1)
+        gradient, information = _step(stars, variances, clip=step >= _ROUGH_STEPS)
         covariance = np.linalg.inv(information.numpy() + np.diag(widths**-2))
         move = covariance @ (gradient.numpy() - (logs - _TYPICAL) / widths**2)
         # Far from the best fit the information is too small, most of all for what hardly shows.
         logs = logs + np.tanh(move / _STRIDES) * _STRIDES
-        if (
-            step > 2
-            and (np.abs(move) < np.maximum(0.5 * np.sqrt(covariance.diagonal()), 0.03)).all()
-        ):
+        small = np.maximum(_SETTLED_SHARE * np.sqrt(covariance.diagonal()), _SETTLED)
+        if step > _ROUGH_STEPS and (np.abs(move) < small).all():
             break
     return logs, covariance
 
@@ -189,7 +200,7 @@ def star_noise(
 
     `photon_width` is the prior width of that factor's logarithm.
     """
-    members = [_Star.of(likelihood, terms, prior, change) for likelihood, terms in stars]
+    members = list(side_by_side(lambda star: _Star.of(*star, prior, change), stars))
     _keep_what_is_seen(members)
     widths = np.where(np.isnan(_WIDTHS), photon_width, _WIDTHS)
     resampled = stars[0][0].cutout.correlation.size > 1
@@ -207,13 +218,15 @@ def star_noise(
 
 def common_change(stars: Sequence[Likelihood], prior: Prior) -> Array:
     """What the frame's PSF adds to the prior's mean field: (128, 128)."""
-    precision = torch.diag(1 / prior.base.variances.double())
-    pull = torch.zeros_like(precision[0])
-    for likelihood in stars:
+
+    def shown(likelihood: Likelihood) -> tuple[Tensor, Tensor]:
         problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, 2))
         expected = prior.mean_at(*likelihood.cutout.detector_position)
-        precision, pull = (
-            precision + problem.information,
-            pull + problem.beyond(expected) @ problem.design,
-        )
+        return problem.information, problem.beyond(expected) @ problem.design
+
+    precision = torch.diag(1 / prior.base.variances.double())
+    pull = torch.zeros_like(precision[0])
+    for information, slope in side_by_side(shown, stars):
+        precision += information
+        pull += slope
     return prior.psf_from(torch.linalg.solve(precision, pull)) - prior.base.mean.cpu().numpy()

@@ -13,6 +13,7 @@ from pixelpsf.frames.cutout import OUTLIER, SATURATED
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.noise import Gain
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.machine import side_by_side
 from pixelpsf.prior.prior import Prior
 from pixelpsf.stars.cleaning import Cleaned, clean
 from pixelpsf.stars.ensemble import common_change, star_noise
@@ -22,7 +23,10 @@ from pixelpsf.stars.vetting import Shape, mask_outliers, measure_shape, surround
 # A frame's PSF and noise are learned from this many stars, sought among this many candidates.
 # A gain that nothing else tells takes twice as many.
 _TEACHERS, _MOST_TRIES = 24, 200
-_LEAST_SNR = 4.0
+# With one or two, a source would only vouch for itself.
+_FEWEST_TEACHERS = 3
+# A fit that is fainter than this, or has wandered further (in pixels at 4x), has found no star.
+_LEAST_SNR, _FURTHEST = 4.0, 4
 # A fit counts errors that a first look does not, so it may find this share of the signal to noise.
 _KEPT_SNR = 0.75
 # A higher floor or jitter than these is a prior that does not fit, which they must not hide.
@@ -80,7 +84,7 @@ class Examiner:
         if finding.shape is not None:
             fit = finding.fit
             gap = np.hypot(fit["x"] - candidate["x"], fit["y"] - candidate["y"])
-            if gap > 4 * self.prior.raster.coarseness or not finding.shape.snr > _LEAST_SNR:
+            if gap > _FURTHEST * self.prior.raster.coarseness or not finding.shape.snr > _LEAST_SNR:
                 return Finding("no_star")
         return finding
 
@@ -124,7 +128,7 @@ class Examiner:
         """An examiner that knows the PSF and the noise of the best stars among `candidates`."""
         findings: list[Finding] = []
         wanted = _TEACHERS * (2 if self.frame.typical_chip.noise.gain_source is Gain.GUESS else 1)
-        for finding in map(self, islice(candidates, _MOST_TRIES)):
+        for finding in side_by_side(self, islice(candidates, _MOST_TRIES)):
             findings.append(finding)
             if sum(f.plausible for f in findings) == wanted:
                 break
@@ -141,8 +145,9 @@ class Examiner:
         except _SINGULAR:
             note = "the stars could not be fitted together, so they did not calibrate the noise"
             return replace(self, frame=replace(self.frame, notes=(*self.frame.notes, note)))
-        # One or two sources would only vouch for themselves.
-        return replace(self, frame=frame, change=change if len(teachers) > 2 else None)
+        return replace(
+            self, frame=frame, change=change if len(teachers) >= _FEWEST_TEACHERS else None
+        )
 
     def _with_noise_of(
         self, teachers: Sequence[tuple[Cleaned, Likelihood]], change: Array

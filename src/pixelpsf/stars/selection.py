@@ -8,15 +8,19 @@ from pixelpsf.errors import InputError, warn
 from pixelpsf.frames.cutout import INVALID
 from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
 from pixelpsf.frames.frame import Chip, Frame
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.machine import side_by_side, torch_has_the_cores
 from pixelpsf.options.sampling import MAX_STARS, Selection
 from pixelpsf.prior.prior import Prior
 from pixelpsf.stars.candidates import TEXT, detected, from_list
 from pixelpsf.stars.examination import Examiner, Finding
 from pixelpsf.stars.vetting import surprise
 
+# From here on a run takes minutes, which is worth a warning.
 _MANY_STARS = 500
+# In standard deviations. Stars that surprise the prior less are all equally good.
 _USUAL_SURPRISE = 2.0
+# Two fits that end this close, in pixels, found one star.
+_SAME_STAR = 0.5
 _PREVIEW_SIZE = 512
 
 
@@ -53,8 +57,7 @@ def select_stars(
     wanted = 2 * limit if listed is None and selection.limit else limit
     while pending and (room := wanted - len(stars)) > 0:
         batch, pending = pending[:room], pending[room:]
-        for row in batch:
-            finding = examiner(candidates[row])
+        for row, finding in zip(batch, side_by_side(examiner, candidates[batch]), strict=True):
             if finding.cleaned is None:
                 candidates["status"][row] = finding.verdict
                 continue
@@ -113,7 +116,7 @@ def _teaching_order(frame: Frame, candidates: Table, order: Array, listed: Table
 def _repeats(candidates: Table, row: int, others: list[int]) -> bool:
     chip, x, y = (candidates[name].value for name in ("chip", "x", "y"))
     gaps = np.abs(x[others] - x[row]) + np.abs(y[others] - y[row])
-    return bool(((chip[others] == chip[row]) & (gaps < 0.5)).any())
+    return bool(((chip[others] == chip[row]) & (gaps < _SAME_STAR)).any())
 
 
 def _preview(chip: Chip) -> Array:

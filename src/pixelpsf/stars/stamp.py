@@ -5,11 +5,12 @@ the star does not show it too. So rings and spikes stay, however poorly a model 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
 
+from pixelpsf.caching import cached_property
 from pixelpsf.conventions import Array
 from pixelpsf.inference.scene import PSF_ERROR, Scene
 from pixelpsf.prior.prior import Prior
