@@ -10,13 +10,12 @@ from pixelpsf.baselines.fit import fit_fixed_psf
 from pixelpsf.baselines.moffat import fit_moffat
 from pixelpsf.baselines.psfex import run_psfex
 from pixelpsf.inference.goodness import goodness, normalised_residuals
-from pixelpsf.inference.posterior import likelihood_of
 
 
 def fit_all(cutouts, prior, template, sampler, seconds=1):
     """For each method, each star's (models, flux)."""
     posteriors = [sample_posterior(cutout, prior, sampler=sampler) for cutout in cutouts]
-    fits = {"moffat": [fit_moffat(likelihood_of(sampler, cutout), 10) for cutout in cutouts]}
+    fits = {"moffat": [fit_moffat(sampler.likelihood(cutout), 10) for cutout in cutouts]}
     fixed = {"template": template}
     try:
         fixed["psfex"] = run_psfex(cutouts, prior.mean_psf, 10, seconds)
@@ -24,7 +23,7 @@ def fit_all(cutouts, prior, template, sampler, seconds=1):
         print(f"No psfex: {error}")
     for name, psf_at in fixed.items():
         fits[name] = [
-            fit_fixed_psf(likelihood_of(sampler, c), psf_at(*c.detector_position)) for c in cutouts
+            fit_fixed_psf(sampler.likelihood(c), psf_at(*c.detector_position)) for c in cutouts
         ]
     fits["aperture"] = [
         fit_aperture(p.cutout, p.x.mean(), p.y.mean(), 10, prior.mean_psf) for p in posteriors

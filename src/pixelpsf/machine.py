@@ -74,37 +74,44 @@ def has_bfloat16() -> bool:
     return _has_onednn() and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
+def _for_numpy(*tensors: Tensor) -> bool:
+    plain = all(tensor.is_cpu and not tensor.requires_grad for tensor in tensors)
+    return plain and not torch.is_autocast_enabled("cpu")
+
+
 def gram(rows: Tensor) -> Tensor:
-    """`rows @ rows.T`. NumPy works out only half of it, and on one core is thrice as quick."""
-    if not rows.is_cpu or (rows.dtype == torch.float32 and torch.get_num_threads() > 1):
-        return product(rows, rows.T)
+    """`rows @ rows.T`. NumPy works out only half of it."""
+    if not _for_numpy(rows):
+        return rows @ rows.T
     array = rows.numpy()
     return torch.from_numpy(array @ array.T)
 
 
 def inverse_from(root: Tensor) -> Tensor:
     """`torch.cholesky_inverse`, in a third of its time."""
-    if not root.is_cpu or not len(root):
+    if not _for_numpy(root) or not len(root):
         return torch.cholesky_inverse(root)
     (potri,) = lapack.get_lapack_funcs(["potri"], [root.numpy()])
-    with _openblas().limit(limits=torch.get_num_threads()):
-        upper = torch.from_numpy(potri(root.numpy(), lower=True)[0].T)
+    upper = torch.from_numpy(potri(root.numpy(), lower=True)[0].T)
     inverse = upper + upper.T
     inverse.diagonal().mul_(0.5)
     return inverse
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`, for a matrix `b`. On AMD processors oneDNN and NumPy take half of torch's time."""
-    if a.is_cpu and a.dtype == torch.float64 and not (a.requires_grad or b.requires_grad):
-        return torch.from_numpy(a.numpy() @ b.numpy())
-    plain = a.is_cpu and a.dtype == torch.float32 and not (a.requires_grad or b.requires_grad)
-    large = a.ndim > 1 and a.numel() * b.shape[1] > _LARGE_PRODUCT
-    if plain and large and _has_onednn() and not torch.is_autocast_enabled("cpu"):
+    """`a @ b`, for a matrix `b`. On AMD processors NumPy and oneDNN take half of torch's time.
+
+    oneDNN shares torch's threads, but has only single precision and is slow to set up.
+    """
+    if not _for_numpy(a, b) or a.ndim == 1:
+        return a @ b
+    shared_out = torch.get_num_threads() > 1 and a.numel() * b.shape[1] > _LARGE_PRODUCT
+    if shared_out and a.dtype == torch.float32 and _has_onednn():
         # With gaps between its numbers, it would take a hundred times as long.
         weights = b.T if b.is_contiguous() else b.T.contiguous()
         return torch.ops.mkldnn._linear_pointwise(a.contiguous(), weights, None, "none", [], "")
-    return a @ b
+    rows = a.flatten(0, -2).numpy() @ b.numpy()
+    return torch.from_numpy(rows).view(*a.shape[:-1], b.shape[1])
 
 
 @cache

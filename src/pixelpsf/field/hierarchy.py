@@ -17,7 +17,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pixelpsf.machine import gram, inverse_from, product
+from pixelpsf.machine import gram, inverse_from, product, side_by_side
 
 # Directions that a star measures to worse than this many of their expected sizes add only cost.
 _USEFUL_ERROR = 10.0
@@ -64,10 +64,10 @@ class StarData:
 
     def whitened(self, own: Tensor) -> "StarData":
         """With its own departure, whose variances are `own`, counted as noise."""
-        scaled = self.rows * own.sqrt()
-        root = _cholesky(gram(scaled) + torch.eye(len(scaled)))
+        unit = torch.eye(len(self.rows))
+        root = _cholesky(gram(self.rows * own.sqrt()) + unit)
         both = torch.column_stack([self.rows, self.data])
-        both = torch.linalg.solve_triangular(root, both, upper=False)
+        both = product(torch.linalg.solve_triangular(root, unit, upper=False), both)
         return StarData(both[:, :-1], both[:, -1], self.functions)
 
 
@@ -140,7 +140,9 @@ class Solution:
         for batch in _batches(stars):
             rows = torch.cat([star.rows for star in batch])
             precision[shared, shared] += gram(rows.T)
-            information = torch.stack([s.rows.T @ s.rows[:, : layout.varying] for s in batch])
+            information = torch.stack(
+                [product(star.rows.T, star.rows[:, : layout.varying]) for star in batch]
+            )
             for block, products, _ in layout.blocks(precision, batch):
                 leading = information[:, : block.shape[1], : block.shape[3]]
                 block += torch.einsum("nab,nkl->akbl", products, leading)
@@ -159,20 +161,16 @@ class Solution:
             self.cholesky, unit, upper=False, left=False
         )
 
-    def _leverages(self) -> Iterator[Tensor]:
-        """Each star's covariance (rows, rows) of its own fitted data."""
-        shared, varying = self.layout.parts[0], self.layout.varying
-        among_shared = self.covariance[shared, shared].contiguous()
+    def _varying_covariances(self) -> Iterator[tuple[StarData, Tensor]]:
+        """Each star, and what the levels that vary add to the covariance of the weights at its
+        site: the symmetric part of these leading columns (features, varying)."""
+        shape = self.layout.shapes[0][1], self.layout.varying
         for batch in _batches(self.stars):
-            half = self.mean.new_zeros(len(batch), shared.stop, varying)
+            added = self.mean.new_zeros(len(batch), *shape)
             for block, products, diagonal in self.layout.blocks(self.covariance, batch):
-                share = torch.einsum("nab,akbl->nkl", products / (1 + diagonal), block)
-                half[:, : block.shape[1], : block.shape[3]] += share
-            common = product(torch.cat([star.rows for star in batch]), among_shared)
-            commons = common.split([len(star.rows) for star in batch])
-            for star, covariance, own in zip(batch, half, commons, strict=True):
-                part = star.rows @ covariance @ star.rows[:, :varying].T
-                yield own @ star.rows.T + part + part.T
+                share = torch.einsum("nab,akbl->nkl", products * (2 - diagonal), block)
+                added[:, : block.shape[1], : block.shape[3]] += share
+            yield from zip(batch, added, strict=True)
 
     def _residual(self, star: StarData) -> Tensor:
         return star.data - star.rows @ self.layout.weights(self.mean, star.functions)
@@ -202,9 +200,14 @@ class Solution:
 
     def own_powers(self, own: Tensor) -> Tensor:
         """The same (2, stars, features) for the stars' own departures, of variances `own`."""
-        powers = own.new_empty(2, *own.shape)
-        for index, leverage in enumerate(self._leverages()):
-            star, rows = self.stars[index], self.stars[index].rows
-            powers[0, index] = (self._residual(star) @ rows).square()
-            powers[1, index] = (rows * (rows - leverage @ rows)).sum(0)
-        return powers * own
+        shared = self.layout.parts[0]
+        among_shared = self.covariance[shared, shared].contiguous()
+
+        def powers(pair: tuple[StarData, Tensor]) -> Tensor:
+            (star, added), rows = pair, pair[0].rows
+            moved = product(rows, among_shared)
+            moved[:, : added.shape[1]] += product(rows, added)
+            unexplained = rows - product(product(moved, rows.T), rows)
+            return torch.stack([(self._residual(star) @ rows) ** 2, (rows * unexplained).sum(0)])
+
+        return torch.stack(list(side_by_side(powers, self._varying_covariances())), 1) * own

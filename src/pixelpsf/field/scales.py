@@ -45,8 +45,9 @@ _VARYING_WIDTH, _STAR_WIDTH = 0.8, 1.1
 _BUDGET, _BUDGET_A_STAR, _MOST_UNKNOWNS = 600, 20, 3000
 # An unknown is worth having if the stars can tell this share of its variance.
 _WORTH = 0.02
-# Newton steps are cut to this length, and end when one would gain less than this in the evidence.
-_MOST_STEPS, _STRIDE, _SETTLED = 10, 2.5, 1.0
+# Newton steps are cut to this length. They end when one would gain less than this in the evidence,
+# and this for each star, whose factor noise alone moves by more.
+_MOST_STEPS, _STRIDE, _SETTLED, _SETTLED_A_STAR = 10, 2.5, 1.0, 0.1
 # A source is no star if its own departure is this many times the usual one.
 _STRAY_SIZE = 3.0
 
@@ -145,7 +146,8 @@ class Scales:
             # The features that no star can tell say nothing of any variance.
             telling = shown * (self.logs[self.cells[: len(shown)]].exp() + self.own) > _WORTH
             telling[: max(self.layout.varying, 1)] = True
-            if self._step(*self._powers(stars, telling.nonzero()[:, 0])) < _SETTLED:
+            gain = self._step(*self._powers(stars, telling.nonzero()[:, 0]))
+            if gain < _SETTLED + _SETTLED_A_STAR * len(stars):
                 break
         rank = self.factors.argsort(descending=True).argsort()
         sizes = ((self.factors - self.factors.median()) / 2).exp()

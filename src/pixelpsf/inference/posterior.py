@@ -28,13 +28,9 @@ _LEAST_SIGMA = 2
 _settled: WeakKeyDictionary[Cutout, dict[tuple[Sampler, str], Any]] = WeakKeyDictionary()
 
 
-def likelihood_of(sampler: Sampler, cutout: Cutout) -> Likelihood:
-    return Likelihood(cutout, sampler.operator, sampler.debias_sky)
-
-
 def problem_of(sampler: Sampler, cutout: Cutout, prior: Prior) -> LinearProblem:
     """A star's linearised likelihood. The paper's sampler keeps the paper's constant sky."""
-    likelihood, known = likelihood_of(sampler, cutout), _settled.setdefault(cutout, {})
+    likelihood, known = sampler.likelihood(cutout), _settled.setdefault(cutout, {})
     if prior.sha256 and (sampler, prior.sha256) in known:
         clutter, *about = known[sampler, prior.sha256]
         return LinearProblem.around(replace(likelihood, clutter=clutter), prior, *about)

@@ -1,10 +1,15 @@
 """How stars are chosen and sampled, how a mosaic was made, and what a run may be asked for."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from pixelpsf.arguments import plain_number
 from pixelpsf.errors import require_choice, require_range
 from pixelpsf.options.switches import require_switches
+
+if TYPE_CHECKING:
+    from pixelpsf.frames.cutout import Cutout
+    from pixelpsf.inference.likelihood import Likelihood
 
 SAMPLERS = ("moment", "gaussian", "paper")
 # "cubic" takes one sample a pixel, since an ePSF already contains the pixel. "bilinear16" is the
@@ -60,6 +65,11 @@ class Sampler:
         lowest = {"cycles": 0, "levels": 1, "steps": 32, "correctors": 0, "cycle_steps": 32}
         for name, low in lowest.items():
             require_range(f"sampler.{name}", getattr(self, name), low, 100_000, whole=True)
+
+    def likelihood(self, cutout: "Cutout") -> "Likelihood":
+        from pixelpsf.inference.likelihood import Likelihood  # Options load no heavy library.
+
+        return Likelihood(cutout, self.operator, self.debias_sky)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import FEWEST_STARS
 from pixelpsf.field.posterior import MeanField
 from pixelpsf.inference.goodness import goodness
-from pixelpsf.inference.posterior import likelihood_of
 from pixelpsf.machine import side_by_side, torch_has_the_cores
 from pixelpsf.options.sampling import FIELDS
 from pixelpsf.pipeline.catalog import ERRORS, PARAMETERS, SCORES, Row, number_column
@@ -92,13 +91,13 @@ class Comparison:
     def _fixed(self, psf_at: MeanField, row: int) -> Fit:
         cutout = self.cutouts[row]
         return fit_fixed_psf(
-            likelihood_of(self.frame.sampler, cutout), psf_at(*cutout.detector_position)
+            self.frame.sampler.likelihood(cutout), psf_at(*cutout.detector_position)
         )
 
     def _fitter(self, name: str) -> Fitter:
         frame, prior = self.frame, self.frame.prior
         if name == "moffat":
-            likelihood = partial(likelihood_of, frame.sampler)
+            likelihood = frame.sampler.likelihood
             return lambda row: fit_moffat(
                 likelihood(self.cutouts[row]), prior.norm_radius, prior.fwhm
             )
