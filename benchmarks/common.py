@@ -84,22 +84,32 @@ def field_of_stars(truth, n, rng):
     return [star_at(truth(*p), p, flux, rng)[0] for p, flux in zip(places, fluxes, strict=True)]
 
 
-def command(script, *arguments):
-    """Run train.py or sample.py; return its seconds and its peak memory in GB."""
+def timed(function, *arguments, **keywords):
+    started = time.perf_counter()
+    function(*arguments, **keywords)
+    return time.perf_counter() - started
+
+
+def process(*line, folder=None, check=True):
+    """Run a program; return its seconds and its peak memory in GB."""
     # A fresh, small parent: a child's peak memory starts from that of the process it forks from.
     runner = (
-        "import resource, subprocess, sys; "
+        "import resource, subprocess, sys, time; started = time.perf_counter(); "
         "code = subprocess.call(sys.argv[1:], stdout=sys.stderr); "
+        "print(time.perf_counter() - started); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(code)"
     )
-    started = time.perf_counter()
-    line = [sys.executable, "-c", runner, sys.executable, ROOT / script, *arguments]
-    done = subprocess.run(line, capture_output=True, text=True)
-    if done.returncode:
+    line = [sys.executable, "-c", runner, *line]
+    done = subprocess.run(line, capture_output=True, text=True, cwd=folder)
+    if check and done.returncode:
         sys.exit(done.stderr)
-    return time.perf_counter() - started, int(done.stdout) * (
-        1 if sys.platform == "darwin" else 1024
-    ) / 1e9
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def command(script, *arguments, check=True):
+    """The same for train.py or sample.py."""
+    return process(sys.executable, ROOT / script, *arguments, check=check)
 
 
 def gaussian_prior(name, *arguments):

@@ -17,7 +17,7 @@ from pixelpsf.results.folder import Folder
 from pixelpsf.simulation.fields import defocused
 
 
-def mosaic(_):
+def mosaic():
     """The stages are timed in one run, as the difference of two runs is lost in their scatter."""
     folder, eight = FOLDER / "speed", [*DITHERS, *((y, -x - 0.1, share) for x, y, share in DITHERS)]
     truths = [defocused(library(F814W[1]), share) for *_, share in eight]
