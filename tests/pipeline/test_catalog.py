@@ -1,10 +1,12 @@
+from types import SimpleNamespace
+
 from pixelpsf.pipeline.catalog import summarise_each
 
 
 def test_a_star_that_fails_without_a_message_does_not_stop_the_others():
-    def summarise(row):
+    def posterior(row):
         if row == 0:
             raise FloatingPointError
-        return {"flux": 1.0}
+        return SimpleNamespace(summary=lambda: {"flux": 1.0})
 
-    assert summarise_each([0, 1], summarise) == ({1: {"flux": 1.0}}, {0: "FloatingPointError"})
+    assert summarise_each([0, 1], posterior) == ({1: {"flux": 1.0}}, {0: "FloatingPointError"})

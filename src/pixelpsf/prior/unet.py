@@ -99,7 +99,7 @@ class UNet(nn.Module):
         # The stem on unshuffled images is a strided convolution, which spares a slow copy.
         kernel = self.stem.weight.reshape(self.stem.out_channels, -1, *[self.unshuffle] * 2)
         x = functional.conv2d(images, kernel, self.stem.bias, stride=self.unshuffle)
-        x = x.contiguous(memory_format=torch.channels_last) + self.position
+        x = x.contiguous(memory_format=torch.channels_last) + self.position.to(x.dtype)
         skips = []
         for level, stage in enumerate(self.encoder):
             if level:
