@@ -58,8 +58,9 @@ def test_the_tutorial_finds_the_fluxes_of_its_pair(command, tmp_path, monkeypatc
         for line in code.splitlines():
             program, *arguments = shlex.split(line)
             if program == "pixelpsf-sample":  # In this process, which has done the imports.
-                status, _, errors = command("sample", *arguments)
+                status, printed, errors = command("sample", *arguments)
                 assert status == 0, errors
+                assert "Can I trust this PSF? Yes." in printed
             else:
                 subprocess.run(line, shell=True, check=True)
 

@@ -117,6 +117,7 @@ def test_a_mosaics_page_opens_with_its_psf_and_clips_no_label(results, drawn):
     write_mosaic(mosaic_of(results), origin(MOSAIC), results.mosaic_path(MOSAIC))
     ask(results, MOSAIC, 3, side=255)
     (results.folder / "measurements.ecsv").touch()
+    (results.folder / f"psfs/{MOSAIC}_3_galfit.fits").touch()
     figures, html = report(results)
     assert [name for name, figure in drawn.items() if clipped_labels(figure) > 0.01] == []
     assert {"posterior", "requested_3", "places_1", "mosaic_stars_1"} <= set(figures)
@@ -127,6 +128,8 @@ def test_a_mosaics_page_opens_with_its_psf_and_clips_no_label(results, drawn):
         assert words in opening
     assert "1.4%</strong> of the peak" in opening
     assert 'href="measurements.ecsv"' in opening
+    assert "_3_galfit.fits" in opening
+    assert "imfit" not in opening
 
 
 def test_footprints_lie_where_the_wcs_puts_them(results):

@@ -14,12 +14,14 @@ from pixelpsf.files import bundled
 
 def help_text(command: str, overrides: Sequence[str]) -> str:
     """Hydra's own help takes half a second more, to list groups that it does not show."""
-    lines = [f"Usage: pixelpsf-{command} OPTION=VALUE ...", ""]
+    config = _compose(command, overrides)
+    inputs = "[FILE ...] " if "input" in config else ""
+    lines = [f"Usage: pixelpsf-{command} {inputs}OPTION=VALUE ...", ""]
     if groups := _groups(command):
         lines.append("Groups of options:")
         lines += [f"  {name}={'|'.join(f.stem for f in files)}" for name, files in groups.items()]
         lines.append("")
-    lines.append(OmegaConf.to_yaml(_compose(command, overrides)))
+    lines.append(OmegaConf.to_yaml(config))
     lines.append(f"Their meanings are in {bundled('conf') / command}")
     lines.append("--hydra-help lists the flags, such as --multirun.")
     return "\n".join(lines)

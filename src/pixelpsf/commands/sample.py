@@ -1,7 +1,7 @@
 """`pixelpsf-sample`."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +29,8 @@ from pixelpsf.tracking import Tracking
 
 if TYPE_CHECKING:
     from pixelpsf.pipeline.run import Outcome
+
+_SCORES = {"comparison": "fitted to each star", "leave_one_out": "predicted from the others"}
 
 
 def _job(config: DictConfig) -> Job:
@@ -73,7 +75,7 @@ def _demo(job: Job) -> Job:
     return replace(job, input=write_demo_frame(truth, job.output))
 
 
-def _progress(rows: list[int], frame: str) -> Iterable[int]:
+def _progress(rows: Sequence[int], frame: str) -> Iterable[int]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
@@ -84,7 +86,11 @@ def _progress(rows: list[int], frame: str) -> Iterable[int]:
 
 
 def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
+    from pixelpsf.report.verdict import judge
+    from pixelpsf.results.exports import BESIDE_PSFS
+    from pixelpsf.results.folder import Folder
     from pixelpsf.results.measurements import MEASUREMENTS
+    from pixelpsf.results.mosaics import read_mosaic
     from pixelpsf.results.tables import method_summary
 
     if (overview := outcome.overview) is not None:
@@ -98,15 +104,24 @@ def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
             f"{counts['ok']} stars of {counts.total()} candidates in {len(overview.stars_in)} "
             f"frame(s), {seconds:.0f} s." + (f" Rejected: {rejected}." if rejected else "")
         )
-        for table, title in (("comparison", "own pixels"), ("leave_one_out", "left out")):
+        for table, title in _SCORES.items():
             if rows := method_summary(overview.tables[table]):
                 scores = ", ".join(f"{row['method']} {row['chi2_central']:.2f}" for row in rows)
-                say(f"Median central chi2 a pixel, {title}: {scores}")
+                say(f"Median central chi2 a pixel (noise gives 1), {title}: {scores}")
+        results = Folder.open(job.output)
+        mosaics = [read_mosaic(results.mosaic_path(name)) for name in results.mosaics]
+        say(f"Can I trust this PSF? {judge(overview, mosaics).grade}")
         say(f"Catalogue: {job.output / 'catalog.ecsv'}")
     elif job.n_shards > 1:
         say(f"Shard {job.shard} of {job.n_shards} is done; the last to end writes the catalogue.")
     if outcome.psf_files:
-        say(f"PSFs at {outcome.psf_files} position(s): {job.output / 'psfs'}")
+        copies = ", ".join(
+            f"*{BESIDE_PSFS[name][0]}" for name in job.exports if name in BESIDE_PSFS
+        )
+        say(
+            f"PSFs at {outcome.psf_files} position(s): {job.output / 'psfs'}"
+            + (f" (exported as {copies})" if copies else "")
+        )
     if outcome.measured:
         statuses = ", ".join(f"{n} {status}" for status, n in outcome.measured.most_common())
         say(f"Measurements ({statuses}): {job.output / MEASUREMENTS}")

@@ -10,6 +10,7 @@ from astropy.io import fits
 
 from pixelpsf.conventions import PSF_CENTRE
 from pixelpsf.report.portrait import Portrait
+from pixelpsf.results.exports import BESIDE_PSFS
 from pixelpsf.results.folder import Folder
 
 MOST_LISTED = 500
@@ -35,6 +36,15 @@ class Request:
     @property
     def y(self) -> float:
         return self.header["Y"]
+
+    @property
+    def exports(self) -> dict[str, Path]:
+        """The copies beside it, by their format."""
+        paths = {
+            name: self.path.with_name(self.path.stem + ending)
+            for name, (ending, _) in BESIDE_PSFS.items()
+        }
+        return {name: path for name, path in paths.items() if path.exists()}
 
     def portrait(self, pixel_scale: float | None) -> Portrait:
         """Of a large PSF it has only the draws' cores, and the mean on whole pixels."""
