@@ -5,6 +5,8 @@ import shutil
 import socket
 import sys
 import tempfile
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +15,12 @@ import torch
 from hypothesis import settings
 
 from pixelpsf import load_prior
+from pixelpsf.auto import choice, recipes
 from pixelpsf.machine import reuse_freed_memory
 from pixelpsf.options.training import Model, TrainingSettings
+from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.prior.storage import save_prior
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import fit_base
 from tests.helpers import write_grid
@@ -26,6 +32,9 @@ torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 reuse_freed_memory()
 gc.set_threshold(100_000)
+
+# A star's time goes mostly on its prior's modes, so tests of other things take only this many.
+FEW_MODES = 64
 
 
 def pytest_configure(config):
@@ -63,6 +72,51 @@ def reference():
 @pytest.fixture(scope="session")
 def prior():
     return load_prior()
+
+
+@pytest.fixture(scope="session")
+def small_prior_file(prior, tmp_path_factory):
+    """The shipped prior's leading modes, with no network."""
+    base, path = prior.base, tmp_path_factory.mktemp("small") / "prior.safetensors"
+    leading = GaussianBase(
+        base.mean, base.scale, base.modes[:FEW_MODES], base.variances[:FEW_MODES]
+    )
+    field = prior.field_coefficients[:, :FEW_MODES]
+    save_prior(replace(prior, denoiser=Denoiser(leading), field_coefficients=field), path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def small_prior(small_prior_file):
+    return load_prior(small_prior_file)
+
+
+@pytest.fixture(scope="session")
+def small_build(tmp_path_factory):
+    """Builds a recipe's prior with few modes, apart from the cache of the real ones."""
+
+    @cache
+    def build(recipe):
+        path = tmp_path_factory.mktemp("built") / "prior.safetensors"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(recipes, "_HIGHEST_RANK", FEW_MODES)
+            patch.setattr(recipes, "_N_TEMPLATES", 2 * FEW_MODES)
+            save_prior(recipes.build(recipe), path)
+        return load_prior(path)
+
+    return build
+
+
+@pytest.fixture
+def small_builds(monkeypatch, small_build):
+    """`prior=auto` chooses as it always does, but what it builds is small."""
+    monkeypatch.setattr(choice, "prior_for", small_build)
+
+
+@pytest.fixture
+def small_priors(monkeypatch, small_builds, small_prior):
+    """And so is the shipped prior."""
+    monkeypatch.setattr(choice, "_shipped", lambda: small_prior)
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,10 @@
 """PSFs with a closed form, and small files made from them."""
 
+from contextlib import contextmanager
+
 import galsim
 import numpy as np
+import torch
 from astropy.io import fits
 from astropy.table import Table
 
@@ -73,6 +76,23 @@ def crowd(fwhm, stars=0, galaxies=0, rays=0, seed=0):
     for _ in range(rays):
         add_cosmic_ray(electrons, np.zeros(electrons.shape, int), rng)
     return rng.poisson(electrons).astype(float), truth
+
+
+@contextmanager
+def threads(count):
+    """Give torch this many for a while. Tests otherwise have one."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def assert_within(actual, expected, tolerance):
+    """For stacks of PSFs, over which `pytest.approx` takes seconds."""
+    assert actual.shape == expected.shape
+    assert np.abs(actual - expected).max() <= tolerance
 
 
 def ok_rows(folder):

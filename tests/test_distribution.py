@@ -34,16 +34,22 @@ FORMAT_3 = ROOT / "tests" / "format_3"
 # Two dithers of a star with a colour, their mosaic, a PSF and a measurement: datasets of format 4
 # in results of format 3. Never regenerate it.
 FORMAT_4 = ROOT / "tests" / "format_4"
+DEMO = """
+import sys
+import pixelpsf.commands.sample as command
+print(command.__file__)
+command.main()
+print("Loaded:", *{"pytorch_lightning", "poppy", "kornia"} & set(sys.modules))
+"""
 
 
-def test_the_wheel_runs_the_demo_from_an_empty_folder(tmp_path):
+def test_the_wheel_runs_the_demo_from_an_empty_folder_without_the_slow_libraries(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
     assert (site / "pixelpsf/report/page.html").exists()
     assert (site / "pixelpsf/data/any_base/network.safetensors").exists()
     assert (site / "pixelpsf/conf/train/model/unet.yaml").exists()
     (empty := tmp_path / "empty").mkdir()
-    code = "import pixelpsf.commands.sample as command; print(command.__file__); command.main()"
     quick = [
         "sampler=gaussian",
         "baselines=[]",
@@ -52,13 +58,14 @@ def test_the_wheel_runs_the_demo_from_an_empty_folder(tmp_path):
         "max_stars=2",
     ]
     printed = subprocess.check_output(
-        [sys.executable, "-c", code, *quick],
+        [sys.executable, "-c", DEMO, *quick],
         cwd=empty,
         env=os.environ | {"PYTHONPATH": str(site)},
         text=True,
     )
     assert str(site) in printed
     assert "simulated" in printed
+    assert printed.endswith("Loaded:\n")
     assert len(ok_rows(empty / "outputs/demo")) == 2
 
 

@@ -1,8 +1,5 @@
 """Which recipe a header leads to. Nothing is built here: the recipe stands in for its prior."""
 
-import subprocess
-import sys
-
 import pytest
 from astropy.wcs import WCS
 
@@ -123,9 +120,3 @@ def test_a_file_that_is_named_generic_is_not_of_the_family():
 def test_generic_widths_are_rounded_and_kept_in_range():
     widths = [choose(None, fwhm=lambda f=f: f).prior.fwhm for f in (0.3, 3.05, 3.2, 100)]
     assert widths == pytest.approx([1, 3.14, 3.14, 25.5], rel=0.01)
-
-
-def test_choosing_does_not_load_the_slow_libraries():
-    slow = {"pytorch_lightning", "poppy", "kornia"}
-    code = f"import sys, pixelpsf.auto.choice; print({slow} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -10,6 +10,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 from pixelpsf import Cutout, sample_posterior, sample_prior
+from pixelpsf.auto import recipes
 from pixelpsf.auto.cache import prior_for
 from pixelpsf.auto.matching import camera_recipe
 from pixelpsf.auto.recipes import GenericRecipe, build
@@ -20,6 +21,7 @@ from pixelpsf.instruments import instrument_named
 from pixelpsf.prior.storage import prior_bytes
 from pixelpsf.templates.pack import shipped_grids, unpack_grid
 from pixelpsf.templates.resampling import Resampling
+from tests.helpers import threads
 
 # The wide one is that of the wide images of other tests, so that it is built only once.
 SHARP, WIDE = GenericRecipe(1.611), GenericRecipe(8.954)
@@ -89,12 +91,9 @@ def test_a_generic_priors_sizes_spread_by_about_an_eighth():
 
 
 def test_a_build_does_not_depend_on_the_threads_or_the_cache():
-    torch.set_num_threads(2)
-    try:
+    with threads(2):
         again = build(WIDE)
         assert torch.get_num_threads() == 2
-    finally:
-        torch.set_num_threads(1)
     assert prior_bytes(again) == prior_bytes(prior_for(WIDE))
 
 
@@ -135,7 +134,9 @@ def test_neighbours_predict_a_withheld_grid_better_once_moved(stem, detector, fi
     assert error(moved, truth) < min(0.04, 0.6 * error(nearest, truth))
 
 
-def test_a_mosaics_templates_have_no_grid_and_turn_with_the_detector():
+def test_a_mosaics_templates_have_no_grid_and_turn_with_the_detector(monkeypatch):
+    monkeypatch.setattr(recipes, "_N_TEMPLATES", 48)
+    monkeypatch.setattr(recipes, "_N_OPTICAL_MODELS", 8)
     templates = replace(INFRARED, resampling=Resampling(0.09, angle=20)).templates()
     assert templates.layout is None
     plane = FINE.offsets + 1j * FINE.offsets[:, None]

@@ -77,5 +77,7 @@ def test_psfex_recovers_a_psf_that_changes_linearly(rng):
 
 @needs_psfex
 def test_psfex_says_when_it_accepts_no_star(rng):
+    faint, _ = simulate_star(analytic_psf(), 500, rng)
+    # Its diagnostic fit of an empty model of the full size takes seconds.
     with pytest.raises(InputError, match="accepted no star"):
-        run_psfex([simulate_star(analytic_psf(), 500, rng)[0]], analytic_psf(), 10, 1)
+        run_psfex([faint], analytic_psf(), 10, 1, {"PSF_SIZE": "25,25"})

@@ -1,9 +1,11 @@
 import json
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +94,7 @@ def test_a_run_writes_the_documented_results(command, tmp_path, prior):
     assert len(list(folder.glob("wandb/offline-run-*/files/media/table/*"))) == 3
 
 
+@pytest.mark.usefixtures("small_priors")
 def test_a_bad_file_gets_one_line_and_the_batch_finishes(command, tmp_path, prior):
     small_frame(prior)[0].writeto(tmp_path / "good.fits")
     (tmp_path / "bad.fits").write_bytes((tmp_path / "good.fits").read_bytes()[:10_000])
@@ -164,10 +167,14 @@ def assert_same_catalog(folder, expected):
 
 def test_a_killed_run_resumes(survey, tmp_path, command):
     arguments = [f"input={survey[0]}", f"output={tmp_path}", *QUICK]
-    with subprocess.Popen([sys.executable, SCRIPT, *arguments]) as process:
-        while len(list(tmp_path.glob("stars/*.fits"))) < 2 and process.poll() is None:
-            time.sleep(0.01)
-        process.kill()
+    # A fork has done the imports.
+    process = get_context("fork").Process(target=command, args=("sample", *arguments))
+    process.start()
+    while len(list(tmp_path.glob("stars/*.fits"))) < 2 and process.is_alive():
+        time.sleep(0.01)
+    process.kill()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
     assert not (tmp_path / "catalog.ecsv").exists()
     finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("stars/*.fits")}
     assert command("sample", *arguments)[0] == 0
@@ -175,9 +182,20 @@ def test_a_killed_run_resumes(survey, tmp_path, command):
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_two_shards_give_the_unbroken_catalogue(survey, tmp_path, launcher):
-    sharding = ["-m", f"hydra/launcher={launcher}", "shard=0,1", "n_shards=2"]
-    line = [sys.executable, SCRIPT, *sharding, f"input={survey[0]}", "output=out", *QUICK]
-    subprocess.run(line, cwd=tmp_path, check=True)
+def launch_shards(launcher, shards, arguments, folder):
+    line = [sys.executable, SCRIPT, "-m", f"hydra/launcher={launcher}", f"shard={shards}"]
+    subprocess.run([*line, *arguments], cwd=folder, check=True)
+
+
+def test_two_shards_at_once_give_the_unbroken_catalogue(survey, tmp_path):
+    arguments = [f"input={survey[0]}", "output=out", "n_shards=2", *QUICK]
+    launch_shards("joblib", "0,1", arguments, tmp_path)
+    assert_same_catalog(tmp_path / "out", survey[1])
+
+
+def test_a_clusters_job_does_the_last_shard(survey, tmp_path, command):
+    arguments = [f"input={survey[0]}", "output=out", "n_shards=2", *QUICK]
+    assert command("sample", "shard=0", *arguments)[0] == 0
+    assert not (tmp_path / "out/catalog.ecsv").exists()
+    launch_shards("submitit_local", "1", arguments, tmp_path)
     assert_same_catalog(tmp_path / "out", survey[1])

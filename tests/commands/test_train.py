@@ -110,16 +110,15 @@ def test_an_error_under_wandb_is_one_line_and_leaves_the_folder_free(train, grid
     assert load_prior(tmp_path / "out").provenance["settings"]["seed"] == 1
 
 
-def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(grid_file, tmp_path):
+def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(command, grid_file, tmp_path):
     sweep = ["-m", "sweep=optuna", "hydra.sweeper.n_trials=2", f"input={grid_file}", "output=out"]
     fixed = [
         option
         for option in TINY
         if not option.startswith(("model.network.width", "model.network.depth"))
     ]
-    subprocess.run(
-        [sys.executable, SCRIPT, *sweep, *fixed], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL
-    )
+    status, _, errors = command("train", *sweep, *fixed)
+    assert status == 0, errors
     scores = [load_prior(tmp_path / "out" / job).provenance["chosen"]["score"] for job in "01"]
     (results,) = tmp_path.glob("multirun/*/optimization_results.yaml")
     assert f"best_value: {min(scores)}" in results.read_text()

@@ -67,7 +67,9 @@ def test_masked_values_do_not_matter(gaussian_prior, truth, rng):
     bad = rng.random((32, 32)) < 0.1
     broken = Cutout(np.where(bad, np.nan, cutout.data), np.where(bad, np.inf, cutout.variance))
     expected = sample_posterior(cutout.masking(bad), gaussian_prior).psf
-    assert sample_posterior(broken, gaussian_prior).psf == pytest.approx(expected)
+    np.testing.assert_allclose(
+        sample_posterior(broken, gaussian_prior).psf, expected, rtol=1e-6, equal_nan=False
+    )
 
 
 def test_the_sky_is_unbiased_whichever_way_the_variance_was_made(truth, rng):

@@ -8,6 +8,7 @@ import torch
 from scipy import linalg, stats
 
 from pixelpsf import Sampler, sample_posterior
+from pixelpsf.inference import moment
 from pixelpsf.inference.forward import axis_matrix, render, star_model
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem, settle
@@ -122,6 +123,34 @@ def test_a_star_finds_its_place_in_the_library(gaussian_prior, rng):
     assert (placement.centres.median(0).values - plane).norm() < 0.5 * plane.norm()
 
 
+def test_bfloat16_moves_the_draws_by_a_small_share_of_their_spread(prior, rng, monkeypatch):
+    cutout, _ = simulate_star(prior.mean_at(1, 900, 900), 5e4, rng)
+
+    def draws(halved):
+        monkeypatch.setattr(moment, "has_bfloat16", lambda: halved)
+        return sample_posterior(cutout, prior, n_samples=4).psf
+
+    single, half = draws(False), draws(True)
+    assert 0 < np.linalg.norm(half - single) < 0.05 * np.linalg.norm(single - single.mean(0))
+
+
+def test_a_least_sigma_passes_over_most_noise_and_no_confusion(gaussian_prior, rng):
+    psf = gaussian_prior.mean_psf
+    sources = render(psf, *rng.uniform(-14, 14, (2, 40)))
+
+    def problem_with(light):
+        cutout, _ = simulate_star(psf, 5e4, rng)
+        cutout = replace(cutout, data=cutout.data + light)
+        return LinearProblem.around(star := Likelihood(cutout), gaussian_prior, psf, star.fit(psf))
+
+    quiet = [problem_with(0).likely_variance(sources, least_sigma=1) for _ in range(20)]
+    assert quiet.count((0, 0)) > 10
+    confused = problem_with(np.tensordot(rng.normal(0, 100, len(sources)), sources, 1))
+    variance, gain = confused.likely_variance(sources, least_sigma=1)
+    assert (variance, gain) == confused.likely_variance(sources)
+    assert 0.5 < variance / 100**2 < 2
+
+
 def test_position_flux_and_sky_are_marginalised(oracle, star, gaussian_prior):
     _, mean, covariance = oracle
     sampler = Sampler("gaussian", debias_sky=False)
@@ -131,10 +160,7 @@ def test_position_flux_and_sky_are_marginalised(oracle, star, gaussian_prior):
 
 
 @pytest.mark.parametrize("operator", ["bilinear16", "cubic"])
-@pytest.mark.parametrize("sigma", [0.01, 1.0, 100.0])
-def test_the_convolved_likelihood_matches_its_analytic_score(
-    star, gaussian_prior, rng, sigma, operator
-):
+def test_the_convolved_likelihood_matches_its_analytic_score(star, gaussian_prior, rng, operator):
     star = replace(star, operator=operator)
     base, good, parameters = gaussian_prior.base, star.cutout.good, np.array([0.2, -0.3, 5e4, 60])
     scale = base.scale.double().numpy()
@@ -143,13 +169,15 @@ def test_the_convolved_likelihood_matches_its_analytic_score(
     if operator == "cubic":
         modes = base.expand(torch.eye(base.rank)).flatten(1).double().numpy()
         matrix = matrix @ modes.T @ modes
-    x = rng.normal(0, 1 + sigma, (128, 128))
-    model = star_model(base.mean.double().numpy(), parameters, operator)
-    model[good] += matrix @ x.ravel()
-    covariance = np.diag(star.cutout.variance[good]) + sigma**2 * matrix @ matrix.T
-    expected = matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good])
-    score = ConvolvedLikelihood(star, base, parameters)(torch.tensor(x[None]).float(), sigma)
-    assert score.numpy().ravel() == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
+    convolved, overlaps = ConvolvedLikelihood(star, base, parameters), matrix @ matrix.T
+    for sigma in (0.01, 1.0, 100.0):
+        x = rng.normal(0, 1 + sigma, (128, 128))
+        model = star_model(base.mean.double().numpy(), parameters, operator)
+        model[good] += matrix @ x.ravel()
+        covariance = np.diag(star.cutout.variance[good]) + sigma**2 * overlaps
+        expected = matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good])
+        score = convolved(torch.tensor(x[None]).float(), sigma)
+        assert score.numpy().ravel() == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("correctors", [0, 2])

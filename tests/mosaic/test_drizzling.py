@@ -13,7 +13,7 @@ from pixelpsf.mosaic.field import MosaicField
 from pixelpsf.mosaic.model import Layer, Mosaic
 from pixelpsf.options.sampling import Drizzling
 from pixelpsf.simulation.mosaics import drizzled, expose, grid_around
-from tests.helpers import analytic_psf
+from tests.helpers import analytic_psf, assert_within
 from tests.mosaic.dithers import distorted, dithered, misfit, sources
 
 TRUTHS = [lambda *_, w=w: analytic_psf(w, 1.1) for w in (0.7, 0.8, 0.9)]
@@ -112,7 +112,7 @@ def test_modes_have_the_spread_of_the_draws_and_a_larger_psf_the_same_core(scene
     field, place = field_on(grid, SQUARE, scene), place_on(grid, target)
     usual, large = field.at(*place), field.at(*place, size=41)
     assert 0.75 < np.square(usual.modes).sum() / usual.psf.var(0).sum() < 1.2
-    assert large.psf[:, 18:-18, 18:-18] == pytest.approx(usual.psf, abs=1e-5)
+    assert_within(large.psf[:, 18:-18, 18:-18], usual.psf, 1e-5)
     assert large.outside < usual.outside
 
 

@@ -18,6 +18,7 @@ from pixelpsf.pipeline.run import run
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.mosaics import drizzled, expose, grid_around, pointed
+from tests.helpers import assert_within
 from tests.mosaic.dithers import distorted, dithered, misfit, sources
 
 SQUARE = Drizzling("square", 0.8)
@@ -64,6 +65,7 @@ def with_headers_off(exposures, errors):
     return [pointed(h, h[0].header["ROOTNAME"], *e) for h, e in zip(exposures, errors, strict=True)]
 
 
+@pytest.mark.usefixtures("small_priors")
 def test_headers_that_were_not_the_drizzled_ones_are_mended_and_all_is_there_later(sky, tmp_path):
     template, target, noisy, clean = sky
     grid = grid_around(template, 0.04)
@@ -85,11 +87,12 @@ def test_headers_that_were_not_the_drizzled_ones_are_mended_and_all_is_there_lat
     )
     later = Job(job.output, tmp_path / "later", psf_at=tmp_path / "px.csv", exports=("stdpsf",))
     assert run(later).failures == []
-    assert read_psf(later.output / "psfs/m_drz_0.fits").psf == pytest.approx(draws.psf, abs=1e-6)
+    assert_within(read_psf(later.output / "psfs/m_drz_0.fits").psf, draws.psf, 1e-6)
     assert fits.getval(later.output / "psfs/jsim01a1q_flt_1.fits", "NSTARS") == 9
     assert fits.getdata(later.output / "exports/m_drz_stdpsf.fits").shape == (25, 101, 101)
 
 
+@pytest.mark.usefixtures("small_priors")
 def test_exposures_that_were_drizzled_out_of_line_blur_the_psf_and_shards_agree(sky, tmp_path):
     template, target, noisy, clean = sky
     grid, errors = grid_around(template, 0.04), [(0.02, 0), (-0.02, 0.015), (0, -0.015)]
@@ -119,7 +122,7 @@ def astrodrizzle(folder, exposures):
 
 
 def test_astrodrizzle_with_real_distortion_a_stale_header_and_a_missing_exposure(
-    prior, reference, tmp_path
+    prior, small_prior_file, reference, tmp_path
 ):
     with fits.open(reference("iebc17enq_flc.fits")) as real:
         template = fits.HDUList([h.copy() for h in real if h.name not in ("HDRLET", "WCSCORR")])
@@ -133,7 +136,7 @@ def test_astrodrizzle_with_real_distortion_a_stale_header_and_a_missing_exposure
     noisy, clean = observed(template, prior, target, exposures)
     mosaic, truth = (astrodrizzle(tmp_path / n, each) for n, each in (("a", noisy), ("b", clean)))
     write(tmp_path, with_headers_off(noisy, [(0, 0), (0.3, 0.1), (0, 0)]), None, target)
-    job = job_in(tmp_path, mosaic=mosaic, prior="acs_wfc_f814w")
+    job = job_in(tmp_path, mosaic=mosaic, prior=small_prior_file)
     with pytest.warns(PixelPSFWarning, match="the prior is for"):
         assert run(job).failures == []
     whole, image = read_psf(job.output / "psfs/m_drz_0.fits"), fits.getdata(truth)

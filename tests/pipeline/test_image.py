@@ -14,7 +14,9 @@ from pixelpsf.simulation.frames import add_star
 from pixelpsf.simulation.stars import SKY, observe
 from tests.helpers import crowd, nearest
 
-QUICK = {"sampler": "gaussian", "n_samples": 48}
+QUICK = {"sampler": "gaussian", "n_samples": 4}
+# Where the size of the errors matters.
+WITH_ERRORS = QUICK | {"n_samples": 48}
 ACS = {"INSTRUME": "ACS", "DETECTOR": "WFC", "FILTER2": "F814W", "EXPTIME": 100.0}
 STARS = np.array([(40.3, 45.8, 8e4), (120.6, 38.2, 3e4), (55.1, 121.4, 5e4), (131.8, 116.7, 2e4)])
 ROWS, COLUMNS = np.indices((170, 170))
@@ -56,7 +58,7 @@ def acs(data, **planes):
 )
 def test_fluxes_hold_on_a_sky_that_is_not_flat(light, under, prior, rng):
     data, variance = observe(SKY + light + under, rng)
-    field = fit_image(acs(data, ERR=np.sqrt(variance)), **QUICK)
+    field = fit_image(acs(data, ERR=np.sqrt(variance)), **WITH_ERRORS)
     shares, pulls = flux_errors(field, *(STARS * (1, 1, 0.01)).T)
     assert abs(shares.mean()) < 0.015
     assert np.abs(pulls).max() < 3
@@ -80,12 +82,13 @@ def clean_result(exposed):
         (data, variance), bad = exposed, np.zeros(ROWS.shape, bool)
         bad[np.rint(STARS[:, 1]).astype(int), np.rint(STARS[:, 0]).astype(int) + 1] = damaged
         hdus = acs(data, ERR=np.sqrt(variance), DQ=4 * bad.astype("i2"))
-        return ok(fit_image(hdus, **QUICK)), bad
+        return ok(fit_image(hdus, **WITH_ERRORS)), bad
 
     return fit
 
 
 @pytest.mark.parametrize("kind", ["ccddata", "weight", "separate files", "sky subtracted"])
+@pytest.mark.usefixtures("small_priors")
 def test_every_way_to_give_the_noise_gives_the_clean_result(exposed, clean_result, kind, tmp_path):
     (data, variance), (clean, bad) = exposed, clean_result(kind != "sky subtracted")
     error, options = np.sqrt(variance), {}
@@ -104,7 +107,7 @@ def test_every_way_to_give_the_noise_gives_the_clean_result(exposed, clean_resul
         fits.writeto(options["mask"], bad.astype("u1"))
     else:
         image = acs(data - SKY)
-    stars = ok(fit_image(image, **options, **QUICK))
+    stars = ok(fit_image(image, **options, **WITH_ERRORS))
     assert stars["flux"].unit == "electron/s"
     assert stars["flux"].value == pytest.approx(clean["flux"].value, rel=0.002)
     assert stars["flux_err"].value == pytest.approx(clean["flux_err"].value, rel=0.05)
@@ -117,7 +120,7 @@ def test_an_unknown_camera_gets_honest_errors_its_gain_and_its_psf(smoothed, rng
     # Smoothing leaves the stars too few independent pixels to tell the gain without the sky.
     image = camera.expose(truth, side, rng) - (not smoothed) * camera.sky / camera.gain
     kernel = np.outer([1, 2, 1], [1, 2, 1]) / 16 if smoothed else np.ones((1, 1))
-    field = fit_image(ndimage.convolve(image, kernel), **QUICK)
+    field = fit_image(ndimage.convolve(image, kernel), **WITH_ERRORS)
     assert len(ok(field)) == 16
     assert field.catalog["flux"].unit is None
     assert field.prior_reason.startswith("generic")
@@ -129,6 +132,7 @@ def test_an_unknown_camera_gets_honest_errors_its_gain_and_its_psf(smoothed, rng
     assert field.at(90, 90).image()[3::4, 3::4] == pytest.approx(star, abs=0.01 * star.max())
 
 
+@pytest.mark.usefixtures("small_builds")
 def test_the_unit_changes_nothing_else():
     image, _ = crowd(2.7, stars=4)
     plain = ok(fit_image(image, **QUICK))
@@ -147,6 +151,7 @@ def test_a_floor_in_proportion_to_the_light_is_inferred(rng):
     assert np.median(ok(field)["chi2_central"] / 121) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.usefixtures("small_builds")
 def test_a_wide_psf_has_fewer_samples_a_pixel_in_every_export():
     image, truth = crowd(9.0, stars=4)
     field = fit_image(image, stars=truth["x", "y"], **QUICK)
@@ -171,6 +176,7 @@ def test_stars_are_told_from_galaxies_and_cosmic_rays_without_a_header():
     assert len(stars) >= 7
 
 
+@pytest.mark.usefixtures("small_builds")
 def test_without_stars_only_a_known_camera_has_a_psf(prior):
     image, _ = crowd(2.0, galaxies=16)
     with pytest.raises(InputError, match="no stars were found"):
@@ -182,6 +188,7 @@ def test_without_stars_only_a_known_camera_has_a_psf(prior):
     assert field.at(50, 50).image() == pytest.approx(truth, abs=0.05 * truth.max())
 
 
+@pytest.mark.usefixtures("small_builds")
 def test_a_frame_that_is_not_as_its_camera_should_be_gets_a_generic_prior():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PixelPSFWarning)
@@ -196,6 +203,7 @@ def test_bad_star_lists_are_refused(stars):
         fit_image(np.eye(50), stars=stars)
 
 
+@pytest.mark.usefixtures("small_builds")
 def test_a_given_gain_is_kept_with_a_warning_if_the_stars_disagree():
     with pytest.warns(PixelPSFWarning) as caught:
         field = fit_image(crowd(2.7, stars=9)[0], gain=8, **QUICK)
@@ -204,11 +212,12 @@ def test_a_given_gain_is_kept_with_a_warning_if_the_stars_disagree():
 
 
 @pytest.mark.parametrize("with_errors", [True, False])
+@pytest.mark.usefixtures("small_priors")
 def test_a_wrong_bunit_changes_only_the_unit(light, with_errors, rng):
     data, variance = observe(SKY + light, rng)
     hdus = acs(data, **({"ERR": np.sqrt(variance)} if with_errors else {}))
     hdus["SCI"].header["BUNIT"] = "ELECTRONS/S"
     with pytest.warns(PixelPSFWarning, match="the unit may be wrong"):
-        field = fit_image(hdus, **QUICK)
+        field = fit_image(hdus, **WITH_ERRORS)
     assert ok(field)["n_central"].tolist() == [121] * 4
     assert np.abs(flux_errors(field, *STARS.T)[1]).max() < 3

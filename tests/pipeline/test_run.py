@@ -15,14 +15,19 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.simulation.frames import Contents, simulate_frame
 from pixelpsf.templates.layout import GridLayout
-from tests.helpers import crowd, nearest, ok_rows, small_frame, write_grid
+from tests.helpers import assert_within, crowd, nearest, ok_rows, small_frame, threads, write_grid
 
 
 @pytest.fixture
-def job(tmp_path, prior):
+def whole_job(tmp_path, prior):
     small_frame(prior)[0].writeto(tmp_path / "a_flt.fits")
     quick = {"n_samples": 4, "baselines": (), "leave_one_out": False, "report": False}
     return Job(tmp_path / "a_flt.fits", tmp_path / "out", sampler=Sampler("gaussian"), **quick)
+
+
+@pytest.fixture
+def job(whole_job, small_priors):
+    return whole_job
 
 
 def numbers(folder, *names):
@@ -61,6 +66,23 @@ def test_draws_do_not_depend_on_the_order_of_the_stars(job, tmp_path, prior):
         rows["x", "y"].write(tmp_path / f"{name}.csv")
         run(replace(job, stars=tmp_path / f"{name}.csv", output=tmp_path / name))
     assert numbers(tmp_path / "backward") == numbers(tmp_path / "forward")[:0:-1]
+
+
+def test_two_threads_give_the_stars_and_the_psf_of_one(job, tmp_path, prior):
+    small_frame(prior, cosmic_rays=10)[0].writeto(job.input, overwrite=True)
+    (tmp_path / "at.csv").write_text("x,y\n50,50\n")
+    one = replace(job, psf_at=tmp_path / "at.csv", baselines=("template",), leave_one_out=True)
+    two = replace(one, output=tmp_path / "two")
+    run(one)
+    with threads(2):
+        run(two)
+    for name, label in {"catalog": "status", "comparison": "method", "leave_one_out": "id"}.items():
+        first, second = (Table.read(each.output / f"{name}.ecsv") for each in (one, two))
+        assert second[label].tolist() == first[label].tolist()
+        np.testing.assert_allclose(second["flux"], first["flux"], rtol=1e-4)
+    assert len(ok_rows(two.output)) == 3
+    first, second = (read_psf(each.output / "psfs/a_flt_0.fits").psf for each in (one, two))
+    assert_within(second, first, 1e-4 * first.max())
 
 
 def test_other_results_are_never_mixed_or_overwritten(job, tmp_path, prior):
@@ -137,9 +159,9 @@ def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(job, tmp_path):
         read_psf(job.output / "psfs.1/a_flt_0.fits"),
         read_psf(job.output / "psfs/a_flt_1.fits"),
     )
-    assert by_sky.psf == pytest.approx(by_pixel.psf, abs=1e-6)
+    assert_within(by_sky.psf, by_pixel.psf, 1e-6)
     in_python = open_results(job.output).field().at_sky(star["ra"][0], star["dec"][0])
-    assert in_python.psf == pytest.approx(by_pixel.psf, abs=1e-6)
+    assert_within(in_python.psf, by_pixel.psf, 1e-6)
     assert stamps == {path: path.stat().st_mtime_ns for path in job.output.glob("stars/*")}
 
 
@@ -170,7 +192,8 @@ def test_a_library_serves_the_template_baseline_and_missing_programs_are_reporte
     assert (Table.read(job.output / "comparison.ecsv")["chi2"] > 1.2 * own["chi2"])[1::2].all()
 
 
-def test_a_prior_that_does_not_suit_the_frame_gets_warnings(job, tmp_path, prior):
+def test_a_prior_that_does_not_suit_the_frame_gets_warnings(whole_job, tmp_path, prior):
+    job = whole_job
     assert list(run(job).overview.notes) == ["the frame is simulated"]
     lumpy = FINE.normalise(
         prior.mean_psf * (1 + 0.3 * np.cos(3 * FINE.offsets) * np.cos(4 * FINE.offsets[:, None])),
@@ -190,22 +213,23 @@ def test_a_prior_that_does_not_suit_the_frame_gets_warnings(job, tmp_path, prior
     assert "the prior does not fit these stars" in notes
 
 
-def test_real_acs_stars_are_found_and_fitted_to_the_noise(job, reference, tmp_path):
-    run(replace(job, input=reference("j94f05bgq_wfc_sci_100x100.fits.gz")))
+def test_real_acs_stars_are_found_and_fitted_to_the_noise(whole_job, reference):
+    run(replace(whole_job, input=reference("j94f05bgq_wfc_sci_100x100.fits.gz")))
     for x, y in ((65, 8), (80, 8), (15, 52)):
-        star = nearest(ok_rows(job.output), x, y)
+        star = nearest(ok_rows(whole_job.output), x, y)
         assert (star["chip"], star["x"], star["y"]) == pytest.approx((2, x, y), abs=1)
         assert 0.8 < star["chi2_central"] / star["n_central"] < 1.25
 
 
-def test_a_folder_of_mixed_cameras_and_units_runs_at_once(job, tmp_path, prior):
+@pytest.mark.usefixtures("small_builds")
+def test_a_folder_of_mixed_cameras_and_units_runs_at_once(whole_job, tmp_path, prior):
     header = fits.Header({"BUNIT": "MJy/sr"})
     fits.writeto(tmp_path / "ground.fits", crowd(2.7, stars=4)[0] / 1e4, header)
     fits.writeto(tmp_path / "starless.fits", crowd(2.7, galaxies=16)[0])
     fits.writeto(tmp_path / "cube.fits", np.ones((3, 40, 40)).cumsum(1))
     (tmp_path / "at.csv").write_text("x,y\n50,50\n")
     log = []
-    job = replace(job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)
+    job = replace(whole_job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)
     cube, starless = run(job, log=log.append).failures
     assert "cube.fits" in cube
     assert starless.startswith("starless: no stars were found")
@@ -219,7 +243,7 @@ def test_a_folder_of_mixed_cameras_and_units_runs_at_once(job, tmp_path, prior):
         assert star[0].header["PRIORSHA"] == results.prior_of("ground").sha256 != prior.sha256
         assert star["DATA"].header["BUNIT"] == "MJy/sr"
     later = results.field("ground").at(50, 50).psf
-    assert later == pytest.approx(read_psf(job.output / "psfs/ground_0.fits").psf, abs=1e-6)
+    assert_within(later, read_psf(job.output / "psfs/ground_0.fits").psf, 1e-6)
     again = run(replace(job, input=job.output / "cutouts", output=tmp_path / "again", psf_at=None))
     assert again.overview.stars["flux"].tolist() == stars["flux"].tolist()
 

@@ -69,6 +69,7 @@ def test_other_exposures_are_not_taken_for_pairs(touch):
     assert sorted(chosen(["1", "2"])) == sorted(names)
 
 
+@pytest.mark.usefixtures("small_priors")
 def test_a_results_folder_resumes_with_the_files_that_it_began(tmp_path, prior):
     hdus, _ = small_frame(prior, stars=1)
     hdus.writeto(tmp_path / "a_flt.fits")

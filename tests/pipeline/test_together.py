@@ -41,6 +41,7 @@ def exposures(prior):
     return expose(first, prior.mean_at, stars, rng), pointed(second, "jsim01a1q", 0.5, -0.3), stars
 
 
+@pytest.mark.usefixtures("small_priors")
 def test_what_only_one_exposure_shows_is_no_star(exposures, tmp_path):
     for hdus in exposures[:2]:
         hdus.writeto(tmp_path / f"{hdus[0].header['ROOTNAME']}.fits")

@@ -17,7 +17,8 @@ from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training.base import augmented
 from pixelpsf.training.module import denoising_loss
 
-RECIPE = GenericRecipe(3.452)
+# That of other tests' images, so that it is built only once.
+RECIPE = GenericRecipe(2.853)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def test_it_denoises_better_than_the_base(generic, psfs):
 
 
 def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
-    cutout, _ = simulate_star(psfs[0], 2e4, rng)
+    cutout, _ = simulate_star(psfs[0], 2e3, rng)
     problem, placement = problem_of(Sampler(), cutout, generic), Placement.central(generic, 16)
     ours, gaussian = (
         generic.psf_from(drawn).clip(max=0).sum()
