@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from pixelpsf.algebra import product
 from pixelpsf.field.hierarchy import Solution
 from pixelpsf.inference.moment import GaussianPosterior, sample_moment
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.placement import Placement
-from pixelpsf.machine import product
 from pixelpsf.prior.prior import Prior
 
 # The modes whose variance says how far an exposure is from its library.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pixelpsf.algebra import gram, inverse_from, product
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
-from pixelpsf.machine import gram, inverse_from, product
 
 # The stars' data are the smaller system while they are fewer than this share of the unknowns.
 _FEW = 0.6

@@ -10,8 +10,8 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from pixelpsf.algebra import gram, product
 from pixelpsf.conventions import PSF_CENTRE, Array
-from pixelpsf.machine import gram, product
 from pixelpsf.prior.prior import Prior
 
 

@@ -17,7 +17,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pixelpsf.machine import gram, inverse_from, product, side_by_side
+from pixelpsf.algebra import gram, inverse_from, product
+from pixelpsf.machine import side_by_side
 
 # Directions that a star measures to worse than this many of their expected sizes add only cost.
 _USEFUL_ERROR = 10.0

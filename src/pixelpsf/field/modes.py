@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.algebra import product
 from pixelpsf.conventions import Array
-from pixelpsf.machine import product
 
 N_MODES = 60
 # Subspace iteration: the spare directions that it carries, and its rounds.

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.algebra import product
 from pixelpsf.arguments import known
 from pixelpsf.conventions import Array
 from pixelpsf.errors import require_range, warn
@@ -21,7 +22,7 @@ from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry, covering
 from pixelpsf.inference.noise import BalancedNoise, Noise, balanced
 from pixelpsf.inference.posterior import problem_of
-from pixelpsf.machine import product, side_by_side, torch_has_the_cores
+from pixelpsf.machine import side_by_side, torch_has_the_cores
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
 

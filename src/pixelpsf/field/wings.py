@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from pixelpsf.algebra import product
 from pixelpsf.conventions import Array, Raster
-from pixelpsf.machine import product
 from pixelpsf.templates.halo import Halo
 
 # The wings take over between these shares of the array's half width.

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.algebra import gram, inverse_from, product
 from pixelpsf.caching import cached_property
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.inference.forward import axis_matrix
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.machine import gram, inverse_from, product
 from pixelpsf.prior.prior import Prior
 
 # The leading modes carry all that moves a star's flux and position.

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.algebra import product
 from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.placement import Placement
-from pixelpsf.machine import has_bfloat16, product
+from pixelpsf.machine import has_bfloat16
 from pixelpsf.prior.prior import Prior
 
 # Draws that pass through the network together; more would only take memory.

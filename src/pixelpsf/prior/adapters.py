@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pixelpsf.algebra import product
 from pixelpsf.conventions import PSF_SIZE
-from pixelpsf.machine import product
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.unet import Ports
 

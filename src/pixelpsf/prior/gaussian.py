@@ -7,9 +7,9 @@ import torch
 from scipy import fft, linalg, ndimage
 from torch import Tensor, nn
 
+from pixelpsf.algebra import product
 from pixelpsf.conventions import PSF_SIZE, Array
 from pixelpsf.errors import InputError
-from pixelpsf.machine import product
 
 # Single precision resolves nothing below this share of the largest eigenvalue.
 _RESOLVED = 1e-7

@@ -17,12 +17,13 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from pixelpsf.algebra import gram, inverse_from, product
 from pixelpsf.conventions import Array
 from pixelpsf.frames.correlation import INDEPENDENT, resampled_covariance
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem, settle
 from pixelpsf.inference.noise import Noise
-from pixelpsf.machine import gram, inverse_from, product, side_by_side
+from pixelpsf.machine import side_by_side
 from pixelpsf.prior.prior import Prior
 
 # Pixels this many FWHM from a star's centre are used, within these bounds. It is in the core that

@@ -1,0 +1,67 @@
+"""Torch's products and inverses, by whichever library is quickest on a CPU.
+
+On AMD processors torch's own BLAS takes twice as long as NumPy's or oneDNN, and it makes no use of
+symmetry. On a GPU, or where gradients are wanted, these are plain torch.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+
+import torch
+from scipy.linalg import lapack
+from torch import Tensor
+
+from pixelpsf.machine import numpy_has_the_cores
+
+# Multiplications, below which it takes longer to share a product among the cores than that saves:
+# for oneDNN, which has torch's threads, and for NumPy, whose own go on to spin beside those.
+_LARGE_FOR_ONEDNN, _LARGE_FOR_NUMPY = 2**23, 2**31
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, for a matrix `b`."""
+    if not _plain(a, b) or a.ndim == 1:
+        return a @ b
+    large = a.numel() * b.shape[1] > _LARGE_FOR_ONEDNN
+    if large and torch.get_num_threads() > 1 and a.dtype == torch.float32 and _has_onednn():
+        # With gaps between its numbers, it would take a hundred times as long.
+        weights = b.T if b.is_contiguous() else b.T.contiguous()
+        return torch.ops.mkldnn._linear_pointwise(a.contiguous(), weights, None, "none", [], "")
+    rows = a.flatten(0, -2).numpy() @ b.numpy()
+    return torch.from_numpy(rows).view(*a.shape[:-1], b.shape[1])
+
+
+def gram(rows: Tensor) -> Tensor:
+    """`rows @ rows.T`."""
+    if not _plain(rows):
+        return rows @ rows.T
+    array = rows.numpy()
+    with _cores_for(rows):
+        return torch.from_numpy(array @ array.T)
+
+
+def inverse_from(root: Tensor) -> Tensor:
+    """The inverse of `root @ root.T`, for a lower triangle."""
+    if not _plain(root) or not len(root):
+        return torch.cholesky_inverse(root)
+    (potri,) = lapack.get_lapack_funcs(["potri"], [root.numpy()])
+    with _cores_for(root):
+        upper = torch.from_numpy(potri(root.numpy(), lower=True)[0].T)
+    inverse = upper + upper.T
+    inverse.diagonal().mul_(0.5)
+    return inverse
+
+
+def _plain(*tensors: Tensor) -> bool:
+    on_cpu = all(tensor.is_cpu and not tensor.requires_grad for tensor in tensors)
+    return on_cpu and not torch.is_autocast_enabled("cpu")
+
+
+def _cores_for(matrix: Tensor) -> AbstractContextManager[object]:
+    large = len(matrix) * matrix.numel() > _LARGE_FOR_NUMPY
+    return numpy_has_the_cores() if large and torch.get_num_threads() > 1 else nullcontext()
+
+
+@cache
+def _has_onednn() -> bool:
+    return torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
