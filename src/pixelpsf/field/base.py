@@ -39,7 +39,7 @@ class Sampled(NamedTuple):
     total: float
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True, repr=False)
 class Field(ABC):
     """The PSF over a frame or a mosaic. Get one from `fit_image`, `infer_field` or `Results.field`.
 
@@ -65,6 +65,9 @@ class Field(ABC):
     noise: NoiseSummary | None = None
     prior_reason: str = ""
     halos: dict[int, Halo] = field(default_factory=dict, repr=False)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.n_stars} stars, on chips {list(self.chips)}>"
 
     @property
     def raster(self) -> Raster:

@@ -33,13 +33,13 @@ class PSFDraws:
     F has F within `norm_radius`, and the tool's default way of drawing gives the right pixels.
     """
 
-    psf: Array
+    psf: Array = field(repr=False)
     norm_radius: float
     chip: int
     x: float
     y: float
     oversampling: int = 4
-    modes: Array = field(default_factory=lambda: np.zeros(0))
+    modes: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     enclosed: float = np.nan
 
     def __post_init__(self) -> None:

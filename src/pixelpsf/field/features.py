@@ -172,7 +172,7 @@ def _build(prior: Prior) -> Features:
 def _profiles(stacks: list[Tensor]) -> Tensor:
     """Orthonormal rows (f, 128) that span these images' rows and columns."""
     images = torch.cat([stack[::_ONE_IN] for stack in stacks])
-    images = functional.normalize(images, dim=(1, 2))
+    images = functional.normalize(images.flatten(1)).view_as(images)
     overlaps = gram(images.flatten(0, 1).T) + gram(images.mT.flatten(0, 1).T)
     powers, profiles = torch.linalg.eigh(overlaps.double())
     return profiles.T[powers.cumsum(0) > _MISSED**2 * powers.sum()].float()

@@ -42,7 +42,7 @@ FEWEST_STARS = {"weighted_mean": 1, "linear": 3}
 _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True, repr=False)
 class InterpolatedField(Field):
     """A pseudo-posterior: each draw combines one random draw of every star."""
 

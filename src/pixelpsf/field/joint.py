@@ -16,7 +16,7 @@ from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.prior import Prior
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True, repr=False)
 class JointField(Field):
     """`exposure` is its index in the `posterior`."""
 

@@ -35,7 +35,7 @@ class _Part(NamedTuple):
     total: float
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True, repr=False)
 class MosaicField(Field):
     """`PSF(u)` is what the mosaic would hold in a pixel centred `u` from the source.
 

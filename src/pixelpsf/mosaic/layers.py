@@ -129,7 +129,7 @@ def choose_layers(
     ]
     if placed:
         notes.append(
-            "its header lists exposures that input= lacks, which stand in with the prior's width: "
+            "its header lists exposures that input= lacks, for which a less certain PSF stands in: "
             + _named(layer.name for layer in placed)
         )
     return _weighted(layers + placed, entries | missing, frames, weights), notes

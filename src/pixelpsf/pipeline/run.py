@@ -83,6 +83,8 @@ class _Stages:
             if plan.only_requests:
                 self.tried[name] = {name}
                 continue
+            if len(self.tried) == 1 and not plan.results.paths(name).dataset.exists():
+                self.log("Finding stars. A new camera or filter's prior is first built, once.")
             plan.results.paths(name).failure.unlink(missing_ok=True)
             with self._surviving(marked=name):
                 dataset = prepare_frame(
