@@ -19,7 +19,7 @@ USUAL_MISALIGNMENT, UNKNOWN_MISALIGNMENT = 0.02, 0.1
 class Registration(StrEnum):
     """How the WCSs that we have of the exposures relate to those that they were drizzled with."""
 
-    SAME = "they are the ones that were drizzled"
+    SAME = "it was drizzled with these headers"
     SHIFTED = "the mosaic was shifted as a whole"
     REALIGNED = "the exposures were realigned for it"
 
