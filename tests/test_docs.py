@@ -70,6 +70,7 @@ def test_the_tutorial_finds_the_fluxes_of_its_pair(command, tmp_path, monkeypatc
         names["best"],
         [int(n.replace(",", "")) for n in re.findall(r"\d\d,\d{3}\b", steps)],
     )
+    assert len({fluxes[0] for fluxes in names["fluxes"]}) == 32
     errors = np.hypot(best["flux_err"], best["psf_err"])
     assert best["flux_fit"].value == pytest.approx(truth, abs=3 * errors.min())
     assert 0 < best["psf_err"].min() < errors.max() < 0.01 * min(truth)

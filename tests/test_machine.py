@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from pixelpsf.machine import gram, inverse_from, product, side_by_side
+from pixelpsf.algebra import gram, inverse_from, product
+from pixelpsf.machine import side_by_side
 from tests.helpers import threads
 
 # Seconds after which a thread that waits for another has waited in vain.

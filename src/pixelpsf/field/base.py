@@ -14,6 +14,7 @@ from pixelpsf.conventions import FINE, PSF_CENTRE, Array, Raster
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.field.modes import modes_of_draws, principal
+from pixelpsf.field.photutils_models import distinct
 from pixelpsf.field.wings import Wings
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.noise import NoiseSummary
@@ -157,7 +158,7 @@ class Field(ABC):
         else:
             planes = np.array([self.sampled(place, _USUAL_REACH).draws[draw] for place in places])
             planes = planes / self._enclosed(planes)
-        return GriddedPSFModel(
+        return distinct(GriddedPSFModel)(
             NDData(planes, meta={"grid_xypos": nodes, "oversampling": self.oversampling})
         )
 

@@ -10,6 +10,7 @@ from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.field.kernels import pixel_kernels, subpixel_kernels
 from pixelpsf.field.modes import modes_of_draws
+from pixelpsf.field.photutils_models import distinct
 
 # lenstronomy shifts its kernel linearly; at 4x that alone would cost 1.5% of the peak.
 LENSTRONOMY_SAMPLING = 7
@@ -65,7 +66,7 @@ class PSFDraws:
         """A `photutils.psf.ImagePSF`."""
         from photutils.psf import ImagePSF
 
-        return ImagePSF(self.image(draw), oversampling=self.oversampling)
+        return distinct(ImagePSF)(self.image(draw), oversampling=self.oversampling)
 
     def to_galsim(self, draw: int | None = None, pixel_scale: float = 1.0) -> Any:
         """A GalSim object with the pixel taken out, since `drawImage` puts it back in.
