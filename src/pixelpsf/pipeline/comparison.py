@@ -82,7 +82,7 @@ class Comparison:
             try:
                 if len(self.rows) < fewest:
                     raise InputError(f"too few stars; it needs {fewest}")
-                fitter = partial(fit, frame.core_field(method), frame.rows_of(method))
+                fitter = partial(fit, frame.core_field(method, draws=False), frame.rows_of(method))
                 scored |= self._score(method, fitter, self.rows)
             except InputError as error:
                 self.notes.append(f"no leave-one-out test of {method}: {error}")

@@ -118,7 +118,7 @@ class StoredFrame:
     dataset: CutoutDataset
     group: Group
     libraries: PathLike | None = None
-    _interpolated: InterpolatedField | None = None
+    _interpolated: dict[bool, InterpolatedField] = field(default_factory=dict)
 
     @property
     def names(self) -> set[str]:
@@ -170,21 +170,22 @@ class StoredFrame:
         rows = self.dataset.field_rows
         return rows if method == "joint" else [r for r in rows if self.star_path(r).exists()]
 
-    def core_field(self, method: str) -> Field:
-        """A field that does not know its far wings."""
+    def core_field(self, method: str, draws: bool = True) -> Field:
+        """A field that does not know its far wings. The paper's hold megabytes a star for their
+        `draws`, and without those can only leave a star out."""
         require_choice("field", method, FIELDS)
         self.dataset.require_a_psf()
         if method == "joint":
             return self.group.field(self)
-        if self._interpolated is None:
+        if draws not in self._interpolated:
             settings, rows = self.results.settings, self.rows_of(method)
             if self.dataset.cutouts and not rows:
                 raise InputError(f"field={method} needs the stars' draws, which a quick run skips")
-            self._interpolated = interpolate(
+            self._interpolated[draws] = interpolate(
                 *(method, _StoredPosteriors(list(map(self.star_path, rows))), self.prior),
-                *(settings["n_samples"], settings["seed"], self.dataset.geometry),
+                *(settings["n_samples"] * draws, settings["seed"], self.dataset.geometry),
             )
-        return replace(self._interpolated, method=method)
+        return replace(self._interpolated[draws], method=method)
 
     def field(self, method: str) -> Field:
         psf_field, dataset = self.core_field(method), self.dataset
