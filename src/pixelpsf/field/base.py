@@ -68,7 +68,7 @@ class Field(ABC):
     halos: dict[int, Halo] = field(default_factory=dict, repr=False)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self.n_stars} stars, on chips {list(self.chips)}>"
+        return f"<{type(self).__name__}: n_stars={self.n_stars}, oversampling={self.oversampling}>"
 
     @property
     def raster(self) -> Raster:
