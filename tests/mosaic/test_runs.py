@@ -144,10 +144,10 @@ def test_astrodrizzle_with_real_distortion_a_stale_header_and_a_missing_exposure
 
     (tmp_path / "jsim01a2q_flt.fits").unlink()
     with pytest.warns(
-        PixelPSFWarning, match="prior's width: jsim01a2q_flt.fits|the prior is for"
+        PixelPSFWarning, match="stands in: jsim01a2q_flt.fits|the prior is for"
     ) as said:
         run(replace(job, input=job.output / "cutouts/*[01]q_flt.fits", output=tmp_path / "two"))
-    assert any("prior's width" in str(warning.message) for warning in said)
+    assert any("stands in" in str(warning.message) for warning in said)
     partial = read_psf(tmp_path / "two/psfs/m_drz_0.fits")
     spread = np.linalg.norm(partial.psf.std(0)) / np.linalg.norm(partial.image())
     assert misfit(partial, image)[0] < 2 * spread

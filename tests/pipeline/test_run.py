@@ -233,8 +233,9 @@ def test_a_folder_of_mixed_cameras_and_units_runs_at_once(whole_job, tmp_path, p
     cube, starless = run(job, log=log.append).failures
     assert "cube.fits" in cube
     assert starless.startswith("starless: no stars were found")
-    assert log[0].startswith("a_flt: prior: acs_wfc_f814w. The shipped")
-    assert log[2].startswith("ground: prior: generic_fwhm_2.")
+    assert log[0].startswith("Finding stars")
+    assert log[1].startswith("a_flt: prior: acs_wfc_f814w. The shipped")
+    assert log[3].startswith("ground: prior: generic_fwhm_2.")
     assert "generic family around the stars" in (job.output / "report.html").read_text("utf-8")
     stars, results = ok_rows(job.output), open_results(job.output)
     assert stars["flux_unit"].tolist() == ["electron / s"] * 3 + ["MJy / sr"] * 4
