@@ -16,6 +16,7 @@ from pixelpsf.templates.layout import stacked_position
 
 # The sigma of the paper's Gaussian.
 KERNEL_PIXELS = 1024.0
+PLANE_STARS = 3
 
 
 def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
@@ -29,8 +30,10 @@ def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
 
 def plane_weights(offsets: Array, variances: Array) -> Array:
     """What each star contributes to an inverse-variance plane, evaluated at zero offset."""
-    if len(offsets) < 3:
-        raise InputError(f"too few stars: a plane needs at least 3, and there are {len(offsets)}")
+    if len(offsets) < PLANE_STARS:
+        raise InputError(
+            f"too few stars: a plane needs at least {PLANE_STARS}, and there are {len(offsets)}"
+        )
     if np.linalg.svd(offsets - offsets.mean(0), compute_uv=False).min() < 1:
         raise InputError("too few stars: a plane needs 3 that do not lie on one line")
     roots = np.sqrt(variances.min() / variances)
@@ -38,7 +41,6 @@ def plane_weights(offsets: Array, variances: Array) -> Array:
     return np.linalg.pinv(design * roots[:, None])[0] * roots
 
 
-FEWEST_STARS = {"weighted_mean": 1, "linear": 3}
 _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 
 

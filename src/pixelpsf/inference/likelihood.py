@@ -12,8 +12,8 @@ from pixelpsf.inference.forward import render_grid, star_jacobian, star_model
 
 MIN_CENTRAL_PIXELS = 20
 # In pixels at 4x. A prior on position keeps the faintest stars well posed; flux and sky are flat.
-_MAX_SHIFT = 3.0
-_POSITION_PRIOR = 1.5
+MAX_SHIFT = 3.0
+POSITION_PRIOR = 1.5
 # A fit ends when a step promises less than this share of the chi-square, or after this many.
 _TOLERANCE, _MOST_STEPS = 1e-7, 30
 # Marquardt's damping: while steps succeed, and the least after one has failed.
@@ -48,11 +48,11 @@ class Likelihood:
 
     @property
     def max_shift(self) -> float:
-        return _MAX_SHIFT * self.raster.coarseness
+        return MAX_SHIFT * self.raster.coarseness
 
     @cached_property
     def _position_rows(self) -> Array:
-        return np.eye(2, 4) / (_POSITION_PRIOR * self.raster.coarseness)
+        return np.eye(2, 4) / (POSITION_PRIOR * self.raster.coarseness)
 
     @cached_property
     def _clutter_axes(self) -> tuple[Array, Array, Array]:

@@ -11,13 +11,11 @@ import numpy as np
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import Cutout
-from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.inference.likelihood import MAX_SHIFT, POSITION_PRIOR, Likelihood
 from pixelpsf.measure.sources import Sources, UncertainPSF
 
 # In pixels at 4x: how far from its listed place a source is sought, and in what steps.
 _SEARCH, _SEARCH_STEP = 2.0, 0.5
-# The standard deviation of a free position's prior, and the farthest that it may go.
-_POSITION_PRIOR, _MAX_SHIFT = 1.5, 3.0
 # The signal to noise from which a position is fitted.
 DETECTED = 5.0
 # Within this many FWHM of a more significant source that is still held, a source may be only the
@@ -73,7 +71,7 @@ class Blend:
     @property
     def _prior_precision(self) -> Array:
         sources = self.sources
-        width = _POSITION_PRIOR * sources.raster.coarseness
+        width = POSITION_PRIOR * sources.raster.coarseness
         return np.repeat([0, width**-2], [len(sources.flux) + 1, 2 * sources.free.sum()])
 
     def _covariance(self, design: Array) -> Array:
@@ -87,7 +85,7 @@ class Blend:
         pull[n + 1 :] -= self._prior_precision[n + 1 :] * shifts[sources.free].ravel()
         step, stride = covariance @ pull, _LONGEST_STEP * sources.fwhm
         shifts[sources.free] += step[n + 1 :].reshape(-1, 2).clip(-stride, stride)
-        farthest = _MAX_SHIFT * sources.raster.coarseness
+        farthest = MAX_SHIFT * sources.raster.coarseness
         places = sources.expected + shifts.clip(-farthest, farthest)
         step[n + 1 :] = (places - sources.places)[sources.free].ravel()
         moved = replace(sources, places=places, flux=sources.flux + step[:n])

@@ -14,7 +14,7 @@ from pixelpsf.baselines.psfex import run_psfex
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
-from pixelpsf.field.interpolation import FEWEST_STARS
+from pixelpsf.field.interpolation import PLANE_STARS
 from pixelpsf.field.posterior import MeanField
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.machine import side_by_side, torch_has_the_cores
@@ -78,7 +78,7 @@ class Comparison:
             return self._fixed(lambda *_: psf, row)
 
         for method in FIELDS if wanted else ():
-            fewest = 1 + FEWEST_STARS.get(method, 1)
+            fewest = 1 + (PLANE_STARS if method == "linear" else 1)
             try:
                 if len(self.rows) < fewest:
                     raise InputError(f"too few stars; it needs {fewest}")
