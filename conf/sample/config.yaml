@@ -23,6 +23,7 @@ neighbours: fit  # fit: subtract their wings and mask their cores; mask: only ma
 detection:
   threshold: 8.0  # peak height, in standard deviations of the sky
   min_snr: 20.0
+  finder: matched  # a filter matched to the image's PSF; or iraf, the paper's IRAFStarFinder
 
 # Separate files, optionally as file.fits[EXT]. They replace the image's own error map.
 error: null

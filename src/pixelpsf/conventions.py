@@ -71,6 +71,11 @@ class Raster:
         """How many times wider its cutouts are than at 4x. Distances in pixels grow with it."""
         return 4 // self.oversampling
 
+    @property
+    def norm_radius(self) -> float:
+        """In pixels: the usual radius within which a PSF has unit flux."""
+        return 10.0 * self.coarseness
+
     @cached_property
     def pixels(self) -> Array:
         """Offsets of a cutout's pixels from its central one, along one axis."""
@@ -149,6 +154,23 @@ class Raster:
         """In pixels, from the area above half of the peak."""
         area = np.count_nonzero(psf > psf.max() / 2)
         return float(2 * np.sqrt(area / np.pi) / self.oversampling)
+
+    def resolution(self, psf: Array) -> float:
+        """In pixels, the width of its finest structure: the FWHM, unless it is a trail or a ring.
+
+        A Gaussian's variance is `sum(psf²) / (2 sum(slope²))`, here along the steepest direction.
+        """
+        slopes = np.reshape(np.gradient(psf, 1 / self.oversampling), (2, -1))
+        variance = np.square(psf).sum() / (2 * np.linalg.eigvalsh(slopes @ slopes.T)[-1])
+        return min(self.fwhm(psf), FWHM_A_SIGMA * float(np.sqrt(variance)))
+
+    def radius(self, psf: Array) -> float:
+        """In pixels, out to the last sample with a fifth of the peak: 0.8 FWHM if it is round."""
+        return float(self.radii[psf >= psf.max() / 5].max())
+
+    def span(self, psf: Array) -> float:
+        """In pixels, the FWHM of a round PSF that has the same `radius`."""
+        return self.radius(psf) / 0.8
 
 
 # That of template libraries, and of every HST exposure.

@@ -1,8 +1,15 @@
-"""What the package raises and warns about."""
+"""What the package raises, warns about and reports."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+
+# Is told each stage of some long work, in a few words, as it begins.
+Progress = Callable[[str], None]
+
+
+def silent(stage: str) -> None:
+    """The `Progress` that shows nothing."""
 
 
 class InputError(ValueError):

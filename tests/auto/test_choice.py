@@ -4,7 +4,8 @@ import pytest
 from astropy.wcs import WCS
 
 from pixelpsf.auto import choice
-from pixelpsf.auto.choice import choose_prior
+from pixelpsf.auto.choice import camera_prior, generic_prior
+from pixelpsf.conventions import Raster
 from pixelpsf.frames.dataset import PriorUsed
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
@@ -18,17 +19,13 @@ def recipes_for_priors(monkeypatch):
     monkeypatch.setattr(choice, "prior_for", lambda recipe: recipe)
 
 
-def unwanted():
-    pytest.fail("the stars were measured for nothing")
-
-
-def choose(detector, filter=None, scale=None, fwhm=unwanted, generic=False, **header):
+def choose(detector, filter=None, scale=None, guess=False, **header):
     wcs = None
     if scale is not None:
         wcs = WCS(naxis=2)
         wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [-scale / 3600, scale / 3600]
     exposure = Exposure(1.0, detector, filter, **header)
-    return choose_prior(exposure, Geometry((20, 20), wcs=wcs), fwhm, generic)
+    return camera_prior(exposure, Geometry((20, 20), wcs=wcs), guess)
 
 
 def test_acs_f814w_exposures_get_the_shipped_prior(prior):
@@ -63,8 +60,8 @@ def test_a_nircam_module_gets_its_own_grid():
 
 @pytest.mark.parametrize("instrument", INSTRUMENTS.values(), ids=INSTRUMENTS)
 def test_every_camera_has_a_prior_without_stars_or_a_filter(instrument):
-    assert choose(instrument.name, fwhm=lambda: None).prior.camera.detector == instrument.name
-    assert choose(instrument.name, fwhm=lambda: 2.0).name.startswith("generic")
+    assert choose(instrument.name, guess=True).prior.camera.detector == instrument.name
+    assert "passband" in choose(instrument.name)
 
 
 @pytest.mark.parametrize("scale", [0.0455, 0.0996])
@@ -102,21 +99,20 @@ def test_wide_psfs_get_a_coarser_raster():
     [
         {"detector": None},
         {"detector": "DECam", "filter": "i"},
-        {"detector": "WFC3/IR", "filter": "F160W", "generic": True},
         {"detector": "WFC3/IR", "filter": "F160W", "resampled": True},
         {"detector": "WFC3/IR", "filter": "F160W", "resampled": True, "scale": 0.001},
     ],
 )
-def test_the_generic_family_needs_stars(image):
-    assert choose(**image, fwhm=lambda: 3.1).prior.fwhm == pytest.approx(3.1, rel=0.05)
-    assert choose(**image, fwhm=lambda: None) is None
+def test_the_cause_is_given_where_no_camera_has_a_prior(image):
+    assert choose(**image, guess=True).startswith(("the camera is not", "the header gives no"))
 
 
 def test_a_file_that_is_named_generic_is_not_of_the_family():
-    assert PriorUsed(choose(None, fwhm=lambda: 12.0).name, "", "").generic
+    assert PriorUsed(generic_prior(12.0, Raster(2), "").name, "", "").generic
     assert not PriorUsed("generic_camera.safetensors", "", "").generic
 
 
-def test_generic_widths_are_rounded_and_kept_in_range():
-    widths = [choose(None, fwhm=lambda f=f: f).prior.fwhm for f in (0.3, 3.05, 3.2, 100)]
-    assert widths == pytest.approx([1, 3.14, 3.14, 25.5], rel=0.01)
+def test_generic_widths_are_rounded_and_kept_in_range_and_on_their_raster():
+    asked = (0.3, 4), (3.05, 4), (3.2, 4), (5.1, 4), (4.7, 2), (100, 1)
+    widths = [generic_prior(fwhm, Raster(n), "").prior.fwhm for fwhm, n in asked]
+    assert widths == pytest.approx([1, 3.14, 3.14, 4.59, 5.05, 25.5], rel=0.01)

@@ -228,14 +228,14 @@ def test_a_folder_of_mixed_cameras_and_units_runs_at_once(whole_job, tmp_path, p
     fits.writeto(tmp_path / "starless.fits", crowd(2.7, galaxies=16)[0])
     fits.writeto(tmp_path / "cube.fits", np.ones((3, 40, 40)).cumsum(1))
     (tmp_path / "at.csv").write_text("x,y\n50,50\n")
-    log = []
+    log, stages = [], []
     job = replace(whole_job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)
-    cube, starless = run(job, log=log.append).failures
+    cube, starless = run(job, stages.append, log=log.append).failures
     assert "cube.fits" in cube
     assert starless.startswith("starless: no stars were found")
-    assert log[0].startswith("Finding stars")
-    assert log[1].startswith("a_flt: prior: acs_wfc_f814w. The shipped")
-    assert log[3].startswith("ground: prior: generic_fwhm_2.")
+    assert {"a_flt: finding sources", "ground: sampling star 4 of 4"} < set(stages)
+    assert log[0].startswith("a_flt: prior: acs_wfc_f814w. The shipped")
+    assert log[2].startswith("ground: prior: generic_fwhm_2.")
     assert "generic family around the stars" in (job.output / "report.html").read_text("utf-8")
     stars, results = ok_rows(job.output), open_results(job.output)
     assert stars["flux_unit"].tolist() == ["electron / s"] * 3 + ["MJy / sr"] * 4

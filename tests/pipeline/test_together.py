@@ -15,8 +15,8 @@ from pixelpsf.pipeline.grouping import group_exposures
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stars import find_stars, given
+from pixelpsf.scene.crossmatch import cross_match
 from pixelpsf.simulation.mosaics import expose, pointed
-from pixelpsf.stars.sightings import compare_exposures
 from tests.helpers import nearest
 from tests.mosaic.dithers import distorted, dithered, sources
 
@@ -63,9 +63,9 @@ def test_a_pair_in_one_exposure_is_one_in_all_but_a_hit_star_is_not(exposures, p
         for name, hdus in zip("ab", exposures, strict=False)
     }
     pair, hit, sound = datasets["b"].cutouts
-    alone = compare_exposures(datasets)
+    alone = cross_match(datasets)
     datasets["b"] = datasets["b"].judged({pair: "blend", hit: "cosmic_ray"}, "status")
-    judged = compare_exposures(datasets)
+    judged = cross_match(datasets)
     assert judged.verdicts["a"][alone.sources["b", pair][1]] == "blend"
     assert sorted(judged.verdicts["a"].values()) == ["blend", "cosmic_ray"]
     assert judged.sources["b", sound] == alone.sources["b", sound] != ("b", sound)

@@ -15,5 +15,7 @@ saturation: 30000
 calibrate_noise: false
 max_stars: null
 neighbours: mask
+detection:
+  finder: iraf
 together: false
 field: weighted_mean

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
@@ -21,7 +21,7 @@ from pixelpsf.errors import InputError
 from pixelpsf.files import atomic_path, sha256, write_text
 from pixelpsf.options.sources import Telescope
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import load_prior, prior_bytes, save_prior
+from pixelpsf.prior.storage import hashed, load_prior, save_prior
 from pixelpsf.templates.halo import diffraction_pattern
 
 # Seconds to wait for another job's build. One that takes longer has probably been suspended.
@@ -39,7 +39,7 @@ def cache_folder() -> Path:
 def prior_for(recipe: Recipe) -> Prior:
     """The recipe's prior: from memory, else from the cache, else built and stored."""
     return _cached(
-        describe(recipe), ".safetensors", lambda: _hashed(build(recipe)), save_prior, load_prior
+        describe(recipe), ".safetensors", lambda: hashed(build(recipe)), save_prior, load_prior
     )
 
 
@@ -82,10 +82,6 @@ def _read(path: Path, load: Callable[[Path], Built]) -> Built | None:
         if path.with_suffix(".sha256").read_bytes() == sha256(path).encode():
             return load(path)
     return None
-
-
-def _hashed(prior: Prior) -> Prior:
-    return replace(prior, sha256=hashlib.sha256(prior_bytes(prior)).hexdigest())
 
 
 def _save_array(array: Array, path: Path) -> None:

@@ -1,25 +1,29 @@
-"""Which prior an image gets: templates, else their neighbours, else optics, else generic."""
+"""Which prior an image gets: its camera's, else one around the PSF that the image shows."""
 
-import math
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
+import numpy as np
+
 from pixelpsf.auto.cache import prior_for
 from pixelpsf.auto.matching import camera_recipe, rounded
-from pixelpsf.auto.recipes import CameraRecipe, GenericRecipe
-from pixelpsf.frames.dataset import GENERIC_PRIOR
+from pixelpsf.auto.recipes import CameraRecipe, GenericRecipe, ImageRecipe, build
+from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.conventions import Array, Raster
+from pixelpsf.frames.dataset import GENERIC_PRIOR, IMAGE_PRIOR
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named, passband
 from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import load_prior
-from pixelpsf.templates.widths import FWHM_RANGE
+from pixelpsf.prior.storage import hashed, load_prior
+from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 
 # A share of the width, under the family's own spread. Like images then get one cached prior.
 _FWHM_STEP = 0.1
+# The generic family's own PSFs are typically this far from a round Moffat profile of their FWHM.
+_GENERIC_DISTANCE = 0.18
 
 
 @dataclass(frozen=True)
@@ -31,40 +35,47 @@ class Choice:
     reason: str
 
 
-def choose_prior(
-    exposure: Exposure,
-    geometry: Geometry,
-    stellar_fwhm: Callable[[], float | None],
-    generic: bool = False,
-) -> Choice | None:
-    """The best prior to be had offline; None if that needs stars, and the image has none.
+def camera_prior(exposure: Exposure, geometry: Geometry, guess: bool = False) -> Choice | str:
+    """That of a known camera: from templates, else their neighbours, else optics.
 
-    `stellar_fwhm` measures the image's stars, in pixels, and is called only for the generic family.
+    Without one, the cause is returned. A passband that is not known is taken to be the camera's
+    usual one, if it may `guess`.
     """
-    if generic:
-        return _generic(stellar_fwhm(), "it was asked for")
     instrument = instrument_named(exposure.detector)
     if instrument is None:
-        return _generic(stellar_fwhm(), "the camera is not a known one")
+        return "the camera is not a known one"
     recipe = camera_recipe(instrument, exposure, geometry)
     if recipe is None:
-        cause = f"the header gives no pixel scale that suits {instrument.name}"
-        return _generic(stellar_fwhm(), cause)
+        return f"the header gives no pixel scale that suits {instrument.name}"
     if exposure.wavelength_nm or passband(instrument, exposure.filter):
         return _for_camera(recipe)
     cause = f"the passband of this {instrument.name} image is not known"
-    if choice := _generic(stellar_fwhm(), cause):
-        return choice
     reason = f"The camera's PSF at {recipe.camera.wavelength_nm:.0f} nm, because {cause}."
-    return replace(_for_camera(recipe), reason=reason)
+    return replace(_for_camera(recipe), reason=reason) if guess else cause
 
 
-def _generic(fwhm: float | None, cause: str) -> Choice | None:
-    if fwhm is None or not math.isfinite(fwhm):
-        return None
-    step = rounded(min(max(fwhm, FWHM_RANGE[0]), FWHM_RANGE[1]), _FWHM_STEP)
+def generic_prior(fwhm: float, raster: Raster, cause: str) -> Choice:
+    """The generic family that is nearest to a FWHM in pixels, of those on this raster."""
+    steps = {rounded(width, _FWHM_STEP) for width in np.geomspace(*FWHM_RANGE, 100)}
+    steps = {step for step in steps if raster_for(step) == raster}
+    step = min(steps, key=lambda step: abs(np.log(step / fwhm)))
     reason = f"A generic family around the stars' FWHM of {fwhm:.1f} pixels, because {cause}."
     return Choice(prior_for(GenericRecipe(step)), f"{GENERIC_PRIOR}{step:.1f}", reason)
+
+
+def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
+    """A prior around the PSFs (n, 128, 128) that an image shows here and there.
+
+    It is the generic family if they are no further from its middle than its own members are.
+    """
+    fwhm = raster.fwhm(psfs.mean(0))
+    alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Less what the pixel adds.
+    middle = pixel_integrals(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
+    overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
+    if 1 - (overlaps.min() / np.linalg.norm(middle)) ** 2 < _GENERIC_DISTANCE**2:
+        return generic_prior(fwhm, raster, cause)
+    reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
+    return Choice(hashed(build(ImageRecipe(psfs, raster))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)
 
 
 @cache

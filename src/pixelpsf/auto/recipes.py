@@ -15,7 +15,7 @@ from pixelpsf.options.training import Augmentation, Model, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import shipped_network
 from pixelpsf.templates.cameras import Camera
-from pixelpsf.templates.generic import from_fwhm
+from pixelpsf.templates.generic import from_fwhm, from_psfs
 from pixelpsf.templates.grafting import Optical, departures, grafted
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.pack import GridName, unpack_grid
@@ -54,6 +54,21 @@ class GenericRecipe:
 
     def augmentation(self) -> Augmentation:
         return replace(_TEXTURE_ALONE, speckle=0.2, grain=grain_for(self.fwhm))
+
+
+@dataclass(frozen=True, eq=False)
+class ImageRecipe:
+    """A family around the PSFs (n, 128, 128) that one image shows. No other would share it."""
+
+    psfs: Array
+    raster: Raster
+
+    def templates(self) -> TemplateSet:
+        return from_psfs(self.psfs, self.raster, _N_TEMPLATES // 4)
+
+    def augmentation(self) -> Augmentation:
+        grain = grain_for(self.raster.resolution(self.psfs.mean(0)))
+        return replace(_TEXTURE_ALONE, ripple=0.12, speckle=0.3, grain=grain)
 
 
 @dataclass(frozen=True)
@@ -174,25 +189,28 @@ class CameraRecipe:
         return mixed, GridLayout((0,), (0,), chips=len(self.chips)), planes
 
 
-Recipe = GenericRecipe | CameraRecipe
+Recipe = GenericRecipe | CameraRecipe | ImageRecipe
 
 
 def describe(recipe: Recipe) -> dict[str, Any]:
     """The recipe as plain JSON values."""
-    return json.loads(json.dumps({"builder": BUILDER_VERSION, "recipe": asdict(recipe)}))
+    description = {"builder": BUILDER_VERSION, "recipe": asdict(recipe)}
+    return json.loads(json.dumps(description, default=lambda _: "from the image"))
 
 
-def _model(raster: Raster, augmentation: Augmentation) -> Model:
+def _model(raster: Raster, augmentation: Augmentation, highest_rank: int) -> Model:
     """About one mode for each grain of the cutout, so that wide PSFs get no needless freedom."""
     grains = round((raster.cutout_size / augmentation.grain) ** 2)
-    rank = min(_BROAD_MODES + grains, _HIGHEST_RANK)
+    rank = min(_BROAD_MODES + grains, highest_rank)
     return Model(n_templates=_DRAWS_A_MODE * rank, rank=rank)
 
 
 def ingredients(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
     """What the recipe's base is fitted to, and how."""
     templates, augmentation = recipe.templates(), recipe.augmentation()
-    return templates, TrainingSettings(_model(templates.raster, augmentation), augmentation)
+    # An image's own prior is never cached, and its mean already has the detail.
+    rank = _HIGHEST_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
+    return templates, TrainingSettings(_model(templates.raster, augmentation, rank), augmentation)
 
 
 def build(recipe: Recipe) -> Prior:

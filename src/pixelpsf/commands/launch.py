@@ -140,10 +140,15 @@ def plain(node: DictConfig) -> Any:
     return OmegaConf.to_container(node, resolve=True)
 
 
+def printable(message: str) -> str:
+    """One line, which file names and header text cannot break, or steer the terminal with."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+
+
 def say(message: str, level: str = "") -> None:
-    """Print one line; file names and header text cannot break it or steer the terminal."""
-    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
-    print(f"{level}: {line}" if level else line, file=sys.stderr if level else sys.stdout)
+    stream = sys.stderr if level else sys.stdout
+    stream.write(printable(f"{level}: {message}" if level else message) + "\n")
+    stream.flush()
 
 
 @contextmanager

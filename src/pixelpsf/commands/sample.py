@@ -1,7 +1,6 @@
 """`pixelpsf-sample`."""
 
 import time
-from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +18,9 @@ from pixelpsf.commands.launch import (
     plain,
     say,
 )
+from pixelpsf.commands.progress import showing_progress
 from pixelpsf.errors import first_few
+from pixelpsf.frames.status import Status
 from pixelpsf.inputs import is_results_folder, require_some_file
 from pixelpsf.options.calibration import Calibration
 from pixelpsf.options.priors import AUTOMATIC, DEFAULT_PRIOR
@@ -75,16 +76,6 @@ def _demo(job: Job) -> Job:
     return replace(job, input=write_demo_frame(truth, job.output))
 
 
-def _progress(rows: Sequence[int], frame: str) -> Iterable[int]:
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress, TextColumn
-
-    _, bar, _, remaining = Progress.get_default_columns()
-    columns = (TextColumn("{task.description}", markup=False), bar, MofNCompleteColumn(), remaining)
-    with Progress(*columns, console=Console(stderr=True), disable=not rows) as progress:
-        yield from progress.track(rows, description=frame)
-
-
 def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
     from pixelpsf.report.verdict import judge
     from pixelpsf.results.exports import BESIDE_PSFS
@@ -98,7 +89,7 @@ def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
             say(f"{first_few(frames, 1)}: {note}", "warning")
         counts = overview.statuses
         rejected = ", ".join(
-            f"{n} {status}" for status, n in counts.most_common() if status != "ok"
+            f"{n} {status}" for status, n in counts.most_common() if status != Status.OK
         )
         say(
             f"{counts['ok']} stars of {counts.total()} candidates in {len(overview.stars_in)} "
@@ -150,13 +141,14 @@ def sample(config: DictConfig) -> None:
         job.require_files()
         if not is_demo and not is_results_folder(job.input):
             require_some_file(job.input)
-        with loading_libraries():
-            from pixelpsf.machine import reuse_freed_memory
-            from pixelpsf.pipeline.run import run
+        with showing_progress() as progress:
+            with loading_libraries():
+                from pixelpsf.machine import reuse_freed_memory
+                from pixelpsf.pipeline.run import run
 
-        reuse_freed_memory()
-        job = _demo(job) if is_demo else job
-        outcome = run(job, _progress, lambda message: say(message, "error"), say)
+            reuse_freed_memory()
+            job = _demo(job) if is_demo else job
+            outcome = run(job, progress, lambda message: say(message, "error"), say)
         _summarise(job, outcome, time.monotonic() - started)
         if outcome.overview is not None:
             with tracking.run("sample", job.output, plain(config)) as tracked:

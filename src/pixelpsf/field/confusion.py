@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pixelpsf.inference.forward import fading_weights
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.scene import Scene
 
 _SOURCES_A_SIDE = 16
 # A cutout is taken to be clean unless confusion raises its log evidence by this much.
@@ -23,8 +23,8 @@ def with_confusion(problem: LinearProblem) -> LinearProblem:
     size = raster.cutout_size
     step = size // _SOURCES_A_SIDE
     # The sources lie whole pixels apart, so each is a window on one image of twice the size.
-    middle = np.array([size - step + 0.5])
-    (source,) = Scene(problem.psf, raster, 2 * size - step, middle, middle, np.ones(1)).shapes
+    along = fading_weights(np.arange(2 * size - step) - (size - step + 0.5), (0,), raster)[0]
+    source = along @ problem.psf @ along.T
     windows = np.lib.stride_tricks.sliding_window_view(source, (size, size))
     sources = windows[::step, ::step].reshape(-1, size, size)
     if problem.rough.likely_variance(sources, _LEAST_SIGMA)[1] < _LOG_ODDS:

@@ -54,8 +54,6 @@ _HALF_WAVES = {Level.MIDDLING: (1.5, 3.2), Level.NARROW: (3.2, 6.4)}
 _WIDENING = 1.24
 # Along one axis, from the constant to the finest cosine.
 _N_ORDERS = 1 + int(_HALF_WAVES[Level.NARROW][1])
-# A smaller image is taken to be part of a detector of this side.
-_LEAST_SIDE = 1000
 # More patterns would follow the templates more closely, but each adds weights to be fitted.
 _N_PATTERNS = 10
 # In pixels. Close sources share their own departures, while those two cells apart share nothing.
@@ -92,7 +90,7 @@ class _Box:
         if prior.layout is not None:  # A subarray is a small part of a known detector.
             nodes = np.array(prior.layout.nodes())[:, 1:]
             low, high = np.minimum(nodes.min(0), low), np.maximum(nodes.max(0), high)
-        size = np.maximum(high - low, _LEAST_SIDE)
+        size = np.maximum(high - low, (high - low).max() / _N_ORDERS)
         pairs = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(alone) :]
         fineness = np.hypot(*(pairs * size.max() / size).T)
         orders = {Level.BROAD: pairs[pairs.sum(1) <= _DEGREE]}

@@ -77,7 +77,7 @@ def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[st
             + max(options.read_noise, _LEAST_READ_NOISE) ** 2
         )
         raw = replace(raw, variance=electrons / np.float32(raw.gain) ** 2)
-    sky, _ = level_and_scatter(raw.data[sparse], good[sparse], step)
+    sky, scatter = level_and_scatter(raw.data[sparse], good[sparse], step)
     noise = NoiseModel(_sky_variance(raw, good, step), raw.variance, raw.relative)
 
     camera = instrument_named(exposure.detector)
@@ -91,7 +91,16 @@ def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[st
     if options.saturation is None:
         level = _saturation(raw, sky, noise, camera is not None, notes)
     return Chip(
-        raw.number, raw.data, raw.mask, sky, noise, level, raw.geometry, exposure, raw.flagged
+        number=raw.number,
+        data=raw.data,
+        mask=raw.mask,
+        sky=sky,
+        noise=noise,
+        saturation=level,
+        geometry=raw.geometry,
+        exposure=exposure,
+        flagged=raw.flagged,
+        confusion=float(np.median(scatter.values)),
     )
 
 

@@ -197,11 +197,12 @@ class Cutout:
     def whiten(self, images: Array) -> Array:
         """Images (..., size, size) as vectors over the good pixels, with independent unit noise."""
         places, weights = self._good_pixels
-        vectors = images.reshape(*images.shape[:-2], self.good.size).take(places, -1) * weights
+        vectors = images.reshape(*images.shape[:-2], self.good.size).take(places, -1)
+        vectors = vectors * weights.astype(np.result_type(images, np.float32))
         if self._decorrelator is None:
             return vectors
         rows = vectors.reshape(-1, vectors.shape[-1])
-        return (self._decorrelator @ rows.T).T.reshape(vectors.shape)
+        return (self._decorrelator.astype(rows.dtype, copy=False) @ rows.T).T.reshape(vectors.shape)
 
     @cached_property
     def light(self) -> Array:

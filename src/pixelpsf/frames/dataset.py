@@ -20,12 +20,13 @@ from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.flags import FlagRuns
 from pixelpsf.frames.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.frames.noise import NoiseSummary
+from pixelpsf.frames.status import Status
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # More stars than this add next to nothing to a field, except time and memory.
 AMPLE_STARS = 300
-# The name of a prior of the generic family is this, and then its FWHM.
-GENERIC_PRIOR = "generic_fwhm_"
+# A prior of the generic family, or around an image's own PSF, is named this and then its FWHM.
+GENERIC_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "image_fwhm_"
 _KIND = "cutouts"
 _PLANES = ("data", "variance", "mask", "neighbours", "floor_variance")
 
@@ -41,8 +42,8 @@ class PriorUsed:
 
     @property
     def generic(self) -> bool:
-        """Only the name is stored, and a prior that was asked for goes by its file's."""
-        return bool(re.fullmatch(rf"{GENERIC_PRIOR}\d+\.\d", self.name))
+        """Whether the image alone gave it. A prior that was asked for goes by its file's name."""
+        return bool(re.fullmatch(rf"({GENERIC_PRIOR}|{IMAGE_PRIOR})\d+\.\d", self.name))
 
     def __str__(self) -> str:
         return f"{self.name}. {self.reason}"
@@ -60,6 +61,7 @@ class CutoutDataset:
     notes: what the user should know about how the frame was read.
     flagged_cores: the note that flags have taken the stars' cores, if they have.
     flags: each chip's, if it is an exposure. Formats before 4 kept none.
+    psfs: (n, 128, 128) that its scene showed, if its prior was made for them. Not before format 5.
     """
 
     exposure: Exposure
@@ -73,6 +75,7 @@ class CutoutDataset:
     notes: tuple[str, ...] = ()
     flagged_cores: str = ""
     flags: dict[int, FlagRuns] = field(default_factory=dict)
+    psfs: Array | None = None
 
     @property
     def starless(self) -> bool:
@@ -114,7 +117,9 @@ class CutoutDataset:
             return self
         candidates = self.candidates.copy()
         candidates[column] = [verdicts.get(*pair) for pair in enumerate(candidates[column])]
-        cutouts = {row: c for row, c in self.cutouts.items() if candidates["status"][row] == "ok"}
+        cutouts = {
+            row: c for row, c in self.cutouts.items() if candidates["status"][row] == Status.OK
+        }
         return replace(self, candidates=candidates, cutouts=cutouts)
 
 
@@ -166,6 +171,8 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
             hdus.append(fits.ImageHDU(pack_wcs(geometry.wcs), name=f"WCS{chip}"))
     for chip, runs in dataset.flags.items():
         hdus.append(fits.ImageHDU(np.array([runs.starts, runs.values]), name=f"FLAGS{chip}"))
+    if dataset.psfs is not None:
+        hdus.append(fits.ImageHDU(dataset.psfs, name="PSFS"))
     correlations = {cutout.chip: cutout.correlation for cutout in cutouts}
     hdus += [fits.ImageHDU(c, name=f"CORR{chip}") for chip, c in correlations.items() if c.size > 1]
     primary.header["NEXTEND"] = len(hdus) - 1
@@ -213,6 +220,7 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             notes=tuple(notes or ()),
             flagged_cores=cores or "",
             flags={n: FlagRuns(*hdus[f"FLAGS{n}"].data) for n in geometry if f"FLAGS{n}" in hdus},
+            psfs=hdus["PSFS"].data.astype(np.float32) if "PSFS" in hdus else None,
         )
 
 

@@ -17,6 +17,7 @@ from pixelpsf.frames.noise import Gain, NoiseModel, NoiseSummary
 _COLD = 5.5
 # A stated gain is remarked on if its logarithm is this far from what the stars show.
 _NOTEWORTHY = 0.5
+_PREVIEW_SIZE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,10 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Chip:
-    """One chip's pixels. Its variance is worked out a patch at a time, to spare memory."""
+    """One chip's pixels. Its variance is worked out a patch at a time, to spare memory.
+
+    `confusion` is the scatter about its `sky`, which in a crowd is far more than the noise.
+    """
 
     number: int
     data: Array
@@ -44,6 +48,7 @@ class Chip:
     geometry: Geometry
     exposure: Exposure
     flagged: tuple[Flagged, ...] = ()
+    confusion: float = 0.0
 
     def patch(self, window: Window) -> Patch:
         data, mask = self.data[window].astype(np.float64), self.mask[window].copy()
@@ -55,20 +60,20 @@ class Chip:
         sky_rms = np.sqrt(
             np.maximum(terms[0], self.noise.sky_factor * self.noise.level.over(window))
         )
-        mask[(excess < -_COLD * np.maximum(np.sqrt(variance), sky_rms)) & (mask == 0)] = OUTLIER
+        scatter = np.maximum(np.sqrt(variance), np.maximum(sky_rms, self.confusion))
+        mask[(excess < -_COLD * scatter) & (mask == 0)] = OUTLIER
         if self.saturation is not None:
             mask[valid & (data > self.saturation)] |= SATURATED
         return Patch(data, sky, sky_rms, terms, variance, mask)
 
-    def stamp(self, corner: tuple[int, int], size: int) -> Patch:
-        """The square whose first pixel is at (x, y) `corner`. It may reach off the chip."""
-        spans = [
-            (start, *np.clip([start, start + size], 0, side).tolist())
-            for start, side in zip(corner[::-1], self.data.shape, strict=True)
-        ]
-        rows, columns = (slice(low, high) for _, low, high in spans)
-        margins = [(low - start, start + size - high) for start, low, high in spans]
-        part = vars(self.patch((rows, columns)))
+    def stamp(self, corner: tuple[int, int], width: int, height: int | None = None) -> Patch:
+        """The pixels from (x, y) `corner` on; by default a square. They may reach off the chip."""
+        ends = np.array([corner[::-1], np.add(corner[::-1], (height or width, width))])
+        inside = ends.clip(0, self.data.shape)
+        rows, columns = (slice(*span) for span in inside.T.tolist())
+        margins, patch = np.abs(inside - ends).T.tolist(), self.patch((rows, columns))
+        if not np.any(margins):
+            return patch
         return Patch(
             **{
                 name: np.pad(
@@ -76,9 +81,21 @@ class Chip:
                     [(0, 0)] * (values.ndim - 2) + margins,
                     constant_values=OFF_FRAME * (name == "mask"),
                 )
-                for name, values in part.items()
+                for name, values in vars(patch).items()
             }
         )
+
+    def preview(self) -> Array:
+        """Block means, small enough to keep. Blocks with no valid pixel are NaN."""
+        step = max(1, min(-(-max(self.data.shape) // _PREVIEW_SIZE), *self.data.shape))
+        rows, columns = (size // step for size in self.data.shape)
+        blocks, flags = (
+            image[: rows * step, : columns * step].reshape(rows, step, columns, step)
+            for image in (self.data, self.mask)
+        )
+        valid = flags & INVALID == 0
+        with np.errstate(invalid="ignore"):
+            return (blocks.sum((1, 3), where=valid) / valid.sum((1, 3))).astype(np.float32)
 
     def cutout(self, corner: tuple[int, int], size: int) -> Cutout:
         """The same square as it is, with no neighbour fitted or masked."""

@@ -21,6 +21,8 @@ _OVER_THE_SOURCES = 1.5
 _LEAST_CORRELATION = 0.06
 # Differences that scatter this much more than the finest detail does are seeing sources.
 _CROWDED = 1.25
+# No crowd hides its photon noise this well. Such an image was smoothed, as WISE's atlas is.
+_SMOOTHED = 100
 # No noise has pixels that are more opposed than this to their neighbours on both sides.
 _MOST_NEGATIVE = -0.5
 # Sources stand out of a tile blurred by the first of these, in pixels, less its sky: the tile
@@ -87,13 +89,14 @@ def sky_scatter(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, 
     # Noise levels off within a few pixels, where the sources' share keeps growing.
     growth = by_lag[2:] / by_lag[1:-1] - 1
     level = growth < (max(_PLATEAU, _OVER_THE_SOURCES * growth.min()) if resampled else _PLATEAU)
+    finest = _finest_variance(tiles)
+    level[-1] |= by_lag[1] > _SMOOTHED * finest
     reach = int(level.argmax()) + 1
     if (
         resampled is False
         or not level.any()
         or by_lag[1] > (1 - _LEAST_CORRELATION) * by_lag[reach]
     ):
-        finest = _finest_variance(tiles)
         return float(finest if by_lag[2] > _CROWDED * finest else by_lag[2]), INDEPENDENT
     # The noise's last few percent are many pixels' worth, so they are kept where they stand out.
     if reach < len(growth) and growth[reach - 1] > _PLATEAU / 3 + _OVER_THE_SOURCES * max(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pixelpsf.conventions import FINE, PSF_SIZE, Array, Raster
+from pixelpsf.conventions import FINE, HALO_POWER, PSF_SIZE, Array, Raster
 
 _SUBPIXELS = (np.arange(16) + 0.5) / 16 - 0.5
 
@@ -32,6 +32,12 @@ def _axis_matrix_and_slope(shift: Array, operator: str, raster: Raster) -> tuple
     step = 1e-3
     behind, matrix, ahead = (axis_matrix(shift + s, operator, raster) for s in (-step, 0, step))
     return matrix, (behind - ahead) / (2 * step)
+
+
+def fading_weights(offsets: Array, derivatives: tuple[int, ...], raster: Raster) -> Array:
+    """`Raster.cubic_derivatives` for pixels that may lie beyond the PSF, whose edge fades there."""
+    fading = np.maximum(np.abs(offsets) / raster.cutout_centre, 1) ** -HALO_POWER
+    return raster.cubic_derivatives(offsets, derivatives) * fading[..., None]
 
 
 def render(

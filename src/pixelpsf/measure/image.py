@@ -13,14 +13,16 @@ from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.frame import Frame
+from pixelpsf.frames.status import Status
 from pixelpsf.frames.zero_points import ZeroPoint
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.measure.sources import UncertainPSF
 from pixelpsf.measure.target import Measurement, measure_target
-from pixelpsf.stars.cleaning import CUTOUT_MARGIN
 
 # Those within this share of a side from the target must have their PSFs as right as its own.
 _CENTRAL = 0.2
+# Those within this share still light its cutout.
+_REACH = 0.75
 # The nearest are fitted with it, since each costs a PSF.
 _MOST_COMPANIONS = 30
 # Rows that are within this many pixels are one source.
@@ -66,10 +68,10 @@ class Photometer:
     def __call__(self, target: int) -> Measurement:
         x, y = place = self.places[target]
         if self._psf(target) is None:
-            return Measurement("off_frame", place)
+            return Measurement(Status.OFF_FRAME, place)
         cutout = self.pixels.cut(int(self.chips[target]), x, y, self.field.raster)
         if cutout is None:
-            return Measurement("masked", place)
+            return Measurement(Status.MASKED, place)
         members = self._members(target)
         try:
             for _ in range(_MOST_ASKINGS):
@@ -77,7 +79,7 @@ class Photometer:
                 if not (self.pixels.follows_phase and self._follow(measurement, members)):
                     break
         except np.linalg.LinAlgError:
-            return Measurement("failed", place)
+            return Measurement(Status.FAILED, place)
         return measurement
 
     def _ask(self, source: int, x: float, y: float, drifting: bool) -> UncertainPSF | None:
@@ -101,7 +103,7 @@ class Photometer:
     def _members(self, target: int) -> list[int]:
         """The target, and then the other listed sources that light its cutout, nearest first."""
         offsets = self.places - self.places[target]
-        reach = (0.5 + CUTOUT_MARGIN) * self.field.raster.cutout_size
+        reach = _REACH * self.field.raster.cutout_size
         near = np.flatnonzero((self.chips == self.chips[target]) & (np.abs(offsets) < reach).all(1))
         members = [target]
         for other in near[np.argsort(np.hypot(*offsets[near].T), kind="stable")].tolist():

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pixelpsf.conventions import HALO_POWER, PSF_SIZE, Array, Raster
+from pixelpsf.conventions import PSF_SIZE, Array, Raster
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.frames.cutout import Cutout
+from pixelpsf.inference.forward import fading_weights
 
 # In pixels: how far from its anchor a PSF is taken to drift in proportion.
 _LINEAR_DRIFT = 0.3
@@ -121,10 +122,9 @@ class Sources:
         return self.means + np.einsum("na,nayx->nyx", moves, self.drifts)
 
     def _axes(self, positions: Array, derivatives: tuple[int, ...] = (0,)) -> Array:
-        """(derivatives, ..., size, 128). Beyond the PSF's array, its edge fades as a halo does."""
+        """(derivatives, ..., size, 128)."""
         offsets = np.arange(self.raster.cutout_size) - positions[..., None]
-        fading = np.maximum(np.abs(offsets) / self.raster.cutout_centre, 1) ** -HALO_POWER
-        return self.raster.cubic_derivatives(offsets, derivatives) * fading[..., None]
+        return fading_weights(offsets, derivatives, self.raster)
 
     @cached_property
     def _columns_and_rows(self) -> Array:

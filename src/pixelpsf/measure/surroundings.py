@@ -14,22 +14,15 @@ from pixelpsf.frames.cutout import OUTLIER, STRAY_LIGHT, Cutout
 from pixelpsf.inference.background import backgrounds, smooth_fields
 from pixelpsf.measure.blend import Blend
 from pixelpsf.measure.sources import Sources, UncertainPSF
-from pixelpsf.stars.detection import first_look
-from pixelpsf.stars.stamp import DETECTION_SIGMA, FRINGE_SIGMA, TOUCHING
+from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, least_flanks, too_sharp, values_at
 
 # The log evidence that a background must gain. One that is not there costs a little precision, and
 # one that is missed biases the flux. From this signal to noise, wrong wings can earn several units.
 _LOG_ODDS, _BRIGHT, _BRIGHT_LOG_ODDS = 3.0, 100.0, 8.0
-# Noise alone hardly reaches this in a cutout.
-_OUTLIER_SIGMA = 5.0
 # Light is foreign only well beyond this share of the sources' own, so rings and spikes stay.
 _PSF_TOLERANCE = 0.3
 # In FWHM: a source's core, and the least distance from it of a new one.
 _CORE, _APART = 1.5, 1.2
-# In a core, a cosmic ray takes only the pixels that have this share of its peak.
-_HIT_SHARE = 0.25
-# It must be this significant there, as noise can make a faint source look sharp.
-_HIT_SIGMA = 9.0
 # Peaks below this share of the highest wait until that has been fitted.
 _COMPARABLE = 0.2
 _MOST_NEIGHBOURS, _MOST_OUTLIERS = 20, 6
@@ -96,18 +89,8 @@ def without_cosmic_rays(blend: Blend) -> Blend:
     """With what is too sharp for any source masked. It needs no fit to have been made."""
     # The background stays in. It takes up a star's wings, and what it left would look sharp.
     (left, error), sources = _leftover(blend.cutout, blend.sources.light), blend.sources
-    spikes = left - ndimage.median_filter(left, 5)
-    bright, fringe = (spikes > sigma * error for sigma in (DETECTION_SIGMA, FRINGE_SIGMA))
-    hits, count = ndimage.label(ndimage.binary_propagation(bright, TOUCHING, fringe), TOUCHING)
-    if not count:
-        return blend
-    y, x = np.transpose(ndimage.maximum_position(spikes, hits, np.arange(count) + 1))
-    sharp = first_look(left, error, x, y, sources.means[0], sources.raster)["sharp"]
-    core = cores(sources)
-    sharp &= ~core[y, x] | (spikes > _HIT_SIGMA * error)[y, x]
-    peaks = np.append(np.inf, np.where(sharp, spikes[y, x], np.inf))[hits]
-    around = ndimage.binary_dilation(np.isfinite(peaks), TOUCHING)
-    rays = np.where(core, spikes > _HIT_SHARE * peaks, around)
+    rays = too_sharp(left, error, blend.cutout.good, least_flanks(sources.means[0], sources.raster))
+    rays |= ndimage.maximum_filter(rays, 3) & ~cores(sources) & blend.cutout.good
     return replace(blend, cutout=blend.cutout.masking(rays, STRAY_LIGHT)) if rays.any() else blend
 
 
@@ -121,13 +104,13 @@ def with_neighbours(blend: Blend) -> Blend:
         for image, sigma in ((left * weights, width), (weights, width / 2**0.5))
     )
     level = smoothed / np.sqrt(cutout.correlation.sum() * weight / (4 * np.pi * width**2))
-    tops = level == ndimage.maximum_filter(level, 1 + 2 * round(sources.fwhm))
-    level *= tops & cutout.good & (sources.distances().min(0) > _APART)
-    y, x = np.nonzero(level > max(DETECTION_SIGMA, _COMPARABLE * level.max()))
-    new = np.argsort(-level[y, x])[: _MOST_NEIGHBOURS - np.count_nonzero(~sources.listed)]
-    if not len(new):
+    allowed = cutout.good & (sources.distances().min(0) > _APART)
+    peaks = highest_peaks(level, SIGNIFICANT, round(sources.fwhm))
+    peaks = peaks[values_at(allowed, peaks)][: _MOST_NEIGHBOURS - np.count_nonzero(~sources.listed)]
+    if not len(peaks):
         return blend
-    places, psf = np.column_stack([x, y])[new] + cutout.corner, blend.psf
+    new = peaks[values_at(level, peaks) > _COMPARABLE * values_at(level, peaks[:1])]
+    places, psf = new + cutout.corner, blend.psf
     psfs = [UncertainPSF(psf.mean, psf.modes, psf.detail)] * len(new)
     found = Sources.on(cutout, places.astype(float), psfs, listed=False)
     return replace(blend, sources=sources + found)
@@ -141,7 +124,7 @@ def without_outliers(blend: Blend) -> Blend:
         pixels = pixels.reshape(-1, *blend.cutout.data.shape)
         misses = np.abs(blend.significance(pixels)[0])
         # Where the whole core fits badly, no one pixel is to blame.
-        if not len(core) or misses.max() < _OUTLIER_SIGMA * max(1, np.median(misses)):
+        if not len(core) or misses.max() < SIGNIFICANT * max(1, np.median(misses)):
             break
         cutout = blend.cutout.masking(pixels[misses.argmax()], OUTLIER)
         blend = replace(blend, cutout=cutout).fitted()

@@ -8,6 +8,7 @@ import numpy as np
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cutout import SATURATED, STRAY_LIGHT, Cutout
+from pixelpsf.frames.status import Status
 from pixelpsf.measure.blend import DETECTED, Blend
 from pixelpsf.measure.sources import Sources, UncertainPSF
 from pixelpsf.measure.surroundings import (
@@ -50,18 +51,18 @@ def measure_target(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) 
     no_background = np.zeros((0, *cutout.data.shape))
     blend = Blend(cutout, Sources.on(cutout, places, psfs), psfs[0], no_background)
     try:
-        if (status := _status(blend)) == "ok":
+        if (status := _status(blend)) == Status.OK:
             status = _status(blend := _with_surroundings(blend))
     except InputError:  # Too few pixels are left.
-        status = "masked"
-    return _summary(blend) if status == "ok" else Measurement(status, places[0])
+        status = Status.MASKED
+    return _summary(blend) if status == Status.OK else Measurement(status, places[0])
 
 
 def _status(blend: Blend) -> str:
     cutout, weights = blend.cutout, blend.sources.shapes[0] ** 2
     if (cutout.mask[blend.sources.distances()[0] < _PEAK] & SATURATED).any():
-        return "saturated"
-    return "ok" if weights[cutout.good].sum() > _LEAST_SEEN * weights.sum() else "masked"
+        return Status.SATURATED
+    return Status.OK if weights[cutout.good].sum() > _LEAST_SEEN * weights.sum() else Status.MASKED
 
 
 def _with_surroundings(blend: Blend) -> Blend:
@@ -87,7 +88,7 @@ def _summary(blend: Blend) -> Measurement:
     (errors, covariances), sources = blend.errors(), blend.sources
     flux, error, place = sources.flux[0], errors[0], sources.places[0] + blend.cutout.corner
     if not sources.free[0]:
-        return Measurement("ok", place, None, flux, error, blend)
+        return Measurement(Status.OK, place, None, flux, error, blend)
     # A free position goes where the noise adds light. That is the variance over the flux.
     flux -= error**2 / max(flux, DETECTED * error)
-    return Measurement("ok", place, covariances[0], flux, error, blend)
+    return Measurement(Status.OK, place, covariances[0], flux, error, blend)

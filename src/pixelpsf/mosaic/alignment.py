@@ -10,12 +10,13 @@ from scipy.spatial import KDTree
 from pixelpsf.conventions import FWHM_A_SIGMA, Array
 from pixelpsf.mosaic.image import MosaicImage
 from pixelpsf.mosaic.model import Alignment, Layer
-from pixelpsf.stars.sightings import common_offset
+from pixelpsf.scene.crossmatch import common_offset
+from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks
 
 # Guide-star catalogues leave headers this many arcsec off; and the bounds of that in pixels.
 _SEARCH, _SEARCH_PIXELS = 2.5, (24, 100)
 # The peaks around a place that may be its star.
-_PEAK_SIGMA, _MOST_PEAKS = 5.0, 20
+_MOST_PEAKS = 20
 # Stars agree on an offset within this many FWHM.
 _AGREEMENT = 1.5
 # In FWHM: what limits a bright star's position in an exposure, and its centroid on the mosaic.
@@ -86,8 +87,7 @@ def _peaks(data: Array, fwhm: float) -> Array:
     data = np.where(valid, data, np.median(data[valid]))
     sharp = ndimage.gaussian_filter(data, fwhm / FWHM_A_SIGMA) - ndimage.gaussian_filter(data, fwhm)
     noise = _SIGMA_A_MEDIAN * np.median(np.abs(sharp[valid]))
-    y, x = np.nonzero((sharp == ndimage.maximum_filter(sharp, 3)) & (sharp > _PEAK_SIGMA * noise))
-    return np.column_stack([x, y])[np.argsort(-sharp[y, x], kind="stable")[:_MOST_PEAKS]]
+    return highest_peaks(sharp, SIGNIFICANT * noise)[:_MOST_PEAKS]
 
 
 def _match(

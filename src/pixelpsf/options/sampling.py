@@ -80,11 +80,13 @@ class Selection:
     min_snr: float = 20.0
     max_stars: int | str | None = "auto"
     neighbours: str = "fit"
+    finder: str = "matched"
 
     def __post_init__(self) -> None:
         require_range("detection.threshold", self.threshold, 2, 1e6)
         require_range("detection.min_snr", self.min_snr, 0, 1e6)
         require_choice("neighbours", self.neighbours, ("fit", "mask"))
+        require_choice("detection.finder", self.finder, ("matched", "iraf"))
         object.__setattr__(self, "max_stars", plain_number("max_stars", self.max_stars))
         if self.max_stars not in (None, "auto"):
             require_range("max_stars", self.max_stars, 1, MAX_STARS, whole=True)

@@ -1,13 +1,14 @@
 """A frame's catalogue: its candidates, with what sampling made of each star."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from astropy.table import Table
 
 from pixelpsf.conventions import Array
-from pixelpsf.errors import first_line
+from pixelpsf.errors import Progress, first_line, silent
 from pixelpsf.frames.dataset import CutoutDataset
+from pixelpsf.frames.status import Status
 from pixelpsf.inference.posterior import Posterior
 from pixelpsf.machine import side_by_side
 
@@ -29,17 +30,18 @@ def number_column(name: str, rows: Sequence[Row]) -> Array:
 def summarise_each(
     rows: Sequence[int],
     posterior: Callable[[int], Posterior],
-    progress: Callable[[Sequence[int]], Iterable[int]] = iter,
+    progress: Progress = silent,
 ) -> tuple[dict[int, Row], dict[int, str]]:
     """The summary of each star's posterior, and the cause for each that fails."""
 
     def attempt(row: int) -> Row | str:
+        progress(f"sampling star {rows.index(row) + 1} of {len(rows)}")
         try:
             return posterior(row).summary()
         except (ValueError, ArithmeticError, RuntimeError) as error:
             return first_line(error).encode("ascii", "replace").decode()[:_LONGEST_NOTE]
 
-    outcomes = dict(zip(progress(rows), side_by_side(attempt, rows), strict=True)).items()
+    outcomes = dict(zip(rows, side_by_side(attempt, rows), strict=True)).items()
     summaries = {row: outcome for row, outcome in outcomes if isinstance(outcome, dict)}
     return summaries, {row: outcome for row, outcome in outcomes if isinstance(outcome, str)}
 
@@ -59,7 +61,7 @@ def catalog(dataset: CutoutDataset, summaries: dict[int, Row], failures: dict[in
         area[here] = geometry.pixel_area(x[here], y[here])
     status, note = candidates["status"].tolist(), candidates["note"].tolist()
     for row, cause in failures.items():
-        status[row], note[row] = "failed", cause
+        status[row], note[row] = Status.FAILED, cause
     place = {"chip": candidates["chip"], "x": x, "y": y, "ra": ra, "dec": dec}
     return Table(
         {"row": np.arange(len(candidates))}

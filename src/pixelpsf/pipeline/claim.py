@@ -77,6 +77,8 @@ def _changed_settings(job: Job, earlier: Folder) -> list[str]:
             asked["selection"]["max_stars"] = None
     if not earlier.inputs.files and asked["sampler"]["levels"] == defaults["sampler"]["levels"]:
         asked["sampler"]["levels"] = stored["sampler"]["levels"]  # Before format 3 it was 16.
+    # Older folders knew only one finder, and the stars that they hold stay.
+    stored = stored | {"selection": {"finder": asked["selection"]["finder"]} | stored["selection"]}
     return [name for name in asked if asked[name] != stored.get(name)]
 
 

@@ -16,13 +16,13 @@ from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import PLANE_STARS
 from pixelpsf.field.posterior import MeanField
+from pixelpsf.frames.status import TEXT
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.machine import side_by_side, torch_has_the_cores
 from pixelpsf.options.sampling import FIELDS
 from pixelpsf.pipeline.catalog import ERRORS, PARAMETERS, SCORES, Row, number_column
 from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.results.fits_files import read_posterior
-from pixelpsf.stars.candidates import TEXT
 
 _MOFFAT = ("alpha", "beta", "alpha_err", "beta_err")
 _GALLERY_STARS = 4

@@ -3,13 +3,12 @@
 import hashlib
 import json
 import threading
-from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 from pixelpsf.baselines.psfex import programs_are_installed
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, Progress, silent
 from pixelpsf.files import sha256
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
@@ -29,37 +28,40 @@ from pixelpsf.results.folder import Folder
 from pixelpsf.results.record import SIMULATED, FrameRecord, record_key, write_record
 from pixelpsf.tables.positions import Positions
 
-# Wraps a frame's rows to show progress: (rows, frame name) -> rows.
-Progress = Callable[[Sequence[int], str], Iterable[int]]
-
 
 def prepare_frame(
-    job: Job, results: Folder, name: str, source: Path, listed: Positions | None
+    job: Job,
+    results: Folder,
+    name: str,
+    source: Path,
+    listed: Positions | None,
+    progress: Progress = silent,
 ) -> CutoutDataset:
     """Choose the frame's prior and cut out its stars, unless the folder has them."""
     stored = results.paths(name).dataset
     shared = job.n_shards > 1 and len(results.inputs.group_of(name)) > 1
     with lock(stored.parent, f"{name}.") if shared else nullcontext():
         if not stored.exists():
-            dataset, prior = _cut_out(job, results, name, source, listed)
+            dataset, prior = _cut_out(job, results, name, source, listed, progress)
             keep_prior(results, prior)
             write_dataset(replace(dataset, source_sha256=sha256(source)), stored)
     return read_dataset(stored)
 
 
 def _cut_out(
-    job: Job, results: Folder, name: str, source: Path, listed: Positions | None
+    job: Job, results: Folder, name: str, source: Path, listed: Positions | None, progress: Progress
 ) -> tuple[CutoutDataset, Prior]:
     wanted = results.settings["prior"]
     if wanted not in AUTOMATIC:
         wanted = given(results.prior, "stored" if job.prior in AUTOMATIC else Path(job.prior).name)
+    progress("reading it")
     read = read_dataset(source) if is_dataset(source) else read_frame(source, job.calibration)
     try:
         if isinstance(read, Frame):
             names, stars = {name, read.exposure.rootname}, None
             if listed is not None:
                 stars = listed.on_frame(names, read.geometry, read.exposure, job.chip)
-            return find_stars(read, wanted, job.selection, stars, job.device)
+            return find_stars(read, wanted, job.selection, stars, job.device, progress)
         if listed is not None:
             raise InputError("stars= needs the frame, not its cutout dataset")
         return reuse_stars(read, wanted, job.selection.limit)
@@ -78,7 +80,7 @@ def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
     rows = list(dataset.cutouts)
     if record_key(path) == key and all(frame.star_path(row).exists() for row in rows):
         return
-    for row in frame.group.sightings.verdicts[frame.name].keys() - rows:
+    for row in frame.group.matches.verdicts[frame.name].keys() - rows:
         frame.star_path(row).unlink(missing_ok=True)
 
     draws, origin = {name: settings[name] for name in ("n_samples", "seed")}, frame.origin
@@ -93,9 +95,8 @@ def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
             write_posterior(posterior, origin, frame.star_path(row))
         return posterior
 
-    summaries, failures = summarise_each(
-        rows, posterior_of, lambda some: progress(some, frame.name)
-    )
+    summaries, failures = summarise_each(rows, posterior_of, progress)
+    progress("predicting each star from the others, and comparing methods")
     comparison = Comparison(frame, summaries)
     tables = {"catalog": catalog(dataset, summaries, failures)}
     tables |= comparison.tables(job.baselines, job.leave_one_out)

@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.files import sha256
+from pixelpsf.frames.status import Status
 from pixelpsf.measure.table import Row, as_table, measure_rows
 from pixelpsf.pipeline.claim import lock
 from pixelpsf.pipeline.job import Job
@@ -43,7 +44,7 @@ class Measuring:
             if not self.files.part(name).exists():
                 self.files.write_part(name, _unmeasured(rows), unit)
             raise
-        table = as_table([found.get(row, {"row": row, "status": "off_frame"}) for row in rows])
+        table = as_table([found.get(row, {"row": row, "status": Status.OFF_FRAME}) for row in rows])
         self.files.write_part(name, table, unit)
 
     def _measured(self, subject: Subject, only_if_named: bool) -> list[Row]:
@@ -53,7 +54,7 @@ class Measuring:
         for number, chip in subject.chips.items():
             inside |= (targets["chip"] == number) & chip.contains(targets["x"], targets["y"])
         rows: list[Row] = [
-            {"row": row, "status": "off_frame", "chip": chip, "x": x, "y": y}
+            {"row": row, "status": Status.OFF_FRAME, "chip": chip, "x": x, "y": y}
             for row, chip, x, y in targets[~inside].iterrows("row", "chip", "x", "y")
         ]
         if inside.any():
@@ -78,4 +79,4 @@ class Measuring:
 
 
 def _unmeasured(rows: Iterable[int]) -> Table:
-    return as_table([{"row": row, "status": "not_measured"} for row in rows])
+    return as_table([{"row": row, "status": Status.NOT_MEASURED} for row in rows])

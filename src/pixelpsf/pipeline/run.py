@@ -6,10 +6,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pixelpsf.errors import InputError, warn
+from pixelpsf.errors import InputError, Progress, silent, warn
 from pixelpsf.files import write_text
 from pixelpsf.pipeline.claim import lock
-from pixelpsf.pipeline.frame import Progress, diagnose_frame, prepare_frame
+from pixelpsf.pipeline.frame import diagnose_frame, prepare_frame
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import prepare_mosaic
 from pixelpsf.pipeline.plan import Plan, make_plan
@@ -39,7 +39,7 @@ class Outcome:
 
 def run(
     job: Job,
-    progress: Progress = lambda rows, _: rows,
+    progress: Progress = silent,
     on_failure: Say = lambda _: None,
     log: Say = lambda _: None,
 ) -> Outcome:
@@ -83,12 +83,10 @@ class _Stages:
             if plan.only_requests:
                 self.tried[name] = {name}
                 continue
-            if len(self.tried) == 1 and not plan.results.paths(name).dataset.exists():
-                self.log("Finding stars. A new camera or filter's prior is first built, once.")
             plan.results.paths(name).failure.unlink(missing_ok=True)
             with self._surviving(marked=name):
                 dataset = prepare_frame(
-                    plan.job, plan.results, name, plan.sources[name], plan.listed
+                    plan.job, plan.results, name, plan.sources[name], plan.listed, self._of(name)
                 )
                 self.tried[name] = {name, dataset.exposure.rootname}
                 for subject, fact in dataset.facts().items():
@@ -110,6 +108,7 @@ class _Stages:
         if not all(path.dataset.exists() or path.failure.exists() for path in paths):
             return
         for name in self.plan.mosaics:
+            self._of(name)("fitting its exposures, and drizzling their PSFs")
             with self._surviving(f"{name}: "):
                 mosaic = (
                     prepare_mosaic(job, self.frames)
@@ -124,6 +123,7 @@ class _Stages:
 
     def answer(self, name: str) -> None:
         """Where there is a mosaic, only the rows that name this frame are about it."""
+        self._of(name)("fitting its field, and answering requests")
         with self._surviving(f"{name}: "):
             subject = frame_subject(self.frames[name], self.plan.job.method)
             self.plan.requests.answer(subject, only_if_named=bool(self.plan.mosaics))
@@ -134,7 +134,7 @@ class _Stages:
         with self._surviving(marked=name):
             frame = self.frames[name]
             if self.plan.job.diagnostics:
-                diagnose_frame(self.plan.job, frame, self.progress)
+                diagnose_frame(self.plan.job, frame, self._of(name))
             else:
                 for note in reading_notes(frame.dataset, frame.prior):
                     warn(f"{name}: {note}")
@@ -177,12 +177,16 @@ class _Stages:
                 return
             for scratch in results.folder.glob("stars/.*.part"):  # Left by a killed job.
                 scratch.unlink(missing_ok=True)
+            self.progress("writing the tables and the report")
             overview = merge_tables(results, names)
             self.outcome.overview = None if asked_again else overview
             if job.report and (not asked_again or (results.folder / "report.html").exists()):
                 from pixelpsf.report.page import write_report  # Matplotlib is slow to import.
 
                 self.outcome.figures = write_report(results, overview, redraw=not asked_again)
+
+    def _of(self, name: str) -> Progress:
+        return lambda stage: self.progress(f"{name}: {stage}")
 
     def _fail(self, message: str) -> None:
         self.outcome.failures.append(message)

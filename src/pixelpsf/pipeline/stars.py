@@ -1,81 +1,130 @@
-"""From an image to its prior and its vetted stars. The command and `fit_image` share this."""
+"""From an image to its prior and its stars' cutouts. The command and `fit_image` share this."""
 
 from dataclasses import replace
 
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.auto.choice import Choice, choose_prior
-from pixelpsf.errors import InputError
+from pixelpsf.auto.choice import Choice, camera_prior, generic_prior, image_prior
+from pixelpsf.conventions import FINE, Array
+from pixelpsf.errors import InputError, Progress, silent
 from pixelpsf.frames.dataset import CutoutDataset, PriorUsed
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.frames.status import TEXT, Status
+from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.options.sampling import Selection
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
-from pixelpsf.stars.candidates import TEXT
-from pixelpsf.stars.flagged import flagged_cores
-from pixelpsf.stars.selection import select_stars
-from pixelpsf.stars.width import stellar_fwhm
+from pixelpsf.scene.candidates import places_of
+from pixelpsf.scene.fitting import Expectation
+from pixelpsf.scene.flagged import flagged_cores
+from pixelpsf.scene.noise import with_star_noise
+from pixelpsf.scene.seed import FEW_TILES, SHARPEST, find_seed
+from pixelpsf.scene.selection import Selected, select_stars
 
 # Sources are still catalogued where nothing tells the PSF; this width in pixels detects them.
 _NOMINAL_FWHM = 3.0
-# A camera's prior gives way if it finds no star, and at least this many sources share one shape.
-_CONVINCING_STARS = 5
+# The PSFs at this many stars stand for all that an image shows.
+_EXAMPLES = 12
 
 
 def given(prior: Prior, name: str) -> Choice:
     return Choice(prior, name, "It was asked for.")
 
 
+@torch_has_the_cores()
 def find_stars(
     frame: Frame,
     wanted: Choice | str,
     selection: Selection,
     listed: Table | None = None,
     device: str = "cpu",
+    progress: Progress = silent,
 ) -> tuple[CutoutDataset, Prior]:
-    """A frame's cutouts, and the prior that vetted them. `wanted` may be one of `AUTOMATIC`."""
-    cores = flagged_cores(frame, listed)
+    """A frame's cutouts, and its prior. `wanted` may be one of `AUTOMATIC`."""
+    places = None if listed is None else places_of(listed)
+    choice, expected, notes = _expect(frame, wanted, places, progress)
+    starless, psfs = expected is None, None
+    if expected is None:
+        choice = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
+        expected, starless = Expectation.of_library(choice.prior, frame), listed is None
 
-    def select(choice: Choice, starless: bool = False) -> tuple[CutoutDataset, Prior]:
-        prior = choice.prior.to(device)
-        dataset = select_stars(frame, prior, selection, listed, starless)
-        used = _record(choice, starless)
-        return replace(dataset, prior=used, flagged_cores=cores, flags=frame.flags), prior
+    progress("finding sources")
+    selected = select_stars(frame, expected, selection, listed, progress)
+    if starless:
+        statuses = selected.candidates["status"]
+        statuses[np.isin(statuses, (Status.OK, Status.NOT_SELECTED))] = Status.EXTENDED
+        selected = Selected(selected.candidates)
+    sound = [row for row in selected.stars if not selected.candidates["note"][row]]
+    sound = sound or list(selected.stars)
+    at_stars = expected.psf.planes[:1]
+    if selected.population is not None and sound:
+        psf = selected.population.scene.psf
+        psf = psf.denoised() if isinstance(choice, str) else psf
+        at_stars = psf.at(places_of(selected.candidates[sound[:48]]))
+    if isinstance(choice, str):
+        progress("making a prior for its stars")
+        psfs = at_stars[:_EXAMPLES].clip(0).astype(np.float32)
+        choice, starless = image_prior(psfs, expected.psf.raster, choice), not sound
+    prior = choice.prior.to(device)
 
-    if isinstance(wanted, Choice):
-        return select(wanted)
-    geometry = _usual_geometry(frame.geometry)
-    choice = choose_prior(
-        frame.exposure, geometry, lambda: stellar_fwhm(frame, listed), generic=wanted == "generic"
+    if sound:
+        progress("calibrating the noise")
+        frame = with_star_noise(frame, [selected.stars[row] for row in sound], at_stars, prior)
+    dataset = CutoutDataset(
+        exposure=frame.exposure,
+        geometry=frame.geometry,
+        previews={number: chip.preview() for number, chip in frame.chips.items()},
+        candidates=selected.candidates,
+        cutouts={row: selected.stars[row].cutout(frame)[0] for row in sorted(selected.stars)},
+        noise=frame.noise_summary(),
+        prior=_record(choice, starless),
+        notes=(*frame.notes, *notes),
+        flagged_cores=flagged_cores(frame, places),
+        flags=frame.flags,
+        psfs=psfs,
     )
-    if choice is None:
-        return select(_generic(frame, _NOMINAL_FWHM), starless=listed is None)
-    dataset, prior = select(choice)
-    # A frame that was defocused, or blurred to match another, is no longer its camera's.
-    generic = dataset.prior and dataset.prior.generic
-    suspect = not dataset.cutouts and listed is None and not generic
-    if suspect and not cores and (fwhm := stellar_fwhm(frame, fewest=_CONVINCING_STARS)):
-        reason = (
-            f"A generic family, since the stars (FWHM {fwhm:.1f} pixels) do not fit {choice.name}."
-        )
-        return select(replace(_generic(frame, fwhm), reason=reason))
     return dataset, prior
+
+
+def _expect(
+    frame: Frame, wanted: Choice | str, listed: Array | None, progress: Progress
+) -> tuple[Choice | str, Expectation | None, list[str]]:
+    """The camera's library if the stars agree with it, and otherwise the stars' own stack.
+
+    Returns the prior, or why the image must give it; the first PSF, if any; and notes.
+    """
+    geometry, choice = _usual_geometry(frame.geometry), wanted
+    if isinstance(wanted, str):
+        progress("loading its camera's prior, which is built on first use")
+        choice = (
+            "it was asked for" if wanted == "generic" else camera_prior(frame.exposure, geometry)
+        )
+    progress("looking for its first stars")
+    if isinstance(choice, str):
+        if (seed := find_seed(frame, SHARPEST, listed, None)) is not None:
+            return choice, Expectation.of_seed(seed, frame, None), []
+        choice = (
+            choice if wanted == "generic" else camera_prior(frame.exposure, geometry, guess=True)
+        )
+        known = None if isinstance(choice, str) else Expectation.of_library(choice.prior, frame)
+        return choice, known, []
+    library = Expectation.of_library(choice.prior, frame)
+    seed = find_seed(frame, library.flanks, listed, FEW_TILES)
+    if seed is None or not seed.overrules(library.psf):
+        return choice, library, []
+    cause = f"the stars do not fit {choice.name}"
+    if isinstance(wanted, Choice):
+        return choice, Expectation.of_seed(seed, frame, choice.prior), [f"{cause}; try prior=auto"]
+    note = f"{cause}, as if trailed, defocused or blurred, so their own shape overrules the library"
+    return cause, Expectation.of_seed(seed, frame, None), [note]
 
 
 def _usual_geometry(chips: dict[int, Geometry]) -> Geometry:
     """A middle chip's, since WFPC2's first has other pixels than the rest."""
     return chips[sorted(chips)[len(chips) // 2]]
-
-
-def _generic(frame: Frame, fwhm: float) -> Choice:
-    choice = choose_prior(
-        frame.exposure, _usual_geometry(frame.geometry), lambda: fwhm, generic=True
-    )
-    assert choice is not None
-    return choice
 
 
 def _record(choice: Choice, starless: bool) -> PriorUsed:
@@ -90,29 +139,28 @@ def reuse_stars(
     dataset: CutoutDataset, wanted: Choice | str, limit: int | None
 ) -> tuple[CutoutDataset, Prior]:
     """The brightest `limit` stars of a stored dataset, and the prior to sample them with."""
-    used = dataset.prior
-    if isinstance(wanted, Choice):
-        choice = wanted
-    else:
-        geometry = _usual_geometry(dataset.geometry)
-        fwhm = (used.fwhm or _NOMINAL_FWHM) if used else None
-        chosen = choose_prior(
-            dataset.exposure,
-            geometry,
-            lambda: fwhm,
-            wanted == "generic" or bool(used and used.generic),
+    raster = next((cutout.raster for cutout in dataset.cutouts.values()), FINE)
+    choice, used = wanted, dataset.prior
+    if isinstance(wanted, str):
+        choice = "it was asked for" if wanted == "generic" else "its stars were chosen with it"
+        if wanted != "generic" and not (used and used.generic):
+            choice = camera_prior(dataset.exposure, _usual_geometry(dataset.geometry), guess=True)
+    if isinstance(choice, str):
+        if dataset.psfs is not None:
+            choice = image_prior(dataset.psfs, raster, choice)
+        elif used is not None:
+            choice = generic_prior(used.fwhm or _NOMINAL_FWHM, raster, choice)
+        else:
+            choice = Choice(load_prior(), DEFAULT_PRIOR, "The dataset names no camera.")
+    if dataset.cutouts and raster != choice.prior.raster:
+        raise InputError(
+            f"its cutouts are {raster.cutout_size} pixels wide, and the prior takes "
+            f"{choice.prior.cutout_size}; give the frame itself"
         )
-        choice = chosen or Choice(load_prior(), DEFAULT_PRIOR, "The dataset names no camera.")
-    for cutout in dataset.cutouts.values():
-        if cutout.raster != choice.prior.raster:
-            raise InputError(
-                f"its cutouts are {cutout.raster.cutout_size} pixels wide, and the prior takes "
-                f"{choice.prior.cutout_size}; give the frame itself"
-            )
     candidates = dataset.candidates.copy()
     rows = dataset.brightest_first(dataset.cutouts)
     candidates["status"] = candidates["status"].astype(TEXT)
-    candidates["status"][np.array(rows[limit or len(rows) :], int)] = "not_selected"
+    candidates["status"][np.array(rows[limit or len(rows) :], int)] = Status.NOT_SELECTED
     cutouts = {row: dataset.cutouts[row] for row in sorted(rows[:limit])}
     record = _record(choice, dataset.starless and not isinstance(wanted, Choice))
     return replace(dataset, candidates=candidates, cutouts=cutouts, prior=record), choice.prior

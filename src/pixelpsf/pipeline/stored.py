@@ -20,7 +20,7 @@ from pixelpsf.options.sampling import FIELDS, Sampler
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.fits_files import Origin, read_posterior
 from pixelpsf.results.folder import Folder, star_id
-from pixelpsf.stars.sightings import compare_exposures
+from pixelpsf.scene.crossmatch import cross_match
 from pixelpsf.templates.library import Library, library_file
 from pixelpsf.templates.stdpsf import read_grid
 
@@ -50,12 +50,12 @@ class Group:
 
     def __init__(self, results: Folder, names: Sequence[str], library: PathLike | None) -> None:
         datasets = {n: results.dataset(n) for n in names if results.paths(n).dataset.exists()}
-        self.sightings = compare_exposures(datasets)
+        self.matches = cross_match(datasets)
         # A listed star is kept whatever is thought of it.
         column = "note" if results.settings["stars"] else "status"
         self.frames = {
             name: StoredFrame(
-                results, name, dataset.judged(self.sightings.verdicts[name], column), self, library
+                results, name, dataset.judged(self.matches.verdicts[name], column), self, library
             )
             for name, dataset in datasets.items()
         }
@@ -86,7 +86,7 @@ class Group:
 
     def _member(self, frame: "StoredFrame") -> Member:
         dataset, rows = frame.dataset, frame.dataset.field_rows
-        sources = [self.sightings.sources[frame.name, row] for row in rows]
+        sources = [self.matches.sources[frame.name, row] for row in rows]
         return Member(
             list(map(dataset.star, rows)),
             dataset.geometry,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pixelpsf.frames.dataset import CutoutDataset
+from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
 from pixelpsf.prior.prior import Prior
 from pixelpsf.report.verdict import ENOUGH_STARS, GOOD_CHI2
 
@@ -31,6 +31,11 @@ def reading_notes(dataset: CutoutDataset, prior: Prior) -> list[str]:
         )
     elif not n_stars:
         notes.append("no stars were found, so its PSF is the prior's alone, or other exposures'")
+    if 2 * n_stars < min(len(dataset.cutouts), AMPLE_STARS):
+        notes.append(
+            f"only {n_stars} of the {len(dataset.cutouts)} listed stars are in the field; the "
+            "catalogue's `note` says what is wrong with the others"
+        )
     if dataset.prior and dataset.prior.generic and 0 < n_stars < ENOUGH_STARS:
         notes.append(
             "too few sources share this shape to prove it the PSF; check that they are stars"

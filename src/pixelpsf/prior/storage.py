@@ -1,5 +1,6 @@
 """Prior and network files: safetensors with JSON metadata, so that loading runs no code."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -66,6 +67,11 @@ def prior_bytes(prior: Prior) -> bytes:
         "provenance": prior.provenance,
     }
     return _to_bytes(tensors, description)
+
+
+def hashed(prior: Prior) -> Prior:
+    """With the hash that its file would have."""
+    return replace(prior, sha256=hashlib.sha256(prior_bytes(prior)).hexdigest())
 
 
 def save_network(network: UNet, provenance: dict[str, Any], path: PathLike) -> None:

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from pixelpsf.conventions import Array
 from pixelpsf.frames.dataset import CutoutDataset
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.frames.status import Status
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.plotting import FONT_SIZE, blank, coloured, place_axes
 from pixelpsf.report.requested import Request
@@ -21,7 +22,7 @@ _WIDTH, _TALLEST, _LOWEST = 816, 560, 120
 _LEFT, _BELOW, _BEYOND = 72, 28, 24
 # Where the stretch turns from linear to logarithmic, as a share of its range.
 _SOFTENING = 0.05
-_SHOWN_REJECTS = ("blend", "extended", "poor_fit", "saturated")
+_SHOWN_REJECTS = (Status.BLEND, Status.EXTENDED, Status.POOR_FIT, Status.SATURATED)
 # More numbers than this would hide each other.
 _MOST_NUMBERED = 30
 
@@ -34,7 +35,10 @@ def frame_figure(dataset: CutoutDataset, catalog: Table, targets: Sequence[Reque
         extent = (-0.5, geometry.shape[1] - 0.5, -0.5, geometry.shape[0] - 0.5)
         axes.imshow(_stretched(dataset.previews[chip]), origin="lower", extent=extent)
         here = catalog[catalog["chip"] == chip]
-        stars, others = here[here["status"] == "ok"], here[np.isin(here["status"], _SHOWN_REJECTS)]
+        stars, others = (
+            here[here["status"] == Status.OK],
+            here[np.isin(here["status"], _SHOWN_REJECTS)],
+        )
         size = 60 if len(others) < 200 else 12
         axes.scatter(others["x"], others["y"], size, "none", marker="s", ec="tab:blue", lw=0.6)
         _mark(axes, stars["x"], stars["y"], [each for each in targets if each.chip == chip])

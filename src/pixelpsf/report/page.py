@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from pixelpsf import __version__
 from pixelpsf.files import write_text
+from pixelpsf.frames.status import Status
 from pixelpsf.plotting import save_figure
 from pixelpsf.report.pictures import FramePictures, RequestPictures
 from pixelpsf.report.requested import find_requests
@@ -87,7 +88,7 @@ def _template() -> jinja2.Template:
 
 
 def _cells(catalog: Table) -> list[list[str]]:
-    order = np.argsort(catalog["status"] != "ok", kind="stable")
+    order = np.argsort(catalog["status"] != Status.OK, kind="stable")
     columns = [
         ["" if value != value else format(value, style) for value in catalog[name][order].tolist()]
         for name, style in _COLUMNS.items()

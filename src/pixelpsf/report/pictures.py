@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from pixelpsf.frames.dataset import CutoutDataset
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.frames.status import Status
 from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.options.sampling import FIELDS, Sampler
@@ -172,7 +173,7 @@ class RequestPictures:
 
     def _frame_map(self, name: str, targets: Sequence[Request]) -> Figure:
         dataset = self._datasets[name]
-        stars = dataset.candidates[dataset.candidates["status"] == "ok"]
+        stars = dataset.candidates[dataset.candidates["status"] == Status.OK]
         return frame_figure(dataset, stars, targets)
 
 

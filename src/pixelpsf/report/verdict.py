@@ -10,6 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from pixelpsf.errors import first_few
+from pixelpsf.frames.status import Status
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.results.record import SIMULATED
 from pixelpsf.results.tables import Overview
@@ -46,7 +47,7 @@ def judge(overview: Overview, mosaics: Sequence[Mosaic] = ()) -> Verdict:
     """The worst that any test says. A note, a failure or a weak frame rules out a plain yes."""
     left_out = overview.tables["leave_one_out"]
     tested = left_out[(left_out["method"] == "joint") & np.isfinite(left_out["chi2"])]
-    findings = [_of_stars(tested, overview.statuses["ok"])]
+    findings = [_of_stars(tested, overview.statuses[Status.OK])]
     findings += map(_of_mosaic, mosaics)
     findings += [(Grade.CARE, doubt) for doubt in _weak_frames(tested, overview.stars_in)]
     if overview.failures:

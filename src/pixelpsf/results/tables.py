@@ -11,6 +11,7 @@ from astropy import units
 from astropy.table import Table, vstack
 
 from pixelpsf.files import atomic_path
+from pixelpsf.frames.status import Status
 from pixelpsf.results.fits_files import FORMAT_VERSION
 from pixelpsf.results.folder import Folder, star_id
 from pixelpsf.results.record import TABLES, read_record, record_unit
@@ -44,7 +45,7 @@ class Overview:
     @property
     def stars(self) -> Table:
         catalog = self.tables["catalog"]
-        return catalog[catalog["status"] == "ok"]
+        return catalog[catalog["status"] == Status.OK]
 
 
 def _flux_unit(bunit: str) -> units.UnitBase | None:
@@ -102,7 +103,7 @@ def merge_tables(results: Folder, frames: list[str]) -> Overview:
                 streams[name].write(_ecsv(table, first))
                 if name == "catalog":
                     overview.statuses.update(table["status"].tolist())
-                    rejected = table["status"] != "ok"
+                    rejected = table["status"] != Status.OK
                     overview.stars_in[frame] = int((~rejected).sum())
                     table = table[~rejected | (rejected.cumsum() <= room)]
                     room = max(0, room - int(rejected.sum()))

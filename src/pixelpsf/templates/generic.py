@@ -1,17 +1,20 @@
-"""A family of PSFs for a camera of which only the FWHM is known."""
+"""Families of PSFs for a camera of which nothing is known but what one image shows."""
 
 import cmath
 import math
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, linalg, special
 
-from pixelpsf.conventions import Array, Raster
+from pixelpsf.conventions import FWHM_A_SIGMA, Array, Raster
+from pixelpsf.templates.resampling import blur, warp
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.templates.widths import centring_window_for, raster_for
 
 # Of its logarithm: the measured width is rough, and the PSF's changes over a frame.
 _FWHM_SPREAD = 0.12
+# Of an image's own PSF: the RMS of a stretch, and of a blur's sigma over that of its finest detail.
+_STRAIN, _SMEAR = 0.04, 0.3
 # What a pixel adds to the square of a Gaussian's FWHM.
 _PIXEL_FWHM_SQUARED = 8 * math.log(2) / 12
 # Unknown space telescopes mostly have sharp PSFs: FWHM, and their share of the family.
@@ -29,6 +32,30 @@ def from_fwhm(fwhm: float, n_templates: int) -> TemplateSet:
         held_out=np.zeros(n_templates, bool),
         raster=raster,
         centring_window=centring_window_for(fwhm),
+    )
+
+
+def from_psfs(psfs: Array, raster: Raster, n_templates: int) -> TemplateSet:
+    """The mean of ePSFs (n, 128, 128) of any shape, stretched and blurred or sharpened at random.
+
+    The stretches span the differences between them. Those are not themselves used, since they
+    hold some of the noise of the very stars that the prior is for.
+    """
+    rng, mean = np.random.default_rng(0), psfs.mean(0)
+    differences = np.linalg.norm(psfs - mean) / np.linalg.norm(mean) / np.sqrt(len(psfs))
+    size = np.hypot(_STRAIN, differences / 2)
+    strains = rng.normal(0, size, (n_templates, 2, 2))
+    strains += rng.normal(0, size, (n_templates, 1, 1)) * np.eye(2)
+    images = warp(np.tile(mean, (n_templates, 1, 1)), linalg.expm(strains))
+    sigma = raster.resolution(mean) * raster.oversampling / FWHM_A_SIGMA
+    smears = rng.normal(0, _SMEAR * sigma, (n_templates, 2, 2))
+    change = blur(images, smears @ smears.mT) - images
+    images = np.maximum(images + rng.choice([-1, 1], (n_templates, 1, 1)) * change, images / 2)
+    return TemplateSet(
+        images.astype(np.float32),
+        held_out=np.zeros(n_templates, bool),
+        raster=raster,
+        centring_window=centring_window_for(raster.span(mean)),
     )
 
 

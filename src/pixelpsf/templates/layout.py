@@ -55,20 +55,21 @@ class GridLayout:
         positions = np.stack(np.meshgrid(self.x, self.y), -1).reshape(-1, 2)
         return (positions - positions.min(0)) / np.maximum(np.ptp(positions, axis=0), 1)
 
-    def weights(self, chip: int, x: float, y: float) -> Array:
-        """Bilinear weight of each plane at a detector position. None crosses the chip gap."""
+    def weights(self, chip: int, x: float | Array, y: float | Array) -> Array:
+        """Bilinear weights (..., planes) at detector positions. None crosses the chip gap."""
         rows = np.arange(len(self.y))
         if self.two_chips:
             lower, upper = np.split(rows, 2)
             rows, y = (upper, y + UPPER_CHIP_ROW) if chip == 1 else (lower, y)
-        along_y = np.zeros(len(self.y))
-        along_y[rows] = _linear_weights(np.array(self.y)[rows], y)
+        along_y = np.zeros((*np.shape(y), len(self.y), 1))
+        along_y[..., rows, 0] = _linear_weights(np.array(self.y)[rows], y)
+        weights = along_y * _linear_weights(np.array(self.x), x)[..., None, :]
         on_chip = np.arange(self.chips) == np.clip(chip - 1, 0, self.chips - 1)
-        return np.kron(on_chip, np.outer(along_y, _linear_weights(np.array(self.x), x)).ravel())
+        return (on_chip[:, None, None] * weights[..., None, :, :]).reshape(*np.shape(x), len(self))
 
 
-def _linear_weights(nodes: Array, position: float) -> Array:
-    return np.array([np.interp(position, nodes, unit) for unit in np.eye(len(nodes))])
+def _linear_weights(nodes: Array, position: float | Array) -> Array:
+    return np.stack([np.interp(position, nodes, unit) for unit in np.eye(len(nodes))], -1)
 
 
 ACS_WFC_LAYOUT = GridLayout(

@@ -47,9 +47,9 @@ class Resampling:
             angles[told] = rng.normal(self.angle, _ANGLE_ERROR, told.sum())
         to_sky = self.pixel_scale * _rotations(-np.radians(angles))
         to_detector = np.linalg.inv(camera.pixel_matrix) @ to_sky
-        warped = _warp(psfs, to_detector * source.oversampling / target.oversampling)
+        warped = warp(psfs, to_detector * source.oversampling / target.oversampling)
         covariances = self._blurs(n, camera.mean_scale / self.pixel_scale, rng)
-        return _blur(warped, covariances * target.oversampling**2)
+        return blur(warped, covariances * target.oversampling**2)
 
     def _blurs(self, n: int, magnification: float, rng: np.random.Generator) -> Array:
         """Covariances (n, 2, 2) in the image's pixels.
@@ -79,7 +79,7 @@ def _rotations(angles: Array) -> Array:
     return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
 
 
-def _warp(psfs: Array, matrices: Array) -> Array:
+def warp(psfs: Array, matrices: Array) -> Array:
     """Each PSF at `matrix @ (x, y)` samples from its centre.
 
     Past the array's edge it falls as a power law along each ray, which carries the spikes on.
@@ -94,7 +94,7 @@ def _warp(psfs: Array, matrices: Array) -> Array:
     return (warped[:, 0] * overshoot**-_WING_SLOPE).numpy()
 
 
-def _blur(psfs: Array, covariances: Array) -> Array:
+def blur(psfs: Array, covariances: Array) -> Array:
     """Gaussian blurs with covariances (n, 2, 2) in samples."""
     kx, ky = np.meshgrid(fft.rfftfreq(PSF_SIZE), fft.fftfreq(PSF_SIZE))
     products = np.array([[kx * kx, kx * ky], [ky * kx, ky * ky]], np.float32)

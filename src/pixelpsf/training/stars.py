@@ -16,6 +16,7 @@ from pixelpsf.field.joint import joint_field
 from pixelpsf.files import sha256
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.frames.status import Status
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.inputs import Patterns, find_folders
 from pixelpsf.options.training import Architecture, TrainingSettings
@@ -148,7 +149,7 @@ def _read(patterns: Patterns, max_stars: int) -> tuple[list[_Frame], dict[str, o
             exposure, rows = dataset.exposure, dataset.field_rows
             if results.paths(name).record.exists():  # It has what other exposures showed.
                 statuses = read_record(results.paths(name).record).tables["catalog"]["status"]
-                rows = [row for row in rows if statuses[row] == "ok"]
+                rows = [row for row in rows if statuses[row] == Status.OK]
             if stars := [dataset.cutouts[row] for row in dataset.brightest_first(rows)[:max_stars]]:
                 labels, prior = (exposure.detector, exposure.filter), results.prior_for(dataset)
                 frames.append(_Frame(stars, dataset.geometry, labels, name, prior))

@@ -1,4 +1,4 @@
-"""What a frame's best stars show together: their common PSF, and how light adds to the noise.
+"""How light adds to a frame's noise, as its best stars show together.
 
 One star cannot tell noise from its PSF's detail, but many stars share the detail. Each star's
 pixels have the covariance
@@ -20,12 +20,22 @@ from torch import Tensor
 from pixelpsf.algebra import gram, inverse_from, product
 from pixelpsf.conventions import Array
 from pixelpsf.frames.correlation import INDEPENDENT, resampled_covariance
+from pixelpsf.frames.cutout import Cutout
+from pixelpsf.frames.frame import Frame
+from pixelpsf.frames.noise import Gain
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import LinearProblem, settle
+from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.noise import Noise
 from pixelpsf.machine import side_by_side
 from pixelpsf.prior.prior import Prior
+from pixelpsf.scene.cutouts import Surroundings
 
+# The noise is fitted to this many stars, or twice as many if nothing else tells the gain.
+_STARS = 24
+_BROAD_MODES = 12
+# The highest floor and jitter of an exposure, and of a resampled image. More is a prior that does
+# not fit, which they must not hide.
+_HIGHEST_FLOORS = (0.04, 0.0), (0.1, 0.25)
 # Pixels this many FWHM from a star's centre are used, within these bounds. It is in the core that
 # the noise matters, and the wings' many pixels must not outvote it.
 _REACH, _REACH_BOUNDS = 2.0, (5, 9)
@@ -85,7 +95,7 @@ class _Star:
 
     Attributes:
         parts: (5, pixels, pixels), the covariances whose factors are fitted.
-        known: the covariance of the background and of the dither.
+        known: the covariance that the neighbours leave, and of the dither.
         ignored: variance added to the pixels that are outliers.
     """
 
@@ -97,19 +107,22 @@ class _Star:
     ignored: Tensor
 
     @classmethod
-    def of(cls, whole: Likelihood, terms: Array, prior: Prior, change: Array) -> "_Star":
+    def of(cls, star: Cutout, terms: Array, others: Array, prior: Prior, psf: Array) -> "_Star":
+        """`others` is the variance that the neighbours' subtraction leaves."""
         reach = np.clip(_REACH * prior.fwhm, *_REACH_BOUNDS)
-        far, correlation = np.abs(prior.raster.pixels) > reach, whole.cutout.correlation
-        cutout = replace(whole.cutout.masking(far | far[:, None]), correlation=INDEPENDENT)
+        far, correlation = np.abs(prior.raster.pixels) > reach, star.correlation
+        cutout = replace(star.masking(far | far[:, None]), correlation=INDEPENDENT)
         # Not about the star's own PSF: that has fitted its noise, and so then could its flux.
-        expected = prior.mean_at(*cutout.detector_position)
-        psf = expected + change
-        parameters = whole.fit(psf)
+        parameters = Likelihood(cutout).fit(psf)
         problem = LinearProblem.around(Likelihood(cutout), prior, psf, parameters)
-        light = whole.model(psf, parameters) - parameters[3]
-        terms = _without_noise(terms, light.clip(0), whole.cutout.good)
+        light = problem.likelihood.model(psf, parameters) - parameters[3]
+        terms = _without_noise(terms, light.clip(0), cutout.good)
         design = (problem.design * problem.variances.sqrt())[:-2].cpu()
-        data = problem.beyond(expected)[:-2].cpu()
+        # Only the broad changes over the frame are taken as known, for the same reason.
+        expected = prior.mean_at(*cutout.detector_position)
+        change = torch.from_numpy(psf - expected).to(prior.base.mean) / prior.base.scale
+        broad = prior.base.expand(prior.base.project(change[None])[:, :_BROAD_MODES])[0]
+        data = problem.beyond(expected + (prior.base.scale * broad).cpu().numpy())[:-2].cpu()
         nuisance = torch.linalg.qr(problem.nuisance_basis[:-2].cpu())[0]
         good, scale = cutout.good, cutout.inverse_error[cutout.good]
         sky, photons, jitter = (
@@ -117,10 +130,9 @@ class _Star:
         )
         noises = np.outer(scale, scale) * [sky, photons, np.diag(terms[2, good]), jitter]
         parts = torch.cat([torch.from_numpy(noises), gram(design)[None]])
-        under = np.zeros((1, len(data))) if whole.clutter is None else cutout.whiten(whole.clutter)
         dither = _DITHER * (correlation.size > 1)
         data += dither**0.5 * Noise("dither", *cutout.detector_position)(len(data))
-        known = torch.from_numpy(under.T @ under + dither * np.eye(len(data)))
+        known = torch.from_numpy(np.diag(others[good] * scale**2 + dither))
         return cls(design, data, nuisance, parts, known, torch.zeros_like(data))
 
     def precision(self, variances: Tensor) -> Tensor:
@@ -194,17 +206,10 @@ def _maximise(
     return logs, covariance
 
 
-def star_noise(
-    stars: Sequence[tuple[Likelihood, Array]], prior: Prior, change: Array, photon_width: float
-) -> StarNoise:
-    """From stars, each with its noise's `terms`, and their `common_change`.
-
-    `photon_width` is the prior width of that factor's logarithm.
-    """
-    members = list(side_by_side(lambda star: _Star.of(*star, prior, change), stars))
+def _fit_noise(members: Sequence[_Star], resampled: bool, photon_width: float) -> StarNoise:
+    """`photon_width` is the prior width of that factor's logarithm."""
     _keep_what_is_seen(members)
     widths = np.where(np.isnan(_WIDTHS), photon_width, _WIDTHS)
-    resampled = stars[0][0].cutout.correlation.size > 1
     free = np.array([True, True, True, resampled, True])
     logs, covariance = _maximise(members, _TYPICAL, widths, free)
     # The two floors are much alike, so it is the best known mix of them that must be significant.
@@ -217,17 +222,23 @@ def star_noise(
     return StarNoise(factor, error, floor, jitter)
 
 
-def common_change(stars: Sequence[Likelihood], prior: Prior) -> Array:
-    """What the frame's PSF adds to the prior's mean field: (128, 128)."""
+def with_star_noise(
+    frame: Frame, stars: Sequence[Surroundings], psfs: Array, prior: Prior
+) -> Frame:
+    """The frame with the noise that its stars show: best first, and each with its expected PSF."""
+    model = frame.typical_chip.noise
+    count = _STARS * (2 if model.gain_source is Gain.GUESS else 1)
 
-    def shown(likelihood: Likelihood) -> tuple[Tensor, Tensor]:
-        problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, 2))
-        expected = prior.mean_at(*likelihood.cutout.detector_position)
-        return problem.information, problem.beyond(expected) @ problem.design
+    def member(index: int) -> _Star:
+        cutout, terms = stars[index].cutout(frame)
+        return _Star.of(cutout, terms, stars[index].uncertainty ** 2, prior, psfs[index])
 
-    precision = torch.diag(1 / prior.base.variances.double())
-    pull = torch.zeros_like(precision[0])
-    for information, slope in side_by_side(shown, stars):
-        precision += information
-        pull += slope
-    return prior.psf_from(torch.linalg.solve(precision, pull)) - prior.base.mean.cpu().numpy()
+    try:
+        members = list(side_by_side(member, range(min(count, len(stars)))))
+        found = _fit_noise(members, model.correlation.size > 1, model.gain_source.width)
+    except (ValueError, RuntimeError):  # How numpy, scipy and torch report a singular fit.
+        note = "the stars could not be fitted together, so they did not calibrate the noise"
+        return replace(frame, notes=(*frame.notes, note))
+    factor = model.likely_factor(found.photon_factor, found.photon_error)
+    floors = np.minimum([found.floor, found.jitter], _HIGHEST_FLOORS[model.correlation.size > 1])
+    return frame.with_star_noise(factor, *floors.tolist())

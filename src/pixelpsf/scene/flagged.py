@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 from astropy.table import Table
 
+from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import INVALID
 from pixelpsf.frames.frame import Chip, Frame
-from pixelpsf.stars.width import stars_by_shape
+from pixelpsf.scene.seed import FEW_TILES, SHARPEST, find_seed
 
 # Only so many stars are judged, as the brightest have the surest shapes.
 _BRIGHTEST = 10
@@ -25,13 +26,15 @@ _TELLING_SHARE = 1 / 3
 Culprit = tuple[str, int]
 
 
-def flagged_cores(frame: Frame, listed: Table | None = None) -> str:
+def flagged_cores(frame: Frame, listed: Array | None = None) -> str:
     """A note if flags take the cores of at least half of the brightest stars; else ""."""
     if not any(chip.flagged for chip in frame.chips.values()):
         return ""
     lifted = {n: replace(chip, mask=chip.mask & INVALID) for n, chip in frame.chips.items()}
-    stars = stars_by_shape(replace(frame, chips=lifted), listed)[:_BRIGHTEST]
-    lost = list(filter(None, (_culprits(frame.chips[star["chip"]], star) for star in stars)))
+    if (seed := find_seed(replace(frame, chips=lifted), SHARPEST, listed, FEW_TILES)) is None:
+        return ""
+    stars = seed.stars[:_BRIGHTEST]
+    lost = list(filter(None, (_culprits(frame.chips[int(s["place"][0])], s) for s in stars)))
     # One of two may be bad luck.
     if not lost or len(lost) < max(len(stars) / 2, min(len(stars), 2)):
         return ""
@@ -47,18 +50,18 @@ def flagged_cores(frame: Frame, listed: Table | None = None) -> str:
 
 def _culprits(chip: Chip, star: Table.Row) -> set[Culprit]:
     """The flags on the brightest flagged pixel of a star's core; none unless the core is lost."""
-    radius = _CORE_SIGMAS * np.exp(star["shape"][0])
+    radius, (_, x, y) = _CORE_SIGMAS * np.exp(star["shape"][0]), star["place"]
     half = int(np.ceil(radius))
-    left, bottom = round(star["x"]) - half, round(star["y"]) - half
+    left, bottom = round(x) - half, round(y) - half
     patch = chip.stamp((left, bottom), 2 * half + 1)
     rows, columns = np.indices(patch.mask.shape)
-    core = np.hypot(left + columns - star["x"], bottom + rows - star["y"]) < radius
+    core = np.hypot(left + columns - x, bottom + rows - y) < radius
     light = np.where(core & (patch.mask & INVALID == 0), patch.data - patch.sky, 0)
     if light[patch.mask > 0].sum() < _LOST_LIGHT * light.sum():
         return set()
     culprits = set()
     for flagged in chip.flagged:
-        near = np.flatnonzero(np.hypot(flagged.x - star["x"], flagged.y - star["y"]) < radius)
+        near = np.flatnonzero(np.hypot(flagged.x - x, flagged.y - y) < radius)
         if len(near):
             brightest = near[chip.data[flagged.y[near], flagged.x[near]].argmax()]
             culprits |= {(flagged.source, bit) for bit in _bits(flagged.bits[brightest]) or [0]}

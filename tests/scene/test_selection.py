@@ -7,10 +7,10 @@ from pixelpsf.conventions import FINE
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.cutout import NEIGHBOUR, OUTLIER, SATURATED, STRAY_LIGHT
 from pixelpsf.options.sampling import Selection
+from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
 from pixelpsf.simulation.stars import SKY, observe
-from pixelpsf.stars.selection import select_stars
 from tests.helpers import nearest, small_frame
 
 
@@ -21,7 +21,8 @@ def select(tmp_path, prior):
         table = listed and Table(
             rows=[(1, *map(float, xy)) for xy in listed], names=("chip", "x", "y")
         )
-        return select_stars(read_frame(tmp_path / "a.fits"), prior, Selection(**options), table)
+        frame = read_frame(tmp_path / "a.fits")
+        return find_stars(frame, given(prior, "given"), Selection(**options), table)[0]
 
     return run
 

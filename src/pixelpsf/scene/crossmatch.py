@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.dataset import CutoutDataset
+from pixelpsf.frames.status import Status
 
 # In pixels: how far two headers may disagree, and how far apart one source may then be seen.
 _MOST_OFFSET, _SAME_PLACE = 60.0, 2.5
@@ -21,9 +22,9 @@ _MARGIN = 6
 _SURE_PEAK = 20.0
 # A cosmic ray beside a star can pass for a companion, so among many exposures one is not enough.
 _TELLING_SHARE = 0.25
-_NO_STAR = "cosmic_ray"
+_NO_STAR = Status.COSMIC_RAY
 
-Sighting = tuple[str, int]
+Match = tuple[str, int]
 
 
 def common_offset(gaps: Sequence[Array], tolerance: float) -> tuple[Array, int]:
@@ -42,35 +43,37 @@ def common_offset(gaps: Sequence[Array], tolerance: float) -> tuple[Array, int]:
 
 
 @dataclass(frozen=True)
-class Sightings:
+class CrossMatch:
     """Attributes:
     sources: for each star, a name that it has in every exposure.
     verdicts: by exposure and row, for the stars that the other exposures speak against.
     """
 
-    sources: dict[Sighting, Hashable]
+    sources: dict[Match, Hashable]
     verdicts: dict[str, dict[int, str]]
 
 
-def compare_exposures(datasets: dict[str, CutoutDataset]) -> Sightings:
+def cross_match(datasets: dict[str, CutoutDataset]) -> CrossMatch:
     sources = {(name, row): (name, row) for name in datasets for row in datasets[name].cutouts}
-    reports: dict[Sighting, list[str]] = defaultdict(list)
+    reports: dict[Match, list[str]] = defaultdict(list)
     for name, other in permutations(datasets, 2):
         for row, (match, report) in _seen_in(datasets[name], datasets[other]).items():
             reports[name, row].append(report)
             if (other, match) in sources:
                 sources[other, match] = min(sources[other, match], sources[name, row])
-    doubted = {star: verdict for star, said in reports.items() if (verdict := _verdict(said))}
-    if len(doubted) == len(sources):  # A doubtful star is better than none.
-        doubted = {}
-    verdicts = {n: {row: v for (of, row), v in doubted.items() if of == n} for n in datasets}
-    return Sightings(dict(sources), verdicts)
+    rejected = {star: verdict for star, said in reports.items() if (verdict := _verdict(said))}
+    if len(rejected) == len(sources):  # A doubtful star is better than none.
+        rejected = {}
+    verdicts = {n: {row: v for (of, row), v in rejected.items() if of == n} for n in datasets}
+    return CrossMatch(dict(sources), verdicts)
 
 
 def _verdict(reports: list[str]) -> str | None:
     if all(report == _NO_STAR for report in reports):
         return _NO_STAR
-    return "blend" if reports.count("blend") >= _TELLING_SHARE * (len(reports) + 1) else None
+    return (
+        Status.BLEND if reports.count(Status.BLEND) >= _TELLING_SHARE * (len(reports) + 1) else None
+    )
 
 
 def _seen_in(ours: CutoutDataset, theirs: CutoutDataset) -> dict[int, tuple[int, str]]:
@@ -80,7 +83,7 @@ def _seen_in(ours: CutoutDataset, theirs: CutoutDataset) -> dict[int, tuple[int,
     table, flux = theirs.candidates, ours.candidates["flux"].value
     points = np.column_stack([table["x"], table["y"]])
     statuses = np.where(table["note"] == "", table["status"], table["note"])
-    present = np.isfinite(points).all(1) & ~np.isin(statuses, ("no_star", "off_frame"))
+    present = np.isfinite(points).all(1) & ~np.isin(statuses, (Status.NO_STAR, Status.OFF_FRAME))
     near, alike = [], []
     for row, (chip, *place) in zip(rows, places, strict=True):
         close = (np.abs(points - place) < _MOST_OFFSET).all(1) & (table["chip"] == chip) & present

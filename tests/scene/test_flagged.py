@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import Table
 
 from pixelpsf import InputError
 from pixelpsf.frames.calibration import Calibration, read_frame
@@ -11,7 +10,7 @@ from pixelpsf.frames.dataset import PriorUsed, read_dataset, write_dataset
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.pipeline.suitability import frame_notes
-from pixelpsf.stars.flagged import flagged_cores
+from pixelpsf.scene.flagged import flagged_cores
 from tests.frames.images import ACS, NIRCAM, extension
 from tests.helpers import crowd, nearest, small_frame
 
@@ -74,7 +73,7 @@ def test_the_advice_is_what_lifts_the_flags(scene, cards, flag, usable, names, a
 
 
 def test_half_of_the_stars_must_be_lost_whether_found_or_listed(scene):
-    listed = Table({"chip": [1] * 6, "x": scene[1]["x"], "y": scene[1]["y"]})
+    listed = np.column_stack([[1] * 6, scene[1]["x"], scene[1]["y"]])
     for stars in None, listed:
         assert "4 of the 6" in flagged_cores(flagged(scene, ACS, 4096, 4), stars)
         assert flagged_cores(flagged(scene, ACS, 4096, 2), stars) == ""

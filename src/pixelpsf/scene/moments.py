@@ -1,0 +1,116 @@
+"""The sizes and shapes of an image's brightest sources, by moments that need no PSF."""
+
+import numpy as np
+from astropy.nddata import block_reduce
+from astropy.table import Table, vstack
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from pixelpsf.conventions import Array
+from pixelpsf.frames.cutout import INVALID, OFF_FRAME, SATURATED
+from pixelpsf.scene.canvas import Canvas, stamps
+from pixelpsf.scene.peaks import highest_peaks, values_at
+
+# A ring or a double image is one peak only on larger pixels, so each of these is tried.
+BINNINGS = (1, 2, 4, 8)
+# In bins: the blur (sigma) that makes moments hold for undersampled stars, and half a stamp's side.
+_BLUR, _HALF = 0.8, 9
+# In pixels. A peak that tops all this near is a whole source, and not crowded by a brighter one.
+_DOMINANCE = 10
+_LEAST_SNR, _MOST_PEAKS = 15.0, 300
+_STEPS = 25
+# Two pixels from its peak, a cosmic ray has less than this share of it.
+_RAY_WINGS, _TWO_OUT = 0.025, np.abs(np.hypot(*np.mgrid[-2:3, -2:3]) - 2.1) < 0.2
+
+
+def adaptive_moments(images: Array) -> tuple[Array, Array, Array, Array]:
+    """The elliptical Gaussian that best fits each stamp (Bernstein & Jarvis 2002).
+
+    Returns centres (n, 2) from the middle pixel, covariances (n, 2, 2), heights (n,), and the
+    radial kurtosis (n,), which is 2 for a Gaussian and more with wings.
+    """
+    half = images.shape[-1] // 2
+    y, x = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1)
+    powers = np.array([np.ones_like(x), x, y, x * x, x * y, y * y], float)
+    light = images.reshape(len(images), len(x))
+    light = light - np.median(light[:, np.maximum(abs(x), abs(y)) == half], axis=1)[:, None]
+    centre, covariance = (
+        np.zeros((len(light), 2)),
+        np.tile(np.eye(2) * half / 4, (len(light), 1, 1)),
+    )
+    for _ in range(_STEPS):
+        inverse = np.linalg.inv(covariance)
+        slope = (inverse @ centre[..., None])[..., 0]
+        curvature = inverse.reshape(-1, 4)[:, [0, 1, 3]] * [-0.5, -1, -0.5]
+        exponent = np.column_stack([-(slope * centre).sum(1) / 2, slope, curvature]) @ powers
+        weighted = light * np.exp(exponent.clip(-30))
+        sums = weighted @ powers.T
+        total = np.where(sums[:, 0] > 0, sums[:, 0], np.inf)
+        mean = sums[:, 1:3] / total[:, None]
+        second = sums[:, [[3, 4], [4, 5]]] / total[:, None, None] - mean[:, None] * mean[..., None]
+        values, axes = np.linalg.eigh(2 * second)
+        covariance = axes * values.clip(_BLUR**2 / 2, half**2 / 4)[:, None] @ axes.mT
+        centre = (2 * mean - centre).clip(-half / 2, half / 2)
+    heights = sums[:, 0] / (np.pi * np.sqrt(np.linalg.det(covariance)))
+    return centre, covariance, heights, (weighted * (2 * exponent) ** 2).sum(1) / total
+
+
+def _smoothed(image: Array, binning: int) -> Array:
+    return ndimage.gaussian_filter(block_reduce(image, binning, np.mean), _BLUR)
+
+
+def _shape_terms(covariance: Array, binning: int) -> Array:
+    """(log size, e1, e2) in pixels, as they would be measured without binning."""
+    own = binning**2 * covariance - (binning**2 - 1) * (_BLUR**2 + 1 / 12) * np.eye(2)
+    values, axes = np.linalg.eigh(own)
+    (xx, xy), (_, yy) = (axes * np.log(values.clip(_BLUR**2 / 2))[:, None] @ axes.mT).T
+    return np.column_stack([xx + yy, xx - yy, 2 * xy]) / 4
+
+
+def shape_of(star: Array) -> Array:
+    """The terms of a model star's pixels, centred in an odd square."""
+    binning = 1 + len(star) // 48
+    middle = np.full((1, 2), len(star) // 2 // binning)
+    covariance = adaptive_moments(stamps(_smoothed(star, binning), middle, _HALF))[1]
+    return _shape_terms(covariance, binning)[0]
+
+
+def measure_peaks(canvas: Canvas, correlation: Array) -> Table:
+    """The highest peaks at each `binning`, but for those that are saturated, cut off or faint.
+
+    The other columns are `place` (chip, x, y), `snr`, `height`, `shape` and its `error`, and
+    whether it is as `wingless` as a cosmic ray.
+    """
+    light, parts = canvas.filled(), []
+    spoilt = canvas.mask & SATURATED > 0
+    blank = ndimage.minimum_filter(canvas.mask & (INVALID | OFF_FRAME) > 0, 3)
+    for binning in (b for b in BINNINGS if b == 1 or min(light.shape) > 4 * b):
+        smooth, reach = _smoothed(light, binning), max(_DOMINANCE // binning, 2)
+        noise = np.sqrt(block_reduce(canvas.sky_variance, binning, np.mean) * correlation.sum())
+        peaks = highest_peaks(smooth / noise, 2 / binning, reach)[:_MOST_PEAKS]
+        centre, covariance, height, kurtosis = adaptive_moments(stamps(smooth, peaks, _HALF))
+        narrowest, widest = np.linalg.eigvalsh(covariance).T
+        area, shape = np.sqrt(narrowest * widest), _shape_terms(covariance, binning)
+        position = binning * (peaks + centre + 0.5) - 0.5
+        photons = values_at(canvas.variance - canvas.sky_variance, position).clip(0) / 2
+        snr = height * np.sqrt(np.pi * area) * binning
+        snr /= np.sqrt(values_at(noise, peaks) ** 2 + photons * correlation.sum())
+        # A source must be whole, within its window, and no narrower than its bins.
+        lost = np.pad(block_reduce(spoilt | blank, binning, np.max), 1, constant_values=True)
+        gaps = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1])
+        near = gaps <= 2 * np.sqrt(widest)[:, None, None]
+        kept = ~(stamps(lost, peaks + centre + 1, _HALF) & near).any((1, 2))
+        kept &= (widest < 0.95 * _HALF**2 / 4) & (np.hypot(*centre.T) < np.sqrt(widest))
+        kept &= (snr > _LEAST_SNR) & (widest > (2 if binning > 1 else 1.15) * _BLUR**2)
+        # Taking the blur out magnifies the error, most of all across a trail.
+        magnified = binning**2 * narrowest / np.exp(2 * (shape[:, 0] - np.hypot(*shape[:, 1:].T)))
+        twins = KDTree(position).query_pairs(binning, output_type="ndarray")
+        kept[twins[kept[twins[:, 0]], 1]] = False
+        core = stamps(light, position, 2)
+        wings = np.median(core[:, _TWO_OUT], axis=1) / core[:, 1:4, 1:4].max((1, 2)).clip(1e-9)
+        columns = {"place": canvas.places(position), "snr": snr, "height": height, "shape": shape}
+        columns |= {"error": magnified / snr.clip(1), "binning": np.full(len(snr), binning)}
+        columns["kurtosis"] = kurtosis
+        columns["wingless"] = (wings < _RAY_WINGS) & (binning == 1)
+        parts.append(Table(columns)[kept])
+    return vstack(parts)
