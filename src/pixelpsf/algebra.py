@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import torch
-from scipy.linalg import lapack
+from scipy import linalg
 from torch import Tensor
 
 from pixelpsf.machine import numpy_has_the_cores
@@ -40,11 +40,24 @@ def gram(rows: Tensor) -> Tensor:
         return torch.from_numpy(array @ array.T)
 
 
+def cholesky(upper: Tensor) -> Tensor:
+    """The lower factor of a matrix, from its upper triangle. It may overwrite the matrix."""
+    if not _plain(upper) or torch.get_num_threads() > 1:
+        return torch.linalg.cholesky(upper.T)  # LAPACK takes columns first.
+    return torch.from_numpy(linalg.cholesky(upper.numpy().T, True, True, check_finite=False))
+
+
+def solve_from(root: Tensor, rows: Tensor) -> Tensor:
+    """`rows` times the inverse of `root @ root.T`. Torch's own would copy the factor."""
+    half = torch.linalg.solve_triangular(root, rows.T, upper=False)
+    return torch.linalg.solve_triangular(root.T, half, upper=True).T
+
+
 def inverse_from(root: Tensor) -> Tensor:
     """The inverse of `root @ root.T`, for a lower triangle."""
     if not _plain(root) or not len(root):
         return torch.cholesky_inverse(root)
-    (potri,) = lapack.get_lapack_funcs(["potri"], [root.numpy()])
+    (potri,) = linalg.get_lapack_funcs(["potri"], [root.numpy()])
     with _cores_for(root):
         upper = torch.from_numpy(potri(root.numpy(), lower=True)[0].T)
     inverse = upper + upper.T

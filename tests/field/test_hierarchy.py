@@ -7,7 +7,6 @@ import pytest
 import torch
 from scipy import linalg, stats
 
-from pixelpsf.field.evidence import DataSpace
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
 
 LAYOUT = Layout(((1, 5), (3, 2), (2, 1)))
@@ -79,12 +78,15 @@ def test_the_mean_with_and_without_some_stars(both):
         assert without.numpy() == pytest.approx(dense.mean(N_STARS - n), abs=1e-3)
 
 
-@pytest.mark.parametrize("kind", [Solution, DataSpace])
-def test_powers_give_the_slope_of_the_evidence(both, kind):
-    dense, solution = both[0], kind(LAYOUT, both[1].variances, both[1].stars)
-    shown, expected = solution.powers().numpy()
+def test_powers_give_the_slope_of_the_evidence(both):
+    dense, solution = both
+    # A whole orthogonal set of random numbers makes the simulations' mean exact.
+    counts = [LAYOUT.size, *(len(star.rows) for star in solution.stars)]
+    unit, *noises = (torch.eye(sum(counts)) * sum(counts) ** 0.5).split(counts, 1)
+    shared, own = solution.powers(torch.tensor(dense.own).float(), unit, noises)
+    shown, expected = shared.numpy()
     slopes = [dense.slope(dense.variances, index) for index in range(LAYOUT.size)]
     assert (shown - expected) / 2 == pytest.approx(slopes, abs=2e-3)
-    shown, expected = solution.own_powers(torch.tensor(dense.own).float()).numpy()
+    shown, expected = own.numpy()
     slopes = [dense.slope(dense.own, index) for index in np.ndindex(dense.own.shape)]
     assert (shown - expected).ravel() / 2 == pytest.approx(slopes, rel=1e-3, abs=2e-3)

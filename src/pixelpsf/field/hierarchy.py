@@ -17,8 +17,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import gram, inverse_from, product
-from pixelpsf.machine import side_by_side
+from pixelpsf.algebra import cholesky, gram, inverse_from, product, solve_from
 
 # Directions that a star measures to worse than this many of their expected sizes add only cost.
 _USEFUL_ERROR = 10.0
@@ -46,36 +45,39 @@ class StarData:
 
         This is a QR factorisation that takes the longest columns first, and stops early.
         """
-        columns = design.T.float()
-        # A column that is short now will only get shorter.
-        useful = torch.linalg.vector_norm(columns, dim=1) * sizes * _USEFUL_ERROR > 1
-        left, basis = columns[useful] * sizes[useful, None].float(), columns[:0]
-        while room := min(_DIRECTIONS_AT_ONCE, len(left), min(design.shape) - len(basis)):
-            longest = torch.linalg.vector_norm(left, dim=1).topk(room).indices
-            new = torch.linalg.qr(left[longest].T).Q.T
+        columns = design.T.float().contiguous()
+        # The square of each column's length beyond the basis, over the least that is useful.
+        units = (sizes.float() * _USEFUL_ERROR) ** 2
+        left = torch.linalg.vector_norm(columns, dim=1) ** 2 * units
+        basis, rows, most = columns[:0], columns.T[:0], min(design.shape)
+        while room := min(_DIRECTIONS_AT_ONCE, int((left > 1).sum()), most - len(basis)):
+            longest = left.topk(room).indices
+            new = torch.linalg.qr((columns[longest] - rows[:, longest].T @ basis).T).Q.T
             # Where columns are all but parallel, rounding brings old directions back.
             new = torch.linalg.qr((new - new @ basis.T @ basis).T).Q.T
-            left.addmm_(product(left, new.T), new, alpha=-1)
-            left = left[torch.linalg.vector_norm(left, dim=1) * _USEFUL_ERROR > 1]
-            basis = torch.cat([basis, new])
-        return cls(product(basis, columns.T), basis @ data.float(), functions)
+            along = product(new, columns.T)
+            left = (left - along.square().sum(0) * units).index_fill(0, longest, 0)
+            basis, rows = torch.cat([basis, new]), torch.cat([rows, along])
+        return cls(rows, basis @ data.float(), functions)
 
     def only(self, features: Tensor) -> "StarData":
-        return StarData(self.rows[:, features], self.data, self.functions)
+        return StarData(self.rows.index_select(1, features), self.data, self.functions)
 
     def whitened(self, own: Tensor) -> "StarData":
         """With its own departure, whose variances are `own`, counted as noise."""
-        unit = torch.eye(len(self.rows))
-        root = _cholesky(gram(self.rows * own.sqrt()) + unit)
+        covariance = gram(self.rows * own.sqrt())
+        covariance.diagonal().add_(1)
         both = torch.column_stack([self.rows, self.data])
-        both = product(torch.linalg.solve_triangular(root, unit, upper=False), both)
-        return StarData(both[:, :-1], both[:, -1], self.functions)
+        both = torch.linalg.solve_triangular(
+            _cholesky(covariance).T, both.T, upper=True, left=False
+        )
+        return StarData(both.T[:, :-1], both.T[:, -1], self.functions)
 
 
 def _cholesky(upper: Tensor) -> Tensor:
     """The lower factor of a matrix, from its upper triangle. It changes the matrix."""
     upper.diagonal().mul_(1 + _JITTER)
-    return torch.linalg.cholesky(upper.T)
+    return cholesky(upper)
 
 
 @dataclass(frozen=True)
@@ -112,23 +114,16 @@ class Layout:
         """How many of the features have weights in any level but the first."""
         return max((k for _, k in self.shapes[1:]), default=0)
 
-    def blocks(
-        self, matrix: Tensor, stars: Sequence[StarData]
-    ) -> Iterator[tuple[Tensor, Tensor, bool]]:
+    def blocks(self, matrix: Tensor, stars: Sequence[StarData]) -> Iterator[tuple[Tensor, Tensor]]:
         """For each pair of levels in the upper triangle, but for the first with itself: a view
-        (j, k, j', k') of its block, the stars' products (n, j, j') of their functions, and whether
-        it is on the diagonal."""
+        (j, k, j', k') of its block, and the stars' products (n, j, j') of their functions."""
         values = [torch.stack(level) for level in zip(*(s.functions for s in stars), strict=True)]
         used = [level for level, shape in enumerate(self.shapes) if all(shape)]
         for a, b in itertools.combinations_with_replacement(used, 2):
             if b:
                 block = matrix[self.parts[a], self.parts[b]]
                 block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
-                yield block, values[a][:, :, None] * values[b][:, None], a == b
-
-
-def _batches(stars: Sequence[StarData]) -> Iterator[Sequence[StarData]]:
-    return (stars[i : i + _STARS_AT_ONCE] for i in range(0, len(stars), _STARS_AT_ONCE))
+                yield block, values[a][:, :, None] * values[b][:, None]
 
 
 class Solution:
@@ -136,21 +131,27 @@ class Solution:
 
     def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[StarData]) -> None:
         self.layout, self.variances, self.stars = layout, variances, stars
-        precision, pull = torch.diag(1 / variances), torch.zeros_like(variances)
-        shared = layout.parts[0]
-        for batch in _batches(stars):
-            rows = torch.cat([star.rows for star in batch])
-            precision[shared, shared] += gram(rows.T)
+        precision, shared = torch.diag(1 / variances), layout.parts[0]
+        for start in range(0, len(stars), _STARS_AT_ONCE):
+            batch = stars[start : start + _STARS_AT_ONCE]
+            precision[shared, shared] += gram(torch.cat([star.rows for star in batch]).T)
             information = torch.stack(
                 [product(star.rows.T, star.rows[:, : layout.varying]) for star in batch]
             )
-            for block, products, _ in layout.blocks(precision, batch):
+            for block, products in layout.blocks(precision, batch):
                 leading = information[:, : block.shape[1], : block.shape[3]]
                 block += torch.einsum("nab,nkl->akbl", products, leading)
-        for star in stars:
-            pull += layout.spread(star.data @ star.rows, star.functions)
         self.cholesky = _cholesky(precision)
-        self.mean = torch.cholesky_solve(pull[:, None], self.cholesky)[:, 0]
+
+    def _means(self, data: Sequence[Tensor]) -> Tensor:
+        """The posterior means (n, size), had each star shown these `data` (n, directions)."""
+        pairs = zip(self.stars, data, strict=True)
+        pulls = (self.layout.spread(shown @ star.rows, star.functions) for star, shown in pairs)
+        return solve_from(self.cholesky, sum(pulls, self.variances.new_zeros(1, self.layout.size)))
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self._means([star.data[None] for star in self.stars])[0]
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -162,19 +163,8 @@ class Solution:
             self.cholesky, unit, upper=False, left=False
         )
 
-    def _varying_covariances(self) -> Iterator[tuple[StarData, Tensor]]:
-        """Each star, and what the levels that vary add to the covariance of the weights at its
-        site: the symmetric part of these leading columns (features, varying)."""
-        shape = self.layout.shapes[0][1], self.layout.varying
-        for batch in _batches(self.stars):
-            added = self.mean.new_zeros(len(batch), *shape)
-            for block, products, diagonal in self.layout.blocks(self.covariance, batch):
-                share = torch.einsum("nab,akbl->nkl", products * (2 - diagonal), block)
-                added[:, : block.shape[1], : block.shape[3]] += share
-            yield from zip(batch, added, strict=True)
-
-    def _residual(self, star: StarData) -> Tensor:
-        return star.data - star.rows @ self.layout.weights(self.mean, star.functions)
+    def _model(self, unknowns: Tensor, star: StarData) -> Tensor:
+        return self.layout.weights(unknowns, star.functions) @ star.rows.T
 
     def with_weights(self, functions: list[Tensor]) -> Tensor:
         """The covariance (size, features) of `w` with the features' weights at a site."""
@@ -186,29 +176,29 @@ class Solution:
             [product(star.rows, self.with_weights(star.functions).T) for star in stars]
         )
         leverage = torch.cat([s.rows @ self.layout.weights(gains, s.functions).T for s in stars])
-        residuals = torch.cat([self._residual(star) for star in stars])
+        residuals = torch.cat([star.data - self._model(self.mean, star) for star in stars])
         return self.mean - torch.linalg.solve(torch.eye(len(gains)) - leverage, residuals) @ gains
 
-    def powers(self) -> Tensor:
+    def powers(self, own: Tensor, unit: Tensor, noises: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """(2, size): each unknown's squared mean over its prior variance, and what that should be.
+        And the same (2, stars, features) for the stars' own departures, of variances `own`.
 
-        Half of the difference is the evidence's slope with the log of that variance.
+        Half of the difference is the evidence's slope with the log of that variance. What a power
+        should be is its mean over n sets of simulated data, which spares an inverse. They are made
+        of random numbers of unit variance: `unit` (n, size), and each star's (n, directions).
         """
-        return (
-            torch.stack([self.mean**2, self.variances - self.covariance.diagonal()])
-            / self.variances
-        )
+        truths = unit * self.variances.sqrt()
+        data = [
+            torch.cat([star.data[None], self._model(truths, star) + noise])
+            for star, noise in zip(self.stars, noises, strict=True)
+        ]
+        means = self._means(data)
+        of_stars = [
+            _real_and_simulated((shown - self._model(means, star)) @ star.rows)
+            for star, shown in zip(self.stars, data, strict=True)
+        ]
+        return _real_and_simulated(means) / self.variances, torch.stack(of_stars, 1) * own
 
-    def own_powers(self, own: Tensor) -> Tensor:
-        """The same (2, stars, features) for the stars' own departures, of variances `own`."""
-        shared = self.layout.parts[0]
-        among_shared = self.covariance[shared, shared].contiguous()
 
-        def powers(pair: tuple[StarData, Tensor]) -> Tensor:
-            (star, added), rows = pair, pair[0].rows
-            moved = product(rows, among_shared)
-            moved[:, : added.shape[1]] += product(rows, added)
-            unexplained = rows - product(product(moved, rows.T), rows)
-            return torch.stack([(self._residual(star) @ rows) ** 2, (rows * unexplained).sum(0)])
-
-        return torch.stack(list(side_by_side(powers, self._varying_covariances())), 1) * own
+def _real_and_simulated(values: Tensor) -> Tensor:
+    return torch.stack([values[0].square(), values[1:].square().mean(0)])

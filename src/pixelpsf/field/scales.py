@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.field.evidence import cheapest
 from pixelpsf.field.features import CHANGES, Family, Features
 from pixelpsf.field.hierarchy import Layout, Solution, StarData
 from pixelpsf.field.spatial import Level
+from pixelpsf.inference.noise import Noise
 from pixelpsf.machine import side_by_side
 
 # Typical RMS of the weights, by level and family. An exposure's are well above a star's own, or the
@@ -48,6 +48,8 @@ _WORTH = 0.02
 # Newton steps are cut to this length. They end when one would gain less than this in the evidence,
 # and this for each star, whose factor noise alone moves by more.
 _MOST_STEPS, _STRIDE, _SETTLED, _SETTLED_A_STAR = 10, 2.5, 1.0, 0.1
+# Sets of simulated data. Their scatter adds to that of the real set, in inverse proportion.
+_SIMULATIONS = 32
 # A source is no star if its own departure is this many times the usual one.
 _STRAY_SIZE = 3.0
 
@@ -142,11 +144,14 @@ class Scales:
         if not stars:
             return []
         shown = _shown(stars, len(self.own_cells))
+        # Every step takes the same numbers, so that the steps settle. Signs scatter least.
+        counts = enumerate([self.layout.size, *(len(star.rows) for star in stars)])
+        signs = [Noise("scales", index)(n, _SIMULATIONS).sign().T for index, n in counts]
         for _ in range(_MOST_STEPS):
             # The features that no star can tell say nothing of any variance.
             telling = shown * (self.logs[self.cells[: len(shown)]].exp() + self.own) > _WORTH
             telling[: max(self.layout.varying, 1)] = True
-            gain = self._step(*self._powers(stars, telling.nonzero()[:, 0]))
+            gain = self._step(*self._powers(stars, telling.nonzero()[:, 0], signs))
             if gain < _SETTLED + _SETTLED_A_STAR * len(stars):
                 break
         rank = self.factors.argsort(descending=True).argsort()
@@ -160,15 +165,18 @@ class Scales:
         factors = rng.choice(self.factors.numpy() if len(self.factors) else [0.0], n)
         return torch.from_numpy(factors).float().exp()
 
-    def _powers(self, stars: Sequence[StarData], features: Tensor) -> tuple[Tensor, Tensor]:
+    def _powers(
+        self, stars: Sequence[StarData], features: Tensor, signs: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
         """Each cell's (2, cells) and each star's own (2, stars, cells), from some features."""
         layout = Layout(((1, len(features)), *self.layout.shapes[1:]))
-        cells = torch.cat([self.cells[features], self.cells[len(self.own_cells) :]])
-        solution = cheapest(layout, self.logs[cells].exp().float(), self._whitened(stars, features))
-        own = solution.own_powers(self.factors.exp().float()[:, None] * self.own[features])
+        unknowns = torch.cat([features, torch.arange(len(self.own_cells), self.layout.size)])
+        cells, variances = self.cells[unknowns], self.factors.exp().float()[:, None] * self.own
+        solution = Solution(layout, self.logs[cells].exp().float(), self._whitened(stars, features))
+        shared, own = solution.powers(variances[:, features], signs[0][:, unknowns], signs[1:])
         zeros = torch.zeros(2, len(stars), len(self.logs)).double()
         return (
-            zeros[:, 0].index_add(1, cells, solution.powers().double()),
+            zeros[:, 0].index_add(1, cells, shared.double()),
             zeros.index_add(2, self.own_cells[features], own.double()),
         )
 
