@@ -49,7 +49,7 @@ _WORTH = 0.02
 # and this for each star, whose factor noise alone moves by more.
 _MOST_STEPS, _STRIDE, _SETTLED, _SETTLED_A_STAR = 10, 2.5, 1.0, 0.1
 # Sets of simulated data. Their scatter adds to that of the real set, in inverse proportion.
-_SIMULATIONS = 32
+_SIMULATIONS = 16
 # A source is no star if its own departure is this many times the usual one.
 _STRAY_SIZE = 3.0
 

@@ -13,8 +13,8 @@ from pixelpsf.prior.prior import Prior
 # The sky is taken to be flat unless a background raises the log evidence by this much. Wings that
 # are a little unlike the prior's can earn several units, and those belong to the PSF.
 _LOG_ODDS = 8.0
-# More modes leave a background less to explain. So one that gains less than this beside the leading
-# modes alone is not tried beside all of them.
+# More modes leave a background less to explain, and the finest kind can mimic the others. So if it
+# gains less than this beside the leading modes alone, nothing more is tried.
 _PROMISING = _LOG_ODDS / 2
 # How many of `backgrounds` there are up to each.
 FLAT, BROAD, ANY = 0, 2, 4
@@ -62,12 +62,11 @@ def linearise(
     Only the smoothest `kinds` of background are considered.
     """
     problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, cycles), rank)
-    fields = [] if kinds == FLAT else list(backgrounds(prior.cutout_size)[:kinds])
-    if problem.rank > SETTLING_RANK:
-        fields = [field for field in fields if problem.rough.likely_variance(field)[1] > _PROMISING]
-    if not fields:
+    fields = backgrounds(prior.cutout_size)[:kinds]
+    if not fields or problem.rough.likely_variance(fields[-1])[1] < _PROMISING:
         return problem
-    variances, gains = zip(*map(problem.likely_variance, fields), strict=True)
+    judge = problem.rough if problem.rough.suffices else problem
+    variances, gains = zip(*map(judge.likely_variance, fields), strict=True)
     best = int(np.argmax(gains))
     if gains[best] < _LOG_ODDS:
         return problem

@@ -78,7 +78,11 @@ class Likelihood:
         if self.clutter is None:
             return vectors
         _, sizes, directions = self._clutter_axes
-        return vectors - (vectors @ directions.T * (1 - 1 / np.hypot(1, sizes))) @ directions
+        vectors, directions, shares = (
+            a.astype(images.dtype, copy=False)
+            for a in (vectors, directions, 1 - 1 / np.hypot(1, sizes))
+        )
+        return vectors - (vectors @ directions.T * shares) @ directions
 
     def star(self, psf: Array, parameters: Array) -> Array:
         """`flux * F(psf) + sky`: (..., size, size)."""
@@ -123,7 +127,7 @@ class Likelihood:
         flux = significance[best] / norms[best]
         return np.array([dx[best], dy[best], flux, data_level - flux * star_levels[best]])
 
-    def fit(self, psf: Array, start: Array | None = None) -> Array:
+    def fit(self, psf: Array, start: Array | None = None, tolerance: float = _TOLERANCE) -> Array:
         """The most likely (dx, dy, flux, sky) for a fixed PSF, by Levenberg and Marquardt."""
         limits = np.array([self.max_shift, self.max_shift, np.inf, np.inf])
         psf, damping = np.asarray(psf, np.float64), _LEAST_DAMPING
@@ -136,7 +140,7 @@ class Likelihood:
             damped = units * normal * units[:, None] + damping * np.eye(4)
             step = units * np.linalg.solve(damped, units * pull)
             trial = (best + step).clip(-limits, limits)
-            if step @ pull <= _TOLERANCE * chi2:
+            if step @ pull <= tolerance * chi2:
                 return trial
             tried = self.linearised(psf, trial)
             gained = chi2 - tried[0] @ tried[0]

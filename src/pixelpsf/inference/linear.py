@@ -16,6 +16,8 @@ from pixelpsf.prior.prior import Prior
 
 # The leading modes carry all that moves a star's flux and position.
 SETTLING_RANK = 96
+# So many modes are judged by the data's precision over the prior's, which is negligible below this.
+_LAST_MODES, _UNSEEN = 16, 0.5
 # A first flux this far from that of the core is no place to start.
 _ASTRAY = 0.2
 # That must also be this many of its errors.
@@ -23,6 +25,8 @@ _ASTRAY_SIGMA = 10
 # After a cycle that moves a star by less than this, in pixels and in shares of its flux, another
 # would change only terms of the second order.
 _SETTLED = 0.01
+# The tolerance of a fit that gives only a place to linearise about.
+_NEAR_ENOUGH = 1e-3
 # Of extra light's strongest shape, over the noise's: from unseen to far beyond any star.
 _TRIED_POWERS = torch.logspace(-2, 8, 41)
 
@@ -70,12 +74,18 @@ class LinearProblem:
     @cached_property
     def rough(self) -> "LinearProblem":
         """With the leading modes alone. They leave more to explain, and are far quicker to try."""
-        return replace(self, rank=min(SETTLING_RANK, self.rank))
+        return replace(self, rank=SETTLING_RANK) if self.rank > SETTLING_RANK else self
+
+    @property
+    def suffices(self) -> bool:
+        """Whether the star hardly shows the last of these modes, so that more would add nothing."""
+        shown = self.information.diagonal() * self.variances
+        return bool(shown[-_LAST_MODES:].mean() < _UNSEEN)
 
     @cached_property
     def design(self) -> Tensor:
         """(pixels + 2, rank)."""
-        return self.observe(self.prior.mode_images[: self.rank]).T
+        return self.observe(self.prior.mode_images[: self.rank]).double().T
 
     @property
     def variances(self) -> Tensor:
@@ -103,9 +113,12 @@ class LinearProblem:
         return self.data - self.observe(expected - self.prior.base.mean)
 
     def observe_pixels(self, images: Tensor) -> Tensor:
-        """What images (n, size, size) of extra light add to `data`."""
-        whitened, basis = _whiten(self.likelihood, images), self.nuisance_basis
-        rows = whitened.view(-1, len(basis))
+        """What images (n, size, size) of extra light add to `data`, in their own precision."""
+        pixels = torch.from_numpy(self.likelihood.whiten(images.cpu().numpy()))
+        # The position prior's two rows are zero.
+        whitened = images.new_zeros(*images.shape[:-2], len(self.data))
+        whitened[..., :-2] = pixels
+        rows, basis = whitened.view(-1, len(self.data)), self.nuisance_basis.to(whitened)
         rows.addmm_(rows @ basis, basis.T, alpha=-1)
         return whitened
 
@@ -180,12 +193,6 @@ class LinearProblem:
         return float((ratio - 1 + spread) / spread.clamp(min=1e-12).sqrt())
 
 
-def _whiten(likelihood: Likelihood, images: Tensor) -> Tensor:
-    """As `Likelihood.whiten`, with zeros in the rows of the position prior."""
-    whitened = torch.from_numpy(likelihood.whiten(images.cpu().numpy())).to(images.device)
-    return torch.nn.functional.pad(whitened, (0, 2)).contiguous()
-
-
 def settle(
     likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
 ) -> tuple[Array, Array]:
@@ -199,7 +206,7 @@ def settle(
             f"{likelihood.raster.cutout_size}; cut them with size={prior.cutout_size}"
         )
     psf = prior.mean_psf
-    parameters, rank = likelihood.fit(psf, start), SETTLING_RANK
+    parameters, rank = likelihood.fit(psf, start, _NEAR_ENOUGH), SETTLING_RANK
     # A bright star's many wing pixels can outvote its core. If they are unlike the mean's, the flux
     # is then too far off to linearise about, and only all of the modes can mend the wings.
     by_core = likelihood.fit_evenly(psf, parameters)
@@ -209,7 +216,7 @@ def settle(
     for _ in range(cycles):
         problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
         psf = prior.psf_from(problem.mean).astype(np.float64)
-        parameters = likelihood.fit(psf, parameters)
+        parameters = likelihood.fit(psf, parameters, _NEAR_ENOUGH)
         moved = np.abs(parameters - problem.parameters)
         if moved[:2].max() < _SETTLED and moved[2] < _SETTLED * parameters[2]:
             break
