@@ -52,10 +52,10 @@ class StarData:
         basis, rows, most = columns[:0], columns.T[:0], min(design.shape)
         while room := min(_DIRECTIONS_AT_ONCE, int((left > 1).sum()), most - len(basis)):
             longest = left.topk(room).indices
-            new = torch.linalg.qr((columns[longest] - rows[:, longest].T @ basis).T).Q.T
+            new = torch.linalg.qr((columns[longest] - product(rows[:, longest].T, basis)).T).Q.T
             # Where columns are all but parallel, rounding brings old directions back.
-            new = torch.linalg.qr((new - new @ basis.T @ basis).T).Q.T
-            along = product(new, columns.T)
+            new = torch.linalg.qr((new - product(product(new, basis.T), basis)).T).Q.T
+            along = product(columns, new.T).T
             left = (left - along.square().sum(0) * units).index_fill(0, longest, 0)
             basis, rows = torch.cat([basis, new]), torch.cat([rows, along])
         return cls(rows, basis @ data.float(), functions)
@@ -96,34 +96,41 @@ class Layout:
         return self.parts[-1].stop
 
     def weights(self, unknowns: Tensor, functions: list[Tensor]) -> Tensor:
-        """The features' weights (..., k) at a position, from `w` (..., size)."""
-        unknowns = unknowns.movedim(-1, 0)
-        total = unknowns.new_zeros(self.shapes[0][1], *unknowns.shape[1:])
+        """The features' weights (..., k) at a site, from `w` (..., size).
+
+        With the `functions` (sites, j) of several, they are (sites, ..., k).
+        """
+        unknowns, sites = unknowns.movedim(-1, 0), functions[0].shape[:-1]
+        total = unknowns.new_zeros(*sites, self.shapes[0][1], *unknowns.shape[1:])
         for part, shape, values in zip(self.parts, self.shapes, functions, strict=True):
-            total[: shape[1]] += torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
-        return total.movedim(0, -1)
+            level = torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
+            total.narrow(len(sites), 0, shape[1]).add_(level)
+        return total.movedim(len(sites), -1)
 
     def spread(self, vectors: Tensor, functions: list[Tensor]) -> Tensor:
-        """The transpose of `weights`."""
+        """The transpose of `weights`: (n, size) from (sites, n, k)."""
         pairs = zip(functions, self.shapes, strict=True)
-        parts = [(values[:, None] * vectors[..., None, :k]).flatten(-2) for values, (_, k) in pairs]
-        return torch.cat(parts, -1)
+        parts = [torch.einsum("sj,snk->njk", values, vectors[..., :k]) for values, (_, k) in pairs]
+        return torch.cat([part.flatten(1) for part in parts], 1)
 
     @property
     def varying(self) -> int:
         """How many of the features have weights in any level but the first."""
         return max((k for _, k in self.shapes[1:]), default=0)
 
-    def blocks(self, matrix: Tensor, stars: Sequence[StarData]) -> Iterator[tuple[Tensor, Tensor]]:
+    def blocks(self, matrix: Tensor, values: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
         """For each pair of levels in the upper triangle, but for the first with itself: a view
-        (j, k, j', k') of its block, and the stars' products (n, j, j') of their functions."""
-        values = [torch.stack(level) for level in zip(*(s.functions for s in stars), strict=True)]
+        (j, k, j', k') of its block, and the products (n, j, j') of n stars' functions."""
         used = [level for level, shape in enumerate(self.shapes) if all(shape)]
         for a, b in itertools.combinations_with_replacement(used, 2):
             if b:
                 block = matrix[self.parts[a], self.parts[b]]
                 block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
                 yield block, values[a][:, :, None] * values[b][:, None]
+
+
+def _functions(stars: Sequence[StarData]) -> list[Tensor]:
+    return [torch.stack(level) for level in zip(*(star.functions for star in stars), strict=True)]
 
 
 class Solution:
@@ -138,20 +145,27 @@ class Solution:
             information = torch.stack(
                 [product(star.rows.T, star.rows[:, : layout.varying]) for star in batch]
             )
-            for block, products in layout.blocks(precision, batch):
+            for block, products in layout.blocks(precision, _functions(batch)):
                 leading = information[:, : block.shape[1], : block.shape[3]]
                 block += torch.einsum("nab,nkl->akbl", products, leading)
         self.cholesky = _cholesky(precision)
 
-    def _means(self, data: Sequence[Tensor]) -> Tensor:
-        """The posterior means (n, size), had each star shown these `data` (n, directions)."""
-        pairs = zip(self.stars, data, strict=True)
-        pulls = (self.layout.spread(shown @ star.rows, star.functions) for star, shown in pairs)
-        return solve_from(self.cholesky, sum(pulls, self.variances.new_zeros(1, self.layout.size)))
+    def _pulls(self, data: Sequence[Tensor]) -> Tensor:
+        """(stars, n, features): how each star's `data` (n, directions) pull on its weights."""
+        return torch.stack([one @ star.rows for star, one in zip(self.stars, data, strict=True)])
+
+    def _means(self, pulls: Tensor) -> Tensor:
+        return solve_from(self.cholesky, self.layout.spread(pulls, _functions(self.stars)))
+
+    def _models(self, unknowns: Tensor, stars: Sequence[StarData]) -> list[Tensor]:
+        weights = self.layout.weights(unknowns, _functions(stars))
+        return [at_site @ star.rows.T for star, at_site in zip(stars, weights, strict=True)]
 
     @cached_property
     def mean(self) -> Tensor:
-        return self._means([star.data[None] for star in self.stars])[0]
+        if not self.stars:
+            return torch.zeros_like(self.variances)
+        return self._means(self._pulls([star.data[None] for star in self.stars]))[0]
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -163,9 +177,6 @@ class Solution:
             self.cholesky, unit, upper=False, left=False
         )
 
-    def _model(self, unknowns: Tensor, star: StarData) -> Tensor:
-        return self.layout.weights(unknowns, star.functions) @ star.rows.T
-
     def with_weights(self, functions: list[Tensor]) -> Tensor:
         """The covariance (size, features) of `w` with the features' weights at a site."""
         return self.layout.weights(self.covariance.T, functions)
@@ -176,7 +187,9 @@ class Solution:
             [product(star.rows, self.with_weights(star.functions).T) for star in stars]
         )
         leverage = torch.cat([s.rows @ self.layout.weights(gains, s.functions).T for s in stars])
-        residuals = torch.cat([star.data - self._model(self.mean, star) for star in stars])
+        residuals = torch.cat([star.data for star in stars]) - torch.cat(
+            self._models(self.mean, stars)
+        )
         return self.mean - torch.linalg.solve(torch.eye(len(gains)) - leverage, residuals) @ gains
 
     def powers(self, own: Tensor, unit: Tensor, noises: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -187,18 +200,14 @@ class Solution:
         should be is its mean over n sets of simulated data, which spares an inverse. They are made
         of random numbers of unit variance: `unit` (n, size), and each star's (n, directions).
         """
-        truths = unit * self.variances.sqrt()
-        data = [
-            torch.cat([star.data[None], self._model(truths, star) + noise])
-            for star, noise in zip(self.stars, noises, strict=True)
-        ]
-        means = self._means(data)
-        of_stars = [
-            _real_and_simulated((shown - self._model(means, star)) @ star.rows)
-            for star, shown in zip(self.stars, data, strict=True)
-        ]
-        return _real_and_simulated(means) / self.variances, torch.stack(of_stars, 1) * own
+        sets = zip(
+            self.stars, self._models(unit * self.variances.sqrt(), self.stars), noises, strict=True
+        )
+        data = [torch.cat([star.data[None], truth + noise]) for star, truth, noise in sets]
+        means = self._means(self._pulls(data))
+        left = self._pulls(list(map(torch.sub, data, self._models(means, self.stars))))
+        return _real_and_simulated(means) / self.variances, _real_and_simulated(left) * own
 
 
 def _real_and_simulated(values: Tensor) -> Tensor:
-    return torch.stack([values[0].square(), values[1:].square().mean(0)])
+    return torch.stack([values[..., 0, :].square(), values[..., 1:, :].square().mean(-2)])

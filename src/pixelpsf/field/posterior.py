@@ -217,7 +217,8 @@ def fit_posterior(
     gaussian = prior.denoiser.adapter is None or sampler.name == "gaussian"
     if not gaussian:
         shared = (features.family == Family.BASE).nonzero()[:, 0]
-        steps = sampler.levels, BalancedNoise(key, "network", device=prior.device)
+        # The network changes a field so little that more noise levels give the same one.
+        steps = (sampler.levels + 1) // 2, BalancedNoise(key, "network", device=prior.device)
         draws = through_network(draws, solution, shared, features.to_base, prior, *steps)
     factors, lowest = scales.draw_factors(n_samples, noise.rng), -np.inf if gaussian else 0.0
     return FieldPosterior(

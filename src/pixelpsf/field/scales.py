@@ -47,7 +47,9 @@ _BUDGET, _BUDGET_A_STAR, _MOST_UNKNOWNS = 600, 20, 3000
 _WORTH = 0.02
 # Newton steps are cut to this length. They end when one would gain less than this in the evidence,
 # and this for each star, whose factor noise alone moves by more.
-_MOST_STEPS, _STRIDE, _SETTLED, _SETTLED_A_STAR = 10, 2.5, 1.0, 0.1
+_MOST_STEPS, _STRIDE, _SETTLED, _SETTLED_A_STAR = 6, 2.5, 1.0, 0.1
+# Where cells compete for the same power, steps fall short. One that follows the last is stretched.
+_STRETCH = 2.0
 # Sets of simulated data. Their scatter adds to that of the real set, in inverse proportion.
 _SIMULATIONS = 16
 # A source is no star if its own departure is this many times the usual one.
@@ -120,6 +122,7 @@ class Scales:
         pairs = zip(levels, layout.shapes, strict=True)
         self.cells = torch.cat([cells.at(level)[:k].repeat(n) for level, (n, k) in pairs])
         self.logs, self.factors = _typical_logs(), torch.zeros(n_stars).double()
+        self._last_step = torch.zeros(())
 
     @property
     def own(self) -> Tensor:
@@ -191,7 +194,10 @@ class Scales:
         gradient = torch.cat([slope + slopes.sum(0), slopes.sum(1)])
         gradient -= prior @ torch.cat([self.logs - _typical_logs(), self.factors])
         step = torch.linalg.solve(hessian, gradient)
-        move = step.clamp(-_STRIDE, _STRIDE)
+        move = torch.where(step * self._last_step > 0, _STRETCH * step, step).clamp(
+            -_STRIDE, _STRIDE
+        )
+        self._last_step = step
         self.logs, self.factors = self.logs + move[:n_cells], self.factors + move[n_cells:]
         return float(step @ gradient) / 2
 
