@@ -7,7 +7,7 @@ import numpy as np
 
 from pixelpsf.conventions import Array
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import SETTLING_RANK, LinearProblem, settle
+from pixelpsf.inference.linear import LinearProblem, settle, settled
 from pixelpsf.prior.prior import Prior
 
 # The sky is taken to be flat unless a background raises the log evidence by this much. Wings that
@@ -61,9 +61,10 @@ def linearise(
 
     Only the smoothest `kinds` of background are considered.
     """
-    problem = LinearProblem.around(likelihood, prior, *settle(likelihood, prior, cycles), rank)
+    psf, parameters, last = settled(likelihood, prior, cycles)
+    problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
     fields = backgrounds(prior.cutout_size)[:kinds]
-    if not fields or problem.rough.likely_variance(fields[-1])[1] < _PROMISING:
+    if not fields or (last or problem.rough).likely_variance(fields[-1])[1] < _PROMISING:
         return problem
     judge = problem.rough if problem.rough.suffices else problem
     variances, gains = zip(*map(judge.likely_variance, fields), strict=True)

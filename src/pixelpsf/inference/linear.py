@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import gram, inverse_from, product
+from pixelpsf.algebra import cholesky, gram, inverse_from, product
 from pixelpsf.caching import cached_property
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
@@ -22,9 +22,9 @@ _LAST_MODES, _UNSEEN = 16, 0.5
 _ASTRAY = 0.2
 # That must also be this many of its errors.
 _ASTRAY_SIGMA = 10
-# After a cycle that moves a star by less than this, in pixels and in shares of its flux, another
-# would change only terms of the second order.
-_SETTLED = 0.01
+# A cycle moves a star, in pixels and in shares of its flux. Another would mend terms of the second
+# order, which are not worth it below this share of the noise.
+_SETTLED = 0.1
 # The tolerance of a fit that gives only a place to linearise about.
 _NEAR_ENOUGH = 1e-3
 # Of extra light's strongest shape, over the noise's: from unseen to far beyond any star.
@@ -62,14 +62,13 @@ class LinearProblem:
         def tensor(array: Array) -> Tensor:
             return torch.from_numpy(array).to(prior.device)
 
-        dx, dy, flux, _ = parameters
-        rows = tensor(flux * axis_matrix(dy, likelihood.operator, prior.raster)).float()
-        columns = tensor(axis_matrix(dx, likelihood.operator, prior.raster).T).float()
+        columns, rows = axis_matrix(parameters[:2], likelihood.operator, prior.raster)
+        axes = tensor(parameters[2] * rows).float(), tensor(columns.T).float()
         basis = tensor(np.linalg.qr(likelihood.jacobian(psf, parameters))[0])
         data = tensor(likelihood.residuals(prior.base.mean.cpu().double().numpy(), parameters))
         data -= data @ basis @ basis.T
         rank = min(rank or prior.base.rank, prior.base.rank)
-        return cls(likelihood, prior, psf, parameters, rank, data, basis, rows, columns)
+        return cls(likelihood, prior, psf, parameters, rank, data, basis, *axes)
 
     @cached_property
     def rough(self) -> "LinearProblem":
@@ -119,7 +118,7 @@ class LinearProblem:
         whitened = images.new_zeros(*images.shape[:-2], len(self.data))
         whitened[..., :-2] = pixels
         rows, basis = whitened.view(-1, len(self.data)), self.nuisance_basis.to(whitened)
-        rows.addmm_(rows @ basis, basis.T, alpha=-1)
+        rows.addmm_(product(rows, basis), basis.T, alpha=-1)
         return whitened
 
     @cached_property
@@ -132,13 +131,9 @@ class LinearProblem:
         return self.data @ self.design
 
     @cached_property
-    def precision(self) -> Tensor:
-        """Of the coefficients' posterior under the Gaussian base."""
-        return self.information + torch.diag(1 / self.variances)
-
-    @cached_property
     def cholesky(self) -> Tensor:
-        return torch.linalg.cholesky(self.precision.T)  # LAPACK takes columns first.
+        """Of the precision of the coefficients' posterior under the Gaussian base."""
+        return cholesky(self.information + torch.diag(1 / self.variances))
 
     @cached_property
     def mean(self) -> Tensor:
@@ -147,7 +142,7 @@ class LinearProblem:
     def log_evidence(self, centres: Tensor, width: float) -> Tensor:
         """(k,), but for a constant, of priors that are the base at this width about `centres`."""
         variances, slopes = width**2 * self.variances, self.slope(centres)
-        root = torch.linalg.cholesky((self.information + torch.diag(1 / variances)).T)
+        root = cholesky(self.information + torch.diag(1 / variances))
         gained = torch.linalg.solve_triangular(root, slopes.T, upper=False).square().sum(0)
         fit = ((self.pull + slopes) * centres).sum(1)
         return (fit + gained - variances.log().sum()) / 2 - root.diagonal().log().sum()
@@ -200,12 +195,19 @@ def settle(
 
     Each cycle takes the base's posterior mean where the paper takes a draw, so nothing drifts.
     """
+    return settled(likelihood, prior, cycles, start)[:2]
+
+
+def settled(
+    likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
+) -> tuple[Array, Array, LinearProblem | None]:
+    """The same, and the last cycle's problem."""
     if likelihood.raster != prior.raster:
         raise InputError(
             f"this prior takes cutouts of {prior.cutout_size} pixels, not "
             f"{likelihood.raster.cutout_size}; cut them with size={prior.cutout_size}"
         )
-    psf = prior.mean_psf
+    psf, problem = prior.mean_psf, None
     parameters, rank = likelihood.fit(psf, start, _NEAR_ENOUGH), SETTLING_RANK
     # A bright star's many wing pixels can outvote its core. If they are unlike the mean's, the flux
     # is then too far off to linearise about, and only all of the modes can mend the wings.
@@ -217,7 +219,8 @@ def settle(
         problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
         psf = prior.psf_from(problem.mean).astype(np.float64)
         parameters = likelihood.fit(psf, parameters, _NEAR_ENOUGH)
-        moved = np.abs(parameters - problem.parameters)
-        if moved[:2].max() < _SETTLED and moved[2] < _SETTLED * parameters[2]:
+        moved, flux = np.abs(parameters - problem.parameters), abs(parameters[2])
+        significance = np.linalg.norm(likelihood.whiten(likelihood.target - parameters[3]))
+        if max(*moved[:2] * flux, moved[2]) ** 2 * significance < _SETTLED * flux**2:
             break
-    return psf, parameters
+    return psf, parameters, problem

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import product
+from pixelpsf.algebra import cholesky, product
 from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.noise import Noise
@@ -81,8 +81,7 @@ def sample_moment(
             mild = severity**2 * (information.diagonal() / before).sum() < _MILD
             precision = severity**2 * (single if mild else information)
             precision.diagonal().add_(before)
-            # It is symmetric, and LAPACK takes columns first.
-            root, rows = torch.linalg.cholesky(precision.T), severities == severity
+            root, rows = cholesky(precision), severities == severity
             half = torch.linalg.solve_triangular(
                 root.T, severity * pull[rows].to(root), upper=True, left=False
             )
