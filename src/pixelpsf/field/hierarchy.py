@@ -67,11 +67,9 @@ class StarData:
         """With its own departure, whose variances are `own`, counted as noise."""
         covariance = gram(self.rows * own.sqrt())
         covariance.diagonal().add_(1)
-        both = torch.column_stack([self.rows, self.data])
-        both = torch.linalg.solve_triangular(
-            _cholesky(covariance).T, both.T, upper=True, left=False
-        )
-        return StarData(both.T[:, :-1], both.T[:, -1], self.functions)
+        root, both = _cholesky(covariance), torch.column_stack([self.rows, self.data])
+        both = torch.linalg.solve_triangular(root.T, both.T, upper=True, left=False).T
+        return StarData(both[:, :-1], both[:, -1], self.functions)
 
 
 def _cholesky(upper: Tensor) -> Tensor:

@@ -194,10 +194,8 @@ class Scales:
         gradient = torch.cat([slope + slopes.sum(0), slopes.sum(1)])
         gradient -= prior @ torch.cat([self.logs - _typical_logs(), self.factors])
         step = torch.linalg.solve(hessian, gradient)
-        move = torch.where(step * self._last_step > 0, _STRETCH * step, step).clamp(
-            -_STRIDE, _STRIDE
-        )
-        self._last_step = step
+        onward, self._last_step = step * self._last_step > 0, step
+        move = torch.where(onward, _STRETCH * step, step).clamp(-_STRIDE, _STRIDE)
         self.logs, self.factors = self.logs + move[:n_cells], self.factors + move[n_cells:]
         return float(step @ gradient) / 2
 

@@ -78,10 +78,8 @@ class Likelihood:
         if self.clutter is None:
             return vectors
         _, sizes, directions = self._clutter_axes
-        vectors, directions, shares = (
-            a.astype(images.dtype, copy=False)
-            for a in (vectors, directions, 1 - 1 / np.hypot(1, sizes))
-        )
+        kind, shares = np.result_type(images, np.float32), 1 - 1 / np.hypot(1, sizes)
+        vectors, directions, shares = (np.asarray(a, kind) for a in (vectors, directions, shares))
         return vectors - (vectors @ directions.T * shares) @ directions
 
     def star(self, psf: Array, parameters: Array) -> Array:

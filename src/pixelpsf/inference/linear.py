@@ -73,7 +73,7 @@ class LinearProblem:
     @cached_property
     def rough(self) -> "LinearProblem":
         """With the leading modes alone. They leave more to explain, and are far quicker to try."""
-        return replace(self, rank=SETTLING_RANK) if self.rank > SETTLING_RANK else self
+        return replace(self, rank=min(SETTLING_RANK, self.rank))
 
     @property
     def suffices(self) -> bool:
