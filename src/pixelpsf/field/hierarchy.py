@@ -17,8 +17,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import gram, inverse_from, product
-from pixelpsf.machine import side_by_side
+from pixelpsf.algebra import cholesky, gram, inverse_from, product, solve_from
 
 # Directions that a star measures to worse than this many of their expected sizes add only cost.
 _USEFUL_ERROR = 10.0
@@ -46,36 +45,37 @@ class StarData:
 
         This is a QR factorisation that takes the longest columns first, and stops early.
         """
-        columns = design.T.float()
-        # A column that is short now will only get shorter.
-        useful = torch.linalg.vector_norm(columns, dim=1) * sizes * _USEFUL_ERROR > 1
-        left, basis = columns[useful] * sizes[useful, None].float(), columns[:0]
-        while room := min(_DIRECTIONS_AT_ONCE, len(left), min(design.shape) - len(basis)):
-            longest = torch.linalg.vector_norm(left, dim=1).topk(room).indices
-            new = torch.linalg.qr(left[longest].T).Q.T
+        columns = design.T.float().contiguous()
+        # The square of each column's length beyond the basis, over the least that is useful.
+        units = (sizes.float() * _USEFUL_ERROR) ** 2
+        left = torch.linalg.vector_norm(columns, dim=1) ** 2 * units
+        basis, rows, most = columns[:0], columns.T[:0], min(design.shape)
+        while room := min(_DIRECTIONS_AT_ONCE, int((left > 1).sum()), most - len(basis)):
+            longest = left.topk(room).indices
+            new = torch.linalg.qr((columns[longest] - product(rows[:, longest].T, basis)).T).Q.T
             # Where columns are all but parallel, rounding brings old directions back.
-            new = torch.linalg.qr((new - new @ basis.T @ basis).T).Q.T
-            left.addmm_(product(left, new.T), new, alpha=-1)
-            left = left[torch.linalg.vector_norm(left, dim=1) * _USEFUL_ERROR > 1]
-            basis = torch.cat([basis, new])
-        return cls(product(basis, columns.T), basis @ data.float(), functions)
+            new = torch.linalg.qr((new - product(product(new, basis.T), basis)).T).Q.T
+            along = product(columns, new.T).T
+            left = (left - along.square().sum(0) * units).index_fill(0, longest, 0)
+            basis, rows = torch.cat([basis, new]), torch.cat([rows, along])
+        return cls(rows, basis @ data.float(), functions)
 
     def only(self, features: Tensor) -> "StarData":
-        return StarData(self.rows[:, features], self.data, self.functions)
+        return StarData(self.rows.index_select(1, features), self.data, self.functions)
 
     def whitened(self, own: Tensor) -> "StarData":
         """With its own departure, whose variances are `own`, counted as noise."""
-        unit = torch.eye(len(self.rows))
-        root = _cholesky(gram(self.rows * own.sqrt()) + unit)
-        both = torch.column_stack([self.rows, self.data])
-        both = product(torch.linalg.solve_triangular(root, unit, upper=False), both)
+        covariance = gram(self.rows * own.sqrt())
+        covariance.diagonal().add_(1)
+        root, both = _cholesky(covariance), torch.column_stack([self.rows, self.data])
+        both = torch.linalg.solve_triangular(root.T, both.T, upper=True, left=False).T
         return StarData(both[:, :-1], both[:, -1], self.functions)
 
 
 def _cholesky(upper: Tensor) -> Tensor:
     """The lower factor of a matrix, from its upper triangle. It changes the matrix."""
     upper.diagonal().mul_(1 + _JITTER)
-    return torch.linalg.cholesky(upper.T)
+    return cholesky(upper)
 
 
 @dataclass(frozen=True)
@@ -94,41 +94,41 @@ class Layout:
         return self.parts[-1].stop
 
     def weights(self, unknowns: Tensor, functions: list[Tensor]) -> Tensor:
-        """The features' weights (..., k) at a position, from `w` (..., size)."""
-        unknowns = unknowns.movedim(-1, 0)
-        total = unknowns.new_zeros(self.shapes[0][1], *unknowns.shape[1:])
+        """The features' weights (..., k) at a site, from `w` (..., size).
+
+        With the `functions` (sites, j) of several, they are (sites, ..., k).
+        """
+        unknowns, sites = unknowns.movedim(-1, 0), functions[0].shape[:-1]
+        total = unknowns.new_zeros(*sites, self.shapes[0][1], *unknowns.shape[1:])
         for part, shape, values in zip(self.parts, self.shapes, functions, strict=True):
-            total[: shape[1]] += torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
-        return total.movedim(0, -1)
+            level = torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
+            total.narrow(len(sites), 0, shape[1]).add_(level)
+        return total.movedim(len(sites), -1)
 
     def spread(self, vectors: Tensor, functions: list[Tensor]) -> Tensor:
-        """The transpose of `weights`."""
+        """The transpose of `weights`: (n, size) from (sites, n, k)."""
         pairs = zip(functions, self.shapes, strict=True)
-        parts = [(values[:, None] * vectors[..., None, :k]).flatten(-2) for values, (_, k) in pairs]
-        return torch.cat(parts, -1)
+        parts = [torch.einsum("sj,snk->njk", values, vectors[..., :k]) for values, (_, k) in pairs]
+        return torch.cat([part.flatten(1) for part in parts], 1)
 
     @property
     def varying(self) -> int:
         """How many of the features have weights in any level but the first."""
         return max((k for _, k in self.shapes[1:]), default=0)
 
-    def blocks(
-        self, matrix: Tensor, stars: Sequence[StarData]
-    ) -> Iterator[tuple[Tensor, Tensor, bool]]:
+    def blocks(self, matrix: Tensor, values: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
         """For each pair of levels in the upper triangle, but for the first with itself: a view
-        (j, k, j', k') of its block, the stars' products (n, j, j') of their functions, and whether
-        it is on the diagonal."""
-        values = [torch.stack(level) for level in zip(*(s.functions for s in stars), strict=True)]
+        (j, k, j', k') of its block, and the products (n, j, j') of n stars' functions."""
         used = [level for level, shape in enumerate(self.shapes) if all(shape)]
         for a, b in itertools.combinations_with_replacement(used, 2):
             if b:
                 block = matrix[self.parts[a], self.parts[b]]
                 block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
-                yield block, values[a][:, :, None] * values[b][:, None], a == b
+                yield block, values[a][:, :, None] * values[b][:, None]
 
 
-def _batches(stars: Sequence[StarData]) -> Iterator[Sequence[StarData]]:
-    return (stars[i : i + _STARS_AT_ONCE] for i in range(0, len(stars), _STARS_AT_ONCE))
+def _functions(stars: Sequence[StarData]) -> list[Tensor]:
+    return [torch.stack(level) for level in zip(*(star.functions for star in stars), strict=True)]
 
 
 class Solution:
@@ -136,21 +136,34 @@ class Solution:
 
     def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[StarData]) -> None:
         self.layout, self.variances, self.stars = layout, variances, stars
-        precision, pull = torch.diag(1 / variances), torch.zeros_like(variances)
-        shared = layout.parts[0]
-        for batch in _batches(stars):
-            rows = torch.cat([star.rows for star in batch])
-            precision[shared, shared] += gram(rows.T)
+        precision, shared = torch.diag(1 / variances), layout.parts[0]
+        for start in range(0, len(stars), _STARS_AT_ONCE):
+            batch = stars[start : start + _STARS_AT_ONCE]
+            precision[shared, shared] += gram(torch.cat([star.rows for star in batch]).T)
             information = torch.stack(
                 [product(star.rows.T, star.rows[:, : layout.varying]) for star in batch]
             )
-            for block, products, _ in layout.blocks(precision, batch):
+            for block, products in layout.blocks(precision, _functions(batch)):
                 leading = information[:, : block.shape[1], : block.shape[3]]
                 block += torch.einsum("nab,nkl->akbl", products, leading)
-        for star in stars:
-            pull += layout.spread(star.data @ star.rows, star.functions)
         self.cholesky = _cholesky(precision)
-        self.mean = torch.cholesky_solve(pull[:, None], self.cholesky)[:, 0]
+
+    def _pulls(self, data: Sequence[Tensor]) -> Tensor:
+        """(stars, n, features): how each star's `data` (n, directions) pull on its weights."""
+        return torch.stack([one @ star.rows for star, one in zip(self.stars, data, strict=True)])
+
+    def _means(self, pulls: Tensor) -> Tensor:
+        return solve_from(self.cholesky, self.layout.spread(pulls, _functions(self.stars)))
+
+    def _models(self, unknowns: Tensor, stars: Sequence[StarData]) -> list[Tensor]:
+        weights = self.layout.weights(unknowns, _functions(stars))
+        return [at_site @ star.rows.T for star, at_site in zip(stars, weights, strict=True)]
+
+    @cached_property
+    def mean(self) -> Tensor:
+        if not self.stars:
+            return torch.zeros_like(self.variances)
+        return self._means(self._pulls([star.data[None] for star in self.stars]))[0]
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -162,20 +175,6 @@ class Solution:
             self.cholesky, unit, upper=False, left=False
         )
 
-    def _varying_covariances(self) -> Iterator[tuple[StarData, Tensor]]:
-        """Each star, and what the levels that vary add to the covariance of the weights at its
-        site: the symmetric part of these leading columns (features, varying)."""
-        shape = self.layout.shapes[0][1], self.layout.varying
-        for batch in _batches(self.stars):
-            added = self.mean.new_zeros(len(batch), *shape)
-            for block, products, diagonal in self.layout.blocks(self.covariance, batch):
-                share = torch.einsum("nab,akbl->nkl", products * (2 - diagonal), block)
-                added[:, : block.shape[1], : block.shape[3]] += share
-            yield from zip(batch, added, strict=True)
-
-    def _residual(self, star: StarData) -> Tensor:
-        return star.data - star.rows @ self.layout.weights(self.mean, star.functions)
-
     def with_weights(self, functions: list[Tensor]) -> Tensor:
         """The covariance (size, features) of `w` with the features' weights at a site."""
         return self.layout.weights(self.covariance.T, functions)
@@ -186,29 +185,27 @@ class Solution:
             [product(star.rows, self.with_weights(star.functions).T) for star in stars]
         )
         leverage = torch.cat([s.rows @ self.layout.weights(gains, s.functions).T for s in stars])
-        residuals = torch.cat([self._residual(star) for star in stars])
+        residuals = torch.cat([star.data for star in stars]) - torch.cat(
+            self._models(self.mean, stars)
+        )
         return self.mean - torch.linalg.solve(torch.eye(len(gains)) - leverage, residuals) @ gains
 
-    def powers(self) -> Tensor:
+    def powers(self, own: Tensor, unit: Tensor, noises: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """(2, size): each unknown's squared mean over its prior variance, and what that should be.
+        And the same (2, stars, features) for the stars' own departures, of variances `own`.
 
-        Half of the difference is the evidence's slope with the log of that variance.
+        Half of the difference is the evidence's slope with the log of that variance. What a power
+        should be is its mean over n sets of simulated data, which spares an inverse. They are made
+        of random numbers of unit variance: `unit` (n, size), and each star's (n, directions).
         """
-        return (
-            torch.stack([self.mean**2, self.variances - self.covariance.diagonal()])
-            / self.variances
+        sets = zip(
+            self.stars, self._models(unit * self.variances.sqrt(), self.stars), noises, strict=True
         )
+        data = [torch.cat([star.data[None], truth + noise]) for star, truth, noise in sets]
+        means = self._means(self._pulls(data))
+        left = self._pulls(list(map(torch.sub, data, self._models(means, self.stars))))
+        return _real_and_simulated(means) / self.variances, _real_and_simulated(left) * own
 
-    def own_powers(self, own: Tensor) -> Tensor:
-        """The same (2, stars, features) for the stars' own departures, of variances `own`."""
-        shared = self.layout.parts[0]
-        among_shared = self.covariance[shared, shared].contiguous()
 
-        def powers(pair: tuple[StarData, Tensor]) -> Tensor:
-            (star, added), rows = pair, pair[0].rows
-            moved = product(rows, among_shared)
-            moved[:, : added.shape[1]] += product(rows, added)
-            unexplained = rows - product(product(moved, rows.T), rows)
-            return torch.stack([(self._residual(star) @ rows) ** 2, (rows * unexplained).sum(0)])
-
-        return torch.stack(list(side_by_side(powers, self._varying_covariances())), 1) * own
+def _real_and_simulated(values: Tensor) -> Tensor:
+    return torch.stack([values[..., 0, :].square(), values[..., 1:, :].square().mean(-2)])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import gram, inverse_from, product
+from pixelpsf.algebra import cholesky, gram, inverse_from, product
 from pixelpsf.caching import cached_property
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
@@ -16,13 +16,17 @@ from pixelpsf.prior.prior import Prior
 
 # The leading modes carry all that moves a star's flux and position.
 SETTLING_RANK = 96
+# So many modes are judged by the data's precision over the prior's, which is negligible below this.
+_LAST_MODES, _UNSEEN = 16, 0.5
 # A first flux this far from that of the core is no place to start.
 _ASTRAY = 0.2
 # That must also be this many of its errors.
 _ASTRAY_SIGMA = 10
-# After a cycle that moves a star by less than this, in pixels and in shares of its flux, another
-# would change only terms of the second order.
-_SETTLED = 0.01
+# A cycle moves a star, in pixels and in shares of its flux. Another would mend terms of the second
+# order, which are not worth it below this share of the noise.
+_SETTLED = 0.1
+# The tolerance of a fit that gives only a place to linearise about.
+_NEAR_ENOUGH = 1e-3
 # Of extra light's strongest shape, over the noise's: from unseen to far beyond any star.
 _TRIED_POWERS = torch.logspace(-2, 8, 41)
 
@@ -58,24 +62,29 @@ class LinearProblem:
         def tensor(array: Array) -> Tensor:
             return torch.from_numpy(array).to(prior.device)
 
-        dx, dy, flux, _ = parameters
-        rows = tensor(flux * axis_matrix(dy, likelihood.operator, prior.raster)).float()
-        columns = tensor(axis_matrix(dx, likelihood.operator, prior.raster).T).float()
+        columns, rows = axis_matrix(parameters[:2], likelihood.operator, prior.raster)
+        axes = tensor(parameters[2] * rows).float(), tensor(columns.T).float()
         basis = tensor(np.linalg.qr(likelihood.jacobian(psf, parameters))[0])
         data = tensor(likelihood.residuals(prior.base.mean.cpu().double().numpy(), parameters))
         data -= data @ basis @ basis.T
         rank = min(rank or prior.base.rank, prior.base.rank)
-        return cls(likelihood, prior, psf, parameters, rank, data, basis, rows, columns)
+        return cls(likelihood, prior, psf, parameters, rank, data, basis, *axes)
 
     @cached_property
     def rough(self) -> "LinearProblem":
         """With the leading modes alone. They leave more to explain, and are far quicker to try."""
         return replace(self, rank=min(SETTLING_RANK, self.rank))
 
+    @property
+    def suffices(self) -> bool:
+        """Whether the star hardly shows the last of these modes, so that more would add nothing."""
+        shown = self.information.diagonal() * self.variances
+        return bool(shown[-_LAST_MODES:].mean() < _UNSEEN)
+
     @cached_property
     def design(self) -> Tensor:
         """(pixels + 2, rank)."""
-        return self.observe(self.prior.mode_images[: self.rank]).T
+        return self.observe(self.prior.mode_images[: self.rank]).double().T
 
     @property
     def variances(self) -> Tensor:
@@ -103,10 +112,13 @@ class LinearProblem:
         return self.data - self.observe(expected - self.prior.base.mean)
 
     def observe_pixels(self, images: Tensor) -> Tensor:
-        """What images (n, size, size) of extra light add to `data`."""
-        whitened, basis = _whiten(self.likelihood, images), self.nuisance_basis
-        rows = whitened.view(-1, len(basis))
-        rows.addmm_(rows @ basis, basis.T, alpha=-1)
+        """What images (n, size, size) of extra light add to `data`, in their own precision."""
+        pixels = torch.from_numpy(self.likelihood.whiten(images.cpu().numpy()))
+        # The position prior's two rows are zero.
+        whitened = images.new_zeros(*images.shape[:-2], len(self.data))
+        whitened[..., :-2] = pixels
+        rows, basis = whitened.view(-1, len(self.data)), self.nuisance_basis.to(whitened)
+        rows.addmm_(product(rows, basis), basis.T, alpha=-1)
         return whitened
 
     @cached_property
@@ -119,13 +131,9 @@ class LinearProblem:
         return self.data @ self.design
 
     @cached_property
-    def precision(self) -> Tensor:
-        """Of the coefficients' posterior under the Gaussian base."""
-        return self.information + torch.diag(1 / self.variances)
-
-    @cached_property
     def cholesky(self) -> Tensor:
-        return torch.linalg.cholesky(self.precision.T)  # LAPACK takes columns first.
+        """Of the precision of the coefficients' posterior under the Gaussian base."""
+        return cholesky(self.information + torch.diag(1 / self.variances))
 
     @cached_property
     def mean(self) -> Tensor:
@@ -134,7 +142,7 @@ class LinearProblem:
     def log_evidence(self, centres: Tensor, width: float) -> Tensor:
         """(k,), but for a constant, of priors that are the base at this width about `centres`."""
         variances, slopes = width**2 * self.variances, self.slope(centres)
-        root = torch.linalg.cholesky((self.information + torch.diag(1 / variances)).T)
+        root = cholesky(self.information + torch.diag(1 / variances))
         gained = torch.linalg.solve_triangular(root, slopes.T, upper=False).square().sum(0)
         fit = ((self.pull + slopes) * centres).sum(1)
         return (fit + gained - variances.log().sum()) / 2 - root.diagonal().log().sum()
@@ -180,12 +188,6 @@ class LinearProblem:
         return float((ratio - 1 + spread) / spread.clamp(min=1e-12).sqrt())
 
 
-def _whiten(likelihood: Likelihood, images: Tensor) -> Tensor:
-    """As `Likelihood.whiten`, with zeros in the rows of the position prior."""
-    whitened = torch.from_numpy(likelihood.whiten(images.cpu().numpy())).to(images.device)
-    return torch.nn.functional.pad(whitened, (0, 2)).contiguous()
-
-
 def settle(
     likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
 ) -> tuple[Array, Array]:
@@ -193,13 +195,20 @@ def settle(
 
     Each cycle takes the base's posterior mean where the paper takes a draw, so nothing drifts.
     """
+    return settled(likelihood, prior, cycles, start)[:2]
+
+
+def settled(
+    likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
+) -> tuple[Array, Array, LinearProblem | None]:
+    """The same, and the last cycle's problem."""
     if likelihood.raster != prior.raster:
         raise InputError(
             f"this prior takes cutouts of {prior.cutout_size} pixels, not "
             f"{likelihood.raster.cutout_size}; cut them with size={prior.cutout_size}"
         )
-    psf = prior.mean_psf
-    parameters, rank = likelihood.fit(psf, start), SETTLING_RANK
+    psf, problem = prior.mean_psf, None
+    parameters, rank = likelihood.fit(psf, start, _NEAR_ENOUGH), SETTLING_RANK
     # A bright star's many wing pixels can outvote its core. If they are unlike the mean's, the flux
     # is then too far off to linearise about, and only all of the modes can mend the wings.
     by_core = likelihood.fit_evenly(psf, parameters)
@@ -209,8 +218,9 @@ def settle(
     for _ in range(cycles):
         problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
         psf = prior.psf_from(problem.mean).astype(np.float64)
-        parameters = likelihood.fit(psf, parameters)
-        moved = np.abs(parameters - problem.parameters)
-        if moved[:2].max() < _SETTLED and moved[2] < _SETTLED * parameters[2]:
+        parameters = likelihood.fit(psf, parameters, _NEAR_ENOUGH)
+        moved, flux = np.abs(parameters - problem.parameters), abs(parameters[2])
+        significance = np.linalg.norm(likelihood.whiten(likelihood.target - parameters[3]))
+        if max(*moved[:2] * flux, moved[2]) ** 2 * significance < _SETTLED * flux**2:
             break
-    return psf, parameters
+    return psf, parameters, problem
