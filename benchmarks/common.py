@@ -48,7 +48,7 @@ def reference(name):
     folder = os.environ.get("PIXELPSF_REFERENCE_DATA")
     if not folder:
         sys.exit("Set PIXELPSF_REFERENCE_DATA; docs/benchmarks.md lists the files it needs.")
-    return next(Path(folder).resolve().glob(f"*/{name}"))
+    return next(Path(folder).resolve().rglob(name))
 
 
 def library(name):

@@ -6,7 +6,8 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 
 from benchmarks.common import OUTPUT, ROOT, options, reference, show
-from benchmarks.real_images import IMAGES, WEIGHTS
+from benchmarks.real_images import IMAGES
+from benchmarks.trials import WEIGHTS
 from pixelpsf import fit_image, open_results
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.layout import PixelLimit

@@ -1,10 +1,16 @@
-"""Every real image, run as a new user would: with `input=` alone, and `weight=` if it is apart."""
+"""Every real image, run as a new user would: with `input=` alone, and `weight=` if it is apart.
+
+Where there are stars enough, ten bright ones are then predicted from the others, by the field and
+by their median stack. Each image's residuals are drawn beside its results.
+"""
 
 import shutil
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from benchmarks.common import OUTPUT, command, options, reference, show
+from benchmarks.trials import WEIGHTS, Trial
 from pixelpsf import open_results
 
 # Each image, and the 0-based places of the stars that are known in it.
@@ -27,17 +33,41 @@ IMAGES = {
     "emmi.fits": [],
     "eso085.fit": [],
     "viking_z.fits": [],
+    "lco_banzai.fits.fz": [],
+    "lco_sinistro_raw.fits": [],
+    "lsst_stack_r.fits.gz": [],
+    "kepler_ffi.fits": [],
+    "irac_glimpse.fits": [],
+    "dss_m67.fits": [],
+    "miri_f770w_sci.fits": [(864, 331)],
+    "wise_w1_int.fits": [],
+    "galex_nuv.fits": [],
+    "rxj1131_f814w.fits": [(226, 234), (204, 243), (179, 242), (194, 179)],  # No stars, these.
     "ib4606c6q_10x10_flc.fits": [],
     "ib4606cpq_10x10_flt.fits": [],
 }
-WEIGHTS = {
-    "emmi.fits": "emmi.weight.fits",
-    "uds_f444w_sci.fits": "uds_f444w_wht.fits",
-    "wfc3ir_sci_psf.fits": "wfc3ir_ivm_psf.fits",
-    "wfc3ir_sci_J0005-0006.fits": "wfc3ir_ivm_J0005-0006.fits",
-}
+SERIES = ("bulge", "hatp32")
 # Pixels. The source in the idsj02 exposures moves between them.
 _MATCH = 8
+_FEWEST_STARS = 20
+
+
+def predicted(trial, path):
+    """Both scores. The picture has each unseen star, and what the field and the stack leave."""
+    models = {"field": trial.mean_of(trial.field()), "median stack": trial.median_stack()}
+    figure = Figure((1.2 * len(trial.unseen), 4), layout="constrained")
+    for column, star in zip(figure.subplots(3, len(trial.unseen)).T, trial.unseen, strict=True):
+        image = np.full(star.used.shape, np.nan)
+        image[star.used] = star.data
+        central = np.ix_(*[star.cutout.raster.central.any(0)] * 2)
+        column[0].imshow(image[central], origin="lower")
+        for axes, model in zip(column[1:], models.values(), strict=True):
+            image[star.used] = star.fit(model(*star.cutout.detector_position))[1]
+            axes.imshow(image[central], "RdBu_r", vmin=-5, vmax=5, origin="lower")
+        for axes in column:
+            axes.set_axis_off()
+    figure.savefig(path)
+    return {name: round(trial.score(model), 2) for name, model in models.items()}
 
 
 def measure(name):
@@ -45,26 +75,36 @@ def measure(name):
     shutil.rmtree(folder, ignore_errors=True)
     weight = [f"weight={reference(WEIGHTS[name])}"] if name in WEIGHTS else []
     seconds, _ = command("sample.py", f"input={reference(name)}", f"output={folder}", *weight)
-    results = open_results(folder)
+    results, known = open_results(folder), IMAGES.get(name, [])
     dataset = results.dataset(results.frames[0])
     stars = results.catalog[results.catalog["status"] == "ok"]
-    found = sum(any(np.hypot(stars["x"] - x, stars["y"] - y) < _MATCH) for x, y in IMAGES[name])
+    found = sum(any(np.hypot(stars["x"] - x, stars["y"] - y) < _MATCH) for x, y in known)
     chi2 = stars["chi2_central"] / stars["n_central"]
-    brightest = stars["id"][stars["flux"].argmax()] if len(stars) else None
-    return {
+    row = {
         "image": name.split(".")[0],
         "prior": dataset.prior.name,
         "candidates": len(results.catalog),
         "ok": len(stars),
-        "known stars ok": f"{found} of {len(IMAGES[name])}" if IMAGES[name] else "",
-        "median chi2": f"{np.median(chi2):.2f}" if len(stars) else "",
-        "zeros": f"{np.mean(results.posterior(brightest).psf <= 0):.1%}" if len(stars) else "",
-        "floor": f"{dataset.noise.floor:.1%}",
-        "correlation": f"{dataset.noise.correlation:.2f}",
+        "known sources ok": f"{found} of {len(known)}" if known else "",
+        "own chi2": f"{np.median(chi2):.2f}" if len(stars) else "",
+        "field": "",
+        "median stack": "",
         "seconds": round(seconds),
     }
+    if len(stars) >= _FEWEST_STARS:
+        row |= predicted(Trial(name, found=(dataset, results.prior)), folder / "unseen.png")
+    shutil.rmtree(folder / "stars", ignore_errors=True)  # They would fill gigabytes.
+    print(" ", *row.values(), flush=True)
+    return row
+
+
+def frames_of(series):
+    return sorted(path.name for path in reference(series).glob("*.fits"))
 
 
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, images=list(IMAGES))
-    show("Real images, with no options", [measure(name) for name in arguments.images])
+    arguments, _ = options(__doc__, images=[*IMAGES, *SERIES])
+    names = [
+        n for name in arguments.images for n in (frames_of(name) if name in SERIES else [name])
+    ]
+    show("Real images, with no options", [measure(name) for name in names])

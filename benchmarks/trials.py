@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from astropy.table import Table
+from scipy import ndimage
 from scipy.optimize import least_squares
 
 from benchmarks.common import OUTPUT, reference
-from benchmarks.real_images import WEIGHTS
 from pixelpsf import load_prior
+from pixelpsf.field.joint import joint_field
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.cutout import SATURATED
 from pixelpsf.frames.dataset import read_dataset, write_dataset
@@ -19,7 +21,7 @@ from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.prior.storage import save_prior
 
-# Every real image with ten or more stars, and its library ePSF if it has one.
+# The real images on which the peers are tuned, and the library ePSF of each that has one.
 IMAGES = {
     "iebc16udq_edited_flt.fits": "PSFSTD_WFC3IR_F160W.fits",
     "j8bt06nyq_crflagged_flt.fits": None,
@@ -27,8 +29,12 @@ IMAGES = {
     "emmi.fits": None,
     "eso085.fit": None,
 }
-# The field was not developed on these.
-BLIND = ("emmi.fits", "eso085.fit")
+WEIGHTS = {
+    "emmi.fits": "emmi.weight.fits",
+    "uds_f444w_sci.fits": "uds_f444w_wht.fits",
+    "wfc3ir_sci_psf.fits": "wfc3ir_ivm_psf.fits",
+    "wfc3ir_sci_J0005-0006.fits": "wfc3ir_ivm_J0005-0006.fits",
+}
 N_UNSEEN = 10
 FLOOR = 0.01
 WORST_PIXELS = 2
@@ -36,14 +42,17 @@ WORST_PIXELS = 2
 USABLE_SHARE = 0.9
 
 
+def frame_of(name):
+    weight = reference(WEIGHTS[name]) if name in WEIGHTS else None
+    return read_frame(reference(name), Calibration(weight=weight))
+
+
 @cache
 def vetted(name):
     """An image's dataset and prior, as a run with no options finds them. They are stored."""
     folder = OUTPUT / "unseen" / name.split(".")[0]
     if not (folder / "stars.fits").exists():
-        weight = reference(WEIGHTS[name]) if name in WEIGHTS else None
-        frame = read_frame(reference(name), Calibration(weight=weight))
-        dataset, prior = find_stars(frame, "auto", Selection())
+        dataset, prior = find_stars(frame_of(name), "auto", Selection())
         save_prior(prior, folder / "prior.safetensors")
         write_dataset(dataset, folder / "stars.fits")
     return read_dataset(folder / "stars.fits"), load_prior(folder)
@@ -108,9 +117,9 @@ class Trial:
     The `n_given` brightest of the others are given, or all of them.
     """
 
-    def __init__(self, name, n_given=None, split=0):
-        self.name, self.library = name, IMAGES[name]
-        self.dataset, self.prior = vetted(name)
+    def __init__(self, name, n_given=None, split=0, found=None):
+        self.name, self.library = name, IMAGES.get(name)
+        self.dataset, self.prior = found or vetted(name)
         flux, cutouts = self.dataset.candidates["flux"], self.dataset.cutouts
         stars = [cutouts[row] for row in sorted(cutouts, key=lambda row: -flux[row])]
         whole = [cutout for cutout in stars if _whole(cutout)]
@@ -122,12 +131,41 @@ class Trial:
         central = replace(cutout, mask=~(cutout.good & cutout.raster.central))
         return Likelihood(central).fit(self.prior.mean_psf)
 
+    def field(self):
+        """Ours, from a run that lists the given stars, so that no other informs even its prior."""
+        places = [(cutout.chip, *map(float, cutout.centre)) for cutout in self.given]
+        listed = Table(rows=places, names=("chip", "x", "y"))
+        dataset, prior = find_stars(frame_of(self.name), "auto", Selection(), listed)
+        return joint_field(list(map(dataset.star, dataset.field_rows)), prior, dataset.geometry)
+
+    def median_stack(self):
+        """Of the given stars, each centred and scaled by a fit, as a function of the place."""
+        raster, stars = self.prior.raster, []
+        for cutout in self.given:
+            dx, dy, flux, sky = Likelihood(cutout).fit(
+                self.prior.mean_at(*cutout.detector_position)
+            )
+            nearest = ndimage.distance_transform_edt(~cutout.good, return_indices=True)[1]
+            at = raster.cutout_centre + np.array(
+                np.meshgrid(dy + raster.offsets, dx + raster.offsets, indexing="ij")
+            )
+            star = ndimage.map_coordinates(cutout.light[tuple(nearest)], at, mode="nearest")
+            seen = ndimage.map_coordinates(cutout.good, at, order=0, mode="nearest")
+            stars.append(np.ma.array((star - sky) / flux, mask=~seen))
+        stack = np.ma.median(np.ma.array(stars), 0).filled(0)
+        return lambda *_: stack
+
     def pull(self, field):
         """The RMS of the unseen stars' residuals over their predicted spread."""
         squares = [
             s.squared_pull(field.on_detector(*s.cutout.detector_position)) for s in self.unseen
         ]
         return float(np.sqrt(np.mean(squares)))
+
+    def mean_of(self, field):
+        """A field's mean PSF on the unseen stars' raster, which near a boundary may be another."""
+        along = field.raster.cubic_weights(self.prior.raster.offsets)
+        return lambda *place: along @ field.means([place])[0] @ along.T
 
     def score(self, model):
         """The geometric mean chi-square a pixel, for a function from (chip, x, y) to an ePSF."""

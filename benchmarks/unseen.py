@@ -1,11 +1,9 @@
 """Real bright stars that no method was given, predicted by ours and by each peer at its best."""
 
 from benchmarks.common import options, show
-from benchmarks.field import mean_of
 from benchmarks.peer_options import PEERS
 from benchmarks.peers import best_score
-from benchmarks.trials import BLIND, IMAGES, Trial
-from pixelpsf.field.joint import joint_field
+from benchmarks.trials import IMAGES, Trial
 
 FEW_STARS = dict.fromkeys(IMAGES, 20) | {"iebc16udq_edited_flt.fits": 15}
 # A search from the usual setting can miss a far better one, so a second starts from here.
@@ -34,11 +32,14 @@ def search(peer, trial, starts, **how):
 
 
 def row(trial, scores, ours):
-    label = trial.name.split(".")[0] + " (blind)" * (trial.name in BLIND)
+    label = trial.name.split(".")[0]
     cells = {"image": label, "stars": len(trial.given)} | dict.fromkeys(PEERS, "") | scores
     if ours:
-        field = joint_field(trial.given, trial.prior, trial.dataset.geometry)
-        cells |= {"pixelpsf": trial.score(mean_of(field)), "residual / spread": trial.pull(field)}
+        field = trial.field()
+        cells |= {
+            "pixelpsf": trial.score(trial.mean_of(field)),
+            "residual / spread": trial.pull(field),
+        }
         print(f"  {cells}", flush=True)
     return cells
 

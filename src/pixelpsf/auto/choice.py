@@ -23,7 +23,7 @@ from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 # A share of the width, under the family's own spread. Like images then get one cached prior.
 _FWHM_STEP = 0.1
 # The generic family's own PSFs are typically this far from a round Moffat profile of their FWHM.
-_GENERIC_DISTANCE = 0.18
+_GENERIC_DISTANCE = 0.15
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,8 @@ def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
     alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Less what the pixel adds.
     middle = pixel_integrals(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
     overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
-    if 1 - (overlaps.min() / np.linalg.norm(middle)) ** 2 < _GENERIC_DISTANCE**2:
+    distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(middle)).clip(max=1))
+    if np.median(distances) < _GENERIC_DISTANCE and distances.max() < 1.5 * _GENERIC_DISTANCE:
         return generic_prior(fwhm, raster, cause)
     reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
     return Choice(hashed(build(ImageRecipe(psfs, raster))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)

@@ -20,6 +20,8 @@ from pixelpsf.field.scales import Cells, Scales, choose_layout
 from pixelpsf.field.spatial import Functions, Level, Site, rough_noise
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.frames.geometry import Geometry, covering
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.noise import BalancedNoise, Noise, balanced
 from pixelpsf.inference.posterior import problem_of
 from pixelpsf.machine import side_by_side, torch_has_the_cores
@@ -28,6 +30,7 @@ from pixelpsf.prior.prior import Prior
 
 # The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
 MeanField = Callable[[int, float, float], Array]
+_NEAREST = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +174,13 @@ class FieldPosterior:
         ]
 
 
+def _nearest(sites: Array, star: int) -> Array:
+    """The closest other rows of (chip, x, y, exposure), first on its chip; a lone star's itself."""
+    chip, x, y, exposure = (sites - sites[star]).T
+    order = np.lexsort([np.hypot(x, y), chip != 0, exposure != 0])
+    return order[order != star][:_NEAREST] if len(order) > 1 else order
+
+
 @torch_has_the_cores()
 def fit_posterior(
     members: Sequence[Member], prior: Prior, n_samples: int, seed: int, sampler: Sampler | None
@@ -193,10 +203,23 @@ def fit_posterior(
             sources.append((index, number) if member.sources is None else member.sources[number])
             cutouts.append(cutout)
 
+    expected = [means[int(site.exposure)](*site[:3]) for site in sites]
+    places = np.array([site[:4] for site in sites], float)
+
+    def linearise(cutout: Cutout) -> tuple[Likelihood, Array, Array]:
+        problem = with_confusion(problem_of(sampler, cutout, prior))
+        return problem.likelihood, problem.psf, problem.parameters
+
+    alone = list(side_by_side(linearise, cutouts))
+
     def reduce(star: int) -> StarData:
-        site, problem = sites[star], with_confusion(problem_of(sampler, cutouts[star], prior))
+        # Flux and position vary about the PSF that the nearest other stars show. About each one's
+        # own, a field that shrank to nothing would take their misfits with it, and seem to fit.
+        site, (likelihood, _, parameters) = sites[star], alone[star]
+        shown = np.mean([alone[i][1] - expected[i] for i in _nearest(places, star)], axis=0)
+        problem = LinearProblem.around(likelihood, prior, expected[star] + shown, parameters)
         design = problem.observe(features.terms, features.axis).T
-        data = problem.beyond(means[int(site.exposure)](*site[:3]))
+        data = problem.beyond(expected[star])
         return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
 
     reduced = list(side_by_side(reduce, range(len(cutouts))))

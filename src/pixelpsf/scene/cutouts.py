@@ -117,6 +117,6 @@ def _outliers(population: Population, stars: Array) -> Array:
     # Light that the opposite side of the star shows too is its own spike or ring.
     opposite = ndimage.maximum_filter(sigmas[:, ::-1, ::-1], (1, 3, 3))
     opposite[:, half - 1 : half + 2, half - 1 : half + 2] = 0
-    seeds = (sigmas > SIGNIFICANT) & (opposite < sigmas / _LOPSIDEDNESS)
+    seeds = (sigmas > SIGNIFICANT) & (sigmas - _LOPSIDEDNESS * opposite > _MISFITTED_SIGMA)
     stray = grown(*(a.reshape(-1, 2 * half + 1) for a in (seeds, sigmas))).reshape(seeds.shape)
     return np.select([stray, wild], [STRAY_LIGHT, OUTLIER])[:, :-1, :-1]

@@ -32,7 +32,6 @@ from pixelpsf.scene.cutouts import Surroundings
 
 # The noise is fitted to this many stars, or twice as many if nothing else tells the gain.
 _STARS = 24
-_BROAD_MODES = 12
 # The highest floor and jitter of an exposure, and of a resampled image. More is a prior that does
 # not fit, which they must not hide.
 _HIGHEST_FLOORS = (0.04, 0.0), (0.1, 0.25)
@@ -41,6 +40,8 @@ _HIGHEST_FLOORS = (0.04, 0.0), (0.1, 0.25)
 _REACH, _REACH_BOUNDS = 2.0, (5, 9)
 # Log-normal priors on the sky's factor, the photons', and the squares of the other three.
 _TYPICAL = np.log([1.0, 1.0, 0.005**2, 0.01**2, 0.03**2])
+# From a small `own`, the fit would take the PSF's change over the frame for noise, and stay there.
+_START = np.append(_TYPICAL[:-1], 2 * np.log(0.5))
 _WIDTHS = np.array([0.15, np.nan, 3.0, 3.0, 5.0])
 _FLOORS = slice(2, 4)
 # Resampled noise is all but absent at the finest scales, where the least error in its model would
@@ -57,6 +58,8 @@ _BRIGHT = 10.0
 # One outlier makes its neighbours look like outliers too, so a step takes up only the worst few,
 # and none until the variances have had some steps to become roughly right.
 _OUTLIER_SIGMA, _OUTLIERS_A_STEP, _ROUGH_STEPS = 4.5, 3, 2
+# A star that asks for more noise by over this many sigma counts for less.
+_ODD_STAR = 2.0
 # The fit ends once every step is under this share of its error, or this small.
 _SETTLED_SHARE, _SETTLED = 0.5, 0.03
 # A floor is taken up once its logarithm is known to this.
@@ -112,17 +115,15 @@ class _Star:
         reach = np.clip(_REACH * prior.fwhm, *_REACH_BOUNDS)
         far, correlation = np.abs(prior.raster.pixels) > reach, star.correlation
         cutout = replace(star.masking(far | far[:, None]), correlation=INDEPENDENT)
+        psf = prior.raster.recentre(psf, prior.centring_window)
+        psf = prior.raster.normalise(psf, prior.norm_radius)
         # Not about the star's own PSF: that has fitted its noise, and so then could its flux.
         parameters = Likelihood(cutout).fit(psf)
         problem = LinearProblem.around(Likelihood(cutout), prior, psf, parameters)
         light = problem.likelihood.model(psf, parameters) - parameters[3]
         terms = _without_noise(terms, light.clip(0), cutout.good)
         design = (problem.design * problem.variances.sqrt())[:-2].cpu()
-        # Only the broad changes over the frame are taken as known, for the same reason.
-        expected = prior.mean_at(*cutout.detector_position)
-        change = torch.from_numpy(psf - expected).to(prior.base.mean) / prior.base.scale
-        broad = prior.base.expand(prior.base.project(change[None])[:, :_BROAD_MODES])[0]
-        data = problem.beyond(expected + (prior.base.scale * broad).cpu().numpy())[:-2].cpu()
+        data = problem.beyond(prior.mean_at(*cutout.detector_position))[:-2].cpu()
         nuisance = torch.linalg.qr(problem.nuisance_basis[:-2].cpu())[0]
         good, scale = cutout.good, cutout.inverse_error[cutout.good]
         sky, photons, jitter = (
@@ -185,8 +186,13 @@ def _step(stars: Sequence[_Star], variances: Tensor, clip: bool) -> tuple[Tensor
             star.ignore_outliers(pull, precision)
         return (moved @ pull - traces * variances) / 2, moved @ precision @ moved.T / 2
 
-    gradients, informations = zip(*side_by_side(among_all, range(len(stars))), strict=True)
-    return torch.stack(gradients).sum(0), torch.stack(informations).sum(0)
+    each = side_by_side(among_all, range(len(stars)))
+    gradients, informations = map(torch.stack, zip(*each, strict=True))
+    # One star with an unmasked defect would otherwise set the floor of all.
+    scores = (gradients / informations.diagonal(0, 1, 2).sqrt().clamp(min=1e-9)).amax(1)
+    usual = _ODD_STAR * scores.median().clamp(min=1)
+    weights = (usual / scores.clamp(min=usual)) ** 2 if clip else torch.ones_like(scores)
+    return weights @ gradients, torch.tensordot(weights, informations, 1)
 
 
 def _maximise(
@@ -211,7 +217,7 @@ def _fit_noise(members: Sequence[_Star], resampled: bool, photon_width: float) -
     _keep_what_is_seen(members)
     widths = np.where(np.isnan(_WIDTHS), photon_width, _WIDTHS)
     free = np.array([True, True, True, resampled, True])
-    logs, covariance = _maximise(members, _TYPICAL, widths, free)
+    logs, covariance = _maximise(members, _START, widths, free)
     # The two floors are much alike, so it is the best known mix of them that must be significant.
     if np.linalg.inv(covariance[_FLOORS, _FLOORS]).sum() < _FLOOR_PRECISION**-2:
         free[_FLOORS] = False

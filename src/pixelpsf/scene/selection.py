@@ -21,7 +21,7 @@ from pixelpsf.scene.selector import StarSelector
 # From here on a run takes minutes, which is worth a warning.
 _MANY_STARS = 500
 # With cutouts of 32 pixels. More stars than this hardly improve a field; see docs/benchmarks.md.
-_ENOUGH_STARS = 100
+_ENOUGH_STARS = 80
 # A large frame's scene holds at least this many candidates for each star that is wanted.
 _CANDIDATES_A_STAR = 4
 # What no fit can be made of. A listed star is kept whatever else is thought of it.
@@ -110,12 +110,11 @@ def _classify(
     if listed:
         doubted = ~np.isin(statuses, (Status.OK, *_UNFIT))
         table["note"][rows[doubted]], statuses[doubted] = statuses[doubted], Status.OK
-        order = np.flatnonzero(statuses == Status.OK)
-        order = order[np.argsort(rows[order])]
-    else:
-        order = population.best_first(statuses == Status.OK)
-    statuses[order[limit:]], stars = Status.NOT_SELECTED, {}
-    central, order = population.scene.psf.raster.central, order[:limit]
+    order = population.best_first(statuses == Status.OK)
+    # Of listed stars it is the first that are kept, but the best still come first.
+    statuses[(order[np.argsort(rows[order])] if listed else order)[limit:]] = Status.NOT_SELECTED
+    order, stars = order[statuses[order] == Status.OK], {}
+    central = population.scene.psf.raster.central
     found = surroundings_of(population, order, misfits, selection.neighbours == "fit")
     for member, star in zip(order, found, strict=True):
         if np.count_nonzero(star.mask[central] == 0) < MIN_CENTRAL_PIXELS:

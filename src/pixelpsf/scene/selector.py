@@ -20,8 +20,8 @@ _RAY_SIZE = 0.15
 _BLEND = 0.04
 # The share of a star's light that may be saturated, or under any other mask.
 _MOST_SATURATED, _MOST_LOST = 0.75, 0.5
-# Times the reduced chi-square of the stars that are as bright.
-_POOR_FIT = 2.5
+# Times the reduced chi-square of the stars that are as bright: twice their residuals.
+_POOR_FIT = 4.0
 # Below this signal to noise a source's own shape does not settle what it is. It then adds little to
 # a field, while a galaxy would widen it, so it must have this chance of being a star.
 _BRIGHT, _LEAST_CHANCE = 50.0, 0.85
@@ -55,7 +55,7 @@ class StarSelector:
         crowding, usual_crowding = population.crowding
         unsure = (measures.snr < _BRIGHT) & (locus.chances < _LEAST_CHANCE)
         reasons = [
-            (Status.SATURATED, (saturated > _MOST_SATURATED) | (saturated > 0) & (larger | poor)),
+            (Status.SATURATED, (saturated > _MOST_SATURATED) | (saturated > 0) & larger),
             (Status.EDGE, _at_the_edge(population)),
             (Status.COSMIC_RAY, hit > _MOST_LOST),
             (Status.TOO_FEW_PIXELS, lost - saturated > _MOST_LOST),
