@@ -44,10 +44,24 @@ def write_grid(path, layout=ACS_WFC_LAYOUT, n_focus=None):
     return path
 
 
-def small_frame(prior, seed=0, **contents):
+def small_frame(prior, seed=0, psf_at=None, **contents):
     """A simulated flt file and its truth: by default, three stars on one small chip."""
     defaults = {"shape": (110, 150), "chips": (1,), "stars": 3, "electrons": (2e4, 1e5)}
-    return simulate_frame(prior.mean_at, Contents(**(defaults | contents)), seed)
+    return simulate_frame(psf_at or prior.mean_at, Contents(**(defaults | contents)), seed)
+
+
+def add_source(image, source, x, y, side):
+    stamp = source.drawImage(nx=side, ny=side, scale=1, center=(x, y))
+    overlap = stamp.bounds & image.bounds
+    image[overlap] += stamp[overlap]
+
+
+def drawn(shape, places, flux, side, rng):
+    """An image in electrons of stars with GalSim's `shape(x, y)`, on a sky of 300."""
+    image = galsim.Image(side, side, scale=1, xmin=0, ymin=0, dtype=float)
+    for (x, y), electrons in zip(places, flux, strict=True):
+        add_source(image, shape(x, y) * electrons, x, y, 64 if electrons > 5e3 else 20)
+    return rng.poisson(image.array + 300).astype(float)
 
 
 def crowd(fwhm, stars=0, galaxies=0, rays=0, seed=0):
@@ -67,11 +81,7 @@ def crowd(fwhm, stars=0, galaxies=0, rays=0, seed=0):
             disc = galsim.Exponential(half_light_radius=fwhm * np.exp(rng.uniform(-0.9, 0.7)))
             turn = rng.uniform(0, np.pi) * galsim.radians
             source = galsim.Convolve(psf, disc.shear(q=rng.uniform(0.4, 1), beta=turn))
-        stamp = source.withFlux(flux).drawImage(
-            nx=2 * spacing, ny=2 * spacing, scale=1, center=(x, y)
-        )
-        overlap = stamp.bounds & image.bounds
-        image[overlap] += stamp[overlap]
+        add_source(image, source.withFlux(flux), x, y, 2 * spacing)
     electrons = image.array + 100
     for _ in range(rays):
         add_cosmic_ray(electrons, np.zeros(electrons.shape, int), rng)

@@ -22,7 +22,7 @@ _MOST_PIXELS = 2_500_000
 
 
 def _table(places: Array, status: Array | str, **columns: Array | float) -> Table:
-    chip, x, y = places.T
+    chip, x, y = places.T.astype(float)
     values = {"chip": chip.astype(int), "x": x, "y": y, "status": np.array(status, TEXT)}
     values |= {"note": np.array("", TEXT), "flux": np.nan, "sky": np.nan, "snr": 0.0} | columns  # type: ignore[operator]
     return Table({name: np.broadcast_to(v, len(places)).copy() for name, v in values.items()})

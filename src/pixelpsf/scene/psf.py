@@ -159,7 +159,7 @@ class PSF:
         return replace(self, planes=ndimage.gaussian_filter(self.planes, (0, samples, samples)))
 
     def denoised(self) -> "PSF":
-        """With a Wiener filter on its mean, which takes out the frequencies that hold only noise."""
+        """With a Wiener filter on its mean, against the frequencies that hold only noise."""
         spectrum = fft.fft2(self.mean)
         power = ndimage.gaussian_filter(np.abs(spectrum) ** 2, 1.5, mode="wrap")
         noise = _NOISE_MARGIN * self.noise * self.raster.oversampling**4
