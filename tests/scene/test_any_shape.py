@@ -47,12 +47,14 @@ def stars(shape, rng):
     return drawn(shape, places, flux, SIDE, rng), places, flux
 
 
+@pytest.mark.filterwarnings("ignore:left out of the joint field")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_stars_of_any_shape_are_ok_and_their_total_fluxes_right(shape, command, tmp_path, rng):
     image, places, flux = stars(SHAPES[shape], rng)
     fits.writeto(tmp_path / "a.fits", image)
     Table(places[::3], names=("x", "y")).write(tmp_path / "a.csv")
-    assert command("sample", "a.fits", "measure=a.csv", "experiment=quick", "output=out")[0] == 0
+    quick = "experiment=quick", "sampler=gaussian"
+    assert command("sample", "a.fits", "measure=a.csv", *quick, "output=out")[0] == 0
     results = open_results(tmp_path / "out")
     assert len(results.dataset("a").cutouts) == 16
     measured = Table.read(tmp_path / "out/measurements.ecsv")

@@ -1,6 +1,7 @@
 import galsim
 import numpy as np
 import pytest
+from astropy.stats import mad_std
 from scipy.spatial import KDTree
 
 from pixelpsf.conventions import FINE
@@ -57,14 +58,14 @@ def test_a_crowd_is_fitted_to_the_noise(crowded):
     scene = Scene.empty(Canvas.of(frame, whole_chips(frame), 16), true_psf(), np.ones((1, 1)))
     for _ in range(4):
         scene = scene.detected().solved().solved().with_sky()
-    bright = (flux > 1e4) & (np.abs(places - 90) < 85).all(1)
+    # Sources within about a FWHM of each other are fitted as one.
+    merged = (np.linalg.norm(places[:, None] - places, axis=2) < 3) @ flux
+    bright = (flux > 1e4) & (merged < 1.02 * flux) & (np.abs(places - 90) < 85).all(1)
     gaps, found = KDTree(scene.places[:, 1:]).query(places[bright])
-    assert np.quantile(gaps, 0.9) < 0.15
+    assert (len(gaps) > 30, np.quantile(gaps, 0.9) < 0.15) == (True, True)
     assert np.median(np.abs(scene.flux[found] * scene.canvas.unit / flux[bright] - 1)) < 0.015
-    residual = (scene.residual * scene.canvas.unit)[scene.good] / np.sqrt(
-        image.ravel()[scene.good[16:196, 16:196].ravel()]
-    )
-    assert np.median(np.abs(residual)) < 1.3 * 0.674
+    residual = scene.residual[scene.good] * scene.canvas.unit / np.sqrt(image.ravel())
+    assert mad_std(residual) < 1.3
 
 
 def test_a_crowds_cutouts_hold_one_star_each(crowded):

@@ -24,6 +24,7 @@ from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 _FWHM_STEP = 0.1
 # The generic family's own PSFs are typically this far from a round Moffat profile of their FWHM.
 _GENERIC_DISTANCE = 0.15
+_FEW_STARS = 3
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,16 @@ def generic_prior(fwhm: float, raster: Raster, cause: str) -> Choice:
 def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
     """A prior around the PSFs (n, 128, 128) that an image shows here and there.
 
-    It is the generic family if they are no further from its middle than its own members are.
+    It is the generic family if they are no further from its middle than its own members are. The
+    more stars there are to vouch for another shape, the nearer they must be.
     """
     fwhm = raster.fwhm(psfs.mean(0))
     alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Less what the pixel adds.
     middle = pixel_integrals(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
     overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
     distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(middle)).clip(max=1))
-    if np.median(distances) < _GENERIC_DISTANCE and distances.max() < 1.5 * _GENERIC_DISTANCE:
+    allowed = _GENERIC_DISTANCE * min(1, np.sqrt(_FEW_STARS / len(psfs)))
+    if np.median(distances) < allowed and distances.max() < 1.5 * allowed:
         return generic_prior(fwhm, raster, cause)
     reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
     return Choice(hashed(build(ImageRecipe(psfs, raster))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)
