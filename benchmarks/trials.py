@@ -48,7 +48,7 @@ def frame_of(name):
 
 
 @cache
-def vetted(name):
+def stars_of(name):
     """An image's dataset and prior, as a run with no options finds them. They are stored."""
     folder = OUTPUT / "unseen" / name.split(".")[0]
     if not (folder / "stars.fits").exists():
@@ -119,7 +119,7 @@ class Trial:
 
     def __init__(self, name, n_given=None, split=0, found=None):
         self.name, self.library = name, IMAGES.get(name)
-        self.dataset, self.prior = found or vetted(name)
+        self.dataset, self.prior = found or stars_of(name)
         flux, cutouts = self.dataset.candidates["flux"], self.dataset.cutouts
         stars = [cutouts[row] for row in sorted(cutouts, key=lambda row: -flux[row])]
         whole = [cutout for cutout in stars if _whole(cutout)]

@@ -19,6 +19,7 @@ import pixelpsf
 from pixelpsf.frames.dataset import read_dataset
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
+from pixelpsf.pipeline.stars import reuse_stars
 from scripts.lower_bounds import lower_bounds
 from tests.helpers import ok_rows
 
@@ -34,6 +35,8 @@ FORMAT_3 = ROOT / "tests" / "format_3"
 # Two dithers of a star with a colour, their mosaic, a PSF and a measurement: datasets of format 4
 # in results of format 3. Never regenerate it.
 FORMAT_4 = ROOT / "tests" / "format_4"
+# A dataset of three stars, trailed along x, with the PSFs of its scene. Never regenerate it.
+FORMAT_5 = ROOT / "tests" / "format_5"
 DEMO = """
 import sys
 import pixelpsf.commands.sample as command
@@ -137,3 +140,10 @@ def test_format_4_cutouts_and_a_mosaic_still_open():
     assert (stored.modes.shape, 0.8 < stored.enclosed < 1) == ((60, 19, 19), True)
     (measured,) = Table.read(FORMAT_4 / "measurements.ecsv")
     assert (measured["frame"], measured["status"]) == ("m_drz", "ok")
+
+
+def test_format_5_cutouts_still_give_the_prior_of_their_image():
+    dataset, prior = reuse_stars(read_dataset(FORMAT_5 / "trailed.fits"), "auto", None)
+    assert (len(dataset.cutouts), dataset.psfs.shape) == (3, (3, 128, 128))
+    above_half = prior.mean_psf > prior.mean_psf.max() / 2
+    assert above_half[64].sum() > 1.7 * above_half[:, 64].sum()

@@ -18,8 +18,8 @@ device: auto  # a CUDA GPU if there is one; or cpu, cuda:1, ...
 # Table with x, y (or ra, dec), and optionally chip and frame. It replaces detection.
 stars: null
 chip: null  # the CCDCHIP of tables that have no chip column
-max_stars: auto  # the best this many of each frame; auto: 300 detected, or all listed; null: all
-neighbours: fit  # fit: subtract their wings and mask their cores; mask: only mask
+max_stars: auto  # the best this many of each frame; auto: 80 detected, or all listed; null: all
+neighbours: fit  # fit: subtract them, and mask where that is too uncertain; mask: only mask
 detection:
   threshold: 8.0  # peak height, in standard deviations of the sky
   min_snr: 20.0

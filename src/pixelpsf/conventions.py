@@ -81,11 +81,6 @@ class Raster:
         """Offsets of a cutout's pixels from its central one, along one axis."""
         return np.arange(self.cutout_size) - self.cutout_centre
 
-    @property
-    def pixel_radii(self) -> Array:
-        """Distances of a cutout's pixels from its central one."""
-        return _radii(self.cutout_size, 1)
-
     @cached_property
     def central(self) -> Array:
         """A cutout's central ninth, where a wrong PSF shows most."""

@@ -98,7 +98,7 @@ class CutoutDataset:
 
     @property
     def field_rows(self) -> list[int]:
-        """The brightest stars, without those that vetting doubts if there are others."""
+        """The brightest stars, without those that have a `note` if there are others."""
         rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
         return sorted(self.brightest_first(rows)[:AMPLE_STARS])
 

@@ -28,7 +28,21 @@ _SETTLED = 0.1
 # The tolerance of a fit that gives only a place to linearise about.
 _NEAR_ENOUGH = 1e-3
 # Of extra light's strongest shape, over the noise's: from unseen to far beyond any star.
-_TRIED_POWERS = torch.logspace(-2, 8, 41)
+_TRIED_POWERS = np.logspace(-2, 9, 45)
+
+
+def likeliest_variance(overlaps: Array, shown: Array) -> tuple[float, float, Array]:
+    """For `data = images @ w + unit noise` and `w ~ N(0, v)`, the `v` with the most evidence.
+
+    `overlaps` (k, k) are the images' dot products, and `shown` (k,) theirs with the data. Returns
+    `v`, how much it raises the log evidence, and the posterior mean of `w`.
+    """
+    strengths, axes = np.linalg.eigh(overlaps)
+    shown, variances = shown @ axes, _TRIED_POWERS[:, None] / strengths[-1]
+    widened = 1 + variances * strengths.clip(0)
+    gains = (variances * shown**2 / widened - np.log(widened)).sum(1) / 2
+    best = gains.argmax()
+    return variances[best, 0], gains[best], axes @ (variances[best] * shown / widened[best])
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +175,7 @@ class LinearProblem:
         overlaps, shown = gram(added) - gram(shared), added @ self.leftover
         if shown @ shown - overlaps.trace() < least_sigma * 2**0.5 * overlaps.norm():
             return 0.0, 0.0
-        strengths, vectors = torch.linalg.eigh(overlaps)
-        variances = _TRIED_POWERS.to(shown)[:, None] / strengths[-1]
-        widened = 1 + variances * strengths.clamp(min=0)
-        gains = 0.5 * (variances * (shown @ vectors) ** 2 / widened - widened.log()).sum(1)
-        return float(variances[gains.argmax()]), float(gains.max())
+        return likeliest_variance(overlaps.cpu().numpy(), shown.cpu().numpy())[:2]
 
     @cached_property
     def leftover(self) -> Tensor:

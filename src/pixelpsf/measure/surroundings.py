@@ -12,6 +12,7 @@ from scipy import ndimage
 from pixelpsf.conventions import FWHM_A_SIGMA, Array
 from pixelpsf.frames.cutout import OUTLIER, STRAY_LIGHT, Cutout
 from pixelpsf.inference.background import backgrounds, smooth_fields
+from pixelpsf.inference.linear import likeliest_variance
 from pixelpsf.measure.blend import Blend
 from pixelpsf.measure.sources import Sources, UncertainPSF
 from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, least_flanks, too_sharp, values_at
@@ -33,8 +34,6 @@ _MISFIT_SIGMA = 4.0
 # The PSF's modes then grow by these factors until one is enough, and each pixel of it is doubted by
 # as many times this share of its light.
 _DOUBTS, _PIXEL_DOUBT = (2, 4, 8, 16), 0.01
-# The variances that are tried of a background's strongest part, over the noise's.
-_STRENGTHS = np.logspace(-2, 9, 45)
 
 
 @cache
@@ -48,15 +47,11 @@ def _nucleus(size: int) -> Array:
 def _likeliest(flat: Blend, images: Array, is_galaxy: bool) -> tuple[float, Array]:
     """The most log evidence that a kind of background can add, and its images at that size."""
     vectors, data = flat.unexplained(images)
-    strengths, axes = np.linalg.eigh(vectors @ vectors.T)
-    shown, variances = vectors @ data @ axes, _STRENGTHS[:, None] / strengths[-1]
-    widened = 1 + variances * strengths.clip(0)
-    gains = (variances * shown**2 / widened - np.log(widened)).sum(1) / 2
-    best, middle = gains.argmax(), images.shape[-1] // 2
-    light = np.tensordot(axes @ (shown / widened[best]), images, 1)
+    variance, gain, weights = likeliest_variance(vectors @ vectors.T, vectors @ data)
+    light, middle = np.tensordot(weights, images, 1), images.shape[-1] // 2
     # A hollow around a bright source is no galaxy, but a PSF whose wings are too strong.
     hollow = is_galaxy and light[middle, middle] < np.median(light)
-    return 0.0 if hollow else gains[best], np.sqrt(variances[best]) * images
+    return 0.0 if hollow else gain, np.sqrt(variance) * images
 
 
 def with_background(blend: Blend) -> Blend:

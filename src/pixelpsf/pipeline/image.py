@@ -7,11 +7,9 @@ from typing import Any
 
 from astropy.table import Table
 
-from pixelpsf.auto.halos import halos_for
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.joint import joint_fields
-from pixelpsf.field.posterior import Member
 from pixelpsf.files import PathLike, fits_stem
 from pixelpsf.frames.calibration import read_frame
 from pixelpsf.frames.planes import Source
@@ -21,6 +19,7 @@ from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
 from pixelpsf.pipeline.catalog import catalog, summarise_each
 from pixelpsf.pipeline.stars import find_stars, given
+from pixelpsf.pipeline.stored import described, member_of
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
@@ -52,7 +51,7 @@ def fit_image(
     seed: int = 0,
     device: str = "auto",
 ) -> Field:
-    """Find and vet an image's stars, and infer its PSF everywhere. No results are written.
+    """Find an image's stars, and infer its PSF everywhere. No results are written.
 
     The options are those of `sample.py`.
 
@@ -102,10 +101,6 @@ def fit_image(
     rows = [row for row in dataset.field_rows if row in summaries]
     for note in frame_notes(dataset, chosen, [summaries[row] for row in rows]):
         warn(note)
-    cutouts, bandwidth = list(map(dataset.star, rows)), dataset.exposure.bandwidth
-    member = Member(cutouts, dataset.geometry, bandwidth=bandwidth)
-    (field,) = joint_fields([member], chosen, n_samples, seed, sampler)
+    (field,) = joint_fields([member_of(dataset)], chosen, n_samples, seed, sampler)
     field.catalog = labelled(catalog(dataset, summaries, failures), name, dataset.exposure.unit)
-    field.halos = halos_for(dataset.exposure, dataset.geometry)
-    field.noise, field.prior_reason = dataset.noise, str(dataset.prior)
-    return field
+    return described(field, dataset)

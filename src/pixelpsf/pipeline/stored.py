@@ -25,6 +25,19 @@ from pixelpsf.templates.library import Library, library_file
 from pixelpsf.templates.stdpsf import read_grid
 
 
+def member_of(dataset: CutoutDataset) -> Member:
+    """The stars that a frame gives to a field."""
+    stars = list(map(dataset.star, dataset.field_rows))
+    return Member(stars, dataset.geometry, bandwidth=dataset.exposure.bandwidth)
+
+
+def described(psf_field: Field, dataset: CutoutDataset) -> Field:
+    """The field, which now knows its frame's far wings, noise and choice of prior."""
+    psf_field.halos = psf_field.halos or halos_for(dataset.exposure, dataset.geometry)
+    psf_field.noise, psf_field.prior_reason = dataset.noise, dataset.facts().get("prior", "")
+    return psf_field
+
+
 @dataclass
 class Frames:
     """Opens a folder's frames, a group at a time, and keeps them until it is told to forget."""
@@ -46,7 +59,7 @@ class Frames:
 
 
 class Group:
-    """Exposures that vet each other's stars and inform each other's fields."""
+    """Exposures that check each other's stars and inform each other's fields."""
 
     def __init__(self, results: Folder, names: Sequence[str], library: PathLike | None) -> None:
         datasets = {n: results.dataset(n) for n in names if results.paths(n).dataset.exists()}
@@ -85,15 +98,8 @@ class Group:
         return self._fields[frame.name]
 
     def _member(self, frame: "StoredFrame") -> Member:
-        dataset, rows = frame.dataset, frame.dataset.field_rows
-        sources = [self.matches.sources[frame.name, row] for row in rows]
-        return Member(
-            list(map(dataset.star, rows)),
-            dataset.geometry,
-            frame.library,
-            sources,
-            dataset.exposure.bandwidth,
-        )
+        sources = [self.matches.sources[frame.name, row] for row in frame.dataset.field_rows]
+        return replace(member_of(frame.dataset), mean=frame.library, sources=sources)
 
 
 class _StoredPosteriors(Sequence[Posterior]):
@@ -188,10 +194,7 @@ class StoredFrame:
         return replace(self._interpolated[draws], method=method)
 
     def field(self, method: str) -> Field:
-        psf_field, dataset = self.core_field(method), self.dataset
-        psf_field.halos = psf_field.halos or halos_for(dataset.exposure, dataset.geometry)
-        psf_field.noise, psf_field.prior_reason = dataset.noise, dataset.facts().get("prior", "")
-        return psf_field
+        return described(self.core_field(method), self.dataset)
 
     @property
     def joint(self) -> JointField:

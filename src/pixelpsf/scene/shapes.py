@@ -128,7 +128,8 @@ def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Measures:
         # The fit's errors, had it known of the correlation and the confusion.
         shares = weights * columns[..., 4] ** 2 + 1e-30
         factor = np.sqrt(np.average(1 + weights * (noise - variance), 1, shares))[:, None]
-        lost = np.column_stack([(star * (mask & bits > 0)).sum(1) / star.sum(1) for bits in LOSSES])
+        hidden = np.bitwise_and.outer(mask, LOSSES) > 0
+        lost = np.einsum("np,npk->nk", star, hidden) / star.sum(1, keepdims=True)
         terms, errors = values[:, 4:] / flux, factor * errors[:, 4:] / flux
         parts.append((terms, errors, chi2, snr, lost, outliers))
     measures = Measures(*map(np.concatenate, zip(*parts, strict=True)))
