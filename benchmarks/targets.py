@@ -23,14 +23,19 @@ from benchmarks.common import (
 from pixelpsf import Sampler, open_results, sample_posterior
 from pixelpsf.field.joint import joint_field
 from pixelpsf.fits_io import write_fits
+from pixelpsf.frames.calibration import read_frame
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import sample_paper
 from pixelpsf.machine import torch_has_the_cores
-from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.options.sampling import Selection
+from pixelpsf.pipeline.stars import find_stars
+from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
+from pixelpsf.simulation.stars import SKY, observe
 
 FOLDER = OUTPUT / "speed"
 REAL_FRAMES = ("iebc17enq_flc.fits", "iebc16udq_edited_flt.fits", "eso085.fit")
+CROWDS = ("I0030.fits", "j8bt06nyq_crflagged_flt.fits")
 # A default run's time a star is given for frames with this many, where start-up counts for little.
 MANY_STARS = 50
 TURNS = 5
@@ -100,6 +105,29 @@ def real_frames(_):
                 yield row("the same, a star", seconds / len(stars), f"{maker}'s product", unit)
 
 
+def crowds(_):
+    """Default runs on real crowded frames, in torch's products."""
+    for name in CROWDS:
+        image = f"input={reference(name)}"
+        sample(f"{name} cached", image, "experiment=quick", "max_stars=1")
+        before, (seconds, peak) = products()[0], sample(name, image)
+        yield row(f"default: {name}", seconds, "a product", (before + products()[0]) / 2, peak)
+
+
+def sources(_):
+    """Finding the stars of one simulated chip, and of one with ten times as many."""
+
+    def finding(n_stars):
+        rng, size = np.random.default_rng(0), 700
+        image, psf = np.full((size, size), SKY), library(F814W[1])(1, 1000, 1000)
+        for x, y in rng.uniform(20, size - 20, (n_stars, 2)):
+            add_star(image, psf, x, y, min(500 / rng.uniform() ** 1.3, 2e5))
+        frame = read_frame(observe(image, rng)[0])
+        return min(timed(find_stars, frame, "auto", Selection()) for _ in range(2))
+
+    yield row("finding stars among 5,000 sources", finding(5000), "among 500", finding(500))
+
+
 @torch_has_the_cores()
 def paper_seconds(prior, cutout):
     """The paper's 4,096 steps and two cycles of 2,048, scaled from 16 and 48 steps of each."""
@@ -151,7 +179,9 @@ def growth(_):
         yield row(f"ten times the {name}", seconds, "that", once, peak)
 
 
-TARGETS = {part.__name__: part for part in (field, real_frames, samplers, slips, growth)}
+TARGETS = {
+    part.__name__: part for part in (field, real_frames, crowds, sources, samplers, slips, growth)
+}
 
 
 def show_targets(names, prior):

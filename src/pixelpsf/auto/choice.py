@@ -24,7 +24,8 @@ from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 _FWHM_STEP = 0.1
 # The generic family's own PSFs are typically this far from a round Moffat profile of their FWHM.
 _GENERIC_DISTANCE = 0.15
-_FEW_STARS = 3
+# The PSF of no more stars than this holds so much of their noise that a prior would overfit them.
+_FEW_STARS = 6
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
     middle = pixel_integrals(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
     overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
     distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(middle)).clip(max=1))
-    allowed = _GENERIC_DISTANCE * min(1, np.sqrt(_FEW_STARS / len(psfs)))
+    allowed = _GENERIC_DISTANCE * min(1, _FEW_STARS / len(psfs))
     if np.median(distances) < allowed and distances.max() < 1.5 * allowed:
         return generic_prior(fwhm, raster, cause)
     reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."

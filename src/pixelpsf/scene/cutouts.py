@@ -17,6 +17,8 @@ from pixelpsf.scene.population import Population
 _SUBTRACTED_SIGMA, _MISFITTED_SIGMA, _UNSUBTRACTED_SIGMA = 3.0, 2.0, 0.5
 # In sigma. Less than this of the neighbours' light is what rounding leaves of the star's own.
 _NOTHING = 0.03
+# In a coadd a star's own pixels can differ from the PSF by this share, and are still its own.
+_LEEWAY = 0.1
 # A spike may have this many times the light of the one opposite.
 _LOPSIDEDNESS = 2
 
@@ -88,7 +90,7 @@ def surroundings_of(
     if not subtract:
         outshone = neighbours > _UNSUBTRACTED_SIGMA * noise
     others = np.setdiff1d(population.sources[misfits], sources)
-    stray = cut(scene.only(others).model) > _MISFITTED_SIGMA * np.hypot(noise, 0.1 * own)
+    stray = cut(scene.only(others).model) > _MISFITTED_SIGMA * np.hypot(noise, _LEEWAY * own)
     reasons = [
         cut(canvas.mask),
         outshone * NEIGHBOUR,
@@ -108,7 +110,7 @@ def surroundings_of(
 def _outliers(population: Population, stars: Array) -> Array:
     """Around each star, the bits of what the sources, their errors and a smooth sky leave."""
     scene, half = population.scene, population.scene.psf.raster.cutout_centre
-    error = np.sqrt(scene.canvas.variance + scene.uncertainty**2)
+    error = np.sqrt(scene.canvas.variance + scene.uncertainty**2 + (_LEEWAY * scene.model) ** 2)
     smooth = ndimage.uniform_filter(scene.residual, 2 * scene.psf.reach(2) + 1)
     wild = scene.residual < -SIGNIFICANT * error
     wild.flat[population.measures.outliers[population.measures.outliers >= 0]] = True
