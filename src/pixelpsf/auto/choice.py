@@ -22,10 +22,9 @@ from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 
 # A share of the width, under the family's own spread. Like images then get one cached prior.
 _FWHM_STEP = 0.1
-# The generic family's own PSFs are typically this far from a round Moffat profile of their FWHM.
-_GENERIC_DISTANCE = 0.15
-# The PSF of no more stars than this holds so much of their noise that a prior would overfit them.
-_FEW_STARS = 6
+# How far from a round Moffat profile the generic family serves a few stars, and how far it serves
+# many. The PSF of a few holds so much of their noise that a prior around it would overfit them.
+_GENERIC_DISTANCE = (5, 12), (0.2, 0.075)
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
     middle = pixel_integrals(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
     overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
     distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(middle)).clip(max=1))
-    allowed = _GENERIC_DISTANCE * min(1, _FEW_STARS / len(psfs))
+    allowed = np.interp(len(psfs), *_GENERIC_DISTANCE)
     if np.median(distances) < allowed and distances.max() < 1.5 * allowed:
         return generic_prior(fwhm, raster, cause)
     reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
