@@ -20,7 +20,7 @@ from pixelpsf.scene.selector import StarSelector
 
 # From here on a run takes minutes, which is worth a warning.
 _MANY_STARS = 500
-# With cutouts of 32 pixels. More stars than this hardly improve a field; see docs/benchmarks.md.
+# With cutouts of 32 pixels. More stars cost time in proportion, and improve a field far less.
 _ENOUGH_STARS = 80
 # A large frame's scene holds at least this many candidates for each star that is wanted.
 _CANDIDATES_A_STAR = 4
