@@ -41,6 +41,10 @@ read_noise: null  # electrons; used where there is no error map
 gain: null  # electrons a count
 saturation: null  # pixels above it are masked; in electrons if known, else in the image's unit
 
+# Of a colour sensor's raw frame, or of an RGB cube: green, red or blue. Of any cube: a 0-based plane.
+channel: green
+bayer: null  # a pattern such as RGGB, or false, where the header and the pixels mislead
+
 baselines: [moffat, template, psfex, aperture]
 library: null  # STDPSF grid, or a folder of per-frame ones
 leave_one_out: true  # predict each star from the others, with every kind of field
@@ -59,7 +63,7 @@ mosaic: null
 drizzle:  # what its header may lack
   kernel: null  # square, turbo, point, gaussian, lanczos2 or lanczos3
   pixfrac: null
-  weights: null  # exptime or ivm
+  weights: null  # exptime, ivm or read_noise
 
 # This job takes every n_shards-th frame.
 shard: 0

@@ -7,8 +7,8 @@ from astropy.table import Table
 
 from pixelpsf import InputError
 from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.reading import describe_image
-from pixelpsf.mosaic.header import drizzling_of, exposure_root, listed_exposures
+from pixelpsf.frames.reading import describe_image, read_image
+from pixelpsf.mosaic.header import drizzling_of, exposure_root, listed_exposures, stated_flags
 from pixelpsf.mosaic.image import open_mosaic
 from pixelpsf.mosaic.layers import Described, choose_layers
 from pixelpsf.options.sampling import Drizzling
@@ -16,6 +16,7 @@ from pixelpsf.simulation.mosaics import grid_around
 from tests.mosaic.dithers import distorted, dithered
 
 JWST = "jw01837001001_08201_00001_nrcalong"
+LATER, SEGMENT = "jw01067454001_0210b_00001_nrca1", "jw01067454001_02101_00001-seg002_nrca1"
 
 
 @pytest.mark.parametrize(
@@ -24,6 +25,9 @@ JWST = "jw01837001001_08201_00001_nrcalong"
         (["IEBC17ENQ_flt.fits[sci,1]", "a/iebc17ens_flc.fits.gz", "iebc17enq"], "iebc17en"),
         (["hst_17474_17_wfc3_uvis_f814w_iebc17en_flc.fits"], "iebc17en"),
         ([f"{JWST}_rate.fits", f"{JWST}_o001_crf.fits", f"{JWST}_cal"], JWST),
+        ([f"{LATER}_{end}.fits" for end in ("cal", "o001_crf", "tweakreg", "skymatch")], LATER),
+        ([f"{SEGMENT}_calints.fits", f"{SEGMENT}_o001_crfints.fits"], SEGMENT),
+        (["m31_2_cal.fits", "m31_2_a3001_crf.fits", "m31_2_tweakreg_c1000_crf.fits"], "m31_2"),
         (["observed_flt.fits", "observed_flc"], "observed"),
     ],
 )
@@ -36,7 +40,8 @@ def test_an_exposure_is_known_under_any_of_its_names(names, root):
     [
         ({"D001KERN": "gaussian", "D001PIXF": 0.6, "D001WTSC": 1}, ("gaussian", 0.6, "exptime")),
         ({"D001PIXF": 0.8, "D001WTSC": 92070.1, "D001DEXP": 66.4}, ("square", 0.8, "ivm")),
-        ({"PIXFRAC": 1.0, "RESWHT": "ivm"}, ("square", 1.0, "ivm")),
+        ({"PIXFRAC": 1.0, "RESWHT": "ivm"}, ("square", 1.0, "read_noise")),
+        ({"PIXFRAC": 1.0, "RESWHT": "ivm-sky"}, ("square", 1.0, "ivm")),
         ({"PIXFRAC": 0.0, "RESWHT": "exptime"}, ("point", 0.0, "exptime")),
         ({"DRIZKERN": "point", "DRIZPIXF": 0.2, "WHTTYPE": "jwst_var"}, ("point", 0.2, "ivm")),
     ],
@@ -72,6 +77,42 @@ def test_layers_follow_the_list_in_the_header(prior):
     table = fits.BinTableHDU(Table({"FILENAME": [f"{name}.fits" for name in frames]})).data
     layers, notes = choose_layers(grid, listed_exposures(Cards(), table), frames, "ivm")
     assert ([layer.weight for layer in layers], notes) == (pytest.approx([1, 1 / 4, 1 / 9]), [])
+
+
+def test_jwst_weighs_by_read_noise_alone_and_a_stand_in_by_its_ramp(prior, rng):
+    exposures, frames = dithered(distorted(prior)), {}
+    for n, (hdus, variance) in enumerate(zip(exposures, (4.0, 1.0), strict=False)):
+        values = variance * rng.lognormal(0, 0.01, hdus["SCI"].shape)
+        values[:5], values[5:9] = np.nan, 0
+        hdus.append(fits.ImageHDU(values, name="VAR_RNOISE"))
+        frame = read_image(hdus)
+        frames[f"jsim01a{n}q_flc"] = Described(frame.exposure, {1: frame.chips[1].geometry}, 3.0)
+    groups, grid = [5, 8, 10], grid_around(exposures[0], 0.05)
+    keys = "CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2", "CD1_1", "CD1_2", "CD2_2"
+    table = Table({key: [hdus["SCI"].header[key] for hdus in exposures] for key in keys})
+    table["FILENAME"] = [f"jsim01a{n}q_flc.fits" for n in range(3)]
+    table["NGROUPS"], table["TGROUP"] = groups, 10.7
+    listed = listed_exposures(Cards(), fits.BinTableHDU(table).data)
+    kind = drizzling_of(Cards(RESWHT="ivm"), Drizzling())[0].weights
+    slopes = [np.polyfit(range(n), range(n), 1, cov="unscaled")[1][0, 0] for n in groups]
+
+    def weights(frames):
+        found = np.array([each.weight for each in choose_layers(grid, listed, frames, kind)[0]])
+        return found / found[0]
+
+    assert weights(frames) == pytest.approx([1, 4, slopes[0] / slopes[2]], rel=0.01)
+    without_maps = {
+        name: Described(*describe_image(hdus))
+        for name, hdus in zip(frames, exposures, strict=False)
+    }
+    assert weights(without_maps) == pytest.approx(slopes[0] / np.array(slopes))
+
+
+def test_grizli_keeps_more_of_jwsts_flags_than_its_header_says():
+    jump, persistence, hot, warm = 4, 32, 2048, 4096
+    kept = stated_flags(Cards(OKBITS=jump, TELESCOP="JWST"))
+    assert np.uint32(kept) & (1 | jump | persistence | hot | warm) == jump | persistence
+    assert (stated_flags(Cards(OKBITS=0)), stated_flags(Cards())) == (0, None)
 
 
 def test_a_real_header_places_the_exposures_that_it_lists(reference):

@@ -97,9 +97,13 @@ def test_exposures_that_were_drizzled_out_of_line_blur_the_psf_and_shards_agree(
     template, target, noisy, clean = sky
     grid, errors = grid_around(template, 0.04), [(0.02, 0), (-0.02, 0.015), (0, -0.015)]
     given = with_headers_off(noisy, errors)
-    write(tmp_path, given, drizzled(given, grid, SQUARE, dropped=20), target)
+    mosaic = drizzled(given, grid, SQUARE, dropped=20)
+    mosaic[0].header["OKBITS"] = 32 | 512
+    write(tmp_path, given, mosaic, target)
     job = job_in(tmp_path, n_shards=2)
     assert [run(replace(job, shard=shard)).psf_files for shard in (0, 1)] == [0, 1]
+    # No pixel has these flags, so the weight map could not have told.
+    assert read_mosaic(job.output / "mosaics/m_drz.fits").kept_flags == 32 | 512
     blurred = drizzled(with_headers_off(clean, errors), grid, SQUARE, dropped=20)["SCI"].data
     draws = read_psf(job.output / "psfs/m_drz_0.fits")
     assert misfit(draws, blurred)[0] < 0.015

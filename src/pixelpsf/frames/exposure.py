@@ -43,6 +43,8 @@ class Exposure:
         detector_angle: degrees, counter-clockwise, from the image's +y axis to the detector's.
             None if the header cannot tell, or if several rolls were combined.
         epoch: the Julian year of the observation, such as 2006.0.
+        channel: which colour's pixels or which plane of a cube was read, as a sentence.
+        read_noise: the root of the median VAR_RNOISE, in `unit`; None until the pixels are read.
     """
 
     time: float | None
@@ -58,6 +60,8 @@ class Exposure:
     module: str | None = None
     detector_angle: float | None = 0.0
     epoch: float | None = None
+    channel: str | None = None
+    read_noise: float | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Reading any image, with its errors, weights and masks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,9 @@ from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.files import PathLike, sibling
 from pixelpsf.frames import cutout as bits
-from pixelpsf.frames import masks, units
+from pixelpsf.frames import masks, spilling, units
+from pixelpsf.frames.bayer import colour_pixels
+from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Exposure, Setup, read_exposure, read_setup
 from pixelpsf.frames.flags import MOST_PIXELS, UNUSABLE, FlagRuns
 from pixelpsf.frames.geometry import Geometry
@@ -24,13 +26,15 @@ from pixelpsf.frames.layout import (
 from pixelpsf.frames.planes import Image, Plane, Source, open_image, row_blocks
 from pixelpsf.frames.refusals import refuse_other_products, refuse_unusable
 from pixelpsf.frames.remarks import header_notes
-from pixelpsf.frames.variances import Variance, own_variance, read_variance
-from pixelpsf.options.calibration import Calibration
+from pixelpsf.frames.variances import Variance, own_variance, read_noise, read_variance
+from pixelpsf.options.calibration import Calibration, Map
 
 
 @dataclass(frozen=True, eq=False)
 class RawChip:
     """One chip as its file and the options describe it, before anything is measured on it.
+
+    Its pixels are arrays, or in a large frame `Spilled`.
 
     Attributes:
         data: float32, in the exposure's `unit`.
@@ -41,19 +45,26 @@ class RawChip:
         saturation: in the unit of `data`.
         noise_source, mask_source: where `variance` and `mask` came from; "" for nowhere.
         flagged: what each plane of flags took, if anything.
+        cell: of a colour sensor, which of each 2x2 pixels are to be used.
     """
 
     number: int
-    data: Array
-    variance: Array | None
+    data: Any
+    variance: Any
     relative: bool
-    mask: Array
+    mask: Any
     geometry: Geometry
     gain: float | None
     saturation: float | None
     noise_source: str
     mask_source: str
     flagged: tuple[masks.Flagged, ...]
+    cell: Array | None = None
+
+    def with_pixels(self, change: Callable[[Any], Any]) -> "RawChip":
+        """With a `change` made to its data, its variance and its mask."""
+        variance = None if self.variance is None else change(self.variance)
+        return replace(self, data=change(self.data), variance=variance, mask=change(self.mask))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +75,15 @@ class RawFrame:
     chips: dict[int, RawChip]
     notes: list[str]
     flags: dict[int, FlagRuns]
+
+
+class _Map(NamedTuple):
+    """A chip's plane of a `kind` such as "weight". Flags may have the bits of the camera's own."""
+
+    plane: Plane
+    kind: str
+    source: str
+    from_camera: bool
 
 
 def read_image(source: Source, calibration: Calibration | None = None) -> RawFrame:
@@ -96,11 +116,16 @@ class Reader:
 
     def __init__(self, image: Image, calibration: Calibration) -> None:
         refuse_other_products(image)
-        self.image, self.calibration = image, calibration
+        planes = [plane.of_channel(calibration.channel) for plane in image.planes]
+        self.image = image = replace(image, planes=planes)
+        self.calibration = calibration
         science = science_planes(image) or [Plane("", (), lambda: None)]
         self.setup: Setup = read_setup(image, image.cards(science[0]), calibration)
         self.planes = number_chips(image, science, self.setup.resampled)
         self.first = next(iter(self.planes.values()))
+        self.channel: str | None = None
+        if self.first.layer is not None:
+            self.channel = f"Only plane {self.first.layer[1]} of the cube is used."
         self.notes = header_notes(image, image.cards(self.first), self.setup, calibration)
         if len(science) > len(self.planes) and "SAMPNUM" not in self.first.cards:
             self.notes.append(f"the file has {len(science)} exposures; only the first is read")
@@ -110,7 +135,8 @@ class Reader:
 
     def exposure(self, geometry: Geometry) -> Exposure:
         cards, unit = self.image.cards(self.first), self.units(self.first).name
-        return read_exposure(self.image, cards, self.setup, geometry, unit)
+        exposure = read_exposure(self.image, cards, self.setup, geometry, unit)
+        return replace(exposure, channel=self.channel)
 
     def units(self, plane: Plane) -> units.Units:
         has_errors = any(other.cards.text("EXTNAME") == "ERR" for other in self.image.planes)
@@ -131,40 +157,75 @@ class Reader:
         return Geometry((rows, columns), (x, y), wcs, cards.positive("IDCSCALE"))
 
     def frame(self) -> RawFrame:
-        data = {n: _read_data(plane, self.units(plane).factor) for n, plane in self.planes.items()}
-        blank = [number for number, values in data.items() if _is_constant(values)]
-        if len(blank) == len(data):
-            raise InputError("the image is constant: no two pixels have different finite values")
-        variances = self._variances()
-        if self.calibration.noise_maps:
-            blank += [number for number, variance in variances.items() if variance is None]
+        """Chips are read one at a time, and those of a large frame do not stay in memory."""
+        chips, flags, blank = {}, {}, {}
+        pixels = sum(plane.size for plane in self.planes.values())
+        large = len(self.planes) > 1 and pixels > spilling.MOST_IN_MEMORY
+        with ExitStack() as files:
+            noise_maps, flag_maps = self._open_maps(files)
+            for index, (number, plane) in enumerate(self.planes.items()):
+                # Only an exposure's flags are kept, for the mosaic that it may be drizzled into.
+                drizzlable = not (large or self.setup.resampled) and "CTYPE1" in plane.cards
+                kept = drizzlable and plane.size <= MOST_PIXELS
+                raw = np.zeros(plane.shape, np.uint32) if kept else None
+                maps = [[each[index] for each in kind] for kind in (noise_maps, flag_maps)]
+                chip, cause = self._chip(number, *maps, raw)
+                chips[number] = chip.with_pixels(spilling.Spilled) if large else chip
+                blank |= {number: cause} if cause else {}
+                flags |= {number: FlagRuns.of(raw)} if raw is not None else {}
+            if len(blank) == len(chips):
+                raise InputError(blank[number])
         self.notes += [f"chip {number} is blank" for number in blank]
-        mask = {n: _invalid_pixels(data[n], variances[n], n in blank) for n in data}
-        raw = {
-            number: (invalid > 0) * np.uint32(UNUSABLE)
-            for number, invalid in mask.items()
-            if self._may_be_drizzled(self.planes[number])
-        }
-        flagged = self._add_flags(mask, data, raw)
-        chips = {n: self._chip(n, data[n], variances[n], mask[n], flagged[n]) for n in sorted(data)}
         exposure = self.exposure(chips[next(iter(self.planes))].geometry)
-        flags = {number: FlagRuns.of(plane) for number, plane in raw.items()}
-        return RawFrame(exposure, chips, list(dict.fromkeys(self.notes)), flags)
+        if self.channel is None and self.calibration.channel in ("red", "blue"):
+            self.notes.append("channel= is not used: this is no colour sensor's frame, and no cube")
+        notes = list(dict.fromkeys(self.notes))
+        return RawFrame(exposure, dict(sorted(chips.items())), notes, flags)
 
-    def _may_be_drizzled(self, plane: Plane) -> bool:
-        return not self.setup.resampled and plane.size <= MOST_PIXELS and "CTYPE1" in plane.cards
+    def _open_maps(self, files: ExitStack) -> tuple[list[list[_Map]], list[list[_Map]]]:
+        """For each map of noise, and of flags, that lies outside the file: each chip's."""
+        chips, options = list(self.planes.values()), self.calibration
+
+        def opened(option: str, given: Map, source: str = "") -> list[_Map]:
+            planes = files.enter_context(open_map(option, given, chips, options.channel))
+            name = source or describe_map(option, given)
+            return [_Map(plane, option, name, bool(source)) for plane in planes]
+
+        flags = []
+        has_flags = any(companions(self.image, chip, "mask") for chip in chips)
+        if not has_flags and (flag_file := self._flag_file()):
+            flags.append(opened("mask", flag_file, flag_file.name))
+        if options.mask is not None:
+            flags.append(opened("mask", options.mask))
+        return [opened(*pair) for pair in options.noise_maps.items()], flags
 
     def _chip(
-        self,
-        number: int,
-        data: Array,
-        variance: Variance | None,
-        mask: Array,
-        flagged: list[masks.Flagged],
-    ) -> RawChip:
-        plane = self.planes[number]
-        unit = self.units(plane)
-        return RawChip(
+        self, number: int, noise_maps: list[_Map], flag_maps: list[_Map], raw: Array | None
+    ) -> tuple[RawChip, str]:
+        """A chip, and why it is blank if it is. Its flags are copied to `raw`."""
+        plane, camera, blank = self.planes[number], self.setup.camera, ""
+        unit, cards = self.units(plane), self.image.cards(plane)
+        data = _read_data(plane, unit.factor)
+        if noise_maps:
+            ((given, option, source, _),) = noise_maps
+            variance = read_variance(given, option, unit.factor, source)
+            blank = "" if variance else f"the {option} map has no positive value"
+        else:
+            variance = own_variance(self.image, plane, unit.factor, not camera or camera.has_errors)
+        if _is_constant(data):
+            blank = "the image is constant: no two pixels have different finite values"
+        mask = _invalid_pixels(data, variance, bool(blank))
+        if raw is not None:
+            raw[mask > 0] = UNUSABLE
+        own = [_Map(p, "mask", p.name, False) for p in companions(self.image, plane, "mask")]
+        flagged = [self._add_flags(number, mask, data, raw, each) for each in own + flag_maps]
+        if flagged:
+            masks.widen_tracks(mask)
+        cell = None
+        may_be_raw = not (camera or self.setup.resampled or plane.layer or blank)
+        if may_be_raw and (colour := colour_pixels(data, mask == 0, cards, self.calibration)):
+            cell, self.channel = colour
+        chip = RawChip(
             number,
             data,
             variance.values if variance else None,
@@ -172,58 +233,27 @@ class Reader:
             mask,
             self.geometry(plane),
             unit.gain,
-            units.saturation(self.image.cards(plane), self.setup, self.calibration, unit),
+            units.saturation(cards, self.setup, self.calibration, unit),
             variance.source if variance else "",
             " + ".join(dict.fromkeys(each.source for each in flagged)),
             tuple(each for each in flagged if len(each.x)),
+            cell,
         )
-
-    def _variances(self) -> dict[int, Variance | None]:
-        factors = {number: self.units(plane).factor for number, plane in self.planes.items()}
-        if not self.calibration.noise_maps:
-            return {n: own_variance(self.image, p, factors[n]) for n, p in self.planes.items()}
-        ((option, given),) = self.calibration.noise_maps.items()
-        with open_map(option, given, list(self.planes.values())) as maps:
-            variances = {
-                number: read_variance(plane, option, factors[number], describe_map(option, given))
-                for number, plane in zip(self.planes, maps, strict=True)
-            }
-            if not any(variances.values()):
-                raise InputError(f"the {option} map has no positive value")
-        return variances
+        return chip, blank
 
     def _add_flags(
-        self, mask: dict[int, Array], data: dict[int, Array], raw: dict[int, Array]
-    ) -> dict[int, list[masks.Flagged]]:
-        """Add the file's flags, its flag file's and the user's. Returns what each one took."""
-        camera, chips = self.setup.camera, list(self.planes.values())
-        sources: dict[int, list[masks.Flagged]] = {number: [] for number in mask}
-
-        def add(number: int, plane: Plane, source: str, from_camera: bool = False) -> None:
-            own_bits = camera is not None and (from_camera or plane.name == "DQ")
-            flags = camera.flags if camera and own_bits else masks.declared_flags(plane.cards)
-            usable = self.calibration.usable_bits
-            pixels, doubt = masks.add_flags(mask[number], data[number], plane, flags, usable)
-            if number in raw:
-                masks.copy_flags(raw[number], plane, own_bits)
-            if doubt:
-                self.notes.append(f"{source} of chip {number} {doubt}")
-            sources[number].append(masks.Flagged(source, *pixels))
-
-        for number, chip in self.planes.items():
-            for plane in companions(self.image, chip, "mask"):
-                add(number, plane, plane.name)
-        if not any(sources.values()) and (flag_file := self._flag_file()):
-            with open_map("mask", flag_file, chips) as maps:
-                for number, plane in zip(self.planes, maps, strict=True):
-                    add(number, plane, flag_file.name, from_camera=True)
-        if (given := self.calibration.mask) is not None:
-            with open_map("mask", given, chips) as maps:
-                for number, plane in zip(self.planes, maps, strict=True):
-                    add(number, plane, describe_map("mask", given))
-        for number in filter(sources.get, mask):
-            masks.widen_tracks(mask[number])
-        return sources
+        self, number: int, mask: Array, data: Array, raw: Array | None, flags: _Map
+    ) -> masks.Flagged:
+        """Add a plane of flags to a chip's mask. Returns what it took."""
+        plane = flags.plane
+        camera = self.setup.camera if flags.from_camera or plane.name == "DQ" else None
+        meanings = masks.meanings(Cards(self.image.cards(self.first) | plane.cards), camera)
+        pixels, doubt = masks.add_flags(mask, data, plane, meanings, self.calibration.usable_bits)
+        if raw is not None:
+            masks.copy_flags(raw, plane, camera is not None)
+        if doubt:
+            self.notes.append(f"{flags.source} of chip {number} {doubt}")
+        return masks.Flagged(flags.source, *pixels)
 
     def _flag_file(self) -> Path | None:
         camera, path = self.setup.camera, self.image.path

@@ -52,9 +52,9 @@ def _converted(plane: Plane, power: int, factor: float, dtype: type) -> tuple[Ar
     return values, min(medians, default=None)
 
 
-def own_variance(image: Image, chip: Plane, factor: float) -> Variance | None:
+def own_variance(image: Image, chip: Plane, factor: float, has_errors: bool) -> Variance | None:
     """From the best of the file's own maps that is not empty."""
-    for kind in NOISE_POWERS:
+    for kind in (kind for kind in NOISE_POWERS if has_errors or kind != "error"):
         for plane in companions(image, chip, kind):
             if variance := read_variance(
                 plane, kind, factor, plane.cards.text("EXTNAME") or plane.name
@@ -71,3 +71,12 @@ def _drop_weightless(values: Array, weights: list[Plane]) -> None:
         if any((block > 0).any() for _, block in plane.blocks()):
             for rows, block in plane.blocks():
                 values[rows][~(block > 0)] = np.nan
+
+
+def read_noise(image: Image, chip: Plane, factor: float) -> float | None:
+    """The typical one, by JWST's map of its variance, for data that were multiplied by `factor`."""
+    maps = (p for p in image.planes if p.name == "VAR_RNOISE" and p.shape == chip.shape)
+    samples = [block.ravel()[::_STRIDE] for plane in maps for _, block in plane.blocks()]
+    variances = np.concatenate([[], *samples])
+    variances = variances[(variances > 0) & (variances < np.inf)]
+    return float(factor * np.sqrt(np.median(variances))) if variances.size else None

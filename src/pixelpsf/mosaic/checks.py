@@ -41,7 +41,7 @@ _FLOOR = 0.01
 def kept_flags(mosaic: Mosaic, flags: Flags, image: MosaicImage, places: Array) -> int:
     """The bits that did not keep a pixel out of the mosaic, where its weight map can tell.
 
-    No header records them, and pipelines keep hot pixels that AstroDrizzle by itself would not.
+    Few headers record them, and pipelines keep hot pixels that AstroDrizzle by itself would not.
     """
     canvas = Canvas(2 * _WEIGHT_REACH + 1, 1, mosaic.drizzling)
     axis = np.arange(-_WEIGHT_REACH, _WEIGHT_REACH + 1)

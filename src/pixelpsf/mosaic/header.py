@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -18,11 +18,19 @@ from pixelpsf.frames.geometry import read_wcs
 from pixelpsf.options.sampling import KERNELS, Drizzling
 
 # An exposure's identity in the names of JWST's and HST's files, whatever the product. The last
-# letter of HST's says only how the data came down.
+# letter of HST's says only how the data came down. JWST's second field ends in base 36.
 _ROOT = re.compile(
-    r"(jw\d{11}_\d{5}_\d{5}_[a-z]+\d*[a-z]*)|(?<![a-z\d])([ijnou][a-z\d]{7})[a-z]?(?:_[a-z\d]+)?$"
+    r"(jw\d{11}_[a-z\d]{5}_\d{5}(?:-seg\d{3})?_[a-z]+\d*[a-z]*)"
+    r"|(?<![a-z\d])([ijnou][a-z\d]{7})[a-z]?(?:_[a-z\d]+)?$"
 )
-_PRODUCT = re.compile(r"_(fl[ct]|cr[cjf]|c0[mf]|cal|rate|sci)$")
+# What pipelines add to any other name. JWST's puts its association, such as o001, before "crf".
+_PRODUCT = re.compile(
+    r"(_(fl[ct]|cr[cj]|([oca]\d{3,4}_)?crf|c0[mf]|cal|rate|sci|tweakreg(step)?|jhat))+$"
+)
+# grizli writes OKBITS = 4 for JWST, but drops only these: DO_NOT_USE, DEAD, HOT, WARM, LOW_QE, RC,
+# NO_GAIN_VALUE, NO_SAT_CHECK, UNRELIABLE_BIAS, UNRELIABLE_SLOPE and OTHER_BAD_PIXEL.
+_GRIZLI_DROPS = sum(2**bit for bit in (0, 10, 11, 12, 13, 14, 19, 21, 22, 24, 30))
+_ALL_BITS = 2**32 - 1
 # Two WCSs that differ by more shear than this have other distortions.
 _MOST_SHEAR = 5e-4
 _WCS_COLUMNS = re.compile(r"C(TYPE|RVAL|RPIX|DELT)[12]|(CD|PC)[12]_[12]|[AB]_(ORDER|\d_\d)")
@@ -45,6 +53,18 @@ class Listed:
     time: float | None = None
     weight: float | None = None
     rows: list[Cards] = field(default_factory=list)
+
+    @property
+    def ramp_weight(self) -> float | None:
+        """One over the read variance of its rate, up to a factor; None if HDRTAB cannot tell.
+
+        A line through n groups that are t apart has a slope of variance 12 s² / ((n³ - n) t²),
+        where s² is a group's (the appendix to `ramp_fitting`, in the JWST pipeline's manual).
+        """
+        row = self.rows[0] if self.rows else Cards()
+        groups, step = row.positive("NGROUPS") or 0, row.positive("TGROUP") or 0
+        repeats = (row.positive("NINTS") or 1) * (row.positive("NFRAMES") or 1)
+        return repeats * (groups**3 - groups) * step**2 or None
 
 
 def listed_exposures(cards: Cards, table: Any) -> dict[str, Listed]:
@@ -99,13 +119,19 @@ def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
         )
     # AstroDrizzle scales only an inverse variance by something other than 1 or the time.
     scale = cards.positive("D001WTSC")
-    by_variance = scale not in (None, 1, cards.positive("D001DEXP"))
+    weights = "exptime" if scale in (None, 1, cards.positive("D001DEXP")) else "ivm"
     if stated := cards.text("RESWHT", "WHTTYPE"):
-        by_variance = "TIME" not in stated and stated != "EXP"
-    weights = given.weights or ("ivm" if by_variance else "exptime")
-    return replace(
-        given, kernel=kernel if pixfrac else "point", pixfrac=pixfrac, weights=weights
-    ), notes
+        weights = "exptime" if "TIME" in stated or stated == "EXP" else "ivm"
+    if cards.text("RESWHT") == "IVM":  # JWST's pipeline calls the sky's whole variance "ivm-sky".
+        weights = "read_noise"
+    return Drizzling(kernel if pixfrac else "point", pixfrac, given.weights or weights), notes
+
+
+def stated_flags(cards: Cards) -> int | None:
+    """The bits with which a pixel was drizzled all the same, if the header tells."""
+    if (bits := cards.number("OKBITS")) is None:
+        return None
+    return _ALL_BITS & (int(bits) | (~_GRIZLI_DROPS if cards.text("TELESCOP") == "JWST" else 0))
 
 
 def drizzled_wcs(row: Cards, own: WCS | None) -> WCS | None:

@@ -25,6 +25,10 @@ class Described:
     chips: dict[int, Geometry]
     sky_rms: float | None = None
 
+    def noise(self, weights: str) -> float | None:
+        """The one whose inverse square is this kind of weight."""
+        return {"ivm": self.sky_rms, "read_noise": self.exposure.read_noise}.get(weights)
+
 
 def _overlaps(one: Geometry, other: Geometry) -> bool:
     def reaches(a: Geometry, b: Geometry) -> bool:
@@ -172,17 +176,20 @@ def _stand_in(entry: Listed, frames: dict[str, Described]) -> Layer | None:
 def _weighted(
     layers: list[Layer], entries: dict[str, Listed], frames: dict[str, Described], kind: str
 ) -> list[Layer]:
-    """By the header's own weights; else by the sky's variance, if that is the `kind`, or time."""
+    """By the header's own weights; else by one over the `kind` of variance; else by depth.
+
+    A stand-in has the variance of the frame that is like it, scaled by their depths.
+    """
     stated = [entries[layer.name].weight for layer in layers]
-    times = [layer.time or frames[layer.frame].exposure.time for layer in layers]
-    weights = np.array(times if all(times) else [1.0] * len(layers), float)
+    times = {layer.name: layer.time or frames[layer.frame].exposure.time for layer in layers}
+    ramps = {name: entries[name].ramp_weight if kind == "read_noise" else None for name in times}
+    depths = next((d for d in (ramps, times) if all(d.values())), dict.fromkeys(times, 1.0))
+    weights = np.array(list(depths.values()), float)
+    noises = [frames[layer.frame].noise(kind) for layer in layers]
     if all(stated):
         weights = np.array(stated, float)
-    elif kind == "ivm" and all(frames[layer.frame].sky_rms for layer in layers):
-        for index, layer in enumerate(layers):
-            like = frames[layer.frame]
-            depth = weights[index] / like.exposure.time if like.exposure.time and all(times) else 1
-            weights[index] = depth / np.square(like.sky_rms or 1)
+    elif all(noises):
+        weights /= np.array([depths[layer.frame] for layer in layers]) * np.array(noises) ** 2
     return [
         replace(layer, weight=w)
         for layer, w in zip(layers, (weights / weights.max()).tolist(), strict=True)

@@ -23,7 +23,7 @@ BASELINES = ("moffat", "template", "psfex", "aperture")
 EXPORTS = ("stdpsf", "psfex", "galfit", "imfit")
 # The exports that describe a whole field.
 OF_FIELDS = ("stdpsf", "psfex")
-WEIGHTS = ("exptime", "ivm")
+WEIGHTS = ("exptime", "ivm", "read_noise")
 # How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
 KERNEL_REACH = {
     "square": (0.5, 0.0),
@@ -103,7 +103,7 @@ class Drizzling:
 
     Attributes:
         pixfrac: the side of a drop, in the exposures' pixels.
-        weights: "exptime", or "ivm" for the inverse of the sky's variance.
+        weights: "exptime"; or the inverse of a variance: "ivm" for the sky's, or "read_noise".
     """
 
     kernel: str | None = None

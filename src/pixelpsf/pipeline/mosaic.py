@@ -14,7 +14,7 @@ from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.mosaic.alignment import Ties, align
 from pixelpsf.mosaic.checks import check_stars, cut_stars, kept_flags, register
 from pixelpsf.mosaic.field import MosaicField
-from pixelpsf.mosaic.header import drizzling_of, listed_exposures
+from pixelpsf.mosaic.header import drizzling_of, listed_exposures, stated_flags
 from pixelpsf.mosaic.image import MosaicImage, open_mosaic
 from pixelpsf.mosaic.layers import Described, choose_layers, contributors
 from pixelpsf.mosaic.model import Layer, Mosaic
@@ -99,7 +99,8 @@ def _from_headers(name: str, image: MosaicImage, frames: Frames, job: Job) -> Mo
             "older cutout datasets kept no flags, so no pixel is taken to have been masked"
         )
     camera = instrument_named(datasets[layers[0].frame].exposure.detector)
-    kept = (camera.flags.usable if camera else 0) | job.calibration.usable_bits
+    if (kept := stated_flags(image.cards)) is None:
+        kept = (camera.flags.usable if camera else 0) | job.calibration.usable_bits
     return Mosaic(name, exposure, grid, drizzling, layers, kept, notes=notes)
 
 
