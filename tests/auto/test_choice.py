@@ -1,16 +1,19 @@
 """Which recipe a header leads to. Nothing is built here: the recipe stands in for its prior."""
 
+import numpy as np
 import pytest
 from astropy.wcs import WCS
 
 from pixelpsf.auto import choice
 from pixelpsf.auto.choice import camera_prior, generic_prior
+from pixelpsf.auto.halos import halos_for
 from pixelpsf.conventions import Raster
 from pixelpsf.frames.dataset import PriorUsed
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import INSTRUMENTS
 from pixelpsf.templates.resampling import Resampling
+from pixelpsf.templates.telescope import drawn_pupil
 from pixelpsf.templates.widths import raster_for
 
 
@@ -105,6 +108,29 @@ def test_wide_psfs_get_a_coarser_raster():
 )
 def test_the_cause_is_given_where_no_camera_has_a_prior(image):
     assert choose(**image, guess=True).startswith(("the camera is not", "the header gives no"))
+
+
+@pytest.mark.parametrize(
+    ("detector", "filter", "cause"),
+    [
+        ("NIRCAM/SHORT", "F212N+WLP8", "WLP8 is a weak lens"),
+        ("NIRCAM/LONG", "F335M-MASKRND", "MASKRND is a Lyot stop"),
+        ("NIRISS", "F480M+NRM", "NRM is an aperture mask"),
+        ("MIRI", "F1550C", "F1550C is a filter with a Lyot stop"),
+    ],
+)
+def test_optics_that_are_not_modelled_get_neither_the_cameras_prior_nor_its_wings(
+    detector, filter, cause
+):
+    assert choose(detector, filter, guess=True).startswith(cause)
+    assert halos_for(Exposure(1.0, detector, filter), {1: Geometry((20, 20))}) == {}
+
+
+def test_only_the_long_filters_of_niriss_are_behind_clearp():
+    bands = ("NIRISS", "F277W"), ("NIRISS", "F200W"), ("NIRCAM/LONG", "F277W")
+    behind, *clear = (drawn_pupil(choose(*band).prior.telescope).sum() for band in bands)
+    # NIRISS's documentation says that it takes about 16% of the light.
+    assert behind / np.array(clear) == pytest.approx(0.84, abs=0.025)
 
 
 def test_a_file_that_is_named_generic_is_not_of_the_family():

@@ -1,16 +1,23 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 from scipy import integrate, special
 
+from pixelpsf.auto import recipes
 from pixelpsf.auto.halos import halos_for
+from pixelpsf.auto.matching import camera_recipe
 from pixelpsf.conventions import FINE, embed
 from pixelpsf.field.wings import Wings
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
+from pixelpsf.instruments import instrument_named
 from pixelpsf.options.sources import Telescope
 from pixelpsf.templates.halo import Halo, diffraction_pattern
+from pixelpsf.templates.scattering import Scattering
 
-OFFSETS = np.arange(-160, 161) / 4
+OFFSETS = np.arange(-184, 185) / 4
 RADII = np.hypot(OFFSETS, OFFSETS[:, None])
 
 
@@ -61,7 +68,7 @@ def test_the_priors_spikes_go_on_without_a_seam(wings):
         10, 40
     ) ** 3
     assert np.abs(np.diff(np.log(profile))).max() < 0.2
-    along, between = large[160 + 120, 160], large[160 + 85, 160 + 85]
+    along, between = large[184 + 120, 184], large[184 + 85, 184 + 85]
     assert along > 3 * between
     assert wings.mean[64 + 52, 64] > wings.mean[64 + 37, 64 + 37]
 
@@ -72,3 +79,52 @@ def test_acs_has_its_published_encircled_energy(wings):
     assert [large[radius >= RADII].sum() for radius in (10, 20)] == pytest.approx(
         [0.914, 0.949], abs=0.01
     )
+
+
+def encircled(monkeypatch, exposure, arcsec):
+    """By the mean of the templates that the exposure's prior is fitted to."""
+    monkeypatch.setattr(recipes, "_N_OPTICAL_MODELS", 12)
+    monkeypatch.setattr(recipes, "_N_TEMPLATES", 48)
+    chip = Geometry((1000, 1000))
+    recipe = camera_recipe(instrument_named(exposure.detector), exposure, chip)
+    mean = recipe.templates().images.mean(0, dtype=float)
+    wings = Wings(mean, FINE, halos_for(exposure, {1: chip})[1])
+    large = extended(wings) / wings.total / 16
+    return np.array([large[RADII * recipe.camera.mean_scale <= each].sum() for each in arcsec])
+
+
+def test_f850lp_has_its_red_halo(monkeypatch):
+    """The figures are Bohlin's (2016)."""
+    exposure = Exposure(1.0, "ACS/WFC", "F850LP", wavelength_nm=903, bandwidth=0.2)
+    assert encircled(monkeypatch, exposure, (0.2, 0.3, 0.5, 1)) == pytest.approx(
+        [0.776, 0.833, 0.893, 0.940], abs=0.008
+    )
+
+
+def test_the_cruciform_takes_its_light_from_miris_core(monkeypatch):
+    """JWST's documentation has 0.59 of the light within one FWHM, of that within 5 arcsec."""
+    core, whole = encircled(monkeypatch, Exposure(1.0, "MIRI", "F560W"), (0.207, 5))
+    assert core / whole == pytest.approx(0.59, abs=0.04)
+
+
+@pytest.mark.parametrize("cross", [0, 1])
+def test_scattering_moves_light_and_makes_none(cross):
+    star = np.zeros((161, 161))
+    star[80, 80] = 1
+    image = Scattering(0.2, 3.0, cross).applied(star, 0.5)
+    assert image.sum() == pytest.approx(1, abs=0.004)
+    # An exponential disc has 2 / e of its light beyond one scale length.
+    far = np.hypot(*np.indices(star.shape) - 80) > 6
+    assert image[far].sum() == pytest.approx(0.2 * 2 / np.e, rel=0.02)
+
+
+def test_the_cruciform_turns_with_the_detector_in_a_mosaic():
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [-0.06 / 3600, 0.06 / 3600]
+    exposure = Exposure(1.0, "MIRI", "F560W", resampled=True, detector_angle=20)
+    halo = halos_for(exposure, {1: Geometry((99, 99), wcs=wcs)})[1]
+    optics = replace(halo, scattering=Scattering())
+    angles = np.radians(np.arange(0, 360, 0.5))
+    x, y = -60 * np.sin(angles), 60 * np.cos(angles)
+    assert np.degrees(angles[np.argmax(halo(x, y) - optics(x, y))]) % 90 == pytest.approx(20, abs=1)
+    assert halo(x, y).mean() == pytest.approx(halo.profile(np.array(60)), rel=0.05)

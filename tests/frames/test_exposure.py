@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
+from pixelpsf import InputError
+from pixelpsf.frames.dataset import CutoutDataset, PriorUsed
 from pixelpsf.frames.reading import Calibration, describe_image, read_image
 from pixelpsf.instruments import INSTRUMENTS
 from tests.frames.images import ACS, NIRCAM, extension, save, sky, tangent_plane
@@ -81,6 +84,15 @@ def test_camera_and_filter_override_the_header():
     assert (own.wavelength_nm, own.bandwidth) == pytest.approx((804.5, 0.281), abs=1e-3)
     given = read(cards, camera="wfc3_ir", filter="f160w").exposure
     assert (given.detector, given.filter, given.wavelength_nm) == ("WFC3/IR", "F160W", 1600)
+
+
+def test_a_pupil_that_is_not_modelled_gets_a_note_and_is_named_if_there_is_no_psf():
+    assert read(NIRCAM | {"PUPIL": "MASKRND"}).notes[0].startswith("MASKRND is a Lyot stop")
+    assert read(NIRCAM).notes == []
+    exposure = read({"INSTRUME": "NIRISS", "FILTER": "F480M", "PUPIL": "NRM"}).exposure
+    starless = CutoutDataset(exposure, {}, {}, Table(), {}, prior=PriorUsed("none", "", ""))
+    with pytest.raises(InputError, match="NRM is an aperture mask"):
+        starless.require_a_psf()
 
 
 def test_a_binned_frame_is_not_its_camera():

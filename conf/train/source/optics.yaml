@@ -23,6 +23,7 @@ source:
     spider_width: 0.0264  # metres
     pads: true  # HST's three mirror supports
     segmented: false  # JWST's 18 hexagons and three struts, in place of a round mirror
+    clearp: false  # NIRISS's central obstruction and three vanes; on for its long filters
     # Standard deviations of the RMS wavefront error of each Zernike term.
     focus_nm: 25.0
     astigmatism_nm: 15.0

@@ -15,6 +15,7 @@ from pixelpsf.frames.dataset import GENERIC_PRIOR, IMAGE_PRIOR
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named, passband
+from pixelpsf.instruments.filters import unmodelled_optics
 from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import hashed, load_prior
@@ -47,7 +48,8 @@ def camera_prior(exposure: Exposure, geometry: Geometry, guess: bool = False) ->
         return "the camera is not a known one"
     recipe = camera_recipe(instrument, exposure, geometry)
     if recipe is None:
-        return f"the header gives no pixel scale that suits {instrument.name}"
+        no_scale = f"the header gives no pixel scale that suits {instrument.name}"
+        return unmodelled_optics(exposure.filter) or no_scale
     if exposure.wavelength_nm or passband(instrument, exposure.filter):
         return _for_camera(recipe)
     cause = f"the passband of this {instrument.name} image is not known"

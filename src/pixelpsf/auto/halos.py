@@ -6,6 +6,7 @@ import numpy as np
 
 from pixelpsf.auto.cache import pattern_for
 from pixelpsf.auto.matching import camera_recipe
+from pixelpsf.conventions import Array
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named
@@ -13,6 +14,7 @@ from pixelpsf.options.sources import Telescope
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.halo import Halo
 from pixelpsf.templates.resampling import Resampling
+from pixelpsf.templates.scattering import scattering_in
 
 
 def halos_for(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
@@ -28,15 +30,21 @@ def halos_for(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]
 @lru_cache(maxsize=8)
 def _halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -> Halo:
     assert camera.wavelength_nm is not None
-    to_sky, degrees = camera.pixel_matrix, camera.spider_angle or 0
+    to_sky = camera.pixel_matrix
     if resampling is not None:
-        to_sky, degrees = resampling.pixel_scale * np.eye(2), degrees + (resampling.angle or 0)
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+        to_sky = resampling.pixel_scale * _turned_back(resampling.angle)
     resolution = camera.resolution(telescope.diameter) * camera.mean_scale
     return Halo(
         pattern_for(telescope),
-        np.array([[cos, sin], [-sin, cos]]) @ to_sky / resolution,
+        _turned_back(camera.spider_angle) @ to_sky / resolution,
         camera.wavelength_nm,
         camera.bandwidth,
         turned_any_way=resampling is not None and resampling.angle is None,
+        scattering=scattering_in(camera.detector, camera.wavelength_nm),
+        to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
     )
+
+
+def _turned_back(degrees: float | None) -> Array:
+    cos, sin = np.cos(np.radians(degrees or 0)), np.sin(np.radians(degrees or 0))
+    return np.array([[cos, sin], [-sin, cos]])

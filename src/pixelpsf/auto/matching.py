@@ -8,6 +8,7 @@ from pixelpsf.auto.recipes import CameraRecipe, Measured
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import Instrument, passband
+from pixelpsf.instruments.filters import unmodelled_optics
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.pack import GridName, shipped_grids
 from pixelpsf.templates.resampling import Resampling
@@ -33,10 +34,13 @@ def camera_recipe(
     geometry: Geometry,
     library: Sequence[GridName] | None = None,
 ) -> CameraRecipe | None:
-    """None if the image's pixels are of an unknown size, or of one that the camera cannot have.
+    """None if the image's pixels are of an unknown size, or of one that the camera cannot have,
+    or if its optics are not modelled.
 
     `library` limits the grids that may be used.
     """
+    if unmodelled_optics(exposure.filter):
+        return None
     camera = _in_its_passband(instrument, exposure)
     seen = camera.with_pixels_of(geometry)
     grids = _grids(instrument, camera, exposure.module, library)
@@ -49,7 +53,7 @@ def camera_recipe(
         # Grids hold the pixels' shape at each place, and so serve every frame with one prior.
         camera = _with_rounded_pixels(seen)
     chips = () if resampling else _chips(instrument, camera)
-    recipe = CameraRecipe(telescope_of(instrument), camera, grids, resampling, chips)
+    recipe = CameraRecipe(telescope_of(instrument, camera), camera, grids, resampling, chips)
     return recipe if recipe.feasible else None
 
 

@@ -27,7 +27,7 @@ from pixelpsf.training.base import examples_of, fit_base
 
 # Part of the cache's key: raise it with any change to what a recipe builds, to the pack, or to
 # the shipped network.
-BUILDER_VERSION = 11
+BUILDER_VERSION = 12
 
 # These sizes set the time of a build, which a user's first run waits for.
 _HIGHEST_RANK, _BROAD_MODES, _DRAWS_A_MODE = 480, 80, 4

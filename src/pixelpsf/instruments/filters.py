@@ -1,4 +1,4 @@
-"""What a filter's name says of its passband."""
+"""What a filter's name says of its passband, and of the optics that come with it."""
 
 import math
 import re
@@ -7,6 +7,13 @@ from pixelpsf.instruments.instrument import Instrument
 
 _NAME = re.compile(r"F[QR]?(?P<number>\d{3,4})B?(?P<kind>W2|LP|[WXMNC])")
 _DISPERSER = re.compile(r"G\d{3}[A-Z]?|GR\d+[A-Z]+|GRISM.*|PR?\d{3}L|PRISM")
+# These leave a PSF that is nothing like the camera's usual one. MIRI's stops are in its filters.
+_UNMODELLED = {
+    "a weak lens": re.compile(r"WL[PM]\d+"),
+    "a Lyot stop": re.compile(r"MASK(RND|BAR)"),
+    "a filter with a Lyot stop": re.compile(r"F(1065|1140|1550|2300)C"),
+    "an aperture mask": re.compile(r"NRM"),
+}
 # Typical full widths over the wavelength.
 _WIDTHS = {"W2": 0.65, "X": 0.4, "W": 0.25, "M": 0.09, "C": 0.05, "N": 0.012}
 # No filter is taken to be wider. A long-pass one ends where a CCD does, or a little past its edge.
@@ -36,3 +43,12 @@ def _band(instrument: Instrument, number: int, kind: str) -> tuple[float, float]
 def disperses(filter_name: str | None) -> bool:
     """Whether the name is that of a grism or a prism."""
     return any(map(_DISPERSER.fullmatch, str(filter_name).upper().split("+")))
+
+
+def unmodelled_optics(filter_name: str | None) -> str:
+    """Why a camera's usual PSF is not that of this filter and pupil; "" if it is."""
+    for name in re.split(r"[+-]", str(filter_name).upper()):
+        for kind, pattern in _UNMODELLED.items():
+            if pattern.fullmatch(name):
+                return f"{name} is {kind}, which is not modelled"
+    return ""

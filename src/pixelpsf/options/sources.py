@@ -92,6 +92,7 @@ class Telescope:
     polish_nm: float = 18.0
     jitter_mas: float = 8.0
     halo: float = 0.06
+    clearp: bool = False
 
     def __post_init__(self) -> None:
         require_switches(self, "source.telescope.")
@@ -103,7 +104,7 @@ class Telescope:
             "halo": 0.9,
         }
         for name, value in vars(self).items():
-            if name not in ("pads", "segmented"):
+            if name not in ("pads", "segmented", "clearp"):
                 low = 0.01 if name == "diameter" else 0
                 require_range(f"source.telescope.{name}", value, low, limits.get(name, 1000))
 

@@ -1,6 +1,7 @@
-"""A telescope's light far from the core: the pupil's diffraction, and the mirrors' scatter."""
+"""A telescope's light far from the core: the pupil's diffraction, and what the mirrors and the
+detector scatter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import fft, ndimage
 
 from pixelpsf.conventions import HALO_POWER, Array
 from pixelpsf.options.sources import Telescope
+from pixelpsf.templates.scattering import Scattering
 from pixelpsf.templates.telescope import drawn_pupil
 
 # The pattern has this many samples a lambda / D, and reaches this many lambda / D.
@@ -39,6 +41,7 @@ class Halo:
         pattern: the telescope's `diffraction_pattern`.
         to_pupil: (2, 2), lambda / D along the pupil's axes for a step along (x, y).
         turned_any_way: whether the spikes' direction is unknown, so that the halo is round.
+        to_detector: (2, 2), the detector's pixels for a step along (x, y).
     """
 
     pattern: Array
@@ -46,6 +49,8 @@ class Halo:
     wavelength_nm: float
     bandwidth: float
     turned_any_way: bool = False
+    scattering: Scattering = field(default_factory=Scattering)
+    to_detector: Array = field(default_factory=lambda: np.eye(2))
 
     def __call__(self, x: Array, y: Array) -> Array:
         """At offsets in pixels."""
@@ -58,7 +63,10 @@ class Halo:
             samples = _SAMPLING * (angles[::-1] * factor / overshoot + _REACH)
             values = ndimage.map_coordinates(self._blurred, samples, order=1)
             light += factor**2 * values * overshoot**-HALO_POWER
-        return self._area * (light / _N_WAVELENGTHS + self._scattered(radii))
+        # The cross's arms are as wide as the core, whose sigma is about half of lambda / D.
+        width = np.hypot(_PIXEL_BLUR, 0.5 * self._magnification / np.sqrt(self._area))
+        across, up = np.tensordot(self.to_detector, [x, y], 1)
+        return self._mixed(light, radii, self.scattering(across, up, width))
 
     def profile(self, radii: Array) -> Array:
         """The same, averaged around circles."""
@@ -69,7 +77,16 @@ class Halo:
             * np.maximum(factor * angles / steps[-1], 1) ** -HALO_POWER
             for factor in self._factors
         )
-        return self._area * (light / _N_WAVELENGTHS + self._scattered(angles))
+        in_detector = self.scattering.profile(radii * self._magnification)
+        return self._mixed(np.asarray(light), angles, in_detector)
+
+    def _mixed(self, diffracted: Array, angles: Array, in_detector: Array) -> Array:
+        optics = self._area * (diffracted / _N_WAVELENGTHS + self._scattered(angles))
+        return (1 - self.scattering.share) * optics + self._magnification**2 * in_detector
+
+    @cached_property
+    def _magnification(self) -> float:
+        return float(np.sqrt(abs(np.linalg.det(self.to_detector))))
 
     @cached_property
     def _area(self) -> float:

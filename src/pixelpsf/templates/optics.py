@@ -15,7 +15,14 @@ from pixelpsf.instruments import INSTRUMENTS, instrument_named
 from pixelpsf.options.sources import Mixed, Optics, Telescope, require_camera_ranges
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.sources import TemplateSet, from_files
-from pixelpsf.templates.telescope import TELESCOPES, Imager, State, drawn_pupil, read_pupil
+from pixelpsf.templates.telescope import (
+    TELESCOPES,
+    Imager,
+    State,
+    behind_clearp,
+    drawn_pupil,
+    read_pupil,
+)
 
 # RMS wavefront error of HST for a micron of secondary despace.
 FOCUS_NM_A_MICRON = 6.0
@@ -41,9 +48,10 @@ def _resolved_camera(optics: Optics) -> Camera:
 
 def _resolved_telescope(optics: Optics) -> Telescope:
     """The camera's telescope, with the options that differ from their defaults, HST's."""
-    instrument = instrument_named(_resolved_camera(optics).detector)
-    usual = vars(Telescope())
+    camera, usual = _resolved_camera(optics), vars(Telescope())
+    instrument = instrument_named(camera.detector)
     given = {name: value for name, value in vars(optics.telescope).items() if value != usual[name]}
+    given.setdefault("clearp", behind_clearp(camera))
     return replace(TELESCOPES[instrument.telescope if instrument else "HST"], **given)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +16,7 @@ from pixelpsf.fits_io import open_fits
 from pixelpsf.instruments import Instrument
 from pixelpsf.options.sources import Telescope
 from pixelpsf.templates.cameras import RADIANS_AN_ARCSEC, Camera
+from pixelpsf.templates.scattering import Scattering, scattering_in
 
 # Coarser pixels would need too large a pupil array. Finer ones get one of the usual side.
 MOST_CYCLES_A_PIXEL, USUAL_PUPIL_SIDE = 8, 160
@@ -32,6 +33,9 @@ _PAD_RADIUS, _PAD_DISTANCE = 0.065, 0.89
 _SEGMENTS_ACROSS, _SEGMENT_GAP, _STRUT_ANGLES = 5, 0.007, (0, 150, 210)
 # Metres. WFPC2's relays and the infrared cameras' cold masks have broad spiders of their own.
 _RELAY_SPIDER = 0.075
+# NIRISS's CLEARP, as STPSF has it: the radius of its obstruction and the width of its vanes, in
+# metres at the primary, and their angles. Filters beyond this many nm are used with it.
+_CLEARP_RADIUS, _CLEARP_VANE, _CLEARP_ANGLES, _CLEARP_FROM_NM = 1.016, 0.339, (0, 120, 240), 2500
 
 
 def _poppy() -> ModuleType:
@@ -45,6 +49,14 @@ def _poppy() -> ModuleType:
 def drawn_pupil(telescope: Telescope) -> Array:
     """Transmission on a square as wide as the mirror."""
     parts = _segmented_parts(telescope) if telescope.segmented else _round_parts(telescope)
+    if telescope.clearp:
+        parts.append(
+            _poppy().AsymmetricSecondaryObscuration(
+                secondary_radius=_CLEARP_RADIUS,
+                support_angle=_CLEARP_ANGLES,
+                support_width=_CLEARP_VANE,
+            )
+        )
     wave = _poppy().Wavefront(npix=_DRAWN_PUPIL, diam=telescope.diameter)
     return np.prod([part.get_transmission(wave) for part in parts], axis=0)
 
@@ -106,9 +118,14 @@ TELESCOPES = {
 }
 
 
-def telescope_of(instrument: Instrument) -> Telescope:
-    """The pupil as a camera sees it."""
-    telescope = TELESCOPES[instrument.telescope]
+def behind_clearp(camera: Camera) -> bool:
+    """By its passband, which a mosaic or `filter=` gives even where no card names the pupil."""
+    return camera.detector == "NIRISS" and (camera.wavelength_nm or 0) > _CLEARP_FROM_NM
+
+
+def telescope_of(instrument: Instrument, camera: Camera) -> Telescope:
+    """The pupil as an instrument sees it, in the camera's passband."""
+    telescope = replace(TELESCOPES[instrument.telescope], clearp=behind_clearp(camera))
     if instrument.obscuration is None:
         return telescope
     return replace(telescope, obscuration=instrument.obscuration, spider_width=_RELAY_SPIDER)
@@ -139,6 +156,7 @@ class State:
     jitter_mas: float = 0.0
     halo: float = 0.0
     halo_width: float = 1.0
+    scattering: Scattering = field(default_factory=Scattering)
 
 
 def _dft_matrix(n_image: int, n_pupil: int, span: float) -> Array:
@@ -217,6 +235,7 @@ class Imager:
             rng.uniform(0, telescope.jitter_mas),
             rng.uniform(0, telescope.halo),
             rng.uniform(0.8, 3),
+            scattering_in(self.camera.detector, grid.mean()),
         )
 
     def _polish(self, rng: np.random.Generator) -> Array:
@@ -240,10 +259,10 @@ class Imager:
         image = np.zeros((size, size))
         for wavelength, weight in zip(state.wavelengths_nm, state.weights, strict=True):
             phase = (2 * np.pi * state.path_nm / wavelength).astype(np.float32)
-            field = self.pupil * (np.cos(phase) + 1j * np.sin(phase))
+            wave = self.pupil * (np.cos(phase) + 1j * np.sin(phase))
             span = size * step * self.scale * RADIANS_AN_ARCSEC * self.width / (wavelength * 1e-9)
-            dft = _dft_matrix(size, len(field), span)
-            image += weight * np.abs(dft @ field @ dft.T) ** 2
+            dft = _dft_matrix(size, len(wave), span)
+            image += weight * np.abs(dft @ wave @ dft.T) ** 2
         kx, ky = fft.rfftfreq(size, step), fft.fftfreq(size, step)[:, None]
 
         def blur(sigma: float) -> Array:
@@ -254,4 +273,5 @@ class Imager:
         transfer *= 1 - state.halo + state.halo * blur(state.halo_width)
         image = fft.irfft2(fft.rfft2(image) * transfer, image.shape)
         image /= step**2 * np.square(self.pupil).sum()
-        return embed(image[:: self.refinement, :: self.refinement]).astype(np.float32)
+        image = image[:: self.refinement, :: self.refinement]
+        return embed(state.scattering.applied(image, step * self.refinement)).astype(np.float32)

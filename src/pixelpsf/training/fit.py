@@ -29,7 +29,7 @@ from pixelpsf.training.course import Course
 from pixelpsf.training.data import CourseData
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
 
-_OPTIONS_SINCE_FORMAT_1 = {"speckle", "grain", "segmented", "any_base"}
+_OPTIONS_SINCE_FORMAT_1 = {"clearp", "speckle", "grain", "segmented", "any_base"}
 # The last is of a Gaussian prior, which has no optimiser and no gradient.
 _NEEDLESS_WARNINGS = ".*(many workers|exists and is not empty|LeafSpec|`None`)"
 
