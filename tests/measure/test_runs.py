@@ -117,3 +117,11 @@ def test_a_mosaic_is_measured_in_place_of_its_exposures(job, results, gaussian_p
     assert table["frame"].tolist() == ["m_drz"] * 3
     assert table["status"].tolist() == ["ok", "ok", "off_frame"]
     assert_is_the_source(table[0], gaussian_prior)
+
+
+def test_a_run_warns_of_zero_points_that_disagree(job, tmp_path):
+    with fits.open(job.output.parent / f"{FRAMES[0]}.fits") as hdus:
+        hdus[0].header["MAGZP"] = 20.0
+        hdus.writeto(tmp_path / "a_flt.fits")
+    with pytest.warns(PixelPSFWarning, match="a_flt: .* by PHOTFNU, 20.00 by MAGZP"):
+        run(replace(job, input=tmp_path / "a_flt.fits", output=tmp_path / "out"))
