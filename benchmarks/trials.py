@@ -132,11 +132,13 @@ class Trial:
         return Likelihood(central).fit(self.prior.mean_psf)
 
     def field(self):
-        """Ours, from a run that lists the given stars, so that no other informs even its prior."""
+        """Ours, on the peers' cutouts. Its prior is that of a run that lists only those stars."""
         places = [(cutout.chip, *map(float, cutout.centre)) for cutout in self.given]
         listed = Table(rows=places, names=("chip", "x", "y"))
         dataset, prior = find_stars(frame_of(self.name), "auto", Selection(), listed)
-        return joint_field(list(map(dataset.star, dataset.field_rows)), prior, dataset.geometry)
+        stars = list(map(dataset.star, dataset.field_rows))
+        same_pixels = prior.raster == self.prior.raster
+        return joint_field(self.given if same_pixels else stars, prior, dataset.geometry)
 
     def median_stack(self):
         """Of the given stars, each centred and scaled by a fit, as a function of the place."""

@@ -18,6 +18,8 @@ from pixelpsf.prior.prior import Prior
 BATCH = 32
 # While the data outweigh the prior by less than this, single precision errs by under a thousandth.
 _MILD = 1e4
+# The network takes most of the time, so it is not asked where less of its answer would be kept.
+_LEAST_SAY = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,21 @@ def sample_gaussian(problem: LinearProblem, n: int, noise: Noise) -> Tensor:
     unit = noise(n, len(problem.mean)).double()
     scatter = torch.linalg.solve_triangular(problem.cholesky, unit, upper=False, left=False)
     return (problem.mean + scatter).float()
+
+
+def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
+    """Of `count` falling levels, those at which the data leave the denoiser a say, and the last.
+
+    At level sigma, mode i has the Wiener gain `g = v / (v + sigma^2)`, and conditioning keeps the
+    fraction `1 / (1 + information g sigma^2)` of the denoiser's guess of it.
+    """
+    denoiser, variances = prior.denoiser, prior.base.variances
+    sigmas = np.geomspace(denoiser.sigma_max, denoiser.sigma_min, count)
+    squares = torch.from_numpy(sigmas**2).to(information)[:, None]
+    gains = variances / (variances + squares)
+    kept = (gains / (1 + information.clamp(min=0) * gains * squares)).sum(1) / gains.sum(1)
+    overruled = 0 if denoiser.plain else int((kept < _LEAST_SAY).sum())
+    return sigmas[min(overruled, max(count - 2, 0)) :].tolist()
 
 
 def sample_moment(
@@ -92,7 +109,7 @@ def sample_moment(
 
     z = condition(torch.zeros(shape, device=prior.device), np.inf)
     x, previous = z, np.inf
-    for sigma in np.geomspace(denoiser.sigma_max, denoiser.sigma_min, levels).tolist():
+    for sigma in _noise_levels(prior, information.diagonal() * severities.median() ** 2, levels):
         kept, level = (sigma / previous) ** 2, torch.full((1,), sigma, device=prior.device)
         x = z + kept * (x - z) + sigma * (1 - kept) ** 0.5 * noise(*shape)
         with torch.autocast("cpu", torch.bfloat16, enabled=halved):
