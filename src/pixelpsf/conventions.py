@@ -5,10 +5,11 @@ A PSF is an effective PSF indexed [y, x]: a star's pixel is `flux * PSF(pixel - 
 
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
 Array = NDArray[Any]
@@ -25,6 +26,15 @@ TEMPLATE_SIZE = 101
 FWHM_A_SIGMA = 2.355
 # A pupil's sharp edges diffract light that falls as this power of the angle.
 HALO_POWER = 3.0
+# The samples alone are too coarse to outline a sharp core, so it gets about this many a side.
+_OUTLINE = 200
+
+
+class Shape(NamedTuple):
+    """Of the part above half of the peak: a circle's diameter in pixels, and 1 - minor / major."""
+
+    fwhm: float
+    ellipticity: float
 
 
 @cache
@@ -149,6 +159,18 @@ class Raster:
         """In pixels, from the area above half of the peak."""
         area = np.count_nonzero(psf > psf.max() / 2)
         return float(2 * np.sqrt(area / np.pi) / self.oversampling)
+
+    def core_shape(self, psf: Array) -> Shape | None:
+        """The `fwhm` more finely, and the ellipticity. None if the array cannot hold the core."""
+        bright = np.argwhere(psf > psf.max() / 2)
+        low, high = bright.min() - 1, bright.max() + 1
+        if low < 0 or high >= len(psf):
+            return None
+        zoom = -(-_OUTLINE // int(high - low))
+        axis = np.arange(low, high, 1 / zoom)
+        fine = ndimage.map_coordinates(psf, np.meshgrid(axis, axis), mode="nearest")
+        minor, major = np.sqrt(np.linalg.eigvalsh(np.cov(np.nonzero(fine > fine.max() / 2))))
+        return Shape(Raster(self.oversampling * zoom).fwhm(fine), float(1 - minor / major))
 
     def resolution(self, psf: Array) -> float:
         """In pixels, the width of its finest structure: the FWHM, unless it is a trail or a ring.

@@ -6,14 +6,14 @@ from pixelpsf.frames.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import Expectation
-from pixelpsf.scene.seed import SHARPEST, find_seed
+from pixelpsf.scene.seed import find_seed, sharpest
 from pixelpsf.scene.selection import select_stars
 from tests.helpers import crowd
 
 
 def stellar_fwhm(frame, listed=None):
     """Of the PSF that the scene ends with."""
-    if (seed := find_seed(frame, SHARPEST, listed and places_of(listed), None)) is None:
+    if (seed := find_seed(frame, sharpest(frame), listed and places_of(listed), None)) is None:
         return None
     selected = select_stars(frame, Expectation.of_seed(seed, frame, None), Selection(), listed)
     psf = selected.population.scene.psf.denoised()

@@ -77,15 +77,16 @@ def _demo(job: Job) -> Job:
 
 
 def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
-    from pixelpsf.report.verdict import judge
     from pixelpsf.results.exports import BESIDE_PSFS
-    from pixelpsf.results.folder import Folder
     from pixelpsf.results.measurements import MEASUREMENTS
-    from pixelpsf.results.mosaics import read_mosaic
     from pixelpsf.results.tables import method_summary
 
+    summary = outcome.summary
+    for warning in summary.warnings if summary else ():
+        if not warning.endswith(tuple(outcome.failures)):  # Those were told as they happened.
+            say(warning, "warning")
     if (overview := outcome.overview) is not None:
-        for note, frames in overview.notes.items():
+        for note, frames in overview.asides.items():
             say(f"{first_few(frames, 1)}: {note}", "warning")
         counts = overview.statuses
         rejected = ", ".join(
@@ -99,12 +100,11 @@ def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
             if rows := method_summary(overview.tables[table]):
                 scores = ", ".join(f"{row['method']} {row['chi2_central']:.2f}" for row in rows)
                 say(f"Median central chi2 a pixel (noise gives 1), {title}: {scores}")
-        results = Folder.open(job.output)
-        mosaics = [read_mosaic(results.mosaic_path(name)) for name in results.mosaics]
-        say(f"Can I trust this PSF? {judge(overview, mosaics).grade}")
         say(f"Catalogue: {job.output / 'catalog.ecsv'}")
-    elif job.n_shards > 1:
+    elif job.n_shards > 1 and summary is None:
         say(f"Shard {job.shard} of {job.n_shards} is done; the last to end writes the catalogue.")
+    if summary is not None:
+        say(f"Can I trust this PSF? {summary.grade.words} {summary.reason}")
     if outcome.psf_files:
         copies = ", ".join(
             f"*{BESIDE_PSFS[name][0]}" for name in job.exports if name in BESIDE_PSFS

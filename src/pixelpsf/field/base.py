@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from astropy import units
@@ -21,6 +21,9 @@ from pixelpsf.frames.noise import NoiseSummary
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.options.sampling import PSF_SIZES
 from pixelpsf.templates.halo import Halo
+
+if TYPE_CHECKING:
+    from pixelpsf.checking.verdict import Verdict
 
 # Samples to each side of the centre, in a PSF of the usual size.
 _USUAL_REACH = PSF_CENTRE - 1
@@ -50,6 +53,8 @@ class Field(ABC):
             mosaic, and for a quick run.
         noise: what was read and inferred of the frame's noise, such as its `gain`.
         prior_reason: which prior it has, and why.
+        verdict: whether it can be trusted, with the entries of `summary.json` as its attributes.
+            None from `infer_field`, and for a mosaic.
         halos: each chip's far wings, where its optics are known.
     """
 
@@ -65,6 +70,7 @@ class Field(ABC):
     catalog: Table | None = None
     noise: NoiseSummary | None = None
     prior_reason: str = ""
+    verdict: "Verdict | None" = None
     halos: dict[int, Halo] = field(default_factory=dict, repr=False)
 
     def __repr__(self) -> str:

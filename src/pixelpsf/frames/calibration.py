@@ -17,8 +17,9 @@ from pixelpsf.frames.noise import Gain, NoiseModel
 from pixelpsf.frames.photons import READ_NOISE_FACTORS, with_photons
 from pixelpsf.frames.planes import Source
 from pixelpsf.frames.reading import RawChip, RawFrame, read_image
-from pixelpsf.frames.saturation import LOWEST_CEILING, saturation_level
+from pixelpsf.frames.saturation import LOWEST_CEILING, clipped_share, saturation_level
 from pixelpsf.frames.scatter import sky_scatter
+from pixelpsf.frames.spilling import Spilled
 from pixelpsf.instruments import instrument_named
 from pixelpsf.options.calibration import Calibration
 
@@ -65,18 +66,41 @@ def _calibrate(raw: RawFrame, options: Calibration) -> Frame:
 
 
 def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[str]) -> Chip:
+    loaded = raw.with_pixels(lambda pixels: pixels[:])
+    if raw.variance is None and options.read_noise is not None and raw.gain:
+        electrons = (
+            np.maximum(loaded.data * np.float32(raw.gain), 0)
+            + max(options.read_noise, _LEAST_READ_NOISE) ** 2
+        )
+        loaded = replace(loaded, variance=electrons / np.float32(raw.gain) ** 2)
+        kept = Spilled(loaded.variance) if isinstance(raw.data, Spilled) else loaded.variance
+        raw = replace(raw, variance=kept)
+    if raw.cell is not None:  # One pixel of each cell makes an ordinary image.
+        y, x = np.argwhere(raw.cell)[0]
+        loaded = loaded.with_pixels(lambda pixels: pixels[y::2, x::2])
+    if (chip := _calibrated(loaded, exposure, options, notes)) is None:
+        nothing, blank = Mesh(np.zeros((1, 1))), np.broadcast_to(np.uint8(INVALID), raw.mask.shape)
+        noise = NoiseModel(nothing, slope=1.0)
+        return Chip(raw.number, raw.data, blank, nothing, noise, None, raw.geometry, exposure)
+    step = 1 if raw.cell is None else 2
+    noise = replace(chip.noise, level=chip.noise.level.enlarged(step), stated=raw.variance)
+    sky = chip.sky.enlarged(step)
+    return replace(chip, data=raw.data, mask=raw.mask, sky=sky, noise=noise, cell=raw.cell)
+
+
+def _calibrated(
+    raw: RawChip, exposure: Exposure, options: Calibration, notes: list[str]
+) -> Chip | None:
+    """None if it is blank."""
     good, step = raw.mask == 0, sampling_step(raw.data.shape)
     sparse = np.s_[::step, ::step]
     if np.count_nonzero(good[sparse]) < 4 or np.ptp(raw.data[sparse][good[sparse]]) == 0:
-        nothing, blank = Mesh(np.zeros((1, 1))), np.full_like(raw.mask, INVALID)
-        noise = NoiseModel(nothing, slope=1.0)
-        return Chip(raw.number, raw.data, blank, nothing, noise, None, raw.geometry, exposure)
-    if raw.variance is None and options.read_noise is not None and raw.gain:
-        electrons = (
-            np.maximum(raw.data * np.float32(raw.gain), 0)
-            + max(options.read_noise, _LEAST_READ_NOISE) ** 2
+        return None
+    if share := clipped_share(raw.data[sparse][good[sparse]]):
+        notes.append(
+            f"the sky is clipped: {share:.0%} of the pixels have the lowest value, which biases "
+            "the sky and the fluxes; calibrate the frame again into floats, or with a pedestal"
         )
-        raw = replace(raw, variance=electrons / np.float32(raw.gain) ** 2)
     sky, scatter = level_and_scatter(raw.data[sparse], good[sparse], step)
     noise = NoiseModel(_sky_variance(raw, good, step), raw.variance, raw.relative)
 
@@ -84,9 +108,9 @@ def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[st
     scale = raw.geometry.pixel_scale
     # A mosaic may have lost its history. Where that is possible, the noise will tell.
     native = camera is not None and (scale is None or camera.has_pixels_of(scale))
-    resampled = exposure.resampled or (False if native else None)
+    resampled = exposure.resampled or (False if native or raw.cell is not None else None)
     noise = _with_sky_scatter(noise, raw, sky, resampled, options, notes)
-    noise = with_photons(noise, raw, sky, resampled is False, options)
+    noise = with_photons(noise, raw, sky, native and not resampled, options)
     level = raw.saturation
     if options.saturation is None:
         level = _saturation(raw, sky, noise, camera is not None, notes)

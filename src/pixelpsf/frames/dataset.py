@@ -21,12 +21,16 @@ from pixelpsf.frames.flags import FlagRuns
 from pixelpsf.frames.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.frames.noise import NoiseSummary
 from pixelpsf.frames.status import Status
+from pixelpsf.instruments.filters import unmodelled_optics
 
 FORMAT_VERSION = 5
 # More stars than this add next to nothing to a field, except time and memory.
 AMPLE_STARS = 300
 # A prior of the generic family, or around an image's own PSF, is named this and then its FWHM.
 GENERIC_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "image_fwhm_"
+# Of the candidates that were fitted, and have no saturated pixel: their signal to noise, and how
+# their log size and ellipticity depart from the stars' near them, each to within `shape_err`.
+SHAPE_COLUMNS = ("snr", "shape_err", "size", "e1", "e2")
 _KIND = "cutouts"
 _PLANES = ("data", "variance", "mask", "neighbours", "floor_variance")
 
@@ -53,7 +57,7 @@ class PriorUsed:
 class CutoutDataset:
     """Attributes:
     candidates: one row each, with `chip`, `x`, `y`, `status`, `note`, and a first `flux` and `sky`;
-        and `colour`, if it was listed.
+        `colour`, if it was listed; and from format 5 the `SHAPE_COLUMNS`, if any was fitted.
     cutouts: by row of `candidates`, for those whose status is "ok".
     previews: a small picture of each chip.
     source_sha256: the hash of the file that the run read.
@@ -85,6 +89,8 @@ class CutoutDataset:
     def require_a_psf(self) -> None:
         if self.starless and self.flagged_cores:
             raise InputError(f"no star is left, so there is no PSF: {self.flagged_cores}")
+        if self.starless and (cause := unmodelled_optics(self.exposure.filter)):
+            raise InputError(f"no stars were found and {cause}, so there is no PSF")
         if self.starless:
             raise InputError(
                 "no stars were found and the camera is not a known one, so there is no PSF; "
@@ -93,7 +99,7 @@ class CutoutDataset:
 
     def facts(self) -> dict[str, str]:
         """What was chosen, read and inferred, in words."""
-        facts = {"prior": self.prior, "noise": self.noise}
+        facts = {"channel": self.exposure.channel, "prior": self.prior, "noise": self.noise}
         return {name: str(fact) for name, fact in facts.items() if fact is not None}
 
     @property

@@ -1,6 +1,7 @@
 """An image in memory, with its sky and its noise."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.masks import Flagged
 from pixelpsf.frames.mesh import Mesh, Window
 from pixelpsf.frames.noise import Gain, NoiseModel, NoiseSummary
+from pixelpsf.frames.spilling import Stored
 
 # No noise takes a pixel this many standard deviations below the sky.
 _COLD = 5.5
 # A stated gain is remarked on if its logarithm is this far from what the stars show.
 _NOTEWORTHY = 0.5
-_PREVIEW_SIZE = 512
+# The side of a chip's preview, and of all of a frame's together.
+_PREVIEW_SIZE, _PREVIEWS_SIZE = 512, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +39,16 @@ class Patch:
 class Chip:
     """One chip's pixels. Its variance is worked out a patch at a time, to spare memory.
 
-    `confusion` is the scatter about its `sky`, which in a crowd is far more than the noise.
+    Attributes:
+        confusion: the scatter about its `sky`, which in a crowd is far more than the noise.
+        cell: of a colour sensor, which of each 2x2 pixels are used. The others are invalid.
+        heeded: the bits of `mask` that count.
+        negated: whether its light is mirrored about the sky, as a source that has faded needs.
     """
 
     number: int
-    data: Array
-    mask: Array
+    data: Stored
+    mask: Stored
     sky: Mesh
     noise: NoiseModel
     saturation: float | None
@@ -49,10 +56,21 @@ class Chip:
     exposure: Exposure
     flagged: tuple[Flagged, ...] = ()
     confusion: float = 0.0
+    cell: Array | None = None
+    heeded: int = 0xFF
+    negated: bool = False
+
+    def _mask(self, window: Window) -> Array:
+        mask = self.mask[window] & self.heeded
+        if self.cell is not None:
+            rows, columns = (np.arange(pixels.start, pixels.stop) % 2 for pixels in window)
+            mask[~self.cell[np.ix_(rows, columns)]] = INVALID
+        return mask
 
     def patch(self, window: Window) -> Patch:
-        data, mask = self.data[window].astype(np.float64), self.mask[window].copy()
+        stored, mask = self.data[window].astype(np.float64), self._mask(window)
         sky, valid = self.sky.over(window), mask & INVALID == 0
+        data = 2 * sky - stored if self.negated else stored
         excess = np.where(valid, data - sky, 0)
         with np.errstate(invalid="ignore"):
             terms = np.where(valid, self.noise.terms(window, excess), 0)
@@ -63,7 +81,7 @@ class Chip:
         scatter = np.maximum(np.sqrt(variance), np.maximum(sky_rms, self.confusion))
         mask[(excess < -_COLD * scatter) & (mask == 0)] = OUTLIER
         if self.saturation is not None:
-            mask[valid & (data > self.saturation)] |= SATURATED
+            mask[valid & (stored > self.saturation)] |= SATURATED
         return Patch(data, sky, sky_rms, terms, variance, mask)
 
     def stamp(self, corner: tuple[int, int], width: int, height: int | None = None) -> Patch:
@@ -85,13 +103,15 @@ class Chip:
             }
         )
 
-    def preview(self) -> Array:
-        """Block means, small enough to keep. Blocks with no valid pixel are NaN."""
-        step = max(1, min(-(-max(self.data.shape) // _PREVIEW_SIZE), *self.data.shape))
-        rows, columns = (size // step for size in self.data.shape)
+    def preview(self, size: int) -> Array:
+        """Block means, at most `size` a side. Blocks with no valid pixel are NaN."""
+        step = max(1 + (self.cell is not None), -(-max(self.data.shape) // size))
+        step = min(step, *self.data.shape)
+        rows, columns = (side // step for side in self.data.shape)
+        window = slice(0, rows * step), slice(0, columns * step)
         blocks, flags = (
-            image[: rows * step, : columns * step].reshape(rows, step, columns, step)
-            for image in (self.data, self.mask)
+            image.reshape(rows, step, columns, step)
+            for image in (self.data[window], self._mask(window))
         )
         valid = flags & INVALID == 0
         with np.errstate(invalid="ignore"):
@@ -132,6 +152,16 @@ class Frame:
     def geometry(self) -> dict[int, Geometry]:
         return {number: chip.geometry for number, chip in self.chips.items()}
 
+    @property
+    def coverage(self) -> float:
+        """The share of its pixels that are used: one, unless it is a colour sensor's."""
+        cell = self.typical_chip.cell
+        return 1.0 if cell is None else float(cell.mean())
+
+    def previews(self) -> dict[int, Array]:
+        size = min(_PREVIEW_SIZE, int(_PREVIEWS_SIZE / len(self.chips) ** 0.5) + 1)
+        return {number: chip.preview(size) for number, chip in self.chips.items()}
+
     def with_star_noise(self, photon_factor: float, floor: float, jitter: float) -> "Frame":
         """The frame with its photons' variance multiplied by a factor, and with these floors.
 
@@ -158,7 +188,7 @@ class Frame:
         chips = {n: replace(chip, noise=changed(chip.noise)) for n, chip in self.chips.items()}
         return replace(self, chips=chips, notes=notes)
 
-    @property
+    @cached_property
     def typical_chip(self) -> Chip:
         """Of the chips that are not blank, the one with the median noise."""
         chips = sorted(self.chips.values(), key=lambda chip: chip.noise.sky_rms)

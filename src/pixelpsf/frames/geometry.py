@@ -8,11 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy import log
+from astropy.coordinates import (
+    ICRS,
+    BarycentricMeanEcliptic,
+    BaseCoordinateFrame,
+    Galactic,
+    SkyCoord,
+)
 from astropy.io import fits
+from astropy.time import Time
 from astropy.wcs import WCS, NoConvergence
+from astropy.wcs.utils import wcs_to_celestial_frame
 from numpy.typing import ArrayLike
 
 from pixelpsf.conventions import Array
+from pixelpsf.frames.cards import readable_cards
 
 # In pixels: no distortion moves a place on a chip this far off it.
 _MOST_DISTORTION = 300
@@ -36,17 +46,23 @@ class Geometry:
         return (x >= 0) & (x < self.shape[1]) & (y >= 0) & (y < self.shape[0])
 
     def to_sky(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """RA and Dec in degrees; NaN without a WCS."""
+        """ICRS RA and Dec in degrees, whatever the WCS's own system; NaN without a WCS."""
         if self.wcs is None or not len(x):
             return np.full(len(x), np.nan), np.full(len(x), np.nan)
-        ra, dec = self.wcs.all_pix2world(x, y, 0)
-        return ra, dec
+        world, axes = self.wcs.all_pix2world(x, y, 0), self.wcs.wcs
+        return _converted(world[axes.lng], world[axes.lat], _system(self.wcs), ICRS())
+
+    def _world(self, ra: Array, dec: Array) -> list[Array]:
+        """In the WCS's own system, and in the order of its axes."""
+        assert self.wcs is not None
+        longitude, latitude = _converted(ra, dec, ICRS(), _system(self.wcs))
+        return [latitude, longitude] if self.wcs.wcs.lng else [longitude, latitude]
 
     def to_pixels(self, ra: Array, dec: Array) -> tuple[Array, Array]:
         """0-based (x, y); NaN far from the chip, where the distortion cannot be inverted."""
         pixels = np.full((len(ra), 2), np.nan)
         if self.wcs is not None and len(ra):
-            world = np.column_stack([ra, dec])
+            world = np.column_stack(self._world(ra, dec))
             rough = self.wcs.wcs_world2pix(world, 0)
             size = np.array(self.shape[::-1])
             near = (np.abs(rough - size / 2) < size / 2 + _MOST_DISTORTION).all(1)
@@ -58,7 +74,7 @@ class Geometry:
     def project(self, ra: Array, dec: Array) -> tuple[Array, Array]:
         """The same without the distortion, at any distance. It is exact for a mosaic."""
         assert self.wcs is not None
-        x, y = self.wcs.wcs_world2pix(ra, dec, 0)
+        x, y = self.wcs.wcs_world2pix(*self._world(ra, dec), 0)
         return x, y
 
     def pixel_matrix(self, x: Array, y: Array) -> Array:
@@ -111,10 +127,35 @@ def covering(frames: Sequence[dict[int, Geometry]]) -> dict[int, Geometry]:
     return chips
 
 
-def equatorial(wcs: object) -> WCS | None:
-    """A copy of the first two axes of a FITS WCS, if they are RA and Dec."""
-    if isinstance(wcs, WCS) and wcs.naxis >= 2 and wcs.wcs.ctype[0].startswith("RA"):
-        return wcs.deepcopy() if wcs.naxis == 2 else wcs.sub(2)
+def _system(wcs: WCS) -> BaseCoordinateFrame:
+    """Raises ValueError for one that astropy does not know, such as apparent places."""
+    axes = wcs.wcs
+    if axes.lngtyp == "ELON":  # astropy would go by RADESYS alone.
+        equinox = axes.equinox if np.isfinite(axes.equinox) else 2000.0
+        return BarycentricMeanEcliptic(equinox=Time(equinox, format="jyear"))
+    if axes.lngtyp == "GLON":
+        return Galactic()
+    if axes.lngtyp != "RA":
+        raise ValueError(axes.lngtyp)
+    # Headers say FK5 at J2000 of what was tied to an ICRS catalogue. The two differ by 0.03".
+    return ICRS() if (axes.radesys, axes.equinox) == ("FK5", 2000) else wcs_to_celestial_frame(wcs)
+
+
+def _converted(
+    longitude: Array, latitude: Array, old: BaseCoordinateFrame, new: BaseCoordinateFrame
+) -> tuple[Array, Array]:
+    if old.name == new.name:
+        return longitude, latitude
+    places = SkyCoord(longitude, latitude, unit="deg", frame=old).transform_to(new, False).spherical
+    return places.lon.deg, places.lat.deg
+
+
+def celestial(wcs: object) -> WCS | None:
+    """A copy of the first two axes of a FITS WCS, if they are on the sky in a known system."""
+    if isinstance(wcs, WCS) and wcs.naxis >= 2:
+        with contextlib.suppress(ValueError):
+            _system(axes := wcs.deepcopy() if wcs.naxis == 2 else wcs.sub(2))
+            return axes
     return None
 
 
@@ -130,17 +171,14 @@ def _quietly() -> Iterator[None]:
         log.setLevel(level)
 
 
-def _is_readable(card: fits.Card) -> bool:
-    try:
-        return card.value is not None
-    except fits.VerifyError:
-        return False
-
-
 def read_wcs(header: fits.Header, hdus: fits.HDUList | None) -> WCS | None:
-    """The header's RA/Dec WCS, without its lookup tables if those are missing or unreadable."""
-    header = fits.Header(filter(_is_readable, header.cards))
-    if not str(header.get("CTYPE1", "")).startswith("RA"):
+    """The header's `celestial` WCS, without its lookup tables if those are missing or broken."""
+    # Of repeated cards wcslib would take the last, where astropy and we take the first.
+    firsts = {card.keyword: card for card in reversed(list(readable_cards(header)))}
+    header = fits.Header([*firsts.values()][::-1])
+    for key in (*header["CTYPE?"], *header["RADE*SYS"]):
+        header[key] = str(header[key]).upper()
+    if "CTYPE1" not in header and "PLTRAH" not in header:  # The second is a plate's solution.
         return None
     bare = header.copy()
     for pattern in ("CPDIS*", "CPERR*", "DP1*", "DP2*", "D2IM*", "AXISCORR"):
@@ -150,7 +188,7 @@ def read_wcs(header: fits.Header, hdus: fits.HDUList | None) -> WCS | None:
         with _quietly(), contextlib.suppress(Exception):
             wcs = WCS(candidate, hdus, naxis=2)
             wcs.all_pix2world([[0, 0]], 0)
-            return wcs
+            return celestial(wcs)
     return None
 
 

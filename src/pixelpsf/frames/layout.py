@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 
@@ -17,8 +18,8 @@ from pixelpsf.frames.planes import Image, Plane, array_plane, open_image
 from pixelpsf.instruments import instrument_of
 from pixelpsf.options.calibration import EXTENSION, Map, split_extension
 
-# 2 GB in single precision.
-MAX_PIXELS = 2**29
+# Of a chip: 2 GB in single precision. A frame may have this many times as many.
+MAX_PIXELS, _FULL_CHIPS = 2**29, 4
 # A plane with at most this share of the largest one's pixels is no chip.
 _THUMBNAIL = 1 / 8
 
@@ -38,8 +39,13 @@ _CHIP_CARDS = ("CCDCHIP", "CCDNUM", "DETECTOR")
 
 
 def role(plane: Plane) -> str | None:
-    words = set(_WORD.findall(plane.name))
-    return next((name for name, known in _ROLES.items() if words & set(known.split())), None)
+    return _role_of_name(plane.name)
+
+
+@lru_cache(maxsize=4096)
+def _role_of_name(name: str) -> str | None:
+    words = set(_WORD.findall(name))
+    return next((kind for kind, known in _ROLES.items() if words & set(known.split())), None)
 
 
 def _identity(plane: Plane) -> tuple[str, int]:
@@ -65,8 +71,13 @@ def _without_thumbnails(planes: list[Plane]) -> list[Plane]:
 
 
 def refuse_too_large(planes: Sequence[Plane]) -> None:
-    if (pixels := sum(plane.size for plane in planes)) > MAX_PIXELS:
-        raise InputError(f"{pixels:,} pixels is over the limit of {MAX_PIXELS:,} a frame")
+    sizes = [plane.size for plane in planes] or [0]
+    for pixels, limit, part in (
+        (max(sizes), MAX_PIXELS, "chip"),
+        (sum(sizes), _FULL_CHIPS * MAX_PIXELS, "frame"),
+    ):
+        if pixels > limit:
+            raise InputError(f"{pixels:,} pixels is over the limit of {limit:,} a {part}")
 
 
 class PixelLimit:
@@ -139,17 +150,19 @@ def describe_map(option: str, given: Map) -> str:
 
 
 @contextmanager
-def open_map(option: str, given: Map, chips: Sequence[Plane]) -> Iterator[list[Plane]]:
+def open_map(
+    option: str, given: Map, chips: Sequence[Plane], channel: str | int
+) -> Iterator[list[Plane]]:
     """A plane for each chip, from the value of `error=`, `variance=`, `weight=` or `mask=`."""
     if not isinstance(given, str | PathLike):
-        planes = [array_plane("", given, chips[0].shape, _unit_of_map(option, chips[0]))]
-        yield _matched(planes, chips, option)
+        plane = array_plane("", given, chips[0].shape, _unit_of_map(option, chips[0]))
+        yield _matched([plane.of_channel(channel)], chips, option)
         return
     file, extension = split_extension(given)
     selector = EXTENSION.fullmatch(str(given)) if extension else None
     with open_image(file, PixelLimit()) as image:
         planes = _selected(image, selector) if selector else _likeliest(image, option)
-        yield _matched(planes, chips, option)
+        yield _matched([plane.of_channel(channel) for plane in planes], chips, option)
 
 
 def _unit_of_map(option: str, chip: Plane) -> units.UnitBase | None:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,17 @@ from pixelpsf.frames import cutout as bits
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.flags import UNUSABLE
 from pixelpsf.frames.planes import Plane, row_blocks
-from pixelpsf.instruments import Flags
+from pixelpsf.instruments import Flags, Instrument
 
 # Of the planes that LSST's pipeline declares, those that say nothing against the pixel.
 _HARMLESS_PLANES = (
     "DETECTED.*|NOT_DEBLENDED|INEXACT_PSF|CLIPPED|REJECTED|SENSOR_EDGE|BRIGHT_OBJECT|CROSSTALK"
     "|INJECTED.*|FAKE"
 )
+# grizli marks bad pixels and cosmic rays with these, and does not set DO_NOT_USE beside them.
+_GRIZLI_BITS = 1024, 4096
+# Only INVALID counts. Other bits give its reason, or mark stars and objects.
+_EUCLID_VIS = Flags(usable=~1, saturated=8, cosmic_ray=16, verdict=1)
 # The shortest runs of one value that are blank: from an edge, and anywhere.
 _BLANK_BORDER, _BLANK_HOLE = 4, 16
 # How many runs that long noise may make in a whole image.
@@ -44,7 +48,20 @@ class Flagged:
     bits: Array
 
 
-def declared_flags(cards: Cards) -> Flags:
+def meanings(cards: Cards, camera: Instrument | None) -> Flags:
+    """Of a plane's bits, given its image's cards and its own; and the `camera`, if they are its."""
+    if camera is not None and cards.from_grizli:
+        flags, (bad, hit) = camera.flags, _GRIZLI_BITS
+        usable = flags.usable & ~(bad | hit)
+        return replace(flags, usable=usable, cosmic_ray=flags.cosmic_ray | hit)
+    if camera is not None:
+        return camera.flags
+    if cards.text("INSTRUME") == "VIS" and cards.text("EXTNAME").endswith("FLG"):
+        return _EUCLID_VIS
+    return _declared(cards)
+
+
+def _declared(cards: Cards) -> Flags:
     """The meanings that a mask's MP_* cards give its bits; without them, any bit is bad."""
 
     def named(pattern: str) -> int:

@@ -37,6 +37,10 @@ class Mesh:
             image = low + np.expand_dims(nodes % 1, 1 - axis) * (high - low)
         return image
 
+    def enlarged(self, factor: int) -> "Mesh":
+        """The same over a chip of which it has seen every `factor`-th pixel."""
+        return Mesh(self.values, (factor * self.box[0], factor * self.box[1]))
+
     def at(self, x: Array, y: Array) -> Array:
         nodes = [(np.asarray(p) + 0.5) / box - 0.5 for p, box in zip((y, x), self.box, strict=True)]
         return ndimage.map_coordinates(self.values, nodes, order=1, mode="nearest")

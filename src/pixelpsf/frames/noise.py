@@ -17,6 +17,7 @@ from scipy import ndimage, stats
 from pixelpsf.conventions import Array
 from pixelpsf.frames.correlation import INDEPENDENT
 from pixelpsf.frames.mesh import Mesh, Window
+from pixelpsf.frames.spilling import Stored
 
 # The stars change a gain that a header or an error map gave only if they differ by this much.
 _GAIN_SIGMA = 2.5
@@ -29,6 +30,11 @@ _SKY_GAIN_ERROR = 0.02
 _UNRELATED, _UNRELATED_WIDTH = 0.3, 1.5
 # A pixel below the sky loses at most this share of the sky's variance, so that some is left.
 _MOST_TAKEN = 0.7
+
+
+def steepness(light: Array) -> Array:
+    """Half the sum of each pixel's squared steps to its four neighbours."""
+    return np.maximum(ndimage.laplace(light**2) / 2 - light * ndimage.laplace(light), 0)
 
 
 class Gain(StrEnum):
@@ -103,7 +109,7 @@ class NoiseModel:
     """
 
     level: Mesh
-    stated: Array | None = None
+    stated: Stored | None = None
     relative: bool = False
     has_photons: bool = False
     slope: float = 0.0
@@ -162,12 +168,8 @@ class NoiseModel:
         light = np.maximum(excess, 0) * (
             ndimage.uniform_filter(excess, 3) > np.sqrt(self.sky_factor * level)
         )
-        steepness = np.zeros_like(light)
-        if self.correlation.size > 1:  # Half the sum of squared steps to the four neighbours.
-            steepness = np.maximum(
-                ndimage.laplace(light**2) / 2 - light * ndimage.laplace(light), 0
-            )
-        return np.array([self.sky_factor * sky, self.photon_factor * photons, light**2, steepness])
+        steps = steepness(light) if self.correlation.size > 1 else np.zeros_like(light)
+        return np.array([self.sky_factor * sky, self.photon_factor * photons, light**2, steps])
 
     def floor_variance(self, terms: Array) -> Array:
         """The part that is independent from pixel to pixel, even in a resampled image."""

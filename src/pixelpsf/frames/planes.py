@@ -20,10 +20,13 @@ from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import PathLike
 from pixelpsf.fits_io import open_fits
 from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.geometry import equatorial, read_wcs
+from pixelpsf.frames.geometry import celestial, read_wcs
+from pixelpsf.options.calibration import COLOURS
 from pixelpsf.unpacking import HeaderCheck
 
 _BLOCK_PIXELS = 2**20
+# No flux has a larger asinh. Such values were made linear by a program that left the cards in.
+_HIGHEST_ASINH = 30
 _UNCERTAINTY_NAMES = {
     "StdDevUncertainty": "ERR",
     "VarianceUncertainty": "VAR",
@@ -44,6 +47,7 @@ class Plane:
     Attributes:
         index: the number of its HDU.
         pixels: gives something to slice, of `stored_shape`.
+        layer: the axis and the index of the one 2-D plane that it means, if it is a cube's.
     """
 
     name: str
@@ -53,30 +57,62 @@ class Plane:
     wcs: Callable[[], WCS | None] = lambda: None
     version: int = 1
     index: int = 0
+    layer: tuple[int, int] | None = None
+
+    @property
+    def _axes(self) -> list[int]:
+        """Without the degenerate ones of radio images and the like."""
+        stored, chosen = self.stored_shape, self.layer and self.layer[0]
+        return [a for a, n in enumerate(stored) if len(stored) <= 2 or (n != 1 and a != chosen)]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Without the degenerate axes of radio images and the like."""
-        stored = self.stored_shape
-        return stored if len(stored) <= 2 else tuple(length for length in stored if length != 1)
+        return tuple(self.stored_shape[axis] for axis in self._axes)
 
     @property
     def size(self) -> int:
         return math.prod(self.stored_shape) if self.stored_shape else 0
 
+    def of_channel(self, channel: str | int) -> "Plane":
+        """A plane of a cube by its number, or of an RGB cube by its colour. Otherwise itself."""
+        if len(shape := self.shape) != 3:
+            return self
+        # Pictures have their colours along the last axis.
+        axis = self._axes[-1 if shape[-1] == len(COLOURS) < shape[0] else 0]
+        if isinstance(channel, str) and self.stored_shape[axis] == len(COLOURS):
+            channel = COLOURS.index(channel)
+        if channel not in range(self.stored_shape[axis]):
+            return self
+        return replace(self, layer=(axis, int(channel)))
+
     def cropped(self, rows: slice, columns: slice) -> "Plane":
         """A window that lies within it, with no WCS. Only its pixels are read."""
         shape = rows.stop - rows.start, columns.stop - columns.start
         window = self._read(self.pixels(), rows, columns)
-        return replace(self, stored_shape=shape, pixels=lambda: window, wcs=lambda: None)
+        return Plane(self.name, shape, lambda: window, self.cards, version=self.version)
 
     def _read(self, pixels: Any, rows: slice, columns: slice) -> Array:
-        axes = iter((rows, columns))
-        kept = (n != 1 or len(self.stored_shape) == 2 for n in self.stored_shape)
-        return _sliced(pixels, tuple(next(axes) if keep else 0 for keep in kept))
+        index: dict[int, int | slice] = dict(zip(self._axes, (rows, columns), strict=True))
+        index.update([self.layer] if self.layer else [])
+        return _sliced(pixels, tuple(index.get(axis, 0) for axis in range(len(self.stored_shape))))
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Rows and their values, which must not be changed. Undefined values are NaN."""
+        """Rows and their linear values, which must not be changed. Undefined values are NaN.
+
+        Pan-STARRS stores `v` in a stack, where `flux = BOFFSET + 2 BSOFTEN sinh(0.4 ln 10 v)`.
+        """
+        softening, offset = self.cards.positive("BSOFTEN"), self.cards.number("BOFFSET")
+        if softening is None or offset is None or self._exceeds(_HIGHEST_ASINH):
+            return self._stored_blocks()
+        return (
+            (rows, offset + 2 * softening * np.sinh(0.4 * np.log(10) * block))
+            for rows, block in self._stored_blocks()
+        )
+
+    def _exceeds(self, level: float) -> bool:
+        return any((np.abs(block) > level).any() for _, block in self._stored_blocks())
+
+    def _stored_blocks(self) -> Iterator[tuple[slice, Array]]:
         pixels, blank = self.pixels(), self.cards.number("BLANK")
         for rows in row_blocks(self.shape):
             block = self._read(pixels, rows, slice(None))
@@ -104,7 +140,7 @@ class Image:
 
     def cards(self, plane: Plane) -> Cards:
         """An extension's own value wins over the primary's."""
-        return Cards(self.primary | plane.cards)
+        return Cards(self.primary | plane.cards).undisguised()
 
 
 Source: TypeAlias = PathLike | ArrayLike | NDData | fits.HDUList | fits.hdu.base._BaseHDU | Image
@@ -178,7 +214,7 @@ def _array_planes(values: Any, cards: Cards, wcs: object = None) -> list[Plane]:
     if (unit := getattr(values, "unit", None)) is not None:
         cards["BUNIT"] = str(unit)
     cards.pop("BLANK", None)  # It was about the file that the array came from.
-    planes = [Plane("SCI", data.shape, lambda: data, cards, lambda: equatorial(wcs))]
+    planes = [Plane("SCI", data.shape, lambda: data, cards, lambda: celestial(wcs))]
     if np.any(mask := getattr(values, "mask", False)):
         planes.append(array_plane("MASK", mask, data.shape))
     return planes

@@ -1,7 +1,10 @@
 """Reading any image, with its errors, weights and masks."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from pixelpsf.errors import InputError
 from pixelpsf.files import PathLike, sibling
 from pixelpsf.frames import cutout as bits
 from pixelpsf.frames import masks, spilling, units
+from pixelpsf.frames.areas import nominal_scale
 from pixelpsf.frames.bayer import colour_pixels
 from pixelpsf.frames.cards import Cards
 from pixelpsf.frames.exposure import Exposure, Setup, read_exposure, read_setup
@@ -154,11 +158,12 @@ class Reader:
             (cards.number(f"SUBSTRT{axis}") or 1.0) - 1 - (cards.number(f"LTV{axis}") or 0)
             for axis in (1, 2)
         )
-        return Geometry((rows, columns), (x, y), wcs, cards.positive("IDCSCALE"))
+        geometry = Geometry((rows, columns), (x, y), wcs)
+        return replace(geometry, nominal_scale=nominal_scale(self.image, plane, geometry))
 
     def frame(self) -> RawFrame:
         """Chips are read one at a time, and those of a large frame do not stay in memory."""
-        chips, flags, blank = {}, {}, {}
+        chips, flags, blank = {}, {}, dict[int, str]()
         pixels = sum(plane.size for plane in self.planes.values())
         large = len(self.planes) > 1 and pixels > spilling.MOST_IN_MEMORY
         with ExitStack() as files:
@@ -168,15 +173,19 @@ class Reader:
                 drizzlable = not (large or self.setup.resampled) and "CTYPE1" in plane.cards
                 kept = drizzlable and plane.size <= MOST_PIXELS
                 raw = np.zeros(plane.shape, np.uint32) if kept else None
-                maps = [[each[index] for each in kind] for kind in (noise_maps, flag_maps)]
-                chip, cause = self._chip(number, *maps, raw)
+                noise_map, flag_map = ([m[index] for m in kind] for kind in (noise_maps, flag_maps))
+                chip, cause = self._chip(number, noise_map, flag_map, raw)
                 chips[number] = chip.with_pixels(spilling.Spilled) if large else chip
-                blank |= {number: cause} if cause else {}
-                flags |= {number: FlagRuns.of(raw)} if raw is not None else {}
+                if cause:
+                    blank[number] = cause
+                if raw is not None:
+                    flags[number] = FlagRuns.of(raw)
             if len(blank) == len(chips):
                 raise InputError(blank[number])
         self.notes += [f"chip {number} is blank" for number in blank]
         exposure = self.exposure(chips[next(iter(self.planes))].geometry)
+        noise = read_noise(self.image, self.first, self.units(self.first).factor)
+        exposure = replace(exposure, read_noise=noise)
         if self.channel is None and self.calibration.channel in ("red", "blue"):
             self.notes.append("channel= is not used: this is no colour sensor's frame, and no cube")
         notes = list(dict.fromkeys(self.notes))

@@ -9,7 +9,7 @@ from pixelpsf.frames.planes import Image, Plane
 from pixelpsf.frames.units import parse_unit
 from pixelpsf.instruments import instrument_of
 from pixelpsf.instruments.filters import disperses
-from pixelpsf.options.calibration import Calibration
+from pixelpsf.options.calibration import COLOURS, Calibration
 
 _SPECTROGRAPHS = ("NRS_", "MIR_MRS", "MIR_LRS", "NIS_SOSS", "NIS_WFSS", "NRC_WFSS", "NRC_TSGRISM")
 _SPECTRAL_AXES = ("WAVE", "AWAV", "LAMBDA", "FREQ", "MULTISPE")
@@ -42,7 +42,13 @@ def refuse_unusable(
         raise InputError(_why_empty(image))
     for chip in chips:
         if len(chip.shape) > 2:
-            raise InputError(f"this is a cube of shape {chip.shape}; give one 2-D plane of it")
+            planes = f"channel= a plane from 0 to {chip.shape[0] - 1}"
+            advice = planes if len(chip.shape) == 3 else "one 2-D plane of it"
+            raise InputError(f"this is a cube of shape {chip.shape}; give {advice}")
+        if chip.layer is None and calibration.channel not in (0, *COLOURS):
+            raise InputError(
+                f"channel={calibration.channel} is a cube's plane, and this is no cube"
+            )
         if len(chip.shape) < 2 or min(chip.shape) == 1:
             raise InputError(f"this is a spectrum or a list of shape {chip.shape}, not a 2-D image")
     refuse_too_large(chips)

@@ -1,4 +1,4 @@
-"""Finding the level at which an image saturates, where no header gives it."""
+"""The ends of an image's range, where no header gives them: saturation, and a clipped sky."""
 
 import numpy as np
 
@@ -15,6 +15,8 @@ _PILE, _BY_CHANCE = 2, 3
 # For each of its pixels, fewer than this many lie well above it.
 _MOST_ABOVE = 0.25
 _ROWS_AT_ONCE = 512
+# Clipping fewer of the sky's pixels moves its mean by under a hundredth of its noise.
+_LEAST_CLIPPED = 0.02
 
 
 def saturation_level(data: Array, good: Array, sky: float, noise: float) -> float | None:
@@ -39,3 +41,16 @@ def saturation_level(data: Array, good: Array, sky: float, noise: float) -> floa
     # The core of a sharp star towers over its neighbours.
     flat = np.count_nonzero(shares > 1 + 2 * _BAND) < _MOST_ABOVE * top
     return sky + _TRUSTED_SHARE * height if flat and top > _PILE * usual + _BY_CHANCE else None
+
+
+def clipped_share(values: Array) -> float:
+    """The share of some pixels that pile up at the lowest value, if noise was cut off there; or 0.
+
+    Sparse photon counts pile up at zero too, but above it most of them are ones. Dead pixels do,
+    but leave a gap below the sky.
+    """
+    above = values[values > values.min()].astype(float) - values.min()
+    pile, (first, middle) = len(values) - len(above), np.quantile(above, (0.02, 0.5))
+    cut_off = pile > _PILE * np.count_nonzero(above <= first) and first < 0.6 * middle
+    share = pile / len(values)
+    return share if cut_off and share > _LEAST_CLIPPED else 0.0

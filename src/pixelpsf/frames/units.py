@@ -12,6 +12,8 @@ _DETECTOR_UNIT = re.compile(
     r"(?P<rate>/s|/sec|/second|s-1|s\^-1|persecond)?"
 )
 _GAIN_CARDS = ("EFFGAIN", "EGAIN", "GAIN", "ESO DET OUT1 CONAD")
+# A CMOS camera's GAIN is the setting of its amplifier: a whole number, and mostly above this.
+_LEAST_SETTING = 10
 _SATURATION_CARDS = ("SATURATE", "SATLEVEL", "SATURATN")
 
 
@@ -50,7 +52,7 @@ def read_units(cards: Cards, setup: Setup, calibration: Calibration, has_errors:
     if electrons is not None and setup.time is not None:
         factor = electrons if per_second else electrons / setup.time
         return Units("ELECTRONS/S", factor, setup.time, certain=True)
-    claimed = electrons or calibration.gain or cards.positive(*_GAIN_CARDS)
+    claimed = electrons or calibration.gain or _stated_gain(cards, setup)
     if per_second:
         claimed = claimed and setup.time and claimed * setup.time
     if kind == "electrons":
@@ -67,6 +69,12 @@ def _implied_unit(cards: Cards, setup: Setup, calibration: Calibration, has_erro
     if unit and setup.resampled:  # Drizzle writes rates unless it is told not to.
         return unit.removesuffix("/S") + ("" if cards.text("D001OUUN") == "COUNTS" else "/S")
     return unit
+
+
+def _stated_gain(cards: Cards, setup: Setup) -> float | None:
+    gain = cards.positive("GAIN") or 0.0
+    is_setting = gain.is_integer() and gain > _LEAST_SETTING and not setup.resampled
+    return cards.positive(*(key for key in _GAIN_CARDS if key != "GAIN" or not is_setting))
 
 
 def _camera_gain(cards: Cards, setup: Setup) -> float | None:

@@ -122,6 +122,7 @@ _CAMERAS = (
         saturation=53_000,
         max_counts=3500,
         flags=Flags(usable=1024, saturated=8, cosmic_ray=4096),
+        has_errors=False,
         flag_file=("c0m", "c1m"),
     ),
     _stis(

@@ -48,6 +48,7 @@ class Instrument:
         saturation: electrons in a pixel above which its response is not trusted. None for a
             detector that fits ramps or counts photons: only its flags can tell.
         max_counts: where the readout saturates, if at some gain it does so before the pixel.
+        has_errors: whether an ERR extension holds them. WFPC2's is only the root of the counts.
         flag_file: endings of a frame's name and of its flags' file, if they are kept apart.
         trail_correction: the keyword of the pipeline's step that undoes charge-transfer trails.
     """
@@ -73,6 +74,7 @@ class Instrument:
     saturation: float | None = None
     max_counts: float | None = None
     flags: Flags = Flags()
+    has_errors: bool = True
     flag_file: tuple[str, str] | None = None
     trail_correction: str | None = None
 

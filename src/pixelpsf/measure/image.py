@@ -11,7 +11,7 @@ from astropy.table import Table
 from pixelpsf.conventions import Raster
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
-from pixelpsf.frames.cutout import Cutout
+from pixelpsf.frames.cutout import OUTLIER, Cutout
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.status import Status
 from pixelpsf.frames.zero_points import ZeroPoint
@@ -39,19 +39,29 @@ class Pixels:
     Attributes:
         cut: gives the cutout around a (chip, x, y), or None where there are no usable pixels.
         follows_phase: whether its field's PSF depends on where in a pixel the source is.
+        has_faded: whether the source at a (chip, x, y) is negative, as in a difference image. Its
+            cutout is then mirrored about the sky.
     """
 
     cut: Callable[[int, float, float, Raster], Cutout | None]
     zero_points: dict[int, ZeroPoint]
     follows_phase: bool = False
+    has_faded: Callable[[int, float, float], bool] = lambda *_: False
 
     @classmethod
     def of_frame(cls, frame: Frame, zero_points: dict[int, ZeroPoint]) -> "Pixels":
+        def has_faded(number: int, x: float, y: float) -> bool:
+            core = frame.chips[number].stamp((round(x) - 1, round(y) - 1), 3)
+            cold, seen = core.mask == OUTLIER, np.isin(core.mask, (0, OUTLIER))
+            # A dead pixel or column is as cold, but most of those beside it are not.
+            return bool(cold.any() and np.median((core.data - core.sky + core.sky_rms)[seen]) < 0)
+
         def cut(number: int, x: float, y: float, raster: Raster) -> Cutout:
             corner = round(x) - raster.cutout_centre, round(y) - raster.cutout_centre
-            return frame.chips[number].cutout(corner, raster.cutout_size)
+            chip = replace(frame.chips[number], negated=has_faded(number, x, y))
+            return chip.cutout(corner, raster.cutout_size)
 
-        return cls(cut, zero_points)
+        return cls(cut, zero_points, has_faded=has_faded)
 
 
 class Photometer:
@@ -80,6 +90,8 @@ class Photometer:
                     break
         except np.linalg.LinAlgError:
             return Measurement(Status.FAILED, place)
+        if self.pixels.has_faded(int(self.chips[target]), x, y):
+            return replace(measurement, flux=-measurement.flux)
         return measurement
 
     def _ask(self, source: int, x: float, y: float, drifting: bool) -> UncertainPSF | None:

@@ -35,7 +35,7 @@ _NO_SHIFT, _SURE_SHIFT = 0.025, 0.1
 # A simpler history of the mosaic is believed unless another leaves under this share of its misfit.
 _CONVINCING = 0.9
 # An error in proportion to the light, so that the brightest star does not decide everything.
-_FLOOR = 0.01
+FLOOR = 0.01
 
 
 def kept_flags(mosaic: Mosaic, flags: Flags, image: MosaicImage, places: Array) -> int:
@@ -99,7 +99,7 @@ def cut_stars(
         x, y = place
         with suppress(InputError):
             frame, first = image.around(x, y, 3 * size // 2, exposed_time(mosaic, x, y))
-            chip = frame.with_star_noise(photon_factor=1, floor=_FLOOR, jitter=0).typical_chip
+            chip = frame.with_star_noise(photon_factor=1, floor=FLOOR, jitter=0).typical_chip
             corner = place.round().astype(int) - raster.cutout_centre
             cutout = chip.cutout(tuple((corner - first).tolist()), size)
             stars.append((replace(cutout, corner=tuple(corner.tolist())), place))

@@ -23,6 +23,10 @@ EXTENSION = re.compile(r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version
 # The options of a calibration that name a file.
 MAPS = ("error", "variance", "weight", "mask")
 
+COLOURS = ("red", "green", "blue")
+# The colours of a sensor's first two pixels, and then of the first two in its second row.
+BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+
 _HIGHEST = 1e30
 # Each number's lowest value, and the units that it may come in.
 _NUMBERS = {
@@ -49,6 +53,8 @@ class Calibration:
     mask: Map | None = None
     usable_dq: int | Sequence[int] | None = None
     calibrate_noise: bool = True
+    channel: str | int = "green"
+    bayer: str | bool | None = None
 
     def __post_init__(self) -> None:
         require_switches(self)
@@ -58,6 +64,14 @@ class Calibration:
                 object.__setattr__(self, name, value)
         if self.camera is not None and instrument_named(self.camera) is None:
             require_choice("camera", self.camera, tuple(INSTRUMENTS))
+        if isinstance(self.channel, str):
+            object.__setattr__(self, "channel", self.channel.lower())
+            require_choice("channel, if no plane's number,", self.channel, COLOURS)
+        else:
+            require_range("channel", self.channel, 0, 2**31, whole=True)
+        if self.bayer not in (None, False):
+            object.__setattr__(self, "bayer", str(self.bayer).upper())
+            require_choice("bayer, if not false,", self.bayer, BAYER_PATTERNS)
         if len(self.noise_maps) > 1:
             raise InputError(f"give only one of {'= and '.join(self.noise_maps)}=")
         for bits in self._usable_dq:

@@ -70,13 +70,13 @@ def _changed_settings(job: Job, earlier: Folder) -> list[str]:
     asked, defaults = (_settings(j) for j in (job, Job(job.input, job.output)))
     stored = earlier.settings
     if "calibrate_noise" not in stored["calibration"]:  # Format 1: nothing was automatic.
-        stored = stored | {"calibration": defaults["calibration"] | stored["calibration"]}
         if asked["prior"] == "auto":
             asked["prior"] = stored["prior"]
         if asked["selection"]["max_stars"] == "auto":
             asked["selection"]["max_stars"] = None
     if not earlier.inputs.files and asked["sampler"]["levels"] == defaults["sampler"]["levels"]:
         asked["sampler"]["levels"] = stored["sampler"]["levels"]  # Before format 3 it was 16.
+    stored = stored | {"calibration": defaults["calibration"] | stored["calibration"]}
     # Older folders knew only one finder, and the stars that they hold stay.
     stored = stored | {"selection": {"finder": asked["selection"]["finder"]} | stored["selection"]}
     return [name for name in asked if asked[name] != stored.get(name)]

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 from astropy.table import Table
 
+from pixelpsf.checking.verdict import judge_frame
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.joint import joint_fields
@@ -44,6 +46,8 @@ def fit_image(
     saturation: float | None = None,
     usable_dq: int | Sequence[int] | None = None,
     calibrate_noise: bool = True,
+    channel: str | int = "green",
+    bayer: str | bool | None = None,
     chip: int | None = None,
     max_stars: int | str | None = "auto",
     sampler: Sampler | str = "moment",
@@ -56,16 +60,18 @@ def fit_image(
     The options are those of `sample.py`.
 
     Args:
-        image: a FITS file, a 2-D array, a `CCDData` or `NDData`, an HDU or an `HDUList`.
+        image: a FITS file, an array, a `CCDData` or `NDData`, an HDU or an `HDUList`.
         error, variance, weight: at most one; an array, or a file. A weight is an inverse variance
             up to a factor. With none, the image's own is read, or the noise is inferred.
         mask: non-zero where a pixel is bad.
+        channel: "green", "red" or "blue" of a colour sensor's frame or an RGB cube; or the 0-based
+            plane of any cube.
         stars: in place of detection: a position table or its file, or rows of 0-based (x, y).
         prior: "auto", "generic", a shipped prior's name, a path, or a `Prior`.
 
     Returns:
-        The joint field. Its `catalog` has every candidate, and its `noise` and `prior_reason`
-        say what was inferred and chosen.
+        The joint field. Its `catalog` has every candidate, its `verdict` says whether it can be
+        trusted, and its `noise` and `prior_reason` say what was inferred and chosen.
 
     Raises:
         InputError: if the image cannot be used, or has neither stars nor a known camera.
@@ -76,6 +82,8 @@ def fit_image(
     options = Calibration(
         *(exposure_time, read_noise, gain, saturation, camera, filter),
         *(error, variance, weight, mask, usable_dq, calibrate_noise),
+        channel=channel,
+        bayer=bayer,
     )
     if stars is not None:
         positions = as_positions(stars)
@@ -99,8 +107,10 @@ def fit_image(
         [*dataset.cutouts], lambda row: sample(dataset.cutouts[row])
     )
     rows = [row for row in dataset.field_rows if row in summaries]
-    for note in frame_notes(dataset, chosen, [summaries[row] for row in rows]):
-        warn(note)
+    notes = frame_notes(dataset, chosen, [summaries[row] for row in rows])
     (field,) = joint_fields([member_of(dataset)], chosen, n_samples, seed, sampler)
+    field.verdict = judge_frame(dataset, field, dataset.field_rows, notes, np.zeros((0, 3)))
+    for warning in field.verdict.warnings:
+        warn(warning)
     field.catalog = labelled(catalog(dataset, summaries, failures), name, dataset.exposure.unit)
     return described(field, dataset)

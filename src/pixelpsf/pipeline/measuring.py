@@ -34,7 +34,7 @@ class Measuring:
             files.claim()
         return cls(job, positions, files)
 
-    def answer(self, subject: Subject, only_if_named: bool) -> None:
+    def answer(self, subject: Subject, only_if_named: bool) -> Table:
         """Write a subject's part. If that fails, an earlier one for this request stays."""
         name, unit = subject.origin.frame, subject.exposure.unit
         rows = np.flatnonzero(self.positions.rows_for(subject.names, only_if_named)).tolist()
@@ -46,6 +46,7 @@ class Measuring:
             raise
         table = as_table([found.get(row, {"row": row, "status": Status.OFF_FRAME}) for row in rows])
         self.files.write_part(name, table, unit)
+        return table
 
     def _measured(self, subject: Subject, only_if_named: bool) -> list[Row]:
         where = subject.names, subject.chips, subject.exposure, self.job.chip
@@ -59,6 +60,8 @@ class Measuring:
         ]
         if inside.any():
             with subject.pixels(self.job) as pixels:
+                for note in {point.note for point in pixels.zero_points.values()} - {""}:
+                    warn(f"{subject.origin.frame}: {note}")
                 field, _ = subject.fitted()
                 rows += measure_rows(field, pixels, targets[inside], subject.exposure.resampled)
         return rows

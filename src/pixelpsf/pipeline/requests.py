@@ -8,6 +8,7 @@ import numpy as np
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.files import sha256
+from pixelpsf.frames.status import Status
 from pixelpsf.options.sampling import OF_FIELDS
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
@@ -25,6 +26,7 @@ class Requests:
 
     Attributes:
         positions, targets: the tables of `psf_at` and of `measure`.
+        places: the (chip, x, y) that were answered, by frame.
     """
 
     job: Job
@@ -32,6 +34,7 @@ class Requests:
     targets: Positions | None
     measuring: Measuring | None = None
     answered: set[int] = field(default_factory=set)
+    places: dict[str, list[tuple[int, float, float]]] = field(default_factory=dict)
     files: int = 0
 
     @classmethod
@@ -63,10 +66,11 @@ class Requests:
             claim_subfolder(job.output / "exports", request)
 
     def answer(self, subject: Subject, only_if_named: bool = False) -> None:
-        problems = []
+        problems, places = [], self.places.setdefault(subject.origin.frame, [])
         if self.measuring is not None:
             try:
-                self.measuring.answer(subject, only_if_named)
+                rows = self.measuring.answer(subject, only_if_named)
+                places += rows[rows["status"] == Status.OK]["chip", "x", "y"].as_array().tolist()
             except InputError as error:
                 problems.append(str(error))
         if self.positions is not None:
@@ -81,6 +85,7 @@ class Requests:
                     problems.append(f"row {row} of psf_at: {error}")
                 else:
                     self._write(subject, row, draws)
+                    places.append((int(chip), float(x), float(y)))
         if set(self.job.exports) & set(OF_FIELDS) and not only_if_named:
             self._export(subject)
         if problems:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pixelpsf.checking.summary import StoredVerdict
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.base import Field
 from pixelpsf.files import PathLike
@@ -36,6 +37,7 @@ class Results(Folder):
         if frame in self.mosaics:
             return mosaic_field(read_mosaic(self.mosaic_path(frame)), frames, method)
         field = frames[frame].field(method)
+        field.verdict = StoredVerdict(self.folder, frame).read() if method == "joint" else None
         if (self.folder / "catalog.ecsv").exists():
             field.catalog = self.catalog[self.catalog["frame"] == frame]
         return field

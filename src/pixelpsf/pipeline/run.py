@@ -6,16 +6,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pixelpsf.checking.summary import Summary
 from pixelpsf.errors import InputError, Progress, silent, warn
 from pixelpsf.files import write_text
 from pixelpsf.pipeline.claim import lock
 from pixelpsf.pipeline.frame import diagnose_frame, prepare_frame
 from pixelpsf.pipeline.job import Job
+from pixelpsf.pipeline.judging import judge, summary_of
 from pixelpsf.pipeline.mosaic import prepare_mosaic
 from pixelpsf.pipeline.plan import Plan, make_plan
 from pixelpsf.pipeline.stored import Frames
 from pixelpsf.pipeline.subjects import frame_subject, mosaic_subject
-from pixelpsf.pipeline.suitability import reading_notes
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.tables import Overview, merge_tables
 
@@ -26,11 +27,13 @@ Say = Callable[[str], None]
 class Outcome:
     """Attributes:
     overview: of the whole run; None if no tables were merged, as while other shards are at work.
+    summary: its verdicts; None while other shards are at work.
     failures: one line for each file or request that failed.
     measured: how many rows of `measurements.ecsv` have each status, if it was written.
     """
 
     overview: Overview | None = None
+    summary: Summary | None = None
     figures: dict[str, Path] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     psf_files: int = 0
@@ -54,7 +57,7 @@ def run(
         stages.borrow([name for name in group if name not in plan.mine])
         # Requested PSFs come first, unless their field is made of the stars' draws.
         steps = stages.answer, stages.diagnose
-        for step in steps if job.method == "joint" else reversed(steps):
+        for step in (*(steps if job.method == "joint" else reversed(steps)), stages.judge):
             for name in mine:
                 step(name)
         stages.frames.forget(group[0])
@@ -117,8 +120,6 @@ class _Stages:
                 )
                 for subject, fact in mosaic.facts().items():
                     self.log(f"{name}: {subject}: {fact}")
-                for note in mosaic.notes:
-                    warn(f"{name}: {note}")
                 self.plan.requests.answer(mosaic_subject(mosaic, self.frames, job.method))
 
     def answer(self, name: str) -> None:
@@ -129,15 +130,14 @@ class _Stages:
             self.plan.requests.answer(subject, only_if_named=bool(self.plan.mosaics))
 
     def diagnose(self, name: str) -> None:
-        if self.plan.only_requests:
-            return
-        with self._surviving(marked=name):
-            frame = self.frames[name]
-            if self.plan.job.diagnostics:
-                diagnose_frame(self.plan.job, frame, self._of(name))
-            else:
-                for note in reading_notes(frame.dataset, frame.prior):
-                    warn(f"{name}: {note}")
+        if self.plan.job.diagnostics and not self.plan.only_requests:
+            with self._surviving(marked=name):
+                diagnose_frame(self.plan.job, self.frames[name], self._of(name))
+
+    def judge(self, name: str) -> None:
+        self._of(name)("testing its PSF on stars that are left out")
+        with suppress(InputError):  # Its earlier stages have said so.
+            judge(self.plan.job, self.frames[name], self.plan.requests.places.get(name, []))
 
     def account(self) -> None:
         """For the rows of the user's tables that found no frame."""
@@ -163,11 +163,15 @@ class _Stages:
             self.outcome.measured.update(table["status"].tolist())
 
     def publish(self) -> None:
-        """Whichever shard ends last writes the tables and the report."""
+        """Whichever shard ends last writes the summary, the tables and the report."""
         job, results, names = self.plan.job, self.plan.results, list(self.plan.sources)
-        asked_again = self.plan.only_requests
+        with lock(job.output):
+            if (summary := summary_of(self.plan)) is None:
+                return
+            summary.write(job.output)
+        self.outcome.summary, asked_again = summary, self.plan.only_requests
         elsewhere = results.folder.resolve() != job.output.resolve()
-        if not job.diagnostics or (asked_again and (elsewhere or not self.outcome.psf_files)):
+        if not job.diagnostics or (asked_again and elsewhere):
             return
         with lock(results.folder):
             paths = list(map(results.paths, names))
@@ -183,7 +187,7 @@ class _Stages:
             if job.report and (not asked_again or (results.folder / "report.html").exists()):
                 from pixelpsf.report.page import write_report  # Matplotlib is slow to import.
 
-                self.outcome.figures = write_report(results, overview, redraw=not asked_again)
+                self.outcome.figures = write_report(results, overview, summary, not asked_again)
 
     def _of(self, name: str) -> Progress:
         return lambda stage: self.progress(f"{name}: {stage}")

@@ -21,7 +21,7 @@ from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import Expectation
 from pixelpsf.scene.flagged import flagged_cores
 from pixelpsf.scene.noise import with_star_noise
-from pixelpsf.scene.seed import FEW_TILES, SHARPEST, find_seed
+from pixelpsf.scene.seed import FEW_TILES, find_seed, sharpest
 from pixelpsf.scene.selection import Selected, select_stars
 
 # Sources are still catalogued where nothing tells the PSF; this width in pixels detects them.
@@ -76,7 +76,7 @@ def find_stars(
     dataset = CutoutDataset(
         exposure=frame.exposure,
         geometry=frame.geometry,
-        previews={number: chip.preview() for number, chip in frame.chips.items()},
+        previews=frame.previews(),
         candidates=selected.candidates,
         cutouts={row: selected.stars[row].cutout(frame)[0] for row in sorted(selected.stars)},
         noise=frame.noise_summary(),
@@ -104,7 +104,7 @@ def _expect(
         )
     progress("looking for its first stars")
     if isinstance(choice, str):
-        if (seed := find_seed(frame, SHARPEST, listed, None)) is not None:
+        if (seed := find_seed(frame, sharpest(frame), listed, None)) is not None:
             return choice, Expectation.of_seed(seed, frame, None), []
         choice = (
             choice if wanted == "generic" else camera_prior(frame.exposure, geometry, guess=True)

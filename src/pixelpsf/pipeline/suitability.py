@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pixelpsf.checking.verdict import ENOUGH_STARS
 from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
 from pixelpsf.prior.prior import Prior
-from pixelpsf.report.verdict import ENOUGH_STARS, GOOD_CHI2
 
 # In standard deviations, so that a prior that suits its stars never reaches it by chance.
 _MAX_SURPRISE = 4.0
+# A pixel, in the centre. Up to this the misfit is well below the noise.
+_GOOD_CHI2 = 1.5
 _ADVICE = "try prior=auto or prior=generic, or train a prior for this camera and filter"
 
 
@@ -63,7 +65,7 @@ def _fit_notes(summaries: Sequence[dict[str, float]]) -> list[str]:
     bright = sorted(summaries, key=lambda star: -star["flux"])[: (len(summaries) + 1) // 2]
     chi2 = np.median([star["chi2_central"] / star["n_central"] for star in bright])
     surprise = np.percentile([star["surprise"] for star in bright], 25)
-    if chi2 <= GOOD_CHI2 and surprise <= _MAX_SURPRISE:
+    if chi2 <= _GOOD_CHI2 and surprise <= _MAX_SURPRISE:
         return []
     return [
         f"the prior does not fit these stars (central chi2 {chi2:.2f} a pixel; PSFs {surprise:.1f} "

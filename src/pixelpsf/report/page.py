@@ -9,12 +9,13 @@ import numpy as np
 from astropy.table import Table
 
 from pixelpsf import __version__
+from pixelpsf.checking.summary import Summary
+from pixelpsf.errors import first_few
 from pixelpsf.files import write_text
 from pixelpsf.frames.status import Status
 from pixelpsf.plotting import save_figure
 from pixelpsf.report.pictures import FramePictures, RequestPictures
 from pixelpsf.report.requested import find_requests
-from pixelpsf.report.verdict import judge
 from pixelpsf.results.folder import Folder
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.tables import Overview, method_summary
@@ -29,7 +30,9 @@ _PASSING_FIGURES = re.compile(
 )
 
 
-def write_report(results: Folder, overview: Overview, redraw: bool = True) -> dict[str, Path]:
+def write_report(
+    results: Folder, overview: Overview, summary: Summary, redraw: bool = True
+) -> dict[str, Path]:
     """Write report.html and the figures folder, and return the figures by name.
 
     Without `redraw`, the frame's figures that the folder already has are kept as they are.
@@ -60,7 +63,8 @@ def write_report(results: Folder, overview: Overview, redraw: bool = True) -> di
     page = _template().render(
         version=__version__,
         overview=overview,
-        verdict=judge(overview, list(mosaics.values())),
+        summary=summary,
+        asides=[f"{first_few(frames, 3)}: {note}" for note, frames in overview.asides.items()],
         settings=results.settings,
         frame=frame,
         mosaics=mosaics,

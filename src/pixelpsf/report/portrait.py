@@ -2,28 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from pixelpsf.conventions import Array, Raster
+from pixelpsf.conventions import Array, Raster, Shape
 from pixelpsf.plotting import FONT_SIZE, PSF_DEPTH, blank, log_coloured, place_axes
 
-# The samples alone are too coarse to outline a sharp core.
-_ZOOM = 16
 # In dots: a panel's side, and the room for labels to its left and below it.
 _SIDE, _LEFT, _BELOW = 200, 52, 44
 _DECADES = ("1", "0.1", "0.01", "1e-3", "1e-4", "1e-5", "1e-6")
-
-
-class Shape(NamedTuple):
-    """Of the part above half of the peak: a circle's diameter in pixels, and 1 - minor / major."""
-
-    fwhm: float
-    ellipticity: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +47,7 @@ class Portrait:
     @cached_property
     def shape(self) -> Shape | None:
         """None if the array is too small to hold the core."""
-        bright = np.argwhere(self.mean > self.mean.max() / 2)
-        low, high = bright.min() - 1, bright.max() + 1
-        if low < 0 or high >= len(self.mean):
-            return None
-        axis = np.arange(low, high, 1 / _ZOOM)
-        fine = ndimage.map_coordinates(self.mean, np.meshgrid(axis, axis), mode="nearest")
-        minor, major = np.sqrt(np.linalg.eigvalsh(np.cov(np.nonzero(fine > fine.max() / 2))))
-        return Shape(Raster(self.oversampling * _ZOOM).fwhm(fine), float(1 - minor / major))
+        return Raster(self.oversampling).core_shape(self.mean)
 
     def figure(self) -> Figure:
         """All on one log scale, from the PSF's peak."""

@@ -1,6 +1,7 @@
 """What a finished frame adds to the run's tables and figures."""
 
 import json
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,8 +15,11 @@ from pixelpsf.frames.dataset import read_table
 from pixelpsf.results.fits_files import Origin, require_kind
 
 TABLES = ("catalog", "comparison", "leave_one_out")
-# The one note that says nothing against a PSF.
 SIMULATED = "the frame is simulated"
+# How the notes begin that say nothing against a PSF. Records hold only their text.
+_ASIDE = re.compile(
+    rf"{SIMULATED}|no (\w+ baseline|leave-one-out test of \w+): |there is no library="
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,10 @@ class FrameRecord:
     gallery: dict[tuple[str, int], tuple[Array, Array]]
     notes: list[str]
     facts: dict[str, str] = field(default_factory=dict)
+
+
+def is_aside(note: str) -> bool:
+    return bool(_ASIDE.match(note))
 
 
 def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:

@@ -14,7 +14,7 @@ from pixelpsf.files import atomic_path
 from pixelpsf.frames.status import Status
 from pixelpsf.results.fits_files import FORMAT_VERSION
 from pixelpsf.results.folder import Folder, star_id
-from pixelpsf.results.record import TABLES, read_record, record_unit
+from pixelpsf.results.record import TABLES, is_aside, read_record, record_unit
 
 # Rejected candidates that the report lists. A survey has millions, and the catalogue has them all.
 MAX_LISTED_REJECTS = 50_000
@@ -33,10 +33,10 @@ _SPELLINGS = {
 
 @dataclass
 class Overview:
-    """What the summary and the report need of a run."""
+    """What the summary and the report need of a run. `asides` are notes, with their frames."""
 
     statuses: Counter[str] = field(default_factory=Counter)
-    notes: dict[str, list[str]] = field(default_factory=dict)
+    asides: dict[str, list[str]] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
     facts: dict[str, dict[str, str]] = field(default_factory=dict)
     stars_in: dict[str, int] = field(default_factory=dict)
@@ -93,8 +93,8 @@ def merge_tables(results: Folder, frames: list[str]) -> Overview:
                 continue
             record = read_record(paths.record)
             overview.facts[frame] = record.facts
-            for note in record.notes:
-                overview.notes.setdefault(note, []).append(frame)
+            for note in filter(is_aside, record.notes):
+                overview.asides.setdefault(note, []).append(frame)
             for name in TABLES:
                 table = labelled(record.tables[name], frame, bunits[frame], mixed)
                 if first := name not in streams:

@@ -8,7 +8,7 @@ from pixelpsf.frames.cutout import COSMIC_RAY, STRAY_LIGHT
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.status import TEXT, Status
 from pixelpsf.options.sampling import Selection
-from pixelpsf.scene.canvas import Canvas, owned, squares_around, tiles, whole_chips
+from pixelpsf.scene.canvas import Canvas, owned, squares_around, stamps, tiles, whole_chips
 from pixelpsf.scene.peaks import highest_peaks, iraf_peaks, mask_cosmic_rays, values_at
 from pixelpsf.scene.psf import PSF
 from pixelpsf.scene.scene import Scene
@@ -24,7 +24,8 @@ _MOST_PIXELS = 2_500_000
 def _table(places: Array, status: Array | str, **columns: Array | float) -> Table:
     chip, x, y = places.T.astype(float)
     values = {"chip": chip.astype(int), "x": x, "y": y, "status": np.array(status, TEXT)}
-    values |= {"note": np.array("", TEXT), "flux": np.nan, "sky": np.nan, "snr": 0.0} | columns  # type: ignore[operator]
+    values |= {"note": np.array("", TEXT), "flux": np.nan, "sky": np.nan}
+    values |= {"snr": 0.0, "priority": 0.0} | columns  # type: ignore[operator]
     return Table({name: np.broadcast_to(v, len(places)).copy() for name, v in values.items()})
 
 
@@ -48,10 +49,13 @@ def detected(frame: Frame, psf: PSF, flanks: Array, selection: Selection) -> Tab
             peaks, flux, snr = scene.new_sources()
             high = flux > least_flux * values_at(noise, peaks)
             peaks, flux, snr = peaks[high], flux[high], snr[high]
+        # What a mask leaves of a cosmic ray can outshine a star, but deserves its fit less.
+        priority = snr / (1 + stamps(hit, peaks, 2).sum((1, 2)))
         rays = highest_peaks(hit * canvas.light / noise, selection.threshold, 2)
+        columns = {"flux": flux * canvas.unit, "snr": snr, "priority": priority}
         table = vstack(
             [
-                _table(canvas.places(peaks), Status.NOT_SELECTED, flux=flux * canvas.unit, snr=snr),
+                _table(canvas.places(peaks), Status.NOT_SELECTED, **columns),
                 _table(canvas.places(rays), Status.COSMIC_RAY),
             ]
         )

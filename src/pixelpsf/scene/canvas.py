@@ -48,6 +48,7 @@ class Canvas:
         variance, sky_variance: of each pixel, and of the sky alone there.
         mask: the bits of `frames.cutout`.
         unit: the sky's typical noise, so that single precision suits data in any unit.
+        coverage: the frame's; see `Frame.coverage`.
     """
 
     regions: Array
@@ -58,6 +59,7 @@ class Canvas:
     sky_variance: Array
     mask: Array
     unit: float
+    coverage: float
 
     @classmethod
     def of(cls, frame: Frame, regions: Sequence[Region], gap: int = 0) -> "Canvas":
@@ -66,7 +68,7 @@ class Canvas:
         shape = tuple(cell[::-1] * (-(-len(table) // across), across) + gap)
         light, variance, sky_variance = (np.full(shape, n, np.float32) for n in (0, 1, 1))
         mask = np.full(shape, OFF_FRAME, np.uint8)
-        canvas = cls(table, cell, gap, light, variance, sky_variance, mask, unit)
+        canvas = cls(table, cell, gap, light, variance, sky_variance, mask, unit, frame.coverage)
         for region, (left, bottom) in zip(regions, canvas.corners, strict=True):
             patch = frame.chips[region.chip].stamp(region[1:3], region.width, region.height)
             window = np.s_[bottom : bottom + region.height, left : left + region.width]

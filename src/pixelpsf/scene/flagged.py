@@ -13,7 +13,7 @@ from astropy.table import Table
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import INVALID
 from pixelpsf.frames.frame import Chip, Frame
-from pixelpsf.scene.seed import FEW_TILES, SHARPEST, find_seed
+from pixelpsf.scene.seed import FEW_TILES, find_seed, sharpest
 
 # Only so many stars are judged, as the brightest have the surest shapes.
 _BRIGHTEST = 10
@@ -30,8 +30,10 @@ def flagged_cores(frame: Frame, listed: Array | None = None) -> str:
     """A note if flags take the cores of at least half of the brightest stars; else ""."""
     if not any(chip.flagged for chip in frame.chips.values()):
         return ""
-    lifted = {n: replace(chip, mask=chip.mask & INVALID) for n, chip in frame.chips.items()}
-    if (seed := find_seed(replace(frame, chips=lifted), SHARPEST, listed, FEW_TILES)) is None:
+    lifted = {n: replace(chip, heeded=INVALID) for n, chip in frame.chips.items()}
+    if (
+        seed := find_seed(replace(frame, chips=lifted), sharpest(frame), listed, FEW_TILES)
+    ) is None:
         return ""
     stars = seed.stars[:_BRIGHTEST]
     lost = list(filter(None, (_culprits(frame.chips[int(s["place"][0])], s) for s in stars)))

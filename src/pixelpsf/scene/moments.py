@@ -82,11 +82,12 @@ def measure_peaks(canvas: Canvas, correlation: Array) -> Table:
     whether it is as `wingless` as a cosmic ray.
     """
     light, parts = canvas.filled(), []
+    shared = correlation.sum() / canvas.coverage  # Filling in spreads noise, as resampling does.
     spoilt = canvas.mask & SATURATED > 0
     blank = ndimage.minimum_filter(canvas.mask & (INVALID | OFF_FRAME) > 0, 3)
     for binning in (b for b in BINNINGS if b == 1 or min(light.shape) > 4 * b):
         smooth, reach = _smoothed(light, binning), max(_DOMINANCE // binning, 2)
-        noise = np.sqrt(block_reduce(canvas.sky_variance, binning, np.mean) * correlation.sum())
+        noise = np.sqrt(block_reduce(canvas.sky_variance, binning, np.mean) * shared)
         peaks = highest_peaks(smooth / noise, 2 / binning, reach)[:_MOST_PEAKS]
         centre, covariance, height, kurtosis = adaptive_moments(stamps(smooth, peaks, _HALF))
         narrowest, widest = np.linalg.eigvalsh(covariance).T
@@ -94,7 +95,7 @@ def measure_peaks(canvas: Canvas, correlation: Array) -> Table:
         position = binning * (peaks + centre + 0.5) - 0.5
         photons = values_at(canvas.variance - canvas.sky_variance, position).clip(0) / 2
         snr = height * np.sqrt(np.pi * area) * binning
-        snr /= np.sqrt(values_at(noise, peaks) ** 2 + photons * correlation.sum())
+        snr /= np.sqrt(values_at(noise, peaks) ** 2 + photons * shared)
         # A source must be whole, within its window, and no narrower than its bins.
         lost = np.pad(block_reduce(spoilt | blank, binning, np.max), 1, constant_values=True)
         gaps = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1])

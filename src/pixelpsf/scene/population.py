@@ -70,7 +70,7 @@ class Population:
         kernel = spread(spread(1 / (1 + (radii / _CROWDING_REACH) ** 8), core), core[::-1, ::-1])
         image = scene.points(kernel / kernel[half, half])
         flux = scene.flux[self.sources]
-        usual = np.median(image[::4, ::4][scene.good[::4, ::4]])
+        usual = np.median(image[::5, ::5][scene.good[::5, ::5]])
         return values_at(image, scene.positions[self.sources]) / flux - 1, usual / flux
 
     @cached_property

@@ -159,11 +159,11 @@ class Scene:
 
         A peak must stand above the noise, and above what an error of the PSF could leave there.
         """
-        light = self.residual if len(self.flux) else self.canvas.filled()
+        light = self.residual / self.canvas.coverage if len(self.flux) else self.canvas.filled()
         flux, star = spread(light, self.matched_filter), self.psf.kernel()
         variance = ndimage.uniform_filter(self.canvas.variance, 3)
         noise = np.linalg.norm(self.matched_filter) * np.sqrt(variance)
-        noise *= self.noise_factor(flux, _CONFUSION)
+        noise *= self.noise_factor(flux, _CONFUSION) / self.canvas.coverage**0.5
         misfit = _MISFIT_SIGMA * self._as_flux(self.uncertainty, star)
         peaks = highest_peaks(flux, np.hypot(SIGNIFICANT * noise, misfit))
         peaks = peaks[(self.canvas.confined(peaks) == peaks).all(1)]
@@ -234,10 +234,11 @@ class Scene:
 
     def with_sky(self) -> "Scene":
         """With the smooth level of what the sources leave."""
-        sample = np.s_[::2, ::2]
+        step = 2 if self.canvas.coverage == 1 else 3  # An even one would keep to one colour.
+        sample = np.s_[::step, ::step]
         if np.count_nonzero(self.good[sample]) < 4:
             return self
-        level, _ = level_and_scatter(self.residual[sample], self.good[sample], 2)
+        level, _ = level_and_scatter(self.residual[sample], self.good[sample], step)
         window = slice(0, self.sky.shape[0]), slice(0, self.sky.shape[1])
         return replace(self, sky=self.sky + level.over(window).astype(np.float32))
 

@@ -21,7 +21,7 @@ from pixelpsf.scene.psf import PSF, spatial_functions
 from pixelpsf.templates.widths import centring_window_for, raster_for
 
 # No camera is taken to have a sharper PSF than this Moffat profile of 0.85 pixel.
-SHARPEST = least_flanks(pixel_integrals(FINE.offsets, FINE.offsets, 1, 4, np.inf), FINE, 1)
+_SHARPEST = pixel_integrals(FINE.offsets, FINE.offsets, 1, 4, np.inf)
 # These bound the time: peaks that are looked for, compared at each binning, and stacked.
 _AMPLE_PEAKS, _MOST_COMPARED, _MOST_STACKED = 500, 150, 30
 # So many tiles of a large frame are enough to confirm what is already thought of its stars.
@@ -71,6 +71,11 @@ class Seed:
     def sharpest(self) -> float:
         """How many times sharper than the typical star the sharpest are."""
         return float(np.exp(self.shape[0] - np.quantile(self.stars["shape"][:, 0], 0.05)))
+
+
+def sharpest(frame: Frame) -> Array:
+    """The `least_flanks` of any camera's stars. One colour's pixels lie further apart."""
+    return least_flanks(_SHARPEST, FINE, frame.coverage**0.5)
 
 
 def find_seed(
@@ -138,10 +143,10 @@ def _likeliest_group(peaks: Table, frame: Frame) -> Seed:
     alike = likeness(np.full(3, 0.025)) - others[:, None] > 0
     alike &= alike.T
     # The locus is sought from the densest group, from the sharpest, and from all of the sources.
-    sharpest = np.where(alike.sum(0) > 2, terms[:, 0], np.inf).argmin()
+    smallest = np.where(alike.sum(0) > 2, terms[:, 0], np.inf).argmin()
     everyone, seeds = np.ones(len(peaks), bool), []
     functions = spatial_functions(frame.geometry, places, 14)(places)
-    for start in (alike[alike.sum(0).argmax()], alike[sharpest], everyone):
+    for start in (alike[alike.sum(0).argmax()], alike[smallest], everyone):
         centre = np.median(terms[start] if start.any() else terms, axis=0)
         shapes = Shapes(terms - centre, errors, functions, peaks["snr"].value)
         allowed = np.hypot(_PSFS, (0, *centre[1:]))

@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, Progress, silent, warn
+from pixelpsf.frames.dataset import SHAPE_COLUMNS
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.status import Status
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS
@@ -57,11 +58,11 @@ def select_stars(
     else:
         table = from_list(frame, listed)
     rows = np.flatnonzero(table["status"] == Status.NOT_SELECTED)
-    rows = rows[np.argsort(-table["snr"][rows], kind="stable")]
+    rows = rows[np.argsort(-table["priority"][rows], kind="stable")]
     limit = _limit(selection, len(rows), listed is not None, expected.psf.raster.coarseness)
     if listed is None:
         table["status"][rows[table["snr"][rows] < selection.min_snr / 2]] = Status.FAINT
-    del table["snr"]
+    del table["snr", "priority"]
     if not len(rows):
         return Selected(table)
     places = places_of(table)[rows]
@@ -94,6 +95,11 @@ def _record_fits(table: Table, rows: Array, population: Population, frame: Frame
         sky[chips == number] += chip.sky.at(x[chips == number], y[chips == number])
     table["x"][rows], table["y"][rows], table["sky"][rows] = x, y, sky
     table["flux"][rows] = scene.flux[population.sources] * enclosed * scene.canvas.unit
+    measures = population.measures
+    shapes = measures.snr, measures.errors[:, 0], *(measures.terms - population.locus.expected).T
+    for name, values in zip(SHAPE_COLUMNS, shapes, strict=False):
+        table[name] = np.full(len(table), np.nan, np.float32)
+        table[name][rows] = values * np.where(measures.lost[:, 0] > 0, np.nan, 1)
 
 
 def _classify(

@@ -130,6 +130,7 @@ def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Measures:
         factor = np.sqrt(np.average(1 + weights * (noise - variance), 1, shares))[:, None]
         hidden = np.bitwise_and.outer(mask, LOSSES) > 0
         lost = np.einsum("np,npk->nk", star, hidden) / star.sum(1, keepdims=True)
+        lost = ((lost - [0, 0, 1 - canvas.coverage]) / canvas.coverage).clip(0, 1)
         terms, errors = values[:, 4:] / flux, factor * errors[:, 4:] / flux
         parts.append((terms, errors, chi2, snr, lost, outliers))
     measures = Measures(*map(np.concatenate, zip(*parts, strict=True)))
