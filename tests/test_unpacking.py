@@ -76,7 +76,7 @@ def test_a_frame_past_the_limit_is_refused_from_its_header(tmp_path, unpacked, p
     ("extensions", "most"),
     [
         ([blank("SCI", 10), blank("ERR", 400)], 15_000),
-        ([blank("SCI", 200, version) for version in range(1, 9)], 90_000),
+        ([blank("SCI", 200, version) for version in range(1, 12)], 430_000),
         ([fits.CompImageHDU(sky(shape=(400, 400)))], 6_000),
     ],
     ids=["a map", "many chips", "tiles"],

@@ -1,61 +1,77 @@
-from collections import Counter
-from types import SimpleNamespace
+"""Verdicts on frames that GalSim draws, sound and spoiled."""
 
+import json
+import warnings
+
+import galsim
 import numpy as np
 import pytest
-from astropy.table import Table
 
-from pixelpsf.report.verdict import Grade, judge
-from pixelpsf.results.tables import Overview
+from pixelpsf import fit_image
+from pixelpsf.checking.summary import Summary
+from pixelpsf.checking.verdict import Grade, Verdict
+from tests.helpers import drawn
 
-
-def run_of(notes=(), failures=None, **frames):
-    """Each frame's stars by their central chi2, from bright to faint. NaN is an untested star."""
-    rows = [
-        (frame, method, 1000 / (rank + 1), 1.0, 9 * chi2, factor * 100 * chi2, 100)
-        for frame, stars in frames.items()
-        for rank, chi2 in enumerate(stars)
-        for method, factor in (("joint", 1), ("linear", 50))
-    ]
-    names = ("frame", "method", "flux", "flux_err", "chi2", "chi2_central", "n_central")
-    stars_in = {frame: len(stars) for frame, stars in frames.items()}
-    return Overview(
-        Counter(ok=sum(stars_in.values())),
-        {note: list(frames) for note in notes},
-        failures or {},
-        stars_in=stars_in,
-        tables={"leave_one_out": Table(rows=rows, names=names, dtype=[str] * 2 + [float] * 5)},
-    )
+pytestmark = pytest.mark.usefixtures("small_builds")
+SEEING, SIDE = galsim.Moffat(3.5, fwhm=2.7), 280
 
 
-FINE = [1.1, 1.0, 0.9, 1.0]
+def frame(rng, shape=lambda x, y: SEEING, span=220, across=5):
+    places = 30 + span / (across - 1) * np.indices((across, across)).reshape(2, -1).T
+    flux = rng.permutation(np.geomspace(1e4, 3e5, len(places)))
+    return drawn(shape, places + rng.uniform(-4, 4, places.shape), flux, SIDE, rng)
+
+
+def verdict_on(image):
+    with warnings.catch_warnings(record=True, action="always") as told:
+        verdict = fit_image(image, sampler="gaussian", n_samples=8).verdict
+    assert set(verdict.warnings) <= {str(warning.message) for warning in told}
+    return verdict
+
+
+def test_a_sound_frame_gets_a_yes(rng):
+    verdict = verdict_on(frame(rng, across=4))
+    assert (verdict.verdict, verdict.warnings, verdict.n_stars) == ("yes", (), 16)
+    assert verdict.psf_error < 0.02
+    assert verdict.fwhm == pytest.approx(np.hypot(2.7, 0.75), abs=0.08)
+
+
+def smeared_quadrant(x, y):
+    return galsim.Convolve(SEEING, galsim.Box(5, 0.01)) if min(x, y) > 160 else SEEING
+
+
+SPOILED = {
+    "not linear": lambda rng: np.arcsinh((frame(rng, across=4) - 300) / 100),
+    "bad amplifier": lambda rng: frame(rng, smeared_quadrant),
+    "second image": lambda rng: frame(rng, lambda *_: SEEING + 0.6 * SEEING.shift(20, 9), across=3),
+    "too few stars are near": lambda rng: frame(rng, span=70, across=3),
+}
+
+
+@pytest.mark.parametrize("cause", SPOILED)
+def test_a_spoiled_frame_gets_no_yes_and_its_cause_is_named(cause, rng):
+    verdict = verdict_on(SPOILED[cause](rng))
+    assert verdict.verdict in ("with_care", "no")
+    assert any(cause in warning for warning in verdict.warnings)
+
+
+def test_stars_that_differ_at_random_cannot_buy_a_yes(rng):
+    def each_its_own(x, y):
+        return SEEING.shear(g=0.15, beta=rng.uniform(0, np.pi) * galsim.radians)
+
+    verdict = verdict_on(frame(rng, each_its_own, across=4))
+    assert verdict.verdict != "yes"
+    assert 0.1 < verdict.psf_error < 0.25
 
 
 @pytest.mark.parametrize(
-    ("overview", "grade", "words"),
-    [
-        (run_of(a=FINE), Grade.GOOD, "χ² 1.05"),
-        (run_of(a=[9, 9, 1, 1, 1]), Grade.POOR, "3.0 times their noise"),
-        (run_of(a=[2, 2, 1, 1]), Grade.CARE, "χ² 2.00"),
-        (run_of(a=[]), Grade.UNTESTED, "No star"),
-        (run_of(a=[np.nan]), Grade.UNTESTED, "one star"),
-        (run_of(a=[np.nan] * 5), Grade.UNTESTED, "None of the 5"),
-        (run_of(a=[1, 1]), Grade.CARE, "fewer than 3 stars in a."),
-        (run_of(a=FINE, b=FINE, c=[9, 9, 9]), Grade.CARE, "over 1.5 in c."),
-        (run_of(failures={"b": "truncated"}, a=FINE), Grade.CARE, "finished: b."),
-        (run_of(["the prior does not fit these stars"], a=FINE), Grade.CARE, "notes"),
-        (run_of(["mask=my baseline.fits of chip 1 flags 90%"], a=FINE), Grade.CARE, "notes"),
-        (run_of(["the frame is simulated", "no psfex baseline: x"], a=FINE), Grade.GOOD, "1.05"),
-    ],
+    ("grades", "overall"),
+    [("yes yes", "yes"), ("yes untested", "with_care"), ("untested", "untested"), ("no yes", "no")],
 )
-def test_the_verdict_is_the_worst_finding(overview, grade, words):
-    verdict = judge(overview)
-    assert verdict.grade is grade
-    assert words in " ".join(verdict.reasons)
-
-
-def test_a_mosaic_that_misfits_overrules_its_good_exposures():
-    mosaic = SimpleNamespace(name="m", notes=[], stars=[SimpleNamespace(chi2=16, residual=0.08)])
-    verdict = judge(run_of(a=FINE), [mosaic])
-    assert verdict.grade is Grade.POOR
-    assert "8.0% of a star" in verdict.reasons[1]
+def test_a_runs_verdict_is_that_of_its_worst_frame(tmp_path, grades, overall):
+    frames = {f"f{n}": Verdict(Grade(g), "", warnings=("w",)) for n, g in enumerate(grades.split())}
+    Summary(frames).write(tmp_path)
+    stored = json.loads((tmp_path / "summary.json").read_text())
+    assert stored["verdict"] == overall
+    assert [each["verdict"] for each in stored["frames"].values()] == grades.split()
+    assert Summary(frames).warnings == [f"{', '.join(frames)}: w"]

@@ -16,7 +16,7 @@ from pixelpsf import InputError
 from pixelpsf.frames.calibration import Calibration, read_frame
 from tests.frames.images import ACS, NIRCAM, extension, sky, tangent_plane
 
-EXAMPLES = settings(max_examples=25)
+EXAMPLES = settings(max_examples=40)
 # What docs/cameras.md allows for a file this small.
 MOST_BYTES = 200 * 2**20
 
@@ -25,22 +25,31 @@ TILES = "ZIMAGE ZBITPIX ZNAXIS ZNAXIS1 ZNAXIS2 ZTILE1 ZTILE2 ZCMPTYPE ZVAL1 ZQUA
 MEANING = (
     "EXTNAME EXTVER BSCALE BZERO BLANK BUNIT PIXVALUE EXPTIME GAIN ATODGAIN SATURATE NCOMBINE "
     "CCDCHIP DETECTOR SAMPNUM NEXTEND FILTER FILTER2 PHOTPLAM PHOTBW LTV1 LTM1_1 SUBSTRT1 NDRIZIM "
-    "PA_APER PCTECORR UTYPE MP_CR CTYPE1 CTYPE2 CRVAL2 CRPIX1 CD1_1 CD2_2 A_ORDER IDCSCALE"
+    "PA_APER PCTECORR UTYPE MP_CR CTYPE1 CTYPE2 CRVAL2 CRPIX1 CD1_1 CD2_2 A_ORDER IDCSCALE "
+    "BAYERPAT XBAYROFF ROWORDER BSOFTEN BOFFSET RADESYS EQUINOX OBUNIT OINSTRUM PLTRAH INSTRUME"
 )
 CAMERAS = [{}, ACS, NIRCAM, {"INSTRUME": "WFPC2"}, {"INSTRUME": "WFC3", "DETECTOR": "IR"}]
-NAMES = ["SCI", "ERR", "DQ", "WHT", "VAR", "IVAR", "UNCERT", "MASK", "CON", "HDRTAB", ""]
+CAMERAS += [{"BAYERPAT": "RGGB"}, {"BSOFTEN": 20.0, "BOFFSET": 1.0}, {"INSTRUME": "VIS"}]
+NAMES = ["SCI", "ERR", "DQ", "WHT", "VAR", "IVAR", "UNCERT", "MASK", "CON", "HDRTAB", "FLG", ""]
 
 values = st.sampled_from(
     [
         *(0, 1, -1, 2, 3, 16, -2880, 10**5, 2**31, 10**19, 0.5, 1e-30, 1e-300, 1e30, 1e300, 2j),
         *(True, False, None, "", "N/A", "7", "²", "SCI", "F0W", "ELECTRONS", "COUNTS/S", "RA"),
+        *("RGGB", "FK4", "GAPPT", "GLON-CAR", "ELAT-TAN", "VIS"),
     ]
 )
 shapes = st.sampled_from(
-    [(40, 48), (70, 70), (2, 2), (3, 5), (2, 300), (300, 2), (1, 9), (0, 4), (1, 9, 9), (2, 9, 9)]
+    [
+        *((40, 48), (70, 70), (41, 47), (2, 2), (3, 5), (2, 300), (300, 2), (1, 9), (0, 4)),
+        *((1, 9, 9), (2, 9, 9), (3, 40, 48), (40, 48, 3)),
+    ]
 )
 options = st.sampled_from(
-    [{}, {"gain": 2}, {"gain": 2, "read_noise": 0}, {"camera": "wfpc2"}, {"variance": 4.0}]
+    [
+        *({}, {"gain": 2}, {"gain": 2, "read_noise": 0}, {"camera": "wfpc2"}, {"variance": 4.0}),
+        *({"bayer": "GRBG"}, {"bayer": "RGGB", "channel": "blue"}, {"channel": 1}),
+    ]
 )
 
 

@@ -191,7 +191,7 @@ def test_what_cannot_be_used_is_refused_in_one_line(tmp_path, hdus):
     save(tmp_path / "one_chip.fits", one_chip, NEXTEND=6, **ACS)
     save(tmp_path / "header.fits", **ACS)
     save(tmp_path / "weights.fits", extension("WHT", sky()))
-    save(tmp_path / "cube.fits", data=sky(shape=(3, *SHAPE)))
+    save(tmp_path / "cube.fits", data=sky(shape=(4, *SHAPE)))
     save(tmp_path / "line.fits", data=sky(shape=500))
     save(tmp_path / "grid.fits", data=sky(shape=(9, 101, 101)))
     save(tmp_path / "grism.fits", data=sky(), INSTRUME="WFC3", DETECTOR="IR", FILTER="G141")
@@ -213,7 +213,7 @@ def test_what_cannot_be_used_is_refused_in_one_line(tmp_path, hdus):
         "huge.fits": "over the limit",
         "header.fits": "only headers",
         "weights.fits": "only WHT",
-        "cube.fits": "a cube",
+        "cube.fits": "a cube.* channel= a plane from 0 to 3",
         "grid.fits": "template grid",
         **dict.fromkeys(("line.fits", "grism.fits", "wfss.fits", "slit.fits"), "a spectrum"),
         **dict.fromkeys(("counts.fits", "d0m.fits", "uncal.fits"), "a raw frame"),

@@ -226,7 +226,7 @@ def test_a_folder_of_mixed_cameras_and_units_runs_at_once(whole_job, tmp_path, p
     header = fits.Header({"BUNIT": "MJy/sr"})
     fits.writeto(tmp_path / "ground.fits", crowd(2.7, stars=4)[0] / 1e4, header)
     fits.writeto(tmp_path / "starless.fits", crowd(2.7, galaxies=16)[0])
-    fits.writeto(tmp_path / "cube.fits", np.ones((3, 40, 40)).cumsum(1))
+    fits.writeto(tmp_path / "cube.fits", np.ones((4, 40, 40)).cumsum(1))
     (tmp_path / "at.csv").write_text("x,y\n50,50\n")
     log, stages = [], []
     job = replace(whole_job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)

@@ -8,6 +8,8 @@ from astropy.wcs import WCS
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
 
+from pixelpsf.checking.summary import Summary
+from pixelpsf.checking.verdict import Grade, Verdict
 from pixelpsf.field.draws import PSFDraws
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.mosaic.model import Layer, Mosaic, StarCheck
@@ -44,7 +46,8 @@ def drawn(monkeypatch):
 
 
 def report(results, **options):
-    figures = page.write_report(results, merge_tables(results, results.frames), **options)
+    summary = Summary({"narrow": Verdict(Grade.UNTESTED, "No star.", warnings=("one is missing",))})
+    figures = page.write_report(results, merge_tables(results, results.frames), summary, **options)
     return figures, (results.folder / "report.html").read_text("utf-8")
 
 
@@ -124,7 +127,7 @@ def test_a_mosaics_page_opens_with_its_psf_and_clips_no_label(results, drawn):
     assert html.count("<img") == len(figures) == len(drawn)
     assert "<b>" not in html
     opening = html[: html.index("<h2>Details")]
-    for words in ("untested", "one is missing", "Row 3, at (20.2, 30.0)", "3.00 pixels", "(0.15″)"):
+    for words in ("Untested", "one is missing", "Row 3, at (20.2, 30.0)", "3.00 pixels", "(0.15″)"):
         assert words in opening
     assert "1.4%</strong> of the peak" in opening
     assert 'href="measurements.ecsv"' in opening
