@@ -2,6 +2,8 @@ defaults:
   - _self_
   - model: unet
   - source: files
+  - optimizer: adamw
+  - lr_scheduler: cosine
   - experiment: null
   - sweep: null
   - override hydra/job_logging: disabled

@@ -28,6 +28,8 @@ FWHM_A_SIGMA = 2.355
 HALO_POWER = 3.0
 # The samples alone are too coarse to outline a sharp core, so it gets about this many a side.
 _OUTLINE = 200
+# Of the window's sigma: a step of a centroid that is no longer worth another.
+_CENTRED = 1e-5
 
 
 class Shape(NamedTuple):
@@ -144,7 +146,9 @@ class Raster:
             weights = np.exp(-0.5 * ((axis - centre[..., None]) / window) ** 2)
             rows = np.stack([weights, weights * axis], -2)
             sums = rows[..., 1, :, :] @ core @ rows[..., 0, :, :].swapaxes(-1, -2)
-            centre = sums[..., [0, 1], [1, 0]] / sums[..., 0, :1]
+            before, centre = centre, sums[..., [0, 1], [1, 0]] / sums[..., 0, :1]
+            if np.abs(centre - before).max(initial=0) < _CENTRED * window:
+                break
         return centre
 
     def recentre(self, psf: Array, window: float = CENTRING_WINDOW) -> Array:

@@ -96,9 +96,9 @@ class Sheet:
         self.axes.text(x, y, text, size=FONT_SIZE, ha="center", va="center", rotation=rotation)
 
 
-def psf_rows(rows: dict[str, Array]) -> Figure:
+def psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
     """A labelled row of PSFs for each entry, all on one log scale."""
-    sheet = Sheet(list(rows), [""] * max(map(len, rows.values())))
+    sheet = Sheet(list(rows), titles or [""] * max(map(len, rows.values())))
     peak = max(psfs.max() for psfs in rows.values())
     for row, psfs in enumerate(rows.values()):
         for column, psf in enumerate(psfs):

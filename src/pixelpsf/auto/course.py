@@ -1,5 +1,6 @@
 """`source=cameras`: many of the bases that `prior=auto` builds, for one network to learn from."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,9 +23,8 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import NETWORK_FILE, load_prior, save_network, save_prior
 from pixelpsf.templates.pack import GridName, shipped_grids
 from pixelpsf.templates.resampling import Resampling
-from pixelpsf.training.base import N_EXAMPLES, TRAINING_STREAM, augmented, fit_base
-from pixelpsf.training.course import Completion, Course, Lesson
-from pixelpsf.training.selection import held_out_chi2
+from pixelpsf.training.base import TRAINING_STREAM, augmented, fit_base
+from pixelpsf.training.course import Course, Lesson, draw_rows
 
 _NO_WCS = Geometry((1, 1))
 
@@ -50,10 +50,6 @@ def library_without(names: Sequence[str]) -> list[GridName]:
     pairs = [name.partition(" ")[::2] for name in names]
     unwanted = {(i.name, band) for camera, band in pairs if (i := instrument_named(camera))}
     return [grid for grid in shipped_grids() if (grid.detector, grid.filter) not in unwanted]
-
-
-def _draw(stored: Array, rng: np.random.Generator, n: int) -> Array:
-    return stored[rng.integers(len(stored), size=n)]
 
 
 class CameraCourse(Course):
@@ -100,18 +96,19 @@ class CameraCourse(Course):
             )
             with atomic_path(draws) as scratch, scratch.open("wb") as stream:
                 np.save(stream, torch.cat([prior.base.project(z) for z in batches]).numpy())
-        return Lesson(load_prior(base), partial(_draw, np.load(draws)))
+        return Lesson(load_prior(base), partial(draw_rows, np.load(draws)))
 
-    def misfit(self, complete: Completion, n_stars: int) -> float:
-        rng, chi2 = np.random.default_rng(0), []
-        for index in range(n_stars):
-            lesson = self.validation[index % len(self.validation)]
-            psfs = lesson.prior.psf_from(torch.from_numpy(lesson.draw(rng, 1)))
-            chi2.append(held_out_chi2(complete(lesson.prior), psfs))
-        return float(np.mean(chi2))
+    def truths(self, n: int) -> list[tuple[Prior, Array]]:
+        rng, lessons = (
+            np.random.default_rng(0),
+            itertools.islice(itertools.cycle(self.validation), n),
+        )
+        return [
+            (one.prior, one.prior.psf_from(torch.from_numpy(one.draw(rng, 1)))[0])
+            for one in lessons
+        ]
 
-    def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
-        assert prior.denoiser.network is not None
-        save_network(prior.denoiser.network, prior.provenance, output / NETWORK_FILE)
-        drawn = self.training[0].draw(np.random.default_rng(0), N_EXAMPLES)
-        return output / NETWORK_FILE, prior.psf_from(torch.from_numpy(drawn))
+    def export(self, prior: Prior, output: Path) -> Path:
+        assert prior.denoiser.trained is not None
+        save_network(prior.denoiser.trained, prior.provenance, output / NETWORK_FILE)
+        return output / NETWORK_FILE

@@ -1,7 +1,9 @@
 """`pixelpsf-train`."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -17,8 +19,18 @@ from pixelpsf.commands.launch import (
     say,
 )
 from pixelpsf.files import require_file
-from pixelpsf.options.training import TrainingSettings
+from pixelpsf.options.targets import Target
+from pixelpsf.options.training import Model, TrainingSettings
 from pixelpsf.tracking import Tracking
+
+
+def _model(options: dict[str, Any]) -> Model:
+    """The backbone is only named here. It is built once its base is known."""
+    backbone, model = options.pop("backbone", None), build(DictConfig(options))
+    if backbone is None or model.network is None:
+        return model
+    network = replace(model.network, backbone=Target.from_config("model.backbone", backbone))
+    return replace(model, network=network)
 
 
 def run(config: DictConfig) -> float:
@@ -28,13 +40,15 @@ def run(config: DictConfig) -> float:
         if job.mode == RunMode.MULTIRUN:
             output /= str(job.job.num)
         settings = TrainingSettings(
-            model=build(config.model),
+            model=_model(plain(config.model)),
             augment=build(config.augment),
             schedule=build(config.schedule),
             norm_radius=config.norm_radius,
             detector=config.detector and str(config.detector),
             filter=config.filter and str(config.filter),
             seed=config.seed,
+            optimizer=Target.from_config("optimizer", plain(config.optimizer)),
+            lr_scheduler=Target.from_config("lr_scheduler", plain(config.lr_scheduler)),
         )
         tracking, source = build_group(Tracking, config, "wandb"), build(config.source)
         resume = config.resume and require_file(config.resume)
@@ -53,7 +67,7 @@ def run(config: DictConfig) -> float:
         with reserved(output), tracking.run("train", output, plain(config)) as tracked:
             score, path = train(course, settings, output, plain(config.trainer), resume, tracked)
         if path is not None:
-            say(f"Score {score:.3f} (lower is better). {path.stem.capitalize()}: {path}")
+            say(f"Score {score:.4g} (lower is better). {path.stem.capitalize()}: {path}")
     return score
 
 

@@ -1,12 +1,13 @@
 """The `gaussian` and `moment` samplers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import cholesky, product
+from pixelpsf.algebra import cholesky, gram, product
 from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.noise import Noise
@@ -20,6 +21,8 @@ BATCH = 32
 _MILD = 1e4
 # The network takes most of the time, so it is not asked where less of its answer would be kept.
 _LEAST_SAY = 1 / 3
+# A network that sees no image is so cheap that it is called this many times as often.
+_CALLS_WITHOUT_IMAGES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +56,26 @@ def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
     fraction `1 / (1 + information g sigma^2)` of the denoiser's guess of it.
     """
     denoiser, variances = prior.denoiser, prior.base.variances
+    if denoiser.network is None and not denoiser.plain:
+        return []
+    if denoiser.architecture is not None and not denoiser.architecture.images:
+        count *= _CALLS_WITHOUT_IMAGES
     sigmas = np.geomspace(denoiser.sigma_max, denoiser.sigma_min, count)
     squares = torch.from_numpy(sigmas**2).to(information)[:, None]
     gains = variances / (variances + squares)
     kept = (gains / (1 + information.clamp(min=0) * gains * squares)).sum(1) / gains.sum(1)
     overruled = 0 if denoiser.plain else int((kept < _LEAST_SAY).sum())
     return sigmas[min(overruled, max(count - 2, 0)) :].tolist()
+
+
+def _draw(information: Tensor, precision: Tensor, pulls: Tensor, unit: Tensor) -> Tensor:
+    """From `N(P^-1 pulls, P^-1)`, where `P = information + diag(precision)`."""
+    mild = (information.diagonal() / precision).sum() < _MILD
+    total = information.to(torch.float32 if mild else torch.float64, copy=True)
+    total.diagonal().add_(precision)
+    root = cholesky(total)
+    half = torch.linalg.solve_triangular(root.T, pulls.to(root), upper=True, left=False)
+    return torch.linalg.solve_triangular(root, half + unit, upper=False, left=False).double()
 
 
 def sample_moment(
@@ -72,47 +89,94 @@ def sample_moment(
 
     They are the base's coefficients (n, rank), or a plain score model's standardised images.
 
-    At each noise level, `p(z | x) = N(D(x), (C^-1 + sigma^-2)^-1)` is conditioned on the data, `z`
-    is drawn from it, and `x` steps to the next level along the Gaussian bridge. This is exact for
-    a Gaussian prior. Draws of one severity share their conditional precision.
+    A diffusion reveals `w(t) = t c + B(t)`, where `B` is a Brownian motion and `t = sigma^-2`
+    (stochastic localisation; Montanari 2023). Along each principal axis of the data's precision,
+    the data are that very process at the time of that precision. Until then `w` is a Brownian
+    bridge to them. After it, `w` steps towards a draw of `c` from `N(D(w / t), variances)`,
+    conditioned on what the data have yet to reveal. This is exact for a Gaussian prior; and for any
+    prior, as the steps shrink, if the data are as precise along every axis.
     """
-    denoiser, base, severities = prior.denoiser, prior.base, placement.severities
-    nothing = base.variances.new_zeros(base.rank, base.rank, dtype=torch.float64)
-    information = nothing if evidence is None else evidence.information
-    single = information.float()
-    # A plain score model works on images; otherwise nothing leaves the base's coefficients.
-    plain = denoiser.plain
-    shape = (len(severities), *((PSF_SIZE, PSF_SIZE) if plain else (base.rank,)))
-    denoise = denoiser if plain else denoiser.denoise_coefficients
-    # The network only corrects the Wiener filter, so three digits of its answer are enough.
-    halved = not plain and prior.device.type == "cpu" and has_bfloat16()
+    denoiser, base, severities = prior.denoiser, prior.base, placement.severities.double()
+    zeros = torch.zeros_like(placement.centres, dtype=torch.float64)
+    information = (
+        zeros.new_zeros(base.rank, base.rank) if evidence is None else evidence.information
+    )
+    pulls = zeros if evidence is None else severities[:, None] * evidence.slope(placement.centres)
 
-    def placed(z: Tensor) -> Tensor:
-        return z if plain else placement.centres + severities[:, None] * z
-
-    def condition(guess: Tensor, sigma: float) -> Tensor:
-        step = noise(len(guess), base.rank).double()
-        pull = torch.zeros_like(step) if evidence is None else evidence.slope(placed(guess))
-        before = 1 / base.variances.double() + sigma**-2
+    def condition(
+        guess: Tensor, precision: Tensor, pulls: Tensor, left: Callable[[float], Tensor]
+    ) -> Tensor:
+        drawn, unit = guess.double(), noise(*guess.shape)
         for severity in severities.unique().tolist():
-            mild = severity**2 * (information.diagonal() / before).sum() < _MILD
-            precision = severity**2 * (single if mild else information)
-            precision.diagonal().add_(before)
-            root, rows = cholesky(precision), severities == severity
-            half = torch.linalg.solve_triangular(
-                root.T, severity * pull[rows].to(root), upper=True, left=False
-            )
-            step[rows] = torch.linalg.solve_triangular(
-                root, half + step[rows].to(root), upper=False, left=False
-            ).double()
-        return guess + (base.expand(step.float()) if plain else step.float())
+            rows, matrix = severities == severity, left(severity)
+            slopes = pulls[rows] - product(drawn[rows], matrix)
+            drawn[rows] += _draw(matrix, precision, slopes, unit[rows])
+        return drawn
 
-    z = condition(torch.zeros(shape, device=prior.device), np.inf)
-    x, previous = z, np.inf
-    for sigma in _noise_levels(prior, information.diagonal() * severities.median() ** 2, levels):
-        kept, level = (sigma / previous) ** 2, torch.full((1,), sigma, device=prior.device)
-        x = z + kept * (x - z) + sigma * (1 - kept) ** 0.5 * noise(*shape)
-        with torch.autocast("cpu", torch.bfloat16, enabled=halved):
-            guess = torch.cat([denoise(part, level) for part in x.split(BATCH)])
-        z, previous = condition(guess, sigma), sigma
-    return placed(z)
+    of_base = 1 / base.variances.double()
+    c = condition(zeros.clone(), of_base, pulls, lambda severity: severity**2 * information)
+    sigmas = _noise_levels(prior, information.diagonal() * severities.median() ** 2, levels)
+    if not sigmas:
+        return placement.of(c.float())
+    strengths, axes = torch.linalg.eigh(information)
+    ends, shown = severities[:, None] ** 2 * strengths.clamp(min=0), pulls @ axes
+    time, revealed, beyond = 0.0, zeros, _BeyondTheBase(prior, evidence, len(c), noise)
+    for sigma in sigmas:
+        later = sigma**-2
+        bridged = ends.clamp(time, later) - time
+        share, free = bridged / (ends - time).clamp(min=1e-300), later - time - bridged
+        spread = (bridged * (1 - share) + free).clamp(min=0).sqrt()
+        step = share * (shown - revealed) + free * (c @ axes) + spread * noise(*c.shape)
+        time, revealed = later, revealed + step
+        noisy = (revealed @ axes.T / time).float()
+        guess, variances, more = (
+            beyond(noisy, sigma) if denoiser.plain else _denoised(prior, noisy, sigma)
+        )
+
+        def left(severity: float, time: float = time) -> Tensor:
+            unseen = severity**2 * strengths - time
+            return gram(axes[:, unseen > 0] * unseen[unseen > 0].sqrt())
+
+        precision = of_base + time if variances is None else 1 / variances.double().mean(0)
+        c = condition(guess, precision, ((shown - revealed) * (ends > time)) @ axes.T + more, left)
+    return base.expand(c.float()) + beyond.rest if denoiser.plain else placement.of(c.float())
+
+
+def _denoised(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None, float]:
+    level = torch.full((1,), sigma, device=prior.device)
+    # A U-Net only corrects the Wiener filter, so three digits of its answer are enough.
+    halved = prior.device.type == "cpu" and has_bfloat16() and prior.denoiser.architecture.images
+    with torch.autocast("cpu", torch.bfloat16, enabled=halved):
+        means, variances = zip(
+            *(prior.denoiser.moments(part, level) for part in noisy.split(BATCH)), strict=True
+        )
+    return torch.cat(means), None if variances[0] is None else torch.cat(variances), 0.0
+
+
+class _BeyondTheBase:
+    """A plain score model's images outside the base's span, which the data do not move."""
+
+    def __init__(self, prior: Prior, evidence: object, n: int, noise: Noise) -> None:
+        self.prior, self.evidence, self.noise, self.sigma = prior, evidence, noise, np.inf
+        self.noisy = self.rest = torch.zeros(
+            n if prior.denoiser.plain else 0, PSF_SIZE, PSF_SIZE, device=prior.device
+        )
+
+    def __call__(self, coefficients: Tensor, sigma: float) -> tuple[Tensor, None, Tensor | float]:
+        base, kept = self.prior.base, (sigma / self.sigma) ** 2
+        x = (
+            self.rest
+            + kept * (self.noisy - self.rest)
+            + sigma * (1 - kept) ** 0.5 * self.noise(*self.rest.shape)
+        )
+        self.noisy, self.sigma = x + base.expand(coefficients - base.project(x)), sigma
+        level = torch.full((1,), sigma, device=x.device)
+        images = torch.cat([self.prior.denoiser(part, level) for part in self.noisy.split(BATCH)])
+        guess = base.project(images)
+        self.rest = images - base.expand(guess)
+        more = (
+            0.0
+            if self.evidence is None
+            else self.evidence.slope(images) - self.evidence.slope(guess)
+        )
+        return guess, None, more

@@ -31,6 +31,9 @@ class Placement:
         centres = torch.zeros(n, prior.base.rank, device=prior.device)
         return cls(centres, torch.full_like(centres[:, 0], severity))
 
+    def of(self, drawn: Tensor) -> Tensor:
+        return self.centres + self.severities[:, None] * drawn
+
 
 def draw_placement(prior: Prior, problem: LinearProblem | None, n: int, noise: Noise) -> Placement:
     """From their posterior under the Gaussian base; with no `problem`, from their prior."""

@@ -74,6 +74,16 @@ class Cameras:
 
 
 @dataclass(frozen=True)
+class Wide:
+    draws: int
+    size: float
+
+    def __post_init__(self) -> None:
+        require_range("source.draws", self.draws, 1, 1_000_000, whole=True)
+        require_range("source.size", self.size, 0.3, 5)
+
+
+@dataclass(frozen=True)
 class Telescope:
     """A pupil and its aberrations; `conf/train/source/optics.yaml` gives the meanings."""
 
@@ -175,7 +185,7 @@ class Mixed(Optics, Files):
         return True  # That of the templates.
 
 
-Source = Files | Stars | Cameras | Optics | Mixed
+Source = Files | Stars | Cameras | Wide | Optics | Mixed
 
 
 def _pair(name: str, given: Any) -> tuple[float, ...]:

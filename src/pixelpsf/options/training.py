@@ -4,15 +4,19 @@ from dataclasses import dataclass, field
 
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.options.switches import require_switches
+from pixelpsf.options.targets import Target
 
 NORM_RADIUS = 10.0
+UNET, MLP = "pixelpsf.prior.unet.UNet", "pixelpsf.prior.mlp.MLP"
+_ADAMW = Target("torch.optim.AdamW", {"betas": [0.9, 0.99], "foreach": True})
+_COSINE = Target("pixelpsf.training.learning_rates.warm_cosine")
 # As many as a PSF has samples along an axis.
 _MOST_FREQUENCIES = 128
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """The size of the network; `conf/train/model/unet.yaml` gives the meanings."""
+    """The network, and what it sees of a PSF; `conf/train/model/unet.yaml` gives the meanings."""
 
     width: int = 32
     depth: int = 3
@@ -21,6 +25,8 @@ class Architecture:
     gaussian_base: bool = True
     dense_modes: int = 128
     any_base: bool = False
+    images: bool = True
+    backbone: Target = field(default_factory=lambda: Target(UNET))
 
     def __post_init__(self) -> None:
         require_switches(self, "model.network.")
@@ -30,6 +36,8 @@ class Architecture:
         require_range("model.network.dense_modes", self.dense_modes, 0, 4096, whole=True)
         if self.any_base and not self.gaussian_base:
             raise InputError("model.network.any_base needs gaussian_base")
+        if not self.images and (self.any_base or not self.gaussian_base):
+            raise InputError("model.network.images=false needs gaussian_base, and not any_base")
 
 
 @dataclass(frozen=True)
@@ -102,6 +110,8 @@ class TrainingSettings:
     detector: str | None = None
     filter: str | None = None
     seed: int = 0
+    optimizer: Target = field(default_factory=lambda: _ADAMW)
+    lr_scheduler: Target = field(default_factory=lambda: _COSINE)
 
     def __post_init__(self) -> None:
         require_range("norm_radius", self.norm_radius, 1, 15)

@@ -1,7 +1,7 @@
 """How a network sees a base's Wiener estimate, and how its answer corrects that estimate.
 
 Each adapter maps noisy coefficients (n, rank) and their Wiener gains to a correction in units of
-the Wiener filter's own error.
+the Wiener filter's own error; and to the logarithm of the variance that is left, over that filter's.
 """
 
 import math
@@ -14,11 +14,13 @@ from torch.nn import functional
 
 from pixelpsf.algebra import product
 from pixelpsf.conventions import PSF_SIZE
+from pixelpsf.prior.backbone import Ports
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.prior.unet import Ports
 
-# A network at the present noise level: (images, features) to the same.
-Network = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# A backbone at the present noise level: (images, features) to the same.
+AtLevel = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# A correction, and a log variance if the backbone is asked for one.
+Answer = tuple[Tensor, Tensor | None]
 
 # A base has no finer detail than every second sample shows.
 _SIDE = PSF_SIZE // 2
@@ -30,12 +32,34 @@ _N_OCTAVES = 9
 _FAINTEST = 1e-7
 # A smooth answer adds up over many samples, and would make training unsteady.
 _RESPONSE = 1 / 8
+# A variance changes by at most e to this power.
+_LOG_RANGE = 12
 _TABLES: WeakKeyDictionary[GaussianBase, tuple[Tensor, Tensor, Tensor]] = WeakKeyDictionary()
 
 
 def _asinh(values: Tensor) -> Tensor:
     """Right to the rounding of 1. Torch's own is not vectorised on a CPU, and is far slower."""
     return (values.abs() + (values.square() + 1).sqrt()).log().copysign(values)
+
+
+class Coefficients:
+    """For a network that sees no image. It answers with a Gaussian prior that suits its input.
+
+    With that prior's mean `m` and variance `w v`, where `v` is the base's, the estimate is
+    `m + g (x - m)` for `g = w v / (w v + sigma²)`. Its variance is `g sigma²`, times a third output.
+    """
+
+    def __init__(self, base: GaussianBase) -> None:
+        self.base, self.ports = base, Ports(0, 0, 0, base.rank, 3 * base.rank)
+
+    def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:
+        estimate = gain * noisy / self.base.variances.sqrt()
+        no_images = noisy.new_empty(len(noisy), 0, 0, 0)
+        mean, log_width, log_error = network(no_images, estimate)[1].float().chunk(3, 1)
+        width, left = log_width.clamp(-_LOG_RANGE, _LOG_RANGE).exp(), (1 - gain).clamp(min=1e-7)
+        total = left + width * gain
+        correction = left.sqrt() * (mean + (width - 1) * estimate) / total
+        return correction, (width / total).detach().log() + log_error.clamp(-_LOG_RANGE, _LOG_RANGE)
 
 
 class OwnBase:
@@ -45,7 +69,7 @@ class OwnBase:
         self.base, self.n_dense = base, min(dense_modes, base.rank)
         self.ports = Ports(PSF_SIZE, 2, 1, self.n_dense, self.n_dense)
 
-    def __call__(self, network: Network, noisy: Tensor, gain: Tensor) -> Tensor:
+    def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:
         base, wiener = self.base, gain * noisy
         # Two views at unit variance: the estimate, and its whitened form that shows fine detail.
         whitened = wiener / base.variances.sqrt()
@@ -56,7 +80,7 @@ class OwnBase:
         images = base.expand(PSF_SIZE * torch.stack(views, 1))
         image, dense = network(images, whitened[:, : self.n_dense])
         correction = base.project(image[:, 0]) * (math.sqrt(base.rank) / PSF_SIZE)
-        return correction + functional.pad(dense, (0, base.rank - self.n_dense))
+        return correction + functional.pad(dense, (0, base.rank - self.n_dense)), None
 
 
 class AnyBase:
@@ -88,7 +112,7 @@ class AnyBase:
             _TABLES[base] = modes, modes.square(), shares.to(modes)
         return _TABLES[base]
 
-    def __call__(self, network: Network, noisy: Tensor, gain: Tensor) -> Tensor:
+    def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:
         (modes, squares, octaves), variances = self._tables(), self.base.variances
         mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
         mean = mean.clamp(min=_FAINTEST * float(mean.max()))
@@ -118,4 +142,4 @@ class AnyBase:
         changes, forces = (answer + middle).flatten(2).unbind(1)
         changes, forces = product(torch.stack([changes, forces / (2 * spreads[2])]), modes.T)
         widening = widening @ octaves.T * (gain * (1 - gain)).sqrt() * unit
-        return _RESPONSE * (changes + left.sqrt() * forces) + widening
+        return _RESPONSE * (changes + left.sqrt() * forces) + widening, None

@@ -41,8 +41,8 @@ def _principal_components(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 class GaussianBase(nn.Module):
     """`PSF = mean + scale * z`, with `z = U c` and `c ~ N(0, diag(variances))`.
 
-    The orthonormal columns of `U` are held as `modes` (rank, f, f), their lowest DCT terms: an
-    ePSF at 4x has next to no power above those.
+    The columns of `U` are held as `modes` (rank, f, f), their lowest DCT terms: an ePSF at 4x has
+    next to no power above those. They are orthonormal, as `project` needs, unless it was `mapped`.
     """
 
     mean: Tensor
@@ -76,6 +76,13 @@ class GaussianBase(nn.Module):
         """`U c`: the leading coefficients (n, k) to images (n, 128, 128)."""
         terms = product(coefficients, self.modes[: coefficients.shape[-1]].flatten(1))
         return product(self.dct.T @ terms.unflatten(-1, self.modes.shape[1:]), self.dct)
+
+    def mapped(self, matrix: Tensor, n_frequencies: int) -> "GaussianBase":
+        """The base of `matrix @ PSF @ matrix.T`, in which each PSF keeps its coefficients."""
+        axis, mean = _dct_matrix(n_frequencies) @ matrix, matrix @ self.mean @ matrix.T
+        modes = axis @ product(self.scale * self.expand(torch.eye(self.rank)), axis.T)
+        largest = modes.abs().max()
+        return GaussianBase(mean, largest.expand_as(mean), modes / largest, self.variances)
 
     @classmethod
     def fit(

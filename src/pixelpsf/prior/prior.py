@@ -12,9 +12,9 @@ from torch import Tensor
 from pixelpsf.conventions import CENTRING_WINDOW, Array, Raster
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.options.training import NORM_RADIUS, Architecture
+from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.prior.unet import UNet
 from pixelpsf.templates.layout import GridLayout
 
 # Torch goes on to list every backend that it has.
@@ -103,7 +103,7 @@ class Prior:
         return self.raster.normalise(psf.astype(np.float64), self.norm_radius)
 
     def with_network(
-        self, network: UNet | Architecture | None, sigma_range: tuple[float, float] | None = None
+        self, network: Network | Architecture | None, sigma_range: tuple[float, float] | None = None
     ) -> "Prior":
         """This prior's base with another network, or with none."""
         return replace(self, denoiser=Denoiser(self.base, network, sigma_range), sha256="")

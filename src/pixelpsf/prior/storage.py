@@ -1,4 +1,4 @@
-"""Prior and network files: safetensors with JSON metadata, so that loading runs no code."""
+"""Prior and network files: safetensors with JSON metadata, so that they hold no code."""
 
 import hashlib
 import json
@@ -19,24 +19,25 @@ from pixelpsf.conventions import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import PathLike, atomic_path, bundled, require_file, require_format, sha256
 from pixelpsf.options.priors import DEFAULT_PRIOR, find_prior
-from pixelpsf.options.training import Architecture
+from pixelpsf.options.targets import Target
+from pixelpsf.options.training import MLP, UNET, Architecture
 from pixelpsf.prior.adapters import AnyBase
+from pixelpsf.prior.backbone import Network, new_network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.unet import UNet
 from pixelpsf.templates.layout import GridLayout
 
-FORMAT_VERSION = 3
-NETWORK_FILE = "network.safetensors"
+FORMAT_VERSION = 4
+NETWORK_FILE, FAMILY_FILE = "network.safetensors", "family.safetensors"
 
 
-def save_prior(prior: Prior, path: PathLike) -> None:
+def save_prior(prior: Prior, path: PathLike, scale_free: bool = False) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_bytes(prior_bytes(prior))
+        scratch.write_bytes(prior_bytes(prior, scale_free))
 
 
-def prior_bytes(prior: Prior) -> bytes:
+def prior_bytes(prior: Prior, scale_free: bool = False) -> bytes:
     """The content of a prior's file. The same prior always gives the same bytes."""
     denoiser, base = prior.denoiser, prior.base
     tensors = {
@@ -57,7 +58,7 @@ def prior_bytes(prior: Prior) -> bytes:
             "centre": PSF_CENTRE,
             "centring_window": prior.centring_window,
             "norm_radius": prior.norm_radius,
-            "includes_pixel": True,
+            "includes_pixel": not scale_free,
         },
         "detector": prior.detector,
         "filter": prior.filter,
@@ -74,18 +75,20 @@ def hashed(prior: Prior) -> Prior:
     return replace(prior, sha256=hashlib.sha256(prior_bytes(prior)).hexdigest())
 
 
-def save_network(network: UNet, provenance: dict[str, Any], path: PathLike) -> None:
+def save_network(network: Network, provenance: dict[str, Any], path: PathLike) -> None:
     """Write a network that serves any base."""
     description = {"architecture": asdict(network.architecture), "provenance": provenance}
     with atomic_path(path) as scratch:
-        scratch.write_bytes(_to_bytes(_weights(network, network.architecture), description))
+        scratch.write_bytes(_to_bytes(_weights(*network), description))
 
 
 def _weights(module: nn.Module, architecture: Architecture | None) -> dict[str, Tensor]:
-    """A network for any base is copied into every prior, and half precision is enough for it."""
-    halved = architecture is not None and architecture.any_base
+    """Shipped networks are copied into every prior, and half precision is enough for them."""
+    ours = architecture is not None and architecture.backbone.name in (UNET, MLP)
+    halved = ours and architecture and (architecture.any_base or not architecture.images)
     return {
-        name: tensor.half() if halved else tensor for name, tensor in module.state_dict().items()
+        name: tensor.half() if halved else tensor.clone()  # Shared weights cannot be saved.
+        for name, tensor in module.state_dict().items()
     }
 
 
@@ -95,26 +98,60 @@ def _to_bytes(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
     return save(tensors, {"pixelpsf": json.dumps(versions | description)})
 
 
-def load_prior(name: PathLike = DEFAULT_PRIOR, device: str = "cpu") -> Prior:
-    """Load a shipped prior by name, or any prior by path, onto a torch device."""
+def load_prior(
+    name: PathLike = DEFAULT_PRIOR, device: str = "cpu", *, trust_code: bool = False
+) -> Prior:
+    """Load a shipped prior by name, or any prior by path.
+
+    Parameters
+    ----------
+    name
+    device : a torch device, or "auto".
+    trust_code : whether to import and run a backbone that is not pixelpsf's own. Without it such a
+        prior is refused, and opening a file runs no code that the file names.
+    """
     path = find_prior(name)
     with _opened(path, "prior") as (tensors, description):
-        prior = _prior_from(tensors, description)
+        if not description["conventions"].get("includes_pixel", True):
+            raise InputError("this family of PSFs has no size; give the prior that lies beside it")
+        prior = _prior_from(tensors, description, trust_code)
     return replace(prior, sha256=sha256(path)).to(device)
 
 
-def load_network(path: Path) -> UNet:
+def load_family(path: Path) -> Prior:
+    """Load a prior on scale-free PSFs, for `family.at_size`."""
+    with _opened(require_file(path), "family") as (tensors, description):
+        return _prior_from(tensors, description, trust_code=False)
+
+
+def load_network(path: Path) -> Network:
     """Load a network that serves any base."""
     with _opened(require_file(path), "network") as (weights, description):
-        network = UNet(Architecture(**description["architecture"]), AnyBase.ports)
-        network.load_state_dict(weights)
-    return network.eval().requires_grad_(False)
+        network = new_network(_architecture(description["architecture"], False), AnyBase.ports)
+        network.backbone.eval().requires_grad_(False).load_state_dict(weights)
+    return network
 
 
 @cache
-def shipped_network() -> UNet:
-    """The network of every prior that `prior=auto` builds."""
+def shipped_network() -> Network:
+    """The network of the priors that are built around an unknown camera's bright stars."""
     return load_network(bundled("data") / "any_base" / NETWORK_FILE)
+
+
+@cache
+def shipped_family() -> Prior:
+    """The wide family, for an unknown camera's few and faint stars."""
+    return load_family(bundled("data") / "wide" / FAMILY_FILE)
+
+
+def _architecture(stored: dict[str, Any], trust_code: bool) -> Architecture:
+    backbone = Target(**stored.get("backbone", {"name": UNET}))
+    if backbone.name not in (UNET, MLP) and not trust_code:
+        raise InputError(
+            f"its backbone is {backbone.name}, which opening it would import and run; if you "
+            "trust that code and this file, give trust_code=true"
+        )
+    return Architecture(**stored | {"backbone": backbone})
 
 
 @contextmanager
@@ -136,7 +173,7 @@ def _opened(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str
         raise InputError(f"{path}: corrupt, or not a pixelpsf {kind} ({cause})") from None
 
 
-def _prior_from(tensors: dict[str, Tensor], description: dict[str, Any]) -> Prior:
+def _prior_from(tensors: dict[str, Tensor], description: dict[str, Any], trust_code: bool) -> Prior:
     conventions = description["conventions"]
     if conventions["oversampling"] not in OVERSAMPLINGS:
         raise InputError(f"the prior is corrupt: its oversampling is not one of {OVERSAMPLINGS}")
@@ -159,7 +196,7 @@ def _prior_from(tensors: dict[str, Tensor], description: dict[str, Any]) -> Prio
         oversampling=conventions["oversampling"],
         centring_window=conventions["centring_window"],
     )
-    architecture = architecture and Architecture(**architecture)
+    architecture = architecture and _architecture(architecture, trust_code)
     prior = gaussian.with_network(architecture, description["sigma_range"])
     prior.denoiser.eval().requires_grad_(False).load_state_dict(tensors)
     return prior

@@ -1,33 +1,13 @@
-"""The network. It knows nothing of noise scaling; see `denoiser`."""
-
-from typing import NamedTuple
+"""The default backbone. It knows nothing of noise scaling; see `denoiser`."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pixelpsf.errors import InputError
-from pixelpsf.options.training import Architecture
+from pixelpsf.prior.backbone import NOISE_FEATURES, Ports, gated_block, noise_features, zeroed
 
 _EMBEDDING = 256
-_NOISE_FREQUENCIES = 8
-
-
-class Ports(NamedTuple):
-    """What goes in and out: square images of this side, and a vector of features."""
-
-    side: int
-    images_in: int
-    images_out: int
-    features_in: int
-    features_out: int
-
-
-def _silent(layer: nn.Module) -> nn.Module:
-    """The layer with all weights zero, so that training starts from the Wiener filter itself."""
-    for parameter in layer.parameters():
-        nn.init.zeros_(parameter)
-    return layer
 
 
 class _Block(nn.Module):
@@ -52,46 +32,38 @@ class UNet(nn.Module):
     block, and has outputs of its own.
     """
 
-    def __init__(self, architecture: Architecture, ports: Ports) -> None:
+    def __init__(self, ports: Ports, width: int, depth: int, blocks: int, unshuffle: int) -> None:
         super().__init__()
-        self.architecture, self.unshuffle = architecture, architecture.unshuffle
-        if ports.side % (self.unshuffle * 2 ** (architecture.depth - 1)):
+        self.unshuffle = unshuffle
+        if not ports.side:
+            raise InputError("a U-Net needs model.network.images=true")
+        if ports.side % (unshuffle * 2 ** (depth - 1)):
             raise InputError(f"unshuffle * 2**(depth - 1) must divide {ports.side}")
-        widths = [architecture.width * (2 + level) // 2 for level in range(architecture.depth)]
+        widths = [width * (2 + level) // 2 for level in range(depth)]
         side, cells = ports.side // self.unshuffle, self.unshuffle**2
 
         def stages(sizes: list[int]) -> nn.ModuleList:
             return nn.ModuleList(
-                nn.ModuleList(_Block(size) for _ in range(architecture.blocks)) for size in sizes
+                nn.ModuleList(_Block(size) for _ in range(blocks)) for size in sizes
             )
 
-        self.embed = nn.Linear(2 * _NOISE_FREQUENCIES + ports.features_in, _EMBEDDING)
-        self.dense = nn.ModuleList(
-            nn.Sequential(
-                nn.LayerNorm(_EMBEDDING),
-                nn.Linear(_EMBEDDING, 2 * _EMBEDDING),
-                nn.GLU(),
-                nn.Linear(_EMBEDDING, _EMBEDDING),
-            )
-            for _ in range(3)
-        )
+        self.embed = nn.Linear(NOISE_FEATURES + ports.features_in, _EMBEDDING)
+        self.dense = nn.ModuleList(gated_block(_EMBEDDING) for _ in range(3))
         n_out = ports.features_out
-        self.dense_head = _silent(nn.Linear(_EMBEDDING, n_out)) if n_out else None
+        self.dense_head = zeroed(nn.Linear(_EMBEDDING, n_out)) if n_out else None
         self.stem = nn.Conv2d(ports.images_in * cells, widths[0], 1)
         self.position = nn.Parameter(0.1 * torch.randn(1, widths[0], side, side))
         self.encoder, self.decoder = stages(widths), stages(widths[:-1])
         steps = list(zip(widths, widths[1:], strict=False))  # noqa: RUF007
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in steps)
         self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in steps)
-        self.head = _silent(nn.Conv2d(widths[0], ports.images_out * cells, 3, padding=1))
+        self.head = zeroed(nn.Conv2d(widths[0], ports.images_out * cells, 3, padding=1))
         self.register_load_state_dict_pre_hook(_drop_unused_head)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, images: Tensor, features: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor]:
         """Map images (n, k, side, side) and features (n, k) to others, as its ports say."""
-        frequencies = torch.arange(1, _NOISE_FREQUENCIES + 1).to(log_sigma) / 5
-        phases = log_sigma.expand(len(images))[:, None] * frequencies
-        state = self.embed(torch.cat([phases.sin(), phases.cos(), features], 1))
+        state = self.embed(torch.cat([noise_features(log_sigma, len(images)), features], 1))
         for layer in self.dense:
             state = state + layer(state)
         embedding = functional.silu(state)

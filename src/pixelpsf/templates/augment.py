@@ -52,14 +52,14 @@ def augment(
         )
     psfs = images[:, 0].numpy()
     if limits.ripple or limits.speckle:
-        psfs = psfs * np.exp(_log_texture(limits, psfs, rng, raster))
+        psfs = psfs * np.exp(log_texture(limits, psfs, rng, raster))
     if limits.recentre:
         psfs = raster.recentre(psfs, centring_window)
     psfs = np.maximum(psfs, limits.floor * psfs.max((1, 2), keepdims=True))
     return raster.normalise(psfs, norm_radius)
 
 
-def _log_texture(
+def log_texture(
     limits: Augmentation, psfs: Array, rng: np.random.Generator, raster: Raster
 ) -> Array:
     """A random field that grows towards the wings, and so leaves the core's size alone."""

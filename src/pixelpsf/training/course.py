@@ -12,12 +12,12 @@ import numpy as np
 from pixelpsf.conventions import Array
 from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.options.training import Architecture, TrainingSettings
+from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior
-from pixelpsf.prior.unet import UNet
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.training.base import augmented, examples_of, fit_base
-from pixelpsf.training.selection import checkpoint_score, held_out_chi2
+from pixelpsf.training.selection import Assessment, assess
 
 _BASE_FILE = "base.safetensors"
 
@@ -34,6 +34,21 @@ class Lesson:
 
     prior: Prior
     draw: Callable[[np.random.Generator, int], Array]
+
+
+def draw_rows(stored: Array, rng: np.random.Generator, n: int) -> Array:
+    return stored[rng.integers(len(stored), size=n)]
+
+
+def stored_base(fit: Callable[[], Prior], folder: Path | None, earlier: Path | None) -> Prior:
+    """A run's base, kept in `folder`. A network means something only beside that very one."""
+    stored = (earlier or folder or Path()) / _BASE_FILE
+    reused = earlier or (folder and stored.exists())
+    prior = load_prior(stored) if reused else fit()
+    # The extra processes of distributed training find it there, and leave it alone.
+    if folder is not None and not (reused and stored.parent == folder):
+        save_prior(prior, folder / _BASE_FILE)
+    return prior
 
 
 class Course(ABC):
@@ -56,7 +71,7 @@ class Course(ABC):
     ) -> None:
         """Fit the bases, and store them in `folder`. Those of a run to be resumed are `earlier`."""
 
-    def first_network(self, architecture: Architecture) -> UNet | Architecture:
+    def first_network(self, architecture: Architecture) -> Network | Architecture:
         """The network to start from, or the architecture of a new one."""
         return architecture
 
@@ -67,15 +82,15 @@ class Course(ABC):
         return self.prior
 
     @abstractmethod
-    def misfit(self, complete: Completion, n_stars: int) -> float:
-        """The chi-square a pixel of held-out stars."""
+    def truths(self, n: int) -> list[tuple[Prior, Array]]:
+        """Held-out ePSFs, each with the Gaussian prior that is meant for it."""
 
-    def score(self, loss: float, misfit: float) -> float:
-        return checkpoint_score(loss, misfit)
+    def assess(self, complete: Completion, n_stars: int) -> Assessment:
+        return assess([(complete(prior), psf) for prior, psf in self.truths(n_stars)])
 
     @abstractmethod
-    def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
-        """Write what was trained. Returns its file, and a few PSFs like those it learned from."""
+    def export(self, prior: Prior, output: Path) -> Path:
+        """Write what was trained, and return its file."""
 
 
 class TemplateCourse(Course):
@@ -92,13 +107,7 @@ class TemplateCourse(Course):
         self, settings: TrainingSettings, folder: Path | None, earlier: Path | None
     ) -> None:
         self.settings = settings
-        # A network's weights only mean something beside the very base that they were trained with.
-        stored = (earlier or folder or Path()) / _BASE_FILE
-        reused = earlier or (folder and stored.exists())
-        self._teach(load_prior(stored) if reused else fit_base(self.templates, settings))
-        # The extra processes of distributed training find it there, and leave it alone.
-        if folder is not None and not (reused and stored.parent == folder):
-            save_prior(self.prior, folder / _BASE_FILE)
+        self._teach(stored_base(partial(fit_base, self.templates, settings), folder, earlier))
 
     def _teach(self, prior: Prior) -> None:
         self.prior = prior
@@ -107,11 +116,10 @@ class TemplateCourse(Course):
             for held_out in (False, True)
         )
 
-    def misfit(self, complete: Completion, n_stars: int) -> float:
-        psfs = self.templates.draw(np.random.default_rng(0), n_stars, True)
-        return held_out_chi2(complete(self.prior), psfs)
+    def truths(self, n: int) -> list[tuple[Prior, Array]]:
+        return [(self.prior, psf) for psf in self.templates.draw(np.random.default_rng(0), n, True)]
 
-    def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
+    def export(self, prior: Prior, output: Path) -> Path:
         examples = examples_of(self.templates, self.settings)
         save_prior(replace(prior, examples=examples), output / PRIOR_FILE)
-        return output / PRIOR_FILE, examples
+        return output / PRIOR_FILE

@@ -9,7 +9,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from filelock import FileLock, Timeout
@@ -20,16 +19,16 @@ from pytorch_lightning.utilities import rank_zero_only
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.files import require_file, write_text
 from pixelpsf.inference.paper import final_sigma, first_sigma
-from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.options.training import TrainingSettings
-from pixelpsf.plotting import psf_rows, save_figure
 from pixelpsf.prior.prior import Prior
 from pixelpsf.training.course import Course
+from pixelpsf.training.dashboard import Dashboard
 from pixelpsf.training.data import CourseData
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
 
-_OPTIONS_SINCE_FORMAT_1 = {"clearp", "speckle", "grain", "segmented", "any_base"}
+_OPTIONS_SINCE_FORMAT_1 = {"clearp", "speckle", "grain", "segmented", "any_base", "images"}
+_OPTIONS_SINCE_FORMAT_1 |= {"backbone", "optimizer", "lr_scheduler"}
 # The last is of a Gaussian prior, which has no optimiser and no gradient.
 _NEEDLESS_WARNINGS = ".*(many workers|exists and is not empty|LeafSpec|`None`)"
 
@@ -79,13 +78,12 @@ def train(
     if not is_first_process():
         return chosen["score"], None
     prior = replace(prior, provenance=record | {"chosen": chosen})
-    path, examples = course.export(prior, output)
-    figure = psf_rows({"Templates": examples, "Prior draws": sample_prior(prior, len(examples))})
-    save_figure(figure, output / "prior_draws.png")
+    path = course.export(prior, output)
+    network = prior.denoiser.trained, (prior.denoiser.sigma_min, prior.denoiser.sigma_max)
+    Dashboard(output, run).show(
+        course, lambda base: base.with_network(*network) if network[0] else base
+    )
     if run is not None:
-        import wandb
-
-        run.log({"prior_draws": wandb.Image(str(output / "prior_draws.png"))})
         run.summary.update({f"chosen/{name}": value for name, value in chosen.items()})
     return chosen["score"], path
 
@@ -114,9 +112,9 @@ def _agrees(stored: Any, wanted: Any) -> bool:
 
 def _score_base(course: Course, settings: TrainingSettings) -> dict[str, Any]:
     prior, batches = course.prior, CourseData(course, settings).val_dataloader()
-    loss = float(np.mean([denoising_loss(prior.denoiser, batch[0]) for batch in batches]))
-    chi2 = course.misfit(lambda gaussian: gaussian, settings.schedule.validation_stars)
-    return {"loss": loss, "chi2": chi2, "score": course.score(loss, chi2)}
+    losses = torch.cat([denoising_loss(prior.denoiser, batch[0]) for batch in batches])
+    found = course.assess(lambda gaussian: gaussian, settings.schedule.validation_stars)
+    return {"loss": float(losses.mean())} | found.scores
 
 
 def _run_epochs(
@@ -131,6 +129,8 @@ def _run_epochs(
     if settings.model.network is None:
         settings = replace(settings, schedule=replace(settings.schedule, steps_per_epoch=1))
     schedule, module = settings.schedule, _untrained(course, settings)
+    if run is not None:
+        module.dashboard = Dashboard(folder.parent, run)
     best = ModelCheckpoint(folder, "best-{epoch:03d}", "val/score", save_on_train_epoch_end=True)
     last = ModelCheckpoint(
         folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
@@ -176,12 +176,12 @@ def _run_epochs(
 def _untrained(course: Course, settings: TrainingSettings) -> ScoreModule:
     prior, architecture = course.prior, settings.model.network
     if architecture is None:
-        return ScoreModule(None, settings.schedule)
+        return ScoreModule(None, settings)
     torch.manual_seed(settings.seed)
-    network = prior.with_network(course.first_network(architecture)).denoiser.network
+    network = prior.with_network(course.first_network(architecture)).denoiser.trained
     # With no Wiener filter to fall back on, the network must cover every level that is sampled.
     sigmas = final_sigma(prior.base), first_sigma(prior)
-    return ScoreModule(network, settings.schedule, None if architecture.gaussian_base else sigmas)
+    return ScoreModule(network, settings, None if architecture.gaussian_base else sigmas)
 
 
 def _load_weights(module: ScoreModule, path: Path) -> dict[str, Any]:

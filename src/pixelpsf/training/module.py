@@ -1,6 +1,5 @@
 """Denoising score matching, an epoch at a time, on whatever a course provides."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,19 +8,24 @@ import torch
 from pytorch_lightning.callbacks import WeightAveraging
 from torch import Tensor, nn
 
-from pixelpsf.options.training import Schedule
+from pixelpsf.options.training import TrainingSettings
+from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.unet import UNet
 from pixelpsf.training.course import Course, Lesson
+from pixelpsf.training.dashboard import Dashboard, losses_by_noise
 from pixelpsf.training.data import Batch, Examples
 
-# Steps over which the learning rate rises, while Adam's estimates are still rough.
-_MOST_WARMUP = 100
+# Of the variances' loss, so that learning them takes little from learning the mean.
+_VARIANCE_WEIGHT = 0.05
 
 
 def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
-    """Squared denoising error over that of the untrained denoiser, so about 1 at the start."""
+    """For each example, `|D(z + sigma n) - z|²` over the untrained denoiser's expected value.
+
+    So it starts at about 1. If the network predicts variances, the gradient of their Gaussian
+    negative log likelihood is added, and the value stays the same.
+    """
     clean, quantiles, noise = examples
     base = denoiser.base
     sigma = denoiser.sigma_min * (denoiser.sigma_max / denoiser.sigma_min) ** quantiles
@@ -29,9 +33,16 @@ def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
         clean = base.standardise(clean)
         if not denoiser.plain:
             clean, noise = base.project(clean), base.project(noise)
-    denoise = denoiser if denoiser.plain else denoiser.denoise_coefficients
-    error = denoise(clean + (sigma * noise.movedim(0, -1)).movedim(-1, 0), sigma) - clean
-    return (error.flatten(1).square().sum(1) / denoiser.reference_error(sigma)).mean()
+    noisy = clean + (sigma * noise.movedim(0, -1)).movedim(-1, 0)
+    mean, variance = (
+        (denoiser(noisy, sigma), None) if denoiser.plain else denoiser.moments(noisy, sigma)
+    )
+    squares = (mean - clean).flatten(1).square()
+    loss = squares.sum(1) / denoiser.reference_error(sigma)
+    if variance is None:
+        return loss
+    surprise = (squares.detach() / variance + variance.log()).mean(1)
+    return loss + _VARIANCE_WEIGHT * (surprise - surprise.detach())
 
 
 def moving_average(decay: float) -> WeightAveraging:
@@ -50,13 +61,17 @@ class ScoreModule(pl.LightningModule):
     """
 
     def __init__(
-        self, network: UNet | None, schedule: Schedule, sigmas: tuple[float, float] | None = None
+        self,
+        network: Network | None,
+        settings: TrainingSettings,
+        sigmas: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         # Checkpoints name the weights as a prior's own attributes do.
-        self.denoiser = nn.ModuleDict({"network": network.train()} if network else {})
-        self.schedule, self.sigmas = schedule, sigmas
-        self.validation_losses: list[float] = []
+        self.denoiser = nn.ModuleDict({"network": network.backbone.train()} if network else {})
+        self.network, self.settings, self.sigmas = network, settings, sigmas
+        self.dashboard: Dashboard | None = None
+        self.validated: list[Tensor] = []
 
     @property
     def course(self) -> Course:
@@ -65,18 +80,17 @@ class ScoreModule(pl.LightningModule):
     def completing(self, gaussian: Prior) -> Prior:
         """A Gaussian prior with the present network, on the present device."""
         gaussian.base.to(self.device)
-        return gaussian.with_network(getattr(self.denoiser, "network", None), self.sigmas)
+        return gaussian.with_network(self.network, self.sigmas)
 
     def for_sampling(self, gaussian: Prior) -> Prior:
         """The same, but off an accelerator that lacks float64, as Apple's MPS does."""
         prior = self.completing(gaussian)
         return prior if self.device.type == "cuda" else prior.to("cpu")
 
-    def loss(self, batch: Batch, lessons: Sequence[Lesson]) -> Tensor:
-        losses = [
-            denoising_loss(self.completing(lessons[n].prior).denoiser, batch[n]) for n in batch
-        ]
-        return torch.stack(losses).mean()
+    def losses(self, batch: Batch, lessons: Sequence[Lesson]) -> Tensor:
+        return torch.cat(
+            [denoising_loss(self.completing(lessons[n].prior).denoiser, batch[n]) for n in batch]
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Forget parameters that were never trained, such as an older release's unused head."""
@@ -85,33 +99,31 @@ class ScoreModule(pl.LightningModule):
                 group["params"] = [n for n in group["params"] if n in optimizer["state"]]
 
     def training_step(self, batch: Batch) -> Tensor | None:
-        loss = self.loss(batch, self.course.training)
+        loss = self.losses(batch, self.course.training).mean()
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss if self.denoiser else None
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self.validation_losses.append(float(self.loss(batch, self.course.validation)))
+        quantiles = torch.cat([examples[1] for examples in batch.values()])
+        self.validated.append(torch.stack([quantiles, self.losses(batch, self.course.validation)]))
         if batch_idx + 1 < self.trainer.num_val_batches[0]:
             return
         # Scored here because the raw weights are back by `on_validation_epoch_end`.
-        loss = sum(self.validation_losses) / len(self.validation_losses)
-        self.validation_losses.clear()
+        scores = losses_by_noise(*torch.cat(self.validated, 1))
+        self.validated.clear()
         with torch.autocast(self.device.type, enabled=False):
-            chi2 = self.course.misfit(self.for_sampling, self.schedule.validation_stars)
-        scores = {"val/loss": loss, "val/chi2": chi2, "val/score": self.course.score(loss, chi2)}
-        self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=1)
+            found = self.course.assess(self.for_sampling, self.settings.schedule.validation_stars)
+            if self.dashboard is not None:
+                self.dashboard.show(self.course, self.for_sampling, found)
+        for name, value in (scores | found.scores).items():
+            self.log(f"val/{name}", value, name in ("loss", "score"), sync_dist=True, batch_size=1)
 
     def configure_optimizers(self) -> Any:
         if not self.denoiser:
             return None
-        total = self.schedule.epochs * self.schedule.steps_per_epoch
-        warmup = min(_MOST_WARMUP, total / 10)
-
-        def factor(step: int) -> float:
-            return min((step + 1) / warmup, 1) * (1 + math.cos(math.pi * min(step / total, 1))) / 2
-
-        optimizer = torch.optim.AdamW(
-            self.parameters(), self.schedule.learning_rate, (0.9, 0.99), foreach=True
-        )
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+        schedule = self.settings.schedule
+        steps, rate = schedule.epochs * schedule.steps_per_epoch, schedule.learning_rate
+        optimizer = self.settings.optimizer.build(self.parameters(), lr=rate)
+        offered = {"total_steps": steps, "T_max": steps, "max_lr": rate}
+        scheduler = self.settings.lr_scheduler.build(optimizer, **offered)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step", "monitor": "train/loss"}]

@@ -20,16 +20,16 @@ from pixelpsf.frames.status import Status
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.inputs import Patterns, find_folders
 from pixelpsf.options.training import Architecture, TrainingSettings
+from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior, shipped_network
-from pixelpsf.prior.unet import UNet
 from pixelpsf.results.folder import Folder
 from pixelpsf.results.record import read_record
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.training.base import fit_base
 from pixelpsf.training.course import Completion, TemplateCourse
-from pixelpsf.training.selection import hidden_pixel_misfit
+from pixelpsf.training.selection import Assessment, hidden_pixel_misfit
 
 # One to hold out, and two that can differ.
 _FEWEST_STARS = 3
@@ -78,10 +78,12 @@ class StarCourse(TemplateCourse):
         for path in (earlier or folder).glob(self._path("*").name):
             save_prior(load_prior(path), folder / path.name)
 
-    def first_network(self, architecture: Architecture) -> UNet | Architecture:
+    def first_network(self, architecture: Architecture) -> Network | Architecture:
         """The base changes under it, so it must serve any. The shipped one is a good start."""
         wanted, shipped = replace(architecture, any_base=True), shipped_network()
-        return copy.deepcopy(shipped).requires_grad_() if wanted == shipped.architecture else wanted
+        if wanted != shipped.architecture:
+            return wanted
+        return Network(copy.deepcopy(shipped.backbone).requires_grad_(), wanted)
 
     def begin_epoch(self, epoch: int, complete: Completion) -> None:
         if epoch != self.epoch:
@@ -124,15 +126,13 @@ class StarCourse(TemplateCourse):
             centring_window=self.prior.centring_window,
         )
 
-    def misfit(self, complete: Completion, n_stars: int) -> float:
+    def assess(self, complete: Completion, n_stars: int) -> Assessment:
+        """Real stars have no true PSF, so their own pixels are predicted."""
         brightest = sorted(self.held_out, key=lambda star: -star.light[star.raster.central].max())
-        return hidden_pixel_misfit(complete(self.prior), brightest[:n_stars])
+        chi2 = hidden_pixel_misfit(complete(self.prior), brightest[:n_stars])
+        return Assessment({"chi2": chi2, "score": chi2})
 
-    def score(self, loss: float, misfit: float) -> float:
-        """The loss is against a base that keeps changing, and so says nothing."""
-        return misfit
-
-    def export(self, prior: Prior, output: Path) -> tuple[Path, Array]:
+    def export(self, prior: Prior, output: Path) -> Path:
         if self.epoch < 0:  # A finished run was started again.
             self.templates = self._draws(prior, 0)
         return super().export(prior, output)

@@ -1,0 +1,14 @@
+# @package _global_
+# How the shipped prior for few and faint stars was trained.
+defaults:
+  - override /model: mlp
+  - override /source: wide
+
+schedule:
+  epochs: 14
+  steps_per_epoch: 2000
+  batch_size: 256
+  learning_rate: 2.5e-3
+  ema_decay: 0.998
+  validation_templates: 1024
+  validation_stars: 12

@@ -1,0 +1,2 @@
+_target_: torch.optim.lr_scheduler.OneCycleLR
+pct_start: 0.1

@@ -1,0 +1,35 @@
+"""A prior on scale-free PSFs, and the ordinary priors that it gives at any size."""
+
+from dataclasses import replace
+
+import torch
+
+from pixelpsf.conventions import PSF_SIZE, Raster
+from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.prior import Prior
+from pixelpsf.templates import scale_free
+
+
+def at_size(family: Prior, size: float, raster: Raster) -> Prior:
+    """The prior of a family's ePSFs, whose `scale_free.rms_radius` is about `size` pixels.
+
+    Scaling and the pixel are linear, so they change the base's modes and leave its coefficients.
+    The network sees only those, and so serves every size as it is.
+    """
+    matrix, base = scale_free.pixel_matrix(size, raster), family.base
+    matrix /= (
+        raster.enclosed_flux(matrix @ base.mean.cpu().numpy() @ matrix.T, raster.norm_radius) ** 0.5
+    )
+    base = family.to("cpu").base.mapped(torch.from_numpy(matrix).float(), PSF_SIZE // 2)
+    examples = family.examples
+    if examples is not None:
+        examples = (matrix @ examples @ matrix.T).astype(examples.dtype)
+    return replace(
+        family,
+        denoiser=Denoiser(base, family.denoiser.trained),
+        norm_radius=raster.norm_radius,
+        examples=examples,
+        sha256="",
+        oversampling=raster.oversampling,
+        centring_window=scale_free.CENTRING_WINDOW * size,
+    )
