@@ -1,4 +1,6 @@
-"""`moment` against `gaussian`, on filters whose templates the network never met."""
+"""What the network itself gives a space camera, on filters whose templates it never met."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from pixelpsf import sample_posterior
 from pixelpsf.auto.cache import prior_for
 from pixelpsf.auto.course import library_without, recipe_named
 from pixelpsf.conventions import FINE
-from pixelpsf.options.training import Architecture
+from pixelpsf.prior.storage import shipped_network
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training.selection import hidden_pixel_misfit
 
@@ -33,17 +35,18 @@ def errors(prior, psfs, n_stars):
 
 
 def variants(prior):
-    """An untrained network adds nothing to the Wiener filter, which leaves the library's part."""
-    untrained = prior.with_network(Architecture(width=1, depth=1, any_base=True))
-    return {"gaussian": prior.with_network(None), "no network": untrained, "moment": prior}
+    """The base alone; with its library's planes; and with the network too."""
+    base = prior.with_network(None)
+    network = base.with_network(shipped_network())
+    return {"gaussian": base, "no network": replace(base, placed=True), "network": network}
 
 
 def simulated(name, library, n_stars):
     prior, psfs = prior_for(recipe_named(name, library)), true_psfs(name)
     found = {label: errors(variant, psfs, n_stars) for label, variant in variants(prior).items()}
     row = {"filter": name} | {f"{label}, %": error for label, (error, _) in found.items()}
-    cut = 100 * (1 - found["moment"][0] / found["gaussian"][0])
-    return row | {"cut, %": cut, "moment's error / spread": found["moment"][1]}
+    cut = 100 * (1 - found["no network"][0] / found["gaussian"][0])
+    return row | {"cut, %": cut, "error / spread": found["no network"][1]}
 
 
 def real(name):

@@ -11,6 +11,7 @@ input: null
 output: null
 
 prior: auto  # for each frame, the best to be had; or generic, a shipped name, or a path
+trust_code: false  # true: import and run a prior's backbone that is not pixelpsf's own
 n_samples: 32
 seed: 0
 device: auto  # a CUDA GPU if there is one; or cpu, cuda:1, ...

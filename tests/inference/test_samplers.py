@@ -14,7 +14,7 @@ from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem, settle
 from pixelpsf.inference.moment import sample_gaussian, sample_moment
 from pixelpsf.inference.noise import Noise
-from pixelpsf.inference.paper import ConvolvedLikelihood, integrate
+from pixelpsf.inference.paper import guidance, integrate
 from pixelpsf.inference.placement import Placement, draw_placement
 from pixelpsf.inference.posterior import problem_of
 from pixelpsf.machine import torch_has_the_cores
@@ -159,21 +159,24 @@ def test_position_flux_and_sky_are_marginalised(oracle, star, gaussian_prior):
     assert_distributed_as(draws, mean[-4:], covariance[-4:, -4:])
 
 
+@pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize("operator", ["bilinear16", "cubic"])
-def test_the_convolved_likelihood_matches_its_analytic_score(star, gaussian_prior, rng, operator):
+def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, operator, plain):
     star = replace(star, operator=operator)
     base, good, parameters = gaussian_prior.base, star.cutout.good, np.array([0.2, -0.3, 5e4, 60])
-    scale = base.scale.double().numpy()
+    prior = replace(gaussian_prior, denoiser=WienerOnImages(base) if plain else Denoiser(base))
     rows, columns = (axis_matrix(shift, operator) for shift in parameters[1::-1])
-    matrix = 5e4 * np.kron(rows, columns)[good.ravel()] * scale.ravel()
-    if operator == "cubic":
-        modes = base.expand(torch.eye(base.rank)).flatten(1).double().numpy()
+    matrix = 5e4 * np.kron(rows, columns)[good.ravel()] * base.scale.double().numpy().ravel()
+    modes = base.expand(torch.eye(base.rank)).flatten(1).double().numpy()
+    if not plain:
+        matrix = matrix @ modes.T
+    elif operator == "cubic":
         matrix = matrix @ modes.T @ modes
-    convolved, overlaps = ConvolvedLikelihood(star, base, parameters), matrix @ matrix.T
+    convolved, overlaps = guidance(prior, star, parameters), matrix @ matrix.T
     for sigma in (0.01, 1.0, 100.0):
-        x = rng.normal(0, 1 + sigma, (128, 128))
+        x = rng.normal(0, 1 + sigma, matrix.shape[1])
         model = star_model(base.mean.double().numpy(), parameters, operator)
-        model[good] += matrix @ x.ravel()
+        model[good] += matrix @ x
         covariance = np.diag(star.cutout.variance[good]) + sigma**2 * overlaps
         expected = matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good])
         score = convolved(torch.tensor(x[None]).float(), sigma)

@@ -11,14 +11,16 @@ from pixelpsf.auto.matching import camera_recipe, rounded
 from pixelpsf.auto.recipes import CameraRecipe, GenericRecipe, ImageRecipe, build
 from pixelpsf.baselines.moffat import pixel_integrals
 from pixelpsf.conventions import Array, Raster
-from pixelpsf.frames.dataset import GENERIC_PRIOR, IMAGE_PRIOR
+from pixelpsf.frames.dataset import GENERIC_PRIOR, IMAGE_PRIOR, WIDE_PRIOR
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.instruments import instrument_named, passband
 from pixelpsf.instruments.filters import unmodelled_optics
 from pixelpsf.options.priors import DEFAULT_PRIOR
+from pixelpsf.prior.family import at_size
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import hashed, load_prior
+from pixelpsf.prior.storage import hashed, load_prior, shipped_family
+from pixelpsf.templates.scale_free import size_before_the_pixel
 from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 
 # A share of the width, under the family's own spread. Like images then get one cached prior.
@@ -82,6 +84,14 @@ def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
         return generic_prior(fwhm, raster, cause)
     reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
     return Choice(hashed(build(ImageRecipe(psfs, raster))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)
+
+
+def wide_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
+    """The wide family, at the size of the PSFs (n, 128, 128) that an image's stars roughly show."""
+    size = rounded(size_before_the_pixel(psfs.mean(0), raster), _FWHM_STEP / 2)
+    prior = hashed(at_size(shipped_family(), size, raster))
+    reason = f"The wide family at the size of its few, faint stars, because {cause}."
+    return Choice(prior, f"{WIDE_PRIOR}{prior.fwhm:.1f}", reason)
 
 
 @cache

@@ -27,7 +27,7 @@ from pixelpsf.training.base import examples_of, fit_base
 
 # Part of the cache's key: raise it with any change to what a recipe builds, to the pack, or to
 # the shipped network.
-BUILDER_VERSION = 12
+BUILDER_VERSION = 13
 
 # These sizes set the time of a build, which a user's first run waits for.
 _HIGHEST_RANK, _BROAD_MODES, _DRAWS_A_MODE = 480, 80, 4
@@ -214,7 +214,7 @@ def ingredients(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
 
 
 def build(recipe: Recipe) -> Prior:
-    """The recipe's base, with the shipped network.
+    """The recipe's base, with the shipped network unless it is a camera's, which that does not help.
 
     It is fitted on one thread, since sums round by their order.
     """
@@ -226,6 +226,5 @@ def build(recipe: Recipe) -> Prior:
             prior, examples = fit_base(templates, settings), examples_of(templates, settings)
     finally:
         torch.set_num_threads(threads)
-    return replace(
-        prior.with_network(shipped_network()), examples=examples, provenance=describe(recipe)
-    )
+    prior = prior.with_network(None if isinstance(recipe, CameraRecipe) else shipped_network())
+    return replace(prior, examples=examples, provenance=describe(recipe), placed=True)

@@ -63,7 +63,7 @@ def _job(config: DictConfig) -> Job:
         exports=as_list(options["exports"]),
         method=options["field"],
         **some("chip", "prior", "n_samples", "seed", "device", "leave_one_out", "report"),
-        **some("psf_size", "together", "diagnostics", "shard", "n_shards"),
+        **some("psf_size", "together", "diagnostics", "shard", "n_shards", "trust_code"),
     )
 
 
@@ -72,7 +72,9 @@ def _demo(job: Job) -> Job:
     from pixelpsf.simulation.demo import write_demo_frame
 
     say("No input=, so this is the demo: the real pipeline on a small simulated frame.")
-    truth = load_prior(DEFAULT_PRIOR if job.prior in AUTOMATIC else job.prior)
+    truth = load_prior(
+        DEFAULT_PRIOR if job.prior in AUTOMATIC else job.prior, trust_code=job.trust_code
+    )
     return replace(job, input=write_demo_frame(truth, job.output))
 
 

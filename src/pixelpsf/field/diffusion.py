@@ -41,6 +41,4 @@ def through_network(
     )
     placement = Placement.central(prior, len(draws), severity)
     drawn = sample_moment(prior, gaussian, placement, levels, noise).cpu().double() @ from_base
-    # Far from all that it was trained on, the network can diverge. Such a draw stays Gaussian.
-    moves = torch.where(drawn.isfinite().all(1, keepdim=True), drawn - draws[:, shared], 0)
-    return draws + (moves @ precision @ rows).float()
+    return draws + ((drawn - draws[:, shared]) @ precision @ rows).float()

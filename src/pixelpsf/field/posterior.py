@@ -237,11 +237,12 @@ def fit_posterior(
     key = f"{seed}|{''.join(names)}"
     noise: Noise = BalancedNoise(key, "field")
     draws = solution.draw(noise(n_samples, solution.layout.size))
-    gaussian = prior.denoiser.adapter is None or sampler.name == "gaussian"
-    if not gaussian:
+    gaussian = prior.is_gaussian or prior.denoiser.plain or sampler.name == "gaussian"
+    if not gaussian and prior.denoiser.network is not None:
         shared = (features.family == Family.BASE).nonzero()[:, 0]
-        # The network changes a field so little that more noise levels give the same one.
-        steps = (sampler.levels + 1) // 2, BalancedNoise(key, "network", device=prior.device)
+        # A U-Net changes a field so little that more noise levels give the same one.
+        levels = (sampler.levels + 1) // 2 if prior.denoiser.sees_images else sampler.levels
+        steps = levels, BalancedNoise(key, "network", device=prior.device)
         draws = through_network(draws, solution, shared, features.to_base, prior, *steps)
     factors, lowest = scales.draw_factors(n_samples, noise.rng), -np.inf if gaussian else 0.0
     return FieldPosterior(

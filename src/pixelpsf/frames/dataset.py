@@ -26,8 +26,9 @@ from pixelpsf.instruments.filters import unmodelled_optics
 FORMAT_VERSION = 5
 # More stars than this add next to nothing to a field, except time and memory.
 AMPLE_STARS = 300
-# A prior of the generic family, or around an image's own PSF, is named this and then its FWHM.
-GENERIC_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "image_fwhm_"
+# A prior of the generic or the wide family, or around an image's own PSF, is named this and then
+# its FWHM.
+GENERIC_PRIOR, WIDE_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "wide_fwhm_", "image_fwhm_"
 # Of the candidates that were fitted, and have no saturated pixel: their signal to noise, and how
 # their log size and ellipticity depart from the stars' near them, each to within `shape_err`.
 SHAPE_COLUMNS = ("snr", "shape_err", "size", "e1", "e2")
@@ -47,7 +48,9 @@ class PriorUsed:
     @property
     def generic(self) -> bool:
         """Whether the image alone gave it. A prior that was asked for goes by its file's name."""
-        return bool(re.fullmatch(rf"({GENERIC_PRIOR}|{IMAGE_PRIOR})\d+\.\d", self.name))
+        return bool(
+            re.fullmatch(rf"({GENERIC_PRIOR}|{WIDE_PRIOR}|{IMAGE_PRIOR})\d+\.\d", self.name)
+        )
 
     def __str__(self) -> str:
         return f"{self.name}. {self.reason}"

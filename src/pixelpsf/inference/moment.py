@@ -23,6 +23,9 @@ _MILD = 1e4
 _LEAST_SAY = 1 / 3
 # A network that sees no image is so cheap that it is called this many times as often.
 _CALLS_WITHOUT_IMAGES = 6
+# Far from all that it was trained on, a network can diverge. A sound correction is about as large
+# as the Wiener filter's error, and never this many times that.
+_RUNAWAY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,9 @@ class GaussianPosterior:
         return product(self.mean - guess, self.precision) + guess / self.variances
 
 
+Evidence = LinearProblem | GaussianPosterior | None
+
+
 def sample_gaussian(problem: LinearProblem, n: int, noise: Noise) -> Tensor:
     """Exact draws of the coefficients (n, rank) from the posterior under the Gaussian base."""
     unit = noise(n, len(problem.mean)).double()
@@ -58,7 +64,7 @@ def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
     denoiser, variances = prior.denoiser, prior.base.variances
     if denoiser.network is None and not denoiser.plain:
         return []
-    if denoiser.architecture is not None and not denoiser.architecture.images:
+    if not (denoiser.plain or denoiser.sees_images):
         count *= _CALLS_WITHOUT_IMAGES
     sigmas = np.geomspace(denoiser.sigma_max, denoiser.sigma_min, count)
     squares = torch.from_numpy(sigmas**2).to(information)[:, None]
@@ -80,7 +86,7 @@ def _draw(information: Tensor, precision: Tensor, pulls: Tensor, unit: Tensor) -
 
 def sample_moment(
     prior: Prior,
-    evidence: LinearProblem | GaussianPosterior | None,
+    evidence: Evidence,
     placement: Placement,
     levels: int,
     noise: Noise,
@@ -143,20 +149,27 @@ def sample_moment(
 
 
 def _denoised(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None, float]:
-    level = torch.full((1,), sigma, device=prior.device)
+    """The denoiser's mean and variances; the Wiener filter's, for a draw where it runs away."""
+    denoiser, level = prior.denoiser, torch.full((1,), sigma, device=prior.device)
     # A U-Net only corrects the Wiener filter, so three digits of its answer are enough.
-    halved = prior.device.type == "cpu" and has_bfloat16() and prior.denoiser.architecture.images
+    halved = prior.device.type == "cpu" and has_bfloat16() and denoiser.sees_images
     with torch.autocast("cpu", torch.bfloat16, enabled=halved):
-        means, variances = zip(
-            *(prior.denoiser.moments(part, level) for part in noisy.split(BATCH)), strict=True
-        )
-    return torch.cat(means), None if variances[0] is None else torch.cat(variances), 0.0
+        answers = [denoiser.moments(part, level) for part in noisy.split(BATCH)]
+    gain = prior.base.variances / (prior.base.variances + sigma**2)
+    guess, wiener, error = torch.cat([mean for mean, _ in answers]), gain * noisy, gain * sigma**2
+    usual = (1 + wiener.square() / prior.base.variances).sum(1, keepdim=True)
+    sane = ((guess - wiener).square() / error).sum(1, keepdim=True) < _RUNAWAY**2 * usual
+    variances = [each for _, each in answers if each is not None]
+    spread = (
+        torch.cat(variances).where(sane, error).fmin(_RUNAWAY**2 * error) if variances else None
+    )
+    return guess.where(sane, wiener), spread, 0.0
 
 
 class _BeyondTheBase:
     """A plain score model's images outside the base's span, which the data do not move."""
 
-    def __init__(self, prior: Prior, evidence: object, n: int, noise: Noise) -> None:
+    def __init__(self, prior: Prior, evidence: Evidence, n: int, noise: Noise) -> None:
         self.prior, self.evidence, self.noise, self.sigma = prior, evidence, noise, np.inf
         self.noisy = self.rest = torch.zeros(
             n if prior.denoiser.plain else 0, PSF_SIZE, PSF_SIZE, device=prior.device
@@ -174,9 +187,6 @@ class _BeyondTheBase:
         images = torch.cat([self.prior.denoiser(part, level) for part in self.noisy.split(BATCH)])
         guess = base.project(images)
         self.rest = images - base.expand(guess)
-        more = (
-            0.0
-            if self.evidence is None
-            else self.evidence.slope(images) - self.evidence.slope(guess)
-        )
-        return guess, None, more
+        if self.evidence is None:
+            return guess, None, 0.0
+        return guess, None, self.evidence.slope(images) - self.evidence.slope(guess)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.algebra import gram
 from pixelpsf.conventions import PSF_SIZE, Array
 from pixelpsf.inference.forward import axis_matrix
 from pixelpsf.inference.likelihood import Likelihood
@@ -35,44 +36,36 @@ def final_sigma(base: GaussianBase) -> float:
 
 
 class ConvolvedLikelihood:
-    """The score of `N(y | A x, Sigma + sigma^2 A A^T)` at fixed (dx, dy, flux, sky).
+    """The score of `N(data | A x, 1 + sigma^2 A A^T)` (Adam et al. 2022), for whitened pixels."""
 
-    The cubic operator reads single samples, so the guidance would move those alone and the prior
-    would undo it. With that operator, `A` first projects `x` onto the base's smooth modes.
-    """
-
-    def __init__(self, likelihood: Likelihood, base: GaussianBase, parameters: Array) -> None:
-        def tensor(array: Array) -> Tensor:
-            return torch.tensor(array, dtype=torch.float64, device=base.mean.device)
-
-        dx, dy, flux, _ = parameters
-        rows = tensor(flux * axis_matrix(dy, likelihood.operator, likelihood.raster))
-        columns = tensor(axis_matrix(dx, likelihood.operator, likelihood.raster))
-        size = likelihood.raster.cutout_size
-        whitening = tensor(likelihood.whiten(np.eye(size**2).reshape(-1, size, size)))
-        self.base, self.projects = base, likelihood.operator == "cubic"
-        if self.projects:
-            modes = base.scale * base.expand(torch.eye(base.rank, device=base.mean.device))
-            seen = (rows.float() @ modes @ columns.float().T).flatten(1).double()
-            gram = seen.T @ seen
-        else:  # A A^T from the separable factors, without forming A.
-            pairs = (rows[:, None] * rows, base.scale.double() ** 2, columns[:, None] * columns)
-            gram = torch.einsum("ika,ab,jlb->ijkl", *pairs).reshape(size**2, -1)
-        eigenvalues, vectors = torch.linalg.eigh(whitening.T @ gram @ whitening)
-        mean_star = likelihood.star(base.mean.cpu().double().numpy(), parameters)
-        self.data = tensor(likelihood.target - mean_star).float()
+    def __init__(self, design: Tensor, data: Tensor) -> None:
+        """`design` is `A` (pixels, unknowns)."""
+        eigenvalues, vectors = torch.linalg.eigh(gram(design.double()))
         self.eigenvalues = eigenvalues.clamp(min=0).float()
-        self.vectors = (whitening @ vectors).float()
-        self.rows, self.columns, self.scale = rows.float(), columns.float(), base.scale
-
-    def _smooth(self, x: Tensor) -> Tensor:
-        return self.base.expand(self.base.project(x)) if self.projects else x
+        self.design, self.data = (vectors.T @ design.double()).float(), (data @ vectors).float()
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
-        residual = self.data - self.rows @ (self.scale * self._smooth(x)) @ self.columns.T
-        solved = residual.flatten(1) @ self.vectors / (1 + sigma**2 * self.eigenvalues)
-        pixels = (solved @ self.vectors.T).view_as(residual)
-        return self._smooth(self.scale * (self.rows.T @ pixels @ self.columns))
+        residuals = self.data - x.flatten(1) @ self.design.T
+        return (residuals / (1 + sigma**2 * self.eigenvalues) @ self.design).view_as(x)
+
+
+def guidance(prior: Prior, likelihood: Likelihood, parameters: Array) -> ConvolvedLikelihood:
+    """At fixed (dx, dy, flux, sky), for what the prior's denoiser works on.
+
+    That is the base's coefficients, unless it is a plain score model. Were the guidance free to move
+    whole images, it would fit the star with detail that the prior then takes away.
+    """
+    base, (dx, dy, flux, _) = prior.base, parameters
+    rows, columns = (axis_matrix(d, likelihood.operator, prior.raster) for d in (dy, dx))
+    if prior.denoiser.plain and likelihood.operator != "cubic":
+        images = np.einsum("ia,ab,jb->abij", rows, base.scale.cpu().numpy(), columns)
+    else:
+        images = rows @ prior.mode_images.cpu().numpy() @ columns.T
+    design = torch.from_numpy(flux * likelihood.whiten(images)).to(base.mean).flatten(0, -2).T
+    if prior.denoiser.plain and likelihood.operator == "cubic":  # That reads single samples.
+        design = base.expand(design).flatten(1)
+    data = likelihood.residuals(base.mean.cpu().double().numpy(), parameters)[:-2]
+    return ConvolvedLikelihood(design, torch.from_numpy(data).to(prior.device))
 
 
 def integrate(
@@ -101,13 +94,16 @@ def sample_paper(
     noise: Noise,
 ) -> Tensor:
     """Standardised PSFs (n, 128, 128), at `steps * (2 + correctors)` network calls each."""
-    guidance = ConvolvedLikelihood(likelihood, prior.base, parameters)
+    denoiser, pull = prior.denoiser, guidance(prior, likelihood, parameters)
+    denoise = denoiser if denoiser.plain else denoiser.denoise_coefficients
+    shape = (PSF_SIZE, PSF_SIZE) if denoiser.plain else (prior.base.rank,)
 
     def score(x: Tensor, sigma: float) -> Tensor:
-        denoised = prior.denoiser(x, torch.full((len(x),), sigma, device=x.device))
-        return (denoised - x) / sigma**2 + guidance(x, sigma)
+        denoised = denoise(x, torch.full((len(x),), sigma, device=x.device))
+        return (denoised - x) / sigma**2 + pull(x, sigma)
 
     first = first_sigma(prior)
     sigmas = np.geomspace(first, final_sigma(prior.base), steps + 1).tolist()
-    starts = (first * noise(min(BATCH, n - i), PSF_SIZE, PSF_SIZE) for i in range(0, n, BATCH))
-    return torch.cat([integrate(score, start, sigmas, correctors, noise) for start in starts])
+    starts = (first * noise(min(BATCH, n - i), *shape) for i in range(0, n, BATCH))
+    x = torch.cat([integrate(score, start, sigmas, correctors, noise) for start in starts])
+    return x if denoiser.plain else prior.base.expand(x)

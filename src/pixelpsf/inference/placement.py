@@ -1,8 +1,8 @@
 """Where in its library a star's PSF lies, and how far from it the exposure is.
 
-A network that serves any base knows nothing of a camera's templates. With it, a PSF's
-coefficients are `sqrt(1 - t²) plane + t c`: `plane` is one of the library's, `t` the exposure's
-severity, and `c` a draw of the diffusion prior. That has a place on the detector of its own, so the
+A Gaussian base, or a network that serves any, knows nothing of a camera's single templates. So a
+PSF's coefficients are `sqrt(1 - t²) plane + t c`: `plane` is one of the library's, `t` the
+exposure's severity, and `c` a draw of the prior. That has a place on the detector of its own, so the
 two shares add in quadrature.
 """
 
@@ -37,8 +37,7 @@ class Placement:
 
 def draw_placement(prior: Prior, problem: LinearProblem | None, n: int, noise: Noise) -> Placement:
     """From their posterior under the Gaussian base; with no `problem`, from their prior."""
-    architecture, planes = prior.denoiser.architecture, prior.field_coefficients
-    if planes is None or architecture is None or not architecture.any_base:
+    if (planes := prior.field_coefficients) is None or not prior.placed:
         return Placement.central(prior, n)
     severities = torch.tensor(_SEVERITIES, device=prior.device)
     centres = (1 - severities**2).clamp(min=0).sqrt()[:, None, None] * planes.to(severities)

@@ -5,19 +5,17 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from torch import Tensor
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.inference.background import ANY, FLAT, linearise
 from pixelpsf.inference.goodness import goodness
-from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.moment import sample_gaussian, sample_moment
+from pixelpsf.inference.moment import sample_moment
 from pixelpsf.inference.noise import Noise
-from pixelpsf.inference.paper import sample_paper
 from pixelpsf.inference.placement import draw_placement
+from pixelpsf.inference.samplers import positive_psfs, require_bounded
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
@@ -97,14 +95,9 @@ def sample_posterior(
     if not parameters[2] > _LEAST_SIGMA * likelihood.errors(problem.psf, parameters)[2]:
         raise InputError(f"no star: the flux at the cutout's centre is under {_LEAST_SIGMA} sigma")
 
-    if sampler.name == "paper":
-        psfs, draws = _paper_draws(likelihood, prior, sampler, n_samples, noise)
-    else:
-        if sampler.name == "gaussian" or prior.denoiser.network is None:
-            psfs = prior.psf_from(sample_gaussian(problem, n_samples, noise))
-        else:
-            placement = draw_placement(prior, problem, n_samples, noise)
-            psfs = _psfs(prior, sample_moment(prior, problem, placement, sampler.levels, noise))
+    psfs, draws = sampler.draw(problem, n_samples, noise)
+    require_bounded(psfs, prior)
+    if draws is None:
         draws = likelihood.draw_parameters(psfs, parameters, noise(n_samples, 4).cpu().numpy())
     draws[:, 2] *= prior.raster.enclosed_flux(psfs, prior.norm_radius)
     psfs = prior.raster.normalise(psfs, prior.norm_radius)
@@ -121,33 +114,10 @@ def sample_posterior(
     return Posterior(cutout, psfs, x + dx, y + dy, flux, sky, model, surprise, background)
 
 
-def _psfs(prior: Prior, drawn: Tensor) -> Array:
-    """From `moment`'s draws. Its network leaves a few faint samples just below zero."""
-    z = drawn if prior.denoiser.plain else prior.base.expand(drawn)
-    return prior.base.to_psf(z).clamp(min=0).cpu().numpy()
-
-
-def _paper_draws(
-    likelihood: Likelihood, prior: Prior, sampler: Sampler, n: int, noise: Noise
-) -> tuple[Array, Array]:
-    """The paper's fit-and-sample cycles, then `n` draws at the last (dx, dy, flux, sky)."""
-
-    def draw(parameters: Array, count: int, steps: int, correctors: int) -> Array:
-        z = sample_paper(prior, likelihood, parameters, count, steps, correctors, noise)
-        if not z.isfinite().all():
-            raise InputError("the sampler diverged; give it more steps")
-        return prior.base.to_psf(z).cpu().numpy()
-
-    parameters = likelihood.fit(prior.mean_psf)
-    for _ in range(sampler.cycles):
-        parameters = likelihood.fit(draw(parameters, 1, sampler.cycle_steps, 0)[0], parameters)
-    return draw(parameters, n, sampler.steps, sampler.correctors), np.tile(parameters, (n, 1))
-
-
 @torch_has_the_cores()
 def sample_prior(prior: Prior, n_samples: int = 32, *, seed: int = 0, levels: int = 32) -> Array:
     """ePSFs (n, 128, 128) drawn from the prior alone."""
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     noise = Noise(seed, "prior", device=prior.device)
     z = sample_moment(prior, None, draw_placement(prior, None, n_samples, noise), levels, noise)
-    return prior.raster.normalise(_psfs(prior, z), prior.norm_radius)
+    return prior.raster.normalise(positive_psfs(prior, z), prior.norm_radius)

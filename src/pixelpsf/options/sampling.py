@@ -1,15 +1,18 @@
 """How stars are chosen and sampled, how a mosaic was made, and what a run may be asked for."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
 
 from pixelpsf.arguments import plain_number
-from pixelpsf.errors import require_choice, require_range
+from pixelpsf.errors import InputError, require_choice, require_range
 from pixelpsf.options.switches import require_switches
 
 if TYPE_CHECKING:
     from pixelpsf.frames.cutout import Cutout
     from pixelpsf.inference.likelihood import Likelihood
+    from pixelpsf.inference.linear import LinearProblem
+    from pixelpsf.inference.noise import Noise
+    from pixelpsf.inference.samplers import Drawn
 
 SAMPLERS = ("moment", "gaussian", "paper")
 # "cubic" takes one sample a pixel, since an ePSF already contains the pixel. "bilinear16" is the
@@ -38,7 +41,7 @@ KERNELS = tuple(KERNEL_REACH)
 
 @dataclass(frozen=True)
 class Sampler:
-    """How draws are made.
+    """How draws are made. A sampler of your own is a subclass with its own `name` and `draw`.
 
     Attributes:
         name: "moment", "gaussian" or "paper".
@@ -60,7 +63,8 @@ class Sampler:
 
     def __post_init__(self) -> None:
         require_switches(self, "sampler.")
-        require_choice("sampler", self.name, SAMPLERS)
+        if type(self).draw is Sampler.draw:
+            require_choice("sampler", self.name, SAMPLERS)
         require_choice("sampler.operator", self.operator, OPERATORS)
         lowest = {"cycles": 0, "levels": 1, "steps": 32, "correctors": 0, "cycle_steps": 32}
         for name, low in lowest.items():
@@ -70,6 +74,37 @@ class Sampler:
         from pixelpsf.inference.likelihood import Likelihood  # Options load no heavy library.
 
         return Likelihood(cutout, self.operator, self.debias_sky)
+
+    def draw(self, problem: "LinearProblem", n: int, noise: "Noise") -> "Drawn":
+        """Draw one star's PSFs.
+
+        Parameters
+        ----------
+        problem : the star's linearised likelihood, with its `prior`.
+        n : how many.
+        noise : `noise(*shape)` gives seeded unit normals.
+
+        Returns
+        -------
+        psfs : (n, 128, 128).
+        parameters : (n, 4) of (dx, dy, flux, sky); or None, and they are drawn given each PSF.
+        """
+        from pixelpsf.inference.samplers import BUILT_IN
+
+        return BUILT_IN[self.name](self, problem, n, noise)
+
+
+class _Absent(Sampler):
+    """Stands for someone's own sampler, whose code a folder neither names nor runs."""
+
+    def draw(self, problem: "LinearProblem", n: int, noise: "Noise") -> "Drawn":
+        raise InputError(f"the folder was begun with sampler={self.name}; give that again")
+
+
+def stored_sampler(settings: dict[str, Any]) -> Sampler:
+    """That of a results folder."""
+    known = {f.name: settings[f.name] for f in fields(Sampler) if f.name in settings}
+    return (Sampler if settings["name"] in SAMPLERS else _Absent)(**known)
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def claim_folder(
         else:
             (folder / PRIOR_FILE).unlink(missing_ok=True)
         files = {name: str(path.resolve()) for name, path in sources.items()}
-        results = Folder(folder, settings, job.device, Inputs(files, groups))
+        results = Folder(folder, settings, job.device, Inputs(files, groups), job.trust_code)
         if earlier is not None and earlier.frames and not earlier.inputs.files:
             results = replace(results, inputs=Inputs(files))  # Its fields were each fitted alone.
         elif earlier is None or (earlier.settings, earlier.inputs) != (settings, results.inputs):

@@ -4,7 +4,7 @@ import hashlib
 import json
 import threading
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from pixelpsf.baselines.psfex import programs_are_installed
@@ -84,13 +84,15 @@ def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
         frame.star_path(row).unlink(missing_ok=True)
 
     draws, origin = {name: settings[name] for name in ("n_samples", "seed")}, frame.origin
+    # Only the job has the code of someone's own sampler.
+    sampler = job.sampler if asdict(job.sampler) == settings["sampler"] else frame.sampler
     files = threading.Lock()  # Reading and writing FITS changes the process's warning filters.
 
     def posterior_of(row: int) -> Posterior:
         if frame.star_path(row).exists():
             with files:
                 return read_posterior(frame.star_path(row))
-        posterior = sample_posterior(dataset.cutouts[row], prior, sampler=frame.sampler, **draws)
+        posterior = sample_posterior(dataset.cutouts[row], prior, sampler=sampler, **draws)
         with files:
             write_posterior(posterior, origin, frame.star_path(row))
         return posterior

@@ -52,6 +52,7 @@ class Job:
     report: bool = True
     shard: int = 0
     n_shards: int = 1
+    trust_code: bool = False
 
     def __post_init__(self) -> None:
         require_switches(self)

@@ -41,7 +41,9 @@ class Plan:
 
 
 def make_plan(job: Job) -> Plan:
-    revisited = Folder.open(str(job.input), job.device) if is_results_folder(job.input) else None
+    revisited = None
+    if is_results_folder(job.input):
+        revisited = Folder.open(str(job.input), job.device, trust_code=job.trust_code)
     sources = _sources(job, revisited)
     mine = list(sources)[job.shard :: job.n_shards]
     mosaics = [mosaic_name(job)] if job.mosaic else revisited.mosaics if revisited else []
@@ -62,7 +64,7 @@ def make_plan(job: Job) -> Plan:
     else:
         usable_device(job.device)
         if job.prior not in AUTOMATIC:
-            load_prior(job.prior)
+            load_prior(job.prior, trust_code=job.trust_code)
         together = job.together and len(sources) > 1
         results = claim_folder(job, sources, mine, group_exposures(described()) if together else [])
         remember_maps(job, results)

@@ -43,6 +43,6 @@ class Results(Folder):
         return field
 
 
-def open_results(folder: PathLike, device: str = "cpu") -> Results:
-    """Open the `output` folder of a sampling run."""
-    return Results.open(folder, device)
+def open_results(folder: PathLike, device: str = "cpu", *, trust_code: bool = False) -> Results:
+    """Open the `output` folder of a sampling run. `trust_code` is as in `load_prior`."""
+    return Results.open(folder, device, trust_code=trust_code)

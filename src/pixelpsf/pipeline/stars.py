@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.auto.choice import Choice, camera_prior, generic_prior, image_prior
+from pixelpsf.auto.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
 from pixelpsf.conventions import FINE, Array
 from pixelpsf.errors import InputError, Progress, silent
-from pixelpsf.frames.dataset import CutoutDataset, PriorUsed
+from pixelpsf.frames.dataset import WIDE_PRIOR, CutoutDataset, PriorUsed
 from pixelpsf.frames.frame import Frame
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.status import TEXT, Status
@@ -28,6 +28,8 @@ from pixelpsf.scene.selection import Selected, select_stars
 _NOMINAL_FWHM = 3.0
 # The PSFs at this many stars stand for all that an image shows.
 _EXAMPLES = 12
+# Below this signal to noise, of all stars together, the wide family knows more than they show.
+_SHOWS_ITS_SHAPE = 300
 
 
 def given(prior: Prior, name: str) -> Choice:
@@ -67,7 +69,9 @@ def find_stars(
     if isinstance(choice, str):
         progress("making a prior for its stars")
         psfs = at_stars[:_EXAMPLES].clip(0).astype(np.float32)
-        choice, starless = image_prior(psfs, expected.psf.raster, choice), not sound
+        faint = sound and np.linalg.norm(selected.candidates["snr"][sound]) < _SHOWS_ITS_SHAPE
+        choice = (wide_prior if faint else image_prior)(psfs, expected.psf.raster, choice)
+        starless = not sound
     prior = choice.prior.to(device)
 
     if sound:
@@ -147,7 +151,8 @@ def reuse_stars(
             choice = camera_prior(dataset.exposure, _usual_geometry(dataset.geometry), guess=True)
     if isinstance(choice, str):
         if dataset.psfs is not None:
-            choice = image_prior(dataset.psfs, raster, choice)
+            wide = used is not None and used.name.startswith(WIDE_PRIOR)
+            choice = (wide_prior if wide else image_prior)(dataset.psfs, raster, choice)
         elif used is not None:
             choice = generic_prior(used.fwhm or _NOMINAL_FWHM, raster, choice)
         else:

@@ -16,7 +16,7 @@ from pixelpsf.field.posterior import Member
 from pixelpsf.files import PathLike
 from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.options.sampling import FIELDS, Sampler
+from pixelpsf.options.sampling import FIELDS, Sampler, stored_sampler
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.fits_files import Origin, read_posterior
 from pixelpsf.results.folder import Folder, star_id
@@ -132,7 +132,7 @@ class StoredFrame:
 
     @cached_property
     def sampler(self) -> Sampler:
-        return Sampler(**self.results.settings["sampler"])
+        return stored_sampler(self.results.settings["sampler"])
 
     @cached_property
     def prior(self) -> Prior:

@@ -53,6 +53,10 @@ class Denoiser(nn.Module):
             return None
         return Network(self.network, self.architecture)
 
+    @property
+    def sees_images(self) -> bool:
+        return self.architecture is not None and self.architecture.images
+
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
         """Denoise standardised images (n, 128, 128) at noise levels (n,), or all at one (1,)."""
         if self.plain:

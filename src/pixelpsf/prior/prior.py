@@ -43,6 +43,7 @@ class Prior:
         sha256: the hash of its file.
         oversampling: samples a pixel; 4, or fewer for wide PSFs.
         centring_window: sigma, in pixels, of the window whose centroid is a PSF's centre.
+        placed: whether a star's PSF is drawn around one of the planes of its grid, if it has one.
     """
 
     denoiser: Denoiser
@@ -56,6 +57,12 @@ class Prior:
     sha256: str = ""
     oversampling: int = 4
     centring_window: float = CENTRING_WINDOW
+    placed: bool = False
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether it is its base and no more."""
+        return self.denoiser.network is None and not self.placed
 
     @cached_property
     def raster(self) -> Raster:
@@ -106,7 +113,9 @@ class Prior:
         self, network: Network | Architecture | None, sigma_range: tuple[float, float] | None = None
     ) -> "Prior":
         """This prior's base with another network, or with none."""
-        return replace(self, denoiser=Denoiser(self.base, network, sigma_range), sha256="")
+        denoiser = Denoiser(self.base, network, sigma_range)
+        placed = denoiser.architecture is not None and denoiser.architecture.any_base
+        return replace(self, denoiser=denoiser, sha256="", placed=placed)
 
     def to(self, device: str) -> "Prior":
         """This prior on a torch device; "auto" is a CUDA GPU if there is one."""

@@ -65,6 +65,7 @@ def prior_bytes(prior: Prior, scale_free: bool = False) -> bytes:
         "architecture": denoiser.architecture and asdict(denoiser.architecture),
         "sigma_range": [denoiser.sigma_min, denoiser.sigma_max],
         "layout": prior.layout and asdict(prior.layout),
+        "placed": prior.placed,
         "provenance": prior.provenance,
     }
     return _to_bytes(tensors, description)
@@ -199,4 +200,4 @@ def _prior_from(tensors: dict[str, Tensor], description: dict[str, Any], trust_c
     architecture = architecture and _architecture(architecture, trust_code)
     prior = gaussian.with_network(architecture, description["sigma_range"])
     prior.denoiser.eval().requires_grad_(False).load_state_dict(tensors)
-    return prior
+    return replace(prior, placed=description.get("placed", prior.placed))

@@ -57,16 +57,17 @@ class Folder:
     settings: dict[str, Any]
     device: str = "cpu"
     inputs: Inputs = field(default_factory=Inputs)
+    trust_code: bool = False
     _priors: dict[str, Prior] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def open(cls, folder: PathLike, device: str = "cpu") -> Self:
+    def open(cls, folder: PathLike, device: str = "cpu", *, trust_code: bool = False) -> Self:
         path = Path(folder).expanduser() / MANIFEST
         try:
             manifest = json.loads(path.read_text(encoding="utf-8"))
             require_format(manifest["format_version"], FORMAT_VERSION, "results folder")
             inputs = Inputs(**manifest.get("inputs", {}))
-            return cls(path.parent, manifest["settings"], device, inputs)
+            return cls(path.parent, manifest["settings"], device, inputs, trust_code)
         except InputError as error:
             raise InputError(f"{folder}: {error}") from None
         except (OSError, ValueError, KeyError, TypeError):
@@ -81,7 +82,7 @@ class Folder:
     @cached_property
     def prior(self) -> Prior:
         """The folder's own copy of the prior that made it; of its first frame's, if they differ."""
-        return load_prior(self.folder / PRIOR_FILE, self.device)
+        return load_prior(self.folder / PRIOR_FILE, self.device, trust_code=self.trust_code)
 
     def prior_of(self, frame: str) -> Prior:
         """The prior that a frame was sampled with."""
@@ -93,7 +94,9 @@ class Folder:
             return self.prior
         if sha256 not in self._priors:  # Only the last is held, as a survey may have dozens.
             self._priors.clear()
-            self._priors[sha256] = load_prior(self.prior_path(sha256), self.device)
+            self._priors[sha256] = load_prior(
+                self.prior_path(sha256), self.device, trust_code=self.trust_code
+            )
         return self._priors[sha256]
 
     @property

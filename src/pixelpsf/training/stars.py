@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.joint import joint_field
 from pixelpsf.files import sha256

@@ -1,0 +1,63 @@
+"""The built-in samplers, each of which is a `Sampler.draw`."""
+
+import numpy as np
+from torch import Tensor
+
+from pixelpsf.conventions import Array
+from pixelpsf.errors import InputError
+from pixelpsf.inference.linear import LinearProblem
+from pixelpsf.inference.moment import sample_gaussian, sample_moment
+from pixelpsf.inference.noise import Noise
+from pixelpsf.inference.paper import sample_paper
+from pixelpsf.inference.placement import draw_placement
+from pixelpsf.options.sampling import Sampler
+from pixelpsf.prior.prior import Prior
+
+# PSFs (n, 128, 128), and their (dx, dy, flux, sky) if those were held fixed.
+Drawn = tuple[Array, Array | None]
+
+# No PSF is this many times as high as the prior's mean.
+_DIVERGED = 100
+
+
+def require_bounded(psfs: Array, prior: Prior) -> Array:
+    """Normalising would hide a sampler's run to large values, which NaN alone does not show."""
+    if not np.abs(psfs).max() < _DIVERGED * prior.mean_psf.max():
+        raise InputError("the sampler diverged; give it more steps, or try sampler=gaussian")
+    return psfs
+
+
+def positive_psfs(prior: Prior, drawn: Tensor) -> Array:
+    """From `sample_moment`. The base's few modes leave some faint samples just below zero."""
+    z = drawn if prior.denoiser.plain else prior.base.expand(drawn)
+    return prior.base.to_psf(z).clamp(min=0).cpu().numpy()
+
+
+def gaussian(sampler: Sampler, problem: LinearProblem, n: int, noise: Noise) -> Drawn:
+    return problem.prior.psf_from(sample_gaussian(problem, n, noise)), None
+
+
+def moment(sampler: Sampler, problem: LinearProblem, n: int, noise: Noise) -> Drawn:
+    prior = problem.prior
+    if prior.is_gaussian:
+        return gaussian(sampler, problem, n, noise)
+    placement = draw_placement(prior, problem, n, noise)
+    drawn = sample_moment(prior, problem, placement, sampler.levels, noise)
+    return positive_psfs(prior, drawn), None
+
+
+def paper(sampler: Sampler, problem: LinearProblem, n: int, noise: Noise) -> Drawn:
+    """The paper's fit-and-sample cycles, then `n` draws at the last (dx, dy, flux, sky)."""
+    prior, likelihood = problem.prior, problem.likelihood
+
+    def draw(parameters: Array, count: int, steps: int, correctors: int) -> Array:
+        z = sample_paper(prior, likelihood, parameters, count, steps, correctors, noise)
+        return require_bounded(prior.base.to_psf(z).cpu().numpy(), prior)
+
+    parameters = likelihood.fit(prior.mean_psf)
+    for _ in range(sampler.cycles):
+        parameters = likelihood.fit(draw(parameters, 1, sampler.cycle_steps, 0)[0], parameters)
+    return draw(parameters, n, sampler.steps, sampler.correctors), np.tile(parameters, (n, 1))
+
+
+BUILT_IN = {"gaussian": gaussian, "moment": moment, "paper": paper}
