@@ -13,7 +13,7 @@ from pixelpsf.commands.launch import build
 from pixelpsf.files import bundled
 from pixelpsf.options.training import Augmentation, Model, Schedule
 from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.training import course
+from pixelpsf.training import selection
 from pixelpsf.training.fit import reserved
 from tests.helpers import analytic_psf
 
@@ -55,7 +55,7 @@ def test_resuming_gives_the_raw_and_ema_weights_of_an_unbroken_run(train, tmp_pa
 
 def test_training_stops_when_stars_no_longer_fit_and_exports_the_best(train, tmp_path, monkeypatch):
     chi2 = iter([3.0, 1.0, 5.0, 6.0])
-    monkeypatch.setattr(course, "held_out_chi2", lambda *_: next(chi2))
+    monkeypatch.setattr(selection, "held_out_chi2", lambda *_: next(chi2))
     train("output=out", "schedule.epochs=9", "schedule.patience=2")
     assert checkpoint(tmp_path / "out/checkpoints/last.ckpt")["global_step"] == 12
     prior = load_prior(tmp_path / "out")

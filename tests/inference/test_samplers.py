@@ -18,7 +18,8 @@ from pixelpsf.inference.paper import guidance, integrate
 from pixelpsf.inference.placement import Placement, draw_placement
 from pixelpsf.inference.posterior import problem_of
 from pixelpsf.machine import torch_has_the_cores
-from pixelpsf.options.training import Architecture
+from pixelpsf.options.targets import Target
+from pixelpsf.options.training import MLP, Architecture
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.simulation.stars import simulate_star
 from tests.helpers import analytic_psf
@@ -114,6 +115,16 @@ def test_a_placed_prior_has_the_closed_forms_evidence_and_draws(oracle, gaussian
     assert_distributed_as(draws, mean, before - gain @ design @ before)
 
 
+@pytest.mark.parametrize("answer", [1e4, 1e15, np.nan])
+def test_a_network_that_runs_away_leaves_the_gaussian_posterior(oracle, gaussian_prior, answer):
+    problem, mean, covariance = oracle
+    prior = gaussian_prior.with_network(Architecture(4, images=False, backbone=Target(MLP)))
+    with torch_has_the_cores():
+        prior.denoiser.network.head.bias[: prior.base.rank] = answer
+        draws = sample_moment(prior, problem, Placement.central(prior, 1000), 1, Noise(0))
+    assert_distributed_as(draws.numpy(), mean[:-4], covariance[:-4, :-4])
+
+
 def test_a_star_finds_its_place_in_the_library(gaussian_prior, rng):
     prior = gaussian_prior.with_network(Architecture(width=1, depth=1, any_base=True))
     plane = prior.field_coefficients[0]
@@ -197,9 +208,15 @@ def test_the_sde_reaches_a_known_gaussian(correctors):
     assert_distributed_as(x.numpy(), mean.numpy(), np.diag(variance))
 
 
-def test_the_paper_sampler_fits_a_star_at_fixed_parameters(star, gaussian_prior):
-    sampler = Sampler("paper", steps=150, cycle_steps=100)
-    fit = sample_posterior(star.cutout, gaussian_prior, n_samples=3, sampler=sampler).summary()
-    assert fit["chi2"] / fit["n_pixels"] == pytest.approx(1, abs=0.15)
-    assert fit["flux"] == pytest.approx(5e4, rel=0.03)
+@pytest.mark.parametrize("operator", ["bilinear16", "cubic"])
+def test_the_paper_sampler_fits_a_star_as_well_as_the_exact_posterior(star, small_prior, operator):
+    exact, fit = (
+        sample_posterior(star.cutout, small_prior, n_samples=8, sampler=sampler).summary()
+        for sampler in (
+            Sampler("gaussian", operator),
+            Sampler("paper", operator, steps=400, cycle_steps=200),
+        )
+    )
+    assert fit["chi2_central"] == pytest.approx(exact["chi2_central"], rel=0.15)
+    assert fit["flux"] == pytest.approx(exact["flux"], rel=0.03)
     assert np.isnan(fit["flux_err"])

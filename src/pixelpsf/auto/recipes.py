@@ -214,7 +214,7 @@ def ingredients(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
 
 
 def build(recipe: Recipe) -> Prior:
-    """The recipe's base, with the shipped network unless it is a camera's, which that does not help.
+    """The recipe's base, with the shipped network unless it is a camera's, which gains nothing.
 
     It is fitted on one thread, since sums round by their order.
     """

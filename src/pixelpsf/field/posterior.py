@@ -241,8 +241,8 @@ def fit_posterior(
     if not gaussian and prior.denoiser.network is not None:
         shared = (features.family == Family.BASE).nonzero()[:, 0]
         # A U-Net changes a field so little that more noise levels give the same one.
-        levels = (sampler.levels + 1) // 2 if prior.denoiser.sees_images else sampler.levels
-        steps = levels, BalancedNoise(key, "network", device=prior.device)
+        count = (sampler.levels + 1) // 2 if prior.denoiser.sees_images else sampler.levels
+        steps = count, BalancedNoise(key, "network", device=prior.device)
         draws = through_network(draws, solution, shared, features.to_base, prior, *steps)
     factors, lowest = scales.draw_factors(n_samples, noise.rng), -np.inf if gaussian else 0.0
     return FieldPosterior(

@@ -52,8 +52,8 @@ class ConvolvedLikelihood:
 def guidance(prior: Prior, likelihood: Likelihood, parameters: Array) -> ConvolvedLikelihood:
     """At fixed (dx, dy, flux, sky), for what the prior's denoiser works on.
 
-    That is the base's coefficients, unless it is a plain score model. Were the guidance free to move
-    whole images, it would fit the star with detail that the prior then takes away.
+    That is the base's coefficients, unless it is a plain score model. Were the guidance free to
+    move whole images, it would fit the star with detail that the prior then takes away.
     """
     base, (dx, dy, flux, _) = prior.base, parameters
     rows, columns = (axis_matrix(d, likelihood.operator, prior.raster) for d in (dy, dx))

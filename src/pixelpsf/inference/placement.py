@@ -2,8 +2,8 @@
 
 A Gaussian base, or a network that serves any, knows nothing of a camera's single templates. So a
 PSF's coefficients are `sqrt(1 - t²) plane + t c`: `plane` is one of the library's, `t` the
-exposure's severity, and `c` a draw of the prior. That has a place on the detector of its own, so the
-two shares add in quadrature.
+exposure's severity, and `c` a draw of the prior. That has a place on the detector of its own, so
+the two shares add in quadrature.
 """
 
 from dataclasses import dataclass

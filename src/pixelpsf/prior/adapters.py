@@ -1,7 +1,7 @@
 """How a network sees a base's Wiener estimate, and how its answer corrects that estimate.
 
 Each adapter maps noisy coefficients (n, rank) and their Wiener gains to a correction in units of
-the Wiener filter's own error; and to the logarithm of the variance that is left, over that filter's.
+the Wiener filter's own error; and to the logarithm of the variance left, over that filter's.
 """
 
 import math
@@ -46,7 +46,7 @@ class Coefficients:
     """For a network that sees no image. It answers with a Gaussian prior that suits its input.
 
     With that prior's mean `m` and variance `w v`, where `v` is the base's, the estimate is
-    `m + g (x - m)` for `g = w v / (w v + sigma²)`. Its variance is `g sigma²`, times a third output.
+    `m + g (x - m)` for `g = w v / (w v + sigma²)`. Its variance is `g sigma²` times a third output.
     """
 
     def __init__(self, base: GaussianBase) -> None:

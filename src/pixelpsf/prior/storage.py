@@ -152,7 +152,7 @@ def _architecture(stored: dict[str, Any], trust_code: bool) -> Architecture:
             f"its backbone is {backbone.name}, which opening it would import and run; if you "
             "trust that code and this file, give trust_code=true"
         )
-    return Architecture(**stored | {"backbone": backbone})
+    return replace(Architecture(**stored), backbone=backbone)
 
 
 @contextmanager

@@ -34,7 +34,7 @@ class Assessment:
 
 
 def psf_error(psf: Array, truth: Array, raster: Raster) -> float:
-    """What a PSF leaves of a noise-free star, once position, flux and sky are fitted, over its norm."""
+    """What a PSF leaves of a noise-free star, over its norm. Position, flux and sky are fitted."""
     star = render(truth / truth.max(), 0.25, 0.25, raster=raster)
     likelihood = Likelihood(Cutout(star, np.full_like(star, 1e-8)), debias_sky=False)
     left = star - likelihood.star(psf, likelihood.fit(psf))
@@ -56,7 +56,7 @@ def assess(truths: Sequence[tuple[Prior, Array]]) -> Assessment:
     `score = psf_error * max(chi2, 1)`, with geometric means over the stars. The error alone would
     go on rewarding a prior that is too narrow to fit bright stars.
     """
-    logs, pictures = [], {}
+    logs, pictures = [], dict[str, Array]()
     for seed, (prior, psf) in enumerate(truths):
         raster = prior.raster
         psf = raster.normalise(psf.astype(float), prior.norm_radius)

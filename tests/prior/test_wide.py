@@ -1,0 +1,89 @@
+"""The wide family, against GalSim's PSFs, which it was not trained on."""
+
+import galsim
+import numpy as np
+import pytest
+
+from pixelpsf import fit_image, sample_posterior
+from pixelpsf.auto.choice import wide_prior
+from pixelpsf.conventions import FINE, Raster
+from pixelpsf.prior.storage import load_prior, save_prior
+from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.templates import scale_free
+from pixelpsf.templates.wide import draw_wide
+from pixelpsf.training.selection import psf_error
+from tests.commands.test_train import BASE
+
+SEEING = galsim.Kolmogorov(fwhm=2.2)
+SHAPES = [
+    galsim.Convolve(SEEING, galsim.Box(7, 0.01).rotate(0.5 * galsim.radians)),
+    (SEEING.shift(-1.5, -1) + SEEING.shift(1.5, 1)) / 2,
+    galsim.Convolve(SEEING, (galsim.TopHat(3.5, flux=1.16) - galsim.TopHat(1.3, flux=0.16))),
+]
+
+
+def epsf(profile, raster=FINE):
+    image = galsim.ImageD(128, 128, scale=1 / raster.oversampling, xmin=0, ymin=0)
+    blurred = galsim.Convolve(profile, galsim.Pixel(1))
+    return blurred.drawImage(image, center=(64, 64), method="no_pixel").array
+
+
+@pytest.mark.parametrize(("size", "raster"), [(0.5, FINE), (1.7, FINE), (4.0, Raster(2))])
+def test_a_scale_free_gaussian_becomes_galsims_epsf(size, raster):
+    profile, matrix = np.exp(-(scale_free.AXIS**2) / 2), scale_free.pixel_matrix(size, raster)
+    ours, theirs = (
+        np.outer(matrix @ profile, matrix @ profile),
+        epsf(galsim.Gaussian(sigma=size), raster),
+    )
+    np.testing.assert_allclose(ours / ours.max(), theirs / theirs.max(), atol=1e-3)
+    assert scale_free.size_before_the_pixel(theirs, raster) == pytest.approx(size, rel=0.02)
+
+
+def test_the_family_has_unit_flux_and_size_and_many_shapes(rng):
+    matrix = scale_free.pixel_matrix(2.0, FINE)
+    psfs = matrix @ draw_wide(rng, 100) @ matrix.T
+    assert np.median(psfs.sum((1, 2))) / 16 == pytest.approx(1, abs=0.05)
+    sizes = [scale_free.size_before_the_pixel(psf, FINE) for psf in psfs]
+    assert np.median(sizes) == pytest.approx(2, rel=0.06)
+    hollow = psfs[:, 64, 64] < 0.7 * psfs.max((1, 2))
+    assert 0.1 < hollow.mean() < 0.5
+
+
+def test_the_network_cuts_a_faint_stars_error(rng, tmp_path):
+    errors = []
+    for truth in (FINE.normalise(epsf(shape), 10) for shape in SHAPES):
+        save_prior(wide_prior(truth[None], FINE, "").prior, tmp_path / "prior.safetensors")
+        prior = load_prior(tmp_path)
+        cutout, _ = simulate_star(truth, 50 * 85**0.5 * 4 / np.linalg.norm(truth), rng)
+        draws = [sample_posterior(cutout, prior, sampler=s).psf for s in ("moment", "gaussian")]
+        errors.append([psf_error(each.mean(0), truth, FINE) for each in draws])
+    ours, base = np.mean(errors, 0)
+    assert ours < 0.8 * base
+
+
+def test_two_faint_trails_give_the_field_the_networks_knowledge(rng):
+    image, places = galsim.ImageD(160, 160, scale=1, xmin=0, ymin=0), [(45.3, 50.8), (110.6, 115.1)]
+    for place in places:
+        stamp = SHAPES[0].drawImage(nx=64, ny=64, scale=1, center=place)
+        image[stamp.bounds] += stamp * (45 * 1000**0.5 / np.linalg.norm(stamp.array))
+    pixels, errors = rng.poisson(image.array + 1000), []
+    for sampler in ("moment", "gaussian"):
+        field = fit_image(pixels, stars=places, sampler=sampler)
+        assert "wide family" in field.prior_reason
+        mean = field.on_detector(1, 80, 80).mean(0)
+        errors.append(psf_error(mean, epsf(SHAPES[0], field.raster), field.raster))
+    assert errors[0] < min(0.08, 0.85 * errors[1])
+
+
+def test_the_family_trains_and_shows_itself(command, tmp_path):
+    tiny = [*BASE, "source.draws=8", "model.network.width=8", "schedule.steps_per_epoch=3"]
+    status, _, errors = command(
+        "train", "experiment=wide", *tiny, "schedule.epochs=1", "wandb.mode=disabled", "output=out"
+    )
+    assert status == 0, errors
+    assert load_prior(tmp_path / "out").denoiser.network.head.weight.abs().max() > 0
+    logged = next((tmp_path / "out/logs").glob("*/metrics.csv")).read_text()
+    assert "val/psf_error_over_base" in logged
+    assert "val/loss_lowest_noise" in logged
+    for name in ("family.safetensors", "prior_draws.png", "validation_star.png"):
+        assert (tmp_path / "out" / name).exists()
