@@ -43,7 +43,9 @@ def smeared_quadrant(x, y):
 SPOILED = {
     "not linear": lambda rng: np.arcsinh((frame(rng, across=4) - 300) / 100),
     "bad amplifier": lambda rng: frame(rng, smeared_quadrant),
-    "second image": lambda rng: frame(rng, lambda *_: SEEING + 0.6 * SEEING.shift(20, 9), across=3),
+    "second image": lambda rng: frame(
+        rng, lambda *_: SEEING + 0.6 * SEEING.shift(14, -26), across=3
+    ),
     "too few stars are near": lambda rng: frame(rng, span=70, across=3),
 }
 

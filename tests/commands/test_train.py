@@ -9,9 +9,10 @@ import torch
 from hydra import compose, initialize_config_dir
 
 from pixelpsf import load_prior, sample_posterior
-from pixelpsf.commands.launch import build
+from pixelpsf.commands.launch import build, plain
+from pixelpsf.commands.train import _model
 from pixelpsf.files import bundled
-from pixelpsf.options.training import Augmentation, Model, Schedule
+from pixelpsf.options.training import Architecture, Augmentation, Model, Schedule
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training import selection
 from pixelpsf.training.fit import reserved
@@ -167,4 +168,4 @@ def test_the_config_and_the_code_have_the_same_defaults():
     with initialize_config_dir(str(bundled("conf") / "train"), version_base="1.3"):
         config = compose("config")
     assert (build(config.augment), build(config.schedule)) == (Augmentation(), Schedule())
-    assert build(config.model) == Model(network=type(build(config.model.network))())
+    assert _model(plain(config.model)) == Model(network=Architecture())

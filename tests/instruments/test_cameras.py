@@ -48,7 +48,10 @@ def test_each_camera_is_read_by_its_own_rules(tmp_path, key):
     assert instrument_named(frame.exposure.detector).key == key
     assert frame.exposure.unit == (unit if jwst else "ELECTRONS/S")
     np.testing.assert_allclose(chip.data, sky() * factor, rtol=1e-6)
-    np.testing.assert_allclose(chip.variance, sky() * factor**2, rtol=1e-6)
+    if key == "wfpc2":  # Its ERR holds no errors.
+        assert chip.variance is None
+    else:
+        np.testing.assert_allclose(chip.variance, sky() * factor**2, rtol=1e-6)
     assert chip.saturation == pytest.approx(saturation)
     assert (chip.mask == marked(list(flags.values()), places)).all()
 

@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from pixelpsf import InputError, PixelPSFWarning, Sampler, read_psf
+from pixelpsf import InputError, Sampler, read_psf
 from pixelpsf.mosaic.model import Registration
 from pixelpsf.options.sampling import Drizzling
 from pixelpsf.pipeline.job import Job
@@ -141,17 +141,13 @@ def test_astrodrizzle_with_real_distortion_a_stale_header_and_a_missing_exposure
     mosaic, truth = (astrodrizzle(tmp_path / n, each) for n, each in (("a", noisy), ("b", clean)))
     write(tmp_path, with_headers_off(noisy, [(0, 0), (0.3, 0.1), (0, 0)]), None, target)
     job = job_in(tmp_path, mosaic=mosaic, prior=small_prior_file)
-    with pytest.warns(PixelPSFWarning, match="the prior is for"):
-        assert run(job).failures == []
+    assert run(job).failures == []
     whole, image = read_psf(job.output / "psfs/m_drz_0.fits"), fits.getdata(truth)
     assert misfit(whole, image)[0] < 0.01
 
     (tmp_path / "jsim01a2q_flt.fits").unlink()
-    with pytest.warns(
-        PixelPSFWarning, match="stands in: jsim01a2q_flt.fits|the prior is for"
-    ) as said:
-        run(replace(job, input=job.output / "cutouts/*[01]q_flt.fits", output=tmp_path / "two"))
-    assert any("stands in" in str(warning.message) for warning in said)
+    two = run(replace(job, input=job.output / "cutouts/*[01]q_flt.fits", output=tmp_path / "two"))
+    assert any("stands in: jsim01a2q_flt.fits" in warning for warning in two.summary.warnings)
     partial = read_psf(tmp_path / "two/psfs/m_drz_0.fits")
     spread = np.linalg.norm(partial.psf.std(0)) / np.linalg.norm(partial.image())
     assert misfit(partial, image)[0] < 2 * spread

@@ -184,7 +184,7 @@ def test_a_library_serves_the_template_baseline_and_missing_programs_are_reporte
 ):
     monkeypatch.setenv("PATH", "")
     job = replace(job, baselines=("template", "psfex"))
-    notes = " ".join(run(job).overview.notes)
+    notes = " ".join(run(job).overview.asides)
     assert "PSFEx are not installed" in notes
     own = Table.read(job.output / "comparison.ecsv")
     assert own["method"].tolist() == ["posterior", "template"] * 3
@@ -194,7 +194,7 @@ def test_a_library_serves_the_template_baseline_and_missing_programs_are_reporte
 
 def test_a_prior_that_does_not_suit_the_frame_gets_warnings(whole_job, tmp_path, prior):
     job = whole_job
-    assert list(run(job).overview.notes) == ["the frame is simulated"]
+    assert list(run(job).overview.asides) == ["the frame is simulated"]
     lumpy = FINE.normalise(
         prior.mean_psf * (1 + 0.3 * np.cos(3 * FINE.offsets) * np.cos(4 * FINE.offsets[:, None])),
         10,
@@ -208,7 +208,7 @@ def test_a_prior_that_does_not_suit_the_frame_gets_warnings(whole_job, tmp_path,
     outcome = run(
         replace(job, prior="acs_wfc_f814w", output=tmp_path / "other", stars=tmp_path / "stars.csv")
     )
-    notes = " ".join(outcome.overview.notes)
+    notes = " ".join(outcome.summary.warnings)
     assert "the prior is for filter F814W, but the frame is F435W" in notes
     assert "the prior does not fit these stars" in notes
 

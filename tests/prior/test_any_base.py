@@ -35,7 +35,7 @@ def test_it_denoises_better_than_the_base(generic, psfs):
     noise = torch.randn(psfs.shape, generator=torch.Generator().manual_seed(0))
     examples = torch.from_numpy(psfs), torch.linspace(0, 1, len(psfs)), noise
     wiener = denoising_loss(generic.with_network(None).denoiser, examples)
-    assert denoising_loss(generic.denoiser, examples) < 0.95 * wiener
+    assert denoising_loss(generic.denoiser, examples).mean() < 0.95 * wiener.mean()
 
 
 def test_it_keeps_draws_from_going_negative(generic, psfs, rng):

@@ -47,7 +47,9 @@ def test_the_wiener_filter_has_its_predicted_error(gaussian_prior):
         torch.linspace(0, 1, 300),
         torch.randn(clean.shape, generator=generator),
     )
-    assert float(denoising_loss(gaussian_prior.denoiser, batch)) == pytest.approx(1, abs=0.08)
+    assert float(denoising_loss(gaussian_prior.denoiser, batch).mean()) == pytest.approx(
+        1, abs=0.08
+    )
 
 
 def test_the_shipped_network_beats_its_base_on_held_out_templates(prior, reference):
@@ -57,9 +59,8 @@ def test_the_shipped_network_beats_its_base_on_held_out_templates(prior, referen
     )
     noise = torch.randn(psfs.shape, generator=torch.Generator().manual_seed(0))
     batch = (psfs, torch.full((len(psfs),), 0.5), noise)
-    assert denoising_loss(prior.denoiser, batch) < 0.85 * denoising_loss(
-        Denoiser(prior.base), batch
-    )
+    ours, wiener = (denoising_loss(each, batch) for each in (prior.denoiser, Denoiser(prior.base)))
+    assert ours.mean() < 0.85 * wiener.mean()
 
 
 def test_the_shipped_prior_is_small_labelled_and_centred(prior):

@@ -71,7 +71,10 @@ def test_stars_train_the_shipped_network_further_and_a_run_resumes(command, resu
         status, _, errors = command("train", *options, f"schedule.epochs={epochs}")
         assert status == 0, errors
     assert len(list(tmp_path.glob("out/checkpoints/base-*"))) == 2
-    ours, shipped = load_prior(tmp_path / "out").denoiser.network.stem, shipped_network().stem
+    ours, shipped = (
+        load_prior(tmp_path / "out").denoiser.network.stem,
+        shipped_network().backbone.stem,
+    )
     assert 0 < (ours.weight - shipped.weight).abs().max() < 0.01
 
 
@@ -97,7 +100,7 @@ def test_one_network_learns_from_several_bases(command, grid_file, tmp_path, mon
     options += ["source=cameras", "source.draws=64", "schedule.epochs=1", *BRIEF]
     status, _, errors = command("train", *options, "model=any_base", "output=out")
     assert status == 0, errors
-    assert load_network(tmp_path / "out/network.safetensors").head.weight.abs().max() > 0
+    assert load_network(tmp_path / "out/network.safetensors").backbone.head.weight.abs().max() > 0
     assert "give model=any_base" in command("train", *options, "output=other")[2]
 
 

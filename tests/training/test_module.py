@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pixelpsf.options.training import Architecture, Schedule, TrainingSettings
+from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import augmented
@@ -13,7 +13,6 @@ from pixelpsf.training.course import Lesson
 from pixelpsf.training.data import Batches
 from pixelpsf.training.module import ScoreModule, denoising_loss
 
-SCHEDULE = Schedule()
 PLAIN = Architecture(width=4, depth=2, unshuffle=8, gaussian_base=False)
 NETWORKS = [PLAIN, replace(PLAIN, gaussian_base=True), Architecture(4, 2, any_base=True)]
 
@@ -28,7 +27,7 @@ class SinglePrecision(TorchDispatchMode):
 
 
 def module_of(prior, network):
-    return ScoreModule(prior.with_network(network).denoiser.network, SCHEDULE)
+    return ScoreModule(prior.with_network(network).denoiser.trained, TrainingSettings())
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +41,7 @@ def test_a_step_reaches_every_parameter_in_single_precision(gaussian_prior, batc
     module = module_of(gaussian_prior, network)
     with SinglePrecision():
         denoiser = module.completing(gaussian_prior).denoiser
-        denoising_loss(denoiser, [part.clone() for part in batch]).backward()
+        denoising_loss(denoiser, [part.clone() for part in batch]).mean().backward()
     assert [name for name, weights in module.named_parameters() if weights.grad is None] == []
 
 
@@ -58,7 +57,7 @@ def test_a_checkpoint_with_an_unused_head_resumes(gaussian_prior, batch):
     unused = torch.nn.Linear(256, 1)
     parameters = [*old.parameters()]
     optimizer = torch.optim.AdamW([*parameters[:5], *unused.parameters(), *parameters[5:]])
-    denoising_loss(old.completing(gaussian_prior).denoiser, batch).backward()
+    denoising_loss(old.completing(gaussian_prior).denoiser, batch).mean().backward()
     optimizer.step()
     checkpoint = {"optimizer_states": [optimizer.state_dict()]}
 

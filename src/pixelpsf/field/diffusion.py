@@ -5,13 +5,10 @@ from torch import Tensor
 
 from pixelpsf.algebra import product
 from pixelpsf.field.hierarchy import Solution
-from pixelpsf.inference.moment import GaussianPosterior, sample_moment
+from pixelpsf.inference.moment import GaussianEvidence, sample_moment
 from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.placement import Placement
 from pixelpsf.prior.prior import Prior
-
-# The modes whose variance says how far an exposure is from its library.
-_TELLING_MODES = 64
 
 
 def through_network(
@@ -25,20 +22,19 @@ def through_network(
 ) -> Tensor:
     """Gaussian draws, with the unknowns at `shared` drawn again by the `moment` sampler.
 
-    Those times `to_base` are the base's coefficients. The other unknowns follow them, as the
+    Those times `to_base` are the base's coefficients. Their Gaussian posterior over its prior is
+    the stars' likelihood, which now meets the diffusion prior. That is stretched as the evidence
+    stretched the base, unless it is wide enough for any PSF. The other unknowns follow, as the
     Gaussian posterior's correlations say.
     """
-    rows = solution.covariance[shared].double()
+    rows, variances = solution.covariance[shared].double(), solution.variances[shared].double()
     precision = torch.linalg.inv(rows[:, shared])
     from_base = (to_base / to_base.square().sum(0)).T  # Its columns are orthogonal.
-    severity = 1.0
-    if prior.field_coefficients is not None:
-        severity = min(severity, float(solution.variances[shared[:_TELLING_MODES]].mean().sqrt()))
-    gaussian = GaussianPosterior(
-        (solution.mean[shared].double() @ to_base).to(prior.device),
-        product(product(from_base, precision), from_base.T).to(prior.device),
-        severity**2 * prior.base.variances.double(),
-    )
-    placement = Placement.central(prior, len(draws), severity)
-    drawn = sample_moment(prior, gaussian, placement, levels, noise).cpu().double() @ from_base
+    if not prior.is_wide:
+        from_base = from_base * variances.sqrt()
+    information = product(product(from_base, precision - torch.diag(1 / variances)), from_base.T)
+    pull = from_base @ (precision @ solution.mean[shared].double())
+    evidence = GaussianEvidence(information.to(prior.device), pull.to(prior.device))
+    placement = Placement.central(prior, len(draws))
+    drawn = sample_moment(prior, evidence, placement, levels, noise).cpu().double() @ from_base
     return draws + ((drawn - draws[:, shared]) @ precision @ rows).float()

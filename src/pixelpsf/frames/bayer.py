@@ -67,8 +67,9 @@ def _of_header(cards: Cards, n_rows: int) -> Array | None:
 
 def _greens(data: Array, good: Array) -> Array | None:
     """The diagonal (2, 2) that the sky's levels or the stars' light show to be green, if any."""
-    middle = tuple(slice(2 * max(n // 4 - _WINDOW // 2, 0), n - n % 2) for n in data.shape)
-    pixels = np.where(good[middle], data[middle], np.nan)[: 2 * _WINDOW, : 2 * _WINDOW]
+    starts = ((max(n // 4 - _WINDOW // 2, 0), n // 2) for n in data.shape)
+    middle = tuple(slice(2 * start, 2 * min(start + _WINDOW, end)) for start, end in starts)
+    pixels = np.where(good[middle], data[middle], np.nan)
     phases = np.array([pixels[y::2, x::2] for y, x in np.ndindex(2, 2)], float)
     whole = np.isfinite(phases).all(0)
     if whole.sum() < (2 * _HALF + 1) ** 2 * _FEWEST_STARS:

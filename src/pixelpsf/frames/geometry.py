@@ -27,6 +27,10 @@ from pixelpsf.frames.cards import readable_cards
 # In pixels: no distortion moves a place on a chip this far off it.
 _MOST_DISTORTION = 300
 
+# The Digitized Sky Survey's plate solution: how its keywords begin, and those that it cannot lack.
+_PLATE_CARDS = "PLT", "CNPIX", "PPO", "XPIXELSZ", "YPIXELSZ", "AMD"
+_PLATE_NEEDS = "PLTRAH", "PPO3", "XPIXELSZ", "AMDX1", "AMDY1"
+
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
@@ -171,6 +175,12 @@ def _quietly() -> Iterator[None]:
         log.setLevel(level)
 
 
+def _without(header: fits.Header, *prefixes: str) -> fits.Header:
+    return fits.Header(
+        [card for card in header.cards if not card.keyword.startswith(prefixes)]
+    ).copy()
+
+
 def read_wcs(header: fits.Header, hdus: fits.HDUList | None) -> WCS | None:
     """The header's `celestial` WCS, without its lookup tables if those are missing or broken."""
     # Of repeated cards wcslib would take the last, where astropy and we take the first.
@@ -178,12 +188,11 @@ def read_wcs(header: fits.Header, hdus: fits.HDUList | None) -> WCS | None:
     header = fits.Header([*firsts.values()][::-1])
     for key in (*header["CTYPE?"], *header["RADE*SYS"]):
         header[key] = str(header[key]).upper()
-    if "CTYPE1" not in header and "PLTRAH" not in header:  # The second is a plate's solution.
-        return None
-    bare = header.copy()
-    for pattern in ("CPDIS*", "CPERR*", "DP1*", "DP2*", "D2IM*", "AXISCORR"):
-        for key in set(bare[f"{pattern}*"]):
-            bare.remove(key, ignore_missing=True, remove_all=True)
+    if not all(isinstance(header.get(key), int | float) for key in _PLATE_NEEDS):
+        header = _without(header, *_PLATE_CARDS)  # wcslib crashes on part of a plate's solution.
+        if "CTYPE1" not in header:
+            return None
+    bare = _without(header, "CPDIS", "CPERR", "DP1", "DP2", "D2IM", "AXISCORR")
     for candidate in (header.copy(), bare):
         with _quietly(), contextlib.suppress(Exception):
             wcs = WCS(candidate, hdus, naxis=2)

@@ -29,23 +29,17 @@ _RUNAWAY = 10
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianPosterior:
-    """What any evidence makes of the base's coefficients, had they a prior of these `variances`."""
+class GaussianEvidence:
+    """A log likelihood of the base's coefficients: `pull c - c information c / 2`."""
 
-    mean: Tensor
-    precision: Tensor
-    variances: Tensor
-
-    @property
-    def information(self) -> Tensor:
-        return self.precision - torch.diag(1 / self.variances)
+    information: Tensor
+    pull: Tensor
 
     def slope(self, guess: Tensor) -> Tensor:
-        """Of the log likelihood: the posterior's, less the prior's."""
-        return product(self.mean - guess, self.precision) + guess / self.variances
+        return self.pull - product(guess.double(), self.information)
 
 
-Evidence = LinearProblem | GaussianPosterior | None
+Evidence = LinearProblem | GaussianEvidence | None
 
 
 def sample_gaussian(problem: LinearProblem, n: int, noise: Noise) -> Tensor:

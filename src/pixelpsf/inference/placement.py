@@ -27,9 +27,9 @@ class Placement:
     severities: Tensor
 
     @classmethod
-    def central(cls, prior: Prior, n: int, severity: float = 1.0) -> "Placement":
+    def central(cls, prior: Prior, n: int) -> "Placement":
         centres = torch.zeros(n, prior.base.rank, device=prior.device)
-        return cls(centres, torch.full_like(centres[:, 0], severity))
+        return cls(centres, torch.ones_like(centres[:, 0]))
 
     def of(self, drawn: Tensor) -> Tensor:
         return self.centres + self.severities[:, None] * drawn

@@ -50,8 +50,9 @@ def find_stars(
     choice, expected, notes = _expect(frame, wanted, places, progress)
     starless, psfs = expected is None, None
     if expected is None:
-        choice = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
-        expected, starless = Expectation.of_library(choice.prior, frame), listed is None
+        nominal = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
+        expected, starless = Expectation.of_library(nominal.prior, frame), listed is None
+        choice = nominal if starless else choice
 
     progress("finding sources")
     selected = select_stars(frame, expected, selection, listed, progress)

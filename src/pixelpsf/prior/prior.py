@@ -64,6 +64,11 @@ class Prior:
         """Whether it is its base and no more."""
         return self.denoiser.network is None and not self.placed
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether it spans unlike telescopes' PSFs, and not only one camera's."""
+        return self.provenance.get("templates", {}).get("family") == "wide"
+
     @cached_property
     def raster(self) -> Raster:
         return Raster(self.oversampling)

@@ -17,6 +17,16 @@ CENTRING_WINDOW = 1.3
 SMALLEST = 0.3
 
 
+def normalised(psfs: Array) -> Array:
+    """With unit flux under the centring window, which even a faint star measures well.
+
+    A star's flux is marginalised to first order. Were a PSF's height free, by way of a halo that no
+    pixel shows, that would favour low ones, whose shapes it holds less tightly.
+    """
+    weights = (np.gradient(AXIS) * np.exp(-0.5 * (AXIS / CENTRING_WINDOW) ** 2)).astype(psfs.dtype)
+    return psfs / (psfs @ weights @ weights)[..., None, None]
+
+
 def rms_radius(psf: Array, raster: Raster) -> float:
     """A PSF's *size*, in pixels: the RMS radius under its square, which is a Gaussian's sigma.
 

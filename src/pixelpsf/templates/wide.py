@@ -129,7 +129,7 @@ def _rays(rng: np.random.Generator, ringed: bool) -> Array:
     areas = (np.arange(count) + 0.5) / count
     pupil = np.sqrt(areas + max(hole, 0) ** 2 * (1 - areas))
     pupil = pupil * np.exp(1j * (_GOLDEN_ANGLE * np.arange(count) + rng.uniform(0, 2 * np.pi)))
-    severity = rng.choice([0, 0.3, 1]) * focus**0.5 * 0.6 if ringed else rng.choice([0.4, 1, 1.6])
+    severity = rng.choice([0, 0.2, 0.5, 1.1]) * focus**0.5 if ringed else rng.choice([0.5, 1.3, 3])
     astigmatism, coma, trefoil = (_complex_normal(rng, severity * s) for s in (0.25, 0.12, 0.06))
     squares = np.abs(pupil) ** 2
     spots = pupil * (focus + rng.normal(0, 0.15 * severity) * squares) + astigmatism * pupil.conj()

@@ -19,7 +19,7 @@ from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import FAMILY_FILE, save_prior
 from pixelpsf.templates.augment import log_texture
-from pixelpsf.templates.scale_free import pixel_matrix
+from pixelpsf.templates.scale_free import normalised, pixel_matrix
 from pixelpsf.templates.wide import draw_wide
 from pixelpsf.training.base import BASE_STREAM, N_EXAMPLES, TRAINING_STREAM, VALIDATION_STREAM
 from pixelpsf.training.course import Completion, Course, Lesson, draw_rows, stored_base
@@ -77,7 +77,7 @@ class WideCourse(Course):
 
     def _psfs(self, rng: np.random.Generator, n: int) -> Array:
         psfs = draw_wide(rng, n)
-        return psfs * np.exp(log_texture(self.settings.augment, psfs, rng, FINE))
+        return normalised(psfs * np.exp(log_texture(self.settings.augment, psfs, rng, FINE)))
 
     @torch_has_the_cores()
     def _fit_base(self) -> Prior:
