@@ -48,7 +48,9 @@ def measured(command, tmp_path):
 def test_a_colour_sensors_fluxes_are_those_of_one_colour(measured, rng, cards, channel, response):
     raw = exposed(rng) * np.tile([[0.55, 1], [1, 0.45]], (SIDE // 2, SIDE // 2)) + 500
     flux, table, summary = measured(raw.round().astype("u2"), cards, f"channel={channel}")
-    assert flux == pytest.approx(response * FLUX[9:], rel=0.04)
+    errors = table["flux_err"].value / table["flux"].value
+    assert (np.abs(flux / (response * FLUX[9:]) - 1) < 3 * errors).all()
+    assert errors.max() < 0.03
     assert np.transpose([table["x"], table["y"]]) == pytest.approx(TARGETS, abs=0.1)
     assert summary["n_stars"] >= 9
     assert summary["fwhm"] == pytest.approx(3.3, abs=0.12)

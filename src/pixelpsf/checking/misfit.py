@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special, stats
+from scipy import integrate, ndimage, special, stats
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import Cutout
@@ -135,8 +135,15 @@ def typical_error(
     squared, error, noise = np.array([(m.squared, m.squared_err, m.noise) for m in misfits]).T
     tried, steps = _ERRORS[:, None, None] ** 2, np.linspace(-3, 3, 13)
     spread = np.sqrt(error**2 + (_FROM_STAR_TO_STAR * tried) ** 2 + 2 * tried * error**2 / noise)
-    each = stats.t.logpdf(squared, _FREEDOM, tried + _NOISE_ERROR * steps[:, None] * noise, spread)
-    odds, logs = special.logsumexp(each.sum(2) - steps**2 / 2, 1), np.log(_ERRORS)
+    bias = _NOISE_ERROR * steps[:, None] * noise
+    left = squared - tried - bias
+    # A quasi-likelihood (Wedderburn 1974): the true one would favour small errors for their small
+    # spread. The noise's biases are compared at the error that fits best without one.
+    slopes = ((_FREEDOM + 1) * left / (_FREEDOM * spread**2 + left**2)).sum(2)
+    each = integrate.cumulative_trapezoid(slopes, _ERRORS**2, axis=0, initial=0)
+    best = each[:, len(steps) // 2].argmax()
+    each += stats.t.logpdf(left[best] / spread[best], _FREEDOM).sum(1) - each[best]
+    odds, logs = special.logsumexp(each - steps**2 / 2, 1), np.log(_ERRORS)
     odds += stats.t.logpdf(logs, _FREEDOM, np.log(expected), _AS_EXPECTED) if expected else logs
     chances = special.softmax(odds)
     return float(np.exp(np.interp(quantile, chances.cumsum() - chances / 2, logs)))

@@ -24,7 +24,7 @@ _GREENS_AGREE = 4
 
 
 def colour_pixels(
-    data: Array, good: Array, cards: Cards, options: Calibration
+    data: Array, mask: Array, cards: Cards, options: Calibration
 ) -> tuple[Array, str] | None:
     """Which pixels (2, 2) of each cell have the colour that is wanted, and that in words.
 
@@ -35,11 +35,11 @@ def colour_pixels(
     if options.bayer:
         cell, source = _cell(str(options.bayer)), "bayer="
     elif (stated := _of_header(cards, len(data))) is not None:
-        cell, source, seen = stated, "its header", _greens(data, good)
+        cell, source, seen = stated, "its header", _greens(data, mask)
         # Programs disagree on whether the pattern starts in the first row or in the last.
         if seen is not None and (seen != (cell == "G")).any():
             cell, source = cell[::-1], "its header and its pixels"
-    elif (seen := _greens(data, good)) is not None:
+    elif (seen := _greens(data, mask)) is not None:
         if options.channel in ("red", "blue"):
             raise InputError("no card tells its red pixels from its blue; give bayer=")
         cell, source = np.where(seen, "G", "?"), "its pixels"
@@ -65,12 +65,12 @@ def _of_header(cards: Cards, n_rows: int) -> Array | None:
     return cell[::-1] if cards.text("ROWORDER") == "BOTTOM-UP" and n_rows % 2 == 0 else cell
 
 
-def _greens(data: Array, good: Array) -> Array | None:
+def _greens(data: Array, mask: Array) -> Array | None:
     """The diagonal (2, 2) that the sky's levels or the stars' light show to be green, if any."""
     starts = ((max(n // 4 - _WINDOW // 2, 0), n // 2) for n in data.shape)
     middle = tuple(slice(2 * start, 2 * min(start + _WINDOW, end)) for start, end in starts)
-    pixels = np.where(good[middle], data[middle], np.nan)
-    phases = np.array([pixels[y::2, x::2] for y, x in np.ndindex(2, 2)], float)
+    pixels = np.where(mask[middle] == 0, data[middle], np.nan)
+    phases = np.array([pixels[y::2, x::2] for y, x in np.ndindex(2, 2)])
     whole = np.isfinite(phases).all(0)
     if whole.sum() < (2 * _HALF + 1) ** 2 * _FEWEST_STARS:
         return None

@@ -232,7 +232,7 @@ class Reader:
             masks.widen_tracks(mask)
         cell = None
         may_be_raw = not (camera or self.setup.resampled or plane.layer or blank)
-        if may_be_raw and (colour := colour_pixels(data, mask == 0, cards, self.calibration)):
+        if may_be_raw and (colour := colour_pixels(data, mask, cards, self.calibration)):
             cell, self.channel = colour
         chip = RawChip(
             number,
