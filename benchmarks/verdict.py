@@ -1,7 +1,7 @@
 """The verdict on simulated frames whose true PSF is known: sound ones, and spoiled ones.
 
 GalSim draws them, and each gets a quick run with no options. The true error is the RMS over
-nine places of the norm that is left of a faint star, once position and flux are fitted, over the
+16 places of the norm that is left of a faint star, once position and flux are fitted, over the
 star's own norm. `--spoilers tuning` runs the kinds of damage that the verdict was developed on.
 """
 
@@ -221,7 +221,7 @@ def true_error(s, psf_field):
 
         return np.linalg.norm(optimize.least_squares(left, [0.01, 0.01], diff_step=1e-2).fun)
 
-    steps = SIDE * np.array([1, 3, 5]) / 6
+    steps = SIDE * np.array([1, 3, 5, 7]) / 8
     errors = [at(x, y) for x in steps for y in steps]
     return float(np.sqrt(np.mean(np.square(errors))))
 

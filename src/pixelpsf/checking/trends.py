@@ -29,6 +29,9 @@ _TELLING_SNR = 20
 _MOST_COMPARED, _FEWEST_IN_A_PART = 400, 3
 _STARS = (Status.OK, Status.NOT_SELECTED)
 _UNLIKE = (Status.EXTENDED, Status.BLEND, Status.POOR_FIT)
+_BLUNT_OR_SHARP = (Status.SATURATED, Status.COSMIC_RAY)
+# Of the logarithm of the size, against that of the flux. At 0.5 all peaks are equally high.
+_SLOPES = np.linspace(0, 0.5, 51)
 # Along each axis a chip is taken whole, in halves and in thirds; but only whole among more chips.
 _SPANS = ((0, 1), (0, 1 / 2), (1 / 2, 1), (0, 1 / 3), (1 / 3, 2 / 3), (2 / 3, 1))
 _MOST_DIVIDED_CHIPS = 4
@@ -41,10 +44,14 @@ _TWINNED, _SAME_RATIO = 0.3, 0.15
 
 
 class Finding(NamedTuple):
-    """`error` is what it adds, in quadrature, to the PSF's error over the frame."""
+    """`error` is what it adds, in quadrature, to the PSF's error over the frame.
+
+    `chance` is that of finding it in a sound frame.
+    """
 
     warning: str
     error: float = 0.0
+    chance: float = 0.0
 
 
 class _Part(NamedTuple):
@@ -61,19 +68,22 @@ class _Part(NamedTuple):
 def findings(dataset: CutoutDataset, misfits: Sequence[Misfit], targets: Array) -> list[Finding]:
     """What a frame's left-out stars and its other sources show. `targets` are (chip, x, y)."""
     sources = _telling_sources(dataset.candidates)
-    stars = sources[np.isin(sources["status"], _STARS)]
+    linear = dataset.prior is None or not dataset.prior.generic  # As a known camera's pixels are.
+    stars = sources[np.isin(sources["status"], _STARS) if linear else _on_the_locus(sources)]
+    sources = sources[np.isin(sources["status"], (*_STARS, *_UNLIKE))]
     parts = list(_parts(dataset.geometry))
     by_place = [*_misfits_by_place(misfits, parts), *_rejections_by_place(sources, parts)]
     return [
-        *_worst(_by_brightness(misfits, stars)),
-        *_worst(by_place),
+        *_clearest(_by_brightness(misfits, stars)),
+        *_clearest(by_place),
         *_twins(sources),
         *_far_from_stars(dataset, np.array([misfit.place for misfit in misfits]), targets),
     ]
 
 
-def _worst(found: Iterator[Finding] | list[Finding]) -> list[Finding]:
-    return sorted(found, key=lambda finding: finding.error)[-1:]
+def _clearest(found: Iterator[Finding] | list[Finding]) -> list[Finding]:
+    """Parts overlap, and a trend shows in several ways."""
+    return sorted(found, key=lambda finding: (finding.chance, -finding.error))[:1]
 
 
 def _telling_sources(candidates: Table) -> Table:
@@ -84,8 +94,28 @@ def _telling_sources(candidates: Table) -> Table:
     sources = candidates[candidates["snr"] > _TELLING_SNR]
     # A listed star is `ok` whatever was thought of it.
     sources["status"] = np.where(sources["note"] != "", sources["note"], sources["status"])
-    sources = sources[np.isin(sources["status"], (*_STARS, *_UNLIKE))]
+    sources = sources[np.isin(sources["status"], (*_STARS, *_UNLIKE, *_BLUNT_OR_SHARP))]
     return sources[np.argsort(-sources["flux"], kind="stable")]
+
+
+def _on_the_locus(sources: Table) -> Array:
+    """The stars; and the rejected round sources that continue them, if size rises with brightness.
+
+    Only a stretch of such a locus is kept as stars, so the line that holds most is sought.
+    """
+    stars, size = np.isin(sources["status"], _STARS), sources["size"].value
+    if stars.sum() < _FEWEST_IN_A_PART:
+        return stars
+    logs, width = np.log(sources["flux"].value.clip(1e-300)), sources["shape_err"].value
+    width = 2 * np.hypot(width, _MATERIAL / 3)
+    lines = np.median(size[stars]) + _SLOPES[:, None] * (logs - np.median(logs[stars]))
+    is_round = np.hypot(sources["e1"], sources["e2"]) < 1.5 * width
+    near = (np.abs(size - lines) < width) & (stars | is_round)
+    # Stars are the sharpest sources at any brightness.
+    counts = near.sum(1) - ((size < lines - width) & is_round).sum(1)
+    best = counts.argmax()
+    convincing = counts[best] - counts[0] > max(_FEWEST_IN_A_PART, stars.sum() / 4)
+    return stars | (near[best] & convincing)
 
 
 def _by_brightness(misfits: Sequence[Misfit], stars: Table) -> Iterator[Finding]:
@@ -108,7 +138,7 @@ def _by_brightness(misfits: Sequence[Misfit], stars: Table) -> Iterator[Finding]
                 + (cause if change > 0 else "as with charge trails or noise reduction")
                 + "; give the linear image, or a lower saturation=, or list in stars= those as "
                 "bright as your target",
-                abs(change),
+                abs(change) / 2,  # The PSF is that of the stars in between.
             )
 
 
@@ -138,7 +168,8 @@ def _misfits_by_place(misfits: Sequence[Misfit], parts: list[_Part]) -> Iterator
         inside = part.holds(places)
         if min(inside.sum(), (~inside).sum()) < _FEWEST_IN_A_PART:
             continue
-        apart = stats.mannwhitneyu(values[inside], values[~inside]).pvalue < _CHANCE
+        chances = stats.mannwhitneyu(values[inside], values[~inside]).pvalue
+        apart = chances < _CHANCE
         changes = np.abs(np.median(values[inside], 0))
         if apart[0]:
             there, rest = ([*itertools.compress(misfits, some)] for some in (inside, ~inside))
@@ -150,6 +181,7 @@ def _misfits_by_place(misfits: Sequence[Misfit], parts: list[_Part]) -> Iterator
                     f"in {part.name} the stars' {what} are {change:.0%} off the PSF's: "
                     + _ELSEWHERE,
                     change * part.share**0.5,
+                    chances[apart].min(),
                 )
 
 
@@ -171,7 +203,8 @@ def _rejections_by_place(sources: Table, parts: list[_Part]) -> Iterator[Finding
             yield Finding(
                 f"in {part.name}, {count} of {inside.sum()} bright sources were rejected as "
                 f"{change:.0%} unlike the PSF. Unless they are galaxies, that is {_ELSEWHERE}",
-                change * part.share**0.5 * alike,
+                change / np.hypot(1, change) * part.share**0.5 * alike,
+                chance,
             )
 
 

@@ -185,14 +185,19 @@ def stack(frame: Frame, seed: Seed, raster: Raster | None = None) -> PSF:
     light, heights = canvas.filled(), seed.stars["height"].value[:_MOST_STACKED, None, None]
     splines = ndimage.spline_filter(light, output=np.float32)
     noise = 1.25 * np.sqrt(np.mean(heights**-2.0) / len(places))
-    # A median of under three stars does not take their neighbours out.
-    reach = 3 * seed.length if len(places) < 3 else np.inf
 
     def on(raster: Raster) -> PSF:
         x, y = positions.T[..., None] + raster.offsets
         at = np.broadcast_arrays(y[:, :, None], x[:, None])
         stars = ndimage.map_coordinates(splines, at, prefilter=False) / heights
-        return _with_smooth_wings(stats.trim_mean(stars, 0.34, 0), noise, reach, raster)
+        # A median of under three stars does not take their neighbours out; but two can agree.
+        own = (raster.radii < 3 * seed.length) | (len(stars) > 2)
+        if len(stars) == 2:
+            blurred = ndimage.gaussian_filter(
+                stars, seed.length * raster.oversampling / 2, axes=(1, 2)
+            )
+            own |= blurred.min(0) > blurred.max(0) / 3
+        return _with_smooth_wings(stats.trim_mean(stars, 0.34, 0), noise, own, raster)
 
     if raster is None:
         rough = on(Raster(2 if np.exp(seed.shape[0]) < 7 else 1))
@@ -202,8 +207,8 @@ def stack(frame: Frame, seed: Seed, raster: Raster | None = None) -> PSF:
     return PSF(raster, raster.normalise(centred, raster.norm_radius)[None])
 
 
-def _with_smooth_wings(samples: Array, noise: float, reach: float, raster: Raster) -> PSF:
-    """Where the stack sinks into its noise, or into its neighbours, a power law takes over."""
+def _with_smooth_wings(samples: Array, noise: float, own: Array, raster: Raster) -> PSF:
+    """Where the stack sinks into its noise, or is not the stars' `own`, a power law takes over."""
     outside = samples[raster.radii > raster.offsets[-1]]
     samples = samples - np.median(outside)
     smooth = ndimage.gaussian_filter(samples, 0.6 * raster.oversampling)
@@ -213,7 +218,7 @@ def _with_smooth_wings(samples: Array, noise: float, reach: float, raster: Raste
     level = max(SIGNIFICANT * min(noise, outside.std()), 0.01 * smooth.max())
     level = min(level, smooth.max() / 2)
     share = (smooth / level - 0.5).clip(0, 1)
-    share = share * (raster.radii < min(reach, 0.8 * raster.offsets[-1]))
+    share = share * own * (raster.radii < 0.8 * raster.offsets[-1])
     core = share * samples
     halo = (1 + (raster.radii[1:, 1:] / raster.resolution(core)) ** 2) ** (-(HALO_POWER + 1) / 2)
     wings = spread(core, halo / halo.sum())
