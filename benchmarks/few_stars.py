@@ -72,8 +72,7 @@ def truth_for(psf, prior):
     return raster.normalise(drawn, prior.norm_radius)
 
 
-def listed_run(frame, places, chip=1):
-    table = Table(rows=[(chip, *map(float, place)) for place in places], names=("chip", "x", "y"))
+def listed_run(frame, table):
     dataset, prior = find_stars(frame, "auto", Selection(), table)
     return list(map(dataset.star, dataset.field_rows)), prior, dataset
 
@@ -84,7 +83,8 @@ def simulated(kind, n_stars, snr, seed):
     psf = profile(kind, rng).withFlux(1)
     psf = psf.shift(-psf.centroid)
     image, places = expose(psf, n_stars, snr, rng)
-    stars, prior, dataset = listed_run(read_frame(image), places)
+    listed = Table(rows=[(1, *place) for place in places], names=("chip", "x", "y"))
+    stars, prior, dataset = listed_run(read_frame(image), listed)
     truth, row = truth_for(psf, prior), {"kind": kind, "stars": n_stars, "snr": snr}
     core = truth > 0.1 * truth.max()
     for name in SAMPLERS:
@@ -93,23 +93,24 @@ def simulated(kind, n_stars, snr, seed):
         else:
             field = joint_field(stars, prior, dataset.geometry, sampler=Sampler(name))
             draws = field.on_detector(1, SIDE / 2, SIDE / 2)
+            draws = prior.raster.normalise(draws, prior.norm_radius)
         row[name] = psf_error(draws.mean(0), truth, prior.raster)
-    # Among n draws the truth has n + 1 places, each as likely.
-    ranks = np.abs((draws < truth).sum(0)[core] - len(draws) / 2) / (len(draws) + 1)
-    row |= {"68%": np.mean(ranks < 0.34), "90%": np.mean(ranks < 0.45)}
+    # Among 32 draws the truth has 33 places, each as likely. These are the middle 23 and 29.
+    ranks = np.abs((draws < truth).sum(0)[core] - 16)
+    row |= {"70%": np.mean(ranks <= 11), "88%": np.mean(ranks <= 14)}
     print(" ", dataset.prior.name, *(f"{value:.6}" for value in map(str, row.values())), flush=True)
     return row
 
 
 def summary(label, rows):
-    mean = {key: np.mean([row[key] for row in rows]) for key in (*SAMPLERS, "68%", "90%")}
-    noise = np.std([row["90%"] for row in rows], ddof=1) / len(rows) ** 0.5
+    mean = {key: np.mean([row[key] for row in rows]) for key in (*SAMPLERS, "70%", "88%")}
+    noise = np.std([row["88%"] for row in rows], ddof=1) / len(rows) ** 0.5
     return {
         "frames": f"{label} ({len(rows)})",
         **{f"{name}, %": 100 * mean[name] for name in SAMPLERS},
         "ratio": mean["moment"] / mean["gaussian"],
-        "truth in 68%": mean["68%"],
-        "in 90%": f"{mean['90%']:.3f} +- {noise:.3f}",
+        "truth in 70%": mean["70%"],
+        "in 88%": f"{mean['88%']:.3f} +- {noise:.3f}",
     }
 
 
@@ -119,8 +120,8 @@ def real(name, n_triples):
     rows = trial.dataset.candidates
     rows = rows[np.isin(rows["status"], ("ok", "not_selected")) & (rows["snr"] > 0)]
     rows = rows[np.argsort(np.abs(np.log(rows["snr"] / FAINT_SNR)))[: 3 * n_triples]]
-    for triple in np.split(np.column_stack([rows["x"], rows["y"]]), n_triples):
-        stars, prior, dataset = listed_run(frame, triple, rows["chip"][0])
+    for start in range(0, len(rows), 3):
+        stars, prior, dataset = listed_run(frame, rows["chip", "x", "y"][start : start + 3])
         fields = [joint_field(stars, prior, dataset.geometry, sampler=Sampler(s)) for s in SAMPLERS]
         scores.append([trial.score(trial.mean_of(field)) for field in fields])
         print(" ", name, dataset.prior.name, *np.round(scores[-1], 2), flush=True)

@@ -4,6 +4,7 @@ Where there are stars enough, ten bright ones are then predicted from the others
 by their median stack. Each image's residuals are drawn beside its results.
 """
 
+import json
 import shutil
 
 import numpy as np
@@ -39,6 +40,7 @@ IMAGES = {
     "kepler_ffi.fits": [],
     "irac_glimpse.fits": [],
     "dss_m67.fits": [],
+    "seestar_m94.fits": [],
     "miri_f770w_sci.fits": [(864, 331)],
     "wise_w1_int.fits": [],
     "galex_nuv.fits": [],
@@ -80,6 +82,7 @@ def measure(name):
     stars = results.catalog[results.catalog["status"] == "ok"]
     found = sum(any(np.hypot(stars["x"] - x, stars["y"] - y) < _MATCH) for x, y in known)
     chi2 = stars["chi2_central"] / stars["n_central"]
+    (verdict,) = json.loads((folder / "summary.json").read_text())["frames"].values()
     row = {
         "image": name.split(".")[0],
         "prior": dataset.prior.name,
@@ -89,12 +92,14 @@ def measure(name):
         "own chi2": f"{np.median(chi2):.2f}" if len(stars) else "",
         "field": "",
         "median stack": "",
+        "verdict": verdict["verdict"],
+        "error": "" if verdict["psf_error"] is None else f"{verdict['psf_error']:.1%}",
         "seconds": round(seconds),
     }
     if len(stars) >= _FEWEST_STARS:
         row |= predicted(Trial(name, found=(dataset, results.prior)), folder / "unseen.png")
     shutil.rmtree(folder / "stars", ignore_errors=True)  # They would fill gigabytes.
-    print(" ", *row.values(), flush=True)
+    print(" ", *row.values(), *verdict["warnings"], sep=" | ", flush=True)
     return row
 
 

@@ -19,7 +19,7 @@ from pixelpsf.frames.dataset import CutoutDataset
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.status import Status
 from pixelpsf.scene.candidates import places_of
-from pixelpsf.scene.seed import gaps
+from pixelpsf.scene.canvas import gaps
 
 # A trend is told if it changes a width, a flux or the PSF by this share, and if one frame in a few
 # hundred would show it by chance.

@@ -22,7 +22,7 @@ _MILD = 1e4
 # The network takes most of the time, so it is not asked where less of its answer would be kept.
 _LEAST_SAY = 1 / 3
 # A network that sees no image is so cheap that it is called this many times as often.
-_CALLS_WITHOUT_IMAGES = 6
+_CALLS_WITHOUT_IMAGES = 4
 # Far from all that it was trained on, a network can diverge. A sound correction is about as large
 # as the Wiener filter's error, and never this many times that.
 _RUNAWAY = 10

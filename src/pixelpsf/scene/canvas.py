@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import INVALID, OFF_FRAME, SATURATED
@@ -151,3 +152,8 @@ def tiles(frame: Frame, most: int | None = None) -> Iterator[tuple[Canvas, Array
 def owned(places: Array, own: Array) -> Array:
     """Which (chip, x, y) lie between a tile's own corners."""
     return ((places[:, 1:] >= own[0]) & (places[:, 1:] < own[1])).all(1)
+
+
+def gaps(places: Array, others: Array) -> Array:
+    """From each (chip, x, y) to the nearest of some others on its chip."""
+    return KDTree(others * (1e9, 1, 1)).query(places * (1e9, 1, 1))[0]

@@ -9,13 +9,13 @@ from pixelpsf.errors import Progress
 from pixelpsf.frames.cutout import OUTLIER
 from pixelpsf.frames.frame import Frame
 from pixelpsf.prior.prior import Prior
-from pixelpsf.scene.canvas import Canvas
+from pixelpsf.scene.canvas import Canvas, gaps
 from pixelpsf.scene.peaks import SHARPER, least_flanks, mask_cosmic_rays
 from pixelpsf.scene.population import Population
 from pixelpsf.scene.psf import PSF, spatial_functions
 from pixelpsf.scene.refinement import refined
 from pixelpsf.scene.scene import Scene
-from pixelpsf.scene.seed import Seed, gaps, stack
+from pixelpsf.scene.seed import Seed, stack
 from pixelpsf.scene.shapes import terms_of
 
 # After each round more of the light is explained, so fainter sources show.

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import INVALID, OFF_FRAME, SATURATED
-from pixelpsf.scene.canvas import Canvas, stamps
+from pixelpsf.scene.canvas import Canvas, gaps, stamps
 from pixelpsf.scene.peaks import highest_peaks, values_at
 
 # A ring or a double image is one peak only on larger pixels, so each of these is tried.
@@ -75,20 +75,25 @@ def shape_of(star: Array) -> Array:
     return _shape_terms(covariance, binning)[0]
 
 
-def measure_peaks(canvas: Canvas, correlation: Array) -> Table:
+def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None = None) -> Table:
     """The highest peaks at each `binning`, but for those that are saturated, cut off or faint.
 
     The other columns are `place` (chip, x, y), `snr`, `height`, `shape` and its `error`, and
-    whether it is as `wingless` as a cosmic ray.
+    whether it is as `wingless` as a cosmic ray. If places are `listed`, only their peaks count,
+    however many brighter ones there are.
     """
     light, parts = canvas.filled(), []
     shared = correlation.sum() / canvas.coverage  # Filling in spreads noise, as resampling does.
     spoilt = canvas.mask & SATURATED > 0
     blank = ndimage.minimum_filter(canvas.mask & (INVALID | OFF_FRAME) > 0, 3)
     for binning in (b for b in BINNINGS if b == 1 or min(light.shape) > 4 * b):
-        smooth, reach = _smoothed(light, binning), max(_DOMINANCE // binning, 2)
+        smooth = _smoothed(light, binning)
         noise = np.sqrt(block_reduce(canvas.sky_variance, binning, np.mean) * shared)
-        peaks = highest_peaks(smooth / noise, 2 / binning, reach)[:_MOST_PEAKS]
+        reach = max(_DOMINANCE // binning, 2) if listed is None else 2
+        peaks = highest_peaks(smooth / noise, 2 / binning, reach)
+        if listed is not None:
+            peaks = peaks[gaps(canvas.places(binning * (peaks + 0.5) - 0.5), listed) < 4 * binning]
+        peaks = peaks[:_MOST_PEAKS]
         centre, covariance, height, kurtosis = adaptive_moments(stamps(smooth, peaks, _HALF))
         narrowest, widest = np.linalg.eigvalsh(covariance).T
         area, shape = np.sqrt(narrowest * widest), _shape_terms(covariance, binning)
@@ -98,8 +103,8 @@ def measure_peaks(canvas: Canvas, correlation: Array) -> Table:
         snr /= np.sqrt(values_at(noise, peaks) ** 2 + photons * shared)
         # A source must be whole, within its window, and no narrower than its bins.
         lost = np.pad(block_reduce(spoilt | blank, binning, np.max), 1, constant_values=True)
-        gaps = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1])
-        near = gaps <= 2 * np.sqrt(widest)[:, None, None]
+        radii = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1])
+        near = radii <= 2 * np.sqrt(widest)[:, None, None]
         kept = ~(stamps(lost, peaks + centre + 1, _HALF) & near).any((1, 2))
         kept &= (widest < 0.95 * _HALF**2 / 4) & (np.hypot(*centre.T) < np.sqrt(widest))
         kept &= (snr > _LEAST_SNR) & (widest > (2 if binning > 1 else 1.15) * _BLUR**2)

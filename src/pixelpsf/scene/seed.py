@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Table, vstack
 from scipy import fft, ndimage, special, stats
-from scipy.spatial import KDTree
 
 from pixelpsf.baselines.moffat import pixel_integrals
 from pixelpsf.conventions import FINE, HALO_POWER, PSF_SIZE, Array, Raster
 from pixelpsf.frames.frame import Frame
-from pixelpsf.scene.canvas import Canvas, owned, squares_around, tiles
+from pixelpsf.scene.canvas import Canvas, gaps, owned, squares_around, tiles
 from pixelpsf.scene.locus import Shapes, fit_locus, log_normal
 from pixelpsf.scene.moments import BINNINGS, measure_peaks, shape_of
 from pixelpsf.scene.peaks import SIGNIFICANT, least_flanks, mask_cosmic_rays, spread
@@ -24,6 +23,8 @@ from pixelpsf.templates.widths import centring_window_for, raster_for
 _SHARPEST = pixel_integrals(FINE.offsets, FINE.offsets, 1, 4, np.inf)
 # These bound the time: peaks that are looked for, compared at each binning, and stacked.
 _AMPLE_PEAKS, _MOST_COMPARED, _MOST_STACKED = 500, 150, 30
+# So many stars take each other's neighbours out, of which those count that are this high.
+_OUTVOTE_NEIGHBOURS, _LIT = 6, 0.1
 # So many tiles of a large frame are enough to confirm what is already thought of its stars.
 FEW_TILES = 3
 # How much the (log size, e1, e2) of sources that are no stars differ, and those of PSFs.
@@ -93,7 +94,7 @@ def find_seed(
     parts: list[Table] = []
     for canvas, own in tiles(frame, most_tiles):
         mask_cosmic_rays(canvas, flanks)
-        peaks = measure_peaks(canvas, frame.typical_chip.noise.correlation)
+        peaks = measure_peaks(canvas, frame.typical_chip.noise.correlation, listed)
         places = peaks["place"].value
         wanted = owned(places, own)
         if listed is not None:
@@ -118,11 +119,6 @@ def find_seed(
         if len(group.stars) > 1 and _holds(group, best):
             best = group
     return best
-
-
-def gaps(places: Array, others: Array) -> Array:
-    """From each (chip, x, y) to the nearest of some others on its chip."""
-    return KDTree(others * (1e9, 1, 1)).query(places * (1e9, 1, 1))[0]
 
 
 def _holds(whole: Seed, part: Seed) -> bool:
@@ -190,13 +186,7 @@ def stack(frame: Frame, seed: Seed, raster: Raster | None = None) -> PSF:
         x, y = positions.T[..., None] + raster.offsets
         at = np.broadcast_arrays(y[:, :, None], x[:, None])
         stars = ndimage.map_coordinates(splines, at, prefilter=False) / heights
-        # A median of under three stars does not take their neighbours out; but two can agree.
-        own = (raster.radii < 3 * seed.length) | (len(stars) > 2)
-        if len(stars) == 2:
-            blurred = ndimage.gaussian_filter(
-                stars, seed.length * raster.oversampling / 2, axes=(1, 2)
-            )
-            own |= blurred.min(0) > blurred.max(0) / 3
+        own = _own_light(stars, seed.length, raster)
         return _with_smooth_wings(stats.trim_mean(stars, 0.34, 0), noise, own, raster)
 
     if raster is None:
@@ -205,6 +195,20 @@ def stack(frame: Frame, seed: Seed, raster: Raster | None = None) -> PSF:
     psf = on(raster)
     centred = raster.recentre(psf.mean, centring_window_for(raster.span(psf.mean)))
     return PSF(raster, raster.normalise(centred, raster.norm_radius)[None])
+
+
+def _own_light(stars: Array, length: float, raster: Raster) -> Array:
+    """Where a median of stars (n, 128, 128) of unit height is not their neighbours' light.
+
+    Of a few that is only their middle, and what all show alike: unless they differ in as many other
+    places, as in a crowd.
+    """
+    near = raster.radii < 3 * length
+    if not 1 < len(stars) < _OUTVOTE_NEIGHBOURS:
+        return near | (len(stars) > 1)
+    blurred = ndimage.gaussian_filter(stars, length * raster.oversampling / 3, axes=(1, 2))
+    lit, alike = ~near & (blurred.max(0) > _LIT), blurred.min(0) > blurred.max(0) / 3
+    return near | alike & (2 * np.count_nonzero(lit & alike) >= np.count_nonzero(lit))
 
 
 def _with_smooth_wings(samples: Array, noise: float, own: Array, raster: Raster) -> PSF:
