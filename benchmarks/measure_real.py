@@ -1,6 +1,8 @@
-"""`measure=` on real images: a source in four exposures, stars in a mosaic, and a quasar."""
+"""`measure=` on real images: one source four times, a mosaic, a quasar, and a catalogue."""
 
 import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.stats import mad_std
 from astropy.table import Table
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
@@ -127,9 +129,24 @@ def picture(data, residual, spread, cutout):
     return figure
 
 
+def glimpse():
+    """A Galactic WCS, with targets in RA and Dec, against the survey's own fluxes."""
+    listed = Table.read(reference("irac_glimpse_catalog.xml"))
+    sky = SkyCoord(listed["l"], listed["b"], frame="galactic").icrs
+    targets = Table({"ra": sky.ra.deg, "dec": sky.dec.deg})
+    table = measured("glimpse", reference("irac_glimpse.fits"), targets)
+    table = table[table["status"] == "ok"]
+    jansky = 3631 * 10 ** (-0.4 * table["mag"].value)
+    ratios = 1e3 * jansky / np.asarray(listed["f4_5"])[table["row"]]
+    offsets = SkyCoord(table["ra"], table["dec"]).separation(sky[table["row"]]).arcsec
+    row = {"ok": f"{len(table)} of {len(listed)}", "median ratio": np.nanmedian(ratios)}
+    row |= {"scatter": mad_std(ratios, ignore_nan=True), "median arcsec off": np.median(offsets)}
+    show("Total fluxes over GLIMPSE's", [row])
+
+
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, parts=["repeats", "stars", "quasar"])
+    arguments, _ = options(__doc__, parts=["repeats", "stars", "quasar", "glimpse"])
     FOLDER.mkdir(exist_ok=True)
-    for part in (repeats, stars, quasar):
+    for part in (repeats, stars, quasar, glimpse):
         if part.__name__ in arguments.parts:
             part()

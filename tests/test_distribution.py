@@ -37,6 +37,9 @@ FORMAT_3 = ROOT / "tests" / "format_3"
 FORMAT_4 = ROOT / "tests" / "format_4"
 # A dataset of three stars, trailed along x, with the PSFs of its scene. Never regenerate it.
 FORMAT_5 = ROOT / "tests" / "format_5"
+# A prior that names its backbone, a small MLP, and what that made of one input.
+# Never regenerate it.
+FORMAT_4_PRIOR = ROOT / "tests" / "format_4_prior"
 DEMO = """
 import sys
 import pixelpsf.commands.sample as command
@@ -119,11 +122,15 @@ def test_format_2_results_cutouts_and_priors_still_open(tmp_path):
     assert field.noise.correlation > 0.5
 
 
-def test_format_3_cutouts_and_priors_still_open():
-    prior = pixelpsf.load_prior(FORMAT_3)
+@pytest.mark.parametrize("folder", [FORMAT_3, FORMAT_4_PRIOR])
+def test_format_3_and_4_priors_still_denoise_as_they_did(folder):
+    prior = pixelpsf.load_prior(folder)
     noisy, sigma = prior.base.variances.sqrt()[None], torch.full((1,), 10.0)
     denoised = prior.denoiser.denoise_coefficients(noisy, sigma).numpy()
-    assert denoised == pytest.approx(np.load(FORMAT_3 / "denoised.npy"), rel=1e-3, abs=1e-4)
+    assert denoised == pytest.approx(np.load(folder / "denoised.npy"), rel=1e-3, abs=1e-4)
+
+
+def test_format_3_cutouts_still_open():
     dataset = read_dataset(FORMAT_3 / "cutouts/star_flt.fits")
     assert (int(dataset.exposure.epoch), len(dataset.cutouts)) == (2023, 1)
 
@@ -140,6 +147,17 @@ def test_format_4_cutouts_and_a_mosaic_still_open():
     assert (stored.modes.shape, 0.8 < stored.enclosed < 1) == ((60, 19, 19), True)
     (measured,) = Table.read(FORMAT_4 / "measurements.ecsv")
     assert (measured["frame"], measured["status"]) == ("m_drz", "ok")
+
+
+def test_a_run_of_format_4_cutouts_resumes_with_its_own_draws(tmp_path):
+    folder = shutil.copytree(FORMAT_4, tmp_path / "old")
+    before = ok_rows(folder)["flux"].tolist()
+    (folder / "catalog.ecsv").unlink()
+    max((folder / "stars").iterdir()).unlink()
+    outcome = run(Job(folder, folder, baselines=(), report=False))
+    kept, sampled = outcome.overview.stars["flux"]
+    assert (outcome.failures, kept) == ([], before[0])
+    assert sampled == pytest.approx(before[1], rel=0.02)
 
 
 def test_format_5_cutouts_still_give_the_prior_of_their_image():

@@ -8,6 +8,7 @@ from astropy.io import fits
 from pixelpsf.frames import cutout as bits
 from pixelpsf.frames import spilling
 from pixelpsf.frames.calibration import read_frame
+from pixelpsf.frames.geometry import read_wcs
 from pixelpsf.frames.reading import read_image
 from tests.frames.images import NIRCAM, SHAPE, extension, marked, save, sky, tangent_plane
 
@@ -130,3 +131,15 @@ def test_a_sky_that_was_cut_off_at_zero_is_named(rng, level, clipped):
 @pytest.mark.parametrize("photons", [0.1, 0.5, 2])
 def test_few_photons_are_no_clipped_sky(rng, photons):
     assert not any("clipped" in note for note in read_frame(rng.poisson(photons, (200, 200))).notes)
+
+
+@pytest.mark.parametrize("stray", ["PLTRAH", "CNPIX1", "AMDX1"])
+def test_part_of_a_plates_solution_is_ignored(stray):
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 30.0, "CRPIX1": 1, "CRPIX2": 1}
+    wcs = read_wcs(fits.Header(cards | {stray: 8}), None)
+    assert wcs.all_pix2world([[0, 0]], 0)[0] == pytest.approx([30, 0])
+
+
+def test_a_whole_plates_solution_is_read(reference):
+    centre = read_wcs(fits.getheader(reference("dss_m67.fits")), None).pixel_to_world(530, 530)
+    assert (centre.ra.deg, centre.dec.deg) == pytest.approx((132.83, 11.81), abs=0.1)  # M67.
