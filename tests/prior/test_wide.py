@@ -61,6 +61,7 @@ def test_the_network_cuts_a_faint_stars_error(rng, tmp_path):
     assert ours < 0.8 * base
 
 
+@pytest.mark.filterwarnings("ignore::pixelpsf.errors.PixelPSFWarning")
 def test_two_faint_trails_give_the_field_the_networks_knowledge(rng):
     image, places = galsim.ImageD(160, 160, scale=1, xmin=0, ymin=0), [(45.3, 50.8), (110.6, 115.1)]
     for place in places:
@@ -78,12 +79,13 @@ def test_two_faint_trails_give_the_field_the_networks_knowledge(rng):
 def test_the_family_trains_and_shows_itself(command, tmp_path):
     tiny = [*BASE, "source.draws=8", "model.network.width=8", "schedule.steps_per_epoch=3"]
     status, _, errors = command(
-        "train", "experiment=wide", *tiny, "schedule.epochs=1", "wandb.mode=disabled", "output=out"
+        "train", "experiment=wide", *tiny, "schedule.epochs=1", "output=out"
     )
     assert status == 0, errors
     assert load_prior(tmp_path / "out").denoiser.network.head.weight.abs().max() > 0
     logged = next((tmp_path / "out/logs").glob("*/metrics.csv")).read_text()
     assert "val/psf_error_over_base" in logged
     assert "val/loss_lowest_noise" in logged
-    for name in ("family.safetensors", "prior_draws.png", "validation_star.png"):
-        assert (tmp_path / "out" / name).exists()
+    assert (tmp_path / "out/family.safetensors").exists()
+    for name in ("prior_draws", "validation_star"):
+        assert list(tmp_path.glob(f"out/wandb/offline-run-*/files/media/images/{name}*.png"))
