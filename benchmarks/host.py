@@ -1,4 +1,4 @@
-"""A quasar's host: is the error of its flux as large as stated, with the PSF fixed and free?
+"""A quasar's host: is the error of its flux as large as stated, in each way of using the PSF?
 
 The host is a round exponential disc. The position, both fluxes, its radius and the sky are fitted.
 """
@@ -62,14 +62,6 @@ def with_free(images, mean, data, variance, start):
     return fit(mean, data, variance, start, changes)
 
 
-def modes_and_scatter(draws):
-    """The modes, and the part of the draws' scatter that they do not span."""
-    scatter = (draws.psf - draws.image()).reshape(len(draws.psf), -1) / (len(draws.psf) - 1) ** 0.5
-    span = np.linalg.qr(draws.modes.reshape(len(draws.modes), -1).T).Q
-    rest = scatter - scatter @ span @ span.T
-    return np.concatenate([draws.modes, rest.reshape(draws.psf.shape)])
-
-
 def trial(seed, quasar):
     """For each method, the host's error and its stated error, as shares of its flux."""
     known, rng = exposure(seed), np.random.default_rng([seed, int(quasar)])
@@ -77,14 +69,15 @@ def trial(seed, quasar):
     truth = np.array([*rng.uniform(-0.5, 0.5, 2), quasar, host, RADIUS, SKY])
     mean, seen = scene(on_raster(draws.image())), observe(known["truth"], truth, rng)
     fixed = fit(mean, *seen, truth)
-    control = observe(on_raster(draws.image(0)), truth, rng)
+    value, covariance = draws.propagate(
+        lambda d: fit(scene(on_raster(d.image())), *seen, fixed[0])[0]
+    )
     fits = {
         "The truth, fixed": fit(scene(known["truth"]), *seen, truth),
         "The library's, fixed": fit(scene(known["library"]), *seen, truth),
         "The mean, fixed": fixed,
+        "`propagate`": (value, np.hypot(fixed[1], covariance[HOST, HOST] ** 0.5)),
         "Modes free": with_free(draws.modes, mean, *seen, fixed[0]),
-        "Modes and the draws' scatter": with_free(modes_and_scatter(draws), mean, *seen, fixed[0]),
-        "Modes free, if a draw is true": with_free(draws.modes, mean, *control, truth),
     }
     return {name: (best[HOST] / host - 1, error / host) for name, (best, error) in fits.items()}
 

@@ -1,15 +1,18 @@
 """PSF draws at one place, in the forms that other tools take."""
 
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.field.kernels import pixel_kernels, subpixel_kernels
-from pixelpsf.field.modes import modes_of_draws
+from pixelpsf.field.modes import beyond_modes, condensed, modes_of_draws
 from pixelpsf.field.photutils_models import distinct
 
 # lenstronomy shifts its kernel linearly; at 4x that alone would cost 1.5% of the peak.
@@ -61,6 +64,46 @@ class PSFDraws:
         kernels = pixel_kernels(self.psf, self.oversampling)
         kernels /= kernels.sum((1, 2), keepdims=True)
         return kernels.mean(0), kernels.var(0, ddof=min(1, len(kernels) - 1))
+
+    def propagate(
+        self, fit: Callable[["PSFDraws"], ArrayLike], n_fits: int = 25
+    ) -> tuple[Array, Array]:
+        """Fit with the mean PSF, and find what the PSF's uncertainty adds to the errors.
+
+        The fit is repeated with the PSF moved by one sigma in independent ways. To first order
+        the covariance is `sum(d d.T)` over the changes `d` of its parameters.
+
+        Parameters
+        ----------
+        fit : takes draws, fits with their mean in any form, and returns k parameters. It must give
+            the same answer to the same PSF, and converge to well within the errors sought.
+        n_fits : how many at most, the first included. With 25 an error is good to about 15%.
+
+        Returns
+        -------
+        value : (k,), the fit with the mean PSF.
+        covariance : (k, k), to be added to the fitter's own.
+        """
+        from rich.console import Console
+        from rich.progress import track
+
+        require_range("n_fits", n_fits, 2, 100_000, whole=True)
+        if len(self.psf) < 2:
+            raise InputError("an uncertainty needs at least two draws; raise n_samples")
+        modes = np.concatenate([self.modes, beyond_modes(self.psf, self.image(), self.modes)])
+        moves, console = [0, *condensed(modes, n_fits - 1)], Console(file=sys.stderr)
+        shown = console.is_terminal or console.is_jupyter
+        values: list[Array] = []
+        for move in track(moves, "Fitting", console=console, transient=True, disable=not shown):
+            value = np.asarray(fit(replace(self, psf=self.psf + move)), float).ravel()
+            if not np.isfinite(value).all() or value.shape != (values or [value])[0].shape:
+                raise InputError(
+                    f"fit {len(values) + 1} of {len(moves)} returned {value}; each must return as "
+                    "many finite numbers as the first"
+                )
+            values.append(value)
+        changes = np.array(values[1:]) - values[0]
+        return values[0], changes.T @ changes
 
     def to_photutils(self, draw: int | None = None) -> Any:
         """A `photutils.psf.ImagePSF`."""

@@ -45,3 +45,24 @@ def principal(modes: Array) -> Array:
 def modes_of_draws(draws: Array) -> Array:
     """For a PSF of which nothing is known but its draws."""
     return principal((draws - draws.mean(0)) / max(len(draws) - 1, 1) ** 0.5)
+
+
+def beyond_modes(draws: Array, mean: Array, modes: Array) -> Array:
+    """What modes (k, n, n) leave of draws' scatter, as further images with unit normal weights."""
+    flat = modes.reshape(len(modes), mean.size)
+    rest = (draws - mean).reshape(len(draws), -1).astype(flat.dtype)
+    rest -= rest @ flat.T @ np.linalg.pinv(flat @ flat.T, 1e-6, hermitian=True) @ flat
+    return rest.reshape(draws.shape) / max(len(rest) - 1, 1) ** 0.5
+
+
+def condensed(modes: Array, count: int) -> Array:
+    """At most `count` images whose covariance is that of the `modes`, on average.
+
+    The leading third stay as they are. The others are dealt in turn to the remaining images, with
+    random signs, so that their cross terms cancel (a count sketch; Charikar et al. 2002).
+    """
+    if len(modes) <= count:
+        return modes
+    kept = count // 3
+    rest = modes[kept:] * np.random.default_rng(0).choice([-1, 1], (len(modes) - kept, 1, 1))
+    return np.array([*modes[:kept], *(rest[i :: count - kept].sum(0) for i in range(count - kept))])

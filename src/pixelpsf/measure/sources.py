@@ -8,6 +8,7 @@ import numpy as np
 
 from pixelpsf.conventions import PSF_SIZE, Array, Raster
 from pixelpsf.field.draws import PSFDraws
+from pixelpsf.field.modes import beyond_modes
 from pixelpsf.frames.cutout import Cutout
 from pixelpsf.inference.forward import fading_weights
 
@@ -52,11 +53,8 @@ class UncertainPSF:
         What their modes leave of the draws is detail. Some of it is rings, which move a flux more
         than noise does; so it also makes further modes, though the draws are too few to span it.
         """
-        mean, draws_used = draws.image(), draws.psf[:_MOST_DRAWS]
-        modes = draws.modes.reshape(len(draws.modes), -1)
-        rest = (draws_used - mean).reshape(len(draws_used), -1).astype(modes.dtype)
-        rest -= rest @ modes.T @ np.linalg.pinv(modes @ modes.T, 1e-6, hermitian=True) @ modes
-        rest = rest.reshape(draws_used.shape) / max(len(rest) - 1, 1) ** 0.5
+        mean = draws.image()
+        rest = beyond_modes(draws.psf[:_MOST_DRAWS], mean, draws.modes)
         mean, modes, detail = (
             np.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 0)] * 2, "edge")
             for images in (mean, np.concatenate([draws.modes, rest]), np.square(rest).sum(0))
