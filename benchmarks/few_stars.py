@@ -5,6 +5,8 @@ training family does not use. The real images were chosen before any was run.
 """
 
 import warnings
+from contextlib import suppress
+from itertools import product
 
 import galsim
 import numpy as np
@@ -12,7 +14,7 @@ from astropy.table import Table
 
 from benchmarks.common import options, show
 from benchmarks.trials import Trial, frame_of
-from pixelpsf import Sampler, sample_posterior
+from pixelpsf import InputError, Sampler, sample_posterior
 from pixelpsf.conventions import PSF_CENTRE, PSF_SIZE
 from pixelpsf.field.joint import joint_field
 from pixelpsf.frames.calibration import read_frame
@@ -85,6 +87,8 @@ def simulated(kind, n_stars, snr, seed):
     image, places = expose(psf, n_stars, snr, rng)
     listed = Table(rows=[(1, *place) for place in places], names=("chip", "x", "y"))
     stars, prior, dataset = listed_run(read_frame(image), listed)
+    if not stars:
+        raise InputError("no star was found")
     truth, row = truth_for(psf, prior), {"kind": kind, "stars": n_stars, "snr": snr}
     core = truth > 0.1 * truth.max()
     for name in SAMPLERS:
@@ -133,15 +137,21 @@ def real(name, n_triples):
 
 
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, frames=6, triples=4, seed=1000, parts=["one", "two", "real"])
+    arguments, _ = options(__doc__, frames=4, triples=4, seed=1000, parts=["one", "two", "real"])
     warnings.simplefilter("ignore")
+    levels = 20, 45, 150
     seeds = range(arguments.seed, arguments.seed + arguments.frames)
-    for part, n_stars, levels in (("one", 1, (20, 50, 150)), ("two", 2, (45,))):
+    for part, n_stars in (("two", 2), ("one", 1)):
         if part in arguments.parts:
-            rows = [simulated(k, n_stars, snr, s) for snr in levels for k in KINDS for s in seeds]
+            rows, cases = [], list(product(KINDS, [n_stars], levels, seeds))
+            for case in cases:
+                with suppress(InputError):
+                    rows.append(simulated(*case))
             groups = {f"S/N {snr}": [r for r in rows if r["snr"] == snr] for snr in levels}
             groups |= {kind: [r for r in rows if r["kind"] == kind] for kind in KINDS}
             table = [summary(*group) for group in (groups | {"all": rows}).items()]
-            show(f"PSF error with {part} simulated star(s)", table)
+            show(
+                f"PSF error with {part} simulated star(s); {len(cases) - len(rows)} got none", table
+            )
     if "real" in arguments.parts:
         show("Chi2 of bright real stars", [real(name, arguments.triples) for name in REAL])

@@ -55,6 +55,7 @@ diagnostics: true  # false: no star's own draws, no tables and no report; only w
 psf_at: null  # table like `stars`: where PSFs are wanted
 psf_size: null  # their side in pixels, up to 256; by default a cutout's, which is 32 for HST
 measure: null  # table like `stars`: point sources whose flux and position are wanted
+reference: null  # the frame that those tables' pixels belong to; the others are registered to it
 together: true  # fit the exposures of one camera and filter jointly
 field: joint  # joint, weighted_mean or linear
 exports: []  # any of stdpsf, psfex, galfit and imfit

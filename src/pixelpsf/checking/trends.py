@@ -35,6 +35,8 @@ _SLOPES = np.linspace(0, 0.5, 51)
 # Along each axis a chip is taken whole, in halves and in thirds; but only whole among more chips.
 _SPANS = ((0, 1), (0, 1 / 2), (1 / 2, 1), (0, 1 / 3), (1 / 3, 2 / 3), (2 / 3, 1))
 _MOST_DIVIDED_CHIPS = 4
+# Galaxies' departures from the PSF differ among themselves by at least this share.
+_GALAXIES_SCATTER = 0.4
 # A place is far from a star at this share of the chip's side, and so much of a frame may be.
 _FAR, _MOST_FAR = 0.45, 0.25
 # In pixels: how far from a star its second image is sought, and how well those must agree.
@@ -198,8 +200,10 @@ def _rejections_by_place(sources: Table, parts: list[_Part]) -> Iterator[Finding
         usual = np.median(shapes[unlike & inside], 0)
         scatter = np.median(np.linalg.norm(shapes[unlike & inside] - usual, axis=1))
         # Galaxies cluster too, but each has a shape of its own.
-        alike = scatter < (change := float(np.linalg.norm(usual))) / 3
-        if chance < _CHANCE * (20 if alike else 1 / len(parts)):
+        change = float(np.linalg.norm(usual))
+        likeness = min(scatter / change / _GALAXIES_SCATTER, 1)
+        chance, alike = chance * likeness ** (count - 1), likeness < 1
+        if chance < _CHANCE / len(parts):
             yield Finding(
                 f"in {part.name}, {count} of {inside.sum()} bright sources were rejected as "
                 f"{change:.0%} unlike the PSF. Unless they are galaxies, that is {_ELSEWHERE}",

@@ -63,7 +63,9 @@ def _job(config: DictConfig) -> Job:
         exports=as_list(options["exports"]),
         method=options["field"],
         **some("chip", "prior", "n_samples", "seed", "device", "leave_one_out", "report"),
-        **some("psf_size", "together", "diagnostics", "shard", "n_shards", "trust_code"),
+        **some(
+            "psf_size", "together", "diagnostics", "shard", "n_shards", "trust_code", "reference"
+        ),
     )
 
 

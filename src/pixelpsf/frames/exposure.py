@@ -1,12 +1,11 @@
 """What a header says of the observation."""
 
-import contextlib
 from dataclasses import dataclass
-from datetime import datetime
 
 import numpy as np
 
 from pixelpsf.frames.cards import Cards
+from pixelpsf.frames.dates import epoch, mid_exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.frames.planes import Image
 from pixelpsf.instruments import Instrument, instrument_named, instrument_of, passband
@@ -23,10 +22,6 @@ _RESAMPLING_VALUES = {
 }
 # Exposures whose rolls differ by less than this many degrees have the same spikes.
 _SAME_ROLL = 2.0
-_MJD_CARDS = ("MJD-AVG", "EXPMID", "MJD-OBS", "EXPSTART", "MJD-BEG", "MJD")
-_MJD_ZERO, _MJD_2000 = datetime(1858, 11, 17), 51544.5
-# 1886 to 2132. Other values are placeholders, or Julian dates.
-_MJD_RANGE = (1e4, 1e5)
 
 
 @dataclass(frozen=True)
@@ -45,6 +40,7 @@ class Exposure:
         epoch: the Julian year of the observation, such as 2006.0.
         channel: which colour's pixels or which plane of a cube was read, as a sentence.
         read_noise: the root of the median VAR_RNOISE, in `unit`; None until the pixels are read.
+        mjd: the middle of the exposure, in UTC.
     """
 
     time: float | None
@@ -62,6 +58,7 @@ class Exposure:
     epoch: float | None = None
     channel: str | None = None
     read_noise: float | None = None
+    mjd: float | None = None
 
 
 @dataclass(frozen=True)
@@ -131,28 +128,9 @@ def read_exposure(
         bandwidth=bandwidth,
         module=(cards.text("DETECTOR") or None) if has_modules else None,
         detector_angle=_detector_angle(image, cards, camera, geometry) if setup.resampled else 0.0,
-        epoch=_epoch(cards),
+        epoch=epoch(cards),
+        mjd=mid_exposure(cards, setup.time),
     )
-
-
-def julian_year(mjd: float | None) -> float | None:
-    """None for what cannot be the date of an image."""
-    if mjd is None or not _MJD_RANGE[0] < mjd < _MJD_RANGE[1]:
-        return None
-    return 2000 + (float(mjd) - _MJD_2000) / 365.25
-
-
-def _epoch(cards: Cards) -> float | None:
-    dates = [cards.number(key) for key in _MJD_CARDS]
-    # A mosaic's exposures may be years apart.
-    if (start := cards.positive("EXPSTART")) and (end := cards.positive("EXPEND")):
-        dates.insert(0, (start + end) / 2)
-    day = cards.text("DATE-OBS", "DATE-BEG")[:10]
-    if day[2:3] == "/":  # FITS's older DD/MM/YY, which is of the 1900s.
-        day = f"19{day[6:8]}-{day[3:5]}-{day[:2]}"
-    with contextlib.suppress(ValueError):
-        dates.append((datetime.strptime(day, "%Y-%m-%d") - _MJD_ZERO).days)
-    return next(filter(None, map(julian_year, dates)), None)
 
 
 def _passband(cards: Cards, setup: Setup) -> tuple[float | None, float | None]:

@@ -25,3 +25,5 @@ class Status(StrEnum):
     FAILED = "failed"
     MASKED = "masked"
     NOT_MEASURED = "not_measured"
+    NOT_REGISTERED = "not_registered"
+    CLOUDED = "clouded"

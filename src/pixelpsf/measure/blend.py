@@ -15,7 +15,7 @@ from pixelpsf.inference.likelihood import MAX_SHIFT, POSITION_PRIOR, Likelihood
 from pixelpsf.measure.sources import Sources, UncertainPSF
 
 # In pixels at 4x: how far from its listed place a source is sought, and in what steps.
-_SEARCH, _SEARCH_STEP = 2.0, 0.5
+SEARCH, _SEARCH_STEP = 2.0, 0.5
 # The signal to noise from which a position is fitted.
 DETECTED = 5.0
 # Within this many FWHM of a more significant source that is still held, a source may be only the
@@ -132,8 +132,8 @@ class Blend:
 
     def _sought(self, source: int) -> tuple[float, Array, float]:
         """The significance, position and flux of a held source, at its best place nearby."""
-        sources, reach = self.sources, _SEARCH * self.sources.raster.coarseness
-        steps = np.linspace(-reach, reach, round(2 * _SEARCH / _SEARCH_STEP) + 1)
+        sources, reach = self.sources, SEARCH * self.sources.raster.coarseness
+        steps = np.linspace(-reach, reach, round(2 * SEARCH / _SEARCH_STEP) + 1)
         places = sources.expected[source] + np.stack(np.meshgrid(steps, steps), -1)
         gaps = np.linalg.norm(places[:, :, None] - sources.expected, axis=-1)
         # It may not take a place that is nearer to another source.

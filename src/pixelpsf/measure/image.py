@@ -17,7 +17,7 @@ from pixelpsf.frames.status import Status
 from pixelpsf.frames.zero_points import ZeroPoint
 from pixelpsf.machine import torch_has_the_cores
 from pixelpsf.measure.sources import UncertainPSF
-from pixelpsf.measure.target import Measurement, measure_target
+from pixelpsf.measure.target import SAME_SOURCE, Measurement, measure_target
 
 # Those within this share of a side from the target must have their PSFs as right as its own.
 _CENTRAL = 0.2
@@ -25,8 +25,6 @@ _CENTRAL = 0.2
 _REACH = 0.75
 # The nearest are fitted with it, since each costs a PSF.
 _MOST_COMPANIONS = 30
-# Rows that are within this many pixels are one source.
-_SAME_SOURCE = 0.1
 # In pixels: the step that gives a mosaic's PSF's drift, and how far that drift can be relied on.
 _DRIFT_STEP, _STALE_PSF = 0.02, 0.04
 _MOST_ASKINGS, _REMEMBERED_PSFS = 4, 32
@@ -41,12 +39,14 @@ class Pixels:
         follows_phase: whether its field's PSF depends on where in a pixel the source is.
         has_faded: whether the source at a (chip, x, y) is negative, as in a difference image. Its
             cutout is then mirrored about the sky.
+        frame: all of it, unless it is a mosaic.
     """
 
     cut: Callable[[int, float, float, Raster], Cutout | None]
     zero_points: dict[int, ZeroPoint]
     follows_phase: bool = False
     has_faded: Callable[[int, float, float], bool] = lambda *_: False
+    frame: Frame | None = None
 
     @classmethod
     def of_frame(cls, frame: Frame, zero_points: dict[int, ZeroPoint]) -> "Pixels":
@@ -61,7 +61,7 @@ class Pixels:
             chip = replace(frame.chips[number], negated=has_faded(number, x, y))
             return chip.cutout(corner, raster.cutout_size)
 
-        return cls(cut, zero_points, has_faded=has_faded)
+        return cls(cut, zero_points, has_faded=has_faded, frame=frame)
 
 
 class Photometer:
@@ -119,7 +119,7 @@ class Photometer:
         near = np.flatnonzero((self.chips == self.chips[target]) & (np.abs(offsets) < reach).all(1))
         members = [target]
         for other in near[np.argsort(np.hypot(*offsets[near].T), kind="stable")].tolist():
-            if np.hypot(*(offsets[members] - offsets[other]).T).min() > _SAME_SOURCE:
+            if np.hypot(*(offsets[members] - offsets[other]).T).min() > SAME_SOURCE:
                 members.append(other)
         return members[: 1 + _MOST_COMPANIONS]
 

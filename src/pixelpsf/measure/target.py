@@ -1,7 +1,7 @@
 """One target's measurement on its cutout."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.frames.cutout import SATURATED, STRAY_LIGHT, Cutout
 from pixelpsf.frames.status import Status
+from pixelpsf.inference.goodness import goodness
 from pixelpsf.measure.blend import DETECTED, Blend
 from pixelpsf.measure.sources import Sources, UncertainPSF
 from pixelpsf.measure.surroundings import (
@@ -25,6 +26,10 @@ _MOST_ROUNDS = 8
 _LEAST_SEEN = 0.15
 # It is saturated if a pixel this many FWHM from it is.
 _PEAK = 1.0
+# Rows that are within this many pixels are one source.
+SAME_SOURCE = 0.1
+# Of a `fit`: the flux near the target, which a PSF's uncertain wings do not change, and its noise.
+CORE, CORE_NOISE = "core", "core_noise"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,7 @@ class Measurement:
 
     Attributes:
         place, covariance: its (x, y) in the chip's array; a held position has no covariance.
+        fit: its other columns of the table.
     """
 
     status: str
@@ -41,6 +47,7 @@ class Measurement:
     flux: float = np.nan
     flux_err: float = np.nan
     blend: Blend | None = None
+    fit: dict[str, float] = field(default_factory=dict)
 
 
 def measure_target(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) -> Measurement:
@@ -58,11 +65,16 @@ def measure_target(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) 
     return _summary(blend) if status == Status.OK else Measurement(status, places[0])
 
 
-def _status(blend: Blend) -> str:
-    cutout, weights = blend.cutout, blend.sources.shapes[0] ** 2
-    if (cutout.mask[blend.sources.distances()[0] < _PEAK] & SATURATED).any():
+def status_of(mask: Array, star: Array, distances: Array) -> str:
+    """Whether a target can be measured, by its pixels' bits, light and distances in FWHM."""
+    if (mask[distances < _PEAK] & SATURATED).any():
         return Status.SATURATED
-    return Status.OK if weights[cutout.good].sum() > _LEAST_SEEN * weights.sum() else Status.MASKED
+    seen = np.square(star[mask == 0]).sum() > _LEAST_SEEN * np.square(star).sum()
+    return Status.OK if seen else Status.MASKED
+
+
+def _status(blend: Blend) -> str:
+    return status_of(blend.cutout.mask, blend.sources.shapes[0], blend.sources.distances()[0])
 
 
 def _with_surroundings(blend: Blend) -> Blend:
@@ -87,8 +99,11 @@ def _with_surroundings(blend: Blend) -> Blend:
 def _summary(blend: Blend) -> Measurement:
     (errors, covariances), sources = blend.errors(), blend.sources
     flux, error, place = sources.flux[0], errors[0], sources.places[0] + blend.cutout.corner
+    (light, sky), middle = blend.parts(), blend.cutout.raster.cutout_centre
+    fit = goodness(blend.likelihood.cutout, light + sky)
+    fit |= {"sky": sky[middle, middle], "enclosed": blend.psf.enclosed}
     if not sources.free[0]:
-        return Measurement(Status.OK, place, None, flux, error, blend)
+        return Measurement(Status.OK, place, None, flux, error, blend, fit)
     # A free position goes where the noise adds light. That is the variance over the flux.
     flux -= error**2 / max(flux, DETECTED * error)
-    return Measurement(Status.OK, place, covariances[0], flux, error, blend)
+    return Measurement(Status.OK, place, covariances[0], flux, error, blend, fit)

@@ -53,6 +53,7 @@ class Job:
     shard: int = 0
     n_shards: int = 1
     trust_code: bool = False
+    reference: str | None = None
 
     def __post_init__(self) -> None:
         require_switches(self)

@@ -13,6 +13,7 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import mosaic_name, require_fitting_mosaic
 from pixelpsf.pipeline.pixels import remember_maps
 from pixelpsf.pipeline.requests import Requests
+from pixelpsf.pipeline.series import Series, reference_named
 from pixelpsf.pipeline.sources import choose_sources, name_frames
 from pixelpsf.prior.prior import usable_device
 from pixelpsf.prior.storage import load_prior
@@ -50,6 +51,7 @@ def make_plan(job: Job) -> Plan:
     only_requests = revisited is not None and job.has_requests
     described = cache(lambda: describe(sources, job.calibration))
 
+    reference = reference_named(job.reference, list(sources))
     listed = None if job.stars is None else read_positions(job.stars, len(sources) > 1)
     requests = Requests.of(job, prefer_sky=len(mosaics or sources) > 1)
     if job.library is not None and not Path(job.library).is_dir():
@@ -69,7 +71,7 @@ def make_plan(job: Job) -> Plan:
         results = claim_folder(job, sources, mine, group_exposures(described()) if together else [])
         remember_maps(job, results)
         mosaics = mosaics if job.mosaic else []
-    requests.claim(results, mosaics)
+    requests.claim(results, mosaics, Series(results, list(sources), reference))
     return Plan(job, results, sources, mine, listed, requests, mosaics, only_requests)
 
 

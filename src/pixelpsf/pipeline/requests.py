@@ -13,6 +13,7 @@ from pixelpsf.options.sampling import OF_FIELDS
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.measuring import Measuring
+from pixelpsf.pipeline.series import Series
 from pixelpsf.pipeline.subjects import Subject
 from pixelpsf.results.exports import BESIDE_PSFS, write_psfex, write_stdpsf
 from pixelpsf.results.fits_files import write_psf
@@ -33,6 +34,7 @@ class Requests:
     positions: Positions | None
     targets: Positions | None
     measuring: Measuring | None = None
+    series: Series | None = None
     answered: set[int] = field(default_factory=set)
     places: dict[str, list[tuple[int, float, float]]] = field(default_factory=dict)
     files: int = 0
@@ -45,8 +47,8 @@ class Requests:
         )
         return cls(job, positions, targets)
 
-    def claim(self, results: Folder, mosaics: list[str]) -> None:
-        job = self.job
+    def claim(self, results: Folder, mosaics: list[str], series: Series) -> None:
+        job, self.series = self.job, series
         request: dict[str, object] = {
             "run": [
                 str(results.folder.resolve()) * (results.folder != job.output),
@@ -55,13 +57,15 @@ class Requests:
             "field": job.method,
             "library": job.library and str(Path(job.library).resolve()),
         }
+        if series.chosen:
+            request["reference"] = series.chosen
         if mosaics:
             request["mosaics"] = [mosaics, asdict(job.drizzling)]
         if job.psf_at is not None:
             asked = [sha256(job.psf_at), job.chip] + [job.psf_size] * bool(job.psf_size)
             claim_subfolder(job.output / "psfs", request | {"at": asked})
         if self.targets is not None:
-            self.measuring = Measuring.claim(job, self.targets, request)
+            self.measuring = Measuring.claim(job, self.targets, request, series)
         if set(job.exports) & set(OF_FIELDS):
             claim_subfolder(job.output / "exports", request)
 
@@ -74,8 +78,9 @@ class Requests:
             except InputError as error:
                 problems.append(str(error))
         if self.positions is not None:
-            where = subject.names, subject.chips, subject.exposure, self.job.chip
-            table = self.positions.on_frame(*where, only_if_named)
+            registers = self.series and self.series.registers(self.positions, by_default=False)
+            series = self.series if registers else None
+            table = subject.place(self.positions, self.job.chip, only_if_named, series)
             self.answered.update(table["row"].tolist())
             for row, chip, x, y, colour in table.iterrows("row", "chip", "x", "y", "colour"):
                 psf_field, _ = subject.fitted()

@@ -52,6 +52,7 @@ def run(
     if plan.mosaics:
         stages.prepare(plan.mine)
         stages.answer_mosaics()
+    stages.prepare_reference()
     for group in dict.fromkeys(map(plan.results.inputs.group_of, plan.mine)):
         mine = stages.prepare([name for name in group if name in plan.mine])
         stages.borrow([name for name in group if name not in plan.mine])
@@ -95,6 +96,16 @@ class _Stages:
                 for subject, fact in dataset.facts().items():
                     self.log(f"{name}: {subject}: {fact}")
         return [name for name in names if self.tried[name]]
+
+    def prepare_reference(self) -> None:
+        """Other frames are registered to it, and compared with its stars."""
+        plan, series = self.plan, self.plan.requests.series
+        if series is None or not (series.chosen or plan.job.measure):
+            return
+        for name in series.candidates:
+            (self.prepare if name in plan.mine else self.borrow)([name])
+            if series.can_serve(name):
+                return
 
     def borrow(self, names: list[str]) -> None:
         """Have the stars of other shards' frames. If one fails, its own shard says so."""
@@ -161,6 +172,11 @@ class _Stages:
         table = plan.requests.measuring.merge([*plan.mosaics, *plan.sources], awaited)
         if table is not None:
             self.outcome.measured.update(table["status"].tolist())
+            if len(plan.sources) > 1:
+                from pixelpsf.report.light_curves import write_light_curves
+
+                with lock(plan.job.output):
+                    write_light_curves(table, plan.job.output / "figures")
 
     def publish(self) -> None:
         """Whichever shard ends last writes the summary, the tables and the report."""

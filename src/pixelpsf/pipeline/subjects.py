@@ -5,10 +5,13 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 
+from astropy.table import Table
+
 from pixelpsf.errors import warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.joint import JointField
 from pixelpsf.files import header_text
+from pixelpsf.frames.dataset import CutoutDataset
 from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.measure.image import Pixels
@@ -16,9 +19,11 @@ from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import mosaic_field, mosaic_origin
 from pixelpsf.pipeline.pixels import frame_pixels, mosaic_pixels
+from pixelpsf.pipeline.series import Series
 from pixelpsf.pipeline.stored import Frames, StoredFrame
 from pixelpsf.results.fits_files import Origin
 from pixelpsf.results.folder import star_id
+from pixelpsf.tables.positions import Positions
 from pixelpsf.templates.layout import GridLayout
 
 Cards = dict[str, object]
@@ -31,6 +36,7 @@ class Subject:
     fitted: gives its field, and the header cards that describe that.
     pixels: opens its image again.
     layout: the nodes of its camera's own PSF grids.
+    dataset: its stars, unless it is a mosaic.
     """
 
     names: set[str]
@@ -40,6 +46,17 @@ class Subject:
     fitted: Callable[[], tuple[Field, Cards]]
     pixels: Callable[[Job], AbstractContextManager[Pixels]]
     layout: Callable[[], GridLayout | None] = lambda: None
+    dataset: CutoutDataset | None = None
+
+    def place(
+        self, positions: Positions, chip: int | None, only_if_named: bool, series: Series | None
+    ) -> Table:
+        """Its rows of a table. With a `series`, those that name no frame are the reference's."""
+        table = positions.on_frame(self.names, self.chips, self.exposure, chip, only_if_named)
+        if series is None or self.dataset is None:
+            return table
+        rows = positions.on_every_frame[table["row"]]
+        return series.registered(table, rows, self.origin.frame, self.dataset)
 
 
 def _cards(field: Field, method: str, n_exposures: int) -> Cards:
@@ -71,6 +88,7 @@ def frame_subject(frame: StoredFrame, method: str) -> Subject:
         *(frame.names, dataset.exposure, dataset.geometry, frame.origin, cache(fitted)),
         pixels=lambda job: frame_pixels(job, frame),
         layout=layout,
+        dataset=dataset,
     )
 
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from pixelpsf.conventions import Array
 from pixelpsf.frames.cutout import INVALID, OFF_FRAME, SATURATED
 from pixelpsf.scene.canvas import Canvas, gaps, stamps
-from pixelpsf.scene.peaks import highest_peaks, values_at
+from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, values_at
 
 # A ring or a double image is one peak only on larger pixels, so each of these is tried.
 BINNINGS = (1, 2, 4, 8)
@@ -107,7 +107,9 @@ def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None = Non
         near = radii <= 2 * np.sqrt(widest)[:, None, None]
         kept = ~(stamps(lost, peaks + centre + 1, _HALF) & near).any((1, 2))
         kept &= (widest < 0.95 * _HALF**2 / 4) & (np.hypot(*centre.T) < np.sqrt(widest))
-        kept &= (snr > _LEAST_SNR) & (widest > (2 if binning > 1 else 1.15) * _BLUR**2)
+        kept &= (snr > (_LEAST_SNR if listed is None else SIGNIFICANT)) & (
+            widest > (2 if binning > 1 else 1.15) * _BLUR**2
+        )
         # Taking the blur out magnifies the error, most of all across a trail.
         magnified = binning**2 * narrowest / np.exp(2 * (shape[:, 0] - np.hypot(*shape[:, 1:].T)))
         twins = KDTree(position).query_pairs(binning, output_type="ndarray")

@@ -31,6 +31,7 @@ _NOISE_MARGIN = 2.0
 _SPIKE_POWER = 2
 # The weight of each degree of a polynomial over a chip. Aberrations are mostly quadratic.
 _DEGREE_WEIGHTS = np.array([1.0, 1.0, 0.7, 0.2, 0.15])
+_POLYNOMIALS = len(_DEGREE_WEIGHTS) * (len(_DEGREE_WEIGHTS) + 1) // 2
 
 
 def constant(places: Array) -> Array:
@@ -106,6 +107,19 @@ class PSF:
                 [constant(places), (nodes(places) - mean) @ overlaps @ axes.T]
             ),
         )
+
+    @classmethod
+    def fitted_to(
+        cls, psfs: Array, places: Array, chips: dict[int, Geometry], raster: Raster
+    ) -> "PSF":
+        """Polynomials over each chip, through ePSFs (n, 128, 128) at a grid of `places`."""
+        varying = spatial_functions(chips, places, _POLYNOMIALS * len(chips) - 1)
+
+        def functions(places: Array) -> Array:
+            return np.hstack([constant(places), varying(places)])
+
+        planes = np.tensordot(np.linalg.pinv(functions(places)), psfs, 1)
+        return cls(raster, planes, functions)
 
     @property
     def mean(self) -> Array:

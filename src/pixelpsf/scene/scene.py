@@ -183,9 +183,9 @@ class Scene:
             positions=np.vstack([self.positions, peaks]),
             flux=np.append(self.flux, flux),
             distinct=np.append(self.distinct, flux * np.square(star).sum((1, 2)) > 2 * under),
-        )._without_twins()
+        ).without_twins()
 
-    def _without_twins(self) -> "Scene":
+    def without_twins(self) -> "Scene":
         """Of two sources with nearly one image, the brighter stays."""
         star = self.psf.kernel()
         overlap = spread(star, star[::-1, ::-1]) / np.square(star).sum()
@@ -230,7 +230,7 @@ class Scene:
         misfit = (star * others).sum((1, 2)) / np.square(star).sum((1, 2))
         return moved.only(
             flux > _KEPT * np.hypot(SIGNIFICANT * noise, _MISFIT_SIGMA * misfit.clip(0))
-        )._without_twins()
+        ).without_twins()
 
     def with_sky(self) -> "Scene":
         """With the smooth level of what the sources leave."""

@@ -14,7 +14,8 @@ from astropy.table import Table
 from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, warn
 from pixelpsf.files import PathLike, fits_stem, require_file
-from pixelpsf.frames.exposure import Exposure, julian_year
+from pixelpsf.frames.dates import julian_year
+from pixelpsf.frames.exposure import Exposure
 from pixelpsf.frames.geometry import Geometry
 from pixelpsf.tables.formats import read_sheet
 from pixelpsf.tables.limits import read_bytes
@@ -35,7 +36,7 @@ _Chips = dict[int, Geometry]
 class Positions:
     """Attributes:
     columns: 0-based `x` and `y`, and `chip`; `ra` and `dec` in degrees; `pmra` and `pmdec` in mas
-        a year, from `epoch`; `frame`; `colour`.
+        a year, from `epoch`; `frame`; `colour`; `comparison`.
     on_sky: whether RA and Dec place the rows. Otherwise they only check the pixels.
     stacked: whether the pixels are hst1pass's, of the whole detector.
     """
@@ -47,6 +48,11 @@ class Positions:
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
+
+    @property
+    def on_every_frame(self) -> Array:
+        """Which rows name no frame."""
+        return self.rows_for(set())
 
     def rows_for(self, frame_names: set[str], only_if_named: bool = False) -> Array:
         """Which rows name a frame that goes by one of `frame_names`, or name none."""

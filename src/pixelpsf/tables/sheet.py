@@ -24,6 +24,7 @@ _NAMES = {
     "chip": "chip ccdchip",
     "frame": "frame",
     "colour": "colour color",
+    "comparison": "comparison",
 } | {part: part for part in _PARTS}
 _UNIT_IN_NAME = re.compile(r"[(\[]((?:pix|px|deg)\w*|[^()\[\]]{0,20}(?:yr|year)[-*^1]*)[)\]]$")
 

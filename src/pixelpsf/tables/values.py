@@ -25,6 +25,9 @@ _RANGES = {
     **dict.fromkeys(_MOTION, (-2e4, 2e4)),
 }
 _MISSING = re.compile(r"|-+|\.+|nan|null|none|#?n/?a|indef", re.I)
+_TRUE, _FALSE = (
+    re.compile(w, re.I) for w in (r"t|true|y|yes|x|1([.,]0*)?", r"f|false|n|no|0([.,]0*)?")
+)
 _LONGEST_NUMBER = 100
 # As VizieR describes its columns: "at Ep=2016.0", or "Epoch=J2000".
 _STATED_EPOCH = re.compile(r"\bep(?:och)?[ =]{1,3}J?(\d{4}(?:\.\d+)?)\b", re.I)
@@ -50,7 +53,17 @@ def read_values(sheet: Sheet, prefer_sky: bool) -> tuple[dict[str, Array], bool]
         values |= _read(sheet, found, ("colour",), strict=False)
     if "frame" in found:
         values["frame"] = np.array(found["frame"].cells, object)
+    if "comparison" in found:
+        values["comparison"] = _switches(sheet, found["comparison"])
     return values, on_sky
+
+
+def _switches(sheet: Sheet, column: Column) -> Array:
+    for number, cell in zip(sheet.numbers, column.cells, strict=True):
+        if not any(kind.fullmatch(cell) for kind in (_TRUE, _FALSE, _MISSING)):
+            place = f"{sheet.counted} {number}"
+            raise InputError(f"{place}: {column.name} must be true or false, not {cell[:20]!r}")
+    return np.array([bool(_TRUE.fullmatch(cell)) for cell in column.cells])
 
 
 def _joined_sexagesimals(found: dict[str, Column]) -> dict[str, Column]:
