@@ -77,8 +77,8 @@ def _typical_misfit(squares: Array, variance: Array) -> float:
 
 
 def _half(variance: Array, brighter: bool) -> Array:
-    best = variance.min(1)
-    middle = np.median(best[np.isfinite(best)])
+    best = np.fmin.reduce(variance, 1)
+    middle = np.median(best[np.isfinite(best)]) if np.isfinite(best).any() else np.nan
     return best <= middle if brighter else best > middle
 
 
