@@ -1,7 +1,8 @@
 """Steady stars in two real series: their scatter from frame to frame, by each method.
 
 All methods get the same stars, places and comparison. The apertures are circles with the sky of a
-ring, and each star has whichever radius is best for it on this very test.
+ring, and each star has whichever radius is best for it on this very test. Ours are kept
+in `outputs/benchmarks/series` until you delete them.
 """
 
 import time
@@ -21,10 +22,10 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 
 FOLDER = OUTPUT / "series"
-# Each one's gain, saturation level, FWHM and aperture radii.
+# Each one's gain, saturation level and aperture radii.
 SERIES = {
-    "hatp32": (55, 4000, 2.0, (1.5, 2, 2.5, 3, 4, 5, 6)),
-    "bulge": (1.9, 5e4, 4.5, (3, 4, 5, 6, 8, 10)),
+    "hatp32": (55, 4000, (1.5, 2, 2.5, 3, 4, 5, 6)),
+    "bulge": (1.9, 5e4, (3, 4, 5, 6, 8, 10)),
 }
 HAT_P_32 = (422.9, 291.4)
 # By their rank among the steady stars that most frames hold.
@@ -45,7 +46,8 @@ def measured(name, step):
         stars = stars[np.hypot(stars["x"] - HAT_P_32[0], stars["y"] - HAT_P_32[1]) > 3]
         stars.insert_row(0, HAT_P_32)
     stars.write(path := FOLDER / f"{name}.csv", overwrite=True)
-    run(Job(files, measure=path, **job))
+    if not (FOLDER / name / "measurements.ecsv").exists():
+        run(Job(files, measure=path, **job))
     table = Table.read(FOLDER / name / "measurements.ecsv")
     columns = ("x", "y", "mjd", "relative_flux", "relative_flux_err")
     return files, {key: table[key].value.reshape(len(stars), len(files)) for key in columns}
@@ -57,12 +59,13 @@ def apertures(image, places, radii):
     return [circle.do_photometry(image)[0] - sky * circle.area for circle in circles]
 
 
-def in_crowdsource(image, places, gain, saturation, fwhm):
-    weight = (image < saturation) / np.sqrt(image.clip(1) / gain)
-    start = psf.SimplePSF(psf.moffat_psf(fwhm, stampsz=59, deriv=False))
-    start.fitfun = lambda *a, **k: psf.fit_variable_moffat_psf(*a, order=1, pixsz=9, **k)
+def in_crowdsource(image, places, gain, saturation, prior):
+    """Its own PSF fit fails under today's NumPy, so it gets the mean of the frame's prior."""
+    weight, step = (image < saturation) / np.sqrt(image.clip(1) / gain), prior.oversampling
+    kernel = prior.mean_psf[step::step, step::step]
+    kernel = np.pad(kernel / kernel.sum(), max(59 - len(kernel), 0) // 2).astype("f4")
     flags = np.zeros(image.shape, "i8")
-    stars = crowdsource_base.fit_im(image, start, weight.astype("f4"), flags, refit_psf=True)[0]
+    stars = crowdsource_base.fit_im(image, psf.SimplePSF(kernel), weight.astype("f4"), flags)[0]
     gaps, nearest = KDTree(np.column_stack([stars["y"], stars["x"]])).query(places)
     return np.where(gaps < 1, stars["flux"][nearest], np.nan)
 
@@ -74,7 +77,7 @@ def curves(flux, steady):
 
 
 def compare(name, step, peer_step):
-    (files, ours), (gain, saturation, fwhm, radii) = measured(name, step), SERIES[name]
+    (files, ours), (gain, saturation, radii) = measured(name, step), SERIES[name]
     seen = np.isfinite(ours["relative_flux"])
     circles, crowd = np.full((len(radii), *seen.shape), np.nan), np.full(seen.shape, np.nan)
     for frame, (path, here) in enumerate(zip(files, seen.T, strict=True)):
@@ -83,7 +86,8 @@ def compare(name, step, peer_step):
         circles[:, here, frame] = apertures(image, places, radii)
         if frame % peer_step == 0:
             started = time.process_time()
-            crowd[here, frame] = in_crowdsource(image, places, gain, saturation, fwhm)
+            prior = open_results(FOLDER / name).prior_of(path.stem)
+            crowd[here, frame] = in_crowdsource(image, places, gain, saturation, prior)
             print(f"  crowdsource: {time.process_time() - started:.0f} s", flush=True)
     steady = np.flatnonzero(seen.mean(1) > 0.6)[name == "hatp32" :]
 

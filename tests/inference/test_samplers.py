@@ -183,14 +183,16 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
         matrix = matrix @ modes.T
     elif operator == "cubic":
         matrix = matrix @ modes.T @ modes
-    convolved, overlaps = guidance(prior, star, parameters), matrix @ matrix.T
+    convolved = guidance(prior, star, parameters)
     for sigma in (0.01, 1.0, 100.0):
         x = rng.normal(0, 1 + sigma, matrix.shape[1])
         model = star_model(base.mean.double().numpy(), parameters, operator)
-        model[good] += matrix @ x
-        covariance = np.diag(star.cutout.variance[good]) + sigma**2 * overlaps
-        expected = matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good])
-        score = convolved(torch.tensor(x[None]).float(), sigma)
+        variances = base.variances.double().numpy()
+        gain = 1 if plain else variances / (variances + sigma**2)
+        model[good] += matrix @ (gain * x)
+        covariance = np.diag(star.cutout.variance[good]) + sigma**2 * (matrix * gain) @ matrix.T
+        expected = gain * (matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good]))
+        score = convolved(torch.tensor(gain * x[None]).float(), sigma)
         assert score.numpy().ravel() == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
 
 

@@ -49,7 +49,24 @@ class ConvolvedLikelihood:
         return (residuals / (1 + sigma**2 * self.eigenvalues) @ self.design).view_as(x)
 
 
-def guidance(prior: Prior, likelihood: Likelihood, parameters: Array) -> ConvolvedLikelihood:
+class DenoisedLikelihood:
+    """The same about the denoiser's estimate: `N(data | A D(x), 1 + A g sigma² Aᵀ)`.
+
+    `g = v / (v + sigma²)` is the base's Wiener gain, and stands for the derivative of `D`. So it is
+    exact for a Gaussian prior, and is the paper's where the prior is wide and `D(x) = x`.
+    """
+
+    def __init__(self, design: Tensor, data: Tensor, variances: Tensor) -> None:
+        self.information, self.pull = gram(design.double().T), data @ design.double()
+        precision = self.information + torch.diag(1 / variances.double())
+        self.precisions, self.axes = torch.linalg.eigh(precision)
+
+    def __call__(self, denoised: Tensor, sigma: float) -> Tensor:
+        slope = (self.pull - denoised.double() @ self.information) @ self.axes
+        return (slope / (1 + sigma**2 * self.precisions) @ self.axes.T).float()
+
+
+def guidance(prior: Prior, likelihood: Likelihood, parameters: Array) -> Score:
     """At fixed (dx, dy, flux, sky), for what the prior's denoiser works on.
 
     That is the base's coefficients, unless it is a plain score model. Were the guidance free to
@@ -64,8 +81,11 @@ def guidance(prior: Prior, likelihood: Likelihood, parameters: Array) -> Convolv
     design = torch.from_numpy(flux * likelihood.whiten(images)).to(base.mean).flatten(0, -2).T
     if prior.denoiser.plain and likelihood.operator == "cubic":  # That reads single samples.
         design = base.expand(design).flatten(1)
-    data = likelihood.residuals(base.mean.cpu().double().numpy(), parameters)[:-2]
-    return ConvolvedLikelihood(design, torch.from_numpy(data).to(prior.device))
+    residuals = likelihood.residuals(base.mean.cpu().double().numpy(), parameters)[:-2]
+    data = torch.from_numpy(residuals).to(prior.device)
+    if prior.denoiser.plain:
+        return ConvolvedLikelihood(design, data)
+    return DenoisedLikelihood(design, data, base.variances)
 
 
 def integrate(
@@ -100,7 +120,7 @@ def sample_paper(
 
     def score(x: Tensor, sigma: float) -> Tensor:
         denoised = denoise(x, torch.full((len(x),), sigma, device=x.device))
-        return (denoised - x) / sigma**2 + pull(x, sigma)
+        return (denoised - x) / sigma**2 + pull(x if denoiser.plain else denoised, sigma)
 
     first = first_sigma(prior)
     sigmas = np.geomspace(first, final_sigma(prior.base), steps + 1).tolist()
