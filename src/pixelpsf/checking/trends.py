@@ -37,6 +37,8 @@ _SPANS = ((0, 1), (0, 1 / 2), (1 / 2, 1), (0, 1 / 3), (1 / 3, 2 / 3), (2 / 3, 1)
 _MOST_DIVIDED_CHIPS = 4
 # Galaxies' departures from the PSF differ among themselves by at least this share.
 _GALAXIES_SCATTER = 0.4
+# Stars lie among clustered galaxies, while a PSF that is wrong somewhere is so for all.
+_NEARLY_ALL = 0.9
 # A place is far from a star at this share of the chip's side, and so much of a frame may be.
 _FAR, _MOST_FAR = 0.45, 0.25
 # In pixels: how far from a star its second image is sought, and how well those must agree.
@@ -194,7 +196,7 @@ def _rejections_by_place(sources: Table, parts: list[_Part]) -> Iterator[Finding
     unlike, places = np.isin(sources["status"], _UNLIKE) & departs, places_of(sources)
     for part in parts:
         inside = part.holds(places)
-        if (count := (unlike & inside).sum()) < max(_FEWEST_IN_A_PART, 2 / 3 * inside.sum()):
+        if (count := (unlike & inside).sum()) < max(_FEWEST_IN_A_PART, _NEARLY_ALL * inside.sum()):
             continue
         chance = stats.hypergeom.sf(count - 1, len(sources), unlike.sum(), inside.sum())
         usual = np.median(shapes[unlike & inside], 0)

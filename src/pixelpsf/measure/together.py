@@ -65,7 +65,7 @@ def measure_together(field: Field, frame: Frame, places: Array) -> list[Measurem
     scene, positions = scene_around(frame, scene_psf(field, chips), places)
     sources = _sources_of(scene, positions)
     positions[sources >= 0] = scene.positions[sources[sources >= 0]]
-    draws = field.at(*places[0, 1:], int(places[0, 0]))
+    draws = field.at(places[0, 1], places[0, 2], int(places[0, 0]))
     heights = np.tensordot(draws.psf, draws.image(), 2)
     psf_error, found = float(heights.std() / heights.mean()), list[Measurement]()
     for start in range(0, len(places), _AT_ONCE):
