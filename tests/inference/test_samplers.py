@@ -192,7 +192,7 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
         model[good] += matrix @ (gain * x)
         covariance = np.diag(star.cutout.variance[good]) + sigma**2 * (matrix * gain) @ matrix.T
         expected = gain * (matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good]))
-        score = convolved(torch.tensor(gain * x[None]).float(), sigma)
+        score = convolved(torch.tensor(x[None]).float(), sigma)
         assert score.numpy().ravel() == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
 
 

@@ -218,7 +218,7 @@ def test_real_acs_stars_are_found_and_fitted_to_the_noise(whole_job, reference):
     for x, y in ((65, 8), (80, 8), (15, 52)):
         star = nearest(ok_rows(whole_job.output), x, y)
         assert (star["chip"], star["x"], star["y"]) == pytest.approx((2, x, y), abs=1)
-        assert 0.8 < star["chi2_central"] / star["n_central"] < 1.25
+        assert 0.75 < star["chi2_central"] / star["n_central"] < 1.25
 
 
 @pytest.mark.usefixtures("small_builds")

@@ -49,20 +49,22 @@ class ConvolvedLikelihood:
         return (residuals / (1 + sigma**2 * self.eigenvalues) @ self.design).view_as(x)
 
 
-class DenoisedLikelihood:
-    """The same about the denoiser's estimate: `N(data | A D(x), 1 + A g sigma² Aᵀ)`.
+class ShrunkLikelihood:
+    """The same for a prior of known widths: `N(data | A g x, 1 + A g sigma² Aᵀ)`.
 
-    `g = v / (v + sigma²)` is the base's Wiener gain, and stands for the derivative of `D`. So it is
-    exact for a Gaussian prior, and is the paper's where the prior is wide and `D(x) = x`.
+    `g = v / (v + sigma²)` is the base's Wiener gain. So it is exact for a Gaussian prior, and is
+    the paper's where the prior is wide.
     """
 
     def __init__(self, design: Tensor, data: Tensor, variances: Tensor) -> None:
         self.information, self.pull = gram(design.double().T), data @ design.double()
-        precision = self.information + torch.diag(1 / variances.double())
+        self.variances = variances.double()
+        precision = self.information + torch.diag(1 / self.variances)
         self.precisions, self.axes = torch.linalg.eigh(precision)
 
-    def __call__(self, denoised: Tensor, sigma: float) -> Tensor:
-        slope = (self.pull - denoised.double() @ self.information) @ self.axes
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        shrunk = x * self.variances / (self.variances + sigma**2)
+        slope = (self.pull - shrunk @ self.information) @ self.axes
         return (slope / (1 + sigma**2 * self.precisions) @ self.axes.T).float()
 
 
@@ -85,7 +87,7 @@ def guidance(prior: Prior, likelihood: Likelihood, parameters: Array) -> Score:
     data = torch.from_numpy(residuals).to(prior.device)
     if prior.denoiser.plain:
         return ConvolvedLikelihood(design, data)
-    return DenoisedLikelihood(design, data, base.variances)
+    return ShrunkLikelihood(design, data, base.variances)
 
 
 def integrate(
@@ -119,8 +121,11 @@ def sample_paper(
     shape = (PSF_SIZE, PSF_SIZE) if denoiser.plain else (prior.base.rank,)
 
     def score(x: Tensor, sigma: float) -> Tensor:
+        if not denoiser.plain and sigma < denoiser.sigma_min:
+            # The network never saw so little noise, and its errors would add up over the steps.
+            return pull(x, sigma) - x / (prior.base.variances + sigma**2)
         denoised = denoise(x, torch.full((len(x),), sigma, device=x.device))
-        return (denoised - x) / sigma**2 + pull(x if denoiser.plain else denoised, sigma)
+        return (denoised - x) / sigma**2 + pull(x, sigma)
 
     first = first_sigma(prior)
     sigmas = np.geomspace(first, final_sigma(prior.base), steps + 1).tolist()

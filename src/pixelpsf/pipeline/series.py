@@ -105,13 +105,14 @@ class Series:
         rows = reference.brightest_first(np.flatnonzero(rows).tolist())[:_COMPARISON_STARS]
         stars = table["chip", "x", "y"][rows]
         stars["row"], stars["colour"] = -1 - np.arange(len(stars)), np.nan
+        if not len(stars):
+            return stars
         if all(chip.wcs for chip in (*reference.geometry.values(), *dataset.geometry.values())):
-            sky = [
-                reference.geometry[c].to_sky(x, y) for c, x, y in stars.iterrows("chip", "x", "y")
-            ]
-            positions = Positions(
-                dict(zip(("ra", "dec"), np.transpose(sky), strict=True)), "", True, False
-            )
+            sky = np.zeros((2, len(stars)))
+            for number, chip in reference.geometry.items():
+                here = stars["chip"] == number
+                sky[:, here] = chip.to_sky(stars["x"].value[here], stars["y"].value[here])
+            positions = Positions({"ra": sky[0], "dec": sky[1]}, "", on_sky=True, stacked=False)
             stars = positions.on_frame(set(), dataset.geometry, dataset.exposure)
             stars["row"] = -1 - stars["row"]
         else:

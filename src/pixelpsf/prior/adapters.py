@@ -116,7 +116,7 @@ class AnyBase:
         (modes, squares, octaves), variances = self._tables(), self.base.variances
         mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
         mean = mean.clamp(min=_FAINTEST * float(mean.max()))
-        # `paper` goes below the lowest noise level of training, where these views would run away.
+        # Below the lowest noise level of training these views would run away.
         gain = gain.minimum(variances / (variances + variances[-1]))
         left, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
         # The estimate, and its whitened form that shows fine detail.

@@ -76,8 +76,6 @@ class Denoiser(nn.Module):
             return wiener, None
         backbone, level = self.network, self._log_sigma(sigma)
         correction, logs = self.adapter(lambda *inputs: backbone(*inputs, level), noisy, gain)
-        # Below the noise of its training the score is held, and would otherwise grow as 1 / sigma.
-        correction = correction * (sigma[:, None] / self.sigma_min).clamp(max=1)
         return wiener + error * correction, None if logs is None else error**2 * logs.exp()
 
     def reference_error(self, sigma: Tensor) -> Tensor:
