@@ -25,6 +25,9 @@ _FIRST_NOISE = 10
 FINAL_NOISE = 1e-5
 # A Langevin corrector's step is (this * sigma)^2.
 _CORRECTOR_SIZE = 0.1
+# The paper stops training early, since a narrow prior resists the data. A network that was trained
+# to the end is broadened instead: the prior is the geometric mean of its own and its base.
+_NETWORKS_SHARE = 0.5
 
 
 def first_sigma(prior: Prior) -> float:
@@ -117,15 +120,17 @@ def sample_paper(
 ) -> Tensor:
     """Standardised PSFs (n, 128, 128), at `steps * (2 + correctors)` network calls each."""
     denoiser, pull = prior.denoiser, guidance(prior, likelihood, parameters)
-    denoise = denoiser if denoiser.plain else denoiser.denoise_coefficients
     shape = (PSF_SIZE, PSF_SIZE) if denoiser.plain else (prior.base.rank,)
 
     def score(x: Tensor, sigma: float) -> Tensor:
-        if not denoiser.plain and sigma < denoiser.sigma_min:
-            # The network never saw so little noise, and its errors would add up over the steps.
-            return pull(x, sigma) - x / (prior.base.variances + sigma**2)
-        denoised = denoise(x, torch.full((len(x),), sigma, device=x.device))
-        return (denoised - x) / sigma**2 + pull(x, sigma)
+        level = torch.full((len(x),), sigma, device=x.device)
+        if denoiser.plain:
+            return (denoiser(x, level) - x) / sigma**2 + pull(x, sigma)
+        of_prior = -x / (prior.base.variances + sigma**2)
+        if sigma >= denoiser.sigma_min:  # The network never saw less noise.
+            learned = (denoiser.denoise_coefficients(x, level) - x) / sigma**2
+            of_prior = of_prior.lerp(learned, _NETWORKS_SHARE)
+        return of_prior + pull(x, sigma)
 
     first = first_sigma(prior)
     sigmas = np.geomspace(first, final_sigma(prior.base), steps + 1).tolist()
