@@ -215,6 +215,7 @@ def test_the_paper_sampler_fits_a_star_to_its_noise(prior, rng, operator):
     cutout, _ = simulate_star(prior.mean_at(1, 900, 900), 5e4, rng)
     sampler, base = Sampler("paper", operator, steps=400, cycle_steps=200), prior.with_network(None)
     fit = sample_posterior(cutout, base, n_samples=8, sampler=sampler).summary()
+    assert fit["chi2"] / fit["n_pixels"] == pytest.approx(1, abs=0.15)
     assert fit["chi2_central"] / fit["n_central"] == pytest.approx(1, abs=0.3)
     assert fit["flux"] == pytest.approx(5e4, rel=0.03)
     assert np.isnan(fit["flux_err"])

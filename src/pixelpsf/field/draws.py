@@ -77,7 +77,7 @@ class PSFDraws:
         ----------
         fit : takes draws, fits with their mean in any form, and returns k parameters. It must give
             the same answer to the same PSF, and converge to well within the errors sought.
-        n_fits : how many at most, the first included. With 25 an error is good to about 15%.
+        n_fits : how many at most, the first included. More give a less noisy covariance.
 
         Returns
         -------

@@ -53,7 +53,8 @@ def relative_fluxes(flux: Array, noise: Array, steady: Array) -> tuple[Array, Ar
             squares = np.where(used, (left - without) ** 2, np.nan)
             floor, excess = _excess_variances(squares, factor * variance + 1 / others)
             factor = _noise_factor(squares, variance, floor + 1 / others)
-        corrected, scale = flux * np.exp(-without), np.exp(-without)
+        scale = np.exp(-without)
+        corrected = flux * scale
         error = np.sqrt(factor * (noise * scale) ** 2 + corrected**2 * (floor + 1 / others))
         typical = np.ma.median(np.ma.masked_invalid(corrected), 1).filled(np.nan)[:, None]
         transparency = np.where(used.any(0), np.exp(shifts), np.nan)

@@ -68,10 +68,19 @@ def measure_together(field: Field, frame: Frame, places: Array) -> list[Measurem
     draws = field.at(places[0, 1], places[0, 2], int(places[0, 0]))
     heights = np.tensordot(draws.psf, draws.image(), 2)
     psf_error, found = float(heights.std() / heights.mean()), list[Measurement]()
+    of_frame = _photon_variance(scene), psf_error, draws.enclosed
     for start in range(0, len(places), _AT_ONCE):
         some = slice(start, start + _AT_ONCE)
-        found += _measured(frame, scene, positions[some], sources[some], psf_error, draws.enclosed)
+        found += _measured(frame, scene, positions[some], sources[some], *of_frame)
     return found
+
+
+def _photon_variance(scene: Scene) -> float:
+    """What one unit of light adds to a pixel's variance."""
+    canvas = scene.canvas
+    lit = scene.good & (canvas.light > SIGNIFICANT)
+    slopes = (canvas.variance - canvas.sky_variance)[lit] / canvas.light[lit]
+    return float(np.median(slopes)) if len(slopes) else 0.0
 
 
 def _sources_of(scene: Scene, positions: Array) -> Array:
@@ -103,7 +112,13 @@ def conserving_solve(images: Array, noise: Array, error: Array) -> Array:
 
 
 def _measured(
-    frame: Frame, scene: Scene, positions: Array, sources: Array, psf_error: float, enclosed: float
+    frame: Frame,
+    scene: Scene,
+    positions: Array,
+    sources: Array,
+    photon_variance: float,
+    psf_error: float,
+    enclosed: float,
 ) -> list[Measurement]:
     canvas, psf, free = scene.canvas, scene.psf, sources >= 0
     radius = min(_REACH * psf.resolution, psf.raster.norm_radius)
@@ -117,9 +132,7 @@ def _measured(
     own[free] = scene.images(sources[free], half)
     columns[1:] *= free[:, None, None]
     # The variance of the observed counts would favour pixels that fluctuated low.
-    lit = scene.good & (canvas.light > SIGNIFICANT)
-    slopes = (canvas.variance - canvas.sky_variance)[lit] / canvas.light[lit]
-    photons = np.median(slopes) * model.clip(0) if len(slopes) else 0
+    photons = photon_variance * model.clip(0)
     variance = stamps(canvas.sky_variance, positions, half).astype(float) + photons
     variance = variance + (_NEIGHBOURS_ERROR * (model - own).clip(0)) ** 2
     used, error = (mask == 0) & (radii < radius), (_OWN_ERROR * own * (radii < radius)) ** 2

@@ -104,7 +104,7 @@ class _Stages:
             return
         for name in series.candidates:
             (self.prepare if name in plan.mine else self.borrow)([name])
-            if series.can_serve(name):
+            if series.with_stars(name):
                 return
 
     def borrow(self, names: list[str]) -> None:

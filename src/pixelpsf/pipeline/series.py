@@ -49,25 +49,29 @@ class Series:
     results: Folder
     names: list[str]
     chosen: str | None
+    _serving: dict[str, CutoutDataset | None] = field(default_factory=dict)
     _maps: dict[tuple[str, int], Array | None] = field(default_factory=dict)
 
     @property
     def candidates(self) -> list[str]:
         return [self.chosen] if self.chosen else self.names
 
-    def can_serve(self, name: str) -> bool:
-        paths = self.results.paths(name)
-        return paths.dataset.exists() and bool(self.results.dataset(name).cutouts)
+    def with_stars(self, name: str) -> CutoutDataset | None:
+        """A frame's dataset, if it can serve as the reference. That is read only once."""
+        if name not in self._serving and self.results.paths(name).dataset.exists():
+            dataset = self.results.dataset(name)
+            self._serving[name] = dataset if dataset.cutouts else None
+        return self._serving.get(name)
 
     @cached_property
     def name(self) -> str | None:
-        return next(filter(self.can_serve, self.candidates), self.chosen)
+        return next(filter(self.with_stars, self.candidates), self.chosen)
 
-    @cached_property
+    @property
     def reference(self) -> CutoutDataset:
-        if self.name is None or not self.can_serve(self.name):
+        if self.name is None or (dataset := self.with_stars(self.name)) is None:
             raise Unregistered(Status.NOT_REGISTERED, f"the reference, {self.name}, has no stars")
-        return self.results.dataset(self.name)
+        return dataset
 
     def registers(self, positions: Positions, by_default: bool) -> bool:
         """Whether a table's pixels are the reference's. Otherwise they are those of each frame."""
