@@ -27,11 +27,10 @@ def with_confusion(problem: LinearProblem) -> LinearProblem:
     source = along @ problem.psf @ along.T
     windows = np.lib.stride_tricks.sliding_window_view(source, (size, size))
     sources = windows[::step, ::step].reshape(-1, size, size)
-    if problem.rough.likely_variance(sources, _LEAST_SIGMA)[1] < _LOG_ODDS:
-        return problem
-    variance, gain = problem.likely_variance(sources)
-    if gain < _LOG_ODDS:
-        return problem
+    for judge in dict.fromkeys([problem.rough, problem]):
+        variance, gain = judge.likely_variance(sources, _LEAST_SIGMA)
+        if gain < _LOG_ODDS:
+            return problem
     clutter = np.sqrt(variance) * sources
     if likelihood.clutter is not None:
         clutter = np.concatenate([likelihood.clutter, clutter])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pixelpsf.caching import cached_property
 from pixelpsf.conventions import Array, Raster
@@ -55,13 +56,17 @@ class Likelihood:
         return np.eye(2, 4) / (POSITION_PRIOR * self.raster.coarseness)
 
     @cached_property
-    def _clutter_axes(self) -> tuple[Array, Array, Array]:
-        """Principal axes of the clutter's weights, their sizes, and their whitened images."""
+    def _factors(self) -> tuple[Array, Array, Array]:
+        """`A`, the whitened clutter; `L^-1`, where `L L^T = I + A A^T`; and `K`.
+
+        `I - A^T K A`, with `K = L^-T (L + I)^-1`, is a square root of the inverse of the covariance
+        `I + A^T A` (Andrews 1968).
+        """
         assert self.clutter is not None
-        whitened = self.cutout.whiten(self.clutter)
-        squares, axes = np.linalg.eigh(whitened @ whitened.T)
-        sizes = np.sqrt(np.maximum(squares, 1e-9))
-        return axes, sizes, axes.T @ whitened / sizes[:, None]
+        whitened, unit = self.cutout.whiten(self.clutter).astype(float), np.eye(len(self.clutter))
+        root = np.linalg.cholesky(whitened @ whitened.T + unit)
+        inverse, widened = (lapack.dtrtri(m, lower=True)[0] for m in (root, root + unit))
+        return whitened, inverse, inverse.T @ widened
 
     @cached_property
     def target(self) -> Array:
@@ -75,12 +80,11 @@ class Likelihood:
     def whiten(self, images: Array) -> Array:
         """Images (..., size, size) as vectors over the unmasked pixels, in units of the noise."""
         vectors = self.cutout.whiten(images)
-        if self.clutter is None:
+        if self.clutter is None or not len(self.clutter):
             return vectors
-        _, sizes, directions = self._clutter_axes
-        kind, shares = np.result_type(images, np.float32), 1 - 1 / np.hypot(1, sizes)
-        vectors, directions, shares = (np.asarray(a, kind) for a in (vectors, directions, shares))
-        return vectors - (vectors @ directions.T * shares) @ directions
+        kind, (whitened, _, gain) = np.result_type(images, np.float32), self._factors
+        vectors, whitened, gain = (np.asarray(a, kind) for a in (vectors, whitened, gain))
+        return vectors - vectors @ whitened.T @ gain @ whitened
 
     def star(self, psf: Array, parameters: Array) -> Array:
         """`flux * F(psf) + sky`: (..., size, size)."""
@@ -172,12 +176,9 @@ class Likelihood:
     def draw_clutter(self, psfs: Array, parameters: Array, noise: Array) -> Array:
         """A draw (n, size, size) of the clutter given each star, from unit normals (n, k)."""
         assert self.clutter is not None
-        axes, sizes, directions = self._clutter_axes
-        shown = self.cutout.whiten(self.target - self.star(psfs, parameters)) @ directions.T
-        weights = (sizes * shown / (1 + sizes**2)) @ axes.T + (
-            noise @ axes / np.hypot(1, sizes)
-        ) @ axes.T
-        return np.tensordot(weights, self.clutter, 1)
+        whitened, inverse, _ = self._factors
+        shown = self.cutout.whiten(self.target - self.star(psfs, parameters)) @ whitened.T
+        return np.tensordot((shown @ inverse.T + noise) @ inverse, self.clutter, 1)
 
 
 def formal_errors(jacobian: Array) -> Array:

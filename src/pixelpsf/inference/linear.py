@@ -87,7 +87,7 @@ class LinearProblem:
     @cached_property
     def rough(self) -> "LinearProblem":
         """With the leading modes alone. They leave more to explain, and are far quicker to try."""
-        return replace(self, rank=min(SETTLING_RANK, self.rank))
+        return replace(self, rank=SETTLING_RANK) if self.rank > 2 * SETTLING_RANK else self
 
     @property
     def suffices(self) -> bool:

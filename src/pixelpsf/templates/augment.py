@@ -28,35 +28,28 @@ def augment(
     centring_window: float = CENTRING_WINDOW,
 ) -> Array:
     """Augment, centre, floor and normalise padded templates (n, 128, 128)."""
-    # A run whose prior is cached never gets here, and need not wait for kornia.
-    from kornia.filters import gaussian_blur2d
-    from kornia.geometry.transform import warp_affine
-
-    n = len(psfs)
-    images = torch.from_numpy(psfs).float()[:, None]
-    images = warp_affine(
-        images,
-        _affine(limits, rng, n, raster),
-        (PSF_SIZE, PSF_SIZE),
-        mode="bicubic",
-        padding_mode="border",
-        align_corners=True,
-    )
-    blur = torch.from_numpy(
-        np.abs(_sometimes(limits, rng, n, limits.blur)) * raster.oversampling
-    ).float()
-    if (blurred := blur[:, 0] > _LEAST_BLUR).any():
-        sigma = blur[blurred].expand(-1, 2)
-        images[blurred] = gaussian_blur2d(
-            images[blurred], _BLUR_SIDE, sigma, border_type="replicate"
-        )
-    psfs = images[:, 0].numpy()
+    n, matrices = len(psfs), _affine(limits, rng, len(psfs), raster)
+    blur = np.abs(_sometimes(limits, rng, n, limits.blur)) * raster.oversampling
+    psfs = _distorted(psfs, matrices, blur) if limits.probability else psfs.astype(np.float32)
     if limits.ripple or limits.speckle:
         psfs = psfs * np.exp(log_texture(limits, psfs, rng, raster))
     if limits.recentre:
         psfs = raster.recentre(psfs, centring_window)
     psfs = np.maximum(psfs, limits.floor * psfs.max((1, 2), keepdims=True))
     return raster.normalise(psfs, norm_radius)
+
+
+def _distorted(psfs: Array, matrices: torch.Tensor, blur: Array) -> Array:
+    # Only a run that builds a camera's prior gets here, and the others need not wait for kornia.
+    from kornia.filters import gaussian_blur2d
+    from kornia.geometry.transform import warp_affine
+
+    images, sigmas = torch.from_numpy(psfs).float()[:, None], torch.from_numpy(blur).float()
+    images = warp_affine(images, matrices, (PSF_SIZE, PSF_SIZE), "bicubic", "border")
+    if (blurred := sigmas[:, 0] > _LEAST_BLUR).any():
+        sigmas = sigmas[blurred].expand(-1, 2)
+        images[blurred] = gaussian_blur2d(images[blurred], _BLUR_SIDE, sigmas, "replicate")
+    return images[:, 0].numpy()
 
 
 def log_texture(

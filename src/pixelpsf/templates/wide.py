@@ -33,7 +33,7 @@ def draw_wide(rng: np.random.Generator, n: int) -> Array:
 def _one(rng: np.random.Generator) -> Array:
     diffracted = rng.random() < 0.13
     sigmas, shares = _scatter(rng) if diffracted else _seeing(rng)
-    ringed = not diffracted and rng.random() < 0.27
+    ringed = not diffracted and rng.random() < 0.3
     optics = _waves(rng) if diffracted else _rays(rng, ringed)
     otf = optics * _motion(rng, 0.15 if diffracted or ringed else 0.7)
     shear = _complex_normal(rng, rng.choice([0.01, 0.03, 0.08]))
@@ -117,7 +117,7 @@ def _vanes(pupil: Array, width: float, rng: np.random.Generator) -> Array:
     count, turn = rng.choice([0, 3, 4, 4]), rng.uniform(0, 2 * np.pi)
     along = pupil * np.exp(1j * (turn + 2 * np.pi * np.arange(count) / max(count, 1)))[:, None]
     shadows = np.exp(-((along.imag / width) ** 2)) * (along.real > 0)
-    return np.prod(1 - rng.uniform(0.1, 0.7) * shadows, axis=0)
+    return np.prod(1 - rng.random() ** 0.5 * shadows, axis=0)
 
 
 def _rays(rng: np.random.Generator, ringed: bool) -> Array:
@@ -129,12 +129,14 @@ def _rays(rng: np.random.Generator, ringed: bool) -> Array:
     areas = (np.arange(count) + 0.5) / count
     pupil = np.sqrt(areas + max(hole, 0) ** 2 * (1 - areas))
     pupil = pupil * np.exp(1j * (_GOLDEN_ANGLE * np.arange(count) + rng.uniform(0, 2 * np.pi)))
-    severity = rng.choice([0, 0.2, 0.5, 1.1]) * focus**0.5 if ringed else rng.choice([0.5, 1.3, 3])
+    severity = rng.choice([0, 0.2, 0.4, 0.6, 1.1]) * focus**0.5 if ringed else rng.choice([0.5, 1.3, 3])
     astigmatism, coma, trefoil = (_complex_normal(rng, severity * s) for s in (0.25, 0.12, 0.06))
     squares = np.abs(pupil) ** 2
     spots = pupil * (focus + rng.normal(0, 0.15 * severity) * squares) + astigmatism * pupil.conj()
     spots += 2 * coma * squares + coma.conjugate() * pupil**2 + trefoil * pupil.conj() ** 2
-    return _of_points(spots, _vanes(pupil, 0.08, rng) if severity else np.ones(count))
+    # Diffraction widens a vane's shadow in a defocused image, to a fifth of the radius.
+    light = _vanes(pupil, rng.uniform(0.04, 0.24), rng) if severity else np.ones(count)
+    return _of_points(spots, light)
 
 
 def _waves(rng: np.random.Generator) -> Array:
