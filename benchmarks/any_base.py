@@ -7,10 +7,10 @@ import numpy as np
 from benchmarks.common import ELECTRONS, options, show
 from benchmarks.trials import IMAGES, Trial
 from pixelpsf import sample_posterior
-from pixelpsf.auto.cache import prior_for
-from pixelpsf.auto.course import library_without, recipe_named
-from pixelpsf.conventions import FINE
+from pixelpsf.auto_prior.cache import prior_for
+from pixelpsf.auto_prior.training_source import library_without, recipe_named
 from pixelpsf.prior.storage import shipped_network
+from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training.selection import hidden_pixel_misfit
 

@@ -14,8 +14,8 @@ import numpy as np
 from photutils.psf import EPSFBuilder, EPSFStar, EPSFStars
 
 from pixelpsf.baselines.psfex import run_psfex
-from pixelpsf.conventions import FINE, embed
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.templates.layout import stacked_position
 
 # Names the Python of an environment that has starred-astro.

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from benchmarks.common import ELECTRONS, OUTPUT, held_out_psfs, options, show
 from benchmarks.posterior import CORE
 from pixelpsf import Sampler, sample_posterior
-from pixelpsf.plotting import save_figure
+from pixelpsf.psf.plotting import save_figure
 from pixelpsf.simulation.stars import simulate_star
 
 LEVELS = np.linspace(0, 1, 21)

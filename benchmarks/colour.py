@@ -19,9 +19,9 @@ from benchmarks.common import (
     star_at,
 )
 from benchmarks.field import DEFOCUS, STAMP, case_named, misfit
-from pixelpsf.conventions import embed
 from pixelpsf.field.joint import joint_field
-from pixelpsf.inference.forward import render
+from pixelpsf.psf.raster import embed
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 
 STAR_COLOURS, TARGET_COLOUR = (0.7, 2.7), -0.3

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from pixelpsf import load_prior
-from pixelpsf.conventions import FINE
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.machine import reuse_freed_memory
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.numerics.threads import reuse_freed_memory
 from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.options.training import NORM_RADIUS
+from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates.library import Library
 from pixelpsf.templates.padding import pad

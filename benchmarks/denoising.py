@@ -5,10 +5,10 @@ import torch
 
 from benchmarks.common import F814W, OUTPUT, held_out_psfs, options, reference, show
 from pixelpsf import sample_prior
-from pixelpsf.conventions import FINE
 from pixelpsf.options.training import Augmentation
-from pixelpsf.plotting import psf_rows, save_figure
 from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.psf.plotting import psf_rows, save_figure
+from pixelpsf.psf.raster import FINE
 from pixelpsf.templates.augment import augment
 from pixelpsf.templates.padding import pad
 from pixelpsf.templates.sources import from_files

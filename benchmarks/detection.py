@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.common import F814W, OUTPUT, library, options, show
-from pixelpsf.fits_io import write_fits
-from pixelpsf.frames.calibration import read_frame
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.io.fits import write_fits
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.simulation.fields import defocused

@@ -13,7 +13,7 @@ from benchmarks.common import OUTPUT, WFC_CHIPS, field_of_stars, library, option
 from benchmarks.field import case_named
 from pixelpsf import Sampler
 from pixelpsf.field.joint import joint_field
-from pixelpsf.files import atomic_path
+from pixelpsf.io.files import atomic_path
 from pixelpsf.simulation.fields import defocused
 
 STARS = 5

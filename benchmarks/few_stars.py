@@ -15,11 +15,11 @@ from astropy.table import Table
 from benchmarks.common import options, show
 from benchmarks.trials import Trial, frame_of
 from pixelpsf import InputError, Sampler, sample_posterior
-from pixelpsf.conventions import PSF_CENTRE, PSF_SIZE
 from pixelpsf.field.joint import joint_field
-from pixelpsf.frames.calibration import read_frame
+from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
+from pixelpsf.psf.raster import PSF_CENTRE, PSF_SIZE
 from pixelpsf.training.selection import psf_error
 
 SAMPLERS = ("gaussian", "moment")

@@ -17,11 +17,11 @@ from benchmarks.common import (
 )
 from benchmarks.peers import SETTINGS, best_of
 from pixelpsf import load_prior, sample_posterior
-from pixelpsf.auto.cache import prior_for
-from pixelpsf.auto.course import library_without, recipe_named
+from pixelpsf.auto_prior.cache import prior_for
+from pixelpsf.auto_prior.training_source import library_without, recipe_named
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import joint_field
-from pixelpsf.inference.forward import render
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 
 STAMP = np.s_[..., 11:22, 11:22]

@@ -11,11 +11,11 @@ from scipy import optimize, signal
 
 from benchmarks.common import options, show
 from benchmarks.exposures import exposure
-from pixelpsf.conventions import FINE
-from pixelpsf.inference.forward import render
+from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.stars import READ_NOISE, SKY
 
-HOST_SHARE, RADIUS = 0.1, 2.0
+HOST_FRACTION, RADIUS = 0.1, 2.0
 HOST = 3  # Its place among (dx, dy, quasar, host, radius, sky).
 RINGS = (0, 1, 2, 3, 4, 6, 8, 10)
 
@@ -65,7 +65,7 @@ def with_free(images, mean, data, variance, start):
 def trial(seed, quasar):
     """For each method, the host's error and its stated error, as shares of its flux."""
     known, rng = exposure(seed), np.random.default_rng([seed, int(quasar)])
-    draws, host = known["draws"], HOST_SHARE * quasar
+    draws, host = known["draws"], HOST_FRACTION * quasar
     truth = np.array([*rng.uniform(-0.5, 0.5, 2), quasar, host, RADIUS, SKY])
     mean, seen = scene(on_raster(draws.image())), observe(known["truth"], truth, rng)
     fixed = fit(mean, *seen, truth)

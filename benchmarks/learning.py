@@ -11,8 +11,8 @@ from benchmarks.field import STAMP, mean_of, misfit
 from benchmarks.trials import Trial
 from pixelpsf import Cutout, infer_field, load_prior, open_results
 from pixelpsf.field.joint import joint_field
-from pixelpsf.frames.dataset import write_dataset
-from pixelpsf.inference.forward import render
+from pixelpsf.images.dataset import write_dataset
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import SKY, observe
 
@@ -78,10 +78,10 @@ def simulated(arguments):
     show("A simulated unknown camera: new frames with two faint stars", rows)
 
 
-def real(arguments, name="eso085.fit", n_taught=30):
+def real(arguments, name="eso085.fit", n_training=30):
     """Learn from some of an image's stars; give two faint others; predict ten bright ones."""
     trial = Trial(name)
-    taught, faint = trial.given[:n_taught], trial.given[-2:]
+    taught, faint = trial.given[:n_training], trial.given[-2:]
     dataset = trial.dataset
     candidates, cutouts = dataset.candidates.copy(), dataset.cutouts
     candidates["status"][[row for row in cutouts if cutouts[row] not in taught]] = "not_selected"

@@ -11,11 +11,11 @@ from scipy import optimize, signal
 from benchmarks.common import options, show
 from benchmarks.exposures import exposure
 from pixelpsf import Cutout
-from pixelpsf.conventions import FINE
-from pixelpsf.inference.forward import render
-from pixelpsf.measure.blend import Blend
-from pixelpsf.measure.sources import Sources, UncertainPSF
-from pixelpsf.measure.target import measure_target
+from pixelpsf.photometry.blend import Blend
+from pixelpsf.photometry.sources import Sources, UncertainPSF
+from pixelpsf.photometry.target import measure_target
+from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.frames import add_cosmic_ray, add_star
 from pixelpsf.simulation.stars import READ_NOISE, SKY, observe
 

@@ -11,17 +11,17 @@ from benchmarks.common import OUTPUT, ROOT, options, reference, show
 from benchmarks.real_images import IMAGES
 from benchmarks.trials import WEIGHTS
 from pixelpsf import fit_image, open_results
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.layout import PixelLimit
-from pixelpsf.frames.planes import open_image
-from pixelpsf.frames.zero_points import zero_points
-from pixelpsf.measure.image import Pixels
-from pixelpsf.measure.sources import UncertainPSF
-from pixelpsf.measure.target import measure_target
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.layout import PixelLimit
+from pixelpsf.images.planes import open_image
+from pixelpsf.images.zero_points import zero_points
 from pixelpsf.options.calibration import Calibration
+from pixelpsf.photometry.image import Pixels
+from pixelpsf.photometry.sources import UncertainPSF
+from pixelpsf.photometry.target import measure_target
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
-from pixelpsf.plotting import save_figure
+from pixelpsf.psf.plotting import save_figure
 
 FOLDER = OUTPUT / "measure"
 EXPOSURE, MOSAIC = "iebc17enq_flc.fits", "iebc17030_drz.fits"

@@ -15,10 +15,8 @@ from benchmarks.field import case_named, misfit
 from benchmarks.peers import SETTINGS, best_of
 from benchmarks.trials import Unseen
 from pixelpsf import Cutout, fit_image, open_results
-from pixelpsf.conventions import FINE, embed
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.reading import describe_image
-from pixelpsf.inference.forward import render
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.reading import describe_image
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.options.sampling import Drizzling, Selection
 from pixelpsf.options.training import NORM_RADIUS
@@ -26,6 +24,8 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.prior.storage import save_prior
+from pixelpsf.psf.raster import FINE, embed
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.mosaics import drizzled, expose, grid_around, pointed
 

@@ -13,7 +13,7 @@ from pixelpsf.pipeline.requests import Requests
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stored import Frames
 from pixelpsf.pipeline.subjects import mosaic_subject
-from pixelpsf.results.folder import Folder
+from pixelpsf.results.folder import Run
 from pixelpsf.simulation.fields import defocused
 
 
@@ -29,7 +29,7 @@ def mosaic():
         time.perf_counter(),
     )
     run(job)
-    frames = Frames(Folder.open(job.output))
+    frames = Frames(Run.open(job.output))
     n_stars = frames[frames.results.frames[0]].joint.n_stars
     fitted = time.perf_counter()
     job = replace(job, mosaic=folder / "mosaic.fits", psf_at=folder / "targets.csv")

@@ -6,14 +6,14 @@ from astropy.io import fits
 from benchmarks.common import library, options, reference, show
 from benchmarks.field import STAMP, misfit
 from pixelpsf import sample_posterior
-from pixelpsf.auto.matching import camera_recipe
-from pixelpsf.conventions import FINE, embed
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.forward import render
+from pixelpsf.auto_prior.matching import camera_recipe
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import instrument_named
 from pixelpsf.options.sources import Optics
 from pixelpsf.options.training import Augmentation, Model, TrainingSettings
+from pixelpsf.psf.raster import FINE, embed
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates.optics import from_optics
 from pixelpsf.templates.pack import GridName, shipped_grids

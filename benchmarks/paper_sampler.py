@@ -4,7 +4,7 @@ import shutil
 
 from benchmarks.common import OUTPUT, command, held_out_psfs, options, show
 from pixelpsf import open_results
-from pixelpsf.fits_io import write_fits
+from pixelpsf.io.fits import write_fits
 from pixelpsf.simulation.frames import Contents, simulate_frame
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.common import ELECTRONS, held_out_psfs, options, show
 from pixelpsf import Sampler, sample_posterior
-from pixelpsf.conventions import FINE
+from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import simulate_star
 

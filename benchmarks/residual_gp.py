@@ -5,9 +5,9 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import gaussian_filter
 
 from pixelpsf.baselines.moffat import fit_moffat, pixel_integrals
-from pixelpsf.conventions import FINE
-from pixelpsf.inference.forward import render
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.rendering import render
 from pixelpsf.templates.layout import stacked_position
 
 # Pixels this near to a star's central one are used: one more than the score looks at.

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import F814W, OUTPUT, command, library, options, show
 from pixelpsf import open_results
-from pixelpsf.fits_io import write_fits
+from pixelpsf.io.fits import write_fits
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.frames import Contents, simulate_frame
 

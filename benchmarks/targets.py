@@ -22,12 +22,12 @@ from benchmarks.common import (
 )
 from pixelpsf import Sampler, open_results, sample_posterior
 from pixelpsf.field.joint import joint_field
-from pixelpsf.fits_io import write_fits
-from pixelpsf.frames.calibration import read_frame
+from pixelpsf.images.calibration import read_frame
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import sample_paper
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.io.fits import write_fits
+from pixelpsf.numerics.random import RandomGenerator
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
@@ -128,14 +128,16 @@ def sources(_):
     yield row("finding stars among 5,000 sources", finding(5000), "among 500", finding(500))
 
 
-@torch_has_the_cores()
+@inference_context()
 def paper_seconds(prior, cutout):
     """The paper's 4,096 steps and two cycles of 2,048, scaled from 16 and 48 steps of each."""
     likelihood, paper = Likelihood(cutout), Sampler("paper")
     star = (prior, likelihood, likelihood.fit(prior.mean_psf))
 
     def scaled(n, steps, correctors):
-        few, more = (timed(sample_paper, *star, n, k, correctors, Noise(0)) for k in (16, 48))
+        few, more = (
+            timed(sample_paper, *star, n, k, correctors, RandomGenerator(0)) for k in (16, 48)
+        )
         return few + (more - few) / 32 * (steps - 16)
 
     cycles = paper.cycles * scaled(1, paper.cycle_steps, 0)

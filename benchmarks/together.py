@@ -14,7 +14,7 @@ from benchmarks.common import (
 from benchmarks.field import STAMP, case_named, misfit
 from pixelpsf.field.joint import joint_fields
 from pixelpsf.field.posterior import Member
-from pixelpsf.inference.forward import render
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 
 DEFOCUS = (0.02, 0.05, 0.08, 0.11)

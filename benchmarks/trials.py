@@ -11,15 +11,15 @@ from scipy.optimize import least_squares
 from benchmarks.common import OUTPUT, reference
 from pixelpsf import load_prior
 from pixelpsf.field.joint import joint_field
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.cutout import SATURATED
-from pixelpsf.frames.dataset import read_dataset, write_dataset
-from pixelpsf.inference.forward import star_jacobian, star_model
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.cutout import SATURATED
+from pixelpsf.images.dataset import read_dataset, write_dataset
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.options.calibration import Calibration
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.prior.storage import save_prior
+from pixelpsf.psf.rendering import star_jacobian, star_model
 
 # The real images on which the peers are tuned, and the library ePSF of each that has one.
 IMAGES = {
@@ -39,7 +39,7 @@ N_UNSEEN = 10
 FLOOR = 0.01
 WORST_PIXELS = 2
 # An unseen star is unsaturated, and has this share of its central pixels unmasked.
-USABLE_SHARE = 0.9
+USABLE_FRACTION = 0.9
 
 
 def frame_of(name):
@@ -108,7 +108,7 @@ class Unseen:
 
 def _whole(cutout):
     central = cutout.mask[cutout.raster.central]
-    return not (central & SATURATED).any() and np.mean(central == 0) >= USABLE_SHARE
+    return not (central & SATURATED).any() and np.mean(central == 0) >= USABLE_FRACTION
 
 
 class Trial:

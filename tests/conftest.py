@@ -15,8 +15,8 @@ import torch
 from hypothesis import settings
 
 from pixelpsf import load_prior
-from pixelpsf.auto import choice, recipes
-from pixelpsf.machine import reuse_freed_memory
+from pixelpsf.auto_prior import choice, recipes
+from pixelpsf.numerics.threads import reuse_freed_memory
 from pixelpsf.options.training import Model, TrainingSettings
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase

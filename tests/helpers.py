@@ -8,7 +8,7 @@ import torch
 from astropy.io import fits
 from astropy.table import Table
 
-from pixelpsf.conventions import FINE
+from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.frames import Contents, add_cosmic_ray, simulate_frame
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT
 

@@ -16,7 +16,7 @@ from hatchling.builders.wheel import WheelBuilder
 from packaging.requirements import Requirement
 
 import pixelpsf
-from pixelpsf.frames.dataset import read_dataset
+from pixelpsf.images.dataset import read_dataset
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stars import reuse_stars

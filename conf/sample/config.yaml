@@ -39,7 +39,7 @@ camera: null  # such as wfc3_ir; docs/cameras.md lists them
 filter: null
 exposure_time: null  # seconds
 read_noise: null  # electrons; used where there is no error map
-gain: null  # electrons a count
+gain: null  # electrons per count
 saturation: null  # pixels above it are masked; in electrons if known, else in the image's unit
 
 # Of a colour sensor's raw frame, or of an RGB cube: green, red or blue. Of any cube: a 0-based plane.
@@ -50,8 +50,13 @@ baselines: [moffat, template, psfex, aperture]
 library: null  # STDPSF grid, or a folder of per-frame ones
 leave_one_out: true  # predict each star from the others, with every kind of field
 report: true
-diagnostics: true  # false: no star's own draws, no tables and no report; only what is asked for below
+diagnostics: true  # false: no star's own draws, no tables and no report; only the verdict and PSFs
 
+# One target whose PSF is wanted: in 0-based pixels; or in degrees, or as ra=05:32:00 dec=-31:00:00.
+x: null
+y: null
+ra: null
+dec: null
 psf_at: null  # table like `stars`: where PSFs are wanted
 psf_size: null  # their side in pixels, up to 256; by default a cutout's, which is 32 for HST
 measure: null  # table like `stars`: point sources whose flux and position are wanted

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pixelpsf.errors import InputError, PixelPSFWarning
     from pixelpsf.field.base import Field
-    from pixelpsf.field.draws import PSFDraws
     from pixelpsf.field.joint import infer_field
-    from pixelpsf.frames.cutout import Cutout
+    from pixelpsf.images.cutout import Cutout
     from pixelpsf.inference.posterior import Posterior, sample_posterior, sample_prior
     from pixelpsf.options.sampling import Sampler
     from pixelpsf.pipeline.image import fit_image
     from pixelpsf.pipeline.results import Results, open_results
     from pixelpsf.prior.prior import Prior
     from pixelpsf.prior.storage import load_prior
+    from pixelpsf.psf.draws import PSFDraws
     from pixelpsf.results.fits_files import read_psf
 
 __version__ = "0.1.0"
@@ -44,9 +44,9 @@ __all__ = [
 _HOMES = {
     "errors": ("InputError", "PixelPSFWarning"),
     "field.base": ("Field",),
-    "field.draws": ("PSFDraws",),
+    "psf.draws": ("PSFDraws",),
     "field.joint": ("infer_field",),
-    "frames.cutout": ("Cutout",),
+    "images.cutout": ("Cutout",),
     "inference.posterior": ("Posterior", "sample_posterior", "sample_prior"),
     "options.sampling": ("Sampler",),
     "pipeline.image": ("fit_image",),

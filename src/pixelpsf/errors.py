@@ -13,11 +13,27 @@ def silent(stage: str) -> None:
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and fits on one line."""
+    """Input that cannot be used. The message names the cause, and fits on one line.
+
+    Examples
+    --------
+    >>> pixelpsf.fit_image("missing.fits")
+    Traceback (most recent call last):
+    pixelpsf.errors.InputError: missing.fits: no such file
+    """
 
 
 class PixelPSFWarning(UserWarning):
-    """The work goes on, but the user should know something about its result."""
+    """The work goes on, but the user should know something about its result.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=pixelpsf.PixelPSFWarning):
+    ...     cutout = pixelpsf.Cutout.from_image(data, 100 * variance, x=30.3, y=28.6)
+    Traceback (most recent call last):
+    pixelpsf.errors.PixelPSFWarning: ...
+    """
 
 
 def warn(message: str) -> None:

@@ -16,10 +16,10 @@ from hydra import compose, initialize_config_dir
 
 from pixelpsf import Sampler
 from pixelpsf.commands.launch import build
-from pixelpsf.files import bundled
-from pixelpsf.inference.forward import render
+from pixelpsf.io.files import bundled
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
+from pixelpsf.psf.rendering import render
 from tests.helpers import nearest, ok_rows, small_frame
 
 SCRIPT = Path(__file__).parents[2] / "sample.py"

@@ -11,7 +11,7 @@ from hydra import compose, initialize_config_dir
 from pixelpsf import load_prior, sample_posterior
 from pixelpsf.commands.launch import build, plain
 from pixelpsf.commands.train import _model
-from pixelpsf.files import bundled
+from pixelpsf.io.files import bundled
 from pixelpsf.options.training import Architecture, Augmentation, Model, Schedule
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training import selection

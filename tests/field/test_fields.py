@@ -7,13 +7,13 @@ from astropy import units
 from scipy import fft
 
 from pixelpsf import InputError, PixelPSFWarning, Sampler, infer_field, sample_posterior
-from pixelpsf.conventions import FINE, embed
 from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
 from pixelpsf.field.joint import joint_field, joint_fields
 from pixelpsf.field.posterior import Member
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.forward import render
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.options.training import Architecture
+from pixelpsf.psf.raster import FINE, embed
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import simulate_star
 from tests.helpers import analytic_psf
@@ -55,7 +55,7 @@ def error(psf, truth):
 
 
 def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior):
-    assert field.strays == []
+    assert field.outliers == []
     for chip, x, y in ((1, 1200, 1700), (2, 3000, 1300)):
         draws, expected = field.at(x, y, chip), truth(chip, x, y)
         actual = error(draws.image(), expected)
@@ -168,7 +168,7 @@ def test_a_bright_blend_does_not_drag_the_field(field, cutouts, truth, prior):
     dragged = infer_field(
         [*cutouts, replace(blend, corner=(1200, 1600))], prior, shape=(2048, 4096)
     )
-    assert dragged.strays == [6]
+    assert dragged.outliers == [6]
     assert error(dragged.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 1.2 * error(
         field.at(1200, 1700, 1).image(), truth(1, 1200, 1700)
     )
@@ -228,6 +228,7 @@ def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(field, cutouts, t
 
     confused = infer_field([crowded(cutout) for cutout in cutouts], prior, shape=(2048, 4096))
     assert (
-        confused.posterior.scales.own.sqrt().mean() <= 2 * field.posterior.scales.own.sqrt().mean()
+        confused.posterior.hyperparameters.own.sqrt().mean()
+        <= 2 * field.posterior.hyperparameters.own.sqrt().mean()
     )
     assert error(confused.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 0.03

@@ -5,15 +5,15 @@ import pytest
 from astropy.wcs import WCS
 from scipy import integrate, special
 
-from pixelpsf.auto import recipes
-from pixelpsf.auto.halos import halos_for
-from pixelpsf.auto.matching import camera_recipe
-from pixelpsf.conventions import FINE, embed
+from pixelpsf.auto_prior import recipes
+from pixelpsf.auto_prior.halos import halos_for
+from pixelpsf.auto_prior.matching import camera_recipe
 from pixelpsf.field.wings import Wings
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import instrument_named
 from pixelpsf.options.sources import Telescope
+from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.templates.halo import Halo, diffraction_pattern
 from pixelpsf.templates.scattering import Scattering
 

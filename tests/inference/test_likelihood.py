@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import least_squares
 
 from pixelpsf import Cutout
-from pixelpsf.inference.forward import render
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.stars import SKY, observe
 from tests.helpers import analytic_psf
 

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from pixelpsf import Cutout, InputError, Sampler, sample_posterior
-from pixelpsf.conventions import FINE
-from pixelpsf.inference.forward import render
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import SKY, simulate_star
 

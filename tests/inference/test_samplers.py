@@ -9,18 +9,18 @@ from scipy import linalg, stats
 
 from pixelpsf import Sampler, sample_posterior
 from pixelpsf.inference import moment
-from pixelpsf.inference.forward import axis_matrix, render, star_model
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem, settle
+from pixelpsf.inference.mixture import MixtureComponents, draw_components
 from pixelpsf.inference.moment import sample_gaussian, sample_moment
-from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import guidance, integrate
-from pixelpsf.inference.placement import Placement, draw_placement
 from pixelpsf.inference.posterior import problem_of
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.numerics.random import RandomGenerator
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.targets import Target
 from pixelpsf.options.training import MLP, Architecture
 from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.psf.rendering import axis_matrix, render, star_model
 from pixelpsf.simulation.stars import simulate_star
 from tests.helpers import analytic_psf
 
@@ -83,10 +83,10 @@ def test_gaussian_and_moment_match_the_closed_form(oracle, gaussian_prior, level
         if plain
         else gaussian_prior
     )
-    with torch_has_the_cores():
-        noise = Noise(levels)
+    with inference_context():
+        noise = RandomGenerator(levels)
         z = (
-            sample_moment(prior, problem, Placement.central(prior, 2000), levels, noise)
+            sample_moment(prior, problem, MixtureComponents.central(prior, 2000), levels, noise)
             if levels
             else sample_gaussian(problem, 2000, noise)
         )
@@ -108,9 +108,9 @@ def test_a_placed_prior_has_the_closed_forms_evidence_and_draws(oracle, gaussian
     assert problem.log_evidence(centres, severity).numpy() == pytest.approx(expected, abs=0.01)
 
     gain = linalg.solve(spread, design @ before).T
-    placement = Placement(centres[:1].expand(2000, -1), torch.full((2000,), severity))
-    with torch_has_the_cores():
-        draws = sample_moment(gaussian_prior, problem, placement, 3, Noise(0)).numpy()
+    components = MixtureComponents(centres[:1].expand(2000, -1), torch.full((2000,), severity))
+    with inference_context():
+        draws = sample_moment(gaussian_prior, problem, components, 3, RandomGenerator(0)).numpy()
     mean = centres[0].numpy() + gain @ misses[0]
     assert_distributed_as(draws, mean, before - gain @ design @ before)
 
@@ -119,9 +119,11 @@ def test_a_placed_prior_has_the_closed_forms_evidence_and_draws(oracle, gaussian
 def test_a_network_that_runs_away_leaves_the_gaussian_posterior(oracle, gaussian_prior, answer):
     problem, mean, covariance = oracle
     prior = gaussian_prior.with_network(Architecture(4, images=False, backbone=Target(MLP)))
-    with torch_has_the_cores():
+    with inference_context():
         prior.denoiser.network.head.bias[: prior.base.rank] = answer
-        draws = sample_moment(prior, problem, Placement.central(prior, 1000), 1, Noise(0))
+        draws = sample_moment(
+            prior, problem, MixtureComponents.central(prior, 1000), 1, RandomGenerator(0)
+        )
     assert_distributed_as(draws.numpy(), mean[:-4], covariance[:-4, :-4])
 
 
@@ -129,9 +131,11 @@ def test_a_star_finds_its_place_in_the_library(gaussian_prior, rng):
     prior = gaussian_prior.with_network(Architecture(width=1, depth=1, any_base=True))
     plane = prior.field_coefficients[0]
     cutout, _ = simulate_star(prior.psf_from(plane), 1e6, rng)
-    placement = draw_placement(prior, problem_of(Sampler(), cutout, prior), 50, Noise(0))
-    assert placement.severities.median() == 0.25
-    assert (placement.centres.median(0).values - plane).norm() < 0.5 * plane.norm()
+    components = draw_components(
+        prior, problem_of(Sampler(), cutout, prior), 50, RandomGenerator(0)
+    )
+    assert components.prior_scales.median() == 0.25
+    assert (components.centres.median(0).values - plane).norm() < 0.5 * plane.norm()
 
 
 def test_bfloat16_moves_the_draws_by_a_small_share_of_their_spread(prior, rng, monkeypatch):
@@ -198,7 +202,7 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
 
 @pytest.mark.parametrize("correctors", [0, 2])
 def test_the_sde_reaches_a_known_gaussian(correctors):
-    mean, variance, noise = torch.tensor([3.0, -1.0]), torch.tensor([4.0, 0.01]), Noise(0)
+    mean, variance, noise = torch.tensor([3.0, -1.0]), torch.tensor([4.0, 0.01]), RandomGenerator(0)
     sigmas = np.geomspace(300, 1e-3, 200).tolist()
     x = integrate(
         lambda x, s: (mean - x) / (variance + s**2),

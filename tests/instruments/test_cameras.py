@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.cutout import COSMIC_RAY, FLAGGED, SATURATED
-from pixelpsf.frames.reading import read_image
-from pixelpsf.inputs import without_companions
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.cutout import COSMIC_RAY, FLAGGED, SATURATED
+from pixelpsf.images.reading import read_image
 from pixelpsf.instruments import INSTRUMENTS, instrument_named, passband
-from tests.frames.images import ACS, NIRCAM, extension, marked, save, sky
+from pixelpsf.io.inputs import without_companions
+from tests.images.images import ACS, NIRCAM, extension, marked, save, sky
 
 CCD_FLAGS = {64: 0, 16: FLAGGED, 256: SATURATED, 2048: SATURATED, 4096: COSMIC_RAY}
 IR_FLAGS = {2048: 0, 64: FLAGGED, 256: SATURATED, 4096: COSMIC_RAY}
@@ -36,7 +36,7 @@ CAMERAS = {
 }
 
 
-@pytest.mark.parametrize("key", INSTRUMENTS)
+@pytest.mark.parametrize("key", CAMERAS)
 def test_each_camera_is_read_by_its_own_rules(tmp_path, key):
     instrume, cards, unit, factor, saturation, flags = CAMERAS[key]
     jwst = flags is JWST_FLAGS

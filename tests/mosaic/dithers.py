@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.frames.reading import describe_image
+from pixelpsf.images.reading import describe_image
 from pixelpsf.simulation.mosaics import pointed
 from tests.helpers import small_frame
 

@@ -8,7 +8,7 @@ import pytest
 from pixelpsf import InputError, Sampler
 from pixelpsf.field.joint import joint_fields
 from pixelpsf.field.posterior import Member
-from pixelpsf.frames.reading import describe_image, read_image
+from pixelpsf.images.reading import describe_image, read_image
 from pixelpsf.mosaic.field import MosaicField
 from pixelpsf.mosaic.model import Layer, Mosaic
 from pixelpsf.options.sampling import Drizzling

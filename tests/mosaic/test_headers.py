@@ -6,8 +6,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import InputError
-from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.reading import describe_image, read_image
+from pixelpsf.images.cards import Cards
+from pixelpsf.images.reading import describe_image, read_image
 from pixelpsf.mosaic.header import drizzling_of, exposure_root, listed_exposures, stated_flags
 from pixelpsf.mosaic.image import open_mosaic
 from pixelpsf.mosaic.layers import Described, choose_layers

@@ -101,7 +101,7 @@ def test_exposures_that_were_drizzled_out_of_line_blur_the_psf_and_shards_agree(
     mosaic[0].header["OKBITS"] = 32 | 512
     write(tmp_path, given, mosaic, target)
     job = job_in(tmp_path, n_shards=2)
-    assert [run(replace(job, shard=shard)).psf_files for shard in (0, 1)] == [0, 1]
+    assert [len(run(replace(job, shard=shard)).psf_files) for shard in (0, 1)] == [0, 1]
     # No pixel has these flags, so the weight map could not have told.
     assert read_mosaic(job.output / "mosaics/m_drz.fits").kept_flags == 32 | 512
     blurred = drizzled(with_headers_off(clean, errors), grid, SQUARE, dropped=20)["SCI"].data

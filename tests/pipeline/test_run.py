@@ -8,11 +8,11 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import InputError, PixelPSFWarning, Sampler, open_results, read_psf
-from pixelpsf.conventions import FINE
-from pixelpsf.frames.reading import Calibration
+from pixelpsf.images.reading import Calibration
 from pixelpsf.pipeline import frame as frame_module
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
+from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.frames import Contents, simulate_frame
 from pixelpsf.templates.layout import GridLayout
 from tests.helpers import assert_within, crowd, nearest, ok_rows, small_frame, threads, write_grid

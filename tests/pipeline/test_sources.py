@@ -3,7 +3,7 @@ import re
 import pytest
 
 from pixelpsf import PixelPSFWarning, Sampler, open_results
-from pixelpsf.inputs import find_files
+from pixelpsf.io.inputs import find_files
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.sources import choose_sources

@@ -7,8 +7,8 @@ import pytest
 from astropy.table import Table
 
 from pixelpsf import Sampler
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.exposure import Exposure
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.exposure import Exposure
 from pixelpsf.mosaic.layers import Described
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.grouping import group_exposures

@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from pixelpsf import InputError, load_prior, sample_posterior
-from pixelpsf.auto.cache import prior_for
-from pixelpsf.auto.recipes import GenericRecipe, ingredients
+from pixelpsf.auto_prior.cache import prior_for
+from pixelpsf.auto_prior.recipes import GenericRecipe, ingredients
+from pixelpsf.inference.mixture import MixtureComponents
 from pixelpsf.inference.moment import sample_gaussian, sample_moment
-from pixelpsf.inference.noise import Noise
-from pixelpsf.inference.placement import Placement
 from pixelpsf.inference.posterior import problem_of
+from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipped_network
 from pixelpsf.simulation.stars import simulate_star
@@ -40,12 +40,15 @@ def test_it_denoises_better_than_the_base(generic, psfs):
 
 def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
     cutout, _ = simulate_star(psfs[0], 2e3, rng)
-    problem, placement = problem_of(Sampler(), cutout, generic), Placement.central(generic, 16)
+    problem, components = (
+        problem_of(Sampler(), cutout, generic),
+        MixtureComponents.central(generic, 16),
+    )
     ours, gaussian = (
         generic.psf_from(drawn).clip(max=0).sum()
         for drawn in (
-            sample_moment(generic, problem, placement, 16, Noise(0)),
-            sample_gaussian(problem, 16, Noise(0)),
+            sample_moment(generic, problem, components, 16, RandomGenerator(0)),
+            sample_gaussian(problem, 16, RandomGenerator(0)),
         )
     )
     assert ours > 0.6 * gaussian

@@ -7,11 +7,11 @@ import torch
 from safetensors.torch import save_file
 
 from pixelpsf import InputError, load_prior, sample_prior
-from pixelpsf.conventions import FINE
 from pixelpsf.options.priors import find_prior
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.storage import save_prior
+from pixelpsf.psf.raster import FINE
 from pixelpsf.templates.padding import pad
 from pixelpsf.templates.sources import from_files
 from pixelpsf.templates.stdpsf import read_grid

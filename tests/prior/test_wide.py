@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from pixelpsf import fit_image, sample_posterior
-from pixelpsf.auto.choice import wide_prior
-from pixelpsf.conventions import FINE, Raster
+from pixelpsf.auto_prior.choice import wide_prior
 from pixelpsf.prior.storage import load_prior, save_prior
+from pixelpsf.psf.raster import FINE, Raster
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates import scale_free
 from pixelpsf.templates.wide import draw_wide

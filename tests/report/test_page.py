@@ -8,27 +8,27 @@ from astropy.wcs import WCS
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
 
-from pixelpsf.checking.summary import Summary
-from pixelpsf.checking.verdict import Grade, Verdict
-from pixelpsf.field.draws import PSFDraws
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.mosaic.model import Layer, Mosaic, StarCheck
 from pixelpsf.options.sampling import Drizzling
-from pixelpsf.plotting import Sheet, coloured, save_figure
+from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.plotting import Sheet, coloured, save_figure
+from pixelpsf.psf.portrait import Portrait
 from pixelpsf.report import page, requested
 from pixelpsf.report.maps import mosaic_figure
-from pixelpsf.report.portrait import Portrait
 from pixelpsf.results.fits_files import Origin, write_psf
-from pixelpsf.results.folder import Folder
+from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import write_mosaic
 from pixelpsf.results.tables import merge_tables
+from pixelpsf.validation.summary import Summary
+from pixelpsf.validation.verdict import Grade, Verdict
 
 MOSAIC = "<b>$m_$"
 
 
 @pytest.fixture
 def results(tmp_path):
-    return Folder.open(shutil.copytree(Path(__file__).parents[1] / "format_2", tmp_path / "run"))
+    return Run.open(shutil.copytree(Path(__file__).parents[1] / "format_2", tmp_path / "run"))
 
 
 @pytest.fixture

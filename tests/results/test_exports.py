@@ -12,10 +12,10 @@ from photutils.psf import GriddedPSFModel
 from scipy.optimize import least_squares
 
 from pixelpsf import infer_field, read_psf
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.forward import render
-from pixelpsf.results.exports import write_psfex, write_psfex_at, write_stdpsf
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.psf.rendering import render
+from pixelpsf.results.exports import psfex, stdpsf
 from pixelpsf.results.fits_files import Origin, write_psf
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
@@ -103,7 +103,7 @@ def one_chip(field):
 def export_stdpsf(folder, field, layout=None, exposure=UNNAMED, frame="j94f05bgq_flt", **cards):
     """As a run does. Returns the frame's file, and the one for photutils."""
     path = folder / f"{frame}_stdpsf.fits"
-    write_stdpsf(field, layout, replace(ORIGIN, frame=frame), cards, path, exposure)
+    stdpsf.write_field(field, replace(ORIGIN, frame=frame), cards, folder, exposure, layout)
     (named,) = (folder / "photutils" / frame).iterdir()
     return path, named
 
@@ -178,7 +178,7 @@ def from_psfex(path, x, y):
 
 
 def test_the_psfex_model_of_one_position(tmp_path, draws):
-    write_psfex_at(draws, ORIGIN, {"NSTARS": 2}, path := tmp_path / "here.psf")
+    psfex.write_psf(draws, ORIGIN, {"NSTARS": 2}, path := tmp_path / "here.psf")
     assert_matches(from_psfex(path, 5, 5), draws.image())
 
 
@@ -186,7 +186,9 @@ def test_the_psfex_model_of_a_chip(tmp_path, field, prior):
     """Of the library's own changes, which are as fine as a field's and far quicker to get."""
     library = copy(field)
     library.means = lambda places: np.array([prior.mean_at(*place) for place in places])
-    write_psfex(library, 1, ORIGIN, {"NSTARS": 2}, path := tmp_path / "chip.psf")
+    library.chips = {1: field.chips[1]}
+    psfex.write_field(library, ORIGIN, {"NSTARS": 2}, tmp_path)
+    (path,) = tmp_path.glob("*_chip1.psf")
     for x, y in ((1500, 700), (3300, 1500)):
         assert_matches(from_psfex(path, x, y), prior.mean_at(1, x, y)[1:, 1:])
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pixelpsf import Cutout, InputError, Posterior
-from pixelpsf.frames.dataset import CutoutDataset, read_dataset, write_dataset
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.dataset import CutoutDataset, read_dataset, write_dataset
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.results.fits_files import Origin, read_posterior, write_posterior
 
 seeds, texts = st.integers(0, 2**32), st.text(max_size=90).map(str.strip)

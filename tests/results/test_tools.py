@@ -10,7 +10,7 @@ from astropy.io import fits
 from scipy import ndimage, signal
 
 from pixelpsf import InputError, PSFDraws
-from pixelpsf.results.exports import BESIDE_PSFS
+from pixelpsf.results.exports import exporters
 from pixelpsf.results.fits_files import Origin
 
 SIDE, MIDDLE, RADIUS = 21, 10, 2.0
@@ -170,9 +170,9 @@ def test_astrophot_options_are_checked(ap, options, message):
 
 
 def export(folder, tool, draws):
-    ending, write = BESIDE_PSFS[tool]
+    module = exporters("write_psf")[tool]
     origin = Origin("frame", "moment", "cubic", 0, "0" * 64, 10.0, oversampling=draws.oversampling)
-    write(draws, origin, {"NSTARS": 3}, path := folder / f"frame_0{ending}")
+    module.write_psf(draws, origin, {"NSTARS": 3}, path := folder / f"frame_0{module.ENDING}")
     return path
 
 

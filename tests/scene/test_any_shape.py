@@ -8,7 +8,7 @@ from astropy.table import Table
 from scipy import ndimage
 
 from pixelpsf import open_results
-from pixelpsf.frames.calibration import read_frame
+from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, reuse_stars
 from tests.helpers import drawn, small_frame

@@ -5,14 +5,14 @@ import pytest
 from astropy.io import fits
 
 from pixelpsf import InputError
-from pixelpsf.frames.calibration import Calibration, read_frame
-from pixelpsf.frames.dataset import PriorUsed, read_dataset, write_dataset
+from pixelpsf.images.calibration import Calibration, read_frame
+from pixelpsf.images.dataset import PriorUsed, read_dataset, write_dataset
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.scene.flagged import flagged_cores
-from tests.frames.images import ACS, NIRCAM, extension
 from tests.helpers import crowd, nearest, small_frame
+from tests.images.images import ACS, NIRCAM, extension
 
 
 def cores(shape, stars, radius=2):

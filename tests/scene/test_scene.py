@@ -4,13 +4,13 @@ import pytest
 from astropy.stats import mad_std
 from scipy.spatial import KDTree
 
-from pixelpsf.conventions import FINE
-from pixelpsf.frames.calibration import read_frame
+from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
+from pixelpsf.psf.model import PSF
+from pixelpsf.psf.raster import FINE
 from pixelpsf.scene import candidates
 from pixelpsf.scene.canvas import Canvas, whole_chips
-from pixelpsf.scene.psf import PSF
 from pixelpsf.scene.scene import Scene
 from tests.helpers import crowd, drawn
 

@@ -2,7 +2,7 @@ import galsim
 import pytest
 from astropy.table import Table
 
-from pixelpsf.frames.calibration import read_frame
+from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import Expectation

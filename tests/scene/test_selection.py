@@ -3,11 +3,11 @@ import pytest
 from astropy.table import Table
 
 from pixelpsf import sample_posterior
-from pixelpsf.conventions import FINE
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.cutout import NEIGHBOUR, OUTLIER, SATURATED, STRAY_LIGHT
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.cutout import NEIGHBOUR, OUTLIER, SATURATED, STRAY_LIGHT
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, given
+from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
 from pixelpsf.simulation.stars import SKY, observe

@@ -11,9 +11,9 @@ from astropy.wcs import WCS
 
 from pixelpsf import InputError
 from pixelpsf.errors import PixelPSFWarning
-from pixelpsf.frames.dataset import read_dataset
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.dataset import read_dataset
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.tables.positions import as_positions, read_positions
 from tests.tables.samples import PIXELS, SAMPLES, hst1pass, read, with_units, written
 

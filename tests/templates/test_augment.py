@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from pixelpsf.conventions import FINE, embed
 from pixelpsf.options.training import Augmentation
+from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.templates.augment import augment
 from pixelpsf.templates.padding import pad, random_field
 

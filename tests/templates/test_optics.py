@@ -4,8 +4,8 @@ import pytest
 from astropy.io import fits
 
 from pixelpsf import InputError
-from pixelpsf.conventions import FINE, embed
 from pixelpsf.options.sources import Mixed, Optics, Telescope
+from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.optics import camera_of_frame, from_files_and_optics, from_optics
 from pixelpsf.templates.telescope import Imager, State, drawn_pupil, read_pupil

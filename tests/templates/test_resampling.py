@@ -2,7 +2,7 @@ import galsim
 import numpy as np
 import pytest
 
-from pixelpsf.conventions import FINE, Raster
+from pixelpsf.psf.raster import FINE, Raster
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.resampling import Resampling
 

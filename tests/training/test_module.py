@@ -9,9 +9,9 @@ from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import augmented
-from pixelpsf.training.course import Lesson
 from pixelpsf.training.data import Batches
 from pixelpsf.training.module import ScoreModule, denoising_loss
+from pixelpsf.training.sources import PSFDataset
 
 PLAIN = Architecture(width=4, depth=2, unshuffle=8, gaussian_base=False)
 NETWORKS = [PLAIN, replace(PLAIN, gaussian_base=True), Architecture(4, 2, any_base=True)]
@@ -33,7 +33,7 @@ def module_of(prior, network):
 @pytest.fixture(scope="module")
 def batch(gaussian_prior, grid_file):
     draw = partial(augmented, from_files(grid_file), TrainingSettings())
-    return Batches([Lesson(gaussian_prior, draw)], 2, [0], range(1))[0][0]
+    return Batches([PSFDataset(gaussian_prior, draw)], 2, [0], range(1))[0][0]
 
 
 @pytest.mark.parametrize("network", NETWORKS)

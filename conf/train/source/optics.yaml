@@ -33,7 +33,7 @@ source:
     higher_orders_nm: 2.5
     polish_nm: 18.0  # mirror zones and roughness
     jitter_mas: 8.0  # at most
-    halo: 0.06  # at most this share of the light is scattered by 1 to 3 pixels
+    halo: 0.06  # at most this fraction of the light is scattered by 1 to 3 pixels
 
 # The optics vary enough, and a flip or a large turn would undo the pixels' skew.
 augment:

@@ -3,7 +3,7 @@
 source:
   _target_: pixelpsf.options.sources.Stars
   input: ${input}
-  held_out: 0.15  # share of the stars that only decide when to stop
+  held_out: 0.15  # fraction of the stars that only decide when to stop
   max_stars: 40  # the brightest of each frame
 
 model:

@@ -5,10 +5,10 @@ from photutils.aperture import CircularAnnulus, CircularAperture
 from scipy import ndimage
 
 from pixelpsf.baselines.fit import Fit
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.inference.forward import render
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.psf.raster import Array
+from pixelpsf.psf.rendering import render
 
 
 def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) -> Fit:

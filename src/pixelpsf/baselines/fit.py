@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pixelpsf.conventions import Array
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.psf.raster import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pixelpsf.baselines.fit import Fit, named
-from pixelpsf.conventions import Array
 from pixelpsf.inference.likelihood import Likelihood, formal_errors
+from pixelpsf.psf.raster import Array
 
 _NODES, _WEIGHTS = (values / 2 for values in np.polynomial.legendre.leggauss(4))
 # Where a fit starts: a scale length in FWHM, and an index for heavy wings.

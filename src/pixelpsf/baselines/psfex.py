@@ -11,10 +11,10 @@ import numpy as np
 from astropy.io import fits
 from scipy import ndimage
 
-from pixelpsf.conventions import PSF_SIZE, Array, Raster
 from pixelpsf.errors import InputError
-from pixelpsf.frames.cutout import Cutout, extract
+from pixelpsf.images.cutout import Cutout, extract
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.psf.raster import PSF_SIZE, Array, Raster
 from pixelpsf.templates.layout import stacked_position
 
 # What both programs take for a missing pixel.
@@ -93,7 +93,7 @@ def run_psfex(
     """Build PSFEx's model of one frame from the same stars and masks as the posterior.
 
     SExtractor measures a mosaic of the cutouts. Its catalogue is then moved, by whole pixels, to
-    the stars' places on the detector, and given their masks. `gain` is electrons a unit of data.
+    the stars' places on the detector, and given their masks. `gain` is electrons per unit of data.
     """
     extractor, psfex = _programs()
     if extractor is None or psfex is None:

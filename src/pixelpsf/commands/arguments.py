@@ -68,8 +68,8 @@ def _with_keys(words: Sequence[str], lists: Sequence[str]) -> list[tuple[str, st
         if option:
             keyed.append((key, option))
         # In `input=a mask=b c`, c is more likely a second mask than a second input.
-        in_doubt = len(lists) > 1 or (key in _PATH_OPTIONS and places > 1)
-        if bare and key not in lists and in_doubt:
+        ambiguous = len(lists) > 1 or (key in _PATH_OPTIONS and places > 1)
+        if bare and key not in lists and ambiguous:
             wanted = " or ".join(f"{name}=" for name in lists)
             cause = f"{key}= takes one value" if option else "no option is named"
             raise InputError(f"{bare[0]}: {cause}; put it after {wanted} if it belongs there")

@@ -9,7 +9,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from pixelpsf.files import bundled
+from pixelpsf.io.files import bundled
 
 
 def help_text(command: str, overrides: Sequence[str]) -> str:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from pixelpsf import archives
 from pixelpsf.commands.launch import Failed, as_list, launch, one_line_errors, plain, say
 from pixelpsf.errors import InputError, require_range
+from pixelpsf.pipeline import download as archives
 
 
 def download(config: DictConfig) -> None:

@@ -22,7 +22,7 @@ from pixelpsf.commands.arguments import overruled, to_overrides
 from pixelpsf.commands.configs import help_text
 from pixelpsf.commands.typos import explain, no_such_option, unread
 from pixelpsf.errors import InputError, PixelPSFWarning
-from pixelpsf.files import bundled
+from pixelpsf.io.files import bundled
 
 T = TypeVar("T")
 

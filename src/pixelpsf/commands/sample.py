@@ -19,14 +19,14 @@ from pixelpsf.commands.launch import (
     say,
 )
 from pixelpsf.commands.progress import showing_progress
+from pixelpsf.commands.tracking import Tracking
 from pixelpsf.errors import first_few
-from pixelpsf.frames.status import Status
-from pixelpsf.inputs import is_results_folder, require_some_file
+from pixelpsf.images.status import Status
+from pixelpsf.io.inputs import is_results_folder, require_some_file
 from pixelpsf.options.calibration import Calibration
 from pixelpsf.options.priors import AUTOMATIC, DEFAULT_PRIOR
 from pixelpsf.options.sampling import Drizzling, Selection
 from pixelpsf.pipeline.job import Job
-from pixelpsf.tracking import Tracking
 
 if TYPE_CHECKING:
     from pixelpsf.pipeline.run import Outcome
@@ -66,6 +66,7 @@ def _job(config: DictConfig) -> Job:
         **some(
             "psf_size", "together", "diagnostics", "shard", "n_shards", "trust_code", "reference"
         ),
+        **some("x", "y", "ra", "dec"),
     )
 
 
@@ -81,7 +82,6 @@ def _demo(job: Job) -> Job:
 
 
 def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
-    from pixelpsf.results.exports import BESIDE_PSFS
     from pixelpsf.results.measurements import MEASUREMENTS
     from pixelpsf.results.tables import method_summary
 
@@ -103,20 +103,10 @@ def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
         for table, title in _SCORES.items():
             if rows := method_summary(overview.tables[table]):
                 scores = ", ".join(f"{row['method']} {row['chi2_central']:.2f}" for row in rows)
-                say(f"Median central chi2 a pixel (noise gives 1), {title}: {scores}")
+                say(f"Median central reduced chi2 (noise gives 1), {title}: {scores}")
         say(f"Catalogue: {job.output / 'catalog.ecsv'}")
     elif job.n_shards > 1 and summary is None:
         say(f"Shard {job.shard} of {job.n_shards} is done; the last to end writes the catalogue.")
-    if summary is not None:
-        say(f"Can I trust this PSF? {summary.grade.words} {summary.reason}")
-    if outcome.psf_files:
-        copies = ", ".join(
-            f"*{BESIDE_PSFS[name][0]}" for name in job.exports if name in BESIDE_PSFS
-        )
-        say(
-            f"PSFs at {outcome.psf_files} position(s): {job.output / 'psfs'}"
-            + (f" (exported as {copies})" if copies else "")
-        )
     if outcome.measured:
         statuses = ", ".join(f"{n} {status}" for status, n in outcome.measured.most_common())
         say(f"Measurements ({statuses}): {job.output / MEASUREMENTS}")
@@ -124,6 +114,27 @@ def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
         say(f"Exports: {job.output / 'exports'}")
     if outcome.figures:
         say(f"Report: {job.output / 'report.html'}")
+    _hand_over(job, outcome)
+
+
+def _hand_over(job: Job, outcome: "Outcome") -> None:
+    """A run's last lines: the verdict, the PSF's width and error, and the files to use."""
+    from pixelpsf.results.exports import exporters
+
+    def named(paths: list[Path]) -> str:
+        return first_few(map(str, paths), 1)
+
+    if (summary := outcome.summary) is not None:
+        say(f"Can I trust this PSF? {summary.grade.words} {summary.reason}")
+        say(summary.figures)
+    if outcome.central_psfs:
+        say(f"PSF at the centre: {named(outcome.central_psfs)}")
+    if outcome.psf_files:
+        copies = ", ".join(f"*{e.ENDING}" for e in exporters("write_psf", job.exports).values())
+        say(
+            f"PSFs at {len(outcome.psf_files)} position(s): {named(outcome.psf_files)}"
+            + (f" (exported as {copies})" if copies else "")
+        )
 
 
 def _log(tracked: Any, outcome: "Outcome") -> None:
@@ -147,7 +158,7 @@ def sample(config: DictConfig) -> None:
             require_some_file(job.input)
         with showing_progress() as progress:
             with loading_libraries():
-                from pixelpsf.machine import reuse_freed_memory
+                from pixelpsf.numerics.threads import reuse_freed_memory
                 from pixelpsf.pipeline.run import run
 
             reuse_freed_memory()

@@ -18,10 +18,10 @@ from pixelpsf.commands.launch import (
     plain,
     say,
 )
-from pixelpsf.files import require_file
+from pixelpsf.commands.tracking import Tracking
+from pixelpsf.io.files import require_file
 from pixelpsf.options.targets import Target
 from pixelpsf.options.training import Model, TrainingSettings
-from pixelpsf.tracking import Tracking
 
 
 def _model(options: dict[str, Any]) -> Model:
@@ -53,19 +53,21 @@ def run(config: DictConfig) -> float:
         tracking, source = build_group(Tracking, config, "wandb"), build(config.source)
         resume = config.resume and require_file(config.resume)
         with loading_libraries():
-            from pixelpsf.machine import reuse_freed_memory
-            from pixelpsf.pipeline.courses import course_of
+            from pixelpsf.numerics.threads import reuse_freed_memory
+            from pixelpsf.pipeline.training_sources import data_source_of
             from pixelpsf.training.fit import is_first_process, reserved, train
 
         reuse_freed_memory()
         logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-        course = course_of(source)
+        data_source = data_source_of(source)
         if is_first_process():
-            say(str(course))
+            say(str(data_source))
         else:
             tracking = Tracking("disabled")
         with reserved(output), tracking.run("train", output, plain(config)) as tracked:
-            score, path = train(course, settings, output, plain(config.trainer), resume, tracked)
+            score, path = train(
+                data_source, settings, output, plain(config.trainer), resume, tracked
+            )
         if path is not None:
             say(f"Score {score:.4g} (lower is better). {path.stem.capitalize()}: {path}")
     return score

@@ -9,21 +9,21 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from pixelpsf.arguments import coordinate, known, plain_number
-from pixelpsf.conventions import FINE, PSF_CENTRE, Array, Raster
 from pixelpsf.errors import InputError, require_range
-from pixelpsf.field.draws import PSFDraws
-from pixelpsf.field.modes import modes_of_draws, principal
-from pixelpsf.field.photutils_models import distinct
 from pixelpsf.field.wings import Wings
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.noise import NoiseSummary
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.noise import NoiseSummary
+from pixelpsf.numerics.threads import inference_context
+from pixelpsf.options.numbers import coordinate, known, plain_number
 from pixelpsf.options.sampling import PSF_SIZES
+from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.modes import modes_of_draws, principal
+from pixelpsf.psf.photutils_models import distinct
+from pixelpsf.psf.raster import FINE, PSF_CENTRE, Array, Raster
 from pixelpsf.templates.halo import Halo
 
 if TYPE_CHECKING:
-    from pixelpsf.checking.verdict import Verdict
+    from pixelpsf.validation.verdict import Verdict
 
 # Samples to each side of the centre, in a PSF of the usual size.
 _USUAL_REACH = PSF_CENTRE - 1
@@ -45,17 +45,36 @@ class Sampled(NamedTuple):
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class Field(ABC):
-    """The PSF over a frame or a mosaic. Get one from `fit_image`, `infer_field` or `Results.field`.
+    """The posterior of the PSF over a frame or a mosaic.
 
-    Attributes:
-        oversampling: samples a pixel of its PSFs.
-        catalog: the frame's candidates, as in `catalog.ecsv`. None from `infer_field`, for a
-            mosaic, and for a quick run.
-        noise: what was read and inferred of the frame's noise, such as its `gain`.
-        prior_reason: which prior it has, and why.
-        verdict: whether it can be trusted, with the entries of `summary.json` as its attributes.
-            None from `infer_field`, and for a mosaic.
-        halos: each chip's far wings, where its optics are known.
+    Get one from `fit_image`, `infer_field` or `Results.field`, and ask it for the PSF with `at`.
+
+    Attributes
+    ----------
+    norm_radius : float
+        Its PSFs have unit flux within this many pixels.
+    n_stars : int
+        How many it was fitted to.
+    oversampling : int
+        Samples per pixel of its PSFs.
+    catalog : Table or None
+        The frame's candidates, as in `catalog.ecsv`. None from `infer_field`, for a mosaic, and for
+        a quick run.
+    noise : NoiseSummary or None
+        What was read and inferred of the frame's noise, such as its `gain`.
+    prior_reason : str
+        Which prior it has, and why.
+    verdict : Verdict or None
+        Whether it can be trusted, with the entries of `summary.json` as its attributes. None from
+        `infer_field`, and for a mosaic.
+    halos : dict
+        Each chip's far wings, where its optics are known.
+
+    Examples
+    --------
+    >>> field = pixelpsf.open_results("results").field()
+    >>> print(field.verdict.verdict, field.oversampling)
+    yes 4
     """
 
     # Of a polynomial that follows it over a large chip. The PSF follows the chips' thickness,
@@ -76,30 +95,103 @@ class Field(ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: n_stars={self.n_stars}, oversampling={self.oversampling}>"
 
+    def _repr_png_(self) -> bytes:
+        """In a notebook it shows as its PSF at the middle of its first chip."""
+        chip = min(self.chips, default=self.default_chip or 1)
+        y, x = ((n - 1) / 2 for n in self.chips[chip].shape) if self.chips else (0, 0)
+        draws = self.sampled(self.nearest_known(self.place(x, y, chip)), _USUAL_REACH).draws
+        return PSFDraws(draws, self.norm_radius, chip, x, y, self.oversampling)._repr_png_()
+
     @property
     def raster(self) -> Raster:
+        """How its PSFs' samples lie on the pixels."""
         return Raster(self.oversampling)
 
     @abstractmethod
     def on_detector(self, chip: int, x: float, y: float) -> Array:
-        """Draws (n, 128, 128) at a position on the full detector."""
+        """Draw the PSF at a position on the detector, without wings or modes.
+
+        Parameters
+        ----------
+        chip : int
+            The CCDCHIP.
+        x, y : float
+            0-based position on the whole detector, which for a subarray is not that in its array.
+
+        Returns
+        -------
+        ndarray
+            Draws (n, 128, 128), indexed [draw, y, x] and centred on [64, 64].
+        """
 
     @abstractmethod
     def without(self, star: int) -> Array:
-        """The mean PSF (128, 128) that the other stars predict at one of them."""
+        """Predict the PSF at one star from the other stars.
+
+        Parameters
+        ----------
+        star : int
+            Its index among the field's stars.
+
+        Returns
+        -------
+        ndarray
+            The mean PSF (128, 128).
+        """
 
     def with_modes(self, place: Place, colour: float | None) -> tuple[Array, Array]:
-        """Those draws, and the modes of what they were drawn from."""
+        """Draw the PSF at a place, and find the modes of its posterior.
+
+        Parameters
+        ----------
+        place : tuple
+            The (chip, x, y) that `place` gives.
+        colour : float or None
+            The source's.
+
+        Returns
+        -------
+        draws : ndarray
+            (n, 128, 128).
+        modes : ndarray
+            (k, 128, 128), with standard normal weights.
+        """
         draws = self.on_detector(*place)
         return draws, modes_of_draws(draws)
 
     def means(self, places: Sequence[Place]) -> Array:
-        """Mean PSFs (places, 128, 128), with unit flux within `norm_radius`."""
+        """Give the mean PSF at many places, which is far quicker than drawing it.
+
+        Parameters
+        ----------
+        places : list of tuple
+            Each is the (chip, x, y) that `place` gives.
+
+        Returns
+        -------
+        ndarray
+            PSFs (places, 128, 128), with unit flux within `norm_radius`.
+        """
         psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
         return self.raster.normalise(psfs, self.norm_radius)
 
     def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
-        """The PSF out to `reach` samples from its centre."""
+        """Draw the PSF with its far wings, before it is normalised.
+
+        Parameters
+        ----------
+        place : tuple
+            The (chip, x, y) that `place` gives.
+        reach : int
+            Samples to each side of the centre.
+        colour : float, optional
+            The source's.
+
+        Returns
+        -------
+        Sampled
+            Its draws, modes and total flux.
+        """
         draws, modes = self.with_modes(place, colour)
         wings = Wings(draws.mean(0, dtype=float), self.raster, self.halos.get(place[0]))
         if reach == _USUAL_REACH:
@@ -107,7 +199,7 @@ class Field(ABC):
         offsets = np.arange(-reach, reach + 1) / self.oversampling
         return Sampled(*wings.extend(draws, modes, offsets, offsets), wings.total)
 
-    @torch_has_the_cores()
+    @inference_context()
     def at(
         self,
         x: float,
@@ -116,10 +208,34 @@ class Field(ABC):
         size: int | None = None,
         colour: float | None = None,
     ) -> PSFDraws:
-        """Draws at a 0-based position in a chip's array. They are centred whatever its fraction.
+        """Draw the PSF at a position in pixels.
 
-        `size` is their side in pixels, up to 256; by default that of a star's cutout. `colour`
-        is the source's, in the system of the stars' colours.
+        Parameters
+        ----------
+        x, y : float
+            0-based position in the chip's array. Pixel centres are at whole numbers.
+        chip : int, optional
+            The CCDCHIP, which is needed only if the image has several.
+        size : int, optional
+            Side of the PSF in pixels, from 3 to 256. By default that of a star's cutout.
+        colour : float, optional
+            The source's, in the system of the stars' colours.
+
+        Returns
+        -------
+        PSFDraws
+            They are centred, wherever in its pixel the position lies.
+
+        Raises
+        ------
+        InputError
+            If the position is off the chip.
+
+        Examples
+        --------
+        >>> field = pixelpsf.open_results("results").field()
+        >>> field.at(60.2, 41.7, size=11).psf.shape
+        (32, 43, 43)
         """
         x, y, reach = coordinate("x", x), coordinate("y", y), _USUAL_REACH
         place = self.place(x, y, chip)
@@ -144,7 +260,27 @@ class Field(ABC):
     def at_sky(
         self, ra: float, dec: float, size: int | None = None, colour: float | None = None
     ) -> PSFDraws:
-        """Draws at an RA and Dec in degrees."""
+        """Draw the PSF at a position on the sky.
+
+        Parameters
+        ----------
+        ra, dec : float or Quantity
+            ICRS, in degrees.
+        size : int, optional
+            Side of the PSF in pixels, from 3 to 256. By default that of a star's cutout.
+        colour : float, optional
+            The source's, in the system of the stars' colours.
+
+        Returns
+        -------
+        PSFDraws
+            As from `at`, on whichever chip holds the position.
+
+        Raises
+        ------
+        InputError
+            If no chip holds it, or the image has no WCS.
+        """
         ra, dec = coordinate("ra", ra, units.deg), coordinate("dec", dec, units.deg)
         for chip, geometry in self.chips.items():
             x, y = geometry.to_pixels(np.array([ra], float), np.array([dec], float))
@@ -153,7 +289,26 @@ class Field(ABC):
         raise InputError(f"RA {ra}, Dec {dec} is not on this frame, or the frame has no WCS")
 
     def to_photutils(self, chip: int | None = None, draw: int | None = None) -> Any:
-        """A `photutils.psf.GriddedPSFModel` of one chip: one draw, or the mean."""
+        """Export one chip's PSF to photutils.
+
+        Parameters
+        ----------
+        chip : int, optional
+            The CCDCHIP, which is needed only if the image has several.
+        draw : int, optional
+            Which draw. By default their mean.
+
+        Returns
+        -------
+        photutils.psf.GriddedPSFModel
+            With a PSF at each of the `nodes`.
+
+        Examples
+        --------
+        >>> field = pixelpsf.open_results("results").field()
+        >>> field.to_photutils().data.shape
+        (9, 127, 127)
+        """
         from astropy.nddata import NDData
         from photutils.psf import GriddedPSFModel
 
@@ -169,7 +324,18 @@ class Field(ABC):
         )
 
     def nodes(self, chip: int | None = None) -> list[tuple[float, float]]:
-        """An even grid of (x, y) that spans a chip, at most 512 pixels apart."""
+        """List an even grid of positions that spans a chip, at most 512 pixels apart.
+
+        Parameters
+        ----------
+        chip : int, optional
+            The CCDCHIP, which is needed only if the image has several.
+
+        Returns
+        -------
+        list of tuple
+            Each 0-based (x, y); x changes fastest.
+        """
         if not self.chips:
             raise InputError("a grid needs the frame's size; give shape= to infer_field")
         shape = self.chips[self._chip(chip)].shape
@@ -180,7 +346,20 @@ class Field(ABC):
         return [(x, y) for y in along_y for x in along_x]
 
     def place(self, x: float, y: float, chip: int | None = None) -> Place:
-        """Where on the full detector a position in a chip's array is."""
+        """Find where on the whole detector a position in a chip's array is.
+
+        Parameters
+        ----------
+        x, y : float
+            0-based position in the chip's array. Pixel centres are at whole numbers.
+        chip : int, optional
+            The CCDCHIP, which is needed only if the image has several.
+
+        Returns
+        -------
+        tuple
+            The (chip, x, y) on the detector.
+        """
         chip = self._chip(chip)
         if not self.chips:
             return chip, x, y
@@ -191,7 +370,18 @@ class Field(ABC):
         return chip, x + geometry.origin[0], y + geometry.origin[1]
 
     def nearest_known(self, place: Place) -> Place:
-        """What stands for a node of a grid: itself, unless the image has no PSF there."""
+        """Find the nearest place that has a PSF. Only a mosaic has places without one.
+
+        Parameters
+        ----------
+        place : tuple
+            The (chip, x, y) that `place` gives.
+
+        Returns
+        -------
+        tuple
+            Another such, or the same.
+        """
         return place
 
     def _enclosed(self, images: Array) -> Array:

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import product
 from pixelpsf.field.hierarchy import Solution
+from pixelpsf.inference.mixture import MixtureComponents
 from pixelpsf.inference.moment import GaussianEvidence, sample_moment
-from pixelpsf.inference.noise import Noise
-from pixelpsf.inference.placement import Placement
+from pixelpsf.numerics.algebra import product
+from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
 
 
@@ -18,7 +18,7 @@ def through_network(
     to_base: Tensor,
     prior: Prior,
     levels: int,
-    noise: Noise,
+    random: RandomGenerator,
 ) -> Tensor:
     """Gaussian draws, with the unknowns at `shared` drawn again by the `moment` sampler.
 
@@ -33,8 +33,8 @@ def through_network(
     if not prior.is_wide:
         from_base = from_base * variances.sqrt()
     information = product(product(from_base, precision - torch.diag(1 / variances)), from_base.T)
-    pull = from_base @ (precision @ solution.mean[shared].double())
-    evidence = GaussianEvidence(information.to(prior.device), pull.to(prior.device))
-    placement = Placement.central(prior, len(draws))
-    drawn = sample_moment(prior, evidence, placement, levels, noise).cpu().double() @ from_base
+    gradient = from_base @ (precision @ solution.mean[shared].double())
+    evidence = GaussianEvidence(information.to(prior.device), gradient.to(prior.device))
+    components = MixtureComponents.central(prior, len(draws))
+    drawn = sample_moment(prior, evidence, components, levels, random).cpu().double() @ from_base
     return draws + ((drawn - draws[:, shared]) @ precision @ rows).float()

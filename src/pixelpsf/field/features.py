@@ -1,8 +1,8 @@
 """The shapes in which a frame's PSF may depart from the prior's mean field."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -10,9 +10,9 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from pixelpsf.algebra import gram, product
-from pixelpsf.conventions import PSF_CENTRE, Array
+from pixelpsf.numerics.algebra import gram, product
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import PSF_CENTRE, Array
 
 
 class Family(IntEnum):
@@ -29,27 +29,27 @@ class Family(IntEnum):
 
 
 # The sky's variance in a pixel over a bright star's flux, for a PSF at 4x.
-_SKY_SHARE = 2e-3
+_SKY_FRACTION = 2e-3
 # Shapes are taken from a grid of at least two by two templates.
 _N_GRID_SHAPES, _LEAST_GRID = 24, 4
 # Features are kept as terms of a few profiles along each axis, which are quicker to render. Those
-# miss this share of their RMS, as judged on one feature in so many.
+# miss this fraction of their RMS, as judged on one feature in so many.
 _MISSED, _ONE_IN = 2e-3, 5
-# The finest detail's size, as a share of the FWHM; and in pixels, below which a pixel hides it.
-_FINEST_SHARE, _FINEST = 0.25, 0.45
+# The finest detail's size, as a fraction of the FWHM; and in pixels, below which a pixel hides it.
+_FINEST_FRACTION, _FINEST = 0.25, 0.45
 # Detail of each size reaches this many times that size from the centre.
 _REACH = 9
 _N_DETAILS = 150
 # A bump is cut off here, since numbers near the least of single precision are slow to multiply.
 _NOTHING = 1e-8
-# Detail follows the PSF's height once that is blurred by this share of its FWHM.
+# Detail follows the PSF's height once that is blurred by this fraction of its FWHM.
 _BLUR = 0.3
-# The light in a ring is uncertain by this share for each FWHM of its radius, up to a limit. Stars
-# hardly tell wings from sky, so libraries differ there by tens of percent.
-_RING_DOUBT, _MOST_RING_DOUBT = 0.04, 0.3
+# The light in a ring is uncertain by this fraction for each FWHM of its radius, up to a limit.
+# Stars hardly tell wings from sky, so libraries differ there by tens of percent.
+_RING_UNCERTAINTY, _MOST_RING_UNCERTAINTY = 0.04, 0.3
 _RING_RATIO = 1.4
 # Stars' spectra differ by about this power of the wavelength. A passband's effective wavelength
-# moves by that times its variance, but filters' leaks and detectors add at least this share.
+# moves by that times its variance, but filters' leaks and detectors add at least this fraction.
 _SPECTRAL_SPREAD, _LEAST_SHIFT = 1.3, 0.003
 _USUAL_BANDWIDTH = 0.3
 # In square pixels: the blur of a pixel and of charge diffusion, which diffraction does not scale.
@@ -62,12 +62,17 @@ CHANGES = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
 class Features:
     """Shapes with unit normal weights. Those whose changes over a frame show best come first.
 
-    Attributes:
-        terms: (k, f, f) of the profiles `axis` (f, 128), on the prior's device. Detail has an RMS
-            of the PSF's own height.
-        family, rank: (k,), each one's family and its place in it.
-        to_base: the base's coefficients (rank, rank) of each shape of its family.
-        noise: (128, 128), in proportion to that of a bright star.
+    Attributes
+    ----------
+    terms : Tensor
+        (k, f, f) of the profiles `axis` (f, 128), on the prior's device. Detail has an RMS of the
+        PSF's own height.
+    family, rank : Tensor
+        (k,), each one's family and its place in it.
+    to_base : Tensor
+        The base's coefficients (rank, rank) of each shape of its family.
+    noise : Tensor
+        (128, 128), in proportion to that of a bright star.
     """
 
     terms: Tensor
@@ -88,9 +93,6 @@ class Features:
         return product(self.axis.T @ terms, self.axis)
 
 
-_kept: dict[object, Features] = {}
-
-
 def _mixed(weights: Tensor, images: Tensor) -> Tensor:
     return product(weights, images.flatten(1)).unflatten(-1, images.shape[1:])
 
@@ -104,13 +106,16 @@ def _seen(terms: Tensor, axis: Tensor, noise: Tensor) -> Tensor:
     return product(axis[:, ::2].T @ terms, axis[:, ::2]).div_(noise[::2, ::2]).flatten(1)
 
 
+@dataclass(frozen=True)
+class _ByContent:
+    """A prior as a cache's key: the copies of a stored one are equal."""
+
+    key: object
+    prior: Prior = field(compare=False)
+
+
 def features_of(prior: Prior) -> Features:
-    """The last two are kept. Copies of a stored prior share theirs."""
-    key = prior.sha256 or prior, prior.device
-    _kept[key] = _kept.pop(key) if key in _kept else _build(prior)
-    for older in list(_kept)[:-2]:
-        del _kept[older]
-    return _kept[key]
+    return _build(_ByContent((prior.sha256 or prior, prior.device), prior))
 
 
 def with_optics(features: Features, prior: Prior, bandwidth: float | None) -> Features:
@@ -134,9 +139,11 @@ def with_optics(features: Features, prior: Prior, bandwidth: float | None) -> Fe
     )
 
 
-def _build(prior: Prior) -> Features:
+@lru_cache(maxsize=2)
+def _build(of: _ByContent) -> Features:
+    prior = of.prior
     base, root = prior.base, prior.base.variances.sqrt()
-    finest = max(_FINEST, _FINEST_SHARE * prior.fwhm)
+    finest = max(_FINEST, _FINEST_FRACTION * prior.fwhm)
     sizes = {Family.FINE: finest, Family.MEDIUM: 2 * finest, Family.COARSE: 4 * finest}
     details = {family: _details(prior, size).to(root) for family, size in sizes.items()}
     axis = _profiles([prior.mode_images, *details.values()])
@@ -151,7 +158,7 @@ def _build(prior: Prior) -> Features:
     rings = _as_changes_of_shape(_rings(prior), prior, axis)
     families[Family.RINGS] = rings, len(rings) - 1
 
-    noise = (base.mean.clamp(min=0) + _SKY_SHARE / prior.raster.coarseness**2).sqrt()
+    noise = (base.mean.clamp(min=0) + _SKY_FRACTION / prior.raster.coarseness**2).sqrt()
     parts = []
     for family, (terms, count) in families.items():
         visibility, turn = (
@@ -197,8 +204,8 @@ def _rings(prior: Prior) -> Tensor:
     steps = np.log(np.maximum(raster.radii / fwhm, 0.1)) / np.log(_RING_RATIO)
     distances = steps - np.arange(-1, steps[0, PSF_CENTRE] + 1)[:, None, None]
     rings = np.cos(np.pi / 2 * distances.clip(-1, 1)) ** 2
-    doubt = np.minimum(_RING_DOUBT * raster.radii / fwhm, _MOST_RING_DOUBT)
-    return torch.from_numpy(np.array([*rings, rings.sum(0)]) * doubt * _height(prior))
+    uncertainty = np.minimum(_RING_UNCERTAINTY * raster.radii / fwhm, _MOST_RING_UNCERTAINTY)
+    return torch.from_numpy(np.array([*rings, rings.sum(0)]) * uncertainty * _height(prior))
 
 
 def _height(prior: Prior) -> Array:

@@ -2,9 +2,9 @@
 
 Star i departs from the mean field by these weights of the features:
 
-    sum over levels l and their functions j of  f_lj(site) w_lj,  plus its own e_i.
+    sum over effects l and their functions j of  f_lj(site) w_lj,  plus its own e_i.
 
-A level has weights only for the leading features, and the finer it is the fewer. Each `e_i` is
+An effect has weights only for the leading features, and the finer it is the fewer. Each `e_i` is
 integrated out, which leaves one system for `w` to which every star adds a term. So the cost is
 linear in stars.
 """
@@ -17,20 +17,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import cholesky, gram, inverse_from, product, solve_from
+from pixelpsf.numerics.algebra import cholesky, gram, inverse_from, product, solve_from
 
 # Directions that a star measures to worse than this many of their expected sizes add only cost.
 _USEFUL_ERROR = 10.0
 _DIRECTIONS_AT_ONCE, _STARS_AT_ONCE = 24, 32
 # Added to a diagonal, in proportion, so that single precision's rounding leaves it positive.
-_JITTER = 1e-5
+_RIDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class StarData:
     """One star's pixels, reduced to `data = rows @ weights + unit noise`.
 
-    `functions` are each level's values at its site.
+    `functions` are each effect's values at its site.
     """
 
     rows: Tensor
@@ -74,13 +74,13 @@ class StarData:
 
 def _cholesky(upper: Tensor) -> Tensor:
     """The lower factor of a matrix, from its upper triangle. It changes the matrix."""
-    upper.diagonal().mul_(1 + _JITTER)
+    upper.diagonal().mul_(1 + _RIDGE)
     return cholesky(upper)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Each level's numbers of functions and of features. The first is a constant, with them all."""
+    """Each effect's numbers of functions and features. The first is a constant, with them all."""
 
     shapes: tuple[tuple[int, int], ...]
 
@@ -101,8 +101,8 @@ class Layout:
         unknowns, sites = unknowns.movedim(-1, 0), functions[0].shape[:-1]
         total = unknowns.new_zeros(*sites, self.shapes[0][1], *unknowns.shape[1:])
         for part, shape, values in zip(self.parts, self.shapes, functions, strict=True):
-            level = torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
-            total.narrow(len(sites), 0, shape[1]).add_(level)
+            effect = torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
+            total.narrow(len(sites), 0, shape[1]).add_(effect)
         return total.movedim(len(sites), -1)
 
     def spread(self, vectors: Tensor, functions: list[Tensor]) -> Tensor:
@@ -113,13 +113,13 @@ class Layout:
 
     @property
     def varying(self) -> int:
-        """How many of the features have weights in any level but the first."""
+        """How many of the features have weights in any effect but the first."""
         return max((k for _, k in self.shapes[1:]), default=0)
 
     def blocks(self, matrix: Tensor, values: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each pair of levels in the upper triangle, but for the first with itself: a view
+        """For each pair of effects in the upper triangle, but for the first with itself: a view
         (j, k, j', k') of its block, and the products (n, j, j') of n stars' functions."""
-        used = [level for level, shape in enumerate(self.shapes) if all(shape)]
+        used = [effect for effect, shape in enumerate(self.shapes) if all(shape)]
         for a, b in itertools.combinations_with_replacement(used, 2):
             if b:
                 block = matrix[self.parts[a], self.parts[b]]
@@ -128,7 +128,7 @@ class Layout:
 
 
 def _functions(stars: Sequence[StarData]) -> list[Tensor]:
-    return [torch.stack(level) for level in zip(*(star.functions for star in stars), strict=True)]
+    return [torch.stack(effect) for effect in zip(*(star.functions for star in stars), strict=True)]
 
 
 class Solution:
@@ -148,12 +148,12 @@ class Solution:
                 block += torch.einsum("nab,nkl->akbl", products, leading)
         self.cholesky = _cholesky(precision)
 
-    def _pulls(self, data: Sequence[Tensor]) -> Tensor:
-        """(stars, n, features): how each star's `data` (n, directions) pull on its weights."""
+    def _gradients(self, data: Sequence[Tensor]) -> Tensor:
+        """(stars, n, features): the log likelihood's, for each star's `data` (n, directions)."""
         return torch.stack([one @ star.rows for star, one in zip(self.stars, data, strict=True)])
 
-    def _means(self, pulls: Tensor) -> Tensor:
-        return solve_from(self.cholesky, self.layout.spread(pulls, _functions(self.stars)))
+    def _means(self, gradients: Tensor) -> Tensor:
+        return solve_from(self.cholesky, self.layout.spread(gradients, _functions(self.stars)))
 
     def _models(self, unknowns: Tensor, stars: Sequence[StarData]) -> list[Tensor]:
         weights = self.layout.weights(unknowns, _functions(stars))
@@ -163,7 +163,7 @@ class Solution:
     def mean(self) -> Tensor:
         if not self.stars:
             return torch.zeros_like(self.variances)
-        return self._means(self._pulls([star.data[None] for star in self.stars]))[0]
+        return self._means(self._gradients([star.data[None] for star in self.stars]))[0]
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -202,8 +202,8 @@ class Solution:
             self.stars, self._models(unit * self.variances.sqrt(), self.stars), noises, strict=True
         )
         data = [torch.cat([star.data[None], truth + noise]) for star, truth, noise in sets]
-        means = self._means(self._pulls(data))
-        left = self._pulls(list(map(torch.sub, data, self._models(means, self.stars))))
+        means = self._means(self._gradients(data))
+        left = self._gradients(list(map(torch.sub, data, self._models(means, self.stars))))
         return _real_and_simulated(means) / self.variances, _real_and_simulated(left) * own
 
 

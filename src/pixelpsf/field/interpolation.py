@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pixelpsf.conventions import PSF_SIZE, Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.noise import Noise
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.inference.posterior import Posterior
+from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import PSF_SIZE, Array
 from pixelpsf.templates.layout import stacked_position
 
 # The sigma of the paper's Gaussian.
@@ -92,7 +92,7 @@ def interpolate(
         positions.append(stacked_position(*place))
         variances.append(float(posterior.psf.var(0).mean()))
         means.append(posterior.psf.mean(0))
-        picks[star] = Noise(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
+        picks[star] = RandomGenerator(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
     return InterpolatedField(
         norm_radius=prior.norm_radius,
         oversampling=prior.oversampling,

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field, Place
 from pixelpsf.field.posterior import FieldPosterior, Member, Star, fit_posterior
 from pixelpsf.field.spatial import Site
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -28,7 +28,7 @@ class JointField(Field):
         return [star for star in self.posterior.stars if star.site.exposure == self.exposure]
 
     @property
-    def strays(self) -> list[int]:
+    def outliers(self) -> list[int]:
         """Indices of the cutouts that were left out as unlike the others."""
         return [index for index, star in enumerate(self.stars) if star.data is None]
 
@@ -47,9 +47,9 @@ class JointField(Field):
         (psf,) = self.posterior.expected([left_out.site], left_out.source)
         return self.raster.normalise(psf, self.norm_radius)
 
-    def _sample(self, site: Site, shares: Array | None) -> tuple[Array, Array]:
+    def _sample(self, site: Site, fractions: Array | None) -> tuple[Array, Array]:
         anchor = self.posterior.key, site.chip, site.x, site.y
-        return next(self.posterior.sample([site], anchor, shares))
+        return next(self.posterior.sample([site], anchor, fractions))
 
 
 def infer_field(
@@ -60,10 +60,32 @@ def infer_field(
     n_samples: int = 32,
     seed: int = 0,
 ) -> JointField:
-    """The joint posterior of one frame's PSF, from the cutouts of its stars.
+    """Infer the PSF over one frame from the cutouts of its stars.
 
-    `shape` is (rows, columns) of a chip's array. Without it, positions are not checked, and the
-    frame is taken to reach as far as its stars.
+    Parameters
+    ----------
+    cutouts : list of Cutout
+        The stars, each with its `corner` and `chip`.
+    prior : Prior
+        What PSFs the camera can have.
+    shape : tuple, optional
+        The (rows, columns) of a chip's array. Without it, positions are not checked, and the frame
+        is taken to reach as far as its stars.
+    n_samples : int
+        How many PSFs to draw.
+    seed : int
+        Fixes the draws.
+
+    Returns
+    -------
+    Field
+        The joint posterior, which has no verdict.
+
+    Examples
+    --------
+    >>> cutouts = [pixelpsf.Cutout.from_image(data, variance, x, y) for x, y in stars]
+    >>> pixelpsf.infer_field(cutouts, pixelpsf.load_prior(), shape=data.shape).n_stars
+    4
     """
     origins = {cutout.chip: cutout.origin for cutout in cutouts} or {1: (0.0, 0.0)}
     if prior.layout is not None and prior.layout.two_chips and shape is None:

@@ -7,26 +7,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import product
-from pixelpsf.arguments import known
-from pixelpsf.conventions import Array
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.confusion import with_confusion
 from pixelpsf.field.diffusion import through_network
 from pixelpsf.field.features import Family, Features, features_of, with_optics
 from pixelpsf.field.hierarchy import Solution, StarData
-from pixelpsf.field.modes import leading_combinations
-from pixelpsf.field.scales import Cells, Scales, choose_layout
-from pixelpsf.field.spatial import Functions, Level, Site, rough_noise
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.geometry import Geometry, covering
+from pixelpsf.field.hyperparameters import Hyperparameters, VarianceGroups, choose_layout
+from pixelpsf.field.spatial import Effect, Functions, Site, rough_noise
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.geometry import Geometry, covering
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.noise import BalancedNoise, Noise, balanced
 from pixelpsf.inference.posterior import problem_of
-from pixelpsf.machine import side_by_side, torch_has_the_cores
+from pixelpsf.numerics.algebra import product
+from pixelpsf.numerics.random import BalancedGenerator, RandomGenerator, balanced
+from pixelpsf.numerics.threads import inference_context, thread_map
+from pixelpsf.options.numbers import known
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.modes import leading_combinations
+from pixelpsf.psf.raster import Array
 
 # The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
 MeanField = Callable[[int, float, float], Array]
@@ -37,10 +37,14 @@ _NEAREST = 5
 class Member:
     """One exposure's stars.
 
-    Attributes:
-        mean: a library, in place of the prior's mean field.
-        sources: for each cutout, a name that it has in every exposure that shows it.
-        bandwidth: the passband's full width over its wavelength.
+    Attributes
+    ----------
+    mean : MeanField or None
+        A library, in place of the prior's mean field.
+    sources : Sequence[Hashable] or None
+        For each cutout, a name that it has in every exposure that shows it.
+    bandwidth : float or None
+        The passband's full width over its wavelength.
     """
 
     cutouts: Sequence[Cutout]
@@ -52,7 +56,7 @@ class Member:
 
 @dataclass(frozen=True)
 class Star:
-    """`data` is None for a stray, which was left out as unlike the others."""
+    """`data` is None for an outlier, which was left out as unlike the others."""
 
     site: Site
     source: Hashable
@@ -63,11 +67,16 @@ class Star:
 class FieldPosterior:
     """Draw k at every site is one possible set of exposures.
 
-    Attributes:
-        means: each exposure's mean field.
-        draws: (n, unknowns) of the hierarchy.
-        factors: (n,) in each draw, what multiplies the variances that a star has of its own.
-        lowest: what no sample is below: zero, unless the draws are exactly Gaussian.
+    Attributes
+    ----------
+    means : list[MeanField]
+        Each exposure's mean field.
+    draws : Tensor
+        (n, unknowns) of the hierarchy.
+    factors : Tensor
+        (n,) in each draw, what multiplies the variances that a star has of its own.
+    lowest : float
+        What no sample is below: zero, unless the draws are exactly Gaussian.
     """
 
     prior: Prior
@@ -75,7 +84,7 @@ class FieldPosterior:
     functions: Functions
     means: list[MeanField]
     stars: list[Star]
-    scales: Scales
+    hyperparameters: Hyperparameters
     solution: Solution
     draws: Tensor
     factors: Tensor
@@ -83,29 +92,29 @@ class FieldPosterior:
     key: str
     _left_out: dict[Hashable, Tensor] = field(default_factory=dict)
 
-    @torch_has_the_cores()
+    @inference_context()
     def expected(self, sites: Sequence[Site], without: Hashable = None) -> Array:
         """Mean PSFs (sites, 128, 128): the draws', or that of the stars `without` one source."""
         unknowns = self.draws.mean(0) if without is None else self._mean_without(without)
         changes = self.features.combine(torch.stack([self._at(unknowns, site) for site in sites]))
         return changes.cpu().numpy() + [self._mean_field(site) for site in sites]
 
-    @torch_has_the_cores()
+    @inference_context()
     def sample(
-        self, sites: Sequence[Site], anchor: tuple[str, int, float, float], shares: Array | None
+        self, sites: Sequence[Site], anchor: tuple[str, int, float, float], fractions: Array | None
     ) -> Iterator[tuple[Array, Array]]:
         """Draws and modes (n, 128, 128) of one source's PSF, at its site in each of its exposures.
 
         `anchor`, a key and a place, fixes the draws of what the source has of its own. The modes
-        suit the sum of the PSFs in these `shares`; without them there are none.
+        suit the sum of the PSFs in these `fractions`; without them there are none.
         """
         if sites[0].colour is not None and self.functions.colours is None:
             warn("no star has a colour, so the targets' colours were not used; list some in stars=")
         n, sizes = len(self.draws), self._own(sites[0]).sqrt()
         own = balanced(sizes * rough_noise(*anchor, (n, sizes.shape[1])))
         weights = [self._at(self.draws, site) + own + self._unseen_draws(site) for site in sites]
-        if shares is not None:
-            modes = self._mode_weights(sites, shares.tolist())
+        if fractions is not None:
+            modes = self._mode_weights(sites, fractions.tolist())
             weights = [torch.cat(pair) for pair in zip(weights, modes, strict=True)]
         first = self.features.combine(weights[0])
 
@@ -135,7 +144,7 @@ class FieldPosterior:
     def _own(self, site: Site) -> Tensor:
         """In each draw, the variances (n, features) that a source has of its own. One of unknown
         colour may have any of the stars'."""
-        variances = self.factors[:, None] * self.scales.own
+        variances = self.factors[:, None] * self.hyperparameters.own
         if site.colour is None and self.functions.colours is not None:
             trend = self.draws[:, self.solution.layout.parts[-1]]
             variances[:, : trend.shape[1]] += trend.square().mean(0)
@@ -143,29 +152,35 @@ class FieldPosterior:
 
     def _unseen(self, site: Site) -> Tensor:
         """The variances by which an exposure whose stars were not seen departs from the others."""
-        return self.scales.between * isinstance(site.exposure, str) * (1 + 1 / len(self.means))
+        return (
+            self.hyperparameters.between
+            * isinstance(site.exposure, str)
+            * (1 + 1 / len(self.means))
+        )
 
     def _unseen_draws(self, site: Site) -> Tensor | float:
         if not isinstance(site.exposure, str):
             return 0.0
         sizes = self._unseen(site).sqrt()
-        return sizes * BalancedNoise(self.key, site.exposure)(len(self.draws), len(sizes))
+        return sizes * BalancedGenerator(self.key, site.exposure)(len(self.draws), len(sizes))
 
-    def _mode_weights(self, sites: Sequence[Site], shares: list[float]) -> list[Tensor]:
+    def _mode_weights(self, sites: Sequence[Site], fractions: list[float]) -> list[Tensor]:
         """Each site's weights (modes, features): how they covary with the leading combinations
         of their sum."""
-        pairs, layout = list(zip(sites, shares, strict=True)), self.solution.layout
+        pairs, layout = list(zip(sites, fractions, strict=True)), self.solution.layout
         each = [[*self.functions(site).values()] for site in sites]
-        summed = [torch.tensor(shares) @ torch.stack(level) for level in zip(*each, strict=True)]
+        summed = [
+            torch.tensor(fractions) @ torch.stack(effect) for effect in zip(*each, strict=True)
+        ]
         with_sum = self.solution.with_weights(summed)
-        own = self._own(sites[0]).mean(0) * sum(shares)
+        own = self._own(sites[0]).mean(0) * sum(fractions)
         alone = [
             own
             + self._unseen(site) * sum(s for other, s in pairs if other.exposure == site.exposure)
             for site in sites
         ]
         covariance = layout.weights(with_sum.T, summed)
-        covariance.diagonal().add_(torch.tensor(shares) @ torch.stack(alone))
+        covariance.diagonal().add_(torch.tensor(fractions) @ torch.stack(alone))
         combinations = leading_combinations(covariance, self.features.overlaps)
         unknowns = product(combinations, with_sum.T)
         return [
@@ -181,10 +196,36 @@ def _nearest(sites: Array, star: int) -> Array:
     return order[order != star][:_NEAREST] if len(order) > 1 else order
 
 
-@torch_has_the_cores()
+@inference_context()
 def fit_posterior(
     members: Sequence[Member], prior: Prior, n_samples: int, seed: int, sampler: Sampler | None
 ) -> FieldPosterior:
+    """Fit one Gaussian process to the PSFs of all stars, and draw from it.
+
+        PSF(site) = mean(site) + features @ (shared + varying(site) + own)
+
+    Each star's pixels are linearised in the features' weights. The weights' prior variances
+    maximise the evidence (Rasmussen and Williams 2006, chapter 5). The shared ones are then drawn
+    again under the diffusion prior.
+
+    Parameters
+    ----------
+    members : list of Member
+        The exposures, each with its stars.
+    prior : Prior
+        What PSFs the camera can have.
+    n_samples : int
+        How many PSFs to draw.
+    seed : int
+        Fixes the draws.
+    sampler : Sampler or None
+        With "gaussian", the network is not used.
+
+    Returns
+    -------
+    FieldPosterior
+        It gives the PSF at any site.
+    """
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler, features = sampler or Sampler(), features_of(prior)
     chips = covering([member.chips for member in members])
@@ -192,8 +233,8 @@ def fit_posterior(
     functions = Functions(prior, chips, len(members), [c for c in colours if c is not None])
     if functions.colours is not None:
         features = with_optics(features, prior, members[0].bandwidth)
-    cells = Cells.of(features)
-    sizes, means = cells.typical(Level.SHARED).sqrt(), [m.mean or prior.mean_at for m in members]
+    groups = VarianceGroups.of(features)
+    sizes, means = groups.typical(Effect.SHARED).sqrt(), [m.mean or prior.mean_at for m in members]
 
     cutouts: list[Cutout] = []
     sites, sources = [], []
@@ -210,7 +251,7 @@ def fit_posterior(
         problem = with_confusion(problem_of(sampler, cutout, prior))
         return problem.likelihood, problem.psf, problem.parameters
 
-    alone = list(side_by_side(linearise, cutouts))
+    alone = list(thread_map(linearise, cutouts))
 
     def reduce(star: int) -> StarData:
         # Flux and position vary about the PSF that the nearest other stars show. About each one's
@@ -222,29 +263,44 @@ def fit_posterior(
         data = problem.beyond(expected[star])
         return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
 
-    reduced = list(side_by_side(reduce, range(len(cutouts))))
+    reduced = list(thread_map(reduce, range(len(cutouts))))
     if not reduced:
         warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
     levels = functions(Site(min(chips), 0, 0))
-    scales = Scales(cells, list(levels), choose_layout(cells, levels, reduced), len(reduced))
-    strays = scales.fit(reduced)
-    kept = [index for index in range(len(reduced)) if index not in strays]
-    solution = scales.solve([reduced[index] for index in kept])
+    hyperparameters = Hyperparameters(
+        groups, list(levels), choose_layout(groups, levels, reduced), len(reduced)
+    )
+    outliers = hyperparameters.fit(reduced)
+    kept = [index for index in range(len(reduced)) if index not in outliers]
+    solution = hyperparameters.solve([reduced[index] for index in kept])
     data = dict(zip(kept, solution.stars, strict=True))
     stars = [Star(*pair, data.get(i)) for i, pair in enumerate(zip(sites, sources, strict=True))]
 
     names = dict.fromkeys(cutout.exposure for cutout in cutouts)
     key = f"{seed}|{''.join(names)}"
-    noise: Noise = BalancedNoise(key, "field")
-    draws = solution.draw(noise(n_samples, solution.layout.size))
+    random: RandomGenerator = BalancedGenerator(key, "field")
+    draws = solution.draw(random(n_samples, solution.layout.size))
     gaussian = prior.is_gaussian or prior.denoiser.plain or sampler.name == "gaussian"
     if not gaussian and prior.denoiser.network is not None:
         shared = (features.family == Family.BASE).nonzero()[:, 0]
         # A U-Net changes a field so little that more noise levels give the same one.
         count = (sampler.levels + 1) // 2 if prior.denoiser.sees_images else sampler.levels
-        steps = count, BalancedNoise(key, "network", device=prior.device)
+        steps = count, BalancedGenerator(key, "network", device=prior.device)
         draws = through_network(draws, solution, shared, features.to_base, prior, *steps)
-    factors, lowest = scales.draw_factors(n_samples, noise.rng), -np.inf if gaussian else 0.0
+    factors, lowest = (
+        hyperparameters.draw_factors(n_samples, random.rng),
+        -np.inf if gaussian else 0.0,
+    )
     return FieldPosterior(
-        prior, features, functions, means, stars, scales, solution, draws, factors, lowest, key
+        prior,
+        features,
+        functions,
+        means,
+        stars,
+        hyperparameters,
+        solution,
+        draws,
+        factors,
+        lowest,
+        key,
     )

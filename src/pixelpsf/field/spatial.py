@@ -1,4 +1,4 @@
-"""Functions of the place and the exposure, in levels from the constant to the finest."""
+"""Functions of the place and the exposure, in effects from the constant to the finest."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ import torch
 from scipy.special import eval_legendre
 from torch import Tensor
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.inference.noise import Noise
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array
 
 
-class Level(IntEnum):
+class Effect(IntEnum):
     """How a departure varies: not at all, as the templates do, smoothly, or from star to star; and
     from one exposure to the next, as a whole or broadly over it; and with colour."""
 
@@ -45,15 +45,15 @@ class Site(NamedTuple):
     colour: float | None = None
 
 
-# The broad level is a polynomial, as the aberrations of optics are, and so carries on into corners
+# The broad effect is a polynomial, as the aberrations of optics are, and so carries on into corners
 # that have no star. Each term counts this much less than those of the degree before.
 _DEGREE, _DECLINE = 2, 0.7
-# The other levels are cosines, with this range of half-waves across their box.
-_HALF_WAVES = {Level.MIDDLING: (1.5, 3.2), Level.NARROW: (3.2, 6.4)}
+# The other effects are cosines, with this range of half-waves across their box.
+_HALF_WAVES = {Effect.MIDDLING: (1.5, 3.2), Effect.NARROW: (3.2, 6.4)}
 # That box is this much wider than the chip, so that a PSF may still be changing at the chip's edge.
 _WIDENING = 1.24
 # Along one axis, from the constant to the finest cosine.
-_N_ORDERS = 1 + int(_HALF_WAVES[Level.NARROW][1])
+_N_ORDERS = 1 + int(_HALF_WAVES[Effect.NARROW][1])
 # More patterns would follow the templates more closely, but each adds weights to be fitted.
 _N_PATTERNS = 10
 # In pixels. Close sources share their own departures, while those two cells apart share nothing.
@@ -76,11 +76,11 @@ def _patterns(prior: Prior) -> Array | None:
 
 @dataclass(frozen=True, eq=False)
 class _Box:
-    """One chip's functions. `orders` (k, 2) are each level's along x and y."""
+    """One chip's functions. `orders` (k, 2) are each effect's along x and y."""
 
     centre: Array
     size: Array
-    orders: dict[Level, Array]
+    orders: dict[Effect, Array]
 
     @classmethod
     def around(cls, prior: Prior, geometry: Geometry, alone: bool) -> "_Box":
@@ -93,16 +93,16 @@ class _Box:
         size = np.maximum(high - low, (high - low).max() / _N_ORDERS)
         pairs = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(alone) :]
         fineness = np.hypot(*(pairs * size.max() / size).T)
-        orders = {Level.BROAD: pairs[pairs.sum(1) <= _DEGREE]}
-        for level, (least, most) in _HALF_WAVES.items():
-            orders[level] = pairs[(fineness > least) & (fineness <= most)]
+        orders = {Effect.BROAD: pairs[pairs.sum(1) <= _DEGREE]}
+        for effect, (least, most) in _HALF_WAVES.items():
+            orders[effect] = pairs[(fineness > least) & (fineness <= most)]
         return cls((low + high) / 2, size, orders)
 
-    def values(self, level: Level, x: float, y: float) -> Array:
-        orders, place = self.orders[level], (np.array([x, y]) - self.centre) / self.size
+    def values(self, effect: Effect, x: float, y: float) -> Array:
+        orders, place = self.orders[effect], (np.array([x, y]) - self.centre) / self.size
         # Where the frame's size is not known, a position may lie far beyond its stars.
         place = place.clip(-_WIDENING / 2, _WIDENING / 2)
-        if level is Level.BROAD:
+        if effect is Effect.BROAD:
             factors = np.sqrt(2 * orders + 1) * eval_legendre(orders, 2 * place)
             weights = _DECLINE ** orders.sum(1).clip(1)
         else:
@@ -113,7 +113,7 @@ class _Box:
 
 
 class Functions:
-    """At any position, each level's functions have a sum of squares of about one.
+    """At any position, each effect's functions have a sum of squares of about one.
 
     Each chip has functions of its own, so nothing is interpolated across a gap. The templates'
     patterns follow the chips' thickness and the optics, which are the same at every focus.
@@ -129,22 +129,24 @@ class Functions:
         self.layout, self.patterns, self.n_exposures = prior.layout, _patterns(prior), n_exposures
         self.boxes = {n: _Box.around(prior, chip, len(chips) == 1) for n, chip in chips.items()}
 
-    def __call__(self, site: Site) -> dict[Level, Tensor]:
+    def __call__(self, site: Site) -> dict[Effect, Tensor]:
         chip, x, y, exposure, colour = site
-        values: dict[Level, Array] = {Level.SHARED: np.ones(1)}
+        values: dict[Effect, Array] = {Effect.SHARED: np.ones(1)}
         if self.layout is not None and self.patterns is not None:
-            values[Level.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
-        for level in (Level.BROAD, *_HALF_WAVES):
-            parts = [(n == chip) * box.values(level, x, y) for n, box in self.boxes.items()]
-            values[level] = np.concatenate(parts)
+            values[Effect.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
+        for effect in (Effect.BROAD, *_HALF_WAVES):
+            parts = [(n == chip) * box.values(effect, x, y) for n, box in self.boxes.items()]
+            values[effect] = np.concatenate(parts)
         if self.n_exposures > 1:
             which = np.eye(self.n_exposures)
-            values[Level.EXPOSURE] = which.mean(0) if isinstance(exposure, str) else which[exposure]
-            values[Level.DRIFT] = np.kron(values[Level.EXPOSURE], values[Level.BROAD])
+            values[Effect.EXPOSURE] = (
+                which.mean(0) if isinstance(exposure, str) else which[exposure]
+            )
+            values[Effect.DRIFT] = np.kron(values[Effect.EXPOSURE], values[Effect.BROAD])
         if self.colours is not None:
             usual, spread = self.colours
-            values[Level.COLOUR] = np.array([0 if colour is None else (colour - usual) / spread])
-        return {level: torch.from_numpy(row).float() for level, row in values.items()}
+            values[Effect.COLOUR] = np.array([0 if colour is None else (colour - usual) / spread])
+        return {effect: torch.from_numpy(row).float() for effect, row in values.items()}
 
 
 def rough_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int]) -> Tensor:
@@ -153,7 +155,7 @@ def rough_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int])
     weights = np.outer([1 - dy, dy], [1 - dx, dx])
     weights /= np.linalg.norm(weights)
     corners = [
-        float(weight) * Noise(key, "rough", chip, int(column) + i, int(row) + j)(*shape)
+        float(weight) * RandomGenerator(key, "rough", chip, int(column) + i, int(row) + j)(*shape)
         for (j, i), weight in np.ndenumerate(weights)
     ]
     return torch.stack(corners).sum(0)

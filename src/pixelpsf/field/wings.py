@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from pixelpsf.algebra import product
-from pixelpsf.conventions import Array, Raster
+from pixelpsf.numerics.algebra import product
+from pixelpsf.psf.raster import Array, Raster
 from pixelpsf.templates.halo import Halo
 
-# The wings take over between these shares of the array's half width.
+# The wings take over between these fractions of the array's half width.
 _SEAM = np.array([0.68, 0.96])
 # With no known optics they fall as a power of the radius. It is measured from this ring to the
 # seam, and kept between an aureole's and a steep Moffat profile's.
@@ -34,10 +34,10 @@ class Wings:
     def total(self) -> float:
         """The mean PSF's flux out to any radius."""
         core = (
-            self.mean * (1 - self._share(self.raster.radii))
+            self.mean * (1 - self._fraction(self.raster.radii))
         ).sum() / self.raster.oversampling**2
         radii = self._seam[0] * _STEPS
-        rings = 2 * np.pi * radii * self._share(radii) * self._profile(radii)
+        rings = 2 * np.pi * radii * self._fraction(radii) * self._profile(radii)
         near, far = np.trapezoid(rings * [self._nearness(radii), 1 - self._nearness(radii)], radii)
         return float((core + self._height * near) / (1 - far))
 
@@ -48,9 +48,9 @@ class Wings:
         """
         draws, modes = (images.astype(np.float32, copy=False) for images in (draws, modes))
         radii = np.hypot(x, y[:, None])
-        share, nearness = self._share(radii), self._nearness(radii)
+        fraction, nearness = self._fraction(radii), self._nearness(radii)
         shape = self._profile(radii) if self.halo is None else self.halo(*np.meshgrid(x, y))
-        shape, core = (share * shape).astype(np.float32), (1 - share).astype(np.float32)
+        shape, core = (fraction * shape).astype(np.float32), (1 - fraction).astype(np.float32)
         far = ((1 - nearness) * (self.total - self._height) * shape).astype(np.float32)
         inner_x, inner_y = self._inner(x), self._inner(y)
         columns, rows = self._weights(x[inner_x]), self._weights(y[inner_y])
@@ -76,7 +76,7 @@ class Wings:
         rows = self._weights(y[inner_y] - np.append(0, dy)[:, None])
         images = rows @ self.mean.astype(np.float32) @ columns.mT
         changes = np.zeros((len(dx), len(y), len(x)), np.float32)
-        core = 1 - self._share(np.hypot(x[inner_x], y[inner_y, None]))
+        core = 1 - self._fraction(np.hypot(x[inner_x], y[inner_y, None]))
         changes[:, inner_y, inner_x] = core * (images[1:] - images[0])
         return changes
 
@@ -91,7 +91,7 @@ class Wings:
     def _seam(self) -> Array:
         return _SEAM * self.raster.cutout_centre
 
-    def _share(self, radii: Array) -> Array:
+    def _fraction(self, radii: Array) -> Array:
         return np.sin(np.pi / 2 * np.interp(radii, self._seam, (0, 1))) ** 2
 
     def _nearness(self, radii: Array) -> Array:
@@ -105,7 +105,9 @@ class Wings:
 
     @cached_property
     def _power(self) -> float:
-        rings = [self._ring(shares * self.raster.cutout_centre) for shares in (_INNER_RING, _SEAM)]
+        rings = [
+            self._ring(fractions * self.raster.cutout_centre) for fractions in (_INNER_RING, _SEAM)
+        ]
         inner, outer = (max(self.mean[ring].mean(), 1e-30) for ring in rings)
         return float(
             np.clip(np.log(inner / outer) / np.log(_SEAM.sum() / _INNER_RING.sum()), *_POWERS)

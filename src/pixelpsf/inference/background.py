@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from pixelpsf.conventions import Array
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem, settle, settled
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array
 
 # The sky is taken to be flat unless a background raises the log evidence by this much. Wings that
 # are a little unlike the prior's can earn several units, and those belong to the PSF.
@@ -20,8 +20,9 @@ _PROMISING = _LOG_ODDS / 2
 FLAT, BROAD, ANY = 0, 2, 4
 # In cutouts' sides. All are well above a star's width, so that none can stand in for its core.
 _LENGTHS, _GALAXY_LENGTH = (4, 0.25, 0.15), 0.375
-# Weaker modes only take time: shares of the leading one's variance along an axis, and of its RMS.
-_LEAST_AXIS_SHARE, _LEAST_SHARE = 1e-5, 5e-3
+# Weaker modes only take time: fractions of the leading one's variance along an axis, and of its
+# RMS.
+_LEAST_AXIS_FRACTION, _LEAST_FRACTION = 1e-5, 5e-3
 
 
 @cache
@@ -35,20 +36,20 @@ def smooth_fields(size: int, length: float) -> Array:
     for scale in length * 2.0 ** np.arange(3):
         variances, vectors = np.linalg.eigh(np.exp(-0.5 * ((axis[:, None] - axis) / scale) ** 2))
         rows = (vectors * np.sqrt(variances.clip(0))).T[
-            variances > _LEAST_AXIS_SHARE * variances[-1]
+            variances > _LEAST_AXIS_FRACTION * variances[-1]
         ]
         parts.append(scale / length * (rows[:, None, :, None] * rows[:, None]).reshape(-1, size**2))
     images = np.concatenate(parts)
     images -= images[:, size // 2 * (size + 1), None]
     squares, mixtures = np.linalg.eigh(images @ images.T)
-    modes = mixtures.T[squares > _LEAST_SHARE**2 * squares[-1]][::-1] @ images
+    modes = mixtures.T[squares > _LEAST_FRACTION**2 * squares[-1]][::-1] @ images
     return (modes * np.where(modes[:, :1] < 0, -1, 1)).reshape(-1, size, size)
 
 
 @cache
 def backgrounds(size: int) -> tuple[Array, ...]:
     """A slope, a broad nebula, a fine one, and a galaxy, which is roughest by the star."""
-    slope, broad, fine = (smooth_fields(size, share * size) for share in _LENGTHS)
+    slope, broad, fine = (smooth_fields(size, fraction * size) for fraction in _LENGTHS)
     halo = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_GALAXY_LENGTH * size))
     level = np.sqrt(np.square(fine).sum(0).mean())
     return slope, broad, fine, np.concatenate([halo * fine, [level * (halo - 1)]])
@@ -71,7 +72,7 @@ def linearise(
     best = int(np.argmax(gains))
     if gains[best] < _LOG_ODDS:
         return problem
-    uneven = replace(likelihood, clutter=np.sqrt(variances[best]) * fields[best])
+    uneven = replace(likelihood, nuisance_basis=np.sqrt(variances[best]) * fields[best])
     return LinearProblem.around(
         uneven, prior, *settle(uneven, prior, cycles, problem.parameters), rank
     )

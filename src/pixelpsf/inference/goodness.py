@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special, stats
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import Cutout
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.psf.raster import Array
 
 
 def normalised_residuals(cutout: Cutout, models: Array) -> Array:

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from pixelpsf.caching import cached_property
-from pixelpsf.conventions import Array, Raster
 from pixelpsf.errors import InputError
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.inference.forward import render_grid, star_jacobian, star_model
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.numerics.caching import cached_property
+from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.psf.rendering import render_grid, star_jacobian, star_model
 
 MIN_CENTRAL_PIXELS = 20
 # In pixels at 4x. A prior on position keeps the faintest stars well posed; flux and sky are flat.
 MAX_SHIFT = 3.0
 POSITION_PRIOR = 1.5
-# A fit ends when a step promises less than this share of the chi-square, or after this many.
+# A fit ends when a step promises less than this fraction of the chi-square, or after this many.
 _TOLERANCE, _MOST_STEPS = 1e-7, 30
 # Marquardt's damping: while steps succeed, and the least after one has failed.
 _LEAST_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
@@ -25,14 +25,14 @@ _LEAST_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
 class Likelihood:
     """`N(data | flux * F(psf, dx, dy) + sky + neighbours, noise)` over the unmasked pixels.
 
-    `clutter` (k, size, size) is light under the star: images with unit normal weights, which are
-    marginalised by counting them as noise.
+    `nuisance_basis` (k, size, size) is light under the star: images with unit normal weights, which
+    are marginalised by counting them as noise.
     """
 
     cutout: Cutout
     operator: str = "cubic"
     debias_sky: bool = True
-    clutter: Array | None = None
+    nuisance_basis: Array | None = None
 
     def __post_init__(self) -> None:
         central = self.raster.central
@@ -57,13 +57,16 @@ class Likelihood:
 
     @cached_property
     def _factors(self) -> tuple[Array, Array, Array]:
-        """`A`, the whitened clutter; `L^-1`, where `L L^T = I + A A^T`; and `K`.
+        """`A`, the whitened nuisance basis; `L^-1`, where `L L^T = I + A A^T`; and `K`.
 
         `I - A^T K A`, with `K = L^-T (L + I)^-1`, is a square root of the inverse of the covariance
         `I + A^T A` (Andrews 1968).
         """
-        assert self.clutter is not None
-        whitened, unit = self.cutout.whiten(self.clutter).astype(float), np.eye(len(self.clutter))
+        assert self.nuisance_basis is not None
+        whitened, unit = (
+            self.cutout.whiten(self.nuisance_basis).astype(float),
+            np.eye(len(self.nuisance_basis)),
+        )
         root = np.linalg.cholesky(whitened @ whitened.T + unit)
         inverse, widened = (lapack.dtrtri(m, lower=True)[0] for m in (root, root + unit))
         return whitened, inverse, inverse.T @ widened
@@ -80,7 +83,7 @@ class Likelihood:
     def whiten(self, images: Array) -> Array:
         """Images (..., size, size) as vectors over the unmasked pixels, in units of the noise."""
         vectors = self.cutout.whiten(images)
-        if self.clutter is None or not len(self.clutter):
+        if self.nuisance_basis is None or not len(self.nuisance_basis):
             return vectors
         kind, (whitened, _, gain) = np.result_type(images, np.float32), self._factors
         vectors, whitened, gain = (np.asarray(a, kind) for a in (vectors, whitened, gain))
@@ -136,19 +139,23 @@ class Likelihood:
         best = self.initial_parameters(psf) if start is None else start.clip(-limits, limits)
         residuals, jacobian = self.linearised(psf, best)
         for _ in range(_MOST_STEPS):
-            chi2, pull, normal = residuals @ residuals, residuals @ jacobian, jacobian.T @ jacobian
-            free = (np.abs(best) < limits) | (pull * best < 0)
+            chi2, gradient, normal = (
+                residuals @ residuals,
+                residuals @ jacobian,
+                jacobian.T @ jacobian,
+            )
+            free = (np.abs(best) < limits) | (gradient * best < 0)
             units = free / np.sqrt(np.maximum(normal.diagonal(), 1e-300))
             damped = units * normal * units[:, None] + damping * np.eye(4)
-            step = units * np.linalg.solve(damped, units * pull)
+            step = units * np.linalg.solve(damped, units * gradient)
             trial = (best + step).clip(-limits, limits)
-            if step @ pull <= tolerance * chi2:
+            if step @ gradient <= tolerance * chi2:
                 return trial
             tried = self.linearised(psf, trial)
             gained = chi2 - tried[0] @ tried[0]
             if gained > 0:
                 best, (residuals, jacobian) = trial, tried
-            overshot = not gained > step @ pull / 4
+            overshot = not gained > step @ gradient / 4
             damping = max(4 * damping, _RETRY_DAMPING) if overshot else damping / 3 + _LEAST_DAMPING
         return best
 
@@ -173,12 +180,12 @@ class Likelihood:
             parameters = parameters + np.linalg.solve(r, step[..., None])[..., 0]
         return parameters
 
-    def draw_clutter(self, psfs: Array, parameters: Array, noise: Array) -> Array:
-        """A draw (n, size, size) of the clutter given each star, from unit normals (n, k)."""
-        assert self.clutter is not None
+    def draw_nuisance(self, psfs: Array, parameters: Array, noise: Array) -> Array:
+        """A draw (n, size, size) of the light under each star, from unit normals (n, k)."""
+        assert self.nuisance_basis is not None
         whitened, inverse, _ = self._factors
         shown = self.cutout.whiten(self.target - self.star(psfs, parameters)) @ whitened.T
-        return np.tensordot((shown @ inverse.T + noise) @ inverse, self.clutter, 1)
+        return np.tensordot((shown @ inverse.T + noise) @ inverse, self.nuisance_basis, 1)
 
 
 def formal_errors(jacobian: Array) -> Array:

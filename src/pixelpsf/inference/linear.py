@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import cholesky, gram, inverse_from, product
-from pixelpsf.caching import cached_property
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.inference.forward import axis_matrix
 from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.numerics.algebra import cholesky, gram, inverse_from, product
+from pixelpsf.numerics.caching import cached_property
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array
+from pixelpsf.psf.rendering import axis_matrix
 
 # The leading modes carry all that moves a star's flux and position.
 SETTLING_RANK = 96
@@ -22,8 +22,8 @@ _LAST_MODES, _UNSEEN = 16, 0.5
 _ASTRAY = 0.2
 # That must also be this many of its errors.
 _ASTRAY_SIGMA = 10
-# A cycle moves a star, in pixels and in shares of its flux. Another would mend terms of the second
-# order, which are not worth it below this share of the noise.
+# A cycle moves a star, in pixels and in fractions of its flux. Another would mend terms of the
+# second order, which are not worth it below this fraction of the noise.
 _SETTLED = 0.1
 # The tolerance of a fit that gives only a place to linearise about.
 _NEAR_ENOUGH = 1e-3
@@ -60,7 +60,7 @@ class LinearProblem:
     parameters: Array
     rank: int
     data: Tensor
-    nuisance_basis: Tensor
+    marginalised: Tensor
     rows: Tensor
     columns: Tensor
 
@@ -117,7 +117,7 @@ class LinearProblem:
     def slope(self, guess: Tensor) -> Tensor:
         """Of the log likelihood, at coefficients (n, rank) or standardised PSFs (n, 128, 128)."""
         if guess.ndim == 2:
-            return self.pull - product(guess.double(), self.information)
+            return self.gradient - product(guess.double(), self.information)
         return (self.data - self.observe(self.prior.base.scale * guess)) @ self.design
 
     def beyond(self, psf: Array) -> Tensor:
@@ -131,7 +131,7 @@ class LinearProblem:
         # The position prior's two rows are zero.
         whitened = images.new_zeros(*images.shape[:-2], len(self.data))
         whitened[..., :-2] = pixels
-        rows, basis = whitened.view(-1, len(self.data)), self.nuisance_basis.to(whitened)
+        rows, basis = whitened.view(-1, len(self.data)), self.marginalised.to(whitened)
         rows.addmm_(product(rows, basis), basis.T, alpha=-1)
         return whitened
 
@@ -140,7 +140,7 @@ class LinearProblem:
         return gram(self.design.T)
 
     @cached_property
-    def pull(self) -> Tensor:
+    def gradient(self) -> Tensor:
         """The `slope` at the base's mean."""
         return self.data @ self.design
 
@@ -151,14 +151,14 @@ class LinearProblem:
 
     @cached_property
     def mean(self) -> Tensor:
-        return torch.cholesky_solve(self.pull[:, None], self.cholesky)[:, 0]
+        return torch.cholesky_solve(self.gradient[:, None], self.cholesky)[:, 0]
 
     def log_evidence(self, centres: Tensor, width: float) -> Tensor:
         """(k,), but for a constant, of priors that are the base at this width about `centres`."""
         variances, slopes = width**2 * self.variances, self.slope(centres)
         root = cholesky(self.information + torch.diag(1 / variances))
         gained = torch.linalg.solve_triangular(root, slopes.T, upper=False).square().sum(0)
-        fit = ((self.pull + slopes) * centres).sum(1)
+        fit = ((self.gradient + slopes) * centres).sum(1)
         return (fit + gained - variances.log().sum()) / 2 - root.diagonal().log().sum()
 
     def likely_variance(self, images: Array, least_sigma: float = -np.inf) -> tuple[float, float]:

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import cholesky, gram, product
-from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.noise import Noise
-from pixelpsf.inference.placement import Placement
-from pixelpsf.machine import has_bfloat16
+from pixelpsf.inference.mixture import MixtureComponents
+from pixelpsf.numerics.algebra import cholesky, gram, product
+from pixelpsf.numerics.random import RandomGenerator
+from pixelpsf.numerics.threads import has_bfloat16
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import PSF_SIZE
 
 # Draws that pass through the network together; more would only take memory.
 BATCH = 32
@@ -30,21 +30,21 @@ _RUNAWAY = 10
 
 @dataclass(frozen=True, eq=False)
 class GaussianEvidence:
-    """A log likelihood of the base's coefficients: `pull c - c information c / 2`."""
+    """A log likelihood of the base's coefficients: `gradient c - c information c / 2`."""
 
     information: Tensor
-    pull: Tensor
+    gradient: Tensor
 
     def slope(self, guess: Tensor) -> Tensor:
-        return self.pull - product(guess.double(), self.information)
+        return self.gradient - product(guess.double(), self.information)
 
 
 Evidence = LinearProblem | GaussianEvidence | None
 
 
-def sample_gaussian(problem: LinearProblem, n: int, noise: Noise) -> Tensor:
+def sample_gaussian(problem: LinearProblem, n: int, random: RandomGenerator) -> Tensor:
     """Exact draws of the coefficients (n, rank) from the posterior under the Gaussian base."""
-    unit = noise(n, len(problem.mean)).double()
+    unit = random(n, len(problem.mean)).double()
     scatter = torch.linalg.solve_triangular(problem.cholesky, unit, upper=False, left=False)
     return (problem.mean + scatter).float()
 
@@ -68,24 +68,24 @@ def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
     return sigmas[min(overruled, max(count - 2, 0)) :].tolist()
 
 
-def _draw(information: Tensor, precision: Tensor, pulls: Tensor, unit: Tensor) -> Tensor:
-    """From `N(P^-1 pulls, P^-1)`, where `P = information + diag(precision)`."""
+def _draw(information: Tensor, precision: Tensor, gradients: Tensor, unit: Tensor) -> Tensor:
+    """From `N(P^-1 gradients, P^-1)`, where `P = information + diag(precision)`."""
     mild = (information.diagonal() / precision).sum() < _MILD
     total = information.to(torch.float32 if mild else torch.float64, copy=True)
     total.diagonal().add_(precision)
     root = cholesky(total)
-    half = torch.linalg.solve_triangular(root.T, pulls.to(root), upper=True, left=False)
+    half = torch.linalg.solve_triangular(root.T, gradients.to(root), upper=True, left=False)
     return torch.linalg.solve_triangular(root, half + unit, upper=False, left=False).double()
 
 
 def sample_moment(
     prior: Prior,
     evidence: Evidence,
-    placement: Placement,
+    components: MixtureComponents,
     levels: int,
-    noise: Noise,
+    random: RandomGenerator,
 ) -> Tensor:
-    """A draw for each placement: from the posterior, or from the prior if there is no `evidence`.
+    """A draw for each component: from the posterior, or from the prior if there is no `evidence`.
 
     They are the base's coefficients (n, rank), or a plain score model's standardised images.
 
@@ -96,50 +96,54 @@ def sample_moment(
     conditioned on what the data have yet to reveal. This is exact for a Gaussian prior; and for any
     prior, as the steps shrink, if the data are as precise along every axis.
     """
-    denoiser, base, severities = prior.denoiser, prior.base, placement.severities.double()
-    zeros = torch.zeros_like(placement.centres, dtype=torch.float64)
+    denoiser, base, prior_scales = prior.denoiser, prior.base, components.prior_scales.double()
+    zeros = torch.zeros_like(components.centres, dtype=torch.float64)
     information = (
         zeros.new_zeros(base.rank, base.rank) if evidence is None else evidence.information
     )
-    pulls = zeros if evidence is None else severities[:, None] * evidence.slope(placement.centres)
+    gradients = (
+        zeros if evidence is None else prior_scales[:, None] * evidence.slope(components.centres)
+    )
 
     def condition(
-        guess: Tensor, precision: Tensor, pulls: Tensor, left: Callable[[float], Tensor]
+        guess: Tensor, precision: Tensor, gradients: Tensor, left: Callable[[float], Tensor]
     ) -> Tensor:
-        drawn, unit = guess.double(), noise(*guess.shape)
-        for severity in severities.unique().tolist():
-            rows, matrix = severities == severity, left(severity)
-            slopes = pulls[rows] - product(drawn[rows], matrix)
+        drawn, unit = guess.double(), random(*guess.shape)
+        for prior_scale in prior_scales.unique().tolist():
+            rows, matrix = prior_scales == prior_scale, left(prior_scale)
+            slopes = gradients[rows] - product(drawn[rows], matrix)
             drawn[rows] += _draw(matrix, precision, slopes, unit[rows])
         return drawn
 
     of_base = 1 / base.variances.double()
-    c = condition(zeros.clone(), of_base, pulls, lambda severity: severity**2 * information)
-    sigmas = _noise_levels(prior, information.diagonal() * severities.median() ** 2, levels)
+    c = condition(
+        zeros.clone(), of_base, gradients, lambda prior_scale: prior_scale**2 * information
+    )
+    sigmas = _noise_levels(prior, information.diagonal() * prior_scales.median() ** 2, levels)
     if not sigmas:
-        return placement.of(c.float())
+        return components.of(c.float())
     strengths, axes = torch.linalg.eigh(information)
-    ends, shown = severities[:, None] ** 2 * strengths.clamp(min=0), pulls @ axes
-    time, revealed, beyond = 0.0, zeros, _BeyondTheBase(prior, evidence, len(c), noise)
+    ends, shown = prior_scales[:, None] ** 2 * strengths.clamp(min=0), gradients @ axes
+    time, revealed, beyond = 0.0, zeros, _BeyondTheBase(prior, evidence, len(c), random)
     for sigma in sigmas:
         later = sigma**-2
         bridged = ends.clamp(time, later) - time
-        share, free = bridged / (ends - time).clamp(min=1e-300), later - time - bridged
-        spread = (bridged * (1 - share) + free).clamp(min=0).sqrt()
-        step = share * (shown - revealed) + free * (c @ axes) + spread * noise(*c.shape)
+        fraction, free = bridged / (ends - time).clamp(min=1e-300), later - time - bridged
+        spread = (bridged * (1 - fraction) + free).clamp(min=0).sqrt()
+        step = fraction * (shown - revealed) + free * (c @ axes) + spread * random(*c.shape)
         time, revealed = later, revealed + step
         noisy = (revealed @ axes.T / time).float()
         guess, variances, more = (
             beyond(noisy, sigma) if denoiser.plain else _denoised(prior, noisy, sigma)
         )
 
-        def left(severity: float, time: float = time) -> Tensor:
-            unseen = severity**2 * strengths - time
+        def left(prior_scale: float, time: float = time) -> Tensor:
+            unseen = prior_scale**2 * strengths - time
             return gram(axes[:, unseen > 0] * unseen[unseen > 0].sqrt())
 
         precision = of_base + time if variances is None else 1 / variances.double().mean(0)
         c = condition(guess, precision, ((shown - revealed) * (ends > time)) @ axes.T + more, left)
-    return base.expand(c.float()) + beyond.rest if denoiser.plain else placement.of(c.float())
+    return base.expand(c.float()) + beyond.rest if denoiser.plain else components.of(c.float())
 
 
 def _denoised(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None, float]:
@@ -163,8 +167,8 @@ def _denoised(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor
 class _BeyondTheBase:
     """A plain score model's images outside the base's span, which the data do not move."""
 
-    def __init__(self, prior: Prior, evidence: Evidence, n: int, noise: Noise) -> None:
-        self.prior, self.evidence, self.noise, self.sigma = prior, evidence, noise, np.inf
+    def __init__(self, prior: Prior, evidence: Evidence, n: int, random: RandomGenerator) -> None:
+        self.prior, self.evidence, self.random, self.sigma = prior, evidence, random, np.inf
         self.noisy = self.rest = torch.zeros(
             n if prior.denoiser.plain else 0, PSF_SIZE, PSF_SIZE, device=prior.device
         )
@@ -174,7 +178,7 @@ class _BeyondTheBase:
         x = (
             self.rest
             + kept * (self.noisy - self.rest)
-            + sigma * (1 - kept) ** 0.5 * self.noise(*self.rest.shape)
+            + sigma * (1 - kept) ** 0.5 * self.random(*self.rest.shape)
         )
         self.noisy, self.sigma = x + base.expand(coefficients - base.project(x)), sigma
         level = torch.full((1,), sigma, device=x.device)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.algebra import gram
-from pixelpsf.conventions import PSF_SIZE, Array
-from pixelpsf.inference.forward import axis_matrix
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.moment import BATCH
-from pixelpsf.inference.noise import Noise
+from pixelpsf.numerics.algebra import gram
+from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import PSF_SIZE, Array
+from pixelpsf.psf.rendering import axis_matrix
 
 Score = Callable[[Tensor, float], Tensor]
 
@@ -27,7 +27,7 @@ FINAL_NOISE = 1e-5
 _CORRECTOR_SIZE = 0.1
 # The paper stops training early, since a narrow prior resists the data. A network that was trained
 # to the end is broadened instead: the prior is the geometric mean of its own and its base.
-_NETWORKS_SHARE = 0.5
+_NETWORKS_FRACTION = 0.5
 
 
 def first_sigma(prior: Prior) -> float:
@@ -60,14 +60,14 @@ class ShrunkLikelihood:
     """
 
     def __init__(self, design: Tensor, data: Tensor, variances: Tensor) -> None:
-        self.information, self.pull = gram(design.double().T), data @ design.double()
+        self.information, self.gradient = gram(design.double().T), data @ design.double()
         self.variances = variances.double()
         precision = self.information + torch.diag(1 / self.variances)
         self.precisions, self.axes = torch.linalg.eigh(precision)
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
         shrunk = x * self.variances / (self.variances + sigma**2)
-        slope = (self.pull - shrunk @ self.information) @ self.axes
+        slope = (self.gradient - shrunk @ self.information) @ self.axes
         return (slope / (1 + sigma**2 * self.precisions) @ self.axes.T).float()
 
 
@@ -94,18 +94,18 @@ def guidance(prior: Prior, likelihood: Likelihood, parameters: Array) -> Score:
 
 
 def integrate(
-    score: Score, x: Tensor, sigmas: list[float], correctors: int, noise: Noise
+    score: Score, x: Tensor, sigmas: list[float], correctors: int, random: RandomGenerator
 ) -> Tensor:
     """Heun's method for the variance-exploding reverse SDE, with Langevin correctors."""
     for sigma, lower in pairwise(sigmas):
         # With t = log(sigma), dx = 2 sigma^2 score dt + sqrt(2) sigma dW.
         rate = 2 * math.log(sigma / lower)
-        kick = math.sqrt(sigma**2 - lower**2) * noise(*x.shape)
+        kick = math.sqrt(sigma**2 - lower**2) * random(*x.shape)
         drift = rate * sigma**2 * score(x, sigma)
         x = x + kick + 0.5 * (drift + rate * lower**2 * score(x + drift + kick, lower))
         step = (_CORRECTOR_SIZE * lower) ** 2
         for _ in range(correctors):
-            x = x + step * score(x, lower) + math.sqrt(2 * step) * noise(*x.shape)
+            x = x + step * score(x, lower) + math.sqrt(2 * step) * random(*x.shape)
     return x
 
 
@@ -116,24 +116,24 @@ def sample_paper(
     n: int,
     steps: int,
     correctors: int,
-    noise: Noise,
+    random: RandomGenerator,
 ) -> Tensor:
     """Standardised PSFs (n, 128, 128), at `steps * (2 + correctors)` network calls each."""
-    denoiser, pull = prior.denoiser, guidance(prior, likelihood, parameters)
+    denoiser, gradient = prior.denoiser, guidance(prior, likelihood, parameters)
     shape = (PSF_SIZE, PSF_SIZE) if denoiser.plain else (prior.base.rank,)
 
     def score(x: Tensor, sigma: float) -> Tensor:
         level = torch.full((len(x),), sigma, device=x.device)
         if denoiser.plain:
-            return (denoiser(x, level) - x) / sigma**2 + pull(x, sigma)
+            return (denoiser(x, level) - x) / sigma**2 + gradient(x, sigma)
         of_prior = -x / (prior.base.variances + sigma**2)
         if sigma >= denoiser.sigma_min:  # The network never saw less noise.
             learned = (denoiser.denoise_coefficients(x, level) - x) / sigma**2
-            of_prior = of_prior.lerp(learned, _NETWORKS_SHARE)
-        return of_prior + pull(x, sigma)
+            of_prior = of_prior.lerp(learned, _NETWORKS_FRACTION)
+        return of_prior + gradient(x, sigma)
 
     first = first_sigma(prior)
     sigmas = np.geomspace(first, final_sigma(prior.base), steps + 1).tolist()
-    starts = (first * noise(min(BATCH, n - i), *shape) for i in range(0, n, BATCH))
-    x = torch.cat([integrate(score, start, sigmas, correctors, noise) for start in starts])
+    starts = (first * random(min(BATCH, n - i), *shape) for i in range(0, n, BATCH))
+    x = torch.cat([integrate(score, start, sigmas, correctors, random) for start in starts])
     return x if denoiser.plain else prior.base.expand(x)

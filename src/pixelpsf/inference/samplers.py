@@ -3,15 +3,15 @@
 import numpy as np
 from torch import Tensor
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.inference.linear import LinearProblem
+from pixelpsf.inference.mixture import draw_components
 from pixelpsf.inference.moment import sample_gaussian, sample_moment
-from pixelpsf.inference.noise import Noise
 from pixelpsf.inference.paper import sample_paper
-from pixelpsf.inference.placement import draw_placement
+from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array
 
 # PSFs (n, 128, 128), and their (dx, dy, flux, sky) if those were held fixed.
 Drawn = tuple[Array, Array | None]
@@ -33,25 +33,25 @@ def positive_psfs(prior: Prior, drawn: Tensor) -> Array:
     return prior.base.to_psf(z).clamp(min=0).cpu().numpy()
 
 
-def gaussian(sampler: Sampler, problem: LinearProblem, n: int, noise: Noise) -> Drawn:
-    return problem.prior.psf_from(sample_gaussian(problem, n, noise)), None
+def gaussian(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
+    return problem.prior.psf_from(sample_gaussian(problem, n, random)), None
 
 
-def moment(sampler: Sampler, problem: LinearProblem, n: int, noise: Noise) -> Drawn:
+def moment(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
     prior = problem.prior
     if prior.is_gaussian:
-        return gaussian(sampler, problem, n, noise)
-    placement = draw_placement(prior, problem, n, noise)
-    drawn = sample_moment(prior, problem, placement, sampler.levels, noise)
+        return gaussian(sampler, problem, n, random)
+    components = draw_components(prior, problem, n, random)
+    drawn = sample_moment(prior, problem, components, sampler.levels, random)
     return positive_psfs(prior, drawn), None
 
 
-def paper(sampler: Sampler, problem: LinearProblem, n: int, noise: Noise) -> Drawn:
+def paper(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
     """The paper's fit-and-sample cycles, then `n` draws at the last (dx, dy, flux, sky)."""
     prior, likelihood = problem.prior, problem.likelihood
 
     def draw(parameters: Array, count: int, steps: int, correctors: int) -> Array:
-        z = sample_paper(prior, likelihood, parameters, count, steps, correctors, noise)
+        z = sample_paper(prior, likelihood, parameters, count, steps, correctors, random)
         return require_bounded(prior.base.to_psf(z).cpu().numpy(), prior)
 
     parameters = likelihood.fit(prior.mean_psf)

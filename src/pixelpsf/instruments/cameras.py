@@ -36,6 +36,18 @@ _nicmos = partial(
 _jwst = partial(
     Instrument,
     telescope="JWST",
+    optics={
+        "diameter": 6.63,
+        "spider_width": 0.083,
+        "segmented": True,
+        "focus_nm": 30.0,
+        "astigmatism_nm": 25.0,
+        "coma_nm": 15.0,
+        "trefoil_nm": 15.0,
+        "higher_orders_nm": 6.0,
+        "polish_nm": 50.0,
+        "jitter_mas": 3.0,
+    },
     diffusion=(0.1, 0.4),
     filter_cards=("FILTER", "PUPIL"),
     filter_unit_nm=10,

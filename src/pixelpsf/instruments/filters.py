@@ -26,6 +26,9 @@ def passband(instrument: Instrument, filter_name: str | None) -> tuple[float, fl
 
     Of crossed filters, such as "F444W+F470N", the narrowest counts.
     """
+    named = {name.upper(): band for name, band in instrument.passbands.items()}
+    if band := named.get(str(filter_name).strip().upper()):
+        return band
     matches = map(_NAME.fullmatch, str(filter_name).strip().upper().split("+"))
     bands = [_band(instrument, int(match["number"]), match["kind"]) for match in matches if match]
     return min(bands, key=lambda band: band[1], default=None)

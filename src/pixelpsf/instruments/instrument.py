@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 # No camera's pixels differ over its field by this factor.
 _DISTORTION = 1.15
@@ -12,10 +13,14 @@ _DISTORTION = 1.15
 class Flags:
     """What the bits of a data-quality array mean. By default, any bit marks a bad pixel.
 
-    Attributes:
-        usable: bits that leave a pixel good.
-        saturated, cosmic_ray: bits that say why a bad pixel is bad.
-        verdict: a bit that the pipeline sets beside such a reason when it rejects the pixel.
+    Attributes
+    ----------
+    usable : int
+        Bits that leave a pixel good.
+    saturated, cosmic_ray : int
+        Bits that say why a bad pixel is bad.
+    verdict : int
+        A bit that the pipeline sets beside such a reason when it rejects the pixel.
     """
 
     usable: int = 0
@@ -28,29 +33,56 @@ class Flags:
 class Instrument:
     """One camera.
 
-    Attributes:
-        key: its name in `camera=`.
-        name: its name in results. The part before the slash is the header's INSTRUME.
-        pixel_scale: arcsec along x and y, at mid-chip.
-        skew: degrees by which the pixel axes are closer than a right angle on the sky.
-        spider_angle: degrees, counter-clockwise, from the y axis to a spider.
-        diffusion: range of the charge diffusion's sigma, in pixels.
-        wavelength_nm, bandwidth: a much-used passband, and its full width over its wavelength.
-        obscuration: the pupil's hidden fraction by diameter, if the camera adds to the telescope's.
-        chip_scales: `pixel_scale` of the chips that have another.
-        v3_angle: position angle of the y axis less that of the telescope's V3 axis, in degrees.
-        detector: a pattern for the header's DETECTOR, CHANNEL or CAMERA.
-        chips: how many there are. Any further images in a file are other reads or exposures.
-        filter_cards: the keywords that name the filters.
-        filter_unit_nm: what the number in a filter's name counts.
-        unit: that of calibrated frames, for those that have no BUNIT.
-        gain_card: the keyword of electrons a count, if calibrated frames are in counts.
-        saturation: electrons in a pixel above which its response is not trusted. None for a
-            detector that fits ramps or counts photons: only its flags can tell.
-        max_counts: where the readout saturates, if at some gain it does so before the pixel.
-        has_errors: whether an ERR extension holds them. WFPC2's is only the root of the counts.
-        flag_file: endings of a frame's name and of its flags' file, if they are kept apart.
-        trail_correction: the keyword of the pipeline's step that undoes charge-transfer trails.
+    Attributes
+    ----------
+    key : str
+        Its name in `camera=`.
+    name : str
+        Its name in results. The part before the slash is the header's INSTRUME.
+    pixel_scale : tuple[float, float]
+        Arcsec along x and y, at mid-chip.
+    optics : dict
+        Where its pupil and aberrations differ from HST's, as `{"diameter": 1.2, "pads": False}`.
+        `conf/train/source/optics.yaml` explains each, under `telescope`.
+    passbands : dict
+        `(wavelength_nm, bandwidth)` of filters whose names, unlike F606W, do not tell them.
+    skew : float
+        Degrees by which the pixel axes are closer than a right angle on the sky.
+    spider_angle : float
+        Degrees, counter-clockwise, from the y axis to a spider.
+    diffusion : tuple[float, float]
+        Range of the charge diffusion's sigma, in pixels.
+    wavelength_nm, bandwidth : float
+        A much-used passband, and its full width over its wavelength.
+    obscuration : float or None
+        The pupil's hidden fraction by diameter, if the camera adds to the telescope's.
+    chip_scales : Mapping[int, tuple[float, float]]
+        `pixel_scale` of the chips that have another.
+    v3_angle : float or None
+        Position angle of the y axis less that of the telescope's V3 axis, in degrees.
+    detector : str
+        A pattern for the header's DETECTOR, CHANNEL or CAMERA.
+    chips : int
+        How many there are. Any further images in a file are other reads or exposures.
+    filter_cards : tuple[str, ...]
+        The keywords that name the filters.
+    filter_unit_nm : float
+        What the number in a filter's name counts.
+    unit : str
+        That of calibrated frames, for those that have no BUNIT.
+    gain_card : str or None
+        The keyword of electrons per count, if calibrated frames are in counts.
+    saturation : float or None
+        Electrons in a pixel above which its response is not trusted. None for a detector that fits
+        ramps or counts photons: only its flags can tell.
+    max_counts : float or None
+        Where the readout saturates, if at some gain it does so before the pixel.
+    has_errors : bool
+        Whether an ERR extension holds them. WFPC2's is only the root of the counts.
+    flag_file : tuple[str, str] or None
+        Endings of a frame's name and of its flags' file, if they are kept apart.
+    trail_correction : str or None
+        The keyword of the pipeline's step that undoes charge-transfer trails.
     """
 
     key: str
@@ -59,6 +91,8 @@ class Instrument:
     pixel_scale: tuple[float, float]
     wavelength_nm: float
     bandwidth: float
+    optics: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    passbands: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
     skew: float = 0.0
     spider_angle: float = 0.0
     diffusion: tuple[float, float] = (0.1, 0.5)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from pixelpsf.conventions import FWHM_A_SIGMA, Array
 from pixelpsf.mosaic.image import MosaicImage
 from pixelpsf.mosaic.model import Alignment, Layer
+from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
 from pixelpsf.scene.crossmatch import common_offset
 from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks
 
@@ -31,7 +31,7 @@ _CENTROID_REACH = 3
 # A star this many standard deviations off may have moved, and has half of its weight.
 _MOVED = 3
 # Of normal noise: its sigma over its median size, and the median of its square on two axes.
-_SIGMA_A_MEDIAN, _MEDIAN_MISS = 1.48, 1.4
+_SIGMA_PER_MEDIAN, _MEDIAN_MISS = 1.48, 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +57,10 @@ def align(
         return layers, np.zeros((0, 2))
     peaks = np.unique(np.concatenate([found for _, found in matches.values()]), axis=0)
     centroids, heights = np.hsplit(np.array([_centroid(image, x, y, fwhm) for x, y in peaks]), [2])
-    sightings = {
+    cross_matches = {
         name: (own, KDTree(peaks).query(found)[1]) for name, (own, found) in matches.items()
     }
-    fitted, places = _adjust(sightings, centroids, fwhm)
+    fitted, places = _adjust(cross_matches, centroids, fwhm)
     common = Alignment(np.append(np.mean([a.coefficients[:2] for a in fitted.values()], 0), (0, 0)))
     layers = [replace(layer, alignment=fitted.get(layer.name, common)) for layer in layers]
     return layers, places[np.argsort(-heights[:, 0], kind="stable")]
@@ -85,8 +85,10 @@ def _peaks(data: Array, fwhm: float) -> Array:
     if not valid.any():
         return np.zeros((0, 2), int)
     data = np.where(valid, data, np.median(data[valid]))
-    sharp = ndimage.gaussian_filter(data, fwhm / FWHM_A_SIGMA) - ndimage.gaussian_filter(data, fwhm)
-    noise = _SIGMA_A_MEDIAN * np.median(np.abs(sharp[valid]))
+    sharp = ndimage.gaussian_filter(data, fwhm / FWHM_PER_SIGMA) - ndimage.gaussian_filter(
+        data, fwhm
+    )
+    noise = _SIGMA_PER_MEDIAN * np.median(np.abs(sharp[valid]))
     return highest_peaks(sharp, SIGNIFICANT * noise)[:_MOST_PEAKS]
 
 
@@ -114,14 +116,14 @@ def _centroid(image: MosaicImage, x: int, y: int, fwhm: float) -> tuple[float, f
     data, axis = image.pixels(x, y, reach), np.arange(-reach, reach + 1)
     data, centre = np.nan_to_num(data - np.nanmedian(data)).clip(0), np.zeros(2)
     for _ in range(_CENTROID_STEPS):
-        across, up = np.exp(-0.5 * ((axis - centre[:, None]) / (fwhm / FWHM_A_SIGMA)) ** 2)
+        across, up = np.exp(-0.5 * ((axis - centre[:, None]) / (fwhm / FWHM_PER_SIGMA)) ** 2)
         light = data * up[:, None] * across
         centre = np.array([light.sum(0), light.sum(1)]) @ axis / max(light.sum(), 1e-300)
     return x + centre[0], y + centre[1], light.sum()
 
 
 def _adjust(
-    sightings: dict[str, tuple[Ties, Array]], centroids: Array, fwhm: float
+    cross_matches: dict[str, tuple[Ties, Array]], centroids: Array, fwhm: float
 ) -> tuple[dict[str, Alignment], Array]:
     """Alternate between each exposure's alignment and the stars' true places on the mosaic.
 
@@ -131,7 +133,7 @@ def _adjust(
     for _ in range(_ROUNDS):
         weights = np.full(len(centroids), (_CENTROID_ERROR * fwhm) ** -2)
         sums, fitted = weights[:, None] * centroids, {}
-        for name, (ties, stars) in sightings.items():
+        for name, (ties, stars) in cross_matches.items():
             errors = np.hypot(ties.errors, _LEAST_ERROR * fwhm)
             fitted[name], own = _fit(places[stars], ties.places - places[stars], errors)
             np.add.at(

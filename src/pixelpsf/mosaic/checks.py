@@ -6,33 +6,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from pixelpsf.conventions import Array, Raster
 from pixelpsf.errors import InputError
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.flags import UNUSABLE
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.flags import UNUSABLE
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.mosaic.drops import Canvas
+from pixelpsf.mosaic.drops import DropGrid
 from pixelpsf.mosaic.field import MosaicField
 from pixelpsf.mosaic.image import MosaicImage
 from pixelpsf.mosaic.landing import Flags, landings
 from pixelpsf.mosaic.model import Mosaic, Registration, StarCheck
+from pixelpsf.psf.raster import Array, Raster
 
 # The weight map is compared with the flags this many pixels around each star, but for its core,
 # where some weights follow the light.
 _WEIGHT_REACH, _CORE = 32, 5
 # Only the commonest values of the flags have pixels enough to tell.
 _MOST_KINDS = 12
-# Pixels with under this share of the full weight are at an exposure's edge, and are left out.
+# Pixels with under this fraction of the full weight are at an exposure's edge, and are left out.
 _LEAST_COVERED = 0.2
 # Flags only take weight away, so a whole one lies a little above the median.
 _WHOLE_QUANTILE = 0.6
-# A flag's share of lost weight must be this many sigma from a half, to be taken for 0 or for 1.
+# A flag's fraction of lost weight must be this many sigma from a half, to be taken for 0 or for 1.
 _SURE = 3
 # In the exposures' pixels. Slips below this blur a PSF by less than stars can show.
 _TELLING_SLIP = 0.04
-# In FWHM: what centroids leave in doubt of a mosaic's shift, and what they cannot be off by.
+# In FWHM: what centroids leave uncertain of a mosaic's shift, and what they cannot be off by.
 _NO_SHIFT, _SURE_SHIFT = 0.025, 0.1
-# A simpler history of the mosaic is believed unless another leaves under this share of its misfit.
+# A simpler history of the mosaic is believed unless another leaves under this fraction of its
+# misfit.
 _CONVINCING = 0.9
 # An error in proportion to the light, so that the brightest star does not decide everything.
 FLOOR = 0.01
@@ -43,7 +44,7 @@ def kept_flags(mosaic: Mosaic, flags: Flags, image: MosaicImage, places: Array) 
 
     Few headers record them, and pipelines keep hot pixels that AstroDrizzle by itself would not.
     """
-    canvas = Canvas(2 * _WEIGHT_REACH + 1, 1, mosaic.drizzling)
+    canvas = DropGrid(2 * _WEIGHT_REACH + 1, 1, mosaic.drizzling)
     axis = np.arange(-_WEIGHT_REACH, _WEIGHT_REACH + 1)
     windows, counts = [], Counter[int]()
     for x, y in places.round().astype(int).tolist():
@@ -80,12 +81,12 @@ def _by_regression(rows: Array, kinds: list[int], kept: int) -> int:
     """`rows` are the weight that is missing, a constant, and that of each kind of flagged pixel."""
     missing, design = rows[0], rows[1:].T
     inverse = np.linalg.inv(design.T @ design + 1e-9 * np.eye(design.shape[1]))
-    shares = inverse @ design.T @ missing
-    errors = np.std(missing - design @ shares) * np.sqrt(inverse.diagonal())
-    for kind, share, error in zip(kinds, shares[1:], errors[1:], strict=True):
-        if abs(share) + _SURE * error < 0.5 and not kind & UNUSABLE:
+    fractions = inverse @ design.T @ missing
+    errors = np.std(missing - design @ fractions) * np.sqrt(inverse.diagonal())
+    for kind, fraction, error in zip(kinds, fractions[1:], errors[1:], strict=True):
+        if abs(fraction) + _SURE * error < 0.5 and not kind & UNUSABLE:
             kept |= kind
-        elif abs(share - 1) + _SURE * error < 0.5 and kind.bit_count() == 1:
+        elif abs(fraction - 1) + _SURE * error < 0.5 and kind.bit_count() == 1:
             kept &= ~kind
     return kept
 

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, sparse
 
-from pixelpsf.conventions import PSF_CENTRE, Array, Raster
 from pixelpsf.errors import InputError
-from pixelpsf.mosaic.drops import Canvas
+from pixelpsf.mosaic.drops import DropGrid
 from pixelpsf.mosaic.landing import Flags, Landing, Stamp
 from pixelpsf.mosaic.model import Mosaic
+from pixelpsf.psf.raster import PSF_CENTRE, Array, Raster
 
-# A sample with less than this share of the usual weight is a hole, and takes its neighbour's value.
+# A sample with less than this fraction of the usual weight is a hole, and takes its neighbour's
+# value.
 _HOLE = 1e-3
 # Samples of output, over which memory would grow large.
 _SAMPLES_AT_ONCE = 2**23
@@ -20,7 +21,7 @@ _SAMPLES_AT_ONCE = 2**23
 class _Average:
     """The weighted mean of the drops, in a pixel centred on each sample of a canvas."""
 
-    def __init__(self, canvas: Canvas, stamps: Sequence[Stamp], weights: Array) -> None:
+    def __init__(self, canvas: DropGrid, stamps: Sequence[Stamp], weights: Array) -> None:
         self.canvas = canvas
         self.drops = sparse.hstack([stamp.drops(canvas) for stamp in stamps], "csr")
         (coverage,) = canvas.gather(self.drops @ weights)
@@ -57,9 +58,9 @@ class Drizzler:
         raster: Raster,
         reach: int,
     ) -> None:
-        fine = Canvas(2 * reach + 1, raster.oversampling, mosaic.drizzling)
+        fine = DropGrid(2 * reach + 1, raster.oversampling, mosaic.drizzling)
         half = raster.cutout_centre // 2
-        pixels = Canvas(2 * half + 1, 1, mosaic.drizzling, place.round() - place)
+        pixels = DropGrid(2 * half + 1, 1, mosaic.drizzling, place.round() - place)
         self.stamps = [landing.stamp(fine, flags) for landing in found]
         dropped = ~np.uint32(mosaic.kept_flags)
         weights = [s.landing.layer.weight * (s.flags & dropped == 0) for s in self.stamps]

@@ -12,15 +12,15 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from pixelpsf.conventions import Array
 from pixelpsf.options.sampling import KERNEL_REACH, Drizzling
+from pixelpsf.psf.raster import Array
 
 # These share a drop by the area that a pixel covers. The others are evaluated at its centre.
 _BY_AREA = ("square", "turbo", "point")
 
 
 @dataclass(frozen=True, eq=False)
-class Canvas:
+class DropGrid:
     """Where a mosaic's pixel may be centred: `side` samples a side, `oversampling` to a pixel.
 
     Drops fall on cells as fine as the samples. A pixel's light is that of the cells under it.

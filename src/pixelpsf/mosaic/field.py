@@ -7,17 +7,17 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pixelpsf.conventions import PSF_CENTRE, Array, embed
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field, Place, Sampled
 from pixelpsf.field.joint import JointField
 from pixelpsf.field.posterior import FieldPosterior, Star
 from pixelpsf.field.spatial import Site
 from pixelpsf.field.wings import Wings
-from pixelpsf.inference.noise import BalancedNoise
 from pixelpsf.mosaic.drizzler import Drizzler
 from pixelpsf.mosaic.landing import Flags, Landing, Stamp, landings
 from pixelpsf.mosaic.model import Mosaic
+from pixelpsf.numerics.random import BalancedGenerator
+from pixelpsf.psf.raster import PSF_CENTRE, Array, embed
 
 # A star of an exposure is the one at a place if it lies within this many of its pixels.
 _SAME_STAR = 3.0
@@ -39,9 +39,12 @@ class _Part(NamedTuple):
 class MosaicField(Field):
     """`PSF(u)` is what the mosaic would hold in a pixel centred `u` from the source.
 
-    Attributes:
-        field_of: gives a frame's field. Only those that cover a position are asked for.
-        key: fixes the draws, with those of the exposures.
+    Attributes
+    ----------
+    field_of : Callable[[str], JointField]
+        Gives a frame's field. Only those that cover a position are asked for.
+    key : str
+        Fixes the draws, with those of the exposures.
     """
 
     # What changes from one pixel to the next is the source's phase, which no polynomial follows.
@@ -61,11 +64,11 @@ class MosaicField(Field):
 
     def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
         groups, drizzle = self._drizzler(*place[1:], reach)
-        stamps, shares = iter(drizzle.stamps), _shares(drizzle.stamps)
+        stamps, fractions = iter(drizzle.stamps), _fractions(drizzle.stamps)
         parts: list[_Part] = []
-        slips = self._slips(shares, len(next(iter(groups)).draws))
+        slips = self._slips(fractions, len(next(iter(groups)).draws))
         for posterior, members in groups.items():
-            own = np.array([shares[landing] for landing in members])
+            own = np.array([fractions[landing] for landing in members])
             sites = [self._site(landing)._replace(colour=colour) for landing in members]
             samples = posterior.sample(sites, (self.key, *place), own)
             parts += [self._in_stamp(posterior, next(stamps), slips, *sample) for sample in samples]
@@ -73,7 +76,7 @@ class MosaicField(Field):
         # Each posterior's modes move its own exposures alone.
         modes = [drizzle([p.modes if p.posterior is of else None for p in parts]) for of in groups]
         modes.append(drizzle([part.slips for part in parts]) / max(len(draws) - 1, 1) ** 0.5)
-        total = np.dot([part.total for part in parts], [*shares.values()])
+        total = np.dot([part.total for part in parts], [*fractions.values()])
         return Sampled(draws, np.concatenate(modes), float(total))
 
     def means(self, places: Sequence[Place]) -> Array:
@@ -140,16 +143,16 @@ class MosaicField(Field):
         field = self.field_of(stamp.landing.layer.frame)
         return Wings(mean.astype(float), field.raster, field.halos.get(stamp.landing.chip))
 
-    def _slips(self, shares: dict[Landing, float], n: int) -> dict[Landing, Array]:
+    def _slips(self, fractions: dict[Landing, float], n: int) -> dict[Landing, Array]:
         """Draws (n, 2) of each exposure's misalignment, in its own pixels. The source is where
         their light lands on average, so they sum to nothing."""
         slips = {
-            each: each.doubt
+            each: each.uncertainty
             * each.area**0.5
-            * BalancedNoise(self.key, each.layer.name)(n, 2).numpy()
-            for each in shares
+            * BalancedGenerator(self.key, each.layer.name)(n, 2).numpy()
+            for each in fractions
         }
-        common = np.tensordot([*shares.values()], [*slips.values()], 1)
+        common = np.tensordot([*fractions.values()], [*slips.values()], 1)
         return {
             each: np.linalg.solve(each.to_mosaic, (slip - common).T).T
             for each, slip in slips.items()
@@ -168,7 +171,7 @@ class MosaicField(Field):
         return _Part(posterior, *wings.extend(draws, modes, stamp.x, stamp.y), changes, wings.total)
 
 
-def _shares(stamps: Sequence[Stamp]) -> dict[Landing, float]:
+def _fractions(stamps: Sequence[Stamp]) -> dict[Landing, float]:
     """Of the weight at the source."""
     weights = {s.landing: s.landing.layer.weight * s.landing.on_chip for s in stamps}
     return {landing: weight / sum(weights.values()) for landing, weight in weights.items()}

@@ -11,10 +11,10 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from pixelpsf.errors import InputError
-from pixelpsf.files import fits_stem
-from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.exposure import PIXFRAC_CARDS
-from pixelpsf.frames.geometry import read_wcs
+from pixelpsf.images.cards import Cards
+from pixelpsf.images.exposure import PIXFRAC_CARDS
+from pixelpsf.images.geometry import read_wcs
+from pixelpsf.io.files import fits_stem
 from pixelpsf.options.sampling import KERNELS, Drizzling
 
 # An exposure's identity in the names of JWST's and HST's files, whatever the product. The last

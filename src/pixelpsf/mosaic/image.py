@@ -7,20 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, sibling
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.frame import Frame
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.layout import companions, role, science_planes
-from pixelpsf.frames.planes import Image, Plane, open_image
-from pixelpsf.frames.reading import describe_image
-from pixelpsf.frames.refusals import refuse_other_products
-from pixelpsf.frames.variances import NOISE_POWERS
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.cards import Cards
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.frame import Frame
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.layout import companions, role, science_planes
+from pixelpsf.images.planes import ImageFile, Plane, open_image
+from pixelpsf.images.reading import describe_image
+from pixelpsf.images.refusals import refuse_other_products
+from pixelpsf.images.variances import NOISE_POWERS
+from pixelpsf.io.files import PathLike, sibling
 from pixelpsf.options.calibration import Calibration
+from pixelpsf.psf.raster import Array
 
 # How grizli and AstroDrizzle end the names of a mosaic and of its weights, when they are two files.
 _WEIGHT_FILE = ("_sci", "_wht")
@@ -28,7 +28,7 @@ _WEIGHT_FILE = ("_sci", "_wht")
 
 @dataclass(frozen=True, eq=False)
 class MosaicImage:
-    image: Image
+    image: ImageFile
     science: Plane
     options: Calibration
 
@@ -61,7 +61,7 @@ class MosaicImage:
         planes = [plane.cropped(*window) for plane in planes]
         if time:
             planes[0] = replace(planes[0], cards=Cards(planes[0].cards | {"EXPTIME": time}))
-        frame = read_frame(Image(planes, self.image.primary), self.options)
+        frame = read_frame(ImageFile(planes, self.image.primary), self.options)
         return frame, np.array([window[1].start, window[0].start])
 
 

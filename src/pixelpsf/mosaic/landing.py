@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.flags import NO_FLAGS, FlagRuns
-from pixelpsf.mosaic.drops import Canvas
+from pixelpsf.images.flags import NO_FLAGS, FlagRuns
+from pixelpsf.mosaic.drops import DropGrid
 from pixelpsf.mosaic.model import (
     UNKNOWN_MISALIGNMENT,
     USUAL_MISALIGNMENT,
@@ -15,6 +14,7 @@ from pixelpsf.mosaic.model import (
     Mosaic,
     Registration,
 )
+from pixelpsf.psf.raster import Array
 
 # By frame and chip.
 Flags = dict[str, dict[int, FlagRuns]]
@@ -24,11 +24,16 @@ Flags = dict[str, dict[int, FlagRuns]]
 class Landing:
     """A source on one chip of one exposure.
 
-    Attributes:
-        position: its (x, y) in the chip's array.
-        to_mosaic: (2, 2), the mosaic's pixels for a step along (x, y) there.
-        slip: how far from the source's place on the mosaic this exposure's light landed.
-        doubt: the standard deviation of that along each axis, in the exposure's pixels.
+    Attributes
+    ----------
+    position : ndarray
+        Its (x, y) in the chip's array.
+    to_mosaic : ndarray
+        (2, 2), the mosaic's pixels for a step along (x, y) there.
+    slip : ndarray
+        How far from the source's place on the mosaic this exposure's light landed.
+    uncertainty : float
+        The standard deviation of that along each axis, in the exposure's pixels.
     """
 
     layer: Layer
@@ -36,7 +41,7 @@ class Landing:
     position: Array
     to_mosaic: Array
     slip: Array
-    doubt: float
+    uncertainty: float
 
     @property
     def area(self) -> float:
@@ -52,7 +57,7 @@ class Landing:
         """The slip, in the exposure's pixels."""
         return np.linalg.solve(self.to_mosaic, self.slip)
 
-    def stamp(self, canvas: Canvas, flags: Flags) -> "Stamp":
+    def stamp(self, canvas: DropGrid, flags: Flags) -> "Stamp":
         columns, rows = canvas.stamp(self.position - self.lead, self.to_mosaic)
         runs = NO_FLAGS if self.layer.missing else flags[self.layer.frame].get(self.chip, NO_FLAGS)
         values = runs.at(columns, rows[:, None], self.layer.chips[self.chip].shape).ravel()
@@ -68,7 +73,7 @@ class Stamp:
     y: Array
     flags: Array
 
-    def drops(self, canvas: Canvas) -> sparse.csr_array:
+    def drops(self, canvas: DropGrid) -> sparse.csr_array:
         dx, dy = self.landing.lead
         return canvas.drops(self.x + dx, self.y + dy, self.landing.to_mosaic)
 
@@ -96,20 +101,20 @@ def landings(mosaic: Mosaic, x: float, y: float, margin: float = 0.0) -> list[La
 def _registered(found: list[Landing], registration: Registration, place: Array) -> list[Landing]:
     """From landings whose `slip` is all that their WCS is off by, to the part that was drizzled."""
     if registration is Registration.REALIGNED:
-        return [replace(each, slip=np.zeros(2), doubt=USUAL_MISALIGNMENT) for each in found]
+        return [replace(each, slip=np.zeros(2), uncertainty=USUAL_MISALIGNMENT) for each in found]
     tied = [each for each in found if each.layer.alignment.n_stars]
     common = np.average([e.slip for e in tied], 0, [e.layer.weight for e in tied]) if tied else None
 
     def register(each: Landing) -> Landing:
-        slip, doubt = np.zeros(2), each.doubt
+        slip, uncertainty = np.zeros(2), each.uncertainty
         if each in tied:
-            slip, doubt = (
+            slip, uncertainty = (
                 each.slip - common,
-                min(each.layer.alignment.error(place) / each.area**0.5, doubt),
+                min(each.layer.alignment.error(place) / each.area**0.5, uncertainty),
             )
         # The drops' edges show a hundredth of a pixel, which is better than the stars tell.
         error = each.slip - slip if registration is Registration.SAME else np.zeros(2)
         position = each.position - np.linalg.solve(each.to_mosaic, error)
-        return replace(each, position=position, slip=slip, doubt=doubt)
+        return replace(each, position=position, slip=slip, uncertainty=uncertainty)
 
     return list(map(register, found))

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from pixelpsf.errors import InputError, first_few
-from pixelpsf.frames.cards import Cards
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.cards import Cards
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.mosaic.header import Listed, drizzled_wcs, exposure_root
 from pixelpsf.mosaic.model import Layer
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.options.sampling import Drizzling
+from pixelpsf.psf.raster import Array
 
 # In the exposures' pixels: how well people align them, and how well one lies that no star ties.
 USUAL_MISALIGNMENT, UNKNOWN_MISALIGNMENT = 0.02, 0.1
@@ -28,10 +28,14 @@ class Registration(StrEnum):
 class Alignment:
     """Where an exposure's WCS puts a star on the mosaic, less where the mosaic has it.
 
-    Attributes:
-        coefficients, covariance: of a shift in x and y, a rotation and a change of scale.
-        centre: the (x, y) on the mosaic about which those two act.
-        n_stars: that it was measured on.
+    Attributes
+    ----------
+    coefficients, covariance : ndarray
+        Of a shift in x and y, a rotation and a change of scale.
+    centre : ndarray
+        The (x, y) on the mosaic about which those two act.
+    n_stars : int
+        That it was measured on.
     """
 
     coefficients: Array = field(default_factory=lambda: np.zeros(4))
@@ -62,11 +66,16 @@ class Alignment:
 class Layer:
     """One exposure in a mosaic.
 
-    Attributes:
-        name: its frame's, or the header's name for one that is `missing` from the input.
-        frame: whose field gives its PSF: its own, or that of one like it.
-        chips: with the WCS that they were drizzled with, as far as that is known.
-        time: seconds.
+    Attributes
+    ----------
+    name : str
+        Its frame's, or the header's name for one that is `missing` from the input.
+    frame : str
+        Whose field gives its PSF: its own, or that of one like it.
+    chips : dict[int, Geometry]
+        With the WCS that they were drizzled with, as far as that is known.
+    time : float or None
+        Seconds.
     """
 
     name: str
@@ -96,10 +105,16 @@ class StarCheck(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mosaic:
-    """Attributes:
-    kept_flags: the data-quality bits with which a pixel was drizzled all the same.
-    file: where it was read.
-    key: identifies what it was worked out from.
+    """How a mosaic was made of its exposures.
+
+    Attributes
+    ----------
+    kept_flags : int
+        The data-quality bits with which a pixel was drizzled all the same.
+    file : str
+        Where it was read.
+    key : str
+        Identifies what it was worked out from.
     """
 
     name: str

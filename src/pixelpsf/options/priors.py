@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, bundled, require_file
+from pixelpsf.io.files import PathLike, bundled, require_file
 
 # Values of `prior` that leave the choice to us.
 AUTOMATIC = ("auto", "generic")

@@ -1,21 +1,22 @@
 """How stars are chosen and sampled, how a mosaic was made, and what a run may be asked for."""
 
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pixelpsf.arguments import plain_number
 from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.options.numbers import plain_number
 from pixelpsf.options.switches import require_switches
 
 if TYPE_CHECKING:
-    from pixelpsf.frames.cutout import Cutout
+    from pixelpsf.images.cutout import Cutout
     from pixelpsf.inference.likelihood import Likelihood
     from pixelpsf.inference.linear import LinearProblem
-    from pixelpsf.inference.noise import Noise
     from pixelpsf.inference.samplers import Drawn
+    from pixelpsf.numerics.random import RandomGenerator
 
 SAMPLERS = ("moment", "gaussian", "paper")
-# "cubic" takes one sample a pixel, since an ePSF already contains the pixel. "bilinear16" is the
+# "cubic" takes one sample per pixel, since an ePSF already contains the pixel. "bilinear16" is the
 # paper's mean of 16x16 bilinear samples, which applies the pixel a second time.
 OPERATORS = ("cubic", "bilinear16")
 MAX_DRAWS = 1024
@@ -23,9 +24,10 @@ MAX_STARS = 5000
 FIELDS = ("joint", "weighted_mean", "linear")
 PSF_SIZES = (3, 256)
 BASELINES = ("moffat", "template", "psfex", "aperture")
-EXPORTS = ("stdpsf", "psfex", "galfit", "imfit")
-# The exports that describe a whole field.
-OF_FIELDS = ("stdpsf", "psfex")
+# Listed by their files, since importing them would load the heavy libraries.
+EXPORTS = tuple(
+    sorted(path.stem for path in Path(__file__).parents[1].glob("results/exports/[!_]*.py"))
+)
 WEIGHTS = ("exptime", "ivm", "read_noise")
 # How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
 KERNEL_REACH = {
@@ -41,15 +43,31 @@ KERNELS = tuple(KERNEL_REACH)
 
 @dataclass(frozen=True)
 class Sampler:
-    """How draws are made. A sampler of your own is a subclass with its own `name` and `draw`.
+    """How draws are made.
 
-    Attributes:
-        name: "moment", "gaussian" or "paper".
-        operator: "cubic" (one sample a pixel) or "bilinear16" (the paper's 16x16 mean).
-        cycles: rounds of fitting (x, y, flux, sky) and updating the PSF before the final draws.
-        debias_sky: undo the pull on the sky of a variance computed from the observed counts.
-        levels: noise levels of `moment`.
-        steps, correctors: of `paper`'s final run. Its cycles take `cycle_steps`, uncorrected.
+    A sampler of your own is a subclass with its own `name` and `draw`.
+
+    Attributes
+    ----------
+    name : str
+        "moment", "gaussian" or "paper".
+    operator : str
+        "cubic" takes one sample per pixel, and "bilinear16" the paper's mean of 16x16.
+    cycles : int
+        Rounds of fitting (x, y, flux, sky) and updating the PSF, before the final draws.
+    debias_sky : bool
+        Whether to undo the bias of the sky that a variance from the observed counts causes.
+    levels : int
+        Noise levels of `moment`.
+    steps, correctors : int
+        Of `paper`'s final run.
+    cycle_steps : int
+        Of each of its cycles, which have no correctors.
+
+    Examples
+    --------
+    >>> pixelpsf.Sampler("moment", levels=16).operator
+    'cubic'
     """
 
     name: str = "moment"
@@ -71,33 +89,50 @@ class Sampler:
             require_range(f"sampler.{name}", getattr(self, name), low, 100_000, whole=True)
 
     def likelihood(self, cutout: "Cutout") -> "Likelihood":
+        """Set up a star's likelihood with this sampler's operator.
+
+        Parameters
+        ----------
+        cutout : Cutout
+            The star's pixels.
+
+        Returns
+        -------
+        Likelihood
+            Of a PSF and its (dx, dy, flux, sky).
+        """
         from pixelpsf.inference.likelihood import Likelihood  # Options load no heavy library.
 
         return Likelihood(cutout, self.operator, self.debias_sky)
 
-    def draw(self, problem: "LinearProblem", n: int, noise: "Noise") -> "Drawn":
+    def draw(self, problem: "LinearProblem", n: int, random: "RandomGenerator") -> "Drawn":
         """Draw one star's PSFs.
 
         Parameters
         ----------
-        problem : the star's linearised likelihood, with its `prior`.
-        n : how many.
-        noise : `noise(*shape)` gives seeded unit normals.
+        problem : LinearProblem
+            The star's linearised likelihood, with its `prior`.
+        n : int
+            How many.
+        random : RandomGenerator
+            `random(*shape)` gives seeded unit normals.
 
         Returns
         -------
-        psfs : (n, 128, 128).
-        parameters : (n, 4) of (dx, dy, flux, sky); or None, and they are drawn given each PSF.
+        psfs : ndarray
+            (n, 128, 128).
+        parameters : ndarray or None
+            (n, 4) of (dx, dy, flux, sky). If None, they are drawn given each PSF.
         """
         from pixelpsf.inference.samplers import BUILT_IN
 
-        return BUILT_IN[self.name](self, problem, n, noise)
+        return BUILT_IN[self.name](self, problem, n, random)
 
 
 class _Absent(Sampler):
     """Stands for someone's own sampler, whose code a folder neither names nor runs."""
 
-    def draw(self, problem: "LinearProblem", n: int, noise: "Noise") -> "Drawn":
+    def draw(self, problem: "LinearProblem", n: int, random: "RandomGenerator") -> "Drawn":
         raise InputError(f"the folder was begun with sampler={self.name}; give that again")
 
 
@@ -136,9 +171,12 @@ class Selection:
 class Drizzling:
     """How a mosaic was made; None for what is not known.
 
-    Attributes:
-        pixfrac: the side of a drop, in the exposures' pixels.
-        weights: "exptime"; or the inverse of a variance: "ivm" for the sky's, or "read_noise".
+    Attributes
+    ----------
+    pixfrac : float or None
+        The side of a drop, in the exposures' pixels.
+    weights : str or None
+        "exptime"; or the inverse of a variance: "ivm" for the sky's, or "read_noise".
     """
 
     kernel: str | None = None

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pixelpsf.errors import InputError, require_choice, require_range
-from pixelpsf.files import require_file
-from pixelpsf.inputs import Patterns, find_files, find_folders
 from pixelpsf.instruments import INSTRUMENTS
+from pixelpsf.io.files import require_file
+from pixelpsf.io.inputs import Patterns, find_files, find_folders
 from pixelpsf.options.switches import require_switches
 
 HELD_OUT = 0.15
@@ -23,8 +23,8 @@ _CAMERA_RANGES = {
 }
 
 
-def _require_held_out(share: float) -> None:
-    require_range("source.held_out", share, 0.01, 0.9)
+def _require_held_out(fraction: float) -> None:
+    require_range("source.held_out", fraction, 0.01, 0.9)
 
 
 @dataclass(frozen=True)
@@ -206,7 +206,9 @@ def require_camera_ranges(camera: Mapping[str, Any]) -> None:
 
 def _passband(given: Any) -> list[list[float]]:
     with suppress(ValueError, TypeError):
-        rows = [[float(nm), float(share)] for nm, share in given]
-        if all(nm >= 50 and share >= 0 for nm, share in rows) and any(share for _, share in rows):
+        rows = [[float(nm), float(fraction)] for nm, fraction in given]
+        if all(nm >= 50 and fraction >= 0 for nm, fraction in rows) and any(
+            fraction for _, fraction in rows
+        ):
             return rows
     raise InputError("source.passband must be [[nm, throughput], ...], with some light in it")

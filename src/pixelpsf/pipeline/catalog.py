@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import Progress, first_line, silent
-from pixelpsf.frames.dataset import CutoutDataset
-from pixelpsf.frames.status import Status
+from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.machine import side_by_side
+from pixelpsf.numerics.threads import thread_map
+from pixelpsf.psf.raster import Array
 
 PARAMETERS = ("x", "y", "flux", "sky")
 SCORES = ("chi2", "n_pixels", "ks_p", "chi2_central", "n_central", "log_likelihood")
@@ -41,7 +41,7 @@ def summarise_each(
         except (ValueError, ArithmeticError, RuntimeError) as error:
             return first_line(error).encode("ascii", "replace").decode()[:_LONGEST_NOTE]
 
-    outcomes = dict(zip(rows, side_by_side(attempt, rows), strict=True)).items()
+    outcomes = dict(zip(rows, thread_map(attempt, rows), strict=True)).items()
     summaries = {row: outcome for row, outcome in outcomes if isinstance(outcome, dict)}
     return summaries, {row: outcome for row, outcome in outcomes if isinstance(outcome, str)}
 

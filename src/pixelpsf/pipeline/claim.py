@@ -9,14 +9,14 @@ from typing import Any
 from filelock import FileLock
 
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import atomic_path, set_aside, sha256, write_text
-from pixelpsf.fits_io import open_fits
-from pixelpsf.inputs import MANIFEST
+from pixelpsf.io.files import atomic_path, set_aside, sha256, write_text
+from pixelpsf.io.fits import open_fits
+from pixelpsf.io.inputs import MANIFEST
 from pixelpsf.options.priors import AUTOMATIC, DEFAULT_PRIOR, PRIOR_FILE, find_prior
 from pixelpsf.pipeline.job import Job
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import save_prior
-from pixelpsf.results.folder import Folder, Inputs
+from pixelpsf.results.folder import Inputs, Run
 
 _OUR_NAMES = ("catalog.ecsv", "comparison.ecsv", "report.html", "stars", "cutouts", PRIOR_FILE)
 
@@ -29,12 +29,12 @@ def lock(folder: Path, name: str = "") -> FileLock:
 
 def claim_folder(
     job: Job, sources: dict[str, Path], mine: list[str], groups: list[list[str]]
-) -> Folder:
+) -> Run:
     """Start a results folder, or resume one that has the same frames, prior and settings."""
     folder, settings = job.output, _settings(job)
     advice = "choose another output=, or delete that folder"
     with lock(folder):
-        earlier = Folder.open(folder) if (folder / MANIFEST).exists() else None
+        earlier = Run.open(folder) if (folder / MANIFEST).exists() else None
         if earlier is None and (found := [n for n in _OUR_NAMES if (folder / n).exists()]):
             raise InputError(f"{folder} already holds {found[0]}; {advice}")
         if earlier is not None and earlier.frames:
@@ -48,7 +48,7 @@ def claim_folder(
         else:
             (folder / PRIOR_FILE).unlink(missing_ok=True)
         files = {name: str(path.resolve()) for name, path in sources.items()}
-        results = Folder(folder, settings, job.device, Inputs(files, groups), job.trust_code)
+        results = Run(folder, settings, job.device, Inputs(files, groups), job.trust_code)
         if earlier is not None and earlier.frames and not earlier.inputs.files:
             results = replace(results, inputs=Inputs(files))  # Its fields were each fitted alone.
         elif earlier is None or (earlier.settings, earlier.inputs) != (settings, results.inputs):
@@ -65,7 +65,7 @@ def claim_folder(
     return results
 
 
-def _changed_settings(job: Job, earlier: Folder) -> list[str]:
+def _changed_settings(job: Job, earlier: Run) -> list[str]:
     """Where a job's settings differ from a folder's, which may be older than some options."""
     asked, defaults = (_settings(j) for j in (job, Job(job.input, job.output)))
     stored = earlier.settings
@@ -92,7 +92,7 @@ def _copy(source: Path, target: Path) -> None:
         shutil.copyfile(source, scratch)
 
 
-def keep_prior(results: Folder, prior: Prior) -> None:
+def keep_prior(results: Run, prior: Prior) -> None:
     """Store a frame's prior in a results folder, unless it is there."""
     with lock(results.folder):
         path = results.folder / PRIOR_FILE
@@ -106,7 +106,7 @@ def keep_prior(results: Folder, prior: Prior) -> None:
             save_prior(prior, path)
 
 
-def warn_of_unused_settings(job: Job, results: Folder) -> None:
+def warn_of_unused_settings(job: Job, results: Run) -> None:
     """A folder that is only read keeps its own settings, whatever else was typed."""
     asked, defaults = _settings(job), _settings(Job(job.input, job.output))
     if unused := [

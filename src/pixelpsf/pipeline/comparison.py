@@ -11,17 +11,17 @@ from pixelpsf.baselines.aperture import fit_aperture
 from pixelpsf.baselines.fit import Fit, fit_fixed_psf
 from pixelpsf.baselines.moffat import fit_moffat
 from pixelpsf.baselines.psfex import run_psfex
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import PLANE_STARS
 from pixelpsf.field.posterior import MeanField
-from pixelpsf.frames.status import TEXT
+from pixelpsf.images.status import TEXT
 from pixelpsf.inference.goodness import goodness
-from pixelpsf.machine import side_by_side, torch_has_the_cores
+from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.options.sampling import FIELDS
 from pixelpsf.pipeline.catalog import ERRORS, PARAMETERS, SCORES, Row, number_column
 from pixelpsf.pipeline.stored import StoredFrame
+from pixelpsf.psf.raster import Array
 from pixelpsf.results.fits_files import read_posterior
 
 _MOFFAT = ("alpha", "beta", "alpha_err", "beta_err")
@@ -46,7 +46,7 @@ class Comparison:
         self.shown = [by_flux[int(rank)] for rank in ranks]
         self.gallery: dict[tuple[str, int], tuple[Array, Array]] = {}
 
-    @torch_has_the_cores()
+    @inference_context()
     def tables(self, baselines: Sequence[str], leave_one_out: bool) -> dict[str, Table]:
         names = list(dict.fromkeys(baselines if self.summaries else ()))
         # PSFEx is another process, which works while the stars are left out.
@@ -125,7 +125,7 @@ class Comparison:
                 return Fit({})
 
         scored: Scored = {}
-        for row, fit in zip(rows, side_by_side(attempt, rows), strict=True):
+        for row, fit in zip(rows, thread_map(attempt, rows), strict=True):
             scored[row, method] = fit.values | {f"{k}_err": v for k, v in fit.errors.items()}
             if fit.model is not None and fit.psf is not None:
                 scored[row, method] |= goodness(self.cutouts[row], fit.model)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from pixelpsf.baselines.psfex import programs_are_installed
 from pixelpsf.errors import InputError, Progress, silent
-from pixelpsf.files import sha256
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
-from pixelpsf.frames.frame import Frame
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
+from pixelpsf.images.frame import Frame
 from pixelpsf.inference.posterior import Posterior, sample_posterior
+from pixelpsf.io.files import sha256
 from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.pipeline.catalog import catalog, summarise_each
 from pixelpsf.pipeline.claim import keep_prior, lock
@@ -24,14 +24,14 @@ from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.fits_files import read_posterior, write_posterior
-from pixelpsf.results.folder import Folder
+from pixelpsf.results.folder import Run
 from pixelpsf.results.record import SIMULATED, FrameRecord, record_key, write_record
 from pixelpsf.tables.positions import Positions
 
 
 def prepare_frame(
     job: Job,
-    results: Folder,
+    results: Run,
     name: str,
     source: Path,
     listed: Positions | None,
@@ -49,7 +49,7 @@ def prepare_frame(
 
 
 def _cut_out(
-    job: Job, results: Folder, name: str, source: Path, listed: Positions | None, progress: Progress
+    job: Job, results: Run, name: str, source: Path, listed: Positions | None, progress: Progress
 ) -> tuple[CutoutDataset, Prior]:
     wanted = results.settings["prior"]
     if wanted not in AUTOMATIC:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from pixelpsf.errors import InputError
-from pixelpsf.frames.dataset import is_dataset, read_dataset
-from pixelpsf.frames.reading import describe_image
+from pixelpsf.images.dataset import is_dataset, read_dataset
+from pixelpsf.images.reading import describe_image
 from pixelpsf.instruments import instrument_named
 from pixelpsf.mosaic.layers import Described
 from pixelpsf.options.calibration import Calibration

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.checking.verdict import judge_frame
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.joint import joint_fields
-from pixelpsf.files import PathLike, fits_stem
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.planes import Source
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.planes import Source
 from pixelpsf.inference.posterior import sample_posterior
+from pixelpsf.io.files import PathLike, fits_stem
 from pixelpsf.options.calibration import Calibration, Map
 from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
@@ -27,6 +26,7 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.results.tables import labelled
 from pixelpsf.tables.positions import as_positions
+from pixelpsf.validation.verdict import judge_frame
 
 
 def fit_image(
@@ -55,26 +55,70 @@ def fit_image(
     seed: int = 0,
     device: str = "auto",
 ) -> Field:
-    """Find an image's stars, and infer its PSF everywhere. No results are written.
+    """Find an image's stars, and infer its PSF everywhere.
 
-    The options are those of `sample.py`.
+    This is what `pixelpsf-sample` does for one image, with the same options. It writes no files.
 
-    Args:
-        image: a FITS file, an array, a `CCDData` or `NDData`, an HDU or an `HDUList`.
-        error, variance, weight: at most one; an array, or a file. A weight is an inverse variance
-            up to a factor. With none, the image's own is read, or the noise is inferred.
-        mask: non-zero where a pixel is bad.
-        channel: "green", "red" or "blue" of a colour sensor's frame or an RGB cube; or the 0-based
-            plane of any cube.
-        stars: in place of detection: a position table or its file, or rows of 0-based (x, y).
-        prior: "auto", "generic", a shipped prior's name, a path, or a `Prior`.
+    Parameters
+    ----------
+    image : str, Path, ndarray, CCDData, NDData, HDU or HDUList
+        A FITS file, or pixels indexed [y, x]. Only this is needed.
+    error, variance, weight : ndarray or str, optional
+        At most one: an array or a file, in the image's unit or its square. A weight is an inverse
+        variance up to a factor. With none, the image's own is read, or the noise is inferred.
+    mask : ndarray or str, optional
+        Non-zero where a pixel is bad.
+    stars : str, Table, SkyCoord or array_like, optional
+        In place of detection: a position table or its file, or rows of 0-based (x, y).
+    prior : str, Path or Prior
+        "auto", "generic", a shipped prior's name, or a prior or its file.
+    camera, filter : str, optional
+        Such as "wfc3_ir" and "F160W", where the header does not say.
+    gain : float, optional
+        Electrons per unit of the image.
+    read_noise : float, optional
+        In electrons.
+    exposure_time : float, optional
+        In seconds.
+    saturation : float, optional
+        Pixels above it are masked. In electrons if they are known, else in the image's unit.
+    usable_dq : int or list of int, optional
+        Data-quality bits to ignore.
+    calibrate_noise : bool
+        If false, the error map is taken as it is.
+    channel : str or int
+        "green", "red" or "blue" of a colour sensor's frame or an RGB cube; or the 0-based plane of
+        any cube.
+    bayer : str or bool, optional
+        The sensor's pattern, such as "RGGB", or false if it has none.
+    chip : int, optional
+        The CCDCHIP of `stars` that name none.
+    max_stars : int, "auto" or None
+        How many of the best stars to use; None for all.
+    sampler : Sampler or str
+        How draws are made.
+    n_samples : int
+        How many PSFs to draw.
+    seed : int
+        Fixes the draws.
+    device : str
+        A torch device, or "auto" for a CUDA GPU if there is one.
 
-    Returns:
-        The joint field. Its `catalog` has every candidate, its `verdict` says whether it can be
-        trusted, and its `noise` and `prior_reason` say what was inferred and chosen.
+    Returns
+    -------
+    Field
+        Its `verdict` says whether it can be trusted, and its `catalog` has every candidate.
 
-    Raises:
-        InputError: if the image cannot be used, or has neither stars nor a known camera.
+    Raises
+    ------
+    InputError
+        If the image cannot be used, or has neither stars nor a known camera.
+
+    Examples
+    --------
+    >>> field = pixelpsf.fit_image("image.fits")
+    >>> field.at(x=60.2, y=41.7).psf.shape
+    (32, 127, 127)
     """
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler = Sampler(sampler) if isinstance(sampler, str) else sampler

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from pixelpsf.errors import InputError, require_choice, require_range
-from pixelpsf.files import PathLike, require_file, sha256
-from pixelpsf.inputs import is_results_folder
+from pixelpsf.io.files import PathLike, require_file, sha256
+from pixelpsf.io.inputs import is_results_folder
 from pixelpsf.options.calibration import MAPS, Calibration, split_extension
 from pixelpsf.options.priors import AUTOMATIC, find_prior
 from pixelpsf.options.sampling import (
@@ -15,7 +15,6 @@ from pixelpsf.options.sampling import (
     EXPORTS,
     FIELDS,
     MAX_DRAWS,
-    OF_FIELDS,
     PSF_SIZES,
     Drizzling,
     Sampler,
@@ -54,6 +53,10 @@ class Job:
     n_shards: int = 1
     trust_code: bool = False
     reference: str | None = None
+    x: float | None = None
+    y: float | None = None
+    ra: float | str | None = None
+    dec: float | str | None = None
 
     def __post_init__(self) -> None:
         require_switches(self)
@@ -72,8 +75,16 @@ class Job:
             require_choice("each of baselines", name, BASELINES)
         for name in self.exports:
             require_choice("each of exports", name, EXPORTS)
-            if name not in OF_FIELDS and self.psf_at is None:
-                raise InputError(f"exports=[{name}] writes the PSF at a position; give psf_at= too")
+        if self.typed.keys() not in ({"x", "y"}, {"ra", "dec"}, set()):
+            raise InputError("a position is x= with y=, or else ra= with dec=")
+        if self.typed and self.psf_at is not None:
+            raise InputError(f"give either psf_at= or {'= and '.join(self.typed)}=, and not both")
+
+    @property
+    def typed(self) -> dict[str, object]:
+        """The coordinates of the one target that was given in place of `psf_at`."""
+        coordinates = {"x": self.x, "y": self.y, "ra": self.ra, "dec": self.dec}
+        return {name: value for name, value in coordinates.items() if value is not None}
 
     def require_files(self) -> None:
         """Refuse a path that leads nowhere, but for `input`. No file is opened."""
@@ -90,7 +101,7 @@ class Job:
 
     @property
     def has_requests(self) -> bool:
-        return bool(self.psf_at or self.measure or self.exports)
+        return bool(self.psf_at or self.typed or self.measure or self.exports)
 
     def sampling_settings(self) -> dict[str, Any]:
         """Everything but the frames that fixes a star's draws."""

@@ -1,13 +1,7 @@
 """Each frame's verdict, worked out once, and the run's summary of them."""
 
-import hashlib
-import json
-
 import numpy as np
 
-from pixelpsf import __version__
-from pixelpsf.checking.summary import StoredVerdict, Summary
-from pixelpsf.checking.verdict import Grade, Verdict, judge_frame, judge_mosaic, untested
 from pixelpsf.errors import InputError
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.plan import Plan
@@ -15,6 +9,8 @@ from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.pipeline.suitability import reading_notes
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.record import is_aside, read_record
+from pixelpsf.validation.summary import StoredVerdict, Summary
+from pixelpsf.validation.verdict import Grade, Verdict, judge_frame, judge_mosaic, untested
 
 Place = tuple[int, float, float]
 
@@ -25,9 +21,7 @@ def judge(job: Job, frame: StoredFrame, targets: list[Place]) -> None:
         notes = [note for note in read_record(record).notes if not is_aside(note)]
     else:
         notes = reading_notes(frame.dataset, frame.prior)
-    run = __version__, frame.results.settings, job.method, job.leave_one_out, [*frame.group.frames]
-    asked = run, frame.dataset.source_sha256, str(frame.library_path), notes, targets
-    key = hashlib.sha256(json.dumps(asked).encode()).hexdigest()
+    key = frame.key(job.method, job.leave_one_out, notes, targets)
     if (stored := StoredVerdict(job.output, frame.name)).read(key) is None:
         stored.write(key, _verdict(job, frame, notes, targets))
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import header_text, sha256
-from pixelpsf.frames.status import Status
-from pixelpsf.measure.table import WORKING, Row, as_table, measure_rows, with_relative_fluxes
+from pixelpsf.images.status import Status
+from pixelpsf.io.files import header_text, sha256
+from pixelpsf.photometry.table import WORKING, Row, as_table, measure_rows, with_relative_fluxes
 from pixelpsf.pipeline.claim import lock
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.series import Series, Unregistered
 from pixelpsf.pipeline.subjects import Subject
+from pixelpsf.psf.raster import Array
 from pixelpsf.results.measurements import MeasurementFiles
 from pixelpsf.tables.positions import Positions
 

@@ -5,12 +5,10 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, first_few
-from pixelpsf.files import require_file
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.instruments import instrument_named
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.io.files import require_file
 from pixelpsf.mosaic.alignment import Ties, align
 from pixelpsf.mosaic.checks import check_stars, cut_stars, kept_flags, register
 from pixelpsf.mosaic.field import MosaicField
@@ -18,10 +16,12 @@ from pixelpsf.mosaic.header import drizzling_of, listed_exposures, stated_flags
 from pixelpsf.mosaic.image import MosaicImage, open_mosaic
 from pixelpsf.mosaic.layers import Described, choose_layers, contributors
 from pixelpsf.mosaic.model import Layer, Mosaic
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.training import NORM_RADIUS
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.sources import name_frames
 from pixelpsf.pipeline.stored import Frames, StoredFrame
+from pixelpsf.psf.raster import Array
 from pixelpsf.results.fits_files import Origin
 from pixelpsf.results.mosaics import read_mosaic, write_mosaic
 from pixelpsf.templates.resampling import drizzled_fwhm
@@ -104,7 +104,7 @@ def _from_headers(name: str, image: MosaicImage, frames: Frames, job: Job) -> Mo
     return Mosaic(name, exposure, grid, drizzling, layers, kept, notes=notes)
 
 
-@torch_has_the_cores()
+@inference_context()
 def _examine(mosaic: Mosaic, image: MosaicImage, frames: Frames, report: bool) -> Mosaic:
     """What the mosaic's own stars and weights add to its header."""
     given = [layer for layer in mosaic.layers if not layer.missing]

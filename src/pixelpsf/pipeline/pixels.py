@@ -8,24 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from pixelpsf.conventions import Raster
 from pixelpsf.errors import InputError
-from pixelpsf.files import sha256, write_text
-from pixelpsf.frames.calibration import read_frame
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.dataset import is_dataset
-from pixelpsf.frames.exposure import read_setup
-from pixelpsf.frames.layout import PixelLimit
-from pixelpsf.frames.planes import open_image
-from pixelpsf.frames.zero_points import stores_rates, zero_points
-from pixelpsf.measure.image import Pixels
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.dataset import is_dataset
+from pixelpsf.images.exposure import read_setup
+from pixelpsf.images.layout import PixelLimit
+from pixelpsf.images.planes import open_image
+from pixelpsf.images.zero_points import stores_rates, zero_points
+from pixelpsf.io.files import sha256, write_text
 from pixelpsf.mosaic.checks import cut_stars, exposed_time
 from pixelpsf.mosaic.image import open_mosaic
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.options.calibration import MAPS, Calibration, split_extension
+from pixelpsf.photometry.image import Pixels
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.stored import StoredFrame
-from pixelpsf.results.folder import Folder
+from pixelpsf.psf.raster import Raster
+from pixelpsf.results.folder import Run
 
 # Where a run's separate maps are. Its settings have only their hashes, so that they may move.
 _MAP_FILES = ".maps.json"
@@ -36,12 +36,12 @@ def _map_files(job: Job) -> dict[str, str]:
     return {name: str(Path(file).expanduser().absolute()) for name, file in given.items() if file}
 
 
-def remember_maps(job: Job, results: Folder) -> None:
+def remember_maps(job: Job, results: Run) -> None:
     if files := _map_files(job):
         write_text(results.folder / _MAP_FILES, json.dumps(files))
 
 
-def _calibration(job: Job, results: Folder) -> Calibration:
+def _calibration(job: Job, results: Run) -> Calibration:
     """The folder's own, with each map from where the job says it is, or else from where it was."""
     options, record = dict(results.settings["calibration"]), results.folder / _MAP_FILES
     files = (json.loads(record.read_text()) if record.exists() else {}) | _map_files(job)
@@ -84,7 +84,7 @@ def frame_pixels(job: Job, stored: StoredFrame) -> Iterator[Pixels]:
 
 
 @contextmanager
-def mosaic_pixels(mosaic: Mosaic, results: Folder) -> Iterator[Pixels]:
+def mosaic_pixels(mosaic: Mosaic, results: Run) -> Iterator[Pixels]:
     path, stored = Path(mosaic.file), results.settings["calibration"]
     status = path.stat() if path.is_file() else None
     if status is None or [status.st_size, status.st_mtime_ns] != json.loads(mosaic.key)[:2]:

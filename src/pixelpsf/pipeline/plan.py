@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from pixelpsf.inputs import find_files, is_results_folder
+from pixelpsf.io.inputs import find_files, is_results_folder
 from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.pipeline.claim import claim_folder, warn_of_unused_settings
 from pixelpsf.pipeline.grouping import describe, group_exposures
@@ -17,22 +17,29 @@ from pixelpsf.pipeline.series import Series, reference_named
 from pixelpsf.pipeline.sources import choose_sources, name_frames
 from pixelpsf.prior.prior import usable_device
 from pixelpsf.prior.storage import load_prior
-from pixelpsf.results.folder import Folder
+from pixelpsf.results.folder import Run
 from pixelpsf.tables.positions import Positions, read_positions
 from pixelpsf.templates.stdpsf import read_grid
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Attributes:
-    sources: the file of each of the run's frames; `mine` are this shard's.
-    listed: the table of `stars=`.
-    mosaics: the names of those that requests are about, in place of the frames.
-    only_requests: whether the folder is only asked about, and no frame is worked on.
+    """What a job has to do.
+
+    Attributes
+    ----------
+    sources : dict[str, Path]
+        The file of each of the run's frames; `mine` are this shard's.
+    listed : Positions or None
+        The table of `stars=`.
+    mosaics : list[str]
+        The names of those that requests are about, in place of the frames.
+    only_requests : bool
+        Whether the folder is only asked about, and no frame is worked on.
     """
 
     job: Job
-    results: Folder
+    results: Run
     sources: dict[str, Path]
     mine: list[str]
     listed: Positions | None
@@ -44,7 +51,7 @@ class Plan:
 def make_plan(job: Job) -> Plan:
     revisited = None
     if is_results_folder(job.input):
-        revisited = Folder.open(str(job.input), job.device, trust_code=job.trust_code)
+        revisited = Run.open(str(job.input), job.device, trust_code=job.trust_code)
     sources = _sources(job, revisited)
     mine = list(sources)[job.shard :: job.n_shards]
     mosaics = [mosaic_name(job)] if job.mosaic else revisited.mosaics if revisited else []
@@ -75,8 +82,8 @@ def make_plan(job: Job) -> Plan:
     return Plan(job, results, sources, mine, listed, requests, mosaics, only_requests)
 
 
-def _sources(job: Job, revisited: Folder | None) -> dict[str, Path]:
+def _sources(job: Job, revisited: Run | None) -> dict[str, Path]:
     if revisited is not None:
         return name_frames(find_files(revisited.folder / "cutouts"))
-    begun = Folder.open(job.output).frames if is_results_folder(job.output) else []
+    begun = Run.open(job.output).frames if is_results_folder(job.output) else []
     return choose_sources(job.input, set(begun), job.mosaic)

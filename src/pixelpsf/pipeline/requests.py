@@ -6,28 +6,30 @@ from pathlib import Path
 import numpy as np
 
 from pixelpsf.errors import InputError, first_few
-from pixelpsf.field.draws import PSFDraws
-from pixelpsf.files import sha256
-from pixelpsf.frames.status import Status
-from pixelpsf.options.sampling import OF_FIELDS
+from pixelpsf.images.status import Status
+from pixelpsf.io.files import sha256
 from pixelpsf.pipeline.claim import claim_subfolder
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.measuring import Measuring
 from pixelpsf.pipeline.series import Series
 from pixelpsf.pipeline.subjects import Subject
-from pixelpsf.results.exports import BESIDE_PSFS, write_psfex, write_stdpsf
+from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.results.exports import exporters
 from pixelpsf.results.fits_files import write_psf
-from pixelpsf.results.folder import Folder
-from pixelpsf.tables.positions import Positions, read_positions
+from pixelpsf.results.folder import Run
+from pixelpsf.tables.positions import Positions, read_positions, typed_position
 
 
 @dataclass
 class Requests:
     """Writes what a job asks for, a frame or a mosaic at a time.
 
-    Attributes:
-        positions, targets: the tables of `psf_at` and of `measure`.
-        places: the (chip, x, y) that were answered, by frame.
+    Attributes
+    ----------
+    positions, targets : Positions or None
+        The tables of `psf_at` and of `measure`.
+    places : dict[str, list[tuple[int, float, float]]]
+        The (chip, x, y) that were answered, by frame.
     """
 
     job: Job
@@ -37,7 +39,7 @@ class Requests:
     series: Series | None = None
     answered: set[int] = field(default_factory=set)
     places: dict[str, list[tuple[int, float, float]]] = field(default_factory=dict)
-    files: int = 0
+    files: list[Path] = field(default_factory=list)
 
     @classmethod
     def of(cls, job: Job, prefer_sky: bool) -> "Requests":
@@ -45,9 +47,14 @@ class Requests:
             None if path is None else read_positions(path, prefer_sky)
             for path in (job.psf_at, job.measure)
         )
+        positions = typed_position(job.typed) if job.typed else positions
+        for name in set(job.exports) - exporters("write_field").keys() if positions is None else ():
+            raise InputError(
+                f"exports=[{name}] writes the PSF at a position; give psf_at=, or x= and y="
+            )
         return cls(job, positions, targets)
 
-    def claim(self, results: Folder, mosaics: list[str], series: Series) -> None:
+    def claim(self, results: Run, mosaics: list[str], series: Series) -> None:
         job, self.series = self.job, series
         request: dict[str, object] = {
             "run": [
@@ -61,12 +68,13 @@ class Requests:
             request["reference"] = series.chosen
         if mosaics:
             request["mosaics"] = [mosaics, asdict(job.drizzling)]
-        if job.psf_at is not None:
-            asked = [sha256(job.psf_at), job.chip] + [job.psf_size] * bool(job.psf_size)
+        if self.positions is not None:
+            asked = [sha256(job.psf_at) if job.psf_at else job.typed, job.chip]
+            asked += [job.psf_size] * bool(job.psf_size)
             claim_subfolder(job.output / "psfs", request | {"at": asked})
         if self.targets is not None:
             self.measuring = Measuring.claim(job, self.targets, request, series)
-        if set(job.exports) & set(OF_FIELDS):
+        if exporters("write_field", job.exports):
             claim_subfolder(job.output / "exports", request)
 
     def answer(self, subject: Subject, only_if_named: bool = False) -> None:
@@ -87,12 +95,17 @@ class Requests:
                 try:
                     draws = psf_field.at(float(x), float(y), int(chip), self.job.psf_size, colour)
                 except InputError as error:
-                    problems.append(f"row {row} of psf_at: {error}")
+                    problems.append(
+                        str(error) if self.job.typed else f"row {row} of psf_at: {error}"
+                    )
                 else:
                     self._write(subject, row, draws)
                     places.append((int(chip), float(x), float(y)))
-        if set(self.job.exports) & set(OF_FIELDS) and not only_if_named:
-            self._export(subject)
+        for module in () if only_if_named else exporters("write_field", self.job.exports).values():
+            (psf_field, cards), folder = subject.fitted(), self.job.output / "exports"
+            module.write_field(
+                psf_field, subject.origin, cards, folder, subject.exposure, subject.layout()
+            )
         if problems:
             raise InputError("; ".join(problems[:3]))
 
@@ -100,23 +113,14 @@ class Requests:
         (_, cards), origin = subject.fitted(), subject.origin
         path = self.job.output / "psfs" / f"{origin.frame}_{row}.fits"
         write_psf(draws, origin, cards, path)
-        for ending, write in (BESIDE_PSFS[e] for e in self.job.exports if e in BESIDE_PSFS):
-            write(draws, origin, cards, path.with_name(path.stem + ending))
-        self.files += 1
-
-    def _export(self, subject: Subject) -> None:
-        (psf_field, cards), origin = subject.fitted(), subject.origin
-        folder = self.job.output / "exports"
-        if "stdpsf" in self.job.exports:
-            path = folder / f"{origin.frame}_stdpsf.fits"
-            write_stdpsf(psf_field, subject.layout(), origin, cards, path, subject.exposure)
-        for chip in psf_field.chips if "psfex" in self.job.exports else ():
-            write_psfex(psf_field, chip, origin, cards, folder / f"{origin.frame}_chip{chip}.psf")
+        for module in exporters("write_psf", self.job.exports).values():
+            module.write_psf(draws, origin, cards, path.with_name(path.stem + module.ENDING))
+        self.files.append(path)
 
     def unanswered(self) -> str | None:
         """A message about the rows of `psf_at` that belong to no frame, if there are any."""
         if self.positions is None:
             return None
         rows = np.setdiff1d(np.arange(len(self.positions)), list(self.answered)).tolist()
-        listed = first_few(map(str, rows), 10)
-        return f"{self.positions.name}: no frame of the run holds row {listed}" if rows else None
+        lost = "that position" if self.job.typed else f"row {first_few(map(str, rows), 10)}"
+        return f"{self.positions.name}: no frame of the run holds {lost}" if rows else None

@@ -2,31 +2,54 @@
 
 from dataclasses import dataclass
 
-from pixelpsf.checking.summary import StoredVerdict
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.base import Field
-from pixelpsf.files import PathLike
+from pixelpsf.io.files import PathLike
 from pixelpsf.pipeline.mosaic import mosaic_field
 from pixelpsf.pipeline.stored import Frames
-from pixelpsf.results.folder import Folder
+from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
+from pixelpsf.validation.summary import StoredVerdict
 
 
 @dataclass(frozen=True, eq=False)
-class Results(Folder):
-    """A results folder. Get one from `open_results`.
+class Results(Run):
+    """The results folder of a run.
 
-    Attributes:
-        settings: those that fixed the draws, as `run.json` has them.
+    Get one from `open_results`.
+
+    Attributes
+    ----------
+    folder : Path
+        Where it is.
+    settings : dict
+        Those that fixed the draws, as `run.json` has them.
+
+    Examples
+    --------
+    >>> results = pixelpsf.open_results("results")
+    >>> results.frames, int(sum(results.catalog["status"] == "ok"))
+    (['image'], 4)
     """
 
     def field(
         self, frame: str | None = None, method: str = "joint", library: PathLike | None = None
     ) -> Field:
-        """The PSF over a frame, by "joint", "weighted_mean" or "linear"; or over a mosaic.
+        """Give the PSF over a frame or a mosaic. No star is sampled again.
 
-        No star is sampled again. `frame` may be left out if there is one mosaic, or else one frame.
-        `library`, an STDPSF grid or a folder of per-frame ones, replaces the prior's mean field.
+        Parameters
+        ----------
+        frame : str, optional
+            Its name. It may be left out if there is one mosaic, or else one frame.
+        method : str
+            "joint"; or the paper's "weighted_mean" or "linear".
+        library : str or Path, optional
+            An STDPSF grid, or a folder of per-frame ones, in place of the prior's mean PSFs.
+
+        Returns
+        -------
+        Field
+            Ask it for PSFs with `at`.
         """
         names, frames = self.mosaics + self.frames, Frames(self, library)
         if frame is None and len(self.mosaics or self.frames) == 1:
@@ -44,5 +67,26 @@ class Results(Folder):
 
 
 def open_results(folder: PathLike, device: str = "cpu", *, trust_code: bool = False) -> Results:
-    """Open the `output` folder of a sampling run. `trust_code` is as in `load_prior`."""
+    """Open the results of a run.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The run's `output`.
+    device : str
+        A torch device, or "auto" for a CUDA GPU if there is one.
+    trust_code : bool
+        Whether to import and run a prior's backbone that is not pixelpsf's own. Without it such a
+        prior is refused, and opening a file runs no code that the file names.
+
+    Returns
+    -------
+    Results
+        Its files are read as they are needed.
+
+    Examples
+    --------
+    >>> pixelpsf.open_results("results").settings["n_samples"]
+    32
+    """
     return Results.open(folder, device, trust_code=trust_code)

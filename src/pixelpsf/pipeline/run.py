@@ -4,39 +4,51 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-from pixelpsf.checking.summary import Summary
 from pixelpsf.errors import InputError, Progress, silent, warn
-from pixelpsf.files import write_text
+from pixelpsf.io.files import sha256, write_text
+from pixelpsf.pipeline.central_psf import central_psf_path, write_central_psf
 from pixelpsf.pipeline.claim import lock
 from pixelpsf.pipeline.frame import diagnose_frame, prepare_frame
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.judging import judge, summary_of
-from pixelpsf.pipeline.mosaic import prepare_mosaic
+from pixelpsf.pipeline.mosaic import mosaic_field, prepare_mosaic
 from pixelpsf.pipeline.plan import Plan, make_plan
 from pixelpsf.pipeline.stored import Frames
 from pixelpsf.pipeline.subjects import frame_subject, mosaic_subject
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.tables import Overview, merge_tables
+from pixelpsf.validation.summary import Summary
 
 Say = Callable[[str], None]
 
 
 @dataclass
 class Outcome:
-    """Attributes:
-    overview: of the whole run; None if no tables were merged, as while other shards are at work.
-    summary: its verdicts; None while other shards are at work.
-    failures: one line for each file or request that failed.
-    measured: how many rows of `measurements.ecsv` have each status, if it was written.
+    """What a run did.
+
+    Attributes
+    ----------
+    overview : Overview or None
+        Of the whole run; None if no tables were merged, as while other shards are at work.
+    summary : Summary or None
+        Its verdicts; None while other shards are at work.
+    failures : list[str]
+        One line for each file or request that failed.
+    psf_files, central_psfs : list[Path]
+        Those at the requested positions, and at the middle of each image.
+    measured : Counter[str]
+        How many rows of `measurements.ecsv` have each status, if it was written.
     """
 
     overview: Overview | None = None
     summary: Summary | None = None
     figures: dict[str, Path] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
-    psf_files: int = 0
+    psf_files: list[Path] = field(default_factory=list)
+    central_psfs: list[Path] = field(default_factory=list)
     measured: Counter[str] = field(default_factory=Counter)
 
 
@@ -46,7 +58,24 @@ def run(
     on_failure: Say = lambda _: None,
     log: Say = lambda _: None,
 ) -> Outcome:
-    """Do this shard's frames. A frame that fails is reported, and the others go on."""
+    """Do a sampling run: for each frame its stars, field, requests, diagnostics and verdict.
+
+    A frame that fails is reported, and the others go on.
+
+    Parameters
+    ----------
+    job : Job
+        The checked options.
+    progress : callable
+        Is told each stage as it begins.
+    on_failure, log : callable
+        Are told each failure, and what was read and inferred of each frame.
+
+    Returns
+    -------
+    Outcome
+        What was written, and what failed.
+    """
     plan = make_plan(job)
     stages = _Stages(plan, Frames(plan.results, job.library), progress, on_failure, log)
     if plan.mosaics:
@@ -129,15 +158,28 @@ class _Stages:
                     if job.mosaic
                     else read_mosaic(results.mosaic_path(name))
                 )
-                for subject, fact in mosaic.facts().items():
-                    self.log(f"{name}: {subject}: {fact}")
-                self.plan.requests.answer(mosaic_subject(mosaic, self.frames, job.method))
+                for topic, fact in mosaic.facts().items():
+                    self.log(f"{name}: {topic}: {fact}")
+                subject = mosaic_subject(mosaic, self.frames, job.method)
+                self.plan.requests.answer(subject)
+                key = sha256(results.mosaic_path(name))
+                write_central_psf(
+                    partial(mosaic_field, mosaic, self.frames, job.method),
+                    key,
+                    subject.origin,
+                    job.output,
+                )
 
     def answer(self, name: str) -> None:
         """Where there is a mosaic, only the rows that name this frame are about it."""
         self._of(name)("fitting its field, and answering requests")
         with self._surviving(f"{name}: "):
-            subject = frame_subject(self.frames[name], self.plan.job.method)
+            frame, job = self.frames[name], self.plan.job
+            if not frame.dataset.starless:  # The paper's fields cannot always be had.
+                write_central_psf(
+                    lambda: frame.core_field("joint"), frame.key(), frame.origin, job.output
+                )
+            subject = frame_subject(frame, job.method)
             self.plan.requests.answer(subject, only_if_named=bool(self.plan.mosaics))
 
     def diagnose(self, name: str) -> None:
@@ -151,8 +193,10 @@ class _Stages:
             judge(self.plan.job, self.frames[name], self.plan.requests.places.get(name, []))
 
     def account(self) -> None:
-        """For the rows of the user's tables that found no frame."""
+        """For the PSFs that were written, and the rows of the user's tables that found no frame."""
         plan, self.outcome.psf_files = self.plan, self.plan.requests.files
+        paths = (central_psf_path(plan.job.output, name) for name in plan.mosaics or plan.mine)
+        self.outcome.central_psfs = list(filter(Path.exists, paths))
         if plan.job.n_shards > 1 or self.outcome.failures:
             return
         if message := plan.requests.unanswered():

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, first_few
-from pixelpsf.files import fits_stem
-from pixelpsf.frames.dataset import CutoutDataset
-from pixelpsf.frames.status import Status
-from pixelpsf.measure.registration import FEWEST_STARS, moved, register
-from pixelpsf.results.folder import Folder
+from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.status import Status
+from pixelpsf.io.files import fits_stem
+from pixelpsf.photometry.registration import FEWEST_STARS, moved, register
+from pixelpsf.psf.raster import Array
+from pixelpsf.results.folder import Run
 from pixelpsf.tables.positions import Positions
 
 # So many of the reference's brightest stars are measured on each frame, to tell its transparency.
@@ -46,7 +46,7 @@ def _stars(dataset: CutoutDataset, chip: int) -> Array:
 class Series:
     """`chosen` is the frame that `reference=` names. Without it, the first with stars serves."""
 
-    results: Folder
+    results: Run
     names: list[str]
     chosen: str | None
     _serving: dict[str, CutoutDataset | None] = field(default_factory=dict)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Hashable, Iterable
 from pathlib import Path
 
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import fits_stem
-from pixelpsf.inputs import Patterns, as_paths, find_files, without_companions
+from pixelpsf.io.files import fits_stem
+from pixelpsf.io.inputs import Patterns, as_paths, find_files, without_companions
 
 # How HST's and JWST's pipelines end the names of an exposure's files, the best calibrated first.
 _ON_DETECTOR = ("crc", "crj", "flc", "flt", "c0m", "c0f", "cal", "crf", "ima", "rate")

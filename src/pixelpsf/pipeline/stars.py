@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.auto.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
-from pixelpsf.conventions import FINE, Array
+from pixelpsf.auto_prior.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
 from pixelpsf.errors import InputError, Progress, silent
-from pixelpsf.frames.dataset import WIDE_PRIOR, CutoutDataset, PriorUsed
-from pixelpsf.frames.frame import Frame
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.status import TEXT, Status
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.images.dataset import WIDE_PRIOR, CutoutDataset, PriorUsed
+from pixelpsf.images.frame import Frame
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.status import TEXT, Status
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.options.sampling import Selection
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
+from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import Expectation
 from pixelpsf.scene.flagged import flagged_cores
@@ -36,7 +36,7 @@ def given(prior: Prior, name: str) -> Choice:
     return Choice(prior, name, "It was asked for.")
 
 
-@torch_has_the_cores()
+@inference_context()
 def find_stars(
     frame: Frame,
     wanted: Choice | str,
@@ -45,7 +45,30 @@ def find_stars(
     device: str = "cpu",
     progress: Progress = silent,
 ) -> tuple[CutoutDataset, Prior]:
-    """A frame's cutouts, and its prior. `wanted` may be one of `AUTOMATIC`."""
+    """Choose a frame's prior, find its stars, calibrate its noise on them, and cut them out.
+
+    Parameters
+    ----------
+    frame : Frame
+        As from `read_frame`.
+    wanted : Choice or str
+        A prior, or "auto" or "generic".
+    selection : Selection
+        The options of detection.
+    listed : Table, optional
+        The `chip` and 0-based `x` and `y` of stars, in place of detection.
+    device : str
+        The prior's torch device.
+    progress : callable
+        Is told each stage as it begins.
+
+    Returns
+    -------
+    dataset : CutoutDataset
+        Every candidate, and the stars' pixels.
+    prior : Prior
+        The one to sample them with.
+    """
     places = None if listed is None else places_of(listed)
     choice, expected, notes = _expect(frame, wanted, places, progress)
     starless, psfs = expected is None, None
@@ -62,7 +85,7 @@ def find_stars(
         selected = Selected(selected.candidates)
     sound = [row for row in selected.stars if not selected.candidates["note"][row]]
     sound = sound or list(selected.stars)
-    at_stars = expected.psf.planes[:1]
+    at_stars = expected.psf.basis[:1]
     if selected.population is not None and sound:
         psf = selected.population.scene.psf
         psf = psf.denoised() if isinstance(choice, str) else psf

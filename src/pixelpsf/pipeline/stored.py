@@ -1,25 +1,28 @@
 """A folder's frames with their fields, which are worked out when they are first asked for."""
 
+import hashlib
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pixelpsf.auto.halos import halos_for
-from pixelpsf.conventions import FINE
+from pixelpsf import __version__
+from pixelpsf.auto_prior.halos import halos_for
 from pixelpsf.errors import InputError, require_choice, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import InterpolatedField, interpolate
 from pixelpsf.field.joint import JointField, joint_fields
 from pixelpsf.field.posterior import Member
-from pixelpsf.files import PathLike
-from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
+from pixelpsf.images.dataset import AMPLE_STARS, CutoutDataset
 from pixelpsf.inference.posterior import Posterior
+from pixelpsf.io.files import PathLike
 from pixelpsf.options.sampling import FIELDS, Sampler, stored_sampler
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import FINE
 from pixelpsf.results.fits_files import Origin, read_posterior
-from pixelpsf.results.folder import Folder, star_id
+from pixelpsf.results.folder import Run, star_id
 from pixelpsf.scene.crossmatch import cross_match
 from pixelpsf.templates.library import Library, library_file
 from pixelpsf.templates.stdpsf import read_grid
@@ -42,7 +45,7 @@ def described(psf_field: Field, dataset: CutoutDataset) -> Field:
 class Frames:
     """Opens a folder's frames, a group at a time, and keeps them until it is told to forget."""
 
-    results: Folder
+    results: Run
     library: PathLike | None = None
     _groups: dict[tuple[str, ...], "Group"] = field(default_factory=dict)
 
@@ -61,7 +64,7 @@ class Frames:
 class Group:
     """Exposures that check each other's stars and inform each other's fields."""
 
-    def __init__(self, results: Folder, names: Sequence[str], library: PathLike | None) -> None:
+    def __init__(self, results: Run, names: Sequence[str], library: PathLike | None) -> None:
         datasets = {n: results.dataset(n) for n in names if results.paths(n).dataset.exists()}
         self.matches = cross_match(datasets)
         # A listed star is kept whatever is thought of it.
@@ -119,7 +122,7 @@ class _StoredPosteriors(Sequence[Posterior]):
 class StoredFrame:
     """One frame's part of a results folder. Its `dataset` has the verdicts of its `group`."""
 
-    results: Folder
+    results: Run
     name: str
     dataset: CutoutDataset
     group: Group
@@ -167,6 +170,12 @@ class StoredFrame:
             prior.oversampling,
             self.dataset.exposure.unit,
         )
+
+    def key(self, *more: object) -> str:
+        """A hash of all that its field depends on, and of some `more` plain values."""
+        run = __version__, self.results.settings, [*self.group.frames], str(self.library_path)
+        described = json.dumps([run, self.dataset.source_sha256, more])
+        return hashlib.sha256(described.encode()).hexdigest()
 
     def star_path(self, row: int) -> Path:
         return self.results.star_path(star_id(self.name, row))

@@ -10,33 +10,39 @@ from astropy.table import Table
 from pixelpsf.errors import warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.joint import JointField
-from pixelpsf.files import header_text
-from pixelpsf.frames.dataset import CutoutDataset
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.measure.image import Pixels
+from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.io.files import header_text
 from pixelpsf.mosaic.model import Mosaic
+from pixelpsf.photometry.image import Pixels
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import mosaic_field, mosaic_origin
 from pixelpsf.pipeline.pixels import frame_pixels, mosaic_pixels
 from pixelpsf.pipeline.series import Series
 from pixelpsf.pipeline.stored import Frames, StoredFrame
-from pixelpsf.results.fits_files import Origin
+from pixelpsf.results.fits_files import Cards, Origin
 from pixelpsf.results.folder import star_id
 from pixelpsf.tables.positions import Positions
 from pixelpsf.templates.layout import GridLayout
 
-Cards = dict[str, object]
-
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """Attributes:
-    names: those by which a table's `frame` column may mean it.
-    fitted: gives its field, and the header cards that describe that.
-    pixels: opens its image again.
-    layout: the nodes of its camera's own PSF grids.
-    dataset: its stars, unless it is a mosaic.
+    """A frame or a mosaic, as a request sees it.
+
+    Attributes
+    ----------
+    names : set[str]
+        Those by which a table's `frame` column may mean it.
+    fitted : Callable[[], tuple[Field, Cards]]
+        Gives its field, and the header cards that describe that.
+    pixels : Callable[[Job], AbstractContextManager[Pixels]]
+        Opens its image again.
+    layout : Callable[[], GridLayout or None]
+        The nodes of its camera's own PSF grids.
+    dataset : CutoutDataset or None
+        Its stars, unless it is a mosaic.
     """
 
     names: set[str]
@@ -74,8 +80,8 @@ def frame_subject(frame: StoredFrame, method: str) -> Subject:
         field = frame.field(method)
         if not isinstance(field, JointField):
             return field, _cards(field, method, 1)
-        if field.strays:
-            ids = ", ".join(star_id(frame.name, dataset.field_rows[i]) for i in field.strays)
+        if field.outliers:
+            ids = ", ".join(star_id(frame.name, dataset.field_rows[i]) for i in field.outliers)
             warn(f"left out of the joint field, as unlike the other stars: {ids}")
         library = header_text(frame.library_path.name if frame.library_path else "")
         return field, _cards(field, method, len(field.posterior.means)) | {"LIBRARY": library}

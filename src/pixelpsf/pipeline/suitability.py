@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pixelpsf.checking.verdict import ENOUGH_STARS
-from pixelpsf.frames.dataset import AMPLE_STARS, CutoutDataset
+from pixelpsf.images.dataset import AMPLE_STARS, CutoutDataset
 from pixelpsf.prior.prior import Prior
+from pixelpsf.validation.verdict import ENOUGH_STARS
 
 # In standard deviations, so that a prior that suits its stars never reaches it by chance.
 _MAX_SURPRISE = 4.0
-# A pixel, in the centre. Up to this the misfit is well below the noise.
+# The central reduced chi-square. Up to this the misfit is well below the noise.
 _GOOD_CHI2 = 1.5
 _ADVICE = "try prior=auto or prior=generic, or train a prior for this camera and filter"
 
@@ -68,6 +68,6 @@ def _fit_notes(summaries: Sequence[dict[str, float]]) -> list[str]:
     if chi2 <= _GOOD_CHI2 and surprise <= _MAX_SURPRISE:
         return []
     return [
-        f"the prior does not fit these stars (central chi2 {chi2:.2f} a pixel; PSFs {surprise:.1f} "
+        f"the prior does not fit these stars (central reduced chi2 {chi2:.2f}; PSFs {surprise:.1f} "
         f"sigma from the prior), so the posteriors are biased; check the errors, or {_ADVICE}"
     ]

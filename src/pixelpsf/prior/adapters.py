@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pixelpsf.algebra import product
-from pixelpsf.conventions import PSF_SIZE
+from pixelpsf.numerics.algebra import product
 from pixelpsf.prior.backbone import Ports
 from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.psf.raster import PSF_SIZE
 
 # A backbone at the present noise level: (images, features) to the same.
 AtLevel = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -102,14 +102,14 @@ class AnyBase:
         self.base = base
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The modes (rank, samples), their squares, and each one's share in each octave."""
+        """The modes (rank, samples), their squares, and each one's fraction in each octave."""
         base = self.base
         if base not in _TABLES or _TABLES[base][0].device != base.mean.device:
             with torch.autocast(base.mean.device.type, enabled=False):
                 modes = base.expand(torch.eye(base.rank).to(base.mean))[:, ::2, ::2].flatten(1)
             octave = torch.arange(1.0, base.rank + 1).log2().clamp(max=_N_OCTAVES - 1)
-            shares = (1 - (octave[:, None] - torch.arange(_N_OCTAVES)).abs()).clamp(min=0)
-            _TABLES[base] = modes, modes.square(), shares.to(modes)
+            fractions = (1 - (octave[:, None] - torch.arange(_N_OCTAVES)).abs()).clamp(min=0)
+            _TABLES[base] = modes, modes.square(), fractions.to(modes)
         return _TABLES[base]
 
     def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:

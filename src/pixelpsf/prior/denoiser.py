@@ -2,11 +2,11 @@
 
 from torch import Tensor, nn
 
-from pixelpsf.conventions import PSF_SIZE
 from pixelpsf.options.training import Architecture
 from pixelpsf.prior.adapters import Answer, AnyBase, Coefficients, OwnBase
 from pixelpsf.prior.backbone import Network, Ports, new_network
 from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.psf.raster import PSF_SIZE
 
 _PLAIN_PORTS = Ports(PSF_SIZE, 1, 1, 0, 0)
 # Noise of this many times the base's widest mode hides all that a network could add.

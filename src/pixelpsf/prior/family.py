@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import torch
 
-from pixelpsf.conventions import PSF_SIZE, Raster
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import PSF_SIZE, Raster
 from pixelpsf.templates import scale_free
 
 

@@ -7,13 +7,13 @@ import torch
 from scipy import fft, linalg, ndimage
 from torch import Tensor, nn
 
-from pixelpsf.algebra import product
-from pixelpsf.conventions import PSF_SIZE, Array
 from pixelpsf.errors import InputError
+from pixelpsf.numerics.algebra import product
+from pixelpsf.psf.raster import PSF_SIZE, Array
 
-# Single precision resolves nothing below this share of the largest eigenvalue.
+# Single precision resolves nothing below this fraction of the largest eigenvalue.
 _RESOLVED = 1e-7
-# Templates that differ by under this share of the peak differ only by rounding.
+# Templates that differ by under this fraction of the peak differ only by rounding.
 _ALIKE = 1e-5
 # In samples: the scale is blurred by this, so that it brings no detail that the modes must undo.
 _SMOOTHING = 1.5

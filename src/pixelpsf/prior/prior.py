@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.conventions import CENTRING_WINDOW, Array, Raster
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.options.training import NORM_RADIUS, Architecture
 from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.psf.raster import CENTRING_WINDOW, Array, Raster
 from pixelpsf.templates.layout import GridLayout
 
 # Torch goes on to list every backend that it has.
@@ -33,17 +33,36 @@ def usable_device(device: str) -> torch.device:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """A distribution over 128x128 ePSFs. Get one from `load_prior`.
+    """A distribution over effective PSFs of 128x128 samples.
 
-    Attributes:
-        norm_radius: PSFs have unit flux within this many pixels.
-        detector, filter: what the prior was made for, such as "ACS/WFC" and "F814W", if known.
-        examples: a few of its training templates, to show beside its draws.
-        provenance: the templates, settings and scores of its training.
-        sha256: the hash of its file.
-        oversampling: samples a pixel; 4, or fewer for wide PSFs.
-        centring_window: sigma, in pixels, of the window whose centroid is a PSF's centre.
-        placed: whether a star's PSF is drawn around one of the planes of its grid, if it has one.
+    Get one from `load_prior`.
+
+    Attributes
+    ----------
+    denoiser : Denoiser
+        Its Gaussian base, and any network.
+    norm_radius : float
+        PSFs have unit flux within this many pixels.
+    detector, filter : str or None
+        What it was made for, such as "ACS/WFC" and "F814W".
+    examples : ndarray or None
+        A few of its training templates, to show beside its draws.
+    provenance : dict
+        The templates, settings and scores of its training.
+    sha256 : str
+        The hash of its file.
+    oversampling : int
+        Samples per pixel: 4, or fewer for wide PSFs.
+    centring_window : float
+        The sigma, in pixels, of the window whose centroid is a PSF's centre.
+    placed : bool
+        Whether it is a mixture, with components around the templates of its grid.
+
+    Examples
+    --------
+    >>> prior = pixelpsf.load_prior()
+    >>> prior.mean_at(chip=1, x=2048, y=1024).shape, prior.cutout_size
+    ((128, 128), 32)
     """
 
     denoiser: Denoiser
@@ -71,6 +90,7 @@ class Prior:
 
     @cached_property
     def raster(self) -> Raster:
+        """How its PSFs' samples lie on the pixels."""
         return Raster(self.oversampling)
 
     @property
@@ -80,10 +100,12 @@ class Prior:
 
     @property
     def base(self) -> GaussianBase:
+        """The Gaussian that its network corrects."""
         return self.denoiser.base
 
     @property
     def device(self) -> torch.device:
+        """Where its tensors are."""
         return self.base.mean.device
 
     @cached_property
@@ -102,12 +124,36 @@ class Prior:
         return self.base.scale * self.base.expand(torch.eye(self.base.rank, device=self.device))
 
     def psf_from(self, coefficients: Tensor) -> Array:
-        """PSFs (..., 128, 128) from leading coefficients of the base."""
+        """Turn coefficients of the base into PSFs.
+
+        Parameters
+        ----------
+        coefficients : Tensor
+            (..., k), of the k leading modes.
+
+        Returns
+        -------
+        ndarray
+            PSFs (..., 128, 128).
+        """
         z = self.base.expand(coefficients.to(self.device, torch.float32))
         return self.base.to_psf(z).cpu().numpy()
 
     def mean_at(self, chip: int, x: float, y: float) -> Array:
-        """The templates' mean ePSF at a detector position; `mean_psf` if they had no grid."""
+        """Give the templates' mean PSF at a position on the detector.
+
+        Parameters
+        ----------
+        chip : int
+            The CCDCHIP.
+        x, y : float
+            0-based position on the whole detector, which for a subarray is not that in its array.
+
+        Returns
+        -------
+        ndarray
+            (128, 128), indexed [y, x]. It is `mean_psf` if the templates had no grid.
+        """
         if self.layout is None or self.field_coefficients is None:
             return self.mean_psf
         weights = torch.from_numpy(self.layout.weights(chip, x, y)).float()
@@ -117,13 +163,37 @@ class Prior:
     def with_network(
         self, network: Network | Architecture | None, sigma_range: tuple[float, float] | None = None
     ) -> "Prior":
-        """This prior's base with another network, or with none."""
+        """Put another network on this prior's base.
+
+        Parameters
+        ----------
+        network : Network, Architecture or None
+            A trained one, the architecture of a new one, or None for the base alone.
+        sigma_range : tuple, optional
+            The lowest and highest noise level of its training.
+
+        Returns
+        -------
+        Prior
+            A copy.
+        """
         denoiser = Denoiser(self.base, network, sigma_range)
         placed = denoiser.architecture is not None and denoiser.architecture.any_base
         return replace(self, denoiser=denoiser, sha256="", placed=placed)
 
     def to(self, device: str) -> "Prior":
-        """This prior on a torch device; "auto" is a CUDA GPU if there is one."""
+        """Move this prior to a device.
+
+        Parameters
+        ----------
+        device : str
+            A torch device, or "auto" for a CUDA GPU if there is one.
+
+        Returns
+        -------
+        Prior
+            Itself if it is there already, or else a copy.
+        """
         target = usable_device(device)
         if target == self.device:
             return self

@@ -15,9 +15,8 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from pixelpsf import __version__
-from pixelpsf.conventions import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
 from pixelpsf.errors import InputError, first_line
-from pixelpsf.files import PathLike, atomic_path, bundled, require_file, require_format, sha256
+from pixelpsf.io.files import PathLike, atomic_path, bundled, require_file, require_format, sha256
 from pixelpsf.options.priors import DEFAULT_PRIOR, find_prior
 from pixelpsf.options.targets import Target
 from pixelpsf.options.training import MLP, UNET, Architecture
@@ -26,6 +25,7 @@ from pixelpsf.prior.backbone import Network, new_network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
 from pixelpsf.templates.layout import GridLayout
 
 FORMAT_VERSION = 4
@@ -102,14 +102,27 @@ def _to_bytes(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
 def load_prior(
     name: PathLike = DEFAULT_PRIOR, device: str = "cpu", *, trust_code: bool = False
 ) -> Prior:
-    """Load a shipped prior by name, or any prior by path.
+    """Load a shipped prior by its name, or any prior by its path.
 
     Parameters
     ----------
-    name
-    device : a torch device, or "auto".
-    trust_code : whether to import and run a backbone that is not pixelpsf's own. Without it such a
+    name : str or Path
+        By default that of ACS/WFC F814W. A run keeps its own as `prior.safetensors`.
+    device : str
+        A torch device, or "auto" for a CUDA GPU if there is one.
+    trust_code : bool
+        Whether to import and run a prior's backbone that is not pixelpsf's own. Without it such a
         prior is refused, and opening a file runs no code that the file names.
+
+    Returns
+    -------
+    Prior
+        Ready for sampling.
+
+    Examples
+    --------
+    >>> pixelpsf.load_prior().filter
+    'F814W'
     """
     path = find_prior(name)
     with _opened(path, "prior") as (tensors, description):

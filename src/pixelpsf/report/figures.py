@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 from matplotlib.ticker import LogFormatter
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import Cutout
+from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.goodness import goodness, normalised_residuals
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.plotting import TILE, Sheet, blank, coloured, log_coloured, place_axes
+from pixelpsf.psf.plotting import TILE, Sheet, blank, coloured, log_coloured, place_axes
+from pixelpsf.psf.raster import Array
 
 _RESIDUAL_LIMIT = 5
 _BINS = 25
-# The density at the top of a histogram's tile, and the share of its height that bars may reach.
+# The density at the top of a histogram's tile, and the fraction of its height that bars may reach.
 _TOP_DENSITY, _BAR_ROOM = 0.7, 0.72
 _LEAST_FRACTION = 0.005
 

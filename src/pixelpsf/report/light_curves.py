@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.plotting import FONT_SIZE, blank, place_axes, save_figure
+from pixelpsf.psf.plotting import FONT_SIZE, blank, place_axes, save_figure
 
 # A catalogue of thousands would take minutes to draw.
 _MOST_CURVES = 200

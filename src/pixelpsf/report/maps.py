@@ -9,18 +9,18 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.dataset import CutoutDataset
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.status import Status
+from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.status import Status
 from pixelpsf.mosaic.model import Mosaic
-from pixelpsf.plotting import FONT_SIZE, blank, coloured, place_axes
+from pixelpsf.psf.plotting import FONT_SIZE, blank, coloured, place_axes
+from pixelpsf.psf.raster import Array
 from pixelpsf.report.requested import Request
 
 # In dots: a map's width, its greatest and least height, and the room around a chip for labels.
 _WIDTH, _TALLEST, _LOWEST = 816, 560, 120
 _LEFT, _BELOW, _BEYOND = 72, 28, 24
-# Where the stretch turns from linear to logarithmic, as a share of its range.
+# Where the stretch turns from linear to logarithmic, as a fraction of its range.
 _SOFTENING = 0.05
 _SHOWN_REJECTS = (Status.BLEND, Status.EXTENDED, Status.POOR_FIT, Status.SATURATED)
 # More numbers than this would hide each other.
@@ -81,8 +81,8 @@ def _stretched(preview: Array) -> Array:
     preview = np.where(np.isfinite(preview), preview, np.nan).astype(float)
     known = preview[np.isfinite(preview)]
     low, high = np.percentile(known if known.size else 0, [5, 99.9])
-    shares = (preview - low) / (high - low or 1)
-    return coloured(np.arcsinh(shares / _SOFTENING) / np.arcsinh(1 / _SOFTENING), "gray_r")
+    fractions = (preview - low) / (high - low or 1)
+    return coloured(np.arcsinh(fractions / _SOFTENING) / np.arcsinh(1 / _SOFTENING), "gray_r")
 
 
 def _outline(chip: Geometry) -> tuple[Array, Array]:

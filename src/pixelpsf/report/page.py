@@ -9,16 +9,16 @@ import numpy as np
 from astropy.table import Table
 
 from pixelpsf import __version__
-from pixelpsf.checking.summary import Summary
 from pixelpsf.errors import first_few
-from pixelpsf.files import write_text
-from pixelpsf.frames.status import Status
-from pixelpsf.plotting import save_figure
+from pixelpsf.images.status import Status
+from pixelpsf.io.files import write_text
+from pixelpsf.psf.plotting import save_figure
 from pixelpsf.report.pictures import FramePictures, RequestPictures
 from pixelpsf.report.requested import find_requests
-from pixelpsf.results.folder import Folder
+from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.tables import Overview, method_summary
+from pixelpsf.validation.summary import Summary
 
 _COLUMNS = {
     "id": "", "status": "", "note": "", "chip": "d", "x": ".2f", "y": ".2f", "flux": ".5g",
@@ -31,11 +31,25 @@ _PASSING_FIGURES = re.compile(
 
 
 def write_report(
-    results: Folder, overview: Overview, summary: Summary, redraw: bool = True
+    results: Run, overview: Overview, summary: Summary, redraw: bool = True
 ) -> dict[str, Path]:
-    """Write report.html and the figures folder, and return the figures by name.
+    """Write `report.html` and the `figures` folder.
 
-    Without `redraw`, the frame's figures that the folder already has are kept as they are.
+    Parameters
+    ----------
+    results : Run
+        The folder.
+    overview : Overview
+        Its merged tables.
+    summary : Summary
+        Its verdicts.
+    redraw : bool
+        If false, the frame's figures that the folder already has are kept.
+
+    Returns
+    -------
+    dict
+        The figures' paths, by their names.
     """
     mosaics = {name: read_mosaic(results.mosaic_path(name)) for name in results.mosaics}
     requests, n_requests = find_requests(results)

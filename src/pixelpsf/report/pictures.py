@@ -6,18 +6,18 @@ from functools import cached_property, partial
 
 from matplotlib.figure import Figure
 
-from pixelpsf.frames.dataset import CutoutDataset
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.status import Status
+from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.options.sampling import FIELDS, Sampler
-from pixelpsf.plotting import psf_rows
+from pixelpsf.psf.plotting import psf_rows
+from pixelpsf.psf.portrait import Portrait
 from pixelpsf.report.figures import Panel, fits_figure, flux_figure, variance_figure
 from pixelpsf.report.maps import frame_figure, mosaic_figure
-from pixelpsf.report.portrait import Portrait
 from pixelpsf.report.requested import Request
-from pixelpsf.results.folder import Folder, star_id
+from pixelpsf.results.folder import Run, star_id
 from pixelpsf.results.record import read_record
 from pixelpsf.results.tables import Overview
 
@@ -42,7 +42,7 @@ class Picture:
 class FramePictures:
     """Those of the frame that has the most stars."""
 
-    def __init__(self, results: Folder, overview: Overview) -> None:
+    def __init__(self, results: Run, overview: Overview) -> None:
         self.results, self.overview = results, overview
         self.name = max(overview.stars_in, key=overview.stars_in.__getitem__)
         self.dataset = results.dataset(self.name)
@@ -124,7 +124,7 @@ class FramePictures:
 class RequestPictures:
     """Those of the requested PSFs and of the mosaics, which a later request may add to."""
 
-    results: Folder
+    results: Run
     requests: Sequence[Request]
     mosaics: dict[str, Mosaic]
 

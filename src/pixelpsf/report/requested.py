@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from pixelpsf.conventions import PSF_CENTRE
-from pixelpsf.report.portrait import Portrait
-from pixelpsf.results.exports import BESIDE_PSFS
-from pixelpsf.results.folder import Folder
+from pixelpsf.psf.portrait import Portrait
+from pixelpsf.psf.raster import PSF_CENTRE
+from pixelpsf.results.exports import exporters
+from pixelpsf.results.folder import Run
 
 MOST_LISTED = 500
 
@@ -41,8 +41,8 @@ class Request:
     def exports(self) -> dict[str, Path]:
         """The copies beside it, by their format."""
         paths = {
-            name: self.path.with_name(self.path.stem + ending)
-            for name, (ending, _) in BESIDE_PSFS.items()
+            name: self.path.with_name(self.path.stem + module.ENDING)
+            for name, module in exporters("write_psf").items()
         }
         return {name: path for name, path in paths.items() if path.exists()}
 
@@ -58,7 +58,7 @@ class Request:
         return Portrait(place, draws, self.header["OVERSAMP"], pixel_scale, whole)
 
 
-def find_requests(results: Folder) -> tuple[list[Request], int]:
+def find_requests(results: Run) -> tuple[list[Request], int]:
     """The first `MOST_LISTED`, with the mosaics' in front, and how many there are in all."""
     images = {name: rank for rank, name in enumerate([*results.mosaics, *results.frames])}
     found = []

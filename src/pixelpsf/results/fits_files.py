@@ -7,15 +7,18 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import __version__
-from pixelpsf.conventions import PSF_CENTRE, Array
-from pixelpsf.field.draws import PSFDraws
-from pixelpsf.files import PathLike, header_text, require_format
-from pixelpsf.fits_io import open_fits, write_fits
-from pixelpsf.frames.cutout import Cutout
+from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.posterior import Posterior
+from pixelpsf.io.files import PathLike, header_text, require_format
+from pixelpsf.io.fits import open_fits, write_fits
+from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.raster import PSF_CENTRE, Array
 
 FORMAT_VERSION = 3
 _CUTOUT_ARRAYS = ("data", "variance", "mask", "neighbours", "correlation", "floor_variance")
+
+# For a header: each keyword's value, or its value and comment.
+Cards = dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Origin:
         header.update(
             PIXELPSF=(kind, "kind of pixelpsf file"),
             FORMATV=(FORMAT_VERSION, "format version"),
-            OVERSAMP=(self.oversampling, "PSF samples a pixel, along each axis"),
+            OVERSAMP=(self.oversampling, "PSF samples per pixel, along each axis"),
             PSFCEN=(centre, "0-based index of the PSF's centre"),
             NORMRAD=(self.norm_radius, "[pixel] samples within it sum to OVERSAMP**2"),
             PIXINCL=(self.operator == "cubic", "the PSF includes the pixel: do not integrate"),
@@ -119,7 +122,7 @@ def read_posterior(path: PathLike) -> Posterior:
         return Posterior(cutout, psf, x, y, flux, sky, model, header["SURPRISE"], background)
 
 
-def write_psf(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: PathLike) -> None:
+def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: PathLike) -> None:
     primary = origin.primary("psf", draws.psf.shape[-1] // 2)
     primary.header.update(
         CCDCHIP=draws.chip,
@@ -129,8 +132,8 @@ def write_psf(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: P
     )
     if np.isfinite(draws.enclosed):
         primary.header.update(
-            ENCLOSED=(round(draws.enclosed, 5), "share of the whole flux within NORMRAD"),
-            FLUXOUT=(round(draws.outside, 5), "share of the whole flux outside the array"),
+            ENCLOSED=(round(draws.enclosed, 5), "fraction of the whole flux within NORMRAD"),
+            FLUXOUT=(round(draws.outside, 5), "fraction of the whole flux outside the array"),
         )
     kernel, variance = draws.kernel()
     convention = {"OVERSAMP": 1, "PSFCEN": len(kernel) // 2, "PIXINCL": primary.header["PIXINCL"]}
@@ -145,7 +148,24 @@ def write_psf(draws: PSFDraws, origin: Origin, cards: dict[str, object], path: P
 
 
 def read_psf(path: PathLike) -> PSFDraws:
-    """Read a file from the `psfs` folder of a run."""
+    """Read the PSF at a requested position.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file in the `psfs` folder of a run.
+
+    Returns
+    -------
+    PSFDraws
+        Its draws and modes.
+
+    Examples
+    --------
+    >>> draws = pixelpsf.read_psf("results/psfs/image_0.fits")
+    >>> draws.x, draws.y, draws.psf.shape
+    (60.2, 41.7, (32, 127, 127))
+    """
     with open_fits(path) as hdus:
         header = require_kind(hdus, "psf")
         psf = hdus["PSF"].data.astype(np.float32)

@@ -10,10 +10,10 @@ from astropy.table import Table
 
 from pixelpsf import __version__
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, require_format, write_text
-from pixelpsf.frames.dataset import CutoutDataset, read_dataset
+from pixelpsf.images.dataset import CutoutDataset, read_dataset
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.inputs import MANIFEST
+from pixelpsf.io.files import PathLike, require_format, write_text
+from pixelpsf.io.inputs import MANIFEST
 from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
@@ -30,9 +30,12 @@ def star_id(frame: str, row: int) -> str:
 class Inputs:
     """What a folder remembers of its frames; nothing, before format 3.
 
-    Attributes:
-        files: each frame's, by its name.
-        groups: the names of the exposures that are fitted together.
+    Attributes
+    ----------
+    files : dict[str, str]
+        Each frame's, by its name.
+    groups : list[list[str]]
+        The names of the exposures that are fitted together.
     """
 
     files: dict[str, str] = field(default_factory=dict)
@@ -50,8 +53,8 @@ class FramePaths:
 
 
 @dataclass(frozen=True, eq=False)
-class Folder:
-    """`settings` are those that fixed the draws, as `run.json` has them."""
+class Run:
+    """A results folder: where its files are. `settings` are those that fixed the draws."""
 
     folder: Path
     settings: dict[str, Any]
@@ -62,6 +65,22 @@ class Folder:
 
     @classmethod
     def open(cls, folder: PathLike, device: str = "cpu", *, trust_code: bool = False) -> Self:
+        """Read a folder's `run.json`, as `open_results` does.
+
+        Parameters
+        ----------
+        folder : str or Path
+            The run's `output`.
+        device : str
+            A torch device, or "auto" for a CUDA GPU if there is one.
+        trust_code : bool
+            As in `load_prior`.
+
+        Returns
+        -------
+        Results
+            The folder.
+        """
         path = Path(folder).expanduser() / MANIFEST
         try:
             manifest = json.loads(path.read_text(encoding="utf-8"))
@@ -75,6 +94,7 @@ class Folder:
             raise InputError(f"{folder}: {cause}") from None
 
     def write_manifest(self) -> None:
+        """Write `run.json`."""
         manifest = {"format_version": FORMAT_VERSION, "version": __version__}
         manifest |= {"settings": self.settings, "inputs": asdict(self.inputs)}
         write_text(self.folder / MANIFEST, json.dumps(manifest, indent=2))
@@ -85,10 +105,33 @@ class Folder:
         return load_prior(self.folder / PRIOR_FILE, self.device, trust_code=self.trust_code)
 
     def prior_of(self, frame: str) -> Prior:
-        """The prior that a frame was sampled with."""
+        """Load the prior that a frame was sampled with.
+
+        Parameters
+        ----------
+        frame : str
+            One of `frames`.
+
+        Returns
+        -------
+        Prior
+            The folder's own copy.
+        """
         return self.prior_for(self.dataset(frame))
 
     def prior_for(self, dataset: CutoutDataset) -> Prior:
+        """Load the prior that a cutout dataset names.
+
+        Parameters
+        ----------
+        dataset : CutoutDataset
+            One of the folder's.
+
+        Returns
+        -------
+        Prior
+            The folder's own copy.
+        """
         sha256 = dataset.prior and dataset.prior.sha256
         if not sha256 or sha256 == self.prior.sha256:
             return self.prior
@@ -121,24 +164,94 @@ class Folder:
         return Table.read(path, format="ascii.ecsv", encoding="utf-8")
 
     def posterior(self, id: str) -> Posterior:
-        """The draws of the star with this catalogue `id`."""
+        """Read one star's draws.
+
+        Parameters
+        ----------
+        id : str
+            Its `id` in the catalogue.
+
+        Returns
+        -------
+        Posterior
+            Its PSF, position, flux and sky.
+        """
         return read_posterior(self.star_path(id))
 
     def dataset(self, frame: str) -> CutoutDataset:
+        """Read a frame's cutout dataset.
+
+        Parameters
+        ----------
+        frame : str
+            One of `frames`.
+
+        Returns
+        -------
+        CutoutDataset
+            Its candidates, and its stars' pixels.
+        """
         return read_dataset(self.paths(frame).dataset)
 
     def paths(self, frame: str) -> FramePaths:
+        """Name a frame's files.
+
+        Parameters
+        ----------
+        frame : str
+            One of `frames`.
+
+        Returns
+        -------
+        FramePaths
+            Of its dataset, its part of the tables, and the note of its failure.
+        """
         cutouts, frames = self.folder / "cutouts", self.folder / "frames"
         return FramePaths(
             cutouts / f"{frame}.fits", frames / f"{frame}.fits", frames / f"{frame}.failed"
         )
 
     def star_path(self, id: str) -> Path:
+        """Name a star's file.
+
+        Parameters
+        ----------
+        id : str
+            Its `id` in the catalogue.
+
+        Returns
+        -------
+        Path
+            In `stars`.
+        """
         return self.folder / "stars" / f"{id}.fits"
 
     def mosaic_path(self, name: str) -> Path:
+        """Name the file that says how a mosaic was made.
+
+        Parameters
+        ----------
+        name : str
+            One of `mosaics`.
+
+        Returns
+        -------
+        Path
+            In `mosaics`.
+        """
         return self.folder / "mosaics" / f"{name}.fits"
 
     def prior_path(self, sha256: str) -> Path:
-        """Where a prior that is not the first is kept."""
+        """Name the file of a prior that is not the folder's first.
+
+        Parameters
+        ----------
+        sha256 : str
+            Its hash.
+
+        Returns
+        -------
+        Path
+            In `priors`.
+        """
         return self.folder / PRIORS / f"{sha256[:16]}.safetensors"

@@ -7,9 +7,9 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.table import Table, vstack
 
-from pixelpsf.files import atomic_path, header_text, set_aside
-from pixelpsf.fits_io import open_fits, write_fits
-from pixelpsf.frames.dataset import read_table
+from pixelpsf.images.dataset import read_table
+from pixelpsf.io.files import atomic_path, header_text, set_aside
+from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.results.tables import labelled
 
 MEASUREMENTS = "measurements.ecsv"

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from pixelpsf.conventions import PSF_CENTRE
-from pixelpsf.fits_io import open_fits, write_fits
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry, pack_wcs, unpack_wcs
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
+from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.mosaic.model import Alignment, Layer, Mosaic, Registration, StarCheck
 from pixelpsf.options.sampling import Drizzling
+from pixelpsf.psf.raster import PSF_CENTRE
 from pixelpsf.results.fits_files import Origin, require_kind
 
 _PLAIN = ("name", "kept_flags", "notes", "file", "key")

@@ -8,10 +8,10 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.table import Table
 
-from pixelpsf.conventions import PSF_CENTRE, Array
-from pixelpsf.files import header_text
-from pixelpsf.fits_io import open_fits, write_fits
-from pixelpsf.frames.dataset import read_table
+from pixelpsf.images.dataset import read_table
+from pixelpsf.io.files import header_text
+from pixelpsf.io.fits import open_fits, write_fits
+from pixelpsf.psf.raster import PSF_CENTRE, Array
 from pixelpsf.results.fits_files import Origin, require_kind
 
 TABLES = ("catalog", "comparison", "leave_one_out")
@@ -24,12 +24,20 @@ _ASIDE = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class FrameRecord:
-    """Attributes:
-    key: identifies the comparison's settings, so that a record is redone when they change.
-    tables: by name; each has a `row` column that counts the frame's candidates.
-    gallery: (model, PSF) by (method, row), for the few stars that the figures show.
-    notes: what the user should know about this frame.
-    facts: its "prior" and its "noise", in words.
+    """One frame's part of the tables and the report.
+
+    Attributes
+    ----------
+    key : str
+        Identifies the comparison's settings, so that a record is redone when they change.
+    tables : dict[str, Table]
+        By name; each has a `row` column that counts the frame's candidates.
+    gallery : dict[tuple[str, int], tuple[ndarray, ndarray]]
+        (model, PSF) by (method, row), for the few stars that the figures show.
+    notes : list[str]
+        What the user should know about this frame.
+    facts : dict[str, str]
+        Its "prior" and its "noise", in words.
     """
 
     key: str

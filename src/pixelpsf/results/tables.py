@@ -10,10 +10,10 @@ import numpy as np
 from astropy import units
 from astropy.table import Table, vstack
 
-from pixelpsf.files import atomic_path
-from pixelpsf.frames.status import Status
+from pixelpsf.images.status import Status
+from pixelpsf.io.files import atomic_path
 from pixelpsf.results.fits_files import FORMAT_VERSION
-from pixelpsf.results.folder import Folder, star_id
+from pixelpsf.results.folder import Run, star_id
 from pixelpsf.results.record import TABLES, is_aside, read_record, record_unit
 
 # Rejected candidates that the report lists. A survey has millions, and the catalogue has them all.
@@ -76,7 +76,7 @@ def _ecsv(table: Table, with_header: bool) -> str:
     return "\n".join(lines if with_header else lines[names + 1 :])
 
 
-def merge_tables(results: Folder, frames: list[str]) -> Overview:
+def merge_tables(results: Run, frames: list[str]) -> Overview:
     """Write the ECSV tables a frame at a time, so that memory does not grow with the candidates."""
     overview, room = Overview(), MAX_LISTED_REJECTS
     kept: dict[str, list[Table]] = {name: [] for name in TABLES}

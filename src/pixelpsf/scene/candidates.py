@@ -3,14 +3,14 @@
 import numpy as np
 from astropy.table import Table, vstack
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import COSMIC_RAY, STRAY_LIGHT
-from pixelpsf.frames.frame import Frame
-from pixelpsf.frames.status import TEXT, Status
+from pixelpsf.images.cutout import COSMIC_RAY, STRAY_LIGHT
+from pixelpsf.images.frame import Frame
+from pixelpsf.images.status import TEXT, Status
 from pixelpsf.options.sampling import Selection
+from pixelpsf.psf.model import PSF
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, owned, squares_around, stamps, tiles, whole_chips
 from pixelpsf.scene.peaks import highest_peaks, iraf_peaks, mask_cosmic_rays, values_at
-from pixelpsf.scene.psf import PSF
 from pixelpsf.scene.scene import Scene
 
 # A peak's height is that of bins in which a star is at most this many wide.

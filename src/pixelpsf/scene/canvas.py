@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import INVALID, OFF_FRAME, SATURATED
-from pixelpsf.frames.frame import Frame
+from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
+from pixelpsf.images.frame import Frame
+from pixelpsf.psf.raster import Array
 
 # A tile's side bounds the memory. The overlap holds the widest source at its edge.
 _TILE, _OVERLAP = 1200, 48
@@ -41,15 +41,24 @@ def squares_around(places: Array, side: int) -> list[Region]:
 class Canvas:
     """Each region lies in one cell of a grid, after a blank gap. Arrays are [y, x].
 
-    Attributes:
-        regions: (n, 5), as `Region`s.
-        cell: the (width, height) of a cell.
-        gap: in pixels. A stamp of this half side, around any pixel of a region, is on the canvas.
-        light: the data less the frame's smooth sky, in `unit`s.
-        variance, sky_variance: of each pixel, and of the sky alone there.
-        mask: the bits of `frames.cutout`.
-        unit: the sky's typical noise, so that single precision suits data in any unit.
-        coverage: the frame's; see `Frame.coverage`.
+    Attributes
+    ----------
+    regions : ndarray
+        (n, 5), as `Region`s.
+    cell : ndarray
+        The (width, height) of a cell.
+    gap : int
+        In pixels. A stamp of this half side, around any pixel of a region, is on the canvas.
+    light : ndarray
+        The data less the frame's smooth sky, in `unit`s.
+    variance, sky_variance : ndarray
+        Of each pixel, and of the sky alone there.
+    mask : ndarray
+        The bits of `frames.cutout`.
+    unit : float
+        The sky's typical noise, so that single precision suits data in any unit.
+    coverage : float
+        The frame's; see `Frame.coverage`.
     """
 
     regions: Array

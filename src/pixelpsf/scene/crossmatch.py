@@ -8,9 +8,9 @@ from itertools import permutations
 import numpy as np
 from scipy.spatial import KDTree
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.dataset import CutoutDataset
-from pixelpsf.frames.status import Status
+from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.status import Status
+from pixelpsf.psf.raster import Array
 
 # In pixels: how far two headers may disagree, and how far apart one source may then be seen.
 _MOST_OFFSET, _SAME_PLACE = 60.0, 2.5
@@ -21,7 +21,7 @@ _MARGIN = 6
 # A star would surely have been detected with a peak of this many times the sky's noise.
 _SURE_PEAK = 20.0
 # A cosmic ray beside a star can pass for a companion, so among many exposures one is not enough.
-_TELLING_SHARE = 0.25
+_TELLING_FRACTION = 0.25
 _NO_STAR = Status.COSMIC_RAY
 
 Match = tuple[str, int]
@@ -44,9 +44,14 @@ def common_offset(gaps: Sequence[Array], tolerance: float) -> tuple[Array, int]:
 
 @dataclass(frozen=True)
 class CrossMatch:
-    """Attributes:
-    sources: for each star, a name that it has in every exposure.
-    verdicts: by exposure and row, for the stars that the other exposures speak against.
+    """Which stars of several exposures are the same.
+
+    Attributes
+    ----------
+    sources : dict[Match, Hashable]
+        For each star, a name that it has in every exposure.
+    verdicts : dict[str, dict[int, str]]
+        By exposure and row, for the stars that the other exposures speak against.
     """
 
     sources: dict[Match, Hashable]
@@ -72,7 +77,9 @@ def _verdict(reports: list[str]) -> str | None:
     if all(report == _NO_STAR for report in reports):
         return _NO_STAR
     return (
-        Status.BLEND if reports.count(Status.BLEND) >= _TELLING_SHARE * (len(reports) + 1) else None
+        Status.BLEND
+        if reports.count(Status.BLEND) >= _TELLING_FRACTION * (len(reports) + 1)
+        else None
     )
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import NEIGHBOUR, OUTLIER, STRAY_LIGHT, Cutout
-from pixelpsf.frames.frame import Frame
+from pixelpsf.images.cutout import NEIGHBOUR, OUTLIER, STRAY_LIGHT, Cutout
+from pixelpsf.images.frame import Frame
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.peaks import SIGNIFICANT, grown
 from pixelpsf.scene.population import Population
@@ -17,7 +17,7 @@ from pixelpsf.scene.population import Population
 _SUBTRACTED_SIGMA, _MISFITTED_SIGMA, _UNSUBTRACTED_SIGMA = 3.0, 2.0, 0.5
 # In sigma. Less than this of the neighbours' light is what rounding leaves of the star's own.
 _NOTHING = 0.03
-# In a coadd a star's own pixels can differ from the PSF by this share, and are still its own.
+# In a coadd a star's own pixels can differ from the PSF by this fraction, and are still its own.
 _LEEWAY = 0.1
 # A spike may have this many times the light of the one opposite.
 _LOPSIDEDNESS = 2
@@ -27,10 +27,14 @@ _LOPSIDEDNESS = 2
 class Surroundings:
     """What a scene says of one star's pixels, in the frame's unit.
 
-    Attributes:
-        corner: (x, y) on the `chip` of the first pixel.
-        neighbours, uncertainty: the other sources' light, and its standard deviation.
-        mask: the bits that the scene adds to the frame's.
+    Attributes
+    ----------
+    corner : tuple[int, int]
+        (x, y) on the `chip` of the first pixel.
+    neighbours, uncertainty : ndarray
+        The other sources' light, and its standard deviation.
+    mask : ndarray
+        The bits that the scene adds to the frame's.
     """
 
     chip: int
@@ -65,10 +69,13 @@ def surroundings_of(
 
     Parameters
     ----------
-    population
-    stars : their indices.
-    misfits : which members are unlike the PSF, and so are masked as well as subtracted.
-    subtract : if false, every neighbour is masked and none is subtracted.
+    population : Population
+    stars : ndarray
+        Their indices.
+    misfits : ndarray
+        Which members are unlike the PSF, and so are masked as well as subtracted.
+    subtract : bool
+        If false, every neighbour is masked and none is subtracted.
     """
     scene, sources = population.scene, population.sources[stars]
     canvas, psf, half = scene.canvas, scene.psf, scene.psf.raster.cutout_centre

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import Progress
-from pixelpsf.frames.cutout import OUTLIER
-from pixelpsf.frames.frame import Frame
+from pixelpsf.images.cutout import OUTLIER
+from pixelpsf.images.frame import Frame
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.model import PSF, spatial_functions
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, gaps
 from pixelpsf.scene.peaks import SHARPER, least_flanks, mask_cosmic_rays
 from pixelpsf.scene.population import Population
-from pixelpsf.scene.psf import PSF, spatial_functions
 from pixelpsf.scene.refinement import refined
 from pixelpsf.scene.scene import Scene
 from pixelpsf.scene.seed import Seed, stack
@@ -23,7 +23,7 @@ _ROUNDS = 3
 # The PSF is fitted to this many stars, which are sought among this many candidates.
 _PSF_STARS, _MOST_MEASURED = 48, 400
 # How far stars' terms may be from those of their own stack, and at least from a library's.
-_FROM_A_STACK, _FROM_A_LIBRARY = np.array([0.1, 0.05, 0.05, 0.1]), 0.02
+_FROM_PER_STACK, _FROM_PER_LIBRARY = np.array([0.1, 0.05, 0.05, 0.1]), 0.02
 _TELLING_MODES = 96
 
 
@@ -31,10 +31,14 @@ _TELLING_MODES = 96
 class Expectation:
     """What is thought of an image's stars before its scene is fitted.
 
-    Attributes:
-        allowed: (4,) the standard deviation of their terms about this `psf`'s; see `Measures`.
-        flanks: the `least_flanks` of the sharpest of them.
-        stars: rows of (chip, x, y) of any that are known.
+    Attributes
+    ----------
+    allowed : ndarray
+        (4,) the standard deviation of their terms about this `psf`'s; see `Measures`.
+    flanks : ndarray
+        The `least_flanks` of the sharpest of them.
+    stars : ndarray
+        Rows of (chip, x, y) of any that are known.
     """
 
     psf: PSF
@@ -47,7 +51,7 @@ class Expectation:
         psf = PSF.of_library(prior, frame.geometry)
         sizes = prior.base.variances[:_TELLING_MODES, None, None].sqrt()
         terms = terms_of(psf, (sizes * prior.mode_images[:_TELLING_MODES]).cpu().numpy())
-        allowed = np.hypot(np.linalg.norm(terms, axis=0), _FROM_A_LIBRARY)
+        allowed = np.hypot(np.linalg.norm(terms, axis=0), _FROM_PER_LIBRARY)
         return cls(psf, allowed, least_flanks(psf.mean, psf.raster), np.zeros((0, 3)))
 
     @classmethod
@@ -55,7 +59,7 @@ class Expectation:
         """On the raster of the `prior`, if there is one."""
         psf = stack(frame, seed, prior.raster if prior else None)
         flanks = least_flanks(psf.mean, psf.raster, (SHARPER * seed.sharpest) ** 2)
-        return cls(psf, _FROM_A_STACK, flanks, seed.stars["place"].value)
+        return cls(psf, _FROM_PER_STACK, flanks, seed.stars["place"].value)
 
 
 def fit_scene(
@@ -65,17 +69,27 @@ def fit_scene(
     positions: Array,
     progress: Progress,
 ) -> tuple[Array, Population]:
-    """Fit a canvas, with the PSF that some candidates on it show.
+    """Fit all sources of a canvas, its sky and its PSF, in turn.
 
     Parameters
     ----------
-    frame, expected, canvas
-    positions : (n, 2) of the candidates, best first. No other source informs the PSF.
-    progress : is told what is being done.
+    frame : Frame
+        That of the canvas.
+    expected : Expectation
+        The first PSF.
+    canvas : Canvas
+        The regions to fit.
+    positions : ndarray
+        The candidates' (x, y) on the canvas, (n, 2), best first. No other source informs the PSF.
+    progress : callable
+        Is told each stage as it begins.
 
     Returns
     -------
-    Each candidate's index among the population's sources, or -1; and that population.
+    members : ndarray
+        (n,), each candidate's index among the population's sources, or -1.
+    population : Population
+        The fitted scene, and those sources in it.
     """
     mask_cosmic_rays(canvas, expected.flanks)
     scene, stars = (

@@ -10,17 +10,17 @@ from dataclasses import replace
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import INVALID
-from pixelpsf.frames.frame import Chip, Frame
+from pixelpsf.images.cutout import INVALID
+from pixelpsf.images.frame import Frame, Image
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.seed import FEW_TILES, find_seed, sharpest
 
 # Only so many stars are judged, as the brightest have the surest shapes.
 _BRIGHTEST = 10
-# A core reaches this many of the star's sigma, and is lost with this share of its light.
+# A core reaches this many of the star's sigma, and is lost with this fraction of its light.
 _CORE_SIGMAS, _LOST_LIGHT = 1.5, 0.5
-# A flag in fewer than this share of the lost cores is there by chance.
-_TELLING_SHARE = 1 / 3
+# A flag in fewer than this fraction of the lost cores is there by chance.
+_TELLING_FRACTION = 1 / 3
 
 # A plane of flags, and one of its bits; 0 for a plain mask.
 Culprit = tuple[str, int]
@@ -41,7 +41,7 @@ def flagged_cores(frame: Frame, listed: Array | None = None) -> str:
     if not lost or len(lost) < max(len(stars) / 2, min(len(stars), 2)):
         return ""
     counts = Counter(culprit for culprits in lost for culprit in culprits)
-    least = _TELLING_SHARE * max(counts.values())
+    least = _TELLING_FRACTION * max(counts.values())
     telling = sorted(culprit for culprit, count in counts.items() if count > least)
     names = " and ".join(f"{source} {bit}" if bit else source for source, bit in telling)
     return (
@@ -50,7 +50,7 @@ def flagged_cores(frame: Frame, listed: Array | None = None) -> str:
     )
 
 
-def _culprits(chip: Chip, star: Table.Row) -> set[Culprit]:
+def _culprits(chip: Image, star: Table.Row) -> set[Culprit]:
     """The flags on the brightest flagged pixel of a star's core; none unless the core is lost."""
     radius, (_, x, y) = _CORE_SIGMAS * np.exp(star["shape"][0]), star["place"]
     half = int(np.ceil(radius))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from pixelpsf.conventions import Array
+from pixelpsf.psf.raster import Array
 
 # The log density (n,) of sources' terms, from their offsets (n, t) from the locus and the variances
 # of those.
@@ -32,11 +32,15 @@ _ROUNDS = 6
 class Shapes:
     """Of n sources.
 
-    Attributes:
-        terms, errors: (n, t). The first three are the log of a size, and ellipticities e1 and e2
-            as half of the log of an axis ratio, so that all change alike with a width.
-        functions: (n, k), smooth functions of each one's place.
-        snr: (n,) signal to noise.
+    Attributes
+    ----------
+    terms, errors : ndarray
+        (n, t). The first three are the log of a size, and ellipticities e1 and e2 as half of the
+        log of an axis ratio, so that all change alike with a width.
+    functions : ndarray
+        (n, k), smooth functions of each one's place.
+    snr : ndarray
+        (n,) signal to noise.
     """
 
     terms: Array
@@ -52,12 +56,20 @@ class Shapes:
 
 @dataclass(frozen=True, eq=False)
 class Locus:
-    """Attributes:
-    stars: (n,) which sources define it.
-    chances: (n,) of each being a star, given how many as bright are.
-    expected, widths: (n, t), what the other stars predict of each, give or take, without noise.
-    amplitude: of the change in size and ellipticity over the frame.
-    log_odds: that there are such stars, against there being none.
+    """The stellar locus: the shape that stars have at each place, and their scatter about it.
+
+    Attributes
+    ----------
+    stars : ndarray
+        (n,) which sources define it.
+    chances : ndarray
+        (n,) of each being a star, given how many as bright are.
+    expected, widths : ndarray
+        (n, t), what the other stars predict of each, give or take, without noise.
+    amplitude : float
+        Of the change in size and ellipticity over the frame.
+    log_odds : float
+        That there are such stars, against there being none.
     """
 
     stars: Array
@@ -108,10 +120,13 @@ def fit_locus(
 
     Parameters
     ----------
-    shapes
-    start, eligible : (n,) which sources are stars at first, and which may become so.
-    others : of the sources that are no stars.
-    allowed : (t,) the standard deviation about zero of the stars' mean terms.
+    shapes : Shapes
+    start, eligible : ndarray
+        (n,) which sources are stars at first, and which may become so.
+    others : Density
+        Of the sources that are no stars.
+    allowed : ndarray
+        (t,) the standard deviation about zero of the stars' mean terms.
     """
     design = np.column_stack([np.ones(len(start)), shapes.functions])
     octaves, stars = shapes.octaves, start & eligible

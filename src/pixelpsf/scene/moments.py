@@ -6,8 +6,8 @@ from astropy.table import Table, vstack
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import INVALID, OFF_FRAME, SATURATED
+from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, gaps, stamps
 from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, values_at
 
@@ -19,7 +19,7 @@ _BLUR, _HALF = 0.8, 9
 _DOMINANCE = 10
 _LEAST_SNR, _MOST_PEAKS = 15.0, 300
 _STEPS = 25
-# Two pixels from its peak, a cosmic ray has less than this share of it.
+# Two pixels from its peak, a cosmic ray has less than this fraction of it.
 _RAY_WINGS, _TWO_OUT = 0.025, np.abs(np.hypot(*np.mgrid[-2:3, -2:3]) - 2.1) < 0.2
 
 

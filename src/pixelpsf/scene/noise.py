@@ -17,17 +17,17 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from pixelpsf.algebra import gram, inverse_from, product
-from pixelpsf.conventions import Array
-from pixelpsf.frames.correlation import INDEPENDENT, resampled_covariance
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.frame import Frame
-from pixelpsf.frames.noise import Gain
+from pixelpsf.images.correlation import INDEPENDENT, resampled_covariance
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.frame import Frame
+from pixelpsf.images.noise import Gain
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.noise import Noise
-from pixelpsf.machine import side_by_side
+from pixelpsf.numerics.algebra import gram, inverse_from, product
+from pixelpsf.numerics.random import RandomGenerator
+from pixelpsf.numerics.threads import thread_map
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.cutouts import Surroundings
 
 # The noise is fitted to this many stars, or twice as many if nothing else tells the gain.
@@ -45,7 +45,7 @@ _START = np.append(_TYPICAL[:-1], 2 * np.log(0.5))
 _WIDTHS = np.array([0.15, np.nan, 3.0, 3.0, 5.0])
 _FLOORS = slice(2, 4)
 # Resampled noise is all but absent at the finest scales, where the least error in its model would
-# decide everything. This share of independent noise is added to the data, and allowed for.
+# decide everything. This fraction of independent noise is added to the data, and allowed for.
 _DITHER = 0.25
 _STEPS = 10
 # The longest step in each logarithm.
@@ -57,20 +57,25 @@ _UNSEEN = 0.01
 _BRIGHT = 10.0
 # One outlier makes its neighbours look like outliers too, so a step takes up only the worst few,
 # and none until the variances have had some steps to become roughly right.
-_OUTLIER_SIGMA, _OUTLIERS_A_STEP, _ROUGH_STEPS = 4.5, 3, 2
+_OUTLIER_SIGMA, _OUTLIERS_PER_STEP, _ROUGH_STEPS = 4.5, 3, 2
 # A star that asks for more noise by over this many sigma counts for less.
 _ODD_STAR = 2.0
-# The fit ends once every step is under this share of its error, or this small.
-_SETTLED_SHARE, _SETTLED = 0.5, 0.03
+# The fit ends once every step is under this fraction of its error, or this small.
+_SETTLED_FRACTION, _SETTLED = 0.5, 0.03
 # A floor is taken up once its logarithm is known to this.
 _FLOOR_PRECISION = 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class StarNoise:
-    """Attributes:
-    photon_factor, photon_error: what the photons' variance lacks, and its logarithm's error.
-    floor, jitter: zero unless the stars demand them.
+    """The noise terms that the stars calibrate.
+
+    Attributes
+    ----------
+    photon_factor, photon_error : float
+        What the photons' variance lacks, and its logarithm's error.
+    floor, jitter : float
+        Zero unless the stars demand them.
     """
 
     photon_factor: float
@@ -96,10 +101,14 @@ def _without_noise(terms: Array, light: Array, good: Array) -> Array:
 class _Star:
     """In units of each pixel's error.
 
-    Attributes:
-        parts: (5, pixels, pixels), the covariances whose factors are fitted.
-        known: the covariance that the neighbours leave, and of the dither.
-        ignored: variance added to the pixels that are outliers.
+    Attributes
+    ----------
+    parts : Tensor
+        (5, pixels, pixels), the covariances whose factors are fitted.
+    known : Tensor
+        The covariance that the neighbours leave, and of the dither.
+    ignored : Tensor
+        Variance added to the pixels that are outliers.
     """
 
     design: Tensor
@@ -124,7 +133,7 @@ class _Star:
         terms = _without_noise(terms, light.clip(0), cutout.good)
         design = (problem.design * problem.variances.sqrt())[:-2].cpu()
         data = problem.beyond(prior.mean_at(*cutout.detector_position))[:-2].cpu()
-        nuisance = torch.linalg.qr(problem.nuisance_basis[:-2].cpu())[0]
+        nuisance = torch.linalg.qr(problem.marginalised[:-2].cpu())[0]
         good, scale = cutout.good, cutout.inverse_error[cutout.good]
         sky, photons, jitter = (
             resampled_covariance(good, terms[k], correlation) for k in (0, 1, 3)
@@ -132,7 +141,7 @@ class _Star:
         noises = np.outer(scale, scale) * [sky, photons, np.diag(terms[2, good]), jitter]
         parts = torch.cat([torch.from_numpy(noises), gram(design)[None]])
         dither = _DITHER * (correlation.size > 1)
-        data += dither**0.5 * Noise("dither", *cutout.detector_position)(len(data))
+        data += dither**0.5 * RandomGenerator("dither", *cutout.detector_position)(len(data))
         known = torch.from_numpy(np.diag(others[good] * scale**2 + dither))
         return cls(design, data, nuisance, parts, known, torch.zeros_like(data))
 
@@ -143,12 +152,12 @@ class _Star:
         free = inverse @ self.nuisance
         return inverse - free @ torch.linalg.solve(self.nuisance.T @ free, free.T)
 
-    def ignore_outliers(self, pull: Tensor, precision: Tensor) -> None:
+    def ignore_outliers(self, weighted_residual: Tensor, precision: Tensor) -> None:
         """Judge each pixel against what all others predict of it."""
         spread = 1 / precision.diagonal().clamp(min=1e-12)
-        miss = (pull * spread).square()
+        miss = (weighted_residual * spread).square()
         wild = miss > _OUTLIER_SIGMA**2 * (spread - self.ignored).clamp(min=1e-3)
-        worst = (pull**2 * spread).topk(_OUTLIERS_A_STEP).indices
+        worst = (weighted_residual**2 * spread).topk(_OUTLIERS_PER_STEP).indices
         newest = torch.zeros_like(wild).scatter(0, worst, True)
         self.ignored = miss * (wild & (newest | (self.ignored > 0)))
 
@@ -169,24 +178,28 @@ def _step(stars: Sequence[_Star], variances: Tensor, clip: bool) -> tuple[Tensor
         rows = product(precision, star.design)
         return precision, rows, product(rows.T, torch.column_stack([star.design, star.data]))
 
-    precisions, weighted, terms = zip(*side_by_side(alone, stars), strict=True)
+    precisions, weighted, terms = zip(*thread_map(alone, stars), strict=True)
     normal = sum(terms[1:], terms[0])
     inverse = inverse_from(torch.linalg.cholesky(normal[:, :-1] + torch.eye(len(normal))))
     shared = inverse @ normal[:, -1]
 
     def among_all(index: int) -> tuple[Tensor, Tensor]:
         star, rows = stars[index], weighted[index]
-        pull, gain = precisions[index] @ star.data - rows @ shared, product(rows, inverse)
+        weighted_residual, gain = (
+            precisions[index] @ star.data - rows @ shared,
+            product(rows, inverse),
+        )
         precision = precisions[index] - product(gain, rows.T)
-        # What noise alone makes of `pull`. The PSF's own detail is too small a part to count on.
+        # What noise alone makes of `weighted_residual`. The PSF's own detail is too small a part to
+        # count on.
         expected = precision - gram(gain)
-        moved = star.parts @ pull * variances[:, None]
+        moved = star.parts @ weighted_residual * variances[:, None]
         traces = star.parts.flatten(1) @ expected.flatten()
         if clip:
-            star.ignore_outliers(pull, precision)
-        return (moved @ pull - traces * variances) / 2, moved @ precision @ moved.T / 2
+            star.ignore_outliers(weighted_residual, precision)
+        return (moved @ weighted_residual - traces * variances) / 2, moved @ precision @ moved.T / 2
 
-    each = side_by_side(among_all, range(len(stars)))
+    each = thread_map(among_all, range(len(stars)))
     gradients, informations = map(torch.stack, zip(*each, strict=True))
     # One star with an unmasked defect would otherwise set the floor of all.
     scores = (gradients / informations.diagonal(0, 1, 2).sqrt().clamp(min=1e-9)).amax(1)
@@ -206,7 +219,7 @@ def _maximise(
         move = covariance @ (gradient.numpy() - (logs - _TYPICAL) / widths**2)
         # Far from the best fit the information is too small, most of all for what hardly shows.
         logs = logs + np.tanh(move / _STRIDES) * _STRIDES
-        small = np.maximum(_SETTLED_SHARE * np.sqrt(covariance.diagonal()), _SETTLED)
+        small = np.maximum(_SETTLED_FRACTION * np.sqrt(covariance.diagonal()), _SETTLED)
         if step > _ROUGH_STEPS and (np.abs(move) < small).all():
             break
     return logs, covariance
@@ -240,7 +253,7 @@ def with_star_noise(
         return _Star.of(cutout, terms, stars[index].uncertainty ** 2, prior, psfs[index])
 
     try:
-        members = list(side_by_side(member, range(min(count, len(stars)))))
+        members = list(thread_map(member, range(min(count, len(stars)))))
         found = _fit_noise(members, model.correlation.size > 1, model.gain_source.width)
     except (ValueError, RuntimeError):  # How numpy, scipy and torch report a singular fit.
         note = "the stars could not be fitted together, so they did not calibrate the noise"

@@ -8,9 +8,9 @@ from photutils.detection import IRAFStarFinder, find_peaks
 from photutils.utils import NoDetectionsWarning
 from scipy import ndimage, signal
 
-from pixelpsf.conventions import Array, Raster
-from pixelpsf.frames.cutout import STRAY_LIGHT
-from pixelpsf.inference.forward import render_grid
+from pixelpsf.images.cutout import STRAY_LIGHT
+from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.psf.rendering import render_grid
 from pixelpsf.scene.canvas import Canvas, stamps
 
 # Noise alone reaches the first in one pixel of millions. An outlier's mask goes on to the second.
@@ -22,7 +22,7 @@ _LAGS = np.array(
 )
 # No star is this many times sharper than the sharpest that was expected.
 SHARPER = 1.25
-# Fainter parts of a PSF than this share of its peak are too uncertain to say how sharp it is.
+# Fainter parts of a PSF than this fraction of its peak are too uncertain to say how sharp it is.
 _TELLING_LEVEL = 0.02
 
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.psf.model import PSF, spatial_functions
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.locus import Locus, Shapes, fit_locus, log_normal
 from pixelpsf.scene.peaks import spread, values_at
-from pixelpsf.scene.psf import PSF, spatial_functions
 from pixelpsf.scene.scene import Scene
 from pixelpsf.scene.shapes import Measures, measure_shapes
 
@@ -20,12 +20,12 @@ _WIDENINGS = np.array([-0.3, 0.05, 0.1, 0.2, 0.4, 0.8])[:, None, None]
 _MEANS, _SPREADS = np.array([1, 0, 0, 1.8]), np.array([0.4, 0.4, 0.4, 1.0])
 # A star whose terms are within this many sigma of the first PSF's is a start for the locus.
 _NEAR = 3.0
-_SHARPER_SHARE = 0.6
+_SHARPER_FRACTION = 0.6
 # A neighbour counts by half if its light comes within this many resolutions of a source's.
 _CROWDING_REACH = 2.5
-# Subtracting a neighbour leaves about this share of its light; and nothing is better than this.
+# Subtracting a neighbour leaves about this fraction of its light; and nothing is better than this.
 _SUBTRACTION_ERROR, _LEAST_ERROR = 0.1, 0.002
-# A source with a greater share of its light under masks does not define the locus.
+# A source with a greater fraction of its light under masks does not define the locus.
 _MOST_LOST = 0.3
 # The best stars are taken in turn from this many parts of a chip, along each axis.
 _PARTS = 3
@@ -38,11 +38,18 @@ def _others(offsets: Array, variances: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Attributes:
-    sources: (n,) indices among the scene's.
-    first: the PSF that was expected, to which the sources' terms refer.
-    allowed: (4,) by how much the stars' mean terms may differ from that PSF's.
-    known: (n,) those that are already thought to be stars.
+    """A scene's candidates for stars, with their shapes and their stellar locus.
+
+    Attributes
+    ----------
+    sources : ndarray
+        (n,) indices among the scene's.
+    first : PSF
+        The PSF that was expected, to which the sources' terms refer.
+    allowed : ndarray
+        (4,) by how much the stars' mean terms may differ from that PSF's.
+    known : ndarray
+        (n,) those that are already thought to be stars.
     """
 
     scene: Scene
@@ -83,7 +90,9 @@ class Population:
         shapes = Shapes(terms, errors, functions, self.measures.snr)
         # A compact galaxy among a few stars would excuse itself, so the widest are first left out.
         wider = terms[:, 0] + terms[:, 3]
-        sharper = start & (wider <= np.quantile(wider[start] if start.any() else 0, _SHARPER_SHARE))
+        sharper = start & (
+            wider <= np.quantile(wider[start] if start.any() else 0, _SHARPER_FRACTION)
+        )
         loci = (
             fit_locus(shapes, each, eligible, _others, self.allowed) for each in (start, sharper)
         )

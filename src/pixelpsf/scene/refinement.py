@@ -12,17 +12,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pixelpsf.conventions import Array
+from pixelpsf.psf.model import PSF, Functions
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import stamps
-from pixelpsf.scene.psf import PSF, Functions
 from pixelpsf.scene.scene import Scene, robust_weights
 
-# Fine bumps are this share of the PSF's resolution apart, and at least this many pixels.
+# Fine bumps are this fraction of the PSF's resolution apart, and at least this many pixels.
 _SPACING, _FINEST = 0.3, 0.55
-# Stars differ from each other by this share of their light, so the brightest do not decide alone.
+# Stars differ from each other by this fraction of their light, so the brightest do not decide
+# alone.
 _FLOOR = 0.03
 # How much the PSF changes over the frame, in units of its `spread`, for each of the locus's widths.
-_CHANGE_A_WIDTH = 12.0
+_CHANGE_PER_WIDTH = 12.0
 _ITERATIONS = 30
 
 
@@ -44,10 +45,13 @@ def refined(
 
     Parameters
     ----------
-    scene
-    first : the PSF that is expected before these stars are seen.
-    stars : indices of the sources.
-    functions, amplitude : how the PSF may change over the frame, as a `Locus` found.
+    scene : Scene
+    first : PSF
+        The PSF that is expected before these stars are seen.
+    stars : ndarray
+        Indices of the sources.
+    functions, amplitude
+        How the PSF may change over the frame, as a `Locus` found.
     """
     psf, half = scene.psf, scene.psf.raster.cutout_centre - 1
     positions, places, flux = scene.positions[stars], scene.places[stars], scene.flux[stars]
@@ -55,7 +59,7 @@ def refined(
 
     def weighted(places: Array) -> Array:
         return np.column_stack(
-            [np.ones(len(places)), _CHANGE_A_WIDTH * amplitude * functions(places)]
+            [np.ones(len(places)), _CHANGE_PER_WIDTH * amplitude * functions(places)]
         )
 
     residual, own = stamps(scene.residual, positions, half), flux * psf.stars(places, half)[0]
@@ -72,17 +76,17 @@ def refined(
         return images - sky * (sky * images).sum((1, 2), keepdims=True)
 
     offsets = np.arange(-half, half + 1) - (places[:, 1:] - np.rint(places[:, 1:])).T[..., None]
-    (columns, rows), shares = _bumps(offsets, first), weighted(places).astype(np.float32)
+    (columns, rows), fractions = _bumps(offsets, first), weighted(places).astype(np.float32)
     sizes = roots * flux * PSF(psf.raster, first.spread[None]).stars(places, half)[0]
     side = rows.shape[-1]
 
     def forward(unknowns: Array) -> Array:
-        fields = (shares @ unknowns.reshape(shares.shape[1], -1)).reshape(n, side, side)
+        fields = (fractions @ unknowns.reshape(fractions.shape[1], -1)).reshape(n, side, side)
         return marginalised(sizes * (rows @ fields @ columns.mT))
 
     def adjoint(images: Array, power: int = 1) -> Array:
         fields = (rows**power).mT @ (sizes**power * images) @ columns**power
-        return ((shares**power).T @ fields.reshape(n, -1)).ravel()
+        return ((fractions**power).T @ fields.reshape(n, -1)).ravel()
 
     data = marginalised(roots * (residual + own - flux * first.stars(places, half)[0]))
     gradient, diagonal = adjoint(data), 1 + adjoint(np.ones_like(data), 2)
@@ -100,7 +104,7 @@ def refined(
     noise /= (information.sum(0) + first.kernel(first.spread).clip(1e-9) ** -2.0) ** 2
     fitted = PSF(
         psf.raster,
-        np.concatenate([[mean], first.planes[1:], changes[1:]]),
+        np.concatenate([[mean], first.basis[1:], changes[1:]]),
         lambda places: np.hstack([first.functions(places), weighted(places)[:, 1:]]),
         n_stars=n,
         noise=float(noise.sum()),

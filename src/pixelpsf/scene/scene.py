@@ -13,8 +13,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.mesh import level_and_scatter
+from pixelpsf.images.mesh import level_and_scatter
+from pixelpsf.psf.model import PSF
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, pixels_around, stamps
 from pixelpsf.scene.peaks import (
     SIGNIFICANT,
@@ -24,7 +25,6 @@ from pixelpsf.scene.peaks import (
     spread,
     values_at,
 )
-from pixelpsf.scene.psf import PSF
 
 # Two sources whose images have more than this correlation cannot be told apart.
 _SAME_IMAGE = 0.8
@@ -32,12 +32,12 @@ _SAME_IMAGE = 0.8
 _ROBUST_SIGMA = 3.0
 # The linear model holds only nearby, so a step moves a source by at most this much of a resolution.
 _STRIDE = 0.3
-# A new source outshines the PSF's uncertainty by this, and is kept while it has this share of the
-# flux that it took to be found.
+# A new source outshines the PSF's uncertainty by this, and is kept while it has this fraction of
+# the flux that it took to be found.
 _MISFIT_SIGMA, _KEPT = 3.0, 0.6
 # A crowd hides its fainter members only in part, since each round takes some of it away.
 _CONFUSION = 0.3
-# Wings under this share of the noise are not drawn.
+# Wings under this fraction of the noise are not drawn.
 _UNSEEN_SIGMA = 0.2
 _PIXELS_AT_ONCE = 2**22
 
@@ -51,11 +51,16 @@ def robust_weights(residual: Array, variance: Array) -> Array:
 class Scene:
     """`canvas.light = sky + sum of flux * psf(pixel - position) + noise`, in the canvas's unit.
 
-    Attributes:
-        correlation: of the noise; see `frames.correlation`.
-        sky: what the frame's own sky missed, over the canvas.
-        positions: (n, 2) of (x, y) on the canvas.
-        distinct: (n,) whether each is a peak of its own, and did not show only in another's misfit.
+    Attributes
+    ----------
+    correlation : ndarray
+        Of the noise; see `frames.correlation`.
+    sky : ndarray
+        What the frame's own sky missed, over the canvas.
+    positions : ndarray
+        (n, 2) of (x, y) on the canvas.
+    distinct : ndarray
+        (n,) whether each is a peak of its own, and did not show only in another's misfit.
     """
 
     canvas: Canvas

@@ -10,13 +10,13 @@ from astropy.table import Table, vstack
 from scipy import fft, ndimage, special, stats
 
 from pixelpsf.baselines.moffat import pixel_integrals
-from pixelpsf.conventions import FINE, HALO_POWER, PSF_SIZE, Array, Raster
-from pixelpsf.frames.frame import Frame
+from pixelpsf.images.frame import Frame
+from pixelpsf.psf.model import PSF, spatial_functions
+from pixelpsf.psf.raster import FINE, HALO_POWER, PSF_SIZE, Array, Raster
 from pixelpsf.scene.canvas import Canvas, gaps, owned, squares_around, tiles
 from pixelpsf.scene.locus import Shapes, fit_locus, log_normal
 from pixelpsf.scene.moments import BINNINGS, measure_peaks, shape_of
 from pixelpsf.scene.peaks import SIGNIFICANT, least_flanks, mask_cosmic_rays, spread
-from pixelpsf.scene.psf import PSF, spatial_functions
 from pixelpsf.templates.widths import centring_window_for, raster_for
 
 # No camera is taken to have a sharper PSF than this Moffat profile of 0.85 pixel.
@@ -30,7 +30,7 @@ FEW_TILES = 3
 # How much the (log size, e1, e2) of sources that are no stars differ, and those of PSFs.
 _OTHERS, _PSFS = np.array([0.15, 0.05, 0.05]), np.array([0.3, 0.04, 0.04])
 # Focus and jitter change the log of a known camera's longest width by less than this.
-_UNLIKE_A_LIBRARY = 0.15
+_UNLIKE_PER_LIBRARY = 0.15
 # The log odds with which stars overrule it, if they are wider and if they are sharper.
 _TO_OVERRULE = (3.0, 30.0)
 # With no group to vouch for it, a lone star must be this round and this bright. Others that are
@@ -44,9 +44,14 @@ _CONVINCING, _MEMBER_ODDS, _RAY_ODDS = 1.0, 0.15, 1.0
 
 @dataclass(frozen=True, eq=False)
 class Seed:
-    """Attributes:
-    stars: rows of `measure_peaks`, brightest first.
-    log_odds: that they are stars, and not alike by chance. Zero for a lone star.
+    """The stars that give the first PSF.
+
+    Attributes
+    ----------
+    stars : Table
+        Rows of `measure_peaks`, brightest first.
+    log_odds : float
+        That they are stars, and not alike by chance. Zero for a lone star.
     """
 
     stars: Table
@@ -66,7 +71,7 @@ class Seed:
         size, *ellipticity = self.shape - shape_of(library.kernel())
         # Nothing makes stars sharper, so sharper sources are cosmic rays unless there is no doubt.
         needed = _TO_OVERRULE[int(size < 0)]
-        return self.log_odds > needed and abs(size) + np.hypot(*ellipticity) > _UNLIKE_A_LIBRARY
+        return self.log_odds > needed and abs(size) + np.hypot(*ellipticity) > _UNLIKE_PER_LIBRARY
 
     @property
     def sharpest(self) -> float:
@@ -86,10 +91,13 @@ def find_seed(
 
     Parameters
     ----------
-    frame
-    flanks : the `least_flanks` of the sharpest stars that it can have.
-    listed : rows of (chip, x, y). Only those are looked at, and some are taken to be stars.
-    most_tiles : of a large frame; None for as many as it takes.
+    frame : Frame
+    flanks : ndarray
+        The `least_flanks` of the sharpest stars that it can have.
+    listed : ndarray or None
+        Rows of (chip, x, y). Only those are looked at, and some are taken to be stars.
+    most_tiles : int or None
+        Of a large frame; None for as many as it takes.
     """
     parts: list[Table] = []
     for canvas, own in tiles(frame, most_tiles):
@@ -221,12 +229,12 @@ def _with_smooth_wings(samples: Array, noise: float, own: Array, raster: Raster)
     samples = fft.ifft2(fft.fft2(samples) / (1 + (np.hypot.outer(cycles, cycles) / 2) ** 8)).real
     level = max(SIGNIFICANT * min(noise, outside.std()), 0.01 * smooth.max())
     level = min(level, smooth.max() / 2)
-    share = (smooth / level - 0.5).clip(0, 1)
-    share = share * own * (raster.radii < 0.8 * raster.offsets[-1])
-    core = share * samples
+    fraction = (smooth / level - 0.5).clip(0, 1)
+    fraction = fraction * own * (raster.radii < 0.8 * raster.offsets[-1])
+    core = fraction * samples
     halo = (1 + (raster.radii[1:, 1:] / raster.resolution(core)) ** 2) ** (-(HALO_POWER + 1) / 2)
     wings = spread(core, halo / halo.sum())
-    rim = (share > 0) & (share < 1)
+    rim = (fraction > 0) & (fraction < 1)
     wings *= np.median(np.append(smooth[rim] / wings[rim], 0.1))
     wings = np.minimum(wings, level)
-    return PSF(raster, np.maximum(core + (1 - share) * wings, wings / 2)[None])
+    return PSF(raster, np.maximum(core + (1 - fraction) * wings, wings / 2)[None])

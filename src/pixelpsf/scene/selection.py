@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, Progress, silent, warn
-from pixelpsf.frames.dataset import SHAPE_COLUMNS
-from pixelpsf.frames.frame import Frame
-from pixelpsf.frames.status import Status
+from pixelpsf.images.dataset import SHAPE_COLUMNS
+from pixelpsf.images.frame import Frame
+from pixelpsf.images.status import Status
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS
 from pixelpsf.options.sampling import MAX_STARS, Selection
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.candidates import canvas_for, detected, from_list, places_of
 from pixelpsf.scene.cutouts import Surroundings, surroundings_of
 from pixelpsf.scene.fitting import Expectation, fit_scene
@@ -24,17 +24,23 @@ _MANY_STARS = 500
 # With cutouts of 32 pixels. More stars cost time in proportion, and improve a field far less.
 _ENOUGH_STARS = 80
 # A large frame's scene holds at least this many candidates for each star that is wanted.
-_CANDIDATES_A_STAR = 4
+_CANDIDATES_PER_STAR = 4
 # What no fit can be made of. A listed star is kept whatever else is thought of it.
 _UNFIT = (Status.NO_STAR, Status.TOO_FEW_PIXELS, Status.DUPLICATE)
 
 
 @dataclass(frozen=True, eq=False)
 class Selected:
-    """Attributes:
-    candidates: as in a `CutoutDataset`.
-    stars: by row of those, best first.
-    population: the candidates' sources in the scene; None if there are none.
+    """The outcome of star selection.
+
+    Attributes
+    ----------
+    candidates : Table
+        As in a `CutoutDataset`.
+    stars : dict[int, Surroundings]
+        By row of those, best first.
+    population : Population or None
+        The candidates' sources in the scene; None if there are none.
     """
 
     candidates: Table
@@ -49,9 +55,26 @@ def select_stars(
     listed: Table | None = None,
     progress: Progress = silent,
 ) -> Selected:
-    """Fit the frame's scene, and classify the peaks in it or else the `listed` places.
+    """Fit a frame's scene, and classify the peaks in it or else the listed places.
 
-    A listed star is kept whenever it can be fitted; what the classifier says goes into `note`.
+    Parameters
+    ----------
+    frame : Frame
+        The pixels.
+    expected : Expectation
+        The first PSF.
+    selection : Selection
+        The options of detection.
+    listed : Table, optional
+        The `chip` and 0-based `x` and `y` of stars. Each is kept whenever it can be fitted, and
+        what the classifier says goes into its `note`.
+    progress : callable
+        Is told each stage as it begins.
+
+    Returns
+    -------
+    Selected
+        Every candidate with its status, and each star's surroundings.
     """
     if listed is None:
         table = detected(frame, expected.psf, expected.flanks, selection)
@@ -66,7 +89,7 @@ def select_stars(
     if not len(rows):
         return Selected(table)
     places = places_of(table)[rows]
-    canvas, positions = canvas_for(frame, places, expected.psf, _CANDIDATES_A_STAR * limit)
+    canvas, positions = canvas_for(frame, places, expected.psf, _CANDIDATES_PER_STAR * limit)
     rows = rows[: len(positions)]
     members, population = fit_scene(frame, expected, canvas, positions, progress)
 
@@ -114,8 +137,8 @@ def _classify(
     statuses = StarSelector(0 if listed else selection.min_snr)(population)
     misfits = np.isin(statuses, (Status.EXTENDED, Status.COSMIC_RAY))
     if listed:
-        doubted = ~np.isin(statuses, (Status.OK, *_UNFIT))
-        table["note"][rows[doubted]], statuses[doubted] = statuses[doubted], Status.OK
+        noted = ~np.isin(statuses, (Status.OK, *_UNFIT))
+        table["note"][rows[noted]], statuses[noted] = statuses[noted], Status.OK
     order = population.best_first(statuses == Status.OK)
     # Of listed stars it is the first that are kept, but the best still come first.
     statuses[(order[np.argsort(rows[order])] if listed else order)[limit:]] = Status.NOT_SELECTED

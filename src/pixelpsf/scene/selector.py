@@ -4,21 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.cutout import OFF_FRAME
-from pixelpsf.frames.status import TEXT, Status
+from pixelpsf.images.cutout import OFF_FRAME
+from pixelpsf.images.status import TEXT, Status
+from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.population import Population
 
 # How far from the locus a star may be, in sigma. Ellipticity has two terms, and so more room.
 _SIGMA, _ELLIPTICITY_SIGMA = 3.5, 4.0
-# A pair grows along one axis, so its elongation has at least this share of its size's significance.
+# A pair grows along one axis, so its elongation has at least this fraction of its size's
+# significance.
 _PAIR_ELONGATION = 0.7
 # Sources that are sharper by less than this, in log size, are odd stars and not cosmic rays.
 _RAY_SIZE = 0.15
-# A neighbour with this share of a star's flux makes a blend, unless any place has as much.
+# A neighbour with this fraction of a star's flux makes a blend, unless any place has as much.
 _BLEND = 0.04
-# The share of a star's light that may be saturated, or under any other mask.
+# The fraction of a star's light that may be saturated, or under any other mask.
 _MOST_SATURATED, _MOST_LOST = 0.75, 0.5
 # Times the reduced chi-square of the stars that are as bright: twice their residuals.
 _POOR_FIT = 4.0
@@ -34,8 +35,10 @@ _FEWEST_BLUNT, _BLUNT_SIGMA = 3, 1.5
 class StarSelector:
     """Gives each source a `Status`, with limits that come from the stars' own scatter.
 
-    Attributes:
-        min_snr: the signal to noise under which a source is `faint`.
+    Attributes
+    ----------
+    min_snr : float
+        The signal to noise under which a source is `faint`.
     """
 
     min_snr: float

@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pixelpsf.conventions import FWHM_A_SIGMA, Array
-from pixelpsf.frames.cutout import COSMIC_RAY, SATURATED, STRAY_LIGHT
+from pixelpsf.images.cutout import COSMIC_RAY, SATURATED, STRAY_LIGHT
+from pixelpsf.psf.model import PSF
+from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
 from pixelpsf.scene.canvas import pixels_around
 from pixelpsf.scene.peaks import SIGNIFICANT, spread
-from pixelpsf.scene.psf import PSF
 from pixelpsf.scene.scene import Scene
 
-# This share of a star's light counts as noise, so that fine detail is not a change of its shape.
+# This fraction of a star's light counts as noise, so that fine detail is not a change of its shape.
 _FLOOR = 0.03
 # So many of a source's pixels may be outliers. More are a wrong shape, which must show.
 _MOST_OUTLIERS = 2
-# The kinds of mask whose share of a source's light is told.
+# The kinds of mask whose fraction of a source's light is told.
 LOSSES = (SATURATED, COSMIC_RAY | STRAY_LIGHT, 0xFF)
 _PIXELS_AT_ONCE = 2**19
 
@@ -29,13 +29,19 @@ _PIXELS_AT_ONCE = 2**19
 class Measures:
     """Of n sources.
 
-    Attributes:
-        terms, errors: (n, 4) log size, e1, e2; and half the share of the light that lies in a
-            halo, as a quasar's host does. A cosmic ray's size and halo are negative.
-        chi2: the reduced chi-square that those leave.
-        snr: of the flux.
-        lost: (n, 3) the share of the light that is under each of `LOSSES`.
-        outliers: (n, 2) flat indices on the canvas of the pixels that were left out, or -1.
+    Attributes
+    ----------
+    terms, errors : ndarray
+        (n, 4) log size, e1, e2; and half the fraction of the light that lies in a halo, as a
+        quasar's host does. A cosmic ray's size and halo are negative.
+    chi2 : ndarray
+        The reduced chi-square that those leave.
+    snr : ndarray
+        Of the flux.
+    lost : ndarray
+        (n, 3) the fraction of the light that is under each of `LOSSES`.
+    outliers : ndarray
+        (n, 2) flat indices on the canvas of the pixels that were left out, or -1.
     """
 
     terms: Array
@@ -50,7 +56,7 @@ def _columns(psf: PSF, places: Array, half: int) -> Array:
     """(n, pixels, 8): a star, its slopes, a constant, and what each term adds."""
     orders = ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
     star, by_x, by_y, *curvatures = psf.stars(places, half, orders)
-    xx, yy, xy = (psf.resolution / FWHM_A_SIGMA) ** 2 * np.array(curvatures)
+    xx, yy, xy = (psf.resolution / FWHM_PER_SIGMA) ** 2 * np.array(curvatures)
     halo = 2 * (psf.blurred(psf.resolution).stars(places, half)[0] - star)
     images = [star, by_x, by_y, np.full_like(star, star.max()), xx + yy, xx - yy, 2 * xy, halo]
     return np.stack(images, -1, dtype=np.float32).reshape(len(places), -1, 8)
@@ -90,7 +96,7 @@ def _outliers(columns: Array, weights: Array, light: Array) -> tuple[Array, Arra
 def terms_of(psf: PSF, changes: Array) -> Array:
     """The terms (k, 4) that a bright star shows for changes (k, 128, 128) of a PSF's mean."""
     half, centre = psf.reach(3), np.array([[1, 0.25, 0.25]])
-    columns = _columns(PSF(psf.raster, psf.planes[:1]), centre, half)
+    columns = _columns(PSF(psf.raster, psf.basis[:1]), centre, half)
     along = psf.raster.cubic_weights(np.arange(-half, half + 1) - 0.25)
     light = (along @ changes @ along.T).reshape(len(changes), -1)
     weights = 1 / (columns[..., 0].clip(0) + 0.02 * psf.mean.max())
@@ -106,7 +112,7 @@ def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Measures:
     psf, half = scene.psf, scene.psf.reach(3)
     left = scene.residual + scene.good * scene.only(~scene.distinct).model
     canvas, filtered, parts = scene.canvas, spread(left, scene.matched_filter), []
-    correlated, confused = (scene.noise_factor(filtered, share) ** 2 for share in (0, 1))
+    correlated, confused = (scene.noise_factor(filtered, fraction) ** 2 for fraction in (0, 1))
     total = correlated * canvas.variance + (confused - correlated) * canvas.sky_variance
     for some in np.array_split(sources, 1 + len(sources) * 4 * half**2 // _PIXELS_AT_ONCE):
         pixels = pixels_around(left.shape, scene.positions[some], half).reshape(len(some), -1)
@@ -126,15 +132,15 @@ def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Measures:
         chi2 = (weights * misfit**2 * near).sum(1) / near.sum(1).clip(1)
         snr = flux[:, 0] * np.sqrt(((mask == 0) * star**2 / noise).sum(1))
         # The fit's errors, had it known of the correlation and the confusion.
-        shares = weights * columns[..., 4] ** 2 + 1e-30
-        factor = np.sqrt(np.average(1 + weights * (noise - variance), 1, shares))[:, None]
+        fractions = weights * columns[..., 4] ** 2 + 1e-30
+        factor = np.sqrt(np.average(1 + weights * (noise - variance), 1, fractions))[:, None]
         hidden = np.bitwise_and.outer(mask, LOSSES) > 0
         lost = np.einsum("np,npk->nk", star, hidden) / star.sum(1, keepdims=True)
         lost = ((lost - [0, 0, 1 - canvas.coverage]) / canvas.coverage).clip(0, 1)
         terms, errors = values[:, 4:] / flux, factor * errors[:, 4:] / flux
         parts.append((terms, errors, chi2, snr, lost, outliers))
     measures = Measures(*map(np.concatenate, zip(*parts, strict=True)))
-    changes = psf.planes.copy()
-    changes[: len(first.planes)] -= first.planes
+    changes = psf.basis.copy()
+    changes[: len(first.basis)] -= first.basis
     offsets = psf.functions(scene.places[sources]) @ terms_of(psf, changes)
     return replace(measures, terms=measures.terms + offsets)

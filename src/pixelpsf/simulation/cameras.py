@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from pixelpsf.baselines.moffat import pixel_integrals
-from pixelpsf.conventions import Array
+from pixelpsf.psf.raster import Array
 
 # A drizzled image's exposures are shifted by these parts of a pixel, and combined at this size.
 _DITHERS = ((0.0, 0.0), (0.5, 0.0), (0.0, 0.5), (0.5, 0.5))
@@ -15,11 +15,18 @@ _DRIZZLED_PIXEL = 0.6
 
 @dataclass(frozen=True)
 class PlainCamera:
-    """Attributes:
-    fwhm, beta: of the Moffat profile, before the pixel.
-    gain: electrons a count.
-    sky, read_noise: electrons a pixel.
-    snr: the range of the stars' signal to the sky's noise.
+    """A simulated camera of which nothing is known beforehand.
+
+    Attributes
+    ----------
+    fwhm, beta : float
+        Of the Moffat profile, before the pixel.
+    gain : float
+        Electrons per count.
+    sky, read_noise : float
+        Electrons per pixel.
+    snr : tuple[float, float]
+        The range of the stars' signal to the sky's noise.
     """
 
     fwhm: float
@@ -34,7 +41,7 @@ class PlainCamera:
         return self.fwhm / (2 * np.sqrt(2 ** (1 / self.beta) - 1))
 
     def enclosed(self, radius: float) -> float:
-        """The share of a star's light within a radius, in pixels of one exposure."""
+        """The fraction of a star's light within a radius, in pixels of one exposure."""
         return 1 - (1 + (radius / self.alpha) ** 2) ** (1 - self.beta)
 
     def stars(self, n: int, rng: np.random.Generator) -> tuple[Table, int]:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pixelpsf.fits_io import write_fits
+from pixelpsf.io.fits import write_fits
 from pixelpsf.prior.prior import Prior
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.frames import Contents, simulate_frame

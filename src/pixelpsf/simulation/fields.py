@@ -3,16 +3,16 @@
 import numpy as np
 from scipy import signal
 
-from pixelpsf.conventions import FINE, Array
 from pixelpsf.options.training import NORM_RADIUS
+from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.simulation.frames import PSFField
 
 # In pixels: about HST's first diffraction ring.
 _RING_RADIUS, _RING_WIDTH = 1.6, 0.3
 
 
-def defocused(field: PSFField, share: float) -> PSFField:
-    """A field with a `share` of its light moved into a ring, much as a change of focus moves it.
+def defocused(field: PSFField, fraction: float) -> PSFField:
+    """A field with a `fraction` of its light moved into a ring, much as a change of focus moves it.
 
     No prior is trained with this change, so it tests one on something that it has not seen.
     """
@@ -22,6 +22,6 @@ def defocused(field: PSFField, share: float) -> PSFField:
     def changed(chip: int, x: float, y: float) -> Array:
         psf = field(chip, x, y)
         spread = signal.fftconvolve(np.pad(psf, len(near) // 2, "edge"), ring / ring.sum(), "valid")
-        return FINE.normalise(FINE.recentre((1 - share) * psf + share * spread), NORM_RADIUS)
+        return FINE.normalise(FINE.recentre((1 - fraction) * psf + fraction * spread), NORM_RADIUS)
 
     return changed

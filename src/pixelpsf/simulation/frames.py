@@ -8,8 +8,8 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import signal
 
-from pixelpsf.conventions import FINE, Array
-from pixelpsf.inference.forward import render
+from pixelpsf.psf.raster import FINE, Array
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.stars import SKY, observe
 
 # The true ePSF (128, 128) at a (chip, x, y).
@@ -25,7 +25,7 @@ _SPACING = 36
 class Contents:
     """What a simulated frame holds. Half of its cosmic rays are flagged in DQ.
 
-    Pairs have `separations` in pixels, and `companions` with those shares of the flux.
+    Pairs have `separations` in pixels, and `companions` with those fractions of the flux.
     """
 
     shape: tuple[int, int] = (2048, 4096)
@@ -127,7 +127,7 @@ def _galaxy(rng: np.random.Generator) -> Array:
 
 
 def add_cosmic_ray(image: Array, dq: Array, rng: np.random.Generator) -> None:
-    """A straight track that leaves about 1,000 electrons a pixel, with a little diffusion."""
+    """A straight track that leaves about 1,000 electrons per pixel, with a little diffusion."""
     length = min(rng.exponential(1.5), 12)
     direction = np.exp(2j * np.pi * rng.random())
     track = complex(*rng.random(2)) + direction * length * np.linspace(-0.5, 0.5, 25)

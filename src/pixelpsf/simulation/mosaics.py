@@ -9,8 +9,8 @@ from astropy.wcs import WCS
 from drizzle.resample import Drizzle
 from scipy import ndimage
 
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.reading import describe_image
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.reading import describe_image
 from pixelpsf.options.sampling import Drizzling
 from pixelpsf.simulation.frames import PSFField, add_cosmic_ray, add_star
 from pixelpsf.simulation.stars import SKY, observe
@@ -99,7 +99,7 @@ def drizzled(
     around: Table | None = None,
     dropped: int = _COSMIC_RAY,
 ) -> fits.HDUList:
-    """The mosaic in electrons a second, with a header like AstroDrizzle's but no HDRTAB.
+    """The mosaic in electrons per second, with a header like AstroDrizzle's but no HDRTAB.
 
     To save time, only the pixels `around` some sources may be drizzled. `dropped` are the flags
     that leave a pixel out.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pixelpsf.conventions import FINE, Array, Raster
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.inference.forward import render
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.psf.raster import FINE, Array, Raster
+from pixelpsf.psf.rendering import render
 
-# A typical ACS/WFC F814W exposure, in electrons a pixel.
+# A typical ACS/WFC F814W exposure, in electrons per pixel.
 SKY = 60.0
 READ_NOISE = 5.0
 

@@ -9,7 +9,7 @@ from xml.parsers import expat
 import yaml
 
 from pixelpsf.errors import InputError
-from pixelpsf.unpacking import UNPACKING_ERRORS, opened
+from pixelpsf.io.unpacking import UNPACKING_ERRORS, opened
 
 MAX_BYTES = 100 * 2**20
 MAX_ROWS = 1_000_000

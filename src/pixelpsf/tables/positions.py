@@ -11,12 +11,12 @@ from astropy import units
 from astropy.coordinates import SkyCoord, angular_separation, offset_by
 from astropy.table import Table
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError, warn
-from pixelpsf.files import PathLike, fits_stem, require_file
-from pixelpsf.frames.dates import julian_year
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.dates import julian_year
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.io.files import PathLike, fits_stem, require_file
+from pixelpsf.psf.raster import Array
 from pixelpsf.tables.formats import read_sheet
 from pixelpsf.tables.limits import read_bytes
 from pixelpsf.tables.sheet import Sheet, from_table
@@ -34,11 +34,17 @@ _Chips = dict[int, Geometry]
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """Attributes:
-    columns: 0-based `x` and `y`, and `chip`; `ra` and `dec` in degrees; `pmra` and `pmdec` in mas
-        a year, from `epoch`; `frame`; `colour`; `comparison`.
-    on_sky: whether RA and Dec place the rows. Otherwise they only check the pixels.
-    stacked: whether the pixels are hst1pass's, of the whole detector.
+    """A user's table of positions, checked and in our units.
+
+    Attributes
+    ----------
+    columns : dict[str, ndarray]
+        0-based `x` and `y`, and `chip`; `ra` and `dec` in degrees; `pmra` and `pmdec` in mas a
+        year, from `epoch`; `frame`; `colour`; `comparison`.
+    on_sky : bool
+        Whether RA and Dec place the rows. Otherwise they only check the pixels.
+    stacked : bool
+        Whether the pixels are hst1pass's, of the whole detector.
     """
 
     columns: dict[str, Array]
@@ -200,6 +206,16 @@ def as_positions(stars: Any) -> Positions:
     return _positions(from_table(table), "stars", prefer_sky=False)
 
 
+def typed_position(coordinates: Mapping[str, object]) -> Positions:
+    """A table of one row, from `x` and `y` or from `ra` and `dec`, as numbers or as text."""
+    name = " ".join(f"{axis}={value}" for axis, value in coordinates.items())
+    table = Table({axis: [str(value)] for axis, value in coordinates.items()})
+    try:
+        return _positions(from_table(table), name, prefer_sky=False)
+    except InputError as error:
+        raise InputError(f"{name}: {str(error).removeprefix('row 1: ')}") from None
+
+
 def _columns_of(stars: SkyCoord) -> dict[str, Any]:
     sky = stars.icrs
     columns = {"ra": sky.ra.deg, "dec": sky.dec.deg}
@@ -211,10 +227,20 @@ def _columns_of(stars: SkyCoord) -> dict[str, Any]:
 
 
 def read_positions(path: PathLike, prefer_sky: bool = False) -> Positions:
-    """Read a table in any format of docs/tables.md, known by its content.
+    """Read a table of positions in any format of docs/tables.md, known by its content.
 
-    Of a table with both kinds of position, pixels are used, unless `prefer_sky` is set and no
-    column names the frame.
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    prefer_sky : bool
+        Of a table with both kinds of position, pixels are used, unless this is set and no column
+        names the frame.
+
+    Returns
+    -------
+    Positions
+        In 0-based pixels or in degrees.
     """
     path = require_file(path)
     try:

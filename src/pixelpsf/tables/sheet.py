@@ -39,12 +39,20 @@ class Column:
 
 @dataclass(frozen=True)
 class Sheet:
-    """Attributes:
-    header: every column's name.
-    columns: by role.
-    numbers: each row's, for messages; `counted` says of what.
-    first_pixel: the coordinate of the first pixel's centre.
-    stacked: whether pixels are of the whole detector, with its chips one above the other.
+    """The columns that were found in a table, as text.
+
+    Attributes
+    ----------
+    header : list[str]
+        Every column's name.
+    columns : dict[str, Column]
+        By role.
+    numbers : Sequence[int]
+        Each row's, for messages; `counted` says of what.
+    first_pixel : float
+        The coordinate of the first pixel's centre.
+    stacked : bool
+        Whether pixels are of the whole detector, with its chips one above the other.
     """
 
     header: list[str]

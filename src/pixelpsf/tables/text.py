@@ -144,7 +144,7 @@ def read_delimited(lines: list[str]) -> Sheet:
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     """Whether a table's numbers use "." or ",". A table that allows both readings is refused."""
     votes: dict[str, tuple[int, str]] = {}
-    doubtful = None
+    ambiguous = None
     for line, cell in cells:
         mark = max(".,", key=cell.rfind)
         if mark in votes or mark not in cell or not cell.strip("."):
@@ -152,13 +152,13 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
         if not re.fullmatch(_GROUPED.format(mark), cell):
             votes[mark] = line, cell
         elif mark == ",":
-            doubtful = doubtful or (line, cell)
+            ambiguous = ambiguous or (line, cell)
     if len(votes) == 2:
         line, cell = max(votes.values())
         raise InputError(f"line {line}: {cell!r} mixes decimal points and commas; use one of them")
-    if doubtful and not votes:
+    if ambiguous and not votes:
         raise InputError(
-            f"line {doubtful[0]}: the comma in {doubtful[1]!r} could mark decimals or thousands; "
+            f"line {ambiguous[0]}: the comma in {ambiguous[1]!r} could mark decimals or thousands; "
             "write numbers with a decimal point"
         )
     return next(iter(votes), ".")

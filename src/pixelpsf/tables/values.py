@@ -8,8 +8,8 @@ import numpy as np
 from astropy import units
 from astropy.coordinates import Angle
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
+from pixelpsf.psf.raster import Array
 from pixelpsf.tables.sheet import SEXAGESIMAL_PARTS, Column, Sheet, column_key, unit_in
 from pixelpsf.tables.text import decimal_mark, parse_number
 

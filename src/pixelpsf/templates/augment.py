@@ -5,11 +5,11 @@ import math
 import numpy as np
 import torch
 
-from pixelpsf.conventions import CENTRING_WINDOW, FINE, PSF_CENTRE, PSF_SIZE, Array, Raster
 from pixelpsf.options.training import Augmentation
+from pixelpsf.psf.raster import CENTRING_WINDOW, FINE, PSF_CENTRE, PSF_SIZE, Array, Raster
 from pixelpsf.templates.padding import random_field
 
-# `speckle` reaches its full size where the PSF has fallen to this share of its peak.
+# `speckle` reaches its full size where the PSF has fallen to this fraction of its peak.
 _WING_LEVEL = 1e-3
 # In samples: a blur that changes nothing, and a kernel that holds the widest allowed.
 _LEAST_BLUR, _BLUR_SIDE = 0.1, 11
@@ -27,7 +27,28 @@ def augment(
     raster: Raster = FINE,
     centring_window: float = CENTRING_WINDOW,
 ) -> Array:
-    """Augment, centre, floor and normalise padded templates (n, 128, 128)."""
+    """Widen a family of templates by random distortions, and restore their centre and flux.
+
+    Parameters
+    ----------
+    limits : Augmentation
+        The largest change of each kind.
+    psfs : ndarray
+        Padded templates (n, 128, 128), indexed [y, x].
+    rng : numpy.random.Generator
+        Draws the changes.
+    norm_radius : float
+        In pixels. The results have unit flux within it.
+    raster : Raster
+        How the samples lie on the pixels.
+    centring_window : float
+        The sigma, in pixels, of the window whose centroid is a PSF's centre.
+
+    Returns
+    -------
+    ndarray
+        PSFs (n, 128, 128).
+    """
     n, matrices = len(psfs), _affine(limits, rng, len(psfs), raster)
     blur = np.abs(_sometimes(limits, rng, n, limits.blur)) * raster.oversampling
     psfs = _distorted(psfs, matrices, blur) if limits.probability else psfs.astype(np.float32)

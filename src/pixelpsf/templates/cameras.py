@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pixelpsf.conventions import Array
-from pixelpsf.frames.exposure import Exposure
-from pixelpsf.frames.geometry import Geometry
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import Instrument, instrument_named
+from pixelpsf.psf.raster import Array
 
-RADIANS_AN_ARCSEC = np.pi / 648_000
+RADIANS_PER_ARCSEC = np.pi / 648_000
 
 
 @dataclass(frozen=True)
@@ -87,4 +87,4 @@ class Camera:
     def resolution(self, diameter: float) -> float:
         """Lambda / D in pixels, behind a mirror of `diameter` metres."""
         assert self.wavelength_nm is not None
-        return self.wavelength_nm * 1e-9 / diameter / RADIANS_AN_ARCSEC / self.mean_scale
+        return self.wavelength_nm * 1e-9 / diameter / RADIANS_PER_ARCSEC / self.mean_scale

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import fft, linalg, special
 
-from pixelpsf.conventions import FWHM_A_SIGMA, Array, Raster
+from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array, Raster
 from pixelpsf.templates.resampling import blur, warp
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.templates.widths import centring_window_for, raster_for
@@ -17,8 +17,8 @@ _FWHM_SPREAD = 0.12
 _STRAIN, _SMEAR = 0.04, 0.3
 # What a pixel adds to the square of a Gaussian's FWHM.
 _PIXEL_FWHM_SQUARED = 8 * math.log(2) / 12
-# Unknown space telescopes mostly have sharp PSFs: FWHM, and their share of the family.
-_DIFFRACTED_SHARE = (2, 4), (0.3, 0.08)
+# Unknown space telescopes mostly have sharp PSFs: FWHM, and their fraction of the family.
+_DIFFRACTED_FRACTION = (2, 4), (0.3, 0.08)
 # FWHM, and the highest shoulder that they have. A Gaussian base pays for it in negative samples.
 _SHOULDER = (1.8, 3), (0.07, 0.015)
 
@@ -47,7 +47,7 @@ def from_psfs(psfs: Array, raster: Raster, n_templates: int) -> TemplateSet:
     strains = rng.normal(0, size, (n_templates, 2, 2))
     strains += rng.normal(0, size, (n_templates, 1, 1)) * np.eye(2)
     images = warp(np.tile(mean, (n_templates, 1, 1)), linalg.expm(strains))
-    sigma = raster.resolution(mean) * raster.oversampling / FWHM_A_SIGMA
+    sigma = raster.resolution(mean) * raster.oversampling / FWHM_PER_SIGMA
     smears = rng.normal(0, _SMEAR * sigma, (n_templates, 2, 2))
     change = blur(images, smears @ smears.mT) - images
     images = np.maximum(images + rng.choice([-1, 1], (n_templates, 1, 1)) * change, images / 2)
@@ -66,7 +66,7 @@ def _random_epsf(fwhm: float, raster: Raster, rng: np.random.Generator) -> Array
     axis = (2 * raster.offsets / optical).astype(np.float32)
     plane = axis + 1j * axis[:, None]
     radius = _distorted_radius(plane, rng)
-    if rng.random() < np.interp(fwhm, *_DIFFRACTED_SHARE):
+    if rng.random() < np.interp(fwhm, *_DIFFRACTED_FRACTION):
         profile = _diffracted(radius, plane, rng) + np.interp(fwhm, *_SHOULDER) * _shoulder(
             radius, plane, rng
         )
@@ -79,9 +79,9 @@ def _distorted_radius(plane: Array, rng: np.random.Generator) -> Array:
     """Radius in half-widths, on contours with some ellipticity, coma, trefoil and boxiness."""
     radius = np.abs(plane)
     direction = plane / np.maximum(radius, 1e-6)
-    severity = rng.choice([0.6, 1.0, 2.0], p=[0.4, 0.4, 0.2])
+    prior_scale = rng.choice([0.6, 1.0, 2.0], p=[0.4, 0.4, 0.2])
     coma, shear, trefoil, box = (
-        complex(*rng.normal(0, severity * spread, 2)) for spread in (0.04, 0.05, 0.015, 0.008)
+        complex(*rng.normal(0, prior_scale * spread, 2)) for spread in (0.04, 0.05, 0.015, 0.008)
     )
     # Aberrations grow from the centre, and leave the far wings round.
     reach = 4 * radius / (4 + radius**2)
@@ -98,8 +98,8 @@ def _moffat(radius: Array, beta: float) -> Array:
 def _seeing(radius: Array, rng: np.random.Generator) -> Array:
     """From Gaussian to heavy wings, from a peaked core to a flat one, and often on a halo."""
     core = _moffat(radius ** math.exp(rng.normal(0, 0.06)), 1 / rng.uniform(0.01, 0.45))
-    width, share = rng.uniform(2, 5), 0.15 * rng.random() ** 3
-    return core + share / width**2 * _moffat(radius / width, rng.uniform(1.5, 3))
+    width, fraction = rng.uniform(2, 5), 0.15 * rng.random() ** 3
+    return core + fraction / width**2 * _moffat(radius / width, rng.uniform(1.5, 3))
 
 
 def _diffracted(radius: Array, plane: Array, rng: np.random.Generator) -> Array:

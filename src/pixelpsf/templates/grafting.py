@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pixelpsf.conventions import FINE, Array, Raster, embed
 from pixelpsf.options.sources import Telescope
+from pixelpsf.psf.raster import FINE, Array, Raster, embed
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TemplateGrid
@@ -15,11 +15,11 @@ from pixelpsf.templates.telescope import USUAL_PUPIL_SIDE, Imager, drawn_pupil
 # Libraries are smoothed and tapered in their outer pixels, so models take over between these radii.
 _SEAM = (6.5, 9.5)
 _SEAM_RING = (FINE.radii > _SEAM[0]) & (FINE.radii <= _SEAM[1])
-_MODEL_SHARE = np.sin(np.pi / 2 * np.interp(FINE.radii, _SEAM, (0, 1))).astype(np.float32) ** 2
+_MODEL_FRACTION = np.sin(np.pi / 2 * np.interp(FINE.radii, _SEAM, (0, 1))).astype(np.float32) ** 2
 # A library's flux is matched to the model's within this radius, where its sky matters little.
 _CORE_RADIUS = 5.0
-# A grafted core keeps this share of the model, since a library's zeros could not be scaled.
-_LEAST_SHARE = 0.25
+# A grafted core keeps this fraction of the model, since a library's zeros could not be scaled.
+_LEAST_FRACTION = 0.25
 # Models differ by all that is unknown of a camera. Templates leave only part of that open:
 # the exposure's focus and jitter, and the star's colour.
 _OPEN_IN_THE_CORE = 0.5
@@ -72,12 +72,12 @@ def grafted(grid: TemplateGrid, layout: GridLayout, model: Array) -> Array:
     cores = embed(np.array([grid.at(*node) for node in layout.nodes()], np.float32))
     cores = FINE.normalise(cores, _CORE_RADIUS) * float(FINE.enclosed_flux(model, _CORE_RADIUS))
     cores += (model - cores)[:, _SEAM_RING].mean(1)[:, None, None]
-    cores = np.maximum(cores, _LEAST_SHARE * model)
-    return cores + _MODEL_SHARE * (model - cores)
+    cores = np.maximum(cores, _LEAST_FRACTION * model)
+    return cores + _MODEL_FRACTION * (model - cores)
 
 
 def departures(models: Array) -> Array:
     """Factors that vary a grafted ePSF as the models vary about their mean."""
-    power = _OPEN_IN_THE_CORE + (1 - _OPEN_IN_THE_CORE) * _MODEL_SHARE
+    power = _OPEN_IN_THE_CORE + (1 - _OPEN_IN_THE_CORE) * _MODEL_FRACTION
     factors = (models / models.mean(0)) ** power
     return factors / factors.mean(0)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from pixelpsf.conventions import HALO_POWER, Array
 from pixelpsf.options.sources import Telescope
+from pixelpsf.psf.raster import HALO_POWER, Array
 from pixelpsf.templates.scattering import Scattering
 from pixelpsf.templates.telescope import drawn_pupil
 
@@ -20,12 +20,12 @@ _LEAST_BLUR = 0.4
 _PIXEL_BLUR = 0.45
 _N_WAVELENGTHS = 8
 # Wavefront errors of this RMS in nm scatter light beyond this many lambda / D, where it falls as
-# this power. With them HST's far wings have about their published share of the flux.
+# this power. With them HST's far wings have about their published fraction of the flux.
 _ROUGHNESS_NM, _ROUGH_ANGLE, _ROUGH_POWER = 18.0, 8.0, 2.7
 
 
 def diffraction_pattern(telescope: Telescope) -> Array:
-    """The share of the light in a square lambda / D, on an odd square around the axis."""
+    """The fraction of the light in a square lambda / D, on an odd square around the axis."""
     pupil = drawn_pupil(telescope).astype(np.float32)
     side = _SAMPLING * len(pupil)
     light = np.abs(fft.fftshift(fft.fft2(pupil, (side, side)))) ** 2
@@ -35,13 +35,18 @@ def diffraction_pattern(telescope: Telescope) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Halo:
-    """The share of a star's light in a pixel. It holds from a few lambda / D outwards.
+    """The fraction of a star's light in a pixel. It holds from a few lambda / D outwards.
 
-    Attributes:
-        pattern: the telescope's `diffraction_pattern`.
-        to_pupil: (2, 2), lambda / D along the pupil's axes for a step along (x, y).
-        turned_any_way: whether the spikes' direction is unknown, so that the halo is round.
-        to_detector: (2, 2), the detector's pixels for a step along (x, y).
+    Attributes
+    ----------
+    pattern : ndarray
+        The telescope's `diffraction_pattern`.
+    to_pupil : ndarray
+        (2, 2), lambda / D along the pupil's axes for a step along (x, y).
+    turned_any_way : bool
+        Whether the spikes' direction is unknown, so that the halo is round.
+    to_detector : ndarray
+        (2, 2), the detector's pixels for a step along (x, y).
     """
 
     pattern: Array
@@ -82,7 +87,7 @@ class Halo:
 
     def _mixed(self, diffracted: Array, angles: Array, in_detector: Array) -> Array:
         optics = self._area * (diffracted / _N_WAVELENGTHS + self._scattered(angles))
-        return (1 - self.scattering.share) * optics + self._magnification**2 * in_detector
+        return (1 - self.scattering.fraction) * optics + self._magnification**2 * in_detector
 
     @cached_property
     def _magnification(self) -> float:
@@ -109,6 +114,6 @@ class Halo:
         return (np.bincount(ring, self._blurred.ravel()) / np.bincount(ring))[:_REACH]
 
     def _scattered(self, angles: Array) -> Array:
-        share = (2 * np.pi * _ROUGHNESS_NM / self.wavelength_nm) ** 2
-        height = share * (_ROUGH_POWER - 2) / (2 * np.pi * _ROUGH_ANGLE**2)
+        fraction = (2 * np.pi * _ROUGHNESS_NM / self.wavelength_nm) ** 2
+        height = fraction * (_ROUGH_POWER - 2) / (2 * np.pi * _ROUGH_ANGLE**2)
         return height * np.maximum(angles / _ROUGH_ANGLE, 0.5) ** -_ROUGH_POWER

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pixelpsf.conventions import Array
+from pixelpsf.psf.raster import Array
 
 # Two-chip grids stack CCDCHIP 1 on top of CCDCHIP 2, starting at this row.
 UPPER_CHIP_ROW = 2048

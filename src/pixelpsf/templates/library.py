@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike
-from pixelpsf.inputs import find_files
+from pixelpsf.io.files import PathLike
+from pixelpsf.io.inputs import find_files
+from pixelpsf.psf.raster import Array
 from pixelpsf.templates.padding import smooth_psf
 from pixelpsf.templates.stdpsf import TemplateGrid
 

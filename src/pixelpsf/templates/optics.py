@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from pixelpsf.conventions import FINE
-from pixelpsf.files import PathLike, sha256
-from pixelpsf.frames.reading import describe_image
-from pixelpsf.inputs import find_files
+from pixelpsf.images.reading import describe_image
 from pixelpsf.instruments import INSTRUMENTS, instrument_named
+from pixelpsf.io.files import PathLike, sha256
+from pixelpsf.io.inputs import find_files
 from pixelpsf.options.sources import Mixed, Optics, Telescope, require_camera_ranges
+from pixelpsf.psf.raster import FINE
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.sources import TemplateSet, from_files
 from pixelpsf.templates.telescope import (
-    TELESCOPES,
     Imager,
     State,
     behind_clearp,
@@ -25,7 +24,7 @@ from pixelpsf.templates.telescope import (
 )
 
 # RMS wavefront error of HST for a micron of secondary despace.
-FOCUS_NM_A_MICRON = 6.0
+FOCUS_NM_PER_MICRON = 6.0
 # Where the angle is unknown. Each needs an imager of its own.
 _SPIDER_ANGLES = 24
 # The pattern is raised to these powers, so that spikes come weaker and stronger than the model's.
@@ -52,7 +51,7 @@ def _resolved_telescope(optics: Optics) -> Telescope:
     instrument = instrument_named(camera.detector)
     given = {name: value for name, value in vars(optics.telescope).items() if value != usual[name]}
     given.setdefault("clearp", behind_clearp(camera))
-    return replace(TELESCOPES[instrument.telescope if instrument else "HST"], **given)
+    return Telescope(**(dict(instrument.optics) if instrument else {}) | given)
 
 
 def _states(optics: Optics) -> Iterator[tuple[Imager, State, np.random.Generator]]:
@@ -71,10 +70,10 @@ def _states(optics: Optics) -> Iterator[tuple[Imager, State, np.random.Generator
         angles = angles[:1]
     if camera.spider_angle is None and optics.pupil is None:
         angles = rng.uniform(0, 360, _SPIDER_ANGLES)
-    shares = np.array_split(np.arange(optics.n_templates), len(angles))
-    for angle, share in zip(angles, shares, strict=True):
+    fractions = np.array_split(np.arange(optics.n_templates), len(angles))
+    for angle, fraction in zip(angles, fractions, strict=True):
         imager = Imager(telescope, camera, pupil, angle, passband[0, 0])
-        for _ in share:
+        for _ in fraction:
             yield imager, imager.random_state(rng, passband), rng
 
 
@@ -114,7 +113,7 @@ def from_files_and_optics(optics: Mixed) -> TemplateSet:
     rings = np.rint(FINE.radii * FINE.oversampling).astype(int)
     ratios, patterns = [], []
     for imager, state, rng in _states(optics):
-        change = rng.normal(0, optics.breathing_microns * FOCUS_NM_A_MICRON) * imager.defocus
+        change = rng.normal(0, optics.breathing_microns * FOCUS_NM_PER_MICRON) * imager.defocus
         before = np.maximum(imager.epsf(state), 1e-9)
         ratios.append(imager.epsf(replace(state, path_nm=state.path_nm + change)) / before)
         profile = np.array(ndimage.mean(before, rings, np.arange(rings.max() + 1)), np.float32)

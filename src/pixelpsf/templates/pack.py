@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from pixelpsf.conventions import Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, atomic_path, bundled, fits_stem
-from pixelpsf.inputs import find_files
+from pixelpsf.io.files import PathLike, atomic_path, bundled, fits_stem
+from pixelpsf.io.inputs import find_files
+from pixelpsf.psf.raster import Array
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TemplateGrid, read_grid
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from pixelpsf.conventions import FINE, HALO_POWER, PSF_SIZE, Array, embed
+from pixelpsf.psf.raster import FINE, HALO_POWER, PSF_SIZE, Array, embed
 
 # Real grids end in ragged zeros from 8 to 12 pixels out, so the wing takes over before that.
 _BLEND_RADII = (8.0, 10.5)
@@ -16,7 +16,7 @@ _SLOPE_RANGE = (2.3, 4.5)
 _WING_ROUGHNESS, _WING_INDEX, _WING_CUTOFF = 0.15, 3, 0.4
 
 _RAMP = np.clip((FINE.radii - _BLEND_RADII[0]) / (_BLEND_RADII[1] - _BLEND_RADII[0]), 0, 1)
-_WING_SHARE = (np.sin(np.pi / 2 * _RAMP) ** 2).astype(np.float32)
+_WING_FRACTION = (np.sin(np.pi / 2 * _RAMP) ** 2).astype(np.float32)
 _LOG_RADIUS = np.log(np.maximum(FINE.radii, 1) / _ANCHOR_RADIUS).astype(np.float32)
 
 
@@ -25,7 +25,7 @@ def random_field(
 ) -> Array:
     """Unit-variance Gaussian fields (n, 128, 128) with power `k**-index`.
 
-    The power is flat on scales above 10 units and dies beyond `cutoff` cycles a unit. Samples are
+    The power is flat on scales above 10 units and dies beyond `cutoff` cycles per unit. Samples are
     `step` units apart, so that at 4x the unit is by default a pixel.
     """
     k = np.hypot(fft.fftfreq(PSF_SIZE, step)[:, None], fft.fftfreq(PSF_SIZE, step))
@@ -54,7 +54,7 @@ def pad(
     wing = inner[:, _ANCHOR_RING].mean(1)[:, None, None] * np.exp(log_wing)
     if pattern is not None:
         wing = wing * pattern
-    return inner + _WING_SHARE * (wing - inner)
+    return inner + _WING_FRACTION * (wing - inner)
 
 
 def smooth_psf(template: Array, norm_radius: float) -> Array:

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from scipy import fft
 
-from pixelpsf.conventions import PSF_CENTRE, PSF_SIZE, Array, Raster
+from pixelpsf.psf.raster import PSF_CENTRE, PSF_SIZE, Array, Raster
 from pixelpsf.templates.cameras import Camera
 
 _ANGLE_ERROR = 1.5  # degrees
 # Mosaics often mix visits at several roll angles, of which a header tells one.
-_OTHER_ROLL_SHARE = 0.1
+_OTHER_ROLL_FRACTION = 0.1
 _MISALIGNMENT = 0.15  # detector pixels
 # Of the wings beyond the array: a little shallower than diffraction's, as scattered light is.
 _WING_SLOPE = 2.7
@@ -21,10 +21,16 @@ _USUAL_PIXFRAC = 0.8
 
 @dataclass(frozen=True)
 class Resampling:
-    """Attributes:
-    pixel_scale: arcsec, the side of the image's square pixels.
-    angle: degrees counter-clockwise from the image's y axis to the detector's; None if unknown.
-    pixfrac: the side of a drop in detector pixels; None if unknown.
+    """How an exposure's PSF reaches the pixels of a drizzled image.
+
+    Attributes
+    ----------
+    pixel_scale : float
+        Arcsec, the side of the image's square pixels.
+    angle : float or None
+        Degrees counter-clockwise from the image's y axis to the detector's; None if unknown.
+    pixfrac : float or None
+        The side of a drop in detector pixels; None if unknown.
     """
 
     pixel_scale: float
@@ -43,7 +49,7 @@ class Resampling:
         n = len(psfs)
         angles = rng.uniform(0, 360, n)
         if self.angle is not None:
-            told = rng.random(n) > _OTHER_ROLL_SHARE
+            told = rng.random(n) > _OTHER_ROLL_FRACTION
             angles[told] = rng.normal(self.angle, _ANGLE_ERROR, told.sum())
         to_sky = self.pixel_scale * _rotations(-np.radians(angles))
         to_detector = np.linalg.inv(camera.pixel_matrix) @ to_sky
@@ -57,8 +63,8 @@ class Resampling:
         With few dithers the kernel's blur depends on a star's phase, and a Lanczos kernel has none.
         """
         pixfrac = rng.uniform(0.5, 1, (n, 1)) if self.pixfrac is None else self.pixfrac
-        shares = rng.triangular(0, 1, 1.2, (n, 1)) * rng.uniform(0.8, 1.4, (n, 2))
-        kernel = (_kernel_variance(pixfrac, magnification) * shares)[..., None] * np.eye(2)
+        fractions = rng.triangular(0, 1, 1.2, (n, 1)) * rng.uniform(0.8, 1.4, (n, 2))
+        kernel = (_kernel_variance(pixfrac, magnification) * fractions)[..., None] * np.eye(2)
         slip = rng.normal(0, _MISALIGNMENT * magnification, (n, 2))
         return kernel + slip[:, :, None] * slip[:, None, :]
 

@@ -7,7 +7,7 @@ further apart in the wings. Scaling it and integrating it over pixels is one mat
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from pixelpsf.conventions import PSF_CENTRE, PSF_SIZE, Array, Raster
+from pixelpsf.psf.raster import PSF_CENTRE, PSF_SIZE, Array, Raster
 
 # The samples' places, in sizes: 0.09 apart in the middle, and out to 34.
 AXIS = 1.5 * np.sinh((np.arange(PSF_SIZE) - PSF_CENTRE) / 16.7)

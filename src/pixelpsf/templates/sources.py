@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pixelpsf.conventions import CENTRING_WINDOW, FINE, PSF_SIZE, Array, Raster
 from pixelpsf.errors import InputError
-from pixelpsf.files import sha256
-from pixelpsf.inputs import Patterns, find_files
+from pixelpsf.io.files import sha256
+from pixelpsf.io.inputs import Patterns, find_files
 from pixelpsf.options.sources import HELD_OUT
+from pixelpsf.psf.raster import CENTRING_WINDOW, FINE, PSF_SIZE, Array, Raster
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.padding import pad
 from pixelpsf.templates.stdpsf import read_grid
@@ -24,13 +24,20 @@ _COMMON_RADIUS = 5
 class TemplateSet:
     """Templates before augmentation.
 
-    Attributes:
-        images: (n, 101, 101) measured templates, or (n, 128, 128) ones that need no padding.
-        held_out: (n,) True for those kept out of training.
-        layout, field_planes: the mean padded ePSF (planes, 128, 128) at each grid node, if known.
-        focus_ratios: optical (defocused / focused) images that multiply a template.
-        wing_patterns: optical images over their radial profile, which multiply the padding.
-        raster, centring_window: how the images are sampled, and how their centre is found.
+    Attributes
+    ----------
+    images : ndarray
+        (n, 101, 101) measured templates, or (n, 128, 128) ones that need no padding.
+    held_out : ndarray
+        (n,) True for those kept out of training.
+    layout, field_planes
+        The mean padded ePSF (planes, 128, 128) at each grid node, if known.
+    focus_ratios : ndarray or None
+        Optical (defocused / focused) images that multiply a template.
+    wing_patterns : ndarray or None
+        Optical images over their radial profile, which multiply the padding.
+    raster, centring_window
+        How the images are sampled, and how their centre is found.
     """
 
     images: Array

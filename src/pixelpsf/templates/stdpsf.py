@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.io import fits
 
-from pixelpsf.conventions import TEMPLATE_SIZE, Array
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike, atomic_path
-from pixelpsf.fits_io import open_fits
+from pixelpsf.io.files import PathLike, atomic_path
+from pixelpsf.io.fits import open_fits
+from pixelpsf.psf.raster import TEMPLATE_SIZE, Array
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
 
 _RECORD_BYTES = 2880

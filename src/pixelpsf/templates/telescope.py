@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from pixelpsf.conventions import FINE, PSF_SIZE, Array, Raster, embed
 from pixelpsf.errors import InputError
-from pixelpsf.files import PathLike
-from pixelpsf.fits_io import open_fits
 from pixelpsf.instruments import Instrument
+from pixelpsf.io.files import PathLike
+from pixelpsf.io.fits import open_fits
 from pixelpsf.options.sources import Telescope
-from pixelpsf.templates.cameras import RADIANS_AN_ARCSEC, Camera
+from pixelpsf.psf.raster import FINE, PSF_SIZE, Array, Raster, embed
+from pixelpsf.templates.cameras import RADIANS_PER_ARCSEC, Camera
 from pixelpsf.templates.scattering import Scattering, scattering_in
 
 # Coarser pixels would need too large a pupil array. Finer ones get one of the usual side.
-MOST_CYCLES_A_PIXEL, USUAL_PUPIL_SIDE = 8, 160
+MOST_CYCLES_PER_PIXEL, USUAL_PUPIL_SIDE = 8, 160
 # That array spans this many mirrors, and its transform repeats only after this many images.
 _PUPIL_ROOM, _IMAGE_ROOM = 1.02, 2.6
 _N_WAVELENGTHS = 7
@@ -101,23 +101,6 @@ def _zernike_rms(telescope: Telescope) -> Array:
     return np.array(rms + [telescope.higher_orders_nm] * (_N_ZERNIKES - len(rms)))
 
 
-TELESCOPES = {
-    "HST": Telescope(),
-    "JWST": Telescope(
-        diameter=6.63,
-        spider_width=0.083,
-        segmented=True,
-        focus_nm=30.0,
-        astigmatism_nm=25.0,
-        coma_nm=15.0,
-        trefoil_nm=15.0,
-        higher_orders_nm=6.0,
-        polish_nm=50.0,
-        jitter_mas=3.0,
-    ),
-}
-
-
 def behind_clearp(camera: Camera) -> bool:
     """By its passband, which a mosaic or `filter=` gives even where no card names the pupil."""
     return camera.detector == "NIRISS" and (camera.wavelength_nm or 0) > _CLEARP_FROM_NM
@@ -125,7 +108,7 @@ def behind_clearp(camera: Camera) -> bool:
 
 def telescope_of(instrument: Instrument, camera: Camera) -> Telescope:
     """The pupil as an instrument sees it, in the camera's passband."""
-    telescope = replace(TELESCOPES[instrument.telescope], clearp=behind_clearp(camera))
+    telescope = Telescope(**instrument.optics, clearp=behind_clearp(camera))
     if instrument.obscuration is None:
         return telescope
     return replace(telescope, obscuration=instrument.obscuration, spider_width=_RELAY_SPIDER)
@@ -188,17 +171,17 @@ class Imager:
         self.width = (
             _PUPIL_ROOM * telescope.diameter / np.linalg.svd(to_pupil, compute_uv=False).min()
         )
-        cycles_a_pixel = self.scale * RADIANS_AN_ARCSEC * self.width / (shortest_nm * 1e-9)
-        if cycles_a_pixel > MOST_CYCLES_A_PIXEL:
+        cycles_per_pixel = self.scale * RADIANS_PER_ARCSEC * self.width / (shortest_nm * 1e-9)
+        if cycles_per_pixel > MOST_CYCLES_PER_PIXEL:
             raise InputError(
-                f"the pixels are over {MOST_CYCLES_A_PIXEL} lambda/D wide; "
+                f"the pixels are over {MOST_CYCLES_PER_PIXEL} lambda/D wide; "
                 "is pixel_scale in arcsec?"
             )
         # Coarse pixels are computed on a finer grid first, or the optical PSF would alias.
-        self.refinement = int(np.ceil(2 * cycles_a_pixel / raster.oversampling))
+        self.refinement = int(np.ceil(2 * cycles_per_pixel / raster.oversampling))
         size = max(
             USUAL_PUPIL_SIDE,
-            2 * int(_IMAGE_ROOM / 2 * cycles_a_pixel * _IMAGE_SIZE / raster.oversampling),
+            2 * int(_IMAGE_ROOM / 2 * cycles_per_pixel * _IMAGE_SIZE / raster.oversampling),
         )
         axis = (np.arange(size) - (size - 1) / 2) * self.width / size
         x, y = np.tensordot(to_pupil, np.meshgrid(axis, axis), 1) / (telescope.diameter / 2)
@@ -222,14 +205,15 @@ class Imager:
         telescope = self.telescope
         path = np.tensordot(rng.normal(0, _zernike_rms(telescope)), self.zernikes, 1)
         path += rng.uniform(0.4, 1.2) * telescope.polish_nm * self._polish(rng)
-        # Equal shares of the light, at wavelengths that vary so that no ring pattern is favoured.
+        # Equal fractions of the light, at wavelengths that vary so that no ring pattern is
+        # favoured.
         grid = np.linspace(passband[0, 0], passband[-1, 0], 256)
         colour = (grid / grid.mean()) ** rng.uniform(-2, 3)
         light = np.cumsum(np.interp(grid, *passband.T) * colour)
-        shares = (np.arange(_N_WAVELENGTHS) + rng.uniform(0.25, 0.75)) / _N_WAVELENGTHS
+        fractions = (np.arange(_N_WAVELENGTHS) + rng.uniform(0.25, 0.75)) / _N_WAVELENGTHS
         return State(
             path,
-            np.interp(shares, light / light[-1], grid),
+            np.interp(fractions, light / light[-1], grid),
             np.full(_N_WAVELENGTHS, 1 / _N_WAVELENGTHS),
             rng.uniform(*self.camera.diffusion),
             rng.uniform(0, telescope.jitter_mas),
@@ -253,14 +237,14 @@ class Imager:
         return np.cos(mix) * rough / rough[lit].std() + np.sin(mix) * zones / zones[lit].std()
 
     def epsf(self, state: State) -> Array:
-        """The ePSF (128, 128): each sample is the share of a star's light in a pixel there."""
+        """The ePSF (128, 128): each sample is the fraction of a star's light in a pixel there."""
         step = 1 / (self.raster.oversampling * self.refinement)
         size = (_IMAGE_SIZE - 1) * self.refinement + 1
         image = np.zeros((size, size))
         for wavelength, weight in zip(state.wavelengths_nm, state.weights, strict=True):
             phase = (2 * np.pi * state.path_nm / wavelength).astype(np.float32)
             wave = self.pupil * (np.cos(phase) + 1j * np.sin(phase))
-            span = size * step * self.scale * RADIANS_AN_ARCSEC * self.width / (wavelength * 1e-9)
+            span = size * step * self.scale * RADIANS_PER_ARCSEC * self.width / (wavelength * 1e-9)
             dft = _dft_matrix(size, len(wave), span)
             image += weight * np.abs(dft @ wave @ dft.T) ** 2
         kx, ky = fft.rfftfreq(size, step), fft.fftfreq(size, step)[:, None]

@@ -11,7 +11,7 @@ is applied, and each is scaled to about unit size: see `templates.scale_free`.
 import numpy as np
 from scipy import fft
 
-from pixelpsf.conventions import FINE, PSF_SIZE, Array
+from pixelpsf.psf.raster import FINE, PSF_SIZE, Array
 from pixelpsf.templates import scale_free
 
 # Of the logarithm of the size. A few faint stars tell it about this well.
@@ -32,21 +32,21 @@ def draw_wide(rng: np.random.Generator, n: int) -> Array:
 
 def _one(rng: np.random.Generator) -> Array:
     diffracted = rng.random() < 0.13
-    sigmas, shares = _scatter(rng) if diffracted else _seeing(rng)
+    sigmas, fractions = _scatter(rng) if diffracted else _seeing(rng)
     ringed = not diffracted and rng.random() < 0.3
     optics = _waves(rng) if diffracted else _rays(rng, ringed)
     otf = optics * _motion(rng, 0.15 if diffracted or ringed else 0.7)
     shear = _complex_normal(rng, rng.choice([0.01, 0.03, 0.08]))
 
     near = sigmas < _WIDEST_TRANSFORMED
-    otf *= _gaussians(1 / (2 * np.pi * sigmas[near]), shares[near], _PLANE, -shear)
+    otf *= _gaussians(1 / (2 * np.pi * sigmas[near]), fractions[near], _PLANE, -shear)
     core = fft.fftshift(fft.irfft2(otf))
     unit = scale_free.rms_radius(core, FINE) * np.exp(rng.normal(0, _SIZE_SPREAD))
     x, y = FINE.centre_offset(core, scale_free.CENTRING_WINDOW * unit)[:, None]
     x, y = x + unit * scale_free.AXIS, y + unit * scale_free.AXIS
     # The halo is as much wider as the core is.
     far = np.hypot(sigmas[~near], unit / 2**0.5)
-    halo = _gaussians(far, shares[~near] / (2 * np.pi * far**2), x + 1j * y[:, None], shear)
+    halo = _gaussians(far, fractions[~near] / (2 * np.pi * far**2), x + 1j * y[:, None], shear)
     return (_inverse_transform(otf, x, y).clip(0) + halo) * unit**2
 
 
@@ -84,14 +84,14 @@ def _of_points(points: Array, weights: Array) -> Array:
 
 
 def _halo(sigmas: Array, rng: np.random.Generator, most: float) -> Array:
-    """Shares of Gaussians whose sum is a power law, from a random radius outwards."""
+    """Fractions of Gaussians whose sum is a power law, from a random radius outwards."""
     start = rng.uniform(0.5, 2.5)
-    shares = np.exp(-((start / sigmas) ** 2)) * sigmas ** -rng.uniform(0.7, 2.5)
-    return most * rng.random() ** 2 * shares / shares.sum()
+    fractions = np.exp(-((start / sigmas) ** 2)) * sigmas ** -rng.uniform(0.7, 2.5)
+    return most * rng.random() ** 2 * fractions / fractions.sum()
 
 
 def _seeing(rng: np.random.Generator) -> tuple[Array, Array]:
-    """The sigmas and shares of Gaussians that add up to a Moffat profile, often on a halo.
+    """The sigmas and fractions of Gaussians that add up to a Moffat profile, often on a halo.
 
     A Moffat profile is the mixture in which `t = alpha² / (2 sigma²)` has a gamma distribution of
     shape `beta - 1`. Kolmogorov's is one of beta near 5, with a halo (Trujillo et al. 2001).
@@ -100,16 +100,16 @@ def _seeing(rng: np.random.Generator) -> tuple[Array, Array]:
     alpha = 0.5 / np.sqrt(2 ** (1 / beta) - 1)
     sigmas = _SIGMAS * alpha / np.sqrt(2 * beta) / _SIGMAS[2]
     t = alpha**2 / (2 * sigmas**2)
-    shares = np.exp((beta - 1) * np.log(t / beta) + beta - t)
-    shares = shares / shares.sum() + _halo(sigmas, rng, rng.choice([0, 0.1, 0.3]))
-    return sigmas, shares / shares.sum()
+    fractions = np.exp((beta - 1) * np.log(t / beta) + beta - t)
+    fractions = fractions / fractions.sum() + _halo(sigmas, rng, rng.choice([0, 0.1, 0.3]))
+    return sigmas, fractions / fractions.sum()
 
 
 def _scatter(rng: np.random.Generator) -> tuple[Array, Array]:
     """The same for a telescope in space: jitter or charge diffusion, and scattered light."""
     sigmas = np.append(rng.uniform(0.05, 0.55), _SIGMAS)
-    shares = np.append(1, _halo(_SIGMAS, rng, 0.2))
-    return sigmas, shares / shares.sum()
+    fractions = np.append(1, _halo(_SIGMAS, rng, 0.2))
+    return sigmas, fractions / fractions.sum()
 
 
 def _vanes(pupil: Array, width: float, rng: np.random.Generator) -> Array:
@@ -129,13 +129,15 @@ def _rays(rng: np.random.Generator, ringed: bool) -> Array:
     areas = (np.arange(count) + 0.5) / count
     pupil = np.sqrt(areas + max(hole, 0) ** 2 * (1 - areas))
     pupil = pupil * np.exp(1j * (_GOLDEN_ANGLE * np.arange(count) + rng.uniform(0, 2 * np.pi)))
-    severity = rng.choice([0, 0.2, 0.4, 0.6, 1.1]) * focus**0.5 if ringed else rng.choice([0.5, 1.3, 3])
-    astigmatism, coma, trefoil = (_complex_normal(rng, severity * s) for s in (0.25, 0.12, 0.06))
+    strength = (
+        rng.choice([0, 0.2, 0.4, 0.6, 1.1]) * focus**0.5 if ringed else rng.choice([0.5, 1.3, 3])
+    )
+    astigmatism, coma, trefoil = (_complex_normal(rng, strength * s) for s in (0.25, 0.12, 0.06))
     squares = np.abs(pupil) ** 2
-    spots = pupil * (focus + rng.normal(0, 0.15 * severity) * squares) + astigmatism * pupil.conj()
+    spots = pupil * (focus + rng.normal(0, 0.15 * strength) * squares) + astigmatism * pupil.conj()
     spots += 2 * coma * squares + coma.conjugate() * pupil**2 + trefoil * pupil.conj() ** 2
     # Diffraction widens a vane's shadow in a defocused image, to a fifth of the radius.
-    light = _vanes(pupil, rng.uniform(0.04, 0.24), rng) if severity else np.ones(count)
+    light = _vanes(pupil, rng.uniform(0.04, 0.24), rng) if strength else np.ones(count)
     return _of_points(spots, light)
 
 
@@ -143,8 +145,8 @@ def _waves(rng: np.random.Generator) -> Array:
     """Fraunhofer diffraction by an obscured, aberrated pupil, at three wavelengths."""
     # The RMS in waves of terms like Zernike's, by their powers of the radius and their symmetry.
     terms = {(2, 0): 0.05, (2, 2): 0.025, (3, 1): 0.03, (3, 3): 0.015, (4, 0): 0.03}
-    severity, hole = rng.choice([0.3, 0.7, 1.5]), rng.uniform(0, 0.45)
-    amounts = [_complex_normal(rng, 3 * severity * size) for size in terms.values()]
+    strength, hole = rng.choice([0.3, 0.7, 1.5]), rng.uniform(0, 0.45)
+    amounts = [_complex_normal(rng, 3 * strength * size) for size in terms.values()]
     amounts[0] += rng.uniform(-1.5, 1.5) * (rng.random() < 0.15)
     axis, spider = np.arange(-20, 21) / FINE.cutout_centre, rng.integers(2**32)
     psf = np.zeros((PSF_SIZE, PSF_SIZE))

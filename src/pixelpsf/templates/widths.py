@@ -1,16 +1,16 @@
 """What follows from a PSF's FWHM, in pixels."""
 
-from pixelpsf.conventions import CENTRING_WINDOW, OVERSAMPLINGS, Raster
+from pixelpsf.psf.raster import CENTRING_WINDOW, OVERSAMPLINGS, Raster
 
 # From a bare pixel to the widest PSF that the coarsest raster holds.
 FWHM_RANGE = (1.0, 26.0)
 # With more samples than this across the core, the cutout would end before the wings do.
-_MOST_SAMPLES_A_FWHM = {4: 20, 2: 26}
+_MOST_SAMPLES_PER_FWHM = {4: 20, 2: 26}
 
 
 def raster_for(fwhm: float) -> Raster:
     """4x up to 5 pixels, 2x up to 13, and then 1x."""
-    return Raster(next(n for n in OVERSAMPLINGS if n == 1 or n * fwhm <= _MOST_SAMPLES_A_FWHM[n]))
+    return Raster(next(n for n in OVERSAMPLINGS if n == 1 or n * fwhm <= _MOST_SAMPLES_PER_FWHM[n]))
 
 
 def centring_window_for(fwhm: float) -> float:

@@ -3,13 +3,13 @@
 import numpy as np
 import torch
 
-from pixelpsf.conventions import Array
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.sources import BATCH
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array
 from pixelpsf.templates.augment import augment
 from pixelpsf.templates.sources import TemplateSet
 
@@ -23,7 +23,7 @@ def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
     return settings.norm_radius * templates.raster.coarseness
 
 
-@torch_has_the_cores()
+@inference_context()
 def augmented(
     templates: TemplateSet,
     settings: TrainingSettings,

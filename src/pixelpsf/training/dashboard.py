@@ -8,10 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from pixelpsf.inference.posterior import sample_prior
-from pixelpsf.plotting import psf_rows, save_figure
+from pixelpsf.psf.plotting import psf_rows, save_figure
 from pixelpsf.training.base import N_EXAMPLES
-from pixelpsf.training.course import Completion, Course
 from pixelpsf.training.selection import Assessment
+from pixelpsf.training.sources import Completion, DataSource
 
 # Equal parts of the range of log(sigma).
 _NOISE_BANDS = ("lowest", "low", "high", "highest")
@@ -31,8 +31,10 @@ class Dashboard:
     folder: Path
     run: Any = None
 
-    def show(self, course: Course, complete: Completion, found: Assessment | None = None) -> None:
-        priors, templates = zip(*course.truths(N_EXAMPLES), strict=True)
+    def show(
+        self, data_source: DataSource, complete: Completion, found: Assessment | None = None
+    ) -> None:
+        priors, templates = zip(*data_source.truths(N_EXAMPLES), strict=True)
         rows = {
             "Templates": priors[0].raster.normalise(np.array(templates), priors[0].norm_radius),
             "Prior draws": sample_prior(complete(priors[0]), N_EXAMPLES),

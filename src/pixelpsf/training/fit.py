@@ -1,4 +1,4 @@
-"""From a course to the file of what it taught."""
+"""From a data source to a trained prior."""
 
 import json
 import pickle
@@ -17,15 +17,15 @@ from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
 from pixelpsf.errors import InputError, first_line
-from pixelpsf.files import require_file, write_text
 from pixelpsf.inference.paper import final_sigma, first_sigma
+from pixelpsf.io.files import require_file, write_text
 from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.prior import Prior
-from pixelpsf.training.course import Course
 from pixelpsf.training.dashboard import Dashboard
-from pixelpsf.training.data import CourseData
+from pixelpsf.training.data import PSFDataModule
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
+from pixelpsf.training.sources import DataSource
 
 _OPTIONS_SINCE_FORMAT_1 = {"clearp", "speckle", "grain", "segmented", "any_base", "images"}
 _OPTIONS_SINCE_FORMAT_1 |= {"backbone", "optimizer", "lr_scheduler"}
@@ -54,34 +54,57 @@ def reserved(output: Path) -> Iterator[None]:
 
 
 def train(
-    course: Course,
+    data_source: DataSource,
     settings: TrainingSettings,
     output: Path,
     trainer_options: dict[str, Any] | None = None,
     resume: Path | None = None,
     run: Any = None,
 ) -> tuple[float, Path | None]:
-    """Train into `output`. Returns the score and the file. `run` is a wandb run, or None."""
-    record = {"templates": course.provenance, "settings": asdict(settings)}
+    """Train a prior by denoising score matching (Vincent 2011), and write it.
+
+    Parameters
+    ----------
+    data_source : DataSource
+        Provides the PSFs.
+    settings : TrainingSettings
+        The model, augmentation, optimiser and schedule.
+    output : Path
+        The folder. A run that is there is resumed.
+    trainer_options : dict, optional
+        For Lightning's `Trainer`.
+    resume : Path, optional
+        Another checkpoint to start from.
+    run : wandb.Run, optional
+        Is sent the scores and pictures.
+
+    Returns
+    -------
+    score : float
+        The best epoch's; lower is better.
+    path : Path or None
+        Of what was trained. None in the extra processes of distributed training.
+    """
+    record = {"templates": data_source.provenance, "settings": asdict(settings)}
     _claim(output, record)
     checkpoints = output / "checkpoints"
-    if settings.model.network is None and not course.evolves:
-        course.prepare(settings, None, None)
-        prior, chosen = course.prior, _score_base(course, settings)
+    if settings.model.network is None and not data_source.evolves:
+        data_source.prepare(settings, None, None)
+        prior, chosen = data_source.prior, _score_base(data_source, settings)
     else:
         if resume is None and (checkpoints / "last.ckpt").exists():
             resume = checkpoints / "last.ckpt"
-        course.prepare(settings, checkpoints, resume and require_file(resume).parent)
+        data_source.prepare(settings, checkpoints, resume and require_file(resume).parent)
         prior, chosen = _run_epochs(
-            course, settings, checkpoints, trainer_options or {}, resume, run
+            data_source, settings, checkpoints, trainer_options or {}, resume, run
         )
     if not is_first_process():
         return chosen["score"], None
     prior = replace(prior, provenance=record | {"chosen": chosen})
-    path = course.export(prior, output)
+    path = data_source.export(prior, output)
     network = prior.denoiser.trained, (prior.denoiser.sigma_min, prior.denoiser.sigma_max)
     Dashboard(output, run).show(
-        course, lambda base: base.with_network(*network) if network[0] else base
+        data_source, lambda base: base.with_network(*network) if network[0] else base
     )
     if run is not None:
         run.summary.update({f"chosen/{name}": value for name, value in chosen.items()})
@@ -110,15 +133,15 @@ def _agrees(stored: Any, wanted: Any) -> bool:
     return stored == wanted
 
 
-def _score_base(course: Course, settings: TrainingSettings) -> dict[str, Any]:
-    prior, batches = course.prior, CourseData(course, settings).val_dataloader()
+def _score_base(data_source: DataSource, settings: TrainingSettings) -> dict[str, Any]:
+    prior, batches = data_source.prior, PSFDataModule(data_source, settings).val_dataloader()
     losses = torch.cat([denoising_loss(prior.denoiser, batch[0]) for batch in batches])
-    found = course.assess(lambda gaussian: gaussian, settings.schedule.validation_stars)
+    found = data_source.assess(lambda gaussian: gaussian, settings.schedule.validation_stars)
     return {"loss": float(losses.mean())} | found.scores
 
 
 def _run_epochs(
-    course: Course,
+    data_source: DataSource,
     settings: TrainingSettings,
     folder: Path,
     options: dict[str, Any],
@@ -128,7 +151,7 @@ def _run_epochs(
     """Train until the score stops improving; return the best checkpoint's prior."""
     if settings.model.network is None:
         settings = replace(settings, schedule=replace(settings.schedule, steps_per_epoch=1))
-    schedule, module = settings.schedule, _untrained(course, settings)
+    schedule, module = settings.schedule, _untrained(data_source, settings)
     if run is not None:
         module.dashboard = Dashboard(folder.parent, run)
     best = ModelCheckpoint(folder, "best-{epoch:03d}", "val/score", save_on_train_epoch_end=True)
@@ -161,24 +184,26 @@ def _run_epochs(
         _load_weights(module, resume)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _NEEDLESS_WARNINGS)
-        trainer.fit(module, CourseData(course, settings), ckpt_path=resume, weights_only=True)
+        trainer.fit(
+            module, PSFDataModule(data_source, settings), ckpt_path=resume, weights_only=True
+        )
     chosen = best.best_model_path or resume
     if not chosen:
         raise InputError("training ended before its first checkpoint")
     checkpoint = _load_weights(module, Path(chosen))
-    return module.cpu().completing(course.prior_of(checkpoint["epoch"])), {
+    return module.cpu().completing(data_source.prior_of(checkpoint["epoch"])), {
         "checkpoint": Path(chosen).name,
         "step": checkpoint["global_step"],
         "score": float(best.best_model_score or stopping.best_score),
     }
 
 
-def _untrained(course: Course, settings: TrainingSettings) -> ScoreModule:
-    prior, architecture = course.prior, settings.model.network
+def _untrained(data_source: DataSource, settings: TrainingSettings) -> ScoreModule:
+    prior, architecture = data_source.prior, settings.model.network
     if architecture is None:
         return ScoreModule(None, settings)
     torch.manual_seed(settings.seed)
-    network = prior.with_network(course.first_network(architecture)).denoiser.trained
+    network = prior.with_network(data_source.first_network(architecture)).denoiser.trained
     # With no Wiener filter to fall back on, the network must cover every level that is sampled.
     sigmas = final_sigma(prior.base), first_sigma(prior)
     return ScoreModule(network, settings, None if architecture.gaussian_base else sigmas)

@@ -1,4 +1,4 @@
-"""Denoising score matching, an epoch at a time, on whatever a course provides."""
+"""Denoising score matching, an epoch at a time, on whatever a data source provides."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,9 +12,9 @@ from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
-from pixelpsf.training.course import Course, Lesson
 from pixelpsf.training.dashboard import Dashboard, losses_by_noise
 from pixelpsf.training.data import Batch, Examples
+from pixelpsf.training.sources import DataSource, PSFDataset
 
 # Of the variances' loss, so that learning them takes little from learning the mean.
 _VARIANCE_WEIGHT = 0.05
@@ -41,8 +41,8 @@ def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
     loss = squares.sum(1) / denoiser.reference_error(sigma)
     if variance is None:
         return loss
-    surprise = (squares.detach() / variance + variance.log()).mean(1)
-    return loss + _VARIANCE_WEIGHT * (surprise - surprise.detach())
+    log_loss = (squares.detach() / variance + variance.log()).mean(1)
+    return loss + _VARIANCE_WEIGHT * (log_loss - log_loss.detach())
 
 
 def moving_average(decay: float) -> WeightAveraging:
@@ -55,9 +55,9 @@ def moving_average(decay: float) -> WeightAveraging:
 
 
 class ScoreModule(pl.LightningModule):
-    """Trains a network on its course's bases. Validation runs with the EMA weights swapped in.
+    """Trains a network on its data source's bases. Validation runs with the EMA weights swapped in.
 
-    Without a network it only scores the bases of a course that evolves.
+    Without a network it only scores the bases of a data source that evolves.
     """
 
     def __init__(
@@ -74,8 +74,8 @@ class ScoreModule(pl.LightningModule):
         self.validated: list[Tensor] = []
 
     @property
-    def course(self) -> Course:
-        return self.trainer.datamodule.course  # type: ignore[attr-defined]
+    def data_source(self) -> DataSource:
+        return self.trainer.datamodule.data_source  # type: ignore[attr-defined]
 
     def completing(self, gaussian: Prior) -> Prior:
         """A Gaussian prior with the present network, on the present device."""
@@ -87,9 +87,9 @@ class ScoreModule(pl.LightningModule):
         prior = self.completing(gaussian)
         return prior if self.device.type == "cuda" else prior.to("cpu")
 
-    def losses(self, batch: Batch, lessons: Sequence[Lesson]) -> Tensor:
+    def losses(self, batch: Batch, datasets: Sequence[PSFDataset]) -> Tensor:
         return torch.cat(
-            [denoising_loss(self.completing(lessons[n].prior).denoiser, batch[n]) for n in batch]
+            [denoising_loss(self.completing(datasets[n].prior).denoiser, batch[n]) for n in batch]
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -99,22 +99,26 @@ class ScoreModule(pl.LightningModule):
                 group["params"] = [n for n in group["params"] if n in optimizer["state"]]
 
     def training_step(self, batch: Batch) -> Tensor | None:
-        loss = self.losses(batch, self.course.training).mean()
+        loss = self.losses(batch, self.data_source.training).mean()
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss if self.denoiser else None
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         quantiles = torch.cat([examples[1] for examples in batch.values()])
-        self.validated.append(torch.stack([quantiles, self.losses(batch, self.course.validation)]))
+        self.validated.append(
+            torch.stack([quantiles, self.losses(batch, self.data_source.validation)])
+        )
         if batch_idx + 1 < self.trainer.num_val_batches[0]:
             return
         # Scored here because the raw weights are back by `on_validation_epoch_end`.
         scores = losses_by_noise(*torch.cat(self.validated, 1))
         self.validated.clear()
         with torch.autocast(self.device.type, enabled=False):
-            found = self.course.assess(self.for_sampling, self.settings.schedule.validation_stars)
+            found = self.data_source.assess(
+                self.for_sampling, self.settings.schedule.validation_stars
+            )
             if self.dashboard is not None:
-                self.dashboard.show(self.course, self.for_sampling, found)
+                self.dashboard.show(self.data_source, self.for_sampling, found)
         for name, value in (scores | found.scores).items():
             self.log(f"val/{name}", value, name in ("loss", "score"), sync_dist=True, batch_size=1)
 

@@ -6,27 +6,32 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pixelpsf.conventions import Array, Raster
 from pixelpsf.errors import InputError
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.inference.forward import render
+from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS, Likelihood
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.stars import READ_NOISE, SKY, simulate_star
 
 # A bright star shows whether a prior is too narrow to follow the data. A faint one, with this
 # signal over the sky's noise, shows what it knows.
 _BRIGHT_ELECTRONS, _FAINT_SNR = 2e5, 60
 # Of a star's central pixels: enough to place it, and so few that the prior must supply the rest.
-_SHOWN_SHARE = 0.25
+_SHOWN_FRACTION = 0.25
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """Attributes:
-    scores: by name. "score" chooses checkpoints and is what a sweep minimises.
-    posterior: rows of images of one held-out star, by their labels.
+    """How well a prior does on held-out stars.
+
+    Attributes
+    ----------
+    scores : dict[str, float]
+        By name. "score" chooses checkpoints and is what a sweep minimises.
+    posterior : dict[str, ndarray]
+        Rows of images of one held-out star, by their labels.
     """
 
     scores: dict[str, float]
@@ -77,7 +82,7 @@ def assess(truths: Sequence[tuple[Prior, Array]]) -> Assessment:
 
 
 def hidden_pixel_misfit(prior: Prior, stars: Sequence[Cutout]) -> float:
-    """How well a few of each star's central pixels predict the others, as a chi-square a pixel.
+    """How well a few of each star's central pixels predict the others, as a reduced chi-square.
 
     The variance includes the draws', and its logarithm is added, so that no prior gains by being
     wide. Stars are averaged geometrically, lest one blend decide.
@@ -85,7 +90,7 @@ def hidden_pixel_misfit(prior: Prior, stars: Sequence[Cutout]) -> float:
     logs = []
     for seed, star in enumerate(stars):
         central = np.flatnonzero(star.good & star.raster.central)
-        shown = max(MIN_CENTRAL_PIXELS, round(_SHOWN_SHARE * len(central)))
+        shown = max(MIN_CENTRAL_PIXELS, round(_SHOWN_FRACTION * len(central)))
         hidden = np.zeros_like(star.good)
         hidden.flat[np.random.default_rng(seed).permutation(central)[shown:]] = True
         with suppress(InputError):

@@ -12,29 +12,29 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.field.joint import joint_field
-from pixelpsf.files import sha256
-from pixelpsf.frames.cutout import Cutout
-from pixelpsf.frames.geometry import Geometry
-from pixelpsf.frames.status import Status
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_posterior
-from pixelpsf.inputs import Patterns, find_folders
+from pixelpsf.io.files import sha256
+from pixelpsf.io.inputs import Patterns, find_folders
 from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior, shipped_network
-from pixelpsf.results.folder import Folder
+from pixelpsf.results.folder import Run
 from pixelpsf.results.record import read_record
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.sources import TemplateSet
 from pixelpsf.training.base import fit_base
-from pixelpsf.training.course import Completion, TemplateCourse
 from pixelpsf.training.selection import Assessment, hidden_pixel_misfit
+from pixelpsf.training.sources import Completion, TemplateSource
 
 # One to hold out, and two that can differ.
 _FEWEST_STARS = 3
 # About as many draws are kept in an epoch, and at most this many of each star.
-_N_DRAWS, _DRAWS_A_STAR = 2048, 16
-_NODES_A_SIDE = 3
+_N_DRAWS, _DRAWS_PER_STAR = 2048, 16
+_NODES_PER_SIDE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class _Frame:
     prior: Prior
 
 
-class StarCourse(TemplateCourse):
+class StarSource(TemplateSource):
     """`conf/train/source/stars.yaml` gives the meanings."""
 
     evolves = True
@@ -88,7 +88,7 @@ class StarCourse(TemplateCourse):
         if epoch != self.epoch:
             so_far = complete(self.prior_of(epoch - 1)) if epoch else None
             self.templates, self.epoch = self._draws(so_far, epoch), epoch
-            self._teach(fit_base(self.templates, self.settings))
+            self._use_base(fit_base(self.templates, self.settings))
             save_prior(self.prior, self._path(f"{epoch:03d}"))
 
     def _path(self, epoch: str) -> Path:
@@ -99,7 +99,7 @@ class StarCourse(TemplateCourse):
 
     def _draws(self, prior: Prior | None, seed: int) -> TemplateSet:
         """Posterior PSFs of all stars: under `prior`, or else under each frame's own."""
-        n = int(np.clip(_N_DRAWS // self.n_stars, 1, _DRAWS_A_STAR))
+        n = int(np.clip(_N_DRAWS // self.n_stars, 1, _DRAWS_PER_STAR))
         layout = self.prior.layout or _layout_over(self.frames)
         rng, images, planes = np.random.default_rng(seed), [], []
         for frame in self.frames:
@@ -107,7 +107,7 @@ class StarCourse(TemplateCourse):
             places = [star.detector_position for star in frame.stars]
             images += [rng.choice(field.on_detector(*at), n, replace=False) for at in places]
             planes.append(field.means(layout.nodes()))
-        n_taught = sum(map(len, images))
+        n_training = sum(map(len, images))
         for star, own in self.held_out.items():
             images.append(sample_posterior(star, prior or own, n_samples=n, seed=seed).psf)
         drawn = np.concatenate(images, dtype=np.float32)
@@ -116,7 +116,7 @@ class StarCourse(TemplateCourse):
         )
         return TemplateSet(
             drawn,
-            held_out=np.arange(len(drawn)) >= n_taught,
+            held_out=np.arange(len(drawn)) >= n_training,
             detector=detector.pop() if len(detector) == 1 else None,
             filter=band.pop() if len(band) == 1 else None,
             layout=layout,
@@ -140,7 +140,7 @@ class StarCourse(TemplateCourse):
 def _read(patterns: Patterns, max_stars: int) -> tuple[list[_Frame], dict[str, object]]:
     """Each frame that has stars, with its brightest; and a record of them."""
     frames, record = [], []
-    for results in map(Folder.open, find_folders(patterns)):
+    for results in map(Run.open, find_folders(patterns)):
         for name in results.frames:
             if results.paths(name).failure.exists():
                 continue
@@ -168,5 +168,5 @@ def _layout_over(frames: list[_Frame]) -> GridLayout:
     """A coarse grid over the detector, as far as the frames show it."""
     chips = [(number, chip) for frame in frames for number, chip in frame.chips.items()]
     far = np.max([np.add(chip.origin, chip.shape[::-1]) - 1 for _, chip in chips], 0)
-    x, y = (tuple(np.linspace(0, end, _NODES_A_SIDE).tolist()) for end in far)
+    x, y = (tuple(np.linspace(0, end, _NODES_PER_SIDE).tolist()) for end in far)
     return GridLayout(x, y, max(1, *(number for number, _ in chips)))

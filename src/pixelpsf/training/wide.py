@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pixelpsf.conventions import FINE, Array
 from pixelpsf.errors import InputError
-from pixelpsf.machine import torch_has_the_cores
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.options.sources import BATCH
 from pixelpsf.options.training import TrainingSettings
@@ -18,11 +17,12 @@ from pixelpsf.prior.family import at_size
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import FAMILY_FILE, save_prior
+from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.templates.augment import log_texture
 from pixelpsf.templates.scale_free import normalised, pixel_matrix
 from pixelpsf.templates.wide import draw_wide
 from pixelpsf.training.base import BASE_STREAM, N_EXAMPLES, TRAINING_STREAM, VALIDATION_STREAM
-from pixelpsf.training.course import Completion, Course, Lesson, draw_rows, stored_base
+from pixelpsf.training.sources import Completion, DataSource, PSFDataset, draw_rows, stored_base
 
 # An epoch also trains on the PSFs of those just before it.
 _EPOCHS_KEPT = 6
@@ -35,7 +35,7 @@ def _symmetries(psfs: Array) -> Array:
     return np.concatenate([psfs, psfs.mT])
 
 
-class WideCourse(Course):
+class WideSource(DataSource):
     """`conf/train/source/wide.yaml` gives the meanings."""
 
     def __init__(self, draws: int, size: float) -> None:
@@ -54,7 +54,7 @@ class WideCourse(Course):
         self.settings = settings
         self.prior = stored_base(self._fit_base, folder, earlier)
         count = -(-settings.schedule.validation_templates // 2)
-        self.validation = [self._lesson([self._coefficients([0, VALIDATION_STREAM], count)])]
+        self.validation = [self._dataset([self._coefficients([0, VALIDATION_STREAM], count)])]
 
     def begin_epoch(self, epoch: int, complete: Completion) -> None:
         self.epochs = {
@@ -63,7 +63,7 @@ class WideCourse(Course):
             else self._coefficients([self.settings.seed, TRAINING_STREAM, number], self.n_draws)
             for number in range(max(epoch + 1 - _EPOCHS_KEPT, 0), epoch + 1)
         }
-        self.training = [self._lesson(list(self.epochs.values()))]
+        self.training = [self._dataset(list(self.epochs.values()))]
 
     def truths(self, n: int) -> list[tuple[Prior, Array]]:
         matrix, prior = pixel_matrix(self.size, FINE), at_size(self.prior, self.size, FINE)
@@ -79,14 +79,14 @@ class WideCourse(Course):
         psfs = draw_wide(rng, n)
         return normalised(psfs * np.exp(log_texture(self.settings.augment, psfs, rng, FINE)))
 
-    @torch_has_the_cores()
+    @inference_context()
     def _fit_base(self) -> Prior:
         rng, model = np.random.default_rng([self.settings.seed, BASE_STREAM]), self.settings.model
         batches = (self._psfs(rng, BATCH) for _ in range(model.n_templates // BATCH))
         base = GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
         return Prior(Denoiser(base))
 
-    @torch_has_the_cores()
+    @inference_context()
     def _coefficients(self, seeds: list[int], n: int) -> Array:
         rng, base = np.random.default_rng(seeds), self.prior.base
         sizes = map(len, np.array_split(range(n), 8 * n // BATCH + 1))
@@ -97,5 +97,5 @@ class WideCourse(Course):
             .numpy()
         )
 
-    def _lesson(self, parts: list[Array]) -> Lesson:
-        return Lesson(self.prior, partial(draw_rows, np.concatenate(parts)))
+    def _dataset(self, parts: list[Array]) -> PSFDataset:
+        return PSFDataset(self.prior, partial(draw_rows, np.concatenate(parts)))

@@ -1,0 +1,132 @@
+"""Which prior an image gets: its camera's, else one around the PSF that the image shows."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from pixelpsf.auto_prior.cache import prior_for
+from pixelpsf.auto_prior.matching import camera_recipe, rounded
+from pixelpsf.auto_prior.recipes import CameraRecipe, GenericRecipe, ImageRecipe, build
+from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.images.dataset import GENERIC_PRIOR, IMAGE_PRIOR, WIDE_PRIOR
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.instruments import instrument_named, passband
+from pixelpsf.instruments.filters import unmodelled_optics
+from pixelpsf.options.priors import DEFAULT_PRIOR
+from pixelpsf.prior.family import at_size
+from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.storage import hashed, load_prior, shipped_family
+from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.templates.scale_free import size_before_the_pixel
+from pixelpsf.templates.widths import FWHM_RANGE, raster_for
+
+# A fraction of the width, under the family's own spread. Like images then get one cached prior.
+_FWHM_STEP = 0.1
+# How far from a round Moffat profile the generic family serves a few stars, and how far it serves
+# many. The PSF of a few holds so much of their noise that a prior around it would overfit them.
+_GENERIC_DISTANCE = (5, 12), (0.2, 0.075)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A prior, a name for it, and one sentence on why it was chosen."""
+
+    prior: Prior
+    name: str
+    reason: str
+
+
+def camera_prior(exposure: Exposure, geometry: Geometry, guess: bool = False) -> Choice | str:
+    """Choose a known camera's prior: from its templates, else their neighbours, else its optics.
+
+    Parameters
+    ----------
+    exposure : Exposure
+        What the header says.
+    geometry : Geometry
+        A typical chip's, for its pixel scale.
+    guess : bool
+        Whether a passband that is not known may be taken to be the camera's usual one.
+
+    Returns
+    -------
+    Choice or str
+        The prior, or why there is none.
+    """
+    instrument = instrument_named(exposure.detector)
+    if instrument is None:
+        return "the camera is not a known one"
+    recipe = camera_recipe(instrument, exposure, geometry)
+    if recipe is None:
+        no_scale = f"the header gives no pixel scale that suits {instrument.name}"
+        return unmodelled_optics(exposure.filter) or no_scale
+    if exposure.wavelength_nm or passband(instrument, exposure.filter):
+        return _for_camera(recipe)
+    cause = f"the passband of this {instrument.name} image is not known"
+    reason = f"The camera's PSF at {recipe.camera.wavelength_nm:.0f} nm, because {cause}."
+    return replace(_for_camera(recipe), reason=reason) if guess else cause
+
+
+def generic_prior(fwhm: float, raster: Raster, cause: str) -> Choice:
+    """The generic family that is nearest to a FWHM in pixels, of those on this raster."""
+    steps = {rounded(width, _FWHM_STEP) for width in np.geomspace(*FWHM_RANGE, 100)}
+    steps = {step for step in steps if raster_for(step) == raster}
+    step = min(steps, key=lambda step: abs(np.log(step / fwhm)))
+    reason = f"A generic family around the stars' FWHM of {fwhm:.1f} pixels, because {cause}."
+    return Choice(prior_for(GenericRecipe(step)), f"{GENERIC_PRIOR}{step:.1f}", reason)
+
+
+def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
+    """A prior around the PSFs (n, 128, 128) that an image shows here and there.
+
+    It is the generic family if they are no further from its middle than its own members are. The
+    more stars there are to vouch for another shape, the nearer they must be.
+    """
+    fwhm = raster.fwhm(psfs.mean(0))
+    alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Less what the pixel adds.
+    middle = pixel_integrals(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
+    overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
+    distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(middle)).clip(max=1))
+    allowed = np.interp(len(psfs), *_GENERIC_DISTANCE)
+    if np.median(distances) < allowed and distances.max() < 1.5 * allowed:
+        return generic_prior(fwhm, raster, cause)
+    reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
+    return Choice(hashed(build(ImageRecipe(psfs, raster))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)
+
+
+def wide_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
+    """The wide family, at the size of the PSFs (n, 128, 128) that an image's stars roughly show."""
+    size = rounded(size_before_the_pixel(psfs.mean(0), raster), _FWHM_STEP / 2)
+    prior = hashed(at_size(shipped_family(), size, raster))
+    reason = f"The wide family at the size of its few, faint stars, because {cause}."
+    return Choice(prior, f"{WIDE_PRIOR}{prior.fwhm:.1f}", reason)
+
+
+@cache
+def _shipped() -> Prior:
+    return load_prior(DEFAULT_PRIOR)
+
+
+def _for_camera(recipe: CameraRecipe) -> Choice:
+    camera, resampling = recipe.camera, recipe.resampling
+    label = " ".join(filter(None, (camera.detector, camera.filter)))
+    name = re.sub(r"[^a-z0-9]+", "_", label.lower())
+    if name == DEFAULT_PRIOR and recipe.grids and resampling is None:
+        return Choice(_shipped(), name, f"The shipped diffusion prior was trained for {label}.")
+    if not recipe.grids:
+        name += "_optics"
+        reason = f"Optical models at {camera.wavelength_nm:.0f} nm, since no templates suit {label}"
+    elif recipe.borrowed:
+        name += "_neighbours"
+        filters = " and ".join(dict.fromkeys(grid.name.filter for grid in recipe.grids))
+        reason = f"Templates of {filters} moved in wavelength, since {label} has none of its own"
+    else:
+        reason = f"Templates of {label}, with wings and focus from its optics"
+    if resampling is not None:
+        name += "_resampled"
+        angle = "any angle" if resampling.angle is None else f"{resampling.angle:.0f} degrees"
+        reason += f"; resampled to {resampling.pixel_scale:.3g} arcsec per pixel at {angle}"
+    return Choice(prior_for(recipe), name, reason + ".")

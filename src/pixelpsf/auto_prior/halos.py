@@ -1,0 +1,50 @@
+"""The far wings that an image's header implies."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pixelpsf.auto_prior.cache import pattern_for
+from pixelpsf.auto_prior.matching import camera_recipe
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.instruments import instrument_named
+from pixelpsf.options.sources import Telescope
+from pixelpsf.psf.raster import Array
+from pixelpsf.templates.cameras import Camera
+from pixelpsf.templates.halo import Halo
+from pixelpsf.templates.resampling import Resampling
+from pixelpsf.templates.scattering import scattering_in
+
+
+def halos_for(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
+    """Each chip's, for a known camera."""
+    instrument, halos = instrument_named(exposure.detector), {}
+    for number, geometry in chips.items():
+        if instrument and (recipe := camera_recipe(instrument, exposure, geometry)):
+            camera = dict(enumerate(recipe.chips, 1)).get(number, recipe.camera)
+            halos[number] = _halo(recipe.telescope, camera, recipe.resampling)
+    return halos
+
+
+@lru_cache(maxsize=8)
+def _halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -> Halo:
+    assert camera.wavelength_nm is not None
+    to_sky = camera.pixel_matrix
+    if resampling is not None:
+        to_sky = resampling.pixel_scale * _turned_back(resampling.angle)
+    resolution = camera.resolution(telescope.diameter) * camera.mean_scale
+    return Halo(
+        pattern_for(telescope),
+        _turned_back(camera.spider_angle) @ to_sky / resolution,
+        camera.wavelength_nm,
+        camera.bandwidth,
+        turned_any_way=resampling is not None and resampling.angle is None,
+        scattering=scattering_in(camera.detector, camera.wavelength_nm),
+        to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
+    )
+
+
+def _turned_back(degrees: float | None) -> Array:
+    cos, sin = np.cos(np.radians(degrees or 0)), np.sin(np.radians(degrees or 0))
+    return np.array([[cos, sin], [-sin, cos]])

@@ -1,0 +1,258 @@
+"""The cutout dataset: all that later stages need of one frame, in one small FITS file."""
+
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from pixelpsf import __version__
+from pixelpsf.errors import InputError
+from pixelpsf.images.correlation import INDEPENDENT
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.flags import FlagRuns
+from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
+from pixelpsf.images.noise import NoiseSummary
+from pixelpsf.images.status import Status
+from pixelpsf.instruments.filters import unmodelled_optics
+from pixelpsf.io.files import PathLike, header_text, require_format
+from pixelpsf.io.fits import open_fits, primary_value, write_fits
+from pixelpsf.psf.raster import FINE, Array
+
+FORMAT_VERSION = 5
+# More stars than this add next to nothing to a field, except time and memory.
+AMPLE_STARS = 300
+# A prior of the generic or the wide family, or around an image's own PSF, is named this and then
+# its FWHM.
+GENERIC_PRIOR, WIDE_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "wide_fwhm_", "image_fwhm_"
+# Of the candidates that were fitted, and have no saturated pixel: their signal to noise, and how
+# their log size and ellipticity depart from the stars' near them, each to within `shape_err`.
+SHAPE_COLUMNS = ("snr", "shape_err", "size", "e1", "e2")
+_KIND = "cutouts"
+_PLANES = ("data", "variance", "mask", "neighbours", "floor_variance")
+
+
+@dataclass(frozen=True)
+class PriorUsed:
+    """A frame's prior, why it was chosen, and its mean FWHM; None if nothing tells the PSF."""
+
+    name: str
+    reason: str
+    sha256: str
+    fwhm: float | None = None
+
+    @property
+    def generic(self) -> bool:
+        """Whether the image alone gave it. A prior that was asked for goes by its file's name."""
+        return bool(
+            re.fullmatch(rf"({GENERIC_PRIOR}|{WIDE_PRIOR}|{IMAGE_PRIOR})\d+\.\d", self.name)
+        )
+
+    def __str__(self) -> str:
+        return f"{self.name}. {self.reason}"
+
+
+@dataclass(frozen=True, eq=False)
+class CutoutDataset:
+    """A frame's stars, with all that later stages need to know of the frame.
+
+    Attributes
+    ----------
+    candidates : Table
+        One row each, with `chip`, `x`, `y`, `status`, `note`, and a first `flux` and `sky`;
+        `colour`, if it was listed; and from format 5 the `SHAPE_COLUMNS`, if any was fitted.
+    cutouts : dict[int, Cutout]
+        By row of `candidates`, for those whose status is "ok".
+    previews : dict[int, ndarray]
+        A small picture of each chip.
+    source_sha256 : str
+        The hash of the file that the run read.
+    noise, prior
+        None in a dataset of format 1.
+    notes : tuple[str, ...]
+        What the user should know about how the frame was read.
+    flagged_cores : str
+        The note that flags have taken the stars' cores, if they have.
+    flags : dict[int, FlagRuns]
+        Each chip's, if it is an exposure. Formats before 4 kept none.
+    psfs : ndarray or None
+        (n, 128, 128) that its scene showed, if its prior was made for them. Not before format 5.
+    """
+
+    exposure: Exposure
+    geometry: dict[int, Geometry]
+    previews: dict[int, Array]
+    candidates: Table
+    cutouts: dict[int, Cutout]
+    source_sha256: str = ""
+    noise: NoiseSummary | None = None
+    prior: PriorUsed | None = None
+    notes: tuple[str, ...] = ()
+    flagged_cores: str = ""
+    flags: dict[int, FlagRuns] = field(default_factory=dict)
+    psfs: Array | None = None
+
+    @property
+    def starless(self) -> bool:
+        """Whether neither stars nor a known camera tell the PSF."""
+        return self.prior is not None and self.prior.fwhm is None
+
+    def require_a_psf(self) -> None:
+        if self.starless and self.flagged_cores:
+            raise InputError(f"no star is left, so there is no PSF: {self.flagged_cores}")
+        if self.starless and (cause := unmodelled_optics(self.exposure.filter)):
+            raise InputError(f"no stars were found and {cause}, so there is no PSF")
+        if self.starless:
+            raise InputError(
+                "no stars were found and the camera is not a known one, so there is no PSF; "
+                "list the stars in stars=, or give camera= and filter="
+            )
+
+    def facts(self) -> dict[str, str]:
+        """What was chosen, read and inferred, in words."""
+        facts = {"channel": self.exposure.channel, "prior": self.prior, "noise": self.noise}
+        return {name: str(fact) for name, fact in facts.items() if fact is not None}
+
+    @property
+    def field_rows(self) -> list[int]:
+        """The brightest stars, without those that have a `note` if there are others."""
+        rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
+        return sorted(self.brightest_first(rows)[:AMPLE_STARS])
+
+    def brightest_first(self, rows: Iterable[int]) -> list[int]:
+        return sorted(rows, key=lambda row: -self.candidates["flux"][row])
+
+    def star(self, row: int) -> Cutout:
+        """A cutout with its colour."""
+        if "colour" not in self.candidates.colnames:
+            return self.cutouts[row]
+        return replace(self.cutouts[row], colour=float(self.candidates["colour"][row]))
+
+    def judged(self, verdicts: dict[int, str], column: str) -> "CutoutDataset":
+        """With new verdicts on some stars: as their "status", which drops them, or as a "note"."""
+        if not verdicts:
+            return self
+        candidates = self.candidates.copy()
+        candidates[column] = [verdicts.get(*pair) for pair in enumerate(candidates[column])]
+        cutouts = {
+            row: c for row, c in self.cutouts.items() if candidates["status"][row] == Status.OK
+        }
+        return replace(self, candidates=candidates, cutouts=cutouts)
+
+
+def is_dataset(path: PathLike) -> bool:
+    return primary_value(path, "PIXELPSF") == _KIND
+
+
+def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
+    primary = fits.PrimaryHDU()
+    primary.header.update(
+        PIXELPSF=_KIND,
+        FORMATV=FORMAT_VERSION,
+        VERSION=__version__,
+        SOURCE=dataset.source_sha256,
+        EXPOSURE=json.dumps(asdict(dataset.exposure)),
+        BUNIT=header_text(dataset.exposure.unit),
+        NOISE=json.dumps(dataset.noise and asdict(dataset.noise)),
+        PRIOR=json.dumps(dataset.prior and asdict(dataset.prior)),
+        NOTES=json.dumps(dataset.notes),
+        CORES=json.dumps(dataset.flagged_cores),
+    )
+    cutouts = list(dataset.cutouts.values())
+    index = Table(
+        {
+            "row": np.array(list(dataset.cutouts), int),
+            "chip": np.array([cutout.chip for cutout in cutouts], int),
+            "x0": np.array([cutout.corner[0] for cutout in cutouts], int),
+            "y0": np.array([cutout.corner[1] for cutout in cutouts], int),
+        }
+    )
+    hdus = [primary, fits.BinTableHDU(dataset.candidates, name="CANDIDATES")]
+    hdus.append(fits.BinTableHDU(index, name="INDEX"))
+    size = (cutouts[0].raster if cutouts else FINE).cutout_size
+    for name in _PLANES:
+        planes = np.array([getattr(cutout, name) for cutout in cutouts]).reshape(-1, size, size)
+        hdus.append(fits.ImageHDU(planes, name=name.upper()))
+    for chip, geometry in dataset.geometry.items():
+        preview = fits.ImageHDU(dataset.previews[chip], name="PREVIEW", ver=chip)
+        preview.header.update(
+            CCDCHIP=chip,
+            ROWS=geometry.shape[0],
+            COLUMNS=geometry.shape[1],
+            ORIGINX=geometry.origin[0],
+            ORIGINY=geometry.origin[1],
+            IDCSCALE=geometry.nominal_scale or 0.0,
+        )
+        hdus.append(preview)
+        if geometry.wcs is not None:
+            hdus.append(fits.ImageHDU(pack_wcs(geometry.wcs), name=f"WCS{chip}"))
+    for chip, runs in dataset.flags.items():
+        hdus.append(fits.ImageHDU(np.array([runs.starts, runs.values]), name=f"FLAGS{chip}"))
+    if dataset.psfs is not None:
+        hdus.append(fits.ImageHDU(dataset.psfs, name="PSFS"))
+    correlations = {cutout.chip: cutout.correlation for cutout in cutouts}
+    hdus += [fits.ImageHDU(c, name=f"CORR{chip}") for chip, c in correlations.items() if c.size > 1]
+    primary.header["NEXTEND"] = len(hdus) - 1
+    write_fits(path, hdus)
+
+
+def read_dataset(path: PathLike) -> CutoutDataset:
+    with open_fits(path) as hdus:
+        header = hdus[0].header
+        version = header.get("FORMATV") if header.get("PIXELPSF") == _KIND else None
+        require_format(version, FORMAT_VERSION, "cutout dataset")
+        if len(hdus) - 1 < header["NEXTEND"]:
+            raise EOFError
+        exposure = Exposure(**json.loads(header["EXPOSURE"]))
+        geometry, previews = {}, {}
+        for hdu in (hdu for hdu in hdus if hdu.name == "PREVIEW"):
+            cards = hdu.header
+            chip = cards["CCDCHIP"]
+            previews[chip] = hdu.data
+            geometry[chip] = Geometry(
+                (cards["ROWS"], cards["COLUMNS"]),
+                (cards["ORIGINX"], cards["ORIGINY"]),
+                unpack_wcs(hdus[f"WCS{chip}"].data) if f"WCS{chip}" in hdus else None,
+                cards["IDCSCALE"] or None,
+            )
+        cutouts = {
+            int(row): Cutout(
+                **{name: hdus[name].data[plane] for name in _PLANES if name in hdus},
+                corner=(int(x0), int(y0)),
+                chip=int(chip),
+                origin=geometry[chip].origin,
+                exposure=exposure.rootname,
+                correlation=hdus[f"CORR{chip}"].data if f"CORR{chip}" in hdus else INDEPENDENT,
+            )
+            for plane, (row, chip, x0, y0) in enumerate(hdus["INDEX"].data)
+        }
+        candidates = read_table(hdus["CANDIDATES"])
+        noise, prior, notes, cores = (
+            json.loads(header.get(k, "null")) for k in ("NOISE", "PRIOR", "NOTES", "CORES")
+        )
+        return CutoutDataset(
+            *(exposure, geometry, previews, candidates, cutouts, header["SOURCE"]),
+            noise=noise and NoiseSummary(**noise),
+            prior=prior and PriorUsed(**prior),
+            notes=tuple(notes or ()),
+            flagged_cores=cores or "",
+            flags={n: FlagRuns(*hdus[f"FLAGS{n}"].data) for n in geometry if f"FLAGS{n}" in hdus},
+            psfs=hdus["PSFS"].data.astype(np.float32) if "PSFS" in hdus else None,
+        )
+
+
+def read_table(hdu: fits.BinTableHDU) -> Table:
+    """A FITS table with native numbers, plain text, and NaN left unmasked."""
+    columns = {name: np.array(hdu.data[name]) for name in hdu.columns.names}
+    return Table(
+        {
+            name: np.char.rstrip(values.astype(str))
+            if values.dtype.kind in "SU"
+            else values.astype(values.dtype.newbyteorder("="))
+            for name, values in columns.items()
+        }
+    )

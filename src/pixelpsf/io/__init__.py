@@ -1,0 +1,1 @@
+"""Files: finding, unpacking and safely writing them."""

@@ -1,0 +1,96 @@
+"""Naming, checking and atomically writing files."""
+
+import hashlib
+import itertools
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pixelpsf.errors import InputError, warn
+
+PathLike = str | os.PathLike[str]
+
+FITS_ENDINGS = tuple(
+    base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", "")
+)
+
+
+def bundled(name: str) -> Path:
+    """The `conf` or `data` folder: at the top of a clone, or inside an installed package."""
+    package = Path(__file__).resolve().parents[1]
+    return package / name if (package / name).is_dir() else package.parents[1] / name
+
+
+def fits_stem(path: PathLike) -> str:
+    """A file's name without `.fits`, `.fits.gz` and the like."""
+    name = Path(path).name
+    ending = next((e for e in (*FITS_ENDINGS, ".fz", ".gz") if name.lower().endswith(e)), "")
+    return name[: len(name) - len(ending)] or name
+
+
+def sibling(path: Path, ending: str, other: str) -> Path | None:
+    """The file beside `path` whose stem ends in `other` where its own ends in `ending`."""
+    stem = fits_stem(path)
+    if not stem.lower().endswith(ending):
+        return None
+    stem = stem[: -len(ending)] + (other.upper() if stem.endswith(ending.upper()) else other)
+    suffixes = (path.name[len(fits_stem(path)) :], *FITS_ENDINGS)
+    return next(filter(Path.is_file, (path.with_name(stem + end) for end in suffixes)), None)
+
+
+def require_file(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    if path.stat().st_size == 0:
+        raise InputError(f"{path}: the file is empty")
+    return path
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch name that replaces `path` once it is written in full."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield scratch
+        with scratch.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def set_aside(path: Path) -> None:
+    """Keep the answer to an earlier request under a numbered name, and say so."""
+    names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
+    aside = path.rename(next(name for name in names if not name.exists()))
+    warn(f"{path} answered another request; it is now {aside}")
+
+
+def header_text(text: str) -> str:
+    """Any text as the printable ASCII that a header can hold, in Python's escapes."""
+    return text.encode("unicode_escape").decode("ascii")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def sha256(path: PathLike) -> str:
+    with require_file(path).open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def require_format(found: object, supported: int, kind: str) -> None:
+    """Refuse a stored file that this release cannot read."""
+    if not isinstance(found, int):
+        raise InputError(f"not a pixelpsf {kind}")
+    if found > supported:
+        raise InputError(
+            f"{kind} format {found} is newer than this release reads; upgrade pixelpsf"
+        )

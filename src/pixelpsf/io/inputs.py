@@ -1,0 +1,90 @@
+"""Finding the files that names, folders and globs stand for."""
+
+import glob
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from pixelpsf.errors import InputError
+from pixelpsf.instruments import INSTRUMENTS
+from pixelpsf.io.files import FITS_ENDINGS, PathLike, require_file, sibling
+
+Patterns = PathLike | Sequence[PathLike]
+
+# The file that makes a folder one of results.
+MANIFEST = "run.json"
+
+
+def as_paths(patterns: Patterns) -> list[Path]:
+    given = patterns if isinstance(patterns, list | tuple) else [patterns]
+    return [Path(str(pattern)).expanduser() for pattern in given]
+
+
+def find_files(patterns: Patterns) -> list[Path]:
+    """Expand files, folders and globs, each file once.
+
+    A plain name that does not exist is kept, so that it fails when it is read and a batch goes on.
+    """
+    found: dict[Path, Path] = {}
+    for pattern in as_paths(patterns):
+        files = [
+            file
+            for match in _matches(pattern)
+            for file in (filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match])
+        ]
+        if not files:
+            raise InputError(f"{pattern}: no FITS files there")
+        for file in files:
+            found.setdefault(file.resolve(), file)
+    if not found:
+        raise InputError("the list of input files is empty")
+    return list(found.values())
+
+
+def require_some_file(patterns: Patterns) -> None:
+    """Refuse a batch of which no file is there."""
+    files = find_files(patterns)
+    if not any(map(Path.is_file, files)):
+        require_file(files[0])
+
+
+def is_results_folder(path: object) -> bool:
+    return isinstance(path, str | Path) and (Path(path).expanduser() / MANIFEST).is_file()
+
+
+def find_folders(patterns: Patterns) -> list[Path]:
+    """Expand folders and globs, each folder once."""
+    found = {match.resolve(): match for p in as_paths(patterns) for match in _matches(p) or [p]}
+    return list(found.values())
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """What a glob matches. Brackets are part of a name wherever there is such a name."""
+    as_on_windows = Path(str(pattern).rstrip("\\") or pattern)
+    if existing := next(filter(Path.exists, (pattern, as_on_windows)), None):
+        return [existing]
+    root = next(filter(Path.is_dir, pattern.parents), pattern.parent)
+    rest = str(pattern.relative_to(root))
+    if not glob.has_magic(rest):
+        return [pattern]
+    for reading in (rest.replace("[", "[[]"), rest):
+        if names := glob.glob(reading, root_dir=root, recursive=True):  # noqa: PTH207
+            return [root / name for name in sorted(names)]
+    return []
+
+
+def _is_fits(path: Path) -> bool:
+    if path.name.startswith(".") or not path.is_file():
+        return False
+    if path.name.lower().endswith((*FITS_ENDINGS, ".fz")):
+        return True
+    with path.open("rb") as stream:
+        return stream.read(9) == b"SIMPLE  ="
+
+
+def without_companions(paths: Iterable[PathLike]) -> list[Path]:
+    """The files, less those that hold the flags of another, as WFPC2's c1m does for its c0m."""
+    files = [Path(path) for path in paths]
+    endings = [camera.flag_file for camera in INSTRUMENTS.values() if camera.flag_file]
+    flag_files = (sibling(file, *ending) for file in files for ending in endings)
+    taken = {file.resolve() for file in flag_files if file is not None}
+    return [file for file in files if file.resolve() not in taken]

@@ -1,0 +1,1 @@
+"""Linear algebra, threads and random numbers, with nothing of astronomy."""

@@ -1,0 +1,18 @@
+"""A `cached_property` for objects that several threads work on."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+Value = TypeVar("Value")
+
+
+class cached_property(Generic[Value]):
+    """Python 3.11's own has one lock for all instances, so stars would wait for each other."""
+
+    def __init__(self, method: Callable[[Any], Value]) -> None:
+        self.method, self.__doc__ = method, method.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self.method.__name__, self.method(instance))

@@ -1,0 +1,25 @@
+"""From the `source` of a training run to its data source."""
+
+from pixelpsf.auto_prior.training_source import CameraSource
+from pixelpsf.options.sources import Cameras, Files, Mixed, Optics, Source, Stars, Wide
+from pixelpsf.templates.optics import from_files_and_optics, from_optics
+from pixelpsf.templates.sources import from_files
+from pixelpsf.training.sources import DataSource, TemplateSource
+from pixelpsf.training.stars import StarSource
+from pixelpsf.training.wide import WideSource
+
+
+def data_source_of(source: Source) -> DataSource:
+    match source:
+        case Mixed():
+            return TemplateSource(from_files_and_optics(source))
+        case Files():
+            return TemplateSource(from_files(source.input, source.held_out))
+        case Optics():
+            return TemplateSource(from_optics(source))
+        case Stars():
+            return StarSource(source.input, source.held_out, source.max_stars)
+        case Cameras():
+            return CameraSource(source.bases, source.held_out, source.left_out, source.draws)
+        case Wide():
+            return WideSource(source.draws, source.size)

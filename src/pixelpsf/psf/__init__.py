@@ -1,0 +1,1 @@
+"""PSFs as samples on a grid: their conventions, rendering, draws and pictures."""

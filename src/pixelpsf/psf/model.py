@@ -1,0 +1,233 @@
+"""A PSF that varies over a frame, and that draws thousands of stars at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+from scipy import fft, ndimage
+
+from pixelpsf.psf.raster import HALO_POWER, Array, Raster
+
+if TYPE_CHECKING:
+    from pixelpsf.images.geometry import Geometry
+    from pixelpsf.prior.prior import Prior
+
+# Functions (n, k) of places (n, 3), which are rows of (chip, x, y) in the chips' arrays.
+Functions = Callable[[Array], Array]
+
+# A star is a polynomial in its offset within a pixel, through these Chebyshev nodes. That is right
+# to 0.5% of whatever the PSF has at one cycle per pixel, where a pixel's response is zero.
+_PHASES = np.cos(np.pi * (np.arange(5) + 0.5) / 5) / 2
+_LAGRANGE = np.linalg.inv(np.vander(_PHASES, increasing=True))
+# A library's change over its detector is nearly all in this many principal components.
+_LIBRARY_COMPONENTS = 6
+# A first PSF may be off by the first fraction of its light, and below this level by the second too.
+_CORE_ERROR, _WING_LEVEL, _WING_ERROR = 0.15, 0.01, 1.0
+# However many there are, stars differ among themselves by this fraction of that.
+_LEAST_SPREAD = 0.2
+# Power that is only noise scatters up to this many times its mean.
+_NOISE_MARGIN = 2.0
+# A spider's spikes fade as this power of the radius.
+_SPIKE_POWER = 2
+# The weight of each degree of a polynomial over a chip. Aberrations are mostly quadratic.
+_DEGREE_WEIGHTS = np.array([1.0, 1.0, 0.7, 0.2, 0.15])
+_POLYNOMIALS = len(_DEGREE_WEIGHTS) * (len(_DEGREE_WEIGHTS) + 1) // 2
+
+
+def constant(places: Array) -> Array:
+    return np.ones((len(places), 1))
+
+
+def spatial_functions(chips: dict[int, Geometry], among: Array, most: int) -> Functions:
+    """At `most` this many smooth functions of the place: those that vary most `among` some places.
+
+    They mix each chip's Legendre polynomials, and have a sum of squares of the order of one.
+    """
+    numbers, degree = np.array(sorted(chips)), len(_DEGREE_WEIGHTS) - 1
+    sizes = np.array([chips[number].shape[::-1] for number in numbers])
+    orders = np.argwhere(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)
+    weights = _DEGREE_WEIGHTS[orders.sum(1)]
+
+    def polynomials(places: Array) -> Array:
+        chip = np.searchsorted(numbers, places[:, 0])
+        x, y = legendre.legvander((2 * places[:, 1:] / sizes[chip] - 1).T, degree)
+        values = np.zeros((len(places), len(numbers), len(weights)))
+        values[np.arange(len(places)), chip] = weights * x[:, orders[:, 0]] * y[:, orders[:, 1]]
+        return values.reshape(len(places), len(numbers) * len(weights))
+
+    mean = polynomials(among).mean(0)
+    axes = np.linalg.svd(polynomials(among) - mean, full_matrices=False).Vh[:most].T
+    return lambda places: (polynomials(places) - mean) @ axes
+
+
+@dataclass(frozen=True, eq=False)
+class PSF:
+    """`PSF(place) = sum over k of functions(place)[k] * basis[k]`.
+
+    Attributes
+    ----------
+    planes
+        (k, 128, 128) on the `raster`. The first is the mean ePSF, and its function is 1.
+    n_stars : int
+        How many it was fitted to.
+    noise : float
+        The variance that their noise leaves in the mean, summed over its pixels.
+    """
+
+    raster: Raster
+    basis: Array
+    functions: Functions = constant
+    n_stars: int = 0
+    noise: float = 0.0
+
+    @classmethod
+    def of_library(cls, prior: Prior, chips: dict[int, Geometry]) -> PSF:
+        """A prior's mean field, over a frame's chips."""
+        if (layout := prior.layout) is None or prior.field_coefficients is None:
+            return cls(prior.raster, prior.mean_psf[None])
+
+        def nodes(places: Array) -> Array:
+            weights = np.zeros((len(places), len(layout)))
+            for number, chip in chips.items():
+                here = places[:, 0] == number
+                weights[here] = layout.weights(number, *(places[here, 1:] + chip.origin).T)
+            return weights
+
+        steps = np.indices((9, 9)).reshape(2, -1).T / 8
+        grid = [(n, *place) for n, chip in chips.items() for place in steps * chip.shape[::-1]]
+        weights = nodes(np.array(grid))
+        basis = prior.psf_from(prior.field_coefficients).astype(float)
+        basis = prior.raster.normalise(basis, prior.norm_radius).reshape(len(layout), -1)
+        mean = weights.mean(0)
+        overlaps = basis @ basis.T
+        spread = weights - mean
+        sizes, mixes = np.linalg.eigh(spread @ overlaps @ spread.T)
+        leading = np.flatnonzero(sizes > 1e-9 * overlaps.max())[-_LIBRARY_COMPONENTS:]
+        axes = (mixes[:, leading] / np.sqrt(sizes[leading])).T @ spread
+        return cls(
+            prior.raster,
+            (np.vstack([mean, axes]) @ basis).reshape(-1, *prior.mean_psf.shape),
+            lambda places: np.hstack(
+                [constant(places), (nodes(places) - mean) @ overlaps @ axes.T]
+            ),
+        )
+
+    @classmethod
+    def fitted_to(
+        cls, psfs: Array, places: Array, chips: dict[int, Geometry], raster: Raster
+    ) -> PSF:
+        """Polynomials over each chip, through ePSFs (n, 128, 128) at a grid of `places`."""
+        varying = spatial_functions(chips, places, _POLYNOMIALS * len(chips) - 1)
+
+        def functions(places: Array) -> Array:
+            return np.hstack([constant(places), varying(places)])
+
+        basis = np.tensordot(np.linalg.pinv(functions(places)), psfs, 1)
+        return cls(raster, basis, functions)
+
+    @property
+    def mean(self) -> Array:
+        return self.basis[0]
+
+    @cached_property
+    def resolution(self) -> float:
+        """The width in pixels of its finest structure; see `Raster.resolution`."""
+        return self.raster.resolution(self.mean)
+
+    @cached_property
+    def radius(self) -> float:
+        """That of its bright part, in pixels; see `Raster.radius`."""
+        return self.raster.radius(self.mean)
+
+    def reach(self, resolutions: float) -> int:
+        """Half the side of a stamp that goes this far beyond its bright part."""
+        half = np.ceil(self.radius + resolutions * self.resolution)
+        return int(min(half, self.raster.cutout_centre))
+
+    @cached_property
+    def spread(self) -> Array:
+        """(128, 128): how far the true PSF may be from it, before any star is seen."""
+        height = self.blurred(0.3 * self.resolution).mean.clip(0)
+        return _CORE_ERROR * height + _WING_ERROR * np.minimum(height, _WING_LEVEL * height.max())
+
+    @cached_property
+    def uncertainty(self) -> Array:
+        """The pixels of what its stars leave of that `spread`, and of the spikes beyond it."""
+        inner = self.kernel(self.spread) * max(_LEAST_SPREAD, (1 + self.n_stars / 2) ** -0.5)
+        side = len(inner)
+        steps = np.abs(np.arange(3 * side, dtype="f4") - 3 * side // 2) / (side // 2)
+        return np.pad(inner, side, "edge") / np.maximum.outer(steps, steps).clip(1) ** _SPIKE_POWER
+
+    @cached_property
+    def halo(self) -> Array:
+        """The pixels of its light beyond the widest stamp, which falls as a power law."""
+        kernel, half = self.kernel(), self.raster.cutout_centre
+        steps = np.abs(np.arange(-3 * half, 3 * half + 1)) / half
+        radii = np.hypot.outer(steps, steps).clip(1)
+        level = np.median(kernel[[0, -1]][:, half // 2 : -half // 2])
+        return level * radii**-HALO_POWER * (np.maximum.outer(steps, steps) > 1)
+
+    def at(self, places: Array) -> Array:
+        """ePSFs (n, 128, 128)."""
+        return np.tensordot(self.functions(places), self.basis, 1)
+
+    def blurred(self, sigma: float) -> PSF:
+        """By a Gaussian of this many pixels."""
+        samples = sigma * self.raster.oversampling
+        return replace(self, basis=ndimage.gaussian_filter(self.basis, (0, samples, samples)))
+
+    def denoised(self) -> PSF:
+        """With a Wiener filter on its mean, against the frequencies that hold only noise."""
+        spectrum = fft.fft2(self.mean)
+        power = ndimage.gaussian_filter(np.abs(spectrum) ** 2, 1.5, mode="wrap")
+        noise = _NOISE_MARGIN * self.noise * self.raster.oversampling**4
+        mean = fft.ifft2(spectrum * (1 - noise / np.maximum(power, noise + 1e-30))).real
+        return replace(
+            self, basis=np.concatenate([[np.maximum(mean, self.mean / 2)], self.basis[1:]])
+        )
+
+    def kernel(self, samples: Array | None = None) -> Array:
+        """The pixels of the mean PSF, or of other `samples`, around the centre of one."""
+        step, samples = self.raster.oversampling, self.mean if samples is None else samples
+        return samples[step::step, step::step].astype(np.float32)
+
+    def stars(
+        self, places: Array, half: int, derivatives: tuple[tuple[int, int], ...] = ((0, 0),)
+    ) -> Array:
+        """Stars of unit flux, on the pixels around the one that each is nearest to.
+
+        Parameters
+        ----------
+        places : ndarray
+            (n, 3) of (chip, x, y).
+        half : int
+            Half the side of a stamp.
+        derivatives : tuple[tuple[int, int], ...]
+            How often each result is differentiated along x and along y.
+
+        Returns
+        -------
+        ndarray
+            (derivatives, n, 2 half + 1, 2 half + 1), in single precision.
+        """
+        side, phases = 2 * half + 1, places[:, 1:] - np.rint(places[:, 1:])
+        offsets = np.arange(-half, half + 1) - _PHASES[:, None]
+        across, up = (polynomial.polyvander(phases.T, len(_PHASES) - 1) @ _LAGRANGE).astype("f4")
+        fractions = self.functions(places).astype("f4")[:, :, None, None] * (
+            up[:, None, :, None] * across[:, None, None]
+        )
+        fractions = fractions.reshape(len(places), len(self.basis) * len(_PHASES) ** 2)
+        images = np.empty((len(derivatives), len(places), side**2), np.float32)
+        basis = self.basis.astype("f4")
+        for image, orders in zip(images, derivatives, strict=True):
+            columns, rows = (
+                self.raster.cubic_weights(offsets.ravel(), n).astype("f4") for n in orders
+            )
+            table = (rows @ basis @ columns.T).reshape(-1, len(_PHASES), side, len(_PHASES), side)
+            np.matmul(fractions, table.swapaxes(2, 3).reshape(-1, side**2), out=image)
+        return images.reshape(len(derivatives), len(places), side, side)

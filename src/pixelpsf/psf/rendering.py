@@ -1,0 +1,91 @@
+"""The forward operator `F(M) = Ry @ M @ Rx.T`, from a PSF to a cutout's pixels."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pixelpsf.psf.raster import FINE, HALO_POWER, PSF_SIZE, Array, Raster
+
+_SUBPIXELS = (np.arange(16) + 0.5) / 16 - 0.5
+
+
+def axis_matrix(shift: ArrayLike, operator: str = "cubic", raster: Raster = FINE) -> Array:
+    """`R` (..., size, 128) for a star `shift` pixels from the central pixel."""
+    offsets = raster.pixels - np.asarray(shift, dtype=float)[..., None]
+    if operator == "cubic":
+        return raster.cubic_weights(offsets)
+    first, last = raster.offsets[[0, -1]]
+    samples = (offsets[..., None] + _SUBPIXELS).clip(first, last)
+    position = (samples.reshape(-1, len(_SUBPIXELS)) - first) * raster.oversampling
+    left = np.minimum(position.astype(int), PSF_SIZE - 2)
+    rows = np.arange(len(position))[:, None]
+    matrix = np.zeros((len(position), PSF_SIZE))
+    np.add.at(matrix, (rows, left), 1 - (position - left))
+    np.add.at(matrix, (rows, left + 1), position - left)
+    return matrix.reshape(*offsets.shape, PSF_SIZE) / len(_SUBPIXELS)
+
+
+def _axis_matrix_and_slope(shift: Array, operator: str, raster: Raster) -> tuple[Array, Array]:
+    """`R`, and its derivative by the pixel's offset, which is minus that by `shift`."""
+    if operator == "cubic":
+        matrix, slope = raster.cubic_derivatives(raster.pixels - shift[..., None], (0, 1))
+        return matrix, slope
+    step = 1e-3
+    behind, matrix, ahead = (axis_matrix(shift + s, operator, raster) for s in (-step, 0, step))
+    return matrix, (behind - ahead) / (2 * step)
+
+
+def fading_weights(offsets: Array, derivatives: tuple[int, ...], raster: Raster) -> Array:
+    """`Raster.cubic_derivatives` for pixels that may lie beyond the PSF, whose edge fades there."""
+    fading = np.maximum(np.abs(offsets) / raster.cutout_centre, 1) ** -HALO_POWER
+    return raster.cubic_derivatives(offsets, derivatives) * fading[..., None]
+
+
+def render(
+    psf: Array, dx: ArrayLike, dy: ArrayLike, operator: str = "cubic", raster: Raster = FINE
+) -> Array:
+    """Draw stars of unit flux on a cutout's pixels, as `Ry @ PSF @ Rx.T`.
+
+    Parameters
+    ----------
+    psf : ndarray
+        Effective PSFs (..., 128, 128), indexed [y, x].
+    dx, dy : array_like
+        Each star's offset from the central pixel, in pixels.
+    operator : str
+        "cubic" takes one sample per pixel (Anderson and King 2000), and "bilinear16" the paper's
+        mean of 16x16.
+    raster : Raster
+        How the samples lie on the pixels.
+
+    Returns
+    -------
+    ndarray
+        Stars (..., size, size).
+    """
+    return axis_matrix(dy, operator, raster) @ psf @ axis_matrix(dx, operator, raster).mT
+
+
+def render_grid(psf: Array, shifts: Array, raster: Raster) -> Array:
+    """Unit-flux stars (n * n, size, size) at every (dx, dy) of n `shifts`; dy changes fastest."""
+    matrices = axis_matrix(shifts, raster=raster)
+    return (matrices @ psf @ matrices.mT[:, None]).reshape(-1, *raster.central.shape)
+
+
+def star_model(
+    psf: Array, parameters: Array, operator: str = "cubic", raster: Raster = FINE
+) -> Array:
+    """`flux * F(psf) + sky` for `parameters` (..., 4) = (dx, dy, flux, sky)."""
+    dx, dy, flux, sky = np.moveaxis(parameters, -1, 0)
+    return flux[..., None, None] * render(psf, dx, dy, operator, raster) + sky[..., None, None]
+
+
+def star_jacobian(
+    psf: Array, parameters: Array, operator: str = "cubic", raster: Raster = FINE
+) -> Array:
+    """Derivatives (..., size, size, 4) of `star_model` by its parameters."""
+    shifts, flux = np.moveaxis(parameters[..., :2], -1, 0), parameters[..., 2, None, None]
+    (columns, rows), (column_slopes, row_slopes) = _axis_matrix_and_slope(shifts, operator, raster)
+    rows = rows @ psf
+    by_x, by_y = rows @ column_slopes.mT, row_slopes @ psf @ columns.mT
+    images = np.stack([-flux * by_x, -flux * by_y, rows @ columns.mT, np.ones_like(by_x)], -3)
+    return np.moveaxis(images, -3, -1)

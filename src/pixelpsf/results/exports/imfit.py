@@ -1,0 +1,25 @@
+"""The mean PSF at one position, for Imfit."""
+
+from pathlib import Path
+
+from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.results.fits_files import Cards, Origin
+from pixelpsf.results.plain import write_plain
+
+ENDING = "_imfit.fits"
+
+
+def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: Path) -> None:
+    """For `--psf` at `path`, and beside it for `--overpsf`, which Imfit takes only with that."""
+    factor = draws.oversampling
+    usage = ["imfit IMAGE --psf NAME_imfit.fits"]
+    if factor > 1:
+        usage += [
+            "For point sources and compact galaxies, add a region that holds them:",
+            f"--overpsf NAME_imfit_overpsf.fits --overpsf_scale {factor}",
+            "--overpsf_region X1:X2,Y1:Y2 --no-subsampling",
+            f"In that region, PyImfit 1.1 draws a PointSource of flux I_tot / {factor**2}.",
+        ]
+        fine = path.with_stem(f"{path.stem}_overpsf")
+        write_plain("imfit", [draws], factor, usage, origin, cards, fine)
+    write_plain("imfit", [draws], 1, usage, origin, cards, path)

@@ -1,0 +1,160 @@
+"""How wrong a predicted PSF is, beyond the photon noise of the stars that test it.
+
+A PSF's error is `|truth - prediction| / |truth|` over a star's pixels, once position, flux and sky
+have been fitted. A star's residuals `r` give an unbiased estimate of its square,
+
+    (|r|² - trace(C)) / |star|²,
+
+where `C` is the covariance that sky, photons and read noise give `r`. No floor is part of it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import integrate, ndimage, special, stats
+
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.noise import steepness
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.psf.raster import Array
+from pixelpsf.psf.rendering import render, star_jacobian
+
+# Pixels next to those with this fraction of the peak are compared. The others add mostly noise.
+_LEVEL = 0.02
+# Beyond them, residuals of more sigma are defects, and not the sky's scatter.
+_DEFECT = 4.0
+# The median of a squared unit normal.
+_MEDIAN_SQUARE = stats.chi2.median(1)
+# The errors that are weighed against each other.
+_ERRORS = np.geomspace(1e-4, 1, 161)
+# How well the noise's variance is known, as a fraction of it.
+_NOISE_ERROR = 0.07
+# The squared error differs from place to place by this fraction, as if it had four degrees of
+# freedom.
+_FROM_STAR_TO_STAR = 0.7
+# Student's distribution with so few lets an unresolved pair, or a wrong expectation, count little.
+_FREEDOM = 4
+# Of the logarithm of a field's true error about the one that its posterior expects.
+_AS_EXPECTED = 0.3
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """What a PSF leaves of one star. Each `_err` is from the noise alone.
+
+    Attributes
+    ----------
+    place : tuple[int, float, float]
+        (chip, x, y) in the chip's array.
+    brightness : float
+        The star's flux.
+    squared : float
+        The squared error, which noise can make negative.
+    noise : float
+        What was subtracted from that for the noise.
+    width : float
+        How much wider the star is than the PSF, as a fraction.
+    flux : float
+        How much more of its light an aperture holds than the fit does, as a fraction.
+    """
+
+    place: tuple[int, float, float]
+    brightness: float
+    squared: float
+    squared_err: float
+    noise: float
+    width: float
+    width_err: float
+    flux: float
+    flux_err: float
+
+
+def misfit(cutout: Cutout, psf: Array, floor: float = 0.0, jitter: float = 0.0) -> Misfit:
+    """Fit a PSF to a star that did not inform it.
+
+    Parameters
+    ----------
+    cutout : Cutout
+    psf : ndarray
+        (128, 128) on the cutout's raster.
+    floor, jitter : float
+        Those of the noise model. They are in the cutout's variance, and are taken out.
+    """
+    likelihood, raster = Likelihood(cutout), cutout.raster
+    parameters = likelihood.fit(psf)
+    columns = star_jacobian(psf, parameters, raster=raster)[..., :3]
+    shape, light = columns[..., 2], likelihood.target - parameters[3]
+    residual = light - parameters[2] * shape
+    near = ndimage.maximum_filter(shape > _LEVEL * shape.max(), 3)
+    used, around = near & cutout.good, ~near & cutout.good
+
+    seen = np.where(cutout.good, light, parameters[2] * shape).clip(0)
+    variance = cutout.variance - (floor * seen) ** 2 - jitter**2 * steepness(seen)
+    variance = np.fmax(variance, np.quantile(cutout.variance[cutout.good], 0.25))
+    # Faint sources that were not subtracted are noise too. They show where the star does least.
+    if around.sum() > used.sum() / 2:
+        around &= shape <= np.median(shape[around])
+        squares = (residual[around] - np.median(residual[around])) ** 2
+        usual = max(np.median(variance[around]), np.median(squares) / _MEDIAN_SQUARE)
+        variance += max(np.mean((squares - variance[around])[squares < _DEFECT**2 * usual]), 0)
+
+    def variance_of(weights: Array) -> float:
+        """Of a weighted sum of the used pixels."""
+        image = np.zeros(used.shape)
+        image[used] = weights * np.sqrt(variance[used])
+        return float((image * ndimage.convolve(image, cutout.correlation)).sum())
+
+    up, across = np.gradient(psf)
+    widened = raster.offsets * across + raster.offsets[:, None] * up
+    widened = -raster.oversampling * render(widened, parameters[0], parameters[1], raster=raster)
+    fitted = np.linalg.qr(columns[used]).Q
+    left, widening = (v - fitted @ (v @ fitted) for v in (residual[used], widened[used]))
+    flux = light[used] @ shape[used] / (shape[used] @ shape[used])
+    norm = flux**2 * (shape[used] @ shape[used])
+    noise = variance[used].sum() - sum(map(variance_of, fitted.T))
+    width = widening / (widening @ widening) / flux
+    lost = 1 / shape[used].sum() / flux - shape[used] * flux / norm
+    return Misfit(
+        (cutout.chip, *cutout.centre),
+        brightness=float(flux),
+        squared=float((left @ left - noise) / norm),
+        squared_err=float(np.linalg.norm(variance[used]) * np.linalg.norm(cutout.correlation))
+        * 2**0.5
+        / norm,
+        noise=float(noise / norm),
+        width=float(width @ left),
+        width_err=variance_of(width) ** 0.5,
+        flux=float(lost @ light[used]),
+        flux_err=variance_of(lost) ** 0.5,
+    )
+
+
+def typical_error(
+    misfits: Sequence[Misfit], expected: float | None = None, quantile: float = 0.5
+) -> float:
+    """A quantile of the posterior of the PSF's error, given some stars.
+
+    Parameters
+    ----------
+    misfits : Sequence[Misfit]
+    expected : float or None
+        The error that the field's own posterior expects. It decides where the stars are too faint
+        to show one. Without it, every error up to 1 is as likely.
+    quantile : float
+    """
+    squared, error, noise = np.array([(m.squared, m.squared_err, m.noise) for m in misfits]).T
+    tried, steps = _ERRORS[:, None, None] ** 2, np.linspace(-3, 3, 13)
+    spread = np.sqrt(error**2 + (_FROM_STAR_TO_STAR * tried) ** 2 + 2 * tried * error**2 / noise)
+    bias = _NOISE_ERROR * steps[:, None] * noise
+    left = squared - tried - bias
+    # A quasi-likelihood (Wedderburn 1974): the true one would favour small errors for their small
+    # spread. The noise's biases are compared at the error that fits best without one.
+    slopes = ((_FREEDOM + 1) * left / (_FREEDOM * spread**2 + left**2)).sum(2)
+    each = integrate.cumulative_trapezoid(slopes, _ERRORS**2, axis=0, initial=0)
+    best = each[:, len(steps) // 2].argmax()
+    each += stats.t.logpdf(left[best] / spread[best], _FREEDOM).sum(1) - each[best]
+    odds, logs = special.logsumexp(each - steps**2 / 2, 1), np.log(_ERRORS)
+    odds += stats.t.logpdf(logs, _FREEDOM, np.log(expected), _AS_EXPECTED) if expected else logs
+    chances = special.softmax(odds)
+    return float(np.exp(np.interp(quantile, chances.cumsum() - chances / 2, logs)))

@@ -1,0 +1,121 @@
+"""A series of frames that drift, turn and flip, with a known light curve."""
+
+import galsim
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+from pixelpsf.images.cards import Cards
+from pixelpsf.images.dates import mid_exposure
+from pixelpsf.photometry.registration import moved, register
+from pixelpsf.photometry.relative import relative_fluxes
+from pixelpsf.photometry.together import conserving_solve
+from tests.helpers import drawn
+
+SIDE = 170
+
+
+def turned(degrees, mirror, shift):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    linear = np.array([[mirror * cos, mirror * sin], [-sin, cos]])
+    return np.vstack([linear, SIDE / 2 - np.full(2, SIDE / 2) @ linear + shift])
+
+
+@pytest.mark.parametrize("mirror", [1, -1])
+def test_stars_are_registered_though_some_are_missing_and_others_are_not(rng, mirror):
+    stars, matrix = rng.uniform(0, 1000, (80, 2)), turned(115, mirror, (40, -70))
+    seen = moved(stars, matrix)[rng.random(80) < 0.8]
+    found = register(stars, seen + rng.normal(0, 0.05, seen.shape))
+    assert moved(stars, found) == pytest.approx(moved(stars, matrix), abs=0.1)
+    assert register(stars[:20], rng.uniform(0, 1000, (20, 2))) is None
+
+
+def test_relative_fluxes_ignore_a_variable_and_state_their_scatter(rng):
+    brightness, clouds = np.geomspace(1e6, 3e3, 40)[:, None], rng.uniform(0.5, 1, 30)
+    curve = 1 + 0.1 * np.sin(np.arange(30))
+    expected = brightness * clouds * np.vstack([curve, np.ones((39, 30))])
+    flux = rng.normal(expected, np.hypot(expected**0.5, 0.004 * expected))
+    relative, error, transparency = relative_fluxes(flux, expected**0.5, np.ones(40, bool))
+    assert transparency == pytest.approx(clouds / np.median(clouds), rel=0.005)
+    assert relative[0] == pytest.approx(curve / np.median(curve), abs=0.015)
+    for half in (slice(1, 20), slice(20, 40)):
+        assert np.std((relative[half] - 1) / error[half]) == pytest.approx(1, abs=0.15)
+
+
+def test_the_conserving_covariance_is_inverted_and_keeps_the_total(rng):
+    noise, error, image = rng.uniform(0.5, 2, (3, 16))
+    moving = np.diag(error) - np.outer(error, error) / error.sum()
+    solved = conserving_solve(image.reshape(1, 1, 4, 4), *np.reshape([noise, error], (2, 1, 4, 4)))
+    assert solved.ravel() == pytest.approx(np.linalg.solve(np.diag(noise) + moving, image))
+    aperture = conserving_solve(
+        image.reshape(1, 1, 4, 4), *np.reshape([noise, 1e9 * error], (2, 1, 4, 4))
+    )
+    assert np.ptp(aperture) < 1e-6 * aperture.mean()
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"DATE-OBS": "2017-12-19T18:36:00.000-0700", "MJD-OBS": 58107.067},
+        {"DATE-OBS": "2017-12-20T01:36:00"},
+        {"DATE-OBS": "2017-12-19T18:36:00", "MJD-OBS": 58107.0666667},
+        {"DATE-OBS": "2017-12-20", "TIME-OBS": "01:36:00"},
+        {"DATE-OBS": "2017/12/20", "UT": "1:36:00.0"},
+        {"DATE-AVG": "2017-12-20T01:36:30Z", "DATE-OBS": "2017-12-20T01:00:00"},
+        {"JD": 2458107.5666667},
+        {"EXPSTART": 58107.0666667, "EXPEND": 58107.0673611},
+        {"DATE-OBS": "2017-12-20T01:36:37", "TIMESYS": "TAI"},
+    ],
+)
+def test_the_middle_of_an_exposure_is_read_in_utc(cards):
+    assert (mid_exposure(Cards(cards), 60) - 58107) * 86400 == pytest.approx(5790, abs=0.02)
+    assert mid_exposure(Cards({"DATE-OBS": "2017-12-20"}), 60) is None
+
+
+@pytest.mark.usefixtures("small_builds")
+@pytest.mark.filterwarnings("always::pixelpsf.errors.PixelPSFWarning")
+def test_one_command_gives_a_light_curve_and_says_what_became_of_each_frame(command, tmp_path, rng):
+    stars = 40 + 45 * np.indices((3, 3)).reshape(2, -1).T + rng.uniform(-9, 9, (9, 2))
+    maps = [turned(0, 1, (0, 0)), turned(20, 1, (6, -4)), turned(180, -1, (-5, 3))]
+    places = [moved(stars, matrix) for matrix in maps] + [stars, rng.uniform(20, 150, (9, 2))]
+    for n, (here, dip, clear) in enumerate(
+        zip(places, (1, 0.9, 1, 1, 1), (1, 0.7, 1.2, 0, 1), strict=True)
+    ):
+        flux = clear * np.append(2e5 * dip, np.geomspace(8e4, 3e5, 8))
+        image = drawn(lambda *_, n=n: galsim.Moffat(3.5, fwhm=2.5 + 0.2 * n), here, flux, SIDE, rng)
+        cards = {"DATE-OBS": f"2020-01-01T0{n}:00:00", "EXPTIME": 0.1}
+        fits.writeto(tmp_path / f"night{n}.fits", image, fits.Header(cards))
+    (tmp_path / "at.csv").write_text("x,y\n{},{}\n900,900\n".format(*places[1][0]))
+    quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false", "output=out"
+    status, _, errors = command(
+        "sample", "night*.fits", "measure=at.csv", "reference=night1.fits", *quick
+    )
+    assert "night3 was not measured" in errors
+    assert status == 0, errors
+    target, outside = Table.read(tmp_path / "out/measurements.ecsv").group_by("row").groups
+    assert target["status"].tolist() == ["ok"] * 3 + ["clouded", "not_registered"]
+    assert "night1" in target["note"][4]
+    assert outside["status"][:3].tolist() == ["off_frame"] * 3
+    assert target["relative_flux"][:3].value == pytest.approx([1, 0.9, 1], abs=0.012)
+    assert target["transparency"][:3].value == pytest.approx([1, 0.7, 1.2], rel=0.03)
+    assert target["mjd"].value == pytest.approx(58849 + np.arange(5) / 24, abs=1e-5)
+    assert target["x"][:3].value == pytest.approx([here[0, 0] for here in places[:3]], abs=0.05)
+    assert [path.name for path in (tmp_path / "out/figures").iterdir()] == ["light_curve_0.png"]
+    assert "none of the frames" in command("sample", "night*.fits", "reference=other.fits")[2]
+
+
+@pytest.mark.usefixtures("small_builds")
+def test_hundreds_of_targets_are_measured_together_with_honest_errors(command, tmp_path, rng):
+    stars = 14 + 14 * np.indices((15, 15)).reshape(2, -1).T + rng.uniform(-3, 3, (225, 2))
+    flux = rng.permutation(np.geomspace(1e3, 1e5, 225))
+    image = drawn(lambda *_: galsim.Gaussian(fwhm=2.2), stars, flux, 225, rng)
+    fits.writeto(tmp_path / "a.fits", image)
+    Table(stars + rng.uniform(-0.5, 0.5, stars.shape), names=("x", "y")).write(tmp_path / "at.csv")
+    quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false", "max_stars=15"
+    assert command("sample", "a.fits", "measure=at.csv", "output=out", *quick)[0] == 0
+    table = Table.read(tmp_path / "out/measurements.ecsv")
+    ratios = table["flux"].value / flux
+    assert np.median(ratios) == pytest.approx(1, abs=0.03)
+    assert 0.6 < np.std((ratios - np.median(ratios)) * flux / table["flux_err"].value) < 1.3
+    assert 0.7 < np.std((table["x"].value - stars[:, 0]) / table["x_err"].value) < 1.4
