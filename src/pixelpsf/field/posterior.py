@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from pixelpsf.errors import require_range, warn
-from pixelpsf.field.confusion import with_confusion
 from pixelpsf.field.diffusion import through_network
 from pixelpsf.field.features import Family, Features, features_of, with_optics
 from pixelpsf.field.hierarchy import Solution, StarData
@@ -16,6 +15,7 @@ from pixelpsf.field.hyperparameters import Hyperparameters, VarianceGroups, choo
 from pixelpsf.field.spatial import Effect, Functions, Site, rough_noise
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry, covering
+from pixelpsf.inference.confusion import with_confusion
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.posterior import problem_of
@@ -248,8 +248,8 @@ def fit_posterior(
     places = np.array([site[:4] for site in sites], float)
 
     def linearise(cutout: Cutout) -> tuple[Likelihood, Array, Array]:
-        problem = with_confusion(problem_of(sampler, cutout, prior))
-        return problem.likelihood, problem.psf, problem.parameters
+        problem = problem_of(sampler, cutout, prior)
+        return with_confusion(problem), problem.psf, problem.parameters
 
     alone = list(thread_map(linearise, cutouts))
 

@@ -1,10 +1,11 @@
 """Sky that is not flat: a slope, a galaxy or a nebula under the star."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
+from pixelpsf.inference.confusion import crowd
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem, settle, settled
 from pixelpsf.prior.prior import Prior
@@ -68,11 +69,25 @@ def linearise(
     if not fields or (last or problem.rough).likely_variance(fields[-1])[1] < _PROMISING:
         return problem
     judge = problem.rough if problem.rough.suffices else problem
-    variances, gains = zip(*map(judge.likely_variance, fields), strict=True)
-    best = int(np.argmax(gains))
-    if gains[best] < _LOG_ODDS:
+    gain, smooth = _likeliest(judge, fields)
+    if gain < _LOG_ODDS:
         return problem
-    uneven = replace(likelihood, nuisance_basis=np.sqrt(variances[best]) * fields[best])
+    # To fit a crowd, a smooth field would grow until it could stand in for the star.
+    crowd_gain, sources = _likeliest(judge, [crowd(problem)]) if kinds == ANY else (0, smooth)
+    if crowd_gain > gain:
+        likelihood = likelihood.under(sources)
+        gain, smooth = _likeliest(
+            LinearProblem.around(likelihood, prior, psf, parameters).rough, fields
+        )
+    if gain >= _LOG_ODDS:
+        likelihood = likelihood.under(smooth)
     return LinearProblem.around(
-        uneven, prior, *settle(uneven, prior, cycles, problem.parameters), rank
+        likelihood, prior, *settle(likelihood, prior, cycles, parameters), rank
     )
+
+
+def _likeliest(problem: LinearProblem, kinds: Sequence[Array]) -> tuple[float, Array]:
+    """The most log evidence that any kind of extra light adds, and its images at that amplitude."""
+    variances, gains = zip(*map(problem.likely_variance, kinds), strict=True)
+    best = int(np.argmax(gains))
+    return gains[best], np.sqrt(variances[best]) * kinds[best]

@@ -1,6 +1,6 @@
 """The Gaussian likelihood of a cutout, and its nuisance parameters (dx, dy, flux, sky)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -79,6 +79,11 @@ class Likelihood:
     @cached_property
     def _whitened_target(self) -> Array:
         return self.whiten(self.target)
+
+    def under(self, images: Array) -> "Likelihood":
+        """With more light under the star: `images` (k, size, size) with unit normal weights."""
+        known = [] if self.nuisance_basis is None else [self.nuisance_basis]
+        return replace(self, nuisance_basis=np.concatenate([*known, images]))
 
     def whiten(self, images: Array) -> Array:
         """Images (..., size, size) as vectors over the unmasked pixels, in units of the noise."""

@@ -79,9 +79,9 @@ def _distorted_radius(plane: Array, rng: np.random.Generator) -> Array:
     """Radius in half-widths, on contours with some ellipticity, coma, trefoil and boxiness."""
     radius = np.abs(plane)
     direction = plane / np.maximum(radius, 1e-6)
-    prior_scale = rng.choice([0.6, 1.0, 2.0], p=[0.4, 0.4, 0.2])
+    strength = rng.choice([0.6, 1.0, 2.0], p=[0.4, 0.4, 0.2])
     coma, shear, trefoil, box = (
-        complex(*rng.normal(0, prior_scale * spread, 2)) for spread in (0.04, 0.05, 0.015, 0.008)
+        complex(*rng.normal(0, strength * spread, 2)) for spread in (0.04, 0.05, 0.015, 0.008)
     )
     # Aberrations grow from the centre, and leave the far wings round.
     reach = 4 * radius / (4 + radius**2)

@@ -3,11 +3,11 @@
 In a crowded field they would otherwise pass for changes of the PSF from star to star.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
+from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
+from pixelpsf.psf.raster import Array
 from pixelpsf.psf.rendering import fading_weights
 
 _SOURCES_PER_SIDE = 16
@@ -17,22 +17,24 @@ _LOG_ODDS = 4.0
 _LEAST_SIGMA = 1.0
 
 
-def with_confusion(problem: LinearProblem) -> LinearProblem:
-    """The problem with point sources of random flux all over it, if the evidence favours them."""
-    likelihood, raster = problem.likelihood, problem.prior.raster
+def crowd(problem: LinearProblem) -> Array:
+    """Stars of unit flux (k, size, size), on a grid that covers the cutout."""
+    raster = problem.prior.raster
     size = raster.cutout_size
     step = size // _SOURCES_PER_SIDE
     # The sources lie whole pixels apart, so each is a window on one image of twice the size.
     along = fading_weights(np.arange(2 * size - step) - (size - step + 0.5), (0,), raster)[0]
-    source = along @ problem.psf @ along.T
-    windows = np.lib.stride_tricks.sliding_window_view(source, (size, size))
-    sources = windows[::step, ::step].reshape(-1, size, size)
+    windows = np.lib.stride_tricks.sliding_window_view(along @ problem.psf @ along.T, (size, size))
+    return windows[::step, ::step].reshape(-1, size, size)
+
+
+def with_confusion(problem: LinearProblem) -> Likelihood:
+    """Its likelihood with a `crowd` of random fluxes, if it lacks one that the evidence favours."""
+    likelihood, sources = problem.likelihood, crowd(problem)
+    if likelihood.nuisance_basis is not None and len(likelihood.nuisance_basis) >= len(sources):
+        return likelihood
     for judge in dict.fromkeys([problem.rough, problem]):
         variance, gain = judge.likely_variance(sources, _LEAST_SIGMA)
         if gain < _LOG_ODDS:
-            return problem
-    nuisance_basis = np.sqrt(variance) * sources
-    if likelihood.nuisance_basis is not None:
-        nuisance_basis = np.concatenate([likelihood.nuisance_basis, nuisance_basis])
-    confused = replace(likelihood, nuisance_basis=nuisance_basis)
-    return LinearProblem.around(confused, problem.prior, problem.psf, problem.parameters)
+            return likelihood
+    return likelihood.under(np.sqrt(variance) * sources)
