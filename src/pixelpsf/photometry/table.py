@@ -12,7 +12,7 @@ from pixelpsf.images.status import Status
 from pixelpsf.photometry.image import Photometer, Pixels
 from pixelpsf.photometry.relative import relative_fluxes
 from pixelpsf.photometry.target import CORE, CORE_NOISE, Measurement
-from pixelpsf.photometry.together import measure_together
+from pixelpsf.photometry.together import NO_SOURCES, measure_together
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.candidates import places_of
 
@@ -70,8 +70,9 @@ def with_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> No
     """
     rows = np.unique(np.concatenate([part["row"] for part in parts]))
     places = [np.searchsorted(rows, part["row"]) for part in parts]
-    flux, noise = np.full((2, len(rows), len(parts)), np.nan)
+    flux, noise, x, y = np.full((4, len(rows), len(parts)), np.nan)
     for frame, (part, at) in enumerate(zip(parts, places, strict=True)):
+        x[at, frame], y[at, frame] = part["x"], part["y"]
         flux[at, frame], noise[at, frame] = (
             part[n] * part["pixel_area"] for n in (CORE, CORE_NOISE)
         )
@@ -79,14 +80,19 @@ def with_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> No
         return
     flux[~repeated] = np.nan
     steady = repeated if comparison is None else comparison[rows]
-    relative, error, transparency = relative_fluxes(flux, noise, steady)
+    relative, error, transparency = relative_fluxes(flux, noise, steady, np.dstack([x, y]))
     for frame, (part, at) in enumerate(zip(parts, places, strict=True)):
         part["relative_flux"], part["relative_flux_err"] = relative[at, frame], error[at, frame]
         part["transparency"] = transparency[frame]
 
 
 def measure_rows(
-    field: Field, pixels: Pixels, targets: Table, resampled: bool, n_frames: int = 1
+    field: Field,
+    pixels: Pixels,
+    targets: Table,
+    resampled: bool,
+    n_frames: int = 1,
+    known: Array = NO_SOURCES,
 ) -> list[Row]:
     """Measure point sources' fluxes and positions on one image.
 
@@ -103,6 +109,8 @@ def measure_rows(
         Whether the image's pixels all have one area.
     n_frames : int
         On how many frames each is to be measured.
+    known : ndarray
+        Rows of (chip, x, y, flux) of the sources that a series' reference shows.
 
     Returns
     -------
@@ -113,7 +121,7 @@ def measure_rows(
     few = pixels.frame is None or len(listed) * n_frames <= _MOST_ALONE
     found: dict[int, Measurement] = {}
     if pixels.frame is not None and (n_frames > 1 or not few):
-        found = dict(enumerate(measure_together(field, pixels.frame, places_of(targets))))
+        found = dict(enumerate(measure_together(field, pixels.frame, places_of(targets), known)))
     # In strips, so that neighbours are measured while their PSFs are still at hand.
     strips = targets["y"] // (_STRIP * field.raster.cutout_size)
     order = np.lexsort((targets["x"][listed], strips[listed], targets["chip"][listed]))

@@ -1,6 +1,8 @@
 """Many targets at once: each on what the frame's scene leaves of its pixels."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -21,16 +23,22 @@ from pixelpsf.scene.scene import Scene
 # The field is asked for its PSF at so many places along each side of a chip.
 _NODES = 6
 _ROUNDS = 3
+# In the PSF's resolutions. No source is added this near to one that is known.
+_APART = 1.5
+# So many of the brightest known sources tell how their fluxes have changed.
+_SCALING_STARS = 50
 # In the PSF's resolutions: the radius of the pixels that are fitted.
 _REACH = 3.0
 # The fractions of its light by which a pixel of the target, and of its neighbours, may be wrong.
 _OWN_ERROR, _NEIGHBOURS_ERROR = 0.03, 0.05
 _AT_ONCE = 500
+NO_SOURCES = np.zeros((0, 4))
 
 
-def scene_psf(field: Field, chips: Array) -> PSF:
-    """A field's mean over some of its chips, in the form that draws thousands of stars at once."""
-    geometry, steps = {n: field.chips[n] for n in chips.tolist()}, np.linspace(0, 1, _NODES)
+def scene_psf(field: Field, targets: Array) -> PSF:
+    """A field's mean over the targets' chips, in the form that draws thousands of stars at once."""
+    geometry = {n: field.chips[n] for n in sorted(set(map(int, targets[:, 0])))}
+    steps = np.linspace(0, 1, _NODES)
     places = [
         (n, x * (chip.shape[1] - 1), y * (chip.shape[0] - 1))
         for n, chip in geometry.items()
@@ -42,27 +50,52 @@ def scene_psf(field: Field, chips: Array) -> PSF:
     return replace(psf, n_stars=field.n_stars)
 
 
-def scene_around(frame: Frame, psf: PSF, places: Array) -> tuple[Scene, Array]:
+def scene_around(
+    frame: Frame, psf: PSF, places: Array, known: Array = NO_SOURCES
+) -> tuple[Scene, Array]:
     """The scene of the pixels around (chip, x, y), and where those places are on its canvas.
 
-    It starts from them, so that listed sources stay apart however close they are.
+    It starts from them, so that listed sources stay apart however close they are. It also starts
+    from any rows of (chip, x, y, flux) that are `known` from another frame, so that a blend is
+    divided alike in good seeing and in bad, as in ALLFRAME (Stetson 1994).
     """
-    canvas, positions = canvas_for(frame, places, psf, len(places))
+    canvas, positions = canvas_for(frame.with_star_noise(1, 0, 0), places, psf, len(places))
     mask_cosmic_rays(canvas, least_flanks(psf.mean, psf.raster))
     scene = Scene.empty(canvas, psf, frame.typical_chip.noise.correlation)
-    flux = values_at(spread(canvas.filled(), scene.matched_filter), positions)
+    filtered = spread(canvas.filled(), scene.matched_filter)
+    flux = values_at(filtered, positions)
     seen = flux > SIGNIFICANT * np.linalg.norm(scene.matched_filter)
-    scene = replace(scene, positions=positions[seen], flux=flux[seen], distinct=seen[seen])
+    fixed = _carried_over(scene, filtered, known[np.isin(known[:, 0], places[:, 0])])
+    tree = KDTree(fixed.positions)
+    seen &= tree.query(positions)[0] > psf.resolution / 2
+    # Further rounds would merge the known sources again, so to them those are part of the sky.
+    scene = replace(scene, sky=fixed.sky + fixed.model).joined(positions[seen], flux[seen])
     scene = scene.without_twins().solved()
     for _ in range(_ROUNDS):
-        scene = scene.detected().solved().solved().with_sky()
-    return scene.solved(), positions
+        scene = scene.detected(lambda peaks: tree.query(peaks)[0] > _APART * psf.resolution)
+        scene = scene.solved().solved().with_sky()
+    scene = scene.solved()
+    return replace(scene, sky=scene.sky - fixed.model).joined(
+        fixed.positions, fixed.flux
+    ), positions
 
 
-def measure_together(field: Field, frame: Frame, places: Array) -> list[Measurement]:
-    """Measure rows of (chip, x, y), all of which lie on the field's chips."""
-    frame, chips = frame.with_star_noise(1, 0, 0), np.unique(places[:, 0]).astype(int)
-    scene, positions = scene_around(frame, scene_psf(field, chips), places)
+def _carried_over(empty: Scene, filtered: Array, known: Array) -> Scene:
+    """The `known` sources on a scene's canvas, with their fluxes scaled to it and then fitted."""
+    positions, which = empty.canvas.everywhere(known[:, :3])
+    flux = known[which, 3]
+    brightest = np.argsort(-flux)[:_SCALING_STARS]
+    ratios = values_at(filtered, positions[brightest]) / flux[brightest]
+    if not len(ratios) or (scale := np.median(ratios)) <= 0:
+        return empty
+    return empty.joined(positions, scale * flux).with_sky().solved().solved()
+
+
+def measure_together(
+    field: Field, frame: Frame, places: Array, known: Array = NO_SOURCES
+) -> list[Measurement]:
+    """Measure rows of (chip, x, y) on the field's chips. `known` is as in `scene_around`."""
+    scene, positions = scene_around(frame, scene_psf(field, places), places, known)
     sources = _sources_of(scene, positions)
     positions[sources >= 0] = scene.positions[sources[sources >= 0]]
     draws = field.at(places[0, 1], places[0, 2], int(places[0, 0]))
@@ -113,6 +146,73 @@ def conserving_solve(images: Array, noise: Array, error: Array) -> Array:
     )
 
 
+class _Fits(NamedTuple):
+    """Of n targets, in the canvas's unit.
+
+    Attributes
+    ----------
+    values : ndarray
+        (3, n) of the flux, and of that times the moves against x and y.
+    covariance : ndarray
+        (n, 3, 3).
+    noise : ndarray
+        The flux's error from photons alone.
+    error : ndarray
+        With that of the PSF's shape and of the neighbours.
+    core : ndarray
+        The fraction of the flux on the fitted pixels.
+    """
+
+    statuses: list[str]
+    values: Array
+    covariance: Array
+    noise: Array
+    error: Array
+    core: Array
+    chi2: Array
+    n_pixels: Array
+
+
+def _fit(scene: Scene, positions: Array, sources: Array, photon_variance: float) -> _Fits:
+    """Each target on what the scene's other sources leave. One with no source is forced."""
+    canvas, psf, free = scene.canvas, scene.psf, sources >= 0
+    radius = min(_REACH * psf.resolution, psf.raster.norm_radius)
+    half = int(radius + 1)
+    x, y = np.arange(-half, half + 1) - (positions - np.rint(positions)).T[..., None]
+    radii = np.hypot(x[:, None], y[..., None])
+    images = scene.residual, scene.model, canvas.mask, canvas.sky_variance
+    residual, model, mask, sky = (stamps(image, positions, half) for image in images)
+    columns = psf.stars(canvas.places(positions), half, ((0, 0), (1, 0), (0, 1)))
+    columns[1:] *= free[:, None, None]
+    own = np.zeros_like(model)
+    own[free] = scene.images(sources[free], half)
+    # The variance of the observed counts would favour pixels that fluctuated low.
+    photons = sky.astype(float) + photon_variance * model.clip(0)
+    variance = photons + (_NEIGHBOURS_ERROR * (model - own).clip(0)) ** 2
+    used, error = (mask == 0) & (radii < radius), (_OWN_ERROR * own * (radii < radius)) ** 2
+
+    weighted = conserving_solve(columns, np.where(used, variance, 1e20), error) * used
+    covariance = np.linalg.inv(np.einsum("anyx,bnyx->nab", weighted, columns) + 1e-12 * np.eye(3))
+    weights = np.einsum("nab,bnyx->anyx", covariance, weighted)
+    values = (weights * (residual + own)).sum((2, 3))
+    left = residual + own - np.einsum("an,anyx->nyx", values, columns)
+
+    def flux_error(variance: Array) -> Array:
+        scatter = weights[0] * np.sqrt(variance)
+        return np.sqrt((scatter * ndimage.convolve(scatter, scene.correlation[None])).sum((1, 2)))
+
+    return _Fits(
+        statuses=list(map(status_of, mask, columns[0], radii / psf.resolution)),
+        values=values,
+        covariance=covariance,
+        noise=flux_error(photons),
+        error=np.maximum(flux_error(variance), covariance[:, 0, 0] ** 0.5),
+        core=(columns[0] * (radius + 0.5 - radii).clip(0, 1)).sum((1, 2)),
+        chi2=(used * left**2 / (variance + error)).sum((1, 2)),
+        n_pixels=used.sum((1, 2)),
+    )
+
+
 def _measured(
     frame: Frame,
     scene: Scene,
@@ -121,50 +221,22 @@ def _measured(
     photon_variance: float,
     psf_error: float,
     enclosed: float,
-) -> list[Measurement]:
-    canvas, psf, free = scene.canvas, scene.psf, sources >= 0
-    radius = min(_REACH * psf.resolution, psf.raster.norm_radius)
-    half, places = int(radius + 1), canvas.places(positions)
-    x, y = np.arange(-half, half + 1) - (positions - np.rint(positions)).T[..., None]
-    radii = np.hypot(x[:, None], y[..., None])
-    residual, model, mask = (
-        stamps(image, positions, half) for image in (scene.residual, scene.model, canvas.mask)
-    )
-    columns, own = psf.stars(places, half, ((0, 0), (1, 0), (0, 1))), np.zeros_like(model)
-    own[free] = scene.images(sources[free], half)
-    columns[1:] *= free[:, None, None]
-    # The variance of the observed counts would favour pixels that fluctuated low.
-    photons = photon_variance * model.clip(0)
-    variance = stamps(canvas.sky_variance, positions, half).astype(float) + photons
-    variance = variance + (_NEIGHBOURS_ERROR * (model - own).clip(0)) ** 2
-    used, error = (mask == 0) & (radii < radius), (_OWN_ERROR * own * (radii < radius)) ** 2
-
-    weighted = conserving_solve(columns, np.where(used, variance, 1e20), error) * used
-    normal = np.einsum("anyx,bnyx->nab", weighted, columns)
-    covariance = np.linalg.inv(normal + 1e-12 * np.eye(3))
-    weights = np.einsum("nab,bnyx->anyx", covariance, weighted)
-    flux, *moves = best = (weights * (residual + own)).sum((2, 3))
-    scatter = weights[0] * np.sqrt(variance)
-    noise = np.sqrt((scatter * ndimage.convolve(scatter, scene.correlation[None])).sum((1, 2)))
-    errors = np.hypot(np.maximum(noise, covariance[:, 0, 0] ** 0.5), psf_error * flux)
-    scale = np.where(free, np.maximum(flux, noise), np.inf)
-    places[:, 1:] -= (np.array(moves) / scale).T.clip(-0.5, 0.5)
-    core = (columns[0] * (radius + 0.5 - radii).clip(0, 1)).sum((1, 2)) * canvas.unit
-    left = residual + own - np.einsum("an,anyx->nyx", best, columns)
-    chi2, counts = (used * left**2 / (variance + error)).sum((1, 2)), used.sum((1, 2))
-    skies, found = values_at(scene.sky, positions) * canvas.unit, []
-    for n, (chip, *place) in enumerate(places):
-        status = status_of(mask[n], columns[0, n], radii[n] / psf.resolution)
+) -> Iterator[Measurement]:
+    fits, unit = _fit(scene, positions, sources, photon_variance), scene.canvas.unit
+    places, flux, free = scene.canvas.places(positions), fits.values[0], sources >= 0
+    scale = np.where(free, np.maximum(flux, fits.noise), np.inf)
+    places[:, 1:] -= (fits.values[1:] / scale).T.clip(-0.5, 0.5)
+    skies, errors = values_at(scene.sky, positions) * unit, np.hypot(fits.error, psf_error * flux)
+    for n, (status, place) in enumerate(zip(fits.statuses, places[:, 1:], strict=True)):
         if status != Status.OK:
-            found.append(Measurement(status, np.array(place)))
+            yield Measurement(status, place)
             continue
-        sky = skies[n] + frame.chips[int(chip)].sky.at(*places[n, 1:, None])[0]
-        fit = {"sky": sky, "enclosed": enclosed, "chi2": chi2[n], "n_pixels": counts[n]}
-        fit |= {"chi2_central": chi2[n], "n_central": counts[n]}
-        fit |= {CORE: flux[n] * core[n], CORE_NOISE: noise[n] * core[n]}
-        spread_of_place = covariance[n, 1:, 1:] / scale[n] ** 2 if free[n] else None
-        total, total_err = flux[n] * canvas.unit, errors[n] * canvas.unit
-        found.append(
-            Measurement(status, np.array(place), spread_of_place, total, total_err, fit=fit)
-        )
-    return found
+        sky = skies[n] + frame.chips[int(places[n, 0])].sky.at(*place[:, None])[0]
+        fit = {"sky": sky, "enclosed": enclosed, "chi2": fits.chi2[n], "n_pixels": fits.n_pixels[n]}
+        fit |= {"chi2_central": fit["chi2"], "n_central": fit["n_pixels"]}
+        fit |= {
+            CORE: flux[n] * fits.core[n] * unit,
+            CORE_NOISE: fits.noise[n] * fits.core[n] * unit,
+        }
+        covariance = fits.covariance[n, 1:, 1:] / scale[n] ** 2 if free[n] else None
+        yield Measurement(status, place, covariance, flux[n] * unit, errors[n] * unit, fit=fit)

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,14 @@ from pixelpsf.errors import InputError, warn
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import header_text, sha256
 from pixelpsf.photometry.table import WORKING, Row, as_table, measure_rows, with_relative_fluxes
+from pixelpsf.photometry.together import NO_SOURCES, scene_around, scene_psf
 from pixelpsf.pipeline.claim import lock
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.series import Series, Unregistered
-from pixelpsf.pipeline.subjects import Subject
+from pixelpsf.pipeline.subjects import Subject, frame_subject
 from pixelpsf.psf.raster import Array
 from pixelpsf.results.measurements import MeasurementFiles
+from pixelpsf.scene.candidates import places_of
 from pixelpsf.tables.positions import Positions
 
 
@@ -84,9 +88,7 @@ class Measuring:
 
     def _measured(self, subject: Subject, only_if_named: bool) -> list[Row]:
         targets = self._targets(subject, only_if_named)
-        inside = np.zeros(len(targets), bool)
-        for number, chip in subject.chips.items():
-            inside |= (targets["chip"] == number) & chip.contains(targets["x"], targets["y"])
+        inside = subject.holds(targets)
         rows: list[Row] = [
             {"row": row, "status": Status.OFF_FRAME, "chip": chip, "x": x, "y": y}
             for row, chip, x, y in targets[~inside].iterrows("row", "chip", "x", "y")
@@ -97,8 +99,37 @@ class Measuring:
                     warn(f"{subject.origin.frame}: {note}")
                 field, _ = subject.fitted()
                 resampled, n_frames = subject.exposure.resampled, self._n_frames(targets)
-                rows += measure_rows(field, pixels, targets[inside], resampled, n_frames)
+                known = self._known_sources(subject) if n_frames > 1 else NO_SOURCES
+                rows += measure_rows(field, pixels, targets[inside], resampled, n_frames, known)
         return rows
+
+    @cached_property
+    def _reference_sources(self) -> Table | None:
+        """All that the scene of the series' reference has, around the targets."""
+        with (
+            suppress(InputError),
+            warnings.catch_warnings(action="ignore"),
+        ):  # It will say so itself.
+            reference = frame_subject(self.series.frames[self.series.name or ""], "joint")
+            targets = self._targets(reference, only_if_named=False)
+            if len(places := places_of(targets[reference.holds(targets)])):
+                with reference.pixels(self.job) as pixels:
+                    assert pixels.frame is not None
+                    psf = scene_psf(reference.fitted()[0], places)
+                    scene, _ = scene_around(pixels.frame, psf, places)
+                columns = scene.places[:, 0].astype(int), *scene.places.T[1:], scene.flux
+                return Table(columns, names=("chip", "x", "y", "flux"))
+        return None
+
+    def _known_sources(self, subject: Subject) -> Array:
+        """Those, as rows of (chip, x, y, flux) on a frame in the reference's filter."""
+        series, dataset = self.series, subject.dataset
+        with suppress(Unregistered):
+            alike = subject.exposure.filter == series.reference.exposure.filter
+            if dataset is not None and alike and (sources := self._reference_sources) is not None:
+                sources = series.carried(sources, subject.origin.frame, dataset)
+                return np.column_stack([places_of(sources), sources["flux"]])
+        return NO_SOURCES
 
     def merge(self, names: list[str], awaited: list[str]) -> Table | None:
         """Write the table of these subjects, unless a part that is `awaited` is not there yet."""

@@ -15,6 +15,7 @@ from pixelpsf.pipeline.pixels import remember_maps
 from pixelpsf.pipeline.requests import Requests
 from pixelpsf.pipeline.series import Series, reference_named
 from pixelpsf.pipeline.sources import choose_sources, name_frames
+from pixelpsf.pipeline.stored import Frames
 from pixelpsf.prior.prior import usable_device
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.results.folder import Run
@@ -40,6 +41,7 @@ class Plan:
 
     job: Job
     results: Run
+    frames: Frames
     sources: dict[str, Path]
     mine: list[str]
     listed: Positions | None
@@ -78,8 +80,9 @@ def make_plan(job: Job) -> Plan:
         results = claim_folder(job, sources, mine, group_exposures(described()) if together else [])
         remember_maps(job, results)
         mosaics = mosaics if job.mosaic else []
-    requests.claim(results, mosaics, Series(results, list(sources), reference))
-    return Plan(job, results, sources, mine, listed, requests, mosaics, only_requests)
+    frames = Frames(results, job.library)
+    requests.claim(results, mosaics, Series(frames, list(sources), reference))
+    return Plan(job, results, frames, sources, mine, listed, requests, mosaics, only_requests)
 
 
 def _sources(job: Job, revisited: Run | None) -> dict[str, Path]:

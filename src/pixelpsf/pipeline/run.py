@@ -77,7 +77,7 @@ def run(
         What was written, and what failed.
     """
     plan = make_plan(job)
-    stages = _Stages(plan, Frames(plan.results, job.library), progress, on_failure, log)
+    stages = _Stages(plan, plan.frames, progress, on_failure, log)
     if plan.mosaics:
         stages.prepare(plan.mine)
         stages.answer_mosaics()

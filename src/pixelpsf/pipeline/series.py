@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import fits_stem
 from pixelpsf.photometry.registration import FEWEST_STARS, moved, register
+from pixelpsf.pipeline.stored import Frames
 from pixelpsf.psf.raster import Array
-from pixelpsf.results.folder import Run
 from pixelpsf.tables.positions import Positions
 
 # So many of the reference's brightest stars are measured on each frame, to tell its transparency.
@@ -46,7 +47,7 @@ def _stars(dataset: CutoutDataset, chip: int) -> Array:
 class Series:
     """`chosen` is the frame that `reference=` names. Without it, the first with stars serves."""
 
-    results: Run
+    frames: Frames
     names: list[str]
     chosen: str | None
     _serving: dict[str, CutoutDataset | None] = field(default_factory=dict)
@@ -58,8 +59,8 @@ class Series:
 
     def with_stars(self, name: str) -> CutoutDataset | None:
         """A frame's dataset, if it can serve as the reference. That is read only once."""
-        if name not in self._serving and self.results.paths(name).dataset.exists():
-            dataset = self.results.dataset(name)
+        if name not in self._serving and self.frames.results.paths(name).dataset.exists():
+            dataset = self.frames.results.dataset(name)
             self._serving[name] = dataset if dataset.cutouts else None
         return self._serving.get(name)
 
@@ -101,6 +102,21 @@ class Series:
             targets["x"][here], targets["y"][here] = moved(places, matrix).T
         return targets
 
+    def carried(self, sources: Table, name: str, dataset: CutoutDataset) -> Table:
+        """The reference's `chip`, `x` and `y` on a frame: by the WCS if both have one."""
+        chips = *self.reference.geometry.values(), *dataset.geometry.values()
+        if not all(chip.wcs for chip in chips):
+            return self.registered(sources.copy(), np.ones(len(sources), bool), name, dataset)
+        parts = []
+        for (ours, start), (theirs, end) in product(
+            self.reference.geometry.items(), dataset.geometry.items()
+        ):
+            part = sources[sources["chip"] == ours]
+            part["x"], part["y"] = end.to_pixels(*start.to_sky(part["x"].value, part["y"].value))
+            part["chip"][:] = theirs
+            parts.append(part[end.contains(part["x"], part["y"])])
+        return vstack(parts)
+
     def comparison_stars(self, targets: Table, name: str, dataset: CutoutDataset) -> Table:
         """The reference's brightest stars on a frame, but for `targets`, with negative rows."""
         reference = self.reference
@@ -109,18 +125,7 @@ class Series:
         rows = reference.brightest_first(np.flatnonzero(rows).tolist())[:_COMPARISON_STARS]
         stars = table["chip", "x", "y"][rows]
         stars["row"], stars["colour"] = -1 - np.arange(len(stars)), np.nan
-        if not len(stars):
-            return stars
-        if all(chip.wcs for chip in (*reference.geometry.values(), *dataset.geometry.values())):
-            sky = np.zeros((2, len(stars)))
-            for number, chip in reference.geometry.items():
-                here = stars["chip"] == number
-                sky[:, here] = chip.to_sky(stars["x"].value[here], stars["y"].value[here])
-            positions = Positions({"ra": sky[0], "dec": sky[1]}, "", on_sky=True, stacked=False)
-            stars = positions.on_frame(set(), dataset.geometry, dataset.exposure)
-            stars["row"] = -1 - stars["row"]
-        else:
-            stars = self.registered(stars, np.ones(len(stars), bool), name, dataset)
+        stars = self.carried(stars, name, dataset)
         gaps = np.hypot(*(stars[axis].value[:, None] - targets[axis].value for axis in "xy"))
         same = (gaps < _SAME_STAR) & (stars["chip"].value[:, None] == targets["chip"].value)
         return stars[~same.any(1)]

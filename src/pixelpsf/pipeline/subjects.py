@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
 from astropy.table import Table
 
 from pixelpsf.errors import warn
@@ -21,6 +22,7 @@ from pixelpsf.pipeline.mosaic import mosaic_field, mosaic_origin
 from pixelpsf.pipeline.pixels import frame_pixels, mosaic_pixels
 from pixelpsf.pipeline.series import Series
 from pixelpsf.pipeline.stored import Frames, StoredFrame
+from pixelpsf.psf.raster import Array
 from pixelpsf.results.fits_files import Cards, Origin
 from pixelpsf.results.folder import star_id
 from pixelpsf.tables.positions import Positions
@@ -53,6 +55,11 @@ class Subject:
     pixels: Callable[[Job], AbstractContextManager[Pixels]]
     layout: Callable[[], GridLayout | None] = lambda: None
     dataset: CutoutDataset | None = None
+
+    def holds(self, targets: Table) -> Array:
+        """Which rows of `chip`, `x` and `y` lie on it."""
+        x, y = targets["x"], targets["y"]
+        return np.any([(targets["chip"] == n) & c.contains(x, y) for n, c in self.chips.items()], 0)
 
     def place(
         self, positions: Positions, chip: int | None, only_if_named: bool, series: Series | None

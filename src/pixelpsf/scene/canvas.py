@@ -115,6 +115,18 @@ class Canvas:
         """The (x, y) on the canvas of (chip, x, y), each in its `region`."""
         return places[:, 1:] - self.regions[region, 1:3] + self.corners[region]
 
+    def everywhere(self, places: Array) -> tuple[Array, Array]:
+        """The (x, y) on the canvas of (chip, x, y), in every region that holds them; and whose."""
+        tree, half = KDTree(places * (1e9, 1, 1)), self.regions[:, 3:] / 2
+        middles = np.column_stack([1e9 * self.regions[:, 0], self.regions[:, 1:3] + half - 0.5])
+        near = tree.query_ball_point(middles, half.max(1), p=np.inf)
+        which, region = (
+            np.concatenate(near).astype(int),
+            np.repeat(*zip(*enumerate(map(len, near)), strict=True)),
+        )
+        inside = (np.abs(places[which, 1:] - middles[region, 1:]) < half[region]).all(1)
+        return self.positions(places[which], region)[inside], which[inside]
+
     def confined(self, positions: Array) -> Array:
         """The nearest positions that are in a region."""
         region = self._region_at(positions)

@@ -4,6 +4,7 @@ As in DAOPHOT's ALLSTAR (Stetson 1987) and crowdsource (Schlafly et al. 2018), t
 sparse least-squares problem, and sources are added where a matched filter finds light left over.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -178,17 +179,25 @@ class Scene:
         """The flux of the star that best fits some light, at each pixel."""
         return spread(light, star[::-1, ::-1] / np.square(star).sum()) if len(self.flux) else light
 
-    def detected(self) -> "Scene":
-        """With its `new_sources`."""
+    def detected(self, allowed: Callable[[Array], Array] | None = None) -> "Scene":
+        """With its `new_sources`, or with those whose pixels (n, 2) are `allowed`."""
         peaks, flux, _ = self.new_sources()
+        if allowed is not None:
+            peaks, flux = (values[allowed(peaks)] for values in (peaks, flux))
         star = self.psf.stars(self.canvas.places(peaks), self.psf.reach(0))[0]
         under = (star * stamps(self.model, peaks, self.psf.reach(0))).sum((1, 2))
+        return self.joined(
+            peaks, flux, flux * np.square(star).sum((1, 2)) > 2 * under
+        ).without_twins()
+
+    def joined(self, positions: Array, flux: Array, distinct: Array | bool = True) -> "Scene":
+        """With more sources."""
         return replace(
             self,
-            positions=np.vstack([self.positions, peaks]),
+            positions=np.vstack([self.positions, positions]),
             flux=np.append(self.flux, flux),
-            distinct=np.append(self.distinct, flux * np.square(star).sum((1, 2)) > 2 * under),
-        ).without_twins()
+            distinct=np.append(self.distinct, np.broadcast_to(distinct, len(flux))),
+        )
 
     def without_twins(self) -> "Scene":
         """Of two sources with nearly one image, the brighter stays."""
