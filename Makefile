@@ -8,12 +8,12 @@ TINY_TRAINING := source=optics source.camera=acs_wfc source.n_templates=40 \
 	model.n_templates=128 model.rank=24 model.network.width=4 schedule.epochs=1 \
 	schedule.steps_per_epoch=3 schedule.validation_templates=8 schedule.validation_stars=1
 
-.PHONY: install demo demo-oldest test lint
+.PHONY: install demo demo-oldest test lint docs
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 demo: install
@@ -38,3 +38,8 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+	$(BIN)/python scripts/check_docstrings.py
+
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs outputs/site
+	@echo "Open outputs/site/index.html"

@@ -27,7 +27,7 @@ from pixelpsf.prior.storage import save_prior
 from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
-from pixelpsf.simulation.mosaics import drizzled, expose, grid_around, pointed
+from tests.mosaic.drizzled import drizzled, expose, grid_around, pointed
 
 FOLDER = OUTPUT / "mosaic"
 # Arcsec east and north, and the share of the light that defocus moves.

@@ -5,19 +5,23 @@ ring, and each star has whichever radius is best for it on this very test. Ours 
 in `outputs/benchmarks/series` until you delete them.
 """
 
+import subprocess
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from crowdsource import crowdsource_base, psf
-from matplotlib.figure import Figure
 from photutils.aperture import ApertureStats, CircularAnnulus, CircularAperture
 from scipy.spatial import KDTree
 
-from benchmarks.common import OUTPUT, ROOT, options, reference, show
+from benchmarks.common import OUTPUT, options, reference, show
 from pixelpsf import open_results
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.photometry.together import measure_together
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 
@@ -32,6 +36,11 @@ HAT_P_32 = (422.9, 291.4)
 GROUPS = {"bright": slice(0, 20), "faint": slice(60, 160)}
 # The middle of the transit, in MJD, and the spans in days that lie within it and outside it.
 TRANSIT, INSIDE, OUTSIDE = 58107.205, 0.04, 0.07
+_FOR_PSFEX = (
+    "X_IMAGE Y_IMAGE FLUX_APER(1) FLUXERR_APER(1) FLUX_RADIUS ELONGATION FLAGS SNR_WIN "
+    "VIGNET(31,31)"
+)
+_SILENT = {"check": True, "capture_output": True}
 
 
 def measured(name, step):
@@ -59,15 +68,55 @@ def apertures(image, places, radii):
     return [circle.do_photometry(image)[0] - sky * circle.area for circle in circles]
 
 
-def in_crowdsource(image, places, gain, saturation, prior):
+def in_crowdsource(image, gain, saturation, prior):
     """Its own PSF fit fails under today's NumPy, so it gets the mean of the frame's prior."""
     weight, step = (image < saturation) / np.sqrt(image.clip(1) / gain), prior.oversampling
     kernel = prior.mean_psf[step::step, step::step]
     kernel = np.pad(kernel / kernel.sum(), max(59 - len(kernel), 0) // 2).astype("f4")
     flags = np.zeros(image.shape, "i8")
     stars = crowdsource_base.fit_im(image, psf.SimplePSF(kernel), weight.astype("f4"), flags)[0]
-    gaps, nearest = KDTree(np.column_stack([stars["y"], stars["x"]])).query(places)
-    return np.where(gaps < 1, stars["flux"][nearest], np.nan)
+    return np.column_stack([stars["y"], stars["x"]]), stars["flux"]
+
+
+def in_psfex(path, gain, saturation):
+    """SExtractor finds the stars, PSFEx models them, and SExtractor fits that model."""
+    settings = {"GAIN": gain, "SATUR_LEVEL": saturation, "SATUR_KEY": "NONE", "GAIN_KEY": "NONE"}
+    settings |= {"FILTER": "N", "DEBLEND_MINCONT": 1e-4, "PHOT_APERTURES": 10}
+    settings |= {"CATALOG_TYPE": "FITS_LDAC", "PARAMETERS_NAME": "columns", "PSF_NAME": "test.psf"}
+    quiet = ["-CHECKPLOT_DEV", "NULL", "-CHECKIMAGE_TYPE", "NONE", "-WRITE_XML", "N"]
+    with tempfile.TemporaryDirectory() as folder:
+
+        def extract(columns):
+            Path(folder, "columns").write_text(columns.replace(" ", "\n"))
+            line = [word for key, value in settings.items() for word in (f"-{key}", str(value))]
+            subprocess.run(["source-extractor", path, *line], cwd=folder, **_SILENT)
+
+        extract(_FOR_PSFEX)
+        subprocess.run(
+            ["psfex", "test.cat", "-SAMPLE_FWHMRANGE", "1,12", *quiet], cwd=folder, **_SILENT
+        )
+        extract("XPSF_IMAGE YPSF_IMAGE FLUX_PSF")
+        stars = fits.getdata(Path(folder, "test.cat"), 2)
+    return np.column_stack([stars["XPSF_IMAGE"], stars["YPSF_IMAGE"]]) - 1, stars["FLUX_PSF"]
+
+
+def matched(found, flux, places):
+    gaps, nearest = KDTree(found).query(places)
+    return np.where(gaps < 1, flux[nearest], np.nan)
+
+
+def cpu_seconds(name, path, prior):
+    """For all sources that crowdsource finds in one frame."""
+    marks = [time.process_time()]
+    found, _ = in_crowdsource(fits.getdata(path).astype("f4"), *SERIES[name][:2], prior)
+    marks.append(time.process_time())
+    field, frame = open_results(FOLDER / name).field(path.stem), read_frame(path)
+    marks.append(time.process_time())
+    found = found[frame.geometry[1].contains(*found.T)]
+    measure_together(field, frame, np.column_stack([np.ones(len(found)), found]))
+    seconds = np.diff([*marks, time.process_time()]).tolist()
+    row = dict(zip(("crowdsource", "our field", "our measurement"), seconds, strict=True))
+    show(f"CPU seconds for {len(found)} sources of {path.stem}", [row])
 
 
 def curves(flux, steady):
@@ -79,16 +128,15 @@ def curves(flux, steady):
 def compare(name, step, peer_step):
     (files, ours), (gain, saturation, radii) = measured(name, step), SERIES[name]
     seen = np.isfinite(ours["relative_flux"])
-    circles, crowd = np.full((len(radii), *seen.shape), np.nan), np.full(seen.shape, np.nan)
+    circles, (crowd, psfex) = (np.full((n, *seen.shape), np.nan) for n in (len(radii), 2))
     for frame, (path, here) in enumerate(zip(files, seen.T, strict=True)):
         image = fits.getdata(path).astype("f4")
         places = np.column_stack([ours[axis][here, frame] for axis in "xy"])
         circles[:, here, frame] = apertures(image, places, radii)
+        psfex[here, frame] = matched(*in_psfex(path, gain, saturation), places)
         if frame % peer_step == 0:
-            started = time.process_time()
             prior = open_results(FOLDER / name).prior_of(path.stem)
-            crowd[here, frame] = in_crowdsource(image, places, gain, saturation, prior)
-            print(f"  crowdsource: {time.process_time() - started:.0f} s", flush=True)
+            crowd[here, frame] = matched(*in_crowdsource(image, gain, saturation, prior), places)
     steady = np.flatnonzero(seen.mean(1) > 0.6)[name == "hatp32" :]
 
     def scatter(flux):
@@ -99,6 +147,7 @@ def compare(name, step, peer_step):
     found = {
         "pixelpsf, %": scatter(ours["relative_flux"]),
         "best aperture, %": np.nanmin(each, 0),
+        "PSFEx, %": scatter(psfex),
         "crowdsource, %": scatter(crowd),
         "scatter over stated": np.nanstd(ours["relative_flux"], 1, ddof=1) / stated,
     }
@@ -107,22 +156,20 @@ def compare(name, step, peer_step):
         for label, group in GROUPS.items()
     ]
     show(f"{name}: {len(files)} frames", rows)
-    if name == "hatp32":
+    if name == "bulge":
+        cpu_seconds(name, files[0], open_results(FOLDER / name).prior_of(files[0].stem))
+    else:
         transit(ours, curves(circles[np.nanmedian(each[:, steady[:20]], 1).argmin()], steady)[0])
 
 
 def transit(ours, aperture):
-    times, flux, error = (ours[key][0] for key in ("mjd", "relative_flux", "relative_flux_err"))
+    times, flux = ours["mjd"][0], ours["relative_flux"][0]
     inside, outside = np.abs(times - TRANSIT) < INSIDE, np.abs(times - TRANSIT) > OUTSIDE
     lights = {"pixelpsf": flux, "aperture": np.exp(aperture)}
     depths = {
         k: 100 * (1 - np.nanmean(f[inside]) / np.nanmean(f[outside])) for k, f in lights.items()
     }
     show("The transit's depth, %", [depths])
-    figure = Figure((6.4, 3), 100, layout="constrained")
-    axes = figure.subplots(subplot_kw={"xlabel": "MJD - 58107", "ylabel": "Relative flux"})
-    axes.errorbar(times - 58107, flux, error, fmt="o", ms=4)
-    figure.savefig(ROOT / "docs/images/transit.png")
 
 
 if __name__ == "__main__":

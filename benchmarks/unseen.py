@@ -65,4 +65,4 @@ if __name__ == "__main__":
         __doc__, images=list(IMAGES), peers=list(PEERS), ours=1, most_stars=60, passes=1
     )
     rows = [row for name in arguments.images for row in rows_of(name, arguments)]
-    show(f"Chi2 a pixel on unseen stars, with at most {arguments.most_stars} given", rows)
+    show(f"Reduced chi2 on unseen stars, with at most {arguments.most_stars} given", rows)

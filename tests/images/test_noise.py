@@ -8,7 +8,7 @@ from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.correlation import resampled_covariance
 from pixelpsf.images.cutout import OUTLIER, SATURATED
 from pixelpsf.options.calibration import Calibration
-from pixelpsf.simulation.cameras import PlainCamera
+from tests.plain_camera import PlainCamera
 
 # White noise smoothed by [1, 2, 1] along each axis is correlated by these at lags -2 to 2.
 BINOMIAL = np.outer(*[np.array([1, 4, 6, 4, 1]) / 6] * 2)

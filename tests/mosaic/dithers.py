@@ -4,8 +4,8 @@ import numpy as np
 from astropy.table import Table
 
 from pixelpsf.images.reading import describe_image
-from pixelpsf.simulation.mosaics import pointed
 from tests.helpers import small_frame
+from tests.mosaic.drizzled import pointed
 
 # Arcsec east and north, and degrees of roll.
 POINTINGS = ((0, 0, 0), (0.17, 0.06, 0), (-0.09, 0.21, 25))

@@ -12,9 +12,9 @@ from pixelpsf.images.reading import describe_image, read_image
 from pixelpsf.mosaic.field import MosaicField
 from pixelpsf.mosaic.model import Layer, Mosaic
 from pixelpsf.options.sampling import Drizzling
-from pixelpsf.simulation.mosaics import drizzled, expose, grid_around
 from tests.helpers import analytic_psf, assert_within
 from tests.mosaic.dithers import distorted, dithered, misfit, sources
+from tests.mosaic.drizzled import drizzled, expose, grid_around
 
 TRUTHS = [lambda *_, w=w: analytic_psf(w, 1.1) for w in (0.7, 0.8, 0.9)]
 TIMES = (500, 250, 900)

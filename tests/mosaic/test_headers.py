@@ -12,8 +12,8 @@ from pixelpsf.mosaic.header import drizzling_of, exposure_root, listed_exposures
 from pixelpsf.mosaic.image import open_mosaic
 from pixelpsf.mosaic.layers import Described, choose_layers
 from pixelpsf.options.sampling import Drizzling
-from pixelpsf.simulation.mosaics import grid_around
 from tests.mosaic.dithers import distorted, dithered
+from tests.mosaic.drizzled import grid_around
 
 JWST = "jw01837001001_08201_00001_nrcalong"
 LATER, SEGMENT = "jw01067454001_0210b_00001_nrca1", "jw01067454001_02101_00001-seg002_nrca1"

@@ -17,9 +17,9 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.simulation.fields import defocused
-from pixelpsf.simulation.mosaics import drizzled, expose, grid_around, pointed
 from tests.helpers import assert_within
 from tests.mosaic.dithers import distorted, dithered, misfit, sources
+from tests.mosaic.drizzled import drizzled, expose, grid_around, pointed
 
 SQUARE = Drizzling("square", 0.8)
 STARS = [45.2, 122.7, 80.4], [42.6, 50.1, 108.8], [9e4, 5e4, 1.2e5]

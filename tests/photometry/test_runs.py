@@ -14,8 +14,8 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.simulation.frames import EXPOSURE_TIME
-from pixelpsf.simulation.mosaics import drizzled, expose, grid_around
 from tests.mosaic.dithers import POINTINGS, distorted, dithered, sources
+from tests.mosaic.drizzled import drizzled, expose, grid_around
 
 FRAMES = ["jsim01a0q_flt", "jsim01a1q_flt"]
 # Two stars, and then the targets: a source, an empty place, and a place off the frames.

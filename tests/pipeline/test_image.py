@@ -9,10 +9,10 @@ from scipy import ndimage
 
 from pixelpsf import InputError, PixelPSFWarning, fit_image
 from pixelpsf.baselines.moffat import pixel_integrals
-from pixelpsf.simulation.cameras import PlainCamera
 from pixelpsf.simulation.frames import add_star
 from pixelpsf.simulation.stars import SKY, observe
 from tests.helpers import crowd, nearest
+from tests.plain_camera import PlainCamera
 
 QUICK = {"sampler": "gaussian", "n_samples": 4}
 # Where the size of the errors matters.

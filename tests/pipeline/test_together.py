@@ -16,9 +16,9 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.scene.crossmatch import cross_match
-from pixelpsf.simulation.mosaics import expose, pointed
 from tests.helpers import nearest
 from tests.mosaic.dithers import distorted, dithered, sources
+from tests.mosaic.drizzled import expose, pointed
 
 
 def test_groups_are_of_one_camera_and_filter_and_never_large():

@@ -247,7 +247,11 @@ class _Stages:
             if job.report and (not asked_again or (results.folder / "report.html").exists()):
                 from pixelpsf.report.page import write_report  # Matplotlib is slow to import.
 
-                self.outcome.figures = write_report(results, overview, summary, not asked_again)
+                psfs = (central_psf_path(results.folder, n) for n in [*results.mosaics, *names])
+                central = [path.name for path in psfs if path.exists()]
+                self.outcome.figures = write_report(
+                    results, overview, summary, central, not asked_again
+                )
 
     def _of(self, name: str) -> Progress:
         return lambda stage: self.progress(f"{name}: {stage}")

@@ -24,6 +24,7 @@ _COLUMNS = {
     "id": "", "status": "", "note": "", "chip": "d", "x": ".2f", "y": ".2f", "flux": ".5g",
     "flux_err": ".2g", "chi2": ".1f", "n_pixels": "d", "ks_p": ".2g",
 }  # fmt: skip
+_MOST_CURVES = 3
 # Figures that an earlier report of the folder may have had. Any other file is the user's.
 _PASSING_FIGURES = re.compile(
     r"psf|moffat|template|psfex|flux|leave_one_out_\w+|(requested|places|mosaic_(psf|stars))_\d+"
@@ -31,7 +32,7 @@ _PASSING_FIGURES = re.compile(
 
 
 def write_report(
-    results: Run, overview: Overview, summary: Summary, redraw: bool = True
+    results: Run, overview: Overview, summary: Summary, central: list[str], redraw: bool = True
 ) -> dict[str, Path]:
     """Write `report.html` and the `figures` folder.
 
@@ -43,6 +44,8 @@ def write_report(
         Its merged tables.
     summary : Summary
         Its verdicts.
+    central : list of str
+        The names of the files with each image's central PSF.
     redraw : bool
         If false, the frame's figures that the folder already has are kept.
 
@@ -74,6 +77,7 @@ def write_report(
     for path in set(folder.glob("*.png")) - set(paths.values()):
         if _PASSING_FIGURES.fullmatch(path.stem):
             path.unlink()
+    curves = sorted(folder.glob("light_curve_*.png"), key=lambda path: (len(path.name), path))
     page = _template().render(
         version=__version__,
         overview=overview,
@@ -88,12 +92,18 @@ def write_report(
         comparison=method_summary(overview.tables["comparison"]),
         left_out=method_summary(overview.tables["leave_one_out"]),
         pictures=of_requests | of_frame,
-        png={name: base64.b64encode(path.read_bytes()).decode() for name, path in paths.items()},
+        png={name: _embedded(path) for name, path in paths.items()},
+        central=central,
+        light_curves=[_embedded(path) for path in curves[:_MOST_CURVES]],
         columns=list(_COLUMNS),
         rows=_cells(overview.tables["catalog"]),
     )
     write_text(results.folder / "report.html", page)
     return paths
+
+
+def _embedded(path: Path) -> str:
+    return base64.b64encode(path.read_bytes()).decode()
 
 
 def _template() -> jinja2.Template:
