@@ -155,6 +155,13 @@ def test_wrong_cards_of_a_tiled_image(tmp_path, card):
     check(tmp_path / "a.fits", content[:at] + card.ljust(80).encode() + content[at + 80 :], {})
 
 
+@pytest.mark.parametrize("stated", [{}, {"gain": 2, "read_noise": 0}])
+def test_pixels_near_the_limit_of_single_precision(tmp_path, stated):
+    data = np.resize(sky(), (70, 70)).astype("f4")
+    data[30:33, 30:33], data[10, 10] = 3e38, -1e30
+    check(tmp_path / "a.fits", as_bytes([fits.PrimaryHDU(data)]), stated)
+
+
 def test_pixels_with_no_good_neighbour(tmp_path):
     data = np.where(np.arange(48) % 2, np.nan, sky())
     check(tmp_path / "a.fits", as_bytes([fits.PrimaryHDU(data)]), {})

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from pixelpsf import Cutout, InputError, Sampler, sample_posterior
+from pixelpsf.auto_prior.recipes import GenericRecipe
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.raster import FINE
@@ -82,6 +83,21 @@ def test_the_sky_is_unbiased_whichever_way_the_variance_was_made(truth, rng):
     assert bias(stars, debias_sky=False) == pytest.approx(-1, abs=0.25)
     assert bias(stars) == pytest.approx(0, abs=0.25)
     assert bias(exact) == pytest.approx(0, abs=0.25)
+
+
+def test_a_crowd_does_not_turn_a_wide_star_into_background(small_build, rng):
+    prior = small_build(GenericRecipe(8.1))
+
+    def stars(dx, dy):
+        return render(prior.mean_psf, dx, dy, raster=prior.raster)
+
+    for _ in range(4):
+        crowd = np.tensordot(rng.exponential(6e3, 60), stars(*rng.uniform(-34, 34, (2, 60))), 1)
+        light = 2000 + 1e6 * stars(0.2, -0.1) + crowd
+        cutout = Cutout(rng.normal(light, light**0.5), light)
+        assert sample_posterior(cutout, prior, sampler="gaussian").flux.mean() == pytest.approx(
+            1e6, rel=0.2
+        )
 
 
 def test_hopeless_cutouts_are_refused(prior, truth, rng):

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 
+from pixelpsf.auto_prior.matching import camera_recipe
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cutout import COSMIC_RAY, FLAGGED, SATURATED
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.reading import read_image
-from pixelpsf.instruments import INSTRUMENTS, instrument_named, passband
+from pixelpsf.instruments import INSTRUMENTS, Instrument, instrument_named, passband
 from pixelpsf.io.inputs import without_companions
 from tests.images.images import ACS, NIRCAM, extension, marked, save, sky
 
@@ -170,3 +173,11 @@ def test_uncorrected_charge_transfer_gets_a_note(tmp_path, name, cards, trailed)
 def test_real_drizzled_images_keep_their_inputs_trails(reference):
     assert "charge transfer" in read_image(reference("iebc17030_drz.fits")).notes[0]
     assert read_image(reference("iebc17enq_flc.fits")).notes == []
+
+
+def test_one_entry_gives_a_new_camera_its_optics_and_passbands():
+    optics, bands = {"diameter": 1.2, "pads": False}, {"VIS": (700, 0.5)}
+    camera = Instrument("mine", "MINE", "Mine", (0.1, 0.1), 550, 0.3, optics, bands)
+    recipe = camera_recipe(camera, Exposure(1.0, "MINE", "vis"), Geometry((9, 9)))
+    assert recipe.camera.wavelength_nm == pytest.approx(700, rel=0.01)
+    assert recipe.camera.resolution(recipe.telescope.diameter) == pytest.approx(1.203, rel=0.01)

@@ -6,11 +6,16 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cards import Cards
 from pixelpsf.images.dates import mid_exposure
 from pixelpsf.photometry.registration import moved, register
 from pixelpsf.photometry.relative import relative_fluxes
-from pixelpsf.photometry.together import conserving_solve
+from pixelpsf.photometry.together import conserving_solve, scene_around
+from pixelpsf.psf.model import PSF
+from pixelpsf.psf.raster import FINE
+from pixelpsf.simulation.frames import add_star
 from tests.helpers import drawn
 
 SIDE = 170
@@ -41,6 +46,34 @@ def test_relative_fluxes_ignore_a_variable_and_state_their_scatter(rng):
     assert relative[0] == pytest.approx(curve / np.median(curve), abs=0.015)
     for half in (slice(1, 20), slice(20, 40)):
         assert np.std((relative[half] - 1) / error[half]) == pytest.approx(1, abs=0.15)
+
+
+def test_a_cloud_over_one_side_and_a_noisy_frame_are_allowed_for(rng):
+    places = np.repeat(rng.uniform(0, 500, (60, 1, 2)), 20, axis=1)
+    expected = np.full((60, 20), 1e6)
+    expected[:, 3] *= 1 - 0.1 * places[:, 3, 0] / 500
+    noise = np.full((60, 20), 2e3)
+    flux = rng.normal(expected, noise * np.where(np.arange(20) == 7, 3, 1))
+    relative, error, _ = relative_fluxes(flux, noise, np.ones(60, bool), places)
+    assert np.std(relative[:, 3]) < 0.003
+    assert np.median(error[:, 7]) > 1.8 * np.median(error[:, 8])
+    assert np.std((relative - 1) / error) == pytest.approx(1, abs=0.15)
+
+
+def test_a_blend_that_a_sharper_frame_divided_stays_divided(rng):
+    psf = pixel_integrals(FINE.offsets, FINE.offsets, 5.0, 4, np.inf)
+    psf, image = PSF(FINE, FINE.normalise(psf, 10)[None]), np.full((96, 96), 100.0)
+    known = np.array([(1, 45.2, 48, 1e5), (1, 47.7, 48, 3e4), (1, 20, 70.4, 2e5), (1, 75, 20, 2e5)])
+    for _, x, y, flux in known:
+        add_star(image, psf.mean, x, y, flux / 2)
+    frame = read_frame(rng.poisson(image).astype(float))
+
+    def flux(*known):
+        scene, positions = scene_around(frame, psf, np.array([(1, 45.2, 48)]), *known)
+        return scene.flux[scene.nearest(positions)[0]] * scene.canvas.unit
+
+    assert flux(known) == pytest.approx(5e4, rel=0.04)
+    assert flux() > 5.5e4
 
 
 def test_the_conserving_covariance_is_inverted_and_keeps_the_total(rng):

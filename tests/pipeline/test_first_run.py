@@ -66,6 +66,7 @@ def test_a_file_of_the_users_with_that_name_is_left_alone(quick_run, tmp_path):
     assert (tmp_path / "out/image_psf.fits").read_text() == "mine"
 
 
+@pytest.mark.filterwarnings("ignore:.*answered another request")
 def test_a_position_may_be_typed_in_pixels_degrees_or_hours(quick_run, tmp_path):
     for typed in ("x=60 y=41", "ra=83 dec=-0.5", "ra=05:32:00 dec=-00:30:00"):
         status, printed, errors = quick_run(*typed.split())

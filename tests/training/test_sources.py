@@ -9,7 +9,7 @@ import torch
 from astropy.io import fits
 
 from pixelpsf import load_prior
-from pixelpsf.auto_prior import data_source
+from pixelpsf.auto_prior import training_source
 from pixelpsf.options.sampling import Sampler
 from pixelpsf.options.training import Model, TrainingSettings
 from pixelpsf.pipeline.job import Job
@@ -95,7 +95,7 @@ def test_one_network_learns_from_several_bases(command, grid_file, tmp_path, mon
         model = Model(n_templates=64, rank=round(4 * recipe.fwhm), n_frequencies=32)
         return from_files(grid_file), TrainingSettings(model)
 
-    monkeypatch.setattr(data_source, "ingredients", small)
+    monkeypatch.setattr(training_source, "ingredients", small)
     options = ["source.bases=[generic 2,generic 3]", "source.held_out=[generic 4]"]
     options += ["source=cameras", "source.draws=64", "schedule.epochs=1", *BRIEF]
     status, _, errors = command("train", *options, "model=any_base", "output=out")
@@ -105,7 +105,7 @@ def test_one_network_learns_from_several_bases(command, grid_file, tmp_path, mon
 
 
 def test_a_filter_that_is_left_out_lends_its_templates_to_no_base():
-    library = data_source.library_without(["wfc3_ir F125W"])
+    library = training_source.library_without(["wfc3_ir F125W"])
     for name in ("wfc3_ir F125W", "wfc3_ir F130N"):
-        recipe = data_source.recipe_named(name, library)
+        recipe = training_source.recipe_named(name, library)
         assert {grid.name.filter for grid in recipe.grids} == {"F110W", "F140W"}

@@ -69,7 +69,7 @@ def _greens(data: Array, mask: Array) -> Array | None:
     """The diagonal (2, 2) that the sky's levels or the stars' light show to be green, if any."""
     starts = ((max(n // 4 - _WINDOW // 2, 0), n // 2) for n in data.shape)
     middle = tuple(slice(2 * start, 2 * min(start + _WINDOW, end)) for start, end in starts)
-    pixels = np.where(mask[middle] == 0, data[middle], np.nan)
+    pixels = np.where(mask[middle] == 0, data[middle].astype(float), np.nan)
     phases = np.array([pixels[y::2, x::2] for y, x in np.ndindex(2, 2)])
     whole = np.isfinite(phases).all(0)
     if whole.sum() < (2 * _HALF + 1) ** 2 * _FEWEST_STARS:

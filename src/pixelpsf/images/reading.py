@@ -33,6 +33,9 @@ from pixelpsf.io.files import PathLike, sibling
 from pixelpsf.options.calibration import Calibration, Map
 from pixelpsf.psf.raster import Array
 
+# SExtractor and others write this for a missing pixel, and sums of such values would overflow.
+_BLANK_FROM = np.float32(1e30)
+
 
 @dataclass(frozen=True, eq=False)
 class RawChip:
@@ -292,7 +295,7 @@ def _read_data(plane: Plane, factor: float) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             data[rows] = block
             data[rows] *= np.float32(factor)
-        data[rows][np.isinf(data[rows])] = np.nan
+        data[rows][np.abs(data[rows]) >= _BLANK_FROM] = np.nan
     return data
 
 

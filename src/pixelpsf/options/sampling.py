@@ -24,10 +24,10 @@ MAX_STARS = 5000
 FIELDS = ("joint", "weighted_mean", "linear")
 PSF_SIZES = (3, 256)
 BASELINES = ("moffat", "template", "psfex", "aperture")
-# Listed by their files, since importing them would load the heavy libraries.
-EXPORTS = tuple(
-    sorted(path.stem for path in Path(__file__).parents[1].glob("results/exports/[!_]*.py"))
-)
+# Known by their files, since importing them would load the heavy libraries.
+_EXPORTERS = sorted(Path(__file__).parents[1].glob("results/exports/[!_]*.py"))
+EXPORTS = tuple(path.stem for path in _EXPORTERS)
+OF_FIELDS = tuple(path.stem for path in _EXPORTERS if b"def write_field(" in path.read_bytes())
 WEIGHTS = ("exptime", "ivm", "read_noise")
 # How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
 KERNEL_REACH = {

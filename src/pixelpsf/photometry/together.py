@@ -23,11 +23,10 @@ from pixelpsf.scene.scene import Scene
 # The field is asked for its PSF at so many places along each side of a chip.
 _NODES = 6
 _ROUNDS = 3
-# In the PSF's resolutions. No source is added this near to one that is known.
-_APART = 1.5
 # So many of the brightest known sources tell how their fluxes have changed.
 _SCALING_STARS = 50
-# In the PSF's resolutions: the radius of the pixels that are fitted.
+# In the PSF's resolutions: the radius of the pixels that are fitted. No source is added so near to
+# one that is known from another frame.
 _REACH = 3.0
 # The fractions of its light by which a pixel of the target, and of its neighbours, may be wrong.
 _OWN_ERROR, _NEIGHBOURS_ERROR = 0.03, 0.05
@@ -72,7 +71,7 @@ def scene_around(
     scene = replace(scene, sky=fixed.sky + fixed.model).joined(positions[seen], flux[seen])
     scene = scene.without_twins().solved()
     for _ in range(_ROUNDS):
-        scene = scene.detected(lambda peaks: tree.query(peaks)[0] > _APART * psf.resolution)
+        scene = scene.detected(lambda peaks: tree.query(peaks)[0] > _REACH * psf.resolution)
         scene = scene.solved().solved().with_sky()
     scene = scene.solved()
     return replace(scene, sky=scene.sky - fixed.model).joined(
@@ -88,7 +87,10 @@ def _carried_over(empty: Scene, filtered: Array, known: Array) -> Scene:
     ratios = values_at(filtered, positions[brightest]) / flux[brightest]
     if not len(ratios) or (scale := np.median(ratios)) <= 0:
         return empty
-    return empty.joined(positions, scale * flux).with_sky().solved().solved()
+    # Where regions overlap, a source is known once from each.
+    twins = KDTree(positions).query_pairs(empty.psf.resolution / 4, output_type="ndarray")[:, 1]
+    scene = empty.joined(np.delete(positions, twins, 0), scale * np.delete(flux, twins))
+    return scene.with_sky().solved(prune=False).solved(prune=False)
 
 
 def measure_together(

@@ -48,10 +48,6 @@ class Requests:
             for path in (job.psf_at, job.measure)
         )
         positions = typed_position(job.typed) if job.typed else positions
-        for name in set(job.exports) - exporters("write_field").keys() if positions is None else ():
-            raise InputError(
-                f"exports=[{name}] writes the PSF at a position; give psf_at=, or x= and y="
-            )
         return cls(job, positions, targets)
 
     def claim(self, results: Run, mosaics: list[str], series: Series) -> None:

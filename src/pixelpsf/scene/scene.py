@@ -209,8 +209,8 @@ class Scene:
         first, second = pairs[ndimage.map_coordinates(overlap, steps.T, order=1) > _SAME_IMAGE].T
         return self.only(~np.isin(np.arange(len(self.flux)), second)) if len(first) else self
 
-    def solved(self) -> "Scene":
-        """After one Gauss-Newton step in all fluxes and positions, less the sources not needed."""
+    def solved(self, prune: bool = True) -> "Scene":
+        """After one Gauss-Newton step in all fluxes and positions. `prune` drops needless sources."""
         if not (n := len(self.flux)):
             return self
         half, stride = self.psf.reach(0.7), _STRIDE * self.psf.resolution
@@ -234,6 +234,8 @@ class Scene:
         flux = self.flux + step[0]
         moves = (step[1:] / np.maximum(flux, self.flux)).T.clip(-stride, stride)
         moved = replace(self, positions=self.canvas.confined(self.positions - moves), flux=flux)
+        if not prune:
+            return moved.only(flux > 0)
         middle = len(self.psf.uncertainty) // 2
         own = self.psf.uncertainty[
             middle - half : middle + half + 1, middle - half : middle + half + 1
