@@ -19,7 +19,7 @@ _LOG_ODDS = 8.0
 _PROMISING = _LOG_ODDS / 2
 # How many of `backgrounds` there are up to each.
 FLAT, BROAD, ANY = 0, 2, 4
-# In cutouts' sides. All are well above a star's width, so that none can stand in for its core.
+# In cutouts' sides.
 _LENGTHS, _GALAXY_LENGTH = (4, 0.25, 0.15), 0.375
 # Weaker modes only take time: fractions of the leading one's variance along an axis, and of its
 # RMS.
@@ -65,7 +65,9 @@ def linearise(
     """
     psf, parameters, last = settled(likelihood, prior, cycles)
     problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
-    fields = backgrounds(prior.cutout_size)[:kinds]
+    # A field whose structure is no wider than the star could stand in for it.
+    lengths = np.append(_LENGTHS, _LENGTHS[-1])[:kinds] * prior.cutout_size
+    fields = backgrounds(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
     if not fields or (last or problem.rough).likely_variance(fields[-1])[1] < _PROMISING:
         return problem
     judge = problem.rough if problem.rough.suffices else problem
