@@ -61,18 +61,23 @@ def test_the_network_cuts_a_faint_stars_error(rng, tmp_path):
     assert ours < 0.8 * base
 
 
+SHARP = galsim.Moffat(3.5, fwhm=2.4, flux=0.5)
+WIDE_DOUBLE = SHARP.shift(1.5, 2.6) + SHARP.shift(-1.5, -2.6)
+
+
 @pytest.mark.filterwarnings("ignore::pixelpsf.errors.PixelPSFWarning")
-def test_two_faint_trails_give_the_field_the_networks_knowledge(rng):
+@pytest.mark.parametrize("shape", [SHAPES[0], WIDE_DOUBLE], ids=["trail", "double image"])
+def test_two_faint_stars_give_the_field_the_networks_knowledge(rng, shape):
     image, places = galsim.ImageD(160, 160, scale=1, xmin=0, ymin=0), [(45.3, 50.8), (110.6, 115.1)]
     for place in places:
-        stamp = SHAPES[0].drawImage(nx=64, ny=64, scale=1, center=place)
+        stamp = shape.drawImage(nx=64, ny=64, scale=1, center=place)
         image[stamp.bounds] += stamp * (45 * 1000**0.5 / np.linalg.norm(stamp.array))
     pixels, errors = rng.poisson(image.array + 1000), []
     for sampler in ("moment", "gaussian"):
         field = fit_image(pixels, stars=places, sampler=sampler)
         assert "wide family" in field.prior_reason
         mean = field.on_detector(1, 80, 80).mean(0)
-        errors.append(psf_error(mean, epsf(SHAPES[0], field.raster), field.raster))
+        errors.append(psf_error(mean, epsf(shape, field.raster), field.raster))
     assert errors[0] < min(0.08, 0.85 * errors[1])
 
 
