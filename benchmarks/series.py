@@ -84,6 +84,7 @@ def in_psfex(path, gain, saturation):
     settings |= {"FILTER": "N", "DEBLEND_MINCONT": 1e-4, "PHOT_APERTURES": 10}
     settings |= {"CATALOG_TYPE": "FITS_LDAC", "PARAMETERS_NAME": "columns", "PSF_NAME": "test.psf"}
     quiet = ["-CHECKPLOT_DEV", "NULL", "-CHECKIMAGE_TYPE", "NONE", "-WRITE_XML", "N"]
+    quiet += ["-PSFVAR_NSNAP", "1"]  # Its diagnostic fits would take most of the time.
     with tempfile.TemporaryDirectory() as folder:
 
         def extract(columns):

@@ -15,7 +15,14 @@ from pixelpsf.inference.linear import likeliest_variance
 from pixelpsf.photometry.blend import Blend
 from pixelpsf.photometry.sources import Sources, UncertainPSF
 from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
-from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, least_flanks, too_sharp, values_at
+from pixelpsf.scene.peaks import (
+    SHARPER,
+    SIGNIFICANT,
+    highest_peaks,
+    least_flanks,
+    too_sharp,
+    values_at,
+)
 
 # The log evidence that a background must gain. One that is not there costs a little precision, and
 # one that is missed biases the flux. From this signal to noise, wrong wings can earn several units.
@@ -84,7 +91,9 @@ def without_cosmic_rays(blend: Blend) -> Blend:
     """With what is too sharp for any source masked. It needs no fit to have been made."""
     # The background stays in. It takes up a star's wings, and what it left would look sharp.
     (left, error), sources = _leftover(blend.cutout, blend.sources.light), blend.sources
-    rays = too_sharp(left, error, blend.cutout.good, least_flanks(sources.means[0], sources.raster))
+    # Once the target is subtracted, its core cannot pass for a ray, and less leeway is needed.
+    flanks = least_flanks(sources.means[0], sources.raster, 1 if sources.flux.any() else SHARPER)
+    rays = too_sharp(left, error, blend.cutout.good, flanks)
     rays |= ndimage.maximum_filter(rays, 3) & ~cores(sources) & blend.cutout.good
     return replace(blend, cutout=blend.cutout.masking(rays, STRAY_LIGHT)) if rays.any() else blend
 
