@@ -210,7 +210,7 @@ class Scene:
         return self.only(~np.isin(np.arange(len(self.flux)), second)) if len(first) else self
 
     def solved(self, prune: bool = True) -> "Scene":
-        """After one Gauss-Newton step in all fluxes and positions. `prune` drops needless sources."""
+        """After a Gauss-Newton step in all fluxes and positions. `prune` drops needless sources."""
         if not (n := len(self.flux)):
             return self
         half, stride = self.psf.reach(0.7), _STRIDE * self.psf.resolution
