@@ -18,7 +18,7 @@ def write_light_curves(measurements: Table, folder: Path) -> None:
         return
     for curve in measured.group_by("row").groups[:_MOST_CURVES].groups:
         figure, row = blank(640, 320), curve["row"][0]
-        axes, times = place_axes(figure, 70, 45, 555, 250), curve["mjd"].value
+        axes, times = place_axes(figure, 85, 45, 540, 250), curve["mjd"].value
         if np.isfinite(times).all():
             times, label = times - int(times.min()), f"MJD - {int(times.min())} (UTC)"
         else:
