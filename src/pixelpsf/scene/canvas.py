@@ -120,10 +120,8 @@ class Canvas:
         tree, half = KDTree(places * (1e9, 1, 1)), self.regions[:, 3:] / 2
         middles = np.column_stack([1e9 * self.regions[:, 0], self.regions[:, 1:3] + half - 0.5])
         near = tree.query_ball_point(middles, half.max(1), p=np.inf)
-        which, region = (
-            np.concatenate(near).astype(int),
-            np.repeat(*zip(*enumerate(map(len, near)), strict=True)),
-        )
+        which = np.concatenate(near).astype(int)
+        region = np.repeat(np.arange(len(near)), [*map(len, near)])
         inside = (np.abs(places[which, 1:] - middles[region, 1:]) < half[region]).all(1)
         return self.positions(places[which], region)[inside], which[inside]
 
