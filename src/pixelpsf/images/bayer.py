@@ -69,7 +69,7 @@ def _greens(data: Array, mask: Array) -> Array | None:
     """The diagonal (2, 2) that the sky's levels or the stars' light show to be green, if any."""
     starts = ((max(n // 4 - _WINDOW // 2, 0), n // 2) for n in data.shape)
     middle = tuple(slice(2 * start, 2 * min(start + _WINDOW, end)) for start, end in starts)
-    pixels = np.where(mask[middle] == 0, data[middle].astype(float), np.nan)
+    pixels = np.where(mask[middle] == 0, data[middle], np.nan)
     phases = np.array([pixels[y::2, x::2] for y, x in np.ndindex(2, 2)])
     whole = np.isfinite(phases).all(0)
     if whole.sum() < (2 * _HALF + 1) ** 2 * _FEWEST_STARS:
@@ -80,7 +80,8 @@ def _greens(data: Array, mask: Array) -> Array | None:
         return None
     levels = np.median(steps, axis=1) / noise
     light = np.where(whole, phases - np.median(phases[:, whole], axis=1)[:, None, None], 0)
-    contrast = _diagonal_contrast(light / noise)
+    highest = min(1e9 * noise, 1e30)  # So that no quotient overflows.
+    contrast = _diagonal_contrast(light.clip(-highest, highest, out=light) / noise)
 
     diagonals = np.array([[True, False, False, True], [False, True, True, False]])
     mismatch = np.array([np.ptp(levels[greens]) for greens in diagonals])

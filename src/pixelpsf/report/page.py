@@ -2,6 +2,7 @@
 
 import base64
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
@@ -32,7 +33,11 @@ _PASSING_FIGURES = re.compile(
 
 
 def write_report(
-    results: Run, overview: Overview, summary: Summary, central: list[str], redraw: bool = True
+    results: Run,
+    overview: Overview,
+    summary: Summary,
+    central: Sequence[str] = (),
+    redraw: bool = True,
 ) -> dict[str, Path]:
     """Write `report.html` and the `figures` folder.
 

@@ -41,7 +41,7 @@ _AS_EXPECTED = 0.3
 
 @dataclass(frozen=True)
 class Misfit:
-    """What a PSF leaves of one star. `squared_err` is from the noise alone.
+    """What a PSF leaves of one star. Each `_err` is from the noise alone.
 
     Attributes
     ----------
@@ -65,7 +65,9 @@ class Misfit:
     squared_err: float
     noise: float
     width: float
+    width_err: float
     flux: float
+    flux_err: float
 
 
 def misfit(cutout: Cutout, psf: Array, floor: float = 0.0, jitter: float = 0.0) -> Misfit:
@@ -122,7 +124,9 @@ def misfit(cutout: Cutout, psf: Array, floor: float = 0.0, jitter: float = 0.0) 
         / norm,
         noise=float(noise / norm),
         width=float(width @ left),
+        width_err=variance_of(width) ** 0.5,
         flux=float(lost @ light[used]),
+        flux_err=variance_of(lost) ** 0.5,
     )
 
 
