@@ -98,7 +98,7 @@ class Field(ABC):
     def _repr_png_(self) -> bytes:
         """In a notebook it shows as its PSF at the middle of its first chip."""
         chip = min(self.chips, default=self.default_chip or 1)
-        y, x = ((n - 1) / 2 for n in self.chips[chip].shape) if self.chips else (0, 0)
+        x, y = self.chips[chip].middle if self.chips else (0, 0)
         draws = self.sampled(self.nearest_known(self.place(x, y, chip)), _USUAL_REACH).draws
         return PSFDraws(draws, self.norm_radius, chip, x, y, self.oversampling)._repr_png_()
 

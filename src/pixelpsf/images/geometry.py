@@ -51,6 +51,11 @@ class Geometry:
     wcs: WCS | None = None
     nominal_scale: float | None = None
 
+    @property
+    def middle(self) -> tuple[float, float]:
+        """The 0-based (x, y) of its array's centre."""
+        return (self.shape[1] - 1) / 2, (self.shape[0] - 1) / 2
+
     def contains(self, x: ArrayLike, y: ArrayLike) -> Array:
         x, y = np.add(x, 0.5), np.add(y, 0.5)
         return (x >= 0) & (x < self.shape[1]) & (y >= 0) & (y < self.shape[0])

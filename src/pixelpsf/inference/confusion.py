@@ -30,9 +30,10 @@ def crowd(problem: LinearProblem) -> Array:
 
 def with_confusion(problem: LinearProblem) -> Likelihood:
     """Its likelihood with a `crowd` of random fluxes, if it lacks one that the evidence favours."""
-    likelihood, sources = problem.likelihood, crowd(problem)
-    if likelihood.nuisance_basis is not None and len(likelihood.nuisance_basis) >= len(sources):
+    likelihood, basis = problem.likelihood, problem.likelihood.nuisance_basis
+    if basis is not None and len(basis) >= _SOURCES_PER_SIDE**2:
         return likelihood
+    sources = crowd(problem)
     for judge in dict.fromkeys([problem.rough, problem]):
         variance, gain = judge.likely_variance(sources, _LEAST_SIGMA)
         if gain < _LOG_ODDS:

@@ -39,8 +39,7 @@ def write_central_psf(fit: Callable[[], Field], key: str, origin: Origin, folder
         return
     field, psfs = fit(), []
     for chip, geometry in sorted(field.chips.items()):
-        y, x = ((n - 1) / 2 for n in geometry.shape)
-        place = field.nearest_known(field.place(x, y, chip))
+        place = field.nearest_known(field.place(*geometry.middle, chip))
         x, y = (at - start for at, start in zip(place[1:], geometry.origin, strict=True))
         mean = field.means([place])[:, 1:, 1:]
         psfs.append(PSFDraws(mean, field.norm_radius, chip, x, y, field.oversampling))

@@ -16,7 +16,6 @@ from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.judging import judge, summary_of
 from pixelpsf.pipeline.mosaic import mosaic_field, prepare_mosaic
 from pixelpsf.pipeline.plan import Plan, make_plan
-from pixelpsf.pipeline.stored import Frames
 from pixelpsf.pipeline.subjects import frame_subject, mosaic_subject
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.tables import Overview, merge_tables
@@ -77,7 +76,7 @@ def run(
         What was written, and what failed.
     """
     plan = make_plan(job)
-    stages = _Stages(plan, plan.frames, progress, on_failure, log)
+    stages = _Stages(plan, progress, on_failure, log)
     if plan.mosaics:
         stages.prepare(plan.mine)
         stages.answer_mosaics()
@@ -90,7 +89,7 @@ def run(
         for step in (*(steps if job.method == "joint" else reversed(steps)), stages.judge):
             for name in mine:
                 step(name)
-        stages.frames.forget(group[0])
+        plan.frames.forget(group[0])
     stages.account()
     stages.merge_measurements()
     stages.publish()
@@ -100,7 +99,6 @@ def run(
 @dataclass
 class _Stages:
     plan: Plan
-    frames: Frames
     progress: Progress
     on_failure: Say
     log: Say
@@ -154,17 +152,17 @@ class _Stages:
             self._of(name)("fitting its exposures, and drizzling their PSFs")
             with self._surviving(f"{name}: "):
                 mosaic = (
-                    prepare_mosaic(job, self.frames)
+                    prepare_mosaic(job, self.plan.frames)
                     if job.mosaic
                     else read_mosaic(results.mosaic_path(name))
                 )
                 for topic, fact in mosaic.facts().items():
                     self.log(f"{name}: {topic}: {fact}")
-                subject = mosaic_subject(mosaic, self.frames, job.method)
+                subject = mosaic_subject(mosaic, self.plan.frames, job.method)
                 self.plan.requests.answer(subject)
                 key = sha256(results.mosaic_path(name))
                 write_central_psf(
-                    partial(mosaic_field, mosaic, self.frames, job.method),
+                    partial(mosaic_field, mosaic, self.plan.frames, job.method),
                     key,
                     subject.origin,
                     job.output,
@@ -174,7 +172,7 @@ class _Stages:
         """Where there is a mosaic, only the rows that name this frame are about it."""
         self._of(name)("fitting its field, and answering requests")
         with self._surviving(f"{name}: "):
-            frame, job = self.frames[name], self.plan.job
+            frame, job = self.plan.frames[name], self.plan.job
             if not frame.dataset.starless:  # The paper's fields cannot always be had.
                 write_central_psf(
                     lambda: frame.core_field("joint"), frame.key(), frame.origin, job.output
@@ -185,12 +183,12 @@ class _Stages:
     def diagnose(self, name: str) -> None:
         if self.plan.job.diagnostics and not self.plan.only_requests:
             with self._surviving(marked=name):
-                diagnose_frame(self.plan.job, self.frames[name], self._of(name))
+                diagnose_frame(self.plan.job, self.plan.frames[name], self._of(name))
 
     def judge(self, name: str) -> None:
         self._of(name)("testing its PSF on stars that are left out")
         with suppress(InputError):  # Its earlier stages have said so.
-            judge(self.plan.job, self.frames[name], self.plan.requests.places.get(name, []))
+            judge(self.plan.job, self.plan.frames[name], self.plan.requests.places.get(name, []))
 
     def account(self) -> None:
         """For the PSFs that were written, and the rows of the user's tables that found no frame."""

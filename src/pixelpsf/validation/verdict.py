@@ -166,7 +166,6 @@ def _fwhm(dataset: CutoutDataset, field: Field) -> float | None:
         psf = field.star_means.mean(0)
     else:
         chip = sorted(dataset.geometry)[len(dataset.geometry) // 2]
-        y, x = (np.array(dataset.geometry[chip].shape) - 1) / 2
-        psf = field.means([field.place(x, y, chip)])[0]
+        psf = field.means([field.place(*dataset.geometry[chip].middle, chip)])[0]
     shape = field.raster.core_shape(psf)
     return shape and shape.fwhm
