@@ -60,7 +60,7 @@ def acs_template(side=None):
 
 def scatter(template, n, rng, margin=40):
     """Places on the sky, no two close together, that a frame holds."""
-    chips, places = list(describe_image(template)[1].values()), []
+    chips, places = list(describe_image(template).chips.values()), []
     while len(places) < n:
         chip = chips[rng.integers(len(chips))]
         y, x = rng.uniform(margin, np.subtract(chip.shape, margin))[:, None]

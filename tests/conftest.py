@@ -5,7 +5,6 @@ import shutil
 import socket
 import sys
 import tempfile
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -18,12 +17,10 @@ from pixelpsf import load_prior
 from pixelpsf.auto_prior import choice, recipes
 from pixelpsf.numerics.threads import reuse_freed_memory
 from pixelpsf.options.training import Model, TrainingSettings
-from pixelpsf.prior.denoiser import Denoiser
-from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import fit_base
-from tests.helpers import write_grid
+from tests.helpers import leading, write_grid
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -76,13 +73,8 @@ def prior():
 
 @pytest.fixture(scope="session")
 def small_prior_file(prior, tmp_path_factory):
-    """The shipped prior's leading modes, with no network."""
-    base, path = prior.base, tmp_path_factory.mktemp("small") / "prior.safetensors"
-    leading = GaussianBase(
-        base.mean, base.scale, base.modes[:FEW_MODES], base.variances[:FEW_MODES]
-    )
-    field = prior.field_coefficients[:, :FEW_MODES]
-    save_prior(replace(prior, denoiser=Denoiser(leading), field_coefficients=field), path)
+    path = tmp_path_factory.mktemp("small") / "prior.safetensors"
+    save_prior(leading(prior, FEW_MODES), path)
     return path
 
 
@@ -99,8 +91,8 @@ def small_build(tmp_path_factory):
     def build(recipe):
         path = tmp_path_factory.mktemp("built") / "prior.safetensors"
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(recipes, "_HIGHEST_RANK", FEW_MODES)
-            patch.setattr(recipes, "_N_TEMPLATES", 2 * FEW_MODES)
+            patch.setattr(recipes, "HIGHEST_RANK", FEW_MODES)
+            patch.setattr(recipes, "N_TEMPLATES", 2 * FEW_MODES)
             save_prior(recipes.build(recipe), path)
         return load_prior(path)
 
@@ -116,7 +108,7 @@ def small_builds(monkeypatch, small_build):
 @pytest.fixture
 def small_priors(monkeypatch, small_builds, small_prior):
     """And so is the shipped prior."""
-    monkeypatch.setattr(choice, "_shipped", lambda: small_prior)
+    monkeypatch.setattr(choice, "shipped_prior", lambda: small_prior)
 
 
 @pytest.fixture(scope="session")

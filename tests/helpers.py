@@ -1,6 +1,7 @@
 """PSFs with a closed form, and small files made from them."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import galsim
 import numpy as np
@@ -8,6 +9,8 @@ import torch
 from astropy.io import fits
 from astropy.table import Table
 
+from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.frames import Contents, add_cosmic_ray, simulate_frame
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT
@@ -42,6 +45,14 @@ def write_grid(path, layout=ACS_WFC_LAYOUT, n_focus=None):
             )
     hdu.writeto(path)
     return path
+
+
+def leading(prior, n_modes):
+    """A prior's leading modes, with no network."""
+    base = prior.base
+    base = GaussianBase(base.mean, base.scale, base.modes[:n_modes], base.variances[:n_modes])
+    field = prior.field_coefficients[:, :n_modes]
+    return replace(prior, denoiser=Denoiser(base), field_coefficients=field, sha256="")
 
 
 def small_frame(prior, seed=0, psf_at=None, **contents):

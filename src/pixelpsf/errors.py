@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import fields
 from numbers import Integral, Real
+from typing import Any
 
 # Is told each stage of some long work, in a few words, as it begins.
 Progress = Callable[[str], None]
@@ -62,3 +64,10 @@ def require_range(name: str, value: object, low: float, high: float, whole: bool
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def require_switches(options: Any, prefix: str = "") -> None:
+    """Refuse a word in any `bool` field of a dataclass: `no` and `off` would count as true."""
+    for field in fields(options):
+        if field.type is bool and isinstance(value := getattr(options, field.name), str):
+            raise InputError(f"{prefix}{field.name} must be true or false, not {value!r}")

@@ -93,7 +93,7 @@ def test_a_job_that_holds_the_lock_for_too_long_is_not_waited_for(builds, tmp_pa
     fetch(RECIPE)
     (path,) = tmp_path.glob("cache/*.safetensors")
     path.unlink()
-    monkeypatch.setattr(cache, "_PATIENCE", 0.1)
+    monkeypatch.setattr(cache, "LOCK_TIMEOUT", 0.1)
     with cache.FileLock(path.with_suffix(".lock")), ThreadPoolExecutor(1) as job:
         job.submit(fetch, RECIPE).result(timeout=20)
     assert len(builds) == 2

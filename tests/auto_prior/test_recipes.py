@@ -135,8 +135,8 @@ def test_neighbours_predict_a_withheld_grid_better_once_moved(stem, detector, fi
 
 
 def test_a_mosaics_templates_have_no_grid_and_turn_with_the_detector(monkeypatch):
-    monkeypatch.setattr(recipes, "_N_TEMPLATES", 48)
-    monkeypatch.setattr(recipes, "_N_OPTICAL_MODELS", 8)
+    monkeypatch.setattr(recipes, "N_TEMPLATES", 48)
+    monkeypatch.setattr(recipes, "N_OPTICAL_MODELS", 8)
     templates = replace(INFRARED, resampling=Resampling(0.09, angle=20)).templates()
     assert templates.layout is None
     plane = FINE.offsets + 1j * FINE.offsets[:, None]

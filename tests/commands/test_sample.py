@@ -145,14 +145,16 @@ def test_experiment_paper_is_the_paper():
 
 
 @pytest.fixture(scope="module")
-def survey(tmp_path_factory, prior):
-    """Two frames, and the catalogue of an unbroken run over them."""
+def survey(tmp_path_factory, small_prior, small_prior_file):
+    """The options of a run over two frames, and its catalogue when it is not broken."""
     folder = tmp_path_factory.mktemp("survey")
     for seed in range(2):
-        small_frame(prior, seed, cosmic_rays=4)[0].writeto(folder / f"{seed}_flt.fits")
+        small_frame(small_prior, seed, cosmic_rays=4)[0].writeto(folder / f"{seed}_flt.fits")
     quick = {"n_samples": 4, "baselines": (), "leave_one_out": False, "report": False}
-    run(Job(folder, folder / "unbroken", sampler=Sampler("gaussian"), **quick))
-    return folder, Table.read(folder / "unbroken" / "catalog.ecsv")
+    quick |= {"sampler": Sampler("gaussian"), "prior": small_prior_file}
+    run(Job(folder, folder / "unbroken", **quick))
+    options = [f"input={folder}", f"prior={small_prior_file}", *QUICK]
+    return options, Table.read(folder / "unbroken" / "catalog.ecsv")
 
 
 def assert_same_catalog(folder, expected):
@@ -166,7 +168,7 @@ def assert_same_catalog(folder, expected):
 
 
 def test_a_killed_run_resumes(survey, tmp_path, command):
-    arguments = [f"input={survey[0]}", f"output={tmp_path}", *QUICK]
+    arguments = [*survey[0], f"output={tmp_path}"]
     # A fork has done the imports.
     process = get_context("fork").Process(target=command, args=("sample", *arguments))
     process.start()
@@ -188,13 +190,13 @@ def launch_shards(launcher, shards, arguments, folder):
 
 
 def test_two_shards_at_once_give_the_unbroken_catalogue(survey, tmp_path):
-    arguments = [f"input={survey[0]}", "output=out", "n_shards=2", *QUICK]
+    arguments = [*survey[0], "output=out", "n_shards=2"]
     launch_shards("joblib", "0,1", arguments, tmp_path)
     assert_same_catalog(tmp_path / "out", survey[1])
 
 
 def test_a_clusters_job_does_the_last_shard(survey, tmp_path, command):
-    arguments = [f"input={survey[0]}", "output=out", "n_shards=2", *QUICK]
+    arguments = [*survey[0], "output=out", "n_shards=2"]
     assert command("sample", "shard=0", *arguments)[0] == 0
     assert not (tmp_path / "out/catalog.ecsv").exists()
     launch_shards("submitit_local", "1", arguments, tmp_path)

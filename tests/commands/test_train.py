@@ -10,7 +10,7 @@ from hydra import compose, initialize_config_dir
 
 from pixelpsf import load_prior, sample_posterior
 from pixelpsf.commands.launch import build, plain
-from pixelpsf.commands.train import _model
+from pixelpsf.commands.train import build_model
 from pixelpsf.io.files import bundled
 from pixelpsf.options.training import Architecture, Augmentation, Model, Schedule
 from pixelpsf.simulation.stars import simulate_star
@@ -100,12 +100,14 @@ def test_a_gaussian_prior_from_optics_fits_a_star(command, tmp_path, rng):
     assert "holds a prior from other templates or settings" in errors
 
 
-def test_an_error_under_wandb_is_one_line_and_leaves_the_folder_free(train, grid_file, tmp_path):
+def test_an_error_under_wandb_is_one_line_and_leaves_the_folder_free(
+    command, train, grid_file, tmp_path
+):
     (tmp_path / "lone.ckpt").write_text("A checkpoint needs its base beside it.")
-    line = [sys.executable, SCRIPT, f"input={grid_file}", *TINY, "output=out", "resume=lone.ckpt"]
-    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert done.stderr.startswith("error: base.safetensors: no such prior file")
+    options = f"input={grid_file}", *TINY, "output=out", "resume=lone.ckpt"
+    status, _, errors = command("train", *options)
+    assert (status, errors.count("\n")) == (1, 1)
+    assert errors.startswith("error: base.safetensors: no such prior file")
     assert list(tmp_path.glob("out/wandb/offline-run-*"))
     train("output=out", "seed=1", "schedule.epochs=1")
     assert load_prior(tmp_path / "out").provenance["settings"]["seed"] == 1
@@ -168,4 +170,4 @@ def test_the_config_and_the_code_have_the_same_defaults():
     with initialize_config_dir(str(bundled("conf") / "train"), version_base="1.3"):
         config = compose("config")
     assert (build(config.augment), build(config.schedule)) == (Augmentation(), Schedule())
-    assert _model(plain(config.model)) == Model(network=Architecture())
+    assert build_model(plain(config.model)) == Model(network=Architecture())

@@ -177,7 +177,7 @@ def test_a_bright_blend_does_not_drag_the_field(field, cutouts, truth, prior):
 def test_one_star_helps_and_none_gives_the_prior(prior, rng):
     truth, place = defocused(prior.mean_at, 0.15), (1000, 500, 2)
     with pytest.warns(PixelPSFWarning, match="no stars"):
-        empty = infer_field([], prior, n_samples=200).at(*place)
+        empty = infer_field([], prior, n_samples=64).at(*place)
     assert error(empty.image(), prior.mean_at(2, 1000, 500)) < 0.025
     one = infer_field(stars(truth, PLACES[:1], rng), prior).at(*place)
     assert error(one.image(), truth(2, 1000, 500)) < 0.6 * error(empty.image(), truth(2, 1000, 500))

@@ -83,8 +83,8 @@ def test_acs_has_its_published_encircled_energy(wings):
 
 def encircled(monkeypatch, exposure, arcsec):
     """By the mean of the templates that the exposure's prior is fitted to."""
-    monkeypatch.setattr(recipes, "_N_OPTICAL_MODELS", 12)
-    monkeypatch.setattr(recipes, "_N_TEMPLATES", 48)
+    monkeypatch.setattr(recipes, "N_OPTICAL_MODELS", 12)
+    monkeypatch.setattr(recipes, "N_TEMPLATES", 48)
     chip = Geometry((1000, 1000))
     recipe = camera_recipe(instrument_named(exposure.detector), exposure, chip)
     mean = recipe.templates().images.mean(0, dtype=float)

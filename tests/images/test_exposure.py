@@ -140,7 +140,9 @@ def rolls(*angles):
     ],
 )
 def test_the_detectors_angle_in_a_mosaic(tmp_path, cards, tables, expected):
-    exposure, _ = describe_image(save(tmp_path / "a.fits", *tables, data=sky(), NDRIZIM=2, **cards))
+    exposure, *_ = describe_image(
+        save(tmp_path / "a.fits", *tables, data=sky(), NDRIZIM=2, **cards)
+    )
     assert exposure.detector_angle == pytest.approx(expected, abs=0.01)
 
 

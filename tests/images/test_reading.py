@@ -263,7 +263,7 @@ def test_real_frames(reference):
     assert read_image(reference("ib4606cpq_10x10_flt.fits")).exposure.filter == "F110W"
     with pytest.raises(InputError, match="empty arrays"):
         read_image(path := reference("jbt122x8q_headeronly_flc.fits"))
-    assert describe_image(path)[0].wavelength_nm == pytest.approx(804.55, abs=0.01)
+    assert describe_image(path).exposure.wavelength_nm == pytest.approx(804.55, abs=0.01)
 
 
 def test_real_images(reference):
@@ -277,7 +277,7 @@ def test_real_images(reference):
 
 
 def test_the_real_wfc_distortion(reference):
-    geometry = describe_image(reference("j94f05bgq_fullsize_zeroed_flt.fits.gz"))[1][2]
+    geometry = describe_image(reference("j94f05bgq_fullsize_zeroed_flt.fits.gz")).chips[2]
     x, y = np.array([0.0, 4095, 0, 4095, 2047]), np.array([0.0, 0, 2047, 2047, 1023])
     areas = geometry.pixel_area(x, y)
     assert np.ptp(areas) > 0.1

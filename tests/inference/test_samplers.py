@@ -22,7 +22,7 @@ from pixelpsf.options.training import MLP, Architecture
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.psf.rendering import axis_matrix, render, star_model
 from pixelpsf.simulation.stars import simulate_star
-from tests.helpers import analytic_psf
+from tests.helpers import analytic_psf, leading
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def star():
 @pytest.fixture(scope="module")
 def oracle(star, gaussian_prior):
     """The problem, and the mean and covariance of (coefficients, dx, dy, flux, sky)."""
-    psf, parameters = settle(star, gaussian_prior, 2)
+    psf, parameters, _ = settle(star, gaussian_prior, 2)
     good, steps = star.cutout.good, 1e-4 * np.eye(4)
     modes = parameters[2] * render(gaussian_prior.mode_images.double().numpy(), *parameters[:2])
     slopes = (star_model(psf, parameters + steps) - star_model(psf, parameters - steps)) / 2e-4
@@ -187,14 +187,15 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
         matrix = matrix @ modes.T
     elif operator == "cubic":
         matrix = matrix @ modes.T @ modes
-    convolved = guidance(prior, star, parameters)
+    convolved, overlaps = guidance(prior, star, parameters), matrix @ matrix.T
     for sigma in (0.01, 1.0, 100.0):
         x = rng.normal(0, 1 + sigma, matrix.shape[1])
         model = star_model(base.mean.double().numpy(), parameters, operator)
         variances = base.variances.double().numpy()
         gain = 1 if plain else variances / (variances + sigma**2)
         model[good] += matrix @ (gain * x)
-        covariance = np.diag(star.cutout.variance[good]) + sigma**2 * (matrix * gain) @ matrix.T
+        spread = overlaps if plain else (matrix * gain) @ matrix.T
+        covariance = np.diag(star.cutout.variance[good]) + sigma**2 * spread
         expected = gain * (matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good]))
         score = convolved(torch.tensor(x[None]).float(), sigma)
         assert score.numpy().ravel() == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
@@ -217,7 +218,7 @@ def test_the_sde_reaches_a_known_gaussian(correctors):
 @pytest.mark.parametrize("operator", ["bilinear16", "cubic"])
 def test_the_paper_sampler_fits_a_star_to_its_noise(prior, rng, operator):
     cutout, _ = simulate_star(prior.mean_at(1, 900, 900), 5e4, rng)
-    sampler, base = Sampler("paper", operator, steps=400, cycle_steps=200), prior.with_network(None)
+    sampler, base = Sampler("paper", operator, steps=400, cycle_steps=200), leading(prior, 192)
     fit = sample_posterior(cutout, base, n_samples=8, sampler=sampler).summary()
     assert fit["chi2"] / fit["n_pixels"] == pytest.approx(1, abs=0.15)
     assert fit["chi2_central"] / fit["n_central"] == pytest.approx(1, abs=0.3)

@@ -29,7 +29,7 @@ def dithered(template, pointings=POINTINGS):
 
 def sources(template, x, y, electrons, chip=1):
     """At these pixels of a frame."""
-    ra, dec = describe_image(template)[1][chip].to_sky(np.array(x, float), np.array(y, float))
+    ra, dec = describe_image(template).chips[chip].to_sky(np.array(x, float), np.array(y, float))
     return Table({"ra": ra, "dec": dec, "electrons": np.broadcast_to(electrons, len(x))})
 
 

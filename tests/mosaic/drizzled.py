@@ -43,7 +43,7 @@ def pointed(
 
 def _chips(hdus: fits.HDUList) -> Iterator[tuple[int, int, Geometry]]:
     """Each one's EXTVER, number and geometry."""
-    for version, (number, geometry) in enumerate(describe_image(hdus)[1].items(), 1):
+    for version, (number, geometry) in enumerate(describe_image(hdus).chips.items(), 1):
         yield version, number, geometry
 
 

@@ -37,7 +37,7 @@ def scene(prior, gaussian_prior):
     exposures[0]["DQ", 1].data[41, 50:52] = 4096
     exposures[0]["DQ", 1].data[40, 49] = 64
     assert exposures[2]["SCI", 2].data.max() > 50
-    chips = [describe_image(hdus)[1] for hdus in exposures]
+    chips = [describe_image(hdus).chips for hdus in exposures]
     members = [Member([], own, truth) for own, truth in zip(chips, TRUTHS, strict=True)]
     with pytest.warns(match="no stars"):
         fields = joint_fields(members, gaussian_prior, 64, sampler=Sampler("gaussian"))
@@ -52,7 +52,7 @@ def field_on(grid, drizzling, scene):
         norm_radius=10,
         n_stars=0,
         chips={1: grid},
-        mosaic=Mosaic("m", describe_image(exposures[0])[0], grid, drizzling, layers, 64),
+        mosaic=Mosaic("m", describe_image(exposures[0]).exposure, grid, drizzling, layers, 64),
         field_of=lambda name: fields[int(name)],
         flags=flags,
         key="",

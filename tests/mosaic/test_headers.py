@@ -61,7 +61,8 @@ def test_options_give_what_a_header_lacks():
 def test_layers_follow_the_list_in_the_header(prior):
     exposures = dithered(distorted(prior))
     frames = {
-        f"jsim01a{n}q_flc": Described(*describe_image(h), 1 + n) for n, h in enumerate(exposures)
+        f"jsim01a{n}q_flc": describe_image(h)._replace(sky_rms=1 + n)
+        for n, h in enumerate(exposures)
     }
     grid = grid_around(exposures[0], 0.05)
     grizli = Cards(FLT00001="jsim01a0q_flc.fits", WHT00001=30.0, FLT00002="jsim01a2q_flc.fits")
@@ -102,8 +103,7 @@ def test_jwst_weighs_by_read_noise_alone_and_a_stand_in_by_its_ramp(prior, rng):
 
     assert weights(frames) == pytest.approx([1, 4, slopes[0] / slopes[2]], rel=0.01)
     without_maps = {
-        name: Described(*describe_image(hdus))
-        for name, hdus in zip(frames, exposures, strict=False)
+        name: describe_image(hdus) for name, hdus in zip(frames, exposures, strict=False)
     }
     assert weights(without_maps) == pytest.approx(slopes[0] / np.array(slopes))
 
@@ -117,8 +117,9 @@ def test_grizli_keeps_more_of_jwsts_flags_than_its_header_says():
 
 def test_a_real_header_places_the_exposures_that_it_lists(reference):
     with open_mosaic(reference("iebc17030_drz.fits")) as image:
-        listed, (_, grid) = listed_exposures(image.cards, image.image.inputs()), image.description
-    frame = Described(*describe_image(reference("iebc17enq_flc.fits")))
+        listed = listed_exposures(image.cards, image.image.inputs())
+        grid = image.description.chips[1]
+    frame = describe_image(reference("iebc17enq_flc.fits"))
     layers, notes = choose_layers(grid, listed, {"iebc17enq_flc": frame}, "exptime")
     assert [(layer.missing, layer.weight) for layer in layers] == [(False, 1), (True, 1), (True, 1)]
     assert "charge trails" in notes[0]
@@ -143,7 +144,7 @@ def test_only_windows_of_a_huge_mosaic_and_its_weight_file_are_read(tmp_path, rn
                 stream.write(values.tobytes())
     tracemalloc.start()
     with open_mosaic(tmp_path / "a_drc_sci.fits") as image:
-        assert image.description[1].shape == (side, side)
+        assert image.description.chips[1].shape == (side, side)
         assert np.array_equal(image.pixels(25_010, 20_020, 5), star[15:26, 5:16])
         assert (image.weights(25_010, 20_020, 5) == 7).all()
         frame, first = image.around(25_060, 20_060, 48, None)

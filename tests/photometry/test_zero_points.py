@@ -19,7 +19,7 @@ WCS = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CD1_1": -0.03 / 3600, "CD2_2
 def read(hdus, **options):
     options = Calibration(**options)
     with open_image(hdus, PixelLimit()) as image:
-        chips = describe_image(image, options)[1]
+        chips = describe_image(image, options).chips
         ((number, point),) = zero_points(image, chips, options).items()
     return point, chips[number]
 

@@ -168,6 +168,7 @@ def test_a_wide_psf_has_fewer_samples_a_pixel_in_every_export():
         assert image == pytest.approx(star, abs=0.02 * star.max())
 
 
+@pytest.mark.usefixtures("small_builds")
 def test_stars_are_told_from_galaxies_and_cosmic_rays_without_a_header():
     image, truth = crowd(2.7, stars=8, galaxies=12, rays=100, seed=1)
     stars = ok(fit_image(image, **QUICK))

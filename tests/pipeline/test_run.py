@@ -221,15 +221,14 @@ def test_real_acs_stars_are_found_and_fitted_to_the_noise(whole_job, reference):
         assert 0.75 < star["chi2_central"] / star["n_central"] < 1.25
 
 
-@pytest.mark.usefixtures("small_builds")
-def test_a_folder_of_mixed_cameras_and_units_runs_at_once(whole_job, tmp_path, prior):
+def test_a_folder_of_mixed_cameras_and_units_runs_at_once(job, tmp_path, small_prior):
     header = fits.Header({"BUNIT": "MJy/sr"})
     fits.writeto(tmp_path / "ground.fits", crowd(2.7, stars=4)[0] / 1e4, header)
     fits.writeto(tmp_path / "starless.fits", crowd(2.7, galaxies=16)[0])
     fits.writeto(tmp_path / "cube.fits", np.ones((4, 40, 40)).cumsum(1))
     (tmp_path / "at.csv").write_text("x,y\n50,50\n")
     log, stages = [], []
-    job = replace(whole_job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)
+    job = replace(job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)
     cube, starless = run(job, stages.append, log=log.append).failures
     assert "cube.fits" in cube
     assert starless.startswith("starless: no stars were found")
@@ -239,9 +238,9 @@ def test_a_folder_of_mixed_cameras_and_units_runs_at_once(whole_job, tmp_path, p
     assert "generic family around the stars" in (job.output / "report.html").read_text("utf-8")
     stars, results = ok_rows(job.output), open_results(job.output)
     assert stars["flux_unit"].tolist() == ["electron / s"] * 3 + ["MJy / sr"] * 4
-    assert results.prior_of("a_flt").sha256 == prior.sha256
+    assert results.prior_of("a_flt").sha256 == small_prior.sha256
     with fits.open(job.output / f"stars/{stars['id'][-1]}.fits") as star:
-        assert star[0].header["PRIORSHA"] == results.prior_of("ground").sha256 != prior.sha256
+        assert star[0].header["PRIORSHA"] == results.prior_of("ground").sha256 != small_prior.sha256
         assert star["DATA"].header["BUNIT"] == "MJy/sr"
     later = results.field("ground").at(50, 50).psf
     assert_within(later, read_psf(job.output / "psfs/ground_0.fits").psf, 1e-6)

@@ -9,7 +9,7 @@ from astropy.table import Table
 from pixelpsf import Sampler
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.exposure import Exposure
-from pixelpsf.mosaic.layers import Described
+from pixelpsf.images.reading import Described
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.grouping import group_exposures
 from pixelpsf.pipeline.job import Job

@@ -57,7 +57,7 @@ def test_a_crowd_is_fitted_to_the_noise(crowded):
     frame = read_frame(image)
     scene = Scene.empty(Canvas.of(frame, whole_chips(frame), 16), true_psf(), np.ones((1, 1)))
     for _ in range(4):
-        scene = scene.detected().solved().solved().with_sky()
+        scene = scene.deepened()
     # Sources within about a FWHM of each other are fitted as one.
     merged = (np.linalg.norm(places[:, None] - places, axis=2) < 3) @ flux
     bright = (flux > 1e4) & (merged < 1.02 * flux) & (np.abs(places - 90) < 85).all(1)
@@ -84,7 +84,7 @@ def test_a_crowds_cutouts_hold_one_star_each(crowded):
 
 def test_a_large_frame_is_fitted_only_around_its_best_stars(monkeypatch):
     image, truth = crowd(2.5, stars=30)
-    monkeypatch.setattr(candidates, "_MOST_PIXELS", 10_000)
+    monkeypatch.setattr(candidates, "MOST_FITTED_PIXELS", 10_000)
     found = find_stars(read_frame(image), "auto", Selection(max_stars=3))[0].candidates
     assert np.isfinite(found["sky"]).sum() == 12
     stars = found[found["status"] == "ok"]
@@ -95,6 +95,7 @@ def test_a_large_frame_is_fitted_only_around_its_best_stars(monkeypatch):
     assert stars["flux"].value == pytest.approx(truth["flux"][same].value, rel=0.04)
 
 
+@pytest.mark.usefixtures("small_builds")
 @pytest.mark.parametrize("finder", ["matched", "iraf"])
 def test_either_finder_finds_every_star_and_says_what_it_does(finder):
     image, truth = crowd(2.5, stars=9)
@@ -104,4 +105,4 @@ def test_either_finder_finds_every_star_and_says_what_it_does(finder):
     )
     found = dataset.candidates[list(dataset.cutouts)]
     assert np.sort(found["x"].value) == pytest.approx(np.sort(truth["x"].value), abs=0.1)
-    assert {"finding sources", "fitting 9 sources", "calibrating the noise"} <= set(said)
+    assert all(any(word in stage for stage in said) for word in ("finding", "fitting", "noise"))

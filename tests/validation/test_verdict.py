@@ -77,3 +77,17 @@ def test_a_runs_verdict_is_that_of_its_worst_frame(tmp_path, grades, overall):
     assert stored["verdict"] == overall
     assert [each["verdict"] for each in stored["frames"].values()] == grades.split()
     assert Summary(frames).warnings == [f"{', '.join(frames)}: w"]
+
+
+def test_alike_knots_all_over_a_galaxy_are_not_a_bad_amplifier(rng):
+    places = 20 + 24 * np.indices((11, 11)).reshape(2, -1).T + rng.uniform(-6, 6, (121, 2))
+    is_star = (np.arange(121) % 5 == 0) & (places[:, 0] > 100)
+    stars = set(map(tuple, places[is_star]))
+
+    def star_or_knot(x, y):
+        knot = galsim.Exponential(half_light_radius=rng.uniform(1.2, 2.6))
+        knot = knot.shear(q=rng.uniform(0.5, 1), beta=rng.uniform(0, np.pi) * galsim.radians)
+        return SEEING if (x, y) in stars else galsim.Convolve(SEEING, knot)
+
+    verdict = verdict_on(drawn(star_or_knot, places, np.where(is_star, 1e5, 6e3), SIDE, rng))
+    assert verdict.psf_error < 0.03

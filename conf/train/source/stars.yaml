@@ -5,6 +5,7 @@ source:
   input: ${input}
   held_out: 0.15  # fraction of the stars that only decide when to stop
   max_stars: 40  # the brightest of each frame
+  trust_code: false  # true: import and run a backbone of their priors that is not pixelpsf's own
 
 model:
   n_templates: 2048

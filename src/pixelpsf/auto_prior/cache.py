@@ -25,7 +25,7 @@ from pixelpsf.psf.raster import Array
 from pixelpsf.templates.halo import diffraction_pattern
 
 # Seconds to wait for another job's build. One that takes longer has probably been suspended.
-_PATIENCE = 60
+LOCK_TIMEOUT = 60
 
 Built = TypeVar("Built")
 
@@ -67,7 +67,7 @@ def _cached(
     with ExitStack() as held:
         with suppress(OSError, NotImplementedError):  # Read-only, timed out, or without locks.
             path.parent.mkdir(parents=True, exist_ok=True)
-            held.enter_context(FileLock(path.with_suffix(".lock"), timeout=_PATIENCE))
+            held.enter_context(FileLock(path.with_suffix(".lock"), timeout=LOCK_TIMEOUT))
         if (built := _read(path, load)) is None:
             built = make()
             with suppress(OSError):

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from pixelpsf.instruments.filters import unmodelled_optics
 from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.prior.family import at_size
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import hashed, load_prior, shipped_family
+from pixelpsf.prior.storage import hashed, shipped_family, shipped_prior
 from pixelpsf.psf.raster import Array, Raster
 from pixelpsf.templates.scale_free import size_before_the_pixel
 from pixelpsf.templates.widths import FWHM_RANGE, raster_for
@@ -105,17 +104,14 @@ def wide_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
     return Choice(prior, f"{WIDE_PRIOR}{prior.fwhm:.1f}", reason)
 
 
-@cache
-def _shipped() -> Prior:
-    return load_prior(DEFAULT_PRIOR)
-
-
 def _for_camera(recipe: CameraRecipe) -> Choice:
     camera, resampling = recipe.camera, recipe.resampling
     label = " ".join(filter(None, (camera.detector, camera.filter)))
     name = re.sub(r"[^a-z0-9]+", "_", label.lower())
     if name == DEFAULT_PRIOR and recipe.grids and resampling is None:
-        return Choice(_shipped(), name, f"The shipped diffusion prior was trained for {label}.")
+        return Choice(
+            shipped_prior(), name, f"The shipped diffusion prior was trained for {label}."
+        )
     if not recipe.grids:
         name += "_optics"
         reason = f"Optical models at {camera.wavelength_nm:.0f} nm, since no templates suit {label}"

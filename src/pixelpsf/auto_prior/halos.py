@@ -10,10 +10,9 @@ from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import instrument_named
 from pixelpsf.options.sources import Telescope
-from pixelpsf.psf.raster import Array
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.halo import Halo
-from pixelpsf.templates.resampling import Resampling
+from pixelpsf.templates.resampling import Resampling, rotation
 from pixelpsf.templates.scattering import scattering_in
 
 
@@ -32,19 +31,14 @@ def _halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -
     assert camera.wavelength_nm is not None
     to_sky = camera.pixel_matrix
     if resampling is not None:
-        to_sky = resampling.pixel_scale * _turned_back(resampling.angle)
+        to_sky = resampling.pixel_scale * rotation(-(resampling.angle or 0))
     resolution = camera.resolution(telescope.diameter) * camera.mean_scale
     return Halo(
         pattern_for(telescope),
-        _turned_back(camera.spider_angle) @ to_sky / resolution,
+        rotation(-(camera.spider_angle or 0)) @ to_sky / resolution,
         camera.wavelength_nm,
         camera.bandwidth,
         turned_any_way=resampling is not None and resampling.angle is None,
         scattering=scattering_in(camera.detector, camera.wavelength_nm),
         to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
     )
-
-
-def _turned_back(degrees: float | None) -> Array:
-    cos, sin = np.cos(np.radians(degrees or 0)), np.sin(np.radians(degrees or 0))
-    return np.array([[cos, sin], [-sin, cos]])

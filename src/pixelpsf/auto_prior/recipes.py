@@ -30,9 +30,9 @@ from pixelpsf.training.base import examples_of, fit_base
 BUILDER_VERSION = 13
 
 # These sizes set the time of a build, which a user's first run waits for.
-_HIGHEST_RANK, _BROAD_MODES, _DRAWS_PER_MODE = 480, 80, 4
-_N_TEMPLATES, _N_BATCHES = 768, 24
-_N_OPTICAL_MODELS = 96
+HIGHEST_RANK, _BROAD_MODES, _DRAWS_PER_MODE = 480, 80, 4
+N_TEMPLATES, _N_BATCHES = 768, 24
+N_OPTICAL_MODELS = 96
 # A FWHM in the image's pixels. They could not show a sharper PSF.
 _SHARPEST = 0.8
 # The pupil's array is up to this much wider than the mirror, for skewed and oblong pixels.
@@ -50,7 +50,7 @@ class GenericRecipe:
     fwhm: float
 
     def templates(self) -> TemplateSet:
-        return from_fwhm(self.fwhm, _N_TEMPLATES)
+        return from_fwhm(self.fwhm, N_TEMPLATES)
 
     def augmentation(self) -> Augmentation:
         return replace(_TEXTURE_ALONE, speckle=0.2, grain=grain_for(self.fwhm))
@@ -64,7 +64,7 @@ class ImageRecipe:
     raster: Raster
 
     def templates(self) -> TemplateSet:
-        return from_psfs(self.psfs, self.raster, _N_TEMPLATES // 4)
+        return from_psfs(self.psfs, self.raster, N_TEMPLATES // 4)
 
     def augmentation(self) -> Augmentation:
         grain = grain_for(self.raster.resolution(self.psfs.mean(0)))
@@ -162,9 +162,9 @@ class CameraRecipe:
         if self.grids:  # They have measured the charge diffusion, so models need not vary it.
             camera = replace(camera, diffusion=(camera.usual_diffusion,) * 2)
         optical = Optical(self.telescope, camera, raster, shortest)
-        models = {each: optical.models(*each, _N_OPTICAL_MODELS // len(bands)) for each in bands}
+        models = {each: optical.models(*each, N_OPTICAL_MODELS // len(bands)) for each in bands}
         if not self.grids:
-            return rng.choice(models[band], _N_TEMPLATES), None, None
+            return rng.choice(models[band], N_TEMPLATES), None, None
         layout, planes = unpack_grid(self.grids[0].name.stem).layout, []
         for grid in self.grids:
             theirs = models[grid.wavelength_nm, grid.bandwidth].mean(0)
@@ -172,9 +172,9 @@ class CameraRecipe:
             to_our_band = models[band].mean(0) / theirs
             planes.append(grafted(unpack_grid(grid.name.stem), layout, theirs) * to_our_band)
         fractions = np.array([grid.fraction for grid in self.grids])
-        which = rng.choice(len(fractions), _N_TEMPLATES, p=fractions / fractions.sum())
-        images = np.array(planes)[which, rng.integers(len(layout), size=_N_TEMPLATES)]
-        images *= rng.choice(departures(models[band]), _N_TEMPLATES)
+        which = rng.choice(len(fractions), N_TEMPLATES, p=fractions / fractions.sum())
+        images = np.array(planes)[which, rng.integers(len(layout), size=N_TEMPLATES)]
+        images *= rng.choice(departures(models[band]), N_TEMPLATES)
         return images, layout, np.average(planes, 0, fractions).astype(np.float32)
 
     def _on_unlike_chips(
@@ -185,7 +185,7 @@ class CameraRecipe:
             for camera in dict.fromkeys(self.chips)
         }
         planes = np.array([images[camera].mean(0) for camera in self.chips])
-        mixed = rng.choice(np.concatenate(list(images.values())), _N_TEMPLATES, replace=False)
+        mixed = rng.choice(np.concatenate(list(images.values())), N_TEMPLATES, replace=False)
         return mixed, GridLayout((0,), (0,), chips=len(self.chips)), planes
 
 
@@ -209,7 +209,7 @@ def ingredients(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
     """What the recipe's base is fitted to, and how."""
     templates, augmentation = recipe.templates(), recipe.augmentation()
     # An image's own prior is never cached, and its mean already has the detail.
-    rank = _HIGHEST_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
+    rank = HIGHEST_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
     return templates, TrainingSettings(_model(templates.raster, augmentation, rank), augmentation)
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 from photutils.aperture import CircularAnnulus, CircularAperture
-from scipy import ndimage
 
 from pixelpsf.baselines.fit import Fit
 from pixelpsf.errors import InputError
+from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.psf.raster import Array
 from pixelpsf.psf.rendering import render
@@ -21,12 +21,8 @@ def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) 
     raster, shape = cutout.raster, cutout.data.shape
     centre = (raster.cutout_centre + dx, raster.cutout_centre + dy)
     inner = CircularAperture(centre, radius).to_mask(method="exact").to_image(shape) * cutout.good
-    outer = (
-        CircularAnnulus(centre, radius + 1, raster.cutout_size)
-        .to_mask(method="center")
-        .to_image(shape)
-        * cutout.good
-    )
+    annulus = CircularAnnulus(centre, radius + 1, raster.cutout_size)
+    outer = annulus.to_mask(method="center").to_image(shape) * cutout.good
     if not outer.any():
         raise InputError("no sky pixels around the aperture")
     outer = outer / outer.sum()
@@ -34,6 +30,6 @@ def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) 
     weights = (inner - inner.sum() * outer) / (1 - inner.sum() * wing)
     flux = float((weights * cutout.light).sum())
     noise = weights * np.sqrt(np.where(cutout.good, cutout.variance, 0))
-    error = np.sqrt((noise * ndimage.correlate(noise, cutout.correlation, mode="constant")).sum())
+    error = np.sqrt(variance_of_sum(noise, cutout.correlation))
     sky = float((outer * cutout.light).sum()) - flux * wing
     return Fit({"x": x, "y": y, "flux": flux, "sky": sky}, {"flux": float(error)})

@@ -24,7 +24,7 @@ from pixelpsf.options.targets import Target
 from pixelpsf.options.training import Model, TrainingSettings
 
 
-def _model(options: dict[str, Any]) -> Model:
+def build_model(options: dict[str, Any]) -> Model:
     """The backbone is only named here. It is built once its base is known."""
     backbone, model = options.pop("backbone", None), build(DictConfig(options))
     if backbone is None or model.network is None:
@@ -40,7 +40,7 @@ def run(config: DictConfig) -> float:
         if job.mode == RunMode.MULTIRUN:
             output /= str(job.job.num)
         settings = TrainingSettings(
-            model=_model(plain(config.model)),
+            model=build_model(plain(config.model)),
             augment=build(config.augment),
             schedule=build(config.schedule),
             norm_radius=config.norm_radius,

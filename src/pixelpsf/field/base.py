@@ -252,7 +252,12 @@ class Field(ABC):
             for images in (draws, modes)
         )
         return PSFDraws(
-            *(np.ascontiguousarray(draws), self.norm_radius, place[0], x, y, self.oversampling),
+            psf=np.ascontiguousarray(draws),
+            norm_radius=self.norm_radius,
+            chip=place[0],
+            x=x,
+            y=y,
+            oversampling=self.oversampling,
             modes=principal(modes) / fluxes.mean(),
             enclosed=float(fluxes.mean() / total),
         )

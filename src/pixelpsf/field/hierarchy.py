@@ -181,14 +181,20 @@ class Solution:
 
     def mean_without(self, stars: Sequence[StarData]) -> Tensor:
         """The posterior mean had some of the stars been left out."""
-        gains = torch.cat(
-            [product(star.rows, self.with_weights(star.functions).T) for star in stars]
-        )
-        leverage = torch.cat([s.rows @ self.layout.weights(gains, s.functions).T for s in stars])
-        residuals = torch.cat([star.data for star in stars]) - torch.cat(
-            self._models(self.mean, stars)
-        )
-        return self.mean - torch.linalg.solve(torch.eye(len(gains)) - leverage, residuals) @ gains
+        # The gain `covariance @ rows.T` is never formed: the features are far fewer than `w`.
+        with_sites = [self.with_weights(star.functions) for star in stars]
+
+        def between(one: StarData, other: StarData, with_other: Tensor) -> Tensor:
+            covariance = self.layout.weights(with_other.T, one.functions)
+            return product(one.rows, product(other.rows, covariance).T)
+
+        pairs = list(zip(stars, with_sites, strict=True))
+        leverage = torch.cat([torch.cat([between(s, *pair) for pair in pairs], 1) for s in stars])
+        residuals = torch.cat([star.data for star in stars])
+        residuals -= torch.cat(self._models(self.mean, stars))
+        misses = torch.linalg.solve(torch.eye(len(residuals)) - leverage, residuals)
+        each = zip(pairs, misses.split([len(star.data) for star in stars]), strict=True)
+        return self.mean - sum(with_site @ (miss @ star.rows) for (star, with_site), miss in each)
 
     def powers(self, own: Tensor, unit: Tensor, noises: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """(2, size): each unknown's squared mean over its prior variance, and what that should be.

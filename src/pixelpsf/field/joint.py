@@ -1,7 +1,7 @@
 """One exposure's field, from the posterior that it may share with others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,19 +90,15 @@ def infer_field(
     origins = {cutout.chip: cutout.origin for cutout in cutouts} or {1: (0.0, 0.0)}
     if prior.layout is not None and prior.layout.two_chips and shape is None:
         origins = {1: (0.0, 0.0), 2: (0.0, 0.0)} | origins
-    reach = (
-        np.max([cutout.centre for cutout in cutouts] or [(0, 0)], axis=0)
-        + prior.cutout_size // 2
-        + 1
-    )
+    farthest = np.max([cutout.centre for cutout in cutouts] or [(0, 0)], axis=0)
+    columns, rows = farthest + prior.cutout_size // 2 + 1
     chips = {
-        chip: Geometry(shape or (reach[1], reach[0]), origin)
-        for chip, origin in sorted(origins.items())
+        chip: Geometry(shape or (rows, columns), origin) for chip, origin in sorted(origins.items())
     }
     field = joint_field(cutouts, prior, chips, n_samples, seed)
     if shape is None and not any(map(any, origins.values())):
         used = {cutout.chip for cutout in cutouts} or {1}
-        field.chips, field.default_chip = {}, used.pop() if len(used) == 1 else None
+        return replace(field, chips={}, default_chip=used.pop() if len(used) == 1 else None)
     return field
 
 

@@ -59,9 +59,8 @@ def read_frame(source: Source, options: Calibration | None = None) -> Frame:
     try:
         return _calibrate(raw, options)
     except InputError as error:
-        raise InputError(
-            f"{source}: {error}" if isinstance(source, str | Path) else str(error)
-        ) from None
+        name = f"{source}: " if isinstance(source, str | Path) else ""
+        raise InputError(f"{name}{error}") from None
 
 
 def _calibrate(raw: RawFrame, options: Calibration) -> Frame:
@@ -72,19 +71,23 @@ def _calibrate(raw: RawFrame, options: Calibration) -> Frame:
     exposure = raw.exposure
     if not exposure.resampled and all(chip.noise.correlation.size > 1 for chip in chips.values()):
         exposure = replace(exposure, resampled=True, detector_angle=None)
-    sources, unique = (first.noise_source, first.mask_source), tuple(dict.fromkeys(notes))
     return Frame(
-        exposure, chips, *sources, options.calibrate_noise, unique, options.usable_bits, raw.flags
+        exposure=exposure,
+        chips=chips,
+        noise_source=first.noise_source,
+        mask_source=first.mask_source,
+        calibrates_noise=options.calibrate_noise,
+        notes=tuple(dict.fromkeys(notes)),
+        usable_bits=options.usable_bits,
+        flags=raw.flags,
     )
 
 
 def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[str]) -> Image:
     loaded = raw.with_pixels(lambda pixels: pixels[:])
     if raw.variance is None and options.read_noise is not None and raw.gain:
-        electrons = (
-            np.maximum(loaded.data * np.float32(raw.gain), 0)
-            + max(options.read_noise, _LEAST_READ_NOISE) ** 2
-        )
+        electrons = np.maximum(loaded.data * np.float32(raw.gain), 0)
+        electrons += max(options.read_noise, _LEAST_READ_NOISE) ** 2
         loaded = replace(loaded, variance=electrons / np.float32(raw.gain) ** 2)
         kept = Spilled(loaded.variance) if isinstance(raw.data, Spilled) else loaded.variance
         raw = replace(raw, variance=kept)

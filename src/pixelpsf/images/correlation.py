@@ -55,3 +55,9 @@ def decorrelator(good: Array, correlation: Array, fractions: Array) -> sparse.cs
     last = np.linalg.solve(local, identity[-1])
     rows = (last / np.sqrt(last[:, -1:]))[kind.ravel()]
     return sparse.csr_array((rows[present], (np.nonzero(present)[0], neighbours[present])), (n, n))
+
+
+def variance_of_sum(errors: Array, correlation: Array) -> Array:
+    """Of the sum of pixels whose standard deviations, each times its weight, are (..., n, n)."""
+    kernel = correlation.reshape((1,) * (errors.ndim - 2) + correlation.shape)
+    return (errors * ndimage.correlate(errors, kernel, mode="constant")).sum((-2, -1))

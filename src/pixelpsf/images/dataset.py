@@ -230,12 +230,16 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             )
             for plane, (row, chip, x0, y0) in enumerate(hdus["INDEX"].data)
         }
-        candidates = read_table(hdus["CANDIDATES"])
         noise, prior, notes, cores = (
             json.loads(header.get(k, "null")) for k in ("NOISE", "PRIOR", "NOTES", "CORES")
         )
         return CutoutDataset(
-            *(exposure, geometry, previews, candidates, cutouts, header["SOURCE"]),
+            exposure=exposure,
+            geometry=geometry,
+            previews=previews,
+            candidates=read_table(hdus["CANDIDATES"]),
+            cutouts=cutouts,
+            source_sha256=header["SOURCE"],
             noise=noise and NoiseSummary(**noise),
             prior=prior and PriorUsed(**prior),
             notes=tuple(notes or ()),

@@ -126,9 +126,13 @@ class Image:
         """The same square as it is, with no neighbour fitted or masked."""
         patch = self.stamp(corner, size)
         return Cutout(
-            *(patch.data, patch.variance, patch.mask),
+            data=patch.data,
+            variance=patch.variance,
+            mask=patch.mask,
             corner=corner,
             chip=self.number,
+            origin=self.geometry.origin,
+            exposure=self.exposure.rootname,
             correlation=self.noise.correlation,
             floor_variance=self.noise.floor_variance(patch.terms),
         )

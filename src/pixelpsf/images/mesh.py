@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.stats import SigmaClip
 from astropy.utils.exceptions import AstropyUserWarning
-from photutils.background import Background2D, MedianBackground
 from scipy import ndimage
 
 from pixelpsf.psf.raster import Array
@@ -54,6 +53,8 @@ def sampling_step(shape: tuple[int, ...]) -> int:
 
 def level_and_scatter(samples: Array, good: Array, step: int) -> tuple[Mesh, Mesh]:
     """The clipped median and standard deviation of an image, given at every `step`-th pixel."""
+    from photutils.background import Background2D, MedianBackground  # It takes a second or two.
+
     boxes = [-(-n // max(1, round(n * step / _BOX))) for n in samples.shape]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyUserWarning)

@@ -11,7 +11,6 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.images import cutout as bits
 from pixelpsf.images import masks, spilling, units
-from pixelpsf.images.areas import nominal_scale
 from pixelpsf.images.bayer import colour_pixels
 from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import Exposure, Setup, read_exposure, read_setup
@@ -52,7 +51,7 @@ class RawChip:
     relative : bool
         Whether `variance` is right only up to a factor.
     mask : Any
-        The bits of `frames.cutout`, but for saturation by level.
+        The bits of `images.cutout`, but for saturation by level.
     gain : float or None
         Electrons for one unit of `data`, as the header or the options claim.
     saturation : float or None
@@ -94,6 +93,14 @@ class RawFrame:
     flags: dict[int, FlagRuns]
 
 
+class Described(NamedTuple):
+    """A frame as its headers describe it, and the noise of its sky once that is measured."""
+
+    exposure: Exposure
+    chips: dict[int, Geometry]
+    sky_rms: float | None = None
+
+
 class _Map(NamedTuple):
     """A chip's plane of a `kind` such as "weight". Flags may have the bits of the camera's own."""
 
@@ -118,14 +125,12 @@ def check_image(path: PathLike) -> None:
         Reader(image, Calibration()).check()
 
 
-def describe_image(
-    source: Source, calibration: Calibration | None = None
-) -> tuple[Exposure, dict[int, Geometry]]:
+def describe_image(source: Source, calibration: Calibration | None = None) -> Described:
     """The exposure and its chips' geometry, in the file's order, from the headers alone."""
     with open_image(source, PixelLimit()) as image:
         reader = Reader(image, calibration or Calibration())
         chips = {number: reader.geometry(plane) for number, plane in reader.planes.items()}
-        return reader.exposure(next(iter(chips.values()))), chips
+        return Described(reader.exposure(next(iter(chips.values()))), chips)
 
 
 class Reader:
@@ -172,7 +177,16 @@ class Reader:
             for axis in (1, 2)
         )
         geometry = Geometry((rows, columns), (x, y), wcs)
-        return replace(geometry, nominal_scale=nominal_scale(self.image, plane, geometry))
+        return replace(geometry, nominal_scale=self._nominal_scale(plane, geometry))
+
+    def _nominal_scale(self, chip: Plane, geometry: Geometry) -> float | None:
+        """HST's IDCSCALE, or the side of a pixel at which JWST's AREA map would be one."""
+        maps = [p for p in self.image.planes if p.name == "AREA" and p.shape == chip.shape]
+        if maps and chip.size and len(chip.shape) == 2 and (scale := geometry.pixel_scale):
+            rows, columns = (slice(side // 2, side // 2 + 1) for side in chip.shape)
+            if 0 < (area := maps[0].cropped(rows, columns).pixels().item()) < np.inf:
+                return float(scale / np.sqrt(area))
+        return self.image.cards(chip).positive("IDCSCALE")
 
     def frame(self) -> RawFrame:
         """Chips are read one at a time, and those of a large frame do not stay in memory."""

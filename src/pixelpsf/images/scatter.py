@@ -10,7 +10,7 @@ from pixelpsf.images.correlation import INDEPENDENT
 from pixelpsf.psf.raster import Array
 
 # These tell a variance to about 7%.
-_FEWEST_PIXELS = 400
+FEWEST_PIXELS = 400
 # In pixels, beyond the reach of any resampling kernel.
 _LONGEST_LAG = 7
 # Beyond the noise's reach, one more pixel of lag adds less than this fraction to a difference.
@@ -76,7 +76,7 @@ def sky_scatter(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, 
     With `resampled` None, the pixels decide. Returns None if there is too little blank sky.
     """
     tiles = [_blank(tile) for tile in tiles]
-    if sum(np.isfinite(tile).sum() for tile in tiles) < _FEWEST_PIXELS:
+    if sum(np.isfinite(tile).sum() for tile in tiles) < FEWEST_PIXELS:
         return None
     by_lag = np.array(
         [
@@ -86,7 +86,7 @@ def sky_scatter(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, 
     )
     if not by_lag[1:].min() > 0:
         return 0.0, INDEPENDENT
-    # Noise levels off within a few pixels, where the sources' fraction keeps growing.
+    # Noise levels off within a few pixels, where the sources' part keeps growing.
     growth = by_lag[2:] / by_lag[1:-1] - 1
     level = growth < (max(_PLATEAU, _OVER_THE_SOURCES * growth.min()) if resampled else _PLATEAU)
     finest = _finest_variance(tiles)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pixelpsf.inference.confusion import crowd
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import LinearProblem, settle, settled
+from pixelpsf.inference.linear import LinearProblem, settle
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import Array
 
@@ -63,7 +63,7 @@ def linearise(
 
     Only the smoothest `kinds` of background are considered.
     """
-    psf, parameters, last = settled(likelihood, prior, cycles)
+    psf, parameters, last = settle(likelihood, prior, cycles)
     problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
     # A field whose structure is no wider than the star could stand in for it.
     lengths = np.append(_LENGTHS, _LENGTHS[-1])[:kinds] * prior.cutout_size
@@ -78,14 +78,12 @@ def linearise(
     crowd_gain, sources = _likeliest(judge, [crowd(problem)]) if kinds == ANY else (0, smooth)
     if crowd_gain > gain:
         likelihood = likelihood.under(sources)
-        gain, smooth = _likeliest(
-            LinearProblem.around(likelihood, prior, psf, parameters).rough, fields
-        )
+        in_a_crowd = LinearProblem.around(likelihood, prior, psf, parameters)
+        gain, smooth = _likeliest(in_a_crowd.rough, fields)
     if gain >= _LOG_ODDS:
         likelihood = likelihood.under(smooth)
-    return LinearProblem.around(
-        likelihood, prior, *settle(likelihood, prior, cycles, parameters), rank
-    )
+    psf, parameters, _ = settle(likelihood, prior, cycles, parameters)
+    return LinearProblem.around(likelihood, prior, psf, parameters, rank)
 
 
 def _likeliest(problem: LinearProblem, kinds: Sequence[Array]) -> tuple[float, Array]:

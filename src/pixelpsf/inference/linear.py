@@ -200,18 +200,12 @@ class LinearProblem:
 
 def settle(
     likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
-) -> tuple[Array, Array]:
-    """Alternate between the nuisance parameters and the PSF; return the last PSF and parameters.
+) -> tuple[Array, Array, LinearProblem | None]:
+    """Alternate between the nuisance parameters and the PSF.
 
     Each cycle takes the base's posterior mean where the paper takes a draw, so nothing drifts.
+    Returns the last PSF, parameters and problem.
     """
-    return settled(likelihood, prior, cycles, start)[:2]
-
-
-def settled(
-    likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
-) -> tuple[Array, Array, LinearProblem | None]:
-    """The same, and the last cycle's problem."""
     if likelihood.raster != prior.raster:
         raise InputError(
             f"this prior takes cutouts of {prior.cutout_size} pixels, not "

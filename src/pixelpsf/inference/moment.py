@@ -20,7 +20,7 @@ BATCH = 32
 # While the data outweigh the prior by less than this, single precision errs by under a thousandth.
 _MILD = 1e4
 # The network takes most of the time, so it is not asked where less of its answer would be kept.
-_LEAST_SAY = 1 / 3
+_LEAST_KEPT = 1 / 3
 # A network that sees no image is so cheap that it is called this many times as often.
 _CALLS_WITHOUT_IMAGES = 4
 # Far from all that it was trained on, a network can diverge. A sound correction is about as large
@@ -64,7 +64,7 @@ def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
     squares = torch.from_numpy(sigmas**2).to(information)[:, None]
     gains = variances / (variances + squares)
     kept = (gains / (1 + information.clamp(min=0) * gains * squares)).sum(1) / gains.sum(1)
-    overruled = 0 if denoiser.plain else int((kept < _LEAST_SAY).sum())
+    overruled = 0 if denoiser.plain else int((kept < _LEAST_KEPT).sum())
     return sigmas[min(overruled, max(count - 2, 0)) :].tolist()
 
 
@@ -124,7 +124,8 @@ def sample_moment(
         return components.of(c.float())
     strengths, axes = torch.linalg.eigh(information)
     ends, shown = prior_scales[:, None] ** 2 * strengths.clamp(min=0), gradients @ axes
-    time, revealed, beyond = 0.0, zeros, _BeyondTheBase(prior, evidence, len(c), random)
+    time, revealed = 0.0, zeros
+    beyond = _BeyondTheBase(prior, evidence, len(c), random) if denoiser.plain else None
     for sigma in sigmas:
         later = sigma**-2
         bridged = ends.clamp(time, later) - time
@@ -133,9 +134,7 @@ def sample_moment(
         step = fraction * (shown - revealed) + free * (c @ axes) + spread * random(*c.shape)
         time, revealed = later, revealed + step
         noisy = (revealed @ axes.T / time).float()
-        guess, variances, more = (
-            beyond(noisy, sigma) if denoiser.plain else _denoised(prior, noisy, sigma)
-        )
+        guess, variances, more = beyond(noisy, sigma) if beyond else _denoised(prior, noisy, sigma)
 
         def left(prior_scale: float, time: float = time) -> Tensor:
             unseen = prior_scale**2 * strengths - time
@@ -143,7 +142,7 @@ def sample_moment(
 
         precision = of_base + time if variances is None else 1 / variances.double().mean(0)
         c = condition(guess, precision, ((shown - revealed) * (ends > time)) @ axes.T + more, left)
-    return base.expand(c.float()) + beyond.rest if denoiser.plain else components.of(c.float())
+    return base.expand(c.float()) + beyond.rest if beyond else components.of(c.float())
 
 
 def _denoised(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None, float]:
@@ -169,17 +168,12 @@ class _BeyondTheBase:
 
     def __init__(self, prior: Prior, evidence: Evidence, n: int, random: RandomGenerator) -> None:
         self.prior, self.evidence, self.random, self.sigma = prior, evidence, random, np.inf
-        self.noisy = self.rest = torch.zeros(
-            n if prior.denoiser.plain else 0, PSF_SIZE, PSF_SIZE, device=prior.device
-        )
+        self.noisy = self.rest = torch.zeros(n, PSF_SIZE, PSF_SIZE, device=prior.device)
 
     def __call__(self, coefficients: Tensor, sigma: float) -> tuple[Tensor, None, Tensor | float]:
         base, kept = self.prior.base, (sigma / self.sigma) ** 2
-        x = (
-            self.rest
-            + kept * (self.noisy - self.rest)
-            + sigma * (1 - kept) ** 0.5 * self.random(*self.rest.shape)
-        )
+        x = self.rest + kept * (self.noisy - self.rest)
+        x += sigma * (1 - kept) ** 0.5 * self.random(*self.rest.shape)
         self.noisy, self.sigma = x + base.expand(coefficients - base.project(x)), sigma
         level = torch.full((1,), sigma, device=x.device)
         images = torch.cat([self.prior.denoiser(part, level) for part in self.noisy.split(BATCH)])

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy.stats import mad_std
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from pixelpsf.mosaic.image import MosaicImage
 from pixelpsf.mosaic.model import Alignment, Layer
-from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
+from pixelpsf.psf.raster import FWHM_PER_SIGMA, PSF_CENTRE, Array, Raster, embed
 from pixelpsf.scene.crossmatch import common_offset
 from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks
 
@@ -25,13 +26,13 @@ _LEAST_ERROR, _CENTROID_ERROR = 0.006, 0.03
 _TIGHT, _LOOSE = 3e-5, 2e-3
 # The gain in chi-square for which the loose one is taken.
 _LOOSE_GAIN = 14.0
-_ROUNDS, _REWEIGHTINGS, _CENTROID_STEPS = 12, 6, 30
+_ROUNDS, _REWEIGHTINGS = 12, 6
 # In FWHM. The window leaves nothing beyond.
 _CENTROID_REACH = 3
 # A star this many standard deviations off may have moved, and has half of its weight.
 _MOVED = 3
-# Of normal noise: its sigma over its median size, and the median of its square on two axes.
-_SIGMA_PER_MEDIAN, _MEDIAN_MISS = 1.48, 1.4
+# The median of a chi-square with two degrees of freedom.
+_MEDIAN_MISS = 2 * np.log(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ def align(
 
     `fwhm` is in the mosaic's pixels. A layer that no star ties gets the others' common offset.
     """
-    reach = int(np.clip(_SEARCH / (image.description[1].pixel_scale or 1), *_SEARCH_PIXELS))
+    reach = int(np.clip(_SEARCH / (image.description.chips[1].pixel_scale or 1), *_SEARCH_PIXELS))
     peaks_near = _peak_finder(image, reach, fwhm)
     matches = {name: _match(own, peaks_near, _AGREEMENT * fwhm) for name, own in ties.items()}
     matches = {name: match for name, match in matches.items() if len(match[1])}
@@ -85,11 +86,9 @@ def _peaks(data: Array, fwhm: float) -> Array:
     if not valid.any():
         return np.zeros((0, 2), int)
     data = np.where(valid, data, np.median(data[valid]))
-    sharp = ndimage.gaussian_filter(data, fwhm / FWHM_PER_SIGMA) - ndimage.gaussian_filter(
-        data, fwhm
-    )
-    noise = _SIGMA_PER_MEDIAN * np.median(np.abs(sharp[valid]))
-    return highest_peaks(sharp, SIGNIFICANT * noise)[:_MOST_PEAKS]
+    sharp = ndimage.gaussian_filter(data, fwhm / FWHM_PER_SIGMA)
+    sharp -= ndimage.gaussian_filter(data, fwhm)
+    return highest_peaks(sharp, SIGNIFICANT * mad_std(sharp[valid]))[:_MOST_PEAKS]
 
 
 def _match(
@@ -112,14 +111,10 @@ def _match(
 
 def _centroid(image: MosaicImage, x: int, y: int, fwhm: float) -> tuple[float, float, float]:
     """A star's windowed centroid, and its height."""
-    reach = round(_CENTROID_REACH * fwhm)
-    data, axis = image.pixels(x, y, reach), np.arange(-reach, reach + 1)
-    data, centre = np.nan_to_num(data - np.nanmedian(data)).clip(0), np.zeros(2)
-    for _ in range(_CENTROID_STEPS):
-        across, up = np.exp(-0.5 * ((axis - centre[:, None]) / (fwhm / FWHM_PER_SIGMA)) ** 2)
-        light = data * up[:, None] * across
-        centre = np.array([light.sum(0), light.sum(1)]) @ axis / max(light.sum(), 1e-300)
-    return x + centre[0], y + centre[1], light.sum()
+    data = image.pixels(x, y, min(round(_CENTROID_REACH * fwhm), PSF_CENTRE - 1))
+    light = np.nan_to_num(data - np.nanmedian(data)).clip(1e-30)
+    dx, dy = Raster(1).centre_offset(embed(light), fwhm / FWHM_PER_SIGMA)
+    return x + dx, y + dy, ndimage.gaussian_filter(light, fwhm / FWHM_PER_SIGMA).max()
 
 
 def _adjust(
@@ -136,9 +131,8 @@ def _adjust(
         for name, (ties, stars) in cross_matches.items():
             errors = np.hypot(ties.errors, _LEAST_ERROR * fwhm)
             fitted[name], own = _fit(places[stars], ties.places - places[stars], errors)
-            np.add.at(
-                sums, stars, own[:, None] * (ties.places - fitted[name].offset(places[stars]))
-            )
+            aligned = ties.places - fitted[name].offset(places[stars])
+            np.add.at(sums, stars, own[:, None] * aligned)
             np.add.at(weights, stars, own)
         places = sums / weights[:, None]
     return fitted, places
@@ -151,13 +145,10 @@ def _fit(places: Array, offsets: Array, errors: Array) -> tuple[Alignment, Array
     def with_prior(width: float) -> tuple[float, Alignment, Array]:
         weights = errors**-2
         for _ in range(_REWEIGHTINGS):
-            normal = (
-                np.einsum("n,nik,nil->kl", weights, design, design)
-                + np.diag([0, 0, 1, 1]) / width**2
-            )
-            coefficients = np.linalg.solve(
-                normal, np.einsum("n,nik,ni->k", weights, design, offsets)
-            )
+            normal = np.einsum("n,nik,nil->kl", weights, design, design)
+            normal += np.diag([0, 0, 1, 1]) / width**2
+            gradient = np.einsum("n,nik,ni->k", weights, design, offsets)
+            coefficients = np.linalg.solve(normal, gradient)
             misses = np.square(offsets - design @ coefficients).sum(1) / errors**2
             scale = max(1.0, float(np.median(misses)) / _MEDIAN_MISS)
             weights = errors**-2 / (scale + misses / _MOVED**2)

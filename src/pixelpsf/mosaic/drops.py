@@ -33,12 +33,12 @@ class DropGrid:
     centre: Array = field(default_factory=lambda: np.zeros(2))
 
     @property
-    def _cells_a_pixel(self) -> int:
+    def _cells_per_pixel(self) -> int:
         return self.oversampling if self.drizzling.kernel in _BY_AREA else 1
 
     @property
     def _cells(self) -> int:
-        return self.side + self._cells_a_pixel - 1
+        return self.side + self._cells_per_pixel - 1
 
     @property
     def _drop_reach(self) -> float:
@@ -53,13 +53,8 @@ class DropGrid:
         """
         half = self._cells / self.oversampling / 2
         reach = half * np.abs(np.linalg.inv(to_mosaic)).sum(1) + self._drop_reach + 2
-        columns, rows = (
-            np.arange(low, high)
-            for low, high in zip(
-                (centre - reach).astype(int), (centre + reach + 1).astype(int), strict=True
-            )
-        )
-        return columns, rows
+        (left, bottom), (right, top) = np.array([centre - reach, centre + reach + 1], int)
+        return np.arange(left, right), np.arange(bottom, top)
 
     def drops(self, x: Array, y: Array, to_mosaic: Array) -> sparse.csr_array:
         """(cells, pixels): the weight that each cell gets from each pixel of a stamp, whose columns
@@ -83,7 +78,9 @@ class DropGrid:
             output = Drizzle(self.drizzling.kernel, out_shape=(side, side), disable_ctx=True)
             with warnings.catch_warnings(action="ignore"):  # That some kernels conserve no flux.
                 output.add_image(
-                    *(numbers, 1.0, pixmap),
+                    numbers,
+                    exptime=1.0,
+                    pixmap=pixmap,
                     pixel_scale_ratio=ratio,
                     weight_map=chosen,
                     pixfrac=self.drizzling.pixfrac,
@@ -97,6 +94,6 @@ class DropGrid:
 
     def gather(self, cells: Array) -> Array:
         """From values (cells, n) to the sums (n, side, side) in a pixel centred on each sample."""
-        images, shifts = cells.reshape(self._cells, self._cells, -1), range(self._cells_a_pixel)
+        images, shifts = cells.reshape(self._cells, self._cells, -1), range(self._cells_per_pixel)
         rows = reduce(np.add, (images[k : k + self.side] for k in shifts))
         return reduce(np.add, (rows[:, k : k + self.side] for k in shifts)).transpose(2, 0, 1)

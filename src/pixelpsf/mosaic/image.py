@@ -10,12 +10,10 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cards import Cards
-from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.frame import Frame
-from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.layout import companions, role, science_planes
 from pixelpsf.images.planes import ImageFile, Plane, open_image
-from pixelpsf.images.reading import describe_image
+from pixelpsf.images.reading import Described, describe_image
 from pixelpsf.images.refusals import refuse_other_products
 from pixelpsf.images.variances import NOISE_POWERS
 from pixelpsf.io.files import PathLike, sibling
@@ -37,9 +35,8 @@ class MosaicImage:
         return self.image.cards(self.science)
 
     @cached_property
-    def description(self) -> tuple[Exposure, Geometry]:
-        exposure, chips = describe_image(replace(self.image, planes=[self.science]), self.options)
-        return exposure, chips[1]
+    def description(self) -> Described:
+        return describe_image(replace(self.image, planes=[self.science]), self.options)
 
     def pixels(self, x: int, y: int, reach: int) -> Array:
         """The square of data around a pixel, with NaN where there are none."""

@@ -1,6 +1,6 @@
 """Which exposures a mosaic was made from, and with what weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,25 +9,13 @@ from pixelpsf.errors import InputError, first_few
 from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.reading import Described
 from pixelpsf.mosaic.header import Listed, drizzled_wcs, exposure_root
 from pixelpsf.mosaic.model import Layer
 
 # Places along each axis of a chip, and of the mosaic, at which they are tested for overlap.
 _PROBES = 9
 _named = partial(first_few, most=8)
-
-
-@dataclass(frozen=True, eq=False)
-class Described:
-    """A frame as its headers describe it, and the noise of its sky once that is measured."""
-
-    exposure: Exposure
-    chips: dict[int, Geometry]
-    sky_rms: float | None = None
-
-    def noise(self, weights: str) -> float | None:
-        """The one whose inverse square is this kind of weight."""
-        return {"ivm": self.sky_rms, "read_noise": self.exposure.read_noise}.get(weights)
 
 
 def _overlaps(one: Geometry, other: Geometry) -> bool:
@@ -185,7 +173,10 @@ def _weighted(
     ramps = {name: entries[name].ramp_weight if kind == "read_noise" else None for name in times}
     depths = next((d for d in (ramps, times) if all(d.values())), dict.fromkeys(times, 1.0))
     weights = np.array(list(depths.values()), float)
-    noises = [frames[layer.frame].noise(kind) for layer in layers]
+    noises = [
+        {"ivm": frame.sky_rms, "read_noise": frame.exposure.read_noise}.get(kind)
+        for frame in (frames[layer.frame] for layer in layers)
+    ]
     if all(stated):
         weights = np.array(stated, float)
     elif all(noises):

@@ -8,11 +8,10 @@ from operator import or_
 from pathlib import Path
 from typing import TYPE_CHECKING, Union
 
-from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.errors import InputError, require_choice, require_range, require_switches
 from pixelpsf.instruments import INSTRUMENTS, instrument_named
 from pixelpsf.io.files import PathLike
 from pixelpsf.options.numbers import plain_number
-from pixelpsf.options.switches import require_switches
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

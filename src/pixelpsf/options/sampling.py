@@ -4,9 +4,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.errors import InputError, require_choice, require_range, require_switches
 from pixelpsf.options.numbers import plain_number
-from pixelpsf.options.switches import require_switches
 
 if TYPE_CHECKING:
     from pixelpsf.images.cutout import Cutout

@@ -5,11 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.errors import InputError, require_choice, require_range, require_switches
 from pixelpsf.instruments import INSTRUMENTS
 from pixelpsf.io.files import require_file
 from pixelpsf.io.inputs import Patterns, find_files, find_folders
-from pixelpsf.options.switches import require_switches
 
 HELD_OUT = 0.15
 # Templates are augmented this many at once.
@@ -45,8 +44,10 @@ class Stars:
     input: Patterns
     held_out: float
     max_stars: int
+    trust_code: bool = False
 
     def __post_init__(self) -> None:
+        require_switches(self, "source.")
         if self.input is None:
             raise InputError("no stars: give input=RESULTS, one or more folders from sample.py")
         _require_held_out(self.held_out)

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pixelpsf.errors import InputError, require_range
-from pixelpsf.options.switches import require_switches
+from pixelpsf.errors import InputError, require_range, require_switches
 from pixelpsf.options.targets import Target
 
 NORM_RADIUS = 10.0

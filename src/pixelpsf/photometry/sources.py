@@ -100,13 +100,16 @@ class Sources:
         cls, cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF], listed: bool = True
     ) -> "Sources":
         """From `places` in the chip's array."""
-        places, named = places - cutout.corner, np.full(len(places), listed)
         return cls(
-            cutout.raster,
-            np.array([psf.mean for psf in psfs]),
-            np.array([psf.drift for psf in psfs]),
-            np.array([psf.anchor for psf in psfs]) - cutout.corner,
-            *(places, named, places, np.zeros(len(places)), ~named),
+            raster=cutout.raster,
+            means=np.array([psf.mean for psf in psfs]),
+            drifts=np.array([psf.drift for psf in psfs]),
+            anchors=np.array([psf.anchor for psf in psfs]) - cutout.corner,
+            expected=places - cutout.corner,
+            listed=np.full(len(places), listed),
+            places=places - cutout.corner,
+            flux=np.zeros(len(places)),
+            free=np.full(len(places), not listed),
         )
 
     def _arrays(self) -> list[Array]:

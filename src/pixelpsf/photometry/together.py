@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from pixelpsf.field.base import Field
+from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.status import Status
 from pixelpsf.photometry.blend import SEARCH
@@ -18,11 +18,10 @@ from pixelpsf.psf.raster import Array
 from pixelpsf.scene.candidates import canvas_for
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.peaks import SIGNIFICANT, least_flanks, mask_cosmic_rays, spread, values_at
-from pixelpsf.scene.scene import Scene
+from pixelpsf.scene.scene import ROUNDS, Scene
 
 # The field is asked for its PSF at so many places along each side of a chip.
 _NODES = 6
-_ROUNDS = 3
 # So many of the brightest known sources tell how their fluxes have changed.
 _SCALING_STARS = 50
 # In the PSF's resolutions: the radius of the pixels that are fitted. No source is added so near to
@@ -70,13 +69,11 @@ def scene_around(
     # Further rounds would merge the known sources again, so to them those are part of the sky.
     scene = replace(scene, sky=fixed.sky + fixed.model).joined(positions[seen], flux[seen])
     scene = scene.without_twins().solved()
-    for _ in range(_ROUNDS):
-        scene = scene.detected(lambda peaks: tree.query(peaks)[0] > _REACH * psf.resolution)
-        scene = scene.solved().solved().with_sky()
+    for _ in range(ROUNDS):
+        scene = scene.deepened(lambda peaks: tree.query(peaks)[0] > _REACH * psf.resolution)
     scene = scene.solved()
-    return replace(scene, sky=scene.sky - fixed.model).joined(
-        fixed.positions, fixed.flux
-    ), positions
+    scene = replace(scene, sky=scene.sky - fixed.model).joined(fixed.positions, fixed.flux)
+    return scene, positions
 
 
 def _carried_over(empty: Scene, filtered: Array, known: Array) -> Scene:
@@ -200,8 +197,7 @@ def _fit(scene: Scene, positions: Array, sources: Array, photon_variance: float)
     left = residual + own - np.einsum("an,anyx->nyx", values, columns)
 
     def flux_error(variance: Array) -> Array:
-        scatter = weights[0] * np.sqrt(variance)
-        return np.sqrt((scatter * ndimage.convolve(scatter, scene.correlation[None])).sum((1, 2)))
+        return np.sqrt(variance_of_sum(weights[0] * np.sqrt(variance), scene.correlation))
 
     return _Fits(
         statuses=list(map(status_of, mask, columns[0], radii / psf.resolution)),

@@ -8,9 +8,8 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.dataset import is_dataset, read_dataset
-from pixelpsf.images.reading import describe_image
+from pixelpsf.images.reading import Described, describe_image
 from pixelpsf.instruments import instrument_named
-from pixelpsf.mosaic.layers import Described
 from pixelpsf.options.calibration import Calibration
 
 # More add little to each other. With a limit, cost and memory are linear in the exposures.
@@ -26,7 +25,7 @@ def describe(sources: dict[str, Path], calibration: Calibration) -> dict[str, De
                 dataset = read_dataset(path)
                 described[name] = Described(dataset.exposure, dataset.geometry)
             else:
-                described[name] = Described(*describe_image(path, calibration))
+                described[name] = describe_image(path, calibration)
     return described
 
 

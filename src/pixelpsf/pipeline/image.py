@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -122,15 +123,24 @@ def fit_image(
     """
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler = Sampler(sampler) if isinstance(sampler, str) else sampler
-    selection, positions = Selection(max_stars=max_stars), None
+    selection = Selection(max_stars=max_stars)
     options = Calibration(
-        *(exposure_time, read_noise, gain, saturation, camera, filter),
-        *(error, variance, weight, mask, usable_dq, calibrate_noise),
+        exposure_time=exposure_time,
+        read_noise=read_noise,
+        gain=gain,
+        saturation=saturation,
+        camera=camera,
+        filter=filter,
+        error=error,
+        variance=variance,
+        weight=weight,
+        mask=mask,
+        usable_dq=usable_dq,
+        calibrate_noise=calibrate_noise,
         channel=channel,
         bayer=bayer,
     )
-    if stars is not None:
-        positions = as_positions(stars)
+    positions = None if stars is None else as_positions(stars)
     if isinstance(prior, Prior):
         wanted: Any = given(prior, "given")
     else:
@@ -153,8 +163,8 @@ def fit_image(
     rows = [row for row in dataset.field_rows if row in summaries]
     notes = frame_notes(dataset, chosen, [summaries[row] for row in rows])
     (field,) = joint_fields([member_of(dataset)], chosen, n_samples, seed, sampler)
-    field.verdict = judge_frame(dataset, field, dataset.field_rows, notes, np.zeros((0, 3)))
-    for warning in field.verdict.warnings:
+    verdict = judge_frame(dataset, field, dataset.field_rows, notes, np.zeros((0, 3)))
+    for warning in verdict.warnings:
         warn(warning)
-    field.catalog = labelled(catalog(dataset, summaries, failures), name, dataset.exposure.unit)
-    return described(field, dataset)
+    table = labelled(catalog(dataset, summaries, failures), name, dataset.exposure.unit)
+    return replace(described(field, dataset), verdict=verdict, catalog=table)

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.errors import InputError, require_choice, require_range, require_switches
 from pixelpsf.io.files import PathLike, require_file, sha256
 from pixelpsf.io.inputs import is_results_folder
 from pixelpsf.options.calibration import MAPS, Calibration, split_extension
@@ -21,7 +21,6 @@ from pixelpsf.options.sampling import (
     Sampler,
     Selection,
 )
-from pixelpsf.options.switches import require_switches
 
 
 @dataclass(frozen=True)

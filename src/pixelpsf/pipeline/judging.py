@@ -3,6 +3,7 @@
 import numpy as np
 
 from pixelpsf.errors import InputError
+from pixelpsf.field.base import Place
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.plan import Plan
 from pixelpsf.pipeline.stored import StoredFrame
@@ -11,8 +12,6 @@ from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.record import is_aside, read_record
 from pixelpsf.validation.summary import StoredVerdict, Summary
 from pixelpsf.validation.verdict import Grade, Verdict, judge_frame, judge_mosaic, untested
-
-Place = tuple[int, float, float]
 
 
 def judge(job: Job, frame: StoredFrame, targets: list[Place]) -> None:

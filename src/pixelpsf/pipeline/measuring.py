@@ -97,7 +97,7 @@ class Measuring:
             with subject.pixels(self.job) as pixels:
                 for note in {point.note for point in pixels.zero_points.values()} - {""}:
                     warn(f"{subject.origin.frame}: {note}")
-                field, _ = subject.fitted()
+                field = subject.field()
                 resampled, n_frames = subject.exposure.resampled, self._n_frames(targets)
                 known = self._known_sources(subject) if n_frames > 1 else NO_SOURCES
                 rows += measure_rows(field, pixels, targets[inside], resampled, n_frames, known)
@@ -106,16 +106,14 @@ class Measuring:
     @cached_property
     def _reference_sources(self) -> Table | None:
         """All that the scene of the series' reference has, around the targets."""
-        with (
-            suppress(InputError),
-            warnings.catch_warnings(action="ignore"),
-        ):  # It will say so itself.
+        # What is wrong with the reference is told when it is measured itself.
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
             reference = frame_subject(self.series.frames[self.series.name or ""], "joint")
             targets = self._targets(reference, only_if_named=False)
             if len(places := places_of(targets[reference.holds(targets)])):
                 with reference.pixels(self.job) as pixels:
                     assert pixels.frame is not None
-                    psf = scene_psf(reference.fitted()[0], places)
+                    psf = scene_psf(reference.field(), places)
                     scene, _ = scene_around(pixels.frame, psf, places)
                 columns = scene.places[:, 0].astype(int), *scene.places.T[1:], scene.flux
                 return Table(columns, names=("chip", "x", "y", "flux"))

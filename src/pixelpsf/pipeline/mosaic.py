@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from pixelpsf.errors import InputError, first_few
+from pixelpsf.images.reading import Described
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.instruments import instrument_named
 from pixelpsf.io.files import require_file
@@ -14,10 +15,9 @@ from pixelpsf.mosaic.checks import check_stars, cut_stars, kept_flags, register
 from pixelpsf.mosaic.field import MosaicField
 from pixelpsf.mosaic.header import drizzling_of, listed_exposures, stated_flags
 from pixelpsf.mosaic.image import MosaicImage, open_mosaic
-from pixelpsf.mosaic.layers import Described, choose_layers, contributors
+from pixelpsf.mosaic.layers import choose_layers, contributors
 from pixelpsf.mosaic.model import Layer, Mosaic
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.training import NORM_RADIUS
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.sources import name_frames
 from pixelpsf.pipeline.stored import Frames, StoredFrame
@@ -44,14 +44,7 @@ def require_fitting_mosaic(job: Job, frames: dict[str, Described]) -> None:
     with open_mosaic(job.mosaic, job.calibration) as image:
         drizzling_of(image.cards, job.drizzling)
         if frames:
-            _contributors(image, frames)
-
-
-def _contributors(
-    image: MosaicImage, frames: dict[str, Described]
-) -> tuple[dict[str, Described], list[str]]:
-    exposure, grid = image.description
-    return contributors(Described(exposure, {1: grid}), frames)
+            contributors(image.description, frames)
 
 
 def prepare_mosaic(job: Job, frames: Frames) -> Mosaic:
@@ -88,9 +81,9 @@ def _from_headers(name: str, image: MosaicImage, frames: Frames, job: Job) -> Mo
     }
     if not described:
         raise InputError("none of its exposures has a PSF")
-    exposure, grid = image.description
+    exposure, grid = image.description.exposure, image.description.chips[1]
     drizzling, notes = drizzling_of(image.cards, job.drizzling)
-    described, left_out = _contributors(image, described)
+    described, left_out = contributors(image.description, described)
     listed = listed_exposures(image.cards, image.image.inputs())
     layers, unlisted = choose_layers(grid, listed, described, str(drizzling.weights))
     notes += left_out + unlisted
@@ -117,11 +110,10 @@ def _examine(mosaic: Mosaic, image: MosaicImage, frames: Frames, report: bool) -
     mosaic, places = replace(mosaic, layers=layers), places[:_TESTING_STARS]
     field = mosaic_field(mosaic, frames)
     stars = cut_stars(mosaic, image, places, field.raster)
-    field.mosaic = register(field, stars, fwhm)
-    field.mosaic = replace(
-        field.mosaic, kept_flags=kept_flags(field.mosaic, field.flags, image, places)
-    )
-    return replace(field.mosaic, stars=check_stars(field, stars, unseen=True) if report else [])
+    mosaic = register(field, stars, fwhm)
+    mosaic = replace(mosaic, kept_flags=kept_flags(mosaic, field.flags, image, places))
+    checks = check_stars(replace(field, mosaic=mosaic), stars, unseen=True) if report else []
+    return replace(mosaic, stars=checks)
 
 
 def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
@@ -130,9 +122,8 @@ def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
     for row in dataset.brightest_first(dataset.field_rows):
         cutout, chip = dataset.cutouts[row], layer.chips[dataset.cutouts[row].chip]
         x, y = np.array(cutout.centre, float)[:, None]
-        if len(places) < _TYING_STARS and mosaic.geometry.contains(
-            *mosaic.geometry.project(*chip.to_sky(x, y))
-        ):
+        on_mosaic = mosaic.geometry.project(*chip.to_sky(x, y))
+        if len(places) < _TYING_STARS and mosaic.geometry.contains(*on_mosaic):
             likelihood, psf = Likelihood(cutout), frame.prior.mean_at(*cutout.detector_position)
             fit = likelihood.fit(psf)
             places.append(mosaic.geometry.project(*chip.to_sky(x + fit[0], y + fit[1])))
@@ -158,7 +149,7 @@ def mosaic_origin(mosaic: Mosaic, frames: Frames) -> Origin:
     return replace(
         frames[mosaic.layers[0].frame].origin,
         frame=mosaic.name,
-        norm_radius=NORM_RADIUS * raster.coarseness,
+        norm_radius=raster.norm_radius,
         oversampling=raster.oversampling,
         unit=mosaic.exposure.unit,
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pixelpsf.errors import InputError, first_few
+from pixelpsf.field.base import Place
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import sha256
 from pixelpsf.pipeline.claim import claim_subfolder
@@ -28,7 +29,7 @@ class Requests:
     ----------
     positions, targets : Positions or None
         The tables of `psf_at` and of `measure`.
-    places : dict[str, list[tuple[int, float, float]]]
+    places : dict[str, list[Place]]
         The (chip, x, y) that were answered, by frame.
     """
 
@@ -38,7 +39,7 @@ class Requests:
     measuring: Measuring | None = None
     series: Series | None = None
     answered: set[int] = field(default_factory=set)
-    places: dict[str, list[tuple[int, float, float]]] = field(default_factory=dict)
+    places: dict[str, list[Place]] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
 
     @classmethod
@@ -52,11 +53,9 @@ class Requests:
 
     def claim(self, results: Run, mosaics: list[str], series: Series) -> None:
         job, self.series = self.job, series
+        elsewhere = "" if results.folder == job.output else str(results.folder.resolve())
         request: dict[str, object] = {
-            "run": [
-                str(results.folder.resolve()) * (results.folder != job.output),
-                results.settings,
-            ],
+            "run": [elsewhere, results.settings],
             "field": job.method,
             "library": job.library and str(Path(job.library).resolve()),
         }
@@ -87,26 +86,25 @@ class Requests:
             table = subject.place(self.positions, self.job.chip, only_if_named, series)
             self.answered.update(table["row"].tolist())
             for row, chip, x, y, colour in table.iterrows("row", "chip", "x", "y", "colour"):
-                psf_field, _ = subject.fitted()
+                psf_field = subject.field()
                 try:
                     draws = psf_field.at(float(x), float(y), int(chip), self.job.psf_size, colour)
                 except InputError as error:
-                    problems.append(
-                        str(error) if self.job.typed else f"row {row} of psf_at: {error}"
-                    )
+                    where = "" if self.job.typed else f"row {row} of psf_at: "
+                    problems.append(f"{where}{error}")
                 else:
                     self._write(subject, row, draws)
                     places.append((int(chip), float(x), float(y)))
         for module in () if only_if_named else exporters("write_field", self.job.exports).values():
-            (psf_field, cards), folder = subject.fitted(), self.job.output / "exports"
+            cards, folder = subject.cards(), self.job.output / "exports"
             module.write_field(
-                psf_field, subject.origin, cards, folder, subject.exposure, subject.layout()
+                subject.field(), subject.origin, cards, folder, subject.exposure, subject.layout()
             )
         if problems:
             raise InputError("; ".join(problems[:3]))
 
     def _write(self, subject: Subject, row: int, draws: PSFDraws) -> None:
-        (_, cards), origin = subject.fitted(), subject.origin
+        cards, origin = subject.cards(), subject.origin
         path = self.job.output / "psfs" / f"{origin.frame}_{row}.fits"
         write_psf(draws, origin, cards, path)
         for module in exporters("write_psf", self.job.exports).values():

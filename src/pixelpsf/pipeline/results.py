@@ -1,6 +1,6 @@
 """A results folder as users open it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.base import Field
@@ -59,11 +59,10 @@ class Results(Run):
             raise InputError(f"frame must be one of [{listed}], not {frame!r}")
         if frame in self.mosaics:
             return mosaic_field(read_mosaic(self.mosaic_path(frame)), frames, method)
-        field = frames[frame].field(method)
-        field.verdict = StoredVerdict(self.folder, frame).read() if method == "joint" else None
-        if (self.folder / "catalog.ecsv").exists():
-            field.catalog = self.catalog[self.catalog["frame"] == frame]
-        return field
+        verdict = StoredVerdict(self.folder, frame).read() if method == "joint" else None
+        finished = (self.folder / "catalog.ecsv").exists()
+        catalog = self.catalog[self.catalog["frame"] == frame] if finished else None
+        return replace(frames[frame].field(method), verdict=verdict, catalog=catalog)
 
 
 def open_results(folder: PathLike, device: str = "cpu", *, trust_code: bool = False) -> Results:

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 from pixelpsf.errors import InputError, Progress, silent, warn
@@ -14,7 +13,7 @@ from pixelpsf.pipeline.claim import lock
 from pixelpsf.pipeline.frame import diagnose_frame, prepare_frame
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.judging import judge, summary_of
-from pixelpsf.pipeline.mosaic import mosaic_field, prepare_mosaic
+from pixelpsf.pipeline.mosaic import prepare_mosaic
 from pixelpsf.pipeline.plan import Plan, make_plan
 from pixelpsf.pipeline.subjects import frame_subject, mosaic_subject
 from pixelpsf.results.mosaics import read_mosaic
@@ -161,12 +160,7 @@ class _Stages:
                 subject = mosaic_subject(mosaic, self.plan.frames, job.method)
                 self.plan.requests.answer(subject)
                 key = sha256(results.mosaic_path(name))
-                write_central_psf(
-                    partial(mosaic_field, mosaic, self.plan.frames, job.method),
-                    key,
-                    subject.origin,
-                    job.output,
-                )
+                write_central_psf(subject.field, key, subject.origin, job.output)
 
     def answer(self, name: str) -> None:
         """Where there is a mosaic, only the rows that name this frame are about it."""

@@ -106,7 +106,7 @@ def find_stars(
         geometry=frame.geometry,
         previews=frame.previews(),
         candidates=selected.candidates,
-        cutouts={row: selected.stars[row].cutout(frame)[0] for row in sorted(selected.stars)},
+        cutouts={row: selected.stars[row].cutout(frame) for row in sorted(selected.stars)},
         noise=frame.noise_summary(),
         prior=_record(choice, starless),
         notes=(*frame.notes, *notes),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pixelpsf import __version__
 from pixelpsf.auto_prior.halos import halos_for
@@ -27,6 +27,8 @@ from pixelpsf.scene.crossmatch import cross_match
 from pixelpsf.templates.library import Library, library_file
 from pixelpsf.templates.stdpsf import read_grid
 
+AnyField = TypeVar("AnyField", bound=Field)
+
 
 def member_of(dataset: CutoutDataset) -> Member:
     """The stars that a frame gives to a field."""
@@ -34,11 +36,10 @@ def member_of(dataset: CutoutDataset) -> Member:
     return Member(stars, dataset.geometry, bandwidth=dataset.exposure.bandwidth)
 
 
-def described(psf_field: Field, dataset: CutoutDataset) -> Field:
-    """The field, which now knows its frame's far wings, noise and choice of prior."""
-    psf_field.halos = psf_field.halos or halos_for(dataset.exposure, dataset.geometry)
-    psf_field.noise, psf_field.prior_reason = dataset.noise, dataset.facts().get("prior", "")
-    return psf_field
+def described(psf_field: AnyField, dataset: CutoutDataset) -> AnyField:
+    """The field with its frame's far wings, noise and choice of prior."""
+    halos, reason = halos_for(dataset.exposure, dataset.geometry), dataset.facts().get("prior", "")
+    return replace(psf_field, halos=halos, noise=dataset.noise, prior_reason=reason)
 
 
 @dataclass
@@ -196,17 +197,17 @@ class StoredFrame:
             settings, rows = self.results.settings, self.rows_of(method)
             if self.dataset.cutouts and not rows:
                 raise InputError(f"field={method} needs the stars' draws, which a quick run skips")
+            stars = _StoredPosteriors(list(map(self.star_path, rows)))
+            n_samples, seed = settings["n_samples"] * draws, settings["seed"]
             self._interpolated[draws] = interpolate(
-                *(method, _StoredPosteriors(list(map(self.star_path, rows))), self.prior),
-                *(settings["n_samples"] * draws, settings["seed"], self.dataset.geometry),
+                method, stars, self.prior, n_samples, seed, self.dataset.geometry
             )
         return replace(self._interpolated[draws], method=method)
 
     def field(self, method: str) -> Field:
         return described(self.core_field(method), self.dataset)
 
-    @property
+    @cached_property
     def joint(self) -> JointField:
-        psf_field = self.field("joint")
-        assert isinstance(psf_field, JointField)
-        return psf_field
+        self.dataset.require_a_psf()
+        return described(self.group.field(self), self.dataset)

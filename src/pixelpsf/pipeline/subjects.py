@@ -37,8 +37,8 @@ class Subject:
     ----------
     names : set[str]
         Those by which a table's `frame` column may mean it.
-    fitted : Callable[[], tuple[Field, Cards]]
-        Gives its field, and the header cards that describe that.
+    field, cards : callable
+        Give its field, and the header cards that describe that.
     pixels : Callable[[Job], AbstractContextManager[Pixels]]
         Opens its image again.
     layout : Callable[[], GridLayout or None]
@@ -51,7 +51,8 @@ class Subject:
     exposure: Exposure
     chips: dict[int, Geometry]
     origin: Origin
-    fitted: Callable[[], tuple[Field, Cards]]
+    field: Callable[[], Field]
+    cards: Callable[[], Cards]
     pixels: Callable[[Job], AbstractContextManager[Pixels]]
     layout: Callable[[], GridLayout | None] = lambda: None
     dataset: CutoutDataset | None = None
@@ -83,22 +84,31 @@ def _cards(field: Field, method: str, n_exposures: int) -> Cards:
 def frame_subject(frame: StoredFrame, method: str) -> Subject:
     dataset = frame.dataset
 
-    def fitted() -> tuple[Field, Cards]:
+    @cache
+    def fitted() -> Field:
         field = frame.field(method)
-        if not isinstance(field, JointField):
-            return field, _cards(field, method, 1)
-        if field.outliers:
+        if isinstance(field, JointField) and field.outliers:
             ids = ", ".join(star_id(frame.name, dataset.field_rows[i]) for i in field.outliers)
             warn(f"left out of the joint field, as unlike the other stars: {ids}")
+        return field
+
+    def cards() -> Cards:
+        if not isinstance(field := fitted(), JointField):
+            return _cards(field, method, 1)
         library = header_text(frame.library_path.name if frame.library_path else "")
-        return field, _cards(field, method, len(field.posterior.means)) | {"LIBRARY": library}
+        return _cards(field, method, len(field.posterior.means)) | {"LIBRARY": library}
 
     def layout() -> GridLayout | None:
         nodes = frame.library.grid.layout if frame.library else frame.prior.layout
         return nodes if nodes is not None and nodes.detector == dataset.exposure.detector else None
 
     return Subject(
-        *(frame.names, dataset.exposure, dataset.geometry, frame.origin, cache(fitted)),
+        names=frame.names,
+        exposure=dataset.exposure,
+        chips=dataset.geometry,
+        origin=frame.origin,
+        field=fitted,
+        cards=cards,
         pixels=lambda job: frame_pixels(job, frame),
         layout=layout,
         dataset=dataset,
@@ -113,7 +123,11 @@ def mosaic_subject(mosaic: Mosaic, frames: Frames, method: str) -> Subject:
         "DRIZPIXF": (mosaic.drizzling.pixfrac, "its pixfrac"),
     }
     return Subject(
-        *({mosaic.name}, mosaic.exposure, field.chips, mosaic_origin(mosaic, frames)),
-        fitted=lambda: (field, cards),
+        names={mosaic.name},
+        exposure=mosaic.exposure,
+        chips=field.chips,
+        origin=mosaic_origin(mosaic, frames),
+        field=lambda: field,
+        cards=lambda: cards,
         pixels=lambda _: mosaic_pixels(mosaic, frames.results),
     )

@@ -18,7 +18,7 @@ def data_source_of(source: Source) -> DataSource:
         case Optics():
             return TemplateSource(from_optics(source))
         case Stars():
-            return StarSource(source.input, source.held_out, source.max_stars)
+            return StarSource(source.input, source.held_out, source.max_stars, source.trust_code)
         case Cameras():
             return CameraSource(source.bases, source.held_out, source.left_out, source.draws)
         case Wide():

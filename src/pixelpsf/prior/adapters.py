@@ -6,7 +6,6 @@ the Wiener filter's own error; and to the logarithm of the variance left, over t
 
 import math
 from collections.abc import Callable
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -34,7 +33,6 @@ _FAINTEST = 1e-7
 _RESPONSE = 1 / 8
 # A variance changes by at most e to this power.
 _LOG_RANGE = 12
-_TABLES: WeakKeyDictionary[GaussianBase, tuple[Tensor, Tensor, Tensor]] = WeakKeyDictionary()
 
 
 def _asinh(values: Tensor) -> Tensor:
@@ -99,21 +97,13 @@ class AnyBase:
     )
 
     def __init__(self, base: GaussianBase) -> None:
+        octave = torch.arange(1.0, base.rank + 1).log2().clamp(max=_N_OCTAVES - 1)
+        self.octaves = (1 - (octave[:, None] - torch.arange(_N_OCTAVES)).abs()).clamp(min=0)
         self.base = base
 
-    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The modes (rank, samples), their squares, and each one's fraction in each octave."""
-        base = self.base
-        if base not in _TABLES or _TABLES[base][0].device != base.mean.device:
-            with torch.autocast(base.mean.device.type, enabled=False):
-                modes = base.expand(torch.eye(base.rank).to(base.mean))[:, ::2, ::2].flatten(1)
-            octave = torch.arange(1.0, base.rank + 1).log2().clamp(max=_N_OCTAVES - 1)
-            fractions = (1 - (octave[:, None] - torch.arange(_N_OCTAVES)).abs()).clamp(min=0)
-            _TABLES[base] = modes, modes.square(), fractions.to(modes)
-        return _TABLES[base]
-
     def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:
-        (modes, squares, octaves), variances = self._tables(), self.base.variances
+        (modes, squares), variances = self.base.coarse_modes(), self.base.variances
+        octaves = self.octaves.to(modes)
         mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
         mean = mean.clamp(min=_FAINTEST * float(mean.max()))
         # Below the lowest noise level of training these views would run away.

@@ -50,6 +50,7 @@ class GaussianBase(nn.Module):
     modes: Tensor
     variances: Tensor
     dct: Tensor
+    _coarse: Tensor | None
 
     def __init__(self, mean: Tensor, scale: Tensor, modes: Tensor, variances: Tensor) -> None:
         super().__init__()
@@ -57,6 +58,7 @@ class GaussianBase(nn.Module):
         tensors = {"mean": mean, "scale": scale, "modes": modes.half(), "variances": variances}
         for name, tensor in {**tensors, "dct": _dct_matrix(modes.shape[-1])}.items():
             self.register_buffer(name, tensor.float().contiguous(), persistent=False)
+        self.register_buffer("_coarse", None, persistent=False)
 
     @property
     def rank(self) -> int:
@@ -76,6 +78,14 @@ class GaussianBase(nn.Module):
         """`U c`: the leading coefficients (n, k) to images (n, 128, 128)."""
         terms = product(coefficients, self.modes[: coefficients.shape[-1]].flatten(1))
         return product(self.dct.T @ terms.unflatten(-1, self.modes.shape[1:]), self.dct)
+
+    def coarse_modes(self) -> Tensor:
+        """(2, rank, 64 * 64): every second sample of the columns of `U`, and of their squares."""
+        if self._coarse is None:
+            with torch.autocast(self.mean.device.type, enabled=False):
+                modes = self.expand(torch.eye(self.rank).to(self.mean))[:, ::2, ::2].flatten(1)
+            self._coarse = torch.stack([modes, modes.square()])
+        return self._coarse
 
     def mapped(self, matrix: Tensor, n_frequencies: int) -> "GaussianBase":
         """The base of `matrix @ PSF @ matrix.T`, in which each PSF keeps its coefficients."""

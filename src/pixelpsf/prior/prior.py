@@ -156,9 +156,15 @@ class Prior:
         """
         if self.layout is None or self.field_coefficients is None:
             return self.mean_psf
-        weights = torch.from_numpy(self.layout.weights(chip, x, y)).float()
-        psf = self.psf_from(weights @ self.field_coefficients)
-        return self.raster.normalise(psf.astype(np.float64), self.norm_radius)
+        weights = self.layout.weights(chip, x, y)
+        psf = np.tensordot(weights[weights != 0], self.node_psfs[weights != 0], 1)
+        return self.raster.normalise(psf, self.norm_radius)
+
+    @cached_property
+    def node_psfs(self) -> Array:
+        """The templates' mean PSF (nodes, 128, 128) at each node of `layout`, not normalised."""
+        assert self.field_coefficients is not None
+        return self.psf_from(self.field_coefficients).astype(float)
 
     def with_network(
         self, network: Network | Architecture | None, sigma_range: tuple[float, float] | None = None

@@ -147,6 +147,12 @@ def load_network(path: Path) -> Network:
 
 
 @cache
+def shipped_prior() -> Prior:
+    """The diffusion prior that was trained for ACS/WFC F814W."""
+    return load_prior()
+
+
+@cache
 def shipped_network() -> Network:
     """The network of the priors that are built around an unknown camera's bright stars."""
     return load_network(bundled("data") / "any_base" / NETWORK_FILE)

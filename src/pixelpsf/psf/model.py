@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -71,7 +71,7 @@ class PSF:
 
     Attributes
     ----------
-    planes
+    basis : ndarray
         (k, 128, 128) on the `raster`. The first is the mean ePSF, and its function is 1.
     n_stars : int
         How many it was fitted to.
@@ -84,6 +84,7 @@ class PSF:
     functions: Functions = constant
     n_stars: int = 0
     noise: float = 0.0
+    _tables: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of_library(cls, prior: Prior, chips: dict[int, Geometry]) -> PSF:
@@ -101,8 +102,7 @@ class PSF:
         steps = np.indices((9, 9)).reshape(2, -1).T / 8
         grid = [(n, *place) for n, chip in chips.items() for place in steps * chip.shape[::-1]]
         weights = nodes(np.array(grid))
-        basis = prior.psf_from(prior.field_coefficients).astype(float)
-        basis = prior.raster.normalise(basis, prior.norm_radius).reshape(len(layout), -1)
+        basis = prior.raster.normalise(prior.node_psfs, prior.norm_radius).reshape(len(layout), -1)
         mean = weights.mean(0)
         overlaps = basis @ basis.T
         spread = weights - mean
@@ -216,18 +216,22 @@ class PSF:
             (derivatives, n, 2 half + 1, 2 half + 1), in single precision.
         """
         side, phases = 2 * half + 1, places[:, 1:] - np.rint(places[:, 1:])
-        offsets = np.arange(-half, half + 1) - _PHASES[:, None]
         across, up = (polynomial.polyvander(phases.T, len(_PHASES) - 1) @ _LAGRANGE).astype("f4")
-        fractions = self.functions(places).astype("f4")[:, :, None, None] * (
+        weights = self.functions(places).astype("f4")[:, :, None, None] * (
             up[:, None, :, None] * across[:, None, None]
         )
-        fractions = fractions.reshape(len(places), len(self.basis) * len(_PHASES) ** 2)
+        weights = weights.reshape(len(places), len(self.basis) * len(_PHASES) ** 2)
         images = np.empty((len(derivatives), len(places), side**2), np.float32)
-        basis = self.basis.astype("f4")
         for image, orders in zip(images, derivatives, strict=True):
-            columns, rows = (
-                self.raster.cubic_weights(offsets.ravel(), n).astype("f4") for n in orders
-            )
-            table = (rows @ basis @ columns.T).reshape(-1, len(_PHASES), side, len(_PHASES), side)
-            np.matmul(fractions, table.swapaxes(2, 3).reshape(-1, side**2), out=image)
+            np.matmul(weights, self._table(half, orders), out=image)
         return images.reshape(len(derivatives), len(places), side, side)
+
+    def _table(self, half: int, orders: tuple[int, int]) -> Array:
+        """(k * phases * phases, pixels): each of the basis as a star at each pair of phases."""
+        if (half, orders) not in self._tables:
+            side, offsets = 2 * half + 1, (np.arange(-half, half + 1) - _PHASES[:, None]).ravel()
+            columns, rows = (self.raster.cubic_weights(offsets, n).astype("f4") for n in orders)
+            table = rows @ self.basis.astype("f4") @ columns.T
+            table = table.reshape(-1, len(_PHASES), side, len(_PHASES), side).swapaxes(2, 3)
+            self._tables[half, orders] = table.reshape(-1, side**2)
+        return self._tables[half, orders]

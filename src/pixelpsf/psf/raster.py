@@ -140,7 +140,7 @@ class Raster:
     def centre_offset(self, psf: Array, window: float = CENTRING_WINDOW) -> Array:
         """The (x, y) in pixels, shape (..., 2), at which the PSF's windowed centroid vanishes."""
         near = np.abs(self.offsets) <= 6 * window
-        core, axis = psf[..., near, :][..., near], self.offsets[near]
+        core, axis = np.array(psf[..., near, :][..., near], float, order="C"), self.offsets[near]
         centre = np.zeros((*psf.shape[:-2], 2))
         for _ in range(30):
             weights = np.exp(-0.5 * ((axis - centre[..., None]) / window) ** 2)
@@ -155,7 +155,8 @@ class Raster:
         """Resample PSFs so that their centre lies on sample [64, 64]."""
         centres, centred = self.centre_offset(psf, window), np.empty_like(psf)
         for one in np.ndindex(psf.shape[:-2]):  # All at once, the weights would outgrow the cache.
-            columns, rows = self.cubic_weights(self.offsets + centres[one][:, None])
+            weights = self.cubic_weights(self.offsets + centres[one][:, None])
+            columns, rows = weights.astype(psf.dtype, copy=False)
             centred[one] = rows @ psf[one] @ columns.T
         return centred
 

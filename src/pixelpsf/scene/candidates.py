@@ -18,7 +18,7 @@ _WIDEST_BINNED = 3.0
 # The square that is fitted around a candidate, in cutouts. Stars outside a cutout still light it.
 _SQUARE = 1.5
 # A frame of more pixels is fitted only around its best candidates.
-_MOST_PIXELS = 2_500_000
+MOST_FITTED_PIXELS = 2_500_000
 
 
 def _table(places: Array, status: Array | str, **columns: Array | float) -> Table:
@@ -82,9 +82,11 @@ def canvas_for(frame: Frame, places: Array, psf: PSF, fewest: int) -> tuple[Canv
     `fewest`.
     """
     side, gap = round(_SQUARE * psf.raster.cutout_size), psf.raster.cutout_centre
-    first = places[: max(fewest, _MOST_PIXELS // (side + gap) ** 2)]
+    first = places[: max(fewest, MOST_FITTED_PIXELS // (side + gap) ** 2)]
     pixels = sum(chip.data.size for chip in frame.chips.values())
-    if pixels <= max(len(first) * (side + gap) ** 2, _MOST_PIXELS * (len(first) < len(places))):
+    if pixels <= max(
+        len(first) * (side + gap) ** 2, MOST_FITTED_PIXELS * (len(first) < len(places))
+    ):
         canvas = Canvas.of(frame, whole_chips(frame), gap)
         return canvas, canvas.positions(places, (places[:, :1] == list(frame.chips)).argmax(1))
     canvas = Canvas.of(frame, squares_around(first, side), gap)

@@ -54,7 +54,7 @@ class Canvas:
     variance, sky_variance : ndarray
         Of each pixel, and of the sky alone there.
     mask : ndarray
-        The bits of `frames.cutout`.
+        The bits of `images.cutout`.
     unit : float
         The sky's typical noise, so that single precision suits data in any unit.
     coverage : float
@@ -117,9 +117,9 @@ class Canvas:
 
     def everywhere(self, places: Array) -> tuple[Array, Array]:
         """The (x, y) on the canvas of (chip, x, y), in every region that holds them; and whose."""
-        tree, half = KDTree(places * (1e9, 1, 1)), self.regions[:, 3:] / 2
-        middles = np.column_stack([1e9 * self.regions[:, 0], self.regions[:, 1:3] + half - 0.5])
-        near = tree.query_ball_point(middles, half.max(1), p=np.inf)
+        half = self.regions[:, 3:] / 2
+        middles = np.column_stack([self.regions[:, 0], self.regions[:, 1:3] + half - 0.5])
+        near = KDTree(apart(places)).query_ball_point(apart(middles), half.max(1), p=np.inf)
         which = np.concatenate(near).astype(int)
         region = np.repeat(np.arange(len(near)), [*map(len, near)])
         inside = (np.abs(places[which, 1:] - middles[region, 1:]) < half[region]).all(1)
@@ -173,6 +173,11 @@ def owned(places: Array, own: Array) -> Array:
     return ((places[:, 1:] >= own[0]) & (places[:, 1:] < own[1])).all(1)
 
 
+def apart(places: Array) -> Array:
+    """Rows of (chip, x, y) as points in which no two chips are near each other."""
+    return places * (1e9, 1, 1)
+
+
 def gaps(places: Array, others: Array) -> Array:
     """From each (chip, x, y) to the nearest of some others on its chip."""
-    return KDTree(others * (1e9, 1, 1)).query(places * (1e9, 1, 1))[0]
+    return KDTree(apart(others)).query(apart(places))[0]

@@ -1,6 +1,6 @@
 """A star's cutout: the data less every other source, with their uncertainty in its variance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -43,23 +43,16 @@ class Surroundings:
     uncertainty: Array
     mask: Array
 
-    def cutout(self, frame: Frame) -> tuple[Cutout, Array]:
-        """The star's pixels with this frame's noise, and that noise's `NoiseModel.terms`."""
-        chip = frame.chips[self.chip]
-        patch = chip.stamp(self.corner, len(self.mask))
-        cutout = Cutout(
-            data=patch.data,
-            variance=patch.variance + self.uncertainty**2 * (patch.variance > 0),
-            mask=np.where(patch.mask, patch.mask, self.mask),
+    def cutout(self, frame: Frame) -> Cutout:
+        """The star's pixels, with this frame's noise."""
+        plain = frame.chips[self.chip].cutout(self.corner, len(self.mask))
+        return replace(
+            plain,
+            variance=plain.variance + self.uncertainty**2 * (plain.variance > 0),
+            mask=np.where(plain.mask, plain.mask, self.mask),
             neighbours=self.neighbours,
-            corner=self.corner,
-            chip=self.chip,
-            origin=chip.geometry.origin,
-            exposure=frame.exposure.rootname,
-            correlation=chip.noise.correlation,
-            floor_variance=chip.noise.floor_variance(patch.terms) + self.uncertainty**2,
+            floor_variance=plain.floor_variance + self.uncertainty**2,
         )
-        return cutout, patch.terms
 
 
 def surroundings_of(

@@ -14,16 +14,14 @@ from pixelpsf.scene.canvas import Canvas, gaps
 from pixelpsf.scene.peaks import SHARPER, least_flanks, mask_cosmic_rays
 from pixelpsf.scene.population import Population
 from pixelpsf.scene.refinement import refined
-from pixelpsf.scene.scene import Scene
+from pixelpsf.scene.scene import ROUNDS, Scene
 from pixelpsf.scene.seed import Seed, stack
 from pixelpsf.scene.shapes import terms_of
 
-# After each round more of the light is explained, so fainter sources show.
-_ROUNDS = 3
 # The PSF is fitted to this many stars, which are sought among this many candidates.
 _PSF_STARS, _MOST_MEASURED = 48, 400
 # How far stars' terms may be from those of their own stack, and at least from a library's.
-_FROM_PER_STACK, _FROM_PER_LIBRARY = np.array([0.1, 0.05, 0.05, 0.1]), 0.02
+_ABOUT_A_STACK, _ABOUT_A_LIBRARY = np.array([0.1, 0.05, 0.05, 0.1]), 0.02
 _TELLING_MODES = 96
 
 
@@ -51,7 +49,7 @@ class Expectation:
         psf = PSF.of_library(prior, frame.geometry)
         sizes = prior.base.variances[:_TELLING_MODES, None, None].sqrt()
         terms = terms_of(psf, (sizes * prior.mode_images[:_TELLING_MODES]).cpu().numpy())
-        allowed = np.hypot(np.linalg.norm(terms, axis=0), _FROM_PER_LIBRARY)
+        allowed = np.hypot(np.linalg.norm(terms, axis=0), _ABOUT_A_LIBRARY)
         return cls(psf, allowed, least_flanks(psf.mean, psf.raster), np.zeros((0, 3)))
 
     @classmethod
@@ -59,7 +57,7 @@ class Expectation:
         """On the raster of the `prior`, if there is one."""
         psf = stack(frame, seed, prior.raster if prior else None)
         flanks = least_flanks(psf.mean, psf.raster, (SHARPER * seed.sharpest) ** 2)
-        return cls(psf, _FROM_PER_STACK, flanks, seed.stars["place"].value)
+        return cls(psf, _ABOUT_A_STACK, flanks, seed.stars["place"].value)
 
 
 def fit_scene(
@@ -92,10 +90,8 @@ def fit_scene(
         The fitted scene, and those sources in it.
     """
     mask_cosmic_rays(canvas, expected.flanks)
-    scene, stars = (
-        Scene.empty(canvas, expected.psf, frame.typical_chip.noise.correlation),
-        expected.stars,
-    )
+    scene = Scene.empty(canvas, expected.psf, frame.typical_chip.noise.correlation)
+    stars = expected.stars
 
     def population_of(positions: Array) -> tuple[Array, Population]:
         nearest = scene.nearest(positions)
@@ -106,10 +102,9 @@ def fit_scene(
             scene, sources, frame.geometry, expected.psf, expected.allowed, known
         )
 
-    for _ in range(_ROUNDS):
-        scene = scene.detected()
-        progress(f"fitting {len(scene.flux)} sources")
-        scene = scene.solved().solved().with_sky()
+    for round_ in range(ROUNDS):
+        progress(f"fitting its sources together, round {round_ + 1} of {ROUNDS}")
+        scene = scene.deepened()
         _, population = population_of(positions[:_MOST_MEASURED])
         if len(population.sources) and population.locus.stars.any():
             locus = population.locus

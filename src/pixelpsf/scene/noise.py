@@ -18,7 +18,6 @@ from scipy import ndimage
 from torch import Tensor
 
 from pixelpsf.images.correlation import INDEPENDENT, resampled_covariance
-from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.noise import Gain
 from pixelpsf.inference.likelihood import Likelihood
@@ -119,8 +118,9 @@ class _Star:
     ignored: Tensor
 
     @classmethod
-    def of(cls, star: Cutout, terms: Array, others: Array, prior: Prior, psf: Array) -> "_Star":
-        """`others` is the variance that the neighbours' subtraction leaves."""
+    def of(cls, around: Surroundings, psf: Array, frame: Frame, prior: Prior) -> "_Star":
+        star = around.cutout(frame)
+        terms = frame.chips[star.chip].stamp(star.corner, len(star.mask)).terms
         reach = np.clip(_REACH * prior.fwhm, *_REACH_BOUNDS)
         far, correlation = np.abs(prior.raster.pixels) > reach, star.correlation
         cutout = replace(star.masking(far | far[:, None]), correlation=INDEPENDENT)
@@ -142,7 +142,7 @@ class _Star:
         parts = torch.cat([torch.from_numpy(noises), gram(design)[None]])
         dither = _DITHER * (correlation.size > 1)
         data += dither**0.5 * RandomGenerator("dither", *cutout.detector_position)(len(data))
-        known = torch.from_numpy(np.diag(others[good] * scale**2 + dither))
+        known = torch.from_numpy(np.diag((around.uncertainty[good] * scale) ** 2 + dither))
         return cls(design, data, nuisance, parts, known, torch.zeros_like(data))
 
     def precision(self, variances: Tensor) -> Tensor:
@@ -209,10 +209,10 @@ def _step(stars: Sequence[_Star], variances: Tensor, clip: bool) -> tuple[Tensor
 
 
 def _maximise(
-    stars: Sequence[_Star], logs: Array, widths: Array, free: Array
+    stars: Sequence[_Star], logs: Array, widths: Array, free: Array, first_step: int = 0
 ) -> tuple[Array, Array]:
     """The log variances and their covariance. Those not `free` are zero."""
-    for step in range(_STEPS):
+    for step in range(first_step, _STEPS):
         variances = torch.from_numpy(np.exp(logs) * free)
         gradient, information = _step(stars, variances, clip=step >= _ROUGH_STEPS)
         covariance = np.linalg.inv(information.numpy() + np.diag(widths**-2))
@@ -234,7 +234,7 @@ def _fit_noise(members: Sequence[_Star], resampled: bool, photon_width: float) -
     # The two floors are much alike, so it is the best known mix of them that must be significant.
     if np.linalg.inv(covariance[_FLOORS, _FLOORS]).sum() < _FLOOR_PRECISION**-2:
         free[_FLOORS] = False
-        logs, covariance = _maximise(members, logs, widths, free)
+        logs, covariance = _maximise(members, logs, widths, free, _ROUGH_STEPS)
     floor, jitter = (np.exp(logs / 2) * free)[_FLOORS].tolist()
     # Aliasing has patterns that none of the terms follows, so there the formal error is too small.
     factor, error = float(np.exp(logs[1])), float(np.sqrt(covariance[1, 1])) * (1 + resampled)
@@ -247,13 +247,9 @@ def with_star_noise(
     """The frame with the noise that its stars show: best first, and each with its expected PSF."""
     model = frame.typical_chip.noise
     count = _STARS * (2 if model.gain_source is Gain.GUESS else 1)
-
-    def member(index: int) -> _Star:
-        cutout, terms = stars[index].cutout(frame)
-        return _Star.of(cutout, terms, stars[index].uncertainty ** 2, prior, psfs[index])
-
     try:
-        members = list(thread_map(member, range(min(count, len(stars)))))
+        pairs = zip(stars[:count], psfs, strict=False)
+        members = list(thread_map(lambda pair: _Star.of(*pair, frame, prior), pairs))
         found = _fit_noise(members, model.correlation.size > 1, model.gain_source.width)
     except (ValueError, RuntimeError):  # How numpy, scipy and torch report a singular fit.
         note = "the stars could not be fitted together, so they did not calibrate the noise"

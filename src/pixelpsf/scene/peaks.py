@@ -68,11 +68,6 @@ def matched_filter(star: Array, resolution: float) -> Array:
     return kernel[::-1, ::-1] / (kernel * star).sum()
 
 
-def noise_of(kernel: Array, correlation: Array) -> float:
-    """The standard deviation of unit noise with this correlation, once it is `spread`."""
-    return float(np.sqrt((kernel * ndimage.convolve(kernel, correlation)).sum()))
-
-
 def grown(seeds: Array, sigmas: Array) -> Array:
     """Outliers, with the pixels that join them and are themselves some way off."""
     parts, count = ndimage.label(seeds | (sigmas > _FRINGE), _TOUCHING)

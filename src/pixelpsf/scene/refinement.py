@@ -76,17 +76,17 @@ def refined(
         return images - sky * (sky * images).sum((1, 2), keepdims=True)
 
     offsets = np.arange(-half, half + 1) - (places[:, 1:] - np.rint(places[:, 1:])).T[..., None]
-    (columns, rows), fractions = _bumps(offsets, first), weighted(places).astype(np.float32)
+    (columns, rows), at_stars = _bumps(offsets, first), weighted(places).astype(np.float32)
     sizes = roots * flux * PSF(psf.raster, first.spread[None]).stars(places, half)[0]
     side = rows.shape[-1]
 
     def forward(unknowns: Array) -> Array:
-        fields = (fractions @ unknowns.reshape(fractions.shape[1], -1)).reshape(n, side, side)
+        fields = (at_stars @ unknowns.reshape(at_stars.shape[1], -1)).reshape(n, side, side)
         return marginalised(sizes * (rows @ fields @ columns.mT))
 
     def adjoint(images: Array, power: int = 1) -> Array:
         fields = (rows**power).mT @ (sizes**power * images) @ columns**power
-        return ((fractions**power).T @ fields.reshape(n, -1)).ravel()
+        return ((at_stars**power).T @ fields.reshape(n, -1)).ravel()
 
     data = marginalised(roots * (residual + own - flux * first.stars(places, half)[0]))
     gradient, diagonal = adjoint(data), 1 + adjoint(np.ones_like(data), 2)

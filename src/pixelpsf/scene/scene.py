@@ -14,18 +14,12 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
+from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.images.mesh import level_and_scatter
 from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, pixels_around, stamps
-from pixelpsf.scene.peaks import (
-    SIGNIFICANT,
-    highest_peaks,
-    matched_filter,
-    noise_of,
-    spread,
-    values_at,
-)
+from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, matched_filter, spread, values_at
 
 # Two sources whose images have more than this correlation cannot be told apart.
 _SAME_IMAGE = 0.8
@@ -41,6 +35,8 @@ _CONFUSION = 0.3
 # Wings under this fraction of the noise are not drawn.
 _UNSEEN_SIGMA = 0.2
 _PIXELS_AT_ONCE = 2**22
+# After each round more of the light is explained, so fainter sources show.
+ROUNDS = 3
 
 
 def robust_weights(residual: Array, variance: Array) -> Array:
@@ -55,7 +51,7 @@ class Scene:
     Attributes
     ----------
     correlation : ndarray
-        Of the noise; see `frames.correlation`.
+        Of the noise; see `images.correlation`.
     sky : ndarray
         What the frame's own sky missed, over the canvas.
     positions : ndarray
@@ -151,13 +147,12 @@ class Scene:
         """How many times noisier a filtered image is than independent pixels would make it.
 
         Correlated noise does that, and so do the sources that were not found, which count by the
-        share `confusion`.
+        fraction `confusion`.
         """
         sample, kernel = np.s_[::3, ::3], self.matched_filter
         sigmas = (filtered[sample] / np.sqrt(self.canvas.sky_variance[sample]))[self.good[sample]]
-        noise = max(
-            noise_of(kernel, self.correlation), confusion * mad_std(sigmas) if len(sigmas) else 0
-        )
+        expected = float(variance_of_sum(kernel, self.correlation)) ** 0.5
+        noise = max(expected, confusion * mad_std(sigmas) if len(sigmas) else 0)
         return noise / float(np.linalg.norm(kernel))
 
     def new_sources(self) -> tuple[Array, Array, Array]:
@@ -179,16 +174,15 @@ class Scene:
         """The flux of the star that best fits some light, at each pixel."""
         return spread(light, star[::-1, ::-1] / np.square(star).sum()) if len(self.flux) else light
 
-    def detected(self, allowed: Callable[[Array], Array] | None = None) -> "Scene":
-        """With its `new_sources`, or with those whose pixels (n, 2) are `allowed`."""
+    def deepened(self, allowed: Callable[[Array], Array] | None = None) -> "Scene":
+        """Fitted again with its `new_sources`, or with those whose pixels (n, 2) are `allowed`."""
         peaks, flux, _ = self.new_sources()
         if allowed is not None:
             peaks, flux = (values[allowed(peaks)] for values in (peaks, flux))
         star = self.psf.stars(self.canvas.places(peaks), self.psf.reach(0))[0]
         under = (star * stamps(self.model, peaks, self.psf.reach(0))).sum((1, 2))
-        return self.joined(
-            peaks, flux, flux * np.square(star).sum((1, 2)) > 2 * under
-        ).without_twins()
+        distinct = flux * np.square(star).sum((1, 2)) > 2 * under
+        return self.joined(peaks, flux, distinct).without_twins().solved().solved().with_sky()
 
     def joined(self, positions: Array, flux: Array, distinct: Array | bool = True) -> "Scene":
         """With more sources."""

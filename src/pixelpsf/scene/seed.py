@@ -30,16 +30,16 @@ FEW_TILES = 3
 # How much the (log size, e1, e2) of sources that are no stars differ, and those of PSFs.
 _OTHERS, _PSFS = np.array([0.15, 0.05, 0.05]), np.array([0.3, 0.04, 0.04])
 # Focus and jitter change the log of a known camera's longest width by less than this.
-_UNLIKE_PER_LIBRARY = 0.15
+_UNLIKE_A_LIBRARY = 0.15
 # The log odds with which stars overrule it, if they are wider and if they are sharper.
 _TO_OVERRULE = (3.0, 30.0)
 # With no group to vouch for it, a lone star must be this round and this bright. Others that are
 # this near in each term may be stars too, and none else may be within this gap.
 _ROUND, _LONE_SNR, _ALIKE, _GAP = 0.08, 45.0, 0.015, 0.22
 _GAUSSIAN_KURTOSIS = 2
-# Log odds that make like shapes no accident. Many galaxies, and many cosmic rays, are a little
-# alike too, so each member must add some odds of its own, and a wingless one more.
-_CONVINCING, _MEMBER_ODDS, _RAY_ODDS = 1.0, 0.15, 1.0
+# Many galaxies, and many cosmic rays, are a little alike too, so each member of a group must add
+# these log odds, and a wingless one more. Galaxies then won in 1 of 60 simulated starless frames.
+_MEMBER_ODDS, _RAY_ODDS = 0.15, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Seed:
         size, *ellipticity = self.shape - shape_of(library.kernel())
         # Nothing makes stars sharper, so sharper sources are cosmic rays unless there is no doubt.
         needed = _TO_OVERRULE[int(size < 0)]
-        return self.log_odds > needed and abs(size) + np.hypot(*ellipticity) > _UNLIKE_PER_LIBRARY
+        return self.log_odds > needed and abs(size) + np.hypot(*ellipticity) > _UNLIKE_A_LIBRARY
 
     @property
     def sharpest(self) -> float:
@@ -118,7 +118,7 @@ def find_seed(
     pools = [peaks[peaks["binning"] == 1]] * bool(peaks["wingless"].any()) + levels
     groups = [_likeliest_group(pool, frame) for pool in pools]
     best = max(groups, key=lambda group: group.log_odds, default=None)
-    if best is None or (best.log_odds < _CONVINCING and listed is None):
+    if best is None or (best.log_odds < 0 and listed is None):
         return _lone_star(pools[0][: 2 * _MOST_COMPARED]) if pools else None
     if not len(best.stars):
         return Seed(peaks[peaks["binning"] == peaks["binning"].min()], 0.0)

@@ -8,6 +8,7 @@ import torch
 from pixelpsf.options.training import Augmentation
 from pixelpsf.psf.raster import CENTRING_WINDOW, FINE, PSF_CENTRE, PSF_SIZE, Array, Raster
 from pixelpsf.templates.padding import random_field
+from pixelpsf.templates.resampling import rotation
 
 # `speckle` reaches its full size where the PSF has fallen to this fraction of its peak.
 _WING_LEVEL = 1e-3
@@ -105,11 +106,10 @@ def _affine(limits: Augmentation, rng: np.random.Generator, n: int, raster: Rast
     """
     flips = np.where(limits.flip & (rng.random((n, 2)) < limits.probability), -1, 1)
     scale = np.exp(_sometimes(limits, rng, n, limits.scale))
-    angle = np.radians(_sometimes(limits, rng, n, limits.rotation))[:, 0]
+    turn = rotation(_sometimes(limits, rng, n, limits.rotation)[:, 0])
     shear = np.tan(np.radians(_sometimes(limits, rng, n, limits.skew, 2)))
-    rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     skew = np.array([[np.ones(n), shear[:, 0]], [shear[:, 1], np.ones(n)]])
-    linear = rotation.transpose(2, 0, 1) @ skew.transpose(2, 0, 1) * (flips * scale)[:, None]
+    linear = turn @ skew.transpose(2, 0, 1) * (flips * scale)[:, None]
     shift = _sometimes(limits, rng, n, limits.shift, 2) * raster.oversampling
     offset = PSF_CENTRE * (1 - linear.sum(2)) + shift
     return torch.from_numpy(np.concatenate([linear, offset[..., None]], 2)).float()

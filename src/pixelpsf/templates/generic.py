@@ -118,10 +118,9 @@ def _diffracted(radius: Array, plane: Array, rng: np.random.Generator) -> Array:
 def _shoulder(radius: Array, plane: Array, rng: np.random.Generator) -> Array:
     """The lumpy first ring into which aberrations move light from the core."""
     ring = np.exp(-0.5 * ((radius - rng.uniform(2.2, 4)) / rng.uniform(0.6, 1.3)) ** 2)
-    harmonics = (
-        complex(*rng.normal(0, 0.15, 2)) * np.exp(1j * n * np.angle(plane)) for n in range(1, 7)
-    )
-    return rng.random() * ring * np.exp(np.real(sum(harmonics)) * np.minimum(radius / 2, 1))
+    amounts = np.array([0, *(complex(*rng.normal(0, 0.15, 2)) for _ in range(6))], np.complex64)
+    harmonics = np.polyval(amounts[::-1], plane / np.maximum(np.abs(plane), 1e-6)).real
+    return rng.random() * ring * np.exp(harmonics * np.minimum(radius / 2, 1))
 
 
 def _through_the_pixel(profile: Array, raster: Raster) -> Array:

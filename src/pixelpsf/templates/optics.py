@@ -70,10 +70,10 @@ def _states(optics: Optics) -> Iterator[tuple[Imager, State, np.random.Generator
         angles = angles[:1]
     if camera.spider_angle is None and optics.pupil is None:
         angles = rng.uniform(0, 360, _SPIDER_ANGLES)
-    fractions = np.array_split(np.arange(optics.n_templates), len(angles))
-    for angle, fraction in zip(angles, fractions, strict=True):
+    batches = np.array_split(np.arange(optics.n_templates), len(angles))
+    for angle, batch in zip(angles, batches, strict=True):
         imager = Imager(telescope, camera, pupil, angle, passband[0, 0])
-        for _ in fraction:
+        for _ in batch:
             yield imager, imager.random_state(rng, passband), rng
 
 
@@ -90,9 +90,8 @@ def _describe(optics: Optics) -> dict[str, Any]:
 
 def camera_of_frame(path: PathLike) -> Camera:
     """A frame's camera, with the pixel shape and passband of its headers."""
-    exposure, chips = describe_image(path)
-    geometry = next(iter(chips.values()))
-    return Camera.that_took(exposure).with_pixels_of(geometry)
+    frame = describe_image(path)
+    return Camera.that_took(frame.exposure).with_pixels_of(next(iter(frame.chips.values())))
 
 
 def from_optics(optics: Optics) -> TemplateSet:

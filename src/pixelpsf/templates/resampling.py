@@ -51,7 +51,7 @@ class Resampling:
         if self.angle is not None:
             told = rng.random(n) > _OTHER_ROLL_FRACTION
             angles[told] = rng.normal(self.angle, _ANGLE_ERROR, told.sum())
-        to_sky = self.pixel_scale * _rotations(-np.radians(angles))
+        to_sky = self.pixel_scale * rotation(-angles)
         to_detector = np.linalg.inv(camera.pixel_matrix) @ to_sky
         warped = warp(psfs, to_detector * source.oversampling / target.oversampling)
         covariances = self._blurs(n, camera.mean_scale / self.pixel_scale, rng)
@@ -80,9 +80,10 @@ def _kernel_variance(pixfrac: float | Array, magnification: float) -> float | Ar
     return ((pixfrac * magnification) ** 2 + 1) / 12
 
 
-def _rotations(angles: Array) -> Array:
-    cos, sin = np.cos(angles), np.sin(angles)
-    return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
+def rotation(degrees: Array | float) -> Array:
+    """Matrices (..., 2, 2) that turn (x, y) counter-clockwise."""
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.moveaxis(np.array([[cos, -sin], [sin, cos]]), (0, 1), (-2, -1))
 
 
 def warp(psfs: Array, matrices: Array) -> Array:

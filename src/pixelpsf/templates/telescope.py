@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -46,6 +47,7 @@ def _poppy() -> ModuleType:
     return poppy
 
 
+@lru_cache(maxsize=2)
 def drawn_pupil(telescope: Telescope) -> Array:
     """Transmission on a square as wide as the mirror."""
     parts = _segmented_parts(telescope) if telescope.segmented else _round_parts(telescope)

@@ -51,8 +51,11 @@ class StarSource(TemplateSource):
 
     evolves = True
 
-    def __init__(self, input: Patterns, held_out: float, max_stars: int) -> None:
-        frames, self.provenance = _read(input, max_stars)
+    def __init__(
+        self, input: Patterns, held_out: float, max_stars: int, trust_code: bool = False
+    ) -> None:
+        runs = [Run.open(folder, trust_code=trust_code) for folder in find_folders(input)]
+        frames, self.provenance = _read(runs, max_stars)
         # Whole frames where there are many, since it is new exposures that a prior must serve.
         rng = np.random.default_rng(0)
         stars = [
@@ -137,10 +140,10 @@ class StarSource(TemplateSource):
         return super().export(prior, output)
 
 
-def _read(patterns: Patterns, max_stars: int) -> tuple[list[_Frame], dict[str, object]]:
+def _read(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[str, object]]:
     """Each frame that has stars, with its brightest; and a record of them."""
     frames, record = [], []
-    for results in map(Run.open, find_folders(patterns)):
+    for results in runs:
         for name in results.frames:
             if results.paths(name).failure.exists():
                 continue

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import integrate, ndimage, special, stats
 
+from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.noise import steepness
 from pixelpsf.inference.likelihood import Likelihood
@@ -103,7 +104,7 @@ def misfit(cutout: Cutout, psf: Array, floor: float = 0.0, jitter: float = 0.0) 
         """Of a weighted sum of the used pixels."""
         image = np.zeros(used.shape)
         image[used] = weights * np.sqrt(variance[used])
-        return float((image * ndimage.convolve(image, cutout.correlation)).sum())
+        return float(variance_of_sum(image, cutout.correlation))
 
     up, across = np.gradient(psf)
     widened = raster.offsets * across + raster.offsets[:, None] * up

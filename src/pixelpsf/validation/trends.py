@@ -18,7 +18,7 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import Status
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.candidates import places_of
-from pixelpsf.scene.canvas import gaps
+from pixelpsf.scene.canvas import apart, gaps
 from pixelpsf.validation.misfit import Misfit, typical_error
 
 # A trend is told if it changes a width, a flux or the PSF by this fraction, and if one frame in a
@@ -26,7 +26,7 @@ from pixelpsf.validation.misfit import Misfit, typical_error
 _MATERIAL, _CHANCE = 0.04, 0.003
 # The signal to noise from which a source's own shape is evidence.
 _TELLING_SNR = 20
-_MOST_COMPARED, _FEWEST_IN_PER_PART = 400, 3
+_MOST_COMPARED, _FEWEST_IN_A_PART = 400, 3
 _STARS = (Status.OK, Status.NOT_SELECTED)
 _UNLIKE = (Status.EXTENDED, Status.BLEND, Status.POOR_FIT)
 _BLUNT_OR_SHARP = (Status.SATURATED, Status.COSMIC_RAY)
@@ -39,6 +39,8 @@ _MOST_DIVIDED_CHIPS = 4
 _GALAXIES_SCATTER = 0.4
 # Stars lie among clustered galaxies, while a PSF that is wrong somewhere is so for all.
 _NEARLY_ALL = 0.9
+# Of the other sources. A second bad amplifier of four gives no more of them the same shape.
+_COMMON = 1 / 3
 # A place is far from a star at this fraction of the chip's side, and so much of a frame may be.
 _FAR, _MOST_FAR = 0.45, 0.25
 # In pixels: how far from a star its second image is sought, and how well those must agree.
@@ -108,7 +110,7 @@ def _on_the_locus(sources: Table) -> Array:
     Only a stretch of such a locus is kept as stars, so the line that holds most is sought.
     """
     stars, size = np.isin(sources["status"], _STARS), sources["size"].value
-    if stars.sum() < _FEWEST_IN_PER_PART:
+    if stars.sum() < _FEWEST_IN_A_PART:
         return stars
     logs, width = np.log(sources["flux"].value.clip(1e-300)), sources["shape_err"].value
     width = 2 * np.hypot(width, _MATERIAL / 3)
@@ -118,7 +120,7 @@ def _on_the_locus(sources: Table) -> Array:
     # Stars are the sharpest sources at any brightness.
     counts = near.sum(1) - ((size < lines - width) & is_round).sum(1)
     best = counts.argmax()
-    convincing = counts[best] - counts[0] > max(_FEWEST_IN_PER_PART, stars.sum() / 4)
+    convincing = counts[best] - counts[0] > max(_FEWEST_IN_A_PART, stars.sum() / 4)
     return stars | (near[best] & convincing)
 
 
@@ -131,7 +133,7 @@ def _by_brightness(misfits: Sequence[Misfit], stars: Table) -> Iterator[Finding]
         (brightness, [m.flux for m in misfits], "fainter in a fit", "brighter in a fit"),
     ):
         logs = np.log(np.clip(flux, 1e-300, None))
-        if len(logs) < 2 * _FEWEST_IN_PER_PART or not stats.kendalltau(logs, values)[1] < _CHANCE:
+        if len(logs) < 2 * _FEWEST_IN_A_PART or not stats.kendalltau(logs, values)[1] < _CHANCE:
             continue
         change = stats.theilslopes(values, logs)[0] * np.ptp(np.quantile(logs, (0.02, 0.98)))
         if abs(change) > _MATERIAL:
@@ -170,22 +172,22 @@ def _misfits_by_place(misfits: Sequence[Misfit], parts: list[_Part]) -> Iterator
     values = np.array([(m.squared / m.squared_err, m.width, m.flux) for m in misfits])
     for part in parts:
         inside = part.holds(places)
-        if min(inside.sum(), (~inside).sum()) < _FEWEST_IN_PER_PART:
+        if min(inside.sum(), (~inside).sum()) < _FEWEST_IN_A_PART:
             continue
         chances = stats.mannwhitneyu(values[inside], values[~inside]).pvalue
-        apart = chances < _CHANCE
+        differ = chances < _CHANCE
         changes = np.abs(np.median(values[inside], 0))
-        if apart[0]:
+        if differ[0]:
             there, rest = ([*itertools.compress(misfits, some)] for some in (inside, ~inside))
             changes[0] = typical_error(there, quantile=0.1)
-            apart[0] = changes[0] > 2 * typical_error(rest)
-        for what, change in zip(("shapes", "widths", "fluxes"), changes * apart, strict=True):
+            differ[0] = changes[0] > 2 * typical_error(rest)
+        for what, change in zip(("shapes", "widths", "fluxes"), changes * differ, strict=True):
             if change > _MATERIAL:
                 yield Finding(
                     f"in {part.name} the stars' {what} are {change:.0%} off the PSF's: "
                     + _ELSEWHERE,
                     change * part.fraction**0.5,
-                    chances[apart].min(),
+                    chances[differ].min(),
                 )
 
 
@@ -196,17 +198,19 @@ def _rejections_by_place(sources: Table, parts: list[_Part]) -> Iterator[Finding
     unlike, places = np.isin(sources["status"], _UNLIKE) & departs, places_of(sources)
     for part in parts:
         inside = part.holds(places)
-        if (count := (unlike & inside).sum()) < max(
-            _FEWEST_IN_PER_PART, _NEARLY_ALL * inside.sum()
-        ):
+        count = (unlike & inside).sum()
+        if count < max(_FEWEST_IN_A_PART, _NEARLY_ALL * inside.sum()):
             continue
         chance = stats.hypergeom.sf(count - 1, len(sources), unlike.sum(), inside.sum())
         usual = np.median(shapes[unlike & inside], 0)
-        scatter = np.median(np.linalg.norm(shapes[unlike & inside] - usual, axis=1))
-        # Galaxies cluster too, but each has a shape of its own.
-        change = float(np.linalg.norm(usual))
-        likeness = min(scatter / change / _GALAXIES_SCATTER, 1)
-        chance, alike = chance * likeness ** (count - 1), likeness < 1
+        change, distances = float(np.linalg.norm(usual)), np.linalg.norm(shapes - usual, axis=1)
+        scatter = np.median(distances[unlike & inside])
+        # Galaxies cluster too, but each has a shape of its own. A spiral's knots are alike, but are
+        # common in the rest of the frame as well.
+        likeness = scatter / change / _GALAXIES_SCATTER
+        elsewhere = (unlike & (distances < 2 * scatter) & ~inside).sum()
+        alike = likeness < 1 and elsewhere <= _COMMON * (~inside).sum()
+        chance *= likeness ** (count - 1) if alike else 1
         if chance < _CHANCE / len(parts):
             yield Finding(
                 f"in {part.name}, {count} of {inside.sum()} bright sources were rejected as "
@@ -219,9 +223,7 @@ def _rejections_by_place(sources: Table, parts: list[_Part]) -> Iterator[Finding
 def _twins(sources: Table) -> Iterator[Finding]:
     """A second image of each star, too far off for the PSF's array to hold."""
     places, flux = places_of(sources[:_MOST_COMPARED]), sources["flux"].value
-    first, second = (
-        KDTree(places * (1e9, 1, 1)).query_pairs(_FARTHEST_TWIN, output_type="ndarray").T
-    )
+    first, second = KDTree(apart(places)).query_pairs(_FARTHEST_TWIN, output_type="ndarray").T
     if not len(first):
         return
     offsets = places[second, 1:] - places[first, 1:]
@@ -231,7 +233,7 @@ def _twins(sources: Table) -> Iterator[Finding]:
     same = tree.query_ball_point(offset, _SAME_OFFSET)
     first, second = np.append(first, second)[same], np.append(second, first)[same]
     ratios = np.log(flux[second] / flux[first])
-    common = len(same) > max(_FEWEST_IN_PER_PART, _TWINNED * (len(places) - len(same)))
+    common = len(same) > max(_FEWEST_IN_A_PART, _TWINNED * (len(places) - len(same)))
     # Stars on a grid have such neighbours too, but those have theirs in turn.
     chained = np.isin(second, first).mean() > _TWINNED / 2
     if common and not chained and stats.median_abs_deviation(ratios) < _SAME_RATIO:
@@ -257,7 +259,7 @@ def sample_places(dataset: CutoutDataset, most: int) -> Array:
 
 def _far_from_stars(dataset: CutoutDataset, stars: Array, targets: Array) -> Iterator[Finding]:
     """Where nothing but the stars tells how the PSF changes."""
-    if dataset.prior is None or not dataset.prior.generic or len(stars) < _FEWEST_IN_PER_PART:
+    if dataset.prior is None or not dataset.prior.generic or len(stars) < _FEWEST_IN_A_PART:
         return
     reach = _FAR * max(max(chip.shape) for chip in dataset.geometry.values())
     advice = "so the PSF there is untested; list fainter stars in stars=, if there are any"

@@ -14,7 +14,7 @@ from pixelpsf.field.joint import JointField
 from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.mosaic.checks import FLOOR
 from pixelpsf.mosaic.model import Mosaic
-from pixelpsf.numerics.threads import inference_context
+from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.psf.raster import PSF_SIZE, Array
 from pixelpsf.validation.misfit import Misfit, misfit, typical_error
 from pixelpsf.validation.trends import Finding, findings, sample_places
@@ -101,10 +101,14 @@ def judge_frame(
         With the PSF's error as a fraction of its norm.
     """
     floors = (dataset.noise.floor, dataset.noise.jitter) if dataset.noise else (0, 0)
-    misfits = []
-    for row in dataset.brightest_first(rows)[:_MOST_TESTED] if field.n_stars > 1 else ():
+
+    def left_out(row: int) -> list[Misfit]:
         with suppress(InputError, np.linalg.LinAlgError):
-            misfits.append(misfit(dataset.cutouts[row], field.without(rows.index(row)), *floors))
+            return [misfit(dataset.cutouts[row], field.without(rows.index(row)), *floors)]
+        return []
+
+    tested = dataset.brightest_first(rows)[:_MOST_TESTED] if field.n_stars > 1 else []
+    misfits = [each for found in thread_map(left_out, tested) for each in found]
     if not misfits:
         reason = "No star can be predicted from others, so nothing here tests the PSF."
         verdict = untested(dataset, reason, notes)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import Field
+from pixelpsf.field.base import Field, Place
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.psf.raster import FINE, TEMPLATE_SIZE
 from pixelpsf.results.fits_files import Cards, Origin
@@ -32,9 +32,7 @@ _STDPSF_DETECTORS = {
 _EVEN_NODES = 5
 
 
-def _grid(
-    field: Field, layout: GridLayout | None
-) -> tuple[GridLayout, list[tuple[int, float, float]]]:
+def _grid(field: Field, layout: GridLayout | None) -> tuple[GridLayout, list[Place]]:
     """The templates' own nodes where they fit the frame's chips, or else an even grid."""
     if (
         layout is not None
