@@ -13,9 +13,11 @@ install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	@# Torch comes through pip, whose settings may offer a CPU build. uv is far quicker for the rest.
+	@# Torch comes through pip, whose settings may offer a CPU build. uv is far quicker for the rest,
+	@# but does not read those settings, so pip takes over if it fails.
 	$(BIN)/python -m pip install --quiet --no-compile --no-deps --constraint constraints.txt torch uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt --editable ".[dev]" \
+		|| $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 demo: install

@@ -117,7 +117,6 @@ def test_a_bad_file_gets_one_line_and_the_batch_finishes(command, tmp_path, prio
         ("sampler.levels=many", "sampler.levels must be"),
         ("n_sample=3", "the nearest is n_samples="),
         ("baselines=[airy]", "not 'airy'"),
-        ("exports=[galfit]", "give psf_at= too"),
         ("psf_size=300", "psf_size must be"),
         ("drizzle.kernel=tophat", "drizzle.kernel must be"),
         ("field=cubic", "field must be one of"),
@@ -130,6 +129,14 @@ def test_a_bad_option_gets_one_line(command, tmp_path, option, cause):
     assert (status, errors.count("\n")) == (1, 1)
     assert cause in errors
     assert not list(tmp_path.iterdir())
+
+
+def test_an_export_of_one_place_needs_a_place(command, tmp_path):
+    (tmp_path / "a.fits").write_text("never opened")
+    status, _, errors = command("sample", "a.fits", "exports=[stdpsf,galfit]")
+    assert (status, errors.count("\n")) == (1, 1)
+    assert "exports=[galfit]" in errors
+    assert [path.name for path in tmp_path.iterdir()] == ["a.fits"]
 
 
 def test_experiment_paper_is_the_paper():

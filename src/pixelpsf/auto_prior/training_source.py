@@ -99,10 +99,8 @@ class CameraSource(DataSource):
         return PSFDataset(load_prior(base), partial(draw_rows, np.load(draws)))
 
     def truths(self, n: int) -> list[tuple[Prior, Array]]:
-        rng, datasets = (
-            np.random.default_rng(0),
-            itertools.islice(itertools.cycle(self.validation), n),
-        )
+        rng = np.random.default_rng(0)
+        datasets = itertools.islice(itertools.cycle(self.validation), n)
         return [
             (one.prior, one.prior.psf_from(torch.from_numpy(one.draw(rng, 1)))[0])
             for one in datasets

@@ -136,9 +136,8 @@ class FieldPosterior:
     def _mean_without(self, source: Hashable) -> Tensor:
         if source not in self._left_out:
             seen = [star.data for star in self.stars if star.source == source and star.data]
-            self._left_out[source] = (
-                self.solution.mean_without(seen) if seen else self.solution.mean
-            )
+            unknowns = self.solution.mean_without(seen) if seen else self.solution.mean
+            self._left_out[source] = unknowns
         return self._left_out[source]
 
     def _own(self, site: Site) -> Tensor:
@@ -152,11 +151,8 @@ class FieldPosterior:
 
     def _unseen(self, site: Site) -> Tensor:
         """The variances by which an exposure whose stars were not seen departs from the others."""
-        return (
-            self.hyperparameters.between
-            * isinstance(site.exposure, str)
-            * (1 + 1 / len(self.means))
-        )
+        unseen = isinstance(site.exposure, str)
+        return unseen * (1 + 1 / len(self.means)) * self.hyperparameters.between
 
     def _unseen_draws(self, site: Site) -> Tensor | float:
         if not isinstance(site.exposure, str):
@@ -285,22 +281,18 @@ def fit_posterior(
         shared = (features.family == Family.BASE).nonzero()[:, 0]
         # A U-Net changes a field so little that more noise levels give the same one.
         count = (sampler.levels + 1) // 2 if prior.denoiser.sees_images else sampler.levels
-        steps = count, BalancedGenerator(key, "network", device=prior.device)
-        draws = through_network(draws, solution, shared, features.to_base, prior, *steps)
-    factors, lowest = (
-        hyperparameters.draw_factors(n_samples, random.rng),
-        -np.inf if gaussian else 0.0,
-    )
+        noise = BalancedGenerator(key, "network", device=prior.device)
+        draws = through_network(draws, solution, shared, features.to_base, prior, count, noise)
     return FieldPosterior(
-        prior,
-        features,
-        functions,
-        means,
-        stars,
-        hyperparameters,
-        solution,
-        draws,
-        factors,
-        lowest,
-        key,
+        prior=prior,
+        features=features,
+        functions=functions,
+        means=means,
+        stars=stars,
+        hyperparameters=hyperparameters,
+        solution=solution,
+        draws=draws,
+        factors=hyperparameters.draw_factors(n_samples, random.rng),
+        lowest=-np.inf if gaussian else 0.0,
+        key=key,
     )

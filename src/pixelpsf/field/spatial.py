@@ -139,9 +139,8 @@ class Functions:
             values[effect] = np.concatenate(parts)
         if self.n_exposures > 1:
             which = np.eye(self.n_exposures)
-            values[Effect.EXPOSURE] = (
-                which.mean(0) if isinstance(exposure, str) else which[exposure]
-            )
+            unseen = isinstance(exposure, str)
+            values[Effect.EXPOSURE] = which.mean(0) if unseen else which[int(exposure)]
             values[Effect.DRIFT] = np.kron(values[Effect.EXPOSURE], values[Effect.BROAD])
         if self.colours is not None:
             usual, spread = self.colours

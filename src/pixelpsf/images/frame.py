@@ -97,16 +97,12 @@ class Image:
         margins, patch = np.abs(inside - ends).T.tolist(), self.patch((rows, columns))
         if not np.any(margins):
             return patch
-        return Patch(
-            **{
-                name: np.pad(
-                    values,
-                    [(0, 0)] * (values.ndim - 2) + margins,
-                    constant_values=OFF_FRAME * (name == "mask"),
-                )
-                for name, values in vars(patch).items()
-            }
-        )
+
+        def padded(name: str, values: Array) -> Array:
+            widths = [(0, 0)] * (values.ndim - 2) + margins
+            return np.pad(values, widths, constant_values=OFF_FRAME * (name == "mask"))
+
+        return Patch(**{name: padded(name, values) for name, values in vars(patch).items()})
 
     def preview(self, size: int) -> Array:
         """Block means, at most `size` a side. Blocks with no valid pixel are NaN."""

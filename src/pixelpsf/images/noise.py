@@ -161,9 +161,8 @@ class NoiseModel:
         logs = np.log(measured) + error * np.linspace(-5, 5, 2001)
         above = np.log(self.gain / self.sky_gain) - logs
         near = stats.exponnorm.pdf(above, _READ_FRACTION / _SKY_GAIN_ERROR, scale=_SKY_GAIN_ERROR)
-        prior = (1 - _UNRELATED) * near + _UNRELATED * stats.cauchy.pdf(
-            above, scale=_UNRELATED_WIDTH
-        )
+        unrelated = stats.cauchy.pdf(above, scale=_UNRELATED_WIDTH)
+        prior = (1 - _UNRELATED) * near + _UNRELATED * unrelated
         posterior = prior * stats.norm.pdf(logs, np.log(measured), error)
         return float(np.exp(np.quantile(logs, 0.5, weights=posterior, method="inverted_cdf")))
 

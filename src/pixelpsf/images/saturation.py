@@ -34,9 +34,8 @@ def saturation_level(data: Array, good: Array, sky: float, noise: float) -> floa
     height = float(ceiling) - sky
     if not height > LOWEST_CEILING * noise:
         return None
-    fractions = (
-        data[good & (data > sky + (1 - (_BANDS_BELOW + 0.5) * _BAND) * height)] - sky
-    ) / height
+    lowest = sky + (1 - (_BANDS_BELOW + 0.5) * _BAND) * height
+    fractions = (data[good & (data > lowest)] - sky) / height
     top = np.count_nonzero(np.abs(fractions - 1) < _BAND / 2)
     usual = np.count_nonzero(fractions < 1 - _BAND / 2) / _BANDS_BELOW
     # The core of a sharp star towers over its neighbours.

@@ -78,12 +78,9 @@ def sky_scatter(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, 
     tiles = [_blank(tile) for tile in tiles]
     if sum(np.isfinite(tile).sum() for tile in tiles) < FEWEST_PIXELS:
         return None
-    by_lag = np.array(
-        [
-            (_half_square_difference(tiles, lag, 0) + _half_square_difference(tiles, 0, lag)) / 2
-            for lag in range(_LONGEST_LAG + 1)
-        ]
-    )
+    steps = range(_LONGEST_LAG + 1)
+    along_y = np.array([_half_square_difference(tiles, lag, 0) for lag in steps])
+    by_lag = (along_y + [_half_square_difference(tiles, 0, lag) for lag in steps]) / 2
     if not by_lag[1:].min() > 0:
         return 0.0, INDEPENDENT
     # Noise levels off within a few pixels, where the sources' part keeps growing.
@@ -92,23 +89,14 @@ def sky_scatter(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, 
     finest = _finest_variance(tiles)
     level[-1] |= by_lag[1] > _SMOOTHED * finest
     reach = int(level.argmax()) + 1
-    if (
-        resampled is False
-        or not level.any()
-        or by_lag[1] > (1 - _LEAST_CORRELATION) * by_lag[reach]
-    ):
+    uncorrelated = by_lag[1] > (1 - _LEAST_CORRELATION) * by_lag[reach]
+    if resampled is False or not level.any() or uncorrelated:
         return float(finest if by_lag[2] > _CROWDED * finest else by_lag[2]), INDEPENDENT
     # The noise's last few percent are many pixels' worth, so they are kept where they stand out.
-    if reach < len(growth) and growth[reach - 1] > _PLATEAU / 3 + _OVER_THE_SOURCES * max(
-        growth[reach], 0
-    ):
+    beyond = max(growth[reach], 0) if reach < len(growth) else np.inf
+    if growth[reach - 1] > _PLATEAU / 3 + _OVER_THE_SOURCES * beyond:
         reach += 1
     lags = range(1 - reach, reach)
-    half = np.array(
-        [[_half_square_difference(tiles, dy, dx) for dx in lags] for dy in range(reach)]
-    )
-    variance = by_lag[reach]
-    correlation = np.maximum(
-        1 - np.concatenate([half[:0:-1, ::-1], half]) / variance, _MOST_NEGATIVE
-    )
-    return float(variance), correlation
+    half = np.array([[_half_square_difference(tiles, y, x) for x in lags] for y in range(reach)])
+    correlation = 1 - np.concatenate([half[:0:-1, ::-1], half]) / by_lag[reach]
+    return float(by_lag[reach]), np.maximum(correlation, _MOST_NEGATIVE)

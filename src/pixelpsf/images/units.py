@@ -52,9 +52,8 @@ def read_units(cards: Cards, setup: Setup, calibration: Calibration, has_errors:
     kind, per_second = parse_unit(unit)
     if not stated and calibration.gain is not None:
         kind, per_second, unit = "counts", False, ""
-    electrons = {"electrons": 1.0, "counts": calibration.gain or _camera_gain(cards, setup)}.get(
-        kind
-    )
+    per_count = calibration.gain or _camera_gain(cards, setup)
+    electrons = {"electrons": 1.0, "counts": per_count}.get(kind)
     if electrons is not None and setup.time is not None:
         factor = electrons if per_second else electrons / setup.time
         return Units("ELECTRONS/S", factor, setup.time, certain=True)

@@ -56,9 +56,8 @@ def own_variance(image: ImageFile, chip: Plane, factor: float, has_errors: bool)
     """From the best of the file's own maps that is not empty."""
     for kind in (kind for kind in NOISE_POWERS if has_errors or kind != "error"):
         for plane in companions(image, chip, kind):
-            if variance := read_variance(
-                plane, kind, factor, plane.cards.text("EXTNAME") or plane.name
-            ):
+            source = plane.cards.text("EXTNAME") or plane.name
+            if variance := read_variance(plane, kind, factor, source):
                 if kind != "weight":
                     _drop_weightless(variance.values, companions(image, chip, "weight"))
                 return variance

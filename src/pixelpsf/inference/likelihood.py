@@ -63,10 +63,8 @@ class Likelihood:
         `I + A^T A` (Andrews 1968).
         """
         assert self.nuisance_basis is not None
-        whitened, unit = (
-            self.cutout.whiten(self.nuisance_basis).astype(float),
-            np.eye(len(self.nuisance_basis)),
-        )
+        whitened = self.cutout.whiten(self.nuisance_basis).astype(float)
+        unit = np.eye(len(self.nuisance_basis))
         root = np.linalg.cholesky(whitened @ whitened.T + unit)
         inverse, widened = (lapack.dtrtri(m, lower=True)[0] for m in (root, root + unit))
         return whitened, inverse, inverse.T @ widened
@@ -116,9 +114,8 @@ class Likelihood:
         images = star_jacobian(psf, parameters, self.operator, self.raster)
         columns = self.whiten(np.moveaxis(images, -1, -3))
         # The model is linear in the flux and the sky.
-        pixels = (
-            self._whitened_target - (parameters[..., None, 2:] @ columns[..., 2:, :])[..., 0, :]
-        )
+        model = (parameters[..., None, 2:] @ columns[..., 2:, :])[..., 0, :]
+        pixels = self._whitened_target - model
         prior = np.broadcast_to(self._position_rows.T, (*parameters.shape[:-1], 4, 2))
         residuals = np.concatenate([pixels, -parameters @ self._position_rows.T], -1)
         return residuals, np.concatenate([columns, prior], -1).mT
@@ -144,11 +141,9 @@ class Likelihood:
         best = self.initial_parameters(psf) if start is None else start.clip(-limits, limits)
         residuals, jacobian = self.linearised(psf, best)
         for _ in range(_MOST_STEPS):
-            chi2, gradient, normal = (
-                residuals @ residuals,
-                residuals @ jacobian,
-                jacobian.T @ jacobian,
-            )
+            chi2 = residuals @ residuals
+            gradient = residuals @ jacobian
+            normal = jacobian.T @ jacobian
             free = (np.abs(best) < limits) | (gradient * best < 0)
             units = free / np.sqrt(np.maximum(normal.diagonal(), 1e-300))
             damped = units * normal * units[:, None] + damping * np.eye(4)

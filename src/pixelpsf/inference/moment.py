@@ -98,12 +98,10 @@ def sample_moment(
     """
     denoiser, base, prior_scales = prior.denoiser, prior.base, components.prior_scales.double()
     zeros = torch.zeros_like(components.centres, dtype=torch.float64)
-    information = (
-        zeros.new_zeros(base.rank, base.rank) if evidence is None else evidence.information
-    )
-    gradients = (
-        zeros if evidence is None else prior_scales[:, None] * evidence.slope(components.centres)
-    )
+    information, gradients = zeros.new_zeros(base.rank, base.rank), zeros
+    if evidence is not None:
+        information = evidence.information
+        gradients = prior_scales[:, None] * evidence.slope(components.centres)
 
     def condition(
         guess: Tensor, precision: Tensor, gradients: Tensor, left: Callable[[float], Tensor]
@@ -116,9 +114,7 @@ def sample_moment(
         return drawn
 
     of_base = 1 / base.variances.double()
-    c = condition(
-        zeros.clone(), of_base, gradients, lambda prior_scale: prior_scale**2 * information
-    )
+    c = condition(zeros.clone(), of_base, gradients, lambda scale: scale**2 * information)
     sigmas = _noise_levels(prior, information.diagonal() * prior_scales.median() ** 2, levels)
     if not sigmas:
         return components.of(c.float())

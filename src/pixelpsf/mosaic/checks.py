@@ -60,20 +60,12 @@ def kept_flags(mosaic: Mosaic, flags: Flags, image: MosaicImage, places: Array) 
             for w, s in stamps
         )
         full, *flagged = canvas.gather(np.sum(list(parts), 0))
-        usable = (
-            (full > _LEAST_COVERED * full.max())
-            & np.isfinite(weights)
-            & (np.hypot(axis, axis[:, None]) > _CORE)
-        )
+        usable = (full > _LEAST_COVERED * full.max()) & np.isfinite(weights)
+        usable &= np.hypot(axis, axis[:, None]) > _CORE
         ratio = weights[usable] / full[usable]
         if usable.any() and (usual := np.quantile(ratio, _WHOLE_QUANTILE)) > 0:
-            rows.append(
-                [
-                    1 - ratio / usual,
-                    np.ones_like(ratio),
-                    *(part[usable] / full[usable] for part in flagged),
-                ]
-            )
+            fractions = [part[usable] / full[usable] for part in flagged]
+            rows.append([1 - ratio / usual, np.ones_like(ratio), *fractions])
     return _by_regression(np.hstack(rows), kinds, mosaic.kept_flags) if rows else mosaic.kept_flags
 
 
@@ -154,10 +146,8 @@ def register(field: MosaicField, stars: list[tuple[Cutout, Array]], fwhm: float)
         if checks and history.registration is not Registration.SAME:
             history, places = _recentred(history, checks, stars)
             checks = check_stars(replace(field, mosaic=history), places, False)
-        if (
-            checks
-            and (misfit := np.exp(np.log([c.chi2 for c in checks]).mean())) < _CONVINCING * least
-        ):
+        misfit = np.exp(np.log([c.chi2 for c in checks]).mean()) if checks else np.inf
+        if misfit < _CONVINCING * least:
             best, least = history, misfit
     return best
 

@@ -100,15 +100,9 @@ class MosaicField(Field):
     def nearest_known(self, place: Place) -> Place:
         """Where no exposure reaches, the first place on the way to the nearest that one does."""
         chip, start = place[0], np.array(place[1:])
-        middles = np.array(
-            [
-                self.mosaic.geometry.project(
-                    *array.to_sky(*np.divide(array.shape[::-1], 2)[:, None])
-                )
-                for layer in self.mosaic.layers
-                for array in layer.chips.values()
-            ]
-        )[..., 0]
+        arrays = [array for layer in self.mosaic.layers for array in layer.chips.values()]
+        on_sky = (array.to_sky(*np.divide(array.shape[::-1], 2)[:, None]) for array in arrays)
+        middles = np.array([self.mosaic.geometry.project(*sky) for sky in on_sky])[..., 0]
         goal = middles[np.hypot(*(middles - start).T).argmin()]
         for x, y in np.linspace(start, goal, _STEPS_INWARD):
             if landings(self.mosaic, x, y):

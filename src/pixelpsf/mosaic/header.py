@@ -94,13 +94,8 @@ def _rows(table: Any) -> Iterator[Cards]:
     if table is not None:
         columns = {name.upper(): np.asarray(table[name]).tolist() for name in table.names}
         for values in zip(*columns.values(), strict=True):
-            yield Cards(
-                zip(
-                    columns,
-                    (v.decode("ascii", "replace") if isinstance(v, bytes) else v for v in values),
-                    strict=True,
-                )
-            )
+            text = (v.decode("ascii", "replace") if isinstance(v, bytes) else v for v in values)
+            yield Cards(zip(columns, text, strict=True))
 
 
 def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:

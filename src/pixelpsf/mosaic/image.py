@@ -82,9 +82,8 @@ def _square(plane: Plane, x: int, y: int, reach: int) -> Array:
 @contextmanager
 def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[MosaicImage]:
     """Of the options, only `camera` and `filter` are the mosaic's too."""
-    options = (
-        Calibration(camera=options.camera, filter=options.filter) if options else Calibration()
-    )
+    given = options or Calibration()
+    options = Calibration(camera=given.camera, filter=given.filter)
     with ExitStack() as files:
         image = files.enter_context(open_image(path, lambda _: None))
         refuse_other_products(image)

@@ -108,10 +108,8 @@ def _registered(found: list[Landing], registration: Registration, place: Array) 
     def register(each: Landing) -> Landing:
         slip, uncertainty = np.zeros(2), each.uncertainty
         if each in tied:
-            slip, uncertainty = (
-                each.slip - common,
-                min(each.layer.alignment.error(place) / each.area**0.5, uncertainty),
-            )
+            slip = each.slip - common
+            uncertainty = min(each.layer.alignment.error(place) / each.area**0.5, uncertainty)
         # The drops' edges show a hundredth of a pixel, which is better than the stars tell.
         error = each.slip - slip if registration is Registration.SAME else np.zeros(2)
         position = each.position - np.linalg.solve(each.to_mosaic, error)

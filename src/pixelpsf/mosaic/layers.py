@@ -73,12 +73,10 @@ def choose_layers(
     grid: Geometry, listed: dict[str, Listed], frames: dict[str, Described], weights: str
 ) -> tuple[list[Layer], list[str]]:
     """A layer for each frame that the header lists, and for each that it lists and can place."""
-    roots = {
-        name: next(
-            (r for r in map(exposure_root, (name, frame.exposure.rootname)) if r in listed), None
-        )
-        for name, frame in frames.items()
-    }
+    roots = {}
+    for name, frame in frames.items():
+        known = (r for r in map(exposure_root, (name, frame.exposure.rootname)) if r in listed)
+        roots[name] = next(known, None)
     notes = []
     if listed and not any(roots.values()):
         names = _named(entry.name for entry in listed.values())
@@ -94,16 +92,10 @@ def choose_layers(
         for name, root in roots.items()
         if name not in strangers
     }
-    layers = [
-        Layer(
-            name,
-            name,
-            _as_drizzled(frames[name].chips, entry.rows),
-            1.0,
-            frames[name].exposure.time or entry.time,
-        )
-        for name, entry in entries.items()
-    ]
+    layers = []
+    for name, entry in entries.items():
+        chips, time = _as_drizzled(frames[name].chips, entry.rows), frames[name].exposure.time
+        layers.append(Layer(name, name, chips, weight=1.0, time=time or entry.time))
     if any(name.endswith("_flc") and "_flt." in entry.name for name, entry in entries.items()):
         notes.append("it was made from flt files, whose charge trails the flc files' PSFs lack")
     given = {name: frames[name] for name in entries}

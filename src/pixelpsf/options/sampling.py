@@ -24,9 +24,7 @@ FIELDS = ("joint", "weighted_mean", "linear")
 PSF_SIZES = (3, 256)
 BASELINES = ("moffat", "template", "psfex", "aperture")
 # Known by their files, since importing them would load the heavy libraries.
-_EXPORTERS = sorted(Path(__file__).parents[1].glob("results/exports/[!_]*.py"))
-EXPORTS = tuple(path.stem for path in _EXPORTERS)
-OF_FIELDS = tuple(path.stem for path in _EXPORTERS if b"def write_field(" in path.read_bytes())
+EXPORTS = tuple(sorted(p.stem for p in Path(__file__).parents[1].glob("results/exports/[!_]*.py")))
 WEIGHTS = ("exptime", "ivm", "read_noise")
 # How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
 KERNEL_REACH = {

@@ -208,8 +208,7 @@ def require_camera_ranges(camera: Mapping[str, Any]) -> None:
 def _passband(given: Any) -> list[list[float]]:
     with suppress(ValueError, TypeError):
         rows = [[float(nm), float(fraction)] for nm, fraction in given]
-        if all(nm >= 50 and fraction >= 0 for nm, fraction in rows) and any(
-            fraction for _, fraction in rows
-        ):
+        valid = all(nm >= 50 and fraction >= 0 for nm, fraction in rows)
+        if valid and any(fraction for _, fraction in rows):
             return rows
     raise InputError("source.passband must be [[nm, throughput], ...], with some light in it")

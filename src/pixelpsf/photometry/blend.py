@@ -162,11 +162,8 @@ class Blend:
 
     def parts(self) -> tuple[Array, Array]:
         """The sources' light with the PSF that these pixels favour, and the sky under them."""
-        cutout, nuisance_basis, k = (
-            self.likelihood.cutout,
-            self.likelihood.nuisance_basis,
-            len(self.psf.modes),
-        )
+        cutout, nuisance_basis = self.likelihood.cutout, self.likelihood.nuisance_basis
+        k = len(self.psf.modes)
         assert nuisance_basis is not None
         whitened = cutout.whiten(nuisance_basis)
         precision = whitened @ whitened.T + np.eye(len(whitened))

@@ -113,9 +113,8 @@ class Photometer:
 
     def _psf(self, source: int) -> UncertainPSF | None:
         found = self._found.get(source)
-        return (found and self._psf_at(source, *found, True)) or self._psf_at(
-            source, *self.places[source].tolist(), False
-        )
+        moved = found and self._psf_at(source, *found, True)
+        return moved or self._psf_at(source, *self.places[source].tolist(), False)
 
     def _members(self, target: int) -> list[int]:
         """The target, and then the other listed sources that light its cutout, nearest first."""

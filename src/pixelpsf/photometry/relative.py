@@ -81,11 +81,8 @@ def relative_fluxes(
         error = np.sqrt(quality * own + corrected**2 / others)
         typical = np.ma.median(np.ma.masked_invalid(corrected), 1).filled(np.nan)[:, None]
         transparency = np.where(used.any(0), np.exp(_mean(shifts, weights, 0)), np.nan)
-        return (
-            corrected / typical,
-            error / np.abs(typical),
-            transparency / np.nanmedian(transparency),
-        )
+        transparency /= np.nanmedian(transparency)
+        return corrected / typical, error / np.abs(typical), transparency
 
 
 def _quadratic(places: Array) -> Array:

@@ -140,9 +140,8 @@ def conserving_solve(images: Array, noise: Array, error: Array) -> Array:
     """
     weights = 1 / (noise + error)
     fractions, total = weights * error, (weights * error * noise).sum((1, 2), keepdims=True)
-    return weights * images + fractions * (fractions * images).sum((2, 3), keepdims=True) / (
-        total + 1e-30
-    )
+    moved = (fractions * images).sum((2, 3), keepdims=True) / (total + 1e-30)
+    return weights * images + fractions * moved
 
 
 class _Fits(NamedTuple):
@@ -232,9 +231,7 @@ def _measured(
         sky = skies[n] + frame.chips[int(places[n, 0])].sky.at(*place[:, None])[0]
         fit = {"sky": sky, "enclosed": enclosed, "chi2": fits.chi2[n], "n_pixels": fits.n_pixels[n]}
         fit |= {"chi2_central": fit["chi2"], "n_central": fit["n_pixels"]}
-        fit |= {
-            CORE: flux[n] * fits.core[n] * unit,
-            CORE_NOISE: fits.noise[n] * fits.core[n] * unit,
-        }
+        core = fits.core[n] * unit
+        fit |= {CORE: flux[n] * core, CORE_NOISE: fits.noise[n] * core}
         covariance = fits.covariance[n, 1:, 1:] / scale[n] ** 2 if free[n] else None
         yield Measurement(status, place, covariance, flux[n] * unit, errors[n] * unit, fit=fit)

@@ -96,18 +96,13 @@ class Comparison:
 
     def _fitter(self, name: str) -> Fitter:
         frame, prior = self.frame, self.frame.prior
+        radius, cutouts, fits = prior.norm_radius, self.cutouts, self.summaries
         if name == "moffat":
             likelihood = frame.sampler.likelihood
-            return lambda row: fit_moffat(
-                likelihood(self.cutouts[row]), prior.norm_radius, prior.fwhm
-            )
+            return lambda row: fit_moffat(likelihood(cutouts[row]), radius, prior.fwhm)
         if name == "aperture":
             return lambda row: fit_aperture(
-                self.cutouts[row],
-                self.summaries[row]["x"],
-                self.summaries[row]["y"],
-                prior.norm_radius,
-                prior.mean_psf,
+                cutouts[row], fits[row]["x"], fits[row]["y"], radius, prior.mean_psf
             )
         if name == "psfex":
             stars, noise = [self.cutouts[row] for row in self.rows], frame.dataset.noise

@@ -25,7 +25,7 @@ from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.fits_files import read_posterior, write_posterior
 from pixelpsf.results.folder import Run
-from pixelpsf.results.record import SIMULATED, FrameRecord, record_key, write_record
+from pixelpsf.results.record import SIMULATED, FrameRecord, record_header, write_record
 from pixelpsf.tables.positions import Positions
 
 
@@ -78,7 +78,8 @@ def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
     key = hashlib.sha256(json.dumps(asked + partners).encode()).hexdigest()
     dataset, prior = frame.dataset, frame.prior
     rows = list(dataset.cutouts)
-    if record_key(path) == key and all(frame.star_path(row).exists() for row in rows):
+    compared = path.exists() and record_header(path)["KEY"] == key
+    if compared and all(frame.star_path(row).exists() for row in rows):
         return
     for row in frame.group.matches.verdicts[frame.name].keys() - rows:
         frame.star_path(row).unlink(missing_ok=True)

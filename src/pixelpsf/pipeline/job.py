@@ -15,7 +15,6 @@ from pixelpsf.options.sampling import (
     EXPORTS,
     FIELDS,
     MAX_DRAWS,
-    OF_FIELDS,
     PSF_SIZES,
     Drizzling,
     Sampler,
@@ -75,10 +74,6 @@ class Job:
             require_choice("each of baselines", name, BASELINES)
         for name in self.exports:
             require_choice("each of exports", name, EXPORTS)
-            if name not in OF_FIELDS and not (self.psf_at or self.typed):
-                raise InputError(
-                    f"exports=[{name}] writes the PSF at a position; give psf_at= too, or x= and y="
-                )
         if self.typed.keys() not in ({"x", "y"}, {"ra", "dec"}, set()):
             raise InputError("a position is x= with y=, or else ra= with dec=")
         if self.typed and self.psf_at is not None:

@@ -67,9 +67,8 @@ def make_plan(job: Job) -> Plan:
         read_grid(job.library)
     if job.mosaic and (job.mosaic.exists() or not revisited or mosaics[0] not in revisited.mosaics):
         require_fitting_mosaic(job, described())
-    if revisited is not None and (
-        only_requests or revisited.folder.resolve() == job.output.resolve()
-    ):
+    in_place = revisited is not None and revisited.folder.resolve() == job.output.resolve()
+    if revisited is not None and (only_requests or in_place):
         results = revisited
         warn_of_unused_settings(job, results)
     else:

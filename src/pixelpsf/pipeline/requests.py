@@ -49,6 +49,12 @@ class Requests:
             for path in (job.psf_at, job.measure)
         )
         positions = typed_position(job.typed) if job.typed else positions
+        of_places = set(job.exports) - exporters("write_field", job.exports).keys()
+        if of_places and positions is None:
+            raise InputError(
+                f"exports=[{min(of_places)}] writes the PSF at a position; give psf_at= too, "
+                "or x= and y="
+            )
         return cls(job, positions, targets)
 
     def claim(self, results: Run, mosaics: list[str], series: Series) -> None:

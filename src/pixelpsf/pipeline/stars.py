@@ -127,16 +127,14 @@ def _expect(
     geometry, choice = _usual_geometry(frame.geometry), wanted
     if isinstance(wanted, str):
         progress("loading its camera's prior, which is built on first use")
-        choice = (
-            "it was asked for" if wanted == "generic" else camera_prior(frame.exposure, geometry)
-        )
+        generic = wanted == "generic"
+        choice = "it was asked for" if generic else camera_prior(frame.exposure, geometry)
     progress("looking for its first stars")
     if isinstance(choice, str):
         if (seed := find_seed(frame, sharpest(frame), listed, None)) is not None:
             return choice, Expectation.of_seed(seed, frame, None), []
-        choice = (
-            choice if wanted == "generic" else camera_prior(frame.exposure, geometry, guess=True)
-        )
+        if wanted != "generic":
+            choice = camera_prior(frame.exposure, geometry, guess=True)
         known = None if isinstance(choice, str) else Expectation.of_library(choice.prior, frame)
         return choice, known, []
     library = Expectation.of_library(choice.prior, frame)

@@ -17,9 +17,8 @@ def at_size(family: Prior, size: float, raster: Raster) -> Prior:
     The network sees only those, and so serves every size as it is.
     """
     matrix, base = scale_free.pixel_matrix(size, raster), family.base
-    matrix /= (
-        raster.enclosed_flux(matrix @ base.mean.cpu().numpy() @ matrix.T, raster.norm_radius) ** 0.5
-    )
+    mean = matrix @ base.mean.cpu().numpy() @ matrix.T
+    matrix /= raster.enclosed_flux(mean, raster.norm_radius) ** 0.5
     base = family.to("cpu").base.mapped(torch.from_numpy(matrix).float(), PSF_SIZE // 2)
     examples = family.examples
     if examples is not None:

@@ -35,10 +35,8 @@ def frame_figure(dataset: CutoutDataset, catalog: Table, targets: Sequence[Reque
         extent = (-0.5, geometry.shape[1] - 0.5, -0.5, geometry.shape[0] - 0.5)
         axes.imshow(_stretched(dataset.previews[chip]), origin="lower", extent=extent)
         here = catalog[catalog["chip"] == chip]
-        stars, others = (
-            here[here["status"] == Status.OK],
-            here[np.isin(here["status"], _SHOWN_REJECTS)],
-        )
+        stars = here[here["status"] == Status.OK]
+        others = here[np.isin(here["status"], _SHOWN_REJECTS)]
         size = 60 if len(others) < 200 else 12
         axes.scatter(others["x"], others["y"], size, "none", marker="s", ec="tab:blue", lw=0.6)
         _mark(axes, stars["x"], stars["y"], [each for each in targets if each.chip == chip])

@@ -4,6 +4,7 @@ import json
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from astropy.io import fits
 from astropy.table import Table
@@ -67,17 +68,10 @@ def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:
     write_fits(path, hdus)
 
 
-def record_key(path: Path) -> str | None:
-    if not path.exists():
-        return None
+def record_header(path: Path) -> dict[str, Any]:
+    """With its KEY, and the BUNIT of its fluxes, of which format 1 knew only one."""
     with open_fits(path) as hdus:
-        return require_kind(hdus, "frame")["KEY"]
-
-
-def record_unit(path: Path) -> str:
-    """That of the frame's fluxes. Format 1 knew only one."""
-    with open_fits(path) as hdus:
-        return require_kind(hdus, "frame").get("BUNIT", "ELECTRONS/S")
+        return {"BUNIT": "ELECTRONS/S"} | dict(require_kind(hdus, "frame"))
 
 
 def read_record(path: Path, with_gallery: bool = False) -> FrameRecord:

@@ -14,7 +14,7 @@ from pixelpsf.images.status import Status
 from pixelpsf.io.files import atomic_path
 from pixelpsf.results.fits_files import FORMAT_VERSION
 from pixelpsf.results.folder import Run, star_id
-from pixelpsf.results.record import TABLES, is_aside, read_record, record_unit
+from pixelpsf.results.record import TABLES, is_aside, read_record, record_header
 
 # Rejected candidates that the report lists. A survey has millions, and the catalogue has them all.
 MAX_LISTED_REJECTS = 50_000
@@ -81,7 +81,7 @@ def merge_tables(results: Run, frames: list[str]) -> Overview:
     overview, room = Overview(), MAX_LISTED_REJECTS
     kept: dict[str, list[Table]] = {name: [] for name in TABLES}
     records = {frame: results.paths(frame).record for frame in frames}
-    bunits = {frame: record_unit(path) for frame, path in records.items() if path.exists()}
+    bunits = {frame: record_header(p)["BUNIT"] for frame, p in records.items() if p.exists()}
     mixed = len(set(bunits.values())) > 1
     with ExitStack() as stack:
         streams = {}

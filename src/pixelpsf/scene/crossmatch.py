@@ -76,11 +76,8 @@ def cross_match(datasets: dict[str, CutoutDataset]) -> CrossMatch:
 def _verdict(reports: list[str]) -> str | None:
     if all(report == _NO_STAR for report in reports):
         return _NO_STAR
-    return (
-        Status.BLEND
-        if reports.count(Status.BLEND) >= _TELLING_FRACTION * (len(reports) + 1)
-        else None
-    )
+    blended = reports.count(Status.BLEND) >= _TELLING_FRACTION * (len(reports) + 1)
+    return Status.BLEND if blended else None
 
 
 def _seen_in(ours: CutoutDataset, theirs: CutoutDataset) -> dict[int, tuple[int, str]]:
@@ -123,9 +120,8 @@ def _places_in(ours: CutoutDataset, theirs: CutoutDataset) -> tuple[list[int], A
         sky = geometry.to_sky(ours.candidates["x"].value[here], ours.candidates["y"].value[here])
         for number, other in theirs.geometry.items():
             x, y = other.to_pixels(*sky)
-            inside = other.contains(x - _MARGIN, y - _MARGIN) & other.contains(
-                x + _MARGIN, y + _MARGIN
-            )
+            inside = other.contains(x - _MARGIN, y - _MARGIN)
+            inside &= other.contains(x + _MARGIN, y + _MARGIN)
             rows += here[inside].tolist()
             places += [(number, *place) for place in zip(x[inside], y[inside], strict=True)]
     return rows, np.reshape(places, (-1, 3))

@@ -31,9 +31,8 @@ def flagged_cores(frame: Frame, listed: Array | None = None) -> str:
     if not any(chip.flagged for chip in frame.chips.values()):
         return ""
     lifted = {n: replace(chip, heeded=INVALID) for n, chip in frame.chips.items()}
-    if (
-        seed := find_seed(replace(frame, chips=lifted), sharpest(frame), listed, FEW_TILES)
-    ) is None:
+    seed = find_seed(replace(frame, chips=lifted), sharpest(frame), listed, FEW_TILES)
+    if seed is None:
         return ""
     stars = seed.stars[:_BRIGHTEST]
     lost = list(filter(None, (_culprits(frame.chips[int(s["place"][0])], s) for s in stars)))

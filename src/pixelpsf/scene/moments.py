@@ -34,10 +34,8 @@ def adaptive_moments(images: Array) -> tuple[Array, Array, Array, Array]:
     powers = np.array([np.ones_like(x), x, y, x * x, x * y, y * y], float)
     light = images.reshape(len(images), len(x))
     light = light - np.median(light[:, np.maximum(abs(x), abs(y)) == half], axis=1)[:, None]
-    centre, covariance = (
-        np.zeros((len(light), 2)),
-        np.tile(np.eye(2) * half / 4, (len(light), 1, 1)),
-    )
+    centre = np.zeros((len(light), 2))
+    covariance = np.tile(np.eye(2) * half / 4, (len(light), 1, 1))
     for _ in range(_STEPS):
         inverse = np.linalg.inv(covariance)
         slope = (inverse @ centre[..., None])[..., 0]

@@ -185,10 +185,8 @@ def _step(stars: Sequence[_Star], variances: Tensor, clip: bool) -> tuple[Tensor
 
     def among_all(index: int) -> tuple[Tensor, Tensor]:
         star, rows = stars[index], weighted[index]
-        weighted_residual, gain = (
-            precisions[index] @ star.data - rows @ shared,
-            product(rows, inverse),
-        )
+        weighted_residual = precisions[index] @ star.data - rows @ shared
+        gain = product(rows, inverse)
         precision = precisions[index] - product(gain, rows.T)
         # What noise alone makes of `weighted_residual`. The PSF's own detail is too small a part to
         # count on.

@@ -94,9 +94,8 @@ def select_stars(
     members, population = fit_scene(frame, expected, canvas, positions, progress)
 
     table["status"][rows] = np.where(members < 0, Status.NO_STAR, Status.DUPLICATE)
-    table["status"][rows[(members < 0) & (values_at(canvas.mask, positions) > 0)]] = (
-        Status.TOO_FEW_PIXELS
-    )
+    masked = values_at(canvas.mask, positions) > 0
+    table["status"][rows[(members < 0) & masked]] = Status.TOO_FEW_PIXELS
     stars: dict[int, Surroundings] = {}
     if len(population.sources):
         progress(f"classifying {len(population.sources)} sources")

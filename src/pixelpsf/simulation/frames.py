@@ -55,13 +55,8 @@ def simulate_frame(field: PSFField, contents: Contents, seed: int) -> tuple[fits
         add_star(images[chip], psf, x, y, electrons)
         if kind == "pair":
             step = rng.uniform(*contents.separations) * np.exp(2j * np.pi * rng.random())
-            add_star(
-                images[chip],
-                psf,
-                x + step.real,
-                y + step.imag,
-                electrons * rng.uniform(*contents.companions),
-            )
+            companion = electrons * rng.uniform(*contents.companions)
+            add_star(images[chip], psf, x + step.real, y + step.imag, companion)
     primary = fits.PrimaryHDU()
     primary.header.update(
         INSTRUME="ACS",

@@ -67,9 +67,8 @@ def _random_epsf(fwhm: float, raster: Raster, rng: np.random.Generator) -> Array
     plane = axis + 1j * axis[:, None]
     radius = _distorted_radius(plane, rng)
     if rng.random() < np.interp(fwhm, *_DIFFRACTED_FRACTION):
-        profile = _diffracted(radius, plane, rng) + np.interp(fwhm, *_SHOULDER) * _shoulder(
-            radius, plane, rng
-        )
+        profile = _diffracted(radius, plane, rng)
+        profile = profile + np.interp(fwhm, *_SHOULDER) * _shoulder(radius, plane, rng)
     else:
         profile = _seeing(radius, rng)
     return _through_the_pixel(profile, raster)

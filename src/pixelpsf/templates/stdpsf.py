@@ -43,9 +43,8 @@ def read_grid(path: PathLike) -> TemplateGrid:
         layout = _layout(hdu.header, planes.shape[1])
         if not np.isfinite(planes).all():
             raise InputError("the templates hold NaN or infinite values")
-        if (planes[..., 48:53, 48:53].max((-2, -1)) < 0.5 * planes.max((-2, -1))).any() or (
-            planes[..., 50, 50] <= 0
-        ).any():
+        off_centre = planes[..., 48:53, 48:53].max((-2, -1)) < 0.5 * planes.max((-2, -1))
+        if off_centre.any() or (planes[..., 50, 50] <= 0).any():
             raise InputError("a template is blank, or does not peak near [50, 50]")
     # Some UVIS planes mark unmeasured edge samples with -0.1.
     return TemplateGrid(np.maximum(planes, 0), layout)

@@ -170,9 +170,8 @@ class Imager:
         self.telescope, self.camera, self.raster = telescope, camera, raster
         self.scale = camera.mean_scale
         to_pupil = self.scale * np.linalg.inv(camera.pixel_matrix).T
-        self.width = (
-            _PUPIL_ROOM * telescope.diameter / np.linalg.svd(to_pupil, compute_uv=False).min()
-        )
+        narrowest = np.linalg.svd(to_pupil, compute_uv=False).min()
+        self.width = _PUPIL_ROOM * telescope.diameter / narrowest
         cycles_per_pixel = self.scale * RADIANS_PER_ARCSEC * self.width / (shortest_nm * 1e-9)
         if cycles_per_pixel > MOST_CYCLES_PER_PIXEL:
             raise InputError(

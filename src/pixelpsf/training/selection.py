@@ -65,9 +65,8 @@ def assess(truths: Sequence[tuple[Prior, Array]]) -> Assessment:
     for seed, (prior, psf) in enumerate(truths):
         raster = prior.raster
         psf = raster.normalise(psf.astype(float), prior.norm_radius)
-        electrons = (
-            _FAINT_SNR * (SKY + READ_NOISE**2) ** 0.5 * raster.oversampling / np.linalg.norm(psf)
-        )
+        noise = (SKY + READ_NOISE**2) ** 0.5
+        electrons = _FAINT_SNR * noise * raster.oversampling / np.linalg.norm(psf)
         faint, _ = simulate_star(psf, electrons, np.random.default_rng(seed), raster=raster)
         ours, base = (sample_posterior(faint, prior, sampler=s).psf for s in ("moment", "gaussian"))
         errors = [psf_error(draws.mean(0), psf, raster) for draws in (ours, base)]

@@ -117,15 +117,9 @@ class TemplateSource(DataSource):
         self._use_base(stored_base(partial(fit_base, self.templates, settings), folder, earlier))
 
     def _use_base(self, prior: Prior) -> None:
-        self.prior = prior
-        self.training, self.validation = (
-            [
-                PSFDataset(
-                    prior, partial(augmented, self.templates, self.settings, held_out=held_out)
-                )
-            ]
-            for held_out in (False, True)
-        )
+        draw, self.prior = partial(augmented, self.templates, self.settings), prior
+        self.training = [PSFDataset(prior, draw)]
+        self.validation = [PSFDataset(prior, partial(draw, held_out=True))]
 
     def truths(self, n: int) -> list[tuple[Prior, Array]]:
         return [(self.prior, psf) for psf in self.templates.draw(np.random.default_rng(0), n, True)]

@@ -91,11 +91,8 @@ class WideSource(DataSource):
         rng, base = np.random.default_rng(seeds), self.prior.base
         sizes = map(len, np.array_split(range(n), 8 * n // BATCH + 1))
         images = (torch.from_numpy(_symmetries(self._psfs(rng, size))) for size in sizes)
-        return (
-            torch.cat([base.project(base.standardise(z.to(base.mean))) for z in images])
-            .cpu()
-            .numpy()
-        )
+        coefficients = [base.project(base.standardise(z.to(base.mean))) for z in images]
+        return torch.cat(coefficients).cpu().numpy()
 
     def _dataset(self, parts: list[Array]) -> PSFDataset:
         return PSFDataset(self.prior, partial(draw_rows, np.concatenate(parts)))

@@ -42,7 +42,7 @@ _AS_EXPECTED = 0.3
 
 @dataclass(frozen=True)
 class Misfit:
-    """What a PSF leaves of one star. Each `_err` is from the noise alone.
+    """What a PSF leaves of one star.
 
     Attributes
     ----------
@@ -50,8 +50,8 @@ class Misfit:
         (chip, x, y) in the chip's array.
     brightness : float
         The star's flux.
-    squared : float
-        The squared error, which noise can make negative.
+    squared, squared_err : float
+        The squared error, which noise can make negative, and its standard deviation from noise.
     noise : float
         What was subtracted from that for the noise.
     width : float
@@ -66,9 +66,7 @@ class Misfit:
     squared_err: float
     noise: float
     width: float
-    width_err: float
     flux: float
-    flux_err: float
 
 
 def misfit(cutout: Cutout, psf: Array, floor: float = 0.0, jitter: float = 0.0) -> Misfit:
@@ -116,18 +114,15 @@ def misfit(cutout: Cutout, psf: Array, floor: float = 0.0, jitter: float = 0.0) 
     noise = variance[used].sum() - sum(map(variance_of, fitted.T))
     width = widening / (widening @ widening) / flux
     lost = 1 / shape[used].sum() / flux - shape[used] * flux / norm
+    scatter = np.linalg.norm(variance[used]) * np.linalg.norm(cutout.correlation)
     return Misfit(
         (cutout.chip, *cutout.centre),
         brightness=float(flux),
         squared=float((left @ left - noise) / norm),
-        squared_err=float(np.linalg.norm(variance[used]) * np.linalg.norm(cutout.correlation))
-        * 2**0.5
-        / norm,
+        squared_err=float(2**0.5 * scatter / norm),
         noise=float(noise / norm),
         width=float(width @ left),
-        width_err=variance_of(width) ** 0.5,
         flux=float(lost @ light[used]),
-        flux_err=variance_of(lost) ** 0.5,
     )
 
 

@@ -208,7 +208,7 @@ def _rejections_by_place(sources: Table, parts: list[_Part]) -> Iterator[Finding
         # Galaxies cluster too, but each has a shape of its own. A spiral's knots are alike, but are
         # common in the rest of the frame as well.
         likeness = scatter / change / _GALAXIES_SCATTER
-        elsewhere = (unlike & (distances < 2 * scatter) & ~inside).sum()
+        elsewhere = (unlike & (distances < change / 2) & ~inside).sum()
         alike = likeness < 1 and elsewhere <= _COMMON * (~inside).sum()
         chance *= likeness ** (count - 1) if alike else 1
         if chance < _CHANCE / len(parts):
