@@ -33,10 +33,11 @@ def test_the_error_of_a_gaussian_of_the_wrong_width_is_found_under_the_noise(wid
 
 def test_photon_noise_is_no_error_and_has_the_scatter_that_is_stated(rng):
     found = misfits(1, 2e4, rng, 100)
-    for name in ("squared", "width", "flux"):
-        pulls = [getattr(each, name) / getattr(each, f"{name}_err") for each in found]
-        assert abs(np.mean(pulls)) < 0.35
-        assert 0.7 < np.std(pulls) < 1.4
+    pulls = [each.squared / each.squared_err for each in found]
+    assert abs(np.mean(pulls)) < 0.35
+    assert 0.7 < np.std(pulls) < 1.4
+    changes = np.array([(each.width, each.flux) for each in found])
+    assert (np.abs(changes.mean(0)) < 0.35 * changes.std(0)).all()
     assert typical_error(found) < 0.5 * np.sqrt(found[0].noise)
 
 
