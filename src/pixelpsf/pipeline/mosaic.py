@@ -120,10 +120,12 @@ def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
     places: list[tuple[Array, Array]] = []
     dataset, errors = frame.dataset, []
     for row in dataset.brightest_first(dataset.field_rows):
+        if len(places) == _TYING_STARS:
+            break
         cutout, chip = dataset.cutouts[row], layer.chips[dataset.cutouts[row].chip]
         x, y = np.array(cutout.centre, float)[:, None]
         on_mosaic = mosaic.geometry.project(*chip.to_sky(x, y))
-        if len(places) < _TYING_STARS and mosaic.geometry.contains(*on_mosaic):
+        if mosaic.geometry.contains(*on_mosaic):
             likelihood, psf = Likelihood(cutout), frame.prior.mean_at(*cutout.detector_position)
             fit = likelihood.fit(psf)
             places.append(mosaic.geometry.project(*chip.to_sky(x + fit[0], y + fit[1])))
