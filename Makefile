@@ -8,6 +8,9 @@ TINY_TRAINING := source=optics source.camera=acs_wfc source.n_templates=40 \
 	model.n_templates=128 model.rank=24 model.network.width=4 schedule.epochs=1 \
 	schedule.steps_per_epoch=3 schedule.validation_templates=8 schedule.validation_stars=1
 
+# uv caches no bytecode. If Python may not either, every process compiles torch and astropy anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo demo-oldest test lint docs
 install: .venv/.installed
 
@@ -34,7 +37,6 @@ demo-oldest:
 	$(OLDEST)/bin/python train.py output=outputs/oldest/prior $(TINY_TRAINING)
 
 test: install
-	$(BIN)/python -m compileall -q src
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: install
