@@ -212,13 +212,35 @@ INSTRUMENTS = {camera.key: camera for camera in _CAMERAS}
 
 
 def instrument_named(key_or_name: str | None) -> Instrument | None:
-    """The camera called "wfc3_ir" or "WFC3/IR", in any case."""
+    """Look up a known camera by name.
+
+    Parameters
+    ----------
+    key_or_name : str or None
+        Such as "wfc3_ir" or "WFC3/IR", in any case.
+
+    Returns
+    -------
+    Instrument or None
+        None if there is no such camera.
+    """
     wanted = str(key_or_name).strip().lower()
     return next((c for c in _CAMERAS if wanted in (c.key, c.name.lower())), None)
 
 
 def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
-    """The camera that a header names."""
+    """Recognise a known camera from a header.
+
+    Parameters
+    ----------
+    cards : mapping
+        Its INSTRUME is used, and DETECTOR, CHANNEL or CAMERA.
+
+    Returns
+    -------
+    Instrument or None
+        None if the header names no known camera.
+    """
     instrume, *detectors = (
         str(cards.get(key, "")).strip().upper()
         for key in ("INSTRUME", "DETECTOR", "CHANNEL", "CAMERA")

@@ -5,31 +5,41 @@ import re
 
 from pixelpsf.instruments.instrument import Instrument
 
-_NAME = re.compile(r"F[QR]?(?P<number>\d{3,4})B?(?P<kind>W2|LP|[WXMNC])")
+_FILTER_NAME = re.compile(r"F[QR]?(?P<number>\d{3,4})B?(?P<kind>W2|LP|[WXMNC])")
 _DISPERSER = re.compile(r"G\d{3}[A-Z]?|GR\d+[A-Z]+|GRISM.*|PR?\d{3}L|PRISM")
 # These leave a PSF that is nothing like the camera's usual one. MIRI's stops are in its filters.
-_UNMODELLED = {
+_UNMODELLED_OPTICS = {
     "a weak lens": re.compile(r"WL[PM]\d+"),
     "a Lyot stop": re.compile(r"MASK(RND|BAR)"),
     "a filter with a Lyot stop": re.compile(r"F(1065|1140|1550|2300)C"),
     "an aperture mask": re.compile(r"NRM"),
 }
-# Typical full widths over the wavelength.
-_WIDTHS = {"W2": 0.65, "X": 0.4, "W": 0.25, "M": 0.09, "C": 0.05, "N": 0.012}
+# Typical full widths over the wavelength, by the letters that end a filter's name.
+_FRACTIONAL_WIDTHS = {"W2": 0.65, "X": 0.4, "W": 0.25, "M": 0.09, "C": 0.05, "N": 0.012}
 # No filter is taken to be wider. A long-pass one ends where a CCD does, or a little past its edge.
 WIDEST_BAND = 0.8
-_RED_LIMIT_NM, _PAST_THE_EDGE = 1000.0, 1.1
+_RED_LIMIT_NM, _MIN_LONG_PASS_RATIO = 1000.0, 1.1
 
 
 def passband(instrument: Instrument, filter_name: str | None) -> tuple[float, float] | None:
-    """Wavelength in nm and fractional full width, roughly; None if the name does not tell.
+    """Estimate a filter's passband from its name.
 
-    Of crossed filters, such as "F444W+F470N", the narrowest counts.
+    Parameters
+    ----------
+    instrument : Instrument
+        The camera, which sets the unit of the number in the name.
+    filter_name : str or None
+        Such as "F606W". Of crossed filters, such as "F444W+F470N", the narrowest counts.
+
+    Returns
+    -------
+    tuple[float, float] or None
+        The wavelength in nm, and the full width over it; None if the name does not tell.
     """
     named = {name.upper(): band for name, band in instrument.passbands.items()}
     if band := named.get(str(filter_name).strip().upper()):
         return band
-    matches = map(_NAME.fullmatch, str(filter_name).strip().upper().split("+"))
+    matches = map(_FILTER_NAME.fullmatch, str(filter_name).strip().upper().split("+"))
     bands = [_band(instrument, int(match["number"]), match["kind"]) for match in matches if match]
     return min(bands, key=lambda band: band[1], default=None)
 
@@ -37,8 +47,8 @@ def passband(instrument: Instrument, filter_name: str | None) -> tuple[float, fl
 def _band(instrument: Instrument, number: int, kind: str) -> tuple[float, float]:
     wavelength = float(number * instrument.filter_unit_nm)
     if kind != "LP":
-        return wavelength, _WIDTHS[kind]
-    red_limit = max(_RED_LIMIT_NM, _PAST_THE_EDGE * wavelength)
+        return wavelength, _FRACTIONAL_WIDTHS[kind]
+    red_limit = max(_RED_LIMIT_NM, _MIN_LONG_PASS_RATIO * wavelength)
     middle = math.sqrt(wavelength * red_limit)
     return middle, min((red_limit - wavelength) / middle, WIDEST_BAND)
 
@@ -49,9 +59,20 @@ def disperses(filter_name: str | None) -> bool:
 
 
 def unmodelled_optics(filter_name: str | None) -> str:
-    """Why a camera's usual PSF is not that of this filter and pupil; "" if it is."""
+    """Tell whether a filter or pupil changes the PSF in a way that no prior models.
+
+    Parameters
+    ----------
+    filter_name : str or None
+        Such as "F212N+WLP8".
+
+    Returns
+    -------
+    str
+        The reason, as a clause for a message; "" if the camera's usual PSF applies.
+    """
     for name in re.split(r"[+-]", str(filter_name).upper()):
-        for kind, pattern in _UNMODELLED.items():
+        for kind, pattern in _UNMODELLED_OPTICS.items():
             if pattern.fullmatch(name):
                 return f"{name} is {kind}, which is not modelled"
     return ""

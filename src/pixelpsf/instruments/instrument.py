@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 # No camera's pixels differ over its field by this factor.
-_DISTORTION = 1.15
+_MAX_SCALE_RATIO = 1.15
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ class Instrument:
         Its name in `camera=`.
     name : str
         Its name in results. The part before the slash is the header's INSTRUME.
+    telescope : str
+        Such as "HST" or "JWST".
     pixel_scale : tuple[float, float]
         Arcsec along x and y, at mid-chip.
     optics : dict
@@ -77,8 +79,10 @@ class Instrument:
         ramps or counts photons: only its flags can tell.
     max_counts : float or None
         Where the readout saturates, if at some gain it does so before the pixel.
+    flags : Flags
+        What the bits of its DQ extension mean.
     has_errors : bool
-        Whether an ERR extension holds them. WFPC2's is only the root of the counts.
+        Whether its ERR extension holds standard deviations. WFPC2's is only the root of the counts.
     flag_file : tuple[str, str] or None
         Endings of a frame's name and of its flags' file, if they are kept apart.
     trail_correction : str or None
@@ -115,4 +119,4 @@ class Instrument:
     def has_pixels_of(self, scale: float) -> bool:
         """Whether some chip's pixels are this many arcsec wide, give or take their distortion."""
         own = (math.sqrt(x * y) for x, y in (self.pixel_scale, *self.chip_scales.values()))
-        return any(1 / _DISTORTION <= scale / each <= _DISTORTION for each in own)
+        return any(1 / _MAX_SCALE_RATIO <= scale / each <= _MAX_SCALE_RATIO for each in own)

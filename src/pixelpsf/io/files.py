@@ -18,7 +18,7 @@ FITS_ENDINGS = tuple(
 
 
 def bundled(name: str) -> Path:
-    """The `conf` or `data` folder: at the top of a clone, or inside an installed package."""
+    """Locate the `conf` or `data` folder: at the top of a clone, or in an installed package."""
     package = Path(__file__).resolve().parents[1]
     return package / name if (package / name).is_dir() else package.parents[1] / name
 
@@ -31,7 +31,20 @@ def fits_stem(path: PathLike) -> str:
 
 
 def sibling(path: Path, ending: str, other: str) -> Path | None:
-    """The file beside `path` whose stem ends in `other` where its own ends in `ending`."""
+    """Find a file's companion in its folder, such as "u_c1m.fits" for "u_c0m.fits".
+
+    Parameters
+    ----------
+    path : Path
+        The known file.
+    ending, other : str
+        How its stem and the companion's end, in lower case.
+
+    Returns
+    -------
+    Path or None
+        An existing file with any FITS ending, or None.
+    """
     stem = fits_stem(path)
     if not stem.lower().endswith(ending):
         return None
@@ -41,6 +54,7 @@ def sibling(path: Path, ending: str, other: str) -> Path | None:
 
 
 def require_file(path: PathLike) -> Path:
+    """Return the path with `~` expanded, or raise InputError if it is missing or empty."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"{path}: no such file")
@@ -51,7 +65,18 @@ def require_file(path: PathLike) -> Path:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch name that replaces `path` once it is written in full."""
+    """Write a file so that no reader, and no crash, ever meets half of it.
+
+    Parameters
+    ----------
+    path : str or Path
+        The destination. Its folder is created.
+
+    Yields
+    ------
+    Path
+        A scratch name to write to. It replaces `path` if the block succeeds, or else is removed.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -65,29 +90,41 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 def set_aside(path: Path) -> None:
-    """Keep the answer to an earlier request under a numbered name, and say so."""
+    """Rename the result of an earlier request to a free numbered name, with a warning."""
     names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
     aside = path.rename(next(name for name in names if not name.exists()))
     warn(f"{path} answered another request; it is now {aside}")
 
 
 def header_text(text: str) -> str:
-    """Any text as the printable ASCII that a header can hold, in Python's escapes."""
+    """Escape any text, as Python does, to the printable ASCII that a FITS header can hold."""
     return text.encode("unicode_escape").decode("ascii")
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
 def sha256(path: PathLike) -> str:
+    """Compute the SHA-256 of a file's content, in hexadecimal."""
     with require_file(path).open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def require_format(found: object, supported: int, kind: str) -> None:
-    """Refuse a stored file that this release cannot read."""
+    """Raise InputError for a stored file that this release cannot read.
+
+    Parameters
+    ----------
+    found : object
+        The file's format version; anything but an integer means that it is not ours.
+    supported : int
+        The newest version that this release reads.
+    kind : str
+        What messages call the file, such as "cutout dataset".
+    """
     if not isinstance(found, int):
         raise InputError(f"not a pixelpsf {kind}")
     if found > supported:

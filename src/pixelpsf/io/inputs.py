@@ -15,20 +15,30 @@ MANIFEST = "run.json"
 
 
 def as_paths(patterns: Patterns) -> list[Path]:
+    """Convert one pattern, or a list of them, to paths with `~` expanded."""
     given = patterns if isinstance(patterns, list | tuple) else [patterns]
     return [Path(str(pattern)).expanduser() for pattern in given]
 
 
 def find_files(patterns: Patterns) -> list[Path]:
-    """Expand files, folders and globs, each file once.
+    """Expand files, folders and globs to a list of files.
 
-    A plain name that does not exist is kept, so that it fails when it is read and a batch goes on.
+    Parameters
+    ----------
+    patterns : str, Path or a list of them
+        A folder stands for the FITS files directly in it.
+
+    Returns
+    -------
+    list[Path]
+        Each file once, in the patterns' order. A plain name that does not exist is kept, so that
+        it fails when it is read and a batch goes on.
     """
     found: dict[Path, Path] = {}
     for pattern in as_paths(patterns):
         files = [
             file
-            for match in _matches(pattern)
+            for match in _expand_glob(pattern)
             for file in (filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match])
         ]
         if not files:
@@ -41,24 +51,25 @@ def find_files(patterns: Patterns) -> list[Path]:
 
 
 def require_some_file(patterns: Patterns) -> None:
-    """Refuse a batch of which no file is there."""
+    """Raise InputError if none of the files that the patterns stand for exists."""
     files = find_files(patterns)
     if not any(map(Path.is_file, files)):
         require_file(files[0])
 
 
 def is_results_folder(path: object) -> bool:
+    """Tell whether a path is a folder that a run has written."""
     return isinstance(path, str | Path) and (Path(path).expanduser() / MANIFEST).is_file()
 
 
 def find_folders(patterns: Patterns) -> list[Path]:
     """Expand folders and globs, each folder once."""
-    found = {match.resolve(): match for p in as_paths(patterns) for match in _matches(p) or [p]}
+    found = {match.resolve(): match for p in as_paths(patterns) for match in _expand_glob(p) or [p]}
     return list(found.values())
 
 
-def _matches(pattern: Path) -> list[Path]:
-    """What a glob matches. Brackets are part of a name wherever there is such a name."""
+def _expand_glob(pattern: Path) -> list[Path]:
+    """List what a glob matches. Brackets are part of a name wherever there is such a name."""
     as_on_windows = Path(str(pattern).rstrip("\\") or pattern)
     if existing := next(filter(Path.exists, (pattern, as_on_windows)), None):
         return [existing]
@@ -66,13 +77,14 @@ def _matches(pattern: Path) -> list[Path]:
     rest = str(pattern.relative_to(root))
     if not glob.has_magic(rest):
         return [pattern]
-    for reading in (rest.replace("[", "[[]"), rest):
-        if names := glob.glob(reading, root_dir=root, recursive=True):  # noqa: PTH207
+    for candidate in (rest.replace("[", "[[]"), rest):
+        if names := glob.glob(candidate, root_dir=root, recursive=True):  # noqa: PTH207
             return [root / name for name in sorted(names)]
     return []
 
 
 def _is_fits(path: Path) -> bool:
+    """Whether a visible file is FITS, by its name or else by its first bytes."""
     if path.name.startswith(".") or not path.is_file():
         return False
     if path.name.lower().endswith((*FITS_ENDINGS, ".fz")):
@@ -82,7 +94,7 @@ def _is_fits(path: Path) -> bool:
 
 
 def without_companions(paths: Iterable[PathLike]) -> list[Path]:
-    """The files, less those that hold the flags of another, as WFPC2's c1m does for its c0m."""
+    """Drop the files that hold the flags of another, as WFPC2's c1m does for its c0m."""
     files = [Path(path) for path in paths]
     endings = [camera.flag_file for camera in INSTRUMENTS.values() if camera.flag_file]
     flag_files = (sibling(file, *ending) for file in files for ending in endings)

@@ -28,14 +28,15 @@ UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplement
 # Sees each header before the data that follow it, and may raise.
 HeaderCheck = Callable[[fits.Header], None]
 
-_RECORD = 2880
-_CHUNK = 2**22
+_RECORD = 2880  # Bytes, by the FITS standard.
+_CHUNK = 2**22  # Bytes that are copied at once.
 _END_CARD = re.compile(rb"(?:.{80})*?END(?![A-Z0-9_-])", re.DOTALL)
 _COUNT_CARD = re.compile(r"Z?NAXIS\d*|ZTILE\d+|[PG]COUNT|TFIELDS")
-_MOST_AXES_OR_COLUMNS = 999
+_MAX_AXES_OR_COLUMNS = 999  # By the FITS standard.
 
 
 def _only_member(stream: IO[bytes]) -> IO[bytes]:
+    """Open the one file in a zip archive."""
     archive = zipfile.ZipFile(stream)
     members = archive.infolist()
     if len(members) != 1 or members[0].flag_bits & 1:
@@ -43,7 +44,7 @@ def _only_member(stream: IO[bytes]) -> IO[bytes]:
     return archive.open(members[0])
 
 
-# By a pattern for a file's first bytes.
+# Each kind of compression, by a pattern for a file's first bytes.
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
@@ -52,8 +53,23 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 
 @contextmanager
-def opened(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], bool]]:
-    """A stream of the file's content, and whether that is being unpacked."""
+def open_unpacked(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], bool]]:
+    """Open a file that may be compressed with gzip, bzip2, xz or zip.
+
+    Parameters
+    ----------
+    path : Path
+        Its first bytes tell the compression, and not its name.
+    unzip : bool
+        Whether a zip archive is unpacked too.
+
+    Yields
+    ------
+    stream : binary file
+        The content.
+    packed : bool
+        Whether it is being decompressed.
+    """
     unpackers = _UNPACKERS | ({rb"PK\x03\x04": _only_member} if unzip else {})
     with path.open("rb") as stream:
         start = stream.peek()
@@ -65,7 +81,7 @@ def opened(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], bool]]:
 
 
 def _headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
-    """Each header, and its bytes. The caller moves the stream past the data."""
+    """Yield each header, and its bytes. The caller moves the stream past the data."""
     if not (record := stream.read(_RECORD)).startswith(b"SIMPLE"):
         raise ValueError("it does not begin with SIMPLE")
     room = MAX_HEADER_BYTES // _RECORD
@@ -78,17 +94,20 @@ def _headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
         if len(record) < _RECORD:
             raise EOFError
         text = b"".join(records)
-        yield _with_sound_counts(fits.Header.fromstring(text)), text
+        yield _check_counts(fits.Header.fromstring(text)), text
         if not (record := stream.read(_RECORD)).startswith(b"XTENSION"):
             return
 
 
-def _with_sound_counts(header: fits.Header) -> fits.Header:
-    """astropy trusts these cards: a wrong one sends it back through the file, or round for ever."""
+def _check_counts(header: fits.Header) -> fits.Header:
+    """Return the header, or raise ValueError if a card that gives a size is invalid.
+
+    astropy trusts these cards: a wrong one sends it back through the file, or round for ever.
+    """
     for card in header.cards:
         if _COUNT_CARD.fullmatch(card.keyword):
             bounded = card.keyword.endswith(("NAXIS", "TFIELDS"))
-            most = _MOST_AXES_OR_COLUMNS if bounded else math.inf
+            most = _MAX_AXES_OR_COLUMNS if bounded else math.inf
             least = 1 if card.keyword.startswith("ZTILE") else 0
             if type(card.value) is not int or not least <= card.value <= most:
                 raise ValueError(f"{card.keyword} is {card.value!r}")
@@ -97,12 +116,13 @@ def _with_sound_counts(header: fits.Header) -> fits.Header:
     return header
 
 
-def _require_room(size: int) -> None:
+def _check_unpacked_size(size: int) -> None:
     if size > MAX_UNPACKED_BYTES:
         raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES // 2**30} GB")
 
 
 def _copy(source: IO[bytes], copy: IO[bytes], size: int) -> None:
+    """Copy exactly `size` bytes, or raise EOFError."""
     while size:
         if not (chunk := source.read(min(size, _CHUNK))):
             raise EOFError
@@ -110,16 +130,18 @@ def _copy(source: IO[bytes], copy: IO[bytes], size: int) -> None:
 
 
 def _unpack(source: IO[bytes], copy: IO[bytes], check: HeaderCheck) -> None:
+    """Copy the HDUs of a compressed stream, each once its header has passed the check."""
     for header, text in _headers(source):
         check(header)
         copy.write(text)
-        _require_room(copy.tell() + header.data_size_padded)
+        _check_unpacked_size(copy.tell() + header.data_size_padded)
         _copy(source, copy, header.data_size_padded)
     while source.read(_CHUNK):  # The checksum comes last.
-        _require_room(source.tell())
+        _check_unpacked_size(source.tell())
 
 
 def _end_of_hdus(stream: IO[bytes], size: int, check: HeaderCheck) -> int:
+    """Check a plain file's headers, and return the offset at which its last HDU ends."""
     for header, _ in _headers(stream):
         check(header)
         if (end := stream.tell() + header.data_size_padded) > size:
@@ -131,8 +153,21 @@ def _end_of_hdus(stream: IO[bytes], size: int, check: HeaderCheck) -> int:
 
 @contextmanager
 def plain_fits(path: Path, check: HeaderCheck) -> Iterator[IO[bytes]]:
-    """Whole HDUs and nothing else: the file itself, or else a temporary copy."""
-    with opened(path) as (source, packed):
+    """Open a FITS file as a stream of whole, uncompressed HDUs and nothing else.
+
+    Parameters
+    ----------
+    path : Path
+        It may be compressed, or have junk after its last HDU.
+    check : callable
+        Is given each header before the data that follow it are read, and may raise.
+
+    Yields
+    ------
+    binary file
+        The file itself, or else a temporary copy.
+    """
+    with open_unpacked(path) as (source, packed):
         size = path.stat().st_size
         if not packed and (end := _end_of_hdus(source, size, check)) == size:
             yield source
@@ -149,5 +184,6 @@ def plain_fits(path: Path, check: HeaderCheck) -> Iterator[IO[bytes]]:
 
 
 def first_header(path: Path) -> fits.Header:
-    with opened(path) as (stream, _):
+    """Read a FITS file's primary header, and nothing after it."""
+    with open_unpacked(path) as (stream, _):
         return next(_headers(stream))[0]

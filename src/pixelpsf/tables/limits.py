@@ -9,7 +9,7 @@ from xml.parsers import expat
 import yaml
 
 from pixelpsf.errors import InputError
-from pixelpsf.io.unpacking import UNPACKING_ERRORS, opened
+from pixelpsf.io.unpacking import UNPACKING_ERRORS, open_unpacked
 
 MAX_BYTES = 100 * 2**20
 MAX_ROWS = 1_000_000
@@ -20,16 +20,18 @@ MAX_HEADER = 10_000
 _MAX_YAML_NODES = 10 * MAX_HEADER
 # Rows times the widest row: parsers pad every row to that width.
 _MAX_PADDED_BYTES = 2 * MAX_BYTES
-
+# Bytes in a value of each type that has more than one.
 _VOTABLE_BYTES = {"short": 2, "int": 4, "float": 4, "long": 8, "double": 8, "doubleComplex": 16}
 
 
 def require_at_most(count: float, limit: int, things: str) -> None:
+    """Raise InputError if a table has more than `limit` of some `things`."""
     if count > limit:
         raise InputError(f"a position table may have at most {limit:,} {things}")
 
 
 def require_size(rows: int, width: int) -> None:
+    """Raise InputError if a table has too many rows, or too many bytes at `width` a row."""
     require_at_most(rows, MAX_ROWS, "rows")
     if max(rows, 1) * width > _MAX_PADDED_BYTES:
         raise InputError(
@@ -39,9 +41,20 @@ def require_size(rows: int, width: int) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's content, unpacked if it is gzip, bzip2 or xz."""
+    """Read a table's file, and decompress it if it is gzip, bzip2 or xz.
+
+    Parameters
+    ----------
+    path : Path
+        An existing file.
+
+    Returns
+    -------
+    bytes
+        At most MAX_BYTES; a larger file raises InputError.
+    """
     try:
-        with opened(path, unzip=False) as (stream, _):  # A zip archive is a spreadsheet's.
+        with open_unpacked(path, unzip=False) as (stream, _):  # A zip archive is a spreadsheet's.
             raw = stream.read(MAX_BYTES + 1)
     except PermissionError:
         raise InputError("no permission to read it") from None
@@ -53,13 +66,13 @@ def read_bytes(path: Path) -> bytes:
 
 
 def check_powers(text: str) -> None:
-    """astropy works out the power of ten in a unit digit by digit."""
+    """Refuse a unit with a huge power of ten, which astropy would work out digit by digit."""
     if power := re.search(r"(?:\*\*|\^|10(?<![\w.]10)[+(]) ?[(+]{0,2}\d{7}", text):
         raise InputError(f"the power in {power[0]!r} is too large for a unit")
 
 
 def check_yaml(text: str) -> None:
-    """Count the nodes as they would be with every alias written out."""
+    """Refuse a YAML header that has too many nodes once every alias is written out."""
     count, unclosed = 0, []
     sizes: dict[str | None, int] = {}
     for event in yaml.parse(text, yaml.SafeLoader):
@@ -73,8 +86,8 @@ def check_yaml(text: str) -> None:
 
 
 @dataclass
-class _Census:
-    """What a VOTable declares, over all its tables."""
+class _VOTableSize:
+    """Handlers for expat that add up the rows and bytes that a VOTable's tables declare."""
 
     elements: int = 0
     rows: int = 0
@@ -95,11 +108,11 @@ class _Census:
             self.stream_width = 0
         elif name in ("FIELD", "PARAM"):
             shape = attributes.get("arraysize", "1")
-            size = math.prod(int(side) for side in shape.split("x") if "*" not in side)
-            size = abs(size) * _VOTABLE_BYTES.get(attributes.get("datatype", ""), 1)
-            self.width += size
+            length = math.prod(int(side) for side in shape.split("x") if "*" not in side)
+            width = abs(length) * _VOTABLE_BYTES.get(attributes.get("datatype", ""), 1)
+            self.width += width
             if name == "FIELD":  # An array of any length starts with a four-byte count.
-                self.stream_width += 4 if "*" in shape else size
+                self.stream_width += 4 if "*" in shape else width
         elif self.in_stream and ("href" in attributes or not self.stream_width):
             raise InputError("the VOTable's rows or columns are kept elsewhere; save it whole")
 
@@ -109,7 +122,8 @@ class _Census:
 
 
 def check_votable(xml: bytes) -> None:
-    census, parser = _Census(), expat.ParserCreate()
-    parser.StartElementHandler, parser.CharacterDataHandler = census.start, census.text
+    """Refuse a VOTable that is too large or links to its rows, before astropy allocates them."""
+    size, parser = _VOTableSize(), expat.ParserCreate()
+    parser.StartElementHandler, parser.CharacterDataHandler = size.start, size.text
     parser.Parse(xml, True)
-    require_size(max(census.declared_rows, census.rows + int(census.streamed_rows)), census.width)
+    require_size(max(size.declared_rows, size.rows + int(size.streamed_rows)), size.width)

@@ -15,19 +15,18 @@ from pixelpsf.errors import InputError, warn
 from pixelpsf.images.dates import julian_year
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
+from pixelpsf.instruments import instrument_named
 from pixelpsf.io.files import PathLike, fits_stem, require_file
 from pixelpsf.psf.raster import Array
-from pixelpsf.tables.formats import read_sheet
+from pixelpsf.tables.columns import RawTable, from_astropy
+from pixelpsf.tables.delimited import normalise_cell
+from pixelpsf.tables.formats import parse_table
 from pixelpsf.tables.limits import read_bytes
-from pixelpsf.tables.sheet import Sheet, from_table
-from pixelpsf.tables.text import tidy
 from pixelpsf.tables.values import read_values
 from pixelpsf.templates.layout import UPPER_CHIP_ROW
 
-# A listed star is found from this many pixels away.
-_AGREEING_PIXELS = 2.0
-# hst1pass stacks these cameras' chips as its PSF grids do.
-_STACKED_CAMERAS = ("ACS/WFC", "WFC3/UVIS")
+# Pixels by which a row's two positions may differ: a listed star is found from that far away.
+_MAX_DISAGREEMENT = 2.0
 
 _Chips = dict[int, Geometry]
 
@@ -39,8 +38,10 @@ class Positions:
     Attributes
     ----------
     columns : dict[str, ndarray]
-        0-based `x` and `y`, and `chip`; `ra` and `dec` in degrees; `pmra` and `pmdec` in mas a
-        year, from `epoch`; `frame`; `colour`; `comparison`.
+        Those that it has of: 0-based `x` and `y`, and `chip`; `ra` and `dec` in degrees; `pmra`
+        and `pmdec` in mas per year, from the Julian year `epoch`; `frame`; `colour`; `comparison`.
+    name : str
+        What messages call the table.
     on_sky : bool
         Whether RA and Dec place the rows. Otherwise they only check the pixels.
     stacked : bool
@@ -57,11 +58,24 @@ class Positions:
 
     @property
     def on_every_frame(self) -> Array:
-        """Which rows name no frame."""
+        """True at the rows that name no frame, and so apply to all."""
         return self.rows_for(set())
 
     def rows_for(self, frame_names: set[str], only_if_named: bool = False) -> Array:
-        """Which rows name a frame that goes by one of `frame_names`, or name none."""
+        """Tell which rows apply to a frame.
+
+        Parameters
+        ----------
+        frame_names : set[str]
+            Its file name and rootname. Case, folders and FITS endings do not matter.
+        only_if_named : bool
+            Whether to leave out the rows that name no frame.
+
+        Returns
+        -------
+        ndarray
+            A boolean for each row.
+        """
         if "frame" not in self.columns:
             return np.full(len(self), not only_if_named)
         wanted = {*map(_frame_key, frame_names - {""}), *[""] * (not only_if_named)}
@@ -75,15 +89,36 @@ class Positions:
         default_chip: int | None = None,
         only_if_named: bool = False,
     ) -> Table:
-        """The rows that belong to a frame, as `row`, `chip`, `x`, `y`, and `colour` or NaN."""
+        """Place the rows that apply to a frame on its chips, moving stars to its epoch.
+
+        Parameters
+        ----------
+        frame_names : set[str]
+            Its file name and rootname.
+        chips : dict[int, Geometry]
+            By chip number.
+        exposure : Exposure
+            Gives the date and the camera.
+        default_chip : int, optional
+            That of pixel positions, if the table has no chip column.
+        only_if_named : bool
+            Whether to leave out the rows that name no frame.
+
+        Returns
+        -------
+        Table
+            The 0-based `row` in this table, `chip`, 0-based `x` and `y`, and `colour` or NaN. Sky
+            positions that fall on no chip are left out.
+        """
         rows = np.flatnonzero(self.rows_for(frame_names, only_if_named))
-        placed = self._placed(rows, chips, exposure, default_chip)
+        placed = self._place(rows, chips, exposure, default_chip)
         placed["colour"] = self.columns.get("colour", np.full(len(self), np.nan))[placed["row"]]
         return placed
 
-    def _placed(
+    def _place(
         self, rows: Array, chips: _Chips, exposure: Exposure, default_chip: int | None
     ) -> Table:
+        """Place rows by the sky or by pixels, whichever the table and the frame allow."""
         epoch = exposure.epoch or _epoch_of_wcs(chips)
         if not len(rows):
             return Table(names=("row", "chip", "x", "y"), dtype=(int, int, float, float))
@@ -92,7 +127,7 @@ class Positions:
         if not self.stacked:
             placed = self._by_pixels(rows, chips, default_chip)
         elif not exposure.resampled and "WFPC2" not in (exposure.detector or ""):
-            placed = self._unstacked(rows, chips, exposure)
+            placed = self._by_detector_pixels(rows, chips, exposure)
         elif "ra" in self.columns:
             return self._by_sky(rows, chips, epoch)
         else:
@@ -117,9 +152,11 @@ class Positions:
         x, y = self.columns["x"][rows], self.columns["y"][rows]
         return Table({"row": rows, "chip": chip, "x": x, "y": y})
 
-    def _unstacked(self, rows: Array, chips: _Chips, exposure: Exposure) -> Table:
+    def _by_detector_pixels(self, rows: Array, chips: _Chips, exposure: Exposure) -> Table:
+        """Convert hst1pass's pixels of the whole detector to those of each chip's array."""
         placed = self._by_pixels(rows, chips, min(chips))
-        if exposure.detector in _STACKED_CAMERAS:
+        camera = instrument_named(exposure.detector)
+        if camera and camera.chips == 2:  # hst1pass stacks them as its PSF grids do.
             upper = placed["y"] >= UPPER_CHIP_ROW - 0.5
             placed["y"][upper] -= UPPER_CHIP_ROW
             # A lone chip need not say which it is, and then it is numbered 1.
@@ -149,7 +186,7 @@ class Positions:
         return Table({"row": rows, "chip": chip, "x": x, "y": y})[chip >= 0]
 
     def _sky_at(self, rows: Array, epoch: float | None) -> tuple[Array, Array, Array]:
-        """RA and Dec at an epoch, and which rows have a motion but lack a date to apply it."""
+        """Move RA and Dec to an epoch, and tell which rows have a motion but lack a date."""
         ra, dec = self.columns["ra"][rows], self.columns["dec"][rows]
         if "pmra" not in self.columns:
             return ra, dec, np.zeros(len(rows), bool)
@@ -161,6 +198,7 @@ class Positions:
         return ra, dec, np.isnan(years) & (speed > 0)
 
     def _check_against_sky(self, placed: Table, chips: _Chips, epoch: float | None) -> None:
+        """Warn if rows that were placed by pixels are not where their RA and Dec fall."""
         listed = np.radians(self._sky_at(placed["row"].value, epoch)[:2])
         pixels = np.full(len(placed), np.nan)
         for number, geometry in chips.items():
@@ -168,7 +206,7 @@ class Positions:
                 on = placed["chip"].value == number
                 sky = np.radians(geometry.to_sky(placed["x"].value[on], placed["y"].value[on]))
                 pixels[on] = np.degrees(angular_separation(*sky, *listed[:, on])) * 3600 / scale
-        apart, compared = pixels > _AGREEING_PIXELS, np.isfinite(pixels).sum()
+        apart, compared = pixels > _MAX_DISAGREEMENT, np.isfinite(pixels).sum()
         # No error: it may be the frame's WCS that is wrong.
         if apart.any():
             warn(
@@ -179,22 +217,34 @@ class Positions:
 
 
 def _epoch_of_wcs(chips: _Chips) -> float | None:
-    """An array's WCS, or an older cutout dataset's, may be all that has a date."""
+    """The Julian year in a WCS, which may be the only date of an array or an older dataset."""
     dates = (julian_year(chip.wcs.wcs.mjdobs) for chip in chips.values() if chip.wcs is not None)
     return next(filter(None, dates), None)
 
 
 def _frame_key(name: str) -> str:
-    return fits_stem(PureWindowsPath(tidy(name)).name).casefold()
+    """Reduce a frame's name to its stem in lower case, for comparison."""
+    return fits_stem(PureWindowsPath(normalise_cell(name)).name).casefold()
 
 
 def as_positions(stars: Any) -> Positions:
-    """From a file, a table, a SkyCoord, or rows of 0-based (x, y)."""
+    """Convert whatever a Python caller gave as `stars`.
+
+    Parameters
+    ----------
+    stars : str, Path, Table, DataFrame, dict, SkyCoord or array_like
+        A file, a table with named columns, places on the sky, or rows of 0-based (x, y).
+
+    Returns
+    -------
+    Positions
+        Placed by pixels, if it has them.
+    """
     if isinstance(stars, str | os.PathLike):
         return read_positions(stars)
     try:
         if isinstance(stars, SkyCoord):
-            stars = _columns_of(stars.reshape(-1))
+            stars = _skycoord_columns(stars.reshape(-1))
         if isinstance(stars, Table | Mapping) or hasattr(stars, "columns"):
             table = Table({str(name): stars[name] for name in stars.keys()})  # noqa: SIM118
         else:
@@ -203,20 +253,31 @@ def as_positions(stars: Any) -> Positions:
         raise InputError("stars must be a file, a table, a SkyCoord, or rows of (x, y)") from None
     if not len(table):
         raise InputError("stars has no rows")
-    return _positions(from_table(table), "stars", prefer_sky=False)
+    return _to_positions(from_astropy(table), "stars", prefer_sky=False)
 
 
 def typed_position(coordinates: Mapping[str, object]) -> Positions:
-    """A table of one row, from `x` and `y` or from `ra` and `dec`, as numbers or as text."""
+    """Make a table of one row from a position on the command line.
+
+    Parameters
+    ----------
+    coordinates : mapping
+        0-based `x` and `y`, or `ra` and `dec` in degrees or sexagesimal; as numbers or as text.
+
+    Returns
+    -------
+    Positions
+        Named as it was typed.
+    """
     name = " ".join(f"{axis}={value}" for axis, value in coordinates.items())
     table = Table({axis: [str(value)] for axis, value in coordinates.items()})
     try:
-        return _positions(from_table(table), name, prefer_sky=False)
+        return _to_positions(from_astropy(table), name, prefer_sky=False)
     except InputError as error:
         raise InputError(f"{name}: {str(error).removeprefix('row 1: ')}") from None
 
 
-def _columns_of(stars: SkyCoord) -> dict[str, Any]:
+def _skycoord_columns(stars: SkyCoord) -> dict[str, Any]:
     sky = stars.icrs
     columns = {"ra": sky.ra.deg, "dec": sky.dec.deg}
     if "s" in sky.data.differentials:
@@ -244,13 +305,13 @@ def read_positions(path: PathLike, prefer_sky: bool = False) -> Positions:
     """
     path = require_file(path)
     try:
-        return _positions(read_sheet(read_bytes(path)), str(path), prefer_sky)
+        return _to_positions(parse_table(read_bytes(path)), str(path), prefer_sky)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _positions(sheet: Sheet, name: str, prefer_sky: bool) -> Positions:
-    if not sheet.numbers:
+def _to_positions(raw: RawTable, name: str, prefer_sky: bool) -> Positions:
+    if not raw.row_numbers:
         raise InputError("the table has no rows")
-    columns, on_sky = read_values(sheet, prefer_sky)
-    return Positions(columns, name, on_sky, sheet.stacked)
+    columns, on_sky = read_values(raw, prefer_sky)
+    return Positions(columns, name, on_sky, raw.stacked)

@@ -1,4 +1,7 @@
-"""The columns of a table that we use, as text, whatever format they came in."""
+"""Finding the columns that we use in a table, and holding them as text whatever the format.
+
+A column's *role* is our name for what it holds, such as "x" for XWIN_IMAGE.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,8 +15,8 @@ from pixelpsf.errors import InputError
 # As CDS tables split them: hours or signed degrees, minutes and seconds.
 SEXAGESIMAL_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("de-", "ded", "dem", "des")}
 _PARTS = [part for parts in SEXAGESIMAL_PARTS.values() for part in parts]
-# Each role's column names, best first.
-_NAMES = {
+# Each quantity's column names, best first.
+_COLUMN_NAMES = {
     "x": "x x_fit x_centroid xcentroid xwin_image x_image",
     "y": "y y_fit y_centroid ycentroid ywin_image y_image",
     "ra": "ra raj2000 ra_icrs alphawin_j2000 alpha_j2000 x_world radeg raicrs _raj2000",
@@ -31,6 +34,8 @@ _UNIT_IN_NAME = re.compile(r"[(\[]((?:pix|px|deg)\w*|[^()\[\]]{0,20}(?:yr|year)[
 
 @dataclass(frozen=True)
 class Column:
+    """One column as text: its name in the file, its cells, and any unit and description."""
+
     name: str
     cells: list[str]
     unit: str = ""
@@ -38,8 +43,8 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """The columns that were found in a table, as text.
+class RawTable:
+    """The columns that were found in a table, before their text is converted.
 
     Attributes
     ----------
@@ -47,8 +52,10 @@ class Sheet:
         Every column's name.
     columns : dict[str, Column]
         By role.
-    numbers : Sequence[int]
-        Each row's, for messages; `counted` says of what.
+    row_numbers : Sequence[int]
+        The number by which a message refers to each row.
+    row_word : str
+        What those count: "row", or "line" of a text file.
     first_pixel : float
         The coordinate of the first pixel's centre.
     stacked : bool
@@ -57,8 +64,8 @@ class Sheet:
 
     header: list[str]
     columns: dict[str, Column]
-    numbers: Sequence[int]
-    counted: str = "row"
+    row_numbers: Sequence[int]
+    row_word: str = "row"
     first_pixel: float = 0.0
     stacked: bool = False
 
@@ -68,22 +75,35 @@ def column_key(name: str) -> str:
     return _UNIT_IN_NAME.sub("", name.casefold()).strip().replace(" ", "_")
 
 
-def unit_in(name: str) -> str:
+def unit_in_name(name: str) -> str:
+    """The unit in brackets at the end of a column's name, as in "x [pix]"; "" if none."""
     return match[1] if (match := _UNIT_IN_NAME.search(name.casefold())) else ""
 
 
 def find_columns(header: list[str]) -> dict[str, int]:
-    """Each role's place in the header; none at all unless there is a pair of coordinates."""
+    """Find the columns that we use by their names.
+
+    Parameters
+    ----------
+    header : list[str]
+        Every column's name, in any case.
+
+    Returns
+    -------
+    dict[str, int]
+        Each role's index in the header. It is empty unless there is a pair of coordinates.
+    """
     places = {column_key(header[place]): place for place in reversed(range(len(header)))}
     found = {}
-    for role, names in _NAMES.items():
+    for role, names in _COLUMN_NAMES.items():
         if name := next((name for name in names.split() if name in places), None):
             found[role] = places[name]
     pairs = ({"x", "y"}, {"ra", "dec"}, set(_PARTS))
     return found if any(found.keys() >= pair for pair in pairs) else {}
 
 
-def from_table(table: Table) -> Sheet:
+def from_astropy(table: Table) -> RawTable:
+    """Take the columns that we use from an astropy table. Masked cells become ""."""
     columns = {}
     for role, index in find_columns(table.colnames).items():
         column, name = table.columns[index], table.colnames[index]
@@ -97,7 +117,7 @@ def from_table(table: Table) -> Sheet:
         columns[role] = Column(name, [*map(_text, column.tolist())], unit, column.description or "")
     if not columns:
         raise InputError("no columns named x and y, or ra and dec")
-    return Sheet(table.colnames, columns, range(1, len(table) + 1))
+    return RawTable(table.colnames, columns, range(1, len(table) + 1))
 
 
 def _text(value: object) -> str:

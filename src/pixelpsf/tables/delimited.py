@@ -8,29 +8,29 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from pixelpsf.errors import InputError
+from pixelpsf.tables.columns import Column, RawTable, find_columns
 from pixelpsf.tables.limits import MAX_HEADER, MAX_LINE_LENGTH, MAX_ROWS, require_at_most
-from pixelpsf.tables.sheet import Column, Sheet, find_columns
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eE][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # A spreadsheet's #N/A or #REF! is a bad value, not a comment.
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+"
+# The second line of an RDB table gives each column's width and type.
 _RDB_TYPE = re.compile(r"\d*[NS]", re.I)
-# Lines that name positions, such as a title and then the header, among which we choose.
-_MAX_HEADERS = 10
+# At most this many lines that name positions, such as a title, are tried as the header.
+_MAX_HEADER_CANDIDATES = 10
 
 _Row = tuple[int, list[str]]
 
 
 def decode(raw: bytes) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a one-byte code page."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
@@ -48,33 +48,35 @@ def decode(raw: bytes) -> str:
 
 
 def split_lines(text: str) -> list[str]:
+    """Split text into lines, and refuse too many or too long ones."""
     require_at_most(text.count("\n"), MAX_ROWS, "lines")
     lines = text.split("\n")
     require_at_most(max(map(len, lines)), MAX_LINE_LENGTH, "characters in a line")
     return lines
 
 
-def tidy(cell: str) -> str:
+def normalise_cell(cell: str) -> str:
+    """Strip a cell, and replace typographic forms such as the Unicode minus by plain ones."""
     if cell.isascii():
         return cell.strip()
     return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u200b", "").strip()
 
 
 def _split(lines: list[str], delimiter: str, start: int = 0) -> Iterator[_Row]:
-    """Rows of cells with the number of their last line; a quoted cell may span lines."""
+    """Yield rows of cells with the number of their last line; a quoted cell may span lines."""
     below: Iterable[str] = islice(lines, start, None)
     if delimiter == " ":
         below = (line.replace("\t", " ").strip() for line in below)
     reader = csv.reader((line + "\n" for line in below), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            yield start + reader.line_num, [tidy(cell) for cell in row]
+            yield start + reader.line_num, [normalise_cell(cell) for cell in row]
     except csv.Error as error:
         raise InputError(f"line {start + reader.line_num}: {error}") from None
 
 
 def header_lines(lines: list[str]) -> Iterator[tuple[_Row, str]]:
-    """Each line that names a pair of coordinates, with the delimiter under which it does."""
+    """Yield each line that names a pair of coordinates, with the delimiter under which it does."""
     for number, line in enumerate(lines[:MAX_HEADER], 1):
         for delimiter in ",;\t| ":
             _, cells = next(_split([line.lstrip("# ")], delimiter))
@@ -84,15 +86,18 @@ def header_lines(lines: list[str]) -> Iterator[tuple[_Row, str]]:
 
 
 def _is_rule(cells: list[str]) -> bool:
+    """Whether a row is empty, or only a horizontal rule."""
     return not any(cell.strip("-=:+") for cell in cells)
 
 
-def _body(lines: list[str], header: _Row, delimiter: str) -> tuple[list[str], Iterator[_Row]]:
-    """The units and the rows below a header. VizieR has its units between that and a rule."""
+def _units_and_rows(
+    lines: list[str], header: _Row, delimiter: str
+) -> tuple[list[str], Iterator[_Row]]:
+    """Read the units and the rows below a header. VizieR has its units between it and a rule."""
     start, names = header
     filled = (row for row in _split(lines, delimiter, start) if any(row[1]))
     (end, first), (_, second) = (next(filled, (start, [])) for _ in range(2))
-    has_units = bool(second) and _is_rule(second) and not any(map(_NUMBER.match, first))
+    has_units = bool(second) and _is_rule(second) and not any(map(NUMBER.match, first))
     has_types = all(map(_RDB_TYPE.fullmatch, filter(None, first)))
     rows = (
         (number, cells)
@@ -103,13 +108,13 @@ def _body(lines: list[str], header: _Row, delimiter: str) -> tuple[list[str], It
 
 
 def _choose_header(lines: list[str]) -> tuple[_Row, str]:
-    """A title may name x and y too. The header is the line that best fits the row below it."""
+    """Choose the header line that best fits the row below it: a title may name x and y too."""
     best, best_fit = None, -1
-    for header, delimiter in islice(header_lines(lines), _MAX_HEADERS):
-        _, cells = next(_body(lines, header, delimiter)[1], (0, []))
+    for header, delimiter in islice(header_lines(lines), _MAX_HEADER_CANDIDATES):
+        _, cells = next(_units_and_rows(lines, header, delimiter)[1], (0, []))
         found = find_columns(header[1])
         place = next(found[role] for role in ("x", "ra", "rah") if role in found)
-        numeric = place < len(cells) and bool(_NUMBER.match(cells[place]))
+        numeric = place < len(cells) and bool(NUMBER.match(cells[place]))
         fit = numeric + (numeric and len(cells) == len(header[1]))
         if fit > best_fit:
             best, best_fit = (header, delimiter), fit
@@ -120,9 +125,21 @@ def _choose_header(lines: list[str]) -> tuple[_Row, str]:
     return best
 
 
-def read_delimited(lines: list[str]) -> Sheet:
+def read_delimited(lines: list[str]) -> RawTable:
+    """Read a table whose cells are separated by commas, semicolons, tabs, bars or spaces.
+
+    Parameters
+    ----------
+    lines : list[str]
+        The whole file, which may have a title, comments and rules.
+
+    Returns
+    -------
+    RawTable
+        Its rows are numbered by their lines, from 1.
+    """
     (start, names), delimiter = _choose_header(lines)
-    units, rows = _body(lines, (start, names), delimiter)
+    units, rows = _units_and_rows(lines, (start, names), delimiter)
     units += [""] * len(names)
     found, columns, numbers = find_columns(names), {}, []
     for role, place in found.items():
@@ -138,39 +155,4 @@ def read_delimited(lines: list[str]) -> Sheet:
         numbers.append(number)
         for role, place in found.items():
             columns[role].cells.append(cells[place] if place < len(cells) else "")
-    return Sheet(names, columns, numbers, "line")
-
-
-def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
-    """Whether a table's numbers use "." or ",". A table that allows both readings is refused."""
-    votes: dict[str, tuple[int, str]] = {}
-    ambiguous = None
-    for line, cell in cells:
-        mark = max(".,", key=cell.rfind)
-        if mark in votes or mark not in cell or not cell.strip("."):
-            continue
-        if not re.fullmatch(_GROUPED.format(mark), cell):
-            votes[mark] = line, cell
-        elif mark == ",":
-            ambiguous = ambiguous or (line, cell)
-    if len(votes) == 2:
-        line, cell = max(votes.values())
-        raise InputError(f"line {line}: {cell!r} mixes decimal points and commas; use one of them")
-    if ambiguous and not votes:
-        raise InputError(
-            f"line {ambiguous[0]}: the comma in {ambiguous[1]!r} could mark decimals or thousands; "
-            "write numbers with a decimal point"
-        )
-    return next(iter(votes), ".")
-
-
-def parse_number(cell: str, mark: str) -> float | None:
-    """The value of a cell whose decimal mark is `mark`; None if it is not a number."""
-    if mark == "." and _NUMBER.fullmatch(cell):
-        return float(cell)
-    whole, *fraction = cell.split(mark, 1)
-    for separator in ",.' ".replace(mark, ""):
-        if re.fullmatch(_GROUPED.format(separator), whole):
-            whole = whole.replace(separator, "")
-    text = ".".join([whole, *fraction])
-    return float(text) if _NUMBER.fullmatch(text) else None
+    return RawTable(names, columns, numbers, "line")
