@@ -73,7 +73,7 @@ def test_a_monochrome_frame_keeps_all_its_pixels_even_with_odd_and_even_columns(
 @pytest.mark.parametrize(("gain", "believed"), [(80, False), (1.9, True), (2, True)])
 def test_a_gain_card_may_be_a_cameras_setting(tmp_path, gain, believed):
     chip = read_image(save(tmp_path / "a.fits", data=sky(), GAIN=gain)).chips[1]
-    assert chip.gain == (gain if believed else None)
+    assert chip.noise.stated_gain == (gain if believed else None)
 
 
 @pytest.mark.parametrize("axis", [0, 2])
@@ -87,7 +87,7 @@ def test_a_plane_of_any_cube_has_its_own_errors():
     cube = np.array([sky(seed) for seed in range(5)])
     chip = read_image(cube, Calibration(channel=3, variance=2 * cube)).chips[1]
     assert (chip.data == sky(3)).all()
-    assert (chip.variance == 2 * sky(3)).all()
+    assert (chip.noise.stated == 2 * sky(3)).all()
     for image, cause in (cube, "from 0 to 4"), (sky(), "no cube"):
         with pytest.raises(InputError, match=cause):
             read_image(image, Calibration(channel=5))

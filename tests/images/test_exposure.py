@@ -38,7 +38,7 @@ def read(cards, *extensions, **options):
 )
 def test_data_are_electrons_per_second_where_that_is_known(cards, options, unit, factor, gain):
     frame = read(cards, **options)
-    assert (frame.exposure.unit, frame.chips[1].gain) == (unit, gain)
+    assert (frame.exposure.unit, frame.chips[1].noise.stated_gain) == (unit, gain)
     np.testing.assert_allclose(frame.chips[1].data, sky() * factor, rtol=1e-6)
 
 
@@ -88,7 +88,7 @@ def test_camera_and_filter_override_the_header():
 
 def test_a_pupil_that_is_not_modelled_gets_a_note_and_is_named_if_there_is_no_psf():
     assert read(NIRCAM | {"PUPIL": "MASKRND"}).notes[0].startswith("MASKRND is a Lyot stop")
-    assert read(NIRCAM).notes == []
+    assert read(NIRCAM).notes == ()
     exposure = read({"INSTRUME": "NIRISS", "FILTER": "F480M", "PUPIL": "NRM"}).exposure
     starless = CutoutDataset(exposure, {}, {}, Table(), {}, prior=PriorUsed("none", "", ""))
     with pytest.raises(InputError, match="NRM is an aperture mask"):

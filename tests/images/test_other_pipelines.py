@@ -6,7 +6,7 @@ from astropy.coordinates import FK4, FK5, SkyCoord
 from astropy.io import fits
 
 from pixelpsf.images import cutout as bits
-from pixelpsf.images import spilling
+from pixelpsf.images import reading
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.geometry import read_wcs
 from pixelpsf.images.reading import read_image
@@ -69,7 +69,7 @@ def test_only_euclids_first_flag_masks_a_pixel(tmp_path):
 def test_a_frame_of_many_chips_waits_on_disk_and_reads_the_same(tmp_path, monkeypatch):
     path, window = euclid(tmp_path / "a.fits", 6), np.s_[3:30, 4:40]
     kept = read_frame(path)
-    monkeypatch.setattr(spilling, "MOST_IN_MEMORY", 2 * np.prod(SHAPE))
+    monkeypatch.setattr(reading, "MAX_PIXELS_IN_MEMORY", 2 * np.prod(SHAPE))
     for number, chip in read_frame(path).chips.items():
         assert not any(isinstance(a, np.ndarray) for a in (chip.data, chip.mask, chip.noise.stated))
         ours, theirs = chip.patch(window), kept.chips[number].patch(window)

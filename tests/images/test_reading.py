@@ -75,11 +75,11 @@ def test_every_form_of_a_frame_reads_the_same(tmp_path, hdus, name, change):
     fits.HDUList(list(change(hdus))).writeto(tmp_path / name)
     frame = read_image(tmp_path / name)
     assert (frame.exposure.detector, frame.exposure.filter) == ("ACS/WFC", "F814W")
-    assert (list(frame.chips), frame.notes) == ([1, 2], [])
+    assert (list(frame.chips), frame.notes) == ([1, 2], ())
     for number, chip in frame.chips.items():
-        assert chip.data.dtype == chip.variance.dtype == np.dtype("=f4")
+        assert chip.data.dtype == chip.noise.stated.dtype == np.dtype("=f4")
         np.testing.assert_allclose(chip.data, sky(number) / 500, rtol=1e-6)
-        np.testing.assert_allclose(chip.variance, sky(number) / 500**2, rtol=1e-6)
+        np.testing.assert_allclose(chip.noise.stated, sky(number) / 500**2, rtol=1e-6)
         assert chip.geometry.wcs is not None
         assert not chip.mask.any()
     assert Exposure(**json.loads(json.dumps(asdict(frame.exposure)))) == frame.exposure
@@ -123,13 +123,13 @@ def test_any_number_of_extensions_are_chips(tmp_path, numbers, expected):
     assert list(frame.chips) == sorted(expected)
     for i, number in enumerate(expected):
         assert (frame.chips[number].data == sky(i)).all()
-        assert (frame.chips[number].variance == (i + 1) ** 2).all()
+        assert (frame.chips[number].noise.stated == (i + 1) ** 2).all()
 
 
 def test_one_blank_chip_is_masked(hdus):
     hdus["SCI", 1].data[:] = 0
     frame = read_image(hdus)
-    assert frame.notes == ["chip 2 is blank"]
+    assert frame.notes == ("chip 2 is blank",)
     assert (frame.chips[2].mask == bits.INVALID).all()
     assert not frame.chips[1].mask.any()
 
@@ -140,7 +140,11 @@ def test_invalid_cards_are_passed_over(tmp_path):
     at = whole.index(b"EXPTIME")
     path.write_bytes(whole[:at] + b"EXPTIME = 1.2.3 'x".ljust(80) + whole[at + 80 :])
     frame = read_image(path)
-    assert (frame.exposure.time, frame.exposure.filter, frame.chips[1].gain) == (None, "R", 2)
+    assert (frame.exposure.time, frame.exposure.filter, frame.chips[1].noise.stated_gain) == (
+        None,
+        "R",
+        2,
+    )
     assert frame.chips[1].geometry.wcs is not None
 
 
@@ -255,7 +259,7 @@ def test_bad_options_are_refused(options, cause):
 
 def test_real_frames(reference):
     ramp = read_image(path := reference("ibxy01z8q_ima.fits"))
-    assert (list(ramp.chips), ramp.notes) == ([1], [])
+    assert (list(ramp.chips), ramp.notes) == ([1], ())
     assert ramp.chips[1].geometry.origin == (374, 374)
     assert ramp.chips[1].data[146, 25] == pytest.approx(fits.getdata(path, "SCI", 1)[146, 25])
     assert not ramp.chips[1].mask[145:148, 24:27].any()

@@ -52,9 +52,9 @@ def test_each_camera_is_read_by_its_own_rules(tmp_path, key):
     assert frame.exposure.unit == (unit if jwst else "ELECTRONS/S")
     np.testing.assert_allclose(chip.data, sky() * factor, rtol=1e-6)
     if key == "wfpc2":  # Its ERR holds no errors.
-        assert chip.variance is None
+        assert chip.noise.stated is None
     else:
-        np.testing.assert_allclose(chip.variance, sky() * factor**2, rtol=1e-6)
+        np.testing.assert_allclose(chip.noise.stated, sky() * factor**2, rtol=1e-6)
     assert chip.saturation == pytest.approx(saturation)
     assert (chip.mask == marked(list(flags.values()), places)).all()
 
@@ -67,7 +67,7 @@ def test_wfpc2_takes_its_flags_from_the_file_beside_it(tmp_path):
     flags = (extension("SCI", marked(8, (n, n)), n, DETECTOR=n) for n in range(1, 5))
     beside = save(tmp_path / "u_c1m.fits.gz", *flags, **cards)
     frame = read_image(path)
-    assert (frame.exposure.filter, list(frame.chips), frame.notes) == ("F555W", [1, 2, 3, 4], [])
+    assert (frame.exposure.filter, list(frame.chips), frame.notes) == ("F555W", [1, 2, 3, 4], ())
     for n, chip in frame.chips.items():
         np.testing.assert_allclose(chip.data, sky(n) / 10, rtol=1e-6)
         assert (chip.mask == marked(SATURATED, (n, n))).all()
@@ -90,7 +90,7 @@ def test_repeated_exposures_and_reads_are_not_chips(tmp_path):
     assert "only the first" in frame.notes[0]
     reads = (extension("SCI", sky(n), n, SAMPNUM=n) for n in (1, 3, 2))
     frame = read_image(save(tmp_path / "ima.fits", *reads, INSTRUME="WFC3", DETECTOR="IR"))
-    assert (list(frame.chips), frame.notes) == ([1], [])
+    assert (list(frame.chips), frame.notes) == ([1], ())
     assert (frame.chips[1].data == sky(3)).all()
 
 
@@ -172,7 +172,7 @@ def test_uncorrected_charge_transfer_gets_a_note(tmp_path, name, cards, trailed)
 
 def test_real_drizzled_images_keep_their_inputs_trails(reference):
     assert "charge transfer" in read_image(reference("iebc17030_drz.fits")).notes[0]
-    assert read_image(reference("iebc17enq_flc.fits")).notes == []
+    assert read_image(reference("iebc17enq_flc.fits")).notes == ()
 
 
 def test_one_entry_gives_a_new_camera_its_optics_and_passbands():

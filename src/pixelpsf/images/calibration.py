@@ -1,4 +1,4 @@
-"""From an image as it was read to a frame whose sky and noise are those of its pixels."""
+"""Calibrating a frame on its own pixels: each chip's sky, sky noise, gain and saturation level."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,32 +11,28 @@ from pixelpsf.images.correlation import INDEPENDENT
 from pixelpsf.images.cutout import INVALID, SATURATED
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.frame import Frame, Image
+from pixelpsf.images.gain import READ_NOISE_FACTORS, estimate_gain
 from pixelpsf.images.mesh import Mesh, Window, level_and_scatter, sampling_step
 from pixelpsf.images.noise import Gain, NoiseModel
-from pixelpsf.images.photons import READ_NOISE_FACTORS, with_photons
 from pixelpsf.images.planes import Source
-from pixelpsf.images.reading import RawChip, RawFrame, read_image
-from pixelpsf.images.saturation import LOWEST_CEILING, clipped_fraction, saturation_level
-from pixelpsf.images.scatter import sky_scatter
-from pixelpsf.images.spilling import Spilled
+from pixelpsf.images.reading import read_image
+from pixelpsf.images.saturation import MIN_SATURATION_SIGMA, clipped_fraction, find_saturation
+from pixelpsf.images.sky_noise import measure_sky_noise
 from pixelpsf.instruments import instrument_named
 from pixelpsf.options.calibration import Calibration
-from pixelpsf.psf.raster import Array
 
-# The sky's scatter is measured on tiles, so that its cost does not grow with the chip.
-_TILE, _TILES_PER_SIDE = 256, 4
-# An error map whose sky variance is right to this is left alone, and beyond this it is remarked on.
-_CLOSE, _FAR = 1.08, 1.4
-# Under this fraction of the map's variance, the image has no noise to scale the map by.
-_NOISELESS = 1e-3
-# In electrons: what rounding alone adds. It keeps the variance of an empty pixel above zero.
-_LEAST_READ_NOISE = 0.3
+# The sky's noise is measured on a few tiles of this many pixels a side, which bounds its cost.
+_TILE_SIZE, _TILES_PER_SIDE = 256, 4
+# Ratios of measured to stated sky variance: within one a map is kept, beyond the other reported.
+_ACCEPTED_RATIO, _REPORTED_RATIO = 1.08, 1.4
+# Under this ratio the image has no noise to scale its error map by.
+_NOISELESS_RATIO = 1e-3
 # Pixels this far apart share little of a resampled image's noise.
-_LAG = 3
-# Of the usual scatter, so that a box of constant pixels does not get all the weight.
-_QUIETEST_BOX = 0.05
-# A gain that is off by this factor is no error of calibration.
-_WRONG_UNIT = 5
+_DIFFERENCE_LAG = 3
+# The least RMS of a box over the median's, so that constant pixels do not get all the weight.
+_MIN_BOX_RMS = 0.05
+# A gain that is off by this factor shows a wrong unit, and not an error of calibration.
+_WRONG_UNIT_RATIO = 5
 
 
 def read_frame(source: Source, options: Calibration | None = None) -> Frame:
@@ -55,174 +51,135 @@ def read_frame(source: Source, options: Calibration | None = None) -> Frame:
         In electrons per second if those are known, and else in the image's own unit.
     """
     options = options or Calibration()
-    raw = read_image(source, options)
+    frame = read_image(source, options)
+    exposure, notes = frame.exposure, list(frame.notes)
     try:
-        return _calibrate(raw, options)
+        chips = {n: _calibrate(chip, exposure, options, notes) for n, chip in frame.chips.items()}
     except InputError as error:
         name = f"{source}: " if isinstance(source, str | Path) else ""
         raise InputError(f"{name}{error}") from None
-
-
-def _calibrate(raw: RawFrame, options: Calibration) -> Frame:
-    chips, notes = {}, list(raw.notes)
-    for number, chip in raw.chips.items():
-        chips[number] = _chip(chip, raw.exposure, options, notes)
-    first = next(iter(raw.chips.values()))
-    exposure = raw.exposure
     if not exposure.resampled and all(chip.noise.correlation.size > 1 for chip in chips.values()):
         exposure = replace(exposure, resampled=True, detector_angle=None)
-    return Frame(
-        exposure=exposure,
-        chips=chips,
-        noise_source=first.noise_source,
-        mask_source=first.mask_source,
-        calibrates_noise=options.calibrate_noise,
-        notes=tuple(dict.fromkeys(notes)),
-        usable_bits=options.usable_bits,
-        flags=raw.flags,
-    )
+    return replace(frame, exposure=exposure, chips=chips, notes=tuple(dict.fromkeys(notes)))
 
 
-def _chip(raw: RawChip, exposure: Exposure, options: Calibration, notes: list[str]) -> Image:
-    loaded = raw.with_pixels(lambda pixels: pixels[:])
-    if raw.variance is None and options.read_noise is not None and raw.gain:
-        electrons = np.maximum(loaded.data * np.float32(raw.gain), 0)
-        electrons += max(options.read_noise, _LEAST_READ_NOISE) ** 2
-        loaded = replace(loaded, variance=electrons / np.float32(raw.gain) ** 2)
-        kept = Spilled(loaded.variance) if isinstance(raw.data, Spilled) else loaded.variance
-        raw = replace(raw, variance=kept)
-    if raw.cell is not None:  # One pixel of each cell makes an ordinary image.
-        y, x = np.argwhere(raw.cell)[0]
-        loaded = loaded.with_pixels(lambda pixels: pixels[y::2, x::2])
-    if (chip := _calibrated(loaded, exposure, options, notes)) is None:
-        nothing, blank = Mesh(np.zeros((1, 1))), np.broadcast_to(np.uint8(INVALID), raw.mask.shape)
-        noise = NoiseModel(nothing, slope=1.0)
-        return Image(raw.number, raw.data, blank, nothing, noise, None, raw.geometry, exposure)
-    step = 1 if raw.cell is None else 2
-    noise = replace(chip.noise, level=chip.noise.level.enlarged(step), stated=raw.variance)
-    sky = chip.sky.enlarged(step)
-    return replace(chip, data=raw.data, mask=raw.mask, sky=sky, noise=noise, cell=raw.cell)
+def _calibrate(chip: Image, exposure: Exposure, options: Calibration, notes: list[str]) -> Image:
+    """Calibrate a chip that may be on disk, blank, or a colour sensor's. Adds to `notes`."""
+    step, y, x = 1, 0, 0
+    if chip.cell is not None:  # One pixel of each cell makes an ordinary image.
+        step, (y, x) = 2, np.argwhere(chip.cell)[0]
+    loaded = chip.map_pixels(lambda pixels: pixels[y::step, x::step])
+    if (measured := _measure(loaded, exposure, options, notes)) is None:
+        mask, noise = np.broadcast_to(np.uint8(INVALID), chip.mask.shape), NoiseModel(slope=1.0)
+        return replace(chip, mask=mask, noise=noise, saturation=None, flagged=(), cell=None)
+    sky, level = measured.sky.enlarged(step), measured.noise.level.enlarged(step)
+    noise = replace(measured.noise, level=level, stated=chip.noise.stated)
+    return replace(measured, data=chip.data, mask=chip.mask, sky=sky, noise=noise)
 
 
-def _calibrated(
-    raw: RawChip, exposure: Exposure, options: Calibration, notes: list[str]
+def _measure(
+    chip: Image, exposure: Exposure, options: Calibration, notes: list[str]
 ) -> Image | None:
-    """None if it is blank."""
-    good, step = raw.mask == 0, sampling_step(raw.data.shape)
-    sparse = np.s_[::step, ::step]
-    if np.count_nonzero(good[sparse]) < 4 or np.ptp(raw.data[sparse][good[sparse]]) == 0:
+    """Measure a chip's sky, noise, gain and saturation in turn. Returns None if it is blank."""
+    step = sampling_step(chip.data.shape)
+    samples, good = chip.data[::step, ::step], chip.mask[::step, ::step] == 0
+    if np.count_nonzero(good) < 4 or np.ptp(samples[good]) == 0:
         return None
-    if fraction := clipped_fraction(raw.data[sparse][good[sparse]]):
+    if fraction := clipped_fraction(samples[good]):
         notes.append(
             f"the sky is clipped: {fraction:.0%} of the pixels have the lowest value, which biases "
             "the sky and the fluxes; calibrate the frame again into floats, or with a pedestal"
         )
-    sky, scatter = level_and_scatter(raw.data[sparse], good[sparse], step)
-    noise = NoiseModel(_sky_variance(raw, good, step), raw.variance, raw.relative)
+    sky, rms = level_and_scatter(samples, good, step)
+    noise = replace(chip.noise, level=_map_sky_variance(chip, step))
+    chip = replace(chip, sky=sky, noise=noise, confusion=float(np.median(rms.values)))
 
     camera = instrument_named(exposure.detector)
-    scale = raw.geometry.pixel_scale
+    scale = chip.geometry.pixel_scale
     # A mosaic may have lost its history. Where that is possible, the noise will tell.
     native = camera is not None and (scale is None or camera.has_pixels_of(scale))
-    resampled = exposure.resampled or (False if native or raw.cell is not None else None)
-    noise = _with_sky_scatter(noise, raw, sky, resampled, options, notes)
-    noise = with_photons(noise, raw, sky, native and not resampled, options)
-    level = raw.saturation
-    if options.saturation is None:
-        level = _saturation(raw, sky, noise, camera is not None, notes)
-    return Image(
-        number=raw.number,
-        data=raw.data,
-        mask=raw.mask,
-        sky=sky,
-        noise=noise,
-        saturation=level,
-        geometry=raw.geometry,
-        exposure=exposure,
-        flagged=raw.flagged,
-        confusion=float(np.median(scatter.values)),
+    resampled = exposure.resampled or (False if native or chip.cell is not None else None)
+    chip = replace(chip, noise=_scale_sky_variance(chip, resampled, options, notes))
+    chip = replace(chip, noise=estimate_gain(chip, native and not resampled, options))
+    if options.saturation is not None:
+        return chip
+    return replace(chip, saturation=_check_saturation(chip, camera is not None, notes))
+
+
+def _map_sky_variance(chip: Image, step: int) -> Mesh:
+    """Map the sky's variance from the error map, or else from differences between pixels."""
+    good = chip.mask[::step, :] == 0
+    if chip.noise.stated is not None:
+        return level_and_scatter(chip.noise.stated[::step, ::step], good[:, ::step], step)[0]
+    lag = min(_DIFFERENCE_LAG, chip.data.shape[1] - 1)
+    data, left, right = chip.data[::step, :], np.s_[:, :-lag:step], np.s_[:, lag::step]
+    with np.errstate(invalid="ignore"):
+        differences = data[right] - data[left]
+    pairs = good[left] & good[right]
+    rms = level_and_scatter(differences, pairs, step)[1] if pairs.any() else None
+    if rms is None or not np.median(rms.values) > 0:
+        raise InputError("the sky has no noise to measure; give error=, or read_noise=")
+    return replace(
+        rms, values=np.maximum(rms.values, _MIN_BOX_RMS * np.median(rms.values)) ** 2 / 2
     )
 
 
-def _sky_variance(raw: RawChip, good: Array, step: int) -> Mesh:
-    """How the sky's variance changes over the chip, by the error map or else by the pixels."""
-    if raw.variance is not None:
-        return level_and_scatter(raw.variance[::step, ::step], good[::step, ::step], step)[0]
-    lag = min(_LAG, raw.data.shape[1] - 1)
-    left, right = np.s_[::step, :-lag:step], np.s_[::step, lag::step]
-    with np.errstate(invalid="ignore"):
-        differences = raw.data[right] - raw.data[left]
-    pairs = good[left] & good[right]
-    scatter = level_and_scatter(differences, pairs, step)[1] if pairs.any() else None
-    if scatter is None or not np.median(scatter.values) > 0:
-        raise InputError("the sky has no noise to measure; give error=, or read_noise=")
-    variance = np.maximum(scatter.values, _QUIETEST_BOX * np.median(scatter.values)) ** 2 / 2
-    return replace(scatter, values=variance)
-
-
 def _tiles(shape: tuple[int, ...]) -> list[Window]:
-    """Windows that cover a small chip, and sample a large one."""
+    """Choose windows that cover a small chip, and sample a large one evenly."""
     spans = []
     for side in shape:
-        count = min(_TILES_PER_SIDE, -(-side // _TILE))
+        count = min(_TILES_PER_SIDE, -(-side // _TILE_SIZE))
         edges = np.linspace(0, side, count + 1).astype(int)
-        middles, halves = (edges[1:] + edges[:-1]) // 2, np.minimum(np.diff(edges), _TILE) // 2
+        middles, halves = (edges[1:] + edges[:-1]) // 2, np.minimum(np.diff(edges), _TILE_SIZE) // 2
         spans.append([slice(m - h, m + h) for m, h in zip(middles, halves, strict=True)])
     return [(rows, columns) for rows in spans[0] for columns in spans[1]]
 
 
-def _with_sky_scatter(
-    noise: NoiseModel,
-    raw: RawChip,
-    sky: Mesh,
-    resampled: bool | None,
-    options: Calibration,
-    notes: list[str],
+def _scale_sky_variance(
+    chip: Image, resampled: bool | None, options: Calibration, notes: list[str]
 ) -> NoiseModel:
-    tiles = []
-    for window in _tiles(raw.data.shape):
-        variance = noise.level.over(window)
-        if raw.variance is not None:  # Smoothed, as a map made from the noisy counts follows them.
-            stated = np.where(raw.mask[window] == 0, raw.variance[window], variance)
-            variance = ndimage.median_filter(stated, 5)
+    """Set the noise model's `sky_factor` and `correlation` from the scatter of the blank sky."""
+    noise, tiles = chip.noise, []
+    for window in _tiles(chip.data.shape):
+        good, variance = chip.mask[window] == 0, noise.level.over(window)
+        if noise.stated is not None:  # Smoothed, as a map made from the noisy counts follows them.
+            variance = ndimage.median_filter(np.where(good, noise.stated[window], variance), 5)
         with np.errstate(invalid="ignore", divide="ignore"):
-            scaled = (raw.data[window] - sky.over(window)) / np.sqrt(variance)
-        tiles.append(np.where(raw.mask[window] == 0, scaled, np.nan))
-    measured, correlation = sky_scatter(tiles, resampled) or (None, INDEPENDENT)
-    if raw.variance is None or raw.relative:
-        if not measured and raw.relative:
-            raise InputError("there is too little noisy sky to scale its weights by; give error=")
-        return replace(noise, sky_factor=measured or 1.0, correlation=correlation)
-    if measured is None or 1 / _CLOSE < measured < _CLOSE:
-        return replace(noise, correlation=correlation)
+            scaled = (chip.data[window] - chip.sky.over(window)) / np.sqrt(variance)
+        tiles.append(np.where(good, scaled, np.nan))
+    ratio, correlation = measure_sky_noise(tiles, resampled) or (None, INDEPENDENT)
+    noise = replace(noise, correlation=correlation)
+    if noise.relative and not ratio:
+        raise InputError("there is too little noisy sky to scale its weights by; give error=")
+    if noise.stated is None or noise.relative:
+        return replace(noise, sky_factor=ratio or 1.0)
+    if ratio is None or 1 / _ACCEPTED_RATIO < ratio < _ACCEPTED_RATIO:
+        return noise
     # A sky that was subtracted has left its noise behind, which no read noise accounts for.
-    too_quiet = measured < (1 if options.read_noise is not None else _NOISELESS)
+    too_quiet = ratio < (1 if options.read_noise is not None else _NOISELESS_RATIO)
     kept = options.states_errors or too_quiet or not options.calibrate_noise
-    # That a pipeline's map misses some read noise is too common to remark on.
-    ordinary = raw.noise_source and not kept and measured < READ_NOISE_FACTORS[1]
-    if not ordinary and not 1 / _FAR < measured < _FAR:
+    # That a pipeline's map misses some read noise is too common to report.
+    ordinary = noise.source and not kept and ratio < READ_NOISE_FACTORS[1]
+    if not ordinary and not 1 / _REPORTED_RATIO < ratio < _REPORTED_RATIO:
         notes.append(
-            f"the sky is {np.sqrt(measured):.2g} times as noisy as "
-            f"{raw.noise_source or 'read_noise= and its level'} would have it; "
+            f"the sky is {np.sqrt(ratio):.2g} times as noisy as "
+            f"{noise.source or 'read_noise= and its level'} would have it; "
             + ("the errors were kept, and may be wrong" if kept else "the errors were scaled")
         )
-    return replace(noise, sky_factor=1.0 if kept else measured, correlation=correlation)
+    return noise if kept else replace(noise, sky_factor=ratio)
 
 
-def _saturation(
-    raw: RawChip, sky: Mesh, noise: NoiseModel, known_camera: bool, notes: list[str]
-) -> float | None:
-    """The header's level, unless the pixels show that it is wrong."""
-    typical = float(np.median(sky.values))
-    level, rms = raw.saturation, noise.sky_rms
-    if known_camera and raw.gain:
-        misnamed = not 1 / _WRONG_UNIT < noise.gain / raw.gain < _WRONG_UNIT
+def _check_saturation(chip: Image, known_camera: bool, notes: list[str]) -> float | None:
+    """Return the header's saturation level, unless the pixels show that it is wrong or missing."""
+    level, noise, sky = chip.saturation, chip.noise, float(np.median(chip.sky.values))
+    if known_camera and noise.stated_gain:
+        misnamed = not 1 / _WRONG_UNIT_RATIO < noise.gain / noise.stated_gain < _WRONG_UNIT_RATIO
         if noise.gain_source is Gain.GUESS or (noise.gain_source is Gain.MAP and misnamed):
             notes.append("the noise does not fit the unit that BUNIT names; the unit may be wrong")
-            level = level * raw.gain / noise.gain if level and noise.has_photons else None
-    if level is not None and level < typical + LOWEST_CEILING * rms:
+            level = level * noise.stated_gain / noise.gain if level and noise.has_photons else None
+    if level is not None and level < sky + MIN_SATURATION_SIGMA * noise.sky_rms:
         level = None
-    if known_camera and (level is not None or (raw.mask & SATURATED).any()):
+    if known_camera and (level is not None or (chip.mask[:] & SATURATED).any()):
         return level
-    found = saturation_level(raw.data, raw.mask == 0, typical, rms)
+    found = find_saturation(chip.data[:], chip.mask[:] == 0, sky, noise.sky_rms)
     return min(filter(None, (level, found)), default=None)

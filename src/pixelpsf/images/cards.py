@@ -1,7 +1,7 @@
-"""Header values, whatever state the header is in."""
+"""Reading a FITS header's values, whatever state the header is in."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -9,11 +9,13 @@ from typing import Any
 from astropy.io import fits
 
 # grizli gives a JWST exposure a Hubble camera's cards, and keeps each true one as O and its name.
-_DISGUISED = ("TELESCOP", "INSTRUME", "DETECTOR", "FILTER", "PUPIL", "EXP_TYPE", "BUNIT")
+_GRIZLI_CARDS = ("TELESCOP", "INSTRUME", "DETECTOR", "FILTER", "PUPIL", "EXP_TYPE", "BUNIT")
 
 
 class Cards(dict[str, Any]):
-    """A header's readable values. Of several keywords, the first that has a fit value counts.
+    """A header's readable values, by upper-case keyword.
+
+    Its getters take several keywords, and return the first value that is of the right kind.
 
     Attributes
     ----------
@@ -24,10 +26,13 @@ class Cards(dict[str, Any]):
     repeated: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, header: fits.Header | Mapping[str, Any]) -> "Cards":
+    def from_header(cls, header: fits.Header | Mapping[str, Any]) -> "Cards":
+        """Read a FITS header or a dict. Of a repeated keyword, the first value counts."""
         cards = cls()
-        pairs = header.items() if not isinstance(header, fits.Header) else readable_cards(header)
-        for name, value, *_ in pairs:
+        pairs: Iterable[tuple[str, Any]] = header.items()
+        if isinstance(header, fits.Header):
+            pairs = ((card.keyword, card.value) for card in readable_cards(header))
+        for name, value in pairs:
             key = str(name).upper()
             if value is None or key in ("", "COMMENT", "HISTORY"):
                 continue
@@ -41,18 +46,21 @@ class Cards(dict[str, Any]):
         """Whether these are of a JWST exposure that grizli has made ready for AstroDrizzle."""
         return "OBUNIT" in self and "NDRIZIM" not in self
 
-    def undisguised(self) -> "Cards":
-        kept = {key: f"O{key[:7]}" for key in _DISGUISED if self.from_grizli}
+    def without_grizli_aliases(self) -> "Cards":
+        """Return a copy with the true cards in place of those that grizli replaced."""
+        kept = {key: f"O{key[:7]}" for key in _GRIZLI_CARDS if self.from_grizli}
         return Cards(self | {key: self[true] for key, true in kept.items() if true in self})
 
     def text(self, *keys: str) -> str:
-        """In upper case; "" if there is none."""
+        """The first value that is not empty, as upper-case text; "" if there is none."""
         return next(filter(None, (str(self.get(key, "")).strip().upper() for key in keys)), "")
 
     def number(self, *keys: str) -> float | None:
+        """The first value that is a finite number, or None."""
         return next(iter(self._numbers(keys)), None)
 
     def positive(self, *keys: str) -> float | None:
+        """The first value that is a finite number above zero, or None."""
         return next((value for value in self._numbers(keys) if value > 0), None)
 
     def _numbers(self, keys: tuple[str, ...]) -> list[float]:
@@ -62,7 +70,8 @@ class Cards(dict[str, Any]):
 
 
 def readable_cards(header: fits.Header) -> Iterator[fits.Card]:
+    """Yield the cards that have a value which astropy can parse."""
     for card in header.cards:
         with suppress(fits.VerifyError, ValueError):
-            if card.value is not fits.card.UNDEFINED and card.value is not None:
+            if card.value not in (fits.card.UNDEFINED, None):
                 yield card

@@ -1,4 +1,4 @@
-"""One star's pixels."""
+"""The `Cutout`, which holds one star's pixels, and the bits of every mask."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,17 +11,17 @@ from scipy import sparse
 from pixelpsf.errors import InputError, warn
 from pixelpsf.images.correlation import INDEPENDENT, decorrelator
 from pixelpsf.images.planes import real_array
-from pixelpsf.images.stated_noise import noise_warning
+from pixelpsf.images.sky_noise import check_stated_variance
 from pixelpsf.numerics.caching import cached_property
 from pixelpsf.options.numbers import coordinate, plain_number
 from pixelpsf.psf.raster import FINE, OVERSAMPLINGS, PSF_SIZE, Array, Raster
 
 _RASTERS = {(PSF_SIZE // n, PSF_SIZE // n): Raster(n) for n in OVERSAMPLINGS}
-# The side of the square around a star on which a given variance is tested.
-_SURROUNDINGS = 128
+# Pixels along the side of the square around a star on which a given variance is tested.
+_NOISE_TEST_SIZE = 128
 # The weighting bias is measured on at least this many pairs of pixels, and only if their squared
 # differences are over this fraction of the variance. Noise as stated gives 0.9.
-_FEWEST_PAIRS, _LEAST_NOISE = 50, 0.2
+_MIN_PAIRS, _MIN_NOISE_RATIO = 50, 0.2
 
 # Bits of a mask: why a pixel is left out.
 FLAGGED = 1
@@ -35,7 +35,24 @@ OUTLIER = 128
 
 
 def extract(image: Array, corner: tuple[int, int], fill: float, size: int) -> Array:
-    """The square of `image` whose first pixel is at (x, y) `corner`, with `fill` off its edges."""
+    """Copy a square out of an image.
+
+    Parameters
+    ----------
+    image : ndarray
+        Indexed [y, x].
+    corner : tuple[int, int]
+        The 0-based (x, y) of the square's first pixel, which may be off the image.
+    fill : float
+        The value of pixels off the image.
+    size : int
+        The side in pixels.
+
+    Returns
+    -------
+    ndarray
+        (size, size), of the image's type.
+    """
     columns, rows = (start + np.arange(size) for start in corner)
     height, width = image.shape
     stamp = image[np.ix_(rows.clip(0, height - 1), columns.clip(0, width - 1))]
@@ -44,7 +61,7 @@ def extract(image: Array, corner: tuple[int, int], fill: float, size: int) -> Ar
     return stamp
 
 
-def _in_one_unit(data: Any, variance: Any) -> float:
+def _variance_unit_factor(data: Any, variance: Any) -> float:
     """The factor that takes the variance to the data's unit squared, where both have units."""
     ours, theirs = (getattr(values, "unit", None) for values in (data, variance))
     if ours is None or theirs is None:
@@ -54,26 +71,12 @@ def _in_one_unit(data: Any, variance: Any) -> float:
     return float(theirs.to(ours**2))
 
 
-def _numbers(values: Any, shape: tuple[int, ...], corner: tuple[int, int], size: int) -> Array:
-    """A square of an image or of one number, in float64. NaN where masked or off its edges."""
-    square, masked = (
-        extract(np.broadcast_to(plane, shape), corner, fill, size)
-        for plane, fill in ((real_array(values), 0), (_own_mask(values), True))
-    )
-    return np.where(masked, np.nan, square.astype(np.float64))
-
-
-def _own_mask(values: Any) -> Array:
+def _float_square(values: Any, shape: tuple[int, ...], corner: tuple[int, int], size: int) -> Array:
+    """Copy a square of an image or of one number as float64, NaN where masked or off the image."""
     mask = getattr(values, "mask", None)
-    return np.asarray(False if mask is None else mask, bool)
-
-
-def _checked(correlation: ArrayLike) -> Array:
-    values = np.array(correlation, np.float64, ndmin=2)
-    side = len(values)
-    if values.shape != (side, side) or side % 2 == 0 or values[side // 2, side // 2] != 1:
-        raise InputError("a cutout's correlation must be an odd square, with 1 in the middle")
-    return values
+    square = extract(np.broadcast_to(real_array(values), shape), corner, 0, size)
+    masked = extract(np.broadcast_to(False if mask is None else mask, shape), corner, True, size)
+    return np.where(masked, np.nan, square.astype(np.float64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +137,10 @@ class Cutout:
         for name in ("variance", "mask", "neighbours", "floor_variance"):
             if (other := np.shape(getattr(self, name))) != shape and (other or name == "variance"):
                 raise InputError(f"a cutout's {name} must have shape {shape}, not {other}")
-        data, variance = (_numbers(a, shape, (0, 0), shape[0]) for a in (self.data, self.variance))
-        variance *= _in_one_unit(self.data, self.variance)
+        data, variance = (
+            _float_square(a, shape, (0, 0), shape[0]) for a in (self.data, self.variance)
+        )
+        variance *= _variance_unit_factor(self.data, self.variance)
         mask = np.broadcast_to(self.mask, shape)
         mask = mask.copy() if mask.dtype == np.uint8 else (mask != 0).astype(np.uint8)
         invalid = ~(np.isfinite(data) & np.isfinite(variance) & (variance > 0))
@@ -143,7 +148,10 @@ class Cutout:
         arrays = {"data": data, "variance": variance, "mask": mask}
         for name in ("neighbours", "floor_variance"):
             arrays[name] = np.broadcast_to(getattr(self, name), shape).astype(np.float64)
-        arrays["correlation"] = _checked(self.correlation)
+        arrays["correlation"] = correlation = np.array(self.correlation, np.float64, ndmin=2)
+        half = len(correlation) // 2
+        if correlation.shape != (2 * half + 1, 2 * half + 1) or correlation[half, half] != 1:
+            raise InputError("a cutout's correlation must be an odd square, with 1 in the middle")
         for name, array in arrays.items():
             array.flags.writeable = False
             object.__setattr__(self, name, array)
@@ -198,14 +206,14 @@ class Cutout:
         def around(side: int) -> tuple[Array, Array, Array, tuple[int, int]]:
             corner = (round(x) - side // 2, round(y) - side // 2)
             values, variances, flags = (
-                _numbers(plane, shape, corner, side) for plane in (data, variance, bad)
+                _float_square(plane, shape, corner, side) for plane in (data, variance, bad)
             )
             reasons = np.where(flags != 0, FLAGGED, 0).astype(np.uint8)
             reasons[extract(np.broadcast_to(False, shape), corner, True, side)] = OFF_FRAME
-            return values, variances * _in_one_unit(data, variance), reasons, corner
+            return values, variances * _variance_unit_factor(data, variance), reasons, corner
 
-        values, variances, reasons, _ = around(_SURROUNDINGS)
-        if warning := noise_warning(np.where(reasons, np.nan, values), variances):
+        values, variances, reasons, _ = around(_NOISE_TEST_SIZE)
+        if warning := check_stated_variance(np.where(reasons, np.nan, values), variances):
             warn(warning)
         values, variances, reasons, corner = around(int(size))
         return cls(values, variances, reasons, corner=corner)
@@ -217,7 +225,7 @@ class Cutout:
 
     @cached_property
     def linearisations(self) -> dict[Any, Any]:
-        """Where each sampler and prior linearised it, which its field and its own draws share."""
+        """A cache, by sampler and prior, of the fit about which its likelihood is linearised."""
         return {}
 
     @cached_property
@@ -232,7 +240,7 @@ class Cutout:
 
     @cached_property
     def _good_pixels(self) -> tuple[Array, Array]:
-        """Their flat indices, which are far quicker than a mask, and their inverse errors."""
+        """The good pixels' flat indices, which are quicker than a mask, and inverse errors."""
         return np.flatnonzero(self.good), self.inverse_error[self.good]
 
     @cached_property
@@ -265,7 +273,7 @@ class Cutout:
 
     @cached_property
     def light(self) -> Array:
-        """The star and sky alone; zero where masked."""
+        """The data less the neighbours, so the star and the sky alone; zero where masked."""
         return np.where(self.good, self.data - self.neighbours, 0)
 
     @cached_property
@@ -280,12 +288,12 @@ class Cutout:
         data, variance = (
             np.diff(np.where(self.good, values, 0))[pairs] for values in (self.data, self.variance)
         )
-        if np.count_nonzero(data) < _FEWEST_PAIRS:
+        if np.count_nonzero(data) < _MIN_PAIRS:
             return 0.0
         slope = np.median(variance[data != 0] / data[data != 0])
         # Without noise the slope is still there, but the bias is not.
         noise = np.median(np.abs(data)) ** 2 / np.median(self.variance[self.good])
-        return float(max(slope, 0)) if noise > _LEAST_NOISE else 0.0
+        return float(max(slope, 0)) if noise > _MIN_NOISE_RATIO else 0.0
 
     @property
     def centre(self) -> tuple[int, int]:

@@ -26,19 +26,26 @@ from pixelpsf.psf.raster import FINE, Array
 FORMAT_VERSION = 5
 # More stars than this add next to nothing to a field, except time and memory.
 AMPLE_STARS = 300
-# A prior of the generic or the wide family, or around an image's own PSF, is named this and then
-# its FWHM.
+# How the names of priors that an image alone gave begin. Their FWHM in pixels follows.
 GENERIC_PRIOR, WIDE_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "wide_fwhm_", "image_fwhm_"
 # Of the candidates that were fitted, and have no saturated pixel: their signal to noise, and how
 # their log size and ellipticity depart from the stars' near them, each to within `shape_err`.
 SHAPE_COLUMNS = ("snr", "shape_err", "size", "e1", "e2")
 _KIND = "cutouts"
-_PLANES = ("data", "variance", "mask", "neighbours", "floor_variance")
+_CUTOUT_ARRAYS = ("data", "variance", "mask", "neighbours", "floor_variance")
 
 
 @dataclass(frozen=True)
 class PriorUsed:
-    """A frame's prior, why it was chosen, and its mean FWHM; None if nothing tells the PSF."""
+    """The record of a frame's prior.
+
+    Attributes
+    ----------
+    name, reason, sha256 : str
+        Its name, a sentence on why it was chosen, and its hash.
+    fwhm : float or None
+        Of its mean PSF, in pixels; None if nothing tells the frame's PSF.
+    """
 
     name: str
     reason: str
@@ -47,10 +54,9 @@ class PriorUsed:
 
     @property
     def generic(self) -> bool:
-        """Whether the image alone gave it. A prior that was asked for goes by its file's name."""
-        return bool(
-            re.fullmatch(rf"({GENERIC_PRIOR}|{WIDE_PRIOR}|{IMAGE_PRIOR})\d+\.\d", self.name)
-        )
+        """Whether it was made from the image alone, and not for a camera or from a file."""
+        pattern = rf"({GENERIC_PRIOR}|{WIDE_PRIOR}|{IMAGE_PRIOR})\d+\.\d"
+        return bool(re.fullmatch(pattern, self.name))
 
     def __str__(self) -> str:
         return f"{self.name}. {self.reason}"
@@ -102,38 +108,57 @@ class CutoutDataset:
         return self.prior is not None and self.prior.fwhm is None
 
     def require_a_psf(self) -> None:
-        if self.starless and self.flagged_cores:
+        """Raise InputError, with the likely cause, if the frame is `starless`."""
+        if not self.starless:
+            return
+        if self.flagged_cores:
             raise InputError(f"no star is left, so there is no PSF: {self.flagged_cores}")
-        if self.starless and (cause := unmodelled_optics(self.exposure.filter)):
+        if cause := unmodelled_optics(self.exposure.filter):
             raise InputError(f"no stars were found and {cause}, so there is no PSF")
-        if self.starless:
-            raise InputError(
-                "no stars were found and the camera is not a known one, so there is no PSF; "
-                "list the stars in stars=, or give camera= and filter="
-            )
+        raise InputError(
+            "no stars were found and the camera is not a known one, so there is no PSF; "
+            "list the stars in stars=, or give camera= and filter="
+        )
 
     def facts(self) -> dict[str, str]:
-        """What was chosen, read and inferred, in words."""
+        """Describe the frame's "channel", "prior" and "noise" in words, where it has them."""
         facts = {"channel": self.exposure.channel, "prior": self.prior, "noise": self.noise}
         return {name: str(fact) for name, fact in facts.items() if fact is not None}
 
     @property
     def field_rows(self) -> list[int]:
-        """The brightest stars, without those that have a `note` if there are others."""
+        """The rows of the stars that the field is fitted to.
+
+        They are the brightest, without those that have a `note` if there are others.
+        """
         rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
         return sorted(self.brightest_first(rows)[:AMPLE_STARS])
 
     def brightest_first(self, rows: Iterable[int]) -> list[int]:
+        """Sort rows of `candidates` by falling flux."""
         return sorted(rows, key=lambda row: -self.candidates["flux"][row])
 
     def star(self, row: int) -> Cutout:
-        """A cutout with its colour."""
+        """The cutout of a row of `candidates`, with the star's colour if that was listed."""
         if "colour" not in self.candidates.colnames:
             return self.cutouts[row]
         return replace(self.cutouts[row], colour=float(self.candidates["colour"][row]))
 
     def judged(self, verdicts: dict[int, str], column: str) -> "CutoutDataset":
-        """With new verdicts on some stars: as their "status", which drops them, or as a "note"."""
+        """Record new classifications of some stars.
+
+        Parameters
+        ----------
+        verdicts : dict[int, str]
+            A `Status` by row of `candidates`.
+        column : {"status", "note"}
+            Where it goes. A status other than "ok" drops the star's cutout, and a note keeps it.
+
+        Returns
+        -------
+        CutoutDataset
+            A copy, or itself if nothing changes.
+        """
         if not verdicts:
             return self
         candidates = self.candidates.copy()
@@ -145,10 +170,20 @@ class CutoutDataset:
 
 
 def is_dataset(path: PathLike) -> bool:
+    """Tell from its first header whether a FITS file is a cutout dataset."""
     return primary_value(path, "PIXELPSF") == _KIND
 
 
 def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
+    """Write a cutout dataset, atomically and in the newest format.
+
+    Parameters
+    ----------
+    dataset : CutoutDataset
+        Its cutouts are stored as cubes (star, y, x).
+    path : str or Path
+        The FITS file.
+    """
     primary = fits.PrimaryHDU()
     primary.header.update(
         PIXELPSF=_KIND,
@@ -163,18 +198,12 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         CORES=json.dumps(dataset.flagged_cores),
     )
     cutouts = list(dataset.cutouts.values())
-    index = Table(
-        {
-            "row": np.array(list(dataset.cutouts), int),
-            "chip": np.array([cutout.chip for cutout in cutouts], int),
-            "x0": np.array([cutout.corner[0] for cutout in cutouts], int),
-            "y0": np.array([cutout.corner[1] for cutout in cutouts], int),
-        }
-    )
+    places = [(row, cutout.chip, *cutout.corner) for row, cutout in dataset.cutouts.items()]
+    index = Table(np.array(places, int).reshape(-1, 4), names=("row", "chip", "x0", "y0"))
     hdus = [primary, fits.BinTableHDU(dataset.candidates, name="CANDIDATES")]
     hdus.append(fits.BinTableHDU(index, name="INDEX"))
     size = (cutouts[0].raster if cutouts else FINE).cutout_size
-    for name in _PLANES:
+    for name in _CUTOUT_ARRAYS:
         planes = np.array([getattr(cutout, name) for cutout in cutouts]).reshape(-1, size, size)
         hdus.append(fits.ImageHDU(planes, name=name.upper()))
     for chip, geometry in dataset.geometry.items():
@@ -201,6 +230,18 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
 
 
 def read_dataset(path: PathLike) -> CutoutDataset:
+    """Read a cutout dataset of this or any earlier format.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file that `write_dataset` wrote.
+
+    Returns
+    -------
+    CutoutDataset
+        What an earlier format lacks has its default.
+    """
     with open_fits(path) as hdus:
         header = hdus[0].header
         version = header.get("FORMATV") if header.get("PIXELPSF") == _KIND else None
@@ -221,7 +262,7 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             )
         cutouts = {
             int(row): Cutout(
-                **{name: hdus[name].data[plane] for name in _PLANES if name in hdus},
+                **{name: hdus[name].data[plane] for name in _CUTOUT_ARRAYS if name in hdus},
                 corner=(int(x0), int(y0)),
                 chip=int(chip),
                 origin=geometry[chip].origin,
@@ -250,7 +291,18 @@ def read_dataset(path: PathLike) -> CutoutDataset:
 
 
 def read_table(hdu: fits.BinTableHDU) -> Table:
-    """A FITS table with native numbers, plain text, and NaN left unmasked."""
+    """Read a FITS table into memory.
+
+    Parameters
+    ----------
+    hdu : BinTableHDU
+        Of an open file.
+
+    Returns
+    -------
+    Table
+        With numbers in native byte order, text as str, and NaN left unmasked.
+    """
     columns = {name: np.array(hdu.data[name]) for name in hdu.columns.names}
     return Table(
         {

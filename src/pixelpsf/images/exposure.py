@@ -1,11 +1,11 @@
-"""What a header says of the observation."""
+"""What a header says of the observation: camera, filter, time and orientation."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from pixelpsf.images.cards import Cards
-from pixelpsf.images.dates import epoch, mid_exposure
+from pixelpsf.images.dates import mid_exposure, read_epoch
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.planes import ImageFile
 from pixelpsf.instruments import Instrument, instrument_named, instrument_of, passband
@@ -21,7 +21,7 @@ _RESAMPLING_VALUES = {
     "DETECTOR": "MULTIPLE",
 }
 # Exposures whose rolls differ by less than this many degrees have the same spikes.
-_SAME_ROLL = 2.0
+_MAX_ROLL_SPREAD = 2.0
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,18 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Setup:
-    """How an image was taken, by its header and the options.
+    """How an image was taken, by its header and the options: what is needed to read its pixels.
 
     Attributes
     ----------
     camera : Instrument or None
-        Whose units and flags apply. They still do if the frame is binned.
+        The known camera whose units and flags apply. They still do if the frame is binned.
+    filter : str or None
+        In upper case, with crossed filters joined by "+".
+    time : float or None
+        The exposure time in seconds.
+    resampled, binned : bool
+        Whether the header shows drizzling or coadding, or else binning on the chip.
     """
 
     camera: Instrument | None
@@ -90,11 +96,27 @@ class Setup:
     binned: bool
 
 
-def read_setup(image: ImageFile, cards: Cards, calibration: Calibration) -> Setup:
-    camera = instrument_named(calibration.camera) or instrument_of(cards)
+def read_setup(image: ImageFile, cards: Cards, options: Calibration) -> Setup:
+    """Find how an image was taken.
+
+    Parameters
+    ----------
+    image : ImageFile
+        The open file.
+    cards : Cards
+        The header of its first science plane.
+    options : Calibration
+        Its camera and filter override the header's, and its exposure time stands in for EXPTIME.
+
+    Returns
+    -------
+    Setup
+        With None for what is unknown.
+    """
+    camera = instrument_named(options.camera) or instrument_of(cards)
     time = (
         cards.positive("EXPTIME")
-        or calibration.exposure_time
+        or options.exposure_time
         or cards.positive("EFFEXPTM", "XPOSURE", "EXPOSURE")
     )
     resampled = (
@@ -104,25 +126,24 @@ def read_setup(image: ImageFile, cards: Cards, calibration: Calibration) -> Setu
     )
     factors = (cards.positive(key) or 1 for key in ("LTM1_1", "LTM2_2", "BINAXIS1", "BINAXIS2"))
     binned = any(factor != 1 for factor in factors) or cards.text("MODE") == "AREA"
-    filter_name = str(calibration.filter or "").strip().upper() or _filter(cards, camera)
+    filter_name = str(options.filter or "").strip().upper() or _filter_name(cards, camera)
     return Setup(camera, filter_name, time and float(time), resampled, binned and not resampled)
 
 
 def _names(cards: Cards, keys: tuple[str, ...]) -> list[str]:
+    """The distinct values of some keywords, less CLEAR and N/A."""
     values = map(cards.text, keys)
     return list(dict.fromkeys(v for v in values if v and not v.startswith(("CLEAR", "N/A"))))
 
 
-def _filter(cards: Cards, camera: Instrument | None) -> str | None:
+def _filter_name(cards: Cards, camera: Instrument | None) -> str | None:
     own = _names(cards, camera.filter_cards) if camera else []
-    return (
-        "+".join(own or _names(cards, ("FILTER",) if camera else Instrument.filter_cards)) or None
-    )
+    usual = _names(cards, ("FILTER",) if camera else Instrument.filter_cards)
+    return "+".join(own or usual) or None
 
 
-def read_exposure(
-    image: ImageFile, cards: Cards, setup: Setup, geometry: Geometry, unit: str
-) -> Exposure:
+def read_exposure(image: ImageFile, cards: Cards, setup: Setup, geometry: Geometry) -> Exposure:
+    """Describe an observation from its first chip, but for what depends on reading the pixels."""
     camera = setup.camera
     detector = "/".join(_names(cards, ("INSTRUME", "DETECTOR"))) or None
     if camera:
@@ -135,24 +156,26 @@ def read_exposure(
         setup.filter,
         rootname=cards.text("ROOTNAME").lower(),
         simulated=cards.get("SIMDATA") is True,
-        unit=unit,
         resampled=setup.resampled,
         pixfrac=cards.positive(*PIXFRAC_CARDS),
         wavelength_nm=wavelength,
         bandwidth=bandwidth,
         module=(cards.text("DETECTOR") or None) if has_modules else None,
         detector_angle=_detector_angle(image, cards, camera, geometry) if setup.resampled else 0.0,
-        epoch=epoch(cards),
+        epoch=read_epoch(cards),
         mjd=mid_exposure(cards, setup.time),
     )
 
 
 def _passband(cards: Cards, setup: Setup) -> tuple[float | None, float | None]:
-    """From the photometric keywords, unless they are another filter's; else from its name."""
+    """Wavelength in nm and fractional width, by PHOTPLAM and PHOTBW or the filter's name.
+
+    The keywords are not used if `filter=` names another filter. A top hat's width is √12 RMS.
+    """
     named = passband(setup.camera, setup.filter) if setup.camera else None
     wavelength, bandwidth = named or (None, None)
     pivot, rms_width = cards.positive("PHOTPLAM"), cards.positive("PHOTBW")
-    if pivot is None or _filter(cards, setup.camera) not in (None, setup.filter):
+    if pivot is None or _filter_name(cards, setup.camera) not in (None, setup.filter):
         return wavelength, bandwidth
     return pivot / 10, min(12**0.5 * rms_width / pivot, WIDEST_BAND) if rms_width else bandwidth
 
@@ -160,17 +183,18 @@ def _passband(cards: Cards, setup: Setup) -> tuple[float | None, float | None]:
 def _detector_angle(
     image: ImageFile, cards: Cards, camera: Instrument | None, geometry: Geometry
 ) -> float | None:
+    """Find the `Exposure.detector_angle` of a resampled image."""
     angles = _position_angles(image, cards, camera)
     if geometry.wcs is None or not angles:
         return None
     turns = (np.subtract(angles, angles[0]) + 180) % 360 - 180
-    if np.ptp(turns) > _SAME_ROLL:
+    if np.ptp(turns) > _MAX_ROLL_SPREAD:
         return None
     return geometry.direction_of(angles[0] + turns.mean())
 
 
 def _position_angles(image: ImageFile, cards: Cards, camera: Instrument | None) -> list[float]:
-    """Of the detector's y axis, east of north, in each exposure that the file tells of."""
+    """Degrees east of north of the detector's y axis, in each exposure that the file lists."""
     offsets = {"PA_APER": 0.0}
     if camera and camera.v3_angle is not None:
         offsets |= {"ROLL_REF": camera.v3_angle, "PA_V3": camera.v3_angle}
@@ -179,5 +203,5 @@ def _position_angles(image: ImageFile, cards: Cards, camera: Instrument | None) 
         listed = inputs is not None and key in inputs.names and inputs[key].dtype.kind == "f"
         if listed and (finite := np.isfinite(inputs[key])).any():
             return (inputs[key][finite] + offset).tolist()
-    told = ((cards.number(key), offset) for key, offset in offsets.items())
-    return [angle + offset for angle, offset in told if angle is not None][:1]
+    stated = ((cards.number(key), offset) for key, offset in offsets.items())
+    return [angle + offset for angle, offset in stated if angle is not None][:1]

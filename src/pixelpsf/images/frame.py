@@ -1,31 +1,42 @@
-"""An image in memory, with its sky and its noise."""
+"""An exposure in memory: a `Frame`, which has an `Image` for each chip."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED, Cutout
 from pixelpsf.images.exposure import Exposure
-from pixelpsf.images.flags import FlagRuns
+from pixelpsf.images.flags import Flagged, FlagRuns
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.masks import Flagged
-from pixelpsf.images.mesh import Mesh, Window
+from pixelpsf.images.mesh import ZERO_MESH, Mesh, Window
 from pixelpsf.images.noise import Gain, NoiseModel, NoiseSummary
-from pixelpsf.images.spilling import Stored
+from pixelpsf.io.disk_array import DiskArray
 from pixelpsf.psf.raster import Array
 
 # No noise takes a pixel this many standard deviations below the sky.
-_COLD = 5.5
-# A stated gain is remarked on if its logarithm is this far from what the stars show.
-_NOTEWORTHY = 0.5
-# The side of a chip's preview, and of all of a frame's together.
-_PREVIEW_SIZE, _PREVIEWS_SIZE = 512, 1024
+_COLD_PIXEL_SIGMA = 5.5
+# A stated gain gets a note if its logarithm is this far from what the stars show.
+_REPORTED_LOG_GAIN = 0.5
+# Pixels along the side of one chip's preview, and of all of a frame's together.
+_PREVIEW_SIZE, _TOTAL_PREVIEW_SIZE = 512, 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Some of a chip's pixels. `terms` are those of `NoiseModel.terms`."""
+    """A window of an `Image`, with its sky and noise evaluated at every pixel.
+
+    Attributes
+    ----------
+    data, sky, sky_rms, variance : ndarray
+        (rows, columns), in the data's unit or its square.
+    terms : ndarray
+        (4, rows, columns), from `NoiseModel.terms`.
+    mask : ndarray
+        The image's, with saturated and cold pixels added.
+    """
 
     data: Array
     sky: Array
@@ -37,12 +48,32 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """One chip's pixels. Its variance is worked out a patch at a time, to spare memory.
+    """One chip's pixels, mask and noise. To spare memory, the variance is made a `Patch` at a time.
 
     Attributes
     ----------
+    number : int
+        The chip's, such as its CCDCHIP.
+    data : ndarray or DiskArray
+        float32, indexed [y, x], in the exposure's `unit`.
+    mask : ndarray or DiskArray
+        uint8, with the bits that `images.cutout` defines. Saturation by level is not in it.
+    noise : NoiseModel
+        Its variance and correlation.
+    saturation : float or None
+        The level above which pixels are masked, in the data's unit.
+    geometry : Geometry
+        Where it lies on the detector and on the sky.
+    sky : Mesh
+        The background, in the data's unit.
+    rootname : str
+        The exposure's, which its cutouts carry.
+    mask_source : str
+        Where the flags came from, such as "DQ"; "" if there are none.
+    flagged : tuple[Flagged, ...]
+        The brightest pixels that each plane of flags masked.
     confusion : float
-        The scatter about its `sky`, which in a crowd is far more than the noise.
+        The RMS about `sky`, which in a crowded field is far more than the noise.
     cell : ndarray or None
         Of a colour sensor, which of each 2x2 pixels are used. The others are invalid.
     heeded : int
@@ -52,20 +83,28 @@ class Image:
     """
 
     number: int
-    data: Stored
-    mask: Stored
-    sky: Mesh
+    data: Array | DiskArray
+    mask: Array | DiskArray
     noise: NoiseModel
     saturation: float | None
     geometry: Geometry
-    exposure: Exposure
+    sky: Mesh = ZERO_MESH
+    rootname: str = ""
+    mask_source: str = ""
     flagged: tuple[Flagged, ...] = ()
     confusion: float = 0.0
     cell: Array | None = None
     heeded: int = 0xFF
     negated: bool = False
 
+    def map_pixels(self, function: Callable[[Any], Any]) -> "Image":
+        """Return a copy with a function applied to the data, the mask and the stated variance."""
+        stated = None if self.noise.stated is None else function(self.noise.stated)
+        noise = replace(self.noise, stated=stated)
+        return replace(self, data=function(self.data), mask=function(self.mask), noise=noise)
+
     def _mask(self, window: Window) -> Array:
+        """Read a window of the mask, in which a colour sensor's unused pixels are invalid."""
         mask = self.mask[window] & self.heeded
         if self.cell is not None:
             rows, columns = (np.arange(pixels.start, pixels.stop) % 2 for pixels in window)
@@ -73,6 +112,18 @@ class Image:
         return mask
 
     def patch(self, window: Window) -> Patch:
+        """Evaluate the sky, the variance and the mask on a window that lies within the chip.
+
+        Parameters
+        ----------
+        window : tuple[slice, slice]
+            Rows and columns, each with its start and stop.
+
+        Returns
+        -------
+        Patch
+            In float64.
+        """
         stored, mask = self.data[window].astype(np.float64), self._mask(window)
         sky, valid = self.sky.over(window), mask & INVALID == 0
         data = 2 * sky - stored if self.negated else stored
@@ -84,13 +135,26 @@ class Image:
             np.maximum(terms[0], self.noise.sky_factor * self.noise.level.over(window))
         )
         scatter = np.maximum(np.sqrt(variance), np.maximum(sky_rms, self.confusion))
-        mask[(excess < -_COLD * scatter) & (mask == 0)] = OUTLIER
+        mask[(excess < -_COLD_PIXEL_SIGMA * scatter) & (mask == 0)] = OUTLIER
         if self.saturation is not None:
             mask[valid & (stored > self.saturation)] |= SATURATED
         return Patch(data, sky, sky_rms, terms, variance, mask)
 
     def stamp(self, corner: tuple[int, int], width: int, height: int | None = None) -> Patch:
-        """The pixels from (x, y) `corner` on; by default a square. They may reach off the chip."""
+        """Take a `patch` that may reach off the chip.
+
+        Parameters
+        ----------
+        corner : tuple[int, int]
+            The 0-based (x, y) of its first pixel.
+        width, height : int
+            In pixels. By default it is a square.
+
+        Returns
+        -------
+        Patch
+            Off the chip it is zero, and masked as OFF_FRAME.
+        """
         ends = np.array([corner[::-1], np.add(corner[::-1], (height or width, width))])
         inside = ends.clip(0, self.data.shape)
         rows, columns = (slice(*span) for span in inside.T.tolist())
@@ -105,7 +169,7 @@ class Image:
         return Patch(**{name: padded(name, values) for name, values in vars(patch).items()})
 
     def preview(self, size: int) -> Array:
-        """Block means, at most `size` a side. Blocks with no valid pixel are NaN."""
+        """Bin the image down to at most `size` pixels a side. Bins with no valid pixel are NaN."""
         step = max(1 + (self.cell is not None), -(-max(self.data.shape) // size))
         step = min(step, *self.data.shape)
         rows, columns = (side // step for side in self.data.shape)
@@ -119,7 +183,20 @@ class Image:
             return (blocks.sum((1, 3), where=valid) / valid.sum((1, 3))).astype(np.float32)
 
     def cutout(self, corner: tuple[int, int], size: int) -> Cutout:
-        """The same square as it is, with no neighbour fitted or masked."""
+        """Cut out a square, with no neighbour fitted or masked.
+
+        Parameters
+        ----------
+        corner : tuple[int, int]
+            The 0-based (x, y) of its first pixel.
+        size : int
+            Its side in pixels: 32, 64 or 128.
+
+        Returns
+        -------
+        Cutout
+            With the sky still in its data.
+        """
         patch = self.stamp(corner, size)
         return Cutout(
             data=patch.data,
@@ -128,7 +205,7 @@ class Image:
             corner=corner,
             chip=self.number,
             origin=self.geometry.origin,
-            exposure=self.exposure.rootname,
+            exposure=self.rootname,
             correlation=self.noise.correlation,
             floor_variance=self.noise.floor_variance(patch.terms),
         )
@@ -140,22 +217,22 @@ class Frame:
 
     Attributes
     ----------
-    noise_source, mask_source : str
-        The error map and mask that were read, if any.
+    exposure : Exposure
+        What its header says.
+    chips : dict[int, Image]
+        By chip number, in rising order.
     calibrates_noise : bool
         Whether the stars may change the noise.
     notes : tuple[str, ...]
         What the user should know about it.
     usable_bits : int
-        The flags that the user had us ignore.
+        The flags that `usable_dq=` told us to ignore.
     flags : dict[int, FlagRuns]
-        Each chip's, if it is an exposure.
+        Each chip's data-quality flags, if the frame may be drizzled into a mosaic.
     """
 
     exposure: Exposure
     chips: dict[int, Image]
-    noise_source: str = ""
-    mask_source: str = ""
     calibrates_noise: bool = True
     notes: tuple[str, ...] = ()
     usable_bits: int = 0
@@ -163,6 +240,7 @@ class Frame:
 
     @property
     def geometry(self) -> dict[int, Geometry]:
+        """Each chip's geometry, by its number."""
         return {number: chip.geometry for number, chip in self.chips.items()}
 
     @property
@@ -172,17 +250,30 @@ class Frame:
         return 1.0 if cell is None else float(cell.mean())
 
     def previews(self) -> dict[int, Array]:
-        size = min(_PREVIEW_SIZE, int(_PREVIEWS_SIZE / len(self.chips) ** 0.5) + 1)
+        """Make a small picture of each chip, by its number."""
+        size = min(_PREVIEW_SIZE, int(_TOTAL_PREVIEW_SIZE / len(self.chips) ** 0.5) + 1)
         return {number: chip.preview(size) for number, chip in self.chips.items()}
 
     def with_star_noise(self, photon_factor: float, floor: float, jitter: float) -> "Frame":
-        """The frame with its photons' variance multiplied by a factor, and with these floors.
+        """Apply the noise that the stars show to every chip.
 
         What the user stated stays, with a note if the stars disagree.
+
+        Parameters
+        ----------
+        photon_factor : float
+            Multiplies the photons' variance.
+        floor, jitter : float
+            Replace those of each `NoiseModel`.
+
+        Returns
+        -------
+        Frame
+            A copy, which shares the pixels.
         """
         source, notes = self.typical_chip.noise.gain_source, self.notes
         if source in (Gain.OPTION, Gain.GIVEN_MAP) or not self.calibrates_noise:
-            if abs(np.log(photon_factor)) > _NOTEWORTHY:
+            if abs(np.log(photon_factor)) > _REPORTED_LOG_GAIN:
                 notes += (
                     f"the stars' light adds {photon_factor:.2g} times the variance that {source} "
                     "gives; the errors were kept, and may be wrong",
@@ -209,18 +300,19 @@ class Frame:
         return chips[len(chips) // 2]
 
     def noise_summary(self) -> NoiseSummary:
+        """Summarise the typical chip's noise, for the results and the report."""
         chip = self.typical_chip
         noise, middle = chip.noise, len(chip.noise.correlation) // 2
         adjacent = noise.correlation[[middle, middle - 1], [middle - 1, middle]].mean()
         return NoiseSummary(
-            self.noise_source,
-            self.mask_source,
-            noise.sky_rms,
-            None if noise.stated is None or noise.relative else noise.sky_factor,
-            noise.gain,
-            str(noise.gain_source),
-            noise.floor,
-            noise.jitter,
-            float(adjacent) if middle else 0.0,
-            chip.saturation,
+            source=noise.source,
+            mask_source=chip.mask_source,
+            sky_rms=noise.sky_rms,
+            sky_factor=None if noise.stated is None or noise.relative else noise.sky_factor,
+            gain=noise.gain,
+            gain_source=str(noise.gain_source),
+            floor=noise.floor,
+            jitter=noise.jitter,
+            correlation=float(adjacent) if middle else 0.0,
+            saturation=chip.saturation,
         )

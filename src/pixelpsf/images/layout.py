@@ -1,4 +1,4 @@
-"""Which planes of a file are chips, and which are their errors, weights and masks."""
+"""FITS extensions: which planes of a file are chips, and which their errors, weights and masks."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -18,10 +18,10 @@ from pixelpsf.images.planes import ImageFile, Plane, array_plane, open_image
 from pixelpsf.instruments import instrument_of
 from pixelpsf.options.calibration import EXTENSION, Map, split_extension
 
-# Of a chip: 2 GB in single precision. A frame may have this many times as many.
-MAX_PIXELS, _FULL_CHIPS = 2**29, 4
+# The most pixels of a chip, which take 2 GB as float32; and how many such chips a frame may have.
+MAX_PIXELS, _MAX_FULL_CHIPS = 2**29, 4
 # A plane with at most this fraction of the largest one's pixels is no chip.
-_THUMBNAIL = 1 / 8
+_THUMBNAIL_FRACTION = 1 / 8
 
 # The words of an extension's name that give its role. The first role that matches counts.
 _ROLES = {
@@ -39,6 +39,19 @@ _CHIP_CARDS = ("CCDCHIP", "CCDNUM", "DETECTOR")
 
 
 def role(plane: Plane) -> str | None:
+    """Tell what a plane holds from the words of its name.
+
+    Parameters
+    ----------
+    plane : Plane
+        Any of a file's.
+
+    Returns
+    -------
+    str or None
+        "science", "error", "variance", "inverse_variance", "weight", "mask" or "other"; None if
+        its name does not say.
+    """
     return _role_of_name(plane.name)
 
 
@@ -48,40 +61,52 @@ def _role_of_name(name: str) -> str | None:
     return next((kind for kind, known in _ROLES.items() if words & set(known.split())), None)
 
 
-def _identity(plane: Plane) -> tuple[str, int]:
-    """What the planes of one chip share: "CCD1.SCI" and "CCD1.ERR" have the same."""
-    telling = _ROLES.get(role(plane) or "", "DATA IMAGE IMG").split()
-    rest = _WORD.sub(lambda word: "" if word[0] in telling else word[0], plane.name)
+def _chip_key(plane: Plane) -> tuple[str, int]:
+    """A key that the planes of one chip share: "CCD1.SCI" and "CCD1.ERR" have the same."""
+    role_words = _ROLES.get(role(plane) or "", "DATA IMAGE IMG").split()
+    rest = _WORD.sub(lambda word: "" if word[0] in role_words else word[0], plane.name)
     return re.sub(r"[\W_]", "", rest), plane.version
 
 
 def science_planes(image: ImageFile) -> list[Plane]:
-    """The planes that hold the sky, in the file's order; they may be empty, or not 2-D."""
+    """Find the planes that hold the sky: those named SCI, or else the large ones of no other role.
+
+    Parameters
+    ----------
+    image : ImageFile
+        The open file.
+
+    Returns
+    -------
+    list[Plane]
+        In the file's order. They may be empty, or not 2-D.
+    """
     if named := [plane for plane in image.planes if role(plane) == "science"]:
         return named
     filled = [plane for plane in image.planes if plane.size]
     unnamed = [plane for plane in filled if role(plane) is None]
-    return _without_thumbnails(unnamed or [plane for plane in filled if role(plane) == "other"])
-
-
-def _without_thumbnails(planes: list[Plane]) -> list[Plane]:
+    planes = unnamed or [plane for plane in filled if role(plane) == "other"]
     largest = max((plane.size for plane in planes), default=0)
-    large = [plane for plane in planes if plane.size > _THUMBNAIL * largest]
+    large = [plane for plane in planes if plane.size > _THUMBNAIL_FRACTION * largest]
     return [plane for plane in large if len(plane.shape) == 2] or large
 
 
 def refuse_too_large(planes: Sequence[Plane]) -> None:
+    """Raise InputError if one of a frame's chips, or all together, have too many pixels."""
     sizes = [plane.size for plane in planes] or [0]
     for pixels, limit, part in (
         (max(sizes), MAX_PIXELS, "chip"),
-        (sum(sizes), _FULL_CHIPS * MAX_PIXELS, "frame"),
+        (sum(sizes), _MAX_FULL_CHIPS * MAX_PIXELS, "frame"),
     ):
         if pixels > limit:
             raise InputError(f"{pixels:,} pixels is over the limit of {limit:,} a {part}")
 
 
 class PixelLimit:
-    """Given a file's headers in turn, refuses the first that takes it past the limit."""
+    """The header check of `open_image`, which stops a file before too many pixels are unpacked.
+
+    It is given the file's headers in turn, and raises InputError at the first past the limit.
+    """
 
     def __init__(self) -> None:
         self.planes: list[Plane] = []
@@ -93,7 +118,9 @@ class PixelLimit:
             return
         axes = "ZNAXIS" if tiled else "NAXIS"
         shape = tuple(header[f"{axes}{axis}"] for axis in range(header[axes], 0, -1))
-        plane = Plane(Cards.of(header["EXT*"]).text("EXTNAME", "EXTTYPE"), shape, lambda: None)
+        plane = Plane(
+            Cards.from_header(header["EXT*"]).text("EXTNAME", "EXTTYPE"), shape, lambda: None
+        )
         self.planes.append(plane)
         self.pixels += plane.size
         if self.pixels > MAX_PIXELS:
@@ -103,7 +130,7 @@ class PixelLimit:
 
 
 def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dict[int, Plane]:
-    """The plane of each chip, in the file's order."""
+    """Number the science planes by CCDCHIP or the like, or else from 1, in the file's order."""
     camera = instrument_of(image.cards(science[0]))
     if "SAMPNUM" in science[0].cards or (camera and camera.chips == 1 and not resampled):
         # The others are earlier reads of a ramp, or repeated exposures.
@@ -116,62 +143,90 @@ def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dic
 
 
 def companions(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
-    """The file's own planes in a role that belong to a chip."""
+    """Find a chip's error map, weights or mask among the planes of its own file.
+
+    They belong to it by EXTVER and name, or else by their order.
+
+    Parameters
+    ----------
+    image : ImageFile
+        The open file.
+    chip : Plane
+        One of its science planes.
+    wanted : str
+        What `role` should give, such as "weight".
+
+    Returns
+    -------
+    list[Plane]
+        Of the chip's shape; often one, or none.
+    """
     science = science_planes(image)
     planes = [plane for plane in image.planes if role(plane) == wanted]
     if len(science) == 1:
         found = [plane for plane in planes if plane.version == chip.version] or planes[:1]
     else:
-        found = _same_identity(planes, chip, science)
+        distinct = len(set(map(_chip_key, science))) == len(science)
+        found = [plane for plane in planes if distinct and _chip_key(plane) == _chip_key(chip)]
         if not found and len(planes) == len(science):
             found = [planes[science.index(chip)]]
-    return [_fitted(plane, chip) for plane in found if plane.size or plane.cards.get("PIXVALUE")]
+    return [_require_shape(p, chip, p.name) for p in found if p.size or p.cards.get("PIXVALUE")]
 
 
-def _same_identity(planes: list[Plane], chip: Plane, science: list[Plane]) -> list[Plane]:
-    distinct = len(set(map(_identity, science))) == len(science)
-    return [plane for plane in planes if distinct and _identity(plane) == _identity(chip)]
-
-
-def _fitted(plane: Plane, chip: Plane, label: str | None = None) -> Plane:
-    """The plane, if it has the chip's shape. HST writes a constant one as PIXVALUE alone."""
+def _require_shape(plane: Plane, chip: Plane, label: str) -> Plane:
+    """Return the plane if it has the chip's shape. HST writes a constant one as PIXVALUE alone."""
     if not plane.size and "PIXVALUE" in plane.cards:
         constant = np.broadcast_to(plane.cards["PIXVALUE"], chip.shape)
         return replace(plane, stored_shape=chip.shape, pixels=lambda: constant)
     if plane.shape != chip.shape:
-        label = label or plane.name
         raise InputError(f"{label} has shape {plane.shape}, but the image has {chip.shape}")
     return plane
 
 
-def describe_map(option: str, given: Map) -> str:
-    """Such as "weight=w.fits"."""
-    return f"{option}={Path(given).name if isinstance(given, str | PathLike) else 'array'}"
-
-
 @contextmanager
 def open_map(
-    option: str, given: Map, chips: Sequence[Plane], channel: str | int
-) -> Iterator[list[Plane]]:
-    """A plane for each chip, from the value of `error=`, `variance=`, `weight=` or `mask=`."""
+    option: str, given: Map, chips: dict[int, Plane], channel: str | int
+) -> Iterator[dict[int, Plane]]:
+    """Open a map that the user gave, and match its planes to the chips in their order.
+
+    Parameters
+    ----------
+    option : {"error", "variance", "weight", "mask"}
+        Which kind it is.
+    given : str, Path or array_like
+        A file, `file.fits[EXT]`, an array, or one number.
+    chips : dict[int, Plane]
+        The science planes, by chip number.
+    channel : str or int
+        The plane to take of a cube.
+
+    Yields
+    ------
+    dict[int, Plane]
+        By chip number. Each is named for its kind, and labelled as in "weight=w.fits".
+    """
     if not isinstance(given, str | PathLike):
-        plane = array_plane("", given, chips[0].shape, _unit_of_map(option, chips[0]))
-        yield _matched([plane.of_channel(channel)], chips, option)
+        first = next(iter(chips.values()))
+        plane = array_plane("", given, first.shape, _unit_of_map(option, first))
+        yield _match_to_chips([plane.of_channel(channel)], chips, option, "array")
         return
     file, extension = split_extension(given)
     selector = EXTENSION.fullmatch(str(given)) if extension else None
     with open_image(file, PixelLimit()) as image:
-        planes = _selected(image, selector) if selector else _likeliest(image, option)
-        yield _matched([plane.of_channel(channel) for plane in planes], chips, option)
+        planes = _select_extension(image, selector) if selector else _guess_extension(image, option)
+        planes = [plane.of_channel(channel) for plane in planes]
+        yield _match_to_chips(planes, chips, option, Path(given).name)
 
 
 def _unit_of_map(option: str, chip: Plane) -> units.UnitBase | None:
+    """The unit to which a given Quantity of errors or variances is converted, if it is known."""
     unit = units.Unit(str(chip.cards.get("BUNIT", "")), parse_strict="silent")
     power = {"error": 1, "variance": 2}.get(option)
     return None if power is None or isinstance(unit, units.UnrecognizedUnit) else unit**power
 
 
-def _selected(image: ImageFile, selector: re.Match[str]) -> list[Plane]:
+def _select_extension(image: ImageFile, selector: re.Match[str]) -> list[Plane]:
+    """Find the planes that the `[EXT]` or `[EXT,VERSION]` after a file's name selects."""
     name, version = selector["name"].upper(), selector["version"]
     planes = [
         plane
@@ -184,15 +239,25 @@ def _selected(image: ImageFile, selector: re.Match[str]) -> list[Plane]:
     return planes
 
 
-def _likeliest(image: ImageFile, option: str) -> list[Plane]:
+def _guess_extension(image: ImageFile, option: str) -> list[Plane]:
+    """Find the planes of a file that most likely hold the map that an option asks for."""
     roles = (option, "inverse_variance") if option == "weight" else (option,)
     filled = [plane for plane in image.planes if plane.size]
     named = [plane for plane in filled if role(plane) in roles]
     return named or science_planes(image) or filled
 
 
-def _matched(planes: list[Plane], chips: Sequence[Plane], option: str) -> list[Plane]:
+def _match_to_chips(
+    planes: list[Plane], chips: dict[int, Plane], option: str, origin: str
+) -> dict[int, Plane]:
+    """Pair a given map's planes with the chips, and name them for the option."""
     if len(planes) != len(chips):
         found = f"the {option} map has {len(planes)} images for {len(chips)} chips"
         raise InputError(f"{found}; give one a chip, or choose as in file.fits[EXT]")
-    return [_fitted(*pair, f"the {option} map") for pair in zip(planes, chips, strict=True)]
+    matched = {}
+    for plane, (number, chip) in zip(planes, chips.items(), strict=True):
+        # Only an extension called DQ has the camera's own bits, so it keeps its name.
+        name = "DQ" if (option, plane.name) == ("mask", "DQ") else option.upper()
+        plane = _require_shape(plane, chip, f"the {option} map")
+        matched[number] = replace(plane, name=name, label=f"{option}={origin}")
+    return matched

@@ -1,4 +1,4 @@
-"""The arrays of an image, from a file or from memory, read by blocks of rows."""
+"""An open image as a list of planes, whether it is a FITS file, an HDU, an NDData or an array."""
 
 import math
 import os
@@ -24,9 +24,9 @@ from pixelpsf.io.unpacking import HeaderCheck
 from pixelpsf.options.calibration import COLOURS
 from pixelpsf.psf.raster import Array
 
-_BLOCK_PIXELS = 2**20
+_BLOCK_PIXELS = 2**20  # A few MB.
 # No flux has a larger asinh. Such values were made linear by a program that left the cards in.
-_HIGHEST_ASINH = 30
+_MAX_ASINH = 30
 _UNCERTAINTY_NAMES = {
     "StdDevUncertainty": "ERR",
     "VarianceUncertainty": "VAR",
@@ -42,16 +42,26 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """One array of an image. Its pixels and WCS are read only when asked for.
+    """One array of an image, such as its SCI, ERR or DQ. Pixels and WCS are read only on demand.
 
     Attributes
     ----------
-    index : int
-        The number of its HDU.
+    name : str
+        Its EXTNAME in upper case, or one that we gave it. It tells the plane's role.
+    stored_shape : tuple[int, ...]
+        With all of its axes, in NumPy's order.
     pixels : Callable[[], Any]
         Gives something to slice, of `stored_shape`.
+    cards : Cards
+        Its own header.
+    wcs : Callable[[], WCS or None]
+        Reads its celestial WCS.
+    version, index : int
+        Its EXTVER, and the number of its HDU.
     layer : tuple[int, int] or None
-        The axis and the index of the one 2-D plane that it means, if it is a cube's.
+        The axis and the index of the one 2-D slice that it means, if it is a cube's.
+    label : str
+        Where it came from, if that is outside the image's file.
     """
 
     name: str
@@ -62,23 +72,31 @@ class Plane:
     version: int = 1
     index: int = 0
     layer: tuple[int, int] | None = None
+    label: str = ""
+
+    @property
+    def source(self) -> str:
+        """What messages and results call it."""
+        return self.label or self.cards.text("EXTNAME") or self.name
 
     @property
     def _axes(self) -> list[int]:
-        """Without the degenerate ones of radio images and the like."""
+        """The stored axes that count: not a cube's chosen one, nor degenerate ones of length 1."""
         stored, chosen = self.stored_shape, self.layer and self.layer[0]
         return [a for a, n in enumerate(stored) if len(stored) <= 2 or (n != 1 and a != chosen)]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(rows, columns), if it is an image."""
         return tuple(self.stored_shape[axis] for axis in self._axes)
 
     @property
     def size(self) -> int:
+        """The number of stored pixels; 0 for an HDU with no data."""
         return math.prod(self.stored_shape) if self.stored_shape else 0
 
     def of_channel(self, channel: str | int) -> "Plane":
-        """A plane of a cube by its number, or of an RGB cube by its colour. Otherwise itself."""
+        """Select a cube's slice by number, or an RGB cube's by colour. Others stay as they are."""
         if len(shape := self.shape) != 3:
             return self
         # Pictures have their colours along the last axis.
@@ -90,7 +108,18 @@ class Plane:
         return replace(self, layer=(axis, int(channel)))
 
     def cropped(self, rows: slice, columns: slice) -> "Plane":
-        """A window that lies within it, with no WCS. Only its pixels are read."""
+        """Read only a window of the plane.
+
+        Parameters
+        ----------
+        rows, columns : slice
+            0-based, and within the plane.
+
+        Returns
+        -------
+        Plane
+            In memory, with the same header and no WCS.
+        """
         shape = rows.stop - rows.start, columns.stop - columns.start
         window = self._read(self.pixels(), rows, columns)
         return Plane(self.name, shape, lambda: window, self.cards, version=self.version)
@@ -98,15 +127,20 @@ class Plane:
     def _read(self, pixels: Any, rows: slice, columns: slice) -> Array:
         index: dict[int, int | slice] = dict(zip(self._axes, (rows, columns), strict=True))
         index.update([self.layer] if self.layer else [])
-        return _sliced(pixels, tuple(index.get(axis, 0) for axis in range(len(self.stored_shape))))
+        key = tuple(index.get(axis, 0) for axis in range(len(self.stored_shape)))
+        try:
+            return np.asarray(pixels[key])
+        except Exception as error:  # Each of astropy's codecs has its own kinds, some private.
+            raise InputError(f"the pixels are corrupt ({first_line(error)})") from None
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Rows and their linear values, which must not be changed. Undefined values are NaN.
+        """Iterate over slices of rows and their linear values, which must not be changed.
 
-        Pan-STARRS stores `v` in a stack, where `flux = BOFFSET + 2 BSOFTEN sinh(0.4 ln 10 v)`.
+        Undefined values are NaN. A Pan-STARRS stack stores `v`, which is converted to
+        `flux = BOFFSET + 2 BSOFTEN sinh(0.4 ln 10 v)`.
         """
         softening, offset = self.cards.positive("BSOFTEN"), self.cards.number("BOFFSET")
-        if softening is None or offset is None or self._exceeds(_HIGHEST_ASINH):
+        if softening is None or offset is None or self._exceeds(_MAX_ASINH):
             return self._stored_blocks()
         return (
             (rows, offset + 2 * softening * np.sinh(0.4 * np.log(10) * block))
@@ -125,16 +159,23 @@ class Plane:
             yield rows, block
 
 
-def _sliced(pixels: Any, index: tuple[int | slice, ...]) -> Array:
-    try:
-        return np.asarray(pixels[index])
-    except Exception as error:  # Each of astropy's codecs has its own kinds, some of them private.
-        raise InputError(f"the pixels are corrupt ({first_line(error)})") from None
-
-
 @dataclass(frozen=True, eq=False)
 class ImageFile:
-    """All that a file or an object holds. `inputs` is the HDRTAB of a drizzled image."""
+    """All that an open file, or an image in memory, holds.
+
+    Attributes
+    ----------
+    planes : list[Plane]
+        Its image HDUs, in order.
+    primary : Cards
+        The primary header.
+    extensions : int
+        How many HDUs follow the primary, tables included.
+    inputs : Callable[[], FITS_rec or None]
+        Reads the HDRTAB, in which a drizzled image lists its exposures.
+    path : Path or None
+        None for an image in memory.
+    """
 
     planes: list[Plane]
     primary: Cards = field(default_factory=Cards)
@@ -143,8 +184,8 @@ class ImageFile:
     path: Path | None = None
 
     def cards(self, plane: Plane) -> Cards:
-        """An extension's own value wins over the primary's."""
-        return Cards(self.primary | plane.cards).undisguised()
+        """Merge a plane's header with the primary one. The plane's own values win."""
+        return Cards(self.primary | plane.cards).without_grizli_aliases()
 
 
 Source: TypeAlias = (
@@ -154,7 +195,20 @@ Source: TypeAlias = (
 
 @contextmanager
 def open_image(source: Source, check: HeaderCheck) -> Iterator[ImageFile]:
-    """A file's headers go through `check`, and every InputError raised meanwhile names it."""
+    """Open an image without reading its pixels.
+
+    Parameters
+    ----------
+    source : str, Path, ndarray, NDData, HDU, HDUList or ImageFile
+        A FITS file, or pixels indexed [y, x].
+    check : callable
+        Is given each header of a file before its data are unpacked, and may raise InputError.
+
+    Yields
+    ------
+    ImageFile
+        While a file is open, every InputError that is raised gets its name.
+    """
     if isinstance(source, str | os.PathLike):
         with open_fits(source, check) as hdus:
             yield _from_hdus(hdus, Path(source).expanduser())
@@ -179,28 +233,24 @@ def _from_hdus(hdus: fits.HDUList | list[Any], path: Path | None = None) -> Imag
         except (OSError, ValueError):
             raise InputError("the pixels cannot be read: the HDU's file is closed") from None
 
-    planes, tables = [], {}
+    planes, hdrtab = [], None
     lookup_tables = hdus if isinstance(hdus, fits.HDUList) else None
     for index, hdu in enumerate(hdus):
         if not hdu.is_image:
-            tables[hdu.name] = hdu
+            hdrtab = hdu if hdu.name == "HDRTAB" else hdrtab
             continue
-        cards = Cards.of(hdu.header)
+        cards = Cards.from_header(hdu.header)
         name = cards.text("EXTNAME", "EXTTYPE")
         if name == "UNCERT":
             name = _UNCERTAINTY_NAMES.get(cards.get("UTYPE", ""), "ERR")
         wcs, version = partial(read_wcs, hdu.header, lookup_tables), cards.number("EXTVER") or 1
         planes.append(Plane(name, hdu.shape, partial(pixels, hdu), cards, wcs, int(version), index))
     primary = planes[0].cards if planes else Cards()
-    return ImageFile(planes, primary, len(hdus) - 1, lambda: _data_of(tables.get("HDRTAB")), path)
-
-
-def _data_of(table: Any) -> Any:
-    return None if table is None else table.data
+    return ImageFile(planes, primary, len(hdus) - 1, lambda: hdrtab and hdrtab.data, path)
 
 
 def _from_nddata(image: NDData) -> ImageFile:
-    cards = Cards.of(image.meta)
+    cards = Cards.from_header(image.meta)
     if image.unit is not None:
         cards["BUNIT"] = str(image.unit)
     planes = _array_planes(image.data, cards, image.wcs)
@@ -216,6 +266,7 @@ def _from_nddata(image: NDData) -> ImageFile:
 
 
 def _array_planes(values: Any, cards: Cards, wcs: object = None) -> list[Plane]:
+    """Make the science plane of an array or Quantity, and a mask plane if it is masked."""
     data = real_array(values)
     if (unit := getattr(values, "unit", None)) is not None:
         cards["BUNIT"] = str(unit)
@@ -227,7 +278,7 @@ def _array_planes(values: Any, cards: Cards, wcs: object = None) -> list[Plane]:
 
 
 def array_plane(name: str, values: Any, shape: tuple[int, ...], unit: Any = None) -> Plane:
-    """A map in memory. One number stands for a map of `shape`; masked values become NaN."""
+    """Wrap a map in memory. One number stands for a map of `shape`; masked values become NaN."""
     if unit is not None and hasattr(values, "to") and values.unit.is_equivalent(unit):
         values = values.to(unit, copy=False)
     array = real_array(values)
@@ -239,7 +290,7 @@ def array_plane(name: str, values: Any, shape: tuple[int, ...], unit: Any = None
 
 
 def real_array(values: Any) -> Array:
-    """The bare numbers, without any unit or mask."""
+    """Return the bare numbers, without any unit or mask. Raises InputError if they are not real."""
     try:
         array = np.asarray(getattr(values, "unmasked", values))
     except ValueError:

@@ -1,170 +1,161 @@
-"""Reading any image, with its errors, weights and masks."""
+"""Reading any image into a `Frame`, with the errors and masks that its file and the options state.
 
-from collections.abc import Callable
+Nothing is measured here: `calibration.read_frame` goes on to fit the sky and the noise.
+"""
+
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pixelpsf.errors import InputError
-from pixelpsf.images import cutout as bits
-from pixelpsf.images import masks, spilling, units
-from pixelpsf.images.bayer import colour_pixels
+from pixelpsf.images.bayer import select_bayer_pixels
 from pixelpsf.images.cards import Cards
-from pixelpsf.images.exposure import Exposure, Setup, read_exposure, read_setup
-from pixelpsf.images.flags import MOST_PIXELS, UNUSABLE, FlagRuns
-from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.layout import (
-    PixelLimit,
-    companions,
-    describe_map,
-    number_chips,
-    open_map,
-    science_planes,
+from pixelpsf.images.exposure import Exposure, read_exposure, read_setup
+from pixelpsf.images.flags import (
+    UNUSABLE,
+    Flagged,
+    FlagRuns,
+    copy_flags,
+    flag_meanings,
+    grow_cosmic_rays,
+    mask_flagged,
+    mask_invalid,
 )
-from pixelpsf.images.planes import ImageFile, Plane, Source, open_image, row_blocks
-from pixelpsf.images.refusals import refuse_other_products, refuse_unusable
-from pixelpsf.images.remarks import header_notes
-from pixelpsf.images.variances import Variance, own_variance, read_noise, read_variance
+from pixelpsf.images.frame import Frame, Image
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.layout import PixelLimit, companions, number_chips, open_map, science_planes
+from pixelpsf.images.noise import NoiseModel
+from pixelpsf.images.planes import ImageFile, Plane, Source, open_image
+from pixelpsf.images.refusals import header_notes, refuse_other_products, refuse_unusable
+from pixelpsf.images.units import Units, read_saturation, read_units
+from pixelpsf.images.variances import ccd_variance, read_error_map, read_noise_level, read_own_map
+from pixelpsf.io.disk_array import DiskArray
 from pixelpsf.io.files import PathLike, sibling
 from pixelpsf.options.calibration import Calibration, Map
 from pixelpsf.psf.raster import Array
 
+# A frame of several chips and more pixels waits on disk. With errors and masks, these take 1.2 GB.
+MAX_PIXELS_IN_MEMORY = 2**27
+# Pixels. No exposure that is drizzled has larger chips, so the flags of those are not kept.
+_MAX_DRIZZLED_CHIP = 2**25
 # SExtractor and others write this for a missing pixel, and sums of such values would overflow.
-_BLANK_FROM = np.float32(1e30)
-
-
-@dataclass(frozen=True, eq=False)
-class RawChip:
-    """One chip as its file and the options describe it, before anything is measured on it.
-
-    Its pixels are arrays, or in a large frame `Spilled`.
-
-    Attributes
-    ----------
-    data : Any
-        float32, in the exposure's `unit`.
-    variance : Any
-        In that unit squared, NaN where it is not valid; None if the image brings none.
-    relative : bool
-        Whether `variance` is right only up to a factor.
-    mask : Any
-        The bits of `images.cutout`, but for saturation by level.
-    gain : float or None
-        Electrons for one unit of `data`, as the header or the options claim.
-    saturation : float or None
-        In the unit of `data`.
-    noise_source, mask_source : str
-        Where `variance` and `mask` came from; "" for nowhere.
-    flagged : tuple[masks.Flagged, ...]
-        What each plane of flags took, if anything.
-    cell : ndarray or None
-        Of a colour sensor, which of each 2x2 pixels are to be used.
-    """
-
-    number: int
-    data: Any
-    variance: Any
-    relative: bool
-    mask: Any
-    geometry: Geometry
-    gain: float | None
-    saturation: float | None
-    noise_source: str
-    mask_source: str
-    flagged: tuple[masks.Flagged, ...]
-    cell: Array | None = None
-
-    def with_pixels(self, change: Callable[[Any], Any]) -> "RawChip":
-        """With a `change` made to its data, its variance and its mask."""
-        variance = None if self.variance is None else change(self.variance)
-        return replace(self, data=change(self.data), variance=variance, mask=change(self.mask))
-
-
-@dataclass(frozen=True, eq=False)
-class RawFrame:
-    """`notes` are what the user should know about how it was read. Only an exposure has `flags`."""
-
-    exposure: Exposure
-    chips: dict[int, RawChip]
-    notes: list[str]
-    flags: dict[int, FlagRuns]
+_BLANK_VALUE = np.float32(1e30)
 
 
 class Described(NamedTuple):
-    """A frame as its headers describe it, and the noise of its sky once that is measured."""
+    """A frame without its pixels.
+
+    Attributes
+    ----------
+    exposure : Exposure
+        What its header says.
+    chips : dict[int, Geometry]
+        By chip number, in the file's order.
+    sky_rms : float or None
+        The sky's noise in the exposure's unit, once that has been measured.
+    """
 
     exposure: Exposure
     chips: dict[int, Geometry]
     sky_rms: float | None = None
 
 
-class _Map(NamedTuple):
-    """A chip's plane of a `kind` such as "weight". Flags may have the bits of the camera's own."""
+def read_image(source: Source, options: Calibration | None = None) -> Frame:
+    """Read every chip's pixels, error map and mask, without calibrating them.
 
-    plane: Plane
-    kind: str
-    source: str
-    from_camera: bool
+    Parameters
+    ----------
+    source : str, Path, ndarray, NDData, HDU or HDUList
+        A FITS file, or pixels indexed [y, x].
+    options : Calibration, optional
+        What the user knows better than the header.
 
-
-def read_image(source: Source, calibration: Calibration | None = None) -> RawFrame:
-    """Read every chip of a file, an array, a CCDData or NDData, an HDU or an HDUList."""
-    calibration = calibration or Calibration()
+    Returns
+    -------
+    Frame
+        Its data are float32, in the exposure's `unit`. Each chip's sky is still zero, and its
+        `NoiseModel` has only what was stated.
+    """
     with open_image(source, PixelLimit()) as image:
-        reader = Reader(image, calibration)
+        reader = Reader(image, options or Calibration())
         reader.check()
         return reader.frame()
 
 
 def check_image(path: PathLike) -> None:
-    """Refuse what `read_image` would, as far as the headers can tell."""
+    """Raise the InputError that `read_image` would, as far as the file's headers can tell."""
     with open_image(path, PixelLimit()) as image:
         Reader(image, Calibration()).check()
 
 
-def describe_image(source: Source, calibration: Calibration | None = None) -> Described:
-    """The exposure and its chips' geometry, in the file's order, from the headers alone."""
+def describe_image(source: Source, options: Calibration | None = None) -> Described:
+    """Describe an image from its headers alone.
+
+    Parameters
+    ----------
+    source, options
+        As for `read_image`.
+
+    Returns
+    -------
+    Described
+        The exposure, and each chip's geometry.
+    """
     with open_image(source, PixelLimit()) as image:
-        reader = Reader(image, calibration or Calibration())
-        chips = {number: reader.geometry(plane) for number, plane in reader.planes.items()}
+        reader = Reader(image, options or Calibration())
+        chips = {number: reader.geometry(plane) for number, plane in reader.science.items()}
         return Described(reader.exposure(next(iter(chips.values()))), chips)
 
 
 class Reader:
-    """Reads one open image. Making it reads only headers."""
+    """Reads one open image. Making it reads only headers.
 
-    def __init__(self, image: ImageFile, calibration: Calibration) -> None:
+    Attributes
+    ----------
+    science : dict[int, Plane]
+        Each chip's science plane, by chip number and in the file's order.
+    channel : str or None
+        Which plane of a cube or which colour's pixels are used, as a sentence.
+    notes : list[str]
+        What the user should know. Reading the pixels adds to them.
+    """
+
+    def __init__(self, image: ImageFile, options: Calibration) -> None:
         refuse_other_products(image)
-        planes = [plane.of_channel(calibration.channel) for plane in image.planes]
+        planes = [plane.of_channel(options.channel) for plane in image.planes]
         self.image = image = replace(image, planes=planes)
-        self.calibration = calibration
+        self.options = options
         science = science_planes(image) or [Plane("", (), lambda: None)]
-        self.setup: Setup = read_setup(image, image.cards(science[0]), calibration)
-        self.planes = number_chips(image, science, self.setup.resampled)
-        self.first = next(iter(self.planes.values()))
+        self.setup = read_setup(image, image.cards(science[0]), options)
+        self.science = number_chips(image, science, self.setup.resampled)
+        self.first = next(iter(self.science.values()))
+        self.cards = image.cards(self.first)
         self.channel: str | None = None
         if self.first.layer is not None:
             self.channel = f"Only plane {self.first.layer[1]} of the cube is used."
-        self.notes = header_notes(image, image.cards(self.first), self.setup, calibration)
-        if len(science) > len(self.planes) and "SAMPNUM" not in self.first.cards:
+        self.notes = header_notes(image, self.cards, self.setup, options)
+        if len(science) > len(self.science) and "SAMPNUM" not in self.first.cards:
             self.notes.append(f"the file has {len(science)} exposures; only the first is read")
 
     def check(self) -> None:
-        refuse_unusable(self.image, list(self.planes.values()), self.setup, self.calibration)
+        """Raise InputError if the headers show that this is no usable image."""
+        refuse_unusable(self.image, list(self.science.values()), self.setup, self.options)
 
     def exposure(self, geometry: Geometry) -> Exposure:
-        cards, unit = self.image.cards(self.first), self.units(self.first).name
-        exposure = read_exposure(self.image, cards, self.setup, geometry, unit)
-        return replace(exposure, channel=self.channel)
+        """Describe the observation, given the geometry of the file's first chip."""
+        exposure = read_exposure(self.image, self.cards, self.setup, geometry)
+        return replace(exposure, unit=self.units(self.first).name, channel=self.channel)
 
-    def units(self, plane: Plane) -> units.Units:
+    def units(self, plane: Plane) -> Units:
+        """Find how a science plane's stored values convert to the unit of the results."""
         has_errors = any(other.cards.text("EXTNAME") == "ERR" for other in self.image.planes)
-        return units.read_units(self.image.cards(plane), self.setup, self.calibration, has_errors)
+        return read_units(self.image.cards(plane), self.setup, self.options, has_errors)
 
     def geometry(self, plane: Plane) -> Geometry:
+        """Find where a science plane lies on the detector and on the sky."""
         cards = self.image.cards(plane)
         rows, columns = (0, 0, *plane.shape)[-2:]
         wcs = plane.wcs()
@@ -180,7 +171,7 @@ class Reader:
         return replace(geometry, nominal_scale=self._nominal_scale(plane, geometry))
 
     def _nominal_scale(self, chip: Plane, geometry: Geometry) -> float | None:
-        """HST's IDCSCALE, or the side of a pixel at which JWST's AREA map would be one."""
+        """HST's IDCSCALE, or the side in arcsec of a pixel whose value in JWST's AREA map is 1."""
         maps = [p for p in self.image.planes if p.name == "AREA" and p.shape == chip.shape]
         if maps and chip.size and len(chip.shape) == 2 and (scale := geometry.pixel_scale):
             rows, columns = (slice(side // 2, side // 2 + 1) for side in chip.shape)
@@ -188,115 +179,120 @@ class Reader:
                 return float(scale / np.sqrt(area))
         return self.image.cards(chip).positive("IDCSCALE")
 
-    def frame(self) -> RawFrame:
-        """Chips are read one at a time, and those of a large frame do not stay in memory."""
-        chips, flags, blank = {}, {}, dict[int, str]()
-        pixels = sum(plane.size for plane in self.planes.values())
-        large = len(self.planes) > 1 and pixels > spilling.MOST_IN_MEMORY
+    def frame(self) -> Frame:
+        """Read the chips one at a time. Those of a large frame do not stay in memory."""
+        chips, flags, why_blank = {}, {}, {}
+        pixels = sum(plane.size for plane in self.science.values())
+        large = len(self.science) > 1 and pixels > MAX_PIXELS_IN_MEMORY
         with ExitStack() as files:
-            noise_maps, flag_maps = self._open_maps(files)
-            for index, (number, plane) in enumerate(self.planes.items()):
+            flag_maps, error_map = self._open_maps(files)
+            for number, plane in self.science.items():
                 # Only an exposure's flags are kept, for the mosaic that it may be drizzled into.
                 drizzlable = not (large or self.setup.resampled) and "CTYPE1" in plane.cards
-                kept = drizzlable and plane.size <= MOST_PIXELS
-                raw = np.zeros(plane.shape, np.uint32) if kept else None
-                noise_map, flag_map = ([m[index] for m in kind] for kind in (noise_maps, flag_maps))
-                chip, cause = self._chip(number, noise_map, flag_map, raw)
-                chips[number] = chip.with_pixels(spilling.Spilled) if large else chip
+                keep_flags = drizzlable and plane.size <= _MAX_DRIZZLED_CHIP
+                dq = np.zeros(plane.shape, np.uint32) if keep_flags else None
+                flag_planes = [each[number] for each in flag_maps]
+                chip, cause = self._read_chip(number, error_map.get(number), flag_planes, dq)
+                chips[number] = chip.map_pixels(DiskArray) if large else chip
                 if cause:
-                    blank[number] = cause
-                if raw is not None:
-                    flags[number] = FlagRuns.of(raw)
-            if len(blank) == len(chips):
-                raise InputError(blank[number])
-        self.notes += [f"chip {number} is blank" for number in blank]
-        exposure = self.exposure(chips[next(iter(self.planes))].geometry)
-        noise = read_noise(self.image, self.first, self.units(self.first).factor)
-        exposure = replace(exposure, read_noise=noise)
-        if self.channel is None and self.calibration.channel in ("red", "blue"):
+                    why_blank[number] = cause
+                if dq is not None:
+                    flags[number] = FlagRuns.encode(dq)
+            if len(why_blank) == len(chips):
+                raise InputError(cause)
+        self.notes += [f"chip {number} is blank" for number in why_blank]
+        if self.channel is None and self.options.channel in ("red", "blue"):
             self.notes.append("channel= is not used: this is no colour sensor's frame, and no cube")
-        notes = list(dict.fromkeys(self.notes))
-        return RawFrame(exposure, dict(sorted(chips.items())), notes, flags)
+        exposure = self.exposure(next(iter(chips.values())).geometry)
+        read_noise = read_noise_level(self.image, self.first, self.units(self.first).factor)
+        return Frame(
+            exposure=replace(exposure, read_noise=read_noise),
+            chips=dict(sorted(chips.items())),
+            calibrates_noise=self.options.calibrate_noise,
+            notes=tuple(dict.fromkeys(self.notes)),
+            usable_bits=self.options.usable_bits,
+            flags=flags,
+        )
 
-    def _open_maps(self, files: ExitStack) -> tuple[list[list[_Map]], list[list[_Map]]]:
-        """For each map of noise, and of flags, that lies outside the file: each chip's."""
-        chips, options = list(self.planes.values()), self.calibration
+    def _open_maps(self, files: ExitStack) -> tuple[list[dict[int, Plane]], dict[int, Plane]]:
+        """Open the flag maps and the error map that lie outside the file, each by chip number."""
 
-        def opened(option: str, given: Map, source: str = "") -> list[_Map]:
-            planes = files.enter_context(open_map(option, given, chips, options.channel))
-            name = source or describe_map(option, given)
-            return [_Map(plane, option, name, bool(source)) for plane in planes]
+        def opened(option: str, given: Map) -> dict[int, Plane]:
+            return files.enter_context(open_map(option, given, self.science, self.options.channel))
 
-        flags = []
-        has_flags = any(companions(self.image, chip, "mask") for chip in chips)
-        if not has_flags and (flag_file := self._flag_file()):
-            flags.append(opened("mask", flag_file, flag_file.name))
-        if options.mask is not None:
-            flags.append(opened("mask", options.mask))
-        return [opened(*pair) for pair in options.noise_maps.items()], flags
+        flag_maps, error_map = [], {}
+        has_flags = any(companions(self.image, chip, "mask") for chip in self.science.values())
+        if not has_flags and (path := self._find_flag_file()):
+            planes = opened("mask", path).items()
+            flag_maps.append({n: replace(p, name="DQ", label=path.name) for n, p in planes})
+        if self.options.mask is not None:
+            flag_maps.append(opened("mask", self.options.mask))
+        for option, given in self.options.noise_maps.items():  # There is at most one.
+            error_map = opened(option, given)
+        return flag_maps, error_map
 
-    def _chip(
-        self, number: int, noise_maps: list[_Map], flag_maps: list[_Map], raw: Array | None
-    ) -> tuple[RawChip, str]:
-        """A chip, and why it is blank if it is. Its flags are copied to `raw`."""
-        plane, camera, blank = self.planes[number], self.setup.camera, ""
-        unit, cards = self.units(plane), self.image.cards(plane)
-        data = _read_data(plane, unit.factor)
-        if noise_maps:
-            ((given, option, source, _),) = noise_maps
-            variance = read_variance(given, option, unit.factor, source)
-            blank = "" if variance else f"the {option} map has no positive value"
+    def _read_chip(
+        self, number: int, error_map: Plane | None, flag_planes: list[Plane], dq: Array | None
+    ) -> tuple[Image, str]:
+        """Read one chip, and say why it is blank if it is. Its flags are also copied to `dq`."""
+        plane, camera, blank = self.science[number], self.setup.camera, ""
+        units, cards = self.units(plane), self.image.cards(plane)
+        data = _read_data(plane, units.factor)
+        if error_map is None:
+            noise = read_own_map(self.image, plane, units.factor, not camera or camera.has_errors)
         else:
-            variance = own_variance(self.image, plane, unit.factor, not camera or camera.has_errors)
-        if _is_constant(data):
+            noise = read_error_map(error_map, units.factor)
+            blank = "" if noise else f"the {error_map.name.lower()} map has no positive value"
+        if not np.fmin.reduce(data, None) < np.fmax.reduce(data, None):
             blank = "the image is constant: no two pixels have different finite values"
-        mask = _invalid_pixels(data, variance, bool(blank))
-        if raw is not None:
-            raw[mask > 0] = UNUSABLE
-        own = [_Map(p, "mask", p.name, False) for p in companions(self.image, plane, "mask")]
-        flagged = [self._add_flags(number, mask, data, raw, each) for each in own + flag_maps]
+        noise = replace(noise or NoiseModel(), stated_gain=units.gain)
+        mask = mask_invalid(data, noise.stated, bool(blank))
+        if dq is not None:
+            dq[mask > 0] = UNUSABLE
+        flag_planes = companions(self.image, plane, "mask") + flag_planes
+        flagged = [self._apply_flags(number, each, data, mask, dq) for each in flag_planes]
         if flagged:
-            masks.widen_tracks(mask)
+            grow_cosmic_rays(mask)
         cell = None
-        may_be_raw = not (camera or self.setup.resampled or plane.layer or blank)
-        if may_be_raw and (colour := colour_pixels(data, mask, cards, self.calibration)):
+        may_be_bayer = not (camera or self.setup.resampled or plane.layer or blank)
+        if may_be_bayer and (colour := select_bayer_pixels(data, mask, cards, self.options)):
             cell, self.channel = colour
-        chip = RawChip(
-            number,
-            data,
-            variance.values if variance else None,
-            variance.relative if variance else False,
-            mask,
-            self.geometry(plane),
-            unit.gain,
-            units.saturation(cards, self.setup, self.calibration, unit),
-            variance.source if variance else "",
-            " + ".join(dict.fromkeys(each.source for each in flagged)),
-            tuple(each for each in flagged if len(each.x)),
-            cell,
+        if noise.stated is None and self.options.read_noise is not None and units.gain:
+            noise = replace(noise, stated=ccd_variance(data, units.gain, self.options.read_noise))
+        chip = Image(
+            number=number,
+            data=data,
+            mask=mask,
+            noise=noise,
+            saturation=read_saturation(cards, self.setup, self.options, units),
+            geometry=self.geometry(plane),
+            rootname=self.cards.text("ROOTNAME").lower(),
+            mask_source=" + ".join(dict.fromkeys(each.source for each in flagged)),
+            flagged=tuple(each for each in flagged if len(each.x)),
+            cell=cell,
         )
         return chip, blank
 
-    def _add_flags(
-        self, number: int, mask: Array, data: Array, raw: Array | None, flags: _Map
-    ) -> masks.Flagged:
-        """Add a plane of flags to a chip's mask. Returns what it took."""
-        plane = flags.plane
-        camera = self.setup.camera if flags.from_camera or plane.name == "DQ" else None
-        meanings = masks.meanings(Cards(self.image.cards(self.first) | plane.cards), camera)
-        pixels, warning = masks.add_flags(mask, data, plane, meanings, self.calibration.usable_bits)
-        if raw is not None:
-            masks.copy_flags(raw, plane, camera is not None)
+    def _apply_flags(
+        self, number: int, plane: Plane, data: Array, mask: Array, dq: Array | None
+    ) -> Flagged:
+        """Add a plane of flags to a chip's `mask` and `dq`, and return the pixels it masked."""
+        camera = self.setup.camera if plane.name == "DQ" else None
+        meanings = flag_meanings(Cards(self.cards | plane.cards), camera)
+        flagged, warning = mask_flagged(mask, data, plane, meanings, self.options.usable_bits)
+        if dq is not None:
+            copy_flags(dq, plane, camera is not None)
         if warning:
-            self.notes.append(f"{flags.source} of chip {number} {warning}")
-        return masks.Flagged(flags.source, *pixels)
+            self.notes.append(f"{plane.source} of chip {number} {warning}")
+        return flagged
 
-    def _flag_file(self) -> Path | None:
+    def _find_flag_file(self) -> Path | None:
+        """Find the file beside the image in which its camera keeps the flags, as WFPC2 does."""
         camera, path = self.setup.camera, self.image.path
         if camera is None or camera.flag_file is None or self.setup.resampled:
             return None
         found = sibling(path, *camera.flag_file) if path else None
-        if found is None and self.calibration.mask is None:
+        if found is None and self.options.mask is None:
             self.notes.append(
                 f"there is no {camera.flag_file[1]} file beside it, so bad pixels are not flagged"
             )
@@ -304,25 +300,11 @@ class Reader:
 
 
 def _read_data(plane: Plane, factor: float) -> Array:
+    """Read a plane's values times `factor`, as float32 with NaN at missing pixels."""
     data = np.empty(plane.shape, np.float32)
     for rows, block in plane.blocks():
         with np.errstate(over="ignore", invalid="ignore"):
             data[rows] = block
             data[rows] *= np.float32(factor)
-        data[rows][np.abs(data[rows]) >= _BLANK_FROM] = np.nan
+        data[rows][np.abs(data[rows]) >= _BLANK_VALUE] = np.nan
     return data
-
-
-def _is_constant(data: Array) -> bool:
-    return not np.fmin.reduce(data, None) < np.fmax.reduce(data, None)
-
-
-def _invalid_pixels(data: Array, variance: Variance | None, blank: bool) -> Array:
-    if blank:
-        return np.full(data.shape, bits.INVALID, np.uint8)
-    mask = np.zeros(data.shape, np.uint8)
-    for rows in row_blocks(data.shape):
-        for values in (data, variance.values) if variance else (data,):
-            mask[rows][np.isnan(values[rows])] = bits.INVALID
-    masks.add_blanks(mask, data)
-    return mask

@@ -1,4 +1,4 @@
-"""The unit of an image's values, and what is claimed about its electrons."""
+"""The unit of an image's values, and its gain and saturation level as the header states them."""
 
 import re
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _DETECTOR_UNIT = re.compile(
 )
 _GAIN_CARDS = ("EFFGAIN", "EGAIN", "GAIN", "ESO DET OUT1 CONAD")
 # A CMOS camera's GAIN is the setting of its amplifier: a whole number, and mostly above this.
-_LEAST_SETTING = 10
+_MIN_GAIN_SETTING = 10
 _SATURATION_CARDS = ("SATURATE", "SATLEVEL", "SATURATN")
 
 
@@ -38,37 +38,54 @@ class Units:
 
 
 def parse_unit(unit: str) -> tuple[str, bool]:
-    """Its kind, "electrons", "counts" or "other", and whether it is per second."""
+    """Parse a BUNIT into "electrons", "counts" or "other", and whether it is per second."""
     match = _DETECTOR_UNIT.fullmatch(unit.lower().replace(" ", ""))
     if match is None:
         return "other", False
     return "electrons" if match["electrons"] else "counts", bool(match["rate"])
 
 
-def read_units(cards: Cards, setup: Setup, calibration: Calibration, has_errors: bool) -> Units:
-    """Electrons per second where electrons and the time are known; else the image's own unit."""
+def read_units(cards: Cards, setup: Setup, options: Calibration, has_errors: bool) -> Units:
+    """Choose a chip's unit: electrons per second where both are known, and else its own.
+
+    Parameters
+    ----------
+    cards : Cards
+        The chip's header.
+    setup : Setup
+        How the image was taken.
+    options : Calibration
+        What the user stated.
+    has_errors : bool
+        Whether the file has an ERR extension, which with an exposure time implies electrons.
+
+    Returns
+    -------
+    Units
+        The conversion from the stored values.
+    """
     stated = str(cards.get("BUNIT", "")).strip()
-    unit = stated or _implied_unit(cards, setup, calibration, has_errors)
+    unit = stated or _implied_unit(cards, setup, options, has_errors)
     kind, per_second = parse_unit(unit)
-    if not stated and calibration.gain is not None:
+    if not stated and options.gain is not None:
         kind, per_second, unit = "counts", False, ""
-    per_count = calibration.gain or _camera_gain(cards, setup)
+    per_count = options.gain or _camera_gain(cards, setup)
     electrons = {"electrons": 1.0, "counts": per_count}.get(kind)
     if electrons is not None and setup.time is not None:
         factor = electrons if per_second else electrons / setup.time
         return Units("ELECTRONS/S", factor, setup.time, certain=True)
-    claimed = electrons or calibration.gain or _stated_gain(cards, setup)
+    claimed = electrons or options.gain or _header_gain(cards, setup)
     if per_second:
         claimed = claimed and setup.time and claimed * setup.time
     if kind == "electrons":
         unit = "ELECTRONS/S" if per_second else "ELECTRONS"
-    return Units(unit, gain=claimed, certain=bool(claimed and (electrons or calibration.gain)))
+    return Units(unit, gain=claimed, certain=bool(claimed and (electrons or options.gain)))
 
 
-def _implied_unit(cards: Cards, setup: Setup, calibration: Calibration, has_errors: bool) -> str:
-    """Of an image with no BUNIT."""
+def _implied_unit(cards: Cards, setup: Setup, options: Calibration, has_errors: bool) -> str:
+    """Infer the unit of an image that has no BUNIT; "" if nothing tells it."""
     if setup.camera is None:
-        in_electrons = calibration.read_noise is not None or (has_errors and setup.time)
+        in_electrons = options.read_noise is not None or (has_errors and setup.time)
         return "ELECTRONS" if in_electrons else ""
     unit = setup.camera.unit
     if unit and setup.resampled:  # Drizzle writes rates unless it is told not to.
@@ -76,24 +93,25 @@ def _implied_unit(cards: Cards, setup: Setup, calibration: Calibration, has_erro
     return unit
 
 
-def _stated_gain(cards: Cards, setup: Setup) -> float | None:
+def _header_gain(cards: Cards, setup: Setup) -> float | None:
+    """Electrons per count by GAIN or the like, unless that is an amplifier's setting."""
     gain = cards.positive("GAIN") or 0.0
-    is_setting = gain.is_integer() and gain > _LEAST_SETTING and not setup.resampled
+    is_setting = gain.is_integer() and gain > _MIN_GAIN_SETTING and not setup.resampled
     return cards.positive(*(key for key in _GAIN_CARDS if key != "GAIN" or not is_setting))
 
 
 def _camera_gain(cards: Cards, setup: Setup) -> float | None:
-    """Electrons a count, for a camera whose calibrated frames are in counts."""
+    """Electrons per count, for a known camera whose calibrated frames are in counts."""
     if setup.camera is None or parse_unit(setup.camera.unit)[0] != "counts":
         return None
     return cards.positive(setup.camera.gain_card) if setup.camera.gain_card else 1.0
 
 
-def saturation(cards: Cards, setup: Setup, calibration: Calibration, units: Units) -> float | None:
-    """The level in the data's unit above which pixels are not trusted."""
+def read_saturation(cards: Cards, setup: Setup, options: Calibration, units: Units) -> float | None:
+    """The level in the data's unit above which pixels are not trusted; None if none is stated."""
     gain, camera = units.gain if units.certain else None, setup.camera
-    if calibration.saturation is not None:
-        return calibration.saturation / (gain or 1)
+    if options.saturation is not None:
+        return options.saturation / (gain or 1)
     if setup.resampled:
         return None
     if camera is None or setup.binned:
@@ -102,7 +120,7 @@ def saturation(cards: Cards, setup: Setup, calibration: Calibration, units: Unit
     if camera.saturation is None or gain is None:
         return None
     electrons = camera.saturation
-    if camera.max_counts and (camera_gain := calibration.gain or _camera_gain(cards, setup)):
+    if camera.max_counts and (camera_gain := options.gain or _camera_gain(cards, setup)):
         electrons = min(electrons, camera.max_counts * camera_gain)
     # A frame cleaned of cosmic rays is the sum of several exposures.
     return electrons * (cards.positive("NCOMBINE") or 1) / gain

@@ -1,43 +1,56 @@
-"""The variance map that an image brings, in whatever form."""
+"""Error maps: a chip's variance as its file or the user states it, in whatever form."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pixelpsf.images.layout import companions
+from pixelpsf.images.layout import companions, role
+from pixelpsf.images.noise import NoiseModel
 from pixelpsf.images.planes import ImageFile, Plane
 from pixelpsf.psf.raster import Array
 
-# The power of a map that is a variance. A file's own maps are preferred in this order.
+# The power that makes each kind of map a variance. A file's maps are preferred in this order.
 NOISE_POWERS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
-# Variances that float32 holds, with room for the pixels far from the typical one.
-_SINGLE_PRECISION = (1e-32, 1e28)
-# A median needs only a sample. A prime keeps that from following the columns.
-_STRIDE = 101
+# Typical variances that float32 holds, with room for the pixels far from the typical one.
+_FLOAT32_RANGE = (1e-32, 1e28)
+# A median needs only every so many pixels. A prime keeps those from following the columns.
+_MEDIAN_STRIDE = 101
+# Electrons: about the 1/√12 that rounding alone adds. It keeps an empty pixel's variance positive.
+_MIN_READ_NOISE = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Variance:
-    """`values` are NaN where the map is not positive; if `relative`, a factor is unknown."""
+def read_error_map(plane: Plane, factor: float) -> NoiseModel | None:
+    """Read a map of errors, variances or weights.
 
-    values: Array
-    relative: bool
-    source: str
+    Parameters
+    ----------
+    plane : Plane
+        Its name tells which kind it is.
+    factor : float
+        By which the stored data were multiplied.
 
-
-def read_variance(plane: Plane, kind: str, factor: float, source: str) -> Variance | None:
-    """The variance of data that were multiplied by `factor`; None if the map is empty."""
-    values, typical = _converted(plane, NOISE_POWERS[kind], factor, np.float32)
+    Returns
+    -------
+    NoiseModel or None
+        Its `stated` variance is NaN where the map is not positive. None if that is everywhere.
+    """
+    kind = str(role(plane))
+    variance, typical = _to_variance(plane, NOISE_POWERS[kind], factor, np.float32)
     if typical is None:
         return None
-    if not _SINGLE_PRECISION[0] < typical < _SINGLE_PRECISION[1]:
-        del values
-        values, _ = _converted(plane, NOISE_POWERS[kind], factor, np.float64)
-    return Variance(values, kind == "weight", source)
+    if not _FLOAT32_RANGE[0] < typical < _FLOAT32_RANGE[1]:
+        del variance
+        variance, _ = _to_variance(plane, NOISE_POWERS[kind], factor, np.float64)
+    return NoiseModel(stated=variance, relative=kind == "weight", source=plane.source)
 
 
-def _converted(plane: Plane, power: int, factor: float, dtype: type) -> tuple[Array, float | None]:
-    """Also the least typical variance of a block, since huge values often mark blank areas."""
+def _to_variance(
+    plane: Plane, power: int, factor: float, dtype: type
+) -> tuple[Array, float | None]:
+    """Convert a map to a variance, and also return the least of its blocks' medians.
+
+    The least is the typical one, since huge values often mark blank areas.
+    """
     values: Array = np.empty(plane.shape, dtype)
     medians = []
     for rows, block in plane.blocks():
@@ -48,34 +61,42 @@ def _converted(plane: Plane, power: int, factor: float, dtype: type) -> tuple[Ar
         stored = values[rows]
         stored[~valid | (stored == 0) | np.isinf(stored)] = np.nan
         if valid.any():
-            medians.append(float(np.median(variance[valid][::_STRIDE])))
+            medians.append(float(np.median(variance[valid][::_MEDIAN_STRIDE])))
     return values, min(medians, default=None)
 
 
-def own_variance(image: ImageFile, chip: Plane, factor: float, has_errors: bool) -> Variance | None:
-    """From the best of the file's own maps that is not empty."""
+def read_own_map(
+    image: ImageFile, chip: Plane, factor: float, has_errors: bool
+) -> NoiseModel | None:
+    """Read the best of a chip's own maps that is not empty. ERR counts only if `has_errors`."""
     for kind in (kind for kind in NOISE_POWERS if has_errors or kind != "error"):
         for plane in companions(image, chip, kind):
-            source = plane.cards.text("EXTNAME") or plane.name
-            if variance := read_variance(plane, kind, factor, source):
+            if noise := read_error_map(plane, factor):
                 if kind != "weight":
-                    _drop_weightless(variance.values, companions(image, chip, "weight"))
-                return variance
+                    _blank_zero_weights(noise.stated, companions(image, chip, "weight"))
+                return noise
     return None
 
 
-def _drop_weightless(values: Array, weights: list[Plane]) -> None:
-    """Drizzle can leave an error where no exposure fell. An empty weight map says nothing."""
+def _blank_zero_weights(variance: Any, weights: list[Plane]) -> None:
+    """Set NaN where the weight is zero, since drizzle can leave an error where no exposure fell."""
     for plane in weights:
-        if any((block > 0).any() for _, block in plane.blocks()):
+        if any((block > 0).any() for _, block in plane.blocks()):  # An empty map says nothing.
             for rows, block in plane.blocks():
-                values[rows][~(block > 0)] = np.nan
+                variance[rows][~(block > 0)] = np.nan
 
 
-def read_noise(image: ImageFile, chip: Plane, factor: float) -> float | None:
-    """The typical one, by JWST's map of its variance, for data that were multiplied by `factor`."""
+def ccd_variance(data: Array, gain: float, read_noise: float) -> Array:
+    """The CCD equation, `(gain data + read_noise²) / gain²`, with `read_noise` in electrons."""
+    electrons = np.maximum(data * np.float32(gain), 0)
+    electrons += max(read_noise, _MIN_READ_NOISE) ** 2
+    return electrons / np.float32(gain) ** 2
+
+
+def read_noise_level(image: ImageFile, chip: Plane, factor: float) -> float | None:
+    """The median read noise by JWST's VAR_RNOISE map, times `factor`; None without that map."""
     maps = (p for p in image.planes if p.name == "VAR_RNOISE" and p.shape == chip.shape)
-    samples = [block.ravel()[::_STRIDE] for plane in maps for _, block in plane.blocks()]
+    samples = [block.ravel()[::_MEDIAN_STRIDE] for plane in maps for _, block in plane.blocks()]
     variances = np.concatenate([[], *samples])
     variances = variances[(variances > 0) & (variances < np.inf)]
     return float(factor * np.sqrt(np.median(variances))) if variances.size else None

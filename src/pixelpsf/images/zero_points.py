@@ -1,4 +1,4 @@
-"""What a header says of the magnitude of its data."""
+"""Photometric zero points, from the units and keywords that pipelines write."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,11 +14,11 @@ from pixelpsf.images.reading import Reader
 from pixelpsf.images.units import parse_unit
 from pixelpsf.options.calibration import Calibration
 
-# These are for the values as they are stored, whatever the exposure time.
-_STORED_CARDS = ("MAGZERO", "MAGZP", "PHOTZP", "MAG_ZP")
-_NANOMAGGY = 22.5
+# Zero points for the values as they are stored, whatever the exposure time.
+_ZERO_POINT_CARDS = ("MAGZERO", "MAGZP", "PHOTZP", "MAG_ZP")
+_NANOMAGGY = 22.5  # The AB magnitude of one.
 # In magnitudes: more than rounding, or one calibration's change to the next, would explain.
-_DISAGREEMENT = 0.05
+_MAX_DISAGREEMENT = 0.05
 
 
 @dataclass(frozen=True)
@@ -39,20 +39,48 @@ class ZeroPoint:
 
 
 def zero_points(
-    image: ImageFile, chips: dict[int, Geometry], calibration: Calibration
+    image: ImageFile, chips: dict[int, Geometry], options: Calibration
 ) -> dict[int, ZeroPoint]:
-    """Each chip's."""
-    reader, points = Reader(image, calibration), {}
-    for number, plane in reader.planes.items():
-        stated = dict(_of_stored_values(image.cards(plane), reader.setup, chips[number]))
+    """Read each chip's photometric zero point.
+
+    Parameters
+    ----------
+    image : ImageFile
+        The open file.
+    chips : dict[int, Geometry]
+        By chip number. A surface brightness needs their pixels' area.
+    options : Calibration
+        With which the data were read.
+
+    Returns
+    -------
+    dict[int, ZeroPoint]
+        For `magnitude = zero point - 2.5 log10(flux)`, with the flux in the data's unit as read.
+    """
+    reader, points = Reader(image, options), {}
+    for number, plane in reader.science.items():
+        stated = dict(_stated_zero_points(image.cards(plane), reader.setup, chips[number]))
         first = next(iter(stated.values()), ZeroPoint())
         magnitude = first.magnitude + _magnitudes(reader.units(plane).factor)
-        points[number] = ZeroPoint(magnitude, first.system, _disagreement(stated))
+        points[number] = ZeroPoint(magnitude, first.system, _disagreement_note(stated))
     return points
 
 
 def stores_rates(cards: Cards, setup: Setup) -> bool:
-    """Whether the stored values do not grow with the exposure time."""
+    """Tell whether an image's stored values do not grow with the exposure time.
+
+    Parameters
+    ----------
+    cards : Cards
+        Its header.
+    setup : Setup
+        How it was taken.
+
+    Returns
+    -------
+    bool
+        True for rates and physical units, and False for counts or electrons.
+    """
     if unit := cards.text("BUNIT"):
         kind, per_second = parse_unit(unit)
         return per_second or kind == "other"
@@ -65,43 +93,45 @@ def _magnitudes(ratio: float) -> float:
     return float(2.5 * np.log10(ratio))
 
 
-def _ab(jansky: float) -> ZeroPoint:
+def _ab_zero_point(jansky: float) -> ZeroPoint:
+    """The zero point of data of which one unit is this many jansky."""
     return ZeroPoint(float((jansky * units.Jy).to_value(units.ABmag)), "AB")
 
 
-def _disagreement(stated: dict[str, ZeroPoint]) -> str:
-    if not stated or np.ptp([point.magnitude for point in stated.values()]) <= _DISAGREEMENT:
+def _disagreement_note(stated: dict[str, ZeroPoint]) -> str:
+    """Word a note if a header's zero points, given by keyword, disagree; else ""."""
+    if not stated or np.ptp([point.magnitude for point in stated.values()]) <= _MAX_DISAGREEMENT:
         return ""
     each = ", ".join(f"{point.magnitude:.2f} by {key}" for key, point in stated.items())
     return f"the header's zero points disagree: one stored unit is {each}; the first is used"
 
 
-def _of_stored_values(
+def _stated_zero_points(
     cards: Cards, setup: Setup, geometry: Geometry
 ) -> Iterator[tuple[str, ZeroPoint]]:
-    """Each that the header has, with its keyword. The most trusted come first.
+    """Yield each keyword that gives a zero point for the stored values, the most trusted first.
 
     That is a physical unit, as images that were rescaled often keep their older cards.
     """
     if jansky := _jansky_of_unit(cards, geometry):
-        yield "BUNIT", _ab(jansky)
+        yield "BUNIT", _ab_zero_point(jansky)
     elif cards.text("BUNIT").startswith(("NANOMAGG", "NMGY")):
         yield "BUNIT", ZeroPoint(_NANOMAGGY, "AB")
     seconds = 1.0 if stores_rates(cards, setup) else setup.time
     if seconds and (rate := _jansky_of_rate(cards)):
-        yield rate[0], _ab(rate[1] / seconds)
+        yield rate[0], _ab_zero_point(rate[1] / seconds)
     system = cards.text("PHOTSYS", "MAGSYS")
     system = system if system.isascii() and system.isalnum() else "unstated"
     if flux := cards.positive("FLUXMAG0"):
         yield "FLUXMAG0", ZeroPoint(_magnitudes(flux), system)
-    for key, magnitude, for_a_second in _stated_magnitudes(cards):
-        if time := seconds if for_a_second else 1.0:
+    for key, magnitude, per_second in _stated_magnitudes(cards):
+        if time := seconds if per_second else 1.0:
             yield key, ZeroPoint(magnitude + _magnitudes(time), system)
 
 
 def _stated_magnitudes(cards: Cards) -> Iterator[tuple[str, float, bool]]:
-    """A keyword, its zero point, and whether that is for one second. -99 and the like are none."""
-    for key in _STORED_CARDS:
+    """Yield a keyword, its zero point, and whether that is for one second. -99 is none."""
+    for key in _ZERO_POINT_CARDS:
         if magnitude := cards.positive(key):
             # The LSST and HSC pipelines write this beside a MAGZERO that is for one second.
             yield key, magnitude, f"{key}_NOBJ" in cards
@@ -116,6 +146,7 @@ def _stated_magnitudes(cards: Cards) -> Iterator[tuple[str, float, bool]]:
 
 
 def _jansky_of_unit(cards: Cards, geometry: Geometry) -> float | None:
+    """Jansky per stored unit, if BUNIT is a flux density or a surface brightness."""
     name = str(cards.get("BUNIT", "")).strip()
     unit = units.Unit("MJy/sr" if name.upper() == "MJY/SR" else name, parse_strict="silent")
     if isinstance(unit, units.UnrecognizedUnit):
@@ -127,7 +158,7 @@ def _jansky_of_unit(cards: Cards, geometry: Geometry) -> float | None:
 
 
 def _solid_angle(cards: Cards, geometry: Geometry) -> float | None:
-    """Of the pixel whose `pixel_area` is one, in steradians.
+    """Steradians in the pixel whose `pixel_area` is one.
 
     PIXAR_SR is that only with its AREA map. Alone it is an average, and often another grid's.
     """
@@ -138,7 +169,7 @@ def _solid_angle(cards: Cards, geometry: Geometry) -> float | None:
 
 
 def _jansky_of_rate(cards: Cards) -> tuple[str, float] | None:
-    """What one stored unit a second is, and the keyword that tells."""
+    """The keyword that gives the jansky of one stored unit per second, and that value."""
     # UVIS's PHOTFLAM serves both chips only once FLUXCORR has scaled one to the other.
     own, scaled = f"PHTFLAM{cards.text('CCDCHIP')}", cards.text("FLUXCORR") in ("", "COMPLETE")
     key = own if cards.positive(own) and not scaled else "PHOTFLAM"

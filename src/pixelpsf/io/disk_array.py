@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 
 from pixelpsf.errors import InputError
-from pixelpsf.psf.raster import Array
-
-# A frame of several chips is spilled if it has more pixels: about 1.2 GB, with errors and masks.
-MOST_IN_MEMORY = 2**27
 
 
-class Spilled:
-    """A read-only array. Indexing it reads those pixels, and nothing stays in memory."""
+class DiskArray:
+    """A read-only copy of an array in a temporary file. Indexing it reads those pixels.
 
-    def __init__(self, values: Array) -> None:
+    Unlike a `numpy.memmap` that stays open, it leaves no pages in the process's memory.
+
+    Parameters
+    ----------
+    values : ndarray
+        Of any shape and type.
+    """
+
+    def __init__(self, values: np.ndarray) -> None:
         self.shape, self.size, self.dtype = values.shape, values.size, values.dtype
         try:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -25,13 +29,9 @@ class Spilled:
                 f"its chips need room in {tempfile.gettempdir()} ({error}); set TMPDIR to more"
             ) from None
 
-    def __getitem__(self, index: Any) -> Array:
+    def __getitem__(self, index: Any) -> np.ndarray:
         return np.array(np.memmap(self._file, self.dtype, "r", shape=self.shape)[index])
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
             self._file.close()
-
-
-# What a chip keeps its pixels in. Both give a window with `pixels[window]`, and all with `[:]`.
-Stored = Array | Spilled
