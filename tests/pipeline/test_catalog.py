@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-from pixelpsf.pipeline.catalog import summarise_each
+from pixelpsf.pipeline.catalog import summarise_stars
 
 
 def test_a_star_that_fails_without_a_message_does_not_stop_the_others():
@@ -9,4 +9,4 @@ def test_a_star_that_fails_without_a_message_does_not_stop_the_others():
             raise FloatingPointError
         return SimpleNamespace(summary=lambda: {"flux": 1.0})
 
-    assert summarise_each([0, 1], posterior) == ({1: {"flux": 1.0}}, {0: "FloatingPointError"})
+    assert summarise_stars([0, 1], posterior) == ({1: {"flux": 1.0}}, {0: "FloatingPointError"})

@@ -11,9 +11,9 @@ from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.reading import Described
 from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.grouping import group_exposures
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
+from pixelpsf.pipeline.sources import group_exposures
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.scene.crossmatch import cross_match
 from tests.helpers import nearest

@@ -15,7 +15,7 @@ from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.plotting import Sheet, coloured, save_figure
 from pixelpsf.psf.portrait import Portrait
 from pixelpsf.report import page, requested
-from pixelpsf.report.maps import mosaic_figure
+from pixelpsf.report.figures import mosaic_figure
 from pixelpsf.results.fits_files import Origin, write_psf
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import write_mosaic
@@ -164,7 +164,7 @@ def test_many_requests_are_listed_by_row_up_to_a_limit(results, monkeypatch):
         shutil.copy(psfs / "narrow_0.fits", psfs / f"narrow_{row}.fits")
     for stranger in ("notes.fits", "narrow_1.fits"):
         (psfs / stranger).touch()
-    monkeypatch.setattr(requested, "MOST_LISTED", 4)
+    monkeypatch.setattr(requested, "MAX_LISTED", 4)
     listed, total = requested.find_requests(results)
     assert ([request.row for request in listed], total) == ([0, 2, 9], 5)
 

@@ -1,4 +1,4 @@
-"""A frame's catalogue: its candidates, with what sampling made of each star."""
+"""A frame's catalogue: its candidates, with the position, flux and fit of each star."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,37 +17,58 @@ SCORES = ("chi2", "n_pixels", "ks_p", "chi2_central", "n_central", "log_likeliho
 ERRORS = tuple(f"{name}_err" for name in PARAMETERS)
 
 Row = dict[str, float]
-_LONGEST_NOTE = 80
+# In characters, so that one error message does not widen the whole column.
+_MAX_NOTE_LENGTH = 80
 
 
 def number_column(name: str, rows: Sequence[Row]) -> Array:
-    """A column with NaN where a row lacks it; counts are whole, with 0 there."""
+    """Collect one value of each row: NaN where a row lacks it, or 0 if it is a count."""
     if name.startswith("n_"):
         return np.array([row.get(name, 0) for row in rows], int)
     return np.array([row.get(name, np.nan) for row in rows], float)
 
 
-def summarise_each(
-    rows: Sequence[int],
-    posterior: Callable[[int], Posterior],
-    progress: Progress = silent,
+def summarise_stars(
+    rows: Sequence[int], posterior: Callable[[int], Posterior], progress: Progress = silent
 ) -> tuple[dict[int, Row], dict[int, str]]:
-    """The summary of each star's posterior, and the cause for each that fails."""
+    """Sample stars in parallel, and keep only a summary of each posterior.
+
+    Parameters
+    ----------
+    rows : list of int
+        The stars' rows among the candidates.
+    posterior : callable
+        Samples the star in a row.
+    progress : callable
+        Is told each star as it begins.
+
+    Returns
+    -------
+    summaries : dict[int, dict]
+        By row, `Posterior.summary` of each star that could be sampled.
+    failures : dict[int, str]
+        By row, the error of each of the others.
+    """
 
     def attempt(row: int) -> Row | str:
         progress(f"sampling star {rows.index(row) + 1} of {len(rows)}")
         try:
             return posterior(row).summary()
         except (ValueError, ArithmeticError, RuntimeError) as error:
-            return first_line(error).encode("ascii", "replace").decode()[:_LONGEST_NOTE]
+            return first_line(error).encode("ascii", "replace").decode()[:_MAX_NOTE_LENGTH]
 
     outcomes = dict(zip(rows, thread_map(attempt, rows), strict=True)).items()
     summaries = {row: outcome for row, outcome in outcomes if isinstance(outcome, dict)}
     return summaries, {row: outcome for row, outcome in outcomes if isinstance(outcome, str)}
 
 
-def catalog(dataset: CutoutDataset, summaries: dict[int, Row], failures: dict[int, str]) -> Table:
-    """A rejected candidate keeps its rough position, and has no flux."""
+def build_catalog(
+    dataset: CutoutDataset, summaries: dict[int, Row], failures: dict[int, str]
+) -> Table:
+    """Tabulate a frame's candidates, with what `summarise_stars` gave for its stars.
+
+    A rejected candidate keeps its rough position, and has no flux.
+    """
     candidates = dataset.candidates
     rows = [summaries.get(row, {}) for row in range(len(candidates))]
     columns = {

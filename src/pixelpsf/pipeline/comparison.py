@@ -1,8 +1,7 @@
 """Scoring the posterior, the baselines and the fields on a frame's stars."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from astropy.table import Table
@@ -12,7 +11,6 @@ from pixelpsf.baselines.fit import Fit, fit_fixed_psf
 from pixelpsf.baselines.moffat import fit_moffat
 from pixelpsf.baselines.psfex import run_psfex
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import PLANE_STARS
 from pixelpsf.field.posterior import MeanField
 from pixelpsf.images.status import TEXT
@@ -24,77 +22,78 @@ from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.psf.raster import Array
 from pixelpsf.results.fits_files import read_posterior
 
-_MOFFAT = ("alpha", "beta", "alpha_err", "beta_err")
+_MOFFAT_COLUMNS = ("alpha", "beta", "alpha_err", "beta_err")
+# The stars whose fits the report shows, evenly spaced in rank from the brightest to the faintest.
 _GALLERY_STARS = 4
 
 # One method's fit of the star in a row.
 Fitter = Callable[[int], Fit]
-# Rows by candidate and method.
-Scored = dict[tuple[int, str], Row]
+# The rows of a table, by candidate and method.
+Scores = dict[tuple[int, str], Row]
 
 
 class Comparison:
-    """Collects one frame's rows and gallery. `summaries` are the posteriors', by candidate row."""
+    """Fits a frame's stars with each baseline, and with each field's PSF from the other stars.
+
+    Parameters
+    ----------
+    frame : StoredFrame
+        The frame, whose stars' draws must be stored.
+    summaries : dict[int, dict]
+        `Posterior.summary` of each star, by its row among the candidates.
+
+    Attributes
+    ----------
+    field_rows : list[int]
+        The sampled stars that are in the field.
+    gallery : dict[tuple[str, int], tuple[ndarray, ndarray]]
+        After `tables`, the (model, PSF) by (method, row) of a few stars, for the report.
+    notes : list[str]
+        After `tables`, why any method is missing.
+    """
 
     def __init__(self, frame: StoredFrame, summaries: dict[int, Row]) -> None:
-        self.frame, self.summaries = frame, summaries
-        self.cutouts = {row: frame.dataset.cutouts[row] for row in summaries}
-        self.notes: list[str] = []
-        self.rows = [row for row in frame.dataset.field_rows if row in summaries]
-        by_flux = sorted(self.rows, key=lambda row: -summaries[row]["flux"])
+        self.frame, self.summaries, self.cutouts = frame, summaries, frame.dataset.cutouts
+        self.field_rows = [row for row in frame.dataset.field_rows if row in summaries]
+        by_flux = sorted(self.field_rows, key=lambda row: -summaries[row]["flux"])
         ranks = np.linspace(0, len(by_flux) - 1, min(_GALLERY_STARS, len(by_flux))).round()
         self.shown = [by_flux[int(rank)] for rank in ranks]
         self.gallery: dict[tuple[str, int], tuple[Array, Array]] = {}
+        self.notes: list[str] = []
 
     @inference_context()
     def tables(self, baselines: Sequence[str], leave_one_out: bool) -> dict[str, Table]:
-        names = list(dict.fromkeys(baselines if self.summaries else ()))
+        """Make the tables "comparison" and "leave_one_out", with a row for each star and method."""
+        scores = {(row, "posterior"): summary for row, summary in self.summaries.items()}
+        left_out: Scores = {}
         # PSFEx is another process, which works while the stars are left out.
-        with ThreadPoolExecutor(1) as aside:
-            fitters = {name: aside.submit(self._fitter, name) for name in names}
-            left_out = self._leave_one_out(leave_one_out and bool(self.summaries))
-            return {"comparison": self._baselines(fitters), "leave_one_out": left_out}
-
-    def _baselines(self, fitters: dict[str, Future[Fitter]]) -> Table:
-        scored: Scored = {}
-        for name, fitter in fitters.items():
-            try:
-                scored |= self._score(name, fitter.result(), list(self.summaries))
-            except InputError as error:
-                self.notes.append(f"no {name} baseline: {error}")
+        with ThreadPoolExecutor(1) as pool:
+            names = dict.fromkeys(baselines if self.summaries else ())
+            fitters = {name: pool.submit(self._baseline_fitter, name) for name in names}
+            for method in FIELDS if leave_one_out and self.summaries else ():
+                try:
+                    left_out |= self._score(method, self._field_fitter(method), self.field_rows)
+                except InputError as error:
+                    self.notes.append(f"no leave-one-out test of {method}: {error}")
+            for name, fitter in fitters.items():
+                try:
+                    scores |= self._score(name, fitter.result(), list(self.summaries))
+                except InputError as error:
+                    self.notes.append(f"no {name} baseline: {error}")
         for row in self.shown:
             posterior = read_posterior(self.frame.star_path(row))
             self.gallery["posterior", row] = (posterior.model[0], posterior.psf[0])
-        ours = {(row, "posterior"): summary for row, summary in self.summaries.items()}
-        return _table(ours | scored, _MOFFAT)
+        return {"comparison": _table(scores, _MOFFAT_COLUMNS), "leave_one_out": _table(left_out)}
 
-    def _leave_one_out(self, wanted: bool) -> Table:
-        """Fit each star with the PSF that every kind of field predicts from the other stars."""
-        frame = self.frame
-        scored: Scored = {}
+    def _field_fitter(self, method: str) -> Fitter:
+        """Make the fitter that uses the PSF which a field predicts from the other stars."""
+        fewest = 1 + (PLANE_STARS if method == "linear" else 1)
+        if len(self.field_rows) < fewest:
+            raise InputError(f"too few stars; it needs {fewest}")
+        field, rows = self.frame.core_field(method, draws=False), self.frame.field_rows(method)
+        return lambda row: self._fit(row, field.without(rows.index(row)))
 
-        def fit(field: Field, rows: list[int], row: int) -> Fit:
-            psf = field.without(rows.index(row))
-            return self._fixed(lambda *_: psf, row)
-
-        for method in FIELDS if wanted else ():
-            fewest = 1 + (PLANE_STARS if method == "linear" else 1)
-            try:
-                if len(self.rows) < fewest:
-                    raise InputError(f"too few stars; it needs {fewest}")
-                fitter = partial(fit, frame.core_field(method, draws=False), frame.rows_of(method))
-                scored |= self._score(method, fitter, self.rows)
-            except InputError as error:
-                self.notes.append(f"no leave-one-out test of {method}: {error}")
-        return _table(scored)
-
-    def _fixed(self, psf_at: MeanField, row: int) -> Fit:
-        cutout = self.cutouts[row]
-        return fit_fixed_psf(
-            self.frame.sampler.likelihood(cutout), psf_at(*cutout.detector_position)
-        )
-
-    def _fitter(self, name: str) -> Fitter:
+    def _baseline_fitter(self, name: str) -> Fitter:
         frame, prior = self.frame, self.frame.prior
         radius, cutouts, fits = prior.norm_radius, self.cutouts, self.summaries
         if name == "moffat":
@@ -105,13 +104,18 @@ class Comparison:
                 cutouts[row], fits[row]["x"], fits[row]["y"], radius, prior.mean_psf
             )
         if name == "psfex":
-            stars, noise = [self.cutouts[row] for row in self.rows], frame.dataset.noise
-            gain = noise.gain if noise else frame.dataset.exposure.time or 0
-            return partial(self._fixed, run_psfex(stars, prior.mean_psf, prior.norm_radius, gain))
-        return partial(self._fixed, frame.library or prior.mean_at)
+            stars, noise = [cutouts[row] for row in self.field_rows], frame.dataset.noise
+            gain = noise.gain if noise else frame.exposure.time or 0
+            psf_at: MeanField = run_psfex(stars, prior.mean_psf, radius, gain)
+        else:
+            psf_at = frame.library or prior.mean_at
+        return lambda row: self._fit(row, psf_at(*cutouts[row].detector_position))
 
-    def _score(self, method: str, fitter: Fitter, rows: list[int]) -> Scored:
-        """A star that a method cannot fit gets an empty row."""
+    def _fit(self, row: int, psf: Array) -> Fit:
+        return fit_fixed_psf(self.frame.sampler.likelihood(self.cutouts[row]), psf)
+
+    def _score(self, method: str, fitter: Fitter, rows: list[int]) -> Scores:
+        """Fit and score some stars in parallel. One that cannot be fitted gets an empty row."""
 
         def attempt(row: int) -> Fit:
             try:
@@ -119,23 +123,21 @@ class Comparison:
             except (InputError, np.linalg.LinAlgError):
                 return Fit({})
 
-        scored: Scored = {}
+        scores: Scores = {}
         for row, fit in zip(rows, thread_map(attempt, rows), strict=True):
-            scored[row, method] = fit.values | {f"{k}_err": v for k, v in fit.errors.items()}
+            scores[row, method] = fit.values | {f"{k}_err": v for k, v in fit.errors.items()}
             if fit.model is not None and fit.psf is not None:
-                scored[row, method] |= goodness(self.cutouts[row], fit.model)
+                scores[row, method] |= goodness(self.cutouts[row], fit.model)
                 if row in self.shown:
                     self.gallery[method, row] = fit.model, fit.psf
-        return scored
+        return scores
 
 
-def _table(scored: Scored, extra: Sequence[str] = ()) -> Table:
-    keys = sorted(scored, key=lambda key: key[0])
-    rows = [scored[key] for key in keys]
-    labels = {
-        "row": np.array([k[0] for k in keys], int),
-        "method": np.array([k[1] for k in keys], TEXT),
-    }
-    return Table(
-        labels | {n: number_column(n, rows) for n in (*PARAMETERS, *ERRORS, *SCORES, *extra)}
-    )
+def _table(scores: Scores, extra_columns: Sequence[str] = ()) -> Table:
+    keys = sorted(scores, key=lambda key: key[0])
+    table = Table()
+    table["row"] = np.array([row for row, _ in keys], int)
+    table["method"] = np.array([method for _, method in keys], TEXT)
+    for name in (*PARAMETERS, *ERRORS, *SCORES, *extra_columns):
+        table[name] = number_column(name, [scores[key] for key in keys])
+    return table

@@ -1,7 +1,6 @@
 """Downloading template grids, frames and focus-diverse ePSFs.
 
-Each function returns the file, and whether it had to be fetched. A file takes its name only after
-it has been read through and found to be what was asked for.
+A file takes its name only after it has been read through and found to be what was asked for.
 """
 
 import http.client
@@ -23,7 +22,6 @@ from pixelpsf.io.files import atomic_path
 
 _MAST_URL = "https://mast.stsci.edu/api/v0.1/Download/file"
 _TOKEN_VARIABLE = "MAST_API_TOKEN"
-_CHUNK_BYTES = 2**20
 
 
 def _check_grid(path: Path) -> None:
@@ -38,7 +36,8 @@ def _check_frame(path: Path) -> None:
     check_image(path)
 
 
-def _optional(module: str) -> ModuleType:
+def _import_extra(module: str) -> ModuleType:
+    """Import a module of the `download` extra, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -48,7 +47,8 @@ def _optional(module: str) -> ModuleType:
 
 
 @contextmanager
-def _naming_the_cause(what: str, timeout: float) -> Iterator[None]:
+def _downloading(what: str, timeout: float) -> Iterator[None]:
+    """Limit each socket's wait, and turn any failure into an InputError that names `what`."""
     # acstools makes some of its requests with no time limit of their own.
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(timeout)
@@ -68,14 +68,15 @@ def _checked_rootname(rootname: str) -> str:
 
 
 def _get(url: str, timeout: float, auth: Callable | None = None) -> Any:
-    return _optional("requests").get(url, timeout=timeout, auth=auth, stream=True)
+    return _import_extra("requests").get(url, timeout=timeout, auth=auth, stream=True)
 
 
 def _save(response: Any, path: Path, check: Callable[[Path], object]) -> None:
+    """Write a response to `path`, but only if `check` can read what came."""
     response.raise_for_status()
     with atomic_path(path) as scratch:
         with scratch.open("wb") as stream:
-            stream.writelines(response.iter_content(_CHUNK_BYTES))
+            stream.writelines(response.iter_content(chunk_size=2**20))
         check(scratch)
 
 
@@ -89,7 +90,26 @@ def _sign_for_mast(request: Any) -> Any:
 
 
 def fetch_grid(name: str, folder: Path, base_url: str, timeout: float) -> tuple[Path, bool]:
-    """An STDPSF grid, by a name such as ACSWFC_F814W_SM4: as it is spelt, or else in capitals."""
+    """Download an STDPSF grid.
+
+    Parameters
+    ----------
+    name : str
+        Such as ACSWFC_F814W_SM4. It is tried as it is spelt, and then in capitals.
+    folder : Path
+        Where the file goes.
+    base_url : str
+        The archive, which has a folder for each camera.
+    timeout : float
+        Seconds to wait for the server.
+
+    Returns
+    -------
+    path : Path
+        The file.
+    fetched : bool
+        False if it was already there.
+    """
     if not re.fullmatch(r"[A-Za-z0-9]+_[A-Za-z0-9_]+", name):
         raise InputError(f"{name!r} is not a grid's name, such as ACSWFC_F814W_SM4")
     camera, _, rest = name.partition("_")
@@ -97,7 +117,7 @@ def fetch_grid(name: str, folder: Path, base_url: str, timeout: float) -> tuple[
     paths = [folder / f"STDPSF_{camera}_{end}.fits" for end in dict.fromkeys([rest, rest.upper()])]
     if found := next(filter(Path.exists, paths), None):
         return found, False
-    with _naming_the_cause(name, timeout):
+    with _downloading(name, timeout):
         for path in paths:
             with _get(f"{base_url.rstrip('/')}/{camera}/{path.name}", timeout) as response:
                 if response.status_code != HTTPStatus.NOT_FOUND or path == paths[-1]:
@@ -109,13 +129,36 @@ def fetch_grid(name: str, folder: Path, base_url: str, timeout: float) -> tuple[
 def fetch_frame(
     rootname: str, product: str, folder: Path, base_url: str | None, timeout: float
 ) -> tuple[Path, bool]:
-    """A calibrated frame from MAST. Not through astroquery, whose downloads take no time limit."""
+    """Download a calibrated HST frame from MAST.
+
+    It does not use astroquery, whose downloads take no time limit.
+
+    Parameters
+    ----------
+    rootname : str
+        The exposure's nine letters and digits.
+    product : str
+        "flt" or "flc".
+    folder : Path
+        Where the file goes.
+    base_url : str or None
+        A download service in place of MAST's.
+    timeout : float
+        Seconds to wait for the server.
+
+    Returns
+    -------
+    path : Path
+        The file.
+    fetched : bool
+        False if it was already there.
+    """
     require_choice("product", product, ("flt", "flc"))
     path = folder / f"{_checked_rootname(rootname)}_{product}.fits"
     if path.exists():
         return path, False
     url = f"{base_url or _MAST_URL}?uri=mast:HST/product/{path.name}"
-    with _naming_the_cause(path.name, timeout), _get(url, timeout, _sign_for_mast) as response:
+    with _downloading(path.name, timeout), _get(url, timeout, _sign_for_mast) as response:
         if response.status_code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
             raise InputError(
                 f"MAST refused it ({response.status_code}); a frame that is not yet public needs "
@@ -126,11 +169,28 @@ def fetch_frame(
 
 
 def fetch_epsfs(rootname: str, folder: Path, timeout: float) -> tuple[Path, bool]:
-    """The focus-diverse ePSF grid of an ACS/WFC frame, under the name that acstools gives it."""
+    """Download the focus-diverse ePSF grid of an ACS/WFC frame, through acstools.
+
+    Parameters
+    ----------
+    rootname : str
+        The exposure's nine letters and digits.
+    folder : Path
+        Where the file goes, under the name that acstools gives it.
+    timeout : float
+        Seconds to wait for the server.
+
+    Returns
+    -------
+    path : Path
+        The file.
+    fetched : bool
+        False if it was already there.
+    """
     rootname = _checked_rootname(rootname)
     if found := sorted(folder.glob(f"{rootname}-*.fits")):
         return found[0], False
-    service = _optional("acstools.focus_diverse_epsfs")
+    service = _import_extra("acstools.focus_diverse_epsfs")
     folder.mkdir(parents=True, exist_ok=True)
     # On most failures it logs the cause and returns None.
     log = logging.handlers.BufferingHandler(100)
@@ -138,7 +198,7 @@ def fetch_epsfs(rootname: str, folder: Path, timeout: float) -> tuple[Path, bool
     service.LOG.disabled = service.LOG.propagate = False
     try:
         with (
-            _naming_the_cause(f"ePSFs of {rootname}", timeout),
+            _downloading(f"ePSFs of {rootname}", timeout),
             tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch,
         ):
             try:

@@ -1,9 +1,8 @@
-"""The front door in Python."""
+"""`fit_image`: from one image's pixels to its PSF, in memory."""
 
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +13,18 @@ from pixelpsf.field.base import Field
 from pixelpsf.field.joint import joint_fields
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.planes import Source
-from pixelpsf.inference.posterior import sample_posterior
+from pixelpsf.inference.posterior import Posterior, sample_posterior
 from pixelpsf.io.files import PathLike, fits_stem
 from pixelpsf.options.calibration import Calibration, Map
 from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
-from pixelpsf.pipeline.catalog import catalog, summarise_each
+from pixelpsf.pipeline.catalog import build_catalog, summarise_stars
 from pixelpsf.pipeline.stars import find_stars, given
-from pixelpsf.pipeline.stored import described, member_of
+from pixelpsf.pipeline.stored import complete_field, field_member
 from pixelpsf.pipeline.suitability import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
-from pixelpsf.results.tables import labelled
+from pixelpsf.results.tables import label_table
 from pixelpsf.tables.positions import as_positions
 from pixelpsf.validation.verdict import judge_frame
 
@@ -146,25 +145,30 @@ def fit_image(
     else:
         wanted = prior if prior in AUTOMATIC else given(load_prior(prior), str(prior))
 
+    # Read the pixels, with their mask and noise.
     name = fits_stem(image) if isinstance(image, str | os.PathLike) else "image"
     frame = read_frame(image, options)
     names, listed = {name, frame.exposure.rootname}, None
     if positions is not None:
         listed = positions.on_frame(names, frame.geometry, frame.exposure, chip)
-    dataset, chosen = find_stars(frame, wanted, selection, listed, device)
+
+    # Choose the prior, and cut out the stars, less their neighbours.
+    dataset, prior = find_stars(frame, wanted, selection, listed, device)
     dataset.require_a_psf()
 
-    sample = partial(
-        sample_posterior, prior=chosen, n_samples=n_samples, seed=seed, sampler=sampler
-    )
-    summaries, failures = summarise_each(
-        [*dataset.cutouts], lambda row: sample(dataset.cutouts[row])
-    )
-    rows = [row for row in dataset.field_rows if row in summaries]
-    notes = frame_notes(dataset, chosen, [summaries[row] for row in rows])
-    (field,) = joint_fields([member_of(dataset)], chosen, n_samples, seed, sampler)
+    # Sample each star by itself, for the catalogue and to see whether the prior suits it.
+    def posterior_of(row: int) -> Posterior:
+        cutout = dataset.cutouts[row]
+        return sample_posterior(cutout, prior, n_samples=n_samples, seed=seed, sampler=sampler)
+
+    summaries, failures = summarise_stars(list(dataset.cutouts), posterior_of)
+    catalog = label_table(build_catalog(dataset, summaries, failures), name, dataset.exposure.unit)
+    sampled = [summaries[row] for row in dataset.field_rows if row in summaries]
+    notes = frame_notes(dataset, prior, sampled)
+
+    # Fit one PSF field to all stars' pixels, and test it by predicting each from the others.
+    (field,) = joint_fields([field_member(dataset)], prior, n_samples, seed, sampler)
     verdict = judge_frame(dataset, field, dataset.field_rows, notes, np.zeros((0, 3)))
     for warning in verdict.warnings:
         warn(warning)
-    table = labelled(catalog(dataset, summaries, failures), name, dataset.exposure.unit)
-    return replace(described(field, dataset), verdict=verdict, catalog=table)
+    return replace(complete_field(field, dataset), verdict=verdict, catalog=catalog)

@@ -1,5 +1,7 @@
 """The options of a sampling run. `conf/sample/config.yaml` gives their meanings."""
 
+import hashlib
+import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -22,8 +24,19 @@ from pixelpsf.options.sampling import (
 )
 
 
+def json_hash(value: object) -> str:
+    """Hash a value that JSON can hold, to tell later whether a file was made from the same."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
 @dataclass(frozen=True)
 class Job:
+    """The options of `pixelpsf-sample`, checked without opening any file.
+
+    Fields have the options' names, but `method` is `field=`, `drizzling` is the group `drizzle`,
+    and `selection` is the group `detection`.
+    """
+
     input: PathLike | Sequence[PathLike]
     output: Path
     stars: PathLike | None = None
@@ -74,19 +87,20 @@ class Job:
             require_choice("each of baselines", name, BASELINES)
         for name in self.exports:
             require_choice("each of exports", name, EXPORTS)
-        if self.typed.keys() not in ({"x", "y"}, {"ra", "dec"}, set()):
+        if self.coordinates.keys() not in ({"x", "y"}, {"ra", "dec"}, set()):
             raise InputError("a position is x= with y=, or else ra= with dec=")
-        if self.typed and self.psf_at is not None:
-            raise InputError(f"give either psf_at= or {'= and '.join(self.typed)}=, and not both")
+        if self.coordinates and self.psf_at is not None:
+            typed = "= and ".join(self.coordinates)
+            raise InputError(f"give either psf_at= or {typed}=, and not both")
 
     @property
-    def typed(self) -> dict[str, object]:
-        """The coordinates of the one target that was given in place of `psf_at`."""
+    def coordinates(self) -> dict[str, object]:
+        """The `x` and `y`, or `ra` and `dec`, that were typed in place of `psf_at`, if any."""
         coordinates = {"x": self.x, "y": self.y, "ra": self.ra, "dec": self.dec}
         return {name: value for name, value in coordinates.items() if value is not None}
 
     def require_files(self) -> None:
-        """Refuse a path that leads nowhere, but for `input`. No file is opened."""
+        """Refuse any path but `input` that names no file. No file is opened."""
         if self.prior not in AUTOMATIC:
             find_prior(str(self.prior))
         maps = [str(given) for name in MAPS if (given := getattr(self.calibration, name))]
@@ -100,16 +114,21 @@ class Job:
 
     @property
     def has_requests(self) -> bool:
-        return bool(self.psf_at or self.typed or self.measure or self.exports)
+        """Whether it asks for PSFs at positions, for fluxes or for exports."""
+        return bool(self.psf_at or self.coordinates or self.measure or self.exports)
+
+    def writes_to(self, folder: Path) -> bool:
+        """Tell whether a folder is this job's `output`."""
+        return folder.resolve() == self.output.resolve()
 
     def sampling_settings(self) -> dict[str, Any]:
-        """Everything but the frames that fixes a star's draws."""
+        """Collect all that fixes a star's draws, but for the frames, as `run.json` holds it."""
         calibration = asdict(self.calibration)
         for name in MAPS:
             if calibration[name] is not None:
                 path, extension = split_extension(calibration[name])
                 calibration[name] = [sha256(path), extension]
-        return {
+        settings = {
             "prior": self.prior if self.prior in AUTOMATIC else sha256(find_prior(self.prior)),
             "sampler": asdict(self.sampler),
             "n_samples": self.n_samples,
@@ -118,3 +137,4 @@ class Job:
             "calibration": calibration,
             "selection": asdict(self.selection),
         }
+        return json.loads(json.dumps(settings))  # Tuples become lists.

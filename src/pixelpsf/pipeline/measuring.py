@@ -1,155 +1,180 @@
-"""Answering `measure=`."""
+"""Photometry of the targets of `measure=` on each image, and the table that joins the images."""
 
-import hashlib
-import json
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.table import Table, vstack
 
 from pixelpsf.errors import InputError, warn
+from pixelpsf.field.base import Place
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import header_text, sha256
 from pixelpsf.photometry.table import WORKING, Row, as_table, measure_rows, with_relative_fluxes
 from pixelpsf.photometry.together import NO_SOURCES, scene_around, scene_psf
-from pixelpsf.pipeline.claim import lock
-from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.series import Series, Unregistered
-from pixelpsf.pipeline.subjects import Subject, frame_subject
+from pixelpsf.pipeline.folder import lock
+from pixelpsf.pipeline.job import Job, json_hash
+from pixelpsf.pipeline.mosaic import StoredImage
+from pixelpsf.pipeline.pixels import open_pixels, reread_frame
+from pixelpsf.pipeline.series import RegistrationError, Series
+from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.psf.raster import Array
-from pixelpsf.results.measurements import MeasurementFiles
+from pixelpsf.results.measurements import read_part, reserve_parts, write_measurements, write_part
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.tables.positions import Positions
 
 
-@dataclass(frozen=True, eq=False)
-class Measuring:
-    job: Job
-    positions: Positions
-    files: MeasurementFiles
-    series: Series
+class Measurer:
+    """Measures the targets an image at a time, and then writes `measurements.ecsv`.
 
-    @classmethod
-    def claim(
-        cls, job: Job, positions: Positions, request: dict[str, object], series: Series
-    ) -> "Measuring":
+    Each image's rows go to a file of their own, its part, so that shards can share the work.
+    Comparison stars that the user did not list have negative row numbers.
+
+    Parameters
+    ----------
+    job : Job
+        The options.
+    positions : Positions
+        The table of `measure=`.
+    series : Series
+        The run's frames.
+    settings : dict
+        All else that the fluxes depend on. An earlier table with other settings is moved aside.
+    """
+
+    def __init__(
+        self, job: Job, positions: Positions, series: Series, settings: dict[str, object]
+    ) -> None:
         assert job.measure is not None
-        asked = json.dumps([request, sha256(job.measure), job.chip, series.chosen], sort_keys=True)
-        files = MeasurementFiles(job.output, hashlib.sha256(asked.encode()).hexdigest()[:32])
+        self.job, self.positions, self.series = job, positions, series
+        marked = positions.columns.get("comparison", np.zeros(0))
+        self._is_comparison = marked if marked.any() else None
+        self._key = json_hash([settings, sha256(job.measure), job.chip, series.chosen])[:32]
         with lock(job.output):
-            files.claim()
-        return cls(job, positions, files, series)
+            self._parts = reserve_parts(job.output, self._key)
 
-    def answer(self, subject: Subject, only_if_named: bool) -> Table:
-        """Write a subject's part. If that fails, an earlier one for this request stays."""
-        name, unit = subject.origin.frame, subject.exposure.unit
-        rows = np.flatnonzero(self.positions.rows_for(subject.names, only_if_named)).tolist()
+    def measure(self, image: StoredImage, only_if_named: bool) -> list[Place]:
+        """Write an image's part, and return the (chip, x, y) of the targets that got a flux.
+
+        If the image cannot be read, an earlier part with the same settings is kept.
+        """
+        rows = np.flatnonzero(self.positions.rows_for(image.names, only_if_named)).tolist()
         found: dict[Any, Row] = {row: {"row": row, "status": Status.OFF_FRAME} for row in rows}
         try:
-            found |= {row["row"]: row for row in self._measured(subject, only_if_named)}
-        except Unregistered as error:
-            warn(f"{name} was not measured: {error}")
+            found |= {row["row"]: row for row in self._fit_targets(image, only_if_named)}
+        except RegistrationError as error:
+            warn(f"{image.name} was not measured: {error}")
             note = header_text(str(error))
             found = {row: {"row": row, "status": error.status, "note": note} for row in rows}
         except InputError:
-            if not self.files.part(name).exists():
-                self.files.write_part(name, _unmeasured(rows), unit)
+            if not self._part(image.name).exists():
+                write_part(_unmeasured(rows), image.exposure.unit, self._part(image.name))
             raise
-        table = as_table([*found.values()])
-        table["mjd"] = subject.exposure.mjd or np.nan
-        table["filter"] = np.full(len(table), ascii(subject.exposure.filter))
-        self.files.write_part(name, table, unit)
-        return table[table["row"] >= 0]
+        table = as_table(list(found.values()))
+        table["mjd"] = image.exposure.mjd or np.nan
+        table["filter"] = np.full(len(table), ascii(image.exposure.filter))
+        write_part(table, image.exposure.unit, self._part(image.name))
+        measured = table[(table["row"] >= 0) & (table["status"] == Status.OK)]
+        return measured["chip", "x", "y"].as_array().tolist()
 
-    def _targets(self, subject: Subject, only_if_named: bool) -> Table:
-        """The user's; and in a series, stars to compare them with, unless the table has its own."""
-        positions, series = self.positions, self.series
-        registering = series if series.registers(positions, by_default=True) else None
-        targets = subject.place(positions, self.job.chip, only_if_named, registering)
-        if self._n_frames(targets) > 1 and subject.dataset and self._comparison is None:
-            with suppress(Unregistered):
-                stars = series.comparison_stars(targets, subject.origin.frame, subject.dataset)
-                return vstack([targets, stars], metadata_conflicts="silent")
-        return targets
+    def _part(self, name: str) -> Path:
+        return self._parts / f"{name}.fits"
 
-    def _n_frames(self, targets: Table) -> int:
-        repeated = self.positions.on_every_frame[targets["row"][targets["row"] >= 0]].any()
-        return len(self.series.names) if repeated else 1
+    def _targets(self, image: StoredImage, only_if_named: bool) -> tuple[Table, int]:
+        """Place the targets on an image, and count the frames on which they are measured.
 
-    @property
-    def _comparison(self) -> Array | None:
-        marked = self.positions.columns.get("comparison", np.zeros(0))
-        return marked if marked.any() else None
+        In a series, comparison stars are added unless the user's table marks its own.
+        """
+        targets = self.series.locate(self.positions, image, only_if_named, auto_register=True)
+        repeated = self.positions.on_every_frame[targets["row"]].any()
+        n_frames = len(self.series.names) if repeated else 1
+        if n_frames > 1 and isinstance(image, StoredFrame) and self._is_comparison is None:
+            with suppress(RegistrationError):
+                stars = self.series.comparison_stars(targets, image)
+                targets = vstack([targets, stars], metadata_conflicts="silent")
+        return targets, n_frames
 
-    def _measured(self, subject: Subject, only_if_named: bool) -> list[Row]:
-        targets = self._targets(subject, only_if_named)
-        inside = subject.holds(targets)
+    def _fit_targets(self, image: StoredImage, only_if_named: bool) -> list[Row]:
+        targets, n_frames = self._targets(image, only_if_named)
+        inside = _on_chips(targets, image)
         rows: list[Row] = [
             {"row": row, "status": Status.OFF_FRAME, "chip": chip, "x": x, "y": y}
             for row, chip, x, y in targets[~inside].iterrows("row", "chip", "x", "y")
         ]
-        if inside.any():
-            with subject.pixels(self.job) as pixels:
-                for note in {point.note for point in pixels.zero_points.values()} - {""}:
-                    warn(f"{subject.origin.frame}: {note}")
-                field = subject.field()
-                resampled, n_frames = subject.exposure.resampled, self._n_frames(targets)
-                known = self._known_sources(subject) if n_frames > 1 else NO_SOURCES
-                rows += measure_rows(field, pixels, targets[inside], resampled, n_frames, known)
-        return rows
+        if not inside.any():
+            return rows
+        with open_pixels(image, self.job) as pixels:
+            for note in {point.note for point in pixels.zero_points.values()} - {""}:
+                warn(f"{image.name}: {note}")
+            field, resampled = image.field, image.exposure.resampled
+            known = self._known_sources(image) if n_frames > 1 else NO_SOURCES
+            return rows + measure_rows(field, pixels, targets[inside], resampled, n_frames, known)
 
     @cached_property
     def _reference_sources(self) -> Table | None:
-        """All that the scene of the series' reference has, around the targets."""
+        """The `chip`, `x`, `y` and `flux` of all sources near the targets on the reference."""
         # What is wrong with the reference is told when it is measured itself.
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            reference = frame_subject(self.series.frames[self.series.name or ""], "joint")
-            targets = self._targets(reference, only_if_named=False)
-            if len(places := places_of(targets[reference.holds(targets)])):
-                with reference.pixels(self.job) as pixels:
-                    assert pixels.frame is not None
-                    psf = scene_psf(reference.field(), places)
-                    scene, _ = scene_around(pixels.frame, psf, places)
-                columns = scene.places[:, 0].astype(int), *scene.places.T[1:], scene.flux
-                return Table(columns, names=("chip", "x", "y", "flux"))
+            reference = self.series.frames[self.series.name or ""]
+            targets, _ = self._targets(reference, only_if_named=False)
+            if len(places := places_of(targets[_on_chips(targets, reference)])):
+                frame, _ = reread_frame(reference, self.job)
+                psf = scene_psf(reference.core_field("joint"), places)
+                scene, _ = scene_around(frame, psf, places)
+                chip, x, y = scene.places.T
+                return Table({"chip": chip.astype(int), "x": x, "y": y, "flux": scene.flux})
         return None
 
-    def _known_sources(self, subject: Subject) -> Array:
-        """Those, as rows of (chip, x, y, flux) on a frame in the reference's filter."""
-        series, dataset = self.series, subject.dataset
-        with suppress(Unregistered):
-            alike = subject.exposure.filter == series.reference.exposure.filter
-            if dataset is not None and alike and (sources := self._reference_sources) is not None:
-                sources = series.carried(sources, subject.origin.frame, dataset)
+    def _known_sources(self, image: StoredImage) -> Array:
+        """Place the reference's sources on a frame in its filter, as rows of (chip, x, y, flux)."""
+        with suppress(RegistrationError):
+            alike = image.exposure.filter == self.series.reference.exposure.filter
+            if isinstance(image, StoredFrame) and alike and self._reference_sources is not None:
+                sources = self.series.transfer(self._reference_sources, image)
                 return np.column_stack([places_of(sources), sources["flux"]])
         return NO_SOURCES
 
-    def merge(self, names: list[str], awaited: list[str]) -> Table | None:
-        """Write the table of these subjects, unless a part that is `awaited` is not there yet."""
+    def merge(self, mosaics: list[str], shard: list[str]) -> list[str]:
+        """Write the table and the light curves, unless a frame outside this `shard` is awaited.
+
+        Returns the status of each row that was written.
+        """
+        frames, paths = self.series.names, self.series.frames.results.paths
+        awaited = [n for n in frames if n not in shard and not paths(n).failure.exists()]
         with lock(self.job.output):
-            if not all(self.files.part(name).exists() for name in awaited):
-                return None
-            parts = {n: self.files.read_part(n) for n in names if self.files.part(n).exists()}
-            if not parts:
-                return None
-            by_filter: dict[str, list[Table]] = {}
+            names = [name for name in [*mosaics, *frames] if self._part(name).exists()]
+            if not names or set(awaited) - set(names):
+                return []
+            parts = {name: read_part(self._part(name)) for name in names}
+            by_filter = defaultdict(list)
             for table in (table for table, _ in parts.values() if len(table)):
-                by_filter.setdefault(table["filter"][0], []).append(table)
-            for same in by_filter.values():
-                with_relative_fluxes(same, self._comparison)
-            answered = np.concatenate([table["row"] for table, _ in parts.values()])
-            if len(lost := np.setdiff1d(np.arange(len(self.positions)), answered)):
+                by_filter[table["filter"][0]].append(table)
+            for tables in by_filter.values():
+                with_relative_fluxes(tables, self._is_comparison)
+            matched = np.concatenate([table["row"] for table, _ in parts.values()])
+            if len(lost := np.setdiff1d(np.arange(len(self.positions)), matched)):
                 warn(f"{self.positions.name}: {len(lost)} row(s) name no frame that was read")
-                parts["none"] = _unmeasured(lost), next(iter(parts.values()))[1]
+                parts["none"] = _unmeasured(lost), parts[names[0]][1]
             for name, (table, unit) in parts.items():
                 del table[WORKING]
                 parts[name] = table[table["row"] >= 0], unit
-            return self.files.write(parts)
+            table = write_measurements(parts, self._key, self.job.output)
+            if len(frames) > 1:
+                from pixelpsf.report.figures import write_light_curves  # Slow to import.
+
+                write_light_curves(table, self.job.output / "figures")
+        return table["status"].tolist()
+
+
+def _on_chips(targets: Table, image: StoredImage) -> Array:
+    """Tell which rows of `chip`, `x` and `y` lie on an image."""
+    x, y = targets["x"], targets["y"]
+    return np.any([(targets["chip"] == n) & c.contains(x, y) for n, c in image.chips.items()], 0)
 
 
 def _unmeasured(rows: Iterable[int]) -> Table:

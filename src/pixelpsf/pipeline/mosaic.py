@@ -1,11 +1,14 @@
-"""A mosaic's way through a run: from its header and its exposures' stars to its field."""
+"""A drizzled mosaic in a run: from its header and its exposures' stars to its field."""
 
 import json
 from dataclasses import asdict, replace
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from pixelpsf.errors import InputError, first_few
+from pixelpsf.field.joint import JointField
 from pixelpsf.images.reading import Described
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.instruments import instrument_named
@@ -20,57 +23,126 @@ from pixelpsf.mosaic.model import Layer, Mosaic
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.sources import name_frames
-from pixelpsf.pipeline.stored import Frames, StoredFrame
+from pixelpsf.pipeline.stored import FrameCache, StoredFrame, field_cards
 from pixelpsf.psf.raster import Array
-from pixelpsf.results.fits_files import Origin
 from pixelpsf.results.mosaics import read_mosaic, write_mosaic
 from pixelpsf.templates.resampling import drizzled_fwhm
 from pixelpsf.templates.widths import raster_for
 
-# Stars of each exposure that tie it to the mosaic, and of the mosaic that test our PSFs.
-_TYING_STARS, _TESTING_STARS = 12, 6
+# The brightest stars of each exposure that align it to the mosaic, and the mosaic's own that test
+# its PSF. Each costs a fit.
+_ALIGNMENT_STARS, _TEST_STARS = 12, 6
 
 
-def mosaic_name(job: Job) -> str:
-    assert job.mosaic is not None
-    return next(iter(name_frames([job.mosaic])))
+class StoredMosaic:
+    """A mosaic of a results folder, with those attributes of a `StoredFrame` that requests use.
+
+    Parameters
+    ----------
+    mosaic : Mosaic
+        How it was drizzled.
+    frames : FrameCache
+        Its exposures. Their fields are fitted when a PSF is first asked for.
+    """
+
+    def __init__(self, mosaic: Mosaic, frames: FrameCache) -> None:
+        if frames.method != "joint":
+            raise InputError(f"a mosaic's field is always joint, not {frames.method!r}")
+        self.mosaic, self.results = mosaic, frames.results
+        self.name, self.names = mosaic.name, {mosaic.name}
+        self.exposure, self.chips = mosaic.exposure, {1: mosaic.geometry}
+        self.layout = None
+        self._first = frames[mosaic.layers[0].frame]
+        raster = raster_for(_rough_fwhm(mosaic, frames))
+        self.origin = replace(
+            self._first.origin,
+            frame=mosaic.name,
+            norm_radius=raster.norm_radius,
+            oversampling=raster.oversampling,
+            unit=mosaic.exposure.unit,
+        )
+        datasets = {layer.frame: frames[layer.frame].dataset for layer in mosaic.layers}
+        self.field = MosaicField(
+            norm_radius=raster.norm_radius,
+            oversampling=raster.oversampling,
+            n_stars=sum(len(dataset.field_rows) for dataset in datasets.values()),
+            chips=self.chips,
+            prior_reason=self._first.dataset.facts().get("prior", ""),
+            mosaic=mosaic,
+            field_of=lambda name: cast(JointField, frames[name].field),
+            flags={name: dataset.flags for name, dataset in datasets.items()},
+            key=f"{self.origin.seed}|{mosaic.name}",
+        )
+        n_missing = sum(layer.missing for layer in mosaic.layers)
+        self.cards = field_cards(self.field, "joint", len(mosaic.layers) - n_missing) | {
+            "NMISSING": (n_missing, "exposures for which the prior stands in"),
+            "DRIZKERN": (mosaic.drizzling.kernel, "of the drizzle"),
+            "DRIZPIXF": (mosaic.drizzling.pixfrac, "its pixfrac"),
+        }
+
+    def key(self) -> str:
+        """Hash all that the field depends on."""
+        return self._first.key(self.mosaic.key)
 
 
-def require_fitting_mosaic(job: Job, frames: dict[str, Described]) -> None:
+# Anything that PSFs and fluxes can be requested of.
+StoredImage = StoredFrame | StoredMosaic
+
+
+def mosaic_name(path: Path) -> str:
+    """Name a mosaic's results, as a frame's would be named."""
+    return next(iter(name_frames([path])))
+
+
+def require_matching_mosaic(path: Path, job: Job, frames: dict[str, Described]) -> None:
     """Refuse, by the headers alone, a mosaic that cannot have been made from these frames."""
-    assert job.mosaic is not None
-    if mosaic_name(job) in frames:
-        raise InputError(f"{job.mosaic} has the name of one of the exposures; rename it")
-    with open_mosaic(job.mosaic, job.calibration) as image:
+    if mosaic_name(path) in frames:
+        raise InputError(f"{path} has the name of one of the exposures; rename it")
+    with open_mosaic(path, job.calibration) as image:
         drizzling_of(image.cards, job.drizzling)
         if frames:
             contributors(image.description, frames)
 
 
-def prepare_mosaic(job: Job, frames: Frames) -> Mosaic:
-    """Work out how the mosaic was made and test it on its stars, unless the folder has that."""
-    assert job.mosaic is not None
-    results, name = frames.results, mosaic_name(job)
-    stored = read_mosaic(results.mosaic_path(name)) if name in results.mosaics else None
-    if stored is not None and not job.mosaic.exists():
-        return stored
-    # A hash would have to read all of it.
+def prepare_mosaic(name: str, job: Job, frames: FrameCache) -> StoredMosaic:
+    """Work out how a mosaic was drizzled and test it on its stars, unless the folder has that.
+
+    Parameters
+    ----------
+    name : str
+        The name of the job's `mosaic`, or of one that the folder has.
+    job : Job
+        The options.
+    frames : FrameCache
+        The exposures, whose cutouts must be stored.
+
+    Returns
+    -------
+    StoredMosaic
+        It is also written to the folder, if that is the job's output.
+    """
+    results, path = frames.results, frames.results.mosaic_path(name)
+    if job.mosaic is None or (path.exists() and not job.mosaic.exists()):
+        return StoredMosaic(read_mosaic(path), frames)
+    # Size and date stand for the file, since a hash would have to read all of it.
     status = require_file(job.mosaic).stat()
-    asked = [asdict(job.drizzling), str(job.library), job.diagnostics]
+    options = [asdict(job.drizzling), str(job.library), job.diagnostics]
     key = json.dumps(
-        [status.st_size, status.st_mtime_ns, results.frames, results.inputs.groups, asked]
+        [status.st_size, status.st_mtime_ns, results.frames, results.inputs.groups, options]
     )
-    if stored is not None and stored.key == key:
-        return stored
+    if path.exists() and (mosaic := read_mosaic(path)).key == key:
+        return StoredMosaic(mosaic, frames)
     with open_mosaic(job.mosaic, job.calibration) as image:
-        mosaic = _examine(_from_headers(name, image, frames, job), image, frames, job.diagnostics)
-    mosaic = replace(mosaic, file=str(job.mosaic.resolve()), key=key)
-    if results.folder.resolve() == job.output.resolve():
-        write_mosaic(mosaic, mosaic_origin(mosaic, frames), results.mosaic_path(name))
-    return mosaic
+        mosaic = _from_headers(name, image, frames, job)
+        mosaic = _refine_on_stars(mosaic, image, frames, test=job.diagnostics)
+    stored = StoredMosaic(replace(mosaic, file=str(job.mosaic.resolve()), key=key), frames)
+    if job.writes_to(results.folder):
+        write_mosaic(stored.mosaic, stored.origin, path)
+    return stored
 
 
-def _from_headers(name: str, image: MosaicImage, frames: Frames, job: Job) -> Mosaic:
+def _from_headers(name: str, image: MosaicImage, frames: FrameCache, job: Job) -> Mosaic:
+    """Find from the headers which exposures a mosaic was drizzled from, and how."""
     datasets = {frame: frames[frame].dataset for frame in frames.results.frames}
     described = {
         frame: Described(
@@ -98,29 +170,33 @@ def _from_headers(name: str, image: MosaicImage, frames: Frames, job: Job) -> Mo
 
 
 @inference_context()
-def _examine(mosaic: Mosaic, image: MosaicImage, frames: Frames, report: bool) -> Mosaic:
-    """What the mosaic's own stars and weights add to its header."""
+def _refine_on_stars(mosaic: Mosaic, image: MosaicImage, frames: FrameCache, test: bool) -> Mosaic:
+    """Align the exposures on the stars, and infer from the weights which flags were drizzled.
+
+    To `test` is also to fit the mosaic's brightest stars with PSFs from the other stars.
+    """
     given = [layer for layer in mosaic.layers if not layer.missing]
     ties = {layer.name: _ties(mosaic, layer, frames[layer.frame]) for layer in given}
-    fwhm = _fwhm(mosaic, frames)
+    fwhm = _rough_fwhm(mosaic, frames)
     layers, places = align(mosaic.layers, ties, image, fwhm)
     if untied := [layer.name for layer in layers if not (layer.missing or layer.alignment.n_stars)]:
         named = first_few(untied, 1)
         mosaic.notes.append(f"no star ties {named} to it, so the headers were believed")
-    mosaic, places = replace(mosaic, layers=layers), places[:_TESTING_STARS]
-    field = mosaic_field(mosaic, frames)
+    mosaic, places = replace(mosaic, layers=layers), places[:_TEST_STARS]
+    field = StoredMosaic(mosaic, frames).field
     stars = cut_stars(mosaic, image, places, field.raster)
     mosaic = register(field, stars, fwhm)
     mosaic = replace(mosaic, kept_flags=kept_flags(mosaic, field.flags, image, places))
-    checks = check_stars(replace(field, mosaic=mosaic), stars, unseen=True) if report else []
+    checks = check_stars(replace(field, mosaic=mosaic), stars, unseen=True) if test else []
     return replace(mosaic, stars=checks)
 
 
 def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
+    """Fit the positions of an exposure's brightest stars, with errors, in the mosaic's pixels."""
     places: list[tuple[Array, Array]] = []
     dataset, errors = frame.dataset, []
     for row in dataset.brightest_first(dataset.field_rows):
-        if len(places) == _TYING_STARS:
+        if len(places) == _ALIGNMENT_STARS:
             break
         cutout, chip = dataset.cutouts[row], layer.chips[dataset.cutouts[row].chip]
         x, y = np.array(cutout.centre, float)[:, None]
@@ -134,42 +210,13 @@ def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
 
 
 def _magnification(mosaic: Mosaic, layer: Layer) -> float:
-    """An exposure's pixel, in the mosaic's."""
-    theirs = np.median([chip.pixel_scale or np.nan for chip in layer.chips.values()])
-    return float(theirs / (mosaic.geometry.pixel_scale or np.nan))
+    """Divide an exposure's pixel scale by the mosaic's."""
+    scale = np.median([chip.pixel_scale or np.nan for chip in layer.chips.values()])
+    return float(scale / (mosaic.geometry.pixel_scale or np.nan))
 
 
-def _fwhm(mosaic: Mosaic, frames: Frames) -> float:
-    """Roughly, in the mosaic's pixels."""
+def _rough_fwhm(mosaic: Mosaic, frames: FrameCache) -> float:
+    """Estimate the mosaic's FWHM, in its own pixels, from the first exposure's prior."""
     layer = mosaic.layers[0]
     sharpest = frames[layer.frame].prior.fwhm
     return drizzled_fwhm(sharpest, _magnification(mosaic, layer), mosaic.drizzling.pixfrac or 0)
-
-
-def mosaic_origin(mosaic: Mosaic, frames: Frames) -> Origin:
-    raster = raster_for(_fwhm(mosaic, frames))
-    return replace(
-        frames[mosaic.layers[0].frame].origin,
-        frame=mosaic.name,
-        norm_radius=raster.norm_radius,
-        oversampling=raster.oversampling,
-        unit=mosaic.exposure.unit,
-    )
-
-
-def mosaic_field(mosaic: Mosaic, frames: Frames, method: str = "joint") -> MosaicField:
-    if method != "joint":
-        raise InputError(f"a mosaic's field is always joint, not {method!r}")
-    origin = mosaic_origin(mosaic, frames)
-    datasets = {layer.frame: frames[layer.frame].dataset for layer in mosaic.layers}
-    return MosaicField(
-        norm_radius=origin.norm_radius,
-        oversampling=origin.oversampling,
-        n_stars=sum(len(dataset.field_rows) for dataset in datasets.values()),
-        chips={1: mosaic.geometry},
-        prior_reason=datasets[mosaic.layers[0].frame].facts().get("prior", ""),
-        mosaic=mosaic,
-        field_of=lambda name: frames[name].joint,
-        flags={name: dataset.flags for name, dataset in datasets.items()},
-        key=f"{origin.seed}|{mosaic.name}",
-    )

@@ -1,126 +1,150 @@
-"""Answering `psf_at=`, `measure=` and `exports=`."""
+"""Writing what the user asked for with `psf_at=`, `measure=` and `exports=`."""
 
-from dataclasses import asdict, dataclass, field
+from collections import defaultdict
+from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
-
-from pixelpsf.errors import InputError, first_few
+from pixelpsf.errors import InputError, first_few, warn
 from pixelpsf.field.base import Place
-from pixelpsf.images.status import Status
+from pixelpsf.field.joint import JointField
 from pixelpsf.io.files import sha256
-from pixelpsf.pipeline.claim import claim_subfolder
+from pixelpsf.pipeline.folder import reserve_subfolder
 from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.measuring import Measuring
+from pixelpsf.pipeline.measuring import Measurer
+from pixelpsf.pipeline.mosaic import StoredImage
 from pixelpsf.pipeline.series import Series
-from pixelpsf.pipeline.subjects import Subject
-from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.results.exports import exporters
 from pixelpsf.results.fits_files import write_psf
-from pixelpsf.results.folder import Run
+from pixelpsf.results.folder import star_id
 from pixelpsf.tables.positions import Positions, read_positions, typed_position
 
 
-@dataclass
+def read_request_tables(job: Job, prefer_sky: bool) -> tuple[Positions | None, Positions | None]:
+    """Read the tables of `psf_at=` and `measure=`. A typed position counts as the first."""
+    psf_at = None if job.psf_at is None else read_positions(job.psf_at, prefer_sky)
+    measure = None if job.measure is None else read_positions(job.measure, prefer_sky)
+    if job.coordinates:
+        psf_at = typed_position(job.coordinates)
+    need_position = set(job.exports) - exporters("write_field", job.exports).keys()
+    if need_position and psf_at is None:
+        raise InputError(
+            f"exports=[{min(need_position)}] writes the PSF at a position; give psf_at= too, "
+            "or x= and y="
+        )
+    return psf_at, measure
+
+
 class Requests:
-    """Writes what a job asks for, a frame or a mosaic at a time.
+    """Writes the PSFs, fluxes and exports that a job asks for, an image at a time.
+
+    Making one moves aside the files of any earlier request that differs from this one.
+
+    Parameters
+    ----------
+    job : Job
+        The options.
+    psf_at, measure : Positions or None
+        As from `read_request_tables`.
+    series : Series
+        The run's frames.
+    mosaics : list of str
+        The run's mosaics. If there are any, a row is about a frame only if it names that frame.
 
     Attributes
     ----------
-    positions, targets : Positions or None
-        The tables of `psf_at` and of `measure`.
-    places : dict[str, list[Place]]
-        The (chip, x, y) that were answered, by frame.
+    psf_files : list[Path]
+        The PSFs that were written.
+    targets : dict[str, list[Place]]
+        By image, each 0-based (chip, x, y) that got a PSF or a flux.
     """
 
-    job: Job
-    positions: Positions | None
-    targets: Positions | None
-    measuring: Measuring | None = None
-    series: Series | None = None
-    answered: set[int] = field(default_factory=set)
-    places: dict[str, list[Place]] = field(default_factory=dict)
-    files: list[Path] = field(default_factory=list)
+    def __init__(
+        self,
+        job: Job,
+        psf_at: Positions | None,
+        measure: Positions | None,
+        series: Series,
+        mosaics: list[str],
+    ) -> None:
+        self.job, self.psf_at, self.series, self.mosaics = job, psf_at, series, mosaics
+        self.psf_files: list[Path] = []
+        self.targets: dict[str, list[Place]] = defaultdict(list)
+        self._matched_rows: set[int] = set()
 
-    @classmethod
-    def of(cls, job: Job, prefer_sky: bool) -> "Requests":
-        positions, targets = (
-            None if path is None else read_positions(path, prefer_sky)
-            for path in (job.psf_at, job.measure)
-        )
-        positions = typed_position(job.typed) if job.typed else positions
-        of_places = set(job.exports) - exporters("write_field", job.exports).keys()
-        if of_places and positions is None:
-            raise InputError(
-                f"exports=[{min(of_places)}] writes the PSF at a position; give psf_at= too, "
-                "or x= and y="
-            )
-        return cls(job, positions, targets)
-
-    def claim(self, results: Run, mosaics: list[str], series: Series) -> None:
-        job, self.series = self.job, series
+        results = series.frames.results
         elsewhere = "" if results.folder == job.output else str(results.folder.resolve())
-        request: dict[str, object] = {
+        settings: dict[str, object] = {
             "run": [elsewhere, results.settings],
             "field": job.method,
             "library": job.library and str(Path(job.library).resolve()),
         }
         if series.chosen:
-            request["reference"] = series.chosen
+            settings["reference"] = series.chosen
         if mosaics:
-            request["mosaics"] = [mosaics, asdict(job.drizzling)]
-        if self.positions is not None:
-            asked = [sha256(job.psf_at) if job.psf_at else job.typed, job.chip]
-            asked += [job.psf_size] * bool(job.psf_size)
-            claim_subfolder(job.output / "psfs", request | {"at": asked})
-        if self.targets is not None:
-            self.measuring = Measuring.claim(job, self.targets, request, series)
+            settings["mosaics"] = [mosaics, asdict(job.drizzling)]
+        if psf_at is not None:
+            where = [sha256(job.psf_at) if job.psf_at else job.coordinates, job.chip]
+            size = [job.psf_size] if job.psf_size else []
+            reserve_subfolder(job.output / "psfs", settings | {"at": where + size})
+        self.measurer = None if measure is None else Measurer(job, measure, series, settings)
         if exporters("write_field", job.exports):
-            claim_subfolder(job.output / "exports", request)
+            reserve_subfolder(job.output / "exports", settings)
 
-    def answer(self, subject: Subject, only_if_named: bool = False) -> None:
-        problems, places = [], self.places.setdefault(subject.origin.frame, [])
-        if self.measuring is not None:
+    def write(self, image: StoredImage) -> None:
+        """Write all that is asked of one image. An InputError at the end names what failed."""
+        only_if_named = bool(self.mosaics) and isinstance(image, StoredFrame)
+        problems = []
+        if self.measurer is not None:
             try:
-                rows = self.measuring.answer(subject, only_if_named)
-                places += rows[rows["status"] == Status.OK]["chip", "x", "y"].as_array().tolist()
+                self.targets[image.name] += self.measurer.measure(image, only_if_named)
             except InputError as error:
                 problems.append(str(error))
-        if self.positions is not None:
-            registers = self.series and self.series.registers(self.positions, by_default=False)
-            series = self.series if registers else None
-            table = subject.place(self.positions, self.job.chip, only_if_named, series)
-            self.answered.update(table["row"].tolist())
-            for row, chip, x, y, colour in table.iterrows("row", "chip", "x", "y", "colour"):
-                psf_field = subject.field()
-                try:
-                    draws = psf_field.at(float(x), float(y), int(chip), self.job.psf_size, colour)
-                except InputError as error:
-                    where = "" if self.job.typed else f"row {row} of psf_at: "
-                    problems.append(f"{where}{error}")
-                else:
-                    self._write(subject, row, draws)
-                    places.append((int(chip), float(x), float(y)))
-        for module in () if only_if_named else exporters("write_field", self.job.exports).values():
-            cards, folder = subject.cards(), self.job.output / "exports"
+        if self.psf_at is not None:
+            problems += self._write_psfs(self.psf_at, image, only_if_named)
+        exports = {} if only_if_named else exporters("write_field", self.job.exports)
+        for module in exports.values():
+            folder = self.job.output / "exports"
             module.write_field(
-                subject.field(), subject.origin, cards, folder, subject.exposure, subject.layout()
+                image.field, image.origin, image.cards, folder, image.exposure, image.layout
             )
+        if isinstance(image, StoredFrame) and (exports or self.targets[image.name]):
+            _warn_of_outliers(image)
         if problems:
             raise InputError("; ".join(problems[:3]))
 
-    def _write(self, subject: Subject, row: int, draws: PSFDraws) -> None:
-        cards, origin = subject.cards(), subject.origin
-        path = self.job.output / "psfs" / f"{origin.frame}_{row}.fits"
-        write_psf(draws, origin, cards, path)
-        for module in exporters("write_psf", self.job.exports).values():
-            module.write_psf(draws, origin, cards, path.with_name(path.stem + module.ENDING))
-        self.files.append(path)
+    def _write_psfs(self, psf_at: Positions, image: StoredImage, only_if_named: bool) -> list[str]:
+        """Write the PSF at each position on an image. Return a message for each that has none."""
+        job, problems = self.job, []
+        table = self.series.locate(psf_at, image, only_if_named, auto_register=False)
+        self._matched_rows.update(table["row"].tolist())
+        for row, chip, x, y, colour in table["row", "chip", "x", "y", "colour"].as_array().tolist():
+            field = image.field  # If the fit fails, that is no fault of this row's.
+            try:
+                draws = field.at(x, y, chip, job.psf_size, colour)
+            except InputError as error:
+                problems.append(str(error) if job.coordinates else f"row {row} of psf_at: {error}")
+                continue
+            path = job.output / "psfs" / f"{image.name}_{row}.fits"
+            write_psf(draws, image.origin, image.cards, path)
+            for module in exporters("write_psf", job.exports).values():
+                copy = path.with_name(path.stem + module.ENDING)
+                module.write_psf(draws, image.origin, image.cards, copy)
+            self.psf_files.append(path)
+            self.targets[image.name].append((chip, x, y))
+        return problems
 
-    def unanswered(self) -> str | None:
-        """A message about the rows of `psf_at` that belong to no frame, if there are any."""
-        if self.positions is None:
+    def describe_unmatched_rows(self) -> str | None:
+        """Make a message about the rows of `psf_at=` that lie on no image, if there are any."""
+        if self.psf_at is None:
             return None
-        rows = np.setdiff1d(np.arange(len(self.positions)), list(self.answered)).tolist()
-        lost = "that position" if self.job.typed else f"row {first_few(map(str, rows), 10)}"
-        return f"{self.positions.name}: no frame of the run holds {lost}" if rows else None
+        rows = [str(row) for row in range(len(self.psf_at)) if row not in self._matched_rows]
+        lost = "that position" if self.job.coordinates else f"row {first_few(rows, 10)}"
+        return f"{self.psf_at.name}: no frame of the run holds {lost}" if rows else None
+
+
+def _warn_of_outliers(frame: StoredFrame) -> None:
+    if isinstance(frame.field, JointField) and frame.field.outliers:
+        rows = frame.dataset.field_rows
+        ids = ", ".join(star_id(frame.name, rows[index]) for index in frame.field.outliers)
+        warn(f"left out of the joint field, as unlike the other stars: {ids}")

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.base import Field
 from pixelpsf.io.files import PathLike
-from pixelpsf.pipeline.mosaic import mosaic_field
-from pixelpsf.pipeline.stored import Frames
+from pixelpsf.pipeline.mosaic import StoredMosaic
+from pixelpsf.pipeline.stored import FrameCache
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.validation.summary import StoredVerdict
@@ -23,7 +23,7 @@ class Results(Run):
     folder : Path
         Where it is.
     settings : dict
-        Those that fixed the draws, as `run.json` has them.
+        The options that fixed the draws, as `run.json` has them.
 
     Examples
     --------
@@ -51,18 +51,18 @@ class Results(Run):
         Field
             Ask it for PSFs with `at`.
         """
-        names, frames = self.mosaics + self.frames, Frames(self, library)
+        names, frames = self.mosaics + self.frames, FrameCache(self, library, method)
         if frame is None and len(self.mosaics or self.frames) == 1:
             frame = names[0]
         if frame is None or frame not in names:
             listed = first_few(map(repr, names), 20)
             raise InputError(f"frame must be one of [{listed}], not {frame!r}")
         if frame in self.mosaics:
-            return mosaic_field(read_mosaic(self.mosaic_path(frame)), frames, method)
+            return StoredMosaic(read_mosaic(self.mosaic_path(frame)), frames).field
         verdict = StoredVerdict(self.folder, frame).read() if method == "joint" else None
         finished = (self.folder / "catalog.ecsv").exists()
         catalog = self.catalog[self.catalog["frame"] == frame] if finished else None
-        return replace(frames[frame].field(method), verdict=verdict, catalog=catalog)
+        return replace(frames[frame].field, verdict=verdict, catalog=catalog)
 
 
 def open_results(folder: PathLike, device: str = "cpu", *, trust_code: bool = False) -> Results:

@@ -1,26 +1,30 @@
-"""A sampling run, stage by stage."""
+"""A sampling run: the steps of `fit_image` for many frames, with each result stored in a folder."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 from pixelpsf.errors import InputError, Progress, silent, warn
-from pixelpsf.io.files import sha256, write_text
-from pixelpsf.pipeline.central_psf import central_psf_path, write_central_psf
-from pixelpsf.pipeline.claim import lock
-from pixelpsf.pipeline.frame import diagnose_frame, prepare_frame
+from pixelpsf.io.files import write_text
+from pixelpsf.pipeline.central_psf import central_psf_files, write_central_psf
+from pixelpsf.pipeline.folder import lock, reopen_folder, start_folder
+from pixelpsf.pipeline.frame import diagnose_frame, store_cutouts
 from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.judging import judge, summary_of
-from pixelpsf.pipeline.mosaic import prepare_mosaic
-from pixelpsf.pipeline.plan import Plan, make_plan
-from pixelpsf.pipeline.subjects import frame_subject, mosaic_subject
-from pixelpsf.results.mosaics import read_mosaic
+from pixelpsf.pipeline.mosaic import mosaic_name, prepare_mosaic, require_matching_mosaic
+from pixelpsf.pipeline.requests import Requests, read_request_tables
+from pixelpsf.pipeline.series import Series, reference_name
+from pixelpsf.pipeline.sources import find_sources, group_exposures, read_headers
+from pixelpsf.pipeline.stored import FrameCache
+from pixelpsf.pipeline.suitability import store_verdict, write_summary
 from pixelpsf.results.tables import Overview, merge_tables
+from pixelpsf.tables.positions import read_positions
+from pixelpsf.templates.stdpsf import read_grid
 from pixelpsf.validation.summary import Summary
 
-Say = Callable[[str], None]
+Logger = Callable[[str], None]
 
 
 @dataclass
@@ -30,13 +34,15 @@ class Outcome:
     Attributes
     ----------
     overview : Overview or None
-        Of the whole run; None if no tables were merged, as while other shards are at work.
+        The whole run's tables; None if they were not merged, as while other shards are at work.
     summary : Summary or None
-        Its verdicts; None while other shards are at work.
+        The verdicts; None while other shards are at work.
+    figures : dict[str, Path]
+        The report's figures, by name.
     failures : list[str]
         One line for each file or request that failed.
     psf_files, central_psfs : list[Path]
-        Those at the requested positions, and at the middle of each image.
+        The PSFs at the requested positions, and at the middle of each image.
     measured : Counter[str]
         How many rows of `measurements.ecsv` have each status, if it was written.
     """
@@ -51,14 +57,12 @@ class Outcome:
 
 
 def run(
-    job: Job,
-    progress: Progress = silent,
-    on_failure: Say = lambda _: None,
-    log: Say = lambda _: None,
+    job: Job, progress: Progress = silent, on_failure: Logger = silent, log: Logger = silent
 ) -> Outcome:
-    """Do a sampling run: for each frame its stars, field, requests, diagnostics and verdict.
+    """Find each frame's stars, fit its field, write its PSFs, and test them.
 
-    A frame that fails is reported, and the others go on.
+    A step whose file is already in the results folder is skipped. A frame that fails is reported,
+    and the others go on.
 
     Parameters
     ----------
@@ -74,191 +78,193 @@ def run(
     Outcome
         What was written, and what failed.
     """
-    plan = make_plan(job)
-    stages = _Stages(plan, progress, on_failure, log)
-    if plan.mosaics:
-        stages.prepare(plan.mine)
-        stages.answer_mosaics()
-    stages.prepare_reference()
-    for group in dict.fromkeys(map(plan.results.inputs.group_of, plan.mine)):
-        mine = stages.prepare([name for name in group if name in plan.mine])
-        stages.borrow([name for name in group if name not in plan.mine])
-        # Requested PSFs come first, unless their field is made of the stars' draws.
-        steps = stages.answer, stages.diagnose
-        for step in (*(steps if job.method == "joint" else reversed(steps)), stages.judge):
-            for name in mine:
+    runner = _Runner(job, progress, on_failure, log)
+    if runner.mosaics:
+        runner.find_stars(runner.shard)
+        runner.write_mosaic_psfs()
+    runner.find_reference_stars()
+
+    steps = [runner.write_psfs, runner.diagnose, runner.validate]
+    if job.method != "joint":  # The paper's fields are made from the draws of `diagnose`.
+        steps = [runner.diagnose, runner.write_psfs, runner.validate]
+    for group in dict.fromkeys(map(runner.results.inputs.group_of, runner.shard)):
+        names = runner.find_stars(list(group))
+        for step in steps:
+            for name in names:
                 step(name)
-        plan.frames.forget(group[0])
-    stages.account()
-    stages.merge_measurements()
-    stages.publish()
-    return stages.outcome
+        runner.frames.release(group[0])
+
+    runner.report_unmatched_rows()
+    return runner.finish()
 
 
-@dataclass
-class _Stages:
-    plan: Plan
-    progress: Progress
-    on_failure: Say
-    log: Say
-    outcome: Outcome = field(default_factory=Outcome)
-    # For each frame that was tried, the names that it goes by; none if it failed.
-    tried: dict[str, set[str]] = field(default_factory=dict)
+class _Runner:
+    """The steps of `run`, and the state that they share.
 
-    def prepare(self, names: list[str]) -> list[str]:
-        """Find the frames' stars. Returns the frames that could be read."""
-        plan = self.plan
-        for name in (name for name in names if name not in self.tried):
-            self.tried[name] = set()
-            if plan.only_requests:
-                self.tried[name] = {name}
-                continue
-            plan.results.paths(name).failure.unlink(missing_ok=True)
-            with self._surviving(marked=name):
-                dataset = prepare_frame(
-                    plan.job, plan.results, name, plan.sources[name], plan.listed, self._of(name)
-                )
-                self.tried[name] = {name, dataset.exposure.rootname}
-                for subject, fact in dataset.facts().items():
-                    self.log(f"{name}: {subject}: {fact}")
-        return [name for name in names if self.tried[name]]
+    Making one checks the inputs and opens the results folder.
 
-    def prepare_reference(self) -> None:
-        """Other frames are registered to it, and compared with its stars."""
-        plan, series = self.plan, self.plan.requests.series
-        if series is None or not (series.chosen or plan.job.measure):
-            return
-        for name in series.candidates:
-            (self.prepare if name in plan.mine else self.borrow)([name])
-            if series.with_stars(name):
-                return
+    Attributes
+    ----------
+    sources : dict[str, Path]
+        The file of each of the run's frames, by name.
+    shard : list[str]
+        The frames that this job works on.
+    mosaics : list[str]
+        The mosaics that requests are about, in place of the frames.
+    only_requests : bool
+        Whether the input is a results folder that is only asked for PSFs or fluxes.
+    """
 
-    def borrow(self, names: list[str]) -> None:
-        """Have the stars of other shards' frames. If one fails, its own shard says so."""
-        plan = self.plan
-        for name in names:
-            with suppress(InputError, PermissionError):
-                if not plan.only_requests:
-                    prepare_frame(plan.job, plan.results, name, plan.sources[name], plan.listed)
+    def __init__(self, job: Job, progress: Progress, on_failure: Logger, log: Logger) -> None:
+        self.job, self.progress, self.on_failure, self.log = job, progress, on_failure, log
+        reopened = reopen_folder(job)
+        self.only_requests = reopened is not None and job.has_requests
+        self.sources = find_sources(job)
+        names = list(self.sources)
+        self.shard = names[job.shard :: job.n_shards]
+        stored_mosaics = reopened.mosaics if reopened else []
+        self.mosaics = [mosaic_name(job.mosaic)] if job.mosaic else stored_mosaics
+        headers = cache(lambda: read_headers(self.sources, job.calibration))
 
-    def answer_mosaics(self) -> None:
-        """Whichever shard first finds every frame's stars there does this."""
-        job, results = self.plan.job, self.plan.results
-        paths = map(results.paths, self.plan.sources)
+        # Whatever would fail for every frame fails here, before the folder is touched.
+        reference = reference_name(job.reference, names)
+        self.stars = None if job.stars is None else read_positions(job.stars, len(names) > 1)
+        psf_at, measure = read_request_tables(job, prefer_sky=len(self.mosaics or names) > 1)
+        if job.library is not None and not Path(job.library).is_dir():
+            read_grid(job.library)
+        if job.mosaic and (job.mosaic.exists() or self.mosaics[0] not in stored_mosaics):
+            require_matching_mosaic(job.mosaic, job, headers())
+
+        together = job.together and len(names) > 1 and reopened is None
+        groups = group_exposures(headers()) if together else []
+        self.results = reopened or start_folder(job, self.sources, self.shard, groups)
+        self.frames = FrameCache(self.results, job.library, job.method)
+        self.series = Series(self.frames, names, reference, job.chip)
+        self.requests = Requests(job, psf_at, measure, self.series, self.mosaics)
+        self.outcome = Outcome(psf_files=self.requests.psf_files)
+        self._tried: set[str] = set()
+        self._rootnames: set[str] = set()
+
+    def find_stars(self, names: list[str]) -> list[str]:
+        """Store the cutouts of some frames. Return those of this shard that could be read."""
+        own = [name for name in names if name in self.shard]
+        if self.only_requests:
+            return own
+        for name in (name for name in own if name not in self._tried):
+            self._tried.add(name)
+            self.results.paths(name).failure.unlink(missing_ok=True)
+            with self._catching_failure(name, whole_frame=True):
+                source, progress = self.sources[name], self._progress_of(name)
+                dataset = store_cutouts(self.job, self.results, name, source, self.stars, progress)
+                self._rootnames.add(dataset.exposure.rootname)
+                self._log_facts(name, dataset.facts())
+        for name in (name for name in names if name not in own):
+            with suppress(InputError, PermissionError):  # The frame's own shard reports that.
+                store_cutouts(self.job, self.results, name, self.sources[name], self.stars)
+        return [name for name in own if not self.results.paths(name).failure.exists()]
+
+    def find_reference_stars(self) -> None:
+        """Store the cutouts of a series' reference frame, which all other frames need."""
+        if self.series.chosen or self.job.measure:
+            for name in self.series.candidates:
+                self.find_stars([name])
+                if self.series.dataset_with_stars(name):
+                    return
+
+    def write_mosaic_psfs(self) -> None:
+        """Write each mosaic's PSFs and fluxes, unless another shard is still finding stars."""
+        paths = map(self.results.paths, self.sources)
         if not all(path.dataset.exists() or path.failure.exists() for path in paths):
             return
-        for name in self.plan.mosaics:
-            self._of(name)("fitting its exposures, and drizzling their PSFs")
-            with self._surviving(f"{name}: "):
-                mosaic = (
-                    prepare_mosaic(job, self.plan.frames)
-                    if job.mosaic
-                    else read_mosaic(results.mosaic_path(name))
-                )
-                for topic, fact in mosaic.facts().items():
-                    self.log(f"{name}: {topic}: {fact}")
-                subject = mosaic_subject(mosaic, self.plan.frames, job.method)
-                self.plan.requests.answer(subject)
-                key = sha256(results.mosaic_path(name))
-                write_central_psf(subject.field, key, subject.origin, job.output)
+        for name in self.mosaics:
+            self.progress(f"{name}: fitting its exposures, and drizzling their PSFs")
+            with self._catching_failure(name):
+                image = prepare_mosaic(name, self.job, self.frames)
+                self._log_facts(name, image.mosaic.facts())
+                self.requests.write(image)
+                write_central_psf(image, self.job.output)
 
-    def answer(self, name: str) -> None:
-        """Where there is a mosaic, only the rows that name this frame are about it."""
-        self._of(name)("fitting its field, and answering requests")
-        with self._surviving(f"{name}: "):
-            frame, job = self.plan.frames[name], self.plan.job
-            if not frame.dataset.starless:  # The paper's fields cannot always be had.
-                write_central_psf(
-                    lambda: frame.core_field("joint"), frame.key(), frame.origin, job.output
-                )
-            subject = frame_subject(frame, job.method)
-            self.plan.requests.answer(subject, only_if_named=bool(self.plan.mosaics))
+    def write_psfs(self, name: str) -> None:
+        """Fit a frame's field, and write its central PSF and all that was requested of it."""
+        self.progress(f"{name}: fitting its field, and answering requests")
+        with self._catching_failure(name):
+            frame = self.frames[name]
+            if not frame.dataset.starless:
+                write_central_psf(frame, self.job.output)
+            self.requests.write(frame)
 
     def diagnose(self, name: str) -> None:
-        if self.plan.job.diagnostics and not self.plan.only_requests:
-            with self._surviving(marked=name):
-                diagnose_frame(self.plan.job, self.plan.frames[name], self._of(name))
+        """Sample each of a frame's stars by itself, and compare the other methods on them."""
+        if self.job.diagnostics and not self.only_requests:
+            with self._catching_failure(name, whole_frame=True):
+                diagnose_frame(self.job, self.frames[name], self._progress_of(name))
 
-    def judge(self, name: str) -> None:
-        self._of(name)("testing its PSF on stars that are left out")
-        with suppress(InputError):  # Its earlier stages have said so.
-            judge(self.plan.job, self.plan.frames[name], self.plan.requests.places.get(name, []))
+    def validate(self, name: str) -> None:
+        """Store the verdict on a frame's PSF."""
+        self.progress(f"{name}: testing its PSF on stars that are left out")
+        with suppress(InputError):  # An earlier step has reported it.
+            store_verdict(self.job, self.frames[name], self.requests.targets[name])
 
-    def account(self) -> None:
-        """For the PSFs that were written, and the rows of the user's tables that found no frame."""
-        plan, self.outcome.psf_files = self.plan, self.plan.requests.files
-        paths = (central_psf_path(plan.job.output, name) for name in plan.mosaics or plan.mine)
-        self.outcome.central_psfs = list(filter(Path.exists, paths))
-        if plan.job.n_shards > 1 or self.outcome.failures:
+    def report_unmatched_rows(self) -> None:
+        """Report the rows of `psf_at=` and `stars=` that no frame took, if all were read here."""
+        if self.job.n_shards > 1 or self.outcome.failures:
             return
-        if message := plan.requests.unanswered():
+        if message := self.requests.describe_unmatched_rows():
             self._fail(message)
-        names = set().union(*self.tried.values())
-        if plan.listed is not None and not (matched := plan.listed.rows_for(names)).all():
-            count, stranger = (~matched).sum(), plan.listed.columns["frame"][~matched][0]
-            warn(f"{plan.listed.name}: {count} rows name no input frame, as in {stranger}")
+        if self.stars is not None:
+            unmatched = ~self.stars.rows_for({*self.sources, *self._rootnames})
+            if count := unmatched.sum():
+                example = self.stars.columns["frame"][unmatched][0]
+                warn(f"{self.stars.name}: {count} rows name no input frame, as in {example}")
 
-    def merge_measurements(self) -> None:
-        """Whichever shard ends last does this."""
-        plan = self.plan
-        if plan.requests.measuring is None:
-            return
-        sound = [name for name in plan.sources if not plan.results.paths(name).failure.exists()]
-        awaited = [name for name in sound if name not in plan.mine]
-        table = plan.requests.measuring.merge([*plan.mosaics, *plan.sources], awaited)
-        if table is not None:
-            self.outcome.measured.update(table["status"].tolist())
-            if len(plan.sources) > 1:
-                from pixelpsf.report.light_curves import write_light_curves
-
-                with lock(plan.job.output):
-                    write_light_curves(table, plan.job.output / "figures")
-
-    def publish(self) -> None:
-        """Whichever shard ends last writes the summary, the tables and the report."""
-        job, results, names = self.plan.job, self.plan.results, list(self.plan.sources)
+    def finish(self) -> Outcome:
+        """Write what covers the whole run. Only the shard that ends last finds all it needs."""
+        job, results, outcome = self.job, self.results, self.outcome
+        outcome.central_psfs = central_psf_files(job.output, self.mosaics or self.shard)
+        if self.requests.measurer is not None:
+            outcome.measured.update(self.requests.measurer.merge(self.mosaics, self.shard))
         with lock(job.output):
-            if (summary := summary_of(self.plan)) is None:
-                return
-            summary.write(job.output)
-        self.outcome.summary, asked_again = summary, self.plan.only_requests
-        elsewhere = results.folder.resolve() != job.output.resolve()
-        if not job.diagnostics or (asked_again and elsewhere):
+            outcome.summary = write_summary(results, list(self.sources), job.output)
+        if outcome.summary and job.diagnostics and job.writes_to(results.folder):
+            with lock(results.folder):
+                self._write_tables_and_report(outcome.summary)
+        return outcome
+
+    def _write_tables_and_report(self, summary: Summary) -> None:
+        results, names = self.results, list(self.sources)
+        unfinished = [path for path in map(results.paths, names) if not path.record.exists()]
+        if len(unfinished) == len(names) or not all(path.failure.exists() for path in unfinished):
             return
-        with lock(results.folder):
-            paths = list(map(results.paths, names))
-            finished = [path.record.exists() for path in paths]
-            failed = [path.failure.exists() for path in paths]
-            if not any(finished) or not all(map(max, finished, failed)):
-                return
-            for scratch in results.folder.glob("stars/.*.part"):  # Left by a killed job.
-                scratch.unlink(missing_ok=True)
-            self.progress("writing the tables and the report")
-            overview = merge_tables(results, names)
-            self.outcome.overview = None if asked_again else overview
-            if job.report and (not asked_again or (results.folder / "report.html").exists()):
-                from pixelpsf.report.page import write_report  # Matplotlib is slow to import.
+        for scratch in results.folder.glob("stars/.*.part"):  # Left by a killed job.
+            scratch.unlink(missing_ok=True)
+        self.progress("writing the tables and the report")
+        overview = merge_tables(results, names)
+        sampled = not self.only_requests
+        self.outcome.overview = overview if sampled else None
+        if self.job.report and (sampled or (results.folder / "report.html").exists()):
+            from pixelpsf.report.page import write_report  # Matplotlib is slow to import.
 
-                psfs = (central_psf_path(results.folder, n) for n in [*results.mosaics, *names])
-                central = [path.name for path in psfs if path.exists()]
-                self.outcome.figures = write_report(
-                    results, overview, summary, central, not asked_again
-                )
+            central = central_psf_files(results.folder, [*results.mosaics, *names])
+            self.outcome.figures = write_report(results, overview, summary, central, redraw=sampled)
 
-    def _of(self, name: str) -> Progress:
+    def _progress_of(self, name: str) -> Progress:
         return lambda stage: self.progress(f"{name}: {stage}")
+
+    def _log_facts(self, name: str, facts: dict[str, str]) -> None:
+        for topic, fact in facts.items():
+            self.log(f"{name}: {topic}: {fact}")
 
     def _fail(self, message: str) -> None:
         self.outcome.failures.append(message)
         self.on_failure(message)
 
     @contextmanager
-    def _surviving(self, prefix: str = "", marked: str | None = None) -> Iterator[None]:
-        """Report bad input, and leave its cause beside the results of a `marked` frame."""
+    def _catching_failure(self, name: str, whole_frame: bool = False) -> Iterator[None]:
+        """Report bad input and go on. If the `whole_frame` is lost, a file tells other shards."""
         try:
             yield
         except (InputError, PermissionError) as error:
-            self._fail(f"{prefix}{error}")
-            if marked is not None:
+            self._fail(str(error) if whole_frame else f"{name}: {error}")
+            if whole_frame:
                 cause = str(error).encode(errors="backslashreplace").decode()
-                write_text(self.plan.results.paths(marked).failure, cause)
+                write_text(self.results.paths(name).failure, cause)

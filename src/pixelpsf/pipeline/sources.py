@@ -1,14 +1,27 @@
-"""The frames of a run: which file is taken of each exposure, and what its results are called."""
+"""A run's frames: which file is taken of each exposure, its name, and which are fitted together."""
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
-from pixelpsf.errors import InputError, warn
-from pixelpsf.io.files import fits_stem
-from pixelpsf.io.inputs import Patterns, as_paths, find_files, without_companions
+import numpy as np
 
+from pixelpsf.errors import InputError, warn
+from pixelpsf.images.dataset import is_dataset, read_dataset
+from pixelpsf.images.reading import Described, describe_image
+from pixelpsf.instruments import instrument_named
+from pixelpsf.io.files import fits_stem
+from pixelpsf.io.inputs import Patterns, as_paths, find_files, is_results_folder, without_companions
+from pixelpsf.options.calibration import Calibration
+from pixelpsf.pipeline.job import Job
+from pixelpsf.results.folder import Run
+
+# Exposures that are fitted together. More add little to each other, and with a limit, cost and
+# memory are linear in the exposures.
+_MAX_GROUP_SIZE = 8
 # How HST's and JWST's pipelines end the names of an exposure's files, the best calibrated first.
 _ON_DETECTOR = ("crc", "crj", "flc", "flt", "c0m", "c0f", "cal", "crf", "ima", "rate")
 _UNUSABLE = ("calints", "rateints", "raw", "uncal")
@@ -21,13 +34,32 @@ _ROOTNAME = re.compile(r"[ijnou][a-z0-9]{7}[jmnopqrst]|jw\d{11}_.+", re.IGNORECA
 _PACKED = re.compile(r"\.(gz|fz)$", re.IGNORECASE)
 
 
+def find_sources(job: Job) -> dict[str, Path]:
+    """Find the file of each of a job's frames, by name. A results folder gives its cutouts."""
+    if is_results_folder(job.input):
+        return name_frames(find_files(Path(str(job.input), "cutouts")))
+    begun = Run.open(job.output).frames if is_results_folder(job.output) else []
+    return choose_sources(job.input, set(begun), job.mosaic)
+
+
 def choose_sources(
     patterns: Patterns, begun: Collection[str] = (), mosaic: Path | None = None
 ) -> dict[str, Path]:
-    """Each frame's file, by its name. Folders and globs give the best file of each exposure.
+    """Expand files, folders and globs, and keep the best calibrated file of each exposure.
 
-    A file that was named outright stays, and so does one whose frame a results folder has `begun`.
-    The run's `mosaic` is no frame.
+    Parameters
+    ----------
+    patterns : str, Path or list of them
+        The option `input=`. A file that it names outright is always kept.
+    begun : collection of str
+        The frames that a results folder already has. Their files are preferred to better ones.
+    mosaic : Path, optional
+        The run's mosaic, which is left out.
+
+    Returns
+    -------
+    dict[str, Path]
+        Each frame's file, sorted by the frame's name.
     """
     files = without_companions(find_files(patterns))
     if mosaic is not None:
@@ -35,23 +67,24 @@ def choose_sources(
         if not files:
             raise InputError(f"input= must be the exposures that {mosaic} was made from")
     named = {path.resolve() for path in as_paths(patterns)}
-    instead: dict[Path, Path] = {}
+    replaced_by: dict[Path, Path] = {}
     for unpacked, *copies in _grouped(sorted(files, key=_rank), _unpacked_name):
-        instead |= dict.fromkeys(copies, unpacked)
+        replaced_by |= dict.fromkeys(copies, unpacked)
     # A resampled image has another PSF than its exposure, so neither stands in for the other.
-    for alike in _grouped((file for file in files if file not in instead), _exposure_and_grid):
+    for alike in _grouped((file for file in files if file not in replaced_by), _exposure_and_grid):
         taken = [file for file in alike if any(name in begun for name in _names(file))]
         taken = taken or [file for file in alike if _rank(file) == min(map(_rank, alike))]
-        instead |= {f: taken[0] for f in alike if f not in taken and f.resolve() not in named}
-    kept = [file for file in files if file not in instead]
-    _warn_of_pairs([(used, file) for file, used in instead.items()], "the second is left out")
+        left_out = [file for file in alike if file not in taken and file.resolve() not in named]
+        replaced_by |= dict.fromkeys(left_out, taken[0])
+    kept = [file for file in files if file not in replaced_by]
+    _warn_of_pairs([(used, file) for file, used in replaced_by.items()], "the second is left out")
     twice = [(first, file) for first, *rest in _grouped(kept, _exposure) for file in rest]
     _warn_of_pairs(twice, "its stars are counted twice")
     return name_frames(kept)
 
 
 def name_frames(paths: list[Path]) -> dict[str, Path]:
-    """A name for each input: its file's, with its folder's in front if two are alike."""
+    """Name each input after its file, with its folder's name in front if two are alike."""
     counts = Counter(fits_stem(path).casefold() for path in paths)
     named: dict[str, Path] = {}
     for path in paths:
@@ -63,7 +96,41 @@ def name_frames(paths: list[Path]) -> dict[str, Path]:
     return dict(sorted(named.items()))
 
 
+def read_headers(sources: dict[str, Path], calibration: Calibration) -> dict[str, Described]:
+    """Describe the frames whose headers can be read. The others will fail in their turn."""
+    described = {}
+    for name, path in sources.items():
+        with suppress(InputError, OSError):
+            if is_dataset(path):
+                dataset = read_dataset(path)
+                described[name] = Described(dataset.exposure, dataset.geometry)
+            else:
+                described[name] = describe_image(path, calibration)
+    return described
+
+
+def group_exposures(frames: dict[str, Described]) -> list[list[str]]:
+    """Group the frames of each known camera and filter by date, into groups of even size.
+
+    An unknown camera may be on the ground, where each exposure has its own seeing. Its frames are
+    in no group, and nor are resampled ones.
+    """
+    alike = defaultdict(list)
+    for name in sorted(frames, key=lambda name: (frames[name].exposure.epoch or 0, name)):
+        exposure = frames[name].exposure
+        if instrument_named(exposure.detector) and exposure.filter and not exposure.resampled:
+            alike[exposure.detector, exposure.module, exposure.filter].append(name)
+    return [
+        sorted(part.tolist())
+        for names in alike.values()
+        if len(names) > 1
+        for part in np.array_split(names, math.ceil(len(names) / _MAX_GROUP_SIZE))
+    ]
+
+
 def _names(path: Path) -> tuple[str, str]:
+    """Make a file's two possible frame names: without its folder's name, and with it."""
+
     def safe(text: str) -> str:
         # ECSV takes a leading # for a comment, and a leading dot hides a file.
         return re.sub(r"^[#. ]", "_", "".join(c if c.isprintable() else "_" for c in text))
@@ -76,15 +143,18 @@ def _unpacked_name(path: Path) -> Path:
 
 
 def _product(path: Path) -> str:
+    """Read the calibration product, such as "flc", from a file's name; "" if it has none."""
     match = _PRODUCT_NAME.fullmatch(fits_stem(path))
     return match[2].lower() if match else ""
 
 
 def _rank(path: Path) -> tuple[int, bool]:
+    """Give the sort key that puts the best calibrated file first, and unpacked before packed."""
     return (*_PRODUCTS, "").index(_product(path)), bool(_PACKED.search(path.name))
 
 
 def _exposure(path: Path) -> Hashable:
+    """Give a key that all calibration products of one exposure share."""
     match = _PRODUCT_NAME.fullmatch(fits_stem(path))
     if match is None:
         return path

@@ -8,6 +8,7 @@ from astropy.table import Table
 from pixelpsf.auto_prior.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
 from pixelpsf.errors import InputError, Progress, silent
 from pixelpsf.images.dataset import WIDE_PRIOR, CutoutDataset, PriorUsed
+from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import TEXT, Status
@@ -24,15 +25,18 @@ from pixelpsf.scene.noise import with_star_noise
 from pixelpsf.scene.seed import FEW_TILES, find_seed, sharpest
 from pixelpsf.scene.selection import Selected, select_stars
 
-# Sources are still catalogued where nothing tells the PSF; this width in pixels detects them.
+# In pixels. Where nothing tells the PSF, sources are still catalogued, and this width detects them.
 _NOMINAL_FWHM = 3.0
-# The PSFs at this many stars stand for all that an image shows.
-_EXAMPLES = 12
-# Below this signal to noise, of all stars together, the wide family knows more than they show.
-_SHOWS_ITS_SHAPE = 300
+# The stars at which the scene's PSF is evaluated to calibrate the noise, and of those, the ones
+# whose PSFs an unknown camera's prior is built around. Both bound the cost.
+_NOISE_STARS, _PRIOR_STARS = 48, 12
+# The signal to noise of all stars in quadrature. Below it, the wide family knows more of the PSF's
+# shape than they show.
+_MIN_SNR_FOR_OWN_SHAPE = 300
 
 
 def given(prior: Prior, name: str) -> Choice:
+    """Wrap a prior that the user named, as the `wanted` of `find_stars`."""
     return Choice(prior, name, "It was asked for.")
 
 
@@ -52,7 +56,7 @@ def find_stars(
     frame : Frame
         As from `read_frame`.
     wanted : Choice or str
-        A prior, or "auto" or "generic".
+        The user's own prior, or "auto" or "generic".
     selection : Selection
         The options of detection.
     listed : Table, optional
@@ -67,14 +71,14 @@ def find_stars(
     dataset : CutoutDataset
         Every candidate, and the stars' pixels.
     prior : Prior
-        The one to sample them with.
+        The prior to sample them with.
     """
     places = None if listed is None else places_of(listed)
-    choice, expected, notes = _expect(frame, wanted, places, progress)
-    starless, psfs = expected is None, None
+    choice, cause, expected, notes = _first_guess(frame, wanted, places, progress)
+    starless = expected is None and listed is None
     if expected is None:
         nominal = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
-        expected, starless = Expectation.of_library(nominal.prior, frame), listed is None
+        expected = Expectation.of_library(nominal.prior, frame)
         choice = nominal if starless else choice
 
     progress("finding sources")
@@ -83,24 +87,26 @@ def find_stars(
         statuses = selected.candidates["status"]
         statuses[np.isin(statuses, (Status.OK, Status.NOT_SELECTED))] = Status.EXTENDED
         selected = Selected(selected.candidates)
-    sound = [row for row in selected.stars if not selected.candidates["note"][row]]
-    sound = sound or list(selected.stars)
-    at_stars = expected.psf.basis[:1]
-    if selected.population is not None and sound:
+    clean = [row for row in selected.stars if not selected.candidates["note"][row]]
+    clean = clean or list(selected.stars)
+    star_psfs = expected.psf.basis[:1]
+    if selected.population is not None and clean:
         psf = selected.population.scene.psf
-        psf = psf.denoised() if isinstance(choice, str) else psf
-        at_stars = psf.at(places_of(selected.candidates[sound[:48]]))
-    if isinstance(choice, str):
+        psf = psf.denoised() if choice is None else psf
+        star_psfs = psf.at(places_of(selected.candidates[clean[:_NOISE_STARS]]))
+
+    prior_psfs = None
+    if choice is None:
         progress("making a prior for its stars")
-        psfs = at_stars[:_EXAMPLES].clip(0).astype(np.float32)
-        faint = sound and np.linalg.norm(selected.candidates["snr"][sound]) < _SHOWS_ITS_SHAPE
-        choice = (wide_prior if faint else image_prior)(psfs, expected.psf.raster, choice)
-        starless = not sound
+        prior_psfs = star_psfs[:_PRIOR_STARS].clip(0).astype(np.float32)
+        faint = clean and np.linalg.norm(selected.candidates["snr"][clean]) < _MIN_SNR_FOR_OWN_SHAPE
+        choice = (wide_prior if faint else image_prior)(prior_psfs, expected.psf.raster, cause)
+        starless = not clean
     prior = choice.prior.to(device)
 
-    if sound:
+    if clean:
         progress("calibrating the noise")
-        frame = with_star_noise(frame, [selected.stars[row] for row in sound], at_stars, prior)
+        frame = with_star_noise(frame, [selected.stars[row] for row in clean], star_psfs, prior)
     dataset = CutoutDataset(
         exposure=frame.exposure,
         geometry=frame.geometry,
@@ -108,52 +114,70 @@ def find_stars(
         candidates=selected.candidates,
         cutouts={row: selected.stars[row].cutout(frame) for row in sorted(selected.stars)},
         noise=frame.noise_summary(),
-        prior=_record(choice, starless),
+        prior=_prior_record(choice, starless),
         notes=(*frame.notes, *notes),
         flagged_cores=flagged_cores(frame, places),
         flags=frame.flags,
-        psfs=psfs,
+        psfs=prior_psfs,
     )
     return dataset, prior
 
 
-def _expect(
+def _first_guess(
     frame: Frame, wanted: Choice | str, listed: Array | None, progress: Progress
-) -> tuple[Choice | str, Expectation | None, list[str]]:
-    """The camera's library if the stars agree with it, and otherwise the stars' own stack.
+) -> tuple[Choice | None, str, Expectation | None, list[str]]:
+    """Guess the PSF: the prior's mean if the first stars agree with it, and else their own stack.
 
-    Returns the prior, or why the image must give it; the first PSF, if any; and notes.
+    Returns
+    -------
+    choice : Choice or None
+        The prior, or None if it must be built from the stars.
+    cause : str
+        Why it must.
+    expected : Expectation or None
+        The first PSF, or None if neither a prior nor a star tells it.
+    notes : list of str
+        Warnings for the user.
     """
-    geometry, choice = _usual_geometry(frame.geometry), wanted
-    if isinstance(wanted, str):
+    if not isinstance(wanted, Choice):
         progress("loading its camera's prior, which is built on first use")
-        generic = wanted == "generic"
-        choice = "it was asked for" if generic else camera_prior(frame.exposure, geometry)
+    choice, cause = _ready_prior(wanted, frame.exposure, frame.geometry, guess=False)
     progress("looking for its first stars")
-    if isinstance(choice, str):
+    if choice is None:
         if (seed := find_seed(frame, sharpest(frame), listed, None)) is not None:
-            return choice, Expectation.of_seed(seed, frame, None), []
-        if wanted != "generic":
-            choice = camera_prior(frame.exposure, geometry, guess=True)
-        known = None if isinstance(choice, str) else Expectation.of_library(choice.prior, frame)
-        return choice, known, []
+            return None, cause, Expectation.of_seed(seed, frame, None), []
+        choice, cause = _ready_prior(wanted, frame.exposure, frame.geometry, guess=True)
+        expected = None if choice is None else Expectation.of_library(choice.prior, frame)
+        return choice, cause, expected, []
     library = Expectation.of_library(choice.prior, frame)
     seed = find_seed(frame, library.flanks, listed, FEW_TILES)
     if seed is None or not seed.overrules(library.psf):
-        return choice, library, []
+        return choice, "", library, []
     cause = f"the stars do not fit {choice.name}"
     if isinstance(wanted, Choice):
-        return choice, Expectation.of_seed(seed, frame, choice.prior), [f"{cause}; try prior=auto"]
+        note = f"{cause}; try prior=auto"
+        return choice, "", Expectation.of_seed(seed, frame, choice.prior), [note]
     note = f"{cause}, as if trailed, defocused or blurred, so their own shape overrules the library"
-    return cause, Expectation.of_seed(seed, frame, None), [note]
+    return None, cause, Expectation.of_seed(seed, frame, None), [note]
 
 
-def _usual_geometry(chips: dict[int, Geometry]) -> Geometry:
-    """A middle chip's, since WFPC2's first has other pixels than the rest."""
-    return chips[sorted(chips)[len(chips) // 2]]
+def _ready_prior(
+    wanted: Choice | str, exposure: Exposure, chips: dict[int, Geometry], guess: bool
+) -> tuple[Choice | None, str]:
+    """Find a prior that needs no stars: the user's or the camera's. Else give None, and why.
+
+    With `guess`, a passband that is not known is taken to be the camera's usual one.
+    """
+    if isinstance(wanted, Choice):
+        return wanted, ""
+    if wanted == "generic":
+        return None, "it was asked for"
+    # A middle chip, since WFPC2's first has other pixels than the rest.
+    found = camera_prior(exposure, chips[sorted(chips)[len(chips) // 2]], guess)
+    return (found, "") if isinstance(found, Choice) else (None, found)
 
 
-def _record(choice: Choice, starless: bool) -> PriorUsed:
+def _prior_record(choice: Choice, starless: bool) -> PriorUsed:
     prior = choice.prior
     if starless:
         reason = "No prior suits it, since the camera is not a known one and no star was found."
@@ -164,19 +188,36 @@ def _record(choice: Choice, starless: bool) -> PriorUsed:
 def reuse_stars(
     dataset: CutoutDataset, wanted: Choice | str, limit: int | None
 ) -> tuple[CutoutDataset, Prior]:
-    """The brightest `limit` stars of a stored dataset, and the prior to sample them with."""
+    """Take the stars of an earlier run's cutout dataset, and choose a prior for them.
+
+    Parameters
+    ----------
+    dataset : CutoutDataset
+        The stored stars.
+    wanted : Choice or str
+        The user's own prior, or "auto" or "generic".
+    limit : int or None
+        How many of the brightest stars to keep; None for all.
+
+    Returns
+    -------
+    dataset : CutoutDataset
+        With the other stars marked as not selected.
+    prior : Prior
+        The prior to sample them with.
+    """
     raster = next((cutout.raster for cutout in dataset.cutouts.values()), FINE)
-    choice, used = wanted, dataset.prior
-    if isinstance(wanted, str):
-        choice = "it was asked for" if wanted == "generic" else "its stars were chosen with it"
-        if wanted != "generic" and not (used and used.generic):
-            choice = camera_prior(dataset.exposure, _usual_geometry(dataset.geometry), guess=True)
-    if isinstance(choice, str):
+    earlier = dataset.prior
+    if wanted == "auto" and earlier and earlier.generic:
+        choice, cause = None, "its stars were chosen with it"
+    else:
+        choice, cause = _ready_prior(wanted, dataset.exposure, dataset.geometry, guess=True)
+    if choice is None:
         if dataset.psfs is not None:
-            wide = used is not None and used.name.startswith(WIDE_PRIOR)
-            choice = (wide_prior if wide else image_prior)(dataset.psfs, raster, choice)
-        elif used is not None:
-            choice = generic_prior(used.fwhm or _NOMINAL_FWHM, raster, choice)
+            wide = earlier is not None and earlier.name.startswith(WIDE_PRIOR)
+            choice = (wide_prior if wide else image_prior)(dataset.psfs, raster, cause)
+        elif earlier is not None:
+            choice = generic_prior(earlier.fwhm or _NOMINAL_FWHM, raster, cause)
         else:
             choice = Choice(load_prior(), DEFAULT_PRIOR, "The dataset names no camera.")
     if dataset.cutouts and raster != choice.prior.raster:
@@ -189,5 +230,5 @@ def reuse_stars(
     candidates["status"] = candidates["status"].astype(TEXT)
     candidates["status"][np.array(rows[limit or len(rows) :], int)] = Status.NOT_SELECTED
     cutouts = {row: dataset.cutouts[row] for row in sorted(rows[:limit])}
-    record = _record(choice, dataset.starless and not isinstance(wanted, Choice))
+    record = _prior_record(choice, dataset.starless and not isinstance(wanted, Choice))
     return replace(dataset, candidates=candidates, cutouts=cutouts, prior=record), choice.prior

@@ -10,6 +10,18 @@ from pixelpsf.training.wide import WideSource
 
 
 def data_source_of(source: Source) -> DataSource:
+    """Build the data source that a training run's options describe.
+
+    Parameters
+    ----------
+    source : Source
+        The checked options of `source=`.
+
+    Returns
+    -------
+    DataSource
+        It gives the PSFs to train on.
+    """
     match source:
         case Mixed():
             return TemplateSource(from_files_and_optics(source))

@@ -14,20 +14,22 @@ from pixelpsf.errors import first_few
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import write_text
 from pixelpsf.psf.plotting import save_figure
-from pixelpsf.report.pictures import FramePictures, RequestPictures
+from pixelpsf.report.pictures import FramePictures, request_pictures
 from pixelpsf.report.requested import find_requests
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.tables import Overview, method_summary
 from pixelpsf.validation.summary import Summary
 
+# The catalogue's columns that the page lists, each with its format.
 _COLUMNS = {
     "id": "", "status": "", "note": "", "chip": "d", "x": ".2f", "y": ".2f", "flux": ".5g",
     "flux_err": ".2g", "chi2": ".1f", "n_pixels": "d", "ks_p": ".2g",
 }  # fmt: skip
-_MOST_CURVES = 3
+# The light curves that are on the page itself. The others are only files.
+_MAX_LIGHT_CURVES = 3
 # Figures that an earlier report of the folder may have had. Any other file is the user's.
-_PASSING_FIGURES = re.compile(
+_STALE_FIGURES = re.compile(
     r"psf|moffat|template|psfex|flux|leave_one_out_\w+|(requested|places|mosaic_(psf|stars))_\d+"
 )
 
@@ -36,7 +38,7 @@ def write_report(
     results: Run,
     overview: Overview,
     summary: Summary,
-    central: Sequence[str] = (),
+    central: Sequence[Path] = (),
     redraw: bool = True,
 ) -> dict[str, Path]:
     """Write `report.html` and the `figures` folder.
@@ -49,8 +51,8 @@ def write_report(
         Its merged tables.
     summary : Summary
         Its verdicts.
-    central : list of str
-        The names of the files with each image's central PSF.
+    central : list of Path
+        The files with each image's central PSF.
     redraw : bool
         If false, the frame's figures that the folder already has are kept.
 
@@ -61,17 +63,13 @@ def write_report(
     """
     mosaics = {name: read_mosaic(results.mosaic_path(name)) for name in results.mosaics}
     requests, n_requests = find_requests(results)
-    frame, asked = FramePictures(results, overview), RequestPictures(results, requests, mosaics)
-    of_requests = {
-        "portraits": list(asked.portraits()),
-        "maps": list(asked.maps()),
-        "mosaic_stars": list(asked.mosaic_stars()),
-    }
+    frame = FramePictures(results, overview)
+    of_requests = request_pictures(results, requests, mosaics)
     of_frame = {
         "psf": [] if of_requests["portraits"] else list(frame.psf()),
         "stars": list(frame.stars()),
         "other_methods": list(frame.other_methods()),
-        "prior": list(frame.of_prior()),
+        "prior": list(frame.prior_draws()),
     }
     folder, paths = results.folder / "figures", {}
     for section, pictures in (of_requests | of_frame).items():
@@ -80,14 +78,16 @@ def write_report(
             if redraw or section in of_requests or not path.exists():
                 save_figure(picture.draw(), path)
     for path in set(folder.glob("*.png")) - set(paths.values()):
-        if _PASSING_FIGURES.fullmatch(path.stem):
+        if _STALE_FIGURES.fullmatch(path.stem):
             path.unlink()
     curves = sorted(folder.glob("light_curve_*.png"), key=lambda path: (len(path.name), path))
-    page = _template().render(
+    loader = jinja2.PackageLoader("pixelpsf.report", ".")
+    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    page = templates.get_template("page.html").render(
         version=__version__,
         overview=overview,
         summary=summary,
-        asides=[f"{first_few(frames, 3)}: {note}" for note, frames in overview.asides.items()],
+        remarks=[f"{first_few(frames, 3)}: {note}" for note, frames in overview.asides.items()],
         settings=results.settings,
         frame=frame,
         mosaics=mosaics,
@@ -97,9 +97,9 @@ def write_report(
         comparison=method_summary(overview.tables["comparison"]),
         left_out=method_summary(overview.tables["leave_one_out"]),
         pictures=of_requests | of_frame,
-        png={name: _embedded(path) for name, path in paths.items()},
+        png={name: _base64(path) for name, path in paths.items()},
         central=central,
-        light_curves=[_embedded(path) for path in curves[:_MOST_CURVES]],
+        light_curves=[_base64(path) for path in curves[:_MAX_LIGHT_CURVES]],
         columns=list(_COLUMNS),
         rows=_cells(overview.tables["catalog"]),
     )
@@ -107,20 +107,12 @@ def write_report(
     return paths
 
 
-def _embedded(path: Path) -> str:
+def _base64(path: Path) -> str:
     return base64.b64encode(path.read_bytes()).decode()
 
 
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("pixelpsf.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    return environment.get_template("page.html")
-
-
 def _cells(catalog: Table) -> list[list[str]]:
+    """Format the catalogue's rows as text, with the stars first, and with NaN left blank."""
     order = np.argsort(catalog["status"] != Status.OK, kind="stable")
     columns = [
         ["" if value != value else format(value, style) for value in catalog[name][order].tolist()]

@@ -1,12 +1,11 @@
 """Which figures a report has. Each is described at once, and drawn only if it is needed."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 from matplotlib.figure import Figure
 
-from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_prior
@@ -14,19 +13,30 @@ from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.options.sampling import FIELDS, Sampler
 from pixelpsf.psf.plotting import psf_rows
 from pixelpsf.psf.portrait import Portrait
-from pixelpsf.report.figures import Panel, fits_figure, flux_figure, variance_figure
-from pixelpsf.report.maps import frame_figure, mosaic_figure
-from pixelpsf.report.requested import Request
+from pixelpsf.report.figures import (
+    Panel,
+    fits_figure,
+    flux_figure,
+    frame_figure,
+    mosaic_figure,
+    variance_figure,
+)
+from pixelpsf.report.requested import RequestedPSF
 from pixelpsf.results.folder import Run, star_id
 from pixelpsf.results.record import read_record
 from pixelpsf.results.tables import Overview
 
-_MOST_PORTRAITS, _MOST_MAPS, _MOST_MOSAIC_STARS, _PRIOR_DRAWS = 4, 3, 6, 5
+# The most of each that a report shows, since each costs time to draw and room on the page.
+_MAX_PORTRAITS, _MAX_MAPS, _MAX_PRIOR_DRAWS = 4, 3, 5
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """`name` is its file's. A picture of one PSF has its `portrait`, for the caption."""
+    """A figure that is not drawn yet.
+
+    `name` is that of its file. A picture of one PSF has its `portrait`, whose width and ellipticity
+    the page prints.
+    """
 
     name: str
     title: str
@@ -35,24 +45,24 @@ class Picture:
     portrait: Portrait | None = None
 
     @classmethod
-    def of(cls, name: str, portrait: Portrait) -> "Picture":
+    def of_psf(cls, name: str, portrait: Portrait) -> "Picture":
         return cls(name, portrait.place, "", portrait.figure, portrait)
 
 
 class FramePictures:
-    """Those of the frame that has the most stars."""
+    """The pictures of the frame that has the most stars. Each method yields one section's."""
 
     def __init__(self, results: Run, overview: Overview) -> None:
         self.results, self.overview = results, overview
         self.name = max(overview.stars_in, key=overview.stars_in.__getitem__)
         self.dataset = results.dataset(self.name)
         self.prior = results.prior_for(self.dataset)
-        self.record = read_record(results.paths(self.name).record, True)
-        # From bright to faint.
+        self.record = read_record(results.paths(self.name).record, with_gallery=True)
+        # The stars that are shown, from bright to faint.
         self.rows = [row for method, row in self.record.gallery if method == "posterior"]
 
     def psf(self) -> Iterator[Picture]:
-        """The brightest star's PSF, or else the prior's if that is the camera's."""
+        """Show the brightest star's PSF, or else the prior's if that is the camera's."""
         if self.rows:
             star = self.results.posterior(star_id(self.name, self.rows[0]))
             x, y, draws = star.x.mean(), star.y.mean(), star.psf
@@ -62,19 +72,21 @@ class FramePictures:
         else:
             place, draws = "The prior's mean", self.prior.mean_psf[None]
         scale = _pixel_scale(self.dataset.geometry)
-        yield Picture.of("psf", Portrait(place, draws, self.prior.oversampling, scale))
+        yield Picture.of_psf("psf", Portrait(place, draws, self.prior.oversampling, scale))
 
     def stars(self) -> Iterator[Picture]:
+        """Show where the stars are, and how their posteriors and the joint field fit them."""
         caption = "Red circles are stars; blue squares are blends, galaxies and other rejects."
-        draw = partial(frame_figure, self.dataset, self.record.tables["catalog"])
+        draw = partial(frame_figure, self.dataset, self.record.tables["catalog"], [])
         yield Picture("frame", "The frame", caption, draw)
         yield from self._fits("posterior")
         if self.rows and self.results.settings["n_samples"] > 1:
             caption = "The brightest star and the faintest."
-            yield Picture("variance", "How sure the posterior is", caption, self._variance)
+            yield Picture("variance", "How sure the posterior is", caption, self._variance_figure)
         yield from self._fits("joint")
 
     def other_methods(self) -> Iterator[Picture]:
+        """Show the baselines and the paper's fields."""
         gallery, comparison = self.record.gallery, self.overview.tables["comparison"]
         methods = list(dict.fromkeys(method for method, _ in gallery))
         for row in self.rows[:1]:
@@ -89,10 +101,11 @@ class FramePictures:
             if method not in ("posterior", "joint"):
                 yield from self._fits(method)
 
-    def of_prior(self) -> Iterator[Picture]:
+    def prior_draws(self) -> Iterator[Picture]:
+        """Show draws of the prior beside its templates, if it kept some."""
         if self.prior.examples is not None and not self.dataset.starless:
             caption = "Augmented templates, and independent draws."
-            yield Picture("prior", "The prior", caption, self._prior_draws)
+            yield Picture("prior", "The prior", caption, self._prior_figure)
 
     def _panel(self, label: str, method: str, row: int) -> Panel:
         return Panel(label, self.dataset.cutouts[row], *self.record.gallery[method, row])
@@ -109,72 +122,59 @@ class FramePictures:
             caption = "From bright to faint. Grey pixels are masked."
             yield Picture(method, f"Fits: {method}", caption, draw)
 
-    def _variance(self) -> Figure:
+    def _variance_figure(self) -> Figure:
         ends = {f"Star {row}": star_id(self.name, row) for row in (self.rows[0], self.rows[-1])}
         return variance_figure({label: self.results.posterior(id) for label, id in ends.items()})
 
-    def _prior_draws(self) -> Figure:
+    def _prior_figure(self) -> Figure:
         assert self.prior.examples is not None
-        examples = self.prior.examples[:_PRIOR_DRAWS]
+        examples = self.prior.examples[:_MAX_PRIOR_DRAWS]
         draws = sample_prior(self.prior, len(examples), levels=Sampler().levels)
         return psf_rows({"Templates": examples, "Prior draws": draws})
 
 
-@dataclass
-class RequestPictures:
-    """Those of the requested PSFs and of the mosaics, which a later request may add to."""
+def request_pictures(
+    results: Run, requests: list[RequestedPSF], mosaics: dict[str, Mosaic]
+) -> dict[str, list[Picture]]:
+    """Describe the pictures of the requested PSFs and the mosaics, by section of the page."""
+    frames = list(dict.fromkeys(each.image for each in requests if each.image not in mosaics))
+    datasets = {name: results.dataset(name) for name in frames[:_MAX_PORTRAITS]}
+    scales = {name: _pixel_scale(dataset.geometry) for name, dataset in datasets.items()}
+    scales |= {name: mosaic.geometry.pixel_scale for name, mosaic in mosaics.items()}
+    portraits, maps, mosaic_stars = [], [], []
+    for number, each in enumerate(requests[:_MAX_PORTRAITS], 1):
+        portraits.append(Picture.of_psf(f"requested_{number}", each.portrait(scales[each.image])))
 
-    results: Run
-    requests: Sequence[Request]
-    mosaics: dict[str, Mosaic]
+    for number, name in enumerate([*mosaics, *datasets][:_MAX_MAPS], 1):
+        targets = [each for each in requests if each.image == name]
+        caption = "Green crosses are the listed PSFs, by row, and red circles are stars."
+        if name in mosaics:
+            caption += " Blue outlines are the exposures, dashed if the run lacks them."
+            draw = partial(mosaic_figure, mosaics[name], targets)
+        else:
+            candidates = datasets[name].candidates
+            ok = candidates[candidates["status"] == Status.OK]
+            draw = partial(frame_figure, datasets[name], ok, targets)
+        maps.append(Picture(f"places_{number}", f"Places on {name}", caption, draw))
 
-    @cached_property
-    def _datasets(self) -> dict[str, CutoutDataset]:
-        """Of the first frames that have requests: enough for the portraits and the maps."""
-        frames = list(dict.fromkeys(r.image for r in self.requests if r.image not in self.mosaics))
-        return {name: self.results.dataset(name) for name in frames[:_MOST_PORTRAITS]}
-
-    def portraits(self) -> Iterator[Picture]:
-        """The first requested PSFs, or failing those each mosaic's at one of its stars."""
-        chips = {name: dataset.geometry for name, dataset in self._datasets.items()}
-        chips |= {name: {1: mosaic.geometry} for name, mosaic in self.mosaics.items()}
-        for number, request in enumerate(self.requests[:_MOST_PORTRAITS], 1):
-            portrait = request.portrait(_pixel_scale(chips[request.image]))
-            yield Picture.of(f"requested_{number}", portrait)
-        for number, (name, mosaic) in enumerate(self.mosaics.items(), 1):
-            if mosaic.stars and not self.requests:
-                star, scale = mosaic.stars[0], mosaic.geometry.pixel_scale
-                place = f"At the star at ({star.x:.1f}, {star.y:.1f}) of {name}"
-                portrait = Portrait(place, star.psf[None], star.cutout.raster.oversampling, scale)
-                yield Picture.of(f"mosaic_psf_{number}", portrait)
-
-    def maps(self) -> Iterator[Picture]:
-        for number, name in enumerate([*self.mosaics, *self._datasets][:_MOST_MAPS], 1):
-            targets = [request for request in self.requests if request.image == name]
-            caption = "Green crosses are the listed PSFs, by row, and red circles are stars."
-            if name in self.mosaics:
-                caption += " Blue outlines are the exposures, dashed if the run lacks them."
-                draw = partial(mosaic_figure, self.mosaics[name], targets)
-            else:
-                draw = partial(self._frame_map, name, targets)
-            yield Picture(f"places_{number}", f"Places on {name}", caption, draw)
-
-    def mosaic_stars(self) -> Iterator[Picture]:
-        for number, (name, mosaic) in enumerate(self.mosaics.items(), 1):
-            stars = sorted(mosaic.stars, key=lambda star: -star.flux)[:_MOST_MOSAIC_STARS]
-            if panels := [Panel(f"{s.x:.0f}, {s.y:.0f}", s.cutout, s.model, s.psf) for s in stars]:
-                title = f"The stars of {name} against our prediction"
-                caption = (
-                    "The brightest, by place. Each is fitted with the PSF that the other stars "
-                    "predict there. Drizzled noise is correlated, so KS p is only a guide."
-                )
-                draw = partial(fits_figure, panels)
-                yield Picture(f"mosaic_stars_{number}", title, caption, draw)
-
-    def _frame_map(self, name: str, targets: Sequence[Request]) -> Figure:
-        dataset = self._datasets[name]
-        stars = dataset.candidates[dataset.candidates["status"] == Status.OK]
-        return frame_figure(dataset, stars, targets)
+    for number, (name, mosaic) in enumerate(mosaics.items(), 1):
+        if not mosaic.stars:
+            continue
+        if not requests:
+            star = mosaic.stars[0]
+            place = f"At the star at ({star.x:.1f}, {star.y:.1f}) of {name}"
+            psf = Portrait(place, star.psf[None], star.cutout.raster.oversampling, scales[name])
+            portraits.append(Picture.of_psf(f"mosaic_psf_{number}", psf))
+        stars = sorted(mosaic.stars, key=lambda star: -star.flux)
+        panels = [Panel(f"{s.x:.0f}, {s.y:.0f}", s.cutout, s.model, s.psf) for s in stars]
+        title = f"The stars of {name} against our prediction"
+        caption = (
+            "The brightest, by place. Each is fitted with the PSF that the other stars "
+            "predict there. Drizzled noise is correlated, so KS p is only a guide."
+        )
+        draw = partial(fits_figure, panels)
+        mosaic_stars.append(Picture(f"mosaic_stars_{number}", title, caption, draw))
+    return {"portraits": portraits, "maps": maps, "mosaic_stars": mosaic_stars}
 
 
 def _pixel_scale(chips: dict[int, Geometry]) -> float | None:

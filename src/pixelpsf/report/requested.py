@@ -13,33 +13,25 @@ from pixelpsf.psf.raster import PSF_CENTRE
 from pixelpsf.results.exports import exporters
 from pixelpsf.results.folder import Run
 
-MOST_LISTED = 500
+# The files that the report lists. Each costs the reading of a header.
+MAX_LISTED = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    """The file that answers one `row` of `psf_at` on an `image`, which is a frame or a mosaic."""
+class RequestedPSF:
+    """The file of one `row` of `psf_at=`, at 0-based `x` and `y` on a `chip` of an `image`."""
 
     image: str
     row: int
+    chip: int
+    x: float
+    y: float
     path: Path
     header: fits.Header
 
     @property
-    def chip(self) -> int:
-        return self.header["CCDCHIP"]
-
-    @property
-    def x(self) -> float:
-        return self.header["X"]
-
-    @property
-    def y(self) -> float:
-        return self.header["Y"]
-
-    @property
     def exports(self) -> dict[str, Path]:
-        """The copies beside it, by their format."""
+        """The exported copies beside it, by the export's name."""
         paths = {
             name: self.path.with_name(self.path.stem + module.ENDING)
             for name, module in exporters("write_psf").items()
@@ -47,7 +39,7 @@ class Request:
         return {name: path for name, path in paths.items() if path.exists()}
 
     def portrait(self, pixel_scale: float | None) -> Portrait:
-        """Of a large PSF it has only the draws' cores, and the mean on whole pixels."""
+        """Read what its picture needs: of a large PSF, only the draws' cores and the kernel."""
         with fits.open(self.path, memmap=True) as hdus:
             draws = hdus["PSF"].data
             margin = max(draws.shape[-1] // 2 - (PSF_CENTRE - 1), 0)
@@ -58,16 +50,17 @@ class Request:
         return Portrait(place, draws, self.header["OVERSAMP"], pixel_scale, whole)
 
 
-def find_requests(results: Run) -> tuple[list[Request], int]:
-    """The first `MOST_LISTED`, with the mosaics' in front, and how many there are in all."""
+def find_requests(results: Run) -> tuple[list[RequestedPSF], int]:
+    """List a folder's first requested PSFs, with the mosaics' in front, and count them all."""
     images = {name: rank for rank, name in enumerate([*results.mosaics, *results.frames])}
     found = []
     for path in (results.folder / "psfs").glob("*.fits"):
         if (match := re.fullmatch(r"(.+)_([0-9]+)", path.stem)) and match[1] in images:
             found.append((images[match[1]], int(match[2]), match[1], path))
     requests = []
-    for _, row, image, path in sorted(found)[:MOST_LISTED]:
+    for _, row, image, path in sorted(found)[:MAX_LISTED]:
         with suppress(OSError):  # A file that is not ours must not cost a run its report.
             if (header := fits.getheader(path)).get("PIXELPSF") == "psf":
-                requests.append(Request(image, row, path, header))
-    return requests, len(requests) + len(found[MOST_LISTED:])
+                chip, x, y = header["CCDCHIP"], header["X"], header["Y"]
+                requests.append(RequestedPSF(image, row, chip, x, y, path, header))
+    return requests, len(requests) + len(found[MAX_LISTED:])

@@ -1,6 +1,7 @@
-"""The FITS files of one star's posterior, and of the PSF at one position."""
+"""The FITS files of one star's posterior and of the PSF at one position, and their headers."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.io import fits
@@ -12,6 +13,7 @@ from pixelpsf.inference.posterior import Posterior
 from pixelpsf.io.files import PathLike, header_text, require_format
 from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
 from pixelpsf.psf.raster import PSF_CENTRE, Array
 
 FORMAT_VERSION = 3
@@ -23,7 +25,27 @@ Cards = dict[str, object]
 
 @dataclass(frozen=True)
 class Origin:
-    """What made a result. Every FITS file carries it, with the PSF's conventions."""
+    """A result's provenance and its PSF's conventions, which every FITS file has in its header.
+
+    Attributes
+    ----------
+    frame : str
+        The name of the frame or mosaic.
+    sampler, operator : str
+        The names of the sampler, and of the forward operator that renders a PSF on pixels.
+    seed : int
+        The seed of the draws.
+    prior_sha256 : str
+        The hash of the prior's file.
+    norm_radius : float
+        The PSF has unit flux within this many pixels.
+    simulated : bool
+        Whether the frame is simulated.
+    oversampling : int
+        The PSF's samples per pixel, along each axis.
+    unit : str
+        The BUNIT of the frame's pixels and fluxes.
+    """
 
     frame: str
     sampler: str
@@ -35,12 +57,14 @@ class Origin:
     oversampling: int = 4
     unit: str = "ELECTRONS/S"
 
-    def primary(self, kind: str, centre: int) -> fits.PrimaryHDU:
+    def primary(self, kind: str, centre: int = PSF_CENTRE) -> fits.PrimaryHDU:
+        """Make a primary HDU that has the `header` and no data."""
         hdu = fits.PrimaryHDU()
         hdu.header.extend(self.header(kind, centre))
         return hdu
 
     def header(self, kind: str, centre: int) -> fits.Header:
+        """Make the header of a `kind` of file, whose PSF is centred on the 0-based `centre`."""
         header = fits.Header()
         header.update(
             PIXELPSF=(kind, "kind of pixelpsf file"),
@@ -66,7 +90,16 @@ def _image(name: str, data: Array, **cards: object) -> fits.ImageHDU:
     return hdu
 
 
+def _position_cards(draws: PSFDraws) -> Cards:
+    return {
+        "CCDCHIP": draws.chip,
+        "X": (draws.x, "0-based chip column; the PSF stays centred"),
+        "Y": (draws.y, "0-based chip row"),
+    }
+
+
 def require_kind(hdus: fits.HDUList, kind: str) -> fits.Header:
+    """Return the primary header, or refuse a file of another kind or of a newer format."""
     header = hdus[0].header
     version = header.get("FORMATV") if header.get("PIXELPSF") == kind else None
     require_format(version, FORMAT_VERSION, f"{kind} file")
@@ -74,8 +107,19 @@ def require_kind(hdus: fits.HDUList, kind: str) -> fits.Header:
 
 
 def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> None:
+    """Write one star's file.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The star's draws, and its cutout.
+    origin : Origin
+        The provenance.
+    path : str or Path
+        The file.
+    """
     cutout, unit = posterior.cutout, header_text(origin.unit)
-    primary = origin.primary("star", PSF_CENTRE)
+    primary = origin.primary("star")
     primary.header.update(
         CCDCHIP=cutout.chip,
         X0=(cutout.corner[0], "0-based chip column of the cutout's first pixel"),
@@ -83,9 +127,9 @@ def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> Non
         ORIGINX=(cutout.origin[0], "detector column of the chip array's first pixel"),
         ORIGINY=(cutout.origin[1], "detector row of the chip array's first pixel"),
         ROOTNAME=header_text(cutout.exposure),
+        SURPRISE=(posterior.surprise, "[sigma] of the PSF for the prior"),
     )
     draws = Table({name: getattr(posterior, name) for name in ("x", "y", "flux", "sky")})
-    table = fits.BinTableHDU(draws, name="DRAWS")
     hdus = [
         primary,
         _image("PSF", posterior.psf),
@@ -94,7 +138,7 @@ def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> Non
         _image("VARIANCE", cutout.variance),
         _image("MASK", cutout.mask),
         _image("NEIGHBOURS", cutout.neighbours, BUNIT=unit),
-        table,
+        fits.BinTableHDU(draws, name="DRAWS"),
     ]
     if posterior.background is not None:
         hdus.append(_image("BACKGROUND", posterior.background, BUNIT=unit))
@@ -102,11 +146,22 @@ def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> Non
         hdus.append(_image("CORRELATION", cutout.correlation))
     if cutout.floor_variance.any():
         hdus.append(_image("FLOOR_VARIANCE", cutout.floor_variance))
-    primary.header["SURPRISE"] = (posterior.surprise, "[sigma] of the PSF for the prior")
     write_fits(path, hdus)
 
 
 def read_posterior(path: PathLike) -> Posterior:
+    """Read one star's file.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file in the `stars` folder of a run.
+
+    Returns
+    -------
+    Posterior
+        The star's draws, and its cutout.
+    """
     with open_fits(path) as hdus:
         header = require_kind(hdus, "star")
         cutout = Cutout(
@@ -123,13 +178,21 @@ def read_posterior(path: PathLike) -> Posterior:
 
 
 def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: PathLike) -> None:
+    """Write the PSF at one position: its draws, its mean on whole pixels, and its modes.
+
+    Parameters
+    ----------
+    draws : PSFDraws
+        The PSF.
+    origin : Origin
+        The provenance.
+    cards : dict
+        More header cards.
+    path : str or Path
+        The file.
+    """
     primary = origin.primary("psf", draws.psf.shape[-1] // 2)
-    primary.header.update(
-        CCDCHIP=draws.chip,
-        X=(draws.x, "0-based chip column; the PSF stays centred"),
-        Y=(draws.y, "0-based chip row"),
-        **cards,
-    )
+    primary.header.update(_position_cards(draws) | cards)
     if np.isfinite(draws.enclosed):
         primary.header.update(
             ENCLOSED=(round(draws.enclosed, 5), "fraction of the whole flux within NORMRAD"),
@@ -144,6 +207,62 @@ def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: PathLike) -> 
         _image("KERNEL_VARIANCE", variance, **convention, COMMENT="Variance over the draws."),
         _image("MODES", draws.modes, COMMENT="Add to the mean PSF with unit normal weights."),
     ]
+    write_fits(path, hdus)
+
+
+def write_kernels(
+    kind: str,
+    psfs: Sequence[PSFDraws],
+    factor: int,
+    usage: list[str],
+    origin: Origin,
+    cards: Cards,
+    path: PathLike,
+) -> None:
+    """Write mean PSFs as plain images that sum to 1, for programs that take no more.
+
+    Parameters
+    ----------
+    kind : str
+        The value of the card PIXELPSF.
+    psfs : list of PSFDraws
+        The first becomes the primary image, and any others become extensions named by chip.
+    factor : int
+        Samples per pixel. With 1, the image is a star at the centre of a pixel. With more, the
+        pixel's response is taken out, for a program that adds up each pixel's samples.
+    usage : list of str
+        Lines of comment for the header.
+    origin : Origin
+        The provenance.
+    cards : dict
+        More header cards.
+    path : Path
+        The file.
+    """
+    hdus: list[fits.PrimaryHDU | fits.ImageHDU] = []
+    for draws in psfs:
+        epsf, step = draws.image(), draws.oversampling
+        kernel = pixel_kernels(epsf, step) if factor == 1 else subpixel_kernels(epsf, step, factor)
+        flux = kernel.sum()
+        header = replace(origin, oversampling=factor).header(kind, len(kernel) // 2)
+        header.comments["NORMRAD"] = "[pixel] see NORMFRAC; the image sums to 1"
+        includes_pixel = factor == 1 and header["PIXINCL"]
+        header.update(
+            PIXINCL=(includes_pixel, "if not, the tool adds up each pixel's samples"),
+            NORMFRAC=(round(1 / flux, 5), "fraction of a fitted flux within NORMRAD"),
+            **_position_cards(draws),
+            **cards,
+        )
+        if np.isfinite(draws.enclosed):
+            outside = max(1 - draws.enclosed * flux, 0)
+            header["FLUXOUT"] = (round(outside, 5), "fraction of the whole flux outside the image")
+        for line in usage:
+            header.add_comment(line)
+        image = (kernel / flux).astype(np.float32)
+        if hdus:
+            hdus.append(fits.ImageHDU(image, header, f"CHIP{draws.chip}"))
+        else:
+            hdus.append(fits.PrimaryHDU(image, header))
     write_fits(path, hdus)
 
 

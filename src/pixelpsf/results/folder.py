@@ -19,10 +19,9 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.results.fits_files import FORMAT_VERSION, read_posterior
 
-PRIORS = "priors"
-
 
 def star_id(frame: str, row: int) -> str:
+    """Make the catalogue's `id` of a frame's candidate in a 0-based row."""
     return f"{frame}_{row:05d}"
 
 
@@ -33,7 +32,7 @@ class Inputs:
     Attributes
     ----------
     files : dict[str, str]
-        Each frame's, by its name.
+        The path of each frame's image, by the frame's name.
     groups : list[list[str]]
         The names of the exposures that are fitted together.
     """
@@ -42,11 +41,14 @@ class Inputs:
     groups: list[list[str]] = field(default_factory=list)
 
     def group_of(self, frame: str) -> tuple[str, ...]:
+        """Name the frames in a frame's group. One that is in no group is alone."""
         return tuple(next((group for group in self.groups if frame in group), [frame]))
 
 
 @dataclass(frozen=True)
 class FramePaths:
+    """The files of a frame's cutout dataset, its record, and the cause of its failure."""
+
     dataset: Path
     record: Path
     failure: Path
@@ -54,7 +56,21 @@ class FramePaths:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A results folder: where its files are. `settings` are those that fixed the draws."""
+    """A results folder: where its files are, and how to read them.
+
+    Attributes
+    ----------
+    folder : Path
+        Where it is.
+    settings : dict
+        The options that fixed the draws, as `run.json` has them.
+    device : str
+        The torch device on which its priors are loaded.
+    inputs : Inputs
+        Its frames' files and groups.
+    trust_code : bool
+        As in `load_prior`.
+    """
 
     folder: Path
     settings: dict[str, Any]
@@ -254,4 +270,4 @@ class Run:
         Path
             In `priors`.
         """
-        return self.folder / PRIORS / f"{sha256[:16]}.safetensors"
+        return self.folder / "priors" / f"{sha256[:16]}.safetensors"

@@ -14,36 +14,48 @@ from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.mosaic.model import Alignment, Layer, Mosaic, Registration, StarCheck
 from pixelpsf.options.sampling import Drizzling
-from pixelpsf.psf.raster import PSF_CENTRE
 from pixelpsf.results.fits_files import Origin, require_kind
 
-_PLAIN = ("name", "kept_flags", "notes", "file", "key")
-_OF_LAYERS = ("name", "frame", "weight", "time", "missing")
-_OF_STARS = ("x", "y", "flux", "chi2", "residual")
+# The attributes that JSON holds as they are.
+_MOSAIC_FIELDS = ("name", "kept_flags", "notes", "file", "key")
+_LAYER_FIELDS = ("name", "frame", "weight", "time", "missing")
+_STAR_FIELDS = ("x", "y", "flux", "chi2", "residual")
 
 
 def write_mosaic(mosaic: Mosaic, origin: Origin, path: Path) -> None:
-    """Its extension MOSAIC is JSON text, in which each WCS is the number of another extension."""
-    hdus = [origin.primary("mosaic", PSF_CENTRE)]
+    """Write how a mosaic was made, and the stars that test its PSF.
+
+    The extension MOSAIC is JSON text, in which each WCS is the number of another extension.
+
+    Parameters
+    ----------
+    mosaic : Mosaic
+        The mosaic.
+    origin : Origin
+        The provenance.
+    path : Path
+        The file.
+    """
+    hdus = [origin.primary("mosaic")]
 
     def geometry(chip: Geometry) -> dict[str, Any]:
         assert chip.wcs is not None
         hdus.append(fits.ImageHDU(pack_wcs(chip.wcs), name="WCS", ver=len(hdus)))
         return {"shape": chip.shape, "origin": chip.origin, "wcs": len(hdus) - 1}
 
-    described = {name: getattr(mosaic, name) for name in _PLAIN} | {
+    described = {name: getattr(mosaic, name) for name in _MOSAIC_FIELDS} | {
         "registration": mosaic.registration.name,
         "exposure": asdict(mosaic.exposure),
         "drizzling": asdict(mosaic.drizzling),
         "geometry": geometry(mosaic.geometry),
         "layers": [
-            {name: getattr(layer, name) for name in _OF_LAYERS}
+            {name: getattr(layer, name) for name in _LAYER_FIELDS}
             | {"chips": {number: geometry(chip) for number, chip in layer.chips.items()}}
             | {"alignment": asdict(layer.alignment)}
             for layer in mosaic.layers
         ],
         "stars": [
-            {name: getattr(star, name) for name in _OF_STARS} | {"corner": star.cutout.corner}
+            {name: getattr(star, name) for name in _STAR_FIELDS} | {"corner": star.cutout.corner}
             for star in mosaic.stars
         ],
     }
@@ -57,6 +69,18 @@ def write_mosaic(mosaic: Mosaic, origin: Origin, path: Path) -> None:
 
 
 def read_mosaic(path: Path) -> Mosaic:
+    """Read the file of `write_mosaic`.
+
+    Parameters
+    ----------
+    path : Path
+        As from `Run.mosaic_path`.
+
+    Returns
+    -------
+    Mosaic
+        With its exposures' alignments, and its stars.
+    """
     with open_fits(path) as hdus:
         require_kind(hdus, "mosaic")
         described = json.loads(hdus["MOSAIC"].data.tobytes())
@@ -79,7 +103,7 @@ def read_mosaic(path: Path) -> Mosaic:
             return StarCheck(cutout, model, hdus["PSF", version].data.astype(float), **stored)
 
         return Mosaic(
-            **{name: described[name] for name in _PLAIN},
+            **{name: described[name] for name in _MOSAIC_FIELDS},
             registration=Registration[described["registration"]],
             exposure=Exposure(**described["exposure"]),
             drizzling=Drizzling(**described["drizzling"]),

@@ -1,24 +1,23 @@
-"""What a finished frame adds to the run's tables and figures."""
+"""A frame's record: the file with what it adds to the run's tables and figures."""
 
 import json
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf.images.dataset import read_table
 from pixelpsf.io.files import header_text
-from pixelpsf.io.fits import open_fits, write_fits
-from pixelpsf.psf.raster import PSF_CENTRE, Array
+from pixelpsf.io.fits import open_fits, primary_value, write_fits
+from pixelpsf.psf.raster import Array
 from pixelpsf.results.fits_files import Origin, require_kind
 
 TABLES = ("catalog", "comparison", "leave_one_out")
 SIMULATED = "the frame is simulated"
 # How the notes begin that say nothing against a PSF. Records hold only their text.
-_ASIDE = re.compile(
+_REMARK = re.compile(
     rf"{SIMULATED}|no (\w+ baseline|leave-one-out test of \w+): |there is no library="
 )
 
@@ -48,12 +47,14 @@ class FrameRecord:
     facts: dict[str, str] = field(default_factory=dict)
 
 
-def is_aside(note: str) -> bool:
-    return bool(_ASIDE.match(note))
+def is_remark(note: str) -> bool:
+    """Tell whether a note only informs, and so does not count against the verdict."""
+    return bool(_REMARK.match(note))
 
 
 def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:
-    hdus = [origin.primary("frame", PSF_CENTRE)]
+    """Write a frame's record, with the `origin` in its header."""
+    hdus = [origin.primary("frame")]
     hdus[0].header.update(
         KEY=record.key,
         NOTES=json.dumps(record.notes),
@@ -68,13 +69,27 @@ def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:
     write_fits(path, hdus)
 
 
-def record_header(path: Path) -> dict[str, Any]:
-    """With its KEY, and the BUNIT of its fluxes, of which format 1 knew only one."""
-    with open_fits(path) as hdus:
-        return {"BUNIT": "ELECTRONS/S"} | dict(require_kind(hdus, "frame"))
+def read_flux_unit(path: Path) -> str:
+    """Read the BUNIT of a record's fluxes. Format 1 knew only one, and did not state it."""
+    bunit = primary_value(path, "BUNIT")
+    return "ELECTRONS/S" if bunit is None else str(bunit)
 
 
 def read_record(path: Path, with_gallery: bool = False) -> FrameRecord:
+    """Read a frame's record.
+
+    Parameters
+    ----------
+    path : Path
+        The `record` of `Run.paths`.
+    with_gallery : bool
+        Whether to read its pictures. Otherwise its `gallery` is empty.
+
+    Returns
+    -------
+    FrameRecord
+        Its tables have no units yet.
+    """
     with open_fits(path) as hdus:
         header = require_kind(hdus, "frame")
         gallery = {

@@ -14,10 +14,10 @@ from pixelpsf.images.status import Status
 from pixelpsf.io.files import atomic_path
 from pixelpsf.results.fits_files import FORMAT_VERSION
 from pixelpsf.results.folder import Run, star_id
-from pixelpsf.results.record import TABLES, is_aside, read_record, record_header
+from pixelpsf.results.record import TABLES, is_remark, read_flux_unit, read_record
 
 # Rejected candidates that the report lists. A survey has millions, and the catalogue has them all.
-MAX_LISTED_REJECTS = 50_000
+_MAX_LISTED_REJECTS = 50_000
 # The p-value below which a fit counts as rejected. The report's table has it in a heading.
 _KS_LEVEL = 0.01
 _UNITS = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
@@ -33,29 +33,61 @@ _SPELLINGS = {
 
 @dataclass
 class Overview:
-    """What the summary and the report need of a run. `asides` are notes, with their frames."""
+    """What the terminal and the report show of a run.
+
+    Attributes
+    ----------
+    statuses : Counter[str]
+        How many candidates have each status.
+    asides : dict[str, list[str]]
+        Each note that does not count against a verdict, with the frames that have it.
+    facts : dict[str, dict[str, str]]
+        Each frame's prior and noise, in words.
+    stars_in : dict[str, int]
+        How many stars each frame has.
+    tables : dict[str, Table]
+        "catalog", "comparison" and "leave_one_out". The first may lack some rejected candidates.
+    """
 
     statuses: Counter[str] = field(default_factory=Counter)
     asides: dict[str, list[str]] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)
     facts: dict[str, dict[str, str]] = field(default_factory=dict)
     stars_in: dict[str, int] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
 
     @property
     def stars(self) -> Table:
+        """The catalogue's rows whose status is "ok"."""
         catalog = self.tables["catalog"]
         return catalog[catalog["status"] == Status.OK]
 
 
 def _flux_unit(bunit: str) -> units.UnitBase | None:
+    """Parse a BUNIT. An unknown one is kept as its text, and an empty one is None."""
     for pattern, spelling in _SPELLINGS.items():
         bunit = re.sub(rf"(?<![a-z])({pattern})(?![a-z])", spelling, bunit, flags=re.IGNORECASE)
     return units.Unit(bunit, parse_strict="silent") if bunit else None
 
 
-def labelled(table: Table, frame: str, bunit: str, mixed: bool = False) -> Table:
-    """A frame's table with ids and units. Among `mixed` units, a column gives each row's."""
+def label_table(table: Table, frame: str, bunit: str, mixed: bool = False) -> Table:
+    """Copy a frame's table, with units, and with `id` and `frame` in place of `row`.
+
+    Parameters
+    ----------
+    table : Table
+        With a column `row`.
+    frame : str
+        The frame's name.
+    bunit : str
+        The unit of its fluxes, as a header spells it.
+    mixed : bool
+        Whether the run's frames differ in unit. A column `flux_unit` then gives each row's.
+
+    Returns
+    -------
+    Table
+        As it is written.
+    """
     ids = np.array([star_id(frame, row) for row in table["row"]], str)
     table = Table({"id": ids, "frame": np.full(len(table), frame)} | dict(table.columns))
     del table["row"]
@@ -69,6 +101,7 @@ def labelled(table: Table, frame: str, bunit: str, mixed: bool = False) -> Table
 
 
 def _ecsv(table: Table, with_header: bool) -> str:
+    """Format a table as ECSV: all of it, or only the rows, to append to another."""
     text = io.StringIO()
     table.write(text, format="ascii.ecsv")
     lines = text.getvalue().replace("\r\n", "\n").split("\n")
@@ -77,26 +110,36 @@ def _ecsv(table: Table, with_header: bool) -> str:
 
 
 def merge_tables(results: Run, frames: list[str]) -> Overview:
-    """Write the ECSV tables a frame at a time, so that memory does not grow with the candidates."""
-    overview, room = Overview(), MAX_LISTED_REJECTS
+    """Write `catalog.ecsv`, `comparison.ecsv` and `leave_one_out.ecsv` from the frames' records.
+
+    They are written a frame at a time, so that memory does not grow with the candidates.
+
+    Parameters
+    ----------
+    results : Run
+        The folder.
+    frames : list of str
+        The frames' names, in order. Those that have no record are left out.
+
+    Returns
+    -------
+    Overview
+        The tables, and what else the report needs of the records.
+    """
+    overview, room = Overview(), _MAX_LISTED_REJECTS
     kept: dict[str, list[Table]] = {name: [] for name in TABLES}
     records = {frame: results.paths(frame).record for frame in frames}
-    bunits = {frame: record_header(p)["BUNIT"] for frame, p in records.items() if p.exists()}
+    bunits = {frame: read_flux_unit(path) for frame, path in records.items() if path.exists()}
     mixed = len(set(bunits.values())) > 1
     with ExitStack() as stack:
         streams = {}
-        for frame in frames:
-            paths = results.paths(frame)
-            if paths.failure.exists():
-                overview.failures[frame] = paths.failure.read_text(encoding="utf-8")
-            if not paths.record.exists():
-                continue
-            record = read_record(paths.record)
+        for frame, bunit in bunits.items():
+            record = read_record(records[frame])
             overview.facts[frame] = record.facts
-            for note in filter(is_aside, record.notes):
+            for note in filter(is_remark, record.notes):
                 overview.asides.setdefault(note, []).append(frame)
             for name in TABLES:
-                table = labelled(record.tables[name], frame, bunits[frame], mixed)
+                table = label_table(record.tables[name], frame, bunit, mixed)
                 if first := name not in streams:
                     scratch = stack.enter_context(atomic_path(results.folder / f"{name}.ecsv"))
                     streams[name] = stack.enter_context(scratch.open("w", encoding="utf-8"))
@@ -113,7 +156,19 @@ def merge_tables(results: Run, frames: list[str]) -> Overview:
 
 
 def method_summary(table: Table) -> list[dict[str, object]]:
-    """Medians for each method of a comparison or leave-one-out table."""
+    """Summarise how well each method fits the stars.
+
+    Parameters
+    ----------
+    table : Table
+        The table "comparison" or "leave_one_out".
+
+    Returns
+    -------
+    list of dict
+        For each `method`: how many `stars` it fitted; the medians of their reduced `chi2`, reduced
+        `chi2_central` and `ks_p`; and the fraction `ks_rejected` whose KS test fails.
+    """
     rows = []
     for method in dict.fromkeys(table["method"].tolist()):
         part = table[(table["method"] == method) & np.isfinite(table["chi2"])]

@@ -3,17 +3,16 @@
 from pathlib import Path
 
 from pixelpsf.psf.draws import PSFDraws
-from pixelpsf.results.fits_files import Cards, Origin
-from pixelpsf.results.plain import write_plain
+from pixelpsf.results.fits_files import Cards, Origin, write_kernels
 
 ENDING = "_galfit.fits"
 
 
 def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: Path) -> None:
-    """At the PSF's own sampling, since no tool can shift an undersampled kernel exactly."""
+    """Write it at its own sampling, since no tool can shift an undersampled kernel exactly."""
     factor = draws.oversampling
     usage = [
         "In GALFIT's input file, give this file as D), with no diffusion kernel,",
         f"and set the fine-sampling factor:  E) {factor}",
     ]
-    write_plain("galfit", [draws], factor, usage, origin, cards, path)
+    write_kernels("galfit", [draws], factor, usage, origin, cards, path)

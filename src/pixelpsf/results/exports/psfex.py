@@ -13,20 +13,21 @@ from pixelpsf.psf.raster import Array, Raster
 from pixelpsf.results.fits_files import Cards, Origin
 
 ENDING = ".psf"
-# Over a chip of up to this many pixels, a PSF changes little enough for this degree.
-_SMALL_CHIP, _SMALL_DEGREE = 600, 3
+# Over a chip of up to this many pixels on a side, a PSF changes little enough for a polynomial of
+# this degree.
+_SMALL_CHIP_SIDE, _SMALL_CHIP_DEGREE = 600, 3
 
 
 def write_field(field: Field, origin: Origin, cards: Cards, folder: Path, *_: object) -> None:
-    """A file for each chip."""
+    """Write a file for each chip: a polynomial in 1-based X_IMAGE and Y_IMAGE over its array."""
     for chip in field.chips:
         _write_chip(field, chip, origin, cards, folder / f"{origin.frame}_chip{chip}.psf")
 
 
 def _write_chip(field: Field, chip: int, origin: Origin, cards: Cards, path: Path) -> None:
-    """A polynomial in 1-based X_IMAGE and Y_IMAGE, fitted over one chip's array."""
+    """Fit the polynomial by least squares to the mean PSFs on an even grid, and write it."""
     size = np.array(field.chips[chip].shape[::-1], float)
-    degree = field.degree if size.max() > _SMALL_CHIP else _SMALL_DEGREE
+    degree = field.degree if size.max() > _SMALL_CHIP_SIDE else _SMALL_CHIP_DEGREE
     along = np.linspace(-0.5, 0.5, 2 * degree + 1)
     steps = np.array([(x, y) for x in along for y in along])
     scale, zero = np.maximum(size - 1, 1), (size + 1) / 2
@@ -36,12 +37,11 @@ def _write_chip(field: Field, chip: int, origin: Origin, cards: Cards, path: Pat
     components = np.tensordot(np.linalg.pinv(design), images, 1).astype(np.float32)
     misses = np.abs(np.tensordot(design, components, 1) - images).max((1, 2)) / images.max((1, 2))
     error = {"FITERR": (round(misses.max(), 5), "polynomial's largest miss, over the peak")}
-    cards = cards | error | {"CCDCHIP": chip}
-    _write(components, degree, zero, scale, origin, cards, path)
+    _write(components, degree, zero, scale, origin, cards | error | {"CCDCHIP": chip}, path)
 
 
 def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: Path) -> None:
-    """The mean PSF at one position, as a PSFEx model that is the same everywhere."""
+    """Write the mean PSF at one position, as a PSFEx model that is the same everywhere."""
     zero, components = np.array([draws.x, draws.y]) + 1, draws.image()[None].astype(np.float32)
     cards = cards | {"CCDCHIP": draws.chip}
     _write(components, 0, zero, np.ones(2), origin, cards, path)
@@ -56,6 +56,7 @@ def _write(
     cards: Cards,
     path: Path,
 ) -> None:
+    """Write the polynomial's `components` (n, side, side), in (position - `zero`) / `scale`."""
     shape = components.shape[::-1]
     primary = origin.primary("psfex", shape[0] // 2)
     primary.header.update(cards)

@@ -28,12 +28,12 @@ _STDPSF_DETECTORS = {
     **{f"NRC{side}{n}": f"NRC{side}{n}" for side in "AB" for n in "1234"},
     **{f"NRC{side}{n}": f"NRC{side}L" for side in "AB" for n in ("5", "LONG")},
 }
-# Along each axis of a grid that has no templates' nodes to follow.
+# The nodes along each axis of a grid that has no templates' nodes to follow.
 _EVEN_NODES = 5
 
 
 def _grid(field: Field, layout: GridLayout | None) -> tuple[GridLayout, list[Place]]:
-    """The templates' own nodes where they fit the frame's chips, or else an even grid."""
+    """Choose the nodes: the templates' own where they fit the chips, or else an even grid."""
     if (
         layout is not None
         and layout.two_chips
@@ -56,7 +56,7 @@ def _grid(field: Field, layout: GridLayout | None) -> tuple[GridLayout, list[Pla
 
 
 def _photutils_name(exposure: Exposure) -> str:
-    """photutils takes detector and filter from a name that has three or four parts.
+    """Name a grid so that photutils can take its detector and filter from the name.
 
     It refuses a detector that it does not know, so the file of such a camera names neither.
     """
@@ -74,7 +74,7 @@ def write_field(
     exposure: Exposure,
     layout: GridLayout | None,
 ) -> None:
-    """Once under the frame's name, and once under one for photutils. Nodes are on the detector."""
+    """Write it under the frame's name, and a copy for photutils. Nodes are on the detector."""
     layout, nodes = _grid(field, layout)
     half = TEMPLATE_SIZE // 2
     # The format is at 4x, whatever the field's own sampling.
