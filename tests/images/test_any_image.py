@@ -5,6 +5,7 @@ import gzip
 import io
 import tracemalloc
 import warnings
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pixelpsf import InputError
-from pixelpsf.images.calibration import Calibration, read_frame
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.options.calibration import Calibration
 from tests.images.images import ACS, NIRCAM, extension, sky, tangent_plane
 
 EXAMPLES = settings(max_examples=40)
@@ -32,6 +34,7 @@ CAMERAS = [{}, ACS, NIRCAM, {"INSTRUME": "WFPC2"}, {"INSTRUME": "WFC3", "DETECTO
 CAMERAS += [{"BAYERPAT": "RGGB"}, {"BSOFTEN": 20.0, "BOFFSET": 1.0}, {"INSTRUME": "VIS"}]
 NAMES = ["SCI", "ERR", "DQ", "WHT", "VAR", "IVAR", "UNCERT", "MASK", "CON", "HDRTAB", "FLG", ""]
 
+cameras = st.sampled_from(range(len(CAMERAS)))
 values = st.sampled_from(
     [
         *(0, 1, -1, 2, 3, 16, -2880, 10**5, 2**31, 10**19, 0.5, 1e-30, 1e-300, 1e30, 1e300, 2j),
@@ -64,6 +67,10 @@ def pixels(draw, shape):
         return data.astype(draw(st.sampled_from(["f4", "f8", "u1", "i2", "u2", "i4", "i8", "u8"])))
 
 
+def primary_header(camera, **cards):
+    return fits.Header(CAMERAS[camera] | {"EXPTIME": 50} | cards)
+
+
 def as_bytes(hdus):
     fits.HDUList(hdus).writeto(stream := io.BytesIO())
     return stream.getvalue()
@@ -72,29 +79,33 @@ def as_bytes(hdus):
 @st.composite
 def odd_arrays(draw):
     shape = draw(shapes)
-    hdus = [fits.PrimaryHDU(header=fits.Header(draw(st.sampled_from(CAMERAS)) | {"EXPTIME": 50}))]
+    hdus = [fits.PrimaryHDU(header=primary_header(draw(cameras)))]
     for name in ["SCI", *draw(st.lists(st.sampled_from(NAMES), max_size=3))]:
         own = shape if draw(st.integers(0, 9)) < 9 else draw(shapes)
         hdus.append(extension(name, draw(pixels(own)), draw(st.integers(1, 2))))
     return as_bytes(hdus)
 
 
-@st.composite
-def sound_files(draw):
+@cache
+def sound_file(tiled, camera, n_planes):
     """Each header has a spare card, for an odd one to take its place."""
     cards = {"SPARE": 0, **tangent_plane()}
     planes = {"SCI": sky(), "ERR": np.sqrt(sky()), "DQ": (sky() > 1060).astype("i2")}
-    kind = draw(st.sampled_from([fits.ImageHDU, fits.ImageHDU, fits.CompImageHDU]))
-    primary = fits.Header(draw(st.sampled_from(CAMERAS)) | {"EXPTIME": 50, "SPARE": 0})
-    chosen = list(planes.items())[: draw(st.integers(1, 3))]
-    tiles = {"dither_seed": 1} if kind is fits.CompImageHDU else {}
-    hdus = [kind(data, fits.Header(cards), name, **tiles) for name, data in chosen]
-    return as_bytes([fits.PrimaryHDU(header=primary), *hdus])
+    kind = (
+        partial(fits.CompImageHDU, tile_shape=(14, 48), dither_seed=1) if tiled else fits.ImageHDU
+    )
+    hdus = [kind(planes[name], fits.Header(cards), name) for name in list(planes)[:n_planes]]
+    return as_bytes([fits.PrimaryHDU(header=primary_header(camera, SPARE=0)), *hdus])
+
+
+sound_files = st.builds(
+    sound_file, st.sampled_from([False, False, True]), cameras, st.integers(1, 3)
+)
 
 
 @st.composite
 def odd_headers(draw, keywords):
-    content = bytearray(draw(sound_files()))
+    content = bytearray(draw(sound_files))
     for key in draw(st.lists(st.sampled_from(keywords.split()), min_size=1, max_size=4)):
         starts = range(0, len(content), 80)
         for name in key, "SPARE":
@@ -110,7 +121,7 @@ def odd_headers(draw, keywords):
 @st.composite
 def damaged(draw):
     content = bytearray(
-        draw(st.sampled_from([bytes, gzip.compress, bz2.compress]))(draw(sound_files()))
+        draw(st.sampled_from([bytes, gzip.compress, bz2.compress]))(draw(sound_files))
     )
     for _ in range(draw(st.integers(1, 4))):
         at, new = draw(st.integers(0, len(content))), draw(st.binary(max_size=12))
@@ -124,6 +135,12 @@ FILES = {
     "structure": odd_headers(f"{STRUCTURE} {TILES}"),
     "damage": damaged(),
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _lazy_imports():
+    """Load what reading imports on first use, which is very slow while memory is traced."""
+    read_frame(sky())
 
 
 def check(path, content, stated):
@@ -149,20 +166,20 @@ def check(path, content, stated):
 @pytest.mark.parametrize(
     "card", ["ZTILE1  = 0", "ZNAXIS1 = 3", "TFORM1  = 'N/A'", "NAXIS2  = -2880", "NAXIS   = 99999"]
 )
-def test_wrong_cards_of_a_tiled_image(tmp_path, card):
+def test_a_tiled_image_with_a_wrong_card_is_read_or_refused(tmp_path, card):
     content = as_bytes([fits.PrimaryHDU(), fits.CompImageHDU(sky().astype("i2"))])
     at = content.index(card[:9].encode(), 2880)
     check(tmp_path / "a.fits", content[:at] + card.ljust(80).encode() + content[at + 80 :], {})
 
 
 @pytest.mark.parametrize("stated", [{}, {"gain": 2, "read_noise": 0}])
-def test_pixels_near_the_limit_of_single_precision(tmp_path, stated):
+def test_pixels_near_the_float32_limit_keep_a_finite_variance(tmp_path, stated):
     data = np.resize(sky(), (70, 70)).astype("f4")
     data[30:33, 30:33], data[10, 10] = 3e38, -1e30
     check(tmp_path / "a.fits", as_bytes([fits.PrimaryHDU(data)]), stated)
 
 
-def test_pixels_with_no_good_neighbour(tmp_path):
+def test_an_image_with_no_adjacent_good_pixels_is_read_or_refused(tmp_path):
     data = np.where(np.arange(48) % 2, np.nan, sky())
     check(tmp_path / "a.fits", as_bytes([fits.PrimaryHDU(data)]), {})
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from pixelpsf import InputError
-from pixelpsf.images.calibration import Calibration, read_frame
+from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.reading import read_image
+from pixelpsf.options.calibration import Calibration
 from tests.helpers import crowd
 from tests.images.images import save, sky
 

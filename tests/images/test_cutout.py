@@ -71,7 +71,7 @@ def test_a_sigma_or_a_weight_is_not_taken_for_a_variance_in_silence(power, secon
         Cutout.from_image(data / seconds, (variance / seconds**2) ** power, 70, 70)
 
 
-def test_one_number_is_tested_too(rng):
+def test_a_variance_of_one_number_is_tested_against_the_pixels(rng):
     with pytest.warns(PixelPSFWarning, match=r"the pixels scatter 3\.\d times"):
         Cutout.from_image(rng.normal(0, 10, SHAPE), 10, 70, 70)
 

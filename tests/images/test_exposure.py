@@ -5,8 +5,9 @@ from astropy.table import Table
 
 from pixelpsf import InputError
 from pixelpsf.images.dataset import CutoutDataset, PriorUsed
-from pixelpsf.images.reading import Calibration, describe_image, read_image
+from pixelpsf.images.reading import describe_image, read_image
 from pixelpsf.instruments import INSTRUMENTS
+from pixelpsf.options.calibration import Calibration
 from tests.images.images import ACS, NIRCAM, extension, save, sky, tangent_plane
 
 RATE = "ELECTRONS/S"
@@ -55,13 +56,7 @@ def test_err_and_exptime_imply_electrons():
         ({"GAIN": 2, "SATURATE": 5000}, {}, 5000),
         ({"GAIN": 2}, {"saturation": 900}, 900),
         ({"EXPTIME": 10, "SATURATE": 5000}, {"gain": 2}, 1000),
-        (
-            {
-                "EXPTIME": 10,
-            },
-            {"read_noise": 3, "saturation": 900},
-            90,
-        ),
+        ({"EXPTIME": 10}, {"read_noise": 3, "saturation": 900}, 90),
         ({"EXPTIME": 10, "NCOMBINE": 2, **ACS}, {}, 6000),
         ({"EXPTIME": 10, "NDRIZIM": 2, **ACS}, {}, None),
         ({"EXPTIME": 10, "NDRIZIM": 2, **ACS}, {"saturation": 900}, 90),

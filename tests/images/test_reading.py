@@ -14,7 +14,8 @@ from pixelpsf.errors import InputError
 from pixelpsf.images import cutout as bits
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import pack_wcs, unpack_wcs
-from pixelpsf.images.reading import Calibration, check_image, describe_image, read_image
+from pixelpsf.images.reading import check_image, describe_image, read_image
+from pixelpsf.options.calibration import Calibration
 from tests.images.images import ACS, NIRCAM, SHAPE, extension, save, sky, tangent_plane
 
 
@@ -257,7 +258,7 @@ def test_bad_options_are_refused(options, cause):
         Calibration(**options)
 
 
-def test_real_frames(reference):
+def test_real_hst_exposures_give_their_chips_and_last_read(reference):
     ramp = read_image(path := reference("ibxy01z8q_ima.fits"))
     assert (list(ramp.chips), ramp.notes) == ([1], ())
     assert ramp.chips[1].geometry.origin == (374, 374)
@@ -270,7 +271,7 @@ def test_real_frames(reference):
     assert describe_image(path).exposure.wavelength_nm == pytest.approx(804.55, abs=0.01)
 
 
-def test_real_images(reference):
+def test_real_mosaics_and_jwst_images_give_their_camera_and_mask(reference):
     drizzled = read_image(path := reference("iebc17030_drz.fits"))
     assert (drizzled.exposure.resampled, drizzled.exposure.pixfrac) == (True, 1)
     assert ((drizzled.chips[1].mask > 0) == (fits.getdata(path, "WHT") == 0)).all()
@@ -280,7 +281,7 @@ def test_real_images(reference):
     assert np.count_nonzero(read_image(reference("nircam_f444w_cal.fits")).chips[1].mask) == 18
 
 
-def test_the_real_wfc_distortion(reference):
+def test_the_real_wfc_distortion_inverts_and_survives_storage(reference):
     geometry = describe_image(reference("j94f05bgq_fullsize_zeroed_flt.fits.gz")).chips[2]
     x, y = np.array([0.0, 4095, 0, 4095, 2047]), np.array([0.0, 0, 2047, 2047, 1023])
     areas = geometry.pixel_area(x, y)

@@ -9,10 +9,10 @@ import pytest
 from astropy.io import fits
 
 from pixelpsf import InputError
-from pixelpsf.images import layout
 from pixelpsf.images.dataset import is_dataset
-from pixelpsf.images.reading import Calibration, read_image
+from pixelpsf.images.reading import read_image
 from pixelpsf.io import unpacking
+from pixelpsf.options.calibration import Calibration
 from tests.images.images import extension, save, sky
 
 
@@ -33,7 +33,7 @@ def packed(path, pack=gzip.compress):
 @pytest.fixture
 def unpacked(monkeypatch):
     """With a limit of 100,000 pixels, the sizes of all that is unpacked or skipped."""
-    monkeypatch.setattr(layout, "MAX_PIXELS", 100_000)
+    monkeypatch.setattr("pixelpsf.images.layout.MAX_PIXELS", 100_000)
     sizes = []
     for kind in gzip.GzipFile, bz2.BZ2File, lzma.LZMAFile, zipfile.ZipExtFile:
 

@@ -84,6 +84,13 @@ def damaged(draw):
     return b"".join(words) + bytes(2880 * (name == "fits"))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _lazy_imports(tmp_path_factory):
+    """Load what the parsers import on first use, which is very slow while memory is traced."""
+    for content in SAMPLES.values():
+        read(tmp_path_factory.getbasetemp(), content)
+
+
 @settings(max_examples=300)
 @given(
     content=damaged() | damaged().map(gzip.compress) | st.binary() | st.text().map(str.encode),

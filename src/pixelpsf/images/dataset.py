@@ -162,10 +162,9 @@ class CutoutDataset:
         if not verdicts:
             return self
         candidates = self.candidates.copy()
-        candidates[column] = [verdicts.get(*pair) for pair in enumerate(candidates[column])]
-        cutouts = {
-            row: c for row, c in self.cutouts.items() if candidates["status"][row] == Status.OK
-        }
+        candidates[column] = [verdicts.get(row, old) for row, old in enumerate(candidates[column])]
+        ok = candidates["status"] == Status.OK
+        cutouts = {row: cutout for row, cutout in self.cutouts.items() if ok[row]}
         return replace(self, candidates=candidates, cutouts=cutouts)
 
 
@@ -303,12 +302,11 @@ def read_table(hdu: fits.BinTableHDU) -> Table:
     Table
         With numbers in native byte order, text as str, and NaN left unmasked.
     """
-    columns = {name: np.array(hdu.data[name]) for name in hdu.columns.names}
-    return Table(
-        {
-            name: np.char.rstrip(values.astype(str))
-            if values.dtype.kind in "SU"
-            else values.astype(values.dtype.newbyteorder("="))
-            for name, values in columns.items()
-        }
-    )
+    table = Table()
+    for name in hdu.columns.names:
+        values = np.array(hdu.data[name])
+        if values.dtype.kind in "SU":
+            table[name] = np.char.rstrip(values.astype(str))
+        else:
+            table[name] = values.astype(values.dtype.newbyteorder("="))
+    return table

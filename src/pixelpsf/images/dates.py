@@ -80,7 +80,8 @@ def _read_mjd(
     values = (n - offset for n in map(cards.number, numbers) if n for offset in (0, erfa.DJM0))
     number, text = next(filter(julian_year, values), None), _iso_date(cards, texts)
     if ":" not in text:
-        text = f"{text[:10]}T{'0' * (time[1:2] == ':')}{time}" if ":" in time else ""
+        time = re.sub(r"^\d:", r"0\g<0>", time)  # ISO 8601 gives the hour two digits.
+        text = f"{text[:10]}T{time}" if ":" in time else ""
     written = _parse_mjd(text)
     return written if written and (not number or abs(written - number) < _MJD_TOLERANCE) else number
 

@@ -131,9 +131,8 @@ class Image:
         with np.errstate(invalid="ignore"):
             terms = np.where(valid, self.noise.terms(window, excess), 0)
         variance = self.noise.variance(terms)
-        sky_rms = np.sqrt(
-            np.maximum(terms[0], self.noise.sky_factor * self.noise.level.over(window))
-        )
+        smooth_variance = self.noise.sky_factor * self.noise.level.over(window)
+        sky_rms = np.sqrt(np.maximum(terms[0], smooth_variance))
         scatter = np.maximum(np.sqrt(variance), np.maximum(sky_rms, self.confusion))
         mask[(excess < -_COLD_PIXEL_SIGMA * scatter) & (mask == 0)] = OUTLIER
         if self.saturation is not None:
@@ -164,13 +163,13 @@ class Image:
 
         def padded(name: str, values: Array) -> Array:
             widths = [(0, 0)] * (values.ndim - 2) + margins
-            return np.pad(values, widths, constant_values=OFF_FRAME * (name == "mask"))
+            return np.pad(values, widths, constant_values=OFF_FRAME if name == "mask" else 0)
 
         return Patch(**{name: padded(name, values) for name, values in vars(patch).items()})
 
     def preview(self, size: int) -> Array:
         """Bin the image down to at most `size` pixels a side. Bins with no valid pixel are NaN."""
-        step = max(1 + (self.cell is not None), -(-max(self.data.shape) // size))
+        step = max(1 if self.cell is None else 2, -(-max(self.data.shape) // size))
         step = min(step, *self.data.shape)
         rows, columns = (side // step for side in self.data.shape)
         window = slice(0, rows * step), slice(0, columns * step)
@@ -282,14 +281,13 @@ class Frame:
         if not self.calibrates_noise:
             floor = jitter = 0.0
 
-        def changed(noise: NoiseModel) -> NoiseModel:
-            source = noise.gain_source if photon_factor == 1 else Gain.STARS
-            factor = noise.photon_factor * photon_factor
-            return replace(
-                noise, photon_factor=factor, gain_source=source, floor=floor, jitter=jitter
-            )
-
-        chips = {n: replace(chip, noise=changed(chip.noise)) for n, chip in self.chips.items()}
+        chips = {}
+        for number, chip in self.chips.items():
+            noise = replace(chip.noise, floor=floor, jitter=jitter)
+            if photon_factor != 1:
+                factor = noise.photon_factor * photon_factor
+                noise = replace(noise, photon_factor=factor, gain_source=Gain.STARS)
+            chips[number] = replace(chip, noise=noise)
         return replace(self, chips=chips, notes=notes)
 
     @cached_property

@@ -93,13 +93,11 @@ def science_planes(image: ImageFile) -> list[Plane]:
 
 def refuse_too_large(planes: Sequence[Plane]) -> None:
     """Raise InputError if one of a frame's chips, or all together, have too many pixels."""
-    sizes = [plane.size for plane in planes] or [0]
-    for pixels, limit, part in (
-        (max(sizes), MAX_PIXELS, "chip"),
-        (sum(sizes), _MAX_FULL_CHIPS * MAX_PIXELS, "frame"),
-    ):
-        if pixels > limit:
-            raise InputError(f"{pixels:,} pixels is over the limit of {limit:,} a {part}")
+    sizes = [plane.size for plane in planes]
+    if (largest := max(sizes, default=0)) > MAX_PIXELS:
+        raise InputError(f"{largest:,} pixels is over the limit of {MAX_PIXELS:,} a chip")
+    if sum(sizes) > (limit := _MAX_FULL_CHIPS * MAX_PIXELS):
+        raise InputError(f"{sum(sizes):,} pixels is over the limit of {limit:,} a frame")
 
 
 class PixelLimit:

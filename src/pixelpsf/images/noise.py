@@ -235,9 +235,8 @@ class NoiseModel:
             # They follow the noise too, as in HST's ERR, whose pull on the sky a cutout undoes.
             least = -_MAX_VARIANCE_DEFICIT * sky * self.sky_factor / self.photon_factor
             photons = np.maximum(self.slope * depth * excess, least)
-        light = np.maximum(excess, 0) * (
-            ndimage.uniform_filter(excess, 3) > np.sqrt(self.sky_factor * level)
-        )
+        detected = ndimage.uniform_filter(excess, 3) > np.sqrt(self.sky_factor * level)
+        light = np.maximum(excess, 0) * detected
         steps = steepness(light) if self.correlation.size > 1 else np.zeros_like(light)
         return np.array([self.sky_factor * sky, self.photon_factor * photons, light**2, steps])
 

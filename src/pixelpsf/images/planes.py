@@ -82,7 +82,7 @@ class Plane:
     @property
     def _axes(self) -> list[int]:
         """The stored axes that count: not a cube's chosen one, nor degenerate ones of length 1."""
-        stored, chosen = self.stored_shape, self.layer and self.layer[0]
+        stored, chosen = self.stored_shape, self.layer[0] if self.layer else None
         return [a for a, n in enumerate(stored) if len(stored) <= 2 or (n != 1 and a != chosen)]
 
     @property
@@ -140,15 +140,12 @@ class Plane:
         `flux = BOFFSET + 2 BSOFTEN sinh(0.4 ln 10 v)`.
         """
         softening, offset = self.cards.positive("BSOFTEN"), self.cards.number("BOFFSET")
-        if softening is None or offset is None or self._exceeds(_MAX_ASINH):
-            return self._stored_blocks()
-        return (
-            (rows, offset + 2 * softening * np.sinh(0.4 * np.log(10) * block))
-            for rows, block in self._stored_blocks()
-        )
-
-    def _exceeds(self, level: float) -> bool:
-        return any((np.abs(block) > level).any() for _, block in self._stored_blocks())
+        too_large = ((np.abs(block) > _MAX_ASINH).any() for _, block in self._stored_blocks())
+        if softening is None or offset is None or any(too_large):
+            yield from self._stored_blocks()
+            return
+        for rows, block in self._stored_blocks():
+            yield rows, offset + 2 * softening * np.sinh(0.4 * np.log(10) * block)
 
     def _stored_blocks(self) -> Iterator[tuple[slice, Array]]:
         pixels, blank = self.pixels(), self.cards.number("BLANK")

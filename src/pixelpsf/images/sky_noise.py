@@ -42,9 +42,8 @@ def _mask_sources(tile: Array) -> Array:
         return tile
     centred = np.where(good, tile - np.median(tile[good]), 0)
     smooth = ndimage.gaussian_filter(centred, _SOURCE_BLUR)
-    smooth -= ndimage.gaussian_filter(
-        smooth.clip(*np.percentile(smooth, _SKY_PERCENTILES)), _SKY_BLUR
-    )
+    clipped = smooth.clip(*np.percentile(smooth, _SKY_PERCENTILES))
+    smooth -= ndimage.gaussian_filter(clipped, _SKY_BLUR)
     sources = np.abs(smooth - np.median(smooth[good])) > _SOURCE_SIGMA * _robust_std(smooth[good])
     spikes = np.abs(centred) > _SPIKE_SIGMA * _robust_std(centred[good])
     return np.where(ndimage.binary_dilation(sources, iterations=2) | spikes, np.nan, tile)

@@ -75,8 +75,8 @@ def read_units(cards: Cards, setup: Setup, options: Calibration, has_errors: boo
         factor = electrons if per_second else electrons / setup.time
         return Units("ELECTRONS/S", factor, setup.time, certain=True)
     claimed = electrons or options.gain or _header_gain(cards, setup)
-    if per_second:
-        claimed = claimed and setup.time and claimed * setup.time
+    if per_second and claimed:
+        claimed = claimed * setup.time if setup.time else None
     if kind == "electrons":
         unit = "ELECTRONS/S" if per_second else "ELECTRONS"
     return Units(unit, gain=claimed, certain=bool(claimed and (electrons or options.gain)))

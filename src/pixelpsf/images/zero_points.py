@@ -124,25 +124,22 @@ def _stated_zero_points(
     system = system if system.isascii() and system.isalnum() else "unstated"
     if flux := cards.positive("FLUXMAG0"):
         yield "FLUXMAG0", ZeroPoint(_magnitudes(flux), system)
-    for key, magnitude, per_second in _stated_magnitudes(cards):
-        if time := seconds if per_second else 1.0:
-            yield key, ZeroPoint(magnitude + _magnitudes(time), system)
-
-
-def _stated_magnitudes(cards: Cards) -> Iterator[tuple[str, float, bool]]:
-    """Yield a keyword, its zero point, and whether that is for one second. -99 is none."""
     for key in _ZERO_POINT_CARDS:
-        if magnitude := cards.positive(key):
-            # The LSST and HSC pipelines write this beside a MAGZERO that is for one second.
-            yield key, magnitude, f"{key}_NOBJ" in cards
+        # The LSST and HSC pipelines write MAGZERO_NOBJ beside a MAGZERO that is for one second.
+        time = seconds if f"{key}_NOBJ" in cards else 1.0
+        if time and (magnitude := cards.positive(key)):  # -99 and the like are placeholders.
+            yield key, ZeroPoint(magnitude + _magnitudes(time), system)
+    if not seconds:  # The rest are for one second.
+        return
     # Las Cumbres' other pipelines name themselves, and may mean the whole exposure.
     if (magnitude := cards.positive("L1ZP")) and cards.text("L1ZPSRC") in ("", "BANZAI"):
-        yield "L1ZP", magnitude, True
+        yield "L1ZP", ZeroPoint(magnitude + _magnitudes(seconds), system)
     # CASU's pipelines give it at the zenith. Without EXTINCT it may be anything.
     magnitude, extinction = cards.positive("MAGZPT"), cards.number("EXTINCT")
     airmass = cards.positive("AIRMASS", "AMSTART", "ESO TEL AIRM START")
     if magnitude and extinction is not None and airmass:
-        yield "MAGZPT", magnitude - extinction * (airmass - 1), True
+        magnitude -= extinction * (airmass - 1)
+        yield "MAGZPT", ZeroPoint(magnitude + _magnitudes(seconds), system)
 
 
 def _jansky_of_unit(cards: Cards, geometry: Geometry) -> float | None:

@@ -60,7 +60,6 @@ _CAMERAS = (
     _hst(
         key="acs_wfc",
         name="ACS/WFC",
-        detector="WFC",
         chips=2,
         pixel_scale=(0.0499, 0.0503),
         skew=3.9,
@@ -75,7 +74,6 @@ _CAMERAS = (
     _hst(
         key="acs_hrc",
         name="ACS/HRC",
-        detector="HRC",
         pixel_scale=(0.0284, 0.0248),
         skew=5.8,
         diffusion=(0.25, 0.5),
@@ -88,7 +86,6 @@ _CAMERAS = (
     _hst(
         key="wfc3_uvis",
         name="WFC3/UVIS",
-        detector="UVIS",
         chips=2,
         pixel_scale=(0.0398, 0.0398),
         skew=3.6,
@@ -104,7 +101,6 @@ _CAMERAS = (
     _hst(
         key="wfc3_ir",
         name="WFC3/IR",
-        detector="IR",
         pixel_scale=(0.1354, 0.1210),
         skew=0.2,
         spider_angle=45.0,
@@ -140,7 +136,6 @@ _CAMERAS = (
     _stis(
         key="stis_ccd",
         name="STIS/CCD",
-        detector="CCD",
         pixel_scale=(0.0508, 0.0508),
         diffusion=(0.25, 0.5),
         wavelength_nm=585,
@@ -152,7 +147,6 @@ _CAMERAS = (
     _stis(
         key="stis_nuv",
         name="STIS/NUV-MAMA",
-        detector="NUV-MAMA",
         pixel_scale=(0.0247, 0.0247),
         diffusion=(0.4, 1.0),
         wavelength_nm=225,
@@ -161,7 +155,6 @@ _CAMERAS = (
     _stis(
         key="stis_fuv",
         name="STIS/FUV-MAMA",
-        detector="FUV-MAMA",
         pixel_scale=(0.0247, 0.0247),
         diffusion=(0.4, 1.0),
         wavelength_nm=137,
@@ -246,7 +239,8 @@ def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
         for key in ("INSTRUME", "DETECTOR", "CHANNEL", "CAMERA")
     )
     for camera in _CAMERAS:
-        named = any(re.fullmatch(camera.detector, detector) for detector in detectors)
-        if named and instrume == camera.name.partition("/")[0]:
+        instrument, _, channel = camera.name.partition("/")
+        pattern = camera.detector or re.escape(channel) or ".*"
+        if instrume == instrument and any(re.fullmatch(pattern, name) for name in detectors):
             return camera
     return None

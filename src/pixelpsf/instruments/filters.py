@@ -37,9 +37,10 @@ def passband(instrument: Instrument, filter_name: str | None) -> tuple[float, fl
         The wavelength in nm, and the full width over it; None if the name does not tell.
     """
     named = {name.upper(): band for name, band in instrument.passbands.items()}
-    if band := named.get(str(filter_name).strip().upper()):
-        return band
-    matches = map(_FILTER_NAME.fullmatch, str(filter_name).strip().upper().split("+"))
+    wanted = str(filter_name).strip().upper()
+    if wanted in named:
+        return named[wanted]
+    matches = map(_FILTER_NAME.fullmatch, wanted.split("+"))
     bands = [_band(instrument, int(match["number"]), match["kind"]) for match in matches if match]
     return min(bands, key=lambda band: band[1], default=None)
 

@@ -63,7 +63,8 @@ class Instrument:
     v3_angle : float or None
         Position angle of the y axis less that of the telescope's V3 axis, in degrees.
     detector : str
-        A pattern for the header's DETECTOR, CHANNEL or CAMERA.
+        A pattern for the header's DETECTOR, CHANNEL or CAMERA. By default it is the part of `name`
+        after the slash, and without one any detector matches.
     chips : int
         How many there are. Any further images in a file are other reads or exposures.
     filter_cards : tuple[str, ...]
@@ -103,7 +104,7 @@ class Instrument:
     obscuration: float | None = None
     chip_scales: Mapping[int, tuple[float, float]] = field(default_factory=dict, hash=False)
     v3_angle: float | None = None
-    detector: str = ".*"
+    detector: str = ""
     chips: int = 1
     filter_cards: tuple[str, ...] = ("FILTER", "FILTER1", "FILTER2")
     filter_unit_nm: float = 1.0

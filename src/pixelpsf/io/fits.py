@@ -10,7 +10,13 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.io.files import PathLike, atomic_path, require_file
-from pixelpsf.io.unpacking import UNPACKING_ERRORS, HeaderCheck, first_header, plain_fits
+from pixelpsf.io.unpacking import (
+    UNPACKING_ERRORS,
+    HeaderCheck,
+    open_unpacked,
+    plain_fits,
+    read_headers,
+)
 
 # How astropy and the unpackers report bytes that are not as they should be.
 _CORRUPTION_ERRORS = (OSError, ValueError, TypeError, KeyError, fits.VerifyError, *UNPACKING_ERRORS)
@@ -61,8 +67,9 @@ def open_fits(path: PathLike, check: HeaderCheck = lambda _: None) -> Iterator[f
 def primary_value(path: PathLike, keyword: str) -> object:
     """Read one keyword of the primary header, or None. Nothing after that header is read."""
     path = require_file(path)
-    with _reading(path):
-        return first_header(path).get(keyword)
+    with _reading(path), open_unpacked(path) as (stream, _):
+        header, _ = next(read_headers(stream))
+        return header.get(keyword)
 
 
 def write_fits(path: PathLike, hdus: Sequence[fits.hdu.base._BaseHDU]) -> None:

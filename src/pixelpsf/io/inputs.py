@@ -36,11 +36,9 @@ def find_files(patterns: Patterns) -> list[Path]:
     """
     found: dict[Path, Path] = {}
     for pattern in as_paths(patterns):
-        files = [
-            file
-            for match in _expand_glob(pattern)
-            for file in (filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match])
-        ]
+        files: list[Path] = []
+        for match in _expand_glob(pattern):
+            files += filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match]
         if not files:
             raise InputError(f"{pattern}: no FITS files there")
         for file in files:

@@ -80,7 +80,7 @@ def open_unpacked(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], b
             yield stream, False
 
 
-def _headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
+def read_headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
     """Yield each header, and its bytes. The caller moves the stream past the data."""
     if not (record := stream.read(_RECORD)).startswith(b"SIMPLE"):
         raise ValueError("it does not begin with SIMPLE")
@@ -131,7 +131,7 @@ def _copy(source: IO[bytes], copy: IO[bytes], size: int) -> None:
 
 def _unpack(source: IO[bytes], copy: IO[bytes], check: HeaderCheck) -> None:
     """Copy the HDUs of a compressed stream, each once its header has passed the check."""
-    for header, text in _headers(source):
+    for header, text in read_headers(source):
         check(header)
         copy.write(text)
         _check_unpacked_size(copy.tell() + header.data_size_padded)
@@ -142,7 +142,7 @@ def _unpack(source: IO[bytes], copy: IO[bytes], check: HeaderCheck) -> None:
 
 def _end_of_hdus(stream: IO[bytes], size: int, check: HeaderCheck) -> int:
     """Check a plain file's headers, and return the offset at which its last HDU ends."""
-    for header, _ in _headers(stream):
+    for header, _ in read_headers(stream):
         check(header)
         if (end := stream.tell() + header.data_size_padded) > size:
             raise EOFError
@@ -181,9 +181,3 @@ def plain_fits(path: Path, check: HeaderCheck) -> Iterator[IO[bytes]]:
             with open(copy.fileno(), "rb", closefd=False) as readable:
                 readable.seek(0)
                 yield readable
-
-
-def first_header(path: Path) -> fits.Header:
-    """Read a FITS file's primary header, and nothing after it."""
-    with open_unpacked(path) as (stream, _):
-        return next(_headers(stream))[0]

@@ -78,7 +78,9 @@ class Positions:
         """
         if "frame" not in self.columns:
             return np.full(len(self), not only_if_named)
-        wanted = {*map(_frame_key, frame_names - {""}), *[""] * (not only_if_named)}
+        wanted = {_frame_key(name) for name in frame_names if name}
+        if not only_if_named:
+            wanted.add("")
         return np.array([_frame_key(name) in wanted for name in self.columns["frame"]], bool)
 
     def on_frame(
@@ -119,7 +121,9 @@ class Positions:
         self, rows: Array, chips: _Chips, exposure: Exposure, default_chip: int | None
     ) -> Table:
         """Place rows by the sky or by pixels, whichever the table and the frame allow."""
-        epoch = exposure.epoch or _epoch_of_wcs(chips)
+        # An array's WCS, or an older cutout dataset's, may be all that has a date.
+        dates = [julian_year(chip.wcs.wcs.mjdobs) for chip in chips.values() if chip.wcs]
+        epoch = exposure.epoch or next(filter(None, dates), None)
         if not len(rows):
             return Table(names=("row", "chip", "x", "y"), dtype=(int, int, float, float))
         if self.on_sky:
@@ -214,12 +218,6 @@ class Positions:
                 f"rows, by about {np.median(pixels[apart]):.1f} pixels; x and y were used, so "
                 "remove them if they are another image's"
             )
-
-
-def _epoch_of_wcs(chips: _Chips) -> float | None:
-    """The Julian year in a WCS, which may be the only date of an array or an older dataset."""
-    dates = (julian_year(chip.wcs.wcs.mjdobs) for chip in chips.values() if chip.wcs is not None)
-    return next(filter(None, dates), None)
 
 
 def _frame_key(name: str) -> str:

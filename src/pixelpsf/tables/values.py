@@ -56,8 +56,9 @@ def read_values(raw: RawTable, prefer_sky: bool) -> tuple[dict[str, Array], bool
     has_pixels, has_sky = found.keys() >= {"x", "y"}, found.keys() >= {*_SKY}
     on_sky = has_sky and (not has_pixels or (prefer_sky and "frame" not in found))
     values = {} if on_sky else _read_numbers(raw, found, _PIXELS)
-    for axis in values.keys() & {"x", "y"}:  # SExtractor's names, which count from 1.
-        values[axis] -= column_key(found[axis].name).endswith("_image") or raw.first_pixel
+    for axis in values.keys() & {"x", "y"}:
+        from_sextractor = column_key(found[axis].name).endswith("_image")
+        values[axis] -= 1 if from_sextractor else raw.first_pixel
     if on_sky:
         values = _read_sky(raw, found, strict=True)
     elif has_sky:
