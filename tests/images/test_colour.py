@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from pixelpsf import InputError
 from pixelpsf.images.calibration import read_frame
@@ -82,6 +83,19 @@ def test_a_gain_card_may_be_a_cameras_setting(tmp_path, gain, believed):
 def test_a_channel_of_an_rgb_cube(tmp_path, axis, channel, plane):
     path = save(tmp_path / "a.fits", data=np.stack([sky(seed) for seed in range(3)], axis))
     assert (read_image(path, Calibration(channel=channel)).chips[1].data == sky(plane)).all()
+
+
+def test_a_picture_with_its_colours_last_is_not_read_pixel_by_pixel(tmp_path, monkeypatch):
+    path = save(tmp_path / "a.fits", data=np.stack([sky(seed) for seed in range(3)], 2))
+    reads, read = [], fits.Section.__getitem__
+
+    def counted(section, key):
+        reads.append(key)
+        return read(section, key)
+
+    monkeypatch.setattr(fits.Section, "__getitem__", counted)
+    read_image(path)
+    assert 0 < len(reads) <= len(sky())
 
 
 def test_a_plane_of_any_cube_has_its_own_errors():

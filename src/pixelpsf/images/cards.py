@@ -1,7 +1,7 @@
 """Reading a FITS header's values, whatever state the header is in."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -29,9 +29,10 @@ class Cards(dict[str, Any]):
     def from_header(cls, header: fits.Header | Mapping[str, Any]) -> "Cards":
         """Read a FITS header or a dict. Of a repeated keyword, the first value counts."""
         cards = cls()
-        pairs: Iterable[tuple[str, Any]] = header.items()
         if isinstance(header, fits.Header):
-            pairs = ((card.keyword, card.value) for card in readable_cards(header))
+            pairs = [(card.keyword, card.value) for card in readable_cards(header)]
+        else:
+            pairs = list(header.items())
         for name, value in pairs:
             key = str(name).upper()
             if value is None or key in ("", "COMMENT", "HISTORY"):

@@ -129,6 +129,8 @@ class Plane:
         index.update([self.layer] if self.layer else [])
         key = tuple(index.get(axis, 0) for axis in range(len(self.stored_shape)))
         try:
+            if isinstance(key[-1], int):  # astropy would read a picture's colour pixel by pixel.
+                return np.asarray(pixels[key[:-1]])[..., key[-1]]
             return np.asarray(pixels[key])
         except Exception as error:  # Each of astropy's codecs has its own kinds, some private.
             raise InputError(f"the pixels are corrupt ({first_line(error)})") from None
