@@ -1,10 +1,10 @@
 import torch
 
-from pixelpsf.field.features import Family, features_of
+from pixelpsf.field.features import Family, prior_features
 
 
 def test_the_base_family_holds_each_of_the_priors_modes(prior):
-    features = features_of(prior)
+    features = prior_features(prior)
     (members,) = torch.where(features.family == Family.BASE)
     # Row k makes one standard deviation of the base's mode k.
     spreads = prior.base.variances.sqrt()

@@ -10,6 +10,7 @@ from pixelpsf import InputError, PixelPSFWarning, Sampler, infer_field, sample_p
 from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
 from pixelpsf.field.joint import joint_field, joint_fields
 from pixelpsf.field.posterior import Member
+from pixelpsf.field.spatial import Effect
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.options.training import Architecture
 from pixelpsf.psf.raster import FINE, embed
@@ -227,8 +228,6 @@ def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(field, cutouts, t
         return replace(cutout, data=cutout.data + light, variance=cutout.variance + light)
 
     confused = infer_field([crowded(cutout) for cutout in cutouts], prior, shape=(2048, 4096))
-    assert (
-        confused.posterior.hyperparameters.own.sqrt().mean()
-        <= 2 * field.posterior.hyperparameters.own.sqrt().mean()
-    )
+    own, clean = (f.posterior.hyperparameters.variances(Effect.OWN) for f in (confused, field))
+    assert own.sqrt().mean() <= 2 * clean.sqrt().mean()
     assert error(confused.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 0.03

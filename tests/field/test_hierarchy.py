@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import linalg, stats
 
-from pixelpsf.field.hierarchy import Layout, Solution, StarData
+from pixelpsf.field.hierarchy import CompressedStar, GaussianPosterior, Layout
 
 LAYOUT = Layout(((1, 5), (3, 2), (2, 1)))
 N_STARS, N_PIXELS = 10, 7
@@ -36,8 +36,8 @@ class Dense:
 
     def mean(self, n_stars):
         n = n_stars * N_PIXELS
-        pull = np.linalg.solve(self.covariance()[:n, :n], self.data.ravel()[:n])
-        return self.variances * (pull @ self.joint[:n])
+        weights = np.linalg.solve(self.covariance()[:n, :n], self.data.ravel()[:n])
+        return self.variances * (weights @ self.joint[:n])
 
     def slope(self, variances, index):
         """Of the log evidence with the log of one variance, by differences."""
@@ -59,34 +59,34 @@ def both(rng):
         rng.uniform(0.01, 0.1, (N_STARS, 5)),
     )
     stars = [
-        StarData.reduce(
+        CompressedStar.from_pixels(
             *map(torch.tensor, (design, data, rng.uniform(0.5, 2, 5))),
             [torch.tensor(values).float() for values in functions],
-        ).whitened(torch.tensor(own).float())
+        ).marginalise_own(torch.tensor(own).float())
         for design, data, functions, own in zip(
             dense.designs, dense.data, dense.functions, dense.own, strict=True
         )
     ]
-    return dense, Solution(LAYOUT, torch.tensor(dense.variances).float(), stars)
+    return dense, GaussianPosterior(LAYOUT, torch.tensor(dense.variances).float(), stars)
 
 
 def test_the_mean_with_and_without_some_stars(both):
-    dense, solution = both
-    assert solution.mean.numpy() == pytest.approx(dense.mean(N_STARS), abs=1e-3)
+    dense, posterior = both
+    assert posterior.mean.numpy() == pytest.approx(dense.mean(N_STARS), abs=1e-3)
     for n in (1, 3):
-        without = solution.mean_without(solution.stars[-n:])
+        without = posterior.mean_without(posterior.stars[-n:])
         assert without.numpy() == pytest.approx(dense.mean(N_STARS - n), abs=1e-3)
 
 
 def test_powers_give_the_slope_of_the_evidence(both):
-    dense, solution = both
+    dense, posterior = both
     # A whole orthogonal set of random numbers makes the simulations' mean exact.
-    counts = [LAYOUT.size, *(len(star.rows) for star in solution.stars)]
+    counts = [LAYOUT.size, *(len(star.data) for star in posterior.stars)]
     unit, *noises = (torch.eye(sum(counts)) * sum(counts) ** 0.5).split(counts, 1)
-    shared, own = solution.powers(torch.tensor(dense.own).float(), unit, noises)
-    shown, expected = shared.numpy()
+    shared, own = posterior.powers(torch.tensor(dense.own).float(), unit, noises)
+    observed, expected = shared.numpy()
     slopes = [dense.slope(dense.variances, index) for index in range(LAYOUT.size)]
-    assert (shown - expected) / 2 == pytest.approx(slopes, abs=2e-3)
-    shown, expected = own.numpy()
+    assert (observed - expected) / 2 == pytest.approx(slopes, abs=2e-3)
+    observed, expected = own.numpy()
     slopes = [dense.slope(dense.own, index) for index in np.ndindex(dense.own.shape)]
-    assert (shown - expected).ravel() / 2 == pytest.approx(slopes, rel=1e-3, abs=2e-3)
+    assert (observed - expected).ravel() / 2 == pytest.approx(slopes, rel=1e-3, abs=2e-3)

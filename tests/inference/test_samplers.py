@@ -10,11 +10,11 @@ from scipy import linalg, stats
 from pixelpsf import Sampler, sample_posterior
 from pixelpsf.inference import moment
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import LinearProblem, settle
+from pixelpsf.inference.linear import LinearProblem
+from pixelpsf.inference.linearisation import fit_in_cycles, linearise
 from pixelpsf.inference.mixture import MixtureComponents, draw_components
-from pixelpsf.inference.moment import sample_gaussian, sample_moment
-from pixelpsf.inference.paper import guidance, integrate
-from pixelpsf.inference.posterior import problem_of
+from pixelpsf.inference.moment import sample_moment
+from pixelpsf.inference.paper import guidance_score, integrate_sde
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.targets import Target
@@ -35,7 +35,7 @@ def star():
 @pytest.fixture(scope="module")
 def oracle(star, gaussian_prior):
     """The problem, and the mean and covariance of (coefficients, dx, dy, flux, sky)."""
-    psf, parameters, _ = settle(star, gaussian_prior, 2)
+    psf, parameters, _ = fit_in_cycles(star, gaussian_prior, 2)
     good, steps = star.cutout.good, 1e-4 * np.eye(4)
     modes = parameters[2] * render(gaussian_prior.mode_images.double().numpy(), *parameters[:2])
     slopes = (star_model(psf, parameters + steps) - star_model(psf, parameters - steps)) / 2e-4
@@ -86,29 +86,29 @@ def test_gaussian_and_moment_match_the_closed_form(oracle, gaussian_prior, level
     with inference_context():
         noise = RandomGenerator(levels)
         z = (
-            sample_moment(prior, problem, MixtureComponents.central(prior, 2000), levels, noise)
+            sample_moment(prior, problem, MixtureComponents.single(prior, 2000), levels, noise)
             if levels
-            else sample_gaussian(problem, 2000, noise)
+            else problem.draw(noise(2000, problem.rank))
         )
     coefficients = prior.base.project(z) if plain else z
     assert_distributed_as(coefficients.numpy(), mean[:-4], covariance[:-4, :-4])
 
 
-@pytest.mark.parametrize("severity", [0.4, 1.5])
-def test_a_placed_prior_has_the_closed_forms_evidence_and_draws(oracle, gaussian_prior, severity):
+@pytest.mark.parametrize("scale", [0.4, 1.5])
+def test_a_mixture_component_has_the_closed_forms_evidence_and_draws(oracle, gaussian_prior, scale):
     problem, centres = oracle[0], gaussian_prior.field_coefficients[[0, 50]]
     design, data = problem.design.numpy(), problem.data.numpy()
-    before = severity**2 * np.diag(problem.variances)
+    before = scale**2 * np.diag(problem.variances)
     spread = design @ before @ design.T + np.eye(len(data))
     misses = data - centres.numpy() @ design.T
     evidence = stats.multivariate_normal(
         cov=stats.Covariance.from_cholesky(np.linalg.cholesky(spread))
     )
     expected = evidence.logpdf(misses) - stats.norm.logpdf(data).sum()
-    assert problem.log_evidence(centres, severity).numpy() == pytest.approx(expected, abs=0.01)
+    assert problem.log_evidence(centres, scale).numpy() == pytest.approx(expected, abs=0.01)
 
     gain = linalg.solve(spread, design @ before).T
-    components = MixtureComponents(centres[:1].expand(2000, -1), torch.full((2000,), severity))
+    components = MixtureComponents(centres[:1].expand(2000, -1), torch.full((2000,), scale))
     with inference_context():
         draws = sample_moment(gaussian_prior, problem, components, 3, RandomGenerator(0)).numpy()
     mean = centres[0].numpy() + gain @ misses[0]
@@ -122,7 +122,7 @@ def test_a_network_that_runs_away_leaves_the_gaussian_posterior(oracle, gaussian
     with inference_context():
         prior.denoiser.network.head.bias[: prior.base.rank] = answer
         draws = sample_moment(
-            prior, problem, MixtureComponents.central(prior, 1000), 1, RandomGenerator(0)
+            prior, problem, MixtureComponents.single(prior, 1000), 1, RandomGenerator(0)
         )
     assert_distributed_as(draws.numpy(), mean[:-4], covariance[:-4, :-4])
 
@@ -131,10 +131,8 @@ def test_a_star_finds_its_place_in_the_library(gaussian_prior, rng):
     prior = gaussian_prior.with_network(Architecture(width=1, depth=1, any_base=True))
     plane = prior.field_coefficients[0]
     cutout, _ = simulate_star(prior.psf_from(plane), 1e6, rng)
-    components = draw_components(
-        prior, problem_of(Sampler(), cutout, prior), 50, RandomGenerator(0)
-    )
-    assert components.prior_scales.median() == 0.25
+    components = draw_components(prior, linearise(cutout, prior, Sampler()), 50, RandomGenerator(0))
+    assert components.scales.median() == 0.25
     assert (components.centres.median(0).values - plane).norm() < 0.5 * plane.norm()
 
 
@@ -149,7 +147,7 @@ def test_bfloat16_moves_the_draws_by_a_small_share_of_their_spread(prior, rng, m
     assert 0 < np.linalg.norm(half - single) < 0.05 * np.linalg.norm(single - single.mean(0))
 
 
-def test_a_least_sigma_passes_over_most_noise_and_no_confusion(gaussian_prior, rng):
+def test_screening_skips_most_pure_noise_and_no_real_confusion(gaussian_prior, rng):
     psf = gaussian_prior.mean_psf
     sources = render(psf, *rng.uniform(-14, 14, (2, 40)))
 
@@ -158,11 +156,11 @@ def test_a_least_sigma_passes_over_most_noise_and_no_confusion(gaussian_prior, r
         cutout = replace(cutout, data=cutout.data + light)
         return LinearProblem.around(star := Likelihood(cutout), gaussian_prior, psf, star.fit(psf))
 
-    quiet = [problem_with(0).likely_variance(sources, least_sigma=1) for _ in range(20)]
+    quiet = [problem_with(0).fit_extra_light(sources, min_sigma=1) for _ in range(20)]
     assert quiet.count((0, 0)) > 10
     confused = problem_with(np.tensordot(rng.normal(0, 100, len(sources)), sources, 1))
-    variance, gain = confused.likely_variance(sources, least_sigma=1)
-    assert (variance, gain) == confused.likely_variance(sources)
+    variance, gain = confused.fit_extra_light(sources, min_sigma=1)
+    assert (variance, gain) == confused.fit_extra_light(sources)
     assert 0.5 < variance / 100**2 < 2
 
 
@@ -187,7 +185,7 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
         matrix = matrix @ modes.T
     elif operator == "cubic":
         matrix = matrix @ modes.T @ modes
-    convolved, overlaps = guidance(prior, star, parameters), matrix @ matrix.T
+    convolved, overlaps = guidance_score(prior, star, parameters), matrix @ matrix.T
     for sigma in (0.01, 1.0, 100.0):
         x = rng.normal(0, 1 + sigma, matrix.shape[1])
         model = star_model(base.mean.double().numpy(), parameters, operator)
@@ -205,7 +203,7 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
 def test_the_sde_reaches_a_known_gaussian(correctors):
     mean, variance, noise = torch.tensor([3.0, -1.0]), torch.tensor([4.0, 0.01]), RandomGenerator(0)
     sigmas = np.geomspace(300, 1e-3, 200).tolist()
-    x = integrate(
+    x = integrate_sde(
         lambda x, s: (mean - x) / (variance + s**2),
         300 * noise(20_000, 2),
         sigmas,

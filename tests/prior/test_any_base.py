@@ -7,9 +7,9 @@ import torch
 from pixelpsf import InputError, load_prior, sample_posterior
 from pixelpsf.auto_prior.cache import prior_for
 from pixelpsf.auto_prior.recipes import GenericRecipe, ingredients
+from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.mixture import MixtureComponents
-from pixelpsf.inference.moment import sample_gaussian, sample_moment
-from pixelpsf.inference.posterior import problem_of
+from pixelpsf.inference.moment import sample_moment
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipped_network
@@ -40,15 +40,13 @@ def test_it_denoises_better_than_the_base(generic, psfs):
 
 def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
     cutout, _ = simulate_star(psfs[0], 2e3, rng)
-    problem, components = (
-        problem_of(Sampler(), cutout, generic),
-        MixtureComponents.central(generic, 16),
-    )
+    problem = linearise(cutout, generic, Sampler())
+    components = MixtureComponents.single(generic, 16)
     ours, gaussian = (
         generic.psf_from(drawn).clip(max=0).sum()
         for drawn in (
             sample_moment(generic, problem, components, 16, RandomGenerator(0)),
-            sample_gaussian(problem, 16, RandomGenerator(0)),
+            problem.draw(RandomGenerator(0)(16, problem.rank)),
         )
     )
     assert ours > 0.6 * gaussian

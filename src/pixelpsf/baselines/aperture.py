@@ -12,10 +12,26 @@ from pixelpsf.psf.rendering import render
 
 
 def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) -> Fit:
-    """The flux within `radius` of chip position (x, y). Masked pixels are lost, as in the paper.
+    """Measure a star's flux in a circular aperture. Masked pixels are lost, as in the paper.
 
-    The sky is the mean of the cutout outside the aperture, less the star's own wings there, which
-    `psf` gives. Without that, the flux would differ from the other methods' by a convention.
+    The sky is the mean of the cutout outside the aperture, less the star's own wings there. Without
+    that, the flux would differ from the other methods' by a convention.
+
+    Parameters
+    ----------
+    cutout : Cutout
+        The star's pixels.
+    x, y : float
+        The aperture's centre, in 0-based pixels of the chip's array.
+    radius : float
+        In pixels.
+    psf : ndarray
+        (128, 128) with unit flux within that radius, which gives the wings.
+
+    Returns
+    -------
+    Fit
+        With an error for the flux alone, and no model.
     """
     dx, dy = x - cutout.centre[0], y - cutout.centre[1]
     raster, shape = cutout.raster, cutout.data.shape

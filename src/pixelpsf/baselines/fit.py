@@ -1,4 +1,4 @@
-"""What every baseline returns, and the fit that most of them end with."""
+"""The result that every baseline returns, and the fit of a star with a known PSF."""
 
 from dataclasses import dataclass, field
 
@@ -10,10 +10,15 @@ from pixelpsf.psf.raster import Array
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One method's result for one star. Positions are in the chip's array.
+    """One method's result for one star.
 
-    `model` is shaped as the cutout, and `psf` (128, 128); aperture photometry has neither.
-    `errors` are formal.
+    Attributes
+    ----------
+    values, errors : dict
+        `x` and `y` in 0-based pixels of the chip's array, `flux`, `sky` and any of the method's own
+        parameters; and the formal errors of those that have one.
+    model, psf : ndarray or None
+        The expected data (size, size) and the PSF (128, 128). Aperture photometry has neither.
     """
 
     values: dict[str, float]
@@ -22,8 +27,8 @@ class Fit:
     psf: Array | None = None
 
 
-def named(likelihood: Likelihood, parameters: Array, errors: Array, psf: Array) -> Fit:
-    """A Fit from (dx, dy, flux, sky) and their errors."""
+def fit_result(likelihood: Likelihood, parameters: Array, errors: Array, psf: Array) -> Fit:
+    """Build a `Fit` from (dx, dy, flux, sky), their errors and the PSF."""
     names = ("x", "y", "flux", "sky")
     values = parameters + np.array([*likelihood.cutout.centre, 0, 0])
     return Fit(
@@ -35,6 +40,19 @@ def named(likelihood: Likelihood, parameters: Array, errors: Array, psf: Array) 
 
 
 def fit_fixed_psf(likelihood: Likelihood, psf: Array) -> Fit:
-    """Fit position, flux and sky with a PSF that is taken as known."""
+    """Fit a star's position, flux and sky with a PSF that is taken as known.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        Of the star.
+    psf : ndarray
+        (128, 128), indexed [y, x].
+
+    Returns
+    -------
+    Fit
+        Its errors leave out the PSF's.
+    """
     parameters = likelihood.fit(psf)
-    return named(likelihood, parameters, likelihood.errors(psf, parameters), psf)
+    return fit_result(likelihood, parameters, likelihood.errors(psf, parameters), psf)

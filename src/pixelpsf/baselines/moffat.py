@@ -5,19 +5,35 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from pixelpsf.baselines.fit import Fit, named
+from pixelpsf.baselines.fit import Fit, fit_result
 from pixelpsf.inference.likelihood import Likelihood, formal_errors
 from pixelpsf.psf.raster import Array
 
+# Gauss-Legendre quadrature across one pixel.
 _NODES, _WEIGHTS = (values / 2 for values in np.polynomial.legendre.leggauss(4))
 # Where a fit starts: a scale length in FWHM, and an index for heavy wings.
 _FIRST_ALPHA, _FIRST_BETA = 0.6, 2.2
 # From well within a pixel to a cutout's side; and from a flux that is just finite to a Gaussian.
-_ALPHAS, _BETAS = (0.2, 30), (1.01, 30)
+_ALPHA_BOUNDS, _BETA_BOUNDS = (0.2, 30), (1.01, 30)
 
 
 def pixel_integrals(x: Array, y: Array, alpha: float, beta: float, radius: float) -> Array:
-    """The light in pixels centred at offsets `y` by `x`, for unit flux within `radius`."""
+    """Integrate the Moffat (1969) profile `(1 + r² / alpha²)^-beta` over square pixels.
+
+    Parameters
+    ----------
+    x, y : ndarray
+        The offsets of the pixels' centres from the profile's, along each axis, in pixels.
+    alpha, beta : float
+        The scale length in pixels, and the index, which is above 1.
+    radius : float
+        The profile has unit flux within this many pixels.
+
+    Returns
+    -------
+    ndarray
+        (len(y), len(x)).
+    """
     x, y = (((axis[:, None] + _NODES) / alpha).ravel() ** 2 for axis in (x, y))
     profile = ((1 + x + y[:, None]) ** -beta).reshape(-1, 4, len(x) // 4, 4)
     enclosed = np.pi * alpha**2 * (1 - (1 + (radius / alpha) ** 2) ** (1 - beta)) / (beta - 1)
@@ -25,7 +41,22 @@ def pixel_integrals(x: Array, y: Array, alpha: float, beta: float, radius: float
 
 
 def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) -> Fit:
-    """Fit position, flux, sky, scale length `alpha` and index `beta`, from a first `fwhm`."""
+    """Fit a star's position, flux and sky, with the `alpha` and `beta` of a Moffat profile.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        Of the star.
+    norm_radius : float
+        The flux is that within this many pixels.
+    fwhm : float
+        A first guess, in pixels.
+
+    Returns
+    -------
+    Fit
+        With `alpha` and `beta` among its values and errors.
+    """
     raster, shift, cutout = likelihood.raster, likelihood.max_shift, likelihood.cutout
     # The solver's tolerances are absolute, and images come in any unit.
     unit = np.sqrt(np.median(cutout.variance[cutout.good]))
@@ -44,8 +75,8 @@ def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) ->
         lambda parameters: likelihood.whiten(model(parameters) - likelihood.target),
         np.array([*likelihood.initial_parameters(sampled(*shape)), *shape]) / units,
         bounds=(
-            [-shift, -shift, -np.inf, -np.inf, _ALPHAS[0], _BETAS[0]],
-            [shift, shift, np.inf, np.inf, _ALPHAS[1] * raster.coarseness, _BETAS[1]],
+            [-shift, -shift, -np.inf, -np.inf, _ALPHA_BOUNDS[0], _BETA_BOUNDS[0]],
+            [shift, shift, np.inf, np.inf, _ALPHA_BOUNDS[1] * raster.coarseness, _BETA_BOUNDS[1]],
         ),
         x_scale="jac",
         ftol=1e-6,
@@ -53,10 +84,10 @@ def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) ->
     )
     (*_, alpha, beta), errors = solution.x, formal_errors(solution.jac) * units
     psf = raster.normalise(sampled(alpha, beta), norm_radius)
-    fit = named(likelihood, (solution.x * units)[:4], errors[:4], psf)
+    fit = fit_result(likelihood, (solution.x * units)[:4], errors[:4], psf)
     return replace(
         fit,
         values=fit.values | {"alpha": alpha, "beta": beta},
         errors=fit.errors | {"alpha": errors[4], "beta": errors[5]},
-        model=model(solution.x) + likelihood.cutout.neighbours,
+        model=model(solution.x) + cutout.neighbours,
     )

@@ -1,4 +1,4 @@
-"""What every model of an image's PSF offers."""
+"""`Field`, the interface of every model of the PSF over an image."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.numbers import coordinate, known, plain_number
 from pixelpsf.options.sampling import PSF_SIZES
 from pixelpsf.psf.draws import PSFDraws
-from pixelpsf.psf.modes import modes_of_draws, principal
+from pixelpsf.psf.modes import modes_of_draws, principal_modes
 from pixelpsf.psf.photutils_models import distinct
 from pixelpsf.psf.raster import FINE, PSF_CENTRE, Array, Raster
 from pixelpsf.templates.halo import Halo
@@ -25,18 +25,26 @@ from pixelpsf.templates.halo import Halo
 if TYPE_CHECKING:
     from pixelpsf.validation.verdict import Verdict
 
-# Samples to each side of the centre, in a PSF of the usual size.
-_USUAL_REACH = PSF_CENTRE - 1
+# Samples to each side of the centre, in a PSF of the default size.
+_DEFAULT_REACH = PSF_CENTRE - 1
 # A grid's nodes are at most this many pixels apart, about as in the ACS/WFC library. A small chip
 # still has one in its middle.
-_NODE_SPACING, _FEWEST_NODES = 512, 3
+_NODE_SPACING, _MIN_NODES = 512, 3
 
 # A (chip, x, y) on the full detector.
 Place = tuple[int, float, float]
 
 
 class Sampled(NamedTuple):
-    """Odd squares of samples in any one normalisation, and the `total` flux of the mean PSF."""
+    """A PSF's posterior at one place, before it is normalised.
+
+    Attributes
+    ----------
+    draws, modes : ndarray
+        (n, side, side) and (k, side, side), with an odd side.
+    total : float
+        The mean PSF's flux out to any radius.
+    """
 
     draws: Array
     modes: Array
@@ -77,8 +85,8 @@ class Field(ABC):
     yes 4
     """
 
-    # Of a polynomial that follows it over a large chip. The PSF follows the chips' thickness,
-    # which a low order misses by 5% of the peak.
+    # The degree of a polynomial that can stand for it over a large chip. The PSF follows the chips'
+    # thickness, which a low degree misses by 5% of the peak.
     degree: ClassVar[int] = 12
 
     norm_radius: float
@@ -96,10 +104,10 @@ class Field(ABC):
         return f"<{type(self).__name__}: n_stars={self.n_stars}, oversampling={self.oversampling}>"
 
     def _repr_png_(self) -> bytes:
-        """In a notebook it shows as its PSF at the middle of its first chip."""
+        """Show the PSF at the middle of the first chip, for a notebook."""
         chip = min(self.chips, default=self.default_chip or 1)
         x, y = self.chips[chip].middle if self.chips else (0, 0)
-        draws = self.sampled(self.nearest_known(self.place(x, y, chip)), _USUAL_REACH).draws
+        draws = self.sampled(self.nearest_known(self.place(x, y, chip)), _DEFAULT_REACH).draws
         return PSFDraws(draws, self.norm_radius, chip, x, y, self.oversampling)._repr_png_()
 
     @property
@@ -194,7 +202,7 @@ class Field(ABC):
         """
         draws, modes = self.with_modes(place, colour)
         wings = Wings(draws.mean(0, dtype=float), self.raster, self.halos.get(place[0]))
-        if reach == _USUAL_REACH:
+        if reach == _DEFAULT_REACH:
             return Sampled(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total)
         offsets = np.arange(-reach, reach + 1) / self.oversampling
         return Sampled(*wings.extend(draws, modes, offsets, offsets), wings.total)
@@ -237,28 +245,26 @@ class Field(ABC):
         >>> field.at(60.2, 41.7, size=11).psf.shape
         (32, 43, 43)
         """
-        x, y, reach = coordinate("x", x), coordinate("y", y), _USUAL_REACH
+        x, y, reach = coordinate("x", x), coordinate("y", y), _DEFAULT_REACH
         place = self.place(x, y, chip)
         if (size := plain_number("size", size, units.pix)) is not None:
             require_range("size", size, *PSF_SIZES, whole=True)
             reach = (size * self.oversampling - 1) // 2
-        draws, modes, total = self.sampled(place, max(reach, _USUAL_REACH), known(colour))
-        fluxes, changes = (self._enclosed(images) for images in (draws, modes))
+        draws, modes, total = self.sampled(place, max(reach, _DEFAULT_REACH), known(colour))
+        fluxes, changes = (self._enclosed_flux(images) for images in (draws, modes))
         draws /= fluxes
+        # To first order, dividing by the flux takes each mode's change of it out of that mode.
         modes -= changes * draws.mean(0)
         margin = draws.shape[-1] // 2 - reach
-        draws, modes = (
-            images[:, margin : -margin or None, margin : -margin or None]
-            for images in (draws, modes)
-        )
+        crop = np.s_[:, margin : -margin or None, margin : -margin or None]
         return PSFDraws(
-            psf=np.ascontiguousarray(draws),
+            psf=np.ascontiguousarray(draws[crop]),
             norm_radius=self.norm_radius,
             chip=place[0],
             x=x,
             y=y,
             oversampling=self.oversampling,
-            modes=principal(modes) / fluxes.mean(),
+            modes=principal_modes(modes[crop]) / fluxes.mean(),
             enclosed=float(fluxes.mean() / total),
         )
 
@@ -320,12 +326,12 @@ class Field(ABC):
         nodes = self.nodes(chip)
         places = [self.nearest_known(self.place(x, y, chip)) for x, y in nodes]
         if draw is None:
-            planes = self.means(places)[:, 1:, 1:]
+            psfs = self.means(places)[:, 1:, 1:]
         else:
-            planes = np.array([self.sampled(place, _USUAL_REACH).draws[draw] for place in places])
-            planes = planes / self._enclosed(planes)
+            psfs = np.array([self.sampled(place, _DEFAULT_REACH).draws[draw] for place in places])
+            psfs = psfs / self._enclosed_flux(psfs)
         return distinct(GriddedPSFModel)(
-            NDData(planes, meta={"grid_xypos": nodes, "oversampling": self.oversampling})
+            NDData(psfs, meta={"grid_xypos": nodes, "oversampling": self.oversampling})
         )
 
     def nodes(self, chip: int | None = None) -> list[tuple[float, float]]:
@@ -345,7 +351,7 @@ class Field(ABC):
             raise InputError("a grid needs the frame's size; give shape= to infer_field")
         shape = self.chips[self._chip(chip)].shape
         along_y, along_x = (
-            np.linspace(0, n - 1, max(_FEWEST_NODES, -(-n // _NODE_SPACING) + 1)).tolist()
+            np.linspace(0, n - 1, max(_MIN_NODES, -(-n // _NODE_SPACING) + 1)).tolist()
             for n in shape
         )
         return [(x, y) for y in along_y for x in along_x]
@@ -389,12 +395,13 @@ class Field(ABC):
         """
         return place
 
-    def _enclosed(self, images: Array) -> Array:
-        """The flux (n, 1, 1) within `norm_radius`."""
+    def _enclosed_flux(self, images: Array) -> Array:
+        """Return the flux (n, 1, 1) of images within `norm_radius`."""
         flux = self.raster.enclosed_flux(images, self.norm_radius)
         return flux.astype(images.dtype)[:, None, None]
 
     def _chip(self, chip: int | None) -> int:
+        """Check a chip's number, or supply it if there is only one."""
         chip = plain_number("chip", chip)
         if chip is None and len(self.chips) <= 1:
             chip = next(iter(self.chips), self.default_chip)

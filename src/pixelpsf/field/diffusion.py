@@ -1,40 +1,64 @@
-"""The diffusion prior in the field: it reshapes what all of an exposure's stars share."""
+"""The diffusion prior in the field: it applies to the part of the PSF that all stars share."""
 
 import torch
 from torch import Tensor
 
-from pixelpsf.field.hierarchy import Solution
+from pixelpsf.field.features import Family, Features
+from pixelpsf.field.hierarchy import GaussianPosterior
 from pixelpsf.inference.mixture import MixtureComponents
-from pixelpsf.inference.moment import GaussianEvidence, sample_moment
+from pixelpsf.inference.moment import GaussianLikelihood, sample_moment
 from pixelpsf.numerics.algebra import product
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
 
 
-def through_network(
+def redraw_with_network(
     draws: Tensor,
-    solution: Solution,
-    shared: Tensor,
-    to_base: Tensor,
+    posterior: GaussianPosterior,
+    features: Features,
     prior: Prior,
     levels: int,
     random: RandomGenerator,
 ) -> Tensor:
-    """Gaussian draws, with the unknowns at `shared` drawn again by the `moment` sampler.
+    """Draw the shared weights of the base's modes again, under the diffusion prior.
 
-    Those times `to_base` are the base's coefficients. Their Gaussian posterior over its prior is
-    the stars' likelihood, which now meets the diffusion prior. That is stretched as the evidence
-    stretched the base, unless it is wide enough for any PSF. The other unknowns follow, as the
-    Gaussian posterior's correlations say.
+    Their Gaussian posterior over their Gaussian prior is the stars' likelihood, which
+    `sample_moment` takes. The diffusion prior is scaled by the fitted variances, unless it is wide
+    enough for any PSF. The other unknowns follow by Gaussian conditioning: for the redrawn part
+    `s`, `w += covariance[:, s] inv(covariance[s, s]) (new - w[s])`.
+
+    Parameters
+    ----------
+    draws : Tensor
+        (n, size) of the unknowns `w`, from `posterior`.
+    posterior : GaussianPosterior
+        Under the Gaussian prior.
+    features : Features
+        Those that `w` weighs.
+    prior : Prior
+        With a network.
+    levels : int
+        The sampler's noise levels.
+    random : RandomGenerator
+        The source of noise.
+
+    Returns
+    -------
+    Tensor
+        The new draws (n, size).
     """
-    rows, variances = solution.covariance[shared].double(), solution.variances[shared].double()
+    shared = (features.family == Family.BASE).nonzero()[:, 0]
+    rows, variances = posterior.covariance[shared].double(), posterior.variances[shared].double()
     precision = torch.linalg.inv(rows[:, shared])
-    from_base = (to_base / to_base.square().sum(0)).T  # Its columns are orthogonal.
+    from_base = (features.to_base / features.to_base.square().sum(0)).T  # Orthogonal columns.
     if not prior.is_wide:
         from_base = from_base * variances.sqrt()
     information = product(product(from_base, precision - torch.diag(1 / variances)), from_base.T)
-    gradient = from_base @ (precision @ solution.mean[shared].double())
-    evidence = GaussianEvidence(information.to(prior.device), gradient.to(prior.device))
-    components = MixtureComponents.central(prior, len(draws))
-    drawn = sample_moment(prior, evidence, components, levels, random).cpu().double() @ from_base
-    return draws + ((drawn - draws[:, shared]) @ precision @ rows).float()
+    gradient = from_base @ (precision @ posterior.mean[shared].double())
+    likelihood = GaussianLikelihood(information.to(prior.device), gradient.to(prior.device))
+    if prior.denoiser.sees_images:
+        # A U-Net changes a field so little that more noise levels give the same one.
+        levels = (levels + 1) // 2
+    components = MixtureComponents.single(prior, len(draws))
+    new = sample_moment(prior, likelihood, components, levels, random).cpu().double() @ from_base
+    return draws + ((new - draws[:, shared]) @ precision @ rows).float()

@@ -1,4 +1,4 @@
-"""The shapes in which a frame's PSF may depart from the prior's mean field."""
+"""The images in which a frame's PSF may depart from the prior's mean: the field's features."""
 
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -16,8 +16,12 @@ from pixelpsf.psf.raster import PSF_CENTRE, Array
 
 
 class Family(IntEnum):
-    """The base's modes, the templates' changes over the detector, detail of three sizes, the
-    radial profile, and what a change of wavelength does."""
+    """The kinds of feature.
+
+    BASE is the modes of the prior's base, and GRID the templates' changes over the detector. FINE,
+    MEDIUM and COARSE are detail that the prior lacks. RINGS change the radial profile, and OPTICS
+    is what a change of wavelength does.
+    """
 
     BASE = 0
     GRID = 1
@@ -30,199 +34,241 @@ class Family(IntEnum):
 
 # The sky's variance in a pixel over a bright star's flux, for a PSF at 4x.
 _SKY_FRACTION = 2e-3
-# Shapes are taken from a grid of at least two by two templates.
-_N_GRID_SHAPES, _LEAST_GRID = 24, 4
-# Features are kept as terms of a few profiles along each axis, which are quicker to render. Those
-# miss this fraction of their RMS, as judged on one feature in so many.
-_MISSED, _ONE_IN = 2e-3, 5
-# The finest detail's size, as a fraction of the FWHM; and in pixels, below which a pixel hides it.
-_FINEST_FRACTION, _FINEST = 0.25, 0.45
-# Detail of each size reaches this many times that size from the centre.
-_REACH = 9
-_N_DETAILS = 150
-# A bump is cut off here, since numbers near the least of single precision are slow to multiply.
-_NOTHING = 1e-8
-# Detail follows the PSF's height once that is blurred by this fraction of its FWHM.
-_BLUR = 0.3
+# A bound on cost: the most features from the templates' grid, and for each size of detail.
+_N_GRID_FEATURES, _N_DETAIL_FEATURES = 24, 150
+# Features are stored in a basis of a few profiles along each axis, which is quicker to render. It
+# misses this fraction of their RMS, as judged on one feature in so many.
+_COMPRESSION_ERROR, _COMPRESSION_STRIDE = 2e-3, 5
+# The finest detail's spacing in FWHM; and its least in pixels, below which a pixel hides it.
+_FINE_SPACING_FWHM, _MIN_FINE_SPACING = 0.25, 0.45
+# Detail of each size reaches this many spacings from the centre.
+_DETAIL_REACH = 9
+# In FWHM: detail and rings are in proportion to the PSF once it is blurred by this sigma.
+_ENVELOPE_BLUR = 0.3
 # The light in a ring is uncertain by this fraction for each FWHM of its radius, up to a limit.
 # Stars hardly tell wings from sky, so libraries differ there by tens of percent.
-_RING_UNCERTAINTY, _MOST_RING_UNCERTAINTY = 0.04, 0.3
+_RING_UNCERTAINTY, _MAX_RING_UNCERTAINTY = 0.04, 0.3
+# Each ring's radius over the last one's.
 _RING_RATIO = 1.4
 # Stars' spectra differ by about this power of the wavelength. A passband's effective wavelength
 # moves by that times its variance, but filters' leaks and detectors add at least this fraction.
-_SPECTRAL_SPREAD, _LEAST_SHIFT = 1.3, 0.003
-_USUAL_BANDWIDTH = 0.3
+_SPECTRAL_INDEX_SPREAD, _MIN_WAVELENGTH_SHIFT = 1.3, 0.003
+# The full width over the wavelength of a typical broad filter.
+_DEFAULT_BANDWIDTH = 0.3
 # In square pixels: the blur of a pixel and of charge diffusion, which diffraction does not scale.
 _DETECTOR_BLUR = 0.2
-# How much each family's weights typically change over a frame.
-CHANGES = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
+# The RMS by which each family's weights typically vary over a frame.
+TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Shapes with unit normal weights. Those whose changes over a frame show best come first.
+    """Images (128, 128) of changes of the PSF. Those whose variation stars measure best come first.
 
     Attributes
     ----------
-    terms : Tensor
-        (k, f, f) of the profiles `axis` (f, 128), on the prior's device. Detail has an RMS of the
-        PSF's own height.
+    coefficients, profiles : Tensor
+        (k, f, f) and (f, 128), on the prior's device. Feature i is the image
+        `profiles.T @ coefficients[i] @ profiles`.
     family, rank : Tensor
-        (k,), each one's family and its place in it.
+        (k,), each feature's `Family`, and its index within that.
     to_base : Tensor
-        The base's coefficients (rank, rank) of each shape of its family.
+        (rank, rank). Row i has the base's coefficients of feature i of the BASE family.
     noise : Tensor
-        (128, 128), in proportion to that of a bright star.
+        (128, 128), in proportion to the standard deviation of a bright star's pixels.
     """
 
-    terms: Tensor
-    axis: Tensor
+    coefficients: Tensor
+    profiles: Tensor
     family: Tensor
     rank: Tensor
     to_base: Tensor
     noise: Tensor
 
     @cached_property
-    def overlaps(self) -> Tensor:
-        """(k, k): their inner products, as a bright star's pixels weigh them."""
-        return gram(_seen(self.terms, self.axis, self.noise)).cpu()
+    def inner_products(self) -> Tensor:
+        """The features' Gram matrix (k, k), weighted as a bright star's pixels are."""
+        return gram(_whiten(self.coefficients, self.profiles, self.noise)).cpu()
 
     def combine(self, weights: Tensor) -> Tensor:
-        """Images (..., 128, 128) from the weights of the leading features."""
-        terms = _mixed(weights.to(self.terms), self.terms[: weights.shape[-1]])
-        return product(self.axis.T @ terms, self.axis)
+        """Sum the j leading features with `weights` (..., j), into images (..., 128, 128)."""
+        mixed = _mix(weights.to(self.coefficients), self.coefficients[: weights.shape[-1]])
+        return product(self.profiles.T @ mixed, self.profiles)
 
 
-def _mixed(weights: Tensor, images: Tensor) -> Tensor:
+def _mix(weights: Tensor, images: Tensor) -> Tensor:
+    """Sum `images` (k, a, b) with `weights` (..., k)."""
     return product(weights, images.flatten(1)).unflatten(-1, images.shape[1:])
 
 
-def _terms(images: Tensor, axis: Tensor) -> Tensor:
-    return axis @ product(images.to(axis), axis.T)
+def _compress(images: Tensor, profiles: Tensor) -> Tensor:
+    """Project images (k, 128, 128) on the profiles, giving coefficients (k, f, f)."""
+    return profiles @ product(images.to(profiles), profiles.T)
 
 
-def _seen(terms: Tensor, axis: Tensor, noise: Tensor) -> Tensor:
-    """Every other sample is enough to tell smooth images apart."""
-    return product(axis[:, ::2].T @ terms, axis[:, ::2]).div_(noise[::2, ::2]).flatten(1)
+def _whiten(coefficients: Tensor, profiles: Tensor, noise: Tensor) -> Tensor:
+    """Render features over the noise, as vectors. Every other sample suffices for smooth ones."""
+    images = product(profiles[:, ::2].T @ coefficients, profiles[:, ::2])
+    return images.div_(noise[::2, ::2]).flatten(1)
 
 
 @dataclass(frozen=True)
-class _ByContent:
-    """A prior as a cache's key: the copies of a stored one are equal."""
+class _PriorKey:
+    """A prior as a cache's key, under which all copies of a stored one are equal."""
 
-    key: object
+    identity: object
     prior: Prior = field(compare=False)
 
 
-def features_of(prior: Prior) -> Features:
-    return _build(_ByContent((prior.sha256 or prior, prior.device), prior))
+def prior_features(prior: Prior) -> Features:
+    """Build the features of a prior, or take them from a cache of the last two.
+
+    Parameters
+    ----------
+    prior : Prior
+        Gives the base's modes, the templates' grid, and the mean PSF that detail multiplies.
+
+    Returns
+    -------
+    Features
+        Of every family but OPTICS.
+    """
+    return _build_features(_PriorKey((prior.sha256 or prior, prior.device), prior))
 
 
-def with_optics(features: Features, prior: Prior, bandwidth: float | None) -> Features:
-    """Led by what a typical difference of colour does in a passband of this fractional width: it
-    scales the diffraction pattern, and changes the detector's blur."""
+def with_colour_features(features: Features, prior: Prior, bandwidth: float | None) -> Features:
+    """Put two features first, for what a typical difference of colour does to the PSF.
+
+    One scales the diffraction pattern, and the other changes the detector's blur.
+
+    Parameters
+    ----------
+    features : Features
+        Those of the prior.
+    prior : Prior
+        Its mean PSF is differentiated.
+    bandwidth : float or None
+        The passband's full width over its wavelength, if it is known.
+
+    Returns
+    -------
+    Features
+        With the OPTICS family.
+    """
     raster, mean = prior.raster, prior.mean_psf
 
-    def slope(along_x: int, along_y: int) -> Array:
+    def derivative(along_x: int, along_y: int) -> Array:
         rows, columns = (raster.cubic_weights(raster.offsets, n) for n in (along_y, along_x))
         return rows @ mean @ columns.T
 
-    blur = _DETECTOR_BLUR * (slope(2, 0) + slope(0, 2))
-    scaling = -2 * mean - raster.offsets * slope(1, 0) - raster.offsets[:, None] * slope(0, 1)
-    shift = max(_SPECTRAL_SPREAD * (bandwidth or _USUAL_BANDWIDTH) ** 2 / 12, _LEAST_SHIFT)
+    blur = _DETECTOR_BLUR * (derivative(2, 0) + derivative(0, 2))
+    scaling = (
+        -2 * mean - raster.offsets * derivative(1, 0) - raster.offsets[:, None] * derivative(0, 1)
+    )
+    passband_variance = (bandwidth or _DEFAULT_BANDWIDTH) ** 2 / 12
+    shift = max(_SPECTRAL_INDEX_SPREAD * passband_variance, _MIN_WAVELENGTH_SHIFT)
     images = torch.from_numpy(shift * np.array([scaling - blur, blur]))
+    added = _shape_changes(images, prior, features.profiles)
     return replace(
         features,
-        terms=torch.cat([_as_changes_of_shape(images, prior, features.axis), features.terms]),
+        coefficients=torch.cat([added, features.coefficients]),
         family=torch.cat([torch.full((2,), Family.OPTICS), features.family]),
         rank=torch.cat([torch.arange(2), features.rank]),
     )
 
 
 @lru_cache(maxsize=2)
-def _build(of: _ByContent) -> Features:
-    prior = of.prior
-    base, root = prior.base, prior.base.variances.sqrt()
-    finest = max(_FINEST, _FINEST_FRACTION * prior.fwhm)
-    sizes = {Family.FINE: finest, Family.MEDIUM: 2 * finest, Family.COARSE: 4 * finest}
-    details = {family: _details(prior, size).to(root) for family, size in sizes.items()}
-    axis = _profiles([prior.mode_images, *details.values()])
-    modes = _terms(prior.mode_images, axis)
-    families = {Family.BASE: (modes * root[:, None, None], len(modes))}
-    grid = prior.field_coefficients
-    if grid is not None and len(grid) >= _LEAST_GRID and (grid != grid[0]).any():
-        changes = (grid - grid.mean(0)).to(root) / len(grid) ** 0.5
-        families[Family.GRID] = _mixed(changes, modes), min(_N_GRID_SHAPES, len(grid) - 1)
-    for family, images in details.items():
-        families[family] = _as_changes_of_shape(images, prior, axis), min(_N_DETAILS, len(images))
-    rings = _as_changes_of_shape(_rings(prior), prior, axis)
-    families[Family.RINGS] = rings, len(rings) - 1
-
-    noise = (base.mean.clamp(min=0) + _SKY_FRACTION / prior.raster.coarseness**2).sqrt()
+def _build_features(key: _PriorKey) -> Features:
+    prior = key.prior
+    profiles, families = _families(prior)
+    noise = (prior.base.mean.clamp(min=0) + _SKY_FRACTION / prior.raster.coarseness**2).sqrt()
     parts = []
-    for family, (terms, count) in families.items():
-        visibility, turn = (
-            part[..., -count:].flip(-1)
-            for part in torch.linalg.eigh(gram(_seen(terms, axis, noise).double()))
-        )
-        turn = turn * turn.sum(0).sign()
+    for family, (coefficients, count) in families.items():
+        # Rotate each family to its principal components, as a bright star's pixels weigh them.
+        whitened = _whiten(coefficients, profiles, noise).double()
+        precisions, rotation = torch.linalg.eigh(gram(whitened))
+        precisions, rotation = precisions[-count:].flip(0), rotation[:, -count:].flip(1)
+        rotation = rotation * rotation.sum(0).sign()
         if family is Family.BASE:
-            to_base = (turn.T * root).cpu()
-        showing = visibility.clamp(min=0).cpu() * CHANGES[family] ** 2
-        labels = torch.full((count,), family), torch.arange(count), showing
-        parts.append((_mixed(turn.T.float(), terms), *labels))
-    terms, family_of, rank, showing = map(torch.cat, zip(*parts, strict=True))
-    order = showing.argsort(descending=True, stable=True)
-    return Features(terms[order], axis, family_of[order], rank[order], to_base, noise)
+            to_base = (rotation.T * prior.base.variances.sqrt()).cpu()
+        visibility = precisions.clamp(min=0).cpu() * TYPICAL_VARIATION[family] ** 2
+        labels = torch.full((count,), family), torch.arange(count), visibility
+        parts.append((_mix(rotation.T.float(), coefficients), *labels))
+    coefficients, family_of, rank, visibility = map(torch.cat, zip(*parts, strict=True))
+    order = visibility.argsort(descending=True, stable=True)
+    return Features(coefficients[order], profiles, family_of[order], rank[order], to_base, noise)
+
+
+def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
+    """Return the profiles; and each family's coefficients (k, f, f), with how many to keep."""
+    sigmas = prior.base.variances.sqrt()
+    fine = max(_MIN_FINE_SPACING, _FINE_SPACING_FWHM * prior.fwhm)
+    spacings = {Family.FINE: fine, Family.MEDIUM: 2 * fine, Family.COARSE: 4 * fine}
+    details = {family: _details(prior, spacing).to(sigmas) for family, spacing in spacings.items()}
+    profiles = _profiles([prior.mode_images, *details.values()])
+    modes = _compress(prior.mode_images, profiles)
+    families = {Family.BASE: (modes * sigmas[:, None, None], len(modes))}
+    grid = prior.field_coefficients
+    if grid is not None and len(grid) >= 2 * 2 and (grid != grid[0]).any():
+        changes = (grid - grid.mean(0)).to(sigmas) / len(grid) ** 0.5
+        families[Family.GRID] = _mix(changes, modes), min(_N_GRID_FEATURES, len(grid) - 1)
+    for family, images in details.items():
+        count = min(_N_DETAIL_FEATURES, len(images))
+        families[family] = _shape_changes(images, prior, profiles), count
+    rings = _shape_changes(_rings(prior), prior, profiles)
+    families[Family.RINGS] = rings, len(rings) - 1  # The halo is the sum of the others.
+    return profiles, families
 
 
 def _profiles(stacks: list[Tensor]) -> Tensor:
-    """Orthonormal rows (f, 128) that span these images' rows and columns."""
-    images = torch.cat([stack[::_ONE_IN] for stack in stacks])
+    """Find orthonormal profiles (f, 128) that span the rows and columns of stacks of images."""
+    images = torch.cat([stack[::_COMPRESSION_STRIDE] for stack in stacks])
     images = functional.normalize(images.flatten(1)).view_as(images)
-    overlaps = gram(images.flatten(0, 1).T) + gram(images.mT.flatten(0, 1).T)
-    powers, profiles = torch.linalg.eigh(overlaps.double())
-    return profiles.T[powers.cumsum(0) > _MISSED**2 * powers.sum()].float()
+    covariance = gram(images.flatten(0, 1).T) + gram(images.mT.flatten(0, 1).T)
+    powers, profiles = torch.linalg.eigh(covariance.double())
+    return profiles.T[powers.cumsum(0) > _COMPRESSION_ERROR**2 * powers.sum()].float()
 
 
-def _details(prior: Prior, size: float) -> Tensor:
-    """The PSF times bumps `size` pixels apart, whose random sum is a field of unit variance."""
-    raster = prior.raster
-    steps = np.arange(-_REACH, _REACH + 1) * size
-    steps = steps[np.abs(steps) < raster.offsets[-1] + size]
-    along = np.exp(-(((raster.offsets - steps[:, None]) / size) ** 2)) * (2 / np.pi) ** 0.25
-    y, x = np.nonzero(np.hypot(steps[:, None], steps) <= (_REACH + 0.5) * size)
-    bumps, height = (
-        torch.from_numpy(a).float() for a in (along * (along > _NOTHING), _height(prior))
-    )
-    return (bumps[y, :, None] * bumps[x, None]).mul_(height)
+def _details(prior: Prior, spacing: float) -> Tensor:
+    """Multiply the PSF by Gaussian bumps `spacing` pixels apart, giving (k, 128, 128).
+
+    With unit normal weights, the bumps sum to a random field of unit variance.
+    """
+    offsets = prior.raster.offsets
+    centres = np.arange(-_DETAIL_REACH, _DETAIL_REACH + 1) * spacing
+    centres = centres[np.abs(centres) < offsets[-1] + spacing]
+    gaussians = np.exp(-(((offsets - centres[:, None]) / spacing) ** 2)) * (2 / np.pi) ** 0.25
+    gaussians[gaussians < 1e-8] = 0  # Their products would be subnormal, which is slow.
+    bumps = torch.from_numpy(gaussians).float()
+    y, x = np.nonzero(np.hypot(centres[:, None], centres) <= (_DETAIL_REACH + 0.5) * spacing)
+    return (bumps[y, :, None] * bumps[x, None]).mul_(torch.from_numpy(_envelope(prior)).float())
 
 
 def _rings(prior: Prior) -> Tensor:
-    """The PSF times smooth rings, each wider than the last; and times all of them, as a halo."""
+    """Multiply the PSF by smooth rings of growing width, and lastly by their sum, a halo."""
     raster, fwhm = prior.raster, prior.fwhm
     steps = np.log(np.maximum(raster.radii / fwhm, 0.1)) / np.log(_RING_RATIO)
     distances = steps - np.arange(-1, steps[0, PSF_CENTRE] + 1)[:, None, None]
     rings = np.cos(np.pi / 2 * distances.clip(-1, 1)) ** 2
-    uncertainty = np.minimum(_RING_UNCERTAINTY * raster.radii / fwhm, _MOST_RING_UNCERTAINTY)
-    return torch.from_numpy(np.array([*rings, rings.sum(0)]) * uncertainty * _height(prior))
+    uncertainty = np.minimum(_RING_UNCERTAINTY * raster.radii / fwhm, _MAX_RING_UNCERTAINTY)
+    return torch.from_numpy(np.array([*rings, rings.sum(0)]) * uncertainty * _envelope(prior))
 
 
-def _height(prior: Prior) -> Array:
-    """The mean PSF, smoothed since a real ring may lie where the prior has a gap."""
-    blur = _BLUR * prior.fwhm * prior.oversampling
+def _envelope(prior: Prior) -> Array:
+    """Smooth the mean PSF, since a real diffraction ring may lie where the prior has a gap."""
+    blur = _ENVELOPE_BLUR * prior.fwhm * prior.oversampling
     return ndimage.gaussian_filter(prior.mean_psf.clip(0), blur)
 
 
-def _as_changes_of_shape(images: Tensor, prior: Prior, axis: Tensor) -> Tensor:
-    """Their terms, made to leave the PSF's centre and flux alone, which belong to the star."""
-    raster, mean, terms = prior.raster, prior.mean_psf, _terms(images, axis)
+def _shape_changes(images: Tensor, prior: Prior, profiles: Tensor) -> Tensor:
+    """Compress images, less their changes of the PSF's centre and flux, which are the star's."""
+    raster, mean, coefficients = prior.raster, prior.mean_psf, _compress(images, profiles)
     window = np.exp(-0.5 * (raster.radii / prior.centring_window) ** 2)
     centroids = window * raster.offsets[:, None], window * raster.offsets
-    measures, remedies = (
-        _terms(torch.from_numpy(np.array(three)), axis).flatten(1)
+    measures, corrections = (
+        _compress(torch.from_numpy(np.array(three)), profiles).flatten(1)
         for three in ([*centroids, raster.radii <= prior.norm_radius], [*np.gradient(mean), mean])
     )
-    flat = terms.flatten(1)
-    amounts = torch.linalg.solve(measures @ remedies.T, measures @ flat.T)
-    return flat.addmm_(amounts.T, remedies, alpha=-1).view_as(terms)
+    flat = coefficients.flatten(1)
+    amounts = torch.linalg.solve(measures @ corrections.T, measures @ flat.T)
+    return flat.addmm_(amounts.T, corrections, alpha=-1).view_as(coefficients)

@@ -1,217 +1,275 @@
-"""The linear-Gaussian model of one exposure's stars, or of several exposures'.
+"""The hierarchical linear-Gaussian model of the stars of one exposure, or of several.
 
-Star i departs from the mean field by these weights of the features:
+Star i departs from the mean PSF by these weights of the features:
 
-    sum over effects l and their functions j of  f_lj(site) w_lj,  plus its own e_i.
+    sum over effects l and their basis functions j of  f_lj(site_i) w_lj,  plus its own e_i.
 
-An effect has weights only for the leading features, and the finer it is the fewer. Each `e_i` is
-integrated out, which leaves one system for `w` to which every star adds a term. So the cost is
-linear in stars.
+Each effect has unknowns `w_lj` only for some leading features. Each `e_i` is marginalised, which
+leaves one system for `w` to which every star adds a term. So the cost is linear in the stars.
+Throughout, `basis` is a list with the values `f_l` of each effect's functions.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from pixelpsf.numerics.algebra import cholesky, gram, inverse_from, product, solve_from
+from pixelpsf.numerics.algebra import (
+    cholesky,
+    divide_by_lower,
+    divide_by_upper,
+    gram,
+    inverse_from,
+    product,
+)
 
-# Directions that a star measures to worse than this many of their expected sizes add only cost.
-_USEFUL_ERROR = 10.0
+# A direction that a star measures to worse than this many of its prior sigmas adds only cost.
+_MAX_USEFUL_ERROR = 10.0
+# Block sizes, large enough for quick matrix products and small enough for the cache.
 _DIRECTIONS_AT_ONCE, _STARS_AT_ONCE = 24, 32
-# Added to a diagonal, in proportion, so that single precision's rounding leaves it positive.
+# The fraction that is added to a diagonal, so that float32 rounding leaves the matrix positive.
 _RIDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class StarData:
-    """One star's pixels, reduced to `data = rows @ weights + unit noise`.
+class CompressedStar:
+    """One star's pixels, compressed to `data = design @ weights + unit noise`.
 
-    `functions` are each effect's values at its site.
+    Attributes
+    ----------
+    design : Tensor
+        (directions, features), with far fewer directions than there were pixels.
+    data : Tensor
+        (directions,).
+    basis : list of Tensor
+        Each effect's functions at the star's site.
     """
 
-    rows: Tensor
+    design: Tensor
     data: Tensor
-    functions: list[Tensor]
+    basis: list[Tensor]
 
     @classmethod
-    def reduce(
-        cls, design: Tensor, data: Tensor, sizes: Tensor, functions: list[Tensor]
-    ) -> "StarData":
-        """Project the pixels on the span of the columns that matter, given the weights' `sizes`.
+    def from_pixels(
+        cls, design: Tensor, data: Tensor, sigmas: Tensor, basis: list[Tensor]
+    ) -> "CompressedStar":
+        """Project whitened pixels on the span of the columns that they can measure.
 
-        This is a QR factorisation that takes the longest columns first, and stops early.
+        This is a blocked QR factorisation with column pivoting, which stops early.
+
+        Parameters
+        ----------
+        design, data : Tensor
+            (pixels, features) and (pixels,).
+        sigmas : Tensor
+            (features,), the weights' prior standard deviations.
+        basis : list of Tensor
+            Each effect's functions at the star's site.
+
+        Returns
+        -------
+        CompressedStar
+            With nearly the same likelihood.
         """
         columns = design.T.float().contiguous()
-        # The square of each column's length beyond the basis, over the least that is useful.
-        units = (sizes.float() * _USEFUL_ERROR) ** 2
+        # Each column's squared length outside the span so far, over the least that is useful.
+        units = (sigmas.float() * _MAX_USEFUL_ERROR) ** 2
         left = torch.linalg.vector_norm(columns, dim=1) ** 2 * units
-        basis, rows, most = columns[:0], columns.T[:0], min(design.shape)
-        while room := min(_DIRECTIONS_AT_ONCE, int((left > 1).sum()), most - len(basis)):
-            longest = left.topk(room).indices
-            new = torch.linalg.qr((columns[longest] - product(rows[:, longest].T, basis)).T).Q.T
+        q, r, max_rank = columns[:0], columns.T[:0], min(design.shape)
+        while count := min(_DIRECTIONS_AT_ONCE, int((left > 1).sum()), max_rank - len(q)):
+            pivots = left.topk(count).indices
+            new_q = torch.linalg.qr((columns[pivots] - product(r[:, pivots].T, q)).T).Q.T
             # Where columns are all but parallel, rounding brings old directions back.
-            new = torch.linalg.qr((new - product(product(new, basis.T), basis)).T).Q.T
-            along = product(columns, new.T).T
-            left = (left - along.square().sum(0) * units).index_fill(0, longest, 0)
-            basis, rows = torch.cat([basis, new]), torch.cat([rows, along])
-        return cls(rows, basis @ data.float(), functions)
+            new_q = torch.linalg.qr((new_q - product(product(new_q, q.T), q)).T).Q.T
+            new_r = product(columns, new_q.T).T
+            left = (left - new_r.square().sum(0) * units).index_fill(0, pivots, 0)
+            q, r = torch.cat([q, new_q]), torch.cat([r, new_r])
+        return cls(r, q @ data.float(), basis)
 
-    def only(self, features: Tensor) -> "StarData":
-        return StarData(self.rows.index_select(1, features), self.data, self.functions)
-
-    def whitened(self, own: Tensor) -> "StarData":
-        """With its own departure, whose variances are `own`, counted as noise."""
-        covariance = gram(self.rows * own.sqrt())
+    def marginalise_own(self, variances: Tensor) -> "CompressedStar":
+        """Count the star's own `e ~ N(0, variances)` as noise, and whiten again."""
+        covariance = gram(self.design * variances.sqrt())
         covariance.diagonal().add_(1)
-        root, both = _cholesky(covariance), torch.column_stack([self.rows, self.data])
-        both = torch.linalg.solve_triangular(root.T, both.T, upper=True, left=False).T
-        return StarData(both[:, :-1], both[:, -1], self.functions)
+        both = torch.column_stack([self.design, self.data])
+        both = divide_by_upper(_ridge_cholesky(covariance), both.T).T
+        return CompressedStar(both[:, :-1], both[:, -1], self.basis)
 
 
-def _cholesky(upper: Tensor) -> Tensor:
-    """The lower factor of a matrix, from its upper triangle. It changes the matrix."""
+def _ridge_cholesky(upper: Tensor) -> Tensor:
+    """Return the lower Cholesky factor of a matrix, from its upper triangle, which it changes."""
     upper.diagonal().mul_(1 + _RIDGE)
     return cholesky(upper)
 
 
-@dataclass(frozen=True)
+def stack_bases(bases: Sequence[list[Tensor]]) -> list[Tensor]:
+    """Turn the bases of several sites into one, in which each effect has (sites, functions)."""
+    return [torch.stack(effect) for effect in zip(*bases, strict=True)]
+
+
 class Layout:
-    """Each effect's numbers of functions and features. The first is a constant, with them all."""
+    """Where each effect's unknowns lie in the vector `w`.
 
-    shapes: tuple[tuple[int, int], ...]
+    Parameters
+    ----------
+    shapes : list of tuple
+        Each effect's numbers of (functions, features). The first is the shared effect, which has
+        one constant function and all of the features.
 
-    @cached_property
-    def parts(self) -> list[slice]:
-        ends = list(itertools.accumulate(n * k for n, k in self.shapes))
-        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    Attributes
+    ----------
+    slices : list of slice
+        Each effect's part of `w`.
+    size : int
+        The length of `w`.
+    n_varying : int
+        How many leading features have unknowns in any effect but the shared one.
+    """
 
-    @property
-    def size(self) -> int:
-        return self.parts[-1].stop
+    def __init__(self, shapes: Sequence[tuple[int, int]]) -> None:
+        ends = [0, *itertools.accumulate(n * k for n, k in shapes)]
+        self.shapes, self.size = shapes, ends[-1]
+        self.slices = [slice(start, end) for start, end in itertools.pairwise(ends)]
+        self.n_varying = max((k for _, k in shapes[1:]), default=0)
 
-    def weights(self, unknowns: Tensor, functions: list[Tensor]) -> Tensor:
-        """The features' weights (..., k) at a site, from `w` (..., size).
+    def weights(self, w: Tensor, basis: list[Tensor]) -> Tensor:
+        """Map unknowns (..., size) to the features' weights (..., features) at a site.
 
-        With the `functions` (sites, j) of several, they are (sites, ..., k).
+        With the stacked basis of several sites, the result is (sites, ..., features).
         """
-        unknowns, sites = unknowns.movedim(-1, 0), functions[0].shape[:-1]
-        total = unknowns.new_zeros(*sites, self.shapes[0][1], *unknowns.shape[1:])
-        for part, shape, values in zip(self.parts, self.shapes, functions, strict=True):
-            effect = torch.tensordot(values, unknowns[part].unflatten(0, shape), 1)
+        w, sites = w.movedim(-1, 0), basis[0].shape[:-1]
+        total = w.new_zeros(*sites, self.shapes[0][1], *w.shape[1:])
+        for part, shape, values in zip(self.slices, self.shapes, basis, strict=True):
+            effect = torch.tensordot(values, w[part].unflatten(0, shape), 1)
             total.narrow(len(sites), 0, shape[1]).add_(effect)
         return total.movedim(len(sites), -1)
 
-    def spread(self, vectors: Tensor, functions: list[Tensor]) -> Tensor:
-        """The transpose of `weights`: (n, size) from (sites, n, k)."""
-        pairs = zip(functions, self.shapes, strict=True)
+    def adjoint(self, vectors: Tensor, basis: list[Tensor]) -> Tensor:
+        """Apply the transpose of `weights`, from (sites, n, features) to (n, size)."""
+        pairs = zip(basis, self.shapes, strict=True)
         parts = [torch.einsum("sj,snk->njk", values, vectors[..., :k]) for values, (_, k) in pairs]
         return torch.cat([part.flatten(1) for part in parts], 1)
 
-    @property
-    def varying(self) -> int:
-        """How many of the features have weights in any effect but the first."""
-        return max((k for _, k in self.shapes[1:]), default=0)
 
-    def blocks(self, matrix: Tensor, values: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each pair of effects in the upper triangle, but for the first with itself: a view
-        (j, k, j', k') of its block, and the products (n, j, j') of n stars' functions."""
-        used = [effect for effect, shape in enumerate(self.shapes) if all(shape)]
-        for a, b in itertools.combinations_with_replacement(used, 2):
-            if b:
-                block = matrix[self.parts[a], self.parts[b]]
-                block = block.unflatten(1, self.shapes[b]).unflatten(0, self.shapes[a])
-                yield block, values[a][:, :, None] * values[b][:, None]
+class GaussianPosterior:
+    """The posterior of `w ~ N(0, diag(variances))`, given the stars.
 
+    With `H` the map from `w` to all stars' data `y`, its precision is
+    `diag(1 / variances) + H^T H`, and its mean is `covariance @ H^T y`.
 
-def _functions(stars: Sequence[StarData]) -> list[Tensor]:
-    return [torch.stack(effect) for effect in zip(*(star.functions for star in stars), strict=True)]
+    Parameters
+    ----------
+    layout : Layout
+        Of `w`.
+    variances : Tensor
+        (size,).
+    stars : list of CompressedStar
+        After `marginalise_own`.
+    """
 
-
-class Solution:
-    """The posterior of `w`, given its prior `variances` and stars that have been `whitened`."""
-
-    def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[StarData]) -> None:
+    def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[CompressedStar]) -> None:
         self.layout, self.variances, self.stars = layout, variances, stars
-        precision, shared = torch.diag(1 / variances), layout.parts[0]
+        precision = torch.diag(1 / variances)
         for start in range(0, len(stars), _STARS_AT_ONCE):
-            batch = stars[start : start + _STARS_AT_ONCE]
-            precision[shared, shared] += gram(torch.cat([star.rows for star in batch]).T)
-            information = torch.stack(
-                [product(star.rows.T, star.rows[:, : layout.varying]) for star in batch]
-            )
-            for block, products in layout.blocks(precision, _functions(batch)):
-                leading = information[:, : block.shape[1], : block.shape[3]]
-                block += torch.einsum("nab,nkl->akbl", products, leading)
-        self.cholesky = _cholesky(precision)
-
-    def _gradients(self, data: Sequence[Tensor]) -> Tensor:
-        """(stars, n, features): the log likelihood's, for each star's `data` (n, directions)."""
-        return torch.stack([one @ star.rows for star, one in zip(self.stars, data, strict=True)])
-
-    def _means(self, gradients: Tensor) -> Tensor:
-        return solve_from(self.cholesky, self.layout.spread(gradients, _functions(self.stars)))
-
-    def _models(self, unknowns: Tensor, stars: Sequence[StarData]) -> list[Tensor]:
-        weights = self.layout.weights(unknowns, _functions(stars))
-        return [at_site @ star.rows.T for star, at_site in zip(stars, weights, strict=True)]
+            self._add_information(precision, stars[start : start + _STARS_AT_ONCE])
+        self.cholesky = _ridge_cholesky(precision)
 
     @cached_property
     def mean(self) -> Tensor:
+        """The posterior mean of `w`, (size,)."""
         if not self.stars:
             return torch.zeros_like(self.variances)
-        return self._means(self._gradients([star.data[None] for star in self.stars]))[0]
+        return self._solve([star.data[None] for star in self.stars])[0]
 
     @cached_property
     def covariance(self) -> Tensor:
+        """The posterior covariance of `w`, (size, size)."""
         return inverse_from(self.cholesky)
 
-    def draw(self, unit: Tensor) -> Tensor:
-        """Draws (n, size), from unit normals of that shape."""
-        return self.mean + torch.linalg.solve_triangular(
-            self.cholesky, unit, upper=False, left=False
-        )
+    def draw(self, noise: Tensor) -> Tensor:
+        """Turn unit normals (n, size) into posterior draws of `w`."""
+        return self.mean + divide_by_lower(self.cholesky, noise)
 
-    def with_weights(self, functions: list[Tensor]) -> Tensor:
-        """The covariance (size, features) of `w` with the features' weights at a site."""
-        return self.layout.weights(self.covariance.T, functions)
+    def covariance_with_weights(self, basis: list[Tensor]) -> Tensor:
+        """Return the covariance (size, features) of `w` with the features' weights at a site."""
+        return self.layout.weights(self.covariance.T, basis)
 
-    def mean_without(self, stars: Sequence[StarData]) -> Tensor:
-        """The posterior mean had some of the stars been left out."""
-        # The gain `covariance @ rows.T` is never formed: the features are far fewer than `w`.
-        with_sites = [self.with_weights(star.functions) for star in stars]
+    def mean_without(self, stars: Sequence[CompressedStar]) -> Tensor:
+        """Find the posterior mean of `w`, had some of the stars been left out.
 
-        def between(one: StarData, other: StarData, with_other: Tensor) -> Tensor:
-            covariance = self.layout.weights(with_other.T, one.functions)
-            return product(one.rows, product(other.rows, covariance).T)
-
-        pairs = list(zip(stars, with_sites, strict=True))
-        leverage = torch.cat([torch.cat([between(s, *pair) for pair in pairs], 1) for s in stars])
-        residuals = torch.cat([star.data for star in stars])
-        residuals -= torch.cat(self._models(self.mean, stars))
-        misses = torch.linalg.solve(torch.eye(len(residuals)) - leverage, residuals)
-        each = zip(pairs, misses.split([len(star.data) for star in stars]), strict=True)
-        return self.mean - sum(with_site @ (miss @ star.rows) for (star, with_site), miss in each)
-
-    def powers(self, own: Tensor, unit: Tensor, noises: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """(2, size): each unknown's squared mean over its prior variance, and what that should be.
-        And the same (2, stars, features) for the stars' own departures, of variances `own`.
-
-        Half of the difference is the evidence's slope with the log of that variance. What a power
-        should be is its mean over n sets of simulated data, which spares an inverse. They are made
-        of random numbers of unit variance: `unit` (n, size), and each star's (n, directions).
+        With their part `H` of the map, their data `y` and the gain `K = covariance @ H^T`, it is
+        `mean - K (I - H K)^-1 (y - H mean)`, by the Woodbury identity.
         """
-        sets = zip(
-            self.stars, self._models(unit * self.variances.sqrt(), self.stars), noises, strict=True
-        )
+        gains = [product(self.covariance_with_weights(s.basis), s.design.T) for s in stars]
+        gain = torch.cat(gains, 1)
+        leverage = torch.cat(self._predict(gain.T, stars), 1)
+        residuals = torch.cat([star.data for star in stars])
+        residuals -= torch.cat(self._predict(self.mean, stars))
+        return self.mean - gain @ torch.linalg.solve(torch.eye(len(leverage)) - leverage, residuals)
+
+    def powers(
+        self, own_variances: Tensor, prior_noise: Tensor, data_noise: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Compare each unknown's power, its squared posterior mean over its prior variance, with
+        the power that the prior expects.
+
+        Half of their difference is the log evidence's derivative by the log of that variance. The
+        expectation is a mean over n simulated data sets, which spares an inverse.
+
+        Parameters
+        ----------
+        own_variances : Tensor
+            (stars, features), those that the stars were marginalised with.
+        prior_noise, data_noise : Tensor and list of Tensor
+            Numbers of unit variance for the simulations: (n, size), and each star's
+            (n, directions).
+
+        Returns
+        -------
+        of_w : Tensor
+            (2, size), observed and expected.
+        of_own : Tensor
+            (2, stars, features), the same for the stars' own departures.
+        """
+        truths = self._predict(prior_noise * self.variances.sqrt(), self.stars)
+        sets = zip(self.stars, truths, data_noise, strict=True)
         data = [torch.cat([star.data[None], truth + noise]) for star, truth, noise in sets]
-        means = self._means(self._gradients(data))
-        left = self._gradients(list(map(torch.sub, data, self._models(means, self.stars))))
-        return _real_and_simulated(means) / self.variances, _real_and_simulated(left) * own
+        means = self._solve(data)
+        gradients = self._gradients(list(map(torch.sub, data, self._predict(means, self.stars))))
+        return _mean_squares(means) / self.variances, _mean_squares(gradients) * own_variances
+
+    def _add_information(self, precision: Tensor, stars: Sequence[CompressedStar]) -> None:
+        """Add the stars' `H^T H` to the upper triangle of `precision`, by pairs of effects."""
+        shapes, slices, n_varying = self.layout.shapes, self.layout.slices, self.layout.n_varying
+        precision[slices[0], slices[0]] += gram(torch.cat([star.design for star in stars]).T)
+        information = torch.stack([product(s.design.T, s.design[:, :n_varying]) for s in stars])
+        basis = stack_bases([star.basis for star in stars])
+        effects = [effect for effect, shape in enumerate(shapes) if all(shape)]
+        # The first pair, the shared effect with itself, was added above.
+        for a, b in list(itertools.combinations_with_replacement(effects, 2))[1:]:
+            block = precision[slices[a], slices[b]].unflatten(1, shapes[b]).unflatten(0, shapes[a])
+            outer = basis[a][:, :, None] * basis[b][:, None]
+            leading = information[:, : shapes[a][1], : shapes[b][1]]
+            block += torch.einsum("nab,nkl->akbl", outer, leading)
+
+    def _gradients(self, data: Sequence[Tensor]) -> Tensor:
+        """Map each star's data (n, directions) through its design, to (stars, n, features)."""
+        return torch.stack([y @ star.design for star, y in zip(self.stars, data, strict=True)])
+
+    def _solve(self, data: Sequence[Tensor]) -> Tensor:
+        """Find the posterior means (n, size) of n data sets, each star's being (n, directions)."""
+        basis = stack_bases([star.basis for star in self.stars])
+        gradients = self.layout.adjoint(self._gradients(data), basis)
+        return divide_by_lower(self.cholesky, divide_by_upper(self.cholesky, gradients))
+
+    def _predict(self, w: Tensor, stars: Sequence[CompressedStar]) -> list[Tensor]:
+        """Return each star's expected data (..., directions), for unknowns (..., size)."""
+        weights = self.layout.weights(w, stack_bases([star.basis for star in stars]))
+        return [at_site @ star.design.T for star, at_site in zip(stars, weights, strict=True)]
 
 
-def _real_and_simulated(values: Tensor) -> Tensor:
+def _mean_squares(values: Tensor) -> Tensor:
+    """Stack the squares of the real data set, first on axis -2, and the simulations' mean."""
     return torch.stack([values[..., 0, :].square(), values[..., 1:, :].square().mean(-2)])

@@ -14,22 +14,23 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import PSF_SIZE, Array
 from pixelpsf.templates.layout import stacked_position
 
-# The sigma of the paper's Gaussian.
-KERNEL_PIXELS = 1024.0
+# In pixels: the sigma of the paper's Gaussian kernel.
+_KERNEL_SIGMA = 1024.0
+# The fewest stars that fix a plane.
 PLANE_STARS = 3
 
 
 def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
-    """Inverse variance times a Gaussian of the stars' `offsets` (n, 2) from the position."""
+    """Weigh stars by `exp(-|offset|² / (2 sigma²)) / variance`, for `offsets` (n, 2) in pixels."""
     if not len(offsets):
         raise InputError("too few stars: the weighted mean needs at least 1")
-    log_weights = -0.5 * np.square(offsets / KERNEL_PIXELS).sum(1) - np.log(variances)
+    log_weights = -0.5 * np.square(offsets / _KERNEL_SIGMA).sum(1) - np.log(variances)
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
 
 def plane_weights(offsets: Array, variances: Array) -> Array:
-    """What each star contributes to an inverse-variance plane, evaluated at zero offset."""
+    """Weigh stars so that their sum is an inverse-variance plane fit, taken at zero offset."""
     if len(offsets) < PLANE_STARS:
         raise InputError(
             f"too few stars: a plane needs at least {PLANE_STARS}, and there are {len(offsets)}"
@@ -37,7 +38,7 @@ def plane_weights(offsets: Array, variances: Array) -> Array:
     if np.linalg.svd(offsets - offsets.mean(0), compute_uv=False).min() < 1:
         raise InputError("too few stars: a plane needs 3 that do not lie on one line")
     roots = np.sqrt(variances.min() / variances)
-    design = np.column_stack([np.ones(len(offsets)), offsets / KERNEL_PIXELS])
+    design = np.column_stack([np.ones(len(offsets)), offsets / _KERNEL_SIGMA])
     return np.linalg.pinv(design * roots[:, None])[0] * roots
 
 
@@ -46,23 +47,34 @@ _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class InterpolatedField(Field):
-    """A pseudo-posterior: each draw combines one random draw of every star."""
+    """The paper's pseudo-posterior: each draw is a weighted sum of one random draw of every star.
+
+    Attributes
+    ----------
+    method : str
+        "weighted_mean" or "linear".
+    positions : ndarray
+        (stars, 2) of (x, y) in pixels, with the chips stacked in one plane.
+    variances : ndarray
+        (stars,), that of each star's draws, averaged over the PSF.
+    star_means, star_draws : ndarray
+        (stars, 128, 128) and (stars, n, 128, 128).
+    """
 
     method: str
     positions: Array
     variances: Array
     star_means: Array
-    picks: Array
+    star_draws: Array
 
     def __post_init__(self) -> None:
         """Refuse too few stars now, rather than at the first position."""
         _WEIGHTS[self.method](self.positions, self.variances)
 
     def on_detector(self, chip: int, x: float, y: float) -> Array:
-        weights = _WEIGHTS[self.method](
-            self.positions - stacked_position(chip, x, y), self.variances
-        )
-        return np.tensordot(weights.astype(np.float32), self.picks, 1)
+        offsets = self.positions - stacked_position(chip, x, y)
+        weights = _WEIGHTS[self.method](offsets, self.variances)
+        return np.tensordot(weights.astype(np.float32), self.star_draws, 1)
 
     def without(self, star: int) -> Array:
         others = np.arange(self.n_stars) != star
@@ -80,9 +92,30 @@ def interpolate(
     seed: int = 0,
     chips: dict[int, Geometry] | None = None,
 ) -> InterpolatedField:
-    """Each star's weight uses one variance: that of its draws, averaged over the PSF."""
+    """Build a field from the stars' separate posteriors, as the paper does (Stone et al.).
+
+    Parameters
+    ----------
+    method : str
+        "weighted_mean", or "linear" for a plane through each sample of the PSF.
+    posteriors : list of Posterior
+        One for each star, with at least two draws.
+    prior : Prior
+        Gives the PSFs' sampling and normalisation.
+    n_samples : int
+        How many draws the field has.
+    seed : int
+        Fixes which draws of the stars they take.
+    chips : dict, optional
+        Each chip's geometry, by its number. Without it, positions are not checked.
+
+    Returns
+    -------
+    InterpolatedField
+        The field.
+    """
     positions, variances, means = [], [], []
-    picks = np.empty((len(posteriors), n_samples, PSF_SIZE, PSF_SIZE), np.float32)
+    draws = np.empty((len(posteriors), n_samples, PSF_SIZE, PSF_SIZE), np.float32)
     for star, posterior in enumerate(posteriors):
         if len(posterior.psf) < 2:
             raise InputError(
@@ -92,7 +125,7 @@ def interpolate(
         positions.append(stacked_position(*place))
         variances.append(float(posterior.psf.var(0).mean()))
         means.append(posterior.psf.mean(0))
-        picks[star] = RandomGenerator(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
+        draws[star] = RandomGenerator(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
     return InterpolatedField(
         norm_radius=prior.norm_radius,
         oversampling=prior.oversampling,
@@ -102,5 +135,5 @@ def interpolate(
         positions=np.reshape(positions, (-1, 2)),
         variances=np.array(variances),
         star_means=np.array(means),
-        picks=picks,
+        star_draws=draws,
     )

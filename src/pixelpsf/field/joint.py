@@ -1,4 +1,4 @@
-"""One exposure's field, from the posterior that it may share with others."""
+"""The joint field: one exposure's `Field`, from a posterior that it may share with others."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,13 +18,14 @@ from pixelpsf.psf.raster import Array
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class JointField(Field):
-    """`exposure` is its index in the `posterior`."""
+    """The PSF over the exposure that has the index `exposure` in a joint `posterior`."""
 
     posterior: FieldPosterior
     exposure: int
 
     @property
     def stars(self) -> list[Star]:
+        """This exposure's stars, outliers included, in the order of its cutouts."""
         return [star for star in self.posterior.stars if star.site.exposure == self.exposure]
 
     @property
@@ -40,7 +41,7 @@ class JointField(Field):
 
     def means(self, places: Sequence[Place]) -> Array:
         psfs = self.posterior.expected([Site(*place, self.exposure) for place in places])
-        return self.raster.normalise(psfs.clip(min=self.posterior.lowest), self.norm_radius)
+        return self.raster.normalise(psfs.clip(min=self.posterior.floor), self.norm_radius)
 
     def without(self, star: int) -> Array:
         left_out = self.stars[star]
@@ -110,7 +111,28 @@ def joint_field(
     seed: int = 0,
     sampler: Sampler | None = None,
 ) -> JointField:
-    """As `infer_field`, with every chip's geometry."""
+    """Infer the PSF over one frame whose chips are known.
+
+    Parameters
+    ----------
+    cutouts : list of Cutout
+        The stars, all of one exposure.
+    prior : Prior
+        What PSFs the camera can have.
+    chips : dict
+        Each chip's geometry, by its number.
+    n_samples : int
+        How many PSFs to draw.
+    seed : int
+        Fixes the draws.
+    sampler : Sampler, optional
+        With "gaussian", the network is not used.
+
+    Returns
+    -------
+    JointField
+        The posterior over the frame.
+    """
     if len({cutout.exposure for cutout in cutouts}) > 1:
         raise InputError("a field is one exposure's, but these cutouts come from several")
     return joint_fields([Member(cutouts, chips)], prior, n_samples, seed, sampler)[0]
@@ -123,13 +145,32 @@ def joint_fields(
     seed: int = 0,
     sampler: Sampler | None = None,
 ) -> list[JointField]:
-    """The field of each of some exposures, which all of their stars inform."""
+    """Infer the PSF over several exposures of one camera and filter, from all of their stars.
+
+    Parameters
+    ----------
+    members : list of Member
+        The exposures, each with its stars.
+    prior : Prior
+        What PSFs the camera can have.
+    n_samples : int
+        How many PSFs to draw.
+    seed : int
+        Fixes the draws.
+    sampler : Sampler, optional
+        With "gaussian", the network is not used.
+
+    Returns
+    -------
+    list of JointField
+        One for each exposure. They share one posterior.
+    """
     posterior = fit_posterior(members, prior, n_samples, seed, sampler)
     return [
         JointField(
             norm_radius=prior.norm_radius,
             oversampling=prior.oversampling,
-            n_stars=len(posterior.solution.stars),
+            n_stars=len(posterior.gaussian.stars),
             chips=member.chips,
             posterior=posterior,
             exposure=index,

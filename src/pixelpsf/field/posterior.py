@@ -8,20 +8,17 @@ import torch
 from torch import Tensor
 
 from pixelpsf.errors import require_range, warn
-from pixelpsf.field.diffusion import through_network
-from pixelpsf.field.features import Family, Features, features_of, with_optics
-from pixelpsf.field.hierarchy import Solution, StarData
-from pixelpsf.field.hyperparameters import Hyperparameters, VarianceGroups, choose_layout
-from pixelpsf.field.spatial import Effect, Functions, Site, rough_noise
+from pixelpsf.field.diffusion import redraw_with_network
+from pixelpsf.field.features import Features, prior_features, with_colour_features
+from pixelpsf.field.hierarchy import CompressedStar, GaussianPosterior, stack_bases
+from pixelpsf.field.hyperparameters import Hyperparameters
+from pixelpsf.field.spatial import Effect, Site, SpatialBasis, correlated_noise
+from pixelpsf.field.stars import compress_stars
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry, covering
-from pixelpsf.inference.confusion import with_confusion
-from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.posterior import problem_of
 from pixelpsf.numerics.algebra import product
-from pixelpsf.numerics.random import BalancedGenerator, RandomGenerator, balanced
-from pixelpsf.numerics.threads import inference_context, thread_map
+from pixelpsf.numerics.random import BalancedGenerator, balanced
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.numbers import known
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
@@ -30,18 +27,19 @@ from pixelpsf.psf.raster import Array
 
 # The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
 MeanField = Callable[[int, float, float], Array]
-_NEAREST = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One exposure's stars.
+    """One exposure's stars, as an input to a joint fit.
 
     Attributes
     ----------
+    cutouts, chips : list of Cutout and dict
+        The stars, and each chip's geometry by its number.
     mean : MeanField or None
-        A library, in place of the prior's mean field.
-    sources : Sequence[Hashable] or None
+        A library's PSFs, in place of the prior's mean field.
+    sources : list or None
         For each cutout, a name that it has in every exposure that shows it.
     bandwidth : float or None
         The passband's full width over its wavelength.
@@ -56,140 +54,164 @@ class Member:
 
 @dataclass(frozen=True)
 class Star:
-    """`data` is None for an outlier, which was left out as unlike the others."""
+    """A star of a fitted field. Its `data` are None if it was left out as an outlier."""
 
     site: Site
     source: Hashable
-    data: StarData | None
+    data: CompressedStar | None
 
 
 @dataclass(eq=False)
 class FieldPosterior:
-    """Draw k at every site is one possible set of exposures.
+    """The joint posterior of the PSF at every site. Draw k is one possible field at all of them.
 
     Attributes
     ----------
-    means : list[MeanField]
-        Each exposure's mean field.
+    means : list of MeanField
+        Each exposure's PSF before any star is seen.
+    gaussian : GaussianPosterior
+        The posterior of the unknowns `w` without the network.
     draws : Tensor
-        (n, unknowns) of the hierarchy.
-    factors : Tensor
-        (n,) in each draw, what multiplies the variances that a star has of its own.
-    lowest : float
-        What no sample is below: zero, unless the draws are exactly Gaussian.
+        (n, size) of `w`, with the network.
+    own_factors : Tensor
+        (n,), each draw's factor on the variance of a source's own departure.
+    floor : float
+        Samples are clipped at this: zero, or -inf if the draws are exactly Gaussian.
+    key : str
+        Seeds all that is drawn later.
     """
 
-    prior: Prior
     features: Features
-    functions: Functions
+    basis: SpatialBasis
     means: list[MeanField]
     stars: list[Star]
     hyperparameters: Hyperparameters
-    solution: Solution
+    gaussian: GaussianPosterior
     draws: Tensor
-    factors: Tensor
-    lowest: float
+    own_factors: Tensor
+    floor: float
     key: str
     _left_out: dict[Hashable, Tensor] = field(default_factory=dict)
 
     @inference_context()
     def expected(self, sites: Sequence[Site], without: Hashable = None) -> Array:
-        """Mean PSFs (sites, 128, 128): the draws', or that of the stars `without` one source."""
-        unknowns = self.draws.mean(0) if without is None else self._mean_without(without)
-        changes = self.features.combine(torch.stack([self._at(unknowns, site) for site in sites]))
+        """Find the mean PSF at each of some sites.
+
+        Parameters
+        ----------
+        sites : list of Site
+            Where.
+        without : hashable, optional
+            A `Star.source` to leave out, in every exposure. The mean is then the Gaussian
+            posterior's, and otherwise the draws'.
+
+        Returns
+        -------
+        ndarray
+            (sites, 128, 128), not normalised.
+        """
+        w = self.draws.mean(0) if without is None else self._mean_without(without)
+        changes = self.features.combine(torch.stack([self._weights(w, site) for site in sites]))
         return changes.cpu().numpy() + [self._mean_field(site) for site in sites]
 
     @inference_context()
     def sample(
         self, sites: Sequence[Site], anchor: tuple[str, int, float, float], fractions: Array | None
     ) -> Iterator[tuple[Array, Array]]:
-        """Draws and modes (n, 128, 128) of one source's PSF, at its site in each of its exposures.
+        """Draw one source's PSF in each of its exposures.
 
-        `anchor`, a key and a place, fixes the draws of what the source has of its own. The modes
-        suit the sum of the PSFs in these `fractions`; without them there are none.
+        Parameters
+        ----------
+        sites : list of Site
+            The source's, one for each exposure.
+        anchor : tuple
+            A (key, chip, x, y) that fixes the draws of the source's own departure.
+        fractions : ndarray or None
+            (sites,). The modes best describe the PSFs' sum with these weights. None gives no modes.
+
+        Returns
+        -------
+        iterator of tuple
+            Each site's draws (n, 128, 128) and modes (k, 128, 128), not normalised.
         """
-        if sites[0].colour is not None and self.functions.colours is None:
+        if sites[0].colour is not None and self.basis.colours is None:
             warn("no star has a colour, so the targets' colours were not used; list some in stars=")
-        n, sizes = len(self.draws), self._own(sites[0]).sqrt()
-        own = balanced(sizes * rough_noise(*anchor, (n, sizes.shape[1])))
-        weights = [self._at(self.draws, site) + own + self._unseen_draws(site) for site in sites]
+        n, sigmas = len(self.draws), self._own_variances(sites[0]).sqrt()
+        own = balanced(sigmas * correlated_noise(*anchor, (n, sigmas.shape[1])))
+        weights = [self._weights(self.draws, s) + own + self._unseen_draws(s) for s in sites]
         if fractions is not None:
             modes = self._mode_weights(sites, fractions.tolist())
             weights = [torch.cat(pair) for pair in zip(weights, modes, strict=True)]
         first = self.features.combine(weights[0])
 
-        def images(site: Site, these: Tensor) -> tuple[Array, Array]:
-            # Most features have the same weights at every site.
-            reach = int(max((these != weights[0]).any(0).nonzero()[-1:], default=-1)) + 1
-            both = (first + self.features.combine((these - weights[0])[:, :reach])).cpu().numpy()
+        def render(site: Site, at_site: Tensor) -> tuple[Array, Array]:
+            # Only some leading features have other weights than at the first site.
+            change = at_site - weights[0]
+            n_changed = len(np.trim_zeros(change.any(0).numpy(), "b"))
+            images = (first + self.features.combine(change[:, :n_changed])).cpu().numpy()
             mean = self._mean_field(site).astype(np.float32)
-            return (mean + both[:n]).clip(min=self.lowest), both[n:]
+            return (mean + images[:n]).clip(min=self.floor), images[n:]
 
-        return map(images, sites, weights)
+        return map(render, sites, weights)
 
     def _mean_field(self, site: Site) -> Array:
         return self.means[0 if isinstance(site.exposure, str) else site.exposure](*site[:3])
 
-    def _at(self, unknowns: Tensor, site: Site) -> Tensor:
-        return self.solution.layout.weights(unknowns, [*self.functions(site).values()])
+    def _weights(self, w: Tensor, site: Site) -> Tensor:
+        return self.gaussian.layout.weights(w, self.basis(site))
 
     def _mean_without(self, source: Hashable) -> Tensor:
         if source not in self._left_out:
             seen = [star.data for star in self.stars if star.source == source and star.data]
-            unknowns = self.solution.mean_without(seen) if seen else self.solution.mean
-            self._left_out[source] = unknowns
+            self._left_out[source] = (
+                self.gaussian.mean_without(seen) if seen else self.gaussian.mean
+            )
         return self._left_out[source]
 
-    def _own(self, site: Site) -> Tensor:
-        """In each draw, the variances (n, features) that a source has of its own. One of unknown
-        colour may have any of the stars'."""
-        variances = self.factors[:, None] * self.hyperparameters.own
-        if site.colour is None and self.functions.colours is not None:
-            trend = self.draws[:, self.solution.layout.parts[-1]]
+    def _own_variances(self, site: Site) -> Tensor:
+        """Return the variances (n, features) of a source's own departure, in each draw.
+
+        A source of unknown colour may have any of the stars' colours, which adds to them.
+        """
+        variances = self.own_factors[:, None] * self.hyperparameters.variances(Effect.OWN)
+        if site.colour is None and self.basis.colours is not None:
+            trend = self.draws[:, self.gaussian.layout.slices[-1]]
             variances[:, : trend.shape[1]] += trend.square().mean(0)
         return variances
 
-    def _unseen(self, site: Site) -> Tensor:
-        """The variances by which an exposure whose stars were not seen departs from the others."""
-        unseen = isinstance(site.exposure, str)
-        return unseen * (1 + 1 / len(self.means)) * self.hyperparameters.between
+    def _unseen_variances(self) -> Tensor:
+        """Return the variances by which a further exposure departs from the fitted ones' mean."""
+        variances = self.hyperparameters.variances
+        return (1 + 1 / len(self.means)) * (variances(Effect.EXPOSURE) + variances(Effect.DRIFT))
 
     def _unseen_draws(self, site: Site) -> Tensor | float:
+        """Draw the weights (n, features) of that departure; zero if the exposure was fitted."""
         if not isinstance(site.exposure, str):
             return 0.0
-        sizes = self._unseen(site).sqrt()
-        return sizes * BalancedGenerator(self.key, site.exposure)(len(self.draws), len(sizes))
+        sigmas = self._unseen_variances().sqrt()
+        return sigmas * BalancedGenerator(self.key, site.exposure)(len(self.draws), len(sigmas))
 
     def _mode_weights(self, sites: Sequence[Site], fractions: list[float]) -> list[Tensor]:
-        """Each site's weights (modes, features): how they covary with the leading combinations
-        of their sum."""
-        pairs, layout = list(zip(sites, fractions, strict=True)), self.solution.layout
-        each = [[*self.functions(site).values()] for site in sites]
-        summed = [
-            torch.tensor(fractions) @ torch.stack(effect) for effect in zip(*each, strict=True)
-        ]
-        with_sum = self.solution.with_weights(summed)
-        own = self._own(sites[0]).mean(0) * sum(fractions)
-        alone = [
-            own
-            + self._unseen(site) * sum(s for other, s in pairs if other.exposure == site.exposure)
-            for site in sites
-        ]
-        covariance = layout.weights(with_sum.T, summed)
-        covariance.diagonal().add_(torch.tensor(fractions) @ torch.stack(alone))
-        combinations = leading_combinations(covariance, self.features.overlaps)
-        unknowns = product(combinations, with_sum.T)
-        return [
-            layout.weights(unknowns, values) + combinations * variances
-            for values, variances in zip(each, alone, strict=True)
-        ]
+        """Return the features' weights (modes, features) in each site's modes.
 
-
-def _nearest(sites: Array, star: int) -> Array:
-    """The closest other rows of (chip, x, y, exposure), first on its chip; a lone star's itself."""
-    chip, x, y, exposure = (sites - sites[star]).T
-    order = np.lexsort([np.hypot(x, y), chip != 0, exposure != 0])
-    return order[order != star][:_NEAREST] if len(order) > 1 else order
+        The modes' amplitudes are the leading combinations of the sites' summed weights. A site's
+        modes are the covariances of its own weights with those amplitudes.
+        """
+        layout, bases = self.gaussian.layout, [self.basis(site) for site in sites]
+        summed_basis = [torch.tensor(fractions) @ effect for effect in stack_bases(bases)]
+        w_with_sum = self.gaussian.covariance_with_weights(summed_basis)
+        # Each site also covaries with the sum through what is not in w, feature by feature.
+        diagonals = self._own_variances(sites[0]).mean(0).repeat(len(sites), 1) * sum(fractions)
+        for site, diagonal in zip(sites, diagonals, strict=True):
+            if isinstance(site.exposure, str):
+                same_exposure = [other.exposure == site.exposure for other in sites]
+                diagonal += self._unseen_variances() * np.dot(fractions, same_exposure)
+        covariance = layout.weights(w_with_sum.T, summed_basis)
+        covariance.diagonal().add_(torch.tensor(fractions) @ diagonals)
+        combinations = leading_combinations(covariance, self.features.inner_products)
+        w = product(combinations, w_with_sum.T)
+        pairs = zip(bases, diagonals, strict=True)
+        return [layout.weights(w, basis) + combinations * diagonal for basis, diagonal in pairs]
 
 
 @inference_context()
@@ -223,76 +245,48 @@ def fit_posterior(
         It gives the PSF at any site.
     """
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
-    sampler, features = sampler or Sampler(), features_of(prior)
-    chips = covering([member.chips for member in members])
-    colours = [known(cutout.colour) for member in members for cutout in member.cutouts]
-    functions = Functions(prior, chips, len(members), [c for c in colours if c is not None])
-    if functions.colours is not None:
-        features = with_optics(features, prior, members[0].bandwidth)
-    groups = VarianceGroups.of(features)
-    sizes, means = groups.typical(Effect.SHARED).sqrt(), [m.mean or prior.mean_at for m in members]
-
-    cutouts: list[Cutout] = []
-    sites, sources = [], []
-    for index, member in enumerate(members):
-        for number, cutout in enumerate(member.cutouts):
-            sites.append(Site(*cutout.detector_position, index, colours[len(cutouts)]))
-            sources.append((index, number) if member.sources is None else member.sources[number])
+    sampler = sampler or Sampler()
+    means = [member.mean or prior.mean_at for member in members]
+    cutouts, sites, sources, mean_psfs = [], [], [], []
+    for exposure, member in enumerate(members):
+        for i, cutout in enumerate(member.cutouts):
             cutouts.append(cutout)
-
-    expected = [means[int(site.exposure)](*site[:3]) for site in sites]
-    places = np.array([site[:4] for site in sites], float)
-
-    def linearise(cutout: Cutout) -> tuple[Likelihood, Array, Array]:
-        problem = problem_of(sampler, cutout, prior)
-        return with_confusion(problem), problem.psf, problem.parameters
-
-    alone = list(thread_map(linearise, cutouts))
-
-    def reduce(star: int) -> StarData:
-        # Flux and position vary about the PSF that the nearest other stars show. About each one's
-        # own, a field that shrank to nothing would take their misfits with it, and seem to fit.
-        site, (likelihood, _, parameters) = sites[star], alone[star]
-        shown = np.mean([alone[i][1] - expected[i] for i in _nearest(places, star)], axis=0)
-        problem = LinearProblem.around(likelihood, prior, expected[star] + shown, parameters)
-        design = problem.observe(features.terms, features.axis).T
-        data = problem.beyond(expected[star])
-        return StarData.reduce(design.cpu(), data.cpu(), sizes, [*functions(site).values()])
-
-    reduced = list(thread_map(reduce, range(len(cutouts))))
-    if not reduced:
+            sites.append(Site(*cutout.detector_position, exposure, known(cutout.colour)))
+            sources.append((exposure, i) if member.sources is None else member.sources[i])
+            mean_psfs.append(means[exposure](*cutout.detector_position))
+    if not cutouts:
         warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
-    levels = functions(Site(min(chips), 0, 0))
-    hyperparameters = Hyperparameters(
-        groups, list(levels), choose_layout(groups, levels, reduced), len(reduced)
-    )
-    outliers = hyperparameters.fit(reduced)
-    kept = [index for index in range(len(reduced)) if index not in outliers]
-    solution = hyperparameters.solve([reduced[index] for index in kept])
-    data = dict(zip(kept, solution.stars, strict=True))
-    stars = [Star(*pair, data.get(i)) for i, pair in enumerate(zip(sites, sources, strict=True))]
 
-    names = dict.fromkeys(cutout.exposure for cutout in cutouts)
-    key = f"{seed}|{''.join(names)}"
-    random: RandomGenerator = BalancedGenerator(key, "field")
-    draws = solution.draw(random(n_samples, solution.layout.size))
-    gaussian = prior.is_gaussian or prior.denoiser.plain or sampler.name == "gaussian"
-    if not gaussian and prior.denoiser.network is not None:
-        shared = (features.family == Family.BASE).nonzero()[:, 0]
-        # A U-Net changes a field so little that more noise levels give the same one.
-        count = (sampler.levels + 1) // 2 if prior.denoiser.sees_images else sampler.levels
+    chips = covering([member.chips for member in members])
+    colours = [site.colour for site in sites if site.colour is not None]
+    features, basis = prior_features(prior), SpatialBasis(prior, chips, len(members), colours)
+    if colours:
+        features = with_colour_features(features, prior, members[0].bandwidth)
+    compressed = compress_stars(cutouts, sites, mean_psfs, features, basis, prior, sampler)
+
+    hyperparameters = Hyperparameters(features, basis.by_effect(Site(min(chips), 0, 0)), compressed)
+    outliers = hyperparameters.fit(compressed)
+    kept = [i for i in range(len(compressed)) if i not in outliers]
+    gaussian = hyperparameters.solve([compressed[i] for i in kept])
+    _ = gaussian.covariance  # Now, on all cores, or each thread that needs it might compute it.
+    data = dict(zip(kept, gaussian.stars, strict=True))
+
+    key = f"{seed}|" + "".join(dict.fromkeys(cutout.exposure for cutout in cutouts))
+    random = BalancedGenerator(key, "field")
+    draws = gaussian.draw(random(n_samples, gaussian.layout.size))
+    stays_gaussian = prior.is_gaussian or prior.denoiser.plain or sampler.name == "gaussian"
+    if not stays_gaussian and prior.denoiser.network is not None:
         noise = BalancedGenerator(key, "network", device=prior.device)
-        draws = through_network(draws, solution, shared, features.to_base, prior, count, noise)
+        draws = redraw_with_network(draws, gaussian, features, prior, sampler.levels, noise)
     return FieldPosterior(
-        prior=prior,
         features=features,
-        functions=functions,
+        basis=basis,
         means=means,
-        stars=stars,
+        stars=[Star(sites[i], sources[i], data.get(i)) for i in range(len(sites))],
         hyperparameters=hyperparameters,
-        solution=solution,
+        gaussian=gaussian,
         draws=draws,
-        factors=hyperparameters.draw_factors(n_samples, random.rng),
-        lowest=-np.inf if gaussian else 0.0,
+        own_factors=hyperparameters.draw_factors(n_samples, random.rng),
+        floor=-np.inf if stays_gaussian else 0.0,
         key=key,
     )

@@ -1,7 +1,6 @@
-"""Functions of the place and the exposure, in effects from the constant to the finest."""
+"""The basis functions by which the features' weights vary with position, exposure and colour."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -17,8 +16,12 @@ from pixelpsf.psf.raster import Array
 
 
 class Effect(IntEnum):
-    """How a departure varies: not at all, as the templates do, smoothly, or from star to star; and
-    from one exposure to the next, as a whole or broadly over it; and with colour."""
+    """The ways in which a feature's weight varies.
+
+    SHARED is constant. PATTERN follows the templates over the detector. BROAD is a quadratic over
+    each chip, and MIDDLING and NARROW are finer cosines. OWN differs from star to star. EXPOSURE
+    differs between exposures, and DRIFT is each exposure's own quadratic. COLOUR is linear in that.
+    """
 
     SHARED = 0
     PATTERN = 1
@@ -32,10 +35,16 @@ class Effect(IntEnum):
 
 
 class Site(NamedTuple):
-    """A position on the full detector, in one of the exposures that are fitted together.
+    """All that the PSF depends on.
 
-    `exposure` is its index among them, or the name of one whose stars were not seen.
-    `colour` is the source's.
+    Attributes
+    ----------
+    chip, x, y : int, float and float
+        The CCDCHIP, and the 0-based position in pixels on the whole detector.
+    exposure : int or str
+        Its index among those that are fitted together, or the name of one that was not fitted.
+    colour : float or None
+        The source's, if it is known.
     """
 
     chip: int
@@ -47,110 +56,128 @@ class Site(NamedTuple):
 
 # The broad effect is a polynomial, as the aberrations of optics are, and so carries on into corners
 # that have no star. Each term counts this much less than those of the degree before.
-_DEGREE, _DECLINE = 2, 0.7
+_DEGREE, _DEGREE_DECAY = 2, 0.7
 # The other effects are cosines, with this range of half-waves across their box.
 _HALF_WAVES = {Effect.MIDDLING: (1.5, 3.2), Effect.NARROW: (3.2, 6.4)}
-# That box is this much wider than the chip, so that a PSF may still be changing at the chip's edge.
-_WIDENING = 1.24
-# Along one axis, from the constant to the finest cosine.
+# That box's width over the chip's. It is wider, so that a PSF may still be changing at the edge.
+_BOX_WIDTH = 1.24
+# The orders along one axis, from the constant to the finest cosine.
 _N_ORDERS = 1 + int(_HALF_WAVES[Effect.NARROW][1])
 # More patterns would follow the templates more closely, but each adds weights to be fitted.
 _N_PATTERNS = 10
-# In pixels. Close sources share their own departures, while those two cells apart share nothing.
-_ROUGH_CELL = 128.0
-# Stars whose colours spread by less than this, if they are magnitudes, are taken to be alike.
-_LEAST_COLOUR_SPREAD = 0.3
+# In pixels. Close sources have like departures of their own; two cells apart, they are independent.
+_NOISE_CELL = 128.0
+# Stars whose colours spread by less than this, if they are magnitudes, count as spread by this.
+_MIN_COLOUR_SPREAD = 0.3
 
 
-def _patterns(prior: Prior) -> Array | None:
-    """The leading ways (nodes, k) in which the templates change over their grid."""
+def _template_patterns(prior: Prior) -> Array | None:
+    """Find the principal components (nodes, k) of the templates' change over their grid, if any."""
     grid = prior.field_coefficients
     if grid is None or len(grid) <= 2 * _N_PATTERNS or (grid == grid[0]).all():
         return None
-    seen = (grid - grid.mean(0)).double().numpy()
-    sizes, vectors = np.linalg.eigh(seen @ seen.T)
+    changes = (grid - grid.mean(0)).double().numpy()
+    variances, vectors = np.linalg.eigh(changes @ changes.T)
     # Flatter than the grid's own spectrum, as its minor patterns may grow in another exposure.
-    patterns = (vectors * np.sign(vectors[0]) * np.cbrt(np.abs(sizes)))[:, -_N_PATTERNS:]
+    patterns = (vectors * np.sign(vectors[0]) * np.cbrt(np.abs(variances)))[:, -_N_PATTERNS:]
     return patterns / np.sqrt(np.square(patterns).sum(1).mean())
 
 
-@dataclass(frozen=True, eq=False)
-class _Box:
-    """One chip's functions. `orders` (k, 2) are each effect's along x and y."""
+class _ChipBasis:
+    """One chip's Legendre polynomials and cosines. An effect's `orders` are (k, 2), in x and y."""
 
-    centre: Array
-    size: Array
-    orders: dict[Effect, Array]
-
-    @classmethod
-    def around(cls, prior: Prior, geometry: Geometry, alone: bool) -> "_Box":
-        """A chip that is `alone` needs no constant of its own."""
+    def __init__(self, prior: Prior, geometry: Geometry, alone: bool) -> None:
         low = np.array(geometry.origin, float)
         high = low + geometry.shape[::-1]
         if prior.layout is not None:  # A subarray is a small part of a known detector.
             nodes = np.array(prior.layout.nodes())[:, 1:]
             low, high = np.minimum(nodes.min(0), low), np.maximum(nodes.max(0), high)
-        size = np.maximum(high - low, (high - low).max() / _N_ORDERS)
-        pairs = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(alone) :]
-        fineness = np.hypot(*(pairs * size.max() / size).T)
-        orders = {Effect.BROAD: pairs[pairs.sum(1) <= _DEGREE]}
+        self.centre = (low + high) / 2
+        self.size = np.maximum(high - low, (high - low).max() / _N_ORDERS)
+        # A chip that is alone needs no constant of its own.
+        orders = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(alone) :]
+        half_waves = np.hypot(*(orders * self.size.max() / self.size).T)
+        self.orders = {Effect.BROAD: orders[orders.sum(1) <= _DEGREE]}
         for effect, (least, most) in _HALF_WAVES.items():
-            orders[effect] = pairs[(fineness > least) & (fineness <= most)]
-        return cls((low + high) / 2, size, orders)
+            self.orders[effect] = orders[(half_waves > least) & (half_waves <= most)]
 
     def values(self, effect: Effect, x: float, y: float) -> Array:
+        """Evaluate one effect's functions (k,) at a position on the detector."""
         orders, place = self.orders[effect], (np.array([x, y]) - self.centre) / self.size
         # Where the frame's size is not known, a position may lie far beyond its stars.
-        place = place.clip(-_WIDENING / 2, _WIDENING / 2)
+        place = place.clip(-_BOX_WIDTH / 2, _BOX_WIDTH / 2)
         if effect is Effect.BROAD:
             factors = np.sqrt(2 * orders + 1) * eval_legendre(orders, 2 * place)
-            weights = _DECLINE ** orders.sum(1).clip(1)
+            weights = _DEGREE_DECAY ** orders.sum(1).clip(1)
         else:
-            phases = np.pi * orders * (place / _WIDENING + 0.5)
+            phases = np.pi * orders * (place / _BOX_WIDTH + 0.5)
             factors = np.where(orders, np.sqrt(2) * np.cos(phases), 1)
             weights = 1 / (1 + np.square(orders * self.size.max() / self.size).sum(1))
         return factors.prod(1) * weights / np.linalg.norm(weights)
 
 
-class Functions:
-    """At any position, each effect's functions have a sum of squares of about one.
+class SpatialBasis:
+    """The functions of every effect. At any site, each effect's have a sum of squares of about 1.
 
     Each chip has functions of its own, so nothing is interpolated across a gap. The templates'
     patterns follow the chips' thickness and the optics, which are the same at every focus.
+
+    Parameters
+    ----------
+    prior : Prior
+        Gives the templates' grid, if it has one.
+    chips : dict
+        Each chip's geometry, by its number.
+    n_exposures : int
+        How many are fitted together. With one, there is no EXPOSURE or DRIFT.
+    colours : list of float
+        Those of the stars that have one. With none, there is no COLOUR; otherwise the attribute
+        `colours` holds their mean and spread.
     """
 
     def __init__(
         self, prior: Prior, chips: dict[int, Geometry], n_exposures: int, colours: Sequence[float]
     ) -> None:
-        """`colours` are those of the stars that have one."""
-        self.colours = (
-            (np.mean(colours), max(np.std(colours), _LEAST_COLOUR_SPREAD)) if colours else None
+        self.colours = None
+        if colours:
+            self.colours = np.mean(colours), max(np.std(colours), _MIN_COLOUR_SPREAD)
+        self.layout, self.patterns, self.n_exposures = (
+            prior.layout,
+            _template_patterns(prior),
+            n_exposures,
         )
-        self.layout, self.patterns, self.n_exposures = prior.layout, _patterns(prior), n_exposures
-        self.boxes = {n: _Box.around(prior, chip, len(chips) == 1) for n, chip in chips.items()}
+        self.chips = {n: _ChipBasis(prior, chip, len(chips) == 1) for n, chip in chips.items()}
 
-    def __call__(self, site: Site) -> dict[Effect, Tensor]:
+    def __call__(self, site: Site) -> list[Tensor]:
+        """Evaluate each effect's functions at a site, in the order of `Effect`."""
+        return list(self.by_effect(site).values())
+
+    def by_effect(self, site: Site) -> dict[Effect, Tensor]:
+        """Evaluate the functions at a site, for each effect that this field has."""
         chip, x, y, exposure, colour = site
         values: dict[Effect, Array] = {Effect.SHARED: np.ones(1)}
         if self.layout is not None and self.patterns is not None:
             values[Effect.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
         for effect in (Effect.BROAD, *_HALF_WAVES):
-            parts = [(n == chip) * box.values(effect, x, y) for n, box in self.boxes.items()]
+            parts = [(n == chip) * each.values(effect, x, y) for n, each in self.chips.items()]
             values[effect] = np.concatenate(parts)
         if self.n_exposures > 1:
-            which = np.eye(self.n_exposures)
+            one_hot = np.eye(self.n_exposures)
             unseen = isinstance(exposure, str)
-            values[Effect.EXPOSURE] = which.mean(0) if unseen else which[int(exposure)]
+            values[Effect.EXPOSURE] = one_hot.mean(0) if unseen else one_hot[int(exposure)]
             values[Effect.DRIFT] = np.kron(values[Effect.EXPOSURE], values[Effect.BROAD])
         if self.colours is not None:
-            usual, spread = self.colours
-            values[Effect.COLOUR] = np.array([0 if colour is None else (colour - usual) / spread])
+            mean, spread = self.colours
+            values[Effect.COLOUR] = np.array([0 if colour is None else (colour - mean) / spread])
         return {effect: torch.from_numpy(row).float() for effect, row in values.items()}
 
 
-def rough_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int]) -> Tensor:
-    """Unit normals that vary continuously with position and decorrelate within 256 pixels."""
-    (column, dx), (row, dy) = divmod(x / _ROUGH_CELL, 1), divmod(y / _ROUGH_CELL, 1)
+def correlated_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int]) -> Tensor:
+    """Draw unit normals that vary continuously with the position (x, y) on a chip.
+
+    They interpolate independent normals at the corners of a cell, which `key` and `chip` fix.
+    """
+    (column, dx), (row, dy) = divmod(x / _NOISE_CELL, 1), divmod(y / _NOISE_CELL, 1)
     weights = np.outer([1 - dy, dy], [1 - dx, dx])
     weights /= np.linalg.norm(weights)
     corners = [

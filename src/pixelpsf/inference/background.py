@@ -1,93 +1,165 @@
-"""Sky that is not flat: a slope, a galaxy or a nebula under the star."""
+"""Light under a star besides a flat sky: a smooth background, or a confusion of faint sources.
+
+Each kind is a stack of images with normal weights. It joins a likelihood's nuisance basis, at the
+amplitude with the most evidence, if it raises the evidence enough.
+"""
 
 from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from pixelpsf.inference.confusion import crowd
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import LinearProblem, settle
-from pixelpsf.prior.prior import Prior
+from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.psf.raster import Array
+from pixelpsf.psf.rendering import fading_weights
 
-# The sky is taken to be flat unless a background raises the log evidence by this much. Wings that
-# are a little unlike the prior's can earn several units, and those belong to the PSF.
-_LOG_ODDS = 8.0
-# More modes leave a background less to explain, and the finest kind can mimic the others. So if it
-# gains less than this beside the leading modes alone, nothing more is tried.
-_PROMISING = _LOG_ODDS / 2
-# How many of `backgrounds` there are up to each.
-FLAT, BROAD, ANY = 0, 2, 4
-# In cutouts' sides.
-_LENGTHS, _GALAXY_LENGTH = (4, 0.25, 0.15), 0.375
-# Weaker modes only take time: fractions of the leading one's variance along an axis, and of its
-# RMS.
-_LEAST_AXIS_FRACTION, _LEAST_FRACTION = 1e-5, 5e-3
+# The log evidence that a background must add. Wings that are a little unlike the prior's can earn
+# several units, and those belong to the PSF.
+_BACKGROUND_LOG_ODDS = 8.0
+# The same for confusion. That is an excess of nearly three sigma, so one under `_SCREENING_SIGMA`
+# is not worth fitting.
+_CONFUSION_LOG_ODDS, _SCREENING_SIGMA = 4.0, 1.0
+# In cutout sides: the correlation lengths of a slope, a broad nebula and a fine one; and the scale
+# length of a galaxy.
+_CORRELATION_LENGTHS, _GALAXY_LENGTH = (4, 0.25, 0.15), 0.375
+# Weaker modes only take time: fractions of the leading one's variance along an axis, and its RMS.
+_MIN_AXIS_VARIANCE, _MIN_MODE_RMS = 1e-5, 5e-3
+# Confusion is a square grid of sources; this many are two pixels apart in a cutout of 32.
+_SOURCES_PER_SIDE = 16
 
 
 @cache
 def smooth_fields(size: int, length: float) -> Array:
-    """Images (k, size, size) whose sum, with unit normal weights, is a smooth random field.
+    """Build a basis for a smooth Gaussian random field that is zero at the central pixel.
 
-    It has structure from `length` pixels up, growing in proportion to the scale as a galaxy's
-    does, and is zero at the central pixel, which leaves that to the sky.
+    The field sums three with squared-exponential kernels, at 1, 2 and 4 times `length`. Their
+    amplitudes grow in proportion to that scale, as a galaxy's structure does.
+
+    Parameters
+    ----------
+    size : int
+        The cutout's side, in pixels.
+    length : float
+        The shortest correlation length, in pixels.
+
+    Returns
+    -------
+    ndarray
+        Orthogonal images (k, size, size) with unit normal weights, strongest first.
     """
     axis, parts = np.arange(size), []
     for scale in length * 2.0 ** np.arange(3):
         variances, vectors = np.linalg.eigh(np.exp(-0.5 * ((axis[:, None] - axis) / scale) ** 2))
-        rows = (vectors * np.sqrt(variances.clip(0))).T[
-            variances > _LEAST_AXIS_FRACTION * variances[-1]
-        ]
-        parts.append(scale / length * (rows[:, None, :, None] * rows[:, None]).reshape(-1, size**2))
+        kept = variances > _MIN_AXIS_VARIANCE * variances[-1]
+        rows = (vectors * np.sqrt(variances.clip(0))).T[kept]
+        parts.append(scale / length * np.kron(rows, rows))
     images = np.concatenate(parts)
     images -= images[:, size // 2 * (size + 1), None]
-    squares, mixtures = np.linalg.eigh(images @ images.T)
-    modes = mixtures.T[squares > _LEAST_FRACTION**2 * squares[-1]][::-1] @ images
+    powers, mixtures = np.linalg.eigh(images @ images.T)
+    modes = mixtures.T[powers > _MIN_MODE_RMS**2 * powers[-1]][::-1] @ images
     return (modes * np.where(modes[:, :1] < 0, -1, 1)).reshape(-1, size, size)
 
 
 @cache
 def backgrounds(size: int) -> tuple[Array, ...]:
-    """A slope, a broad nebula, a fine one, and a galaxy, which is roughest by the star."""
-    slope, broad, fine = (smooth_fields(size, fraction * size) for fraction in _LENGTHS)
-    halo = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_GALAXY_LENGTH * size))
-    level = np.sqrt(np.square(fine).sum(0).mean())
-    return slope, broad, fine, np.concatenate([halo * fine, [level * (halo - 1)]])
+    """Build the bases of the four kinds of smooth background.
 
+    Parameters
+    ----------
+    size : int
+        The cutout's side, in pixels.
 
-def linearise(
-    likelihood: Likelihood, prior: Prior, cycles: int, rank: int | None = None, kinds: int = ANY
-) -> LinearProblem:
-    """The star's linear problem, with the background that its surroundings show marginalised.
-
-    Only the smoothest `kinds` of background are considered.
+    Returns
+    -------
+    tuple of ndarray
+        Images (k, size, size) with unit normal weights: of a slope, a broad nebula, a fine nebula,
+        and a galaxy, which is an exponential disc with the fine nebula's structure.
     """
-    psf, parameters, last = settle(likelihood, prior, cycles)
-    problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
-    # A field whose structure is no wider than the star could stand in for it.
-    lengths = np.append(_LENGTHS, _LENGTHS[-1])[:kinds] * prior.cutout_size
-    fields = backgrounds(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
-    if not fields or (last or problem.rough).likely_variance(fields[-1])[1] < _PROMISING:
-        return problem
-    judge = problem.rough if problem.rough.suffices else problem
-    gain, smooth = _likeliest(judge, fields)
-    if gain < _LOG_ODDS:
-        return problem
-    # To fit a crowd, a smooth field would grow until it could stand in for the star.
-    crowd_gain, sources = _likeliest(judge, [crowd(problem)]) if kinds == ANY else (0, smooth)
-    if crowd_gain > gain:
-        likelihood = likelihood.under(sources)
-        in_a_crowd = LinearProblem.around(likelihood, prior, psf, parameters)
-        gain, smooth = _likeliest(in_a_crowd.rough, fields)
-    if gain >= _LOG_ODDS:
-        likelihood = likelihood.under(smooth)
-    psf, parameters, _ = settle(likelihood, prior, cycles, parameters)
-    return LinearProblem.around(likelihood, prior, psf, parameters, rank)
+    slope, broad, fine = (smooth_fields(size, length * size) for length in _CORRELATION_LENGTHS)
+    disc = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_GALAXY_LENGTH * size))
+    rms = np.sqrt(np.square(fine).sum(0).mean())
+    return slope, broad, fine, np.concatenate([disc * fine, [rms * (disc - 1)]])
 
 
-def _likeliest(problem: LinearProblem, kinds: Sequence[Array]) -> tuple[float, Array]:
-    """The most log evidence that any kind of extra light adds, and its images at that amplitude."""
-    variances, gains = zip(*map(problem.likely_variance, kinds), strict=True)
-    best = int(np.argmax(gains))
-    return gains[best], np.sqrt(variances[best]) * kinds[best]
+def with_background(problem: LinearProblem, quick: LinearProblem) -> Likelihood:
+    """Marginalise the smooth background that a star's pixels favour, if there is one.
+
+    Confusion is marginalised first, if it explains the pixels better still.
+
+    Parameters
+    ----------
+    problem : LinearProblem
+        The star's, on a flat sky.
+    quick : LinearProblem
+        The same with few modes, which screens out most stars cheaply.
+
+    Returns
+    -------
+    Likelihood
+        With a nuisance basis; or the problem's own, if the sky is flat.
+    """
+    likelihood, prior = problem.likelihood, problem.prior
+    # A background whose structure is no wider than the star could stand in for it.
+    lengths = np.append(_CORRELATION_LENGTHS, _CORRELATION_LENGTHS[-1]) * prior.cutout_size
+    kinds = backgrounds(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
+    # More modes leave a background less to explain, and the finest kind can mimic the others.
+    if not kinds or quick.fit_extra_light(kinds[-1])[1] < _BACKGROUND_LOG_ODDS / 2:
+        return likelihood
+    judge = problem.truncated if problem.truncated.has_enough_modes else problem
+    log_odds, background = _best_of(kinds, judge)
+    if log_odds < _BACKGROUND_LOG_ODDS:
+        return likelihood
+    # To fit many faint sources, a background would grow until it could stand in for the star.
+    confusion_log_odds, sources = _best_of([_source_grid(problem)], judge)
+    if confusion_log_odds > log_odds:
+        likelihood = likelihood.with_nuisance(sources)
+        confused = LinearProblem.around(likelihood, prior, problem.psf, problem.parameters)
+        log_odds, background = _best_of(kinds, confused.truncated)
+    return likelihood if log_odds < _BACKGROUND_LOG_ODDS else likelihood.with_nuisance(background)
+
+
+def with_confusion(problem: LinearProblem) -> Likelihood:
+    """Marginalise faint sources that no mask or fit removed, if a star's pixels show them.
+
+    In a crowded field they would otherwise pass for changes of the PSF from star to star.
+
+    Parameters
+    ----------
+    problem : LinearProblem
+        The star's.
+
+    Returns
+    -------
+    Likelihood
+        With a grid of sources in its nuisance basis; or the problem's own, if it needs none or
+        has one already.
+    """
+    likelihood, basis = problem.likelihood, problem.likelihood.nuisance_basis
+    if basis is not None and len(basis) >= _SOURCES_PER_SIDE**2:
+        return likelihood
+    sources = _source_grid(problem)
+    for judge in dict.fromkeys([problem.truncated, problem]):
+        variance, log_odds = judge.fit_extra_light(sources, _SCREENING_SIGMA)
+        if log_odds < _CONFUSION_LOG_ODDS:
+            return likelihood
+    return likelihood.with_nuisance(np.sqrt(variance) * sources)
+
+
+def _source_grid(problem: LinearProblem) -> Array:
+    """Render stars of unit flux (k, size, size), on a grid that covers the cutout."""
+    raster = problem.prior.raster
+    size = raster.cutout_size
+    step = size // _SOURCES_PER_SIDE
+    # The sources lie whole pixels apart, so each is a window on one image of twice the size.
+    weights = fading_weights(np.arange(2 * size - step) - (size - step + 0.5), (0,), raster)[0]
+    windows = sliding_window_view(weights @ problem.psf @ weights.T, (size, size))
+    return windows[::step, ::step].reshape(-1, size, size)
+
+
+def _best_of(kinds: Sequence[Array], problem: LinearProblem) -> tuple[float, Array]:
+    """Return the most log evidence that any kind of light adds, and its images at that size."""
+    variances, log_odds = zip(*map(problem.fit_extra_light, kinds), strict=True)
+    best = int(np.argmax(log_odds))
+    return log_odds[best], np.sqrt(variances[best]) * kinds[best]

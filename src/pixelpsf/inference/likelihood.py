@@ -11,22 +11,36 @@ from pixelpsf.numerics.caching import cached_property
 from pixelpsf.psf.raster import Array, Raster
 from pixelpsf.psf.rendering import render_grid, star_jacobian, star_model
 
+# A fit needs this many unmasked pixels in the cutout's central ninth.
 MIN_CENTRAL_PIXELS = 20
-# In pixels at 4x. A prior on position keeps the faintest stars well posed; flux and sky are flat.
-MAX_SHIFT = 3.0
-POSITION_PRIOR = 1.5
+# In pixels at 4x: the bound on a star's offset, and the sigma of the prior that keeps the faintest
+# stars' offsets well posed. Flux and sky have flat priors.
+MAX_SHIFT, POSITION_PRIOR = 3.0, 1.5
 # A fit ends when a step promises less than this fraction of the chi-square, or after this many.
-_TOLERANCE, _MOST_STEPS = 1e-7, 30
-# Marquardt's damping: while steps succeed, and the least after one has failed.
-_LEAST_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
+_TOLERANCE, _MAX_STEPS = 1e-7, 30
+# Marquardt's damping: the least while steps succeed, and the least after one has failed.
+_MIN_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`N(data | flux * F(psf, dx, dy) + sky + neighbours, noise)` over the unmasked pixels.
+    """The density `N(data | flux * F(psf, dx, dy) + sky + neighbours, noise)` of unmasked pixels.
 
-    `nuisance_basis` (k, size, size) is light under the star: images with unit normal weights, which
-    are marginalised by counting them as noise.
+    In its methods, `psf` is (..., 128, 128), indexed [y, x], and `parameters` (..., 4) are
+    (dx, dy, flux, sky): the offset in pixels from the cutout's central pixel, and two values in the
+    data's unit.
+
+    Attributes
+    ----------
+    cutout : Cutout
+        The star's pixels and their noise.
+    operator : str
+        `F`, which is "cubic" or "bilinear16"; see `psf.rendering.render`.
+    debias_sky : bool
+        Whether to undo the bias of the sky that a variance from the observed counts causes.
+    nuisance_basis : ndarray or None
+        Images (k, size, size) of light under the star, with unit normal weights. They are
+        marginalised by adding their covariance to the noise's.
     """
 
     cutout: Cutout
@@ -49,15 +63,17 @@ class Likelihood:
 
     @property
     def max_shift(self) -> float:
+        """The bound on `dx` and `dy`, in pixels."""
         return MAX_SHIFT * self.raster.coarseness
 
     @cached_property
-    def _position_rows(self) -> Array:
+    def _position_prior(self) -> Array:
+        """The rows (2, 4) that turn the parameters into the position prior's whitened residuals."""
         return np.eye(2, 4) / (POSITION_PRIOR * self.raster.coarseness)
 
     @cached_property
-    def _factors(self) -> tuple[Array, Array, Array]:
-        """`A`, the whitened nuisance basis; `L^-1`, where `L L^T = I + A A^T`; and `K`.
+    def _nuisance_factors(self) -> tuple[Array, Array, Array]:
+        """The whitened nuisance basis `A`; `L^-1`, where `L L^T = I + A A^T`; and `K`.
 
         `I - A^T K A`, with `K = L^-T (L + I)^-1`, is a square root of the inverse of the covariance
         `I + A^T A` (Andrews 1968).
@@ -78,50 +94,57 @@ class Likelihood:
     def _whitened_target(self) -> Array:
         return self.whiten(self.target)
 
-    def under(self, images: Array) -> "Likelihood":
-        """With more light under the star: `images` (k, size, size) with unit normal weights."""
-        known = [] if self.nuisance_basis is None else [self.nuisance_basis]
-        return replace(self, nuisance_basis=np.concatenate([*known, images]))
+    def with_nuisance(self, images: Array) -> "Likelihood":
+        """Return a copy that also marginalises images (k, size, size) with unit normal weights."""
+        existing = [] if self.nuisance_basis is None else [self.nuisance_basis]
+        return replace(self, nuisance_basis=np.concatenate([*existing, images]))
 
     def whiten(self, images: Array) -> Array:
-        """Images (..., size, size) as vectors over the unmasked pixels, in units of the noise."""
+        """Transform images so that the noise, with any nuisance light, has unit covariance.
+
+        Parameters
+        ----------
+        images : ndarray
+            (..., size, size), in the data's unit.
+
+        Returns
+        -------
+        ndarray
+            (..., pixels), over the unmasked pixels.
+        """
         vectors = self.cutout.whiten(images)
         if self.nuisance_basis is None or not len(self.nuisance_basis):
             return vectors
-        kind, (whitened, _, gain) = np.result_type(images, np.float32), self._factors
-        vectors, whitened, gain = (np.asarray(a, kind) for a in (vectors, whitened, gain))
+        dtype, (whitened, _, gain) = np.result_type(images, np.float32), self._nuisance_factors
+        vectors, whitened, gain = (np.asarray(a, dtype) for a in (vectors, whitened, gain))
         return vectors - vectors @ whitened.T @ gain @ whitened
 
     def star(self, psf: Array, parameters: Array) -> Array:
-        """`flux * F(psf) + sky`: (..., size, size)."""
+        """Render `flux * F(psf) + sky`, (..., size, size)."""
         return star_model(psf, parameters, self.operator, self.raster)
 
     def model(self, psf: Array, parameters: Array) -> Array:
-        """The expected data (..., size, size), sky and neighbours included."""
+        """Render the expected data (..., size, size), which also has the neighbours' light."""
         return self.star(psf, parameters) + self.cutout.neighbours
 
     def residuals(self, psf: Array, parameters: Array) -> Array:
-        """Whitened residuals, followed by the two of the position prior."""
+        """Return the pixels' whitened residuals, then the position prior's: (..., pixels + 2)."""
         pixels = self.whiten(self.target - self.star(psf, parameters))
-        return np.concatenate([pixels, -parameters @ self._position_rows.T], -1)
+        return np.concatenate([pixels, -parameters @ self._position_prior.T], -1)
 
-    def jacobian(self, psf: Array, parameters: Array) -> Array:
-        """Minus the derivative of `residuals`: (..., pixels + 2, 4)."""
-        return self.linearised(psf, parameters)[1]
-
-    def linearised(self, psf: Array, parameters: Array) -> tuple[Array, Array]:
-        """`residuals` and `jacobian`, for the cost of the second."""
+    def residuals_and_jacobian(self, psf: Array, parameters: Array) -> tuple[Array, Array]:
+        """Return `residuals`, and minus their Jacobian in the parameters (..., pixels + 2, 4)."""
         images = star_jacobian(psf, parameters, self.operator, self.raster)
         columns = self.whiten(np.moveaxis(images, -1, -3))
         # The model is linear in the flux and the sky.
         model = (parameters[..., None, 2:] @ columns[..., 2:, :])[..., 0, :]
         pixels = self._whitened_target - model
-        prior = np.broadcast_to(self._position_rows.T, (*parameters.shape[:-1], 4, 2))
-        residuals = np.concatenate([pixels, -parameters @ self._position_rows.T], -1)
+        prior = np.broadcast_to(self._position_prior.T, (*parameters.shape[:-1], 4, 2))
+        residuals = np.concatenate([pixels, -parameters @ self._position_prior.T], -1)
         return residuals, np.concatenate([columns, prior], -1).mT
 
     def initial_parameters(self, psf: Array) -> Array:
-        """The best flux and sky on a grid of whole-pixel offsets."""
+        """Find a first (dx, dy, flux, sky) by a matched filter, on a 5x5 grid of offsets."""
         steps = np.mgrid[-2:3, -2:3].reshape(2, -1)
         dx, dy = steps * self.raster.coarseness
         stars = self.whiten(render_grid(psf, np.unique(dx), self.raster))
@@ -135,45 +158,75 @@ class Likelihood:
         return np.array([dx[best], dy[best], flux, data_level - flux * star_levels[best]])
 
     def fit(self, psf: Array, start: Array | None = None, tolerance: float = _TOLERANCE) -> Array:
-        """The most likely (dx, dy, flux, sky) for a fixed PSF, by Levenberg and Marquardt."""
+        """Fit position, flux and sky for a fixed PSF, by bounded Levenberg-Marquardt steps.
+
+        Parameters
+        ----------
+        psf : ndarray
+            (128, 128), indexed [y, x].
+        start : ndarray, optional
+            A first (dx, dy, flux, sky). By default that of `initial_parameters`.
+        tolerance : float
+            The fit ends when a step promises less than this fraction of the chi-square.
+
+        Returns
+        -------
+        ndarray
+            The most probable (dx, dy, flux, sky), with the offsets within `max_shift`.
+        """
         limits = np.array([self.max_shift, self.max_shift, np.inf, np.inf])
-        psf, damping = np.asarray(psf, np.float64), _LEAST_DAMPING
+        psf, damping = np.asarray(psf, np.float64), _MIN_DAMPING
         best = self.initial_parameters(psf) if start is None else start.clip(-limits, limits)
-        residuals, jacobian = self.linearised(psf, best)
-        for _ in range(_MOST_STEPS):
+        residuals, jacobian = self.residuals_and_jacobian(psf, best)
+        for _ in range(_MAX_STEPS):
             chi2 = residuals @ residuals
             gradient = residuals @ jacobian
             normal = jacobian.T @ jacobian
             free = (np.abs(best) < limits) | (gradient * best < 0)
-            units = free / np.sqrt(np.maximum(normal.diagonal(), 1e-300))
-            damped = units * normal * units[:, None] + damping * np.eye(4)
-            step = units * np.linalg.solve(damped, units * gradient)
+            scaling = free / np.sqrt(np.maximum(normal.diagonal(), 1e-300))
+            damped = scaling * normal * scaling[:, None] + damping * np.eye(4)
+            step = scaling * np.linalg.solve(damped, scaling * gradient)
             trial = (best + step).clip(-limits, limits)
             if step @ gradient <= tolerance * chi2:
                 return trial
-            tried = self.linearised(psf, trial)
-            gained = chi2 - tried[0] @ tried[0]
-            if gained > 0:
+            tried = self.residuals_and_jacobian(psf, trial)
+            decrease = chi2 - tried[0] @ tried[0]
+            if decrease > 0:
                 best, (residuals, jacobian) = trial, tried
-            overshot = not gained > step @ gradient / 4
-            damping = max(4 * damping, _RETRY_DAMPING) if overshot else damping / 3 + _LEAST_DAMPING
+            overshot = not decrease > step @ gradient / 4
+            damping = max(4 * damping, _RETRY_DAMPING) if overshot else damping / 3 + _MIN_DAMPING
         return best
 
-    def fit_evenly(self, psf: Array, parameters: Array) -> Array:
-        """`parameters` with the flux and sky of an unweighted fit, which the core decides."""
+    def fit_unweighted(self, psf: Array, parameters: Array) -> Array:
+        """Fit flux and sky again with equal weights, so that the core decides them."""
         star = self.star(psf, np.array([*parameters[:2], 1, 0]))[self.cutout.good]
         return np.array([*parameters[:2], *np.polyfit(star, self.target[self.cutout.good], 1)])
 
     def errors(self, psf: Array, parameters: Array) -> Array:
-        """Formal errors of the parameters for a fixed PSF."""
-        return formal_errors(self.jacobian(psf, parameters))
+        """Return the formal standard errors of (dx, dy, flux, sky) for a fixed PSF."""
+        return formal_errors(self.residuals_and_jacobian(psf, parameters)[1])
 
     def draw_parameters(self, psfs: Array, start: Array, noise: Array) -> Array:
-        """A draw (n, 4) of the parameters given each PSF, from unit normal `noise` (n, 4)."""
+        """Draw the parameters given each PSF, from the Laplace approximation of their posterior.
+
+        Parameters
+        ----------
+        psfs : ndarray
+            (n, 128, 128).
+        start : ndarray
+            (dx, dy, flux, sky), near every PSF's best fit.
+        noise : ndarray
+            Unit normals (n, 4).
+
+        Returns
+        -------
+        ndarray
+            (n, 4) of (dx, dy, flux, sky).
+        """
         psfs = psfs.astype(np.float64)
         parameters = np.tile(start, (len(psfs), 1))
         for kick in (0, noise):  # One Gauss-Newton step to the mode, and one that also draws.
-            residuals, jacobian = self.linearised(psfs, parameters)
+            residuals, jacobian = self.residuals_and_jacobian(psfs, parameters)
             q, r = np.linalg.qr(jacobian)
             step = np.einsum("npk,np->nk", q, residuals)
             step += kick * np.sign(np.diagonal(r, axis1=1, axis2=2))
@@ -181,14 +234,14 @@ class Likelihood:
         return parameters
 
     def draw_nuisance(self, psfs: Array, parameters: Array, noise: Array) -> Array:
-        """A draw (n, size, size) of the light under each star, from unit normals (n, k)."""
+        """Draw the light under the star (n, size, size) for each PSF, from unit normals (n, k)."""
         assert self.nuisance_basis is not None
-        whitened, inverse, _ = self._factors
-        shown = self.cutout.whiten(self.target - self.star(psfs, parameters)) @ whitened.T
-        return np.tensordot((shown @ inverse.T + noise) @ inverse, self.nuisance_basis, 1)
+        whitened, inverse, _ = self._nuisance_factors
+        projections = self.cutout.whiten(self.target - self.star(psfs, parameters)) @ whitened.T
+        return np.tensordot((projections @ inverse.T + noise) @ inverse, self.nuisance_basis, 1)
 
 
 def formal_errors(jacobian: Array) -> Array:
-    """Standard deviations from a whitened Jacobian whose columns differ greatly in size."""
+    """Return `sqrt(diag((J^T J)^-1))` of a whitened Jacobian, whatever its columns' sizes."""
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-150)
     return np.linalg.norm(np.linalg.pinv(jacobian / norms), axis=1) / norms

@@ -1,4 +1,4 @@
-"""The likelihood as a linear-Gaussian problem in the base's coefficients."""
+"""A star's likelihood as a linear-Gaussian problem in the coefficients of the prior's base."""
 
 from dataclasses import dataclass, replace
 
@@ -6,52 +6,79 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelpsf.errors import InputError
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.numerics.algebra import cholesky, gram, inverse_from, product
+from pixelpsf.numerics.algebra import (
+    cholesky,
+    divide_by_lower,
+    divide_by_upper,
+    gram,
+    inverse_from,
+    product,
+)
 from pixelpsf.numerics.caching import cached_property
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import Array
 from pixelpsf.psf.rendering import axis_matrix
 
-# The leading modes carry all that moves a star's flux and position.
-SETTLING_RANK = 96
-# So many modes are judged by the data's precision over the prior's, which is negligible below this.
-_LAST_MODES, _UNSEEN = 16, 0.5
-# A first flux this far from that of the core is no place to start.
-_ASTRAY = 0.2
-# That must also be this many of its errors.
-_ASTRAY_SIGMA = 10
-# A cycle moves a star, in pixels and in fractions of its flux. Another would mend terms of the
-# second order, which are not worth it below this fraction of the noise.
-_SETTLED = 0.1
-# The tolerance of a fit that gives only a place to linearise about.
-_NEAR_ENOUGH = 1e-3
-# Of extra light's strongest shape, over the noise's: from unseen to far beyond any star.
-_TRIED_POWERS = np.logspace(-2, 9, 45)
+# This many leading modes carry all that moves a star's flux and position.
+LEADING_RANK = 96
+# More modes add nothing if, over this many last ones, the data's precision is below this fraction
+# of the prior's.
+_N_LAST_MODES, _NEGLIGIBLE_PRECISION = 16, 0.5
+# Trial variances of extra light's strongest shape, over the noise's: from unseen to above any star.
+_TRIAL_VARIANCES = np.logspace(-2, 9, 45)
 
 
-def likeliest_variance(overlaps: Array, shown: Array) -> tuple[float, float, Array]:
-    """For `data = images @ w + unit noise` and `w ~ N(0, v)`, the `v` with the most evidence.
+def likeliest_variance(normal: Array, projections: Array) -> tuple[float, float, Array]:
+    """Find the `v` that maximises the evidence of `y = A w + unit noise`, with `w ~ N(0, v I)`.
 
-    `overlaps` (k, k) are the images' dot products, and `shown` (k,) theirs with the data. Returns
-    `v`, how much it raises the log evidence, and the posterior mean of `w`.
+    With the eigenvalues `s` of `A^T A`, and `b = A^T y` in its eigenbasis, the log evidence over
+    that of `v = 0` is `sum(v b² / (1 + v s) - log(1 + v s)) / 2`. It is maximised on a grid.
+
+    Parameters
+    ----------
+    normal : ndarray
+        `A^T A`, (k, k).
+    projections : ndarray
+        `A^T y`, (k,).
+
+    Returns
+    -------
+    variance : float
+        The best `v`.
+    log_odds : float
+        How much it raises the log evidence.
+    weights : ndarray
+        (k,), the posterior mean of `w`.
     """
-    strengths, axes = np.linalg.eigh(overlaps)
-    shown, variances = shown @ axes, _TRIED_POWERS[:, None] / strengths[-1]
-    widened = 1 + variances * strengths.clip(0)
-    gains = (variances * shown**2 / widened - np.log(widened)).sum(1) / 2
-    best = gains.argmax()
-    return variances[best, 0], gains[best], axes @ (variances[best] * shown / widened[best])
+    eigenvalues, axes = np.linalg.eigh(normal)
+    b, variances = projections @ axes, _TRIAL_VARIANCES[:, None] / eigenvalues[-1]
+    total = 1 + variances * eigenvalues.clip(0)
+    log_odds = (variances * b**2 / total - np.log(total)).sum(1) / 2
+    best = log_odds.argmax()
+    return variances[best, 0], log_odds[best], axes @ (variances[best] * b / total[best])
 
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """`data = design @ c + unit noise`, where `PSF = mean + scale * U c`.
+    """The problem `data = design @ c + unit noise`, where `PSF = mean + scale * U c`.
 
-    The model is linearised in (dx, dy, flux, sky) about a PSF and its `parameters`. Projecting
-    those four columns out of `design` and `data` marginalises them. `design` has the base's
-    leading `rank` modes, and is rendered only when it is first needed.
+    The star's model is linearised in (dx, dy, flux, sky). Projecting those four columns of its
+    Jacobian out of `design` and `data` marginalises them. Vectors have an entry for each unmasked
+    pixel, and then two for the prior on the position. Make one with `around`.
+
+    Attributes
+    ----------
+    psf, parameters : ndarray
+        The PSF (128, 128) and the (dx, dy, flux, sky) about which it is linearised.
+    rank : int
+        How many of the base's leading modes `c` has.
+    data : Tensor
+        (pixels + 2,), the whitened residuals of the base's mean PSF.
+    marginalised : Tensor
+        (pixels + 2, 4), an orthonormal basis of the columns that are projected out.
+    rows, columns : Tensor
+        `flux * Ry` (size, 128) and `Rx.T` (128, size), which render a PSF on the pixels.
     """
 
     likelihood: Likelihood
@@ -73,60 +100,175 @@ class LinearProblem:
         parameters: Array,
         rank: int | None = None,
     ) -> "LinearProblem":
+        """Linearise a star's likelihood.
+
+        Parameters
+        ----------
+        likelihood : Likelihood
+            Of the star.
+        prior : Prior
+            Its base gives the modes and their variances.
+        psf : ndarray
+            (128, 128), indexed [y, x], at which the Jacobian is taken.
+        parameters : ndarray
+            (dx, dy, flux, sky), likewise.
+        rank : int, optional
+            The most modes to use. By default all.
+
+        Returns
+        -------
+        LinearProblem
+            Its `design` is rendered only when it is first needed.
+        """
+
         def tensor(array: Array) -> Tensor:
             return torch.from_numpy(array).to(prior.device)
 
         columns, rows = axis_matrix(parameters[:2], likelihood.operator, prior.raster)
         axes = tensor(parameters[2] * rows).float(), tensor(columns.T).float()
-        basis = tensor(np.linalg.qr(likelihood.jacobian(psf, parameters))[0])
+        _, jacobian = likelihood.residuals_and_jacobian(psf, parameters)
+        basis = tensor(np.linalg.qr(jacobian).Q)
         data = tensor(likelihood.residuals(prior.base.mean.cpu().double().numpy(), parameters))
         data -= data @ basis @ basis.T
         rank = min(rank or prior.base.rank, prior.base.rank)
         return cls(likelihood, prior, psf, parameters, rank, data, basis, *axes)
 
     @cached_property
-    def rough(self) -> "LinearProblem":
-        """With the leading modes alone. They leave more to explain, and are far quicker to try."""
-        return replace(self, rank=SETTLING_RANK) if self.rank > 2 * SETTLING_RANK else self
+    def truncated(self) -> "LinearProblem":
+        """The same problem with only the leading modes, if that is much quicker to solve."""
+        return replace(self, rank=LEADING_RANK) if self.rank > 2 * LEADING_RANK else self
 
     @property
-    def suffices(self) -> bool:
-        """Whether the star hardly shows the last of these modes, so that more would add nothing."""
-        shown = self.information.diagonal() * self.variances
-        return bool(shown[-_LAST_MODES:].mean() < _UNSEEN)
-
-    @cached_property
-    def design(self) -> Tensor:
-        """(pixels + 2, rank)."""
-        return self.observe(self.prior.mode_images[: self.rank]).double().T
+    def has_enough_modes(self) -> bool:
+        """Whether the data hardly constrain the last modes, so that more would add nothing."""
+        relative_precision = self.information.diagonal() * self.variances
+        return bool(relative_precision[-_N_LAST_MODES:].mean() < _NEGLIGIBLE_PRECISION)
 
     @property
     def variances(self) -> Tensor:
+        """The prior variances of `c`, (rank,)."""
         return self.prior.base.variances[: self.rank].double()
 
-    def observe(self, change: Tensor, axis: Tensor | None = None) -> Tensor:
-        """What changes of the PSF (n, 128, 128) add to `data`.
+    @cached_property
+    def design(self) -> Tensor:
+        """What a unit of each coefficient adds to `data`, (pixels + 2, rank)."""
+        return self.observe(self.prior.mode_images[: self.rank]).double().T
 
-        With `axis` (f, 128), they are given as terms (n, f, f) of its rows, along y and along x.
+    @cached_property
+    def information(self) -> Tensor:
+        """The Fisher information `design.T @ design`, (rank, rank)."""
+        return gram(self.design.T)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        """The log likelihood's gradient at `c = 0`, (rank,)."""
+        return self.data @ self.design
+
+    @cached_property
+    def cholesky(self) -> Tensor:
+        """The lower Cholesky factor of the posterior precision of `c`, under the Gaussian base."""
+        return cholesky(self.information + torch.diag(1 / self.variances))
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The posterior mean of `c` under the Gaussian base, (rank,)."""
+        return torch.cholesky_solve(self.gradient[:, None], self.cholesky)[:, 0]
+
+    def draw(self, noise: Tensor) -> Tensor:
+        """Turn unit normals (n, rank) into exact posterior draws of `c` under the Gaussian base."""
+        return (self.mean + divide_by_lower(self.cholesky, noise.double())).float()
+
+    def observe(self, changes: Tensor, profiles: Tensor | None = None) -> Tensor:
+        """Find what changes of the PSF add to `data`.
+
+        Parameters
+        ----------
+        changes : Tensor
+            Images (n, 128, 128); or, with `profiles`, their coefficients (n, f, f).
+        profiles : Tensor, optional
+            (f, 128). Each image is then `profiles.T @ change @ profiles`.
+
+        Returns
+        -------
+        Tensor
+            (n, pixels + 2).
         """
         rows, columns = self.rows, self.columns
-        if axis is not None:
-            rows, columns = rows @ axis.T, axis @ columns
-        return self.observe_pixels(rows @ product(change, columns))
-
-    def slope(self, guess: Tensor) -> Tensor:
-        """Of the log likelihood, at coefficients (n, rank) or standardised PSFs (n, 128, 128)."""
-        if guess.ndim == 2:
-            return self.gradient - product(guess.double(), self.information)
-        return (self.data - self.observe(self.prior.base.scale * guess)) @ self.design
+        if profiles is not None:
+            rows, columns = rows @ profiles.T, profiles @ columns
+        return self._observe_pixels(rows @ product(changes, columns))
 
     def beyond(self, psf: Array) -> Tensor:
-        """`data` for deviations from this PSF, in place of the base's mean."""
+        """Return `data` as the residuals of this PSF (128, 128), in place of the base's mean."""
         expected = torch.from_numpy(psf).float().to(self.prior.device)
         return self.data - self.observe(expected - self.prior.base.mean)
 
-    def observe_pixels(self, images: Tensor) -> Tensor:
-        """What images (n, size, size) of extra light add to `data`, in their own precision."""
+    def log_evidence(self, centres: Tensor, scale: float) -> Tensor:
+        """Find the log evidence of priors `c ~ N(centre, scale² variances)`, up to a constant.
+
+        Parameters
+        ----------
+        centres : Tensor
+            (k, rank), the priors' means.
+        scale : float
+            Their width, over the base's.
+
+        Returns
+        -------
+        Tensor
+            (k,). The constant depends on neither argument.
+        """
+        variances = scale**2 * self.variances
+        gradients = self.gradient - product(centres.double(), self.information)
+        root = cholesky(self.information + torch.diag(1 / variances))
+        explained = torch.linalg.solve_triangular(root, gradients.T, upper=False).square().sum(0)
+        at_centres = ((self.gradient + gradients) * centres).sum(1)
+        return (at_centres + explained - variances.log().sum()) / 2 - root.diagonal().log().sum()
+
+    def fit_extra_light(self, images: Array, min_sigma: float = -np.inf) -> tuple[float, float]:
+        """Fit the variance of the normal weights of extra light, with the PSF marginalised.
+
+        Parameters
+        ----------
+        images : ndarray
+            (k, size, size), on the cutout's pixels.
+        min_sigma : float
+            If the residuals' power along the images is fewer standard deviations than this above
+            that of noise, the fit is skipped and both results are zero.
+
+        Returns
+        -------
+        variance : float
+            That with the most evidence.
+        log_odds : float
+            How much it raises the log evidence.
+        """
+        added = self._observe_pixels(torch.from_numpy(images).to(self.data.device))
+        # The part of the images that a change of the PSF could explain as well.
+        absorbed = divide_by_upper(self.cholesky, product(added, self.design))
+        normal = gram(added) - gram(absorbed)
+        projections = added @ (self.data - self.design @ self.mean)
+        if projections @ projections - normal.trace() < min_sigma * 2**0.5 * normal.norm():
+            return 0.0, 0.0
+        return likeliest_variance(normal.cpu().numpy(), projections.cpu().numpy())[:2]
+
+    def mahalanobis_excess(self) -> float:
+        """Return the squared Mahalanobis distance of `mean` from the base, as a z-score.
+
+        It is in standard deviations above what the base expects for a star with these errors.
+        """
+        prior_precision = 1 / self.variances
+        # A factor is far better conditioned than its matrix, so single precision will do.
+        covariance = inverse_from((self.cholesky / prior_precision.sqrt()[:, None]).float())
+        resolution = torch.eye(self.rank).to(prior_precision) - covariance
+        expected, variance = resolution.trace().clamp(min=1e-12), 2 * resolution.square().sum()
+        # The cube root of a scaled chi-square is nearly normal (Wilson and Hilferty 1931).
+        ratio = (self.mean.square() @ prior_precision / expected) ** (1 / 3)
+        ratio_variance = variance / (9 * expected**2)
+        return float((ratio - 1 + ratio_variance) / ratio_variance.clamp(min=1e-12).sqrt())
+
+    def _observe_pixels(self, images: Tensor) -> Tensor:
+        """Find what images (n, size, size) of extra light add to `data`, in their own dtype."""
         pixels = torch.from_numpy(self.likelihood.whiten(images.cpu().numpy()))
         # The position prior's two rows are zero.
         whitened = images.new_zeros(*images.shape[:-2], len(self.data))
@@ -134,97 +276,3 @@ class LinearProblem:
         rows, basis = whitened.view(-1, len(self.data)), self.marginalised.to(whitened)
         rows.addmm_(product(rows, basis), basis.T, alpha=-1)
         return whitened
-
-    @cached_property
-    def information(self) -> Tensor:
-        return gram(self.design.T)
-
-    @cached_property
-    def gradient(self) -> Tensor:
-        """The `slope` at the base's mean."""
-        return self.data @ self.design
-
-    @cached_property
-    def cholesky(self) -> Tensor:
-        """Of the precision of the coefficients' posterior under the Gaussian base."""
-        return cholesky(self.information + torch.diag(1 / self.variances))
-
-    @cached_property
-    def mean(self) -> Tensor:
-        return torch.cholesky_solve(self.gradient[:, None], self.cholesky)[:, 0]
-
-    def log_evidence(self, centres: Tensor, width: float) -> Tensor:
-        """(k,), but for a constant, of priors that are the base at this width about `centres`."""
-        variances, slopes = width**2 * self.variances, self.slope(centres)
-        root = cholesky(self.information + torch.diag(1 / variances))
-        gained = torch.linalg.solve_triangular(root, slopes.T, upper=False).square().sum(0)
-        fit = ((self.gradient + slopes) * centres).sum(1)
-        return (fit + gained - variances.log().sum()) / 2 - root.diagonal().log().sum()
-
-    def likely_variance(self, images: Array, least_sigma: float = -np.inf) -> tuple[float, float]:
-        """The most likely variance of the weights of extra light, `images` (k, size, size).
-
-        Returns it, and how much it raises the log evidence. Both are zero, and quickly, if the
-        images' summed power is not `least_sigma` above that of noise.
-        """
-        added = self.observe_pixels(torch.from_numpy(images).to(self.data.device))
-        # What the images can add beyond any change of the PSF, and how much of it the data show.
-        shared = torch.linalg.solve_triangular(
-            self.cholesky.T, product(added, self.design), upper=True, left=False
-        )
-        overlaps, shown = gram(added) - gram(shared), added @ self.leftover
-        if shown @ shown - overlaps.trace() < least_sigma * 2**0.5 * overlaps.norm():
-            return 0.0, 0.0
-        return likeliest_variance(overlaps.cpu().numpy(), shown.cpu().numpy())[:2]
-
-    @cached_property
-    def leftover(self) -> Tensor:
-        """What the posterior mean leaves of `data`."""
-        return self.data - self.design @ self.mean
-
-    def surprise(self) -> float:
-        """How far the PSF had to leave the base: its Mahalanobis distance, in standard deviations
-        above what the base expects for a star with these pixels."""
-        prior_precision = 1 / self.variances
-        root = prior_precision.sqrt()
-        # A factor is far better conditioned than its matrix, so single precision will do.
-        learned = torch.eye(len(root)).to(root) - inverse_from(
-            (self.cholesky / root[:, None]).float()
-        )
-        expected, variance = learned.trace(), 2 * learned.square().sum()
-        # Wilson and Hilferty's cube root makes the scaled chi-square nearly normal.
-        ratio = (self.mean.square() @ prior_precision / expected.clamp(min=1e-12)) ** (1 / 3)
-        spread = variance / (9 * expected.clamp(min=1e-12) ** 2)
-        return float((ratio - 1 + spread) / spread.clamp(min=1e-12).sqrt())
-
-
-def settle(
-    likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
-) -> tuple[Array, Array, LinearProblem | None]:
-    """Alternate between the nuisance parameters and the PSF.
-
-    Each cycle takes the base's posterior mean where the paper takes a draw, so nothing drifts.
-    Returns the last PSF, parameters and problem.
-    """
-    if likelihood.raster != prior.raster:
-        raise InputError(
-            f"this prior takes cutouts of {prior.cutout_size} pixels, not "
-            f"{likelihood.raster.cutout_size}; cut them with size={prior.cutout_size}"
-        )
-    psf, problem = prior.mean_psf, None
-    parameters, rank = likelihood.fit(psf, start, _NEAR_ENOUGH), SETTLING_RANK
-    # A bright star's many wing pixels can outvote its core. If they are unlike the mean's, the flux
-    # is then too far off to linearise about, and only all of the modes can mend the wings.
-    by_core = likelihood.fit_evenly(psf, parameters)
-    excess = abs(by_core[2] - parameters[2]) - _ASTRAY * abs(by_core[2])
-    if cycles and excess > 0 and excess > _ASTRAY_SIGMA * likelihood.errors(psf, parameters)[2]:
-        parameters, rank = by_core, prior.base.rank
-    for _ in range(cycles):
-        problem = LinearProblem.around(likelihood, prior, psf, parameters, rank)
-        psf = prior.psf_from(problem.mean).astype(np.float64)
-        parameters = likelihood.fit(psf, parameters, _NEAR_ENOUGH)
-        moved, flux = np.abs(parameters - problem.parameters), abs(parameters[2])
-        significance = np.linalg.norm(likelihood.whiten(likelihood.target - parameters[3]))
-        if max(*moved[:2] * flux, moved[2]) ** 2 * significance < _SETTLED * flux**2:
-            break
-    return psf, parameters, problem

@@ -1,7 +1,6 @@
-"""The `gaussian` and `moment` samplers."""
+"""The `moment` sampler: diffusion in the base's coefficients, conditioned in closed form."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,172 +8,197 @@ from torch import Tensor
 
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.mixture import MixtureComponents
-from pixelpsf.numerics.algebra import cholesky, gram, product
+from pixelpsf.numerics.algebra import cholesky, divide_by_lower, divide_by_upper, gram, product
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import has_bfloat16
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import PSF_SIZE
 
 # Draws that pass through the network together; more would only take memory.
-BATCH = 32
+BATCH_SIZE = 32
 # While the data outweigh the prior by less than this, single precision errs by under a thousandth.
-_MILD = 1e4
-# The network takes most of the time, so it is not asked where less of its answer would be kept.
-_LEAST_KEPT = 1 / 3
-# A network that sees no image is so cheap that it is called this many times as often.
-_CALLS_WITHOUT_IMAGES = 4
+_MAX_FLOAT32_CONDITION = 1e4
+# The network takes most of the time, so it is not called where less of its output would be kept.
+_MIN_KEPT_FRACTION = 1 / 3
+# A network that sees no image is so cheap that it gets this many times as many noise levels.
+_MLP_LEVELS_FACTOR = 4
 # Far from all that it was trained on, a network can diverge. A sound correction is about as large
 # as the Wiener filter's error, and never this many times that.
-_RUNAWAY = 10
+_MAX_CORRECTION = 10
 
 
-@dataclass(frozen=True, eq=False)
-class GaussianEvidence:
-    """A log likelihood of the base's coefficients: `gradient c - c information c / 2`."""
+class GaussianLikelihood(NamedTuple):
+    """The log likelihood `gradient @ c - c @ information @ c / 2` of the base's coefficients."""
 
     information: Tensor
     gradient: Tensor
 
-    def slope(self, guess: Tensor) -> Tensor:
-        return self.gradient - product(guess.double(), self.information)
 
+def sample_moment(
+    prior: Prior,
+    likelihood: LinearProblem | GaussianLikelihood | None,
+    components: MixtureComponents,
+    levels: int,
+    random: RandomGenerator,
+) -> Tensor:
+    """Draw from the product of a diffusion prior and a Gaussian likelihood.
 
-Evidence = LinearProblem | GaussianEvidence | None
+    A diffusion reveals `w(t) = t c + B(t)`, where `B` is a Brownian motion and `t = sigma^-2`
+    (stochastic localisation; Montanari 2023). Along each principal axis of the likelihood's
+    precision, the data are that very process at the time equal to that precision. Until then `w`
+    is a Brownian bridge to them. After it, `w` steps towards a draw of `c` from the denoiser's
+    Gaussian `N(D(w / t), variances)`, conditioned on what the data have yet to reveal. This is
+    exact for a Gaussian prior; and for any prior, as the steps shrink, if the data are equally
+    precise along every axis.
 
+    Parameters
+    ----------
+    prior : Prior
+        Its denoiser is `D`.
+    likelihood : LinearProblem, GaussianLikelihood or None
+        With None, the draws are from the prior.
+    components : MixtureComponents
+        The component of the prior for each of n draws.
+    levels : int
+        How many noise levels span the denoiser's range.
+    random : RandomGenerator
+        The source of noise.
 
-def sample_gaussian(problem: LinearProblem, n: int, random: RandomGenerator) -> Tensor:
-    """Exact draws of the coefficients (n, rank) from the posterior under the Gaussian base."""
-    unit = random(n, len(problem.mean)).double()
-    scatter = torch.linalg.solve_triangular(problem.cholesky, unit, upper=False, left=False)
-    return (problem.mean + scatter).float()
+    Returns
+    -------
+    Tensor
+        The base's coefficients (n, rank); or, for a plain score model, standardised PSFs
+        (n, 128, 128).
+    """
+    base, scales = prior.base, components.scales.double()
+    c = w = torch.zeros_like(components.centres, dtype=torch.float64)
+    likelihood = likelihood or GaussianLikelihood(c.new_zeros(base.rank, base.rank), c[0])
+    # In each draw, c is relative to the centre and scale of its component.
+    information = likelihood.information
+    gradients = likelihood.gradient - product(components.centres.double(), information)
+    gradients *= scales[:, None]
+
+    # The first estimate is from the posterior under the Gaussian base.
+    base_precision, unique_scales = 1 / base.variances.double(), scales.unique().tolist()
+    informations = {scale: scale**2 * information for scale in unique_scales}
+    c = _draw_conditioned(c, base_precision, gradients, informations, scales, random)
+    sigmas = _noise_levels(prior, information.diagonal() * scales.median() ** 2, levels)
+    if not sigmas:
+        return components.apply(c.float())
+
+    # Along these axes, the data say that w = w_data at time t_data.
+    eigenvalues, axes = torch.linalg.eigh(information)
+    t_data, w_data = scales[:, None] ** 2 * eigenvalues.clamp(min=0), gradients @ axes
+    plain = _PlainDenoiser(prior, len(c), random) if prior.denoiser.plain else None
+    t = 0.0
+    for sigma in sigmas:
+        t_next = sigma**-2
+        bridged = t_data.clamp(t, t_next) - t
+        fraction, free = bridged / (t_data - t).clamp(min=1e-300), t_next - t - bridged
+        spread = (bridged * (1 - fraction) + free).clamp(min=0).sqrt()
+        step = fraction * (w_data - w) + free * (c @ axes) + spread * random(*c.shape)
+        t, w = t_next, w + step
+
+        noisy = (w @ axes.T / t).float()
+        mean, variances = (plain(noisy, sigma), None) if plain else _denoise(prior, noisy, sigma)
+        precision = base_precision + t if variances is None else 1 / variances.double().mean(0)
+
+        # Condition on what is left of the data once w has revealed its part.
+        gradients = ((w_data - w) * (t_data > t)) @ axes.T
+        if plain and isinstance(likelihood, LinearProblem):
+            gradients -= likelihood.observe(base.scale * plain.outside).double() @ likelihood.design
+        for scale in unique_scales:
+            left = scale**2 * eigenvalues - t
+            informations[scale] = gram(axes[:, left > 0] * left[left > 0].sqrt())
+        c = _draw_conditioned(mean, precision, gradients, informations, scales, random)
+    return base.expand(c.float()) + plain.outside if plain else components.apply(c.float())
 
 
 def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
-    """Of `count` falling levels, those at which the data leave the denoiser a say, and the last.
+    """List falling noise levels, less the first ones at which the data overrule the denoiser.
 
-    At level sigma, mode i has the Wiener gain `g = v / (v + sigma^2)`, and conditioning keeps the
-    fraction `1 / (1 + information g sigma^2)` of the denoiser's guess of it.
+    At level sigma, mode i has the Wiener gain `g = v / (v + sigma²)`, and conditioning keeps the
+    fraction `1 / (1 + information[i] g sigma²)` of the denoiser's estimate of it. The last two
+    levels always stay. A Gaussian prior needs none.
     """
     denoiser, variances = prior.denoiser, prior.base.variances
     if denoiser.network is None and not denoiser.plain:
         return []
     if not (denoiser.plain or denoiser.sees_images):
-        count *= _CALLS_WITHOUT_IMAGES
+        count *= _MLP_LEVELS_FACTOR
     sigmas = np.geomspace(denoiser.sigma_max, denoiser.sigma_min, count)
     squares = torch.from_numpy(sigmas**2).to(information)[:, None]
     gains = variances / (variances + squares)
     kept = (gains / (1 + information.clamp(min=0) * gains * squares)).sum(1) / gains.sum(1)
-    overruled = 0 if denoiser.plain else int((kept < _LEAST_KEPT).sum())
-    return sigmas[min(overruled, max(count - 2, 0)) :].tolist()
+    skipped = 0 if denoiser.plain else int((kept < _MIN_KEPT_FRACTION).sum())
+    return sigmas[min(skipped, max(count - 2, 0)) :].tolist()
 
 
-def _draw(information: Tensor, precision: Tensor, gradients: Tensor, unit: Tensor) -> Tensor:
-    """From `N(P^-1 gradients, P^-1)`, where `P = information + diag(precision)`."""
-    mild = (information.diagonal() / precision).sum() < _MILD
-    total = information.to(torch.float32 if mild else torch.float64, copy=True)
-    total.diagonal().add_(precision)
-    root = cholesky(total)
-    half = torch.linalg.solve_triangular(root.T, gradients.to(root), upper=True, left=False)
-    return torch.linalg.solve_triangular(root, half + unit, upper=False, left=False).double()
-
-
-def sample_moment(
-    prior: Prior,
-    evidence: Evidence,
-    components: MixtureComponents,
-    levels: int,
+def _draw_conditioned(
+    means: Tensor,
+    precision: Tensor,
+    gradients: Tensor,
+    informations: dict[float, Tensor],
+    scales: Tensor,
     random: RandomGenerator,
 ) -> Tensor:
-    """A draw for each component: from the posterior, or from the prior if there is no `evidence`.
+    """Draw each row `c` from `N(mean, 1 / precision) exp(gradient @ c - c @ information @ c / 2)`.
 
-    They are the base's coefficients (n, rank), or a plain score model's standardised images.
-
-    A diffusion reveals `w(t) = t c + B(t)`, where `B` is a Brownian motion and `t = sigma^-2`
-    (stochastic localisation; Montanari 2023). Along each principal axis of the data's precision,
-    the data are that very process at the time of that precision. Until then `w` is a Brownian
-    bridge to them. After it, `w` steps towards a draw of `c` from `N(D(w / t), variances)`,
-    conditioned on what the data have yet to reveal. This is exact for a Gaussian prior; and for any
-    prior, as the steps shrink, if the data are as precise along every axis.
+    `means` and `gradients` are (n, rank), and the diagonal `precision` is (rank,). Row i has the
+    information `informations[scales[i]]`.
     """
-    denoiser, base, prior_scales = prior.denoiser, prior.base, components.prior_scales.double()
-    zeros = torch.zeros_like(components.centres, dtype=torch.float64)
-    information, gradients = zeros.new_zeros(base.rank, base.rank), zeros
-    if evidence is not None:
-        information = evidence.information
-        gradients = prior_scales[:, None] * evidence.slope(components.centres)
-
-    def condition(
-        guess: Tensor, precision: Tensor, gradients: Tensor, left: Callable[[float], Tensor]
-    ) -> Tensor:
-        drawn, unit = guess.double(), random(*guess.shape)
-        for prior_scale in prior_scales.unique().tolist():
-            rows, matrix = prior_scales == prior_scale, left(prior_scale)
-            slopes = gradients[rows] - product(drawn[rows], matrix)
-            drawn[rows] += _draw(matrix, precision, slopes, unit[rows])
-        return drawn
-
-    of_base = 1 / base.variances.double()
-    c = condition(zeros.clone(), of_base, gradients, lambda scale: scale**2 * information)
-    sigmas = _noise_levels(prior, information.diagonal() * prior_scales.median() ** 2, levels)
-    if not sigmas:
-        return components.of(c.float())
-    strengths, axes = torch.linalg.eigh(information)
-    ends, shown = prior_scales[:, None] ** 2 * strengths.clamp(min=0), gradients @ axes
-    time, revealed = 0.0, zeros
-    beyond = _BeyondTheBase(prior, evidence, len(c), random) if denoiser.plain else None
-    for sigma in sigmas:
-        later = sigma**-2
-        bridged = ends.clamp(time, later) - time
-        fraction, free = bridged / (ends - time).clamp(min=1e-300), later - time - bridged
-        spread = (bridged * (1 - fraction) + free).clamp(min=0).sqrt()
-        step = fraction * (shown - revealed) + free * (c @ axes) + spread * random(*c.shape)
-        time, revealed = later, revealed + step
-        noisy = (revealed @ axes.T / time).float()
-        guess, variances, more = beyond(noisy, sigma) if beyond else _denoised(prior, noisy, sigma)
-
-        def left(prior_scale: float, time: float = time) -> Tensor:
-            unseen = prior_scale**2 * strengths - time
-            return gram(axes[:, unseen > 0] * unseen[unseen > 0].sqrt())
-
-        precision = of_base + time if variances is None else 1 / variances.double().mean(0)
-        c = condition(guess, precision, ((shown - revealed) * (ends > time)) @ axes.T + more, left)
-    return base.expand(c.float()) + beyond.rest if beyond else components.of(c.float())
+    draws, noise = means.to(torch.float64, copy=True), random(*means.shape)
+    for scale, information in informations.items():
+        rows = scales == scale
+        well_conditioned = (information.diagonal() / precision).sum() < _MAX_FLOAT32_CONDITION
+        total = information.to(torch.float32 if well_conditioned else torch.float64, copy=True)
+        total.diagonal().add_(precision)
+        root = cholesky(total)
+        at_means = gradients[rows] - product(draws[rows], information)
+        draws[rows] += divide_by_lower(root, divide_by_upper(root, at_means.to(root)) + noise[rows])
+    return draws
 
 
-def _denoised(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None, float]:
-    """The denoiser's mean and variances; the Wiener filter's, for a draw where it runs away."""
+def _denoise(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None]:
+    """Return the denoiser's means (n, rank), and its variances if it predicts them.
+
+    In a draw where the network diverges, the Wiener filter's stand in for them.
+    """
     denoiser, level = prior.denoiser, torch.full((1,), sigma, device=prior.device)
-    # A U-Net only corrects the Wiener filter, so three digits of its answer are enough.
+    # A U-Net only corrects the Wiener filter, so three digits of its output are enough.
     halved = prior.device.type == "cpu" and has_bfloat16() and denoiser.sees_images
     with torch.autocast("cpu", torch.bfloat16, enabled=halved):
-        answers = [denoiser.moments(part, level) for part in noisy.split(BATCH)]
+        batches = [denoiser.moments(batch, level) for batch in noisy.split(BATCH_SIZE)]
+    means, variances = zip(*batches, strict=True)
     gain = prior.base.variances / (prior.base.variances + sigma**2)
-    guess, wiener, error = torch.cat([mean for mean, _ in answers]), gain * noisy, gain * sigma**2
-    usual = (1 + wiener.square() / prior.base.variances).sum(1, keepdim=True)
-    sane = ((guess - wiener).square() / error).sum(1, keepdim=True) < _RUNAWAY**2 * usual
-    variances = [each for _, each in answers if each is not None]
-    spread = (
-        torch.cat(variances).where(sane, error).fmin(_RUNAWAY**2 * error) if variances else None
-    )
-    return guess.where(sane, wiener), spread, 0.0
+    mean, wiener, wiener_variance = torch.cat(means), gain * noisy, gain * sigma**2
+    limit = _MAX_CORRECTION**2 * (1 + wiener.square() / prior.base.variances).sum(1, keepdim=True)
+    sound = ((mean - wiener).square() / wiener_variance).sum(1, keepdim=True) < limit
+    if variances[0] is None:
+        return mean.where(sound, wiener), None
+    variance = torch.cat(variances).where(sound, wiener_variance)
+    return mean.where(sound, wiener), variance.fmin(_MAX_CORRECTION**2 * wiener_variance)
 
 
-class _BeyondTheBase:
-    """A plain score model's images outside the base's span, which the data do not move."""
+class _PlainDenoiser:
+    """A plain score model, as a denoiser of the base's coefficients.
 
-    def __init__(self, prior: Prior, evidence: Evidence, n: int, random: RandomGenerator) -> None:
-        self.prior, self.evidence, self.random, self.sigma = prior, evidence, random, np.inf
-        self.noisy = self.rest = torch.zeros(n, PSF_SIZE, PSF_SIZE, device=prior.device)
+    Such a model needs whole images. So this diffuses their part outside the base's span too, by
+    ancestral sampling without the data, and keeps its latest estimate as `outside` (n, 128, 128).
+    """
 
-    def __call__(self, coefficients: Tensor, sigma: float) -> tuple[Tensor, None, Tensor | float]:
+    def __init__(self, prior: Prior, n: int, random: RandomGenerator) -> None:
+        self.prior, self.random, self.sigma = prior, random, np.inf
+        self.noisy = self.outside = torch.zeros(n, PSF_SIZE, PSF_SIZE, device=prior.device)
+
+    def __call__(self, coefficients: Tensor, sigma: float) -> Tensor:
+        """Denoise coefficients (n, rank), at a lower noise level than the last call's."""
         base, kept = self.prior.base, (sigma / self.sigma) ** 2
-        x = self.rest + kept * (self.noisy - self.rest)
-        x += sigma * (1 - kept) ** 0.5 * self.random(*self.rest.shape)
+        x = self.outside + kept * (self.noisy - self.outside)
+        x += sigma * (1 - kept) ** 0.5 * self.random(*x.shape)
         self.noisy, self.sigma = x + base.expand(coefficients - base.project(x)), sigma
         level = torch.full((1,), sigma, device=x.device)
-        images = torch.cat([self.prior.denoiser(part, level) for part in self.noisy.split(BATCH)])
-        guess = base.project(images)
-        self.rest = images - base.expand(guess)
-        if self.evidence is None:
-            return guess, None, 0.0
-        return guess, None, self.evidence.slope(images) - self.evidence.slope(guess)
+        images = torch.cat([self.prior.denoiser(x, level) for x in self.noisy.split(BATCH_SIZE)])
+        mean = base.project(images)
+        self.outside = images - base.expand(mean)
+        return mean

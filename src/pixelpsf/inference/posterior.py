@@ -1,14 +1,13 @@
 """From one cutout to posterior draws of its PSF, position, flux and sky."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.images.cutout import Cutout
-from pixelpsf.inference.background import ANY, FLAT, linearise
 from pixelpsf.inference.goodness import goodness
-from pixelpsf.inference.linear import LinearProblem
+from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.mixture import draw_components
 from pixelpsf.inference.moment import sample_moment
 from pixelpsf.inference.samplers import positive_psfs, require_bounded
@@ -18,27 +17,8 @@ from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import Array
 
-# A flux that may well be zero says nothing of a PSF.
-_LEAST_SIGMA = 2
-
-
-def problem_of(sampler: Sampler, cutout: Cutout, prior: Prior) -> LinearProblem:
-    """A star's linearised likelihood. The paper's sampler keeps the paper's constant sky."""
-    likelihood, known = sampler.likelihood(cutout), cutout.linearisations
-    if prior.sha256 and (sampler, prior.sha256) in known:
-        nuisance_basis, *about = known[sampler, prior.sha256]
-        return LinearProblem.around(
-            replace(likelihood, nuisance_basis=nuisance_basis), prior, *about
-        )
-    problem = linearise(
-        likelihood, prior, sampler.cycles, kinds=FLAT if sampler.name == "paper" else ANY
-    )
-    known[sampler, prior.sha256] = (
-        problem.likelihood.nuisance_basis,
-        problem.psf,
-        problem.parameters,
-    )
-    return problem
+# In standard errors of the flux. One that may well be zero says nothing of a PSF.
+_MIN_SNR = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,10 +130,10 @@ def sample_posterior(
     random = RandomGenerator(
         seed, cutout.exposure, *map(round, cutout.detector_position), device=prior.device
     )
-    problem = problem_of(sampler, cutout, prior)
+    problem = linearise(cutout, prior, sampler)
     likelihood, parameters = problem.likelihood, problem.parameters
-    if not parameters[2] > _LEAST_SIGMA * likelihood.errors(problem.psf, parameters)[2]:
-        raise InputError(f"no star: the flux at the cutout's centre is under {_LEAST_SIGMA} sigma")
+    if not parameters[2] > _MIN_SNR * likelihood.errors(problem.psf, parameters)[2]:
+        raise InputError(f"no star: the flux at the cutout's centre is under {_MIN_SNR} sigma")
 
     psfs, draws = sampler.draw(problem, n_samples, random)
     require_bounded(psfs, prior)
@@ -166,11 +146,11 @@ def sample_posterior(
     dx, dy, flux, sky = draws.T
     model, background = likelihood.model(psfs, draws).astype(np.float32), None
     if likelihood.nuisance_basis is not None:
-        unit = random(n_samples, len(likelihood.nuisance_basis)).cpu().numpy()
-        background = likelihood.draw_nuisance(psfs, draws, unit).astype(np.float32)
+        noise = random(n_samples, len(likelihood.nuisance_basis)).cpu().numpy()
+        background = likelihood.draw_nuisance(psfs, draws, noise).astype(np.float32)
         model += background
     x, y = cutout.centre
-    surprise = round(problem.surprise(), 6)  # As a header keeps it.
+    surprise = round(problem.mahalanobis_excess(), 6)  # As a header keeps it.
     return Posterior(cutout, psfs, x + dx, y + dy, flux, sky, model, surprise, background)
 
 

@@ -1,4 +1,4 @@
-"""The built-in samplers, each of which is a `Sampler.draw`."""
+"""The built-in samplers. Each has the signature of `Sampler.draw`, which documents it."""
 
 import numpy as np
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from pixelpsf.errors import InputError
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.mixture import draw_components
-from pixelpsf.inference.moment import sample_gaussian, sample_moment
+from pixelpsf.inference.moment import sample_moment
 from pixelpsf.inference.paper import sample_paper
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.options.sampling import Sampler
@@ -17,27 +17,29 @@ from pixelpsf.psf.raster import Array
 Drawn = tuple[Array, Array | None]
 
 # No PSF is this many times as high as the prior's mean.
-_DIVERGED = 100
+_MAX_PEAK_RATIO = 100
 
 
 def require_bounded(psfs: Array, prior: Prior) -> Array:
-    """Normalising would hide a sampler's run to large values, which NaN alone does not show."""
-    if not np.abs(psfs).max() < _DIVERGED * prior.mean_psf.max():
+    """Return the PSFs, or raise if they ran to large values, which normalising would hide."""
+    if not np.abs(psfs).max() < _MAX_PEAK_RATIO * prior.mean_psf.max():
         raise InputError("the sampler diverged; give it more steps, or try sampler=gaussian")
     return psfs
 
 
 def positive_psfs(prior: Prior, drawn: Tensor) -> Array:
-    """From `sample_moment`. The base's few modes leave some faint samples just below zero."""
+    """Turn `sample_moment`'s draws into PSFs, clipping the faint samples that fall below zero."""
     z = drawn if prior.denoiser.plain else prior.base.expand(drawn)
     return prior.base.to_psf(z).clamp(min=0).cpu().numpy()
 
 
 def gaussian(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-    return problem.prior.psf_from(sample_gaussian(problem, n, random)), None
+    """Draw exactly from the posterior under the Gaussian base, without the network."""
+    return problem.prior.psf_from(problem.draw(random(n, problem.rank))), None
 
 
 def moment(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
+    """Draw a mixture component for each PSF, and then the PSF by `sample_moment`."""
     prior = problem.prior
     if prior.is_gaussian:
         return gaussian(sampler, problem, n, random)
@@ -47,7 +49,7 @@ def moment(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGener
 
 
 def paper(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-    """The paper's fit-and-sample cycles, then `n` draws at the last (dx, dy, flux, sky)."""
+    """Run the paper's cycles of fitting and sampling, then draw at the last (dx, dy, flux, sky)."""
     prior, likelihood = problem.prior, problem.likelihood
 
     def draw(parameters: Array, count: int, steps: int, correctors: int) -> Array:

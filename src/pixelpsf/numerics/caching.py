@@ -7,7 +7,11 @@ Value = TypeVar("Value")
 
 
 class cached_property(Generic[Value]):
-    """Python 3.11's own has one lock for all instances, so stars would wait for each other."""
+    """Like `functools.cached_property`, but without a lock.
+
+    Python 3.11's has one lock for all instances, so threads at work on different stars would wait
+    for each other.
+    """
 
     def __init__(self, method: Callable[[Any], Value]) -> None:
         self.method, self.__doc__ = method, method.__doc__

@@ -1,4 +1,4 @@
-"""Getting the most out of a CPU."""
+"""Sharing a CPU's cores among torch, NumPy's BLAS and Python's threads."""
 
 import ctypes
 import platform
@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # More threads than this only wait for Python's lock, and each holds a star's arrays.
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 
 
 @cache
@@ -26,7 +26,7 @@ def _openblas() -> ThreadpoolController:
 
 
 def multithreaded_blas() -> AbstractContextManager[object]:
-    """For one large product, within `inference_context`."""
+    """Give NumPy's BLAS all of torch's cores, for one large product within `inference_context`."""
     return _openblas().limit(limits=torch.get_num_threads())
 
 
@@ -42,24 +42,36 @@ def inference_context() -> Iterator[None]:
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map`, with each of torch's cores at work on an item of its own.
+    """Apply a function to items in threads, one on each of torch's cores, without gradients.
 
-    One star's matrices are too small to share out. Only a few items are begun ahead of need.
+    One star's matrices are too small to share among cores, so each core takes its own star.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one item. An exception of its is raised in that item's turn.
+    items : iterable
+        Only a few are begun before their results are asked for.
+
+    Yields
+    ------
+    object
+        The results, in the items' order.
     """
     cores = torch.get_num_threads()
     if cores == 1:
         yield from map(torch.no_grad()(function), items)
         return
-    threads, begun = min(cores, _MOST_THREADS), deque[Future[Result]]()
+    threads, pending = min(cores, _MAX_THREADS), deque[Future[Result]]()
     pool = ThreadPoolExecutor(threads, initializer=_keep_to_one_core)
     with _openblas().limit(limits=1):
         try:
             for item in items:
-                begun.append(pool.submit(function, item))
-                if len(begun) > 2 * threads:
-                    yield begun.popleft().result()
-            while begun:
-                yield begun.popleft().result()
+                pending.append(pool.submit(function, item))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(cores)  # Threads that start later take the last setting.
@@ -72,7 +84,7 @@ def _keep_to_one_core() -> None:
 
 @cache
 def has_bfloat16() -> bool:
-    """Whether this CPU computes in it, and does not just emulate it."""
+    """Return whether this CPU computes in bfloat16, and does not just emulate it."""
     known = hasattr(torch.cpu, "get_capabilities")  # Older releases of torch do not tell.
     return (
         known

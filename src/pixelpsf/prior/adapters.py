@@ -1,7 +1,8 @@
-"""How a network sees a base's Wiener estimate, and how its answer corrects that estimate.
+"""Preconditioning: what a backbone sees of the Wiener estimate, and how its output corrects that.
 
-Each adapter maps noisy coefficients (n, rank) and their Wiener gains to a correction in units of
-the Wiener filter's own error; and to the logarithm of the variance left, over that filter's.
+Each adapter has the `ports` that its backbone needs. It is called with that backbone, noisy
+coefficients (n, rank), and their Wiener gains `g = v / (v + sigma²)`. It returns a correction in
+units of the Wiener filter's error; and the log of the variance left, over that filter's, or None.
 """
 
 import math
@@ -16,32 +17,34 @@ from pixelpsf.prior.backbone import Ports
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.psf.raster import PSF_SIZE
 
-# A backbone at the present noise level: (images, features) to the same.
-AtLevel = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-# A correction, and a log variance if the backbone is asked for one.
-Answer = tuple[Tensor, Tensor | None]
+# A backbone at the present noise level, from (images, features) to the same.
+Backbone = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# A correction (n, rank), and the log ratios of variances (n, rank) if the adapter predicts them.
+Correction = tuple[Tensor, Tensor | None]
 
-# A base has no finer detail than every second sample shows.
+# These numbers are part of the trained networks' definition, and cannot change without them.
+# The side of any-base images. A base has no finer detail than every second sample shows.
 _SIDE = PSF_SIZE // 2
 # The middle of those, where most of a PSF's error is, also takes the dense path.
 _CORE_SIDE = 24
 _CORE = slice((_SIDE - _CORE_SIDE) // 2, (_SIDE + _CORE_SIDE) // 2)
+# Modes are pooled in octaves of their rank: 1, 2, 4, ... 256 and beyond.
 _N_OCTAVES = 9
-# Of the peak. The views divide by the mean, and take its logarithm.
-_FAINTEST = 1e-7
-# A smooth answer adds up over many samples, and would make training unsteady.
-_RESPONSE = 1 / 8
+# Of the peak: a floor on the mean PSF, since the inputs divide by it and take its logarithm.
+_MEAN_FLOOR = 1e-7
+# A smooth output adds up over many samples, and at full size would make training unsteady.
+_OUTPUT_GAIN = 1 / 8
 # A variance changes by at most e to this power.
-_LOG_RANGE = 12
+_MAX_LOG_RATIO = 12
 
 
 def _asinh(values: Tensor) -> Tensor:
-    """Right to the rounding of 1. Torch's own is not vectorised on a CPU, and is far slower."""
+    """Compute asinh to the rounding error of 1. Torch's own is far slower on a CPU."""
     return (values.abs() + (values.square() + 1).sqrt()).log().copysign(values)
 
 
-class Coefficients:
-    """For a network that sees no image. It answers with a Gaussian prior that suits its input.
+class CoefficientAdapter:
+    """For a backbone that sees only coefficients, and outputs a Gaussian prior that suits them.
 
     With that prior's mean `m` and variance `w v`, where `v` is the base's, the estimate is
     `m + g (x - m)` for `g = w v / (w v + sigma²)`. Its variance is `g sigma²` times a third output.
@@ -50,24 +53,26 @@ class Coefficients:
     def __init__(self, base: GaussianBase) -> None:
         self.base, self.ports = base, Ports(0, 0, 0, base.rank, 3 * base.rank)
 
-    def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:
+    def __call__(self, network: Backbone, noisy: Tensor, gain: Tensor) -> Correction:
         estimate = gain * noisy / self.base.variances.sqrt()
         no_images = noisy.new_empty(len(noisy), 0, 0, 0)
         mean, log_width, log_error = network(no_images, estimate)[1].float().chunk(3, 1)
-        width, left = log_width.clamp(-_LOG_RANGE, _LOG_RANGE).exp(), (1 - gain).clamp(min=1e-7)
+        width = log_width.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
+        left = (1 - gain).clamp(min=1e-7)
         total = left + width * gain
         correction = left.sqrt() * (mean + (width - 1) * estimate) / total
-        return correction, (width / total).detach().log() + log_error.clamp(-_LOG_RANGE, _LOG_RANGE)
+        log_error = log_error.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO)
+        return correction, (width / total).detach().log() + log_error
 
 
-class OwnBase:
-    """For a network that serves one base: its dense path knows what each leading mode means."""
+class OwnBaseAdapter:
+    """For a backbone that serves one base. It sees images, and the leading coefficients."""
 
     def __init__(self, base: GaussianBase, dense_modes: int) -> None:
         self.base, self.n_dense = base, min(dense_modes, base.rank)
         self.ports = Ports(PSF_SIZE, 2, 1, self.n_dense, self.n_dense)
 
-    def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:
+    def __call__(self, network: Backbone, noisy: Tensor, gain: Tensor) -> Correction:
         base, wiener = self.base, gain * noisy
         # Two views at unit variance: the estimate, and its whitened form that shows fine detail.
         whitened = wiener / base.variances.sqrt()
@@ -81,11 +86,11 @@ class OwnBase:
         return correction + functional.pad(dense, (0, base.rank - self.n_dense)), None
 
 
-class AnyBase:
-    """For a network that serves every base: it sees only images, and the power in each octave.
+class AnyBaseAdapter:
+    """For a backbone that serves every base. It sees only images, and the power in each octave.
 
-    It answers with two images, one of changes and one of forces, which the Wiener covariance
-    turns into changes; and with a change of each octave's variance.
+    It outputs an image of changes; an image of log-density gradients, which the Wiener covariance
+    turns into changes; and a change of each octave's variance.
     """
 
     ports = Ports(
@@ -101,17 +106,19 @@ class AnyBase:
         self.octaves = (1 - (octave[:, None] - torch.arange(_N_OCTAVES)).abs()).clamp(min=0)
         self.base = base
 
-    def __call__(self, network: AtLevel, noisy: Tensor, gain: Tensor) -> Answer:
+    def __call__(self, network: Backbone, noisy: Tensor, gain: Tensor) -> Correction:
         (modes, squares), variances = self.base.coarse_modes(), self.base.variances
         octaves = self.octaves.to(modes)
         mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
-        mean = mean.clamp(min=_FAINTEST * float(mean.max()))
+        mean = mean.clamp(min=_MEAN_FLOOR * float(mean.max()))
         # Below the lowest noise level of training these views would run away.
         gain = gain.minimum(variances / (variances + variances[-1]))
-        left, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
+        wiener_variance, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
         # The estimate, and its whitened form that shows fine detail.
         estimates = product(torch.stack([gain * noisy, gain.sqrt() * unit]), modes)
-        spreads = (product(torch.stack([gain * variances, gain, left]), squares) + 1e-20).sqrt()
+        # At each sample: the RMS of those two, and the Wiener filter's error.
+        powers = torch.stack([gain * variances, gain, wiener_variance])
+        spreads = (product(powers, squares) + 1e-20).sqrt()
         error, change = scale * spreads[2], scale * estimates[0]
         views = torch.broadcast_tensors(
             *(estimates / spreads[:2]),
@@ -126,10 +133,10 @@ class AnyBase:
         coverage = (measured / (octaves.sum(0) + 1)).expand_as(power)
         features = [core[:, :2].flatten(1), core[:, 2:4, ::2, ::2].flatten(1), power, coverage]
 
-        answer, dense = network(images, torch.cat(features, 1))
+        output, dense = network(images, torch.cat(features, 1))
         middle, widening = dense.split([2 * _CORE_SIDE**2, _N_OCTAVES], 1)
         middle = functional.pad(middle.unflatten(1, (2, _CORE_SIDE, -1)), [_CORE.start] * 4)
-        changes, forces = (answer + middle).flatten(2).unbind(1)
-        changes, forces = product(torch.stack([changes, forces / (2 * spreads[2])]), modes.T)
+        changes, gradients = (output + middle).flatten(2).unbind(1)
+        changes, gradients = product(torch.stack([changes, gradients / (2 * spreads[2])]), modes.T)
         widening = widening @ octaves.T * (gain * (1 - gain)).sqrt() * unit
-        return _RESPONSE * (changes + left.sqrt() * forces) + widening, None
+        return _OUTPUT_GAIN * (changes + wiener_variance.sqrt() * gradients) + widening, None

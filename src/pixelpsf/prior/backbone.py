@@ -1,4 +1,4 @@
-"""What a backbone is: `Backbone(ports)(images, features, log_sigma) -> (images, features)`."""
+"""Backbones: `Backbone(ports)(images, features, log_sigma) -> (images, features)`."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,16 @@ from torch import Tensor, nn
 from pixelpsf.errors import InputError
 from pixelpsf.options.training import Architecture
 
+# The length of the noise level's embedding, which the trained networks fix.
 NOISE_FEATURES = 16
 
 
 class Ports(NamedTuple):
-    """What goes in and out: square images of this side, and a vector of features."""
+    """The sizes of a backbone's inputs and outputs.
+
+    It takes images (n, images_in, side, side) and features (n, features_in), and returns images
+    (n, images_out, side, side) and features (n, features_out).
+    """
 
     side: int
     images_in: int
@@ -22,39 +27,31 @@ class Ports(NamedTuple):
 
 
 class Network(NamedTuple):
-    """A backbone, and how it was made."""
+    """A backbone, with the architecture that it was built from."""
 
     backbone: nn.Module
     architecture: Architecture
 
 
-def new_network(architecture: Architecture, ports: Ports) -> Network:
-    """This imports the backbone's module."""
-    sizes = {
-        name: getattr(architecture, name) for name in ("width", "depth", "blocks", "unshuffle")
-    }
+def build_network(architecture: Architecture, ports: Ports) -> Network:
+    """Import the architecture's backbone class, and make an untrained one with these ports."""
+    names = "width", "depth", "blocks", "unshuffle"
+    sizes = {name: getattr(architecture, name) for name in names}
     backbone = architecture.backbone.build(ports, **sizes)
     if not isinstance(backbone, nn.Module):
         raise InputError(f"{architecture.backbone.name} is not a torch.nn.Module")
     return Network(backbone, architecture)
 
 
-def noise_features(log_sigma: Tensor, n: int) -> Tensor:
-    """Sines and cosines (n, NOISE_FEATURES) of noise levels (n,) or (1,)."""
+def embed_noise_level(log_sigma: Tensor, n: int) -> Tensor:
+    """Embed log noise levels (n,) or (1,) as sines and cosines (n, NOISE_FEATURES)."""
     frequencies = torch.arange(1, NOISE_FEATURES // 2 + 1).to(log_sigma) / 5
     phases = log_sigma.expand(n)[:, None] * frequencies
     return torch.cat([phases.sin(), phases.cos()], 1)
 
 
-def gated_block(width: int) -> nn.Sequential:
-    """The branch of a residual MLP, with a gated linear unit (Dauphin et al. 2017)."""
-    return nn.Sequential(
-        nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GLU(), nn.Linear(width, width)
-    )
-
-
-def zeroed(layer: nn.Module) -> nn.Module:
-    """The layer with all weights zero, so that training starts from the Wiener filter itself."""
+def zero_init(layer: nn.Module) -> nn.Module:
+    """Zero a layer's weights and return it, so that training starts from the Wiener filter."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer

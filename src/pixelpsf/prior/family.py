@@ -1,4 +1,4 @@
-"""A prior on scale-free PSFs, and the ordinary priors that it gives at any size."""
+"""Scaling a prior on scale-free PSFs to the size and sampling of an image."""
 
 from dataclasses import replace
 
@@ -11,10 +11,24 @@ from pixelpsf.templates import scale_free
 
 
 def at_size(family: Prior, size: float, raster: Raster) -> Prior:
-    """The prior of a family's ePSFs, whose `scale_free.rms_radius` is about `size` pixels.
+    """Turn a prior on scale-free PSFs into one on effective PSFs of a given size.
 
     Scaling and the pixel are linear, so they change the base's modes and leave its coefficients.
     The network sees only those, and so serves every size as it is.
+
+    Parameters
+    ----------
+    family : Prior
+        On the grid of `templates.scale_free`.
+    size : float
+        The PSFs' typical `scale_free.rms_radius`, in pixels.
+    raster : Raster
+        How the new prior's samples lie on the pixels.
+
+    Returns
+    -------
+    Prior
+        With the same network, on the CPU.
     """
     matrix, base = scale_free.pixel_matrix(size, raster), family.base
     mean = matrix @ base.mean.cpu().numpy() @ matrix.T

@@ -1,10 +1,10 @@
-"""A backbone for features alone."""
+"""A backbone that sees only features, such as a base's coefficients."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pixelpsf.prior.backbone import NOISE_FEATURES, Ports, noise_features, zeroed
+from pixelpsf.prior.backbone import NOISE_FEATURES, Ports, embed_noise_level, zero_init
 
 
 class _Block(nn.Module):
@@ -12,8 +12,8 @@ class _Block(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.norm, self.gain = nn.LayerNorm(width), zeroed(nn.Linear(NOISE_FEATURES, width))
-        self.widen, self.narrow = nn.Linear(width, 2 * width), zeroed(nn.Linear(width, width))
+        self.norm, self.gain = nn.LayerNorm(width), zero_init(nn.Linear(NOISE_FEATURES, width))
+        self.widen, self.narrow = nn.Linear(width, 2 * width), zero_init(nn.Linear(width, width))
 
     def forward(self, state: Tensor, noise: Tensor) -> Tensor:
         gates, values = self.widen(self.norm(state) * (1 + self.gain(noise))).chunk(2, 1)
@@ -21,17 +21,17 @@ class _Block(nn.Module):
 
 
 class MLP(nn.Module):
-    """A residual MLP. It ignores any images, and answers with blank ones."""
+    """A residual MLP of `blocks` layers of this `width`. Its output images are zero."""
 
     def __init__(self, ports: Ports, width: int, blocks: int) -> None:
         super().__init__()
         self.blank = ports.images_out, ports.side, ports.side
         self.embed = nn.Linear(NOISE_FEATURES + ports.features_in, width)
         self.blocks = nn.ModuleList(_Block(width) for _ in range(blocks))
-        self.norm, self.head = nn.LayerNorm(width), zeroed(nn.Linear(width, ports.features_out))
+        self.norm, self.head = nn.LayerNorm(width), zero_init(nn.Linear(width, ports.features_out))
 
     def forward(self, images: Tensor, features: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor]:
-        noise = noise_features(log_sigma, len(features))
+        noise = embed_noise_level(log_sigma, len(features))
         state = self.embed(torch.cat([noise, features], 1))
         for block in self.blocks:
             state = block(state, noise)

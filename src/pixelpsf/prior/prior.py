@@ -1,4 +1,4 @@
-"""A trained prior and what it was made for."""
+"""`Prior`: a trained denoiser, with the conventions of its PSFs and what it was made for."""
 
 import copy
 from dataclasses import dataclass, field, replace
@@ -17,17 +17,31 @@ from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.psf.raster import CENTRING_WINDOW, Array, Raster
 from pixelpsf.templates.layout import GridLayout
 
-# Torch goes on to list every backend that it has.
-_LONGEST_CAUSE = 120
-
 
 def usable_device(device: str) -> torch.device:
+    """Check that torch can compute in double precision on a device.
+
+    Parameters
+    ----------
+    device : str
+        A torch device, or "auto" for a CUDA GPU if there is one.
+
+    Returns
+    -------
+    torch.device
+        That device.
+
+    Raises
+    ------
+    InputError
+        If it cannot be used.
+    """
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         return torch.zeros(1, dtype=torch.float64, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = first_line(error)[:_LONGEST_CAUSE]
+        cause = first_line(error)[:120]  # Torch goes on to list every backend that it has.
         raise InputError(f"device={device} cannot be used: {cause}") from None
 
 
@@ -45,6 +59,10 @@ class Prior:
         PSFs have unit flux within this many pixels.
     detector, filter : str or None
         What it was made for, such as "ACS/WFC" and "F814W".
+    layout : GridLayout or None
+        Where the nodes of its templates' grid are on the detector.
+    field_coefficients : Tensor or None
+        (nodes, rank), the base's coefficients of the template at each node.
     examples : ndarray or None
         A few of its training templates, to show beside its draws.
     provenance : dict
@@ -80,7 +98,7 @@ class Prior:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether it is its base and no more."""
+        """Whether it is only its Gaussian base, with no network and no mixture."""
         return self.denoiser.network is None and not self.placed
 
     @property
@@ -115,7 +133,7 @@ class Prior:
 
     @cached_property
     def fwhm(self) -> float:
-        """Of the mean ePSF, in pixels."""
+        """The mean ePSF's full width at half maximum, in pixels."""
         return self.raster.fwhm(self.mean_psf)
 
     @cached_property

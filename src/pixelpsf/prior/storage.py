@@ -20,8 +20,8 @@ from pixelpsf.io.files import PathLike, atomic_path, bundled, require_file, requ
 from pixelpsf.options.priors import DEFAULT_PRIOR, find_prior
 from pixelpsf.options.targets import Target
 from pixelpsf.options.training import MLP, UNET, Architecture
-from pixelpsf.prior.adapters import AnyBase
-from pixelpsf.prior.backbone import Network, new_network
+from pixelpsf.prior.adapters import AnyBaseAdapter
+from pixelpsf.prior.backbone import Network, build_network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
@@ -33,19 +33,30 @@ NETWORK_FILE, FAMILY_FILE = "network.safetensors", "family.safetensors"
 
 
 def save_prior(prior: Prior, path: PathLike, scale_free: bool = False) -> None:
+    """Write a prior's file, atomically.
+
+    Parameters
+    ----------
+    prior : Prior
+        What to store.
+    path : str or Path
+        The file.
+    scale_free : bool
+        Whether its PSFs have no size and no pixel, so that `load_prior` must refuse it.
+    """
     with atomic_path(path) as scratch:
         scratch.write_bytes(prior_bytes(prior, scale_free))
 
 
 def prior_bytes(prior: Prior, scale_free: bool = False) -> bytes:
-    """The content of a prior's file. The same prior always gives the same bytes."""
+    """Serialise a prior as `save_prior` does. The same prior always gives the same bytes."""
     denoiser, base = prior.denoiser, prior.base
     tensors = {
         "base.mean": base.mean,
         "base.scale": base.scale,
         "base.modes": base.modes.half(),
         "base.variances": base.variances,
-        **_weights(denoiser, denoiser.architecture),
+        **_weights_to_store(denoiser, denoiser.architecture),
     }
     if prior.field_coefficients is not None:
         tensors["field.coefficients"] = prior.field_coefficients
@@ -72,19 +83,29 @@ def prior_bytes(prior: Prior, scale_free: bool = False) -> bytes:
 
 
 def hashed(prior: Prior) -> Prior:
-    """With the hash that its file would have."""
+    """Return a copy of a prior whose `sha256` is the hash that its file would have."""
     return replace(prior, sha256=hashlib.sha256(prior_bytes(prior)).hexdigest())
 
 
 def save_network(network: Network, provenance: dict[str, Any], path: PathLike) -> None:
-    """Write a network that serves any base."""
+    """Write a network that serves any base, atomically.
+
+    Parameters
+    ----------
+    network : Network
+        With `any_base` in its architecture.
+    provenance : dict
+        What it was trained on, and how. It must suit JSON.
+    path : str or Path
+        The file.
+    """
     description = {"architecture": asdict(network.architecture), "provenance": provenance}
     with atomic_path(path) as scratch:
-        scratch.write_bytes(_to_bytes(_weights(*network), description))
+        scratch.write_bytes(_to_bytes(_weights_to_store(*network), description))
 
 
-def _weights(module: nn.Module, architecture: Architecture | None) -> dict[str, Tensor]:
-    """Shipped networks are copied into every prior, and half precision is enough for them."""
+def _weights_to_store(module: nn.Module, architecture: Architecture | None) -> dict[str, Tensor]:
+    """Copy a module's weights; in half precision for the kinds that go into every built prior."""
     ours = architecture is not None and architecture.backbone.name in (UNET, MLP)
     halved = ours and architecture and (architecture.any_base or not architecture.images)
     return {
@@ -125,46 +146,43 @@ def load_prior(
     'F814W'
     """
     path = find_prior(name)
-    with _opened(path, "prior") as (tensors, description):
+    with _open(path, "prior") as (tensors, description):
         if not description["conventions"].get("includes_pixel", True):
             raise InputError("this family of PSFs has no size; give the prior that lies beside it")
-        prior = _prior_from(tensors, description, trust_code)
+        prior = _build_prior(tensors, description, trust_code)
     return replace(prior, sha256=sha256(path)).to(device)
 
 
-def load_family(path: Path) -> Prior:
-    """Load a prior on scale-free PSFs, for `family.at_size`."""
-    with _opened(require_file(path), "family") as (tensors, description):
-        return _prior_from(tensors, description, trust_code=False)
-
-
 def load_network(path: Path) -> Network:
-    """Load a network that serves any base."""
-    with _opened(require_file(path), "network") as (weights, description):
-        network = new_network(_architecture(description["architecture"], False), AnyBase.ports)
+    """Load a network that serves any base, from the file that `save_network` wrote."""
+    with _open(require_file(path), "network") as (weights, description):
+        architecture = _trusted_architecture(description["architecture"], trust_code=False)
+        network = build_network(architecture, AnyBaseAdapter.ports)
         network.backbone.eval().requires_grad_(False).load_state_dict(weights)
     return network
 
 
 @cache
 def shipped_prior() -> Prior:
-    """The diffusion prior that was trained for ACS/WFC F814W."""
+    """Load the diffusion prior that was trained for ACS/WFC F814W, once."""
     return load_prior()
 
 
 @cache
 def shipped_network() -> Network:
-    """The network of the priors that are built around an unknown camera's bright stars."""
+    """Load the network for priors that are built around an unknown camera's bright stars, once."""
     return load_network(bundled("data") / "any_base" / NETWORK_FILE)
 
 
 @cache
 def shipped_family() -> Prior:
-    """The wide family, for an unknown camera's few and faint stars."""
-    return load_family(bundled("data") / "wide" / FAMILY_FILE)
+    """Load the wide family of scale-free PSFs, for `family.at_size`, once."""
+    with _open(require_file(bundled("data") / "wide" / FAMILY_FILE), "family") as content:
+        return _build_prior(*content, trust_code=False)
 
 
-def _architecture(stored: dict[str, Any], trust_code: bool) -> Architecture:
+def _trusted_architecture(stored: dict[str, Any], trust_code: bool) -> Architecture:
+    """Rebuild a stored architecture, but refuse another's backbone without `trust_code`."""
     backbone = Target(**stored.get("backbone", {"name": UNET}))
     if backbone.name not in (UNET, MLP) and not trust_code:
         raise InputError(
@@ -175,8 +193,8 @@ def _architecture(stored: dict[str, Any], trust_code: bool) -> Architecture:
 
 
 @contextmanager
-def _opened(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
-    """A file's tensors and description. What is wrong with them becomes one line."""
+def _open(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
+    """Yield a file's tensors and description. Any fault in using them becomes an `InputError`."""
     try:
         with safe_open(path, "pt") as stored:
             description = json.loads((stored.metadata() or {}).get("pixelpsf", "{}"))
@@ -193,30 +211,31 @@ def _opened(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str
         raise InputError(f"{path}: corrupt, or not a pixelpsf {kind} ({cause})") from None
 
 
-def _prior_from(tensors: dict[str, Tensor], description: dict[str, Any], trust_code: bool) -> Prior:
+def _build_prior(
+    tensors: dict[str, Tensor], description: dict[str, Any], trust_code: bool
+) -> Prior:
     conventions = description["conventions"]
     if conventions["oversampling"] not in OVERSAMPLINGS:
         raise InputError(f"the prior is corrupt: its oversampling is not one of {OVERSAMPLINGS}")
-    base = GaussianBase(
-        *(tensors.pop(f"base.{n}") for n in ("mean", "scale", "modes", "variances"))
-    )
+    names = "mean", "scale", "modes", "variances"
+    base = GaussianBase(*(tensors.pop(f"base.{name}") for name in names))
     field_coefficients = tensors.pop("field.coefficients", None)
     examples = tensors.pop("examples", None)
     architecture, layout = description["architecture"], description["layout"]
+    layout = layout and GridLayout(tuple(layout["x"]), tuple(layout["y"]), layout.get("chips", 1))
     gaussian = Prior(
         Denoiser(base),
         norm_radius=conventions["norm_radius"],
         detector=description["detector"],
         filter=description["filter"],
-        layout=layout
-        and GridLayout(tuple(layout["x"]), tuple(layout["y"]), layout.get("chips", 1)),
+        layout=layout,
         field_coefficients=field_coefficients,
         examples=None if examples is None else examples.numpy(),
         provenance=description["provenance"],
         oversampling=conventions["oversampling"],
         centring_window=conventions["centring_window"],
     )
-    architecture = architecture and _architecture(architecture, trust_code)
+    architecture = architecture and _trusted_architecture(architecture, trust_code)
     prior = gaussian.with_network(architecture, description["sigma_range"])
     prior.denoiser.eval().requires_grad_(False).load_state_dict(tensors)
     return replace(prior, placed=description.get("placed", prior.placed))

@@ -1,13 +1,23 @@
-"""The default backbone. It knows nothing of noise scaling; see `denoiser`."""
+"""The default backbone, a U-Net. Its inputs and outputs are preconditioned in `denoiser`."""
+
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pixelpsf.errors import InputError
-from pixelpsf.prior.backbone import NOISE_FEATURES, Ports, gated_block, noise_features, zeroed
+from pixelpsf.prior.backbone import NOISE_FEATURES, Ports, embed_noise_level, zero_init
 
+# The width of the dense path, which the trained networks fix.
 _EMBEDDING = 256
+
+
+def _gated_block(width: int) -> nn.Sequential:
+    """Build the branch of a residual MLP, with a gated linear unit (Dauphin et al. 2017)."""
+    return nn.Sequential(
+        nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GLU(), nn.Linear(width, width)
+    )
 
 
 class _Block(nn.Module):
@@ -28,8 +38,19 @@ class _Block(nn.Module):
 class UNet(nn.Module):
     """A U-Net on pixel-unshuffled images, with a dense path for global features.
 
-    Focus, flips and blur change the whole PSF at once. The dense path sees them, steers every
+    Focus, flips and blur change the whole PSF at once. The dense path sees them, modulates every
     block, and has outputs of its own.
+
+    Parameters
+    ----------
+    ports : Ports
+        The sizes of its inputs and outputs.
+    width : int
+        Channels at the finest level. Each coarser one adds half as many.
+    depth, blocks : int
+        How many levels there are, and residual blocks in each.
+    unshuffle : int
+        The side of the squares of samples that become channels.
     """
 
     def __init__(self, ports: Ports, width: int, depth: int, blocks: int, unshuffle: int) -> None:
@@ -48,22 +69,22 @@ class UNet(nn.Module):
             )
 
         self.embed = nn.Linear(NOISE_FEATURES + ports.features_in, _EMBEDDING)
-        self.dense = nn.ModuleList(gated_block(_EMBEDDING) for _ in range(3))
+        self.dense = nn.ModuleList(_gated_block(_EMBEDDING) for _ in range(3))
         n_out = ports.features_out
-        self.dense_head = zeroed(nn.Linear(_EMBEDDING, n_out)) if n_out else None
+        self.dense_head = zero_init(nn.Linear(_EMBEDDING, n_out)) if n_out else None
         self.stem = nn.Conv2d(ports.images_in * cells, widths[0], 1)
         self.position = nn.Parameter(0.1 * torch.randn(1, widths[0], side, side))
         self.encoder, self.decoder = stages(widths), stages(widths[:-1])
-        steps = list(zip(widths, widths[1:], strict=False))  # noqa: RUF007
+        steps = list(pairwise(widths))
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in steps)
         self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in steps)
-        self.head = zeroed(nn.Conv2d(widths[0], ports.images_out * cells, 3, padding=1))
+        self.head = zero_init(nn.Conv2d(widths[0], ports.images_out * cells, 3, padding=1))
         self.register_load_state_dict_pre_hook(_drop_unused_head)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, images: Tensor, features: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor]:
         """Map images (n, k, side, side) and features (n, k) to others, as its ports say."""
-        state = self.embed(torch.cat([noise_features(log_sigma, len(images)), features], 1))
+        state = self.embed(torch.cat([embed_noise_level(log_sigma, len(images)), features], 1))
         for layer in self.dense:
             state = state + layer(state)
         embedding = functional.silu(state)
@@ -88,7 +109,7 @@ class UNet(nn.Module):
 
 
 def _drop_unused_head(network: UNet, weights: dict[str, Tensor], prefix: str, *_: object) -> None:
-    """Older files hold a dense head even for a network that has no features."""
+    """Discard the dense head that older files hold even for a network without features."""
     if network.dense_head is None:
         for name in ("weight", "bias"):
             weights.pop(f"{prefix}dense_head.{name}", None)

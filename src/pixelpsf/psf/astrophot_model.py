@@ -33,6 +33,6 @@ class ModalPSF(ap.models.PSFModel):
         return ap.PSFImage(data=mean + change, upsample=self.upsample)
 
     def prior(self, model: Any) -> Any:
-        """The weights' unit normal prior, as the `constraint` of an `LM` fit of `model`."""
+        """Return the weights' unit normal prior, as the `constraint` of an `LM` fit of `model`."""
         sigma = _tensor(np.ones(len(self.modes)))
         return ap.fit.LMConstraint(model, lambda _: self.weights.value, sigma)

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
-from pixelpsf.psf.modes import beyond_modes, condensed, modes_of_draws
+from pixelpsf.psf.modes import beyond_modes, modes_of_draws, sketch_modes
 from pixelpsf.psf.photutils_models import distinct
 from pixelpsf.psf.raster import Array
 
-# lenstronomy shifts its kernel linearly; at 4x that alone would cost 1.5% of the peak.
-LENSTRONOMY_SAMPLING = 7
-# So does AstroPhot, but its galaxies cost as the square of this. By the PSF's own sampling.
-ASTROPHOT_SAMPLING = {4: 6, 2: 3, 1: 2}
-ASTROPHOT_SAMPLINGS = (1, 16)
+# Cells per pixel. lenstronomy shifts its kernel linearly, which at 4 would cost 1.5% of the peak.
+_LENSTRONOMY_SAMPLING = 7
+# So does AstroPhot, but its galaxies cost as the square of this. The key is the PSF's oversampling.
+_ASTROPHOT_SAMPLING = {4: 6, 2: 3, 1: 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +151,7 @@ class PSFDraws:
         if len(self.psf) < 2:
             raise InputError("an uncertainty needs at least two draws; raise n_samples")
         modes = np.concatenate([self.modes, beyond_modes(self.psf, self.image(), self.modes)])
-        moves, console = [0, *condensed(modes, n_fits - 1)], Console(file=sys.stderr)
+        moves, console = [0, *sketch_modes(modes, n_fits - 1)], Console(file=sys.stderr)
         shown = console.is_terminal or console.is_jupyter
         values: list[Array] = []
         for move in track(moves, "Fitting", console=console, transient=True, disable=not shown):
@@ -208,9 +206,8 @@ class PSFDraws:
         """
         import galsim
 
-        image = galsim.Image(
-            self.image(draw) / self.oversampling**2, scale=pixel_scale / self.oversampling
-        )
+        fluxes = self.image(draw) / self.oversampling**2
+        image = galsim.Image(fluxes, scale=pixel_scale / self.oversampling)
         pixel = galsim.Pixel(pixel_scale)
         return galsim.Convolve(galsim.InterpolatedImage(image), galsim.Deconvolve(pixel))
 
@@ -234,7 +231,7 @@ class PSFDraws:
             raise InputError("the error map is the mean's; give `draw` or `error_map`, not both")
         if error_map and len(self.psf) < 2:
             raise InputError("an error map needs at least two draws; raise n_samples")
-        factor = LENSTRONOMY_SAMPLING
+        factor = _LENSTRONOMY_SAMPLING
         options = {
             "psf_type": "PIXEL",
             "kernel_point_source": subpixel_kernels(self.image(draw), self.oversampling, factor),
@@ -272,10 +269,11 @@ class PSFDraws:
 
         if modes and draw is not None:
             raise InputError("the modes vary the mean PSF; give `draw` or `modes`, not both")
-        factor = ASTROPHOT_SAMPLING[self.oversampling] if upsample is None else upsample
-        require_range("upsample", factor, *ASTROPHOT_SAMPLINGS, whole=True)
-        kernels = partial(
-            subpixel_kernels, oversampling=self.oversampling, factor=factor, linear=True
-        )
-        image = PSFImage(data=kernels(self.image(draw)), upsample=factor)
-        return ModalPSF(mean=image, modes=kernels(self.modes)) if modes else image
+        factor = _ASTROPHOT_SAMPLING[self.oversampling] if upsample is None else upsample
+        require_range("upsample", factor, 1, 16, whole=True)
+
+        def to_kernels(epsfs: Array) -> Array:
+            return subpixel_kernels(epsfs, self.oversampling, factor, linear=True)
+
+        image = PSFImage(data=to_kernels(self.image(draw)), upsample=factor)
+        return ModalPSF(mean=image, modes=to_kernels(self.modes)) if modes else image

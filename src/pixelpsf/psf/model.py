@@ -1,4 +1,7 @@
-"""A PSF that varies over a frame, and that draws thousands of stars at once."""
+"""A PSF that varies over a frame, and that draws thousands of stars at once.
+
+Here `places` are (n, 3) rows of (chip, x, y), in 0-based pixels of each chip's array.
+"""
 
 from __future__ import annotations
 
@@ -28,25 +31,37 @@ _LAGRANGE = np.linalg.inv(np.vander(_PHASES, increasing=True))
 _LIBRARY_COMPONENTS = 6
 # A first PSF may be off by the first fraction of its light, and below this level by the second too.
 _CORE_ERROR, _WING_LEVEL, _WING_ERROR = 0.15, 0.01, 1.0
-# However many there are, stars differ among themselves by this fraction of that.
-_LEAST_SPREAD = 0.2
+# However many stars it is fitted to, this fraction of that error stays, since stars differ.
+_MIN_SPREAD = 0.2
 # Power that is only noise scatters up to this many times its mean.
 _NOISE_MARGIN = 2.0
 # A spider's spikes fade as this power of the radius.
 _SPIKE_POWER = 2
 # The weight of each degree of a polynomial over a chip. Aberrations are mostly quadratic.
 _DEGREE_WEIGHTS = np.array([1.0, 1.0, 0.7, 0.2, 0.15])
-_POLYNOMIALS = len(_DEGREE_WEIGHTS) * (len(_DEGREE_WEIGHTS) + 1) // 2
+_N_POLYNOMIALS = len(_DEGREE_WEIGHTS) * (len(_DEGREE_WEIGHTS) + 1) // 2
 
 
-def constant(places: Array) -> Array:
+def _constant(places: Array) -> Array:
     return np.ones((len(places), 1))
 
 
 def spatial_functions(chips: dict[int, Geometry], among: Array, most: int) -> Functions:
-    """At `most` this many smooth functions of the place: those that vary most `among` some places.
+    """Build smooth functions of the place, as principal components of Legendre polynomials.
 
-    They mix each chip's Legendre polynomials, and have a sum of squares of the order of one.
+    Parameters
+    ----------
+    chips : dict
+        Each chip's geometry, by its number. Each has polynomials of its own.
+    among : ndarray
+        Places (n, 3), over which the functions have zero mean and vary most.
+    most : int
+        The most functions to keep.
+
+    Returns
+    -------
+    callable
+        From places (n, 3) to values (n, k), whose sum of squares is of the order of one.
     """
     numbers, degree = np.array(sorted(chips)), len(_DEGREE_WEIGHTS) - 1
     sizes = np.array([chips[number].shape[::-1] for number in numbers])
@@ -67,12 +82,16 @@ def spatial_functions(chips: dict[int, Geometry], among: Array, most: int) -> Fu
 
 @dataclass(frozen=True, eq=False)
 class PSF:
-    """`PSF(place) = sum over k of functions(place)[k] * basis[k]`.
+    """A point estimate, `PSF(place) = sum over k of functions(place)[k] * basis[k]`.
 
     Attributes
     ----------
+    raster : Raster
+        How its samples lie on the pixels.
     basis : ndarray
-        (k, 128, 128) on the `raster`. The first is the mean ePSF, and its function is 1.
+        (k, 128, 128), indexed [k, y, x]. The first is the mean ePSF, and its function is 1.
+    functions : callable
+        From places (n, 3) to weights (n, k).
     n_stars : int
         How many it was fitted to.
     noise : float
@@ -81,18 +100,31 @@ class PSF:
 
     raster: Raster
     basis: Array
-    functions: Functions = constant
+    functions: Functions = _constant
     n_stars: int = 0
     noise: float = 0.0
     _tables: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of_library(cls, prior: Prior, chips: dict[int, Geometry]) -> PSF:
-        """A prior's mean field, over a frame's chips."""
+        """Approximate a prior's grid of templates over a frame.
+
+        Parameters
+        ----------
+        prior : Prior
+            Without a grid, it gives its mean PSF everywhere.
+        chips : dict
+            Each chip's geometry, by its number.
+
+        Returns
+        -------
+        PSF
+            The templates' mean over the chips, and the leading components of their change.
+        """
         if (layout := prior.layout) is None or prior.field_coefficients is None:
             return cls(prior.raster, prior.mean_psf[None])
 
-        def nodes(places: Array) -> Array:
+        def node_weights(places: Array) -> Array:
             weights = np.zeros((len(places), len(layout)))
             for number, chip in chips.items():
                 here = places[:, 0] == number
@@ -101,37 +133,52 @@ class PSF:
 
         steps = np.indices((9, 9)).reshape(2, -1).T / 8
         grid = [(n, *place) for n, chip in chips.items() for place in steps * chip.shape[::-1]]
-        weights = nodes(np.array(grid))
+        weights = node_weights(np.array(grid))
         basis = prior.raster.normalise(prior.node_psfs, prior.norm_radius).reshape(len(layout), -1)
-        mean = weights.mean(0)
-        overlaps = basis @ basis.T
-        spread = weights - mean
-        sizes, mixes = np.linalg.eigh(spread @ overlaps @ spread.T)
-        leading = np.flatnonzero(sizes > 1e-9 * overlaps.max())[-_LIBRARY_COMPONENTS:]
-        axes = (mixes[:, leading] / np.sqrt(sizes[leading])).T @ spread
-        return cls(
-            prior.raster,
-            (np.vstack([mean, axes]) @ basis).reshape(-1, *prior.mean_psf.shape),
-            lambda places: np.hstack(
-                [constant(places), (nodes(places) - mean) @ overlaps @ axes.T]
-            ),
-        )
+        # The principal components of the PSFs on that grid, as weights of the library's nodes.
+        mean, gram = weights.mean(0), basis @ basis.T
+        changes = weights - mean
+        powers, vectors = np.linalg.eigh(changes @ gram @ changes.T)
+        leading = np.flatnonzero(powers > 1e-9 * gram.max())[-_LIBRARY_COMPONENTS:]
+        axes = (vectors[:, leading] / np.sqrt(powers[leading])).T @ changes
+
+        def functions(places: Array) -> Array:
+            return np.hstack([_constant(places), (node_weights(places) - mean) @ gram @ axes.T])
+
+        basis = (np.vstack([mean, axes]) @ basis).reshape(-1, *prior.mean_psf.shape)
+        return cls(prior.raster, basis, functions)
 
     @classmethod
     def fitted_to(
         cls, psfs: Array, places: Array, chips: dict[int, Geometry], raster: Raster
     ) -> PSF:
-        """Polynomials over each chip, through ePSFs (n, 128, 128) at a grid of `places`."""
-        varying = spatial_functions(chips, places, _POLYNOMIALS * len(chips) - 1)
+        """Fit polynomials over each chip to PSFs that are known at some places.
+
+        Parameters
+        ----------
+        psfs, places : ndarray
+            (n, 128, 128) and (n, 3).
+        chips : dict
+            Each chip's geometry, by its number.
+        raster : Raster
+            How the samples lie on the pixels.
+
+        Returns
+        -------
+        PSF
+            The least-squares fit.
+        """
+        varying = spatial_functions(chips, places, _N_POLYNOMIALS * len(chips) - 1)
 
         def functions(places: Array) -> Array:
-            return np.hstack([constant(places), varying(places)])
+            return np.hstack([_constant(places), varying(places)])
 
         basis = np.tensordot(np.linalg.pinv(functions(places)), psfs, 1)
         return cls(raster, basis, functions)
 
     @property
     def mean(self) -> Array:
+        """The mean ePSF over the frame, (128, 128)."""
         return self.basis[0]
 
     @cached_property
@@ -141,31 +188,34 @@ class PSF:
 
     @cached_property
     def radius(self) -> float:
-        """That of its bright part, in pixels; see `Raster.radius`."""
+        """The radius in pixels of its bright part; see `Raster.radius`."""
         return self.raster.radius(self.mean)
 
     def reach(self, resolutions: float) -> int:
-        """Half the side of a stamp that goes this far beyond its bright part."""
+        """Return the half side, in pixels, of a stamp that goes this far beyond `radius`."""
         half = np.ceil(self.radius + resolutions * self.resolution)
         return int(min(half, self.raster.cutout_centre))
 
     @cached_property
     def spread(self) -> Array:
-        """(128, 128): how far the true PSF may be from it, before any star is seen."""
+        """The prior standard deviation (128, 128) of the true PSF about this one."""
         height = self.blurred(0.3 * self.resolution).mean.clip(0)
         return _CORE_ERROR * height + _WING_ERROR * np.minimum(height, _WING_LEVEL * height.max())
 
     @cached_property
     def uncertainty(self) -> Array:
-        """The pixels of what its stars leave of that `spread`, and of the spikes beyond it."""
-        inner = self.kernel(self.spread) * max(_LEAST_SPREAD, (1 + self.n_stars / 2) ** -0.5)
+        """The standard deviation of a unit star's pixels, out to three times the PSF's half width.
+
+        It is what the fitted stars leave of `spread`, and beyond the PSF it fades as spikes do.
+        """
+        inner = self.kernel(self.spread) * max(_MIN_SPREAD, (1 + self.n_stars / 2) ** -0.5)
         side = len(inner)
         steps = np.abs(np.arange(3 * side, dtype="f4") - 3 * side // 2) / (side // 2)
         return np.pad(inner, side, "edge") / np.maximum.outer(steps, steps).clip(1) ** _SPIKE_POWER
 
     @cached_property
     def halo(self) -> Array:
-        """The pixels of its light beyond the widest stamp, which falls as a power law."""
+        """A unit star's light beyond the PSF's array, on pixels out to thrice its half width."""
         kernel, half = self.kernel(), self.raster.cutout_centre
         steps = np.abs(np.arange(-3 * half, 3 * half + 1)) / half
         radii = np.hypot.outer(steps, steps).clip(1)
@@ -173,53 +223,52 @@ class PSF:
         return level * radii**-HALO_POWER * (np.maximum.outer(steps, steps) > 1)
 
     def at(self, places: Array) -> Array:
-        """ePSFs (n, 128, 128)."""
+        """Evaluate the ePSFs (n, 128, 128) at places (n, 3)."""
         return np.tensordot(self.functions(places), self.basis, 1)
 
     def blurred(self, sigma: float) -> PSF:
-        """By a Gaussian of this many pixels."""
+        """Return a copy that is convolved with a Gaussian of `sigma` pixels."""
         samples = sigma * self.raster.oversampling
         return replace(self, basis=ndimage.gaussian_filter(self.basis, (0, samples, samples)))
 
     def denoised(self) -> PSF:
-        """With a Wiener filter on its mean, against the frequencies that hold only noise."""
+        """Return a copy whose mean is Wiener-filtered against its `noise`."""
         spectrum = fft.fft2(self.mean)
         power = ndimage.gaussian_filter(np.abs(spectrum) ** 2, 1.5, mode="wrap")
         noise = _NOISE_MARGIN * self.noise * self.raster.oversampling**4
         mean = fft.ifft2(spectrum * (1 - noise / np.maximum(power, noise + 1e-30))).real
-        return replace(
-            self, basis=np.concatenate([[np.maximum(mean, self.mean / 2)], self.basis[1:]])
-        )
+        mean = np.maximum(mean, self.mean / 2)
+        return replace(self, basis=np.concatenate([[mean], self.basis[1:]]))
 
     def kernel(self, samples: Array | None = None) -> Array:
-        """The pixels of the mean PSF, or of other `samples`, around the centre of one."""
+        """Take the pixels of a centred star, from the mean PSF or from other `samples`."""
         step, samples = self.raster.oversampling, self.mean if samples is None else samples
         return samples[step::step, step::step].astype(np.float32)
 
     def stars(
         self, places: Array, half: int, derivatives: tuple[tuple[int, int], ...] = ((0, 0),)
     ) -> Array:
-        """Stars of unit flux, on the pixels around the one that each is nearest to.
+        """Draw stars of unit flux, each on a stamp that is centred on its nearest pixel.
 
         Parameters
         ----------
         places : ndarray
             (n, 3) of (chip, x, y).
         half : int
-            Half the side of a stamp.
-        derivatives : tuple[tuple[int, int], ...]
+            Half the side of a stamp, in pixels.
+        derivatives : tuple of tuple
             How often each result is differentiated along x and along y.
 
         Returns
         -------
         ndarray
-            (derivatives, n, 2 half + 1, 2 half + 1), in single precision.
+            (derivatives, n, 2 half + 1, 2 half + 1), indexed [..., y, x], in single precision.
         """
         side, phases = 2 * half + 1, places[:, 1:] - np.rint(places[:, 1:])
-        across, up = (polynomial.polyvander(phases.T, len(_PHASES) - 1) @ _LAGRANGE).astype("f4")
-        weights = self.functions(places).astype("f4")[:, :, None, None] * (
-            up[:, None, :, None] * across[:, None, None]
-        )
+        powers = polynomial.polyvander(phases.T, len(_PHASES) - 1)
+        along_x, along_y = (powers @ _LAGRANGE).astype("f4")
+        of_phases = along_y[:, None, :, None] * along_x[:, None, None]
+        weights = self.functions(places).astype("f4")[:, :, None, None] * of_phases
         weights = weights.reshape(len(places), len(self.basis) * len(_PHASES) ** 2)
         images = np.empty((len(derivatives), len(places), side**2), np.float32)
         for image, orders in zip(images, derivatives, strict=True):
@@ -227,7 +276,7 @@ class PSF:
         return images.reshape(len(derivatives), len(places), side, side)
 
     def _table(self, half: int, orders: tuple[int, int]) -> Array:
-        """(k * phases * phases, pixels): each of the basis as a star at each pair of phases."""
+        """Render each basis image at each pair of phases, once: (k * phases², pixels)."""
         if (half, orders) not in self._tables:
             side, offsets = 2 * half + 1, (np.arange(-half, half + 1) - _PHASES[:, None]).ravel()
             columns, rows = (self.raster.cubic_weights(offsets, n).astype("f4") for n in orders)

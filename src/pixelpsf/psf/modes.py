@@ -1,4 +1,4 @@
-"""A PSF's uncertainty as a few dozen images with unit normal weights."""
+"""A PSF's covariance as a few dozen modes: `PSF = mean + sum(z[k] * modes[k])`, `z ~ N(0, I)`."""
 
 import numpy as np
 import torch
@@ -7,56 +7,79 @@ from torch import Tensor
 from pixelpsf.numerics.algebra import product
 from pixelpsf.psf.raster import Array
 
-N_MODES = 60
+# A bound on the size of files, and on the cost of a fit with free modes.
+_N_MODES = 60
 # Subspace iteration: the spare directions that it carries, and its rounds.
-_SPARE, _ROUNDS = 16, 2
-# Of the largest variance. Single precision resolves nothing below.
-_NEGLIGIBLE = 1e-6
+_N_SPARE, _N_ROUNDS = 16, 2
+# Single precision resolves no variance below this fraction of the largest.
+_MIN_VARIANCE_RATIO = 1e-6
 
 
-def leading_combinations(covariance: Tensor, overlaps: Tensor) -> Tensor:
-    """Rows (modes, k) that make independent unit normals of weights with this `covariance`.
+def leading_combinations(covariance: Tensor, inner_products: Tensor) -> Tensor:
+    """Find the combinations of some images' random weights that explain most of the images' sum.
 
-    They are the ones that explain most of the weights' images, whose inner products are `overlaps`.
+    This is a principal component analysis, by subspace iteration on `covariance @ inner_products`.
+
+    Parameters
+    ----------
+    covariance : Tensor
+        (k, k), of the weights.
+    inner_products : Tensor
+        (k, k), of the images.
+
+    Returns
+    -------
+    Tensor
+        At most 60 rows (modes, k), which turn the weights into independent unit normals.
     """
-    count = min(N_MODES + _SPARE, len(covariance))
-    moved = covariance[(covariance.diagonal() * overlaps.diagonal()).topk(count).indices]
-    for _ in range(_ROUNDS):
-        rows = torch.linalg.qr(product(moved, overlaps).T).Q.T
-        moved = product(rows, covariance)
-    variances, axes = torch.linalg.eigh(moved.double() @ rows.T.double())
-    real = variances > _NEGLIGIBLE * variances[-1]
-    unit = (axes[:, real] / variances[real].sqrt()).T.float()
-    rows, moved = unit @ rows, unit @ moved
-    return (
-        torch.linalg.eigh(product(moved, overlaps) @ moved.T).eigenvectors.T.flip(0)[:N_MODES]
-        @ rows
-    )
+    count = min(_N_MODES + _N_SPARE, len(covariance))
+    responses = covariance[(covariance.diagonal() * inner_products.diagonal()).topk(count).indices]
+    for _ in range(_N_ROUNDS):
+        rows = torch.linalg.qr(product(responses, inner_products).T).Q.T
+        responses = product(rows, covariance)
+    variances, axes = torch.linalg.eigh(responses.double() @ rows.T.double())
+    resolved = variances > _MIN_VARIANCE_RATIO * variances[-1]
+    whitening = (axes[:, resolved] / variances[resolved].sqrt()).T.float()
+    rows, responses = whitening @ rows, whitening @ responses
+    rotation = torch.linalg.eigh(product(responses, inner_products) @ responses.T).eigenvectors
+    return rotation.T.flip(0)[:_N_MODES] @ rows
 
 
-def principal(modes: Array) -> Array:
-    """Orthogonal modes with the covariance of these, largest first, and at most `N_MODES`."""
+def principal_modes(modes: Array) -> Array:
+    """Rotate modes (k, n, n) into orthogonal ones, largest first, and keep at most 60."""
     flat = modes.reshape(len(modes), -1)
-    axes = np.linalg.eigh((flat @ flat.T).astype(float)).eigenvectors.T[::-1][:N_MODES]
+    axes = np.linalg.eigh((flat @ flat.T).astype(float)).eigenvectors.T[::-1][:_N_MODES]
     axes = axes * np.where(axes.sum(1, keepdims=True) < 0, -1, 1)
     return np.tensordot(axes.astype(modes.dtype), modes, 1)
 
 
 def modes_of_draws(draws: Array) -> Array:
-    """For a PSF of which nothing is known but its draws."""
-    return principal((draws - draws.mean(0)) / max(len(draws) - 1, 1) ** 0.5)
+    """Find the principal modes (k, n, n) of the sample covariance of draws (draws, n, n)."""
+    return principal_modes((draws - draws.mean(0)) / max(len(draws) - 1, 1) ** 0.5)
 
 
 def beyond_modes(draws: Array, mean: Array, modes: Array) -> Array:
-    """What modes (k, n, n) leave of draws' scatter, as further images with unit normal weights."""
+    """Find the part of the draws' scatter that lies outside the span of the modes.
+
+    Parameters
+    ----------
+    draws, mean, modes : ndarray
+        (draws, n, n), (n, n) and (k, n, n).
+
+    Returns
+    -------
+    ndarray
+        (draws, n, n), to be used as further modes.
+    """
     flat = modes.reshape(len(modes), mean.size)
     rest = (draws - mean).reshape(len(draws), -1).astype(flat.dtype)
-    rest -= rest @ flat.T @ np.linalg.pinv(flat @ flat.T, 1e-6, hermitian=True) @ flat
+    inverse = np.linalg.pinv(flat @ flat.T, _MIN_VARIANCE_RATIO, hermitian=True)
+    rest -= rest @ flat.T @ inverse @ flat
     return rest.reshape(draws.shape) / max(len(rest) - 1, 1) ** 0.5
 
 
-def condensed(modes: Array, count: int) -> Array:
-    """At most `count` images whose covariance is that of the `modes`, on average.
+def sketch_modes(modes: Array, count: int) -> Array:
+    """Reduce modes to at most `count` images that have their covariance, on average.
 
     The leading third stay as they are. The others are dealt in turn to the remaining images, with
     random signs, so that their cross terms cancel (a count sketch; Charikar et al. 2002).

@@ -8,15 +8,15 @@ import uuid
 from typing import Any
 
 
-def distinct(kind: type) -> type:
-    """A subclass with a name of its own. Pickle cannot find that, so a copy gets another."""
+def distinct(model_class: type) -> type:
+    """Subclass a model under a unique name. Pickle cannot find that, so a copy gets another."""
 
-    def taken_apart(model: Any, _: int) -> tuple[Any, ...]:
-        return _blank, (kind,), vars(model)
+    def reduce(model: Any, _: int) -> tuple[Any, ...]:
+        return _new_instance, (model_class,), vars(model)
 
-    name = f"{kind.__name__}_{uuid.uuid4().hex[:8]}"
-    return type(name, (kind,), {"__module__": __name__, "__reduce_ex__": taken_apart})
+    name = f"{model_class.__name__}_{uuid.uuid4().hex[:8]}"
+    return type(name, (model_class,), {"__module__": __name__, "__reduce_ex__": reduce})
 
 
-def _blank(kind: type) -> object:
-    return object.__new__(distinct(kind))
+def _new_instance(model_class: type) -> object:
+    return object.__new__(distinct(model_class))

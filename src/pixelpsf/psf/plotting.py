@@ -1,6 +1,7 @@
-"""Drawing that training and results share. It leaves pyplot and its global state alone.
+"""Figure helpers that training and reports share. They leave pyplot and its global state alone.
 
-Layouts are fixed, and lengths are in dots: a layout engine would draw every figure twice.
+Layouts are fixed, since a layout engine would draw every figure twice. Lengths are in dots, which
+are the pixels of the saved picture.
 """
 
 from collections.abc import Sequence
@@ -16,21 +17,22 @@ from pixelpsf.io.files import PathLike, atomic_path
 from pixelpsf.psf.raster import PSF_SIZE, Array
 
 DPI = 100
+# The side of a tile, in dots: one for each sample of a PSF.
 TILE = PSF_SIZE
 FONT_SIZE = 9
 # The faintest part of a PSF that is shown, over its peak.
 PSF_DEPTH = 2e-5
+# In dots: between tiles, and around them all.
 _GAP, _MARGIN = 12, 26
-_MASKED = "0.6"
-# Of 9. Harder packing takes longer than the drawing.
-_COMPRESSION = 3
 
 
 def blank(width: float, height: float) -> Figure:
+    """Make an empty figure of this size in dots."""
     return Figure((width / DPI, height / DPI), DPI)
 
 
 def place_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """Add axes to a figure, at a box in dots from its lower left corner."""
     across, up = figure.bbox.size
     axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
     axes.tick_params(which="both", labelsize=FONT_SIZE)
@@ -38,19 +40,19 @@ def place_axes(figure: Figure, left: float, bottom: float, width: float, height:
 
 
 def coloured(fractions: Array, colours: str) -> Array:
-    """Values from 0 to 1 as RGBA; NaN (masked) pixels are grey."""
-    return colormaps[colours].with_extremes(bad=_MASKED)(fractions, bytes=True)
+    """Map values from 0 to 1 to RGBA bytes (..., 4), by a named colour map. NaN is grey."""
+    return colormaps[colours].with_extremes(bad="0.6")(fractions, bytes=True)
 
 
 def log_coloured(
     image: Array, peak: float, depth: float = PSF_DEPTH, colours: str = "magma"
 ) -> Array:
-    """`depth * peak` to `peak` on a log scale."""
+    """Map values from `depth * peak` to `peak` to RGBA bytes (..., 4), on a log scale."""
     return coloured(1 - np.log(np.maximum(image / peak, depth)) / np.log(depth), colours)
 
 
 class _Tile(Artist):
-    """Colours that go straight onto the dots, without the resampling that makes `imshow` slow."""
+    """An RGBA image that goes straight onto the dots, without the slow resampling of `imshow`."""
 
     def __init__(self, left: float, bottom: float, colours: Array) -> None:
         super().__init__()
@@ -62,10 +64,17 @@ class _Tile(Artist):
 
 
 class Sheet:
-    """Labelled rows of square tiles. They share one Axes, as making one costs more than a tile."""
+    """A figure of square tiles in rows. They share one Axes, as making one costs more than a tile.
+
+    Parameters
+    ----------
+    labels, titles : list of str
+        One for each row from the top, and for each column from the left.
+    spare : int
+        Dots to leave free on the right.
+    """
 
     def __init__(self, labels: Sequence[str], titles: Sequence[str], spare: int = 0) -> None:
-        """`spare` dots are left free on the right."""
         self.rows = len(labels)
         width = _MARGIN + len(titles) * (TILE + _GAP) + spare
         height = 2 * _MARGIN + self.rows * (TILE + _GAP) - _GAP
@@ -81,23 +90,38 @@ class Sheet:
     def dots(
         self, row: int, column: int, x: Array | float, y: Array | float
     ) -> tuple[Array, Array]:
-        """Where a point of a tile is, given as fractions of its side from its lower left corner."""
+        """Convert (x, y), in fractions of a tile from its lower left corner, to dots."""
         left, bottom = _MARGIN + (TILE + _GAP) * np.array([column, self.rows - 1 - row])
         return left + TILE * x, bottom + TILE * y
 
     def show(self, row: int, column: int, colours: Array) -> None:
+        """Fill a tile with a square RGBA image, whose first row is at the bottom."""
         left, bottom = map(float, self.dots(row, column, 0, 0))
         self.figure.add_artist(_Tile(left, bottom, colours))
 
     def write(
         self, row: int, column: int, at: tuple[float, float], text: str, rotation: float = 0
     ) -> None:
+        """Centre text `at` an (x, y) in a tile, as for `dots`."""
         x, y = map(float, self.dots(row, column, *at))
         self.axes.text(x, y, text, size=FONT_SIZE, ha="center", va="center", rotation=rotation)
 
 
 def psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
-    """A labelled row of PSFs for each entry, all on one log scale."""
+    """Draw rows of PSFs, all on one log scale.
+
+    Parameters
+    ----------
+    rows : dict
+        PSFs (n, 128, 128), by the label of their row.
+    titles : list of str, optional
+        One for each column.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     sheet = Sheet(list(rows), titles or [""] * max(map(len, rows.values())))
     peak = max(psfs.max() for psfs in rows.values())
     for row, psfs in enumerate(rows.values()):
@@ -107,5 +131,7 @@ def psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure as a PNG file, atomically."""
     with atomic_path(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=DPI, pil_kwargs={"compress_level": _COMPRESSION})
+        # Harder compression would take longer than the drawing.
+        figure.savefig(scratch, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})

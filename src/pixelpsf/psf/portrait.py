@@ -27,6 +27,8 @@ class Portrait:
         Where it holds, in words.
     draws : ndarray
         (n, side, side), centred on sample `side // 2`.
+    oversampling : int
+        Their samples per pixel.
     pixel_scale : float or None
         Arcsec, if known.
     whole : ndarray or None
@@ -41,10 +43,12 @@ class Portrait:
 
     @cached_property
     def mean(self) -> Array:
+        """The draws' mean, (side, side)."""
         return self.draws.mean(0, dtype=float)
 
     @cached_property
     def spread(self) -> Array | None:
+        """The draws' standard deviation (side, side); None for a single draw."""
         return self.draws.std(0, ddof=1) if len(self.draws) > 1 else None
 
     @property
@@ -54,11 +58,11 @@ class Portrait:
 
     @cached_property
     def shape(self) -> Shape | None:
-        """None if the array is too small to hold the core."""
+        """The mean's FWHM and ellipticity; None if the array is too small to hold the core."""
         return Raster(self.oversampling).core_shape(self.mean)
 
     def figure(self) -> Figure:
-        """All on one log scale, from the PSF's peak."""
+        """Draw the mean, the standard deviation and their radial profiles, on one log scale."""
         peak, tiles = self.mean.max(), []
         for title, image in (("PSF", self.mean), ("Standard deviation", self.spread)):
             if image is not None:
@@ -67,16 +71,16 @@ class Portrait:
             tiles.append(("All of it", log_coloured(self.whole, self.whole.max()), 1))
         step = _LEFT + _SIDE
         figure = blank(len(tiles) * step + step + 80, _BELOW + _SIDE + 28)
-        for column, (title, colours, sampling) in enumerate(tiles):
+        for column, (title, colours, oversampling) in enumerate(tiles):
             axes = place_axes(figure, column * step + _LEFT, _BELOW, _SIDE, _SIDE)
-            low, high = (np.array([0, len(colours)]) - len(colours) // 2 - 0.5) / sampling
+            low, high = (np.array([0, len(colours)]) - len(colours) // 2 - 0.5) / oversampling
             axes.imshow(colours, origin="lower", extent=(low, high, low, high))
             _label(axes, title, "Pixels")
         self._profile(place_axes(figure, len(tiles) * step + _LEFT + 8, _BELOW, _SIDE + 56, _SIDE))
         return figure
 
     def png(self) -> bytes:
-        """The `figure`, as a notebook shows it."""
+        """Render `figure` as the content of a PNG file."""
         self.figure().savefig(stream := io.BytesIO(), format="png")
         return stream.getvalue()
 
@@ -95,7 +99,7 @@ class Portrait:
         _label(axes, "Mean in rings, over the peak", "Radius in pixels")
 
 
-def _label(axes: Axes, title: str, across: str) -> None:
+def _label(axes: Axes, title: str, x_label: str) -> None:
     axes.set_title(title, fontsize=FONT_SIZE + 1, y=1)
-    axes.set_xlabel(across, fontsize=FONT_SIZE)
+    axes.set_xlabel(x_label, fontsize=FONT_SIZE)
     axes.locator_params("x", nbins=4)

@@ -5,11 +5,25 @@ from numpy.typing import ArrayLike
 
 from pixelpsf.psf.raster import FINE, HALO_POWER, PSF_SIZE, Array, Raster
 
+# In pixels from a pixel's centre: where the paper's operator samples it, along one axis.
 _SUBPIXELS = (np.arange(16) + 0.5) / 16 - 0.5
 
 
 def axis_matrix(shift: ArrayLike, operator: str = "cubic", raster: Raster = FINE) -> Array:
-    """`R` (..., size, 128) for a star `shift` pixels from the central pixel."""
+    """Build the matrix `R` that takes one axis of a PSF's samples to a cutout's pixels.
+
+    Parameters
+    ----------
+    shift : array_like
+        (...), the star's offset from the central pixel, in pixels.
+    operator, raster : str and Raster
+        As for `render`.
+
+    Returns
+    -------
+    ndarray
+        (..., size, 128).
+    """
     offsets = raster.pixels - np.asarray(shift, dtype=float)[..., None]
     if operator == "cubic":
         return raster.cubic_weights(offsets)
@@ -25,7 +39,7 @@ def axis_matrix(shift: ArrayLike, operator: str = "cubic", raster: Raster = FINE
 
 
 def _axis_matrix_and_slope(shift: Array, operator: str, raster: Raster) -> tuple[Array, Array]:
-    """`R`, and its derivative by the pixel's offset, which is minus that by `shift`."""
+    """Return `R`, and its derivative by the pixel's offset, which is minus that by `shift`."""
     if operator == "cubic":
         matrix, slope = raster.cubic_derivatives(raster.pixels - shift[..., None], (0, 1))
         return matrix, slope
@@ -35,7 +49,22 @@ def _axis_matrix_and_slope(shift: Array, operator: str, raster: Raster) -> tuple
 
 
 def fading_weights(offsets: Array, derivatives: tuple[int, ...], raster: Raster) -> Array:
-    """`Raster.cubic_derivatives` for pixels that may lie beyond the PSF, whose edge fades there."""
+    """Build spline weights for pixels that may lie beyond the PSF, whose edge fades as a halo.
+
+    Parameters
+    ----------
+    offsets : ndarray
+        (...), from the PSF's centre along one axis, in pixels.
+    derivatives : tuple of int
+        The order of each derivative that is wanted.
+    raster : Raster
+        How the samples lie on the pixels.
+
+    Returns
+    -------
+    ndarray
+        (derivatives, ..., 128), as from `Raster.cubic_derivatives`.
+    """
     fading = np.maximum(np.abs(offsets) / raster.cutout_centre, 1) ** -HALO_POWER
     return raster.cubic_derivatives(offsets, derivatives) * fading[..., None]
 
@@ -66,7 +95,22 @@ def render(
 
 
 def render_grid(psf: Array, shifts: Array, raster: Raster) -> Array:
-    """Unit-flux stars (n * n, size, size) at every (dx, dy) of n `shifts`; dy changes fastest."""
+    """Draw a star of unit flux at every (dx, dy) of a square grid, with the cubic operator.
+
+    Parameters
+    ----------
+    psf : ndarray
+        (128, 128), indexed [y, x].
+    shifts : ndarray
+        (n,), the grid's offsets from the central pixel along either axis, in pixels.
+    raster : Raster
+        How the samples lie on the pixels.
+
+    Returns
+    -------
+    ndarray
+        (n * n, size, size), in which dy changes fastest.
+    """
     matrices = axis_matrix(shifts, raster=raster)
     return (matrices @ psf @ matrices.mT[:, None]).reshape(-1, *raster.central.shape)
 
@@ -74,7 +118,22 @@ def render_grid(psf: Array, shifts: Array, raster: Raster) -> Array:
 def star_model(
     psf: Array, parameters: Array, operator: str = "cubic", raster: Raster = FINE
 ) -> Array:
-    """`flux * F(psf) + sky` for `parameters` (..., 4) = (dx, dy, flux, sky)."""
+    """Draw `flux * F(psf, dx, dy) + sky`.
+
+    Parameters
+    ----------
+    psf : ndarray
+        Effective PSFs (..., 128, 128), indexed [y, x].
+    parameters : ndarray
+        (..., 4) of (dx, dy, flux, sky), with the offsets in pixels from the central one.
+    operator, raster : str and Raster
+        As for `render`.
+
+    Returns
+    -------
+    ndarray
+        (..., size, size).
+    """
     dx, dy, flux, sky = np.moveaxis(parameters, -1, 0)
     return flux[..., None, None] * render(psf, dx, dy, operator, raster) + sky[..., None, None]
 
@@ -82,7 +141,22 @@ def star_model(
 def star_jacobian(
     psf: Array, parameters: Array, operator: str = "cubic", raster: Raster = FINE
 ) -> Array:
-    """Derivatives (..., size, size, 4) of `star_model` by its parameters."""
+    """Differentiate `star_model` by its parameters.
+
+    Parameters
+    ----------
+    psf : ndarray
+        Effective PSFs (..., 128, 128), indexed [y, x].
+    parameters : ndarray
+        (..., 4) of (dx, dy, flux, sky), with the offsets in pixels from the central one.
+    operator, raster : str and Raster
+        As for `render`.
+
+    Returns
+    -------
+    ndarray
+        (..., size, size, 4).
+    """
     shifts, flux = np.moveaxis(parameters[..., :2], -1, 0), parameters[..., 2, None, None]
     (columns, rows), (column_slopes, row_slopes) = _axis_matrix_and_slope(shifts, operator, raster)
     rows = rows @ psf
