@@ -17,7 +17,7 @@ from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.fields import defocused
 from pixelpsf.simulation.stars import simulate_star
-from tests.helpers import analytic_psf
+from tests.helpers import analytic_psf, assert_within
 
 PLACES = [
     (1, 300, 400),
@@ -51,6 +51,11 @@ def field(cutouts, prior):
     return infer_field(cutouts, prior, shape=(2048, 4096))
 
 
+@pytest.fixture(scope="module")
+def small_field(cutouts, small_prior):
+    return infer_field(cutouts, small_prior, shape=(2048, 4096))
+
+
 def error(psf, truth):
     return np.linalg.norm(psf[-127:, -127:] - truth[1:, 1:]) / np.linalg.norm(truth)
 
@@ -64,15 +69,15 @@ def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior
         assert 0.4 < actual / (np.linalg.norm(draws.psf.std(0)) / np.linalg.norm(expected)) < 1.7
 
 
-def test_exposures_share_their_detail_and_keep_their_focus(prior, rng):
+def test_exposures_share_their_detail_and_keep_their_focus(small_prior, rng):
     waves = 1 + 0.06 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
     shares = (0, 0.05, 0.12, 0.03, 0.07, 0.09)
-    truths = [defocused(lambda *place: prior.mean_at(*place) * waves, s) for s in shares]
+    truths = [defocused(lambda *place: small_prior.mean_at(*place) * waves, s) for s in shares]
     chips, place = {1: Geometry((2048, 4096))}, PLACES[2]
     members = [Member(stars(truth, [place], rng), chips) for truth in truths]
     options = {"n_samples": 2, "sampler": Sampler("gaussian")}
-    together = [f.means([place])[0] for f in joint_fields(members, prior, **options)]
-    alone = joint_fields(members[1:2], prior, **options)[0].means([place])[0]
+    together = [f.means([place])[0] for f in joint_fields(members, small_prior, **options)]
+    alone = joint_fields(members[1:2], small_prior, **options)[0].means([place])[0]
     assert error(together[1], truths[1](*place)) < 0.85 * error(alone, truths[1](*place))
     assert error(together[2], truths[2](*place)) < 0.4 * error(together[0], truths[2](*place))
 
@@ -137,7 +142,7 @@ def test_detail_that_the_prior_lacks_is_taken_up_with_honest_errors(gaussian_pri
     assert 0.5 < actual / (np.linalg.norm(draws.psf.std(0)) / np.linalg.norm(expected)) < 1.5
 
 
-def test_a_network_that_knows_nothing_leaves_the_field_as_it_was(cutouts, gaussian_prior, field):
+def test_a_network_that_knows_nothing_leaves_the_field_as_it_was(cutouts, gaussian_prior):
     untrained = gaussian_prior.with_network(Architecture(width=1, depth=1))
     plain, reshaped = (
         infer_field(cutouts[:2], prior, n_samples=300).posterior.draws.numpy()
@@ -146,6 +151,9 @@ def test_a_network_that_knows_nothing_leaves_the_field_as_it_was(cutouts, gaussi
     assert not np.array_equal(plain, reshaped)
     assert np.abs((reshaped.mean(0) - plain.mean(0)) / plain.std(0)).max() < 0.35
     assert np.abs(np.log(reshaped.std(0) / plain.std(0))).max() < 0.25
+
+
+def test_draws_with_a_network_are_nowhere_negative(field):
     assert field.at(10, 10, 1).psf.min() >= 0
 
 
@@ -158,35 +166,35 @@ def test_stars_of_any_brightness_on_many_chips_give_a_field(gaussian_prior, rng,
     assert error(psf, truth) < (0.003 if electrons > 1 else 0.05)
 
 
-def test_positions_may_be_quantities_or_arrays(field):
-    given = field.at(1000 * units.pix, np.array(900.5), np.array(1))
-    assert np.array_equal(given.psf, field.at(1000, 900.5, 1).psf)
+def test_positions_may_be_quantities_or_arrays(small_field):
+    given = small_field.at(1000 * units.pix, np.array(900.5), np.array(1))
+    assert np.array_equal(given.psf, small_field.at(1000, 900.5, 1).psf)
 
 
-def test_a_bright_blend_does_not_drag_the_field(field, cutouts, truth, prior):
+def test_a_bright_blend_does_not_drag_the_field(small_field, cutouts, truth, small_prior):
     extra = 3e4 * render(truth(*PLACES[2]), 1.3, 0.4)
     blend = replace(cutouts[2], data=cutouts[2].data + extra, variance=cutouts[2].variance + extra)
     dragged = infer_field(
-        [*cutouts, replace(blend, corner=(1200, 1600))], prior, shape=(2048, 4096)
+        [*cutouts, replace(blend, corner=(1200, 1600))], small_prior, shape=(2048, 4096)
     )
     assert dragged.outliers == [6]
     assert error(dragged.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 1.2 * error(
-        field.at(1200, 1700, 1).image(), truth(1, 1200, 1700)
+        small_field.at(1200, 1700, 1).image(), truth(1, 1200, 1700)
     )
 
 
-def test_one_star_helps_and_none_gives_the_prior(prior, rng):
-    truth, place = defocused(prior.mean_at, 0.15), (1000, 500, 2)
+def test_one_star_helps_and_none_gives_the_prior(small_prior, rng):
+    truth, place = defocused(small_prior.mean_at, 0.15), (1000, 500, 2)
     with pytest.warns(PixelPSFWarning, match="no stars"):
-        empty = infer_field([], prior, n_samples=64).at(*place)
-    assert error(empty.image(), prior.mean_at(2, 1000, 500)) < 0.025
-    one = infer_field(stars(truth, PLACES[:1], rng), prior).at(*place)
+        empty = infer_field([], small_prior, n_samples=64).at(*place)
+    assert error(empty.image(), small_prior.mean_at(2, 1000, 500)) < 0.025
+    one = infer_field(stars(truth, PLACES[:1], rng), small_prior).at(*place)
     assert error(one.image(), truth(2, 1000, 500)) < 0.6 * error(empty.image(), truth(2, 1000, 500))
     assert one.psf.std(0).sum() < 0.6 * empty.psf.std(0).sum()
 
 
-def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, prior, rng):
-    psf = infer_field(stars(truth, PLACES, rng, np.zeros(2)), prior).at(1500, 800, 1).image()
+def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, small_prior, rng):
+    psf = infer_field(stars(truth, PLACES, rng, np.zeros(2)), small_prior).at(1500, 800, 1).image()
     left = psf - truth(1, 1500, 800)[1:, 1:]
     phases = np.array([[left[j::4, i::4].sum() for i in range(4)] for j in range(4)])
     assert np.ptp(phases) < 0.01
@@ -194,11 +202,8 @@ def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, prior, rng):
 
 
 def test_interpolation_weights_match_their_definitions(rng):
-    offsets, variances, values = (
-        rng.normal(0, 1000, (6, 2)),
-        rng.uniform(1, 5, 6),
-        rng.normal(size=6),
-    )
+    offsets, variances = rng.normal(0, 1000, (6, 2)), rng.uniform(1, 5, 6)
+    values = rng.normal(size=6)
     weights = np.exp(-0.5 * np.hypot(*offsets.T) ** 2 / 1024**2) / variances
     assert weighted_mean_weights(offsets, variances) == pytest.approx(weights / weights.sum())
     design = np.column_stack([np.ones(6), offsets])
@@ -208,26 +213,32 @@ def test_interpolation_weights_match_their_definitions(rng):
         plane_weights(np.outer([1, 2, 3], [100, 50]), np.ones(3))
 
 
-def test_interpolated_fields_use_the_stars_draws(cutouts, prior):
-    posteriors = [sample_posterior(cutout, prior, sampler="gaussian") for cutout in cutouts[:2]]
-    alone = interpolate("weighted_mean", posteriors[:1], prior).at(5, 5).psf
+def test_interpolated_fields_use_the_stars_draws(cutouts, small_prior):
+    posteriors = [
+        sample_posterior(cutout, small_prior, sampler="gaussian") for cutout in cutouts[:2]
+    ]
+    alone = interpolate("weighted_mean", posteriors[:1], small_prior).at(5, 5).psf
     assert all(
         np.abs(posteriors[0].psf[:, 1:, 1:] - draw).max((1, 2)).min() < 1e-6 for draw in alone
     )
-    both = interpolate("weighted_mean", posteriors, prior)
-    assert both.without(0) == pytest.approx(posteriors[1].psf.mean(0), abs=1e-6)
+    both = interpolate("weighted_mean", posteriors, small_prior)
+    assert_within(both.without(0), posteriors[1].psf.mean(0), 1e-6)
     with pytest.raises(InputError, match="too few stars: a plane needs at least 3"):
-        interpolate("linear", posteriors, prior)
+        interpolate("linear", posteriors, small_prior)
 
 
-def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(field, cutouts, truth, prior, rng):
+def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(
+    small_field, cutouts, truth, small_prior, rng
+):
     def crowded(cutout):
         dx, dy = rng.uniform(-15, 15, (2, 25))
         core = truth(*PLACES[0]) * (FINE.radii < 6)
         light = np.tensordot(rng.uniform(0, 600, 25), render(core, dx, dy), 1)
         return replace(cutout, data=cutout.data + light, variance=cutout.variance + light)
 
-    confused = infer_field([crowded(cutout) for cutout in cutouts], prior, shape=(2048, 4096))
-    own, clean = (f.posterior.hyperparameters.variances(Effect.OWN) for f in (confused, field))
+    confused = infer_field([crowded(cutout) for cutout in cutouts], small_prior, shape=(2048, 4096))
+    own, clean = (
+        f.posterior.hyperparameters.variances(Effect.OWN) for f in (confused, small_field)
+    )
     assert own.sqrt().mean() <= 2 * clean.sqrt().mean()
     assert error(confused.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 0.03

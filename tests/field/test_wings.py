@@ -32,8 +32,9 @@ def test_a_moffat_profile_goes_on_as_itself():
 
     wings = Wings(moffat(FINE.radii), FINE)
     assert wings.total == pytest.approx(1, abs=1e-3)
-    assert extended(wings) == pytest.approx(moffat(RADII), rel=0.25)
-    assert extended(wings)[RADII < 17] == pytest.approx(moffat(RADII[RADII < 17]), rel=0.03)
+    ratio = extended(wings) / moffat(RADII)
+    assert np.abs(ratio - 1).max() <= 0.25
+    assert np.abs(ratio - 1)[RADII < 17].max() <= 0.03
 
 
 def test_a_round_mirror_has_the_far_light_of_an_airy_pattern():
@@ -64,9 +65,8 @@ def test_the_priors_spikes_go_on_without_a_seam(wings):
     large = extended(wings)
     assert embed(large)[FINE.radii < 10.5] == pytest.approx(wings.mean[FINE.radii < 10.5], abs=1e-7)
     rings = RADII.round().astype(int).ravel()
-    profile = (np.bincount(rings, large.ravel()) / np.bincount(rings))[10:40] * np.arange(
-        10, 40
-    ) ** 3
+    means = np.bincount(rings, large.ravel()) / np.bincount(rings)
+    profile = means[10:40] * np.arange(10, 40) ** 3
     assert np.abs(np.diff(np.log(profile))).max() < 0.2
     along, between = large[184 + 120, 184], large[184 + 85, 184 + 85]
     assert along > 3 * between

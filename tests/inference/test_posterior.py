@@ -32,11 +32,11 @@ def test_a_bright_star_is_recovered_within_its_errors(prior, truth, rng):
     assert np.mean(np.abs(pulls[FINE.radii <= 3]) < 2) > 0.85
 
 
-def test_a_masked_core_widens_the_posterior_and_still_covers(prior, truth, rng):
+def test_a_masked_core_widens_the_posterior_and_still_covers(small_prior, truth, rng):
     cutout, _ = simulate_star(truth, 1e5, rng)
     core = np.pad(np.ones((3, 3), bool), (15, 14))
     whole, holed = (
-        sample_posterior(c, prior, n_samples=24) for c in (cutout, cutout.masking(core))
+        sample_posterior(c, small_prior, n_samples=24) for c in (cutout, cutout.masking(core))
     )
     assert holed.flux.std() > 2 * whole.flux.std()
     assert abs(holed.flux.mean() - 1e5) < 3 * holed.flux.std()
@@ -100,16 +100,16 @@ def test_a_crowd_does_not_turn_a_wide_star_into_background(small_build, rng):
         )
 
 
-def test_hopeless_cutouts_are_refused(prior, truth, rng):
+def test_hopeless_cutouts_are_refused(small_prior, truth, rng):
     cutout, _ = simulate_star(truth, 1e4, rng)
     three = np.ones((32, 32), bool)
     three[16, 15:18] = False
     with pytest.raises(InputError, match="too few pixels: 3 "):
-        sample_posterior(cutout.masking(three), prior)
+        sample_posterior(cutout.masking(three), small_prior)
     with pytest.raises(InputError, match="no star"):
-        sample_posterior(Cutout(np.full((32, 32), 5.0), np.ones((32, 32))), prior)
+        sample_posterior(Cutout(np.full((32, 32), 5.0), np.ones((32, 32))), small_prior)
     with pytest.raises(InputError, match="n_samples must be a whole number from 1 to 1024"):
-        sample_posterior(cutout, prior, n_samples=10**9)
+        sample_posterior(cutout, small_prior, n_samples=10**9)
 
 
 def test_goodness_matches_scipy(rng):

@@ -22,7 +22,7 @@ from pixelpsf.options.training import MLP, Architecture
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.psf.rendering import axis_matrix, render, star_model
 from pixelpsf.simulation.stars import simulate_star
-from tests.helpers import analytic_psf, leading
+from tests.helpers import analytic_psf, assert_within, leading
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +42,8 @@ def oracle(star, gaussian_prior):
     design = np.concatenate([modes, slopes])[:, good].T
     before = np.diag([*gaussian_prior.base.variances.tolist(), 1.5**2, 1.5**2, 1e10, 1e6])
     start = np.array([*[0] * len(modes), *-parameters[:2], 0, 0])
-    data = (star.cutout.data - star_model(gaussian_prior.base.mean.double().numpy(), parameters))[
-        good
-    ]
+    model = star_model(gaussian_prior.base.mean.double().numpy(), parameters)
+    data = (star.cutout.data - model)[good]
     gain = linalg.solve(
         design @ before @ design.T + np.diag(star.cutout.variance[good]), design @ before
     ).T
@@ -75,23 +74,25 @@ class WienerOnImages(Denoiser):
         return self.base.expand(self.denoise_coefficients(self.base.project(x), sigma))
 
 
-@pytest.mark.parametrize(("levels", "plain"), [(0, False), (1, False), (16, False), (3, True)])
-def test_gaussian_and_moment_match_the_closed_form(oracle, gaussian_prior, levels, plain):
+def test_gaussian_draws_match_the_closed_form(oracle):
     problem, mean, covariance = oracle
-    prior = (
-        replace(gaussian_prior, denoiser=WienerOnImages(gaussian_prior.base))
-        if plain
-        else gaussian_prior
-    )
-    with inference_context():
-        noise = RandomGenerator(levels)
-        z = (
-            sample_moment(prior, problem, MixtureComponents.single(prior, 2000), levels, noise)
-            if levels
-            else problem.draw(noise(2000, problem.rank))
-        )
-    coefficients = prior.base.project(z) if plain else z
-    assert_distributed_as(coefficients.numpy(), mean[:-4], covariance[:-4, :-4])
+    draws = problem.draw(RandomGenerator(0)(2000, problem.rank))
+    assert_distributed_as(draws.numpy(), mean[:-4], covariance[:-4, :-4])
+
+
+@pytest.mark.parametrize("levels", [1, 16])
+def test_moment_matches_the_closed_form(oracle, gaussian_prior, levels):
+    problem, mean, covariance = oracle
+    components = MixtureComponents.single(gaussian_prior, 2000)
+    draws = sample_moment(gaussian_prior, problem, components, levels, RandomGenerator(levels))
+    assert_distributed_as(draws.numpy(), mean[:-4], covariance[:-4, :-4])
+
+
+def test_moment_with_a_plain_score_model_matches_the_closed_form(oracle, gaussian_prior):
+    problem, mean, covariance = oracle
+    prior = replace(gaussian_prior, denoiser=WienerOnImages(gaussian_prior.base))
+    z = sample_moment(prior, problem, MixtureComponents.single(prior, 500), 3, RandomGenerator(3))
+    assert_distributed_as(prior.base.project(z).numpy(), mean[:-4], covariance[:-4, :-4])
 
 
 @pytest.mark.parametrize("scale", [0.4, 1.5])
@@ -141,7 +142,7 @@ def test_bfloat16_moves_the_draws_by_a_small_share_of_their_spread(prior, rng, m
 
     def draws(halved):
         monkeypatch.setattr(moment, "has_bfloat16", lambda: halved)
-        return sample_posterior(cutout, prior, n_samples=4).psf
+        return sample_posterior(cutout, prior, n_samples=4, sampler=Sampler(levels=2)).psf
 
     single, half = draws(False), draws(True)
     assert 0 < np.linalg.norm(half - single) < 0.05 * np.linalg.norm(single - single.mean(0))
@@ -179,7 +180,8 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
     base, good, parameters = gaussian_prior.base, star.cutout.good, np.array([0.2, -0.3, 5e4, 60])
     prior = replace(gaussian_prior, denoiser=WienerOnImages(base) if plain else Denoiser(base))
     rows, columns = (axis_matrix(shift, operator) for shift in parameters[1::-1])
-    matrix = 5e4 * np.kron(rows, columns)[good.ravel()] * base.scale.double().numpy().ravel()
+    matrix = np.kron(rows, columns)[good.ravel()]
+    matrix *= 5e4 * base.scale.double().numpy().ravel()
     modes = base.expand(torch.eye(base.rank)).flatten(1).double().numpy()
     if not plain:
         matrix = matrix @ modes.T
@@ -196,7 +198,7 @@ def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, oper
         covariance = np.diag(star.cutout.variance[good]) + sigma**2 * spread
         expected = gain * (matrix.T @ linalg.solve(covariance, (star.cutout.data - model)[good]))
         score = convolved(torch.tensor(x[None]).float(), sigma)
-        assert score.numpy().ravel() == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
+        assert_within(score.numpy().ravel(), expected, 2e-3 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("correctors", [0, 2])

@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from pixelpsf import InputError, load_prior, sample_posterior
-from pixelpsf.auto_prior.cache import prior_for
 from pixelpsf.auto_prior.recipes import GenericRecipe, ingredients
 from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.mixture import MixtureComponents
@@ -17,13 +16,12 @@ from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training.base import augmented
 from pixelpsf.training.module import denoising_loss
 
-# That of other tests' images, so that it is built only once.
 RECIPE = GenericRecipe(2.853)
 
 
 @pytest.fixture(scope="module")
-def generic():
-    return prior_for(RECIPE)
+def generic(small_build):
+    return small_build(RECIPE)
 
 
 @pytest.fixture(scope="module")

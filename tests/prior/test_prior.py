@@ -16,13 +16,14 @@ from pixelpsf.templates.padding import pad
 from pixelpsf.templates.sources import from_files
 from pixelpsf.templates.stdpsf import read_grid
 from pixelpsf.training.module import denoising_loss
-from tests.helpers import analytic_psf
+from tests.helpers import analytic_psf, assert_within
 
 
 def test_the_base_recovers_a_known_covariance(rng):
     shapes = np.array([np.exp(-(FINE.radii**2) / 18), np.exp(-(FINE.radii**2) / 18) * FINE.offsets])
-    psfs = 1 + np.tensordot(rng.normal(0, [0.3, 0.05], (2000, 2)), shapes, 1)
-    base = GaussianBase.fit([psfs.astype(np.float32)], 2, 32, 0.0)
+    weights = rng.normal(0, [0.3, 0.05], (2000, 2))
+    psfs = 1 + np.tensordot(weights.astype(np.float32), shapes.astype(np.float32), 1)
+    base = GaussianBase.fit([psfs], 2, 32, 0.0)
     modes = (base.scale * base.expand(base.variances.sqrt().diag())).numpy()
     expected = 0.3**2 * shapes[0] ** 2 + 0.05**2 * shapes[1] ** 2
     assert np.square(modes).sum(0) == pytest.approx(expected, rel=0.1, abs=1e-4)
@@ -66,7 +67,7 @@ def test_the_shipped_network_beats_its_base_on_held_out_templates(prior, referen
 def test_the_shipped_prior_is_small_labelled_and_centred(prior):
     assert find_prior("acs_wfc_f814w").stat().st_size <= 12e6
     assert (prior.detector, prior.filter, prior.norm_radius) == ("ACS/WFC", "F814W", 10)
-    draws = sample_prior(prior, 8)
+    draws = sample_prior(prior, 8, levels=8)
     assert np.abs(FINE.centre_offset(draws)).max() < 0.005
     assert 0.02 < draws[:, 64, 64].std() / draws[:, 64, 64].mean() < 0.2
 
@@ -98,7 +99,7 @@ def test_a_prior_without_a_grid_uses_its_mean(tmp_path, gaussian_prior):
     save_prior(replace(gaussian_prior, layout=None, field_coefficients=None), tmp_path / "p")
     loaded = load_prior(tmp_path / "p")
     assert (loaded.mean_at(1, 5, 5) == gaussian_prior.mean_psf).all()
-    assert loaded.mean_psf == pytest.approx(analytic_psf(0.8), abs=0.02)
+    assert_within(loaded.mean_psf, analytic_psf(0.8), 0.02)
 
 
 def test_bad_prior_files_are_refused(tmp_path):

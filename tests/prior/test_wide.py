@@ -12,7 +12,6 @@ from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates import scale_free
 from pixelpsf.templates.wide import draw_wide
 from pixelpsf.training.selection import psf_error
-from tests.commands.test_train import BASE
 
 SEEING = galsim.Kolmogorov(fwhm=2.2)
 SHAPES = [
@@ -82,7 +81,9 @@ def test_two_faint_stars_give_the_field_the_networks_knowledge(rng, shape):
 
 
 def test_the_family_trains_and_shows_itself(command, tmp_path):
-    tiny = [*BASE, "source.draws=8", "model.network.width=8", "schedule.steps_per_epoch=3"]
+    tiny = ["model.n_templates=128", "model.rank=24", "model.n_frequencies=32", "source.draws=8"]
+    tiny += ["model.network.width=8", "schedule.batch_size=4", "schedule.steps_per_epoch=3"]
+    tiny += ["schedule.validation_templates=8", "schedule.validation_stars=1"]
     status, _, errors = command(
         "train", "experiment=wide", *tiny, "schedule.epochs=1", "output=out"
     )

@@ -2,15 +2,13 @@ import numpy as np
 import pytest
 
 from pixelpsf.psf.raster import FINE
-from tests.helpers import profile
+from tests.helpers import assert_within, profile
 
 
 def test_recentring_undoes_a_known_shift():
     shifted = profile(FINE.offsets - 0.21, FINE.offsets[:, None] + 0.13)
     assert FINE.centre_offset(shifted) == pytest.approx([0.21, -0.13], abs=1e-4)
-    assert FINE.recentre(shifted) == pytest.approx(
-        profile(FINE.offsets, FINE.offsets[:, None]), abs=3e-5
-    )
+    assert_within(FINE.recentre(shifted), profile(FINE.offsets, FINE.offsets[:, None]), 3e-5)
 
 
 def test_flux_and_width_of_a_gaussian():

@@ -8,7 +8,7 @@ from scipy import ndimage
 from pixelpsf.options.sampling import OPERATORS
 from pixelpsf.psf.raster import FINE
 from pixelpsf.psf.rendering import axis_matrix, render, star_jacobian, star_model
-from tests.helpers import analytic_psf, profile
+from tests.helpers import analytic_psf, assert_within, profile
 
 shifts, operators = st.floats(-1.5, 1.5), st.sampled_from(OPERATORS)
 GAUSSIAN = np.exp(-0.5 * FINE.radii**2) / (2 * np.pi)
@@ -18,13 +18,12 @@ GAUSSIAN = np.exp(-0.5 * FINE.radii**2) / (2 * np.pi)
 def test_cubic_matches_the_closed_form_and_photutils(dx, dy):
     psf, inner = profile(FINE.offsets, FINE.offsets[:, None], stretch=1.1), np.s_[3:-3, 3:-3]
     star = render(psf, dx, dy)[inner]
-    assert star == pytest.approx(
-        profile(FINE.pixels - dx, FINE.pixels[:, None] - dy, stretch=1.1)[inner], abs=6e-5
-    )
+    exact = profile(FINE.pixels - dx, FINE.pixels[:, None] - dy, stretch=1.1)
+    assert_within(star, exact[inner], 6e-5)
     theirs = ImagePSF(psf[1:, 1:], oversampling=4, x_0=dx, y_0=dy)(
         *np.meshgrid(FINE.pixels, FINE.pixels)
     )
-    assert star == pytest.approx(theirs[inner], abs=1e-7)
+    assert_within(star, theirs[inner], 1e-7)
 
 
 def test_bilinear16_matches_the_papers_512_grid(rng):

@@ -162,9 +162,8 @@ def with_colour_features(features: Features, prior: Prior, bandwidth: float | No
         return rows @ mean @ columns.T
 
     blur = _DETECTOR_BLUR * (derivative(2, 0) + derivative(0, 2))
-    scaling = (
-        -2 * mean - raster.offsets * derivative(1, 0) - raster.offsets[:, None] * derivative(0, 1)
-    )
+    x, y = raster.offsets, raster.offsets[:, None]
+    scaling = -2 * mean - x * derivative(1, 0) - y * derivative(0, 1)
     passband_variance = (bandwidth or _DEFAULT_BANDWIDTH) ** 2 / 12
     shift = max(_SPECTRAL_INDEX_SPREAD * passband_variance, _MIN_WAVELENGTH_SHIFT)
     images = torch.from_numpy(shift * np.array([scaling - blur, blur]))
@@ -208,8 +207,8 @@ def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
     profiles = _profiles([prior.mode_images, *details.values()])
     modes = _compress(prior.mode_images, profiles)
     families = {Family.BASE: (modes * sigmas[:, None, None], len(modes))}
-    grid = prior.field_coefficients
-    if grid is not None and len(grid) >= 2 * 2 and (grid != grid[0]).any():
+    grid = prior.field_coefficients  # It needs at least two by two templates that differ.
+    if grid is not None and len(grid) >= 4 and (grid != grid[0]).any():
         changes = (grid - grid.mean(0)).to(sigmas) / len(grid) ** 0.5
         families[Family.GRID] = _mix(changes, modes), min(_N_GRID_FEATURES, len(grid) - 1)
     for family, images in details.items():
@@ -264,11 +263,11 @@ def _shape_changes(images: Tensor, prior: Prior, profiles: Tensor) -> Tensor:
     """Compress images, less their changes of the PSF's centre and flux, which are the star's."""
     raster, mean, coefficients = prior.raster, prior.mean_psf, _compress(images, profiles)
     window = np.exp(-0.5 * (raster.radii / prior.centring_window) ** 2)
-    centroids = window * raster.offsets[:, None], window * raster.offsets
-    measures, corrections = (
-        _compress(torch.from_numpy(np.array(three)), profiles).flatten(1)
-        for three in ([*centroids, raster.radii <= prior.norm_radius], [*np.gradient(mean), mean])
-    )
+    # What measures a change of (y, x, flux), and what makes one.
+    x, y = raster.offsets, raster.offsets[:, None]
+    measures = torch.tensor(np.array([window * y, window * x, raster.radii <= prior.norm_radius]))
+    changes = torch.tensor(np.array([*np.gradient(mean), mean]))
+    measures, changes = (_compress(a, profiles).flatten(1) for a in (measures, changes))
     flat = coefficients.flatten(1)
-    amounts = torch.linalg.solve(measures @ corrections.T, measures @ flat.T)
-    return flat.addmm_(amounts.T, corrections, alpha=-1).view_as(coefficients)
+    amounts = torch.linalg.solve(measures @ changes.T, measures @ flat.T)
+    return flat.addmm_(amounts.T, changes, alpha=-1).view_as(coefficients)

@@ -262,7 +262,9 @@ class GaussianPosterior:
         """Find the posterior means (n, size) of n data sets, each star's being (n, directions)."""
         basis = stack_bases([star.basis for star in self.stars])
         gradients = self.layout.adjoint(self._gradients(data), basis)
-        return divide_by_lower(self.cholesky, divide_by_upper(self.cholesky, gradients))
+        # Torch's `cholesky_solve` would copy the factor.
+        half = torch.linalg.solve_triangular(self.cholesky, gradients.T, upper=False)
+        return torch.linalg.solve_triangular(self.cholesky.T, half, upper=True).T
 
     def _predict(self, w: Tensor, stars: Sequence[CompressedStar]) -> list[Tensor]:
         """Return each star's expected data (..., directions), for unknowns (..., size)."""

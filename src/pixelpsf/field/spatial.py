@@ -67,7 +67,7 @@ _N_ORDERS = 1 + int(_HALF_WAVES[Effect.NARROW][1])
 _N_PATTERNS = 10
 # In pixels. Close sources have like departures of their own; two cells apart, they are independent.
 _NOISE_CELL = 128.0
-# Stars whose colours spread by less than this, if they are magnitudes, count as spread by this.
+# In magnitudes, if colours are: a floor on the stars' spread of colour, by which it is scaled.
 _MIN_COLOUR_SPREAD = 0.3
 
 

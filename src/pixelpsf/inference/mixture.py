@@ -5,7 +5,7 @@ A Gaussian base knows nothing of single templates. So a PSF's coefficients are
 draw has the templates' own scatter, so the two parts add in quadrature.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,8 +18,7 @@ from pixelpsf.prior.prior import Prior
 _SCALES = (0.25, 0.4, 0.65, 1.0, 1.5)
 
 
-@dataclass(frozen=True, eq=False)
-class MixtureComponents:
+class MixtureComponents(NamedTuple):
     """The components of n draws: their `centres` (n, rank) and `scales` (n,)."""
 
     centres: Tensor
