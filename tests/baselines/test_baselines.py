@@ -67,7 +67,8 @@ def test_psfex_recovers_a_psf_that_changes_linearly(rng):
         return replace(cutout, data=cutout.data + 1e5 * hit, mask=hit)
 
     stars = [star(int(x), int(y)) for x, y in rng.uniform(20, (4000, 2000), (40, 2))]
-    model = run_psfex(stars, analytic_psf(), 10, 1)
+    # Just enough samples for the radius of 10 pixels.
+    model = run_psfex(stars, analytic_psf(), 10, 1, {"PSF_SIZE": "91,91"})
     for x in (600, 3400):
         assert model(2, x, 1000)[64, 64] == pytest.approx(truth(x)[64, 64], rel=0.04)
         fit = fit_fixed_psf(Likelihood(cutout := star(x, 1000)), model(2, x, 1000))

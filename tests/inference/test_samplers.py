@@ -176,7 +176,8 @@ def test_position_flux_and_sky_are_marginalised(oracle, star, gaussian_prior):
 @pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize("operator", ["bilinear16", "cubic"])
 def test_the_guidance_matches_its_analytic_score(star, gaussian_prior, rng, operator, plain):
-    star = replace(star, operator=operator)
+    # Few pixels keep the dense matrices small.
+    star = replace(star, cutout=star.cutout.masking(rng.random((32, 32)) < 0.7), operator=operator)
     base, good, parameters = gaussian_prior.base, star.cutout.good, np.array([0.2, -0.3, 5e4, 60])
     prior = replace(gaussian_prior, denoiser=WienerOnImages(base) if plain else Denoiser(base))
     rows, columns = (axis_matrix(shift, operator) for shift in parameters[1::-1])

@@ -52,7 +52,8 @@ def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
 
 
 def test_the_papers_sampler_can_use_it(generic, psfs, rng):
-    cutout, _ = simulate_star(psfs[1], 2e4, rng)
+    within_base = generic.base.project(generic.base.standardise(torch.from_numpy(psfs[1])))
+    cutout, _ = simulate_star(generic.psf_from(within_base).clip(0), 2e4, rng)
     sampler = Sampler("paper", steps=100, correctors=0, cycles=0)
     fit = sample_posterior(cutout, generic, n_samples=2, sampler=sampler).summary()
     assert fit["chi2"] / fit["n_pixels"] == pytest.approx(1, abs=0.2)
