@@ -15,6 +15,8 @@ from pixelpsf.psf.rendering import render
 STARS = [(30.3, 28.6), (95.1, 33.4), (36.8, 92.2), (90.5, 97.9)]
 SKY = WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 83.0, "CRVAL2": -0.5})
 SKY.wcs.crpix, SKY.wcs.cdelt = (61, 42), (-1e-5, 1e-5)
+# For the tests that look at neither the draws nor the verdict.
+UNTESTED = "n_samples=2", "leave_one_out=false"
 
 
 @pytest.fixture
@@ -51,7 +53,7 @@ def test_a_run_ends_with_its_verdict_and_a_plain_psf(quick_run, small_prior, tmp
 def test_further_chips_are_extensions(quick_run, pixels, tmp_path):
     chips = [fits.ImageHDU(pixels, name="SCI", ver=n) for n in (1, 2)]
     fits.HDUList([fits.PrimaryHDU(), *chips]).writeto(tmp_path / "image.fits", overwrite=True)
-    assert quick_run()[0] == 0
+    assert quick_run(*UNTESTED)[0] == 0
     with fits.open(tmp_path / "out/image_psf.fits") as hdus:
         assert [(hdu.header["CCDCHIP"], hdu.shape) for hdu in hdus] == [
             (1, (31, 31)),
@@ -62,14 +64,14 @@ def test_further_chips_are_extensions(quick_run, pixels, tmp_path):
 def test_a_file_of_the_users_with_that_name_is_left_alone(quick_run, tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/image_psf.fits").write_text("mine")
-    assert quick_run()[1].strip().endswith("out/image_psf.1.fits")
+    assert quick_run(*UNTESTED)[1].strip().endswith("out/image_psf.1.fits")
     assert (tmp_path / "out/image_psf.fits").read_text() == "mine"
 
 
 @pytest.mark.filterwarnings("ignore:.*answered another request")
 def test_a_position_may_be_typed_in_pixels_degrees_or_hours(quick_run, tmp_path):
     for typed in ("x=60 y=41", "ra=83 dec=-0.5", "ra=05:32:00 dec=-00:30:00"):
-        status, printed, errors = quick_run(*typed.split())
+        status, printed, errors = quick_run(*typed.split(), *UNTESTED)
         assert status == 0, errors
         assert printed.strip().endswith("out/psfs/image_0.fits")
         draws = pixelpsf.read_psf(tmp_path / "out/psfs/image_0.fits")
@@ -92,13 +94,13 @@ def test_a_bad_position_is_refused_before_any_work(quick_run, tmp_path, typed, c
 
 
 def test_a_position_off_the_image_fails_and_leaves_the_central_psf(quick_run, tmp_path):
-    status, _, errors = quick_run("ra=10", "dec=10")
+    status, _, errors = quick_run("ra=10", "dec=10", *UNTESTED)
     assert (status, "ra=10 dec=10" in errors) == (1, True)
     assert (tmp_path / "out/image_psf.fits").exists()
 
 
 def test_a_field_and_its_draws_show_themselves_in_a_notebook(pixels, small_prior):
-    field = pixelpsf.fit_image(pixels, prior=small_prior)
+    field = pixelpsf.fit_image(pixels, prior=small_prior, n_samples=4)
     for shown in (field, field.at(60, 41)):
         picture = plt.imread(io.BytesIO(shown._repr_png_()))[..., :3]
         assert np.mean(np.ptp(picture, axis=2) > 0.1) > 0.05

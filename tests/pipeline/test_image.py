@@ -14,6 +14,8 @@ from pixelpsf.simulation.stars import SKY, observe
 from tests.helpers import crowd, nearest
 from tests.plain_camera import PlainCamera
 
+pytestmark = pytest.mark.usefixtures("small_priors")
+
 QUICK = {"sampler": "gaussian", "n_samples": 4}
 # Where the size of the errors matters.
 WITH_ERRORS = QUICK | {"n_samples": 48}
@@ -88,7 +90,6 @@ def clean_result(exposed):
 
 
 @pytest.mark.parametrize("kind", ["ccddata", "weight", "separate files", "sky subtracted"])
-@pytest.mark.usefixtures("small_priors")
 def test_every_way_to_give_the_noise_gives_the_clean_result(exposed, clean_result, kind, tmp_path):
     (data, variance), (clean, bad) = exposed, clean_result(kind != "sky subtracted")
     error, options = np.sqrt(variance), {}
@@ -132,7 +133,6 @@ def test_an_unknown_camera_gets_honest_errors_its_gain_and_its_psf(smoothed, rng
     assert field.at(90, 90).image()[3::4, 3::4] == pytest.approx(star, abs=0.01 * star.max())
 
 
-@pytest.mark.usefixtures("small_builds")
 def test_the_unit_changes_nothing_else():
     image, _ = crowd(2.7, stars=4)
     plain = ok(fit_image(image, **QUICK))
@@ -151,7 +151,6 @@ def test_a_floor_in_proportion_to_the_light_is_inferred(rng):
     assert np.median(ok(field)["chi2_central"] / 121) == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.usefixtures("small_builds")
 def test_a_wide_psf_has_fewer_samples_a_pixel_in_every_export():
     image, truth = crowd(9.0, stars=4)
     field = fit_image(image, stars=truth["x", "y"], **QUICK)
@@ -168,7 +167,6 @@ def test_a_wide_psf_has_fewer_samples_a_pixel_in_every_export():
         assert image == pytest.approx(star, abs=0.02 * star.max())
 
 
-@pytest.mark.usefixtures("small_builds")
 def test_stars_are_told_from_galaxies_and_cosmic_rays_without_a_header():
     image, truth = crowd(2.7, stars=8, galaxies=12, rays=100, seed=1)
     stars = ok(fit_image(image, **QUICK))
@@ -177,7 +175,6 @@ def test_stars_are_told_from_galaxies_and_cosmic_rays_without_a_header():
     assert len(stars) >= 7
 
 
-@pytest.mark.usefixtures("small_builds")
 def test_without_stars_only_a_known_camera_has_a_psf(prior):
     image, _ = crowd(2.0, galaxies=16)
     with pytest.raises(InputError, match="no stars were found"):
@@ -189,7 +186,6 @@ def test_without_stars_only_a_known_camera_has_a_psf(prior):
     assert field.at(50, 50).image() == pytest.approx(truth, abs=0.05 * truth.max())
 
 
-@pytest.mark.usefixtures("small_builds")
 def test_a_frame_that_is_not_as_its_camera_should_be_gets_a_generic_prior():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PixelPSFWarning)
@@ -204,7 +200,6 @@ def test_bad_star_lists_are_refused(stars):
         fit_image(np.eye(50), stars=stars)
 
 
-@pytest.mark.usefixtures("small_builds")
 def test_a_given_gain_is_kept_with_a_warning_if_the_stars_disagree():
     with pytest.warns(PixelPSFWarning) as caught:
         field = fit_image(crowd(2.7, stars=9)[0], gain=8, **QUICK)
@@ -213,7 +208,6 @@ def test_a_given_gain_is_kept_with_a_warning_if_the_stars_disagree():
 
 
 @pytest.mark.parametrize("with_errors", [True, False])
-@pytest.mark.usefixtures("small_priors")
 def test_a_wrong_bunit_changes_only_the_unit(light, with_errors, rng):
     data, variance = observe(SKY + light, rng)
     hdus = acs(data, **({"ERR": np.sqrt(variance)} if with_errors else {}))

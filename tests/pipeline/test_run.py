@@ -8,34 +8,61 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import InputError, PixelPSFWarning, Sampler, open_results, read_psf
-from pixelpsf.images.reading import Calibration
-from pixelpsf.pipeline import frame as frame_module
+from pixelpsf.options.calibration import Calibration
+from pixelpsf.pipeline import diagnostics
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
+from pixelpsf.pipeline.stored import FrameCache
 from pixelpsf.psf.raster import FINE
+from pixelpsf.results.folder import Inputs
 from pixelpsf.simulation.frames import Contents, simulate_frame
 from pixelpsf.templates.layout import GridLayout
 from tests.helpers import assert_within, crowd, nearest, ok_rows, small_frame, threads, write_grid
 
+QUICK = {"n_samples": 4, "baselines": (), "leave_one_out": False, "report": False}
+QUICK["sampler"] = Sampler("gaussian")
+
 
 @pytest.fixture
-def whole_job(tmp_path, prior):
+def auto_job(tmp_path, prior):
+    """A job that chooses its own prior, on a frame of three stars."""
     small_frame(prior)[0].writeto(tmp_path / "a_flt.fits")
-    quick = {"n_samples": 4, "baselines": (), "leave_one_out": False, "report": False}
-    return Job(tmp_path / "a_flt.fits", tmp_path / "out", sampler=Sampler("gaussian"), **quick)
+    return Job(tmp_path / "a_flt.fits", tmp_path / "out", **QUICK)
 
 
 @pytest.fixture
-def job(whole_job, small_priors):
-    return whole_job
+def job(auto_job, small_prior_file):
+    return replace(auto_job, prior=small_prior_file)
+
+
+@pytest.fixture(scope="module")
+def finished_folder(tmp_path_factory, prior, small_prior_file):
+    """The results of `job`, which tests only read or copy."""
+    folder = tmp_path_factory.mktemp("finished")
+    small_frame(prior)[0].writeto(folder / "a_flt.fits")
+    run(Job(folder / "a_flt.fits", folder / "out", prior=small_prior_file, **QUICK))
+    return folder / "out"
+
+
+@pytest.fixture
+def finished(job, finished_folder):
+    """That job, once it has run."""
+    shutil.copytree(finished_folder, job.output)
+    return job
+
+
+@pytest.fixture
+def from_cutouts(job, finished_folder):
+    """That job, with its stars already found."""
+    return replace(job, input=finished_folder / "cutouts")
 
 
 def numbers(folder, *names):
     return ok_rows(folder)[names or ("x", "y", "flux", "flux_err", "chi2")].as_array().tolist()
 
 
-def test_a_cutout_dataset_and_a_renamed_frame_give_the_same_stars(job, tmp_path):
-    run(job)
+def test_a_cutout_dataset_and_a_renamed_frame_give_the_same_stars(finished, tmp_path):
+    job = finished
     shutil.copy(job.input, tmp_path / "#NGC 104 ü.FIT")
     for name, source in {"b": job.output / "cutouts", "c": tmp_path / "#NGC 104 ü.FIT"}.items():
         run(replace(job, input=source, output=tmp_path / name))
@@ -85,8 +112,8 @@ def test_two_threads_give_the_stars_and_the_psf_of_one(job, tmp_path, prior):
     assert_within(second, first, 1e-4 * first.max())
 
 
-def test_other_results_are_never_mixed_or_overwritten(job, tmp_path, prior):
-    run(job)
+def test_other_results_are_never_mixed_or_overwritten(finished, tmp_path, prior):
+    job = finished
     before = (job.output / "catalog.ecsv").read_bytes()
     shutil.copy(job.input, tmp_path / "b.fits")
     with pytest.raises(InputError, match="other n_samples, seed"):
@@ -102,8 +129,10 @@ def test_other_results_are_never_mixed_or_overwritten(job, tmp_path, prior):
         run(job)
 
 
-def test_a_full_disk_leaves_whole_files_and_the_run_resumes(job, tmp_path, monkeypatch):
-    write = fits.HDUList.writeto
+def test_a_full_disk_leaves_whole_files_and_the_run_resumes(
+    from_cutouts, finished_folder, monkeypatch
+):
+    job, write = from_cutouts, fits.HDUList.writeto
 
     def until_full(self, path, **options):
         if list(job.output.glob("stars/*.fits")):
@@ -117,13 +146,12 @@ def test_a_full_disk_leaves_whole_files_and_the_run_resumes(job, tmp_path, monke
     (finished,) = (job.output / "stars").iterdir()
     written = finished.stat().st_mtime_ns
     run(job)
-    run(replace(job, output=tmp_path / "unbroken"))
     assert finished.stat().st_mtime_ns == written
-    assert numbers(job.output) == numbers(tmp_path / "unbroken")
+    assert numbers(job.output) == numbers(finished_folder)
 
 
-def test_a_bad_star_is_flagged_and_the_run_goes_on(job, monkeypatch):
-    sample, calls = frame_module.sample_posterior, []
+def test_a_bad_star_is_flagged_and_the_run_goes_on(from_cutouts, monkeypatch):
+    sample, calls = diagnostics.sample_posterior, []
 
     def second_fails(*arguments, **options):
         calls.append(None)
@@ -131,15 +159,15 @@ def test_a_bad_star_is_flagged_and_the_run_goes_on(job, monkeypatch):
             raise np.linalg.LinAlgError("singular")
         return sample(*arguments, **options)
 
-    monkeypatch.setattr(frame_module, "sample_posterior", second_fails)
-    assert run(job).failures == []
-    catalog = open_results(job.output).catalog
+    monkeypatch.setattr(diagnostics, "sample_posterior", second_fails)
+    assert run(from_cutouts).failures == []
+    catalog = open_results(from_cutouts.output).catalog
     assert catalog["status"].tolist() == ["ok", "failed", "ok"]
     assert catalog["note"][1] == "singular"
 
 
-def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(job, tmp_path):
-    run(job)
+def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(finished, tmp_path):
+    job = finished
     stamps = {path: path.stat().st_mtime_ns for path in job.output.glob("stars/*")}
     star = ok_rows(job.output)[:1]
     star["x", "y"].write(tmp_path / "pixels.csv")
@@ -165,25 +193,25 @@ def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(job, tmp_path):
     assert stamps == {path: path.stat().st_mtime_ns for path in job.output.glob("stars/*")}
 
 
-def test_a_folder_that_is_read_again_says_which_options_it_does_not_use(job):
-    run(job)
+def test_a_folder_that_is_read_again_says_which_options_it_does_not_use(finished):
+    job = finished
     before = numbers(job.output)
     with pytest.warns(PixelPSFWarning, match="keeps its own n_samples, seed; "):
         run(replace(job, input=job.output, n_samples=8, seed=1))
     assert numbers(job.output) == before
 
 
-def test_a_library_of_another_detector_gets_a_warning(job, tmp_path):
+def test_a_library_of_another_detector_gets_a_warning(from_cutouts, tmp_path):
     grid = write_grid(tmp_path / "ir.fits", GridLayout((-1, 506, 1013), (-1, 506, 1013)))
     with pytest.warns(PixelPSFWarning, match="is a WFC3/IR grid, but the frame is ACS/WFC"):
-        run(replace(job, library=grid))
+        run(replace(from_cutouts, library=grid, diagnostics=False))
 
 
 def test_a_library_serves_the_template_baseline_and_missing_programs_are_reported(
-    job, grid_file, monkeypatch
+    finished, grid_file, monkeypatch
 ):
     monkeypatch.setenv("PATH", "")
-    job = replace(job, baselines=("template", "psfex"))
+    job = replace(finished, baselines=("template", "psfex"))
     notes = " ".join(run(job).overview.asides)
     assert "PSFEx are not installed" in notes
     own = Table.read(job.output / "comparison.ecsv")
@@ -192,9 +220,10 @@ def test_a_library_serves_the_template_baseline_and_missing_programs_are_reporte
     assert (Table.read(job.output / "comparison.ecsv")["chi2"] > 1.2 * own["chi2"])[1::2].all()
 
 
-def test_a_prior_that_does_not_suit_the_frame_gets_warnings(whole_job, tmp_path, prior):
-    job = whole_job
-    assert list(run(job).overview.asides) == ["the frame is simulated"]
+def test_a_prior_that_does_not_suit_the_frame_gets_warnings(finished, tmp_path, prior):
+    job, suited = finished, run(finished)
+    assert list(suited.overview.asides) == ["the frame is simulated"]
+    assert suited.summary.warnings == []
     lumpy = FINE.normalise(
         prior.mean_psf * (1 + 0.3 * np.cos(3 * FINE.offsets) * np.cos(4 * FINE.offsets[:, None])),
         10,
@@ -213,22 +242,23 @@ def test_a_prior_that_does_not_suit_the_frame_gets_warnings(whole_job, tmp_path,
     assert "the prior does not fit these stars" in notes
 
 
-def test_real_acs_stars_are_found_and_fitted_to_the_noise(whole_job, reference):
-    run(replace(whole_job, input=reference("j94f05bgq_wfc_sci_100x100.fits.gz")))
+def test_real_acs_stars_are_found_and_fitted_to_the_noise(auto_job, reference):
+    run(replace(auto_job, input=reference("j94f05bgq_wfc_sci_100x100.fits.gz")))
     for x, y in ((65, 8), (80, 8), (15, 52)):
-        star = nearest(ok_rows(whole_job.output), x, y)
+        star = nearest(ok_rows(auto_job.output), x, y)
         assert (star["chip"], star["x"], star["y"]) == pytest.approx((2, x, y), abs=1)
         assert 0.75 < star["chi2_central"] / star["n_central"] < 1.25
 
 
-def test_a_folder_of_mixed_cameras_and_units_runs_at_once(job, tmp_path, small_prior):
+@pytest.mark.usefixtures("small_priors")
+def test_a_folder_of_mixed_cameras_and_units_runs_at_once(auto_job, tmp_path, small_prior):
     header = fits.Header({"BUNIT": "MJy/sr"})
     fits.writeto(tmp_path / "ground.fits", crowd(2.7, stars=4)[0] / 1e4, header)
     fits.writeto(tmp_path / "starless.fits", crowd(2.7, galaxies=16)[0])
     fits.writeto(tmp_path / "cube.fits", np.ones((4, 40, 40)).cumsum(1))
     (tmp_path / "at.csv").write_text("x,y\n50,50\n")
     log, stages = [], []
-    job = replace(job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)
+    job = replace(auto_job, input=tmp_path, psf_at=tmp_path / "at.csv", report=True)
     cube, starless = run(job, stages.append, log=log.append).failures
     assert "cube.fits" in cube
     assert starless.startswith("starless: no stars were found")
@@ -244,14 +274,23 @@ def test_a_folder_of_mixed_cameras_and_units_runs_at_once(job, tmp_path, small_p
         assert star["DATA"].header["BUNIT"] == "MJy/sr"
     later = results.field("ground").at(50, 50).psf
     assert_within(later, read_psf(job.output / "psfs/ground_0.fits").psf, 1e-6)
-    again = run(replace(job, input=job.output / "cutouts", output=tmp_path / "again", psf_at=None))
+    again = run(replace(auto_job, input=job.output / "cutouts", output=tmp_path / "again"))
     assert again.overview.stars["flux"].tolist() == stars["flux"].tolist()
+
+
+def test_a_frame_that_gets_its_stars_later_joins_its_group(finished):
+    shutil.copy(finished.output / "cutouts/a_flt.fits", later := finished.output / "b_flt.fits")
+    results = replace(open_results(finished.output), inputs=Inputs({}, [["a_flt", "b_flt"]]))
+    frames = FrameCache(results, None, "joint")
+    assert list(frames["a_flt"].group) == ["a_flt"]
+    later.rename(results.paths("b_flt").dataset)
+    assert list(frames["b_flt"].group) == list(frames["a_flt"].group) == ["a_flt", "b_flt"]
 
 
 def test_a_folder_refuses_a_changed_weight_map(job, tmp_path):
     fits.writeto(weight := tmp_path / "w.fits", fits.getdata(job.input, "ERR") ** -2)
-    job = replace(job, calibration=Calibration(weight=f"{weight}[0]"))
-    assert len(run(job).overview.stars) == 3
+    job = replace(job, calibration=Calibration(weight=f"{weight}[0]"), diagnostics=False)
+    assert run(job).summary.frames["a_flt"].n_stars == 3
     fits.writeto(weight, np.ones_like(fits.getdata(weight)), overwrite=True)
     with pytest.raises(InputError, match="other calibration"):
         run(job)

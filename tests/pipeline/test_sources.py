@@ -69,11 +69,10 @@ def test_other_exposures_are_not_taken_for_pairs(touch):
     assert sorted(chosen(["1", "2"])) == sorted(names)
 
 
-@pytest.mark.usefixtures("small_priors")
-def test_a_results_folder_resumes_with_the_files_that_it_began(tmp_path, prior):
+def test_a_results_folder_resumes_with_the_files_that_it_began(tmp_path, prior, small_prior_file):
     hdus, _ = small_frame(prior, stars=1)
     hdus.writeto(tmp_path / "a_flt.fits")
-    quick = {"n_samples": 2, "baselines": (), "leave_one_out": False, "report": False}
+    quick = {"prior": small_prior_file, "n_samples": 2, "diagnostics": False}
     job = Job(tmp_path, tmp_path / "out", sampler=Sampler("gaussian"), **quick)
     run(job)
     hdus.writeto(tmp_path / "a_flc.fits")

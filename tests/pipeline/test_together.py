@@ -57,9 +57,9 @@ def test_what_only_one_exposure_shows_is_no_star(exposures, tmp_path):
     assert np.median(joint["chi2_central"] / joint["n_central"]) < 1.3
 
 
-def test_a_pair_in_one_exposure_is_one_in_all_but_a_hit_star_is_not(exposures, prior):
+def test_a_pair_in_one_exposure_is_one_in_all_but_a_hit_star_is_not(exposures, small_prior):
     datasets = {
-        name: find_stars(read_frame(hdus), given(prior, ""), Selection())[0]
+        name: find_stars(read_frame(hdus), given(small_prior, ""), Selection())[0]
         for name, hdus in zip("ab", exposures, strict=False)
     }
     pair, hit, sound = datasets["b"].cutouts

@@ -28,8 +28,8 @@ PIXELS = np.arange(-10, 11)
 
 
 @pytest.fixture(scope="module")
-def field(prior):
-    rng = np.random.default_rng(0)
+def field(small_prior):
+    prior, rng = small_prior, np.random.default_rng(0)
     cutouts = [
         replace(
             simulate_star(prior.mean_at(chip, 900, 900), 1e5, rng)[0], chip=chip, corner=(900, 900)
@@ -51,9 +51,9 @@ def assert_matches(draw_star, psf):
         return render(np.pad(psf, (1, 0), "edge"), dx, dy)[6:27, 6:27]
 
     for phase in PHASES:
-        theirs = draw_star(*phase)
-        assert np.abs(theirs - ours(*phase)).max() < 0.01 * ours(*phase).max()
-        assert theirs.sum() == pytest.approx(ours(*phase).sum(), rel=0.005)
+        theirs, expected = draw_star(*phase), ours(*phase)
+        assert np.abs(theirs - expected).max() < 0.01 * expected.max()
+        assert theirs.sum() == pytest.approx(expected.sum(), rel=0.005)
         fit = least_squares(
             lambda p, star: (p[2] * ours(*p[:2]) - star).ravel(), [*phase, 1], args=[theirs]
         )

@@ -18,7 +18,7 @@ from pixelpsf.io.files import PathLike, fits_stem
 from pixelpsf.options.calibration import Calibration, Map
 from pixelpsf.options.priors import AUTOMATIC
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
-from pixelpsf.pipeline.catalog import build_catalog, summarise_stars
+from pixelpsf.pipeline.diagnostics import build_catalog, summarise_stars
 from pixelpsf.pipeline.stars import find_stars, given
 from pixelpsf.pipeline.stored import complete_field, field_member
 from pixelpsf.pipeline.suitability import frame_notes

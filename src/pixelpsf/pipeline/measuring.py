@@ -1,9 +1,11 @@
-"""Photometry of the targets of `measure=` on each image, and the table that joins the images."""
+"""Photometry of the targets of `measure=`, on each image's pixels as its run read them."""
 
+import json
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,17 +15,28 @@ from astropy.table import Table, vstack
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.field.base import Place
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.dataset import is_dataset
+from pixelpsf.images.exposure import read_setup
+from pixelpsf.images.frame import Frame
+from pixelpsf.images.layout import PixelLimit
+from pixelpsf.images.planes import open_image
 from pixelpsf.images.status import Status
+from pixelpsf.images.zero_points import ZeroPoint, stores_rates, zero_points
 from pixelpsf.io.files import header_text, sha256
+from pixelpsf.mosaic.checks import cut_stars, exposed_time
+from pixelpsf.mosaic.image import open_mosaic
+from pixelpsf.options.calibration import Calibration
+from pixelpsf.photometry.image import Pixels
 from pixelpsf.photometry.table import WORKING, Row, as_table, measure_rows, with_relative_fluxes
 from pixelpsf.photometry.together import NO_SOURCES, scene_around, scene_psf
-from pixelpsf.pipeline.folder import lock
+from pixelpsf.pipeline.folder import lock, stored_calibration
 from pixelpsf.pipeline.job import Job, json_hash
-from pixelpsf.pipeline.mosaic import StoredImage
-from pixelpsf.pipeline.pixels import open_pixels, reread_frame
+from pixelpsf.pipeline.mosaic import StoredImage, StoredMosaic
 from pixelpsf.pipeline.series import RegistrationError, Series
 from pixelpsf.pipeline.stored import StoredFrame
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.raster import Array, Raster
 from pixelpsf.results.measurements import read_part, reserve_parts, write_measurements, write_part
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.tables.positions import Positions
@@ -108,12 +121,17 @@ class Measurer:
         ]
         if not inside.any():
             return rows
-        with open_pixels(image, self.job) as pixels:
+        with self._open_pixels(image) as pixels:
             for note in {point.note for point in pixels.zero_points.values()} - {""}:
                 warn(f"{image.name}: {note}")
             field, resampled = image.field, image.exposure.resampled
             known = self._known_sources(image) if n_frames > 1 else NO_SOURCES
             return rows + measure_rows(field, pixels, targets[inside], resampled, n_frames, known)
+
+    def _open_pixels(self, image: StoredImage) -> AbstractContextManager[Pixels]:
+        if isinstance(image, StoredMosaic):
+            return _open_mosaic_pixels(image)
+        return nullcontext(Pixels.of_frame(*_reread_frame(image, self.job)))
 
     @cached_property
     def _reference_sources(self) -> Table | None:
@@ -123,7 +141,7 @@ class Measurer:
             reference = self.series.frames[self.series.name or ""]
             targets, _ = self._targets(reference, only_if_named=False)
             if len(places := places_of(targets[_on_chips(targets, reference)])):
-                frame, _ = reread_frame(reference, self.job)
+                frame, _ = _reread_frame(reference, self.job)
                 psf = scene_psf(reference.core_field("joint"), places)
                 scene, _ = scene_around(frame, psf, places)
                 chip, x, y = scene.places.T
@@ -179,3 +197,60 @@ def _on_chips(targets: Table, image: StoredImage) -> Array:
 
 def _unmeasured(rows: Iterable[int]) -> Table:
     return as_table([{"row": row, "status": Status.NOT_MEASURED} for row in rows])
+
+
+def _reread_frame(stored: StoredFrame, job: Job) -> tuple[Frame, dict[int, ZeroPoint]]:
+    """Read a frame, with the noise that its stars showed, and each chip's zero point."""
+    path, options = _unchanged_source(stored), stored_calibration(job, stored.results)
+    frame = read_frame(path, options)
+    if (noise := stored.dataset.noise) is not None:
+        factor = frame.typical_chip.noise.gain / noise.gain
+        frame = frame.with_star_noise(factor, noise.floor, noise.jitter)
+    with open_image(path, PixelLimit()) as image:
+        return frame, zero_points(image, frame.geometry, options)
+
+
+def _unchanged_source(frame: StoredFrame) -> Path:
+    """Find the image that a frame was read from, and refuse one that is gone or changed."""
+    path = Path(frame.results.inputs.files.get(frame.name, ""))
+    if not path.name:
+        cause = "this older folder does not say where it is; run its command again with measure="
+    elif not path.is_file():
+        cause = f"{path} is gone; give it as input=, with this folder as output="
+    elif is_dataset(path):
+        cause = "the run was given only its cutout dataset"
+    elif sha256(path) != frame.dataset.source_sha256:
+        cause = f"{path} has changed since the run"
+    else:
+        return path
+    raise InputError(f"measure= needs the frame itself, and {cause}")
+
+
+@contextmanager
+def _open_mosaic_pixels(stored: StoredMosaic) -> Iterator[Pixels]:
+    """Open a mosaic, of which only the cutouts around the targets are read."""
+    mosaic, calibration = stored.mosaic, stored.results.settings["calibration"]
+    path = Path(mosaic.file)
+    status = path.stat() if path.is_file() else None
+    if status is None or [status.st_size, status.st_mtime_ns] != json.loads(mosaic.key)[:2]:
+        raise InputError(
+            f"measure= needs the mosaic itself, and {path} is gone or changed; give it as mosaic="
+        )
+    options = Calibration(camera=calibration.get("camera"), filter=calibration.get("filter"))
+    with open_mosaic(path, options) as image:
+        setup = read_setup(image.image, image.cards, options)
+        in_counts = mosaic.exposure.unit == "ELECTRONS/S" and not stores_rates(image.cards, setup)
+
+        def cut(_: int, x: float, y: float, raster: Raster) -> Cutout | None:
+            for cutout, _place in cut_stars(mosaic, image, np.array([[x, y]]), raster):
+                time = exposed_time(mosaic, x, y)
+                # Counts are for the header's time, and were divided by the time at this place.
+                scale = time / setup.time if in_counts and time and setup.time else 1
+                data, variance = scale * cutout.data, scale**2 * cutout.variance
+                floor = scale**2 * cutout.floor_variance
+                return replace(cutout, data=data, variance=variance, floor_variance=floor)
+            return None
+
+        science = replace(image.image, planes=[image.science])
+        (point,) = zero_points(science, {1: mosaic.geometry}, options).values()
+        yield Pixels(cut, {1: point}, follows_phase=True)

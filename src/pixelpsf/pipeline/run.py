@@ -2,23 +2,33 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
 from pixelpsf.errors import InputError, Progress, silent, warn
-from pixelpsf.io.files import write_text
-from pixelpsf.pipeline.central_psf import central_psf_files, write_central_psf
-from pixelpsf.pipeline.folder import lock, reopen_folder, start_folder
-from pixelpsf.pipeline.frame import diagnose_frame, store_cutouts
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
+from pixelpsf.images.frame import Frame
+from pixelpsf.io.files import sha256, write_text
+from pixelpsf.options.priors import AUTOMATIC
+from pixelpsf.pipeline.diagnostics import diagnose_frame
+from pixelpsf.pipeline.folder import lock, reopen_folder, start_folder, store_prior
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.mosaic import mosaic_name, prepare_mosaic, require_matching_mosaic
-from pixelpsf.pipeline.requests import Requests, read_request_tables
+from pixelpsf.pipeline.outputs import (
+    Requests,
+    central_psf_files,
+    read_request_tables,
+    write_central_psf,
+)
 from pixelpsf.pipeline.series import Series, reference_name
 from pixelpsf.pipeline.sources import find_sources, group_exposures, read_headers
+from pixelpsf.pipeline.stars import find_stars, given, reuse_stars
 from pixelpsf.pipeline.stored import FrameCache
 from pixelpsf.pipeline.suitability import store_verdict, write_summary
+from pixelpsf.prior.prior import Prior
 from pixelpsf.results.tables import Overview, merge_tables
 from pixelpsf.tables.positions import read_positions
 from pixelpsf.templates.stdpsf import read_grid
@@ -79,16 +89,17 @@ def run(
         What was written, and what failed.
     """
     runner = _Runner(job, progress, on_failure, log)
-    if runner.mosaics:
-        runner.find_stars(runner.shard)
+    if runner.mosaics:  # Their PSFs are drizzled from the fields of all frames.
+        runner.store_stars(runner.shard)
         runner.write_mosaic_psfs()
-    runner.find_reference_stars()
+    runner.store_reference_stars()
 
+    # Frames that are fitted together take each step together, and are then freed.
     steps = [runner.write_psfs, runner.diagnose, runner.validate]
     if job.method != "joint":  # The paper's fields are made from the draws of `diagnose`.
         steps = [runner.diagnose, runner.write_psfs, runner.validate]
     for group in dict.fromkeys(map(runner.results.inputs.group_of, runner.shard)):
-        names = runner.find_stars(list(group))
+        names = runner.store_stars(list(group))
         for step in steps:
             for name in names:
                 step(name)
@@ -145,7 +156,7 @@ class _Runner:
         self._tried: set[str] = set()
         self._rootnames: set[str] = set()
 
-    def find_stars(self, names: list[str]) -> list[str]:
+    def store_stars(self, names: list[str]) -> list[str]:
         """Store the cutouts of some frames. Return those of this shard that could be read."""
         own = [name for name in names if name in self.shard]
         if self.only_requests:
@@ -154,20 +165,51 @@ class _Runner:
             self._tried.add(name)
             self.results.paths(name).failure.unlink(missing_ok=True)
             with self._catching_failure(name, whole_frame=True):
-                source, progress = self.sources[name], self._progress_of(name)
-                dataset = store_cutouts(self.job, self.results, name, source, self.stars, progress)
+                dataset = self._store_cutouts(name, self._progress_of(name))
                 self._rootnames.add(dataset.exposure.rootname)
                 self._log_facts(name, dataset.facts())
         for name in (name for name in names if name not in own):
             with suppress(InputError, PermissionError):  # The frame's own shard reports that.
-                store_cutouts(self.job, self.results, name, self.sources[name], self.stars)
+                self._store_cutouts(name, silent)
         return [name for name in own if not self.results.paths(name).failure.exists()]
 
-    def find_reference_stars(self) -> None:
+    def _store_cutouts(self, name: str, progress: Progress) -> CutoutDataset:
+        """Make a frame's cutout dataset and store it with its prior, or read it if it is there."""
+        path = self.results.paths(name).dataset
+        shared = self.job.n_shards > 1 and len(self.results.inputs.group_of(name)) > 1
+        with lock(path.parent, f"{name}.") if shared else nullcontext():
+            if path.exists():
+                return read_dataset(path)
+            dataset, prior = self._cut_out(name, progress)
+            store_prior(self.results, prior)
+            write_dataset(replace(dataset, source_sha256=sha256(self.sources[name])), path)
+        return dataset
+
+    def _cut_out(self, name: str, progress: Progress) -> tuple[CutoutDataset, Prior]:
+        """Read a frame, choose its prior and cut out its stars. A cutout dataset has its stars."""
+        job, source, wanted = self.job, self.sources[name], self.results.settings["prior"]
+        if wanted not in AUTOMATIC:
+            label = "stored" if job.prior in AUTOMATIC else Path(job.prior).name
+            wanted = given(self.results.prior, label)
+        progress("reading it")
+        read = read_dataset(source) if is_dataset(source) else read_frame(source, job.calibration)
+        try:
+            if isinstance(read, Frame):
+                names, listed = {name, read.exposure.rootname}, None
+                if self.stars is not None:
+                    listed = self.stars.on_frame(names, read.geometry, read.exposure, job.chip)
+                return find_stars(read, wanted, job.selection, listed, job.device, progress)
+            if self.stars is not None:
+                raise InputError("stars= needs the frame, not its cutout dataset")
+            return reuse_stars(read, wanted, job.selection.limit)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+
+    def store_reference_stars(self) -> None:
         """Store the cutouts of a series' reference frame, which all other frames need."""
         if self.series.chosen or self.job.measure:
             for name in self.series.candidates:
-                self.find_stars([name])
+                self.store_stars([name])
                 if self.series.dataset_with_stars(name):
                     return
 

@@ -13,7 +13,7 @@ from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
-from pixelpsf.results.record import is_remark, read_record
+from pixelpsf.results.record import is_remark, read_notes
 from pixelpsf.validation.summary import StoredVerdict, Summary
 from pixelpsf.validation.verdict import (
     ENOUGH_STARS,
@@ -45,7 +45,7 @@ def store_verdict(job: Job, frame: StoredFrame, targets: list[Place]) -> None:
         Each 0-based (chip, x, y) at which the PSF is wanted; none for the whole frame.
     """
     if (record := frame.results.paths(frame.name).record).exists():
-        notes = [note for note in read_record(record).notes if not is_remark(note)]
+        notes = [note for note in read_notes(record) if not is_remark(note)]
     else:
         notes = frame_notes(frame.dataset, frame.prior, [])
     key = frame.key(job.method, job.leave_one_out, notes, targets)

@@ -75,6 +75,11 @@ def read_flux_unit(path: Path) -> str:
     return "ELECTRONS/S" if bunit is None else str(bunit)
 
 
+def read_notes(path: Path) -> list[str]:
+    """Read only a record's notes, which is far quicker than reading its tables."""
+    return json.loads(str(primary_value(path, "NOTES")))
+
+
 def read_record(path: Path, with_gallery: bool = False) -> FrameRecord:
     """Read a frame's record.
 

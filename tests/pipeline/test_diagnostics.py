@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-from pixelpsf.pipeline.catalog import summarise_stars
+from pixelpsf.pipeline.diagnostics import summarise_stars
 
 
 def test_a_star_that_fails_without_a_message_does_not_stop_the_others():

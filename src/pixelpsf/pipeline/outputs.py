@@ -1,6 +1,8 @@
-"""Writing what the user asked for with `psf_at=`, `measure=` and `exports=`."""
+"""Writing an image's central PSF, and what `psf_at=`, `measure=` and `exports=` ask for."""
 
+import itertools
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
@@ -8,16 +10,67 @@ from pixelpsf.errors import InputError, first_few, warn
 from pixelpsf.field.base import Place
 from pixelpsf.field.joint import JointField
 from pixelpsf.io.files import sha256
+from pixelpsf.io.fits import primary_value
 from pixelpsf.pipeline.folder import reserve_subfolder
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.measuring import Measurer
 from pixelpsf.pipeline.mosaic import StoredImage
 from pixelpsf.pipeline.series import Series
 from pixelpsf.pipeline.stored import StoredFrame
+from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.results.exports import exporters
-from pixelpsf.results.fits_files import write_psf
+from pixelpsf.results.fits_files import write_kernels, write_psf
 from pixelpsf.results.folder import star_id
 from pixelpsf.tables.positions import Positions, read_positions, typed_position
+
+_CENTRAL_KIND = "kernel"
+_CENTRAL_USAGE = [
+    "The mean PSF at X, Y: a star at the centre of a pixel, on the image's",
+    "own pixels. For the PSF at a target, oversampled and with its",
+    "uncertainty, run pixelpsf-sample with x= and y=, or with ra= and dec=.",
+]
+
+
+def write_central_psf(image: StoredImage, folder: Path) -> None:
+    """Write `<frame>_psf.fits`: the mean PSF at the middle of each chip, on the image's pixels.
+
+    Nothing is fitted if the file is there, and was made from the same inputs.
+
+    Parameters
+    ----------
+    image : StoredFrame or StoredMosaic
+        Its joint field is used, since the paper's fields cannot always be fitted.
+    folder : Path
+        The run's output.
+    """
+    path, key = _central_path(folder, image.name), image.key()
+    if path.exists() and primary_value(path, "INPUTS") == key:
+        return
+    field = image.core_field("joint") if isinstance(image, StoredFrame) else image.field
+    psfs = []
+    for chip, geometry in sorted(field.chips.items()):
+        place = field.nearest_known(field.place(*geometry.middle, chip))
+        x, y = (at - start for at, start in zip(place[1:], geometry.origin, strict=True))
+        mean = field.means([place])[:, 1:, 1:]
+        psfs.append(PSFDraws(mean, field.norm_radius, chip, x, y, field.oversampling))
+    cards = {"NSTARS": (field.n_stars, "stars used; 0 means the prior alone"), "INPUTS": key}
+    write_kernels(_CENTRAL_KIND, psfs, 1, _CENTRAL_USAGE, image.origin, dict(cards), path)
+
+
+def central_psf_files(folder: Path, names: list[str]) -> list[Path]:
+    """List the central PSFs that a folder has of some images."""
+    return list(filter(Path.exists, (_central_path(folder, name) for name in names)))
+
+
+def _central_path(folder: Path, name: str) -> Path:
+    """Name a central PSF's file. It gets a number if a file of the user's has that name."""
+    path, numbers = folder / f"{name}_psf.fits", itertools.count(1)
+    while path.exists():
+        with suppress(InputError):
+            if primary_value(path, "PIXELPSF") == _CENTRAL_KIND:
+                break
+        path = folder / f"{name}_psf.{next(numbers)}.fits"
+    return path
 
 
 def read_request_tables(job: Job, prefer_sky: bool) -> tuple[Positions | None, Positions | None]:
