@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from pixelpsf.commands.launch import launch, plain
+from pixelpsf.commands.launch import launch, to_dict
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def typed(monkeypatch, capsys, tmp_path):
         jobs = []
         monkeypatch.setattr(sys, "argv", [command, *words])
         try:
-            launch(lambda config: jobs.append(plain(config)), command)
+            launch(lambda config: jobs.append(to_dict(config)), command)
         except SystemExit as stop:
             jobs = None if stop.code else jobs
         return jobs, capsys.readouterr().err

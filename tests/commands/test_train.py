@@ -9,7 +9,7 @@ import torch
 from hydra import compose, initialize_config_dir
 
 from pixelpsf import load_prior, sample_posterior
-from pixelpsf.commands.launch import build, plain
+from pixelpsf.commands.launch import build, to_dict
 from pixelpsf.commands.train import build_model
 from pixelpsf.io.files import bundled
 from pixelpsf.options.training import Architecture, Augmentation, Model, Schedule
@@ -170,4 +170,4 @@ def test_the_config_and_the_code_have_the_same_defaults():
     with initialize_config_dir(str(bundled("conf") / "train"), version_base="1.3"):
         config = compose("config")
     assert (build(config.augment), build(config.schedule)) == (Augmentation(), Schedule())
-    assert build_model(plain(config.model)) == Model(network=Architecture())
+    assert build_model(to_dict(config.model)) == Model(network=Architecture())

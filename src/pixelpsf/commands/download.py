@@ -1,18 +1,20 @@
-"""`pixelpsf-download`."""
+"""`pixelpsf-download`: fetch STDPSF grids and HST frames from STScI."""
 
 from functools import partial
 from pathlib import Path
 
 from omegaconf import DictConfig
 
-from pixelpsf.commands.launch import Failed, as_list, launch, one_line_errors, plain, say
+from pixelpsf.commands.launch import as_list, launch, to_dict
+from pixelpsf.commands.terminal import JobFailed, one_line_errors, say
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.pipeline import download as archives
 
 
 def download(config: DictConfig) -> None:
+    """Fetch each file that is asked for. One that fails is named, and the others go on."""
     with one_line_errors():
-        options, output = plain(config), Path(config.output).expanduser()
+        options, output = to_dict(config), Path(config.output).expanduser()
         timeout = config.timeout
         require_range("timeout", timeout, 0.01, 86_400)
         fetches = [
@@ -32,10 +34,10 @@ def download(config: DictConfig) -> None:
             with one_line_errors():
                 path, fetched = fetch()
                 say(f"{'Downloaded' if fetched else 'Already there:'} {path}")
-        except Failed:
+        except JobFailed:
             failures += 1
     if failures:
-        raise Failed(f"{failures} downloads failed")
+        raise JobFailed(f"{failures} downloads failed")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""`pixelpsf-sample`."""
+"""`pixelpsf-sample`: run the pipeline on some images, and print what came of it."""
 
 import time
 from dataclasses import fields, replace
@@ -7,18 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
 
-from pixelpsf.commands.launch import (
-    Failed,
-    as_list,
-    build,
-    build_group,
-    launch,
-    loading_libraries,
-    one_line_errors,
-    plain,
-    say,
-)
-from pixelpsf.commands.progress import showing_progress
+from pixelpsf.commands.launch import as_list, build, build_group, launch, loading_libraries, to_dict
+from pixelpsf.commands.terminal import JobFailed, one_line_errors, say, showing_progress
 from pixelpsf.commands.tracking import Tracking
 from pixelpsf.errors import first_few
 from pixelpsf.images.status import Status
@@ -31,46 +21,36 @@ from pixelpsf.pipeline.job import Job
 if TYPE_CHECKING:
     from pixelpsf.pipeline.run import Outcome
 
+# The tables whose scores are printed, and what those mean.
 _SCORES = {"comparison": "fitted to each star", "leave_one_out": "predicted from the others"}
 
 
-def _job(config: DictConfig) -> Job:
-    options = plain(config)
-
-    def some(*names: str) -> dict[str, Any]:
-        return {name: options[name] for name in names}
-
-    def path(name: str) -> Path | None:
-        return None if options[name] is None else Path(str(options[name])).expanduser()
-
-    source, output = options["input"], path("output")
-    if source is None:
-        source, output = [], output or Path("outputs/demo")
-    return Job(
-        input=source,
-        output=output
-        or Path(source if is_results_folder(source) else "outputs/results").expanduser(),
-        stars=path("stars"),
-        library=path("library"),
-        psf_at=path("psf_at"),
-        measure=path("measure"),
-        mosaic=path("mosaic"),
+def _build_job(config: DictConfig) -> Job:
+    """Check the options, and gather them in a `Job`. Most have the same name in both."""
+    options = to_dict(config)
+    for name in ("output", "stars", "library", "psf_at", "measure", "mosaic"):
+        if options[name] is not None:
+            options[name] = Path(str(options[name])).expanduser()
+    if options["input"] is None:
+        options["input"], default_output = [], "outputs/demo"
+    else:
+        default_output = config.input if is_results_folder(config.input) else "outputs/results"
+    selection = {"max_stars": options["max_stars"], "neighbours": options["neighbours"]}
+    options.update(
+        output=options["output"] or Path(default_output).expanduser(),
         drizzling=build_group(Drizzling, config, "drizzle"),
         sampler=build(config.sampler),
-        calibration=Calibration(**some(*(option.name for option in fields(Calibration)))),
-        selection=build_group(Selection, config, "detection", **some("max_stars", "neighbours")),
+        calibration=Calibration(**{each.name: options[each.name] for each in fields(Calibration)}),
+        selection=build_group(Selection, config, "detection", **selection),
         baselines=as_list(options["baselines"]),
         exports=as_list(options["exports"]),
         method=options["field"],
-        **some("chip", "prior", "n_samples", "seed", "device", "leave_one_out", "report"),
-        **some(
-            "psf_size", "together", "diagnostics", "shard", "n_shards", "trust_code", "reference"
-        ),
-        **some("x", "y", "ra", "dec"),
     )
+    return Job(**{each.name: options[each.name] for each in fields(Job)})
 
 
-def _demo(job: Job) -> Job:
+def _with_demo_input(job: Job) -> Job:
+    """Simulate a small frame in the output folder, and make that the job's input."""
     from pixelpsf.prior.storage import load_prior
     from pixelpsf.simulation.demo import write_demo_frame
 
@@ -81,7 +61,8 @@ def _demo(job: Job) -> Job:
     return replace(job, input=write_demo_frame(truth, job.output))
 
 
-def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
+def _print_summary(job: Job, outcome: "Outcome", seconds: float) -> None:
+    """Print a run's warnings, counts of stars, scores and tables."""
     from pixelpsf.results.measurements import MEASUREMENTS
     from pixelpsf.results.tables import method_summary
 
@@ -114,30 +95,26 @@ def _summarise(job: Job, outcome: "Outcome", seconds: float) -> None:
         say(f"Exports: {job.output / 'exports'}")
     if outcome.figures:
         say(f"Report: {job.output / 'report.html'}")
-    _hand_over(job, outcome)
 
 
-def _hand_over(job: Job, outcome: "Outcome") -> None:
-    """A run's last lines: the verdict, the PSF's width and error, and the files to use."""
+def _print_verdict(job: Job, outcome: "Outcome") -> None:
+    """Print a run's last lines: the verdict, the PSF's width and error, and the files to use."""
     from pixelpsf.results.exports import exporters
-
-    def named(paths: list[Path]) -> str:
-        return first_few(map(str, paths), 1)
 
     if (summary := outcome.summary) is not None:
         say(f"Can I trust this PSF? {summary.grade.words} {summary.reason}")
         say(summary.figures)
     if outcome.central_psfs:
-        say(f"PSF at the centre: {named(outcome.central_psfs)}")
+        say(f"PSF at the centre: {first_few(map(str, outcome.central_psfs), 1)}")
     if outcome.psf_files:
         copies = ", ".join(f"*{e.ENDING}" for e in exporters("write_psf", job.exports).values())
-        say(
-            f"PSFs at {len(outcome.psf_files)} position(s): {named(outcome.psf_files)}"
-            + (f" (exported as {copies})" if copies else "")
-        )
+        exported = f" (exported as {copies})" if copies else ""
+        files = first_few(map(str, outcome.psf_files), 1)
+        say(f"PSFs at {len(outcome.psf_files)} position(s): {files}{exported}")
 
 
-def _log(tracked: Any, outcome: "Outcome") -> None:
+def _log_to_wandb(tracked: Any, outcome: "Outcome") -> None:
+    """Log a run's tables, figures and counts of candidates to an open wandb run."""
     import wandb
 
     assert outcome.overview is not None
@@ -149,10 +126,11 @@ def _log(tracked: Any, outcome: "Outcome") -> None:
 
 
 def sample(config: DictConfig) -> None:
+    """Do one job of `conf/sample/config.yaml`. It fails, at the end, if any frame did."""
     started = time.monotonic()
     with one_line_errors():
         tracking = build_group(Tracking, config, "wandb")
-        job, is_demo = _job(config), config.input is None
+        job, is_demo = _build_job(config), config.input is None
         job.require_files()
         if not is_demo and not is_results_folder(job.input):
             require_some_file(job.input)
@@ -162,15 +140,16 @@ def sample(config: DictConfig) -> None:
                 from pixelpsf.pipeline.run import run
 
             reuse_freed_memory()
-            job = _demo(job) if is_demo else job
+            job = _with_demo_input(job) if is_demo else job
             outcome = run(job, progress, lambda message: say(message, "error"), say)
-        _summarise(job, outcome, time.monotonic() - started)
+        _print_summary(job, outcome, time.monotonic() - started)
+        _print_verdict(job, outcome)
         if outcome.overview is not None:
-            with tracking.run("sample", job.output, plain(config)) as tracked:
+            with tracking.run("sample", job.output, to_dict(config)) as tracked:
                 if tracked is not None:
-                    _log(tracked, outcome)
+                    _log_to_wandb(tracked, outcome)
     if outcome.failures:
-        raise Failed(outcome.failures[0])
+        raise JobFailed(outcome.failures[0])
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from pixelpsf.errors import InputError, first_line, require_choice
 
 
 def _logged_in() -> bool:
-    """Without a key, wandb asks for one at a terminal, and raises elsewhere."""
+    """Log in to wandb. Without a key, it asks for one at a terminal, and raises elsewhere."""
     import wandb
 
     try:
@@ -22,6 +22,8 @@ def _logged_in() -> bool:
 
 @dataclass(frozen=True)
 class Tracking:
+    """The options of the `wandb` group."""
+
     mode: str = "offline"
     project: str = "pixelpsf"
     entity: str | None = None
@@ -31,9 +33,21 @@ class Tracking:
 
     @contextmanager
     def run(self, job: str, folder: Path, config: dict[str, Any]) -> Iterator[Any]:
-        """One wandb run, finished on exit so that each job of a multirun gets its own.
+        """Open a wandb run, and finish it on exit, so that each job of a multirun gets its own.
 
-        Yields None when tracking is disabled.
+        Parameters
+        ----------
+        job : str
+            wandb's `job_type`.
+        folder : Path
+            Where wandb keeps its files.
+        config : dict
+            The options to record.
+
+        Yields
+        ------
+        wandb.Run or None
+            None when tracking is disabled.
         """
         if self.mode == "disabled":
             yield None

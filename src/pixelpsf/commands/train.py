@@ -1,4 +1,4 @@
-"""`pixelpsf-train`."""
+"""`pixelpsf-train`: train a prior from the options in `conf/train/`."""
 
 import logging
 from dataclasses import replace
@@ -9,15 +9,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from pixelpsf.commands.launch import (
-    build,
-    build_group,
-    launch,
-    loading_libraries,
-    one_line_errors,
-    plain,
-    say,
-)
+from pixelpsf.commands.launch import build, build_group, launch, loading_libraries, to_dict
+from pixelpsf.commands.terminal import one_line_errors, say
 from pixelpsf.commands.tracking import Tracking
 from pixelpsf.io.files import require_file
 from pixelpsf.options.targets import Target
@@ -25,7 +18,7 @@ from pixelpsf.options.training import Model, TrainingSettings
 
 
 def build_model(options: dict[str, Any]) -> Model:
-    """The backbone is only named here. It is built once its base is known."""
+    """Build the `model` group. Its backbone stays a `Target` until the Gaussian base is known."""
     backbone, model = options.pop("backbone", None), build(DictConfig(options))
     if backbone is None or model.network is None:
         return model
@@ -40,15 +33,15 @@ def run(config: DictConfig) -> float:
         if job.mode == RunMode.MULTIRUN:
             output /= str(job.job.num)
         settings = TrainingSettings(
-            model=build_model(plain(config.model)),
+            model=build_model(to_dict(config.model)),
             augment=build(config.augment),
             schedule=build(config.schedule),
             norm_radius=config.norm_radius,
             detector=config.detector and str(config.detector),
             filter=config.filter and str(config.filter),
             seed=config.seed,
-            optimizer=Target.from_config("optimizer", plain(config.optimizer)),
-            lr_scheduler=Target.from_config("lr_scheduler", plain(config.lr_scheduler)),
+            optimizer=Target.from_config("optimizer", to_dict(config.optimizer)),
+            lr_scheduler=Target.from_config("lr_scheduler", to_dict(config.lr_scheduler)),
         )
         tracking, source = build_group(Tracking, config, "wandb"), build(config.source)
         resume = config.resume and require_file(config.resume)
@@ -64,9 +57,9 @@ def run(config: DictConfig) -> float:
             say(str(data_source))
         else:
             tracking = Tracking("disabled")
-        with reserved(output), tracking.run("train", output, plain(config)) as tracked:
+        with reserved(output), tracking.run("train", output, to_dict(config)) as tracked:
             score, path = train(
-                data_source, settings, output, plain(config.trainer), resume, tracked
+                data_source, settings, output, to_dict(config.trainer), resume, tracked
             )
         if path is not None:
             say(f"Score {score:.4g} (lower is better). {path.stem.capitalize()}: {path}")

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # A file, `file.fits[EXT]`, or an array.
 Map = Union[PathLike, "ArrayLike"]
+# Matches `file.fits[NAME]` and `file.fits[NAME,VERSION]`.
 EXTENSION = re.compile(r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]")
 # The options of a calibration that name a file.
 MAPS = ("error", "variance", "weight", "mask")
@@ -26,7 +27,6 @@ COLOURS = ("red", "green", "blue")
 # The colours of a sensor's first two pixels, and then of the first two in its second row.
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
-_HIGHEST = 1e30
 # Each number's lowest value, and the units that it may come in.
 _NUMBERS = {
     "exposure_time": (1e-6, ["s"]),
@@ -38,7 +38,27 @@ _NUMBERS = {
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a frame's file may lack; `conf/sample/config.yaml` gives the meanings."""
+    """What an image's file may lack. None leaves a value to the file, or to be measured.
+
+    Attributes
+    ----------
+    exposure_time, read_noise, gain, saturation : float or Quantity, optional
+        In seconds, electrons, electrons per count, and electrons if the gain is known.
+    camera, filter : str, optional
+        A key of `pixelpsf.instruments.INSTRUMENTS`, and a filter's name.
+    error, variance, weight : path or array, optional
+        At most one noise map. A weight is an inverse variance up to a factor.
+    mask : path or array, optional
+        Non-zero where a pixel is bad.
+    usable_dq : int or list of int, optional
+        Data-quality bits to ignore, beside the camera's own.
+    calibrate_noise : bool
+        Whether the noise model is fitted to the image.
+    channel : str or int
+        A colour of a Bayer sensor or an RGB cube, or the 0-based plane of any cube.
+    bayer : str or False, optional
+        A pattern such as "RGGB", or False for a sensor that has none.
+    """
 
     exposure_time: float | None = None
     read_noise: float | None = None
@@ -59,7 +79,7 @@ class Calibration:
         require_switches(self)
         for name, (low, allowed) in _NUMBERS.items():
             if (value := plain_number(name, getattr(self, name), *allowed)) is not None:
-                require_range(name, value, low, _HIGHEST)
+                require_range(name, value, low, 1e30)
                 object.__setattr__(self, name, value)
         if self.camera is not None and instrument_named(self.camera) is None:
             require_choice("camera", self.camera, tuple(INSTRUMENTS))
@@ -89,6 +109,7 @@ class Calibration:
 
     @property
     def usable_bits(self) -> int:
+        """All of `usable_dq` as one bit mask."""
         return reduce(or_, map(int, self._usable_dq), 0)
 
     @property
@@ -100,7 +121,7 @@ class Calibration:
 
 
 def split_extension(given: PathLike) -> tuple[str, str]:
-    """The file of `file.fits[EXT]`, and the rest."""
+    """Split "file.fits[EXT]" into ("file.fits", "[EXT]"), unless a file has that whole name."""
     selector = None if Path(given).expanduser().is_file() else EXTENSION.fullmatch(str(given))
     file = selector["file"] if selector else str(given)
     return file, str(given).removeprefix(file)

@@ -1,18 +1,27 @@
-"""Numbers as numpy and astropy hand them over."""
+"""Converting numpy scalars and astropy Quantities to Python numbers, with neither imported."""
 
 import math
 from typing import Any
 
 from pixelpsf.errors import InputError
 
-# One of astropy's, or its name: checking an option loads neither astropy nor numpy.
-Unit = Any
 
+def plain_number(name: str, value: Any, *allowed: Any) -> Any:
+    """Convert a numpy scalar, a 0-d array or a Quantity to a Python number.
 
-def plain_number(name: str, value: Any, *allowed: Unit) -> Any:
-    """The Python number in a numpy scalar, a 0-d array, or a Quantity in an `allowed` unit.
+    Parameters
+    ----------
+    name : str
+        The option's name, for the error message.
+    value : object
+        What the user gave.
+    *allowed : str or astropy.units.Unit
+        A Quantity is converted to the first of these that it can be, and otherwise refused.
 
-    A masked one is NaN. Any other value comes back as it is, for the caller to refuse.
+    Returns
+    -------
+    object
+        The number, or NaN if it is masked. Any other value is unchanged, for the caller to refuse.
     """
     if not hasattr(value, "item") or getattr(value, "ndim", None) != 0:
         return value
@@ -27,8 +36,8 @@ def plain_number(name: str, value: Any, *allowed: Unit) -> Any:
     return value.item()
 
 
-def coordinate(name: str, value: Any, unit: Unit = "pix") -> float:
-    """One finite coordinate, in `unit`."""
+def coordinate(name: str, value: Any, unit: Any = "pix") -> float:
+    """Convert the coordinate `name` to a float in `unit`, and refuse all but one finite number."""
     number = plain_number(name, value, unit)
     if isinstance(number, bool) or not isinstance(number, int | float) or not math.isfinite(number):
         raise InputError(f"{name} must be one finite number, not {' '.join(repr(value).split())}")
@@ -36,7 +45,7 @@ def coordinate(name: str, value: Any, unit: Unit = "pix") -> float:
 
 
 def known(colour: Any) -> float | None:
-    """A colour as a plain number; None if it is None, masked or NaN."""
+    """Convert a source's colour to a float in magnitudes; None if it is None, masked or NaN."""
     number = plain_number("colour", colour, "mag")
     if number is not None and not isinstance(number, int | float):
         raise InputError(f"colour must be a number, not {colour!r}")

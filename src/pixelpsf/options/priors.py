@@ -7,12 +7,24 @@ from pixelpsf.io.files import PathLike, bundled, require_file
 
 # Values of `prior` that leave the choice to us.
 AUTOMATIC = ("auto", "generic")
+# The shipped prior that `load_prior()` opens.
 DEFAULT_PRIOR = "acs_wfc_f814w"
 PRIOR_FILE = "prior.safetensors"
 
 
 def find_prior(name: PathLike) -> Path:
-    """The file that a shipped prior's name, a path or a training folder stands for."""
+    """Find a prior's file, without opening it.
+
+    Parameters
+    ----------
+    name : str or Path
+        A shipped prior's name, a safetensors file, or a folder that holds `PRIOR_FILE`.
+
+    Returns
+    -------
+    Path
+        A file that exists.
+    """
     shipped = {path.stem: path for path in bundled("data").glob("*.safetensors")}
     if str(name) in shipped:
         return shipped[str(name)]

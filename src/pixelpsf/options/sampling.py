@@ -18,15 +18,15 @@ SAMPLERS = ("moment", "gaussian", "paper")
 # "cubic" takes one sample per pixel, since an ePSF already contains the pixel. "bilinear16" is the
 # paper's mean of 16x16 bilinear samples, which applies the pixel a second time.
 OPERATORS = ("cubic", "bilinear16")
+# Bounds on cost: draws at one place, stars in one frame, and a requested PSF's side in pixels.
 MAX_DRAWS = 1024
 MAX_STARS = 5000
-FIELDS = ("joint", "weighted_mean", "linear")
 PSF_SIZES = (3, 256)
+FIELDS = ("joint", "weighted_mean", "linear")
 BASELINES = ("moffat", "template", "psfex", "aperture")
 # Known by their files, since importing them would load the heavy libraries.
 EXPORTS = tuple(sorted(p.stem for p in Path(__file__).parents[1].glob("results/exports/[!_]*.py")))
-WEIGHTS = ("exptime", "ivm", "read_noise")
-# How far each kernel reaches from a drop's centre: in units of pixfrac, and at least, in pixels.
+# drizzle's kernels, and how far each reaches from a drop's centre: (in pixfracs, least in pixels).
 KERNEL_REACH = {
     "square": (0.5, 0.0),
     "turbo": (0.75, 0.0),
@@ -35,7 +35,6 @@ KERNEL_REACH = {
     "lanczos2": (2.9, 2.9),
     "lanczos3": (4.3, 4.3),
 }
-KERNELS = tuple(KERNEL_REACH)
 
 
 @dataclass(frozen=True)
@@ -126,22 +125,36 @@ class Sampler:
         return BUILT_IN[self.name](self, problem, n, random)
 
 
-class _Absent(Sampler):
-    """Stands for someone's own sampler, whose code a folder neither names nor runs."""
+class _UnavailableSampler(Sampler):
+    """Stands for a user's own sampler, of which a results folder has the name but not the code."""
 
     def draw(self, problem: "LinearProblem", n: int, random: "RandomGenerator") -> "Drawn":
         raise InputError(f"the folder was begun with sampler={self.name}; give that again")
 
 
 def stored_sampler(settings: dict[str, Any]) -> Sampler:
-    """That of a results folder."""
+    """Rebuild the sampler from the `settings` that a results folder recorded of it."""
     known = {f.name: settings[f.name] for f in fields(Sampler) if f.name in settings}
-    return (Sampler if settings["name"] in SAMPLERS else _Absent)(**known)
+    return (Sampler if settings["name"] in SAMPLERS else _UnavailableSampler)(**known)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """How stars are chosen; `conf/sample/config.yaml` gives the meanings."""
+    """How PSF stars are detected and selected.
+
+    Attributes
+    ----------
+    threshold : float
+        The least peak height, in standard deviations of the sky.
+    min_snr : float
+        The least signal to noise.
+    max_stars : int, "auto" or None
+        How many of each frame's best stars are kept; None keeps all.
+    neighbours : {"fit", "mask"}
+        Whether a star's neighbours are subtracted, or only masked.
+    finder : {"matched", "iraf"}
+        A filter matched to the image's PSF, or photutils' IRAFStarFinder.
+    """
 
     threshold: float = 8.0
     min_snr: float = 20.0
@@ -166,10 +179,12 @@ class Selection:
 
 @dataclass(frozen=True)
 class Drizzling:
-    """How a mosaic was made; None for what is not known.
+    """The parameters that a mosaic was drizzled with; None for what is not known.
 
     Attributes
     ----------
+    kernel : str or None
+        A key of `KERNEL_REACH`; AstroDrizzle's `final_kernel`.
     pixfrac : float or None
         The side of a drop, in the exposures' pixels.
     weights : str or None
@@ -182,8 +197,8 @@ class Drizzling:
 
     def __post_init__(self) -> None:
         if self.kernel is not None:
-            require_choice("drizzle.kernel", self.kernel, KERNELS)
+            require_choice("drizzle.kernel", self.kernel, tuple(KERNEL_REACH))
         if self.pixfrac is not None:
             require_range("drizzle.pixfrac", self.pixfrac, 0, 4)
         if self.weights is not None:
-            require_choice("drizzle.weights", self.weights, WEIGHTS)
+            require_choice("drizzle.weights", self.weights, ("exptime", "ivm", "read_noise"))

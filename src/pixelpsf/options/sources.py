@@ -9,11 +9,13 @@ from pixelpsf.errors import InputError, require_choice, require_range, require_s
 from pixelpsf.instruments import INSTRUMENTS
 from pixelpsf.io.files import require_file
 from pixelpsf.io.inputs import Patterns, find_files, find_folders
+from pixelpsf.options.sampling import MAX_STARS
 
+# The fraction of templates that is kept out of training, to validate on.
 HELD_OUT = 0.15
+_HELD_OUT_RANGE = (0.01, 0.9)
 # Templates are augmented this many at once.
 BATCH = 64
-_PAIR_RANGES = {"pixel_scale": (1e-4, 10), "diffusion": (0, 3)}
 _CAMERA_RANGES = {
     "skew": (-45, 45),
     "spider_angle": (-720, 720),
@@ -22,25 +24,25 @@ _CAMERA_RANGES = {
 }
 
 
-def _require_held_out(fraction: float) -> None:
-    require_range("source.held_out", fraction, 0.01, 0.9)
-
-
 @dataclass(frozen=True)
 class Files:
+    """The options of `source=files`: PSF templates that are read from FITS files."""
+
     input: Patterns
     held_out: float = HELD_OUT
 
     def __post_init__(self) -> None:
         if self.input is None:
             raise InputError("no templates: give input=STDPSF files, or use source=optics")
-        _require_held_out(self.held_out)
+        require_range("source.held_out", self.held_out, *_HELD_OUT_RANGE)
         for path in find_files(self.input):
             require_file(path)
 
 
 @dataclass(frozen=True)
 class Stars:
+    """The options of `source=stars`: the stars of earlier runs' results folders."""
+
     input: Patterns
     held_out: float
     max_stars: int
@@ -50,8 +52,8 @@ class Stars:
         require_switches(self, "source.")
         if self.input is None:
             raise InputError("no stars: give input=RESULTS, one or more folders from sample.py")
-        _require_held_out(self.held_out)
-        require_range("source.max_stars", self.max_stars, 1, 5000, whole=True)
+        require_range("source.held_out", self.held_out, *_HELD_OUT_RANGE)
+        require_range("source.max_stars", self.max_stars, 1, MAX_STARS, whole=True)
         for folder in find_folders(self.input):
             if not folder.exists():
                 raise InputError(f"{folder}: no such folder")
@@ -59,6 +61,8 @@ class Stars:
 
 @dataclass(frozen=True)
 class Cameras:
+    """The options of `source=cameras`: the Gaussian bases of many cameras, for one network."""
+
     bases: Sequence[str]
     held_out: Sequence[str]
     left_out: Sequence[str]
@@ -76,6 +80,8 @@ class Cameras:
 
 @dataclass(frozen=True)
 class Wide:
+    """The options of `source=wide`: simulated seeing, trails, defocus and diffraction."""
+
     draws: int
     size: float
 
@@ -107,17 +113,11 @@ class Telescope:
 
     def __post_init__(self) -> None:
         require_switches(self, "source.telescope.")
-        limits = {
-            "diameter": 100,
-            "obscuration": 0.9,
-            "spiders": 12,
-            "spider_width": 1,
-            "halo": 0.9,
-        }
+        highs = {"diameter": 100, "obscuration": 0.9, "spiders": 12, "spider_width": 1, "halo": 0.9}
         for name, value in vars(self).items():
             if name not in ("pads", "segmented", "clearp"):
                 low = 0.01 if name == "diameter" else 0
-                require_range(f"source.telescope.{name}", value, low, limits.get(name, 1000))
+                require_range(f"source.telescope.{name}", value, low, highs.get(name, 1000))
 
 
 @dataclass(frozen=True)
@@ -145,25 +145,22 @@ class Optics:
             require_choice("source.camera", self.camera, tuple(INSTRUMENTS))
         if not isinstance(self.telescope, Telescope):
             raise InputError("source.telescope can be set only with source=optics")
-        for name in _PAIR_RANGES:
+        for name, low, high in (("pixel_scale", 1e-4, 10), ("diffusion", 0, 3)):
             if (given := getattr(self, name)) is not None:
-                object.__setattr__(self, name, _pair(name, given))
+                object.__setattr__(self, name, _pair(name, given, low, high))
         require_camera_ranges(vars(self))
         if self.passband is not None:
             object.__setattr__(self, "passband", _passband(self.passband))
-        if not self._may_have_a_camera:
+        # Template files tell their camera, as a frame's headers do.
+        if self.frame is None and self.camera is None and not isinstance(self, Files):
             self.require_enough(self.pixel_scale, self.wavelength_nm)
         if self.frame is not None:
             require_file(find_files(self.frame)[0])
         if self.pupil is not None:
             require_file(self.pupil)
 
-    @property
-    def _may_have_a_camera(self) -> bool:
-        return self.frame is not None or self.camera is not None
-
     def require_enough(self, pixel_scale: object, wavelength_nm: object) -> None:
-        """Refuse a camera of which too little is known."""
+        """Refuse to simulate a camera whose pixel scale or wavelength is still None."""
         if pixel_scale is None:
             raise InputError(
                 "optics needs source.pixel_scale (arcsec), source.camera, or a frame as input="
@@ -174,6 +171,8 @@ class Optics:
 
 @dataclass(frozen=True, kw_only=True)
 class Mixed(Optics, Files):
+    """The options of `source=mixed`: templates from files, with focus and spikes from optics."""
+
     breathing_microns: float = 2.5
 
     def __post_init__(self) -> None:
@@ -181,31 +180,29 @@ class Mixed(Optics, Files):
         Files.__post_init__(self)
         Optics.__post_init__(self)
 
-    @property
-    def _may_have_a_camera(self) -> bool:
-        return True  # That of the templates.
-
 
 Source = Files | Stars | Cameras | Wide | Optics | Mixed
 
 
-def _pair(name: str, given: Any) -> tuple[float, ...]:
+def _pair(name: str, given: Any, low: float, high: float) -> tuple[float, ...]:
+    """Check an option that takes one number or two, and return two."""
     pair = given if isinstance(given, list | tuple) else [given] * 2
     if len(pair) != 2:
         raise InputError(f"source.{name} takes one number or two")
     for value in pair:
-        require_range(f"source.{name}", value, *_PAIR_RANGES[name])
+        require_range(f"source.{name}", value, low, high)
     return tuple(pair)
 
 
 def require_camera_ranges(camera: Mapping[str, Any]) -> None:
-    """For whatever is known of a camera, from the options or from a frame's headers."""
+    """Refuse a skew, spider angle, bandwidth or wavelength that is out of range. None passes."""
     for name, (low, high) in _CAMERA_RANGES.items():
         if camera[name] is not None:
             require_range(f"source.{name}", camera[name], low, high)
 
 
 def _passband(given: Any) -> list[list[float]]:
+    """Check a table of [wavelength in nm, throughput], and return it as floats."""
     with suppress(ValueError, TypeError):
         rows = [[float(nm), float(fraction)] for nm, fraction in given]
         valid = all(nm >= 50 and fraction >= 0 for nm, fraction in rows)

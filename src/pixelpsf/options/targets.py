@@ -10,13 +10,22 @@ from pixelpsf.errors import InputError, first_line
 
 @dataclass(frozen=True)
 class Target:
-    """Nothing is imported before `build`, so a file may hold one. `options` are plain values."""
+    """A deferred call. Nothing is imported before `build`, so a file may safely hold one.
+
+    Attributes
+    ----------
+    name : str
+        The dotted path of a class or function.
+    options : dict
+        Its keyword arguments, as plain values.
+    """
 
     name: str
     options: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_config(cls, group: str, node: Any) -> "Target":
+        """Read the dict `node` of a config `group`, such as "optimizer"."""
         if not isinstance(node, dict) or not isinstance(node.get("_target_"), str):
             raise InputError(f"{group} needs a _target_, such as package.module.Class")
         return cls(node["_target_"], {key: v for key, v in node.items() if key != "_target_"})

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from pixelpsf.errors import InputError, require_range, require_switches
 from pixelpsf.options.targets import Target
 
+# In pixels: by default a PSF has unit flux within this radius.
 NORM_RADIUS = 10.0
 UNET, MLP = "pixelpsf.prior.unet.UNet", "pixelpsf.prior.mlp.MLP"
 _ADAMW = Target("torch.optim.AdamW", {"betas": [0.9, 0.99], "foreach": True})
 _COSINE = Target("pixelpsf.training.learning_rates.warm_cosine")
-# As many as a PSF has samples along an axis.
-_MOST_FREQUENCIES = 128
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,8 @@ class Augmentation:
 
 @dataclass(frozen=True)
 class Model:
+    """The Gaussian base, and any network; `conf/train/model/gaussian.yaml` gives the meanings."""
+
     n_templates: int = 10_000
     rank: int = 640
     n_frequencies: int = 64
@@ -76,12 +77,15 @@ class Model:
     def __post_init__(self) -> None:
         require_range("model.n_templates", self.n_templates, 64, 100_000, whole=True)
         require_range("model.rank", self.rank, 1, 4096, whole=True)
-        require_range("model.n_frequencies", self.n_frequencies, 8, _MOST_FREQUENCIES, whole=True)
+        # A PSF has 128 samples along an axis, and so no more frequencies.
+        require_range("model.n_frequencies", self.n_frequencies, 8, 128, whole=True)
         require_range("model.scale_power", self.scale_power, 0, 1)
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The length and pace of training; `conf/train/config.yaml` gives the meanings."""
+
     epochs: int = 16
     steps_per_epoch: int = 250
     batch_size: int = 32
@@ -102,6 +106,8 @@ class Schedule:
 
 @dataclass(frozen=True)
 class TrainingSettings:
+    """All the options of `conf/train/config.yaml` that shape a prior, but for its data source."""
+
     model: Model = field(default_factory=Model)
     augment: Augmentation = field(default_factory=Augmentation)
     schedule: Schedule = field(default_factory=Schedule)
@@ -109,8 +115,8 @@ class TrainingSettings:
     detector: str | None = None
     filter: str | None = None
     seed: int = 0
-    optimizer: Target = field(default_factory=lambda: _ADAMW)
-    lr_scheduler: Target = field(default_factory=lambda: _COSINE)
+    optimizer: Target = _ADAMW
+    lr_scheduler: Target = _COSINE
 
     def __post_init__(self) -> None:
         require_range("norm_radius", self.norm_radius, 1, 15)
