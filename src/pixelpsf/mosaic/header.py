@@ -15,7 +15,7 @@ from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import PIXFRAC_CARDS
 from pixelpsf.images.geometry import read_wcs
 from pixelpsf.io.files import fits_stem
-from pixelpsf.options.sampling import KERNELS, Drizzling
+from pixelpsf.options.sampling import KERNEL_REACH, Drizzling
 
 # An exposure's identity in the names of JWST's and HST's files, whatever the product. The last
 # letter of HST's says only how the data came down. JWST's second field ends in base 36.
@@ -29,15 +29,15 @@ _PRODUCT = re.compile(
 )
 # grizli writes OKBITS = 4 for JWST, but drops only these: DO_NOT_USE, DEAD, HOT, WARM, LOW_QE, RC,
 # NO_GAIN_VALUE, NO_SAT_CHECK, UNRELIABLE_BIAS, UNRELIABLE_SLOPE and OTHER_BAD_PIXEL.
-_GRIZLI_DROPS = sum(2**bit for bit in (0, 10, 11, 12, 13, 14, 19, 21, 22, 24, 30))
+_GRIZLI_BAD_BITS = sum(2**bit for bit in (0, 10, 11, 12, 13, 14, 19, 21, 22, 24, 30))
 _ALL_BITS = 2**32 - 1
 # Two WCSs that differ by more shear than this have other distortions.
-_MOST_SHEAR = 5e-4
+_MAX_SHEAR = 5e-4
 _WCS_COLUMNS = re.compile(r"C(TYPE|RVAL|RPIX|DELT)[12]|(CD|PC)[12]_[12]|[AB]_(ORDER|\d_\d)")
 
 
 def exposure_root(name: str) -> str:
-    """What all the files of one exposure have in common, as a header may name any of them."""
+    """Reduce a file's name to the rootname that all the products of one exposure share."""
     stem = fits_stem(PureWindowsPath(name.partition("[")[0].strip()).name).lower()
     match = _ROOT.search(stem)
     if match and not (root := match[1] or match[2]).isalpha():
@@ -46,8 +46,16 @@ def exposure_root(name: str) -> str:
 
 
 @dataclass
-class Listed:
-    """An exposure that a mosaic's header names. `rows` are those of HDRTAB, one for each chip."""
+class ListedInput:
+    """An input exposure that a mosaic's header lists.
+
+    Attributes
+    ----------
+    time, weight : float or None
+        Its seconds, and grizli's WHTnnnnn.
+    rows : list of Cards
+        Its rows of HDRTAB, one for each chip.
+    """
 
     name: str
     time: float | None = None
@@ -67,12 +75,25 @@ class Listed:
         return repeats * (groups**3 - groups) * step**2 or None
 
 
-def listed_exposures(cards: Cards, table: Any) -> dict[str, Listed]:
-    """By their roots. `table` is HDRTAB, or None."""
-    listed: dict[str, Listed] = {}
+def listed_exposures(cards: Cards, table: Any) -> dict[str, ListedInput]:
+    """List a mosaic's inputs, from AstroDrizzle's DnnnDATA, grizli's FLTnnnnn or HDRTAB.
 
-    def entry(name: str) -> Listed:
-        return listed.setdefault(exposure_root(name), Listed(name.partition("[")[0].strip()))
+    Parameters
+    ----------
+    cards : Cards
+        Its header.
+    table : astropy.io.fits.FITS_rec or None
+        Its HDRTAB.
+
+    Returns
+    -------
+    dict[str, ListedInput]
+        By `exposure_root`.
+    """
+    listed: dict[str, ListedInput] = {}
+
+    def entry(name: str) -> ListedInput:
+        return listed.setdefault(exposure_root(name), ListedInput(name.partition("[")[0].strip()))
 
     for key, name in cards.items():
         if re.fullmatch(r"D\d{3,}DATA", key):
@@ -99,11 +120,26 @@ def _rows(table: Any) -> Iterator[Cards]:
 
 
 def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
-    """By the options, else by the header, else as the pipelines' defaults; and any notes."""
+    """Read a mosaic's kernel, pixfrac and type of weight.
+
+    Parameters
+    ----------
+    cards : Cards
+        Its header. What that lacks has the pipelines' defaults.
+    given : Drizzling
+        The user's options, which overrule the header.
+
+    Returns
+    -------
+    drizzling : Drizzling
+        With no field left None.
+    notes : list of str
+        Warnings for the user.
+    """
     kernel = given.kernel or cards.text("D001KERN", "DRIZKERN", "KERNEL").lower() or "square"
-    if kernel not in KERNELS:
+    if kernel not in KERNEL_REACH:
         raise InputError(
-            f"its kernel, {kernel!r}, is not one of {', '.join(KERNELS)}; "
+            f"its kernel, {kernel!r}, is not one of {', '.join(KERNEL_REACH)}; "
             "give the nearest as drizzle.kernel="
         )
     pixfrac, notes = given.pixfrac, []
@@ -123,15 +159,18 @@ def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
 
 
 def stated_flags(cards: Cards) -> int | None:
-    """The bits with which a pixel was drizzled all the same, if the header tells."""
+    """Read the mask of data-quality bits that count as good from grizli's OKBITS, or None."""
     if (bits := cards.number("OKBITS")) is None:
         return None
-    return _ALL_BITS & (int(bits) | (~_GRIZLI_DROPS if cards.text("TELESCOP") == "JWST" else 0))
+    return _ALL_BITS & (int(bits) | (~_GRIZLI_BAD_BITS if cards.text("TELESCOP") == "JWST" else 0))
 
 
 def drizzled_wcs(row: Cards, own: WCS | None) -> WCS | None:
-    """The WCS in a row of HDRTAB. That lacks lookup tables and the highest terms of the distortion,
-    which it takes from the chip's `own` WCS if there is one."""
+    """Read the WCS that a chip was drizzled with from its row of HDRTAB; None if that fails.
+
+    The row lacks lookup tables and the highest terms of the distortion. Those come from the chip's
+    `own` WCS, if that is given.
+    """
     cards: dict[str, object] = {}
     for key in filter(_WCS_COLUMNS.fullmatch, row):
         if key.startswith("CTYPE"):
@@ -149,7 +188,7 @@ def drizzled_wcs(row: Cards, own: WCS | None) -> WCS | None:
         return stated
     # Aligning moves, turns and scales. A matrix that differs otherwise goes with other terms.
     change = stated.pixel_scale_matrix @ np.linalg.inv(own.pixel_scale_matrix)
-    if np.linalg.cond(change) > 1 + _MOST_SHEAR or (stated.wcs.crpix != own.wcs.crpix).any():
+    if np.linalg.cond(change) > 1 + _MAX_SHEAR or (stated.wcs.crpix != own.wcs.crpix).any():
         return None
     merged = own.deepcopy()
     merged.wcs = stated.wcs

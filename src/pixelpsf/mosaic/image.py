@@ -1,11 +1,12 @@
 """A mosaic's file. Only its headers and small windows of its pixels are ever read."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from astropy.nddata import NoOverlapError, overlap_slices
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.calibration import read_frame
@@ -26,33 +27,38 @@ _WEIGHT_FILE = ("_sci", "_wht")
 
 @dataclass(frozen=True, eq=False)
 class MosaicImage:
+    """An open mosaic, with its `science` plane. Positions are its 0-based pixels."""
+
     image: ImageFile
     science: Plane
     options: Calibration
 
     @property
     def cards(self) -> Cards:
+        """The science plane's header, with the primary one."""
         return self.image.cards(self.science)
 
     @cached_property
     def description(self) -> Described:
+        """Its filter, unit and output grid, by the headers."""
         return describe_image(replace(self.image, planes=[self.science]), self.options)
 
     def pixels(self, x: int, y: int, reach: int) -> Array:
-        """The square of data around a pixel, with NaN where there are none."""
-        data = _square(self.science, x, y, reach)
+        """Read the square of side `2 reach + 1` around a pixel, with NaN where it is empty."""
+        data = _read_square(self.science, x, y, reach)
         return np.where(data == 0, np.nan, data)
 
     def weights(self, x: int, y: int, reach: int) -> Array | None:
+        """Read the same square of the weight map (WHT); None if the mosaic has none."""
         planes = companions(self.image, self.science, "weight")
-        return _square(planes[0], x, y, reach) if planes else None
+        return _read_square(planes[0], x, y, reach) if planes else None
 
     def around(self, x: float, y: float, reach: int, time: float | None) -> tuple[Frame, Array]:
-        """The pixels near a place as a frame with its own noise, and the (x, y) of its first.
+        """Read the same square as a frame with its own noise. Also returns its corner's (x, y).
 
-        `time` is that of the exposures there, which in a wide mosaic is less than the header's.
+        `time` is the seconds of the inputs there, which in a wide mosaic is less than the header's.
         """
-        window = _window(self.science, round(x), round(y), reach)
+        window = overlap_slices(self.science.shape, (2 * reach + 1,) * 2, (round(y), round(x)))[0]
         planes = [self.science]
         planes += [p for kind in NOISE_POWERS for p in companions(self.image, self.science, kind)]
         planes = [plane.cropped(*window) for plane in planes]
@@ -62,26 +68,31 @@ class MosaicImage:
         return frame, np.array([window[1].start, window[0].start])
 
 
-def _window(plane: Plane, x: int, y: int, reach: int) -> tuple[slice, slice]:
-    rows, columns = (
-        slice(*np.clip([middle - reach, middle + reach + 1], 0, side).tolist())
-        for middle, side in zip((y, x), plane.shape, strict=True)
-    )
-    return rows, columns
-
-
-def _square(plane: Plane, x: int, y: int, reach: int) -> Array:
-    square, (rows, columns) = np.full((2 * reach + 1,) * 2, np.nan), _window(plane, x, y, reach)
-    if rows.stop > rows.start and columns.stop > columns.start:
-        part = plane.cropped(rows, columns).pixels()
-        inside = square[rows.start - y + reach :, columns.start - x + reach :]
-        inside[: part.shape[0], : part.shape[1]] = part
+def _read_square(plane: Plane, x: int, y: int, reach: int) -> Array:
+    """Read the pixels within `reach` of (x, y), with NaN where they are not finite or not there."""
+    square = np.full((2 * reach + 1,) * 2, np.nan)
+    with suppress(NoOverlapError):
+        window, inside = overlap_slices(plane.shape, square.shape, (y, x))
+        square[inside] = plane.cropped(*window).pixels()
     return np.where(np.isfinite(square), square, np.nan)
 
 
 @contextmanager
 def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[MosaicImage]:
-    """Of the options, only `camera` and `filter` are the mosaic's too."""
+    """Open a mosaic, and any weight file beside it, without reading their pixels.
+
+    Parameters
+    ----------
+    path : str or Path
+        Its FITS file.
+    options : Calibration, optional
+        Those of its exposures, of which only `camera` and `filter` apply to the mosaic.
+
+    Yields
+    ------
+    MosaicImage
+        Which can be read until the context ends.
+    """
     given = options or Calibration()
     options = Calibration(camera=given.camera, filter=given.filter)
     with ExitStack() as files:

@@ -1,4 +1,4 @@
-"""Which exposures a mosaic was made from, and with what weights."""
+"""A mosaic's input exposures: which of the given frames they are, and their weights."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,43 +10,61 @@ from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.reading import Described
-from pixelpsf.mosaic.header import Listed, drizzled_wcs, exposure_root
+from pixelpsf.mosaic.header import ListedInput, drizzled_wcs, exposure_root
 from pixelpsf.mosaic.model import Layer
+from pixelpsf.psf.raster import Array
 
-# Places along each axis of a chip, and of the mosaic, at which they are tested for overlap.
-_PROBES = 9
+# Points along each axis of a chip, and of the mosaic, at which they are tested for overlap.
+_OVERLAP_POINTS = 9
 _named = partial(first_few, most=8)
 
 
 def _overlaps(one: Geometry, other: Geometry) -> bool:
+    """Whether two footprints overlap on the sky."""
+
     def reaches(a: Geometry, b: Geometry) -> bool:
-        x, y = np.meshgrid(*(np.linspace(0, side - 1, _PROBES) for side in a.shape[::-1]))
+        x, y = np.meshgrid(*(np.linspace(0, side - 1, _OVERLAP_POINTS) for side in a.shape[::-1]))
         return bool(b.contains(*b.project(*a.to_sky(x.ravel(), y.ravel()))).any())
 
     return reaches(one, other) or reaches(other, one)
 
 
 def _filters(exposure: Exposure) -> set[str]:
-    """grizli writes "F444W-CLEAR", and a pupil's filter may be named with or without the other."""
+    """Split a filter's name, such as grizli's "F444W-CLEAR", into those of its real elements."""
     return set((exposure.filter or "").replace("-", "+").split("+")) - {"", "CLEAR", "MULTIPLE"}
 
 
 def contributors(
     mosaic: Described, frames: dict[str, Described]
 ) -> tuple[dict[str, Described], list[str]]:
-    """The frames that can be part of a mosaic, and notes on the others. There must be one."""
+    """Select the frames that could have been drizzled into a mosaic, and refuse it if none could.
+
+    Parameters
+    ----------
+    mosaic : Described
+        What its headers say.
+    frames : dict[str, Described]
+        The same of each frame, by name.
+
+    Returns
+    -------
+    frames : dict[str, Described]
+        Those that are not resampled, are in its filter, have a WCS and overlap it.
+    notes : list of str
+        Warnings that name the others.
+    """
     (grid,), ours, notes = mosaic.chips.values(), _filters(mosaic.exposure), []
     if grid.wcs is None:
         raise InputError("the mosaic has no WCS, so the exposures cannot be placed on it")
     theirs = _named(sorted({frame.exposure.filter or "unknown" for frame in frames.values()}))
 
-    def like_filter(frame: Described) -> bool:
+    def same_filter(frame: Described) -> bool:  # A pupil's may be named without the other.
         return _filters(frame.exposure) <= ours or ours <= _filters(frame.exposure)
 
-    def exposed(frame: Described) -> bool:
+    def is_native(frame: Described) -> bool:
         return not frame.exposure.resampled
 
-    def placed(frame: Described) -> bool:
+    def has_wcs(frame: Described) -> bool:
         return all(chip.wcs for chip in frame.chips.values())
 
     def overlapping(frame: Described) -> bool:
@@ -54,9 +72,9 @@ def contributors(
 
     in_filters = f"the mosaic is in {mosaic.exposure.filter}, but the exposures' filter is {theirs}"
     tests = (
-        (exposed, "resampled", "input= must be the mosaic's exposures, and not resampled images"),
-        (like_filter, "in another filter", in_filters),
-        (placed, "without a WCS", "the exposures have no WCS, so they cannot be placed on it"),
+        (is_native, "resampled", "input= must be the mosaic's exposures, and not resampled images"),
+        (same_filter, "in another filter", in_filters),
+        (has_wcs, "without a WCS", "the exposures have no WCS, so they cannot be placed on it"),
         (overlapping, "elsewhere on the sky", "the mosaic does not overlap any of the exposures"),
     )
     for passes, fault, complaint in tests:
@@ -70,9 +88,28 @@ def contributors(
 
 
 def choose_layers(
-    grid: Geometry, listed: dict[str, Listed], frames: dict[str, Described], weights: str
+    grid: Geometry, listed: dict[str, ListedInput], frames: dict[str, Described], weight_type: str
 ) -> tuple[list[Layer], list[str]]:
-    """A layer for each frame that the header lists, and for each that it lists and can place."""
+    """Match the given frames to the inputs that a mosaic's header lists, and weight them.
+
+    Parameters
+    ----------
+    grid : Geometry
+        The mosaic's output grid.
+    listed : dict[str, ListedInput]
+        From its header. If that names none of the frames, all are taken to be inputs.
+    frames : dict[str, Described]
+        From `contributors`.
+    weight_type : {"exptime", "ivm", "read_noise"}
+        As in `Drizzling.weights`.
+
+    Returns
+    -------
+    inputs : list of `Layer`
+        The listed frames, and then a stand-in for each missing input that HDRTAB places.
+    notes : list of str
+        Warnings for the user.
+    """
     roots = {}
     for name, frame in frames.items():
         known = (r for r in map(exposure_root, (name, frame.exposure.rootname)) if r in listed)
@@ -85,95 +122,94 @@ def choose_layers(
             "the given exposures were taken to be the ones"
         )
         listed = {}
-    if strangers := [name for name, root in roots.items() if listed and not root]:
-        notes.append(f"left out, as its header does not list them: {_named(strangers)}")
-    entries = {
-        name: listed[root] if root else Listed(name)
-        for name, root in roots.items()
-        if name not in strangers
-    }
-    layers = []
-    for name, entry in entries.items():
-        chips, time = _as_drizzled(frames[name].chips, entry.rows), frames[name].exposure.time
-        layers.append(Layer(name, name, chips, weight=1.0, time=time or entry.time))
+    if unlisted := [name for name, root in roots.items() if listed and not root]:
+        notes.append(f"left out, as its header does not list them: {_named(unlisted)}")
+    frames = {name: frame for name, frame in frames.items() if name not in unlisted}
+    entries = {name: listed.get(roots[name] or "", ListedInput(name)) for name in frames}
     if any(name.endswith("_flc") and "_flt." in entry.name for name, entry in entries.items()):
         notes.append("it was made from flt files, whose charge trails the flc files' PSFs lack")
-    given = {name: frames[name] for name in entries}
+    inputs = []
+    for name, entry in entries.items():
+        chips, time = _with_drizzled_wcs(frames[name].chips, entry.rows), frames[name].exposure.time
+        inputs.append(Layer(name, name, chips, weight=1.0, time=time or entry.time))
+
     missing = {entry.name: entry for root, entry in listed.items() if root not in roots.values()}
-    stand_ins = {name: _stand_in(entry, given) for name, entry in missing.items()}
-    if unplaced := [name for name, layer in stand_ins.items() if layer is None]:
+    unplaced = []
+    for name, entry in missing.items():
+        if (stand_in := _stand_in(entry, frames)) is None:
+            unplaced.append(name)
+        elif any(_overlaps(chip, grid) for chip in stand_in.chips.values()):
+            inputs.append(stand_in)
+    if unplaced:
         notes.append(
             f"its header lists exposures that input= lacks, and not where they lie, so the PSFs "
             f"leave them out: {_named(unplaced)}"
         )
-    placed = [
-        layer
-        for layer in stand_ins.values()
-        if layer and any(_overlaps(chip, grid) for chip in layer.chips.values())
-    ]
-    if placed:
+    if placed := [each.name for each in inputs if each.missing]:
         notes.append(
             "its header lists exposures that input= lacks, for which a less certain PSF stands in: "
-            + _named(layer.name for layer in placed)
+            + _named(placed)
         )
-    return _weighted(layers + placed, entries | missing, frames, weights), notes
+    weights = _input_weights(inputs, entries | missing, frames, weight_type)
+    weights = (weights / weights.max()).tolist()
+    return [replace(each, weight=w) for each, w in zip(inputs, weights, strict=True)], notes
 
 
 def _chip_of(row: Cards, rows: list[Cards]) -> int:
+    """Read the chip's number from one of an input's `rows` of HDRTAB, or count them from 1."""
     return int(row.positive("CCDCHIP") or rows.index(row) + 1)
 
 
-def _as_drizzled(chips: dict[int, Geometry], rows: list[Cards]) -> dict[int, Geometry]:
-    by_chip = {_chip_of(row, rows): row for row in rows}
-    return {
-        number: replace(
-            chip, wcs=(number in by_chip and drizzled_wcs(by_chip[number], chip.wcs)) or chip.wcs
-        )
-        for number, chip in chips.items()
-    }
+def _with_drizzled_wcs(chips: dict[int, Geometry], rows: list[Cards]) -> dict[int, Geometry]:
+    """Replace each chip's WCS by the one in its row of HDRTAB, where that can be read."""
+    chips = dict(chips)
+    for number, row in {_chip_of(row, rows): row for row in rows}.items():
+        if number in chips and (wcs := drizzled_wcs(row, chips[number].wcs)):
+            chips[number] = replace(chips[number], wcs=wcs)
+    return chips
 
 
-def _stand_in(entry: Listed, frames: dict[str, Described]) -> Layer | None:
-    """An exposure that HDRTAB places, with the field of the frame that is most like it."""
+def _stand_in(entry: ListedInput, frames: dict[str, Described]) -> Layer | None:
+    """Place a missing input by HDRTAB, if it can be, with the PSF of a frame of its detector."""
     if not entry.rows:
         return None
     first, chips = entry.rows[0], {}
     name = min(frames, key=lambda name: frames[name].exposure.module != first.text("DETECTOR"))
     for row in entry.rows:
-        if (like := frames[name].chips.get(_chip_of(row, entry.rows))) is None:
+        number = _chip_of(row, entry.rows)
+        if (like := frames[name].chips.get(number)) is None:
             continue
-        shape = tuple(int(row.positive(f"NAXIS{2 - axis}") or like.shape[axis]) for axis in (0, 1))
-        x, y = (
-            like.origin[axis] if (ltv := row.number(f"LTV{axis + 1}")) is None else -ltv
-            for axis in (0, 1)
-        )
+        height, width = like.shape
+        shape = int(row.positive("NAXIS2") or height), int(row.positive("NAXIS1") or width)
+        ltv1, ltv2 = row.number("LTV1"), row.number("LTV2")
+        x = like.origin[0] if ltv1 is None else -ltv1
+        y = like.origin[1] if ltv2 is None else -ltv2
         same_array = (shape, (x, y)) == (like.shape, like.origin)
         if wcs := (same_array and drizzled_wcs(row, like.wcs)) or drizzled_wcs(row, None):
-            chips[_chip_of(row, entry.rows)] = Geometry((shape[0], shape[1]), (x, y), wcs)
+            chips[number] = Geometry(shape, (x, y), wcs)
     return Layer(entry.name, name, chips, 1.0, entry.time, missing=True) if chips else None
 
 
-def _weighted(
-    layers: list[Layer], entries: dict[str, Listed], frames: dict[str, Described], kind: str
-) -> list[Layer]:
-    """By the header's own weights; else by one over the `kind` of variance; else by depth.
+def _input_weights(
+    inputs: list[Layer], entries: dict[str, ListedInput], frames: dict[str, Described], kind: str
+) -> Array:
+    """Find the weights (inputs,) that the drizzle used, up to a factor.
 
-    A stand-in has the variance of the frame that is like it, scaled by their depths.
+    They are the header's own if it states all. Otherwise they are one over the `kind` of variance,
+    or failing that each input's depth: its ramp's weight, or its time. A stand-in has the variance
+    of its frame, scaled by the ratio of their depths.
     """
-    stated = [entries[layer.name].weight for layer in layers]
-    times = {layer.name: layer.time or frames[layer.frame].exposure.time for layer in layers}
-    ramps = {name: entries[name].ramp_weight if kind == "read_noise" else None for name in times}
-    depths = next((d for d in (ramps, times) if all(d.values())), dict.fromkeys(times, 1.0))
-    weights = np.array(list(depths.values()), float)
-    noises = [
-        {"ivm": frame.sky_rms, "read_noise": frame.exposure.read_noise}.get(kind)
-        for frame in (frames[layer.frame] for layer in layers)
-    ]
+    stated = [entries[each.name].weight for each in inputs]
     if all(stated):
-        weights = np.array(stated, float)
-    elif all(noises):
-        weights /= np.array([depths[layer.frame] for layer in layers]) * np.array(noises) ** 2
-    return [
-        replace(layer, weight=w)
-        for layer, w in zip(layers, (weights / weights.max()).tolist(), strict=True)
-    ]
+        return np.array(stated, float)
+    depths = {each.name: entries[each.name].ramp_weight for each in inputs}
+    if kind != "read_noise" or not all(depths.values()):
+        depths = {each.name: each.time or frames[each.frame].exposure.time for each in inputs}
+    if not all(depths.values()):
+        depths = dict.fromkeys(depths, 1.0)
+    weights = np.array(list(depths.values()), float)
+    own_frames = [frames[each.frame] for each in inputs]
+    noises = [f.sky_rms if kind == "ivm" else f.exposure.read_noise for f in own_frames]
+    if kind != "exptime" and all(noises):
+        weights /= np.array([depths[each.frame] for each in inputs]) * np.array(noises) ** 2
+    return weights

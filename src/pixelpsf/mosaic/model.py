@@ -1,4 +1,4 @@
-"""What is known of a mosaic: its grid, and where each exposure's pixels went."""
+"""What is known of a mosaic: its output grid, its drizzle parameters and its input exposures."""
 
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -12,9 +12,6 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.options.sampling import Drizzling
 from pixelpsf.psf.raster import Array
 
-# In the exposures' pixels: how well people align them, and how well one lies that no star ties.
-USUAL_MISALIGNMENT, UNKNOWN_MISALIGNMENT = 0.02, 0.1
-
 
 class Registration(StrEnum):
     """How the WCSs that we have of the exposures relate to those that they were drizzled with."""
@@ -26,16 +23,20 @@ class Registration(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Where an exposure's WCS puts a star on the mosaic, less where the mosaic has it.
+    """The offset of an input's WCS: where that puts a star on the mosaic, less where it is.
+
+    As in TweakReg's "rscale" fit, it is a shift, a small rotation and a change of scale:
+
+        offset = (dx - rotation * y + scale * x, dy + rotation * x + scale * y)
 
     Attributes
     ----------
     coefficients, covariance : ndarray
-        Of a shift in x and y, a rotation and a change of scale.
+        (4,) and (4, 4), of (dx, dy, rotation, scale). Lengths are in the mosaic's pixels.
     centre : ndarray
-        The (x, y) on the mosaic about which those two act.
+        The point of the mosaic from which x and y are counted.
     n_stars : int
-        That it was measured on.
+        The stars that it was measured on; with none, it is the other inputs' mean shift.
     """
 
     coefficients: Array = field(default_factory=lambda: np.zeros(4))
@@ -44,38 +45,43 @@ class Alignment:
     n_stars: int = 0
 
     def design(self, places: Array) -> Array:
-        """(..., 2, 4), for places (..., 2) on the mosaic."""
+        """Make the matrices (..., 2, 4) from `coefficients` to offsets, at positions (..., 2)."""
         x, y = np.moveaxis(places - self.centre, -1, 0)
         one, zero = np.ones_like(x), np.zeros_like(x)
         return np.stack([np.stack([one, zero, -y, x], -1), np.stack([zero, one, x, y], -1)], -2)
 
     def offset(self, places: Array) -> Array:
+        """Evaluate the offset (..., 2) at positions (..., 2) of (x, y) on the mosaic."""
         return self.design(places) @ self.coefficients
 
     def moved(self, move: Array) -> "Alignment":
-        """Had the mosaic's stars been found this much further along (x, y)."""
+        """Return the alignment for stars that lie further along (x, y) on the mosaic by `move`."""
         return replace(self, coefficients=self.coefficients - np.append(move, (0, 0)))
 
     def error(self, place: Array) -> float:
-        """Of the offset along each axis."""
+        """Return the standard deviation of the offset along each axis, at one (x, y)."""
         design = self.design(place)
         return float(np.sqrt(np.trace(design @ self.covariance @ design.T) / 2))
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """One exposure in a mosaic.
+    """One input exposure of a mosaic.
 
     Attributes
     ----------
     name : str
-        Its frame's, or the header's name for one that is `missing` from the input.
+        Its frame's name, or the header's for one that is `missing`.
     frame : str
         Whose field gives its PSF: its own, or that of one like it.
     chips : dict[int, Geometry]
         With the WCS that they were drizzled with, as far as that is known.
+    weight : float
+        That of each unflagged pixel, relative to the heaviest input's.
     time : float or None
-        Seconds.
+        The exposure time, in seconds.
+    missing : bool
+        Whether the header lists it but its file was not given, so that `frame` stands in.
     """
 
     name: str
@@ -109,12 +115,18 @@ class Mosaic:
 
     Attributes
     ----------
+    exposure, geometry : Exposure, Geometry
+        The mosaic's own filter and unit, and its output grid.
     kept_flags : int
-        The data-quality bits with which a pixel was drizzled all the same.
+        The data-quality bits that count as good: AstroDrizzle's `final_bits`, JWST's `good_bits`.
+    stars : list of StarCheck
+        Its brightest stars, fitted with our PSFs.
+    notes : list of str
+        Warnings for the user.
     file : str
-        Where it was read.
+        The path that it was read from.
     key : str
-        Identifies what it was worked out from.
+        Identifies the files and options that this was worked out from.
     """
 
     name: str
@@ -130,14 +142,14 @@ class Mosaic:
     key: str = ""
 
     def facts(self) -> dict[str, str]:
-        """How it is taken to have been made, in words."""
-        made, missing = self.drizzling, sum(layer.missing for layer in self.layers)
+        """Describe its "drizzle" and, if that was measured, its "alignment", for the report."""
+        made, missing = self.drizzling, sum(each.missing for each in self.layers)
         facts = {
             "drizzle": f"{len(self.layers)} exposure(s)"
             + (f", of which {missing} stand in" if missing else "")
             + f"; {made.kernel} kernel, pixfrac {made.pixfrac:g}, {made.weights} weights."
         }
-        if tied := [layer.alignment for layer in self.layers if layer.alignment.n_stars]:
+        if tied := [each.alignment for each in self.layers if each.alignment.n_stars]:
             middle = np.mean([alignment.centre for alignment in tied], 0)
             offsets = np.array([alignment.offset(middle) for alignment in tied])
             shift, scatter = np.hypot(*offsets.mean(0)), np.hypot(*offsets.std(0))

@@ -1,7 +1,10 @@
-"""The fit of a cutout's sources, with the PSF's modes and the background counted as noise.
+"""The least-squares fit of the point sources on one cutout.
 
-Their weights are normal, so that marginalises them. The noise that the modes add grows with the
-fluxes, but is held during each step: a fit that could change it would favour too much flux.
+    data = sky + sum_i flux_i PSF_i(x_i, y_i) + B^T w + noise,    w ~ N(0, I)
+
+The rows of `B` are the PSF's modes, as all the sources show them, and the background's. Their
+weights `w` are marginalised by adding `B^T B` to the covariance of the noise. That term grows with
+the fluxes, but is fixed during each step: a fit that could change it would favour too much flux.
 """
 
 from dataclasses import dataclass, replace
@@ -14,21 +17,22 @@ from pixelpsf.inference.likelihood import MAX_SHIFT, POSITION_PRIOR, Likelihood
 from pixelpsf.photometry.sources import Sources, UncertainPSF
 from pixelpsf.psf.raster import Array
 
-# In pixels at 4x: how far from its listed place a source is sought, and in what steps.
-SEARCH, _SEARCH_STEP = 2.0, 0.5
-# The signal to noise from which a position is fitted.
-DETECTED = 5.0
-# Within this many FWHM of a more significant source that is still forced, a source may be only the
-# other's misfit. It waits until that one has been freed.
-_RIVALS = 4.0
+# In pixels at 4x: how far from its listed position a source is sought, and in what steps.
+SEARCH_RADIUS, _SEARCH_STEP = 2.0, 0.5
+# The signal to noise from which a position is fitted. Below it the photometry is forced.
+DETECTION_SNR = 5.0
+# In FWHM. So near to a more significant source that is still forced, a source may be only the
+# other's residual. It waits until that one has been freed.
+_CONFUSION_RADIUS = 4.0
 # A fit ends with a step of under this many standard deviations, or after this many.
-_SETTLED, _MOST_STEPS = 0.05, 20
-_LONGEST_STEP = 0.4  # FWHM
+_TOLERANCE, _MAX_STEPS = 0.05, 20
+_MAX_MOVE = 0.4  # FWHM in one step, beyond which the linearised model fails.
 # Keeps sources that cannot be told apart from making the fit singular.
 _RIDGE = 1e-10
 
 
-def _inverse(normal: Array) -> Array:
+def _invert(normal: Array) -> Array:
+    """Invert a normal matrix whose parameters differ greatly in size."""
     units = 1 / np.sqrt(np.maximum(normal.diagonal(), 1e-150))
     scales = np.outer(units, units)
     return scales * np.linalg.inv(scales * normal + _RIDGE * np.eye(len(normal)))
@@ -36,10 +40,18 @@ def _inverse(normal: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """`data = sky + sources + background + noise`.
+    """A cutout with the current model of its sources. Each fit returns a new one.
 
-    The parameters are each flux, the sky, and the x and y of each free source. `background` is
-    (k, size, size), with unit normal weights. The modes of `psf` change all sources alike.
+    The parameters, in order, are each flux, the sky, and the x and y of each free source.
+
+    Attributes
+    ----------
+    psf : UncertainPSF
+        The target's. Its modes change all the sources alike.
+    background : ndarray
+        Images (k, size, size) with unit normal weights; k is 0 for a flat sky.
+    sky : float
+        The constant level, in the cutout's unit.
     """
 
     cutout: Cutout
@@ -50,40 +62,41 @@ class Blend:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        cutout, detail = self.cutout, self.sources.through(self.psf.detail, 2).clip(0)
+        """The noise model at the current fluxes, with the PSF's uncertainty and the background."""
+        cutout, detail = self.cutout, self.sources.render(self.psf.detail, 2).clip(0)
         noisier = replace(
             cutout, variance=cutout.variance + detail, floor_variance=cutout.floor_variance + detail
         )
-        nuisance_basis = np.concatenate([self.sources.through(self.psf.modes), self.background])
+        nuisance_basis = np.concatenate([self.sources.render(self.psf.modes), self.background])
         return Likelihood(noisier, debias_sky=False, nuisance_basis=nuisance_basis)
 
     @property
     def residual(self) -> Array:
-        """What the mean PSFs and a flat sky leave; zero where masked."""
+        """The data less the mean PSFs and the flat sky; zero where masked."""
         light = self.cutout.light + self.cutout.weighting_bias
         return self.cutout.good * (light - self.sky - self.sources.light)
 
     def _design(self, noise: Likelihood) -> Array:
-        """(parameters, pixels)."""
+        """The whitened derivatives of the model: (parameters, pixels)."""
         flat = np.ones((1, *self.cutout.data.shape))
-        return noise.whiten(np.concatenate([self.sources.shapes, flat, self.sources.slopes()]))
+        return noise.whiten(np.concatenate([self.sources.shapes, flat, self.sources.gradients()]))
 
     @property
     def _prior_precision(self) -> Array:
-        sources = self.sources
-        width = POSITION_PRIOR * sources.raster.coarseness
-        return np.repeat([0, width**-2], [len(sources.flux) + 1, 2 * sources.free.sum()])
+        """Of each parameter. Only positions have a prior, centred where they are listed."""
+        width = POSITION_PRIOR * self.sources.raster.coarseness
+        return np.repeat([0, width**-2], [len(self.sources.flux) + 1, 2 * self.sources.free.sum()])
 
     def _covariance(self, design: Array) -> Array:
-        return _inverse(design @ design.T + np.diag(self._prior_precision))
+        return _invert(design @ design.T + np.diag(self._prior_precision))
 
-    def _stepped(self, noise: Likelihood) -> tuple["Blend", float]:
-        """After one step of Gauss and Newton, and that step's length in standard deviations."""
+    def _step(self, noise: Likelihood) -> tuple["Blend", float]:
+        """Take one Gauss-Newton step. Returns the result, and the step in standard deviations."""
         sources, design, n = self.sources, self._design(noise), len(self.sources.flux)
         shifts, covariance = sources.places - sources.expected, self._covariance(design)
         gradient = design @ noise.whiten(self.residual)
         gradient[n + 1 :] -= self._prior_precision[n + 1 :] * shifts[sources.free].ravel()
-        step, stride = covariance @ gradient, _LONGEST_STEP * sources.fwhm
+        step, stride = covariance @ gradient, _MAX_MOVE * sources.fwhm
         shifts[sources.free] += step[n + 1 :].reshape(-1, 2).clip(-stride, stride)
         farthest = MAX_SHIFT * sources.raster.coarseness
         places = sources.expected + shifts.clip(-farthest, farthest)
@@ -92,83 +105,90 @@ class Blend:
         length = np.abs(step / np.sqrt(covariance.diagonal())).max()
         return replace(self, sources=moved, sky=self.sky + step[n]), length
 
-    def fitted(self) -> "Blend":
+    def fit(self) -> "Blend":
+        """Fit the fluxes, the sky and the free positions, starting from their current values."""
         blend, noise = self, self.likelihood
-        for count in range(_MOST_STEPS):
-            blend, length = blend._stepped(noise)
-            if length < _SETTLED:
+        for count in range(_MAX_STEPS):
+            blend, length = blend._step(noise)
+            if length < _TOLERANCE:
                 break
-            if length > 1 and count < _MOST_STEPS // 2:
+            if length > 1 and count < _MAX_STEPS // 2:
                 noise = blend.likelihood
         return blend
 
     def errors(self) -> tuple[Array, Array]:
-        """Of the fluxes (n,), and the covariances (n, 2, 2) of the positions; NaN where forced."""
+        """Return the fluxes' errors (n,) and the (x, y) covariances (n, 2, 2), NaN if forced."""
         covariance, n = self._covariance(self._design(self.likelihood)), len(self.sources.flux)
         places = np.full((n, 2, 2), np.nan)
         pairs = np.arange(n + 1, len(covariance)).reshape(-1, 2)
         places[self.sources.free] = covariance[pairs[:, :, None], pairs[:, None]]
         return np.sqrt(covariance.diagonal()[:n]), places
 
-    def unexplained(self, images: Array, without: int | None = None) -> tuple[Array, Array]:
-        """Images (k, size, size) and the data, whitened, less all that the fit could make of them.
+    def project_out(self, images: Array, without: int | None = None) -> tuple[Array, Array]:
+        """Whiten some images and the residual, and remove all that the parameters could absorb.
 
-        The source `without`, which must be forced, is left out of that fit.
+        Parameters
+        ----------
+        images : ndarray
+            (k, size, size), candidates for more light in the model.
+        without : int, optional
+            A forced source to take out of the model first.
+
+        Returns
+        -------
+        vectors : ndarray
+            (k, unmasked pixels).
+        data : ndarray
+            (unmasked pixels,).
         """
         design, data = self._design(self.likelihood), self.residual
         if without is not None:
             design[without] = 0
             data = data + self.sources.flux[without] * self.sources.shapes[without]
         vectors = self.likelihood.whiten(np.concatenate([images, [data]]))
-        vectors -= vectors @ design.T @ _inverse(design @ design.T) @ design
+        vectors -= vectors @ design.T @ _invert(design @ design.T) @ design
         return vectors[:-1], vectors[-1]
 
     def significance(self, images: Array, without: int | None = None) -> tuple[Array, Array]:
-        """How many standard deviations of each image the data show, and the weight that it has."""
-        vectors, data = self.unexplained(images, without)
+        """Return the signal to noise (k,) and amplitude (k,) of each image, were it added alone."""
+        vectors, data = self.project_out(images, without)
         norms = np.maximum(np.linalg.norm(vectors, axis=1), 1e-150)
         scores = vectors @ data / norms
         return scores, scores / norms
 
-    def _sought(self, source: int) -> tuple[float, Array, float]:
-        """The significance, position and flux of a forced source, at its best place nearby."""
-        sources, reach = self.sources, SEARCH * self.sources.raster.coarseness
-        steps = np.linspace(-reach, reach, round(2 * SEARCH / _SEARCH_STEP) + 1)
+    def _search(self, source: int) -> tuple[float, Array, float]:
+        """Return a forced source's best signal to noise on a grid, with that position and flux."""
+        sources, reach = self.sources, SEARCH_RADIUS * self.sources.raster.coarseness
+        steps = np.linspace(-reach, reach, round(2 * SEARCH_RADIUS / _SEARCH_STEP) + 1)
         places = sources.expected[source] + np.stack(np.meshgrid(steps, steps), -1)
         gaps = np.linalg.norm(places[:, :, None] - sources.expected, axis=-1)
         # It may not take a place that is nearer to another source.
         own = gaps[..., source] <= np.minimum(gaps.min(-1), reach)
-        scores, fluxes = self.significance(sources.moved_copies(source, steps)[own], source)
+        scores, fluxes = self.significance(sources.shifted_copies(source, steps)[own], source)
         best = scores.argmax()
         return scores[best], places[own][best], fluxes[best]
 
     def located(self) -> "Blend":
-        """Fitted afresh, with each listed source forced unless the pixels show it."""
-        blend = replace(self, sources=self.sources.forcing_listed()).fitted()
+        """Fit with every listed source forced, then free the positions of the detected ones."""
+        blend = replace(self, sources=self.sources.with_listed_forced()).fit()
         while len(forced := np.flatnonzero(~blend.sources.free)):
-            sought = map(blend._sought, forced.tolist())
-            scores, places, fluxes = map(np.array, zip(*sought, strict=True))
+            searches = map(blend._search, forced.tolist())
+            scores, places, fluxes = map(np.array, zip(*searches, strict=True))
             sources, gaps = blend.sources, np.linalg.norm(places[:, None] - places, axis=-1)
-            rivals = np.where(gaps < _RIVALS * sources.fwhm, scores, -np.inf).max(1)
-            if not (seen := (scores > DETECTED) & (scores >= rivals)).any():
+            best_nearby = np.where(gaps < _CONFUSION_RADIUS * sources.fwhm, scores, -np.inf).max(1)
+            if not (seen := (scores > DETECTION_SNR) & (scores >= best_nearby)).any():
                 break
-            changed = {name: getattr(sources, name).copy() for name in ("places", "flux", "free")}
-            for values, new in zip(
-                changed.values(), (places[seen], fluxes[seen], True), strict=True
-            ):
-                values[forced[seen]] = new
-            blend = replace(blend, sources=replace(sources, **changed)).fitted()
+            freed = sources.with_free(forced[seen], places[seen], fluxes[seen])
+            blend = replace(blend, sources=freed).fit()
         return blend
 
-    def parts(self) -> tuple[Array, Array]:
-        """The sources' light with the PSF that these pixels favour, and the sky under them."""
-        cutout, nuisance_basis = self.likelihood.cutout, self.likelihood.nuisance_basis
+    def components(self) -> tuple[Array, Array]:
+        """Return the sources' image and the sky's, with the posterior mean of the weights `w`."""
+        cutout, basis = self.likelihood.cutout, self.likelihood.nuisance_basis
         k = len(self.psf.modes)
-        assert nuisance_basis is not None
-        whitened = cutout.whiten(nuisance_basis)
+        assert basis is not None
+        whitened = cutout.whiten(basis)
         precision = whitened @ whitened.T + np.eye(len(whitened))
         weights = np.linalg.solve(precision, whitened @ cutout.whiten(self.residual))
-        change, uneven = (
-            np.tensordot(weights[p], nuisance_basis[p], 1) for p in (np.s_[:k], np.s_[k:])
-        )
-        return self.sources.light + change, self.sky + uneven
+        light = self.sources.light + np.tensordot(weights[:k], basis[:k], 1)
+        return light, self.sky + np.tensordot(weights[k:], basis[k:], 1)

@@ -1,4 +1,4 @@
-"""The measurement of every listed target on one frame or mosaic."""
+"""Photometry on cutouts: the pixels, listed neighbours and PSFs of each target of an image."""
 
 import math
 from collections.abc import Callable
@@ -19,32 +19,33 @@ from pixelpsf.photometry.sources import UncertainPSF
 from pixelpsf.photometry.target import SAME_SOURCE, Measurement, measure_target
 from pixelpsf.psf.raster import Raster
 
-# Those within this fraction of a side from the target must have their PSFs as right as its own.
-_CENTRAL = 0.2
-# Those within this fraction still light its cutout.
-_REACH = 0.75
-# The nearest are fitted with it, since each costs a PSF.
-_MOST_COMPANIONS = 30
-# In pixels: the step that gives a mosaic's PSF's drift, and how far that drift can be relied on.
-_DRIFT_STEP, _STALE_PSF = 0.02, 0.04
-_MOST_ASKINGS, _REMEMBERED_PSFS = 4, 32
+# In cutout sides from the target. A listed source within the first lights its cutout, and one
+# within the second needs its PSF to be as right as the target's own.
+_NEIGHBOUR_REACH, _CENTRAL_REACH = 0.75, 0.2
+# In pixels: the finite difference that gives a mosaic's PSF's drift, and how far a source may move
+# before its PSF is drizzled again.
+_DRIFT_STEP, _MAX_MOVE = 0.02, 0.04
+# Bounds on cost: listed neighbours in a fit, fits of a target on a mosaic, and PSFs in memory.
+_MAX_NEIGHBOURS, _MAX_FITS, _CACHED_PSFS = 30, 4, 32
 
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """An image, as a measurement needs it.
+    """The pixels of a frame or a mosaic, as photometry reads them.
 
     Attributes
     ----------
     cut : Callable[[int, float, float, Raster], Cutout or None]
         Gives the cutout around a (chip, x, y), or None where there are no usable pixels.
+    zero_points : dict[int, ZeroPoint]
+        By chip.
     follows_phase : bool
-        Whether its field's PSF depends on where in a pixel the source is.
+        Whether the PSF depends on where in a pixel the source is, as a mosaic's does.
     has_faded : Callable[[int, float, float], bool]
         Whether the source at a (chip, x, y) is negative, as in a difference image. Its cutout is
         then mirrored about the sky.
     frame : Frame or None
-        All of it, unless it is a mosaic.
+        The whole image, which a fit on the scene needs; None for a mosaic.
     """
 
     cut: Callable[[int, float, float, Raster], Cutout | None]
@@ -55,6 +56,8 @@ class Pixels:
 
     @classmethod
     def of_frame(cls, frame: Frame, zero_points: dict[int, ZeroPoint]) -> "Pixels":
+        """Wrap a frame that is in memory."""
+
         def has_faded(number: int, x: float, y: float) -> bool:
             core = frame.chips[number].stamp((round(x) - 1, round(y) - 1), 3)
             cold, seen = core.mask == OUTLIER, np.isin(core.mask, (0, OUTLIER))
@@ -69,29 +72,43 @@ class Pixels:
         return cls(cut, zero_points, has_faded=has_faded, frame=frame)
 
 
-class Photometer:
-    """Measures `targets` (`chip`, `x`, `y`, `colour`), all of which lie on the field's chips."""
+class CutoutPhotometer:
+    """Measures the targets of one image, each on its own cutout.
+
+    Parameters
+    ----------
+    field : Field
+        The image's PSF.
+    pixels : Pixels
+        The image.
+    targets : Table
+        With `chip`, 0-based `x` and `y`, and `colour`; all on the field's chips.
+    """
 
     def __init__(self, field: Field, pixels: Pixels, targets: Table) -> None:
         self.field, self.pixels = field, pixels
         self.chips, self.colours = targets["chip"].value, targets["colour"].value
         self.places = np.column_stack([targets["x"], targets["y"]]).astype(float)
-        self._found: dict[int, tuple[float, float]] = {}
-        self._psf_at = lru_cache(_REMEMBERED_PSFS)(self._ask)
+        self._fitted_places: dict[int, tuple[float, float]] = {}
+        self._cached_psf = lru_cache(_CACHED_PSFS)(self._psf_at)
 
     @inference_context()
-    def __call__(self, target: int) -> Measurement:
+    def measure(self, target: int) -> Measurement:
+        """Measure the row `target`. On a mosaic, fit again with PSFs at the fitted positions."""
         x, y = place = self.places[target]
         if self._psf(target) is None:
             return Measurement(Status.OFF_FRAME, place)
         cutout = self.pixels.cut(int(self.chips[target]), x, y, self.field.raster)
         if cutout is None:
             return Measurement(Status.MASKED, place)
-        members = self._members(target)
+        members = self._group(target)
         try:
-            for _ in range(_MOST_ASKINGS):
-                measurement = self._measure(cutout, members)
-                if not (self.pixels.follows_phase and self._follow(measurement, members)):
+            for _ in range(_MAX_FITS):
+                psf, *others = map(self._psf, members)
+                assert psf is not None
+                psfs = [psf, *(other or psf for other in others)]
+                measurement = measure_target(cutout, self.places[members], psfs)
+                if not (self.pixels.follows_phase and self._update_places(measurement, members)):
                     break
         except np.linalg.LinAlgError:
             return Measurement(Status.FAILED, place)
@@ -99,7 +116,8 @@ class Photometer:
             return replace(measurement, flux=-measurement.flux)
         return measurement
 
-    def _ask(self, source: int, x: float, y: float, drifting: bool) -> UncertainPSF | None:
+    def _psf_at(self, source: int, x: float, y: float, drifting: bool) -> UncertainPSF | None:
+        """Ask the field for a source's PSF at (x, y), and if `drifting` for its derivatives."""
         chip = int(self.chips[source])
         try:
             psf = UncertainPSF.of(self.field.at(x, y, chip, colour=self.colours[source]))
@@ -112,37 +130,32 @@ class Photometer:
         return replace(psf, drift=(means[1:] - means[0]) / _DRIFT_STEP)
 
     def _psf(self, source: int) -> UncertainPSF | None:
-        found = self._found.get(source)
-        moved = found and self._psf_at(source, *found, True)
-        return moved or self._psf_at(source, *self.places[source].tolist(), False)
+        """Return a source's PSF where it was last fitted, or else where it is listed."""
+        fitted = self._fitted_places.get(source)
+        moved = fitted and self._cached_psf(source, *fitted, True)
+        return moved or self._cached_psf(source, *self.places[source].tolist(), False)
 
-    def _members(self, target: int) -> list[int]:
-        """The target, and then the other listed sources that light its cutout, nearest first."""
+    def _group(self, target: int) -> list[int]:
+        """List the target, then the other listed sources that light its cutout, nearest first."""
         offsets = self.places - self.places[target]
-        reach = _REACH * self.field.raster.cutout_size
+        reach = _NEIGHBOUR_REACH * self.field.raster.cutout_size
         near = np.flatnonzero((self.chips == self.chips[target]) & (np.abs(offsets) < reach).all(1))
         members = [target]
         for other in near[np.argsort(np.hypot(*offsets[near].T), kind="stable")].tolist():
             if np.hypot(*(offsets[members] - offsets[other]).T).min() > SAME_SOURCE:
                 members.append(other)
-        return members[: 1 + _MOST_COMPANIONS]
+        return members[: 1 + _MAX_NEIGHBOURS]
 
-    def _measure(self, cutout: Cutout, members: list[int]) -> Measurement:
-        psf, *others = map(self._psf, members)
-        assert psf is not None
-        return measure_target(cutout, self.places[members], [psf, *(o or psf for o in others)])
-
-    def _follow(self, measurement: Measurement, members: list[int]) -> bool:
-        """Ask for the central sources' PSFs where they were found. Returns whether any moved."""
+    def _update_places(self, measurement: Measurement, members: list[int]) -> bool:
+        """Record where the central sources were fitted. Returns whether any has moved."""
         if (blend := measurement.blend) is None:
             return False
         raster, moved = self.field.raster, False
-        for source, place, free in zip(
-            members, blend.sources.places, blend.sources.free, strict=False
-        ):
+        for index, source in enumerate(members):
+            place = blend.sources.places[index]
             x, y = (place + blend.cutout.corner).tolist()
-            stale = math.dist((x, y), self._found.get(source, (np.inf, np.inf))) > _STALE_PSF
-            central = np.abs(place - raster.cutout_centre).max() < _CENTRAL * raster.cutout_size
-            if free and stale and central:
-                self._found[source], moved = (x, y), True
+            stale = math.dist((x, y), self._fitted_places.get(source, (np.inf, np.inf))) > _MAX_MOVE
+            offset = np.abs(place - raster.cutout_centre).max()
+            if blend.sources.free[index] and stale and offset < _CENTRAL_REACH * raster.cutout_size:
+                self._fitted_places[source], moved = (x, y), True
         return moved

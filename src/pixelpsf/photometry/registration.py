@@ -1,4 +1,4 @@
-"""Where the pixels of one frame lie on another of the same field, by their stars."""
+"""Registration of two frames of one field by their stars, with no WCS."""
 
 import warnings
 from contextlib import suppress
@@ -8,23 +8,22 @@ from scipy.spatial import KDTree
 
 from pixelpsf.psf.raster import Array
 
-FEWEST_STARS = 3
-# Triangles are made of so many of the brightest stars, and the map is refined on so many.
-_IN_TRIANGLES, _REFINING = 40, 500
-# In pixels. Of the bright stars that both frames hold, this fraction must be this near to a
-# partner.
-_MATCH, _MATCHED = 2.0, 0.5
+FEWEST_STARS = 3  # One triangle.
+# Bounds on cost: the brightest stars of which triangles are made, and on which the map is refined.
+_TRIANGLE_STARS, _REFINING_STARS = 40, 500
+# Of the bright stars that both frames hold, this fraction must have a partner within these pixels.
+_MIN_MATCHED, _MATCH_RADIUS = 0.5, 2.0
 
 
 def moved(places: Array, matrix: Array) -> Array:
-    """(n, 2) through an affine map (3, 2)."""
+    """Apply an affine map (3, 2), whose last row is its shift, to positions (n, 2) of (x, y)."""
     return places @ matrix[:2] + matrix[2]
 
 
 def register(reference: Array, stars: Array) -> Array | None:
-    """The affine map from one list of stars to another, which may be shifted, turned or mirrored.
+    """Find the affine map from one list of stars to another that is shifted, turned or mirrored.
 
-    Like triangles give a first map (astroalign; Beroiz et al. 2020), and least squares refine it.
+    Similar triangles give a first map (astroalign; Beroiz et al. 2020). Least squares refine it.
 
     Parameters
     ----------
@@ -45,26 +44,28 @@ def register(reference: Array, stars: Array) -> Array | None:
             suppress(astroalign.MaxIterError, ValueError, IndexError),
             warnings.catch_warnings(action="ignore"),
         ):
-            found, _ = astroalign.find_transform(reference * (mirror, 1), stars, _IN_TRIANGLES)
+            found, _ = astroalign.find_transform(reference * (mirror, 1), stars, _TRIANGLE_STARS)
             matrix = found.params[:2].T * [[mirror], [1], [1]]
-            if _agree(moved(reference[:_IN_TRIANGLES], matrix), stars):
-                return _refined(reference[:_REFINING], stars, matrix)
+            if _agree(moved(reference[:_TRIANGLE_STARS], matrix), stars):
+                return _refine(reference[:_REFINING_STARS], stars, matrix)
     return None
 
 
 def _agree(places: Array, stars: Array) -> bool:
-    """Only stars that are about as bright count, since in a crowd any place has a faint one."""
-    inside = ((places > stars.min(0) - _MATCH) & (places < stars.max(0) + _MATCH)).all(1)
-    gaps, partners = KDTree(stars[: 4 * _IN_TRIANGLES]).query(places[inside])
-    matched = len(set(partners[gaps < _MATCH]))
-    return matched >= max(FEWEST_STARS, _MATCHED * min(inside.sum(), len(stars)))
+    """Whether enough of the mapped `places` fall on bright stars. In a crowd, faint ones abound."""
+    low, high = stars.min(0) - _MATCH_RADIUS, stars.max(0) + _MATCH_RADIUS
+    inside = ((places > low) & (places < high)).all(1)
+    gaps, partners = KDTree(stars[: 4 * _TRIANGLE_STARS]).query(places[inside])
+    matched = len(set(partners[gaps < _MATCH_RADIUS]))
+    return matched >= max(FEWEST_STARS, _MIN_MATCHED * min(inside.sum(), len(stars)))
 
 
-def _refined(reference: Array, stars: Array, matrix: Array) -> Array:
+def _refine(reference: Array, stars: Array, matrix: Array) -> Array:
+    """Improve an affine map by least squares on nearest neighbours, with outliers clipped."""
     tree, terms = KDTree(stars), np.column_stack([reference, np.ones(len(reference))])
     for _ in range(3):
         gaps, partners = tree.query(terms @ matrix)
-        near = gaps <= min(_MATCH, 3 * np.median(gaps[gaps < _MATCH]))
+        near = gaps <= min(_MATCH_RADIUS, 3 * np.median(gaps[gaps < _MATCH_RADIUS]))
         if near.sum() > 2 * FEWEST_STARS:
             matrix = np.linalg.lstsq(terms[near], stars[partners[near]])[0]
     return matrix

@@ -12,10 +12,10 @@ from pixelpsf.psf.modes import beyond_modes
 from pixelpsf.psf.raster import PSF_SIZE, Array, Raster
 from pixelpsf.psf.rendering import fading_weights
 
-# In pixels: how far from its anchor a PSF is taken to drift in proportion.
-_LINEAR_DRIFT = 0.3
-# Each adds a mode to every fit.
-_MOST_DRAWS = 32
+# In pixels: how far from its anchor a PSF is extrapolated linearly.
+_MAX_DRIFT = 0.3
+# A bound on cost: each draw adds a mode to every fit.
+_MAX_DRAWS = 32
 # Stars hardly tell their wings from the sky, so a field's wings are mostly its prior's, and can be
 # further off than its modes allow. They are uncertain by this fraction, which sets in over each of
 # these spans of the array's half width.
@@ -23,25 +23,30 @@ _WING_UNCERTAINTY, _WING_RAMPS = 0.25, ((0.25, 0.4), (0.35, 0.55), (0.5, 0.75), 
 
 
 def _wing_modes(mean: Array, raster: Raster, norm_radius: float) -> Array:
-    """Like the other modes, they leave the flux within `norm_radius` as it is."""
+    """Make modes (4, 128, 128) that scale the wings, and keep the flux within `norm_radius`."""
     radii = raster.radii / raster.cutout_centre
-    modes = mean * np.array(
-        [np.interp(radii, ramp, (0, _WING_UNCERTAINTY)) for ramp in _WING_RAMPS]
-    )
+    ramps = [np.interp(radii, span, (0, _WING_UNCERTAINTY)) for span in _WING_RAMPS]
+    modes = mean * np.array(ramps)
     return modes - raster.enclosed_flux(modes, norm_radius)[:, None, None] * mean
 
 
 @dataclass(frozen=True, eq=False)
 class UncertainPSF:
-    """A PSF's posterior on 128x128 samples.
+    """A Gaussian approximation to a PSF's posterior: `mean + sum of w_k modes_k`, `w ~ N(0, I)`.
 
     Attributes
     ----------
+    mean, modes : ndarray
+        Oversampled arrays (128, 128) and (k, 128, 128), indexed [y, x].
     detail : ndarray
-        The variance of what is too fine for the `modes`, which counts as noise.
+        (128, 128), the variance of what is too fine for the `modes`, which counts as noise.
+    enclosed : float
+        The fraction of the total flux within the radius of normalisation.
     drift : ndarray
-        How `mean` changes as the source moves along x and y from the place `anchor`. That of a
-        mosaic does, since the exposures' pixels stay where they are.
+        (2, 128, 128), the derivatives of `mean` by the source's x and y. They are zero but in a
+        mosaic, where the exposures' pixels stay in place as the source moves.
+    anchor : tuple[float, float]
+        The (x, y) in the chip's array that `mean` is for.
     """
 
     mean: Array
@@ -53,17 +58,16 @@ class UncertainPSF:
 
     @classmethod
     def of(cls, draws: PSFDraws) -> "UncertainPSF":
-        """From draws of the usual size.
+        """Summarise draws of 127x127 samples, as `Field.at` gives them by default.
 
-        What their modes leave of the draws is detail. Some of it is rings, which move a flux more
+        What their modes leave of the draws is `detail`. Some of it is rings, which move a flux more
         than noise does; so it also makes further modes, though the draws are too few to span it.
         """
         mean = draws.image()
-        rest = beyond_modes(draws.psf[:_MOST_DRAWS], mean, draws.modes)
-        mean, modes, detail = (
-            np.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 0)] * 2, "edge")
-            for images in (mean, np.concatenate([draws.modes, rest]), np.square(rest).sum(0))
-        )
+        rest = beyond_modes(draws.psf[:_MAX_DRAWS], mean, draws.modes)
+        mean = np.pad(mean, (1, 0), "edge")
+        detail = np.pad(np.square(rest).sum(0), (1, 0), "edge")
+        modes = np.pad(np.concatenate([draws.modes, rest]), [(0, 0), (1, 0), (1, 0)], "edge")
         wings = _wing_modes(mean, Raster(draws.oversampling), draws.norm_radius)
         modes = np.concatenate([modes, wings], dtype=np.float32)
         return cls(mean, modes, detail, draws.enclosed, anchor=(draws.x, draws.y))
@@ -71,16 +75,20 @@ class UncertainPSF:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """Source 0 is the target. Positions are (n, 2), as (x, y) in the cutout's pixels.
+    """The n point sources of one cutout, of which the first is the target.
+
+    Positions are (n, 2) of (x, y), in 0-based pixels of the cutout.
 
     Attributes
     ----------
     means, drifts, anchors : ndarray
-        Those of each one's `UncertainPSF`.
+        The `mean`, `drift` and `anchor` of each one's PSF.
     expected : ndarray
-        Where each was listed, or first seen.
+        Where each was listed, or first seen. The prior on its position is centred there.
     listed : ndarray
         Whether the user named it; the others are neighbours that were found.
+    places, flux : ndarray
+        The fit's current positions and fluxes.
     free : ndarray
         Whether its position is fitted; the others are forced where they are expected.
     """
@@ -99,7 +107,7 @@ class Sources:
     def on(
         cls, cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF], listed: bool = True
     ) -> "Sources":
-        """From `places` in the chip's array."""
+        """Start sources with no flux at `places` (n, 2), which are (x, y) in the chip's array."""
         return cls(
             raster=cutout.raster,
             means=np.array([psf.mean for psf in psfs]),
@@ -112,47 +120,55 @@ class Sources:
             free=np.full(len(places), not listed),
         )
 
-    def _arrays(self) -> list[Array]:
-        return [getattr(self, each.name) for each in fields(self)[1:]]
-
     def __add__(self, others: "Sources") -> "Sources":
-        pairs = zip(self._arrays(), others._arrays(), strict=True)
-        return Sources(self.raster, *map(np.concatenate, pairs))
+        """Concatenate the sources of two sets on the same cutout."""
+        names = [each.name for each in fields(self) if each.name != "raster"]
+        arrays = [np.concatenate([getattr(self, name), getattr(others, name)]) for name in names]
+        return Sources(self.raster, *arrays)
 
-    def forcing_listed(self) -> "Sources":
+    def with_free(self, which: Array, new_places: Array, new_flux: Array) -> "Sources":
+        """Free the positions of the sources at the indices `which`, from these starting values."""
+        places, flux, free = self.places.copy(), self.flux.copy(), self.free.copy()
+        places[which], flux[which], free[which] = new_places, new_flux, True
+        return replace(self, places=places, flux=flux, free=free)
+
+    def with_listed_forced(self) -> "Sources":
+        """Put the listed sources back where they were listed, and fix them there."""
         places = np.where(self.listed[:, None], self.expected, self.places)
         return replace(self, places=places, free=~self.listed)
 
     @cached_property
     def fwhm(self) -> float:
+        """The target's, in pixels."""
         return self.raster.fwhm(self.means[0])
 
     @cached_property
     def _psfs(self) -> Array:
-        moves = (self.places - self.anchors).clip(-_LINEAR_DRIFT, _LINEAR_DRIFT)
+        moves = (self.places - self.anchors).clip(-_MAX_DRIFT, _MAX_DRIFT)
         return self.means + np.einsum("na,nayx->nyx", moves, self.drifts)
 
-    def _axes(self, positions: Array, derivatives: tuple[int, ...] = (0,)) -> Array:
-        """(derivatives, ..., size, 128)."""
+    def _interpolators(self, positions: Array, derivatives: tuple[int, ...] = (0,)) -> Array:
+        """Make matrices (derivatives, ..., size, 128) from PSF samples to pixels, on one axis."""
         offsets = np.arange(self.raster.cutout_size) - positions[..., None]
         return fading_weights(offsets, derivatives, self.raster)
 
     @cached_property
     def _columns_and_rows(self) -> Array:
-        return self._axes(self.places.T, (0, 1))
+        return self._interpolators(self.places.T, (0, 1))
 
     @cached_property
     def shapes(self) -> Array:
-        """Each at unit flux: (n, size, size)."""
+        """Each source's image at unit flux: (n, size, size)."""
         columns, rows = self._columns_and_rows[0]
         return rows @ self._psfs @ columns.mT
 
     @cached_property
     def light(self) -> Array:
+        """The image (size, size) of all the sources."""
         return np.tensordot(self.flux, self.shapes, 1)
 
-    def slopes(self) -> Array:
-        """Derivatives of `light` by the x and y of each free source: (2 * free, size, size)."""
+    def gradients(self) -> Array:
+        """Differentiate `light` by the x and y of each free source: (2 * free, size, size)."""
         (columns, rows), (across, up) = self._columns_and_rows[:, :, self.free]
         psfs, drifts = self._psfs[self.free], self.drifts[self.free]
         images = rows[:, None] @ drifts @ columns.mT[:, None]
@@ -160,18 +176,21 @@ class Sources:
         images *= self.flux[self.free, None, None, None]
         return images.reshape(-1, *images.shape[2:])
 
-    def moved_copies(self, source: int, steps: Array) -> Array:
-        """One at unit flux, at every (dy, dx) of `steps` from where it is expected."""
-        columns, rows = self._axes(self.expected[source, :, None] + steps)[0]
+    def shifted_copies(self, source: int, steps: Array) -> Array:
+        """Draw one source at unit flux, on a grid of offsets: (y steps, x steps, size, size)."""
+        columns, rows = self._interpolators(self.expected[source, :, None] + steps)[0]
         return (rows @ self.means[source])[:, None] @ columns.mT
 
-    def through(self, images: Array, power: int = 1) -> Array:
-        """What samples (..., 128, 128) of a PSF add to `light`; with `power` 2, to its variance."""
+    def render(self, images: Array, power: int = 1) -> Array:
+        """Draw all the sources with each of `images` (..., 128, 128) in place of their PSFs.
+
+        Each is weighted by its flux to the `power`: 1 for a mode, and 2 for a variance.
+        """
         columns, rows = self._columns_and_rows[0].astype(images.dtype)
         parts = zip((self.flux**power).tolist(), rows, columns, strict=True)
         return np.sum([flux * up @ (images @ across.T) for flux, up, across in parts], 0)
 
     def distances(self) -> Array:
-        """Of each pixel from each source, in FWHM: (n, size, size)."""
+        """Return each pixel's distance from each source, in FWHM: (n, size, size)."""
         x, y = np.arange(self.raster.cutout_size) - self.places.T[..., None]
         return np.hypot(x[:, None], y[..., None]) / self.fwhm

@@ -1,4 +1,4 @@
-"""Measurements as rows of a table, on the sky and in magnitudes."""
+"""The rows of `measurements.ecsv`: which fit each target gets, and what it gives."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,22 +9,22 @@ from astropy.table import Table
 from pixelpsf.field.base import Field
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import Status
-from pixelpsf.photometry.image import Photometer, Pixels
+from pixelpsf.photometry.image import CutoutPhotometer, Pixels
 from pixelpsf.photometry.relative import relative_fluxes
-from pixelpsf.photometry.target import CORE, CORE_NOISE, Measurement
-from pixelpsf.photometry.together import NO_SOURCES, measure_together
+from pixelpsf.photometry.target import Measurement
+from pixelpsf.photometry.together import CORE_FLUX, CORE_NOISE, NO_SOURCES, measure_together
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.candidates import places_of
 
 Row = dict[str, float | int | bool | str]
 
-# In cutouts: the height of the strips in which targets are taken.
-_STRIP = 4
-# Only a run's parts have these columns.
-WORKING = (CORE, CORE_NOISE, "filter")
-# A run fits at most so many rows one by one, each with a background of its own, at about a second.
-_MOST_ALONE = 200
-_REASONS: dict[str, str] = {
+# In cutout sides: the height of the strips in which targets are taken, for the cache of PSFs.
+_STRIP_HEIGHT = 4
+# Columns that light curves need of each frame, and that the final table drops.
+WORKING = (CORE_FLUX, CORE_NOISE, "filter")
+# A bound on cost: a run fits at most so many rows on cutouts, at about a second each.
+_MAX_CUTOUT_FITS = 200
+_NOTES: dict[str, str] = {
     Status.OFF_FRAME: "it is not on this frame",
     Status.SATURATED: "its core is saturated",
     Status.MASKED: "its core is under flags or a cosmic ray",
@@ -46,42 +46,56 @@ _BLANK: Row = {
     "n_central": 0,
     **dict.fromkeys(("mjd", "relative_flux", "relative_flux_err", "transparency"), np.nan),
     "note": "",
-    **dict.fromkeys((CORE, CORE_NOISE), np.nan),
+    **dict.fromkeys((CORE_FLUX, CORE_NOISE), np.nan),
     "filter": "",
 }
 
 
 def as_table(rows: Sequence[Row]) -> Table:
-    """With all of the columns, in the order of `row`."""
+    """Make a table of measurements, with every column and a note on each row that failed.
+
+    Parameters
+    ----------
+    rows : list of dict
+        Each has at least `row` and `status`.
+
+    Returns
+    -------
+    Table
+        Sorted by `row`.
+    """
     rows = sorted(rows, key=lambda row: row["row"])
-    rows = [{"note": _REASONS.get(str(row["status"]), "")} | row for row in rows]
-    return Table(
-        {
-            name: np.array([row.get(name, blank) for row in rows], type(blank))
-            for name, blank in _BLANK.items()
-        }
-    )
+    rows = [{"note": _NOTES.get(str(row["status"]), "")} | row for row in rows]
+    table = Table()
+    for name, blank in _BLANK.items():
+        table[name] = np.array([row.get(name, blank) for row in rows], type(blank))
+    return table
 
 
 def with_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> None:
-    """Fill in those of frames in one filter.
+    """Fill in the columns `relative_flux`, `relative_flux_err` and `transparency`, in place.
 
-    `comparison` says which of the user's rows serve. Without it all do, the negative ones too.
+    Parameters
+    ----------
+    parts : list of Table
+        From `as_table`, one for each frame of a series in one filter.
+    comparison : ndarray or None
+        Whether each of the user's rows is a comparison star. With None all are, and so are the
+        stars that were added with negative rows.
     """
     rows = np.unique(np.concatenate([part["row"] for part in parts]))
-    places = [np.searchsorted(rows, part["row"]) for part in parts]
+    indices = [np.searchsorted(rows, part["row"]) for part in parts]
     flux, noise, x, y = np.full((4, len(rows), len(parts)), np.nan)
-    for frame, (part, at) in enumerate(zip(parts, places, strict=True)):
+    for frame, (part, at) in enumerate(zip(parts, indices, strict=True)):
         x[at, frame], y[at, frame] = part["x"], part["y"]
-        flux[at, frame], noise[at, frame] = (
-            part[n] * part["pixel_area"] for n in (CORE, CORE_NOISE)
-        )
+        flux[at, frame] = part[CORE_FLUX] * part["pixel_area"]
+        noise[at, frame] = part[CORE_NOISE] * part["pixel_area"]
     if not (repeated := np.isfinite(flux).sum(1) > 1).any():
         return
     flux[~repeated] = np.nan
     steady = repeated if comparison is None else comparison[rows]
     relative, error, transparency = relative_fluxes(flux, noise, steady, np.dstack([x, y]))
-    for frame, (part, at) in enumerate(zip(parts, places, strict=True)):
+    for frame, (part, at) in enumerate(zip(parts, indices, strict=True)):
         part["relative_flux"], part["relative_flux_err"] = relative[at, frame], error[at, frame]
         part["transparency"] = transparency[frame]
 
@@ -95,6 +109,9 @@ def measure_rows(
     known: Array = NO_SOURCES,
 ) -> list[Row]:
     """Measure point sources' fluxes and positions on one image.
+
+    Few targets, and all of a mosaic's, are fitted on cutouts, and many on the scene. A series needs
+    the scene in any case, for the core fluxes that give its light curves.
 
     Parameters
     ----------
@@ -118,46 +135,49 @@ def measure_rows(
         Rows of `measurements.ecsv`.
     """
     listed = np.flatnonzero(targets["row"] >= 0)
-    few = pixels.frame is None or len(listed) * n_frames <= _MOST_ALONE
+    on_cutouts = pixels.frame is None or len(listed) * n_frames <= _MAX_CUTOUT_FITS
     found: dict[int, Measurement] = {}
-    if pixels.frame is not None and (n_frames > 1 or not few):
+    if pixels.frame is not None and (n_frames > 1 or not on_cutouts):
         found = dict(enumerate(measure_together(field, pixels.frame, places_of(targets), known)))
     # In strips, so that neighbours are measured while their PSFs are still at hand.
-    strips = targets["y"] // (_STRIP * field.raster.cutout_size)
+    strips = targets["y"] // (_STRIP_HEIGHT * field.raster.cutout_size)
     order = np.lexsort((targets["x"][listed], strips[listed], targets["chip"][listed]))
-    photometer = Photometer(field, pixels, targets[listed])
-    for index in order.tolist() if few else ():
-        alone, row = photometer(index), int(listed[index])
-        fit = (found[row].fit if row in found else {}) | alone.fit
-        found[row] = replace(alone, fit=fit, blend=None)
+    photometer = CutoutPhotometer(field, pixels, targets[listed])
+    for index in order.tolist() if on_cutouts else ():
+        measurement, row = photometer.measure(index), int(listed[index])
+        of_scene = found[row].columns if row in found else {}
+        found[row] = replace(measurement, columns=of_scene | measurement.columns, blend=None)
 
     rows = []
     for index, measurement in found.items():
         chip = int(targets["chip"][index])
         entry: Row = {"row": int(targets["row"][index]), "status": measurement.status, "chip": chip}
-        entry |= _position(measurement, field.chips[chip])
+        entry |= _position_columns(measurement, field.chips[chip])
         if measurement.status == Status.OK:
             area = field.chips[chip].pixel_area(*measurement.place[:, None])[0]
             area, point = 1.0 if resampled or np.isnan(area) else area, pixels.zero_points[chip]
             entry |= {"pixel_area": area, "norm_radius": field.norm_radius}
             entry |= {"mag_system": point.system, "held": measurement.covariance is None}
-            entry |= measurement.fit | _brightness(measurement, point.magnitude, area)
+            entry |= measurement.columns | _flux_columns(measurement, point.magnitude, area)
         rows.append(entry)
     return rows
 
 
-def _position(measurement: Measurement, geometry: Geometry) -> Row:
+def _position_columns(measurement: Measurement, geometry: Geometry) -> Row:
+    """Give the position in pixels and in degrees, with its errors unless it was forced."""
     x, y = measurement.place[:, None]
-    values = dict(zip(("x", "y", "ra", "dec"), (x, y, *geometry.to_sky(x, y)), strict=True))
+    ra, dec = geometry.to_sky(x, y)
+    row: Row = {"x": x[0], "y": y[0], "ra": ra[0], "dec": dec[0]}
     if (covariance := measurement.covariance) is not None:
         to_sky = geometry.pixel_matrix(x, y)[0] / 3600
-        variances = np.append(covariance.diagonal(), (to_sky @ covariance @ to_sky.T).diagonal())
-        values |= zip([f"{name}_err" for name in values], variances[:, None] ** 0.5, strict=True)
-    return {name: float(value[0]) for name, value in values.items()}
+        row["x_err"], row["y_err"] = np.sqrt(covariance.diagonal())
+        row["ra_err"], row["dec_err"] = np.sqrt((to_sky @ covariance @ to_sky.T).diagonal())
+    return row
 
 
-def _brightness(measurement: Measurement, zero_point: float, pixel_area: float) -> Row:
-    flux, enclosed = measurement.flux, measurement.fit["enclosed"]
+def _flux_columns(measurement: Measurement, zero_point: float, pixel_area: float) -> Row:
+    """Give the flux and, if that is positive and has a zero point, the total magnitude."""
+    flux, enclosed = measurement.flux, measurement.columns["enclosed"]
     row: Row = {"flux": flux, "flux_err": measurement.flux_err, "zero_point": zero_point}
     if flux > 0 and np.isfinite(zero_point):
         row["mag"] = zero_point - 2.5 * np.log10(flux * pixel_area / enclosed)
