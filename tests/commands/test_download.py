@@ -55,12 +55,12 @@ class Archive(BaseHTTPRequestHandler):
 
 
 @pytest.fixture
-def archive(tmp_path_factory, grid_file, prior, monkeypatch, command):
+def archive(tmp_path_factory, small_grid, prior, monkeypatch, command):
     frame = tmp_path_factory.mktemp("archive") / "frame.fits"
     small_frame(prior)[0].writeto(frame)
     with ThreadingHTTPServer(("127.0.0.1", 0), Archive) as server:
         server.files, server.requests = (
-            {"grid": grid_file.read_bytes(), "frame": frame.read_bytes()},
+            {"grid": small_grid.read_bytes(), "frame": frame.read_bytes()},
             [],
         )
         server.tokens, server.grids, server.finished = {}, None, threading.Event()

@@ -103,6 +103,22 @@ def test_hydra_starts_where_argparse_checks_help_as_in_python_3_14(typed, monkey
     assert argparse.ArgumentParser._check_help is check_help
 
 
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--hydra-help", "--multirun,-m"),
+        ("--version", "Hydra 1.3"),
+        ("sampler=paper --cfg job --resolve -p sampler", "# @package sampler"),
+        ("--info searchpath", "conf/sample"),
+        ("-sc install=bash", "complete -o"),
+    ],
+)
+def test_hydras_own_flags_work(command, flags, expected):
+    status, printed, _ = command("sample", *flags.split())
+    assert status == 0
+    assert expected in printed
+
+
 def test_help_has_the_groups_and_the_options_of_the_choices_made(command):
     status, printed, _ = command("sample", "sampler=paper", "--help")
     assert status == 0

@@ -15,12 +15,12 @@ DEMO = ["max_stars=2", "n_samples=2", "baselines=[]", "report=false", "leave_one
 
 
 def test_ones_own_backbone_trains_and_samples_but_only_if_trusted(
-    command, grid_file, tmp_path, monkeypatch, rng
+    command, small_grid, tmp_path, monkeypatch, rng
 ):
     own = ["model.backbone._target_=tests.outsider.OneLayer", "+model.backbone.kernel=5"]
     own += ["optimizer=sgd", "lr_scheduler=constant", "schedule.learning_rate=1e-3"]
     status, _, errors = command(
-        "train", f"input={grid_file}", *TINY, *own, "wandb.mode=disabled", "output=own"
+        "train", f"input={small_grid}", *TINY, *own, "wandb.mode=disabled", "output=own"
     )
     assert status == 0, errors
     stored = torch.load(tmp_path / "own/checkpoints/last.ckpt", weights_only=True)

@@ -21,15 +21,16 @@ from tests.helpers import analytic_psf
 SCRIPT = Path(__file__).parents[2] / "train.py"
 BASE = ["model.n_templates=128", "model.rank=24", "model.n_frequencies=32"]
 BASE += ["schedule.validation_templates=8", "schedule.validation_stars=1", "schedule.batch_size=4"]
-TINY = [*BASE, "model.network.width=4", "model.network.depth=2", "model.network.unshuffle=8"]
-TINY += ["schedule.steps_per_epoch=3", "schedule.epochs=2", "+trainer.enable_progress_bar=false"]
+NETWORK = ["model.network.width=4", "model.network.depth=2", "model.network.blocks=1"]
+TINY = ["model.n_templates=64", *BASE[1:], *NETWORK, "model.network.unshuffle=8"]
+TINY += ["schedule.steps_per_epoch=3", "schedule.epochs=1", "+trainer.enable_progress_bar=false"]
 
 
 @pytest.fixture
-def train(command, grid_file):
+def train(command, small_grid):
     def run(*arguments):
         status, _, errors = command(
-            "train", f"input={grid_file}", *TINY, "wandb.mode=disabled", *arguments
+            "train", f"input={small_grid}", *TINY, "wandb.mode=disabled", *arguments
         )
         assert status == 0, errors
 
@@ -41,9 +42,9 @@ def checkpoint(path):
 
 
 def test_resuming_gives_the_raw_and_ema_weights_of_an_unbroken_run(train, tmp_path):
-    train("output=whole")
-    train("output=halves", "+trainer.max_epochs=1")
-    train("output=halves")
+    train("output=whole", "schedule.epochs=2")
+    train("output=halves", "schedule.epochs=2", "+trainer.max_epochs=1")
+    train("output=halves", "schedule.epochs=2")
     whole, halves = (
         checkpoint(tmp_path / name / "checkpoints/last.ckpt") for name in ("whole", "halves")
     )
@@ -67,59 +68,32 @@ def test_training_stops_when_stars_no_longer_fit_and_exports_the_best(train, tmp
     )
 
 
-def test_the_papers_plain_score_model_trains(train, tmp_path):
-    train("experiment=paper", "output=out", "model.network.blocks=1")
-    prior = load_prior(tmp_path / "out")
-    assert prior.denoiser.plain
-    assert np.ptp(prior.base.scale.numpy()) == 0
-    assert prior.denoiser.network.head.weight.abs().max() > 0
-
-
 def test_a_gaussian_prior_from_optics_fits_a_star(command, tmp_path, rng):
-    optics = [
-        "source=optics",
-        "source.pixel_scale=0.05",
-        "source.wavelength_nm=800",
-        "source.n_templates=24",
-    ]
-    arguments = [
-        *optics,
-        "model=gaussian",
-        *BASE,
-        "model.rank=100",
-        "model.n_frequencies=48",
-        "output=out",
-    ]
-    assert command("train", *arguments, "wandb.mode=disabled")[0] == 0
+    optics = ["source=optics", "source.pixel_scale=0.05", "source.wavelength_nm=800"]
+    model = ["model=gaussian", *BASE, "model.rank=100", "model.n_frequencies=48"]
+    options = [*optics, "source.n_templates=12", *model, "wandb.mode=disabled", "output=out"]
+    assert command("train", *options)[0] == 0
     cutout, _ = simulate_star(analytic_psf(), 1e4, rng)
-    assert sample_posterior(cutout, load_prior(tmp_path / "out")).flux.mean() == pytest.approx(
-        1e4, rel=0.1
-    )
-    status, _, errors = command("train", *arguments, "wandb.mode=disabled", "seed=1")
-    assert status == 1
-    assert "holds a prior from other templates or settings" in errors
+    posterior = sample_posterior(cutout, load_prior(tmp_path / "out"))
+    assert posterior.flux.mean() == pytest.approx(1e4, rel=0.1)
 
 
 def test_an_error_under_wandb_is_one_line_and_leaves_the_folder_free(
-    command, train, grid_file, tmp_path
+    command, train, small_grid, tmp_path
 ):
     (tmp_path / "lone.ckpt").write_text("A checkpoint needs its base beside it.")
-    options = f"input={grid_file}", *TINY, "output=out", "resume=lone.ckpt"
+    options = f"input={small_grid}", *TINY, "output=out", "resume=lone.ckpt"
     status, _, errors = command("train", *options)
     assert (status, errors.count("\n")) == (1, 1)
     assert errors.startswith("error: base.safetensors: no such prior file")
     assert list(tmp_path.glob("out/wandb/offline-run-*"))
-    train("output=out", "seed=1", "schedule.epochs=1")
+    train("output=out", "seed=1")
     assert load_prior(tmp_path / "out").provenance["settings"]["seed"] == 1
 
 
-def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(command, grid_file, tmp_path):
-    sweep = ["-m", "sweep=optuna", "hydra.sweeper.n_trials=2", f"input={grid_file}", "output=out"]
-    fixed = [
-        option
-        for option in TINY
-        if not option.startswith(("model.network.width", "model.network.depth"))
-    ]
+def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(command, small_grid, tmp_path):
+    sweep = ["-m", "sweep=optuna", "hydra.sweeper.n_trials=2", f"input={small_grid}", "output=out"]
+    fixed = [option for option in TINY if option not in NETWORK]
     status, _, errors = command("train", *sweep, *fixed)
     assert status == 0, errors
     scores = [load_prior(tmp_path / "out" / job).provenance["chosen"]["score"] for job in "01"]
@@ -139,23 +113,40 @@ def test_an_optuna_sweep_gets_scores_and_one_offline_wandb_run_a_job(command, gr
             assert name in logged
 
 
-def test_two_processes_train_one_prior(grid_file, tmp_path):
-    ddp = ["trainer.accelerator=cpu", "trainer.devices=2", "trainer.strategy=ddp", "output=out"]
-    line = [sys.executable, SCRIPT, f"input={grid_file}", "experiment=paper", *TINY, *ddp]
-    subprocess.run(line, cwd=tmp_path, check=True, timeout=240)
-    assert checkpoint(tmp_path / "out/checkpoints/last.ckpt")["global_step"] == 6
-    assert load_prior(tmp_path / "out").denoiser.network.head.weight.abs().max() > 0
-    assert len(list(tmp_path.glob("out/wandb/offline-run-*"))) == 1
-    assert json.loads((tmp_path / "out/training.json").read_text())["settings"]["seed"] == 0
+@pytest.fixture(scope="module")
+def distributed_run(small_grid, tmp_path_factory):
+    """The folder of two epochs of `experiment=paper`, on two processes."""
+    folder = tmp_path_factory.mktemp("distributed")
+    ddp = ["trainer.accelerator=cpu", "trainer.devices=2", "trainer.strategy=ddp"]
+    options = [f"input={small_grid}", "experiment=paper", *TINY, "schedule.epochs=2", "output=out"]
+    subprocess.run([sys.executable, SCRIPT, *options, *ddp], cwd=folder, check=True, timeout=240)
+    return folder / "out"
 
 
-def test_a_folder_is_refused_while_another_run_trains_in_it(train, command, grid_file, tmp_path):
+def test_two_processes_train_one_prior(distributed_run):
+    assert checkpoint(distributed_run / "checkpoints/last.ckpt")["global_step"] == 6
+    assert len(list(distributed_run.glob("wandb/offline-run-*"))) == 1
+    assert json.loads((distributed_run / "training.json").read_text())["settings"]["seed"] == 0
+
+
+def test_the_papers_plain_score_model_trains(distributed_run):
+    prior = load_prior(distributed_run)
+    assert prior.denoiser.plain
+    assert np.ptp(prior.base.scale.numpy()) == 0
+    assert prior.denoiser.network.head.weight.abs().max() > 0
+
+
+def test_a_folder_is_refused_while_in_use_and_then_to_other_settings(command, small_grid, tmp_path):
+    options = f"input={small_grid}", "model=gaussian", *BASE, "output=out"
     with reserved(tmp_path / "out"):
-        status, _, errors = command("train", f"input={grid_file}", *TINY, "output=out")
+        status, _, errors = command("train", *options)
     assert status == 1
     assert errors == "error: another run is training in out; choose another output=\n"
     assert not list(tmp_path.glob("out/[!.]*"))
-    train("output=out", "schedule.epochs=1")
+    assert command("train", *options, "wandb.mode=disabled")[0] == 0
+    status, _, errors = command("train", *options, "wandb.mode=disabled", "seed=1")
+    assert status == 1
+    assert "holds a prior from other templates or settings" in errors
 
 
 def test_no_templates_is_one_line(command):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pixelpsf import InputError, Sampler
+from pixelpsf import InputError, PSFDraws, Sampler
 from pixelpsf.field.joint import joint_fields
 from pixelpsf.field.posterior import Member
 from pixelpsf.images.reading import describe_image, read_image
@@ -77,7 +77,7 @@ def test_the_psf_is_what_the_mosaic_holds(scene, kernel, pixfrac, scale):
     exposures, *_, target = scene
     grid, drizzling = grid_around(exposures[0], scale), Drizzling(kernel, pixfrac)
     field, (x, y) = field_on(grid, drizzling, scene), place_on(grid, target)
-    draws = replace(field.at(x, y), psf=field.expected(x, y)[None, 1:, 1:])
+    draws = PSFDraws(field.expected(x, y)[None, 1:, 1:], field.norm_radius, 1, x, y)
     assert misfit(draws, drizzled(exposures, grid, drizzling)["SCI"].data)[0] < 0.002
 
 

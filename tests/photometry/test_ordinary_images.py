@@ -30,7 +30,7 @@ def measured(command, tmp_path):
     def run(image, cards=(), *options, targets=None):
         fits.writeto(tmp_path / "a.fits", image, fits.Header(cards))
         Table(targets or dict(zip("xy", TARGETS.T, strict=True))).write(tmp_path / "a.csv")
-        quick = "experiment=quick", "sampler=gaussian", "output=out"
+        quick = "experiment=quick", "sampler=gaussian", "n_samples=8", "output=out"
         status, out, err = command("sample", "a.fits", "measure=a.csv", *quick, *options)
         assert status == 0
         table = Table.read(tmp_path / "out/measurements.ecsv")

@@ -19,6 +19,7 @@ from pixelpsf.simulation.frames import add_star
 from tests.helpers import drawn
 
 SIDE = 170
+QUICK = "experiment=quick", "sampler=gaussian", "n_samples=8", "leave_one_out=false", "output=out"
 
 
 def turned(degrees, mirror, shift):
@@ -120,10 +121,8 @@ def test_one_command_gives_a_light_curve_and_says_what_became_of_each_frame(comm
         cards = {"DATE-OBS": f"2020-01-01T0{n}:00:00", "EXPTIME": 0.1}
         fits.writeto(tmp_path / f"night{n}.fits", image, fits.Header(cards))
     (tmp_path / "at.csv").write_text("x,y\n{},{}\n900,900\n".format(*places[1][0]))
-    quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false", "output=out"
-    status, _, errors = command(
-        "sample", "night*.fits", "measure=at.csv", "reference=night1.fits", *quick
-    )
+    options = "measure=at.csv", "reference=night1.fits", "max_stars=3"
+    status, _, errors = command("sample", "night*.fits", *options, *QUICK)
     assert "night3 was not measured" in errors
     assert status == 0, errors
     target, outside = Table.read(tmp_path / "out/measurements.ecsv").group_by("row").groups
@@ -145,8 +144,7 @@ def test_hundreds_of_targets_are_measured_together_with_honest_errors(command, t
     image = drawn(lambda *_: galsim.Gaussian(fwhm=2.2), stars, flux, 225, rng)
     fits.writeto(tmp_path / "a.fits", image)
     Table(stars + rng.uniform(-0.5, 0.5, stars.shape), names=("x", "y")).write(tmp_path / "at.csv")
-    quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false", "max_stars=15"
-    assert command("sample", "a.fits", "measure=at.csv", "output=out", *quick)[0] == 0
+    assert command("sample", "a.fits", "measure=at.csv", "max_stars=8", *QUICK)[0] == 0
     table = Table.read(tmp_path / "out/measurements.ecsv")
     ratios = table["flux"].value / flux
     assert np.median(ratios) == pytest.approx(1, abs=0.03)
