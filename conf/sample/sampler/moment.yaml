@@ -3,4 +3,4 @@ defaults:
   - _self_
 
 name: moment
-levels: 8  # noise levels, each one network call a draw
+levels: 8  # noise levels, each one network call per draw

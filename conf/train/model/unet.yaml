@@ -11,7 +11,7 @@ network:
   _target_: pixelpsf.options.training.Architecture
   width: 32  # channels at the finest level; each level adds half as many again
   depth: 3  # levels
-  blocks: 1  # residual blocks a level
+  blocks: 1  # residual blocks per level
   unshuffle: 4  # the finest level is 128 / this across
   gaussian_base: true  # false: a plain score model
   any_base: false  # true: see any_base.yaml

@@ -12,9 +12,9 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from pixelpsf.errors import InputError
 
-# Hydra's flags, each with its short form, its help and how argparse reads it.
 _SWITCH = {"action": "store_true"}
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
+# Hydra's flags, each with its short form, its help and how argparse reads it.
 FLAGS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "--help": ("-h", "list the options", _SWITCH),
     "--hydra-help": ("", "list these flags", _SWITCH),
@@ -37,6 +37,7 @@ _PATH_OPTIONS = (
     *("input", "output", "stars", "prior", "library", "psf_at", "resume", "source.pupil"),
     *("error", "variance", "weight", "mask", "mosaic", "measure"),
 )
+# Patterns for an override, and for the items of a list, which may hold quotes or brackets.
 _KEY = r"[A-Za-z_][\w./@-]*"
 _OVERRIDE = re.compile(rf"[+~]*{_KEY}=.*|~{_KEY}", re.DOTALL)
 _BRACKETS = r"\[(?:[^][]|\[[^][]*\])*\]"

@@ -55,9 +55,8 @@ def _with_demo_input(job: Job) -> Job:
     from pixelpsf.simulation.demo import write_demo_frame
 
     say("No input=, so this is the demo: the real pipeline on a small simulated frame.")
-    truth = load_prior(
-        DEFAULT_PRIOR if job.prior in AUTOMATIC else job.prior, trust_code=job.trust_code
-    )
+    name = DEFAULT_PRIOR if job.prior in AUTOMATIC else job.prior
+    truth = load_prior(name, trust_code=job.trust_code)
     return replace(job, input=write_demo_frame(truth, job.output))
 
 

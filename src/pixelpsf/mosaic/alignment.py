@@ -154,6 +154,7 @@ def _fit(places: Array, offsets: Array, errors: Array) -> tuple[Alignment, Array
     design = Alignment(centre=places.mean(0)).design(places)
 
     def with_prior(width: float) -> tuple[float, Alignment, Array]:
+        """Iteratively reweighted least squares. Returns the Cauchy loss before the results."""
         weights = errors**-2
         for _ in range(_REWEIGHTINGS):
             normal = np.einsum("n,nik,nil->kl", weights, design, design)

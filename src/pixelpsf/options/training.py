@@ -1,6 +1,10 @@
-"""Training settings. `conf/train/config.yaml` and `conf/train/model/` give their meanings."""
+"""Training settings. `conf/train/config.yaml` and `conf/train/model/` give their meanings.
 
-from dataclasses import dataclass, field
+A number is annotated with its (lowest, highest) value.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Annotated, Any, get_args
 
 from pixelpsf.errors import InputError, require_range, require_switches
 from pixelpsf.options.targets import Target
@@ -10,28 +14,36 @@ NORM_RADIUS = 10.0
 UNET, MLP = "pixelpsf.prior.unet.UNet", "pixelpsf.prior.mlp.MLP"
 _ADAMW = Target("torch.optim.AdamW", {"betas": [0.9, 0.99], "foreach": True})
 _COSINE = Target("pixelpsf.training.learning_rates.warm_cosine")
+_Count = Annotated[int, (1, 1e7)]
+_Fraction = Annotated[float, (0, 1)]
+
+
+def _check_fields(options: Any, prefix: str) -> None:
+    """Refuse a switch that is not true or false, and a number outside its annotated range."""
+    require_switches(options, prefix)
+    for each in fields(options):
+        match get_args(each.type):
+            case kind, (low, high):
+                value = getattr(options, each.name)
+                require_range(prefix + each.name, value, low, high, whole=kind is int)
 
 
 @dataclass(frozen=True)
 class Architecture:
     """The network, and what it sees of a PSF; `conf/train/model/unet.yaml` gives the meanings."""
 
-    width: int = 32
-    depth: int = 3
-    blocks: int = 1
-    unshuffle: int = 4
+    width: Annotated[int, (1, 1024)] = 32
+    depth: Annotated[int, (1, 6)] = 3
+    blocks: Annotated[int, (1, 16)] = 1
+    unshuffle: Annotated[int, (1, 8)] = 4
     gaussian_base: bool = True
-    dense_modes: int = 128
+    dense_modes: Annotated[int, (0, 4096)] = 128
     any_base: bool = False
     images: bool = True
     backbone: Target = field(default_factory=lambda: Target(UNET))
 
     def __post_init__(self) -> None:
-        require_switches(self, "model.network.")
-        limits = {"width": 1024, "depth": 6, "blocks": 16, "unshuffle": 8}
-        for name, limit in limits.items():
-            require_range(f"model.network.{name}", getattr(self, name), 1, limit, whole=True)
-        require_range("model.network.dense_modes", self.dense_modes, 0, 4096, whole=True)
+        _check_fields(self, "model.network.")
         if self.any_base and not self.gaussian_base:
             raise InputError("model.network.any_base needs gaussian_base")
         if not self.images and (self.any_base or not self.gaussian_base):
@@ -42,66 +54,53 @@ class Architecture:
 class Augmentation:
     """Largest size of each change; `conf/train/config.yaml` gives their meanings and units."""
 
-    probability: float = 0.5
-    shift: float = 0.1
+    probability: _Fraction = 0.5
+    shift: Annotated[float, (0, 2)] = 0.1
     flip: bool = True
-    scale: float = 0.05
-    rotation: float = 5.0
-    skew: float = 2.0
-    blur: float = 0.3
-    ripple: float = 0.04
-    speckle: float = 0.0
-    grain: float = 1.0
-    floor: float = 5e-5
+    scale: Annotated[float, (0, 0.5)] = 0.05
+    rotation: Annotated[float, (0, 180)] = 5.0
+    skew: Annotated[float, (0, 30)] = 2.0
+    blur: Annotated[float, (0, 0.5)] = 0.3
+    ripple: _Fraction = 0.04
+    speckle: _Fraction = 0.0
+    grain: Annotated[float, (0.25, 32)] = 1.0
+    floor: Annotated[float, (0, 0.01)] = 5e-5
     recentre: bool = True
 
     def __post_init__(self) -> None:
-        require_switches(self, "augment.")
-        limits = {"probability": 1, "shift": 2, "scale": 0.5, "rotation": 180, "skew": 30}
-        limits_of_light = {"blur": 0.5, "ripple": 1, "speckle": 1, "floor": 0.01}
-        for name, limit in {**limits, **limits_of_light}.items():
-            require_range(f"augment.{name}", getattr(self, name), 0, limit)
-        require_range("augment.grain", self.grain, 0.25, 32)
+        _check_fields(self, "augment.")
 
 
 @dataclass(frozen=True)
 class Model:
     """The Gaussian base, and any network; `conf/train/model/gaussian.yaml` gives the meanings."""
 
-    n_templates: int = 10_000
-    rank: int = 640
-    n_frequencies: int = 64
-    scale_power: float = 0.6
+    n_templates: Annotated[int, (64, 100_000)] = 10_000
+    rank: Annotated[int, (1, 4096)] = 640
+    n_frequencies: Annotated[int, (8, 128)] = 64  # A PSF has 128 samples along an axis.
+    scale_power: _Fraction = 0.6
     network: Architecture | None = None
 
     def __post_init__(self) -> None:
-        require_range("model.n_templates", self.n_templates, 64, 100_000, whole=True)
-        require_range("model.rank", self.rank, 1, 4096, whole=True)
-        # A PSF has 128 samples along an axis, and so no more frequencies.
-        require_range("model.n_frequencies", self.n_frequencies, 8, 128, whole=True)
-        require_range("model.scale_power", self.scale_power, 0, 1)
+        _check_fields(self, "model.")
 
 
 @dataclass(frozen=True)
 class Schedule:
     """The length and pace of training; `conf/train/config.yaml` gives the meanings."""
 
-    epochs: int = 16
-    steps_per_epoch: int = 250
-    batch_size: int = 32
-    learning_rate: float = 2e-3
-    ema_decay: float = 0.995
-    patience: int = 6
-    validation_templates: int = 256
-    validation_stars: int = 6
-    workers: int = 0
+    epochs: _Count = 16
+    steps_per_epoch: _Count = 250
+    batch_size: _Count = 32
+    learning_rate: _Fraction = 2e-3
+    ema_decay: _Fraction = 0.995
+    patience: _Count = 6
+    validation_templates: _Count = 256
+    validation_stars: _Count = 6
+    workers: Annotated[int, (0, 1e7)] = 0
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if name in ("learning_rate", "ema_decay"):
-                require_range(f"schedule.{name}", value, 0, 1)
-            else:
-                require_range(f"schedule.{name}", value, int(name != "workers"), 1e7, whole=True)
+        _check_fields(self, "schedule.")
 
 
 @dataclass(frozen=True)
@@ -111,13 +110,12 @@ class TrainingSettings:
     model: Model = field(default_factory=Model)
     augment: Augmentation = field(default_factory=Augmentation)
     schedule: Schedule = field(default_factory=Schedule)
-    norm_radius: float = NORM_RADIUS
+    norm_radius: Annotated[float, (1, 15)] = NORM_RADIUS
     detector: str | None = None
     filter: str | None = None
-    seed: int = 0
+    seed: Annotated[int, (0, 2**32 - 1)] = 0
     optimizer: Target = _ADAMW
     lr_scheduler: Target = _COSINE
 
     def __post_init__(self) -> None:
-        require_range("norm_radius", self.norm_radius, 1, 15)
-        require_range("seed", self.seed, 0, 2**32 - 1, whole=True)
+        _check_fields(self, "")

@@ -244,6 +244,7 @@ def _measure_batch(
     scale = np.where(free, np.maximum(flux, noise), np.inf)
     places[:, 1:] -= (values[1:] / scale).T.clip(-0.5, 0.5)
     core = (design[0] * (radius + 0.5 - radii).clip(0, 1)).sum((1, 2)) * canvas.unit
+    fluxes, errors = flux * canvas.unit, error * canvas.unit
     skies = values_at(scene.sky, positions) * canvas.unit
     for n, place in enumerate(places[:, 1:]):
         if (status := target_status(mask[n], design[0, n], radii[n] / psf.resolution)) != Status.OK:
@@ -254,6 +255,5 @@ def _measure_batch(
         columns |= dict.fromkeys(("chi2", "chi2_central"), chi2[n])
         columns |= dict.fromkeys(("n_pixels", "n_central"), used[n].sum())
         columns |= {CORE_FLUX: flux[n] * core[n], CORE_NOISE: noise[n] * core[n]}
-        of_place = covariance[n, 1:, 1:] / scale[n] ** 2 if free[n] else None
-        flux_and_error = flux[n] * canvas.unit, error[n] * canvas.unit
-        yield Measurement(status, place, of_place, *flux_and_error, columns=columns)
+        xy_covariance = covariance[n, 1:, 1:] / scale[n] ** 2 if free[n] else None
+        yield Measurement(status, place, xy_covariance, fluxes[n], errors[n], columns=columns)
