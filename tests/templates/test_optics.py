@@ -8,14 +8,16 @@ from pixelpsf.options.sources import Mixed, Optics, Telescope
 from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.templates.cameras import Camera
 from pixelpsf.templates.optics import camera_of_frame, from_files_and_optics, from_optics
-from pixelpsf.templates.telescope import Imager, State, drawn_pupil, read_pupil
+from pixelpsf.templates.telescope import Imager, OpticalState, draw_pupil, read_pupil
 
 ANNULUS = Telescope(spiders=0, pads=False)
 
 
-def ours(camera, nm, pupil=None, focus_nm=0.0, diffusion=0.0):
-    imager = Imager(ANNULUS, camera, drawn_pupil(ANNULUS) if pupil is None else pupil, 0, nm)
-    return imager.epsf(State(focus_nm * imager.defocus, np.array([nm]), np.ones(1), diffusion))
+def model_epsf(camera, nm, pupil=None, focus_nm=0.0, diffusion=0.0):
+    imager = Imager(ANNULUS, camera, nm)
+    (pupil,) = imager.sample_pupil(draw_pupil(ANNULUS) if pupil is None else pupil, [0])
+    path = focus_nm * imager.defocus
+    return imager.epsf(OpticalState(pupil, path, np.array([nm]), np.ones(1), diffusion))
 
 
 @pytest.mark.parametrize(
@@ -34,13 +36,13 @@ def test_epsfs_match_galsim(camera, nm, focus_nm):
     in_pixels = galsim.JacobianWCS(*camera.pixel_matrix.ravel()).toImage(optics)
     epsf = galsim.Convolve(in_pixels, galsim.Pixel(1), galsim.Gaussian(sigma=0.3))
     expected = 16 * epsf.drawImage(nx=81, ny=81, scale=0.25, method="no_pixel").array
-    actual = ours(camera, nm, focus_nm=focus_nm, diffusion=0.3)[24:105, 24:105]
+    actual = model_epsf(camera, nm, focus_nm=focus_nm, diffusion=0.3)[24:105, 24:105]
     assert actual == pytest.approx(expected, abs=0.012 * float(expected.max()))
 
 
 def test_a_fits_pupil_replaces_the_drawn_one(tmp_path):
     fits.writeto(tmp_path / "square.fits", np.pad(np.ones((100, 100)), 50))
-    psf = ours(Camera((0.01, 0.01)), 800, read_pupil(tmp_path / "square.fits"))
+    psf = model_epsf(Camera((0.01, 0.01)), 800, read_pupil(tmp_path / "square.fits"))
     across = np.sinc(1.2 * FINE.offsets * np.radians(0.01 / 3600) / 800e-9) ** 2
     assert psf / psf.max() == pytest.approx(np.outer(across, across), abs=0.01)
 

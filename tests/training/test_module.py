@@ -9,7 +9,7 @@ from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.templates.sources import from_files
 from pixelpsf.training.base import augmented
-from pixelpsf.training.data import Batches
+from pixelpsf.training.data import draw_batch
 from pixelpsf.training.module import ScoreModule, denoising_loss
 from pixelpsf.training.sources import PSFDataset
 
@@ -33,14 +33,14 @@ def module_of(prior, network):
 @pytest.fixture(scope="module")
 def batch(gaussian_prior, grid_file):
     draw = partial(augmented, from_files(grid_file), TrainingSettings())
-    return Batches([PSFDataset(gaussian_prior, draw)], 2, [0], range(1))[0][0]
+    return draw_batch([PSFDataset(gaussian_prior, draw)], size=2, seeds=[0], number=0)[0]
 
 
 @pytest.mark.parametrize("network", NETWORKS)
 def test_a_step_reaches_every_parameter_in_single_precision(gaussian_prior, batch, network):
     module = module_of(gaussian_prior, network)
     with SinglePrecision():
-        denoiser = module.completing(gaussian_prior).denoiser
+        denoiser = module.attach_network(gaussian_prior).denoiser
         denoising_loss(denoiser, [part.clone() for part in batch]).mean().backward()
     assert [name for name, weights in module.named_parameters() if weights.grad is None] == []
 
@@ -48,8 +48,8 @@ def test_a_step_reaches_every_parameter_in_single_precision(gaussian_prior, batc
 def test_stars_are_scored_off_an_accelerator_that_lacks_float64(gaussian_prior, monkeypatch):
     monkeypatch.setattr(ScoreModule, "device", torch.device("mps"))
     monkeypatch.setattr(Prior, "to", lambda _, device: device)
-    monkeypatch.setattr(ScoreModule, "completing", lambda _, gaussian: gaussian)
-    assert module_of(gaussian_prior, PLAIN).for_sampling(gaussian_prior) == "cpu"
+    monkeypatch.setattr(ScoreModule, "attach_network", lambda _, gaussian: gaussian)
+    assert module_of(gaussian_prior, PLAIN).prior_for_sampling(gaussian_prior) == "cpu"
 
 
 def test_a_checkpoint_with_an_unused_head_resumes(gaussian_prior, batch):
@@ -57,7 +57,7 @@ def test_a_checkpoint_with_an_unused_head_resumes(gaussian_prior, batch):
     unused = torch.nn.Linear(256, 1)
     parameters = [*old.parameters()]
     optimizer = torch.optim.AdamW([*parameters[:5], *unused.parameters(), *parameters[5:]])
-    denoising_loss(old.completing(gaussian_prior).denoiser, batch).mean().backward()
+    denoising_loss(old.attach_network(gaussian_prior).denoiser, batch).mean().backward()
     optimizer.step()
     checkpoint = {"optimizer_states": [optimizer.state_dict()]}
 

@@ -1,4 +1,4 @@
-"""What was built, kept on disk. Whatever is wrong with the cache costs only the time of a build."""
+"""The disk cache of built priors. A fault in it costs only the time of a build."""
 
 import hashlib
 import json
@@ -30,45 +30,55 @@ LOCK_TIMEOUT = 60
 Built = TypeVar("Built")
 
 
-def cache_folder() -> Path:
-    chosen = os.environ.get("PIXELPSF_CACHE")
-    return Path(chosen).expanduser() if chosen else user_cache_path("pixelpsf")
-
-
 @lru_cache(maxsize=2)
 def prior_for(recipe: Recipe) -> Prior:
-    """The recipe's prior: from memory, else from the cache, else built and stored."""
-    return _cached(
+    """Get a recipe's prior from memory, else from the cache, else by building and storing it.
+
+    Parameters
+    ----------
+    recipe : GenericRecipe or CameraRecipe
+        What the prior is made from.
+
+    Returns
+    -------
+    Prior
+        With the hash of its file, whether or not that could be written.
+    """
+    return _load_or_build(
         describe(recipe), ".safetensors", lambda: hashed(build(recipe)), save_prior, load_prior
     )
 
 
 @lru_cache(maxsize=2)
 def pattern_for(telescope: Telescope) -> Array:
-    """The telescope's diffraction pattern, likewise."""
+    """Get a telescope's `diffraction_pattern` from memory, from the cache, or by computing it."""
     recipe = [BUILDER_VERSION, asdict(telescope)]
-    return _cached(recipe, ".npy", lambda: diffraction_pattern(telescope), _save_array, np.load)
+    return _load_or_build(
+        recipe, ".npy", lambda: diffraction_pattern(telescope), save_array, np.load
+    )
 
 
-def _cached(
+def _load_or_build(
     recipe: object,
     suffix: str,
     make: Callable[[], Built],
     save: Callable[[Built, Path], object],
     load: Callable[[Path], Built],
 ) -> Built:
+    """Load the cache's entry for `recipe`, or make and save it while other jobs wait."""
     key = json.dumps([__version__, recipe]).encode()
     try:
-        path = cache_folder() / f"{hashlib.sha256(key).hexdigest()[:24]}{suffix}"
+        folder = Path(os.environ.get("PIXELPSF_CACHE") or user_cache_path("pixelpsf")).expanduser()
     except (RuntimeError, OSError):  # An account with no home, as in some containers.
         return make()
-    if (built := _read(path, load)) is not None:
+    path = folder / f"{hashlib.sha256(key).hexdigest()[:24]}{suffix}"
+    if (built := _load_if_intact(path, load)) is not None:
         return built
     with ExitStack() as held:
         with suppress(OSError, NotImplementedError):  # Read-only, timed out, or without locks.
             path.parent.mkdir(parents=True, exist_ok=True)
             held.enter_context(FileLock(path.with_suffix(".lock"), timeout=LOCK_TIMEOUT))
-        if (built := _read(path, load)) is None:
+        if (built := _load_if_intact(path, load)) is None:
             built = make()
             with suppress(OSError):
                 save(built, path)
@@ -76,14 +86,15 @@ def _cached(
         return built
 
 
-def _read(path: Path, load: Callable[[Path], Built]) -> Built | None:
-    """What is stored, if it has the hash that was written beside it."""
+def _load_if_intact(path: Path, load: Callable[[Path], Built]) -> Built | None:
+    """Load an entry if it has the hash that was written beside it, or else give None."""
     with suppress(OSError, InputError):
         if path.with_suffix(".sha256").read_bytes() == sha256(path).encode():
             return load(path)
     return None
 
 
-def _save_array(array: Array, path: Path) -> None:
+def save_array(array: Array, path: Path) -> None:
+    """Write a .npy file, which gets its name only once it is whole."""
     with atomic_path(path) as scratch, scratch.open("wb") as stream:
         np.save(stream, array)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.auto_prior.matching import camera_recipe, rounded
+from pixelpsf.auto_prior.matching import camera_recipe, round_in_log
 from pixelpsf.auto_prior.recipes import CameraRecipe, GenericRecipe, ImageRecipe, build
 from pixelpsf.baselines.moffat import pixel_integrals
 from pixelpsf.images.dataset import GENERIC_PRIOR, IMAGE_PRIOR, WIDE_PRIOR
@@ -22,16 +22,26 @@ from pixelpsf.psf.raster import Array, Raster
 from pixelpsf.templates.scale_free import size_before_the_pixel
 from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 
-# A fraction of the width, under the family's own spread. Like images then get one cached prior.
+# FWHMs are rounded by this fraction, under the family's own spread, so like images share a prior.
 _FWHM_STEP = 0.1
-# How far from a round Moffat profile the generic family serves a few stars, and how far it serves
-# many. The PSF of a few holds so much of their noise that a prior around it would overfit them.
+# For 5 and for 12 stars: the relative RMS difference from a round Moffat profile up to which the
+# generic family serves. A few stars' PSF holds so much noise that a prior around it would overfit.
 _GENERIC_DISTANCE = (5, 12), (0.2, 0.075)
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A prior, a name for it, and one sentence on why it was chosen."""
+    """The prior that was chosen for an image.
+
+    Attributes
+    ----------
+    prior : Prior
+        The prior itself.
+    name : str
+        Its name in results, such as "wfc3_ir_f160w".
+    reason : str
+        One sentence on why it was chosen, for the log and the report.
+    """
 
     prior: Prior
     name: str
@@ -63,15 +73,30 @@ def camera_prior(exposure: Exposure, geometry: Geometry, guess: bool = False) ->
         no_scale = f"the header gives no pixel scale that suits {instrument.name}"
         return unmodelled_optics(exposure.filter) or no_scale
     if exposure.wavelength_nm or passband(instrument, exposure.filter):
-        return _for_camera(recipe)
+        return _choice_for(recipe)
     cause = f"the passband of this {instrument.name} image is not known"
     reason = f"The camera's PSF at {recipe.camera.wavelength_nm:.0f} nm, because {cause}."
-    return replace(_for_camera(recipe), reason=reason) if guess else cause
+    return replace(_choice_for(recipe), reason=reason) if guess else cause
 
 
 def generic_prior(fwhm: float, raster: Raster, cause: str) -> Choice:
-    """The generic family that is nearest to a FWHM in pixels, of those on this raster."""
-    steps = {rounded(width, _FWHM_STEP) for width in np.geomspace(*FWHM_RANGE, 100)}
+    """Choose the generic family of nearly round PSFs that is nearest to a width.
+
+    Parameters
+    ----------
+    fwhm : float
+        The stars' FWHM in pixels. It is rounded to a step of 10% that suits `raster`.
+    raster : Raster
+        The prior's sampling.
+    cause : str
+        Why no camera's prior serves, as a clause to follow "because".
+
+    Returns
+    -------
+    Choice
+        With a prior from the cache.
+    """
+    steps = {round_in_log(width, _FWHM_STEP) for width in np.geomspace(*FWHM_RANGE, 100)}
     steps = {step for step in steps if raster_for(step) == raster}
     step = min(steps, key=lambda step: abs(np.log(step / fwhm)))
     reason = f"A generic family around the stars' FWHM of {fwhm:.1f} pixels, because {cause}."
@@ -79,10 +104,24 @@ def generic_prior(fwhm: float, raster: Raster, cause: str) -> Choice:
 
 
 def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
-    """A prior around the PSFs (n, 128, 128) that an image shows here and there.
+    """Choose a prior around the PSFs that an image's stars show.
 
-    It is the generic family if they are no further from its middle than its own members are. The
-    more stars there are to vouch for another shape, the nearer they must be.
+    It is the generic family if they are about as near to a round Moffat profile as its own members
+    are. The more stars there are to vouch for another shape, the nearer they must be.
+
+    Parameters
+    ----------
+    psfs : ndarray
+        (n, 128, 128), the rough ePSFs at some of the image's stars.
+    raster : Raster
+        Their sampling, and the prior's.
+    cause : str
+        Why no camera's prior serves, as a clause to follow "because".
+
+    Returns
+    -------
+    Choice
+        With the generic prior, or one that is built for this image.
     """
     fwhm = raster.fwhm(psfs.mean(0))
     alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Less what the pixel adds.
@@ -97,25 +136,40 @@ def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
 
 
 def wide_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
-    """The wide family, at the size of the PSFs (n, 128, 128) that an image's stars roughly show."""
-    size = rounded(size_before_the_pixel(psfs.mean(0), raster), _FWHM_STEP / 2)
+    """Scale the wide family to the size of an image's few, faint stars.
+
+    Parameters
+    ----------
+    psfs : ndarray
+        (n, 128, 128), the rough ePSFs at some of the image's stars.
+    raster : Raster
+        Their sampling, and the prior's.
+    cause : str
+        Why no camera's prior serves, as a clause to follow "because".
+
+    Returns
+    -------
+    Choice
+        With the shipped family at that size.
+    """
+    size = round_in_log(size_before_the_pixel(psfs.mean(0), raster), _FWHM_STEP / 2)
     prior = hashed(at_size(shipped_family(), size, raster))
     reason = f"The wide family at the size of its few, faint stars, because {cause}."
     return Choice(prior, f"{WIDE_PRIOR}{prior.fwhm:.1f}", reason)
 
 
-def _for_camera(recipe: CameraRecipe) -> Choice:
+def _choice_for(recipe: CameraRecipe) -> Choice:
+    """Load or build a camera's prior, and name it for what it is made from."""
     camera, resampling = recipe.camera, recipe.resampling
     label = " ".join(filter(None, (camera.detector, camera.filter)))
     name = re.sub(r"[^a-z0-9]+", "_", label.lower())
     if name == DEFAULT_PRIOR and recipe.grids and resampling is None:
-        return Choice(
-            shipped_prior(), name, f"The shipped diffusion prior was trained for {label}."
-        )
+        reason = f"The shipped diffusion prior was trained for {label}."
+        return Choice(shipped_prior(), name, reason)
     if not recipe.grids:
         name += "_optics"
         reason = f"Optical models at {camera.wavelength_nm:.0f} nm, since no templates suit {label}"
-    elif recipe.borrowed:
+    elif recipe.borrows_grids:
         name += "_neighbours"
         filters = " and ".join(dict.fromkeys(grid.name.filter for grid in recipe.grids))
         reason = f"Templates of {filters} moved in wavelength, since {label} has none of its own"

@@ -17,17 +17,31 @@ from pixelpsf.templates.scattering import scattering_in
 
 
 def halos_for(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
-    """Each chip's, for a known camera."""
+    """Model the far wings of each chip's PSF from the camera's optics.
+
+    Parameters
+    ----------
+    exposure : Exposure
+        What the header says.
+    chips : dict of int to Geometry
+        The image's chips, by their numbers.
+
+    Returns
+    -------
+    dict of int to Halo
+        By the same numbers. It lacks the chips, perhaps all, whose optics are not known.
+    """
     instrument, halos = instrument_named(exposure.detector), {}
     for number, geometry in chips.items():
         if instrument and (recipe := camera_recipe(instrument, exposure, geometry)):
             camera = dict(enumerate(recipe.chips, 1)).get(number, recipe.camera)
-            halos[number] = _halo(recipe.telescope, camera, recipe.resampling)
+            halos[number] = _make_halo(recipe.telescope, camera, recipe.resampling)
     return halos
 
 
 @lru_cache(maxsize=8)
-def _halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -> Halo:
+def _make_halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -> Halo:
+    """Orient and scale the telescope's diffraction pattern to the image's pixels."""
     assert camera.wavelength_nm is not None
     to_sky = camera.pixel_matrix
     if resampling is not None:
@@ -38,7 +52,7 @@ def _halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -
         rotation(-(camera.spider_angle or 0)) @ to_sky / resolution,
         camera.wavelength_nm,
         camera.bandwidth,
-        turned_any_way=resampling is not None and resampling.angle is None,
+        isotropic=resampling is not None and resampling.angle is None,
         scattering=scattering_in(camera.detector, camera.wavelength_nm),
         to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
     )

@@ -3,19 +3,18 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from pixelpsf.auto_prior.cache import save_array
 from pixelpsf.auto_prior.matching import camera_recipe
 from pixelpsf.auto_prior.recipes import BUILDER_VERSION, GenericRecipe, Recipe, ingredients
 from pixelpsf.errors import InputError
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import instrument_named
-from pixelpsf.io.files import atomic_path
 from pixelpsf.options.sources import BATCH
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.prior import Prior
@@ -23,14 +22,26 @@ from pixelpsf.prior.storage import NETWORK_FILE, load_prior, save_network, save_
 from pixelpsf.psf.raster import Array
 from pixelpsf.templates.pack import GridName, shipped_grids
 from pixelpsf.templates.resampling import Resampling
-from pixelpsf.training.base import TRAINING_STREAM, augmented, fit_base
-from pixelpsf.training.sources import DataSource, PSFDataset, draw_rows
-
-_NO_WCS = Geometry((1, 1))
+from pixelpsf.training.base import TRAINING_STREAM, augmented, fit_base, project_psfs
+from pixelpsf.training.sources import DataSource, PSFDataset
 
 
 def recipe_named(name: str, library: Sequence[GridName] | None = None) -> Recipe:
-    """From "generic FWHM", "CAMERA FILTER", or that with a mosaic's pixel scale and angle."""
+    """Parse a base's name in `conf/train/source/cameras.yaml`.
+
+    Parameters
+    ----------
+    name : str
+        "generic FWHM" or "CAMERA FILTER". A mosaic's pixel scale in arcsec and its angle in degrees
+        may follow the latter.
+    library : sequence of GridName, optional
+        The template grids that may be used; by default all that are shipped.
+
+    Returns
+    -------
+    GenericRecipe or CameraRecipe
+        The recipe.
+    """
     try:
         camera, second, *mosaic = name.split()
         if camera == "generic":
@@ -40,27 +51,38 @@ def recipe_named(name: str, library: Sequence[GridName] | None = None) -> Recipe
         raise InputError(f"{name!r} is not like 'wfc3_ir F160W' or 'generic 2.5'") from None
     instrument = instrument_named(camera)
     exposure = Exposure(time=None, filter=second)
-    if not (instrument and (recipe := camera_recipe(instrument, exposure, _NO_WCS, library))):
+    no_wcs = Geometry((1, 1))
+    if not (instrument and (recipe := camera_recipe(instrument, exposure, no_wcs, library))):
         raise InputError(f"there is no prior for {name!r}")
     return replace(recipe, resampling=resampling, chips=()) if mosaic else recipe
 
 
 def library_without(names: Sequence[str]) -> list[GridName]:
-    """The shipped grids, but for those of each "CAMERA FILTER"."""
+    """List the shipped grids, less those of each "CAMERA FILTER" in `names`."""
     pairs = [name.partition(" ")[::2] for name in names]
     unwanted = {(i.name, band) for camera, band in pairs if (i := instrument_named(camera))}
     return [grid for grid in shipped_grids() if (grid.detector, grid.filter) not in unwanted]
 
 
 class CameraSource(DataSource):
-    """`conf/train/source/cameras.yaml` gives the meanings."""
+    """The bases of several recipes, each with a fixed set of PSFs.
+
+    Parameters
+    ----------
+    bases, held_out : sequence of str
+        The recipes to train on and to validate with, as `recipe_named` takes them.
+    left_out : sequence of str
+        Each "CAMERA FILTER" whose templates no base may use.
+    draws : int
+        PSFs for each base.
+    """
 
     def __init__(
         self, bases: Sequence[str], held_out: Sequence[str], left_out: Sequence[str], draws: int
     ) -> None:
         library = library_without(left_out)
         self.recipes = {name: recipe_named(name, library) for name in (*bases, *held_out)}
-        self.names, self.n_draws = (bases, held_out), draws
+        self.bases, self.held_out, self.n_draws = bases, held_out, draws
         self.provenance = {
             "builder": BUILDER_VERSION,
             "bases": list(bases),
@@ -70,41 +92,34 @@ class CameraSource(DataSource):
         }
 
     def __str__(self) -> str:
-        return f"{len(self.recipes)} bases, {len(self.names[1])} of them held out"
+        return f"{len(self.recipes)} bases, {len(self.held_out)} of them held out"
 
-    def prepare(
-        self, settings: TrainingSettings, folder: Path | None, earlier: Path | None
-    ) -> None:
+    def prepare(self, settings: TrainingSettings, folder: Path | None, resume: Path | None) -> None:
         network = settings.model.network
         if folder is None or network is None or not network.any_base:
             raise InputError("source=cameras trains a network for any base; give model=any_base")
-        self.training, self.validation = (
-            [self.dataset(name, folder / "bases") for name in names] for names in self.names
-        )
+        self.training = [self._dataset(name, folder / "bases") for name in self.bases]
+        self.validation = [self._dataset(name, folder / "bases") for name in self.held_out]
         self.prior = self.training[0].prior
 
-    def dataset(self, name: str, folder: Path) -> PSFDataset:
+    def _dataset(self, name: str, folder: Path) -> PSFDataset:
+        """Load a base and its PSFs' coefficients from `folder`, making them on first use."""
         base, draws = (folder / f"{'_'.join(name.split())}.{end}" for end in ("safetensors", "npy"))
         if not draws.exists():
             templates, settings = ingredients(self.recipes[name])
             prior, rng = fit_base(templates, settings), np.random.default_rng([0, TRAINING_STREAM])
             save_prior(prior, base)
             # Fresh draws: those that the base was fitted to lie too well within it.
-            batches = (
-                prior.base.standardise(torch.from_numpy(augmented(templates, settings, rng, BATCH)))
-                for _ in range(self.n_draws // BATCH)
-            )
-            with atomic_path(draws) as scratch, scratch.open("wb") as stream:
-                np.save(stream, torch.cat([prior.base.project(z) for z in batches]).numpy())
-        return PSFDataset(load_prior(base), partial(draw_rows, np.load(draws)))
+            n_batches = self.n_draws // BATCH
+            batches = (augmented(templates, settings, rng, BATCH) for _ in range(n_batches))
+            save_array(project_psfs(prior.base, batches), draws)
+        return PSFDataset(load_prior(base), np.load(draws))
 
-    def truths(self, n: int) -> list[tuple[Prior, Array]]:
+    def held_out_psfs(self, n: int) -> list[tuple[Prior, Array]]:
         rng = np.random.default_rng(0)
         datasets = itertools.islice(itertools.cycle(self.validation), n)
-        return [
-            (one.prior, one.prior.psf_from(torch.from_numpy(one.draw(rng, 1)))[0])
-            for one in datasets
-        ]
+        drawn = ((dataset.prior, torch.from_numpy(dataset.draw(rng, 1))) for dataset in datasets)
+        return [(prior, prior.psf_from(coefficients)[0]) for prior, coefficients in drawn]
 
     def export(self, prior: Prior, output: Path) -> Path:
         assert prior.denoiser.trained is not None

@@ -15,17 +15,31 @@ from pixelpsf.simulation.stars import SKY, observe
 # The true ePSF (128, 128) at a (chip, x, y).
 PSFField = Callable[[int, float, float], Array]
 
+# In seconds.
 EXPOSURE_TIME = 500.0
+# The side of an ACS/WFC pixel.
 _PIXEL_DEGREES = 0.05 / 3600
+# In pixels, from a source to the edge and to the next source: enough for a whole, clean cutout.
 _BORDER = 20
 _SPACING = 36
 
 
 @dataclass(frozen=True)
 class Contents:
-    """What a simulated frame holds. Half of its cosmic rays are flagged in DQ.
+    """What a simulated frame holds.
 
-    Pairs have `separations` in pixels, and `companions` with those fractions of the flux.
+    Attributes
+    ----------
+    shape : tuple of int
+        Each chip's (rows, columns).
+    chips : tuple of int
+        Their CCDCHIPs, in the file's order.
+    stars, galaxies, pairs, cosmic_rays : int
+        How many the whole frame has. Half of the cosmic rays are flagged in DQ.
+    electrons : tuple of float
+        The range of the sources' fluxes, which are log-uniform.
+    separations, companions : tuple of float
+        The ranges of a pair's separation in pixels, and of its second star's relative flux.
     """
 
     shape: tuple[int, int] = (2048, 4096)
@@ -40,18 +54,35 @@ class Contents:
 
 
 def simulate_frame(field: PSFField, contents: Contents, seed: int) -> tuple[fits.HDUList, Table]:
-    """An ACS/WFC F814W flt file, and its truth: `kind`, `chip`, `x`, `y`, `flux` (electrons/s)."""
+    """Simulate an ACS/WFC F814W flt file.
+
+    Parameters
+    ----------
+    field : callable
+        Gives the true ePSF (128, 128), with 4 samples per pixel, at a (chip, x, y).
+    contents : Contents
+        The chips and their sources.
+    seed : int
+        Fixes the sources and the noise.
+
+    Returns
+    -------
+    hdus : HDUList
+        SCI, ERR and DQ for each chip, in electrons, with a WCS.
+    truth : Table
+        Each source's `kind`, `chip`, 0-based `x` and `y`, and `flux` in electrons per second.
+    """
     rng = np.random.default_rng(seed)
     images = {chip: np.full(contents.shape, SKY, np.float32) for chip in contents.chips}
     kinds = ["star"] * contents.stars + ["galaxy"] * contents.galaxies + ["pair"] * contents.pairs
     truth = Table(names=("kind", "chip", "x", "y", "flux"), dtype=("U6", int, float, float, float))
     for kind in kinds:
-        chip, x, y = _free_place(truth, contents, rng)
+        chip, x, y = _draw_free_position(truth, contents, rng)
         electrons = np.exp(rng.uniform(*np.log(contents.electrons)))
         truth.add_row((kind, chip, x, y, electrons / EXPOSURE_TIME))
         psf = field(chip, x, y)
         if kind == "galaxy":
-            psf = signal.fftconvolve(psf, _galaxy(rng), mode="same")
+            psf = signal.fftconvolve(psf, _draw_galaxy(rng), mode="same")
         add_star(images[chip], psf, x, y, electrons)
         if kind == "pair":
             step = rng.uniform(*contents.separations) * np.exp(2j * np.pi * rng.random())
@@ -92,18 +123,17 @@ def simulate_frame(field: PSFField, contents: Contents, seed: int) -> tuple[fits
 
 
 def add_star(image: Array, psf: Array, x: float, y: float, flux: float) -> None:
-    """Add a star to an image, in place."""
+    """Add a star at a 0-based (x, y) to an image, in place. `psf` has 4 samples per pixel."""
     left, bottom = round(x) - FINE.cutout_centre, round(y) - FINE.cutout_centre
     star = flux * render(psf, x - round(x), y - round(y))
-    window = image[
-        max(bottom, 0) : bottom + FINE.cutout_size, max(left, 0) : left + FINE.cutout_size
-    ]
+    window = image[max(bottom, 0) : bottom + len(star), max(left, 0) : left + len(star)]
     window += star[max(-bottom, 0) :, max(-left, 0) :][: window.shape[0], : window.shape[1]]
 
 
-def _free_place(
+def _draw_free_position(
     truth: Table, contents: Contents, rng: np.random.Generator
 ) -> tuple[int, float, float]:
+    """Draw a (chip, x, y) that is clear of the edges and of the sources in `truth`."""
     for _ in range(10_000):
         chip = int(rng.choice(contents.chips))
         y, x = rng.uniform(_BORDER, np.subtract(contents.shape, _BORDER))
@@ -113,8 +143,8 @@ def _free_place(
     raise ValueError("the simulated frame is too small for its sources")
 
 
-def _galaxy(rng: np.random.Generator) -> Array:
-    """An exponential disc at 4x, with a half-light radius of 1 to 5 pixels."""
+def _draw_galaxy(rng: np.random.Generator) -> Array:
+    """Draw an exponential disc at 4 samples per pixel, of half-light radius 1 to 5 pixels."""
     radius, flattening = np.exp(rng.uniform(0, np.log(5))), rng.uniform(0.4, 1)
     plane = (FINE.offsets[1:] + 1j * FINE.offsets[1:, None]) * np.exp(1j * np.pi * rng.random())
     disc = np.exp(-1.678 * np.hypot(plane.real, plane.imag / flattening) / radius)
@@ -122,7 +152,7 @@ def _galaxy(rng: np.random.Generator) -> Array:
 
 
 def add_cosmic_ray(image: Array, dq: Array, rng: np.random.Generator) -> None:
-    """A straight track that leaves about 1,000 electrons per pixel, with a little diffusion."""
+    """Add a track of about 1,000 electrons per pixel, in place. Flag it in `dq` half the time."""
     length = min(rng.exponential(1.5), 12)
     direction = np.exp(2j * np.pi * rng.random())
     track = complex(*rng.random(2)) + direction * length * np.linspace(-0.5, 0.5, 25)

@@ -1,4 +1,4 @@
-"""One simulated star."""
+"""The noise of a simulated exposure, and one simulated star."""
 
 import numpy as np
 
@@ -6,13 +6,26 @@ from pixelpsf.images.cutout import Cutout
 from pixelpsf.psf.raster import FINE, Array, Raster
 from pixelpsf.psf.rendering import render
 
-# A typical ACS/WFC F814W exposure, in electrons per pixel.
+# The sky and the RMS read noise of a typical ACS/WFC F814W exposure, in electrons per pixel.
 SKY = 60.0
 READ_NOISE = 5.0
 
 
 def observe(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Noisy electrons and their variance, computed from the observed counts as HST's ERR is."""
+    """Add Poisson and read noise to an image.
+
+    Parameters
+    ----------
+    expected : ndarray
+        The mean electrons in each pixel, the sky included.
+    rng : numpy.random.Generator
+        Draws the noise.
+
+    Returns
+    -------
+    counts, variance : ndarray
+        Electrons, and their variance as estimated from those noisy counts, like HST's ERR.
+    """
     counts = rng.poisson(np.maximum(expected, 0)) + rng.normal(0, READ_NOISE, expected.shape)
     return counts, np.maximum(counts, 0) + READ_NOISE**2
 
@@ -24,7 +37,28 @@ def simulate_star(
     shift: Array | None = None,
     raster: Raster = FINE,
 ) -> tuple[Cutout, Array]:
-    """A one-second cutout of a star, and its (dx, dy) from the central pixel."""
+    """Simulate a one-second exposure of one star on a flat sky.
+
+    Parameters
+    ----------
+    psf : ndarray
+        The true ePSF (128, 128), indexed [y, x].
+    electrons : float
+        The star's flux, in units of the PSF's.
+    rng : numpy.random.Generator
+        Draws the noise, and the position if none is given.
+    shift : ndarray, optional
+        The star's (dx, dy) in pixels from the central pixel; by default anywhere within it.
+    raster : Raster
+        The PSF's sampling, which sets the cutout's size.
+
+    Returns
+    -------
+    cutout : Cutout
+        The data and their variance.
+    shift : ndarray
+        The (dx, dy) that was used.
+    """
     shift = rng.uniform(-0.5, 0.5, 2) if shift is None else shift
     star = render(psf, shift[0], shift[1], raster=raster)
     return Cutout(*observe(electrons * star + SKY, rng)), shift

@@ -12,12 +12,12 @@ from pixelpsf.templates.resampling import rotation
 
 # `speckle` reaches its full size where the PSF has fallen to this fraction of its peak.
 _WING_LEVEL = 1e-3
-# In samples: a blur that changes nothing, and a kernel that holds the widest allowed.
-_LEAST_BLUR, _BLUR_SIDE = 0.1, 11
-# The texture's spectrum; see `random_field`.
+# In samples: the sigma below which a blur changes nothing, and a kernel that holds the widest.
+_NEGLIGIBLE_BLUR, _BLUR_KERNEL_SIZE = 0.1, 11
+# The texture's power-law index, and its cutoff in cycles per grain; see `random_field`.
 _TEXTURE_INDEX, _TEXTURE_CUTOFF = 1.5, 0.6
-# How much the wings change as a whole, beside their speckle.
-_OVERALL = 0.7
+# The RMS of a factor common to a template's whole wings, as a fraction of `speckle`.
+_COMMON_SPECKLE = 0.7
 
 
 def augment(
@@ -50,9 +50,8 @@ def augment(
     ndarray
         PSFs (n, 128, 128).
     """
-    n, matrices = len(psfs), _affine(limits, rng, len(psfs), raster)
-    blur = np.abs(_sometimes(limits, rng, n, limits.blur)) * raster.oversampling
-    psfs = _distorted(psfs, matrices, blur) if limits.probability else psfs.astype(np.float32)
+    matrices, blur = _draw_distortions(limits, rng, len(psfs), raster)
+    psfs = _warp_and_blur(psfs, matrices, blur) if limits.probability else psfs.astype(np.float32)
     if limits.ripple or limits.speckle:
         psfs = psfs * np.exp(log_texture(limits, psfs, rng, raster))
     if limits.recentre:
@@ -61,55 +60,61 @@ def augment(
     return raster.normalise(psfs, norm_radius)
 
 
-def _distorted(psfs: Array, matrices: torch.Tensor, blur: Array) -> Array:
+def _draw_distortions(
+    limits: Augmentation, rng: np.random.Generator, n: int, raster: Raster
+) -> tuple[Array, Array]:
+    """Draw affine matrices (n, 2, 3) and the sigmas (n, 1) of blurs, in samples.
+
+    One matrix holds the flip, scale, rotation, skew and shift, so that a PSF is resampled only
+    once. It acts about sample 64; kornia's own random transforms would act about 63.5.
+    """
+
+    def sometimes(limit: float, size: int = 1) -> Array:
+        chosen = rng.random((n, 1)) < limits.probability
+        return chosen * rng.uniform(-limit, limit, (n, size))
+
+    flips = np.where(limits.flip & (rng.random((n, 2)) < limits.probability), -1, 1)
+    scale = np.exp(sometimes(limits.scale))
+    turn = rotation(sometimes(limits.rotation)[:, 0])
+    shear = np.tan(np.radians(sometimes(limits.skew, 2)))
+    skew = np.array([[np.ones(n), shear[:, 0]], [shear[:, 1], np.ones(n)]])
+    linear = turn @ skew.transpose(2, 0, 1) * (flips * scale)[:, None]
+    shift = sometimes(limits.shift, 2) * raster.oversampling
+    offset = PSF_CENTRE * (1 - linear.sum(2)) + shift
+    blur = np.abs(sometimes(limits.blur)) * raster.oversampling
+    return np.concatenate([linear, offset[..., None]], 2), blur
+
+
+def _warp_and_blur(psfs: Array, matrices: Array, blur: Array) -> Array:
+    """Apply affine matrices (n, 2, 3), then Gaussian blurs of sigma (n, 1), all in samples."""
     # Only a run that builds a camera's prior gets here, and the others need not wait for kornia.
     from kornia.filters import gaussian_blur2d
     from kornia.geometry.transform import warp_affine
 
-    images, sigmas = torch.from_numpy(psfs).float()[:, None], torch.from_numpy(blur).float()
-    images = warp_affine(images, matrices, (PSF_SIZE, PSF_SIZE), "bicubic", "border")
-    if (blurred := sigmas[:, 0] > _LEAST_BLUR).any():
+    images, affine, sigmas = (torch.from_numpy(array).float() for array in (psfs, matrices, blur))
+    images = warp_affine(images[:, None], affine, (PSF_SIZE, PSF_SIZE), "bicubic", "border")
+    if (blurred := sigmas[:, 0] > _NEGLIGIBLE_BLUR).any():
         sigmas = sigmas[blurred].expand(-1, 2)
-        images[blurred] = gaussian_blur2d(images[blurred], _BLUR_SIDE, sigmas, "replicate")
+        images[blurred] = gaussian_blur2d(images[blurred], _BLUR_KERNEL_SIZE, sigmas, "replicate")
     return images[:, 0].numpy()
 
 
 def log_texture(
     limits: Augmentation, psfs: Array, rng: np.random.Generator, raster: Raster
 ) -> Array:
-    """A random field that grows towards the wings, and so leaves the core's size alone."""
+    """Draw the logarithms (n, 128, 128) of random fields to multiply PSFs by.
+
+    The `ripple` is as strong everywhere. The `speckle` grows as the square of the PSF's
+    logarithmic depth below its peak, and so leaves the core's size alone.
+    """
     n = len(psfs)
     strength = rng.uniform(0, limits.ripple, (n, 1, 1)).astype(np.float32)
-    field = random_field(
-        rng, n, _TEXTURE_INDEX, _TEXTURE_CUTOFF, 1 / (raster.oversampling * limits.grain)
-    )
+    step = 1 / (raster.oversampling * limits.grain)
+    field = random_field(rng, n, _TEXTURE_INDEX, _TEXTURE_CUTOFF, step)
     if not limits.speckle:
         return strength * field
     level = np.maximum(psfs / psfs.max((1, 2), keepdims=True), _WING_LEVEL)
-    depth = np.log(level) / math.log(_WING_LEVEL)
+    growth = np.square(np.log(level) / math.log(_WING_LEVEL))
     # The wings also rise and fall as a whole, though the bright rings hardly do.
-    overall = rng.standard_normal((n, 1, 1), np.float32) * _OVERALL * depth**2
-    return strength * field + limits.speckle * depth**2 * (field + overall)
-
-
-def _sometimes(
-    limits: Augmentation, rng: np.random.Generator, n: int, limit: float, size: int = 1
-) -> Array:
-    chosen = rng.random((n, 1)) < limits.probability
-    return chosen * rng.uniform(-limit, limit, (n, size))
-
-
-def _affine(limits: Augmentation, rng: np.random.Generator, n: int, raster: Raster) -> torch.Tensor:
-    """Flip, scale, rotation, skew and shift in one matrix, so that we resample only once.
-
-    It acts about sample 64; kornia's own random transforms would act about 63.5.
-    """
-    flips = np.where(limits.flip & (rng.random((n, 2)) < limits.probability), -1, 1)
-    scale = np.exp(_sometimes(limits, rng, n, limits.scale))
-    turn = rotation(_sometimes(limits, rng, n, limits.rotation)[:, 0])
-    shear = np.tan(np.radians(_sometimes(limits, rng, n, limits.skew, 2)))
-    skew = np.array([[np.ones(n), shear[:, 0]], [shear[:, 1], np.ones(n)]])
-    linear = turn @ skew.transpose(2, 0, 1) * (flips * scale)[:, None]
-    shift = _sometimes(limits, rng, n, limits.shift, 2) * raster.oversampling
-    offset = PSF_CENTRE * (1 - linear.sum(2)) + shift
-    return torch.from_numpy(np.concatenate([linear, offset[..., None]], 2)).float()
+    overall = rng.standard_normal((n, 1, 1), np.float32) * _COMMON_SPECKLE * growth
+    return strength * field + limits.speckle * growth * (field + overall)

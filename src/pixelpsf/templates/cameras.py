@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.instruments import Instrument, instrument_named
+from pixelpsf.instruments import Instrument
 from pixelpsf.psf.raster import Array
 
 RADIANS_PER_ARCSEC = np.pi / 648_000
@@ -14,7 +13,11 @@ RADIANS_PER_ARCSEC = np.pi / 648_000
 
 @dataclass(frozen=True)
 class Camera:
-    """`Instrument` gives the meanings. Here any of them may be unknown, or be the user's."""
+    """The shape of a camera's pixels, and its passband.
+
+    The attributes are those of `Instrument`, which gives their meanings and units. Here any of them
+    may be unknown, or come from a header or the user.
+    """
 
     pixel_scale: tuple[float, float] | None = None
     skew: float = 0.0
@@ -27,6 +30,7 @@ class Camera:
 
     @classmethod
     def of(cls, instrument: Instrument) -> "Camera":
+        """Describe a known instrument, in its usual passband."""
         return cls(
             instrument.pixel_scale,
             instrument.skew,
@@ -37,21 +41,8 @@ class Camera:
             instrument.name,
         )
 
-    @classmethod
-    def that_took(cls, exposure: Exposure) -> "Camera":
-        """The exposure's instrument, if it is known, in the exposure's passband."""
-        instrument = instrument_named(exposure.detector)
-        camera = cls() if instrument is None else cls.of(instrument)
-        return replace(
-            camera,
-            wavelength_nm=exposure.wavelength_nm,
-            bandwidth=exposure.bandwidth or camera.bandwidth,
-            detector=exposure.detector,
-            filter=exposure.filter,
-        )
-
     def with_pixels_of(self, geometry: Geometry) -> "Camera":
-        """With the pixel shape at the middle of a chip, if that has a WCS."""
+        """Copy it with the pixel shape at the middle of a chip, if the chip has a usable WCS."""
         if geometry.wcs is None:
             return self
         along_x, along_y = geometry.middle_matrix.T
@@ -63,28 +54,29 @@ class Camera:
 
     @property
     def pixel_matrix(self) -> Array:
-        """Arcsec on the sky for a step along (x, y), with the sky's second axis along y."""
+        """The matrix (2, 2) from pixels (x, y) to arcsec, with the sky's second axis along y."""
         assert self.pixel_scale is not None
         (x, y), skew = self.pixel_scale, np.radians(self.skew)
         return np.array([[x * np.cos(skew), 0], [x * np.sin(skew), y]])
 
     @property
     def mean_scale(self) -> float:
-        """Arcsec, the side of a square with a pixel's area."""
+        """The side, in arcsec, of a square that has a pixel's area."""
         return float(np.sqrt(np.linalg.det(self.pixel_matrix)))
 
     @property
     def usual_diffusion(self) -> float:
+        """The middle of the range of the charge diffusion's sigma, in pixels."""
         return sum(self.diffusion) / 2
 
     @property
     def passband(self) -> Array:
-        """Rows of (wavelength in nm, throughput)."""
+        """A flat passband, as two rows of (wavelength in nm, throughput)."""
         assert self.wavelength_nm is not None
         edges = self.wavelength_nm * (1 + np.array([-0.5, 0.5]) * self.bandwidth)
         return np.column_stack([edges, [1, 1]])
 
     def resolution(self, diameter: float) -> float:
-        """Lambda / D in pixels, behind a mirror of `diameter` metres."""
+        """Give lambda / D in pixels, behind a mirror of `diameter` metres."""
         assert self.wavelength_nm is not None
         return self.wavelength_nm * 1e-9 / diameter / RADIANS_PER_ARCSEC / self.mean_scale

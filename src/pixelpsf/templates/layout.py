@@ -1,4 +1,4 @@
-"""Where the planes of a template grid sit on the detector."""
+"""Where the ePSFs of a template grid lie on the detector."""
 
 from dataclasses import dataclass
 
@@ -12,10 +12,15 @@ UPPER_CHIP_ROW = 2048
 
 @dataclass(frozen=True)
 class GridLayout:
-    """0-based nodes of a grid whose plane `len(x) * iy + ix` lies at `(x[ix], y[iy])`.
+    """The nodes of a rectangular grid of ePSFs. Plane `len(x) * iy + ix` lies at `(x[ix], y[iy])`.
 
-    With several `chips`, the grid repeats for each in turn. Anderson's two-chip grids do not do
-    that: they stack both chips in one.
+    Attributes
+    ----------
+    x, y : tuple of float
+        The nodes' 0-based columns and rows, in detector pixels.
+    chips : int
+        How many chips the grid is repeated for, one after another. Anderson's two-chip grids have
+        1, since they stack both chips along `y`.
     """
 
     x: tuple[float, ...]
@@ -27,13 +32,13 @@ class GridLayout:
 
     @property
     def two_chips(self) -> bool:
-        """Whether the middle row is listed twice, once for each side of the chip gap."""
+        """Whether it stacks two chips: the middle row is listed once for each side of the gap."""
         half, odd = divmod(len(self.y), 2)
         return not odd and self.y[half] - self.y[half - 1] <= 1
 
     @property
     def detector(self) -> str | None:
-        """The HST camera that has this layout, if it is one that we can tell."""
+        """The name of the HST camera that has this layout, or None if it is not recognised."""
         half = len(self.y) // 2
         if self.two_chips and self.x[-1] == 4095:
             # Most UVIS grids list the gap as two adjacent rows, and all have seven columns.
@@ -42,7 +47,7 @@ class GridLayout:
         return "WFC3/IR" if self.x[-1] == 1013 else None
 
     def nodes(self) -> list[tuple[int, float, float]]:
-        """The (chip, x, y) of each plane, in the pixels of its own chip."""
+        """List each plane's (chip, x, y), in the 0-based pixels of its own chip."""
         nodes = []
         for row, y in enumerate(self.y):
             upper = self.two_chips and row >= len(self.y) // 2
@@ -51,12 +56,25 @@ class GridLayout:
         return [(chip + n, x, y) for n in range(self.chips) for chip, x, y in nodes]
 
     def unit_positions(self) -> Array:
-        """Each plane's (x, y) as a fraction of the detector's size."""
+        """Give the planes' (x, y), shape (planes, 2), as fractions of the detector's size."""
         positions = np.stack(np.meshgrid(self.x, self.y), -1).reshape(-1, 2)
         return (positions - positions.min(0)) / np.maximum(np.ptp(positions, axis=0), 1)
 
     def weights(self, chip: int, x: float | Array, y: float | Array) -> Array:
-        """Bilinear weights (..., planes) at detector positions. None crosses the chip gap."""
+        """Compute the weights that interpolate the planes bilinearly, never across the chip gap.
+
+        Parameters
+        ----------
+        chip : int
+            The CCDCHIP.
+        x, y : float or ndarray
+            0-based pixels on that chip, of one shape (...). Beyond the grid its edge continues.
+
+        Returns
+        -------
+        ndarray
+            (..., planes), summing to 1 along the last axis.
+        """
         rows = np.arange(len(self.y))
         if self.two_chips:
             lower, upper = np.split(rows, 2)
@@ -69,9 +87,11 @@ class GridLayout:
 
 
 def _linear_weights(nodes: Array, position: float | Array) -> Array:
+    """Compute the weights (..., nodes) of linear interpolation along one axis."""
     return np.stack([np.interp(position, nodes, unit) for unit in np.eye(len(nodes))], -1)
 
 
+# The nodes of Anderson's ACS/WFC grids, which also serve files that list none.
 ACS_WFC_LAYOUT = GridLayout(
     x=(-1, 511, 1023, 1535, 2167, 2799, 3191, 3583, 4095),
     y=(-1, 511, 1023, 1535, 2047, 2047, 2559, 3071, 3583, 4095),
@@ -79,7 +99,20 @@ ACS_WFC_LAYOUT = GridLayout(
 
 
 def stacked_position(chip: int, x: float, y: float) -> tuple[float, float]:
-    """A position in one plane that holds all chips, for methods that know of only one."""
+    """Map a position to one plane that holds all chips, for methods that know of only one chip.
+
+    Parameters
+    ----------
+    chip : int
+        The CCDCHIP. Chip 1 lies above chip 2, as in Anderson's grids.
+    x, y : float
+        0-based pixels on that chip.
+
+    Returns
+    -------
+    x, y : float
+        Pixels in the common plane.
+    """
     if chip > 2:  # No layout says where these lie, so they are only kept apart.
         return x + 2 * UPPER_CHIP_ROW * (chip - 2), y
     return x, y + UPPER_CHIP_ROW * (chip == 1)

@@ -6,23 +6,39 @@ from pathlib import Path
 from pixelpsf.errors import InputError
 from pixelpsf.io.files import PathLike
 from pixelpsf.io.inputs import find_files
-from pixelpsf.psf.raster import Array
-from pixelpsf.templates.padding import smooth_psf
+from pixelpsf.psf.raster import FINE, Array
+from pixelpsf.templates.padding import pad
 from pixelpsf.templates.stdpsf import TemplateGrid
 
 
 @dataclass(frozen=True, eq=False)
 class Library:
+    """A template grid as a function of position, with unit flux within `norm_radius` pixels."""
+
     grid: TemplateGrid
     norm_radius: float
 
     def __call__(self, chip: int, x: float, y: float) -> Array:
-        """The library's ePSF (128, 128) at a detector position."""
-        return smooth_psf(self.grid.at(chip, x, y), self.norm_radius)
+        """Interpolate the ePSF to a 0-based position on a chip, and pad it to (128, 128)."""
+        padded = pad(self.grid.at(chip, x, y)[None])[0]
+        return FINE.normalise(padded.astype(float), self.norm_radius)
 
 
 def library_file(library: PathLike, names: set[str]) -> Path:
-    """The library itself, or the file in that folder whose name starts with one of `names`."""
+    """Find a frame's template file.
+
+    Parameters
+    ----------
+    library : str or Path
+        The option `library`: one file for all frames, or a folder with a file for each.
+    names : set of str
+        The frame's names, such as its ROOTNAME. In a folder, one file's name must start with one.
+
+    Returns
+    -------
+    Path
+        The file.
+    """
     if not Path(library).is_dir():
         return Path(library)
     starts = tuple(name.casefold() + end for name in names - {""} for end in "-_.")

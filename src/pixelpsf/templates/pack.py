@@ -1,6 +1,6 @@
-"""The shipped template grids, each as its mean and its leading principal components.
+"""The shipped template grids, each compressed to its mean and its leading principal components.
 
-python -m pixelpsf.templates.pack data/templates.npz FOLDER_OF_STDPSF_FILES
+To write the pack: python -m pixelpsf.templates.pack data/templates.npz FOLDER_OF_STDPSF_FILES
 """
 
 import argparse
@@ -19,9 +19,10 @@ from pixelpsf.psf.raster import Array
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import TemplateGrid, read_grid
 
+# Components kept of each grid, which bounds the pack's size.
 _N_COMPONENTS = 20
 # A component's samples are whole numbers up to this, which compress well.
-_LEVELS = 500
+_QUANTISATION_LEVELS = 500
 # Only a file's name tells its camera and filter: these are each label's camera and module.
 _NAME = re.compile(r"(?:STDPSF|PSFSTD)_(?P<label>[A-Z0-9]+)_(?P<filter>F[A-Z0-9]+)(_\w+)?")
 _LABELS = {
@@ -35,7 +36,7 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class GridName:
-    """The name of a library file, and what it says."""
+    """A library file's name, without its ending, and the camera, module and filter in it."""
 
     stem: str
     detector: str
@@ -44,6 +45,7 @@ class GridName:
 
     @classmethod
     def parse(cls, stem: str) -> "GridName | None":
+        """Parse a name like "STDPSF_ACSWFC_F814W". Give None for any other form or camera."""
         match = _NAME.fullmatch(stem)
         if match is None or match["label"] not in _LABELS:
             return None
@@ -51,29 +53,44 @@ class GridName:
 
 
 def shipped_pack() -> Path:
+    """Give the path of the pack that is installed with pixelpsf."""
     return bundled("data") / "templates.npz"
 
 
 @cache
 def shipped_grids() -> tuple[GridName, ...]:
+    """List the names of the grids in the shipped pack."""
     with np.load(shipped_pack()) as pack:
         stems = sorted({key.partition(".")[0] for key in pack.files})
     return tuple(filter(None, map(GridName.parse, stems)))
 
 
 def unpack_grid(stem: str, path: PathLike | None = None) -> TemplateGrid:
-    """One grid of a pack; by default, of the shipped one."""
+    """Decompress one grid of a pack.
+
+    Parameters
+    ----------
+    stem : str
+        The grid's name, such as "STDPSF_ACSWFC_F814W".
+    path : str or Path, optional
+        The pack; by default the shipped one.
+
+    Returns
+    -------
+    TemplateGrid
+        With one focus. Each plane is `mean + noise(mean) * sum(weights * components)`.
+    """
     with np.load(path or shipped_pack()) as pack:
         mean, components, weights, x, y = (
             pack[f"{stem}.{part}"] for part in ("mean", "components", "weights", "x", "y")
         )
-    planes = mean + _scale(mean) * np.tensordot(weights, components, 1)
+    planes = mean + _photon_noise(mean) * np.tensordot(weights, components, 1)
     layout = GridLayout(tuple(x.tolist()), tuple(y.tolist()))
     return TemplateGrid(np.maximum(planes, 0)[None], layout)
 
 
 def write_pack(path: PathLike, templates: list[PathLike]) -> list[str]:
-    """Pack those of the STDPSF files whose names tell their camera; returns their names."""
+    """Pack the STDPSF files whose names tell their camera and filter, and return those names."""
     files = {fits_stem(file): file for file in find_files(templates)}
     stems = sorted(filter(GridName.parse, files))
     if not stems:
@@ -88,18 +105,19 @@ def write_pack(path: PathLike, templates: list[PathLike]) -> list[str]:
     return stems
 
 
-def _scale(mean: Array) -> Array:
-    """Deviations are weighed as a bright star's photon noise would weigh them."""
+def _photon_noise(mean: Array) -> Array:
+    """Give a bright star's relative noise at each sample, which weights the components."""
     return np.sqrt(ndimage.gaussian_filter(mean, 1) + 1e-3 * mean.max())
 
 
 def _compress(grid: TemplateGrid) -> dict[str, Array]:
+    """Reduce a grid, averaged over focus, to the arrays that `unpack_grid` reads."""
     planes = grid.planes.mean(0)
     mean = planes.mean(0)
-    deviations = ((planes - mean) / _scale(mean)).reshape(len(planes), -1)
+    deviations = ((planes - mean) / _photon_noise(mean)).reshape(len(planes), -1)
     left, sizes, right = np.linalg.svd(deviations, full_matrices=False)
     rank = min(_N_COMPONENTS, len(planes) - 1)
-    steps = np.abs(right[:rank]).max(1) / _LEVELS
+    steps = np.abs(right[:rank]).max(1) / _QUANTISATION_LEVELS
     components = np.rint(right[:rank] / steps[:, None]).astype(np.int16)
     return {
         "mean": mean,

@@ -1,4 +1,4 @@
-"""What drizzling does to a camera's PSF."""
+"""Warping and blurring PSFs, as drizzling does (Fruchter & Hook 2002, PASP 114, 144)."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,15 @@ from scipy import fft
 from pixelpsf.psf.raster import PSF_CENTRE, PSF_SIZE, Array, Raster
 from pixelpsf.templates.cameras import Camera
 
-_ANGLE_ERROR = 1.5  # degrees
+# In degrees: the RMS error of the detector's angle that a header gives.
+_ANGLE_ERROR = 1.5
 # Mosaics often mix visits at several roll angles, of which a header tells one.
 _OTHER_ROLL_FRACTION = 0.1
-_MISALIGNMENT = 0.15  # detector pixels
-# Of the wings beyond the array: a little shallower than diffraction's, as scattered light is.
+# In detector pixels: the RMS error, along each axis, with which exposures are registered.
+_MISALIGNMENT = 0.15
+# The power-law index beyond the array: a little below diffraction's, as scattered light's is.
 _WING_SLOPE = 2.7
-# Where the header has none.
+# The pixfrac that is assumed where the header has none.
 _USUAL_PIXFRAC = 0.8
 
 
@@ -38,29 +40,47 @@ class Resampling:
     pixfrac: float | None = None
 
     def typical_fwhm(self, camera: Camera, fwhm: float) -> float:
-        """In the image's pixels, of a PSF that has `fwhm` in the detector's."""
+        """Estimate the FWHM in the image's pixels of a PSF that has `fwhm` in the detector's."""
         pixfrac = _USUAL_PIXFRAC if self.pixfrac is None else self.pixfrac
         return drizzled_fwhm(fwhm, camera.mean_scale / self.pixel_scale, pixfrac)
 
     def __call__(
         self, psfs: Array, camera: Camera, source: Raster, target: Raster, rng: np.random.Generator
     ) -> Array:
-        """Detector ePSFs (n, 128, 128) as the image might hold them, each drizzled differently."""
+        """Drizzle a detector's ePSFs, each with its own random angle, kernel and misalignment.
+
+        Parameters
+        ----------
+        psfs : ndarray
+            (n, 128, 128), in the detector's pixels.
+        camera : Camera
+            Gives the shape of those pixels.
+        source, target : Raster
+            The sampling of `psfs`, and of the result.
+        rng : numpy.random.Generator
+            Draws the differences.
+
+        Returns
+        -------
+        ndarray
+            (n, 128, 128), in the image's pixels, and not normalised.
+        """
         n = len(psfs)
         angles = rng.uniform(0, 360, n)
         if self.angle is not None:
-            told = rng.random(n) > _OTHER_ROLL_FRACTION
-            angles[told] = rng.normal(self.angle, _ANGLE_ERROR, told.sum())
+            as_in_header = rng.random(n) > _OTHER_ROLL_FRACTION
+            angles[as_in_header] = rng.normal(self.angle, _ANGLE_ERROR, as_in_header.sum())
         to_sky = self.pixel_scale * rotation(-angles)
         to_detector = np.linalg.inv(camera.pixel_matrix) @ to_sky
         warped = warp(psfs, to_detector * source.oversampling / target.oversampling)
-        covariances = self._blurs(n, camera.mean_scale / self.pixel_scale, rng)
+        covariances = self._random_blurs(n, camera.mean_scale / self.pixel_scale, rng)
         return blur(warped, covariances * target.oversampling**2)
 
-    def _blurs(self, n: int, magnification: float, rng: np.random.Generator) -> Array:
-        """Covariances (n, 2, 2) in the image's pixels.
+    def _random_blurs(self, n: int, magnification: float, rng: np.random.Generator) -> Array:
+        """Draw the covariances (n, 2, 2) of kernel and misalignment, in the image's pixels squared.
 
-        With few dithers the kernel's blur depends on a star's phase, and a Lanczos kernel has none.
+        The kernel's part varies widely: with few dithers it depends on a star's subpixel phase,
+        and a Lanczos kernel has none.
         """
         pixfrac = rng.uniform(0.5, 1, (n, 1)) if self.pixfrac is None else self.pixfrac
         fractions = rng.triangular(0, 1, 1.2, (n, 1)) * rng.uniform(0.8, 1.4, (n, 2))
@@ -70,26 +90,42 @@ class Resampling:
 
 
 def drizzled_fwhm(fwhm: float, magnification: float, pixfrac: float) -> float:
-    """Roughly. `magnification` is the detector's pixel in the image's."""
+    """Estimate a PSF's width after drizzling, by adding the kernel's in quadrature.
+
+    Parameters
+    ----------
+    fwhm : float
+        In the detector's pixels.
+    magnification : float
+        The side of a detector's pixel in the image's pixels.
+    pixfrac : float
+        The side of a drop in the detector's pixels.
+
+    Returns
+    -------
+    float
+        The FWHM in the image's pixels.
+    """
     kernel = _kernel_variance(pixfrac, magnification)
     return float(np.sqrt((fwhm * magnification) ** 2 + 8 * np.log(2) * kernel))
 
 
 def _kernel_variance(pixfrac: float | Array, magnification: float) -> float | Array:
-    """Of a square drop that falls on a square pixel, along one axis."""
+    """Give the variance along one axis of a square drop convolved with the image's pixel."""
     return ((pixfrac * magnification) ** 2 + 1) / 12
 
 
 def rotation(degrees: Array | float) -> Array:
-    """Matrices (..., 2, 2) that turn (x, y) counter-clockwise."""
+    """Make matrices (..., 2, 2) that turn (x, y) counter-clockwise."""
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     return np.moveaxis(np.array([[cos, -sin], [sin, cos]]), (0, 1), (-2, -1))
 
 
 def warp(psfs: Array, matrices: Array) -> Array:
-    """Each PSF at `matrix @ (x, y)` samples from its centre.
+    """Resample PSFs (n, 128, 128) by matrices (n, 2, 2): `result(r) = psf(matrix @ r)`.
 
-    Past the array's edge it falls as a power law along each ray, which carries the spikes on.
+    Here `r` is (x, y) from the centre, in samples. Past the array's edge a PSF falls as a power law
+    along each ray, which carries its spikes on.
     """
     axis = torch.arange(PSF_SIZE, dtype=torch.float32) - PSF_CENTRE
     grid = torch.stack(torch.meshgrid(axis, axis, indexing="xy"), -1)
@@ -102,7 +138,7 @@ def warp(psfs: Array, matrices: Array) -> Array:
 
 
 def blur(psfs: Array, covariances: Array) -> Array:
-    """Gaussian blurs with covariances (n, 2, 2) in samples."""
+    """Convolve PSFs (n, 128, 128) with Gaussians of covariances (n, 2, 2), in samples squared."""
     kx, ky = np.meshgrid(fft.rfftfreq(PSF_SIZE), fft.fftfreq(PSF_SIZE))
     products = np.array([[kx * kx, kx * ky], [ky * kx, ky * ky]], np.float32)
     exponent = np.tensordot((-2 * np.pi**2 * covariances).astype(np.float32), products)

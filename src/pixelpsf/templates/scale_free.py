@@ -1,7 +1,8 @@
 """PSFs in units of their own size, so that one prior serves every sampling.
 
-Such a PSF has no pixel applied. Its 128 samples along an axis lie closely in the core and ever
-further apart in the wings. Scaling it and integrating it over pixels is one matrix on each side.
+A PSF's *size* is its `rms_radius`. A scale-free PSF has no pixel applied, and its 128 samples along
+an axis lie closely in the core and ever further apart in the wings. Scaling it and integrating it
+over pixels is one matrix on each side.
 """
 
 import numpy as np
@@ -9,44 +10,70 @@ from scipy.interpolate import CubicSpline
 
 from pixelpsf.psf.raster import PSF_CENTRE, PSF_SIZE, Array, Raster
 
-# The samples' places, in sizes: 0.09 apart in the middle, and out to 34.
+# The samples' coordinates, in units of the size: 0.09 apart in the middle, and out to 34.
 AXIS = 1.5 * np.sinh((np.arange(PSF_SIZE) - PSF_CENTRE) / 16.7)
-# In sizes. In a narrower window, a double image would have two centres.
+# The centring window's sigma, in sizes. In a narrower one, a double image would have two centres.
 CENTRING_WINDOW = 1.3
-# In pixels. No pixel could tell a smaller PSF from it.
-SMALLEST = 0.3
+# In pixels: smaller PSFs all look alike once they are integrated over a pixel.
+_SMALLEST_SIZE = 0.3
 
 
-def normalised(psfs: Array) -> Array:
-    """With unit flux under the centring window, which even a faint star measures well.
+def normalise(psfs: Array) -> Array:
+    """Scale PSFs (..., 128, 128) to unit flux under the centring window.
 
-    A star's flux is marginalised to first order. Were a PSF's height free, by way of a halo that no
-    pixel shows, that would favour low ones, whose shapes it holds less tightly.
+    Even a faint star measures that flux well, and a star's flux is marginalised only to first
+    order. With unit total flux, a halo that no pixel shows would leave a PSF's height free, and the
+    likelihood would favour low PSFs, whose shapes it constrains less.
     """
     weights = (np.gradient(AXIS) * np.exp(-0.5 * (AXIS / CENTRING_WINDOW) ** 2)).astype(psfs.dtype)
     return psfs / (psfs @ weights @ weights)[..., None, None]
 
 
 def rms_radius(psf: Array, raster: Raster) -> float:
-    """A PSF's *size*, in pixels: the RMS radius under its square, which is a Gaussian's sigma.
+    """Measure the size in pixels of a PSF (128, 128): its RMS radius, weighted by its square.
 
-    Unlike a FWHM it suits trails, rings and double images, and faint wings hardly change it.
+    For a Gaussian this is sigma. Unlike a FWHM it suits trails, rings and double images, and faint
+    wings hardly change it.
     """
     squares, axis = np.square(psf) / np.square(psf).sum(), raster.offsets
-    return float(
-        np.sqrt(sum(p @ axis**2 - (p @ axis) ** 2 for p in (squares.sum(0), squares.sum(1))))
-    )
+    variances = (p @ axis**2 - (p @ axis) ** 2 for p in (squares.sum(0), squares.sum(1)))
+    return float(np.sqrt(sum(variances)))
 
 
 def size_before_the_pixel(epsf: Array, raster: Raster) -> float:
-    """The `rms_radius` that an ePSF had before the pixel added its variance of 1/12."""
-    return float(np.sqrt(max(rms_radius(epsf, raster) ** 2 - 1 / 12, SMALLEST**2)))
+    """Estimate the size that an ePSF had before the pixel added its variance of 1/12.
+
+    Parameters
+    ----------
+    epsf : ndarray
+        (128, 128).
+    raster : Raster
+        Its sampling.
+
+    Returns
+    -------
+    float
+        The `rms_radius` in pixels.
+    """
+    return float(np.sqrt(max(rms_radius(epsf, raster) ** 2 - 1 / 12, _SMALLEST_SIZE**2)))
 
 
 def pixel_matrix(size: float, raster: Raster) -> Array:
-    """`R` (128, 128), such that `R @ psf @ R.T` is the ePSF at this size in pixels.
+    """Make the matrix that scales a scale-free PSF and integrates it over pixels.
 
     Each row integrates a cubic spline over one pixel. Beyond the last sample there is no light.
+
+    Parameters
+    ----------
+    size : float
+        The `rms_radius` to scale to, in pixels.
+    raster : Raster
+        The sampling of the result.
+
+    Returns
+    -------
+    ndarray
+        `R` (128, 128), such that the ePSF is `R @ psf @ R.T`.
     """
     integral = CubicSpline(AXIS, np.eye(PSF_SIZE)).antiderivative()
     low, high = (((raster.offsets + edge) / size).clip(*AXIS[[0, -1]]) for edge in (-0.5, 0.5))

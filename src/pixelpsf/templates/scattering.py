@@ -10,14 +10,16 @@ from pixelpsf.psf.raster import Array
 
 @dataclass(frozen=True)
 class Scattering:
-    """A fraction of the light, spread as an exponential disc: `exp(-r / L) / (2 pi L²)`.
+    """Light scattered inside a detector, as an exponential disc: `exp(-r / L) / (2 pi L²)`.
 
     Attributes
     ----------
+    fraction : float
+        How much of a star's light is scattered.
     length : float
         L, in the detector's pixels.
     cross : float
-        The part of it that keeps to the source's row and column, at the same distances.
+        How much of the scattered light keeps to the star's row and column, at the same distances.
     """
 
     fraction: float = 0.0
@@ -25,18 +27,21 @@ class Scattering:
     cross: float = 0.0
 
     def profile(self, radii: Array) -> Array:
-        """The fraction of a star's light that it brings to a pixel, averaged around circles."""
+        """Give the fraction of a star's light per pixel at radii in pixels, averaged in angle."""
         return self.fraction * np.exp(-radii / self.length) / (2 * np.pi * self.length**2)
 
     def __call__(self, x: Array, y: Array, width: float) -> Array:
-        """The same at offsets in pixels, where the cross's arms are Gaussians of sigma `width`."""
+        """Give the fraction of a star's light per pixel at offsets (x, y) in pixels.
+
+        Across their length, the cross's arms are Gaussians with a sigma of `width` pixels.
+        """
         radii = np.hypot(x, y)
         arms = np.exp(-0.5 * np.square(np.array([x, y]) / width)).sum(0)
         arms *= np.sqrt(np.pi / 8) * radii / width  # Each of the four has a quarter of a circle's.
         return self.profile(radii) * (1 - self.cross + self.cross * arms)
 
     def applied(self, image: Array, step: float) -> Array:
-        """To a square image whose samples are `step` pixels apart."""
+        """Scatter the light of a square image whose samples are `step` pixels apart."""
         if not self.fraction:
             return image
         offsets = np.arange(1 - len(image), len(image)) * step
@@ -46,7 +51,7 @@ class Scattering:
 
 
 # For each camera: L, the cross's part, and the fraction at each passband's middle wavelength in nm.
-_DETECTORS = {
+_DETECTOR_SCATTERING = {
     # The red halo, fitted to F850LP's encircled energies in Bohlin (2016, AJ 152, 60).
     # Up to F814W, the optics and templates have what little there is.
     "ACS/WFC": (3.7, 0.0, {820: 0.0, 903: 0.085}),
@@ -56,10 +61,9 @@ _DETECTORS = {
 
 
 def scattering_in(detector: str | None, wavelength_nm: float) -> Scattering:
-    """None of the light, for a camera whose scattering is not known."""
-    if detector not in _DETECTORS:
+    """Look up a detector's scattering at a wavelength. One that is not listed has none."""
+    if detector not in _DETECTOR_SCATTERING:
         return Scattering()
-    length, cross, fractions = _DETECTORS[detector]
-    return Scattering(
-        float(np.interp(wavelength_nm, [*fractions], [*fractions.values()])), length, cross
-    )
+    length, cross, fractions = _DETECTOR_SCATTERING[detector]
+    fraction = np.interp(wavelength_nm, [*fractions], [*fractions.values()])
+    return Scattering(float(fraction), length, cross)

@@ -1,5 +1,6 @@
 """The set of templates that a prior is trained on."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,28 +17,36 @@ from pixelpsf.templates.stdpsf import read_grid
 
 # The held-out region grows around this point, given as a fraction of the detector's size.
 _HELD_OUT_CENTRE = (0.72, 0.25)
-# In pixels: every library is sound within it.
-_COMMON_RADIUS = 5
+# In pixels: fluxes are matched within this radius, where a library's sky and edge matter little.
+CORE_RADIUS = 5
 
 
 @dataclass(frozen=True)
 class TemplateSet:
-    """Templates before augmentation.
+    """The templates of a prior, before augmentation.
 
     Attributes
     ----------
     images : ndarray
-        (n, 101, 101) measured templates, or (n, 128, 128) ones that need no padding.
+        Measured templates (n, 101, 101), or ones that need no padding (n, 128, 128); as [y, x].
     held_out : ndarray
-        (n,) True for those kept out of training.
-    layout, field_planes
-        The mean padded ePSF (planes, 128, 128) at each grid node, if known.
+        (n,), True for the templates that only validate.
+    provenance : dict
+        What they were made from, as JSON values.
+    detector, filter : str or None
+        What they are of, if known.
+    layout : GridLayout or None
+        The nodes of their grid on the detector, if they have one.
+    field_planes : ndarray or None
+        The mean padded ePSF (nodes, 128, 128) at each of those nodes.
     focus_ratios : ndarray or None
-        Optical (defocused / focused) images that multiply a template.
+        Optical models (m, 128, 128), each defocused over focused. One multiplies each draw.
     wing_patterns : ndarray or None
-        Optical images over their radial profile, which multiply the padding.
-    raster, centring_window
-        How the images are sampled, and how their centre is found.
+        Optical models (m, 128, 128) over their radial profile. One multiplies each draw's padding.
+    raster : Raster
+        How the samples lie on the pixels.
+    centring_window : float
+        The sigma, in pixels, of the window whose centroid is a template's centre.
     """
 
     images: Array
@@ -53,7 +62,7 @@ class TemplateSet:
     centring_window: float = CENTRING_WINDOW
 
     def draw(self, rng: np.random.Generator, n: int, held_out: bool = False) -> Array:
-        """`n` random padded templates from one side of the split."""
+        """Draw padded templates (n, 128, 128) from the training ones, or from those held out."""
         images = self.images[rng.choice(np.flatnonzero(self.held_out == held_out), n)]
         if images.shape[-1] != PSF_SIZE:
             patterns = None if self.wing_patterns is None else rng.choice(self.wing_patterns, n)
@@ -61,14 +70,36 @@ class TemplateSet:
         return images if self.focus_ratios is None else images * rng.choice(self.focus_ratios, n)
 
 
+def unanimous(values: Iterable[Any]) -> Any:
+    """Give the value that all of them share, or None if they differ."""
+    distinct = set(values)
+    return distinct.pop() if len(distinct) == 1 else None
+
+
 def held_out_planes(layout: GridLayout, fraction: float) -> Array:
-    """One compact detector region. A random split would leak: neighbours are near copies."""
+    """Choose a fraction of a grid's planes for validation, and return their mask (planes,).
+
+    They form one compact region. A random split would leak, since neighbours are near copies.
+    """
     distance = np.linalg.norm(layout.unit_positions() - _HELD_OUT_CENTRE, axis=1)
     return distance.argsort(kind="stable").argsort() < max(1, round(fraction * len(layout)))
 
 
 def from_files(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
-    """Read STDPSF and STDPBF files, and hold out the same detector region in each."""
+    """Read template files as one set.
+
+    Parameters
+    ----------
+    input : str, Path or list
+        STDPSF or STDPBF files, folders or globs.
+    held_out : float
+        The fraction of the detector that is kept for validation: the same region in each file.
+
+    Returns
+    -------
+    TemplateSet
+        Every plane (n, 101, 101). It has a layout only if all files share one.
+    """
     paths = find_files(input)
     grids = [read_grid(path) for path in paths]
     split = np.concatenate(
@@ -78,21 +109,16 @@ def from_files(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
         raise InputError("training needs at least 2 templates, so that one can be held out")
     if split.all():  # Files of one plane each have no regions to tell apart.
         split = np.arange(len(split)) < max(1, int(held_out * len(split)))
-    layouts = {grid.layout for grid in grids}
-    detectors = {layout.detector for layout in layouts}
-    layout, planes = None, None
-    if len(layouts) == 1:
-        layout = grids[0].layout
+    layout, planes = unanimous(grid.layout for grid in grids), None
+    if layout is not None:
         # Files differ in the radius of their unit flux, so they are put on one scale first.
-        total = np.zeros((len(layout), PSF_SIZE, PSF_SIZE), np.float32)
-        for grid in grids:
-            total += FINE.normalise(pad(grid.planes.mean(0)), _COMMON_RADIUS)
-        planes = total / len(grids)
+        scaled = (FINE.normalise(pad(grid.planes.mean(0)), CORE_RADIUS) for grid in grids)
+        planes = np.asarray(sum(scaled)) / len(grids)
     return TemplateSet(
         images=np.concatenate([grid.planes.reshape(-1, *grid.planes.shape[2:]) for grid in grids]),
         held_out=split,
         provenance={"files": [{"name": path.name, "sha256": sha256(path)} for path in paths]},
-        detector=detectors.pop() if len(detectors) == 1 else None,
+        detector=unanimous(grid.layout.detector for grid in grids),
         layout=layout,
         field_planes=planes,
     )

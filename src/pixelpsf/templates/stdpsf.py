@@ -1,4 +1,4 @@
-"""Anderson's STDPSF and STDPBF files."""
+"""Anderson's STDPSF and STDPBF files: libraries of ePSFs on a grid over the detector."""
 
 import io
 from collections.abc import Sequence
@@ -13,34 +13,51 @@ from pixelpsf.io.fits import open_fits
 from pixelpsf.psf.raster import TEMPLATE_SIZE, Array
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
 
+# A FITS header is written in records of this size.
 _RECORD_BYTES = 2880
 
 
 @dataclass(frozen=True)
 class TemplateGrid:
-    """ePSFs `[focus, plane, y, x]` at 4x, centred on [50, 50]. STDPSF files have one focus."""
+    """The ePSFs of one library file.
+
+    Attributes
+    ----------
+    planes : ndarray
+        (focus, node, 101, 101), indexed [y, x], with 4 samples per pixel and the centre at
+        [50, 50]. An STDPSF file has one focus, and an STDPBF file several.
+    layout : GridLayout
+        Where the nodes lie.
+    """
 
     planes: Array
     layout: GridLayout
 
     def at(self, chip: int, x: float, y: float) -> Array:
-        """The ePSF (101, 101) at a detector position, at the middle focus."""
+        """Interpolate the middle focus's ePSF (101, 101) to a 0-based position on a chip."""
         return np.tensordot(self.layout.weights(chip, x, y), self.planes[len(self.planes) // 2], 1)
 
 
-def holds_templates(hdu: fits.hdu.base._BaseHDU) -> bool:
-    shape = getattr(hdu, "shape", ())
-    return len(shape) in (3, 4) and shape[-2:] == (TEMPLATE_SIZE, TEMPLATE_SIZE)
-
-
 def read_grid(path: PathLike) -> TemplateGrid:
-    """Read a template file, recognised by its content."""
+    """Read an STDPSF or STDPBF file.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file. It is recognised by its content, whatever its name.
+
+    Returns
+    -------
+    TemplateGrid
+        Its ePSFs, with negative samples set to zero.
+    """
     with open_fits(path) as hdus:
-        hdu = next(filter(holds_templates, hdus), None)
+        cubes = (hdu for hdu in hdus if len(getattr(hdu, "shape", ())) in (3, 4))
+        hdu = next((hdu for hdu in cubes if hdu.shape[-2:] == (TEMPLATE_SIZE,) * 2), None)
         if hdu is None:
             raise InputError("not an STDPSF or STDPBF file: it has no cube of 101x101 templates")
         planes = np.array(hdu.data, dtype=np.float32, ndmin=4)
-        layout = _layout(hdu.header, planes.shape[1])
+        layout = _read_layout(hdu.header, planes.shape[1])
         if not np.isfinite(planes).all():
             raise InputError("the templates hold NaN or infinite values")
         off_centre = planes[..., 48:53, 48:53].max((-2, -1)) < 0.5 * planes.max((-2, -1))
@@ -53,9 +70,19 @@ def read_grid(path: PathLike) -> TemplateGrid:
 def write_grid(
     path: PathLike, planes: Array, layout: GridLayout, cards: Sequence[fits.Card]
 ) -> None:
-    """Write an STDPSF file. hst1pass allows its primary header one record.
+    """Write an STDPSF file that hst1pass can read.
 
-    That header takes `cards` in order while they fit, and the extension ORIGIN has them all.
+    Parameters
+    ----------
+    path : str or Path
+        The file to write.
+    planes : ndarray
+        ePSFs (nodes, 101, 101), as in `TemplateGrid`.
+    layout : GridLayout
+        Their nodes.
+    cards : sequence of Card
+        Extra keywords. hst1pass allows the primary header one record, so it takes them in order
+        while they fit. The extension ORIGIN has them all.
     """
     primary = fits.PrimaryHDU(planes.astype(np.float32))
     header = primary.header
@@ -74,7 +101,8 @@ def write_grid(
         scratch.write_bytes(content)
 
 
-def _layout(header: fits.Header, n_planes: int) -> GridLayout:
+def _read_layout(header: fits.Header, n_planes: int) -> GridLayout:
+    """Read a grid's nodes from its header, and check them against the number of planes."""
     if "NXPSFS" not in header and n_planes == len(ACS_WFC_LAYOUT):
         return ACS_WFC_LAYOUT
     try:
@@ -87,6 +115,7 @@ def _layout(header: fits.Header, n_planes: int) -> GridLayout:
 
 
 def _nodes(header: fits.Header, count: str, prefix: str) -> tuple[float, ...]:
+    """Read the nodes along one axis, and make them 0-based."""
     if f"{prefix}A5" in header:  # Older files list five nodes a card.
         nodes = " ".join(str(header.get(f"{prefix}{card}5", "")) for card in "ABCD").split()
     else:

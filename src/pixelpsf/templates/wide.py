@@ -14,28 +14,44 @@ from scipy import fft
 from pixelpsf.psf.raster import FINE, PSF_SIZE, Array
 from pixelpsf.templates import scale_free
 
-# Of the logarithm of the size. A few faint stars tell it about this well.
+# The RMS of the size's logarithm. A few faint stars tell it about this well.
 _SIZE_SPREAD = 0.12
 _FREQUENCIES = fft.fftfreq(PSF_SIZE, 1 / FINE.oversampling).astype(np.float32)
 # The half of the plane that a real image needs, as kx + i ky.
 _PLANE = np.abs(_FREQUENCIES[: PSF_SIZE // 2 + 1]) + 1j * _FREQUENCIES[:, None]
+# The widths of the Gaussians whose mixtures make the seeing and the halos.
 _SIGMAS = 0.2 * 1.45 ** np.arange(13)
 # Wider Gaussians would wrap around the transform's period, so they are drawn directly.
 _WIDEST_TRANSFORMED = 2.0
+# Rays that are this many radians apart on a spiral fill the pupil evenly.
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 
 def draw_wide(rng: np.random.Generator, n: int) -> Array:
-    """PSFs (n, 128, 128) on the scale-free grid, with unit flux."""
-    return np.array([_one(rng) for _ in range(n)], np.float32)
+    """Draw PSFs of the wide family.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        Draws their kinds and shapes.
+    n : int
+        How many.
+
+    Returns
+    -------
+    ndarray
+        (n, 128, 128), indexed [y, x] and sampled at `scale_free.AXIS`, with unit total flux.
+    """
+    return np.array([_draw_psf(rng) for _ in range(n)], np.float32)
 
 
-def _one(rng: np.random.Generator) -> Array:
+def _draw_psf(rng: np.random.Generator) -> Array:
+    """Draw the transfer functions of one PSF, and sample it about its centre at its own size."""
     diffracted = rng.random() < 0.13
-    sigmas, fractions = _scatter(rng) if diffracted else _seeing(rng)
+    sigmas, fractions = _space_mixture(rng) if diffracted else _seeing_mixture(rng)
     ringed = not diffracted and rng.random() < 0.3
-    optics = _waves(rng) if diffracted else _rays(rng, ringed)
-    otf = optics * _motion(rng, 0.15 if diffracted or ringed else 0.7)
+    optics = _diffraction_otf(rng) if diffracted else _geometric_otf(rng, ringed)
+    otf = optics * _motion_otf(rng, 0.15 if diffracted or ringed else 0.7)
     shear = _complex_normal(rng, rng.choice([0.01, 0.03, 0.08]))
 
     near = sigmas < _WIDEST_TRANSFORMED
@@ -55,18 +71,20 @@ def _complex_normal(rng: np.random.Generator, sigma: float) -> complex:
 
 
 def _gaussians(sigmas: Array, heights: Array, plane: Array, shear: complex) -> Array:
+    """Evaluate a sum of concentric, sheared Gaussians at the points `plane = x + i y`."""
     squares = (np.abs(plane - shear * plane.conj()) ** 2).astype(np.float32)
     exponents = np.multiply.outer((-0.5 / sigmas**2).astype(np.float32), squares)
     return np.tensordot(heights.astype(np.float32), np.exp(exponents.clip(-40)), 1)
 
 
 def _phasors(cycles: Array) -> Array:
+    """Compute `exp(2 pi i cycles)` in single precision."""
     angles = (2 * np.pi * cycles).astype(np.float32)
     return np.cos(angles) + 1j * np.sin(angles)
 
 
 def _inverse_transform(otf: Array, x: Array, y: Array) -> Array:
-    """At any columns and rows; zero beyond one period."""
+    """Evaluate an OTF's image (y, x) at any columns and rows. It is zero beyond one period."""
     across, up = (
         _phasors(np.outer(axis, k)) * (np.abs(axis) < FINE.cutout_centre)[:, None]
         for axis, k in ((x, _PLANE[0].real), (y, _FREQUENCIES))
@@ -75,23 +93,23 @@ def _inverse_transform(otf: Array, x: Array, y: Array) -> Array:
     return (up @ otf.astype(np.complex64) @ across.T).real / FINE.cutout_size**2
 
 
-def _of_points(points: Array, weights: Array) -> Array:
-    """The transfer function of points at x + i y, about their centroid."""
+def _otf_of_points(points: Array, weights: Array) -> Array:
+    """Compute the transfer function of weighted points at `x + i y`, about their centroid."""
     weights = (weights / weights.sum()).astype(np.float32)
     points = points - weights @ points
     up = _phasors(-np.outer(_FREQUENCIES, points.imag)) * weights
     return up @ _phasors(-np.outer(points.real, _PLANE[0].real))
 
 
-def _halo(sigmas: Array, rng: np.random.Generator, most: float) -> Array:
-    """Fractions of Gaussians whose sum is a power law, from a random radius outwards."""
+def _halo_fractions(sigmas: Array, rng: np.random.Generator, most: float) -> Array:
+    """Draw the fluxes, `most` at most in all, of Gaussians that add up to power-law wings."""
     start = rng.uniform(0.5, 2.5)
     fractions = np.exp(-((start / sigmas) ** 2)) * sigmas ** -rng.uniform(0.7, 2.5)
     return most * rng.random() ** 2 * fractions / fractions.sum()
 
 
-def _seeing(rng: np.random.Generator) -> tuple[Array, Array]:
-    """The sigmas and fractions of Gaussians that add up to a Moffat profile, often on a halo.
+def _seeing_mixture(rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw the sigmas and fluxes of Gaussians that add up to a Moffat profile, often on a halo.
 
     A Moffat profile is the mixture in which `t = alpha² / (2 sigma²)` has a gamma distribution of
     shape `beta - 1`. Kolmogorov's is one of beta near 5, with a halo (Trujillo et al. 2001).
@@ -101,27 +119,32 @@ def _seeing(rng: np.random.Generator) -> tuple[Array, Array]:
     sigmas = _SIGMAS * alpha / np.sqrt(2 * beta) / _SIGMAS[2]
     t = alpha**2 / (2 * sigmas**2)
     fractions = np.exp((beta - 1) * np.log(t / beta) + beta - t)
-    fractions = fractions / fractions.sum() + _halo(sigmas, rng, rng.choice([0, 0.1, 0.3]))
+    fractions = fractions / fractions.sum() + _halo_fractions(
+        sigmas, rng, rng.choice([0, 0.1, 0.3])
+    )
     return sigmas, fractions / fractions.sum()
 
 
-def _scatter(rng: np.random.Generator) -> tuple[Array, Array]:
-    """The same for a telescope in space: jitter or charge diffusion, and scattered light."""
+def _space_mixture(rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw the sigmas and fluxes of Gaussians for jitter or charge diffusion, and a halo."""
     sigmas = np.append(rng.uniform(0.05, 0.55), _SIGMAS)
-    fractions = np.append(1, _halo(_SIGMAS, rng, 0.2))
+    fractions = np.append(1, _halo_fractions(_SIGMAS, rng, 0.2))
     return sigmas, fractions / fractions.sum()
 
 
-def _vanes(pupil: Array, width: float, rng: np.random.Generator) -> Array:
-    """The transmission of a spider of three or four vanes, or of none."""
+def _spider(pupil: Array, width: float, rng: np.random.Generator) -> Array:
+    """Draw a spider of three or four vanes, or none, and give its transmission at `pupil`."""
     count, turn = rng.choice([0, 3, 4, 4]), rng.uniform(0, 2 * np.pi)
     along = pupil * np.exp(1j * (turn + 2 * np.pi * np.arange(count) / max(count, 1)))[:, None]
     shadows = np.exp(-((along.imag / width) ** 2)) * (along.real > 0)
     return np.prod(1 - rng.random() ** 0.5 * shadows, axis=0)
 
 
-def _rays(rng: np.random.Generator, ringed: bool) -> Array:
-    """Geometric optics, as under seeing: a ray lands at the wavefront's slope in the pupil."""
+def _geometric_otf(rng: np.random.Generator, ringed: bool) -> Array:
+    """Draw the OTF of geometric aberrations: each ray lands at the wavefront's slope in the pupil.
+
+    That holds under seeing. With `ringed` the defocus is so great that the image is a ring.
+    """
     focus = rng.uniform(0.6, 2.3) ** 2 if ringed else rng.uniform(0, 0.6)
     if not ringed and rng.random() < 0.5:
         return np.ones_like(_PLANE)
@@ -137,12 +160,12 @@ def _rays(rng: np.random.Generator, ringed: bool) -> Array:
     spots = pupil * (focus + rng.normal(0, 0.15 * strength) * squares) + astigmatism * pupil.conj()
     spots += 2 * coma * squares + coma.conjugate() * pupil**2 + trefoil * pupil.conj() ** 2
     # Diffraction widens a vane's shadow in a defocused image, to a fifth of the radius.
-    light = _vanes(pupil, rng.uniform(0.04, 0.24), rng) if strength else np.ones(count)
-    return _of_points(spots, light)
+    light = _spider(pupil, rng.uniform(0.04, 0.24), rng) if strength else np.ones(count)
+    return _otf_of_points(spots, light)
 
 
-def _waves(rng: np.random.Generator) -> Array:
-    """Fraunhofer diffraction by an obscured, aberrated pupil, at three wavelengths."""
+def _diffraction_otf(rng: np.random.Generator) -> Array:
+    """Draw the OTF of an obscured, aberrated pupil's diffraction, at three wavelengths."""
     # The RMS in waves of terms like Zernike's, by their powers of the radius and their symmetry.
     terms = {(2, 0): 0.05, (2, 2): 0.025, (3, 1): 0.03, (3, 3): 0.015, (4, 0): 0.03}
     strength, hole = rng.choice([0.3, 0.7, 1.5]), rng.uniform(0, 0.45)
@@ -154,7 +177,7 @@ def _waves(rng: np.random.Generator) -> Array:
         pupil = wavelength * (axis + 1j * axis[:, None]).ravel()
         radii, angles = np.abs(pupil), np.angle(pupil)
         edges = np.minimum(1 - radii, radii - hole) * FINE.cutout_centre / wavelength + 0.5
-        light = edges.clip(0, 1) * _vanes(pupil, 0.04, np.random.default_rng(spider))
+        light = edges.clip(0, 1) * _spider(pupil, 0.04, np.random.default_rng(spider))
         shapes = [radii**n * np.exp(1j * m * angles) for n, m in terms]
         # Coma and spherical aberration are balanced by a tilt and a defocus.
         shapes[2], shapes[4] = shapes[2] - 2 / 3 * pupil, shapes[4] - shapes[0]
@@ -164,8 +187,8 @@ def _waves(rng: np.random.Generator) -> Array:
     return fft.rfft2(psf)
 
 
-def _motion(rng: np.random.Generator, chance: float) -> Array | float:
-    """Where the telescope pointed: along a trail, at two places, or at random in the wind."""
+def _motion_otf(rng: np.random.Generator, chance: float) -> Array | float:
+    """Draw, with probability `chance`, the OTF of a trail, a guiding jump or wind shake."""
     if rng.random() > chance:
         return 1.0
     kind, turn = rng.random(), np.exp(2j * np.pi * rng.random())
@@ -174,10 +197,10 @@ def _motion(rng: np.random.Generator, chance: float) -> Array | float:
         time = (np.arange(32) + 0.5) / 32 - 0.5
         path = length * (time + 1j * uneven * rng.normal(0, 0.25) * time**2)
         dwell = uneven * rng.normal(0, 0.4, 3) @ np.cos(np.outer([1, 2, 3], np.pi * (time + 0.5)))
-        return _of_points(turn * path, np.exp(dwell))
+        return _otf_of_points(turn * path, np.exp(dwell))
     if kind < 0.85:
         second, between = rng.uniform(0.1, 0.5), rng.uniform(0, 0.4) * (rng.random() < 0.2)
         path = rng.uniform(0.7, 2.2) ** 2 * np.linspace(0, 1, 12)
-        return _of_points(turn * path, np.array([1 - second, *[between / 10] * 10, second]))
+        return _otf_of_points(turn * path, np.array([1 - second, *[between / 10] * 10, second]))
     steps = rng.normal(0, rng.uniform(0.04, 0.22), (2, 32)).T @ [1, 1j * rng.uniform(0.2, 1)]
-    return _of_points(turn * steps.cumsum(), np.ones(32))
+    return _otf_of_points(turn * steps.cumsum(), np.ones(32))

@@ -2,22 +2,40 @@
 
 from pixelpsf.psf.raster import CENTRING_WINDOW, OVERSAMPLINGS, Raster
 
-# From a bare pixel to the widest PSF that the coarsest raster holds.
+# In pixels: from a bare pixel to the widest PSF that the coarsest raster holds.
 FWHM_RANGE = (1.0, 26.0)
-# With more samples than this across the core, the cutout would end before the wings do.
+# For each oversampling. With more samples across the core, the cutout would end before the wings.
 _MOST_SAMPLES_PER_FWHM = {4: 20, 2: 26}
 
 
 def raster_for(fwhm: float) -> Raster:
-    """4x up to 5 pixels, 2x up to 13, and then 1x."""
+    """Choose how finely to sample a PSF.
+
+    Parameters
+    ----------
+    fwhm : float
+        Its width in pixels.
+
+    Returns
+    -------
+    Raster
+        With 4 samples per pixel up to a FWHM of 5, with 2 up to 13, and with 1 beyond.
+    """
     return Raster(next(n for n in OVERSAMPLINGS if n == 1 or n * fwhm <= _MOST_SAMPLES_PER_FWHM[n]))
 
 
 def centring_window_for(fwhm: float) -> float:
-    """The libraries' window for sharp PSFs, and for wide ones about the core's own sigma."""
+    """Choose the Gaussian window whose centroid defines a PSF's centre.
+
+    Parameters
+    ----------
+    fwhm : float
+        The PSF's width in pixels.
+
+    Returns
+    -------
+    float
+        The window's sigma in pixels: that of the template libraries for a sharp PSF, and about the
+        core's own for a wide one.
+    """
     return max(CENTRING_WINDOW, round((fwhm - 1.5) / 2, 2))
-
-
-def grain_for(fwhm: float) -> float:
-    """The finest detail, in pixels, that such a PSF may have."""
-    return max(1.0, fwhm / 2)

@@ -1,5 +1,8 @@
 """Fitting the Gaussian base to augmented templates. This needs no Lightning."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -13,14 +16,13 @@ from pixelpsf.psf.raster import Array
 from pixelpsf.templates.augment import augment
 from pixelpsf.templates.sources import TemplateSet
 
+# Added to the seed, so that each use has random numbers of its own.
 BASE_STREAM, TRAINING_STREAM, VALIDATION_STREAM = range(3)
-# Templates that a figure shows.
+# Templates that a prior's file keeps, and that a figure shows.
 N_EXAMPLES = 6
 
-
-def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
-    """The setting is for 4x; on a coarser raster the circle holds the same samples."""
-    return settings.norm_radius * templates.raster.coarseness
+# Draws `n` PSFs with a random generator.
+Draw = Callable[[np.random.Generator, int], Array]
 
 
 @inference_context()
@@ -31,28 +33,57 @@ def augmented(
     n: int,
     held_out: bool = False,
 ) -> Array:
+    """Draw `n` of the training templates, or of those held out, and augment them."""
     psfs, radius = templates.draw(rng, n, held_out), _norm_radius(templates, settings)
     return augment(settings.augment, psfs, rng, radius, templates.raster, templates.centring_window)
 
 
-def examples_of(templates: TemplateSet, settings: TrainingSettings) -> Array:
-    """A few augmented templates, to show beside a prior's draws."""
+def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
+    """Scale the radius of unit flux, which is set for 4 samples per pixel, to the templates'."""
+    return settings.norm_radius * templates.raster.coarseness
+
+
+def draw_examples(templates: TemplateSet, settings: TrainingSettings) -> Array:
+    """Draw a few augmented templates, to show beside a prior's draws."""
     return augmented(templates, settings, np.random.default_rng(0), N_EXAMPLES)
 
 
-def fit_base(templates: TemplateSet, settings: TrainingSettings) -> Prior:
-    """The Gaussian prior of the augmented training templates."""
+def project_psfs(base: GaussianBase, batches: Iterable[Array]) -> Array:
+    """Turn batches of PSFs (n, 128, 128) into one array of the base's coefficients (all, rank)."""
+    psfs = (torch.from_numpy(batch).to(base.mean) for batch in batches)
+    return torch.cat([base.project(base.standardise(batch)) for batch in psfs]).cpu().numpy()
+
+
+def fit_gaussian(draw: Draw, settings: TrainingSettings) -> GaussianBase:
+    """Fit the mean and the leading modes of `settings.model.n_templates` PSFs from `draw`."""
     rng, model = np.random.default_rng([settings.seed, BASE_STREAM]), settings.model
-    batches = (
-        augmented(templates, settings, rng, BATCH) for _ in range(model.n_templates // BATCH)
-    )
-    base = GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
+    batches = (draw(rng, BATCH) for _ in range(model.n_templates // BATCH))
+    return GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
+
+
+def fit_base(templates: TemplateSet, settings: TrainingSettings) -> Prior:
+    """Fit a Gaussian prior to augmented templates.
+
+    Parameters
+    ----------
+    templates : TemplateSet
+        Those that are held out count only towards the mean PSFs over the detector.
+    settings : TrainingSettings
+        The base's size, the augmentation and the seed.
+
+    Returns
+    -------
+    Prior
+        With no network.
+    """
+    base = fit_gaussian(partial(augmented, templates, settings), settings)
     raster, radius = templates.raster, _norm_radius(templates, settings)
     field_coefficients = None
     if templates.field_planes is not None:
-        planes = raster.recentre(templates.field_planes, templates.centring_window)
+        with inference_context():  # Its many small products are far slower on several threads.
+            planes = raster.recentre(templates.field_planes, templates.centring_window)
         planes = raster.normalise(planes, radius)
-        field_coefficients = base.project(base.standardise(torch.from_numpy(planes).float()))
+        field_coefficients = torch.from_numpy(project_psfs(base, [planes]))
     return Prior(
         Denoiser(base),
         norm_radius=radius,

@@ -1,4 +1,4 @@
-"""From a data source to a trained prior."""
+"""A training run: from a data source to a prior, in a folder that can be resumed."""
 
 import json
 import pickle
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,34 +23,33 @@ from pixelpsf.io.files import require_file, write_text
 from pixelpsf.options.priors import PRIOR_FILE
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.prior import Prior
-from pixelpsf.training.dashboard import Dashboard
 from pixelpsf.training.data import PSFDataModule
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
 from pixelpsf.training.sources import DataSource
 
+# Settings that a run which was begun by an older release has not recorded.
 _OPTIONS_SINCE_FORMAT_1 = {"clearp", "speckle", "grain", "segmented", "any_base", "images"}
 _OPTIONS_SINCE_FORMAT_1 |= {"backbone", "optimizer", "lr_scheduler"}
-# The last is of a Gaussian prior, which has no optimiser and no gradient.
+# Lightning's. The last is about a Gaussian prior, which has no optimiser and no gradient.
 _NEEDLESS_WARNINGS = ".*(many workers|exists and is not empty|LeafSpec|`None`)"
 
 
 def is_first_process() -> bool:
-    """False in the extra processes of distributed training, which write nothing."""
+    """Tell the main process from the extra ones of distributed training, which write nothing."""
     return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
 @contextmanager
 def reserved(output: Path) -> Iterator[None]:
-    """Keep other runs out of the folder. The system frees it if this one is killed."""
+    """Lock a run's folder against other runs. The system unlocks it if this one is killed."""
     with ExitStack() as held:
         if is_first_process():
             output.mkdir(parents=True, exist_ok=True)
             try:
                 held.enter_context(FileLock(output / ".lock", timeout=0))
             except Timeout:
-                raise InputError(
-                    f"another run is training in {output}; choose another output="
-                ) from None
+                cause = f"another run is training in {output}"
+                raise InputError(f"{cause}; choose another output=") from None
         yield
 
 
@@ -83,12 +83,12 @@ def train(
     score : float
         The best epoch's; lower is better.
     path : Path or None
-        Of what was trained. None in the extra processes of distributed training.
+        The file of what was trained. None in the extra processes of distributed training.
     """
     record = {"templates": data_source.provenance, "settings": asdict(settings)}
-    _claim(output, record)
+    _claim_folder(output, record)
     checkpoints = output / "checkpoints"
-    if settings.model.network is None and not data_source.evolves:
+    if settings.model.network is None and not data_source.refits_base:
         data_source.prepare(settings, None, None)
         prior, chosen = data_source.prior, _score_base(data_source, settings)
     else:
@@ -102,17 +102,15 @@ def train(
         return chosen["score"], None
     prior = replace(prior, provenance=record | {"chosen": chosen})
     path = data_source.export(prior, output)
-    network = prior.denoiser.trained, (prior.denoiser.sigma_min, prior.denoiser.sigma_max)
-    Dashboard(output, run).show(
-        data_source, lambda base: base.with_network(*network) if network[0] else base
-    )
+    network, sigmas = prior.denoiser.trained, (prior.denoiser.sigma_min, prior.denoiser.sigma_max)
+    data_source.save_figures(output, run, lambda base: base.with_network(network, sigmas))
     if run is not None:
         run.summary.update({f"chosen/{name}": value for name, value in chosen.items()})
     return chosen["score"], path
 
 
-def _claim(output: Path, record: dict[str, Any]) -> None:
-    """Refuse a folder that holds another training run. Only the schedule may change."""
+def _claim_folder(output: Path, record: dict[str, Any]) -> None:
+    """Record a run's settings, or refuse a folder that holds others. The schedule may change."""
     path = output / "training.json"
     wanted = json.loads(json.dumps(record))
     del wanted["settings"]["schedule"]
@@ -126,7 +124,7 @@ def _claim(output: Path, record: dict[str, Any]) -> None:
 
 
 def _agrees(stored: Any, wanted: Any) -> bool:
-    """Equality, but for options that the release which began the run did not have."""
+    """Compare two runs' records, but for options that the stored one's release did not have."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
         added = wanted.keys() - stored.keys() <= _OPTIONS_SINCE_FORMAT_1
         return added and all(k in wanted and _agrees(v, wanted[k]) for k, v in stored.items())
@@ -134,10 +132,11 @@ def _agrees(stored: Any, wanted: Any) -> bool:
 
 
 def _score_base(data_source: DataSource, settings: TrainingSettings) -> dict[str, Any]:
+    """Validate a Gaussian prior, which needs no training."""
     prior, batches = data_source.prior, PSFDataModule(data_source, settings).val_dataloader()
     losses = torch.cat([denoising_loss(prior.denoiser, batch[0]) for batch in batches])
-    found = data_source.assess(lambda gaussian: gaussian, settings.schedule.validation_stars)
-    return {"loss": float(losses.mean())} | found.scores
+    scores, _ = data_source.validate(lambda gaussian: gaussian, settings.schedule.validation_stars)
+    return {"loss": float(losses.mean())} | scores
 
 
 def _run_epochs(
@@ -148,19 +147,18 @@ def _run_epochs(
     resume: Path | None,
     run: Any,
 ) -> tuple[Prior, dict[str, Any]]:
-    """Train until the score stops improving; return the best checkpoint's prior."""
+    """Train until the score stops improving. Give the best checkpoint's prior, and its record."""
     if settings.model.network is None:
         settings = replace(settings, schedule=replace(settings.schedule, steps_per_epoch=1))
-    schedule, module = settings.schedule, _untrained(data_source, settings)
+    schedule, output = settings.schedule, folder.parent
+    module = _new_module(data_source, settings)
+    loggers: list[Logger] = [CSVLogger(output, name="logs")]
     if run is not None:
-        module.dashboard = Dashboard(folder.parent, run)
-    best = ModelCheckpoint(folder, "best-{epoch:03d}", "val/score", save_on_train_epoch_end=True)
-    last = ModelCheckpoint(
-        folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
-    )
-    loggers: list[Logger] = [CSVLogger(folder.parent, name="logs")]
-    if run is not None:
-        loggers.append(WandbLogger(experiment=run, save_dir=folder.parent))
+        loggers.append(WandbLogger(experiment=run, save_dir=output))
+        module.plot = partial(data_source.save_figures, output, run)
+    save = partial(ModelCheckpoint, folder, save_on_train_epoch_end=True)
+    best = save("best-{epoch:03d}", monitor="val/score")
+    last = save("last", enable_version_counter=False)
     defaults: dict[str, Any] = {
         "max_epochs": schedule.epochs,
         "gradient_clip_val": 1.0 if module.denoiser else None,
@@ -172,45 +170,43 @@ def _run_epochs(
     }
     averaging = [moving_average(schedule.ema_decay)] if module.denoiser else []
     stopping = EarlyStopping("val/score", patience=schedule.patience)
+    callbacks = [*averaging, stopping, best, last]
     try:
-        trainer = pl.Trainer(
-            callbacks=[*averaging, stopping, best, last],
-            logger=loggers,
-            **(defaults | options),
-        )
+        trainer = pl.Trainer(callbacks=callbacks, logger=loggers, **(defaults | options))
     except (TypeError, ValueError, pl.utilities.exceptions.MisconfigurationException) as error:
         raise InputError(f"trainer: {first_line(error)}") from None
     if resume is not None:
         _load_weights(module, resume)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _NEEDLESS_WARNINGS)
-        trainer.fit(
-            module, PSFDataModule(data_source, settings), ckpt_path=resume, weights_only=True
-        )
+        data = PSFDataModule(data_source, settings)
+        trainer.fit(module, data, ckpt_path=resume, weights_only=True)
     chosen = best.best_model_path or resume
     if not chosen:
         raise InputError("training ended before its first checkpoint")
     checkpoint = _load_weights(module, Path(chosen))
-    return module.cpu().completing(data_source.prior_of(checkpoint["epoch"])), {
+    prior = module.cpu().attach_network(data_source.base_of_epoch(checkpoint["epoch"]))
+    return prior, {
         "checkpoint": Path(chosen).name,
         "step": checkpoint["global_step"],
         "score": float(best.best_model_score or stopping.best_score),
     }
 
 
-def _untrained(data_source: DataSource, settings: TrainingSettings) -> ScoreModule:
+def _new_module(data_source: DataSource, settings: TrainingSettings) -> ScoreModule:
+    """Make the Lightning module, with the data source's initial network."""
     prior, architecture = data_source.prior, settings.model.network
     if architecture is None:
         return ScoreModule(None, settings)
     torch.manual_seed(settings.seed)
-    network = prior.with_network(data_source.first_network(architecture)).denoiser.trained
+    network = prior.with_network(data_source.initial_network(architecture)).denoiser.trained
     # With no Wiener filter to fall back on, the network must cover every level that is sampled.
     sigmas = final_sigma(prior.base), first_sigma(prior)
     return ScoreModule(network, settings, None if architecture.gaussian_base else sigmas)
 
 
 def _load_weights(module: ScoreModule, path: Path) -> dict[str, Any]:
-    """Load a checkpoint's EMA weights, and return the checkpoint."""
+    """Load a checkpoint's EMA weights into a module, and return the checkpoint."""
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         module.load_state_dict(checkpoint["state_dict"])

@@ -1,6 +1,6 @@
 """Denoising score matching, an epoch at a time, on whatever a data source provides."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytorch_lightning as pl
@@ -12,19 +12,34 @@ from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.prior import Prior
-from pixelpsf.training.dashboard import Dashboard, losses_by_noise
 from pixelpsf.training.data import Batch, Examples
 from pixelpsf.training.sources import DataSource, PSFDataset
 
-# Of the variances' loss, so that learning them takes little from learning the mean.
+# The weight of the variances' loss: small, so that they take little from learning the mean.
 _VARIANCE_WEIGHT = 0.05
+# The validation loss is also logged in these equal parts of the range of log(sigma).
+_NOISE_BANDS = ("lowest", "low", "high", "highest")
 
 
 def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
-    """For each example, `|D(z + sigma n) - z|²` over the untrained denoiser's expected value.
+    """Compute the loss of denoising score matching (Vincent 2011, Neural Computation 23, 1661).
 
-    So it starts at about 1. If the network predicts variances, the gradient of their Gaussian
-    negative log likelihood is added, and the value stays the same.
+    It is `|D(z + sigma n) - z|²` over its expected value for the untrained denoiser, and so starts
+    at about 1. If the network predicts variances, the gradient of their Gaussian negative log
+    likelihood is added, and the value stays the same.
+
+    Parameters
+    ----------
+    denoiser : Denoiser
+        `D`, whose range of `sigma` is covered log-uniformly.
+    examples : tuple of Tensor
+        PSFs (n, 128, 128) or the base's coefficients (n, rank); quantiles (n,) of the noise level;
+        and unit noise of the PSFs' shape.
+
+    Returns
+    -------
+    Tensor
+        (n,), the loss of each example.
     """
     clean, quantiles, noise = examples
     base = denoiser.base
@@ -34,9 +49,10 @@ def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
         if not denoiser.plain:
             clean, noise = base.project(clean), base.project(noise)
     noisy = clean + (sigma * noise.movedim(0, -1)).movedim(-1, 0)
-    mean, variance = (
-        (denoiser(noisy, sigma), None) if denoiser.plain else denoiser.moments(noisy, sigma)
-    )
+    if denoiser.plain:
+        mean, variance = denoiser(noisy, sigma), None
+    else:
+        mean, variance = denoiser.moments(noisy, sigma)
     squares = (mean - clean).flatten(1).square()
     loss = squares.sum(1) / denoiser.reference_error(sigma)
     if variance is None:
@@ -45,8 +61,15 @@ def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
     return loss + _VARIANCE_WEIGHT * (log_loss - log_loss.detach())
 
 
+def _losses_by_noise(quantiles: Tensor, losses: Tensor) -> dict[str, float]:
+    """Average the losses over all examples, and in each band of noise level that has any."""
+    bands = (quantiles * len(_NOISE_BANDS)).long()
+    means = {f"loss_{name}_noise": losses[bands == n].mean() for n, name in enumerate(_NOISE_BANDS)}
+    return {"loss": float(losses.mean())} | {k: float(v) for k, v in means.items() if v.isfinite()}
+
+
 def moving_average(decay: float) -> WeightAveraging:
-    """An EMA of the weights that forgets its random start quickly."""
+    """Make the callback for an exponential moving average (EMA) that soon forgets its start."""
 
     def update(average: Tensor, current: Tensor, count: Tensor) -> Tensor:
         return average.lerp(current, max(1 - decay, 9 / (10 + int(count))))
@@ -57,7 +80,19 @@ def moving_average(decay: float) -> WeightAveraging:
 class ScoreModule(pl.LightningModule):
     """Trains a network on its data source's bases. Validation runs with the EMA weights swapped in.
 
-    Without a network it only scores the bases of a data source that evolves.
+    Parameters
+    ----------
+    network : Network or None
+        Without one, it only scores the bases of a data source that refits them in each epoch.
+    settings : TrainingSettings
+        The optimiser and the schedule.
+    sigmas : tuple of float, optional
+        The lowest and highest noise level; by default, those that suit each base.
+
+    Attributes
+    ----------
+    plot : callable or None
+        If set, it is called after each validation with `prior_for_sampling` and a star's images.
     """
 
     def __init__(
@@ -70,27 +105,26 @@ class ScoreModule(pl.LightningModule):
         # Checkpoints name the weights as a prior's own attributes do.
         self.denoiser = nn.ModuleDict({"network": network.backbone.train()} if network else {})
         self.network, self.settings, self.sigmas = network, settings, sigmas
-        self.dashboard: Dashboard | None = None
-        self.validated: list[Tensor] = []
+        self.plot: Callable[..., None] | None = None
+        self.validation_losses: list[Tensor] = []
 
     @property
     def data_source(self) -> DataSource:
         return self.trainer.datamodule.data_source  # type: ignore[attr-defined]
 
-    def completing(self, gaussian: Prior) -> Prior:
-        """A Gaussian prior with the present network, on the present device."""
+    def attach_network(self, gaussian: Prior) -> Prior:
+        """Put the present network on a Gaussian prior, whose base moves to the present device."""
         gaussian.base.to(self.device)
         return gaussian.with_network(self.network, self.sigmas)
 
-    def for_sampling(self, gaussian: Prior) -> Prior:
-        """The same, but off an accelerator that lacks float64, as Apple's MPS does."""
-        prior = self.completing(gaussian)
+    def prior_for_sampling(self, gaussian: Prior) -> Prior:
+        """Attach the network, and leave any accelerator but CUDA: Apple's MPS lacks float64."""
+        prior = self.attach_network(gaussian)
         return prior if self.device.type == "cuda" else prior.to("cpu")
 
-    def losses(self, batch: Batch, datasets: Sequence[PSFDataset]) -> Tensor:
-        return torch.cat(
-            [denoising_loss(self.completing(datasets[n].prior).denoiser, batch[n]) for n in batch]
-        )
+    def _losses(self, batch: Batch, datasets: Sequence[PSFDataset]) -> Tensor:
+        denoisers = {n: self.attach_network(datasets[n].prior).denoiser for n in batch}
+        return torch.cat([denoising_loss(denoisers[n], batch[n]) for n in batch])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Forget parameters that were never trained, such as an older release's unused head."""
@@ -99,27 +133,25 @@ class ScoreModule(pl.LightningModule):
                 group["params"] = [n for n in group["params"] if n in optimizer["state"]]
 
     def training_step(self, batch: Batch) -> Tensor | None:
-        loss = self.losses(batch, self.data_source.training).mean()
+        loss = self._losses(batch, self.data_source.training).mean()
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss if self.denoiser else None
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         quantiles = torch.cat([examples[1] for examples in batch.values()])
-        self.validated.append(
-            torch.stack([quantiles, self.losses(batch, self.data_source.validation)])
-        )
+        losses = self._losses(batch, self.data_source.validation)
+        self.validation_losses.append(torch.stack([quantiles, losses]))
         if batch_idx + 1 < self.trainer.num_val_batches[0]:
             return
         # Scored here because the raw weights are back by `on_validation_epoch_end`.
-        scores = losses_by_noise(*torch.cat(self.validated, 1))
-        self.validated.clear()
+        mean_losses = _losses_by_noise(*torch.cat(self.validation_losses, 1))
+        self.validation_losses.clear()
         with torch.autocast(self.device.type, enabled=False):
-            found = self.data_source.assess(
-                self.for_sampling, self.settings.schedule.validation_stars
-            )
-            if self.dashboard is not None:
-                self.dashboard.show(self.data_source, self.for_sampling, found)
-        for name, value in (scores | found.scores).items():
+            n_stars = self.settings.schedule.validation_stars
+            scores, images = self.data_source.validate(self.prior_for_sampling, n_stars)
+            if self.plot is not None:
+                self.plot(self.prior_for_sampling, images)
+        for name, value in (mean_losses | scores).items():
             self.log(f"val/{name}", value, name in ("loss", "score"), sync_dist=True, batch_size=1)
 
     def configure_optimizers(self) -> Any:

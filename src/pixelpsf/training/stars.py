@@ -13,6 +13,7 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.field.joint import joint_field
 from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_posterior
@@ -25,37 +26,52 @@ from pixelpsf.prior.storage import load_prior, save_prior, shipped_network
 from pixelpsf.results.folder import Run
 from pixelpsf.results.record import read_record
 from pixelpsf.templates.layout import GridLayout
-from pixelpsf.templates.sources import TemplateSet
+from pixelpsf.templates.sources import TemplateSet, unanimous
 from pixelpsf.training.base import fit_base
-from pixelpsf.training.selection import Assessment, hidden_pixel_misfit
-from pixelpsf.training.sources import Completion, TemplateSource
+from pixelpsf.training.selection import Validation, hidden_pixel_misfit
+from pixelpsf.training.sources import AddNetwork, TemplateSource
 
 # One to hold out, and two that can differ.
 _FEWEST_STARS = 3
-# About as many draws are kept in an epoch, and at most this many of each star.
+# An epoch keeps about this many draws, which bounds its memory, and at most this many of a star.
 _N_DRAWS, _DRAWS_PER_STAR = 2048, 16
+# Along each axis of the grid of mean PSFs, if the frames' prior has no grid of its own.
 _NODES_PER_SIDE = 3
 
 
 @dataclass(frozen=True, eq=False)
 class _Frame:
+    """A frame's brightest stars, and the prior that it was sampled with."""
+
     stars: list[Cutout]
     chips: dict[int, Geometry]
-    labels: tuple[str | None, str | None]
+    exposure: Exposure
     name: str
     prior: Prior
 
 
 class StarSource(TemplateSource):
-    """`conf/train/source/stars.yaml` gives the meanings."""
+    """Posterior draws of real stars' PSFs, which serve as templates and are renewed in each epoch.
 
-    evolves = True
+    Parameters
+    ----------
+    input : str, Path or list
+        Results folders of `pixelpsf-sample`, or globs.
+    held_out : float
+        The fraction of the stars that only decide when to stop.
+    max_stars : int
+        How many of each frame's brightest stars to use.
+    trust_code : bool
+        Whether to import and run a backbone of the results' priors that is not pixelpsf's own.
+    """
+
+    refits_base = True
 
     def __init__(
         self, input: Patterns, held_out: float, max_stars: int, trust_code: bool = False
     ) -> None:
         runs = [Run.open(folder, trust_code=trust_code) for folder in find_folders(input)]
-        frames, self.provenance = _read(runs, max_stars)
+        frames, self.provenance = _read_frames(runs, max_stars)
         # Whole frames where there are many, since it is new exposures that a prior must serve.
         rng = np.random.default_rng(0)
         stars = [
@@ -72,36 +88,34 @@ class StarSource(TemplateSource):
     def __str__(self) -> str:
         return f"{self.n_stars} stars, {len(self.held_out)} of them held out"
 
-    def prepare(
-        self, settings: TrainingSettings, folder: Path | None, earlier: Path | None
-    ) -> None:
+    def prepare(self, settings: TrainingSettings, folder: Path | None, resume: Path | None) -> None:
         assert folder is not None
         self.settings, self.folder = settings, folder
-        for path in (earlier or folder).glob(self._path("*").name):
+        for path in (resume or folder).glob(self._base_path("*").name):
             save_prior(load_prior(path), folder / path.name)
 
-    def first_network(self, architecture: Architecture) -> Network | Architecture:
-        """The base changes under it, so it must serve any. The shipped one is a good start."""
+    def initial_network(self, architecture: Architecture) -> Network | Architecture:
+        """Start from the shipped network if it has this size. A changing base needs `any_base`."""
         wanted, shipped = replace(architecture, any_base=True), shipped_network()
         if wanted != shipped.architecture:
             return wanted
         return Network(copy.deepcopy(shipped.backbone).requires_grad_(), wanted)
 
-    def begin_epoch(self, epoch: int, complete: Completion) -> None:
+    def begin_epoch(self, epoch: int, add_network: AddNetwork) -> None:
         if epoch != self.epoch:
-            so_far = complete(self.prior_of(epoch - 1)) if epoch else None
-            self.templates, self.epoch = self._draws(so_far, epoch), epoch
+            so_far = add_network(self.base_of_epoch(epoch - 1)) if epoch else None
+            self.templates, self.epoch = self._draw_posteriors(so_far, epoch), epoch
             self._use_base(fit_base(self.templates, self.settings))
-            save_prior(self.prior, self._path(f"{epoch:03d}"))
+            save_prior(self.prior, self._base_path(f"{epoch:03d}"))
 
-    def _path(self, epoch: str) -> Path:
+    def _base_path(self, epoch: str) -> Path:
         return self.folder / f"base-{epoch}.safetensors"
 
-    def prior_of(self, epoch: int) -> Prior:
-        return load_prior(self._path(f"{epoch:03d}"))
+    def base_of_epoch(self, epoch: int) -> Prior:
+        return load_prior(self._base_path(f"{epoch:03d}"))
 
-    def _draws(self, prior: Prior | None, seed: int) -> TemplateSet:
-        """Posterior PSFs of all stars: under `prior`, or else under each frame's own."""
+    def _draw_posteriors(self, prior: Prior | None, seed: int) -> TemplateSet:
+        """Draw every star's PSF from its posterior under `prior`, or else under its frame's own."""
         n = int(np.clip(_N_DRAWS // self.n_stars, 1, _DRAWS_PER_STAR))
         layout = self.prior.layout or _layout_over(self.frames)
         rng, images, planes = np.random.default_rng(seed), [], []
@@ -114,48 +128,46 @@ class StarSource(TemplateSource):
         for star, own in self.held_out.items():
             images.append(sample_posterior(star, prior or own, n_samples=n, seed=seed).psf)
         drawn = np.concatenate(images, dtype=np.float32)
-        detector, band = (
-            set(labels) for labels in zip(*(f.labels for f in self.frames), strict=True)
-        )
         return TemplateSet(
             drawn,
             held_out=np.arange(len(drawn)) >= n_training,
-            detector=detector.pop() if len(detector) == 1 else None,
-            filter=band.pop() if len(band) == 1 else None,
+            detector=unanimous(frame.exposure.detector for frame in self.frames),
+            filter=unanimous(frame.exposure.filter for frame in self.frames),
             layout=layout,
             field_planes=np.array(planes, np.float32).mean(0),
             raster=self.prior.raster,
             centring_window=self.prior.centring_window,
         )
 
-    def assess(self, complete: Completion, n_stars: int) -> Assessment:
-        """Real stars have no true PSF, so their own pixels are predicted."""
+    def validate(self, add_network: AddNetwork, n_stars: int) -> Validation:
+        """Predict the brightest held-out stars' own pixels, since real stars have no true PSF."""
         brightest = sorted(self.held_out, key=lambda star: -star.light[star.raster.central].max())
-        chi2 = hidden_pixel_misfit(complete(self.prior), brightest[:n_stars])
-        return Assessment({"chi2": chi2, "score": chi2})
+        chi2 = hidden_pixel_misfit(add_network(self.prior), brightest[:n_stars])
+        return {"chi2": chi2, "score": chi2}, {}
 
     def export(self, prior: Prior, output: Path) -> Path:
         if self.epoch < 0:  # A finished run was started again.
-            self.templates = self._draws(prior, 0)
+            self.templates = self._draw_posteriors(prior, 0)
         return super().export(prior, output)
 
 
-def _read(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[str, object]]:
-    """Each frame that has stars, with its brightest; and a record of them."""
+def _read_frames(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[str, object]]:
+    """Read the brightest stars of each frame that has any, and record the frames' hashes."""
     frames, record = [], []
     for results in runs:
         for name in results.frames:
-            if results.paths(name).failure.exists():
+            paths = results.paths(name)
+            if paths.failure.exists():
                 continue
             dataset = results.dataset(name)
-            exposure, rows = dataset.exposure, dataset.field_rows
-            if results.paths(name).record.exists():  # It has what other exposures showed.
-                statuses = read_record(results.paths(name).record).tables["catalog"]["status"]
+            rows = dataset.field_rows
+            if paths.record.exists():  # It has what other exposures showed.
+                statuses = read_record(paths.record).tables["catalog"]["status"]
                 rows = [row for row in rows if statuses[row] == Status.OK]
             if stars := [dataset.cutouts[row] for row in dataset.brightest_first(rows)[:max_stars]]:
-                labels, prior = (exposure.detector, exposure.filter), results.prior_for(dataset)
-                frames.append(_Frame(stars, dataset.geometry, labels, name, prior))
-                record.append({"name": name, "sha256": sha256(results.paths(name).dataset)})
+                prior = results.prior_for(dataset)
+                frames.append(_Frame(stars, dataset.geometry, dataset.exposure, name, prior))
+                record.append({"name": name, "sha256": sha256(paths.dataset)})
     if (count := sum(len(frame.stars) for frame in frames)) < _FEWEST_STARS:
         raise InputError(f"learning needs {_FEWEST_STARS} stars, and these results have {count}")
     for frame in frames:
@@ -168,7 +180,7 @@ def _read(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[str, obje
 
 
 def _layout_over(frames: list[_Frame]) -> GridLayout:
-    """A coarse grid over the detector, as far as the frames show it."""
+    """Lay a coarse grid over as much of the detector as the frames cover."""
     chips = [(number, chip) for frame in frames for number, chip in frame.chips.items()]
     far = np.max([np.add(chip.origin, chip.shape[::-1]) - 1 for _, chip in chips], 0)
     x, y = (tuple(np.linspace(0, end, _NODES_PER_SIDE).tolist()) for end in far)

@@ -1,11 +1,10 @@
 """`source=wide`: the wide family of scale-free PSFs, drawn anew in each epoch."""
 
+import math
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from pixelpsf.errors import InputError
 from pixelpsf.numerics.threads import inference_context
@@ -14,29 +13,42 @@ from pixelpsf.options.sources import BATCH
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.family import at_size
-from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import FAMILY_FILE, save_prior
 from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.templates.augment import log_texture
-from pixelpsf.templates.scale_free import normalised, pixel_matrix
+from pixelpsf.templates.scale_free import normalise, pixel_matrix
 from pixelpsf.templates.wide import draw_wide
-from pixelpsf.training.base import BASE_STREAM, N_EXAMPLES, TRAINING_STREAM, VALIDATION_STREAM
-from pixelpsf.training.sources import Completion, DataSource, PSFDataset, draw_rows, stored_base
+from pixelpsf.training.base import (
+    N_EXAMPLES,
+    TRAINING_STREAM,
+    VALIDATION_STREAM,
+    fit_gaussian,
+    project_psfs,
+)
+from pixelpsf.training.sources import AddNetwork, DataSource, PSFDataset, load_or_fit_base
 
-# An epoch also trains on the PSFs of those just before it.
+# An epoch trains on the PSFs of this many epochs, up to its own, since drawing them is slow.
 _EPOCHS_KEPT = 6
 
 
-def _symmetries(psfs: Array) -> Array:
-    """All eight flips and quarter turns about sample [64, 64]."""
+def _flips_and_turns(psfs: Array) -> Array:
+    """Make all eight flips and quarter turns (8 n, 128, 128) about sample [64, 64]."""
     for axis in (1, 2):
         psfs = np.concatenate([psfs, np.roll(np.flip(psfs, axis), 1, axis)])
     return np.concatenate([psfs, psfs.mT])
 
 
 class WideSource(DataSource):
-    """`conf/train/source/wide.yaml` gives the meanings."""
+    """The wide family. Its base and its network are scale-free, and so serve every size.
+
+    Parameters
+    ----------
+    draws : int
+        New PSFs in each epoch, each of which is also flipped and turned.
+    size : float
+        The `rms_radius`, in pixels, of the prior that is validated and written beside the family.
+    """
 
     def __init__(self, draws: int, size: float) -> None:
         self.n_draws, self.size = draws, size
@@ -46,53 +58,46 @@ class WideSource(DataSource):
     def __str__(self) -> str:
         return f"The wide family, with {self.n_draws} new PSFs in each epoch"
 
-    def prepare(
-        self, settings: TrainingSettings, folder: Path | None, earlier: Path | None
-    ) -> None:
+    def prepare(self, settings: TrainingSettings, folder: Path | None, resume: Path | None) -> None:
         if settings.model.network is not None and settings.model.network.images:
             raise InputError("source=wide needs a network that serves every size; give model=mlp")
         self.settings = settings
-        self.prior = stored_base(self._fit_base, folder, earlier)
-        count = -(-settings.schedule.validation_templates // 2)
-        self.validation = [self._dataset([self._coefficients([0, VALIDATION_STREAM], count)])]
+        self.prior = load_or_fit_base(self._fit_base, folder, resume)
+        count = math.ceil(settings.schedule.validation_templates / 2)
+        held_out = self._draw_coefficients([0, VALIDATION_STREAM], count)
+        self.validation = [PSFDataset(self.prior, held_out)]
 
-    def begin_epoch(self, epoch: int, complete: Completion) -> None:
-        self.epochs = {
-            number: self.epochs[number]
-            if number in self.epochs
-            else self._coefficients([self.settings.seed, TRAINING_STREAM, number], self.n_draws)
-            for number in range(max(epoch + 1 - _EPOCHS_KEPT, 0), epoch + 1)
-        }
-        self.training = [self._dataset(list(self.epochs.values()))]
+    def begin_epoch(self, epoch: int, add_network: AddNetwork) -> None:
+        kept = range(max(epoch + 1 - _EPOCHS_KEPT, 0), epoch + 1)
+        for number in set(kept) - set(self.epochs):
+            seeds = [self.settings.seed, TRAINING_STREAM, number]
+            self.epochs[number] = self._draw_coefficients(seeds, self.n_draws)
+        self.epochs = {number: self.epochs[number] for number in kept}
+        self.training = [PSFDataset(self.prior, np.concatenate(list(self.epochs.values())))]
 
-    def truths(self, n: int) -> list[tuple[Prior, Array]]:
+    def held_out_psfs(self, n: int) -> list[tuple[Prior, Array]]:
         matrix, prior = pixel_matrix(self.size, FINE), at_size(self.prior, self.size, FINE)
-        return [(prior, matrix @ psf @ matrix.T) for psf in self._psfs(np.random.default_rng(0), n)]
+        psfs = self._draw_psfs(np.random.default_rng(0), n)
+        return [(prior, matrix @ psf @ matrix.T) for psf in psfs]
 
     def export(self, prior: Prior, output: Path) -> Path:
-        prior = replace(prior, examples=self._psfs(np.random.default_rng(0), N_EXAMPLES))
+        prior = replace(prior, examples=self._draw_psfs(np.random.default_rng(0), N_EXAMPLES))
         save_prior(prior, output / FAMILY_FILE, scale_free=True)
         save_prior(at_size(prior, self.size, FINE), output / PRIOR_FILE)
         return output / PRIOR_FILE
 
-    def _psfs(self, rng: np.random.Generator, n: int) -> Array:
+    def _draw_psfs(self, rng: np.random.Generator, n: int) -> Array:
         psfs = draw_wide(rng, n)
-        return normalised(psfs * np.exp(log_texture(self.settings.augment, psfs, rng, FINE)))
+        return normalise(psfs * np.exp(log_texture(self.settings.augment, psfs, rng, FINE)))
 
     @inference_context()
     def _fit_base(self) -> Prior:
-        rng, model = np.random.default_rng([self.settings.seed, BASE_STREAM]), self.settings.model
-        batches = (self._psfs(rng, BATCH) for _ in range(model.n_templates // BATCH))
-        base = GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
-        return Prior(Denoiser(base))
+        return Prior(Denoiser(fit_gaussian(self._draw_psfs, self.settings)))
 
     @inference_context()
-    def _coefficients(self, seeds: list[int], n: int) -> Array:
-        rng, base = np.random.default_rng(seeds), self.prior.base
+    def _draw_coefficients(self, seeds: list[int], n: int) -> Array:
+        """Draw `n` PSFs, and give the base's coefficients (8 n, rank) of their flips and turns."""
+        rng = np.random.default_rng(seeds)
         sizes = map(len, np.array_split(range(n), 8 * n // BATCH + 1))
-        images = (torch.from_numpy(_symmetries(self._psfs(rng, size))) for size in sizes)
-        coefficients = [base.project(base.standardise(z.to(base.mean))) for z in images]
-        return torch.cat(coefficients).cpu().numpy()
-
-    def _dataset(self, parts: list[Array]) -> PSFDataset:
-        return PSFDataset(self.prior, partial(draw_rows, np.concatenate(parts)))
+        batches = (_flips_and_turns(self._draw_psfs(rng, size)) for size in sizes)
+        return project_psfs(self.prior.base, batches)
