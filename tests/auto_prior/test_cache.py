@@ -22,7 +22,7 @@ def builds(monkeypatch, tmp_path, gaussian_prior):
 
     def build(recipe):
         asked.append(recipe)
-        time.sleep(0.1)
+        time.sleep(0.1)  # Long enough for concurrent jobs to overlap.
         return gaussian_prior
 
     monkeypatch.setenv("PIXELPSF_CACHE", str(tmp_path / "cache"))

@@ -13,7 +13,7 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import INSTRUMENTS
 from pixelpsf.psf.raster import Raster
 from pixelpsf.templates.resampling import Resampling
-from pixelpsf.templates.telescope import drawn_pupil
+from pixelpsf.templates.telescope import draw_pupil
 from pixelpsf.templates.widths import raster_for
 
 
@@ -128,7 +128,7 @@ def test_optics_that_are_not_modelled_get_neither_the_cameras_prior_nor_its_wing
 
 def test_only_the_long_filters_of_niriss_are_behind_clearp():
     bands = ("NIRISS", "F277W"), ("NIRISS", "F200W"), ("NIRCAM/LONG", "F277W")
-    behind, *clear = (drawn_pupil(choose(*band).prior.telescope).sum() for band in bands)
+    behind, *clear = (draw_pupil(choose(*band).prior.telescope).sum() for band in bands)
     # NIRISS's documentation says that it takes about 16% of the light.
     assert behind / np.array(clear) == pytest.approx(0.84, abs=0.025)
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 from astropy.io import fits
 from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
 from pixelpsf import Cutout, sample_posterior, sample_prior
 from pixelpsf.auto_prior import recipes
@@ -39,6 +40,13 @@ def recipe_of(detector, filter, nm, library=None):
 
 
 INFRARED = recipe_of("WFC3/IR", "F160W", 1537)
+
+
+@pytest.fixture
+def few_templates(monkeypatch):
+    """For tests of a recipe's templates. Those of its prior need the real sizes."""
+    monkeypatch.setattr(recipes, "N_TEMPLATES", 128)
+    monkeypatch.setattr(recipes, "N_OPTICAL_MODELS", 12)
 
 
 def core(psfs):
@@ -84,17 +92,21 @@ def test_generic_priors_give_honest_errors_for_textbook_psfs(recipe, rng):
     assert 0.3 < np.sqrt(squares[:, 1:].mean()) < 1.5
 
 
-def test_a_generic_priors_sizes_spread_by_about_an_eighth():
+def test_a_generic_priors_sizes_spread_by_about_an_eighth(few_templates):
     templates = WIDE.templates()
     widths = [templates.raster.fwhm(psf) for psf in templates.images]
     assert np.log(widths).std() == pytest.approx(0.12, abs=0.02)
 
 
-def test_a_build_does_not_depend_on_the_threads_or_the_cache():
-    with threads(2):
+def test_a_build_does_not_depend_on_the_threads_or_the_cache(few_templates, monkeypatch, tmp_path):
+    monkeypatch.setattr(recipes, "HIGHEST_RANK", 64)
+    monkeypatch.setenv("PIXELPSF_CACHE", str(tmp_path))
+    with threadpool_limits(2), threads(2):
         again = build(WIDE)
         assert torch.get_num_threads() == 2
-    assert prior_bytes(again) == prior_bytes(prior_for(WIDE))
+    with threadpool_limits(1):  # Without the process's memory: built once, and then read.
+        built, cached = (prior_for.__wrapped__(WIDE) for _ in range(2))
+    assert prior_bytes(again) == prior_bytes(built) == prior_bytes(cached)
 
 
 def test_a_cameras_prior_follows_its_grid_and_keeps_its_core():
@@ -125,7 +137,9 @@ def test_wings_and_spikes_match_a_real_bright_star(reference):
         ("PSFSTD_WFC3IR_F160W", "WFC3/IR", "F160W", 1537),
     ],
 )
-def test_neighbours_predict_a_withheld_grid_better_once_moved(stem, detector, filter, nm):
+def test_neighbours_predict_a_withheld_grid_better_once_moved(
+    few_templates, stem, detector, filter, nm
+):
     others = [name for name in shipped_grids() if name.filter != filter]
     recipe = recipe_of(detector, filter, nm, others)
     truth = core(embed(unpack_grid(stem).planes[0])).mean(0)
@@ -134,9 +148,7 @@ def test_neighbours_predict_a_withheld_grid_better_once_moved(stem, detector, fi
     assert error(moved, truth) < min(0.04, 0.6 * error(nearest, truth))
 
 
-def test_a_mosaics_templates_have_no_grid_and_turn_with_the_detector(monkeypatch):
-    monkeypatch.setattr(recipes, "N_TEMPLATES", 48)
-    monkeypatch.setattr(recipes, "N_OPTICAL_MODELS", 8)
+def test_a_mosaics_templates_have_no_grid_and_turn_with_the_detector(few_templates):
     templates = replace(INFRARED, resampling=Resampling(0.09, angle=20)).templates()
     assert templates.layout is None
     plane = FINE.offsets + 1j * FINE.offsets[:, None]
