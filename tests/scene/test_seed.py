@@ -1,4 +1,5 @@
 import galsim
+import numpy as np
 import pytest
 from astropy.table import Table
 
@@ -8,7 +9,7 @@ from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import Expectation
 from pixelpsf.scene.seed import find_seed, sharpest
 from pixelpsf.scene.selection import select_stars
-from tests.helpers import crowd
+from tests.helpers import crowd, drawn
 
 
 def stellar_fwhm(frame, listed=None):
@@ -54,3 +55,31 @@ def test_one_star_is_enough_and_listed_stars_need_no_locus():
 
 def test_blank_sky_has_no_stars(rng):
     assert stellar_fwhm(read_frame(rng.normal(size=(200, 200)))) is None
+
+
+@pytest.mark.parametrize(
+    ("spacing", "fwhm", "jitter", "flux_range"),
+    [(12, 1.2, 1, 1), (12, 2.7, 0, 1), (24, 2.7, 2, 1), (24, 2.7, 1, 10), (24, 5.0, 0, 1)],
+)
+def test_neighbours_on_a_grid_are_no_part_of_the_psf(spacing, fwhm, jitter, flux_range, rng):
+    places = 20.3 + spacing * np.indices((6, 6)).reshape(2, -1).T
+    places += rng.uniform(-jitter, jitter, places.shape)
+    flux = 1e5 * flux_range ** rng.random(36)
+    star = galsim.Moffat(3.0, fwhm=fwhm)
+    frame = read_frame(drawn(lambda x, y: star, places, flux, 40 + 5 * spacing, rng))
+    expected = Expectation.of_seed(find_seed(frame, sharpest(frame), None, None), frame, None)
+    selected = select_stars(frame, expected, Selection())
+    assert selected.candidates["status"].tolist() == ["ok"] * 36
+    psf = selected.population.scene.psf
+    assert psf.raster.fwhm(psf.mean) == pytest.approx(fwhm_with_the_pixel(fwhm), rel=0.06)
+
+
+def test_a_second_image_that_all_stars_have_is_part_of_the_psf(rng):
+    star = galsim.Moffat(3.0, fwhm=2.5)
+    double = star + 0.4 * star.shift(8, 0)
+    places = 30 + 50 * np.indices((3, 3)).reshape(2, -1).T + rng.uniform(-4, 4, (9, 2))
+    frame = read_frame(drawn(lambda x, y: double, places, np.full(9, 1e5), 160, rng))
+    psf = Expectation.of_seed(find_seed(frame, sharpest(frame), None, None), frame, None).psf
+    pixels = psf.kernel()
+    row, column = np.unravel_index(pixels.argmax(), pixels.shape)
+    assert pixels[row, column + 8] / pixels.max() == pytest.approx(0.4, abs=0.05)

@@ -25,6 +25,8 @@ _SHARPEST = pixel_integrals(FINE.offsets, FINE.offsets, 1, 4, np.inf)
 _AMPLE_PEAKS, _MOST_COMPARED, _MOST_STACKED = 500, 150, 30
 # So many stars take each other's neighbours out, of which those count that are this high.
 _OUTVOTE_NEIGHBOURS, _LIT = 6, 0.1
+# As a fraction of a stack's peak. Fainter bumps may be its noise.
+_FAINTEST_NEIGHBOUR = 0.02
 # So many tiles of a large frame are enough to confirm what is already thought of its stars.
 FEW_TILES = 3
 # How much the (log size, e1, e2) of sources that are no stars differ, and those of PSFs.
@@ -194,8 +196,9 @@ def stack(frame: Frame, seed: Seed, raster: Raster | None = None) -> PSF:
         x, y = positions.T[..., None] + raster.offsets
         at = np.broadcast_arrays(y[:, :, None], x[:, None])
         stars = ndimage.map_coordinates(splines, at, prefilter=False) / heights
-        own = _own_light(stars, seed.length, raster)
-        return _with_smooth_wings(stats.trim_mean(stars, 0.34, 0), noise, own, raster)
+        stacked = stats.trim_mean(stars, 0.34, 0)
+        own = _own_light(stars, seed.length, raster) & _central_cell(stacked, seed.length, raster)
+        return _with_smooth_wings(stacked, noise, own, raster)
 
     if raster is None:
         rough = on(Raster(2 if np.exp(seed.shape[0]) < 7 else 1))
@@ -217,6 +220,25 @@ def _own_light(stars: Array, length: float, raster: Raster) -> Array:
     blurred = ndimage.gaussian_filter(stars, length * raster.oversampling / 3, axes=(1, 2))
     lit, alike = ~near & (blurred.max(0) > _LIT), blurred.min(0) > blurred.max(0) / 3
     return near | alike & (2 * np.count_nonzero(lit & alike) >= np.count_nonzero(lit))
+
+
+def _central_cell(stacked: Array, length: float, raster: Raster) -> Array:
+    """Find the samples of a stack that are nearer to its centre than to any neighbour in it.
+
+    No median removes neighbours that all stars have at the same offset, as on a grid of pinholes.
+    Being a neighbour is mutual, so they show as peaks on opposite sides, while a star's own second
+    image is on one side only. They also outshine its spikes, which fade as the radius squared.
+    """
+    blurred = ndimage.gaussian_filter(
+        stacked - np.median(stacked), raster.oversampling * length / 3
+    )
+    mutual = np.minimum(blurred, np.roll(blurred[::-1, ::-1], 1, (0, 1)))
+    lengths = raster.radii / length
+    peaks = (mutual == ndimage.maximum_filter(mutual, 3)) & (lengths > 3)
+    peaks &= mutual > np.maximum(lengths.clip(1) ** -2, _FAINTEST_NEIGHBOUR)
+    if not peaks.any():
+        return ~peaks
+    return raster.radii < ndimage.distance_transform_edt(~peaks, 1 / raster.oversampling)
 
 
 def _with_smooth_wings(samples: Array, noise: float, own: Array, raster: Raster) -> PSF:
