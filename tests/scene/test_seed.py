@@ -83,3 +83,15 @@ def test_a_second_image_that_all_stars_have_is_part_of_the_psf(rng):
     pixels = psf.kernel()
     row, column = np.unravel_index(pixels.argmax(), pixels.shape)
     assert pixels[row, column + 8] / pixels.max() == pytest.approx(0.4, abs=0.05)
+
+
+def test_a_group_of_stars_needs_only_even_odds():
+    def seed_among_galaxies(stars):
+        image, truth = crowd(1.5, stars=stars, galaxies=16 - stars, seed=4)
+        frame = read_frame(image)
+        return find_seed(frame, sharpest(frame), None, None), truth
+
+    assert seed_among_galaxies(3)[0] is None
+    seed, truth = seed_among_galaxies(4)
+    assert 0 < seed.log_odds < 1
+    assert np.sort(seed.stars["place"][:, 1]) == pytest.approx(np.sort(truth["x"][:4]), abs=0.2)
