@@ -5,7 +5,7 @@ import pytest
 
 from pixelpsf import Cutout
 from pixelpsf.psf.raster import FINE
-from pixelpsf.validation.misfit import misfit, typical_error
+from pixelpsf.validation.misfit import measure_misfit, typical_error
 
 SIGMA = 1.4
 
@@ -19,7 +19,7 @@ def misfits(wider, flux, rng, count=30):
     for dx, dy in rng.uniform(-0.5, 0.5, (count, 2)):
         mean = 200 + flux * gaussian(FINE.pixels - dx, FINE.pixels[:, None] - dy, wider * SIGMA)
         star = Cutout.from_image(rng.normal(mean, mean**0.5), mean, x=16, y=16)
-        found.append(misfit(star, psf))
+        found.append(measure_misfit(star, psf))
     return found
 
 
@@ -28,7 +28,7 @@ def test_the_error_of_a_gaussian_of_the_wrong_width_is_found_under_the_noise(wid
     found = misfits(wider, flux, rng)
     # One less the square of two normalised Gaussians' overlap.
     assert typical_error(found) == pytest.approx((wider**2 - 1) / (wider**2 + 1), rel=0.2)
-    assert np.median([each.width for each in found]) == pytest.approx(wider - 1, rel=0.2)
+    assert np.median([each.width_excess for each in found]) == pytest.approx(wider - 1, rel=0.2)
 
 
 def test_photon_noise_is_no_error_and_has_the_scatter_that_is_stated(rng):
@@ -36,7 +36,7 @@ def test_photon_noise_is_no_error_and_has_the_scatter_that_is_stated(rng):
     pulls = [each.squared / each.squared_err for each in found]
     assert abs(np.mean(pulls)) < 0.35
     assert 0.7 < np.std(pulls) < 1.4
-    changes = np.array([(each.width, each.flux) for each in found])
+    changes = np.array([(each.width_excess, each.flux_excess) for each in found])
     assert (np.abs(changes.mean(0)) < 0.35 * changes.std(0)).all()
     assert typical_error(found) < 0.5 * np.sqrt(found[0].noise)
 

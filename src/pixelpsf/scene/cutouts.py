@@ -9,30 +9,32 @@ from pixelpsf.images.cutout import NEIGHBOUR, OUTLIER, STRAY_LIGHT, Cutout
 from pixelpsf.images.frame import Frame
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import stamps
-from pixelpsf.scene.peaks import SIGNIFICANT, grown
+from pixelpsf.scene.peaks import GROWTH_SIGMA, SIGNIFICANT
 from pixelpsf.scene.population import Population
 
 # A neighbour is masked where what is left of it may be this many sigma: once it is subtracted, if
 # it is no star and so cannot be, and if it is not to be.
 _SUBTRACTED_SIGMA, _MISFITTED_SIGMA, _UNSUBTRACTED_SIGMA = 3.0, 2.0, 0.5
 # In sigma. Less than this of the neighbours' light is what rounding leaves of the star's own.
-_NOTHING = 0.03
+_NEGLIGIBLE_SIGMA = 0.03
 # In a coadd a star's own pixels can differ from the PSF by this fraction, and are still its own.
-_LEEWAY = 0.1
-# A spike may have this many times the light of the one opposite.
-_LOPSIDEDNESS = 2
+_PSF_TOLERANCE = 0.1
+# A diffraction spike may have this many times the light of the one opposite.
+_MAX_ASYMMETRY = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    """What a scene says of one star's pixels, in the frame's unit.
+    """The other sources and the defects in one star's cutout, as the scene has them.
 
     Attributes
     ----------
+    chip : int
+        The star's chip.
     corner : tuple[int, int]
-        (x, y) on the `chip` of the first pixel.
+        The 0-based (x, y) on that chip of the cutout's first pixel.
     neighbours, uncertainty : ndarray
-        The other sources' light, and its standard deviation.
+        The other sources' light and its standard deviation, in the frame's unit.
     mask : ndarray
         The bits that the scene adds to the frame's.
     """
@@ -44,7 +46,7 @@ class Surroundings:
     mask: Array
 
     def cutout(self, frame: Frame) -> Cutout:
-        """The star's pixels, with this frame's noise."""
+        """Cut the star out of a frame, whose noise may have been calibrated since the scene."""
         plain = frame.chips[self.chip].cutout(self.corner, len(self.mask))
         return replace(
             plain,
@@ -55,70 +57,73 @@ class Surroundings:
         )
 
 
-def surroundings_of(
-    population: Population, stars: Array, misfits: Array, subtract: bool
+def model_surroundings(
+    population: Population, stars: Array, non_stellar: Array, subtract: bool
 ) -> list[Surroundings]:
-    """For some members of a population.
+    """Work out what to subtract and what to mask around some members of a population.
 
     Parameters
     ----------
     population : Population
+        The candidates, and their fitted scene.
     stars : ndarray
-        Their indices.
-    misfits : ndarray
+        The indices of the members that are to have cutouts.
+    non_stellar : ndarray
         Which members are unlike the PSF, and so are masked as well as subtracted.
     subtract : bool
         If false, every neighbour is masked and none is subtracted.
+
+    Returns
+    -------
+    list of Surroundings
+        One for each of `stars`.
     """
     scene, sources = population.scene, population.sources[stars]
-    canvas, psf, half = scene.canvas, scene.psf, scene.psf.raster.cutout_centre
+    canvas, half = scene.canvas, scene.psf.raster.cutout_centre
 
     def cut(image: Array) -> Array:
-        return stamps(image, scene.positions[sources], half)[:, :-1, :-1]
+        return stamps(image, scene.positions[sources], half)
 
-    middle = slice(len(psf.uncertainty) // 2 - half, len(psf.uncertainty) // 2 + half)
-    own, flux = scene.images(sources, half)[:, :-1, :-1], scene.flux[sources, None, None]
+    own = scene.images(sources, half)
     neighbours = cut(scene.model) - own
-    uncertainty = cut(scene.uncertainty) - flux * psf.uncertainty[middle, middle]
     # The noise without the neighbours' photons, which would excuse their brightest pixels.
     sky, photons = cut(canvas.sky_variance), cut(canvas.variance - canvas.sky_variance).clip(0)
     noise = np.sqrt(sky + photons * (own.clip(0) / (np.abs(own) + np.abs(neighbours) + 1e-9)))
-    neighbours *= neighbours > _NOTHING * noise
-    uncertainty = np.clip(uncertainty, 0, neighbours)
+    neighbours *= neighbours > _NEGLIGIBLE_SIGMA * noise
+    uncertainty = np.clip(scene.neighbour_uncertainty(sources, half), 0, neighbours)
 
     outshone = uncertainty > _SUBTRACTED_SIGMA * noise
     if not subtract:
         outshone = neighbours > _UNSUBTRACTED_SIGMA * noise
-    others = np.setdiff1d(population.sources[misfits], sources)
-    stray = cut(scene.only(others).model) > _MISFITTED_SIGMA * np.hypot(noise, _LEEWAY * own)
-    reasons = [
-        cut(canvas.mask),
-        outshone * NEIGHBOUR,
-        stray * STRAY_LIGHT,
-        _outliers(population, sources),
-    ]
+    others = scene.subset(np.setdiff1d(population.sources[non_stellar], sources))
+    stray = cut(others.model) > _MISFITTED_SIGMA * np.hypot(noise, _PSF_TOLERANCE * own)
+    outliers = _outlier_bits(population, sources)
+    reasons = [cut(canvas.mask), outshone * NEIGHBOUR, stray * STRAY_LIGHT, outliers]
     masks = np.select([bits > 0 for bits in reasons], reasons).astype(np.uint8)
     scale, places = canvas.unit * subtract, np.rint(scene.places[sources]).astype(int).tolist()
+    # A stamp's side is odd, and a cutout's is even.
+    light, error = scale * np.array([neighbours, uncertainty], float)[..., :-1, :-1]
     return [
-        Surroundings(chip, (x - half, y - half), scale * light, scale * error, mask)
-        for (chip, x, y), light, error, mask in zip(
-            places, neighbours.astype(float), uncertainty.astype(float), masks, strict=True
-        )
+        Surroundings(chip, (x - half, y - half), light[n], error[n], masks[n, :-1, :-1])
+        for n, (chip, x, y) in enumerate(places)
     ]
 
 
-def _outliers(population: Population, stars: Array) -> Array:
-    """Around each star, the bits of what the sources, their errors and a smooth sky leave."""
+def _outlier_bits(population: Population, sources: Array) -> Array:
+    """Mask, in stamps around some sources, the pixels that neither model nor noise explains.
+
+    Excess light is `STRAY_LIGHT`. Deficits, and pixels that a shape's fit left out, are `OUTLIER`.
+    """
     scene, half = population.scene, population.scene.psf.raster.cutout_centre
-    error = np.sqrt(scene.canvas.variance + scene.uncertainty**2 + (_LEEWAY * scene.model) ** 2)
+    variance = scene.canvas.variance + scene.uncertainty**2 + (_PSF_TOLERANCE * scene.model) ** 2
     smooth = ndimage.uniform_filter(scene.residual, 2 * scene.psf.reach(2) + 1)
-    wild = scene.residual < -SIGNIFICANT * error
-    wild.flat[population.measures.outliers[population.measures.outliers >= 0]] = True
-    sigmas = scene.good * (scene.residual - smooth.clip(0)) / error
-    wild, sigmas = (stamps(image, scene.positions[stars], half) for image in (wild, sigmas))
+    outliers = scene.residual < -SIGNIFICANT * np.sqrt(variance)
+    outliers.flat[population.shapes.outliers[population.shapes.outliers >= 0]] = True
+    sigmas = scene.good * (scene.residual - smooth.clip(0)) / np.sqrt(variance)
+    outliers, sigmas = (stamps(a, scene.positions[sources], half) for a in (outliers, sigmas))
     # Light that the opposite side of the star shows too is its own spike or ring.
     opposite = ndimage.maximum_filter(sigmas[:, ::-1, ::-1], (1, 3, 3))
     opposite[:, half - 1 : half + 2, half - 1 : half + 2] = 0
-    seeds = (sigmas > SIGNIFICANT) & (sigmas - _LOPSIDEDNESS * opposite > _MISFITTED_SIGMA)
-    stray = grown(*(a.reshape(-1, 2 * half + 1) for a in (seeds, sigmas))).reshape(seeds.shape)
-    return np.select([stray, wild], [STRAY_LIGHT, OUTLIER])[:, :-1, :-1]
+    seeds = (sigmas > SIGNIFICANT) & (sigmas - _MAX_ASYMMETRY * opposite > _MISFITTED_SIGMA)
+    stray = ndimage.binary_propagation(seeds, np.ones((1, 3, 3)), sigmas > GROWTH_SIGMA)
+    return np.select([stray, outliers], [STRAY_LIGHT, OUTLIER])

@@ -1,82 +1,88 @@
-"""The loop that fits a scene: sources, then sky, then the PSF of the stars among them."""
+"""Fit a scene in rounds: its sources, then its sky, then the PSF of the stars among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from pixelpsf.errors import Progress
 from pixelpsf.images.cutout import OUTLIER
 from pixelpsf.images.frame import Frame
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.model import PSF, spatial_functions
+from pixelpsf.psf.model import PSF, Functions, spatial_functions
 from pixelpsf.psf.raster import Array
-from pixelpsf.scene.canvas import Canvas, gaps
+from pixelpsf.scene.canvas import Canvas, nearest_distances, stamps
 from pixelpsf.scene.peaks import SHARPER, least_flanks, mask_cosmic_rays
 from pixelpsf.scene.population import Population
-from pixelpsf.scene.refinement import refined
-from pixelpsf.scene.scene import ROUNDS, Scene
-from pixelpsf.scene.seed import Seed, stack
-from pixelpsf.scene.shapes import terms_of
+from pixelpsf.scene.scene import ROUNDS, Scene, robust_weights
+from pixelpsf.scene.seed import Seed, stack_stars
+from pixelpsf.scene.shapes import MODEL_ERROR, shape_terms
 
-# The PSF is fitted to this many stars, which are sought among this many candidates.
-_PSF_STARS, _MOST_MEASURED = 48, 400
-# How far stars' terms may be from those of their own stack, and at least from a library's.
-_ABOUT_A_STACK, _ABOUT_A_LIBRARY = np.array([0.1, 0.05, 0.05, 0.1]), 0.02
-_TELLING_MODES = 96
+# These bound the time: the PSF is fitted to so many stars, sought among so many candidates.
+_PSF_STARS, _MAX_MEASURED = 48, 400
+# How far stars' shape terms may be from those of their own stack, and at least from a library's.
+_STACK_SIGMA, _LIBRARY_SIGMA = np.array([0.1, 0.05, 0.05, 0.1]), 0.02
+# How much a library's shape may vary is taken from so many of its prior's leading modes.
+_LIBRARY_MODES = 96
+# Fine bumps are this fraction of the PSF's resolution apart, and at least this many pixels.
+_BUMP_SPACING, _MIN_BUMP_SPACING = 0.3, 0.55
+# How much the PSF changes over the frame, in units of its `spread`, per unit of log width.
+_CHANGE_PER_WIDTH = 12.0
 
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """What is thought of an image's stars before its scene is fitted.
+    """The first PSF, and what else is known of an image's stars before its scene is fitted.
 
     Attributes
     ----------
-    allowed : ndarray
-        (4,) the standard deviation of their terms about this `psf`'s; see `Measures`.
+    psf : PSF
+        A camera's library, or a stack of the first stars.
+    shape_sigma : ndarray
+        (4,), the standard deviation of the stars' shape terms about that PSF's; see `Shapes`.
     flanks : ndarray
-        The `least_flanks` of the sharpest of them.
+        The sharpness limits of the sharpest stars, from `least_flanks`.
     stars : ndarray
-        Rows of (chip, x, y) of any that are known.
+        (n, 3), the (chip, x, y) of any stars that are known.
     """
 
     psf: PSF
-    allowed: Array
+    shape_sigma: Array
     flanks: Array
     stars: Array
 
     @classmethod
     def of_library(cls, prior: Prior, frame: Frame) -> "Expectation":
+        """Expect a prior's mean PSF over a frame, with the changes of shape that it allows."""
         psf = PSF.of_library(prior, frame.geometry)
-        sizes = prior.base.variances[:_TELLING_MODES, None, None].sqrt()
-        terms = terms_of(psf, (sizes * prior.mode_images[:_TELLING_MODES]).cpu().numpy())
-        allowed = np.hypot(np.linalg.norm(terms, axis=0), _ABOUT_A_LIBRARY)
-        return cls(psf, allowed, least_flanks(psf.mean, psf.raster), np.zeros((0, 3)))
+        sizes = prior.base.variances[:_LIBRARY_MODES, None, None].sqrt()
+        terms = shape_terms(psf, (sizes * prior.mode_images[:_LIBRARY_MODES]).cpu().numpy())
+        sigma = np.hypot(np.linalg.norm(terms, axis=0), _LIBRARY_SIGMA)
+        return cls(psf, sigma, least_flanks(psf.mean, psf.raster), np.zeros((0, 3)))
 
     @classmethod
     def of_seed(cls, seed: Seed, frame: Frame, prior: Prior | None) -> "Expectation":
-        """On the raster of the `prior`, if there is one."""
-        psf = stack(frame, seed, prior.raster if prior else None)
-        flanks = least_flanks(psf.mean, psf.raster, (SHARPER * seed.sharpest) ** 2)
-        return cls(psf, _ABOUT_A_STACK, flanks, seed.stars["place"].value)
+        """Expect the stack of a frame's first stars, on the raster of the `prior` if given."""
+        psf = stack_stars(frame, seed, prior.raster if prior else None)
+        # The sharpest stars are this many times narrower than the typical one.
+        sharpest = float(np.exp(seed.shape[0] - np.quantile(seed.stars["shape"][:, 0], 0.05)))
+        limits = least_flanks(psf.mean, psf.raster, (SHARPER * sharpest) ** 2)
+        return cls(psf, _STACK_SIGMA, limits, seed.places)
 
 
 def fit_scene(
-    frame: Frame,
-    expected: Expectation,
-    canvas: Canvas,
-    positions: Array,
-    progress: Progress,
+    frame: Frame, expected: Expectation, canvas: Canvas, positions: Array, progress: Progress
 ) -> tuple[Array, Population]:
     """Fit all sources of a canvas, its sky and its PSF, in turn.
 
     Parameters
     ----------
     frame : Frame
-        That of the canvas.
+        The frame that the canvas shows.
     expected : Expectation
         The first PSF.
     canvas : Canvas
-        The regions to fit.
+        The regions to fit. Its cosmic rays are masked in place.
     positions : ndarray
         The candidates' (x, y) on the canvas, (n, 2), best first. No other source informs the PSF.
     progress : callable
@@ -85,34 +91,125 @@ def fit_scene(
     Returns
     -------
     members : ndarray
-        (n,), each candidate's index among the population's sources, or -1.
+        (n,), each candidate's index among the population's members, or -1 if it has no source.
     population : Population
-        The fitted scene, and those sources in it.
+        The fitted scene, and the candidates' sources in it.
     """
     mask_cosmic_rays(canvas, expected.flanks)
     scene = Scene.empty(canvas, expected.psf, frame.typical_chip.noise.correlation)
-    stars = expected.stars
+    first, stars = expected.psf, expected.stars
 
-    def population_of(positions: Array) -> tuple[Array, Population]:
-        nearest = scene.nearest(positions)
-        sources = np.unique(nearest[nearest >= 0])
-        known = gaps(scene.places[sources], stars) < scene.psf.resolution / 2
-        members = np.where(nearest < 0, -1, np.searchsorted(sources, nearest))
-        return members, Population(
-            scene, sources, frame.geometry, expected.psf, expected.allowed, known
-        )
+    def population_of(matches: Array) -> Population:
+        sources = np.unique(matches[matches >= 0])
+        known = nearest_distances(scene.places[sources], stars) < scene.psf.resolution / 2
+        return Population(scene, sources, frame.geometry, first, expected.shape_sigma, known)
 
     for round_ in range(ROUNDS):
         progress(f"fitting its sources together, round {round_ + 1} of {ROUNDS}")
         scene = scene.deepened()
-        _, population = population_of(positions[:_MOST_MEASURED])
+        population = population_of(scene.match_sources(positions[:_MAX_MEASURED]))
         if len(population.sources) and population.locus.stars.any():
             locus = population.locus
             best, stars = population.best_first(locus.stars), population.places[locus.stars]
             chosen = population.sources[best[:_PSF_STARS]]
             functions = spatial_functions(frame.geometry, scene.places[chosen], 8)
-            outliers = population.measures.outliers[best]
-            scene = scene.masking(outliers[outliers >= 0], OUTLIER)
-            scene = refined(scene, expected.psf, chosen, functions, locus.amplitude).solved()
+            outliers = population.shapes.outliers[best]
+            scene = scene.with_mask(outliers[outliers >= 0], OUTLIER)
+            psf = _fit_psf(scene, first, chosen, functions, locus.amplitude)
+            scene = replace(scene, psf=psf).solved()
     scene = scene.solved()
-    return population_of(positions)
+    matches = scene.match_sources(positions)
+    population = population_of(matches)
+    return np.where(matches < 0, -1, np.searchsorted(population.sources, matches)), population
+
+
+def _bumps(offsets: Array, psf: PSF) -> Array:
+    """Evaluate fine and coarse Gaussians along one axis: (..., bumps), whose squares sum to one."""
+    fine, reach = max(_MIN_BUMP_SPACING, _BUMP_SPACING * psf.resolution), psf.raster.cutout_centre
+    parts = []
+    for step, size in ((fine, 0.6), (5 * fine, 0.8)):
+        centres = step * np.arange(-(reach // step) - 1, reach // step + 2)
+        squares = np.square((offsets[..., None] - centres) / step)
+        parts.append(size * (2 / np.pi) ** 0.25 * np.exp(-squares) * (squares < 16))
+    return np.concatenate(parts, -1, dtype=np.float32)
+
+
+def _fit_psf(scene: Scene, first: PSF, stars: Array, functions: Functions, amplitude: float) -> PSF:
+    """Find the most probable PSF, given some of a scene's sources.
+
+        PSF(place) = first(place) + first.spread * (field_0 + scale * functions(place) @ fields)
+
+    Each field is a sum of `_bumps` with unit normal weights, which solve a linear system. Each
+    star's sky is marginalised. Its flux and position are held, which keeps the PSF's sum and centre
+    where they are.
+
+    Parameters
+    ----------
+    scene : Scene
+        The sources and sky so far.
+    first : PSF
+        The PSF that is expected before these stars are seen.
+    stars : ndarray
+        Indices of the sources to fit.
+    functions : callable
+        The smooth functions of the place with which the PSF may change.
+    amplitude : float
+        How much the locus changes over the frame, in log width. It sets `scale`.
+
+    Returns
+    -------
+    PSF
+        Its basis is that of `first`, and one more image for each function.
+    """
+    psf, half = scene.psf, scene.psf.raster.cutout_centre - 1
+    positions, places, flux = scene.positions[stars], scene.places[stars], scene.flux[stars]
+    flux, n = flux.astype(np.float32)[:, None, None], len(stars)
+    scale = _CHANGE_PER_WIDTH * amplitude
+
+    residual, own = stamps(scene.residual, positions, half), flux * psf.stars(places, half)[0]
+    others = stamps(scene.model, positions, half) - own
+    pixel_variance = stamps(scene.canvas.variance, positions, half)
+    # With these floors, the brightest stars do not decide alone.
+    variance = pixel_variance + (MODEL_ERROR * own) ** 2 + (3 * MODEL_ERROR * others) ** 2
+    # What the PSF may still be wrong by is no outlier.
+    tolerated = variance + stamps(scene.uncertainty, positions, half) ** 2
+    weights = stamps(scene.good, positions, half) / variance
+    roots = np.sqrt(weights * tolerated * robust_weights(residual, tolerated))
+    sky = roots / np.linalg.norm(roots, axis=(1, 2), keepdims=True)
+
+    def without_sky(images: Array) -> Array:
+        return images - sky * (sky * images).sum((1, 2), keepdims=True)
+
+    offsets = np.arange(-half, half + 1) - (places[:, 1:] - np.rint(places[:, 1:])).T[..., None]
+    columns, rows = _bumps(offsets, first)
+    at_stars = np.column_stack([np.ones(n), scale * functions(places)]).astype(np.float32)
+    sizes = roots * flux * PSF(psf.raster, first.spread[None]).stars(places, half)[0]
+    side = rows.shape[-1]
+
+    def forward(unknowns: Array) -> Array:
+        fields = (at_stars @ unknowns.reshape(at_stars.shape[1], -1)).reshape(n, side, side)
+        return without_sky(sizes * (rows @ fields @ columns.mT))
+
+    def adjoint(images: Array, power: int = 1) -> Array:
+        fields = (rows**power).mT @ (sizes**power * images) @ columns**power
+        return ((at_stars**power).T @ fields.reshape(n, -1)).ravel()
+
+    data = without_sky(roots * (residual + own - flux * first.stars(places, half)[0]))
+    gradient, diagonal = adjoint(data), 1 + adjoint(np.ones_like(data), 2)
+    normal = LinearOperator((len(gradient),) * 2, lambda v: v + adjoint(forward(v)), dtype="f4")
+    scaling = LinearOperator(normal.shape, lambda v: v / diagonal, dtype="f4")
+    unknowns = cg(normal, gradient, maxiter=30, M=scaling)[0].reshape(-1, side, side)
+
+    along = _bumps(psf.raster.offsets, first)
+    changes = first.spread * (along @ unknowns @ along.T)
+    mean = np.maximum(first.mean + changes[0], 0.1 * first.mean)
+    information = (roots * flux) ** 2
+    noise = (information * roots**2 * pixel_variance).sum(0)
+    noise /= (information.sum(0) + first.kernel(first.spread).clip(1e-9) ** -2.0) ** 2
+    return PSF(
+        psf.raster,
+        np.concatenate([[mean], first.basis[1:], changes[1:]]),
+        lambda places: np.hstack([first.functions(places), scale * functions(places)]),
+        n_stars=n,
+        noise=float(noise.sum()),
+    )

@@ -1,4 +1,4 @@
-"""Flags that take out the stars' cores, as drizzle's do when it mistakes them for cosmic rays.
+"""Notice flags that hide the stars' cores, as drizzle's do when it takes them for cosmic rays.
 
 The stars are sought with the flags lifted, and by their common shape alone. So cosmic rays that
 were rightly flagged do not count, and no prior is needed.
@@ -16,41 +16,54 @@ from pixelpsf.psf.raster import Array
 from pixelpsf.scene.seed import FEW_TILES, find_seed, sharpest
 
 # Only so many stars are judged, as the brightest have the surest shapes.
-_BRIGHTEST = 10
+_MAX_STARS = 10
 # A core reaches this many of the star's sigma, and is lost with this fraction of its light.
-_CORE_SIGMAS, _LOST_LIGHT = 1.5, 0.5
+_CORE_SIGMAS, _LOST_FRACTION = 1.5, 0.5
 # A flag in fewer than this fraction of the lost cores is there by chance.
-_TELLING_FRACTION = 1 / 3
-
-# A plane of flags, and one of its bits; 0 for a plain mask.
-Culprit = tuple[str, int]
+_MIN_FLAG_FRACTION = 1 / 3
 
 
 def flagged_cores(frame: Frame, listed: Array | None = None) -> str:
-    """A note if flags take the cores of at least half of the brightest stars; else ""."""
+    """Check whether flags hide the cores of at least half of a frame's brightest stars.
+
+    Parameters
+    ----------
+    frame : Frame
+        The pixels and their flags.
+    listed : ndarray, optional
+        Rows of 0-based (chip, x, y). If given, only these stars are looked at.
+
+    Returns
+    -------
+    str
+        A note that names the flags and says how to lift them; empty if all is well.
+    """
     if not any(chip.flagged for chip in frame.chips.values()):
         return ""
     lifted = {n: replace(chip, heeded=INVALID) for n, chip in frame.chips.items()}
     seed = find_seed(replace(frame, chips=lifted), sharpest(frame), listed, FEW_TILES)
     if seed is None:
         return ""
-    stars = seed.stars[:_BRIGHTEST]
-    lost = list(filter(None, (_culprits(frame.chips[int(s["place"][0])], s) for s in stars)))
+    stars = seed.stars[:_MAX_STARS]
+    lost = list(filter(None, (_core_flags(frame.chips[int(s["place"][0])], s) for s in stars)))
     # One of two may be bad luck.
     if not lost or len(lost) < max(len(stars) / 2, min(len(stars), 2)):
         return ""
-    counts = Counter(culprit for culprits in lost for culprit in culprits)
-    least = _TELLING_FRACTION * max(counts.values())
-    telling = sorted(culprit for culprit, count in counts.items() if count > least)
-    names = " and ".join(f"{source} {bit}" if bit else source for source, bit in telling)
+    counts = Counter(flag for flags in lost for flag in flags)
+    least = _MIN_FLAG_FRACTION * max(counts.values())
+    common = sorted(flag for flag, count in counts.items() if count > least)
+    names = " and ".join(f"{source} {bit}" if bit else source for source, bit in common)
     return (
         f"the cores of {len(lost)} of the {len(stars)} brightest stars are flagged by {names}, "
-        f"though their shapes are sound; {_advice(frame, {bit for _, bit in telling if bit})}"
+        f"though their shapes are sound; {_advice(frame, {bit for _, bit in common if bit})}"
     )
 
 
-def _culprits(chip: Image, star: Table.Row) -> set[Culprit]:
-    """The flags on the brightest flagged pixel of a star's core; none unless the core is lost."""
+def _core_flags(chip: Image, star: Table.Row) -> set[tuple[str, int]]:
+    """Find the flags on the brightest flagged pixel of a star's core; none unless the core is lost.
+
+    Each is the name of a plane of flags and one of its bits, which is 0 for a plain mask.
+    """
     radius, (_, x, y) = _CORE_SIGMAS * np.exp(star["shape"][0]), star["place"]
     half = int(np.ceil(radius))
     left, bottom = round(x) - half, round(y) - half
@@ -58,22 +71,24 @@ def _culprits(chip: Image, star: Table.Row) -> set[Culprit]:
     rows, columns = np.indices(patch.mask.shape)
     core = np.hypot(left + columns - x, bottom + rows - y) < radius
     light = np.where(core & (patch.mask & INVALID == 0), patch.data - patch.sky, 0)
-    if light[patch.mask > 0].sum() < _LOST_LIGHT * light.sum():
+    if light[patch.mask > 0].sum() < _LOST_FRACTION * light.sum():
         return set()
-    culprits = set()
+    flags = set()
     for flagged in chip.flagged:
         near = np.flatnonzero(np.hypot(flagged.x - x, flagged.y - y) < radius)
         if len(near):
             brightest = near[chip.data[flagged.y[near], flagged.x[near]].argmax()]
-            culprits |= {(flagged.source, bit) for bit in _bits(flagged.bits[brightest]) or [0]}
-    return culprits
+            flags |= {(flagged.source, bit) for bit in _bits(flagged.bits[brightest]) or [0]}
+    return flags
 
 
 def _bits(value: int) -> list[int]:
+    """Split an integer into its powers of two."""
     return [1 << place for place in range(32) if int(value) >> place & 1]
 
 
 def _advice(frame: Frame, bits: set[int]) -> str:
+    """Say how to lift the flags with these bits, or a plain mask if there are none."""
     if not bits:
         return "a mask should be non-zero only where pixels are bad"
     usable = sorted(bits.union(_bits(frame.usable_bits)))

@@ -4,31 +4,35 @@ import json
 from collections import Counter
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from pixelpsf.errors import first_few
 from pixelpsf.io.files import write_text
 from pixelpsf.results.fits_files import FORMAT_VERSION
 from pixelpsf.validation.verdict import Grade, Verdict
 
-SUMMARY = "summary.json"
-
 
 @dataclass(frozen=True)
 class Summary:
-    """`frames` has the verdict of each frame, and of each mosaic."""
+    """The verdicts of a whole run.
+
+    Attributes
+    ----------
+    frames : dict[str, Verdict]
+        That of each frame and of each mosaic, by name.
+    """
 
     frames: dict[str, Verdict]
 
     @property
     def grade(self) -> Grade:
-        """The worst. Some untested frames among others call only for care."""
+        """The worst frame's grade. Some untested frames among others call only for care."""
         grades = {verdict.verdict for verdict in self.frames.values()}
         worst = max(grades, key=list(Grade).index)
         return Grade.WITH_CARE if worst is Grade.UNTESTED and len(grades) > 1 else worst
 
     @property
     def reason(self) -> str:
+        """The only frame's reason, or how many frames have each grade."""
         if len(self.frames) == 1:
             return next(iter(self.frames.values())).reason
         counts = Counter(verdict.verdict for verdict in self.frames.values())
@@ -54,7 +58,7 @@ class Summary:
 
     @property
     def warnings(self) -> list[str]:
-        """Each once, after the frames that it is about."""
+        """Each distinct warning, after the names of the frames that it is about."""
         frames: dict[str, list[str]] = {}
         for name, verdict in self.frames.items():
             for warning in verdict.warnings:
@@ -62,19 +66,15 @@ class Summary:
         return [f"{first_few(names, 3)}: {warning}" for warning, names in frames.items()]
 
     def write(self, folder: Path) -> None:
+        """Write `summary.json` into a run's folder."""
         frames = {name: asdict(verdict) for name, verdict in self.frames.items()}
         content = {"format_version": FORMAT_VERSION, "verdict": self.grade, "frames": frames}
-        write_text(folder / SUMMARY, json.dumps(content, indent=2))
-
-
-def _verdict_from(stored: dict[str, Any]) -> Verdict:
-    verdict = Verdict(**stored)
-    return replace(verdict, verdict=Grade(verdict.verdict), warnings=tuple(verdict.warnings))
+        write_text(folder / "summary.json", json.dumps(content, indent=2))
 
 
 @dataclass(frozen=True)
 class StoredVerdict:
-    """One frame's, kept in a run's `folder` for other shards and for a run that resumes."""
+    """The file in a run's `folder` that keeps a frame's verdict, for other shards and restarts."""
 
     folder: Path
     frame: str
@@ -84,11 +84,15 @@ class StoredVerdict:
         return self.folder / ".verdicts" / f"{self.frame}.json"
 
     def read(self, key: str | None = None) -> Verdict | None:
-        """None if there is none, or if it was worked out from other things than a `key` tells."""
+        """Read the verdict; None if there is none, or if it was stored under another `key`."""
         if not self.path.exists():
             return None
         stored = json.loads(self.path.read_text(encoding="utf-8"))
-        return _verdict_from(stored["verdict"]) if key in (None, stored["key"]) else None
+        if key not in (None, stored["key"]):
+            return None
+        verdict = Verdict(**stored["verdict"])
+        return replace(verdict, verdict=Grade(verdict.verdict), warnings=tuple(verdict.warnings))
 
     def write(self, key: str, verdict: Verdict) -> None:
+        """Store a verdict, under a `key` that identifies what it was worked out from."""
         write_text(self.path, json.dumps({"key": key, "verdict": asdict(verdict)}))

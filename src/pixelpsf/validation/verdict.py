@@ -1,7 +1,6 @@
-"""Whether one image's PSF can be trusted, in percent and in plain words."""
+"""Judge whether one image's PSF can be trusted, in percent and in plain words."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -16,19 +15,17 @@ from pixelpsf.mosaic.checks import FLOOR
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.psf.raster import PSF_SIZE, Array
-from pixelpsf.validation.misfit import Misfit, misfit, typical_error
-from pixelpsf.validation.trends import Finding, findings, sample_places
+from pixelpsf.validation.misfit import Misfit, measure_misfit, typical_error
+from pixelpsf.validation.trends import ENOUGH_STARS, Finding, find_trends, sample_places
 
-# The errors up to which a PSF may get a yes, and beyond which it gets a no.
-GOOD_ERROR, POOR_ERROR = 0.05, 0.10
-# Fewer stars than this can agree by chance, as two galaxies may.
-ENOUGH_STARS = 3
-# More stars add little to a test, and the field's own error is asked for at so many places.
-_MOST_TESTED, _PLACES = 100, 6
+# The fractional errors up to which a PSF may get a yes, and beyond which it gets a no.
+_GOOD_ERROR, _POOR_ERROR = 0.05, 0.10
+# These bound the time: the stars that are tested, and the places where the draws are compared.
+_MAX_TESTED, _ERROR_PLACES = 100, 6
 
 
 class Grade(StrEnum):
-    """From the best to the worst."""
+    """Whether a PSF can be trusted, from the best answer to the worst."""
 
     YES = "yes"
     WITH_CARE = "with_care"
@@ -37,12 +34,13 @@ class Grade(StrEnum):
 
     @property
     def words(self) -> str:
+        """The grade as a sentence, such as "With care."."""
         return f"{self.replace('_', ' ').capitalize()}."
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """An entry of `summary.json`.
+    """How far one image's PSF can be trusted. It is an entry of `summary.json`.
 
     Attributes
     ----------
@@ -53,11 +51,11 @@ class Verdict:
     psf_error : float or None
         The norm of the PSF's error over its own norm, at a typical place.
     fwhm : float or None
-        In pixels, at the middle.
+        The PSF's FWHM in pixels, at the middle of the frame.
     n_stars : int
-        In its field.
+        How many stars the field was fitted to.
     warnings : tuple[str, ...]
-        Each with its likely cause, and what to do.
+        What may be wrong, each with its likely cause and what to do.
     """
 
     verdict: Grade
@@ -72,6 +70,7 @@ class Verdict:
 
 
 def untested(dataset: CutoutDataset, reason: str, notes: Sequence[str]) -> Verdict:
+    """Give the verdict on a frame whose PSF no star tests, with its `notes` as the warnings."""
     fwhm = dataset.prior.fwhm if dataset.prior else None
     return Verdict(Grade.UNTESTED, reason, None, fwhm, len(dataset.field_rows), tuple(notes))
 
@@ -89,7 +88,7 @@ def judge_frame(
     field : Field
         Fitted to them.
     rows : list of int
-        Of the candidates, in the order of the field's stars.
+        The candidates' rows, in the order of the field's stars.
     notes : list of str
         What is already known against the frame.
     targets : ndarray
@@ -102,50 +101,63 @@ def judge_frame(
     """
     floors = (dataset.noise.floor, dataset.noise.jitter) if dataset.noise else (0, 0)
 
-    def left_out(row: int) -> list[Misfit]:
-        with suppress(InputError, np.linalg.LinAlgError):
-            return [misfit(dataset.cutouts[row], field.without(rows.index(row)), *floors)]
-        return []
+    def leave_out(row: int) -> Misfit | None:
+        try:
+            return measure_misfit(dataset.cutouts[row], field.without(rows.index(row)), *floors)
+        except (InputError, np.linalg.LinAlgError):
+            return None
 
-    tested = dataset.brightest_first(rows)[:_MOST_TESTED] if field.n_stars > 1 else []
-    misfits = [each for found in thread_map(left_out, tested) for each in found]
+    tested = dataset.brightest_first(rows)[:_MAX_TESTED] if field.n_stars > 1 else []
+    misfits = list(filter(None, thread_map(leave_out, tested)))
     if not misfits:
         reason = "No star can be predicted from others, so nothing here tests the PSF."
         verdict = untested(dataset, reason, notes)
     else:
-        found = findings(dataset, misfits, targets) + list(map(Finding, notes))
-        verdict = _weighed(misfits, _expected_error(dataset, field), found)
+        found = find_trends(dataset, misfits, targets) + list(map(Finding, notes))
+        verdict = _grade(misfits, _expected_error(dataset, field), found)
     return replace(verdict, fwhm=_fwhm(dataset, field), n_stars=len(rows))
 
 
 def judge_mosaic(mosaic: Mosaic) -> Verdict:
-    """By its own stars, each of which was predicted from the exposures' other stars."""
+    """Judge a mosaic's PSF by its own stars, each predicted from the exposures' other stars.
+
+    Parameters
+    ----------
+    mosaic : Mosaic
+        With its stars, and their predicted PSFs.
+
+    Returns
+    -------
+    Verdict
+        With the PSF's error as a fraction of its norm.
+    """
     if not mosaic.stars:
         reason = "No star of the mosaic itself tests its PSF."
         return Verdict(Grade.UNTESTED, reason, warnings=tuple(mosaic.notes))
-    misfits = [misfit(star.cutout, star.psf, FLOOR) for star in mosaic.stars]
-    verdict, star = _weighed(misfits, None, list(map(Finding, mosaic.notes))), mosaic.stars[0]
+    misfits = [measure_misfit(star.cutout, star.psf, FLOOR) for star in mosaic.stars]
+    verdict, star = _grade(misfits, None, list(map(Finding, mosaic.notes))), mosaic.stars[0]
     shape = star.cutout.raster.core_shape(star.psf)
     return replace(verdict, fwhm=shape and shape.fwhm, n_stars=len(misfits))
 
 
-def _weighed(misfits: Sequence[Misfit], expected: float | None, found: list[Finding]) -> Verdict:
+def _grade(misfits: Sequence[Misfit], expected: float | None, found: list[Finding]) -> Verdict:
+    """Add the findings' errors to the stars' in quadrature, and grade the total."""
     measured, most = typical_error(misfits, expected), typical_error(misfits, quantile=0.9)
     error = min(float(np.linalg.norm([measured, *(finding.error for finding in found)])), 1.0)
     warnings = [finding.warning for finding in found]
     if len(misfits) < ENOUGH_STARS:
         warnings.append(f"fewer than {ENOUGH_STARS} stars test the PSF; list more in stars=")
-    elif error <= GOOD_ERROR and most > POOR_ERROR:
+    elif error <= _GOOD_ERROR and most > _POOR_ERROR:
         warnings.append(
             f"the stars are too faint to rule out an error of {most:.0%}; use a deeper image"
         )
-    elif measured > GOOD_ERROR and not any(finding.error for finding in found):
+    elif measured > _GOOD_ERROR and not any(finding.error for finding in found):
         warnings.append(
             f"the other stars predict a star only to {measured:.0%}: they are too few or too "
             "faint, or blended, or the PSF changes from one to the next; use a deeper image, "
             "or list in stars= isolated ones near your target"
         )
-    grade = Grade.NO if error > POOR_ERROR else Grade.WITH_CARE if warnings else Grade.YES
+    grade = Grade.NO if error > _POOR_ERROR else Grade.WITH_CARE if warnings else Grade.YES
     reason = (
         f"The PSF is about {error:.1%} wrong beyond photon noise, by {len(misfits)} "
         f"star{'s' * (len(misfits) > 1)} that it was not given."
@@ -154,11 +166,11 @@ def _weighed(misfits: Sequence[Misfit], expected: float | None, found: list[Find
 
 
 def _expected_error(dataset: CutoutDataset, field: Field) -> float | None:
-    """The scatter of the field's draws. The paper's fields have no posterior to tell it."""
+    """Measure the scatter of the field's draws; None for a field with no joint posterior."""
     if not isinstance(field, JointField) or len(field.posterior.draws) < 2:
         return None
     squares = []
-    for chip, x, y in sample_places(dataset, _PLACES):
+    for chip, x, y in sample_places(dataset, _ERROR_PLACES):
         draws = field.on_detector(*field.place(x, y, int(chip))).reshape(-1, PSF_SIZE**2)
         mean = draws.mean(0) / np.linalg.norm(draws.mean(0))
         squares.append(np.mean(np.square(draws / (draws @ mean)[:, None] - mean).sum(1)))
@@ -166,6 +178,7 @@ def _expected_error(dataset: CutoutDataset, field: Field) -> float | None:
 
 
 def _fwhm(dataset: CutoutDataset, field: Field) -> float | None:
+    """Measure the FWHM in pixels of the field's mean PSF, at the middle of the frame."""
     if isinstance(field, InterpolatedField):  # It has no draws here.
         psf = field.star_means.mean(0)
     else:
