@@ -59,7 +59,7 @@ def test_blank_sky_has_no_stars(rng):
 
 @pytest.mark.parametrize(
     ("spacing", "fwhm", "jitter", "flux_range"),
-    [(12, 1.2, 1, 1), (12, 2.7, 0, 1), (24, 2.7, 2, 1), (24, 2.7, 1, 10), (24, 5.0, 0, 1)],
+    [(12, 1.2, 1, 1), (12, 2.7, 1, 1), (24, 2.7, 2, 1), (24, 2.7, 1, 10), (24, 5.0, 0, 1)],
 )
 def test_neighbours_on_a_grid_are_no_part_of_the_psf(spacing, fwhm, jitter, flux_range, rng):
     places = 20.3 + spacing * np.indices((6, 6)).reshape(2, -1).T
