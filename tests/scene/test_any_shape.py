@@ -13,6 +13,7 @@ from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, reuse_stars
 from tests.helpers import drawn, small_frame
 
+pytestmark = pytest.mark.usefixtures("small_builds")
 SIDE = 280
 SEEING = galsim.Moffat(3.5, fwhm=2.6)
 
@@ -53,7 +54,7 @@ def test_stars_of_any_shape_are_ok_and_their_total_fluxes_right(shape, command, 
     image, places, flux = stars(SHAPES[shape], rng)
     fits.writeto(tmp_path / "a.fits", image)
     Table(places[::5], names=("x", "y")).write(tmp_path / "a.csv")
-    quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false"
+    quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false", "n_samples=8"
     assert command("sample", "a.fits", "measure=a.csv", *quick, "output=out")[0] == 0
     results = open_results(tmp_path / "out")
     assert len(results.dataset("a").cutouts) == 16
@@ -77,7 +78,6 @@ def test_trailed_stars_overrule_a_known_cameras_library(prior, tmp_path):
     assert reuse_stars(dataset, "auto", None)[1].sha256 == chosen.sha256
 
 
-@pytest.mark.usefixtures("small_builds")
 def test_a_bad_amplifier_gives_no_false_stars_and_costs_no_others(rng):
     image, places, _ = stars(lambda x, y: SEEING, rng)
     # A jump in the bias, ten times the noise, and banding.

@@ -32,19 +32,19 @@ def flagged(scene, cards, flag, n_stars=6, **options):
     return read_frame(hdus, Calibration(**options))
 
 
-def test_flagged_cores_are_named_and_usable_dq_gives_the_clean_result(prior, tmp_path):
-    hdus, truth = small_frame(prior, shape=(150, 150), stars=4)
+def test_flagged_cores_are_named_and_usable_dq_gives_the_clean_result(small_prior, tmp_path):
+    hdus, truth = small_frame(small_prior, shape=(150, 150), stars=4)
 
     def found(**options):
         frame = read_frame(hdus, Calibration(**options))
-        return find_stars(frame, given(prior, "given"), Selection())[0]
+        return find_stars(frame, given(small_prior, "given"), Selection())[0]
 
     hdus["DQ"].data[cores((150, 150), truth)] = 4096
     write_dataset(found(), tmp_path / "cutouts.fits")
     lost = read_dataset(tmp_path / "cutouts.fits")
     misfit = {"flux": 1, "chi2_central": 900, "n_central": 100, "surprise": 9}
     for summaries in [], [misfit]:
-        (note,) = frame_notes(lost, prior, summaries)
+        (note,) = frame_notes(lost, small_prior, summaries)
         assert "4 of the 4 brightest stars are flagged by DQ 4096" in note
         assert note.endswith("usable_dq=4096") and "prior" not in note
     with pytest.raises(InputError, match="usable_dq=4096"):  # As for an unknown camera.

@@ -11,7 +11,10 @@ from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import FINE
 from pixelpsf.scene import candidates
 from pixelpsf.scene.canvas import Canvas, whole_chips
+from pixelpsf.scene.fitting import Expectation
 from pixelpsf.scene.scene import Scene
+from pixelpsf.scene.seed import find_seed, sharpest
+from pixelpsf.scene.selection import select_stars
 from tests.helpers import crowd, drawn
 
 pytestmark = pytest.mark.usefixtures("small_builds")
@@ -85,7 +88,9 @@ def test_a_crowds_cutouts_hold_one_star_each(crowded):
 def test_a_large_frame_is_fitted_only_around_its_best_stars(monkeypatch):
     image, truth = crowd(2.5, stars=30)
     monkeypatch.setattr(candidates, "MOST_FITTED_PIXELS", 10_000)
-    found = find_stars(read_frame(image), "auto", Selection(max_stars=3))[0].candidates
+    frame = read_frame(image)
+    expected = Expectation.of_seed(find_seed(frame, sharpest(frame), None, None), frame, None)
+    found = select_stars(frame, expected, Selection(max_stars=3)).candidates
     assert np.isfinite(found["sky"]).sum() == 12
     stars = found[found["status"] == "ok"]
     gaps, same = KDTree(np.column_stack([truth["x"], truth["y"]])).query(
@@ -95,7 +100,6 @@ def test_a_large_frame_is_fitted_only_around_its_best_stars(monkeypatch):
     assert stars["flux"].value == pytest.approx(truth["flux"][same].value, rel=0.04)
 
 
-@pytest.mark.usefixtures("small_builds")
 @pytest.mark.parametrize("finder", ["matched", "iraf"])
 def test_either_finder_finds_every_star_and_says_what_it_does(finder):
     image, truth = crowd(2.5, stars=9)

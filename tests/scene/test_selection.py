@@ -15,14 +15,14 @@ from tests.helpers import nearest, small_frame
 
 
 @pytest.fixture
-def select(tmp_path, prior):
+def select(tmp_path, small_prior):
     def run(hdus, listed=None, **options):
         hdus.writeto(tmp_path / "a.fits", overwrite=True)
         table = listed and Table(
             rows=[(1, *map(float, xy)) for xy in listed], names=("chip", "x", "y")
         )
         frame = read_frame(tmp_path / "a.fits")
-        return find_stars(frame, given(prior, "given"), Selection(**options), table)[0]
+        return find_stars(frame, given(small_prior, "given"), Selection(**options), table)[0]
 
     return run
 
