@@ -12,8 +12,7 @@ from pixelpsf.inference import moment
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.linearisation import fit_in_cycles, linearise
-from pixelpsf.inference.mixture import MixtureComponents, draw_components
-from pixelpsf.inference.moment import sample_moment
+from pixelpsf.inference.moment import MixtureComponents, draw_components, sample_moment
 from pixelpsf.inference.paper import guidance_score, integrate_sde
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context

@@ -7,8 +7,7 @@ import torch
 from pixelpsf import InputError, load_prior, sample_posterior
 from pixelpsf.auto_prior.recipes import GenericRecipe, ingredients
 from pixelpsf.inference.linearisation import linearise
-from pixelpsf.inference.mixture import MixtureComponents
-from pixelpsf.inference.moment import sample_moment
+from pixelpsf.inference.moment import MixtureComponents, sample_moment
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipped_network

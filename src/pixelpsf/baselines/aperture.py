@@ -1,7 +1,6 @@
 """Aperture photometry with photutils."""
 
 import numpy as np
-from photutils.aperture import CircularAnnulus, CircularAperture
 
 from pixelpsf.baselines.fit import Fit
 from pixelpsf.errors import InputError
@@ -33,6 +32,8 @@ def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) 
     Fit
         With an error for the flux alone, and no model.
     """
+    from photutils.aperture import CircularAnnulus, CircularAperture  # It is slow to import.
+
     dx, dy = x - cutout.centre[0], y - cutout.centre[1]
     raster, shape = cutout.raster, cutout.data.shape
     centre = (raster.cutout_centre + dx, raster.cutout_centre + dy)

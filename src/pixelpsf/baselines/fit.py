@@ -27,16 +27,15 @@ class Fit:
     psf: Array | None = None
 
 
-def fit_result(likelihood: Likelihood, parameters: Array, errors: Array, psf: Array) -> Fit:
-    """Build a `Fit` from (dx, dy, flux, sky), their errors and the PSF."""
-    names = ("x", "y", "flux", "sky")
-    values = parameters + np.array([*likelihood.cutout.centre, 0, 0])
-    return Fit(
-        dict(zip(names, values.tolist(), strict=True)),
-        dict(zip(names, errors.tolist(), strict=True)),
-        likelihood.model(psf, parameters),
-        psf,
-    )
+def fit_result(
+    likelihood: Likelihood, values: Array, errors: Array, model: Array, psf: Array
+) -> Fit:
+    """Build a `Fit` from (dx, dy, flux, sky), which a Moffat profile's (alpha, beta) may follow."""
+    names = ("x", "y", "flux", "sky", "alpha", "beta")[: len(values)]
+    values = np.concatenate([values[:2] + likelihood.cutout.centre, values[2:]])
+    named_values = dict(zip(names, values.tolist(), strict=True))
+    named_errors = dict(zip(names, errors.tolist(), strict=True))
+    return Fit(named_values, named_errors, model, psf)
 
 
 def fit_fixed_psf(likelihood: Likelihood, psf: Array) -> Fit:
@@ -55,4 +54,5 @@ def fit_fixed_psf(likelihood: Likelihood, psf: Array) -> Fit:
         Its errors leave out the PSF's.
     """
     parameters = likelihood.fit(psf)
-    return fit_result(likelihood, parameters, likelihood.errors(psf, parameters), psf)
+    errors, model = likelihood.errors(psf, parameters), likelihood.model(psf, parameters)
+    return fit_result(likelihood, parameters, errors, model, psf)

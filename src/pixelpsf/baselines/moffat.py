@@ -1,7 +1,5 @@
 """A circular Moffat profile integrated over pixels."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -82,12 +80,6 @@ def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) ->
         ftol=1e-6,
         max_nfev=60,
     )
-    (*_, alpha, beta), errors = solution.x, formal_errors(solution.jac) * units
-    psf = raster.normalise(sampled(alpha, beta), norm_radius)
-    fit = fit_result(likelihood, (solution.x * units)[:4], errors[:4], psf)
-    return replace(
-        fit,
-        values=fit.values | {"alpha": alpha, "beta": beta},
-        errors=fit.errors | {"alpha": errors[4], "beta": errors[5]},
-        model=model(solution.x) + cutout.neighbours,
-    )
+    values, errors = solution.x * units, formal_errors(solution.jac) * units
+    psf = raster.normalise(sampled(*values[4:]), norm_radius)
+    return fit_result(likelihood, values, errors, model(solution.x) + cutout.neighbours, psf)

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from pixelpsf.field.features import Family, Features
 from pixelpsf.field.hierarchy import GaussianPosterior
-from pixelpsf.inference.mixture import MixtureComponents
-from pixelpsf.inference.moment import GaussianLikelihood, sample_moment
+from pixelpsf.inference.moment import GaussianLikelihood, MixtureComponents, sample_moment
 from pixelpsf.numerics.algebra import product
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior

@@ -114,17 +114,11 @@ def interpolate(
     InterpolatedField
         The field.
     """
-    positions, variances, means = [], [], []
+    if any(len(posterior.psf) < 2 for posterior in posteriors):
+        raise InputError(f"field={method} weights stars by their variance; it needs n_samples > 1")
+    places = [posterior.cutout.detector_position for posterior in posteriors]
     draws = np.empty((len(posteriors), n_samples, PSF_SIZE, PSF_SIZE), np.float32)
-    for star, posterior in enumerate(posteriors):
-        if len(posterior.psf) < 2:
-            raise InputError(
-                f"field={method} weights stars by their variance; it needs n_samples > 1"
-            )
-        place = posterior.cutout.detector_position
-        positions.append(stacked_position(*place))
-        variances.append(float(posterior.psf.var(0).mean()))
-        means.append(posterior.psf.mean(0))
+    for star, (posterior, place) in enumerate(zip(posteriors, places, strict=True)):
         draws[star] = RandomGenerator(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
     return InterpolatedField(
         norm_radius=prior.norm_radius,
@@ -132,8 +126,8 @@ def interpolate(
         n_stars=len(posteriors),
         chips=chips or {},
         method=method,
-        positions=np.reshape(positions, (-1, 2)),
-        variances=np.array(variances),
-        star_means=np.array(means),
+        positions=np.reshape([stacked_position(*place) for place in places], (-1, 2)),
+        variances=np.array([posterior.psf.var(0).mean() for posterior in posteriors], float),
+        star_means=np.array([posterior.psf.mean(0) for posterior in posteriors]),
         star_draws=draws,
     )

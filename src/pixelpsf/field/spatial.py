@@ -20,7 +20,8 @@ class Effect(IntEnum):
 
     SHARED is constant. PATTERN follows the templates over the detector. BROAD is a quadratic over
     each chip, and MIDDLING and NARROW are finer cosines. OWN differs from star to star. EXPOSURE
-    differs between exposures, and DRIFT is each exposure's own quadratic. COLOUR is linear in that.
+    differs between exposures, and DRIFT is each exposure's own quadratic. COLOUR is
+    linear in the source's colour.
     """
 
     SHARED = 0

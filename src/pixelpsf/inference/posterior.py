@@ -8,8 +8,7 @@ from pixelpsf.errors import InputError, require_range
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.linearisation import linearise
-from pixelpsf.inference.mixture import draw_components
-from pixelpsf.inference.moment import sample_moment
+from pixelpsf.inference.moment import draw_components, sample_moment
 from pixelpsf.inference.samplers import positive_psfs, require_bounded
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from pixelpsf.errors import InputError
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.mixture import draw_components
-from pixelpsf.inference.moment import sample_moment
+from pixelpsf.inference.moment import draw_components, sample_moment
 from pixelpsf.inference.paper import sample_paper
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.options.sampling import Sampler

@@ -85,12 +85,9 @@ def _keep_to_one_core() -> None:
 @cache
 def has_bfloat16() -> bool:
     """Return whether this CPU computes in bfloat16, and does not just emulate it."""
-    known = hasattr(torch.cpu, "get_capabilities")  # Older releases of torch do not tell.
-    return (
-        known
-        and torch.cpu.get_capabilities().get("avx512_bf16", False)
-        and torch.backends.mkldnn.is_available()
-    )
+    # Older releases of torch do not tell.
+    capabilities = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    return capabilities.get("avx512_bf16", False) and torch.backends.mkldnn.is_available()
 
 
 def reuse_freed_memory() -> None:

@@ -1,24 +1,46 @@
-"""The denoiser `D(x, sigma) = E[z | x]` of `x = z + sigma n`. The score is `(D - x) / sigma²`."""
+"""The denoiser `D(x, sigma) = E[z | x]` of `x = z + sigma n`. The score is `(D - x) / sigma²`.
 
+An adapter decides what the backbone sees of the Wiener estimate, and how its output corrects that.
+Each has the `ports` that its backbone needs. It is called with that backbone, noisy coefficients
+(n, rank), and their Wiener gains. It returns a correction in units of the Wiener filter's error;
+and the log of the variance left, over that filter's, or None.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
+from pixelpsf.numerics.algebra import product
 from pixelpsf.options.training import Architecture
-from pixelpsf.prior.adapters import AnyBaseAdapter, CoefficientAdapter, OwnBaseAdapter
 from pixelpsf.prior.backbone import Network, Ports, build_network
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.psf.raster import PSF_SIZE
 
-Adapter = AnyBaseAdapter | CoefficientAdapter | OwnBaseAdapter
+# A backbone at the present noise level, from (images, features) to the same.
+Backbone = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# A correction (n, rank), and the log ratios of variances (n, rank) if the adapter predicts them.
+Correction = tuple[Tensor, Tensor | None]
+
 # Noise of this many times the base's widest mode hides all that a network could add.
 _SIGMA_MAX_FACTOR = 3
 
-
-def _adapter(base: GaussianBase, architecture: Architecture) -> Adapter:
-    if not architecture.images:
-        return CoefficientAdapter(base)
-    if architecture.any_base:
-        return AnyBaseAdapter(base)
-    return OwnBaseAdapter(base, architecture.dense_modes)
+# The numbers below are part of the trained networks' definition, and cannot change alone.
+# The side of any-base images. A base has no finer detail than every second sample shows.
+_SIDE = PSF_SIZE // 2
+# The middle of those, where most of a PSF's error is, also takes the dense path.
+_CORE_SIDE = 24
+_CORE = slice((_SIDE - _CORE_SIDE) // 2, (_SIDE + _CORE_SIDE) // 2)
+# Modes are pooled in octaves of their rank: 1, 2, 4, ... 256 and beyond.
+_N_OCTAVES = 9
+# Of the peak: a floor on the mean PSF, since the inputs divide by it and take its logarithm.
+_MEAN_FLOOR = 1e-7
+# A smooth output adds up over many samples, and at full size would make training unsteady.
+_OUTPUT_GAIN = 1 / 8
+# A variance changes by at most e to this power.
+_MAX_LOG_RATIO = 12
 
 
 class Denoiser(nn.Module):
@@ -125,3 +147,118 @@ class Denoiser(nn.Module):
 
     def _log_sigma(self, sigma: Tensor) -> Tensor:
         return sigma.clamp(self.sigma_min, self.sigma_max).log()
+
+
+def _asinh(values: Tensor) -> Tensor:
+    """Compute asinh to the rounding error of 1. Torch's own is far slower on a CPU."""
+    return (values.abs() + (values.square() + 1).sqrt()).log().copysign(values)
+
+
+class CoefficientAdapter:
+    """For a backbone that sees only coefficients, and outputs a Gaussian prior that suits them.
+
+    With that prior's mean `m` and variance `w v`, where `v` is the base's, the estimate is
+    `m + g (x - m)` for `g = w v / (w v + sigma²)`. Its variance is `g sigma²` times a third output.
+    """
+
+    def __init__(self, base: GaussianBase) -> None:
+        self.base, self.ports = base, Ports(0, 0, 0, base.rank, 3 * base.rank)
+
+    def __call__(self, network: Backbone, noisy: Tensor, gain: Tensor) -> Correction:
+        estimate = gain * noisy / self.base.variances.sqrt()
+        no_images = noisy.new_empty(len(noisy), 0, 0, 0)
+        mean, log_width, log_error = network(no_images, estimate)[1].float().chunk(3, 1)
+        width = log_width.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
+        left = (1 - gain).clamp(min=1e-7)
+        total = left + width * gain
+        correction = left.sqrt() * (mean + (width - 1) * estimate) / total
+        log_error = log_error.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO)
+        return correction, (width / total).detach().log() + log_error
+
+
+class OwnBaseAdapter:
+    """For a backbone that serves one base. It sees images, and the leading coefficients."""
+
+    def __init__(self, base: GaussianBase, dense_modes: int) -> None:
+        self.base, self.n_dense = base, min(dense_modes, base.rank)
+        self.ports = Ports(PSF_SIZE, 2, 1, self.n_dense, self.n_dense)
+
+    def __call__(self, network: Backbone, noisy: Tensor, gain: Tensor) -> Correction:
+        base, wiener = self.base, gain * noisy
+        # Two views at unit variance: the estimate, and its whitened form that shows fine detail.
+        whitened = wiener / base.variances.sqrt()
+        views = [
+            wiener * (gain * base.variances).sum(1, keepdim=True).rsqrt(),
+            whitened * gain.sum(1, keepdim=True).rsqrt(),
+        ]
+        images = base.expand(PSF_SIZE * torch.stack(views, 1))
+        image, dense = network(images, whitened[:, : self.n_dense])
+        correction = base.project(image[:, 0]) * (math.sqrt(base.rank) / PSF_SIZE)
+        return correction + functional.pad(dense, (0, base.rank - self.n_dense)), None
+
+
+class AnyBaseAdapter:
+    """For a backbone that serves every base. It sees only images, and the power in each octave.
+
+    It outputs an image of changes; an image of log-density gradients, which the Wiener covariance
+    turns into changes; and a change of each octave's variance.
+    """
+
+    ports = Ports(
+        side=_SIDE,
+        images_in=6,
+        images_out=2,
+        features_in=2 * _CORE_SIDE**2 + 2 * (_CORE_SIDE // 2) ** 2 + 2 * _N_OCTAVES,
+        features_out=2 * _CORE_SIDE**2 + _N_OCTAVES,
+    )
+
+    def __init__(self, base: GaussianBase) -> None:
+        octave = torch.arange(1.0, base.rank + 1).log2().clamp(max=_N_OCTAVES - 1)
+        self.octaves = (1 - (octave[:, None] - torch.arange(_N_OCTAVES)).abs()).clamp(min=0)
+        self.base = base
+
+    def __call__(self, network: Backbone, noisy: Tensor, gain: Tensor) -> Correction:
+        (modes, squares), variances = self.base.coarse_modes(), self.base.variances
+        octaves = self.octaves.to(modes)
+        mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
+        mean = mean.clamp(min=_MEAN_FLOOR * float(mean.max()))
+        # Below the lowest noise level of training these views would run away.
+        gain = gain.minimum(variances / (variances + variances[-1]))
+        wiener_variance, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
+        # The estimate, and its whitened form that shows fine detail.
+        estimates = product(torch.stack([gain * noisy, gain.sqrt() * unit]), modes)
+        # At each sample: the RMS of those two, and the Wiener filter's error.
+        powers = torch.stack([gain * variances, gain, wiener_variance])
+        spreads = (product(powers, squares) + 1e-20).sqrt()
+        error, change = scale * spreads[2], scale * estimates[0]
+        views = torch.broadcast_tensors(
+            *(estimates / spreads[:2]),
+            (mean / mean.max()).log() / 4 + 1,
+            (error / mean).log() / 2 + 1,
+            _asinh((mean + change) / error) / 2 - 1,
+            _asinh(change * (3 / mean)),
+        )
+        images = torch.stack(views, 1).unflatten(2, (_SIDE, _SIDE))
+        core, measured = images[..., _CORE, _CORE], gain @ octaves + 1e-3
+        power = ((gain * (unit**2 - 1)) @ octaves / measured.sqrt()).asinh()
+        coverage = (measured / (octaves.sum(0) + 1)).expand_as(power)
+        features = [core[:, :2].flatten(1), core[:, 2:4, ::2, ::2].flatten(1), power, coverage]
+
+        output, dense = network(images, torch.cat(features, 1))
+        middle, widening = dense.split([2 * _CORE_SIDE**2, _N_OCTAVES], 1)
+        middle = functional.pad(middle.unflatten(1, (2, _CORE_SIDE, -1)), [_CORE.start] * 4)
+        changes, gradients = (output + middle).flatten(2).unbind(1)
+        changes, gradients = product(torch.stack([changes, gradients / (2 * spreads[2])]), modes.T)
+        widening = widening @ octaves.T * (gain * (1 - gain)).sqrt() * unit
+        return _OUTPUT_GAIN * (changes + wiener_variance.sqrt() * gradients) + widening, None
+
+
+Adapter = AnyBaseAdapter | CoefficientAdapter | OwnBaseAdapter
+
+
+def _adapter(base: GaussianBase, architecture: Architecture) -> Adapter:
+    if not architecture.images:
+        return CoefficientAdapter(base)
+    if architecture.any_base:
+        return AnyBaseAdapter(base)
+    return OwnBaseAdapter(base, architecture.dense_modes)

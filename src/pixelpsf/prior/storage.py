@@ -20,9 +20,8 @@ from pixelpsf.io.files import PathLike, atomic_path, bundled, require_file, requ
 from pixelpsf.options.priors import DEFAULT_PRIOR, find_prior
 from pixelpsf.options.targets import Target
 from pixelpsf.options.training import MLP, UNET, Architecture
-from pixelpsf.prior.adapters import AnyBaseAdapter
 from pixelpsf.prior.backbone import Network, build_network
-from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.denoiser import AnyBaseAdapter, Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
