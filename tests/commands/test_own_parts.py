@@ -39,7 +39,8 @@ def test_ones_own_backbone_trains_and_samples_but_only_if_trusted(
     assert prior.denoiser.network.images.kernel_size == (5, 5)
     cutout, _ = simulate_star(prior.mean_psf, 5e4, rng)
     assert sample_posterior(cutout, prior).flux.mean() == pytest.approx(5e4, rel=0.05)
-    status, _, errors = command("sample", "prior=own", "trust_code=true", "output=out", *DEMO)
+    trusting = "prior=own", "trust_code=true", "experiment=quick"
+    status, _, errors = command("sample", *trusting, "output=out", *DEMO)
     assert status == 0, errors
     with pytest.raises(InputError, match="trust_code"):
         open_results(tmp_path / "out").field()

@@ -71,7 +71,8 @@ def test_headers_that_were_not_the_drizzled_ones_are_mended_and_all_is_there_lat
     grid = grid_around(template, 0.04)
     given = with_headers_off(noisy, [(0.4, -0.7), (0.43, -0.68), (0.36, -0.72)])
     write(tmp_path, given, drizzled(noisy, grid, SQUARE, dropped=4), target)
-    job = job_in(tmp_path, diagnostics=True, baselines=(), leave_one_out=False, report=False)
+    skipped = {"baselines": (), "leave_one_out": False, "report": False}
+    job = job_in(tmp_path, n_samples=8, diagnostics=True, **skipped)
     assert run(replace(job, input=tmp_path / "*.fits")).failures == []
     draws = read_psf(job.output / "psfs/m_drz_0.fits")
     assert (draws.x, draws.y) == pytest.approx(np.ravel(grid.project(target["ra"], target["dec"])))

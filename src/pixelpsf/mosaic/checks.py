@@ -51,7 +51,7 @@ def kept_flags(mosaic: Mosaic, flags: InputFlags, image: MosaicImage, places: Ar
     Parameters
     ----------
     mosaic : Mosaic
-        Its `kept_flags` stand wherever the weight map cannot tell.
+        Its own good bits stand wherever the weight map cannot tell.
     flags : dict
         The inputs' data-quality flags, by frame and chip.
     image : MosaicImage

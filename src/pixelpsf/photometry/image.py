@@ -79,7 +79,7 @@ class CutoutPhotometer:
     ----------
     field : Field
         The image's PSF.
-    pixels : Pixels
+    pixels : `Pixels`
         The image.
     targets : Table
         With `chip`, 0-based `x` and `y`, and `colour`; all on the field's chips.

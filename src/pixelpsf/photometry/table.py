@@ -117,7 +117,7 @@ def measure_rows(
     ----------
     field : Field
         The image's PSF.
-    pixels : Pixels
+    pixels : `Pixels`
         The image.
     targets : Table
         With `row`, `chip`, 0-based `x` and `y`, and `colour`; all on the field's chips. Those with
