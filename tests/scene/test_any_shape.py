@@ -8,14 +8,21 @@ from astropy.table import Table
 from scipy import ndimage
 
 from pixelpsf import open_results
+from pixelpsf.auto_prior import recipes
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, reuse_stars
 from tests.helpers import drawn, small_frame
 
 pytestmark = pytest.mark.usefixtures("small_builds")
-SIDE = 280
 SEEING = galsim.Moffat(3.5, fwhm=2.6)
+
+
+@pytest.fixture(autouse=True)
+def small_image_priors(monkeypatch):
+    """A prior made from an image's own stars has 64 modes."""
+    monkeypatch.setattr(recipes, "HIGHEST_RANK", 192)
+    monkeypatch.setattr(recipes, "N_TEMPLATES", 384)
 
 
 def trail(length, degrees):
@@ -42,24 +49,28 @@ SHAPES = {
 }
 
 
-def stars(shape, rng):
-    places = 40 + 200 / 3 * np.indices((4, 4)).reshape(2, -1).T + rng.uniform(-3, 3, (16, 2))
-    flux = rng.uniform(1e5, 4e5, 16)
-    return drawn(shape, places, flux, SIDE, rng), places, flux
+def stars(shape, rng, across=4):
+    places = 40 + 200 / 3 * np.indices((across, across)).reshape(2, -1).T
+    places += rng.uniform(-3, 3, places.shape)
+    flux = rng.uniform(1e5, 4e5, len(places))
+    return drawn(shape, places, flux, 80 + 200 * (across - 1) // 3, rng), places, flux
 
 
 @pytest.mark.filterwarnings("ignore:left out of the joint field")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_stars_of_any_shape_are_ok_and_their_total_fluxes_right(shape, command, tmp_path, rng):
-    image, places, flux = stars(SHAPES[shape], rng)
+    image, places, flux = stars(
+        SHAPES[shape], rng, 4 if shape in ("wide ring", "soft corners") else 3
+    )
+    targets = np.linspace(0, len(places) - 1, 4).astype(int)
     fits.writeto(tmp_path / "a.fits", image)
-    Table(places[::5], names=("x", "y")).write(tmp_path / "a.csv")
+    Table(places[targets], names=("x", "y")).write(tmp_path / "a.csv")
     quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false", "n_samples=8"
     assert command("sample", "a.fits", "measure=a.csv", *quick, "output=out")[0] == 0
     results = open_results(tmp_path / "out")
-    assert len(results.dataset("a").cutouts) == 16
+    assert len(results.dataset("a").cutouts) == len(places)
     measured = Table.read(tmp_path / "out/measurements.ecsv")
-    ratios = measured["flux"].value / measured["enclosed"].value / flux[::5]
+    ratios = measured["flux"].value / measured["enclosed"].value / flux[targets]
     common = (ratios.max() + ratios.min()) / 2
     assert ratios == pytest.approx(common, rel=0.04)
     assert common == pytest.approx(1, abs=0.05)
