@@ -193,8 +193,8 @@ def test_one_star_helps_and_none_gives_the_prior(small_prior, rng):
     assert one.psf.std(0).sum() < 0.6 * empty.psf.std(0).sum()
 
 
-def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, small_prior, rng):
-    psf = infer_field(stars(truth, PLACES, rng, np.zeros(2)), small_prior).at(1500, 800, 1).image()
+def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, prior, rng):
+    psf = infer_field(stars(truth, PLACES, rng, np.zeros(2)), prior).at(1500, 800, 1).image()
     left = psf - truth(1, 1500, 800)[1:, 1:]
     phases = np.array([[left[j::4, i::4].sum() for i in range(4)] for j in range(4)])
     assert np.ptp(phases) < 0.01

@@ -90,7 +90,7 @@ def test_moment_matches_the_closed_form(oracle, gaussian_prior, levels):
 def test_moment_with_a_plain_score_model_matches_the_closed_form(oracle, gaussian_prior):
     problem, mean, covariance = oracle
     prior = replace(gaussian_prior, denoiser=WienerOnImages(gaussian_prior.base))
-    z = sample_moment(prior, problem, MixtureComponents.single(prior, 500), 3, RandomGenerator(3))
+    z = sample_moment(prior, problem, MixtureComponents.single(prior, 2000), 3, RandomGenerator(3))
     assert_distributed_as(prior.base.project(z).numpy(), mean[:-4], covariance[:-4, :-4])
 
 

@@ -8,6 +8,8 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from scipy import ndimage
 
 from pixelpsf import InputError, PixelPSFWarning, fit_image
+from pixelpsf.auto_prior import choice
+from pixelpsf.auto_prior.cache import prior_for
 from pixelpsf.baselines.moffat import pixel_integrals
 from pixelpsf.simulation.frames import add_star
 from pixelpsf.simulation.stars import SKY, observe
@@ -115,7 +117,8 @@ def test_every_way_to_give_the_noise_gives_the_clean_result(exposed, clean_resul
 
 
 @pytest.mark.parametrize("smoothed", [False, True])
-def test_an_unknown_camera_gets_honest_errors_its_gain_and_its_psf(smoothed, rng):
+def test_an_unknown_camera_gets_honest_errors_its_gain_and_its_psf(smoothed, rng, monkeypatch):
+    monkeypatch.setattr(choice, "prior_for", prior_for)  # At the size that users get.
     camera = PlainCamera(2.3 if smoothed else 2.8, snr=(100, 1500))
     truth, side = camera.stars(16, rng)
     # Smoothing leaves the stars too few independent pixels to tell the gain without the sky.

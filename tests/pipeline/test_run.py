@@ -10,6 +10,7 @@ from astropy.table import Table
 from pixelpsf import InputError, PixelPSFWarning, Sampler, open_results, read_psf
 from pixelpsf.options.calibration import Calibration
 from pixelpsf.pipeline import diagnostics
+from pixelpsf.pipeline.folder import start_folder, store_prior
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stored import FrameCache
@@ -294,3 +295,10 @@ def test_a_folder_refuses_a_changed_weight_map(job, tmp_path):
     fits.writeto(weight, np.ones_like(fits.getdata(weight)), overwrite=True)
     with pytest.raises(InputError, match="other calibration"):
         run(job)
+
+
+def test_a_shard_that_starts_late_leaves_the_prior_that_another_stored(auto_job, small_prior):
+    sources = {"a_flt": auto_job.input}
+    store_prior(start_folder(auto_job, sources, [], []), small_prior)
+    late = start_folder(auto_job, sources, [], [])
+    assert late.prior.sha256 == small_prior.sha256

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from pixelpsf import InputError, load_prior, sample_posterior
+from pixelpsf.auto_prior.cache import prior_for
 from pixelpsf.auto_prior.recipes import GenericRecipe, ingredients
 from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.moment import MixtureComponents, sample_moment
@@ -15,12 +16,13 @@ from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.training.base import augmented
 from pixelpsf.training.module import denoising_loss
 
+# That of other tests' images, so that it is built only once.
 RECIPE = GenericRecipe(2.853)
 
 
 @pytest.fixture(scope="module")
-def generic(small_build):
-    return small_build(RECIPE)
+def generic():
+    return prior_for(RECIPE)
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +53,7 @@ def test_it_keeps_draws_from_going_negative(generic, psfs, rng):
 
 
 def test_the_papers_sampler_can_use_it(generic, psfs, rng):
-    within_base = generic.base.project(generic.base.standardise(torch.from_numpy(psfs[1])))
-    cutout, _ = simulate_star(generic.psf_from(within_base).clip(0), 2e4, rng)
+    cutout, _ = simulate_star(psfs[1], 2e4, rng)
     sampler = Sampler("paper", steps=100, correctors=0, cycles=0)
     fit = sample_posterior(cutout, generic, n_samples=2, sampler=sampler).summary()
     assert fit["chi2"] / fit["n_pixels"] == pytest.approx(1, abs=0.2)

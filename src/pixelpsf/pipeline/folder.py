@@ -87,7 +87,7 @@ def start_folder(
             if others := sorted(set(earlier.frames) - set(sources)):
                 raise InputError(f"{folder} holds results of another input ({others[0]}); {advice}")
             settings = earlier.settings
-        else:
+        elif earlier is None or earlier.settings != settings:  # Else another shard is using it.
             prior_copy.unlink(missing_ok=True)
         files = {name: str(path.resolve()) for name, path in sources.items()}
         results = Run(folder, settings, job.device, Inputs(files, groups), job.trust_code)
