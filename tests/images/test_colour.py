@@ -1,5 +1,6 @@
 """Colour sensors' raw frames, and cubes."""
 
+import galsim
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -8,7 +9,7 @@ from pixelpsf import InputError
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.reading import read_image
 from pixelpsf.options.calibration import Calibration
-from tests.helpers import crowd
+from tests.helpers import crowd, drawn
 from tests.images.images import save, sky
 
 RESPONSE, SKY = {"R": 0.55, "G": 1.0, "B": 0.45}, {"R": 80, "G": 100, "B": 50}
@@ -106,3 +107,9 @@ def test_a_plane_of_any_cube_has_its_own_errors():
     for image, cause in (cube, "from 0 to 4"), (sky(), "no cube"):
         with pytest.raises(InputError, match=cause):
             read_image(image, Calibration(channel=5))
+
+
+@pytest.mark.parametrize("star", [galsim.Gaussian(fwhm=1.2), galsim.Moffat(3.5, fwhm=1.2)])
+def test_sharp_spots_on_a_grid_are_no_colour_pattern(star, rng):
+    places = 20 + 24 * np.indices((4, 4)).reshape(2, -1).T
+    assert used(drawn(lambda x, y: star, places, np.full(16, 1e5), 112, rng)).all()

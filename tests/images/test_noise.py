@@ -1,3 +1,4 @@
+import galsim
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -8,6 +9,7 @@ from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.correlation import resampled_covariance
 from pixelpsf.images.cutout import OUTLIER, SATURATED
 from pixelpsf.options.calibration import Calibration
+from tests.helpers import drawn
 from tests.plain_camera import PlainCamera
 
 # White noise smoothed by [1, 2, 1] along each axis is correlated by these at lags -2 to 2.
@@ -109,3 +111,11 @@ def test_resampled_covariance_is_that_of_smoothed_noise():
     good = np.pad(np.ones((4, 4), bool), 6)
     covariance = resampled_covariance(good, np.full(good.shape, 2.0), BINOMIAL)
     assert covariance[5].reshape(4, 4) == pytest.approx(2 * BINOMIAL[1:, 1:], abs=0.05)
+
+
+@pytest.mark.parametrize("phase", [0.3, 0.5])
+def test_equal_stars_on_a_grid_are_not_saturated(phase, rng):
+    places = 20 + phase + 12 * np.indices((6, 6)).reshape(2, -1).T
+    star = galsim.Moffat(3.0, fwhm=2.7)
+    image = drawn(lambda x, y: star, places, np.full(36, 1e5), 100, rng)
+    assert read_frame(image).chips[1].saturation is None

@@ -111,8 +111,8 @@ def _find_greens(data: Array, mask: Array) -> Array | None:
 def _diagonal_contrast(light: Array) -> float:
     """The fraction by which stars are brighter on a cell's main diagonal; 0 unless they agree.
 
-    `light` is (4, rows, columns) in sigma. A star on a monochrome sensor gives both diagonals the
-    same, wherever it lies, unless it is hardly wider than a pixel.
+    `light` is (4, rows, columns) in sigma. On a monochrome sensor a sharp star favours one column
+    and one row of a cell, and so one diagonal by the product of the two. That much is taken out.
     """
     faintest = light.min(0)  # A hot pixel or a cosmic ray does not light a whole cell.
     side = 2 * _HALF_STAMP + 1
@@ -123,5 +123,7 @@ def _diagonal_contrast(light: Array) -> float:
     best = np.argsort(-faintest[y + _HALF_STAMP, x + _HALF_STAMP])[:_MAX_STARS]
     windows = np.lib.stride_tricks.sliding_window_view(light, (side, side), (1, 2))
     sums = windows[:, y[best], x[best]].sum((2, 3))
-    low, high = np.quantile([1, -1, -1, 1] @ sums / np.abs(sums).sum(0), (0.25, 0.75))
+    signs = np.array([[1, -1, -1, 1], [1, -1, 1, -1], [1, 1, -1, -1]])
+    diagonal, column, row = signs @ sums / np.abs(sums).sum(0)
+    low, high = np.quantile(diagonal - column * row, (0.25, 0.75))
     return float(low if low > _MIN_STAR_CONTRAST else high if high < -_MIN_STAR_CONTRAST else 0)

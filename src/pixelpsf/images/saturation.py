@@ -1,6 +1,7 @@
 """The ends of an image's range, where no header gives them: saturation, and a clipped sky."""
 
 import numpy as np
+from scipy import ndimage
 
 from pixelpsf.images.planes import row_blocks
 from pixelpsf.psf.raster import Array
@@ -16,6 +17,8 @@ _BAND_WIDTH, _BANDS_BELOW = 0.1, 2.5
 _PILE_UP_RATIO, _PILE_UP_MARGIN = 2, 3
 # For each pixel of a pile-up, fewer than this many lie well above it.
 _MAX_FRACTION_ABOVE = 0.25
+# So many stars of a real field are never all alike.
+_MIN_COPIES = 9
 # Clipping a smaller fraction of the sky's pixels moves its mean by under 0.01 of its noise.
 _MIN_CLIPPED_FRACTION = 0.02
 
@@ -47,13 +50,18 @@ def find_saturation(data: Array, good: Array, sky: float, noise: float) -> float
     if not height > MIN_SATURATION_SIGMA * noise:
         return None
     lowest = sky + (1 - (_BANDS_BELOW + 0.5) * _BAND_WIDTH) * height
-    fractions = (data[good & (data > lowest)] - sky) / height
+    bright = good & (data > lowest)
+    fractions = (data[bright] - sky) / height
     top = np.count_nonzero(np.abs(fractions - 1) < _BAND_WIDTH / 2)
     usual = np.count_nonzero(fractions < 1 - _BAND_WIDTH / 2) / _BANDS_BELOW
     # The core of a sharp star towers over its neighbours.
     flat = np.count_nonzero(fractions > 1 + 2 * _BAND_WIDTH) < _MAX_FRACTION_ABOVE * top
-    piled_up = top > _PILE_UP_RATIO * usual + _PILE_UP_MARGIN
-    return sky + _LINEAR_FRACTION * height if flat and piled_up else None
+    if not flat or top <= _PILE_UP_RATIO * usual + _PILE_UP_MARGIN:
+        return None
+    # Copies of one star, as on a test grid, pile up too. Saturated stars differ in their area.
+    areas = np.bincount(ndimage.label(bright)[0][bright])[1:]
+    copies = len(areas) >= _MIN_COPIES and areas.max() <= 1.5 * np.median(areas)
+    return None if copies else sky + _LINEAR_FRACTION * height
 
 
 def clipped_fraction(values: Array) -> float:
