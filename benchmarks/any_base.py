@@ -8,18 +8,18 @@ from benchmarks.common import ELECTRONS, options, show
 from benchmarks.trials import IMAGES, Trial
 from pixelpsf import sample_posterior
 from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.auto_prior.training_source import library_without, recipe_named
+from pixelpsf.auto_prior.training_source import parse_recipe, shipped_grids_except
 from pixelpsf.prior.storage import shipped_network
 from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.training.selection import hidden_pixel_misfit
+from pixelpsf.training.metrics import hidden_pixel_misfit
 
 LEFT_OUT = ("acs_wfc F475W", "wfc3_uvis F555W", "wfc3_ir F125W")
 
 
 def true_psfs(name):
     """The filter's own ePSFs, with the wings of its optics."""
-    return FINE.normalise(FINE.recentre(recipe_named(name).templates().field_planes), 10)
+    return FINE.normalise(FINE.recentre(parse_recipe(name).templates().field_planes), 10)
 
 
 def errors(prior, psfs, n_stars):
@@ -42,7 +42,7 @@ def variants(prior):
 
 
 def simulated(name, library, n_stars):
-    prior, psfs = prior_for(recipe_named(name, library)), true_psfs(name)
+    prior, psfs = prior_for(parse_recipe(name, library)), true_psfs(name)
     found = {label: errors(variant, psfs, n_stars) for label, variant in variants(prior).items()}
     row = {"filter": name} | {f"{label}, %": error for label, (error, _) in found.items()}
     cut = 100 * (1 - found["no network"][0] / found["gaussian"][0])
@@ -58,7 +58,7 @@ def real(name):
 
 if __name__ == "__main__":
     arguments, _ = options(__doc__, stars=36, parts=["neighbours", "own", "real"])
-    for part, library in {"neighbours": library_without(LEFT_OUT), "own": None}.items():
+    for part, library in {"neighbours": shipped_grids_except(LEFT_OUT), "own": None}.items():
         if part in arguments.parts:
             rows = [simulated(name, library, arguments.stars) for name in LEFT_OUT]
             show(f"PSF error, with a base from these templates: {part}", rows)

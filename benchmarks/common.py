@@ -17,10 +17,9 @@ from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.options.training import NORM_RADIUS
 from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.templates.library import Library
 from pixelpsf.templates.padding import pad
-from pixelpsf.templates.sources import from_files
-from pixelpsf.templates.stdpsf import read_grid
+from pixelpsf.templates.sources import read_templates
+from pixelpsf.templates.stdpsf import LibraryPSF, read_grid
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "outputs" / "benchmarks"
@@ -52,12 +51,12 @@ def reference(name):
 
 
 def library(name):
-    return Library(read_grid(reference(name)), NORM_RADIUS)
+    return LibraryPSF(read_grid(reference(name)), NORM_RADIUS)
 
 
 def held_out_psfs():
     """The real F814W templates that training never saw, smoothly padded, and their places."""
-    templates = from_files([reference(name) for name in F814W])
+    templates = read_templates([reference(name) for name in F814W])
     places = np.array(templates.layout.nodes() * len(F814W))[templates.held_out]
     psfs = FINE.normalise(pad(templates.images[templates.held_out]).astype(float), NORM_RADIUS)
     return psfs, [(int(chip), x, y) for chip, x, y in places]

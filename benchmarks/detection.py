@@ -8,20 +8,19 @@ from benchmarks.common import F814W, OUTPUT, library, options, show
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.io.fits import write_fits
 from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars, given
-from pixelpsf.simulation.fields import defocused
-from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.pipeline.stars import find_stars, user_prior
+from pixelpsf.simulation.frames import FrameContents, add_defocus, simulate_frame
 
-CONTENTS = Contents(stars=60, galaxies=60, pairs=20, cosmic_rays=10_000)
+CONTENTS = FrameContents(stars=60, galaxies=60, pairs=20, cosmic_rays=10_000)
 
 if __name__ == "__main__":
     arguments, prior = options(__doc__, frames=2)
     rows = []
     for seed in range(arguments.frames):
-        hdus, truth = simulate_frame(defocused(library(F814W[seed % 2]), 0.04), CONTENTS, seed)
+        hdus, truth = simulate_frame(add_defocus(library(F814W[seed % 2]), 0.04), CONTENTS, seed)
         write_fits(OUTPUT / "detection_flt.fits", hdus)
         frame = read_frame(OUTPUT / "detection_flt.fits")
-        found = find_stars(frame, given(prior, "given"), Selection())[0].candidates
+        found = find_stars(frame, user_prior(prior, "given"), Selection())[0].candidates
         gaps = np.hypot(*(np.subtract.outer(truth[a].value, found[a].value) for a in "xy"))
         gaps[np.not_equal.outer(truth["chip"].value, found["chip"].value)] = np.inf
         kinds = np.where(gaps.min(0) < 5, truth["kind"][gaps.argmin(0)], "cosmic ray")

@@ -14,7 +14,7 @@ from benchmarks.field import case_named
 from pixelpsf import Sampler
 from pixelpsf.field.joint import joint_field
 from pixelpsf.io.files import atomic_path
-from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import add_defocus
 
 STARS = 5
 MOST_DEFOCUS = 0.12
@@ -28,7 +28,7 @@ def _grids():
 
 def _simulate(seed):
     (prior, unseen, seen), rng = _grids(), np.random.default_rng([STARS, seed])
-    truth = defocused(unseen, rng.uniform(0, MOST_DEFOCUS))
+    truth = add_defocus(unseen, rng.uniform(0, MOST_DEFOCUS))
     stars = field_of_stars(truth, STARS, rng)
     field = joint_field(stars, prior, WFC_CHIPS, seed=seed, sampler=Sampler("gaussian"))
     ((chip, x, y),) = random_places(1, rng)

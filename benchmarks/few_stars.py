@@ -20,7 +20,7 @@ from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.psf.raster import PSF_CENTRE, PSF_SIZE
-from pixelpsf.training.selection import psf_error
+from pixelpsf.training.metrics import psf_error
 
 SAMPLERS = ("gaussian", "moment")
 KINDS = ("seeing", "aberrated", "trail", "ring", "double")

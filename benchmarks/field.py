@@ -18,11 +18,11 @@ from benchmarks.common import (
 from benchmarks.peers import SETTINGS, best_of
 from pixelpsf import load_prior, sample_posterior
 from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.auto_prior.training_source import library_without, recipe_named
+from pixelpsf.auto_prior.training_source import parse_recipe, shipped_grids_except
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import joint_field
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import add_defocus
 
 STAMP = np.s_[..., 11:22, 11:22]
 DEFOCUS = 0.08
@@ -45,7 +45,7 @@ class Trial:
 
     def __init__(self, grid, n_stars, seed):
         rng = np.random.default_rng([n_stars, seed])
-        truth = defocused(library(grid), DEFOCUS)
+        truth = add_defocus(library(grid), DEFOCUS)
         self.cutouts = field_of_stars(truth, n_stars, rng)
         self.tests = [
             (place, render(truth(*place), *shift)[STAMP], shift)
@@ -106,7 +106,7 @@ def calibration(prior, grid, n_stars, frames):
 def case_named(case, shipped):
     """A prior, the true grid, and the libraries that the prior was made from."""
     if case == "neighbours":
-        prior = prior_for(recipe_named("acs_wfc F475W", library_without(["acs_wfc F475W"])))
+        prior = prior_for(parse_recipe("acs_wfc F475W", shipped_grids_except(["acs_wfc F475W"])))
         return prior, "PSFSTD_ACSWFC_F475W.fits", ["PSFSTD_ACSWFC_F435W.fits"]
     if case == "other_epoch":
         training = ["source=mixed", f"input={reference(F814W[0])}"]

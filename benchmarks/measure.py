@@ -12,12 +12,12 @@ from benchmarks.common import options, show
 from benchmarks.exposures import exposure
 from pixelpsf import Cutout
 from pixelpsf.photometry.blend import Blend
-from pixelpsf.photometry.sources import Sources, UncertainPSF
-from pixelpsf.photometry.target import measure_target
+from pixelpsf.photometry.cutout_fit import measure_on_cutout
+from pixelpsf.photometry.sources import PointSources, UncertainPSF
 from pixelpsf.psf.raster import FINE
 from pixelpsf.psf.rendering import render
 from pixelpsf.simulation.frames import add_cosmic_ray, add_star
-from pixelpsf.simulation.stars import READ_NOISE, SKY, observe
+from pixelpsf.simulation.stars import READ_NOISE, SKY, add_noise
 
 SCENES = ("galaxy", "host", "quad", "neighbour", "cosmic_rays")
 # From this signal to noise, a source is listed up to a pixel from where it is.
@@ -63,12 +63,12 @@ def simulate(psf, snr, scene, rng):
             add_cosmic_ray(wider, np.zeros(wider.shape, int), rng)
         image = wider[8:-8, 8:-8]
     listed = places + (snr >= BRIGHT) * rng.uniform(-0.7, 0.7, places.shape)
-    return Cutout(*observe(image, rng)), listed, np.array([flux, *places[0]])
+    return Cutout(*add_noise(image, rng)), listed, np.array([flux, *places[0]])
 
 
 def marginalised(cutout, listed, psf):
     """Like the other methods, it gives (flux, x, y) and their errors; NaN for a held position."""
-    found = measure_target(cutout, listed, [psf] * len(listed))
+    found = measure_on_cutout(cutout, listed, [psf] * len(listed))
     held = found.covariance is None
     errors = [np.nan] * 2 if held else np.sqrt(found.covariance.diagonal())
     return [found.flux, *found.place], [found.flux_err, *errors]
@@ -77,8 +77,8 @@ def marginalised(cutout, listed, psf):
 def fixed(cutout, listed, psf):
     """The same fit with the field's mean taken as exact, on a flat sky."""
     exact = UncertainPSF(psf.mean, np.zeros((1, 128, 128)), np.zeros((128, 128)))
-    sources = Sources.on(cutout, listed, [exact] * len(listed))
-    blend = Blend(cutout, sources, exact, np.zeros((0, 32, 32))).located()
+    sources = PointSources.on(cutout, listed, [exact] * len(listed))
+    blend = Blend(cutout, sources, exact, np.zeros((0, 32, 32))).detect_and_fit()
     errors, covariances = blend.errors()
     values = [blend.sources.flux[0], *blend.sources.places[0]]
     return values, [errors[0], *np.sqrt(covariances[0].diagonal())]
@@ -102,7 +102,7 @@ def scores(cases, exposures):
     results = defaultdict(list)
     for seed in range(exposures):
         known = exposure(seed)
-        psf = UncertainPSF.of(known["draws"])
+        psf = UncertainPSF.from_draws(known["draws"])
         for snr, scene in cases:
             rng = np.random.default_rng([seed, snr, *scene.encode()])
             cutout, listed, truth = simulate(known["truth"], snr, scene, rng)

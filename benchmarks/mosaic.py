@@ -26,7 +26,7 @@ from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import add_defocus
 from tests.mosaic.drizzled import drizzled, expose, grid_around, pointed
 
 FOLDER = OUTPUT / "mosaic"
@@ -104,7 +104,7 @@ def cut(mosaic, grid, sources):
 
 def simulated(prior, grid_name, side, seed, peers):
     rng, folder, template = np.random.default_rng(seed), FOLDER / "simulated", acs_template(side)
-    truths = [defocused(library(grid_name), share) for *_, share in DITHERS]
+    truths = [add_defocus(library(grid_name), share) for *_, share in DITHERS]
     dithers = [dither[:2] for dither in DITHERS]
     exposures, stars, targets = simulate(folder, template, truths, dithers, N_TARGETS, rng)
     save_prior(prior, folder / "prior.safetensors")
@@ -169,8 +169,8 @@ def real(peers):
             "from the exposure": star.chi2(draws.mean(0)),
             "pull": star.squared_pull(draws) ** 0.5,
         }
-        known = [layer for layer in field.mosaic.layers if not layer.missing]
-        alone = replace(field, mosaic=replace(field.mosaic, layers=known))
+        known = [layer for layer in field.mosaic.inputs if not layer.missing]
+        alone = replace(field, mosaic=replace(field.mosaic, inputs=known))
         row["with no stand-ins"] = star.chi2(alone.expected(x, y))
         own = fit_image(mosaic, stars=[pair[1] for pair in others])
         row["on the mosaic"] = star.chi2(own.means([(1, x, y)])[0])

@@ -4,8 +4,7 @@ import numpy as np
 
 from benchmarks.common import F814W, library, options, show
 from pixelpsf import fit_image
-from pixelpsf.simulation.fields import defocused
-from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.simulation.frames import FrameContents, add_defocus, simulate_frame
 
 if __name__ == "__main__":
     arguments, _ = options(__doc__, sources=40, per_frame=[40, 5, 1])
@@ -13,10 +12,12 @@ if __name__ == "__main__":
     for n in arguments.per_frame:
         kept = {"star": 0, "pair": 0}
         for seed in range(arguments.sources // n):
-            contents = Contents(
+            contents = FrameContents(
                 (700, 700), (1,), n, pairs=n, separations=(1.8, 3.2), companions=(0.5, 0.5)
             )
-            hdus, truth = simulate_frame(defocused(library(F814W[seed % 2]), 0.04), contents, seed)
+            hdus, truth = simulate_frame(
+                add_defocus(library(F814W[seed % 2]), 0.04), contents, seed
+            )
             del hdus[0].header["SIMDATA"]
             found = fit_image(hdus, sampler="gaussian", n_samples=2).catalog
             for star in found[found["status"] == "ok"]:

@@ -5,14 +5,14 @@ import shutil
 from benchmarks.common import OUTPUT, command, held_out_psfs, options, show
 from pixelpsf import open_results
 from pixelpsf.io.fits import write_fits
-from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.simulation.frames import FrameContents, simulate_frame
 
 if __name__ == "__main__":
     arguments, _ = options(__doc__, draws=4)
     psf, folder = held_out_psfs()[0][3], OUTPUT / "paper_sampler"
     shutil.rmtree(folder, ignore_errors=True)
     hdus, truth = simulate_frame(
-        lambda *_: psf, Contents((80, 80), (1,), 1, electrons=(5e4, 5e4)), 0
+        lambda *_: psf, FrameContents((80, 80), (1,), 1, electrons=(5e4, 5e4)), 0
     )
     write_fits(folder / "star.fits", hdus)
     settings = ["experiment=paper", f"n_samples={arguments.draws}", f"prior={arguments.prior}"]

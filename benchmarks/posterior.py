@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.common import ELECTRONS, held_out_psfs, options, show
 from pixelpsf import Sampler, sample_posterior
 from pixelpsf.psf.raster import FINE
-from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import add_defocus
 from pixelpsf.simulation.stars import simulate_star
 
 CORE = FINE.radii <= 3
@@ -47,7 +47,7 @@ if __name__ == "__main__":
     )
     psfs, _ = held_out_psfs()
     if arguments.defocus:
-        psfs = [defocused(lambda *_, psf=psf: psf, arguments.defocus)(1, 0, 0) for psf in psfs]
+        psfs = [add_defocus(lambda *_, psf=psf: psf, arguments.defocus)(1, 0, 0) for psf in psfs]
     rows = [
         {"sampler": name}
         | measure(prior, Sampler(name, levels=arguments.levels), psfs, arguments.stars)

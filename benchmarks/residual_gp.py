@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import gaussian_filter
 
-from pixelpsf.baselines.moffat import fit_moffat, pixel_integrals
+from pixelpsf.baselines.fit import fit_moffat, moffat_pixels
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.raster import FINE
 from pixelpsf.psf.rendering import render
@@ -19,7 +19,7 @@ def fitted_moffat(cutouts, prior):
     fwhm = FINE.fwhm(prior.mean_psf)
     fits = [fit_moffat(Likelihood(cutout), prior.norm_radius, fwhm).values for cutout in cutouts]
     alpha, beta = np.median([(fit["alpha"], fit["beta"]) for fit in fits], 0)
-    psf = pixel_integrals(FINE.offsets, FINE.offsets, alpha, beta, prior.norm_radius)
+    psf = moffat_pixels(FINE.offsets, FINE.offsets, alpha, beta, prior.norm_radius)
     return lambda *_: psf
 
 

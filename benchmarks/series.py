@@ -21,7 +21,7 @@ from scipy.spatial import KDTree
 from benchmarks.common import OUTPUT, options, reference, show
 from pixelpsf import open_results
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.photometry.together import measure_together
+from pixelpsf.photometry.scene_fit import measure_on_scene
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 
@@ -114,7 +114,7 @@ def cpu_seconds(name, path, prior):
     field, frame = open_results(FOLDER / name).field(path.stem), read_frame(path)
     marks.append(time.process_time())
     found = found[frame.geometry[1].contains(*found.T)]
-    measure_together(field, frame, np.column_stack([np.ones(len(found)), found]))
+    measure_on_scene(field, frame, np.column_stack([np.ones(len(found)), found]))
     seconds = np.diff([*marks, time.process_time()]).tolist()
     row = dict(zip(("crowdsource", "our field", "our measurement"), seconds, strict=True))
     show(f"CPU seconds for {len(found)} sources of {path.stem}", [row])

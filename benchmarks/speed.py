@@ -32,8 +32,8 @@ from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars
-from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
-from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.simulation.frames import FrameContents, add_star, simulate_frame
+from pixelpsf.simulation.stars import SKY, add_noise
 
 FOLDER = OUTPUT / "speed"
 REAL_FRAMES = ("iebc17enq_flc.fits", "iebc16udq_edited_flt.fits", "eso085.fit")
@@ -124,7 +124,7 @@ def sources(_):
         image, psf = np.full((size, size), SKY), library(F814W[1])(1, 1000, 1000)
         for x, y in rng.uniform(20, size - 20, (n_stars, 2)):
             add_star(image, psf, x, y, min(500 / rng.uniform() ** 1.3, 2e5))
-        frame = read_frame(observe(image, rng)[0])
+        frame = read_frame(add_noise(image, rng)[0])
         return min(timed(find_stars, frame, "auto", Selection()) for _ in range(2))
 
     yield row("finding stars among 5,000 sources", finding(5000), "among 500", finding(500))
@@ -164,7 +164,10 @@ def slips(_):
 def growth(_):
     """Default runs with `psf_at`. Each but the first has ten times as much of one thing."""
     (target := FOLDER / "chip.csv").write_text("x,y,chip\n300,300,1\n")
-    grid, small = library(F814W[1]), Contents((648, 1296), stars=15, galaxies=2, cosmic_rays=100)
+    grid, small = (
+        library(F814W[1]),
+        FrameContents((648, 1296), stars=15, galaxies=2, cosmic_rays=100),
+    )
 
     def run(name, contents, n_frames=1):
         for seed in range(n_frames):

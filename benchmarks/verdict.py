@@ -262,7 +262,7 @@ def score(kind, rows):
 
 
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, frames=30, seed=2000, spoilers="unseen")
+    arguments, _ = options(__doc__, frames=30, seed=3000, spoilers="unseen")
     FOLDER.mkdir(parents=True, exist_ok=True)
     kinds, n = SPOILERS[arguments.spoilers], arguments.frames
     spoilers = [None] * n + [kinds[index % len(kinds)] for index in range(n)]

@@ -12,13 +12,14 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from pixelpsf import load_prior
 from pixelpsf.auto_prior import choice, recipes
 from pixelpsf.numerics.threads import reuse_freed_memory
 from pixelpsf.options.training import Model, TrainingSettings
 from pixelpsf.prior.storage import save_prior
-from pixelpsf.templates.sources import from_files
+from pixelpsf.templates.sources import read_templates
 from pixelpsf.training.base import fit_base
 from tests.helpers import leading, write_grid
 
@@ -26,6 +27,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # The tests run side by side, one to a core.
 torch.set_num_threads(1)
+threadpool_limits(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 reuse_freed_memory()
 gc.set_threshold(100_000)
@@ -106,6 +108,13 @@ def small_builds(monkeypatch, small_build):
 
 
 @pytest.fixture
+def small_image_priors(monkeypatch):
+    """A prior made from an image's own stars has 64 modes."""
+    monkeypatch.setattr(recipes, "HIGHEST_RANK", 192)
+    monkeypatch.setattr(recipes, "N_TEMPLATES", 384)
+
+
+@pytest.fixture
 def small_priors(monkeypatch, small_builds, small_prior):
     """And so is the shipped prior."""
     monkeypatch.setattr(choice, "shipped_prior", lambda: small_prior)
@@ -120,7 +129,7 @@ def grid_file(tmp_path_factory):
 def gaussian_prior(grid_file):
     """A small prior with no network."""
     model = Model(n_templates=256, rank=24, n_frequencies=32)
-    return fit_base(from_files(grid_file), TrainingSettings(model))
+    return fit_base(read_templates(grid_file), TrainingSettings(model))
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from astropy.table import Table
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.psf.raster import FINE
-from pixelpsf.simulation.frames import Contents, add_cosmic_ray, simulate_frame
+from pixelpsf.simulation.frames import FrameContents, add_cosmic_ray, simulate_frame
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT
 
 
@@ -58,7 +58,7 @@ def leading(prior, n_modes):
 def small_frame(prior, seed=0, psf_at=None, **contents):
     """A simulated flt file and its truth: by default, three stars on one small chip."""
     defaults = {"shape": (110, 150), "chips": (1,), "stars": 3, "electrons": (2e4, 1e5)}
-    return simulate_frame(psf_at or prior.mean_at, Contents(**(defaults | contents)), seed)
+    return simulate_frame(psf_at or prior.mean_at, FrameContents(**(defaults | contents)), seed)
 
 
 def add_source(image, source, x, y, side):

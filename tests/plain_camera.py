@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.baselines.fit import moffat_pixels
 from pixelpsf.psf.raster import Array
 
 # A drizzled image's exposures are shifted by these parts of a pixel, and combined at this size.
@@ -60,7 +60,7 @@ class PlainCamera:
             columns, rows = (
                 np.arange(max(0, round(p) - reach), min(side, round(p) + reach)) for p in (x, y)
             )
-            star = pixel_integrals(columns - x, rows - y, self.alpha, self.beta, np.inf)
+            star = moffat_pixels(columns - x, rows - y, self.alpha, self.beta, np.inf)
             electrons[np.ix_(rows, columns)] += flux * self.gain * star
         return (
             rng.poisson(electrons) + rng.normal(0, self.read_noise, electrons.shape)

@@ -6,7 +6,7 @@ from astropy.wcs import WCS
 
 from pixelpsf.auto_prior import choice
 from pixelpsf.auto_prior.choice import camera_prior, generic_prior
-from pixelpsf.auto_prior.halos import halos_for
+from pixelpsf.auto_prior.matching import model_halos
 from pixelpsf.images.dataset import PriorUsed
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
@@ -123,7 +123,7 @@ def test_optics_that_are_not_modelled_get_neither_the_cameras_prior_nor_its_wing
     detector, filter, cause
 ):
     assert choose(detector, filter, guess=True).startswith(cause)
-    assert halos_for(Exposure(1.0, detector, filter), {1: Geometry((20, 20))}) == {}
+    assert model_halos(Exposure(1.0, detector, filter), {1: Geometry((20, 20))}) == {}
 
 
 def test_only_the_long_filters_of_niriss_are_behind_clearp():

@@ -6,15 +6,12 @@ from astropy.modeling.models import Moffat2D
 from photutils.aperture import CircularAperture
 
 from pixelpsf import Cutout, InputError
-from pixelpsf.baselines.aperture import fit_aperture
-from pixelpsf.baselines.fit import fit_fixed_psf
-from pixelpsf.baselines.moffat import fit_moffat
+from pixelpsf.baselines.fit import fit_aperture, fit_fixed_psf, fit_moffat
 from pixelpsf.baselines.psfex import programs_are_installed, run_psfex
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.simulation.stars import SKY, observe, simulate_star
-from pixelpsf.templates.library import Library
-from pixelpsf.templates.stdpsf import read_grid
+from pixelpsf.simulation.stars import SKY, add_noise, simulate_star
+from pixelpsf.templates.stdpsf import LibraryPSF, read_grid
 from tests.helpers import analytic_psf
 
 needs_psfex = pytest.mark.skipif(
@@ -34,13 +31,13 @@ def test_moffat_recovers_a_moffat(rng):
     fine = Moffat2D(1, 16.3, 15.8, gamma=1.3, alpha=2.4)(points, points[:, None])
     inside = CircularAperture((16.8 * 20 - 0.5, 16.3 * 20 - 0.5), 200).do_photometry(fine)[0][0]
     star = 5e4 * fine.reshape(32, 20, 32, 20).sum((1, 3)) / inside
-    fits = [fit_moffat(Likelihood(Cutout(*observe(star + SKY, rng))), 10) for _ in range(40)]
+    fits = [fit_moffat(Likelihood(Cutout(*add_noise(star + SKY, rng))), 10) for _ in range(40)]
     truth = {"x": 16.3, "y": 15.8, "flux": 5e4, "sky": SKY, "alpha": 1.3, "beta": 2.4}
     assert_errors_are_honest(fits, truth)
 
 
 def test_the_template_fit_recovers_a_library_star(rng, grid_file):
-    psf, shift = Library(read_grid(grid_file), 10)(2, 3000, 500), np.array([0.4, -0.2])
+    psf, shift = LibraryPSF(read_grid(grid_file), 10)(2, 3000, 500), np.array([0.4, -0.2])
     fits = [
         fit_fixed_psf(Likelihood(simulate_star(psf, 2e4, rng, shift)[0]), psf) for _ in range(40)
     ]

@@ -16,7 +16,7 @@ from hydra import compose, initialize_config_dir
 
 from pixelpsf import Sampler
 from pixelpsf.commands.launch import build
-from pixelpsf.io.files import bundled
+from pixelpsf.io.files import bundled_folder
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.psf.rendering import render
@@ -140,7 +140,7 @@ def test_an_export_of_one_place_needs_a_place(command, tmp_path):
 
 
 def test_experiment_paper_is_the_paper():
-    with initialize_config_dir(str(bundled("conf") / "sample"), version_base="1.3"):
+    with initialize_config_dir(str(bundled_folder("conf") / "sample"), version_base="1.3"):
         config = compose("config", ["experiment=paper"])
         assert build(compose("config").sampler) == Sampler()
     expected = Sampler("paper", "bilinear16", 2, False, steps=4096, correctors=2, cycle_steps=2048)

@@ -11,11 +11,11 @@ from hydra import compose, initialize_config_dir
 from pixelpsf import load_prior, sample_posterior
 from pixelpsf.commands.launch import build, to_dict
 from pixelpsf.commands.train import build_model
-from pixelpsf.io.files import bundled
+from pixelpsf.io.files import bundled_folder
 from pixelpsf.options.training import Architecture, Augmentation, Model, Schedule
 from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.training import selection
-from pixelpsf.training.fit import reserved
+from pixelpsf.training import metrics
+from pixelpsf.training.fit import lock_folder
 from tests.helpers import analytic_psf
 
 SCRIPT = Path(__file__).parents[2] / "train.py"
@@ -57,7 +57,7 @@ def test_resuming_gives_the_raw_and_ema_weights_of_an_unbroken_run(train, tmp_pa
 
 def test_training_stops_when_stars_no_longer_fit_and_exports_the_best(train, tmp_path, monkeypatch):
     chi2 = iter([3.0, 1.0, 5.0, 6.0])
-    monkeypatch.setattr(selection, "held_out_chi2", lambda *_: next(chi2))
+    monkeypatch.setattr(metrics, "held_out_chi2", lambda *_: next(chi2))
     train("output=out", "schedule.epochs=9", "schedule.patience=2")
     assert checkpoint(tmp_path / "out/checkpoints/last.ckpt")["global_step"] == 12
     prior = load_prior(tmp_path / "out")
@@ -138,7 +138,7 @@ def test_the_papers_plain_score_model_trains(distributed_run):
 
 def test_a_folder_is_refused_while_in_use_and_then_to_other_settings(command, small_grid, tmp_path):
     options = f"input={small_grid}", "model=gaussian", *BASE, "output=out"
-    with reserved(tmp_path / "out"):
+    with lock_folder(tmp_path / "out"):
         status, _, errors = command("train", *options)
     assert status == 1
     assert errors == "error: another run is training in out; choose another output=\n"
@@ -158,7 +158,7 @@ def test_no_templates_is_one_line(command):
 
 
 def test_the_config_and_the_code_have_the_same_defaults():
-    with initialize_config_dir(str(bundled("conf") / "train"), version_base="1.3"):
+    with initialize_config_dir(str(bundled_folder("conf") / "train"), version_base="1.3"):
         config = compose("config")
     assert (build(config.augment), build(config.schedule)) == (Augmentation(), Schedule())
     assert build_model(to_dict(config.model)) == Model(network=Architecture())

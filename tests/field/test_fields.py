@@ -9,13 +9,13 @@ from scipy import fft
 from pixelpsf import InputError, PixelPSFWarning, Sampler, infer_field, sample_posterior
 from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
 from pixelpsf.field.joint import joint_field, joint_fields
-from pixelpsf.field.posterior import Member
+from pixelpsf.field.posterior import ExposureStars
 from pixelpsf.field.spatial import Effect
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.options.training import Architecture
 from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import add_defocus
 from pixelpsf.simulation.stars import simulate_star
 from tests.helpers import analytic_psf, assert_within
 
@@ -31,7 +31,7 @@ PLACES = [
 
 @pytest.fixture(scope="module")
 def truth(prior):
-    return defocused(prior.mean_at, 0.08)
+    return add_defocus(prior.mean_at, 0.08)
 
 
 def stars(truth, places, rng, shift=None):
@@ -72,9 +72,9 @@ def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior
 def test_exposures_share_their_detail_and_keep_their_focus(small_prior, rng):
     waves = 1 + 0.06 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
     shares = (0, 0.05, 0.12, 0.03, 0.07, 0.09)
-    truths = [defocused(lambda *place: small_prior.mean_at(*place) * waves, s) for s in shares]
+    truths = [add_defocus(lambda *place: small_prior.mean_at(*place) * waves, s) for s in shares]
     chips, place = {1: Geometry((2048, 4096))}, PLACES[2]
-    members = [Member(stars(truth, [place], rng), chips) for truth in truths]
+    members = [ExposureStars(stars(truth, [place], rng), chips) for truth in truths]
     options = {"n_samples": 2, "sampler": Sampler("gaussian")}
     together = [f.means([place])[0] for f in joint_fields(members, small_prior, **options)]
     alone = joint_fields(members[1:2], small_prior, **options)[0].means([place])[0]
@@ -184,7 +184,7 @@ def test_a_bright_blend_does_not_drag_the_field(small_field, cutouts, truth, sma
 
 
 def test_one_star_helps_and_none_gives_the_prior(small_prior, rng):
-    truth, place = defocused(small_prior.mean_at, 0.15), (1000, 500, 2)
+    truth, place = add_defocus(small_prior.mean_at, 0.15), (1000, 500, 2)
     with pytest.warns(PixelPSFWarning, match="no stars"):
         empty = infer_field([], small_prior, n_samples=64).at(*place)
     assert error(empty.image(), small_prior.mean_at(2, 1000, 500)) < 0.025

@@ -6,16 +6,15 @@ from astropy.wcs import WCS
 from scipy import integrate, special
 
 from pixelpsf.auto_prior import recipes
-from pixelpsf.auto_prior.halos import halos_for
-from pixelpsf.auto_prior.matching import camera_recipe
+from pixelpsf.auto_prior.matching import camera_recipe, model_halos
 from pixelpsf.field.wings import Wings
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import instrument_named
 from pixelpsf.options.sources import Telescope
 from pixelpsf.psf.raster import FINE, embed
+from pixelpsf.templates.cameras import Scattering
 from pixelpsf.templates.halo import Halo, diffraction_pattern
-from pixelpsf.templates.scattering import Scattering
 
 OFFSETS = np.arange(-184, 185) / 4
 RADII = np.hypot(OFFSETS, OFFSETS[:, None])
@@ -57,7 +56,7 @@ def test_a_round_mirror_has_the_far_light_of_an_airy_pattern():
 
 @pytest.fixture(scope="module")
 def wings(prior):
-    halos = halos_for(Exposure(1.0, "ACS/WFC", "F814W"), {1: Geometry((2048, 4096))})
+    halos = model_halos(Exposure(1.0, "ACS/WFC", "F814W"), {1: Geometry((2048, 4096))})
     return Wings(prior.mean_psf, FINE, halos[1])
 
 
@@ -88,7 +87,7 @@ def encircled(monkeypatch, exposure, arcsec):
     chip = Geometry((1000, 1000))
     recipe = camera_recipe(instrument_named(exposure.detector), exposure, chip)
     mean = recipe.templates().images.mean(0, dtype=float)
-    wings = Wings(mean, FINE, halos_for(exposure, {1: chip})[1])
+    wings = Wings(mean, FINE, model_halos(exposure, {1: chip})[1])
     large = extended(wings) / wings.total / 16
     return np.array([large[RADII * recipe.camera.mean_scale <= each].sum() for each in arcsec])
 
@@ -122,7 +121,7 @@ def test_the_cruciform_turns_with_the_detector_in_a_mosaic():
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [-0.06 / 3600, 0.06 / 3600]
     exposure = Exposure(1.0, "MIRI", "F560W", resampled=True, detector_angle=20)
-    halo = halos_for(exposure, {1: Geometry((99, 99), wcs=wcs)})[1]
+    halo = model_halos(exposure, {1: Geometry((99, 99), wcs=wcs)})[1]
     optics = replace(halo, scattering=Scattering())
     angles = np.radians(np.arange(0, 360, 0.5))
     x, y = -60 * np.sin(angles), 60 * np.cos(angles)

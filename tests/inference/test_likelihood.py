@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from pixelpsf import Cutout
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.simulation.stars import SKY, add_noise
 from tests.helpers import analytic_psf
 
 
@@ -19,7 +19,7 @@ from tests.helpers import analytic_psf
 )
 def test_a_fit_finds_the_least_squares(electrons, dx, width, operator, rng):
     star = electrons * render(analytic_psf(width), dx, 0.2)
-    likelihood, psf = Likelihood(Cutout(*observe(SKY + star, rng)), operator), analytic_psf(0.8)
+    likelihood, psf = Likelihood(Cutout(*add_noise(SKY + star, rng)), operator), analytic_psf(0.8)
     limits = np.array([3, 3, np.inf, np.inf])
     expected = least_squares(
         lambda parameters: likelihood.residuals(psf, parameters),

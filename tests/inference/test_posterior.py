@@ -10,13 +10,13 @@ from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.raster import FINE
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import add_defocus
 from pixelpsf.simulation.stars import SKY, simulate_star
 
 
 @pytest.fixture(scope="module")
 def truth(prior):
-    return defocused(prior.mean_at, 0.03)(2, 3000, 900)
+    return add_defocus(prior.mean_at, 0.03)(2, 3000, 900)
 
 
 def test_a_bright_star_is_recovered_within_its_errors(prior, truth, rng):

@@ -16,8 +16,7 @@ from pixelpsf.inference.moment import MixtureComponents, draw_components, sample
 from pixelpsf.inference.paper import guidance_score, integrate_sde
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.targets import Target
-from pixelpsf.options.training import MLP, Architecture
+from pixelpsf.options.training import MLP, Architecture, Target
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.psf.rendering import axis_matrix, render, star_model
 from pixelpsf.simulation.stars import simulate_star

@@ -8,7 +8,7 @@ from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.reading import read_image
 from pixelpsf.instruments import INSTRUMENTS, Instrument, instrument_named, passband
-from pixelpsf.io.inputs import without_companions
+from pixelpsf.io.inputs import without_flag_files
 from tests.images.images import ACS, NIRCAM, extension, marked, save, sky
 
 CCD_FLAGS = {64: 0, 16: FLAGGED, 256: SATURATED, 2048: SATURATED, 4096: COSMIC_RAY}
@@ -72,8 +72,8 @@ def test_wfpc2_takes_its_flags_from_the_file_beside_it(tmp_path):
         np.testing.assert_allclose(chip.data, sky(n) / 10, rtol=1e-6)
         assert (chip.mask == marked(SATURATED, (n, n))).all()
     others = [tmp_path / "v_c1m.fits", tmp_path / "u_wht.fits"]
-    assert without_companions([beside, path, *others]) == [path, *others]
-    assert without_companions([beside]) == [beside]
+    assert without_flag_files([beside, path, *others]) == [path, *others]
+    assert without_flag_files([beside]) == [beside]
 
 
 def test_the_planetary_camera_has_finer_pixels():

@@ -33,7 +33,7 @@ def packed(path, pack=gzip.compress):
 @pytest.fixture
 def unpacked(monkeypatch):
     """With a limit of 100,000 pixels, the sizes of all that is unpacked or skipped."""
-    monkeypatch.setattr("pixelpsf.images.layout.MAX_PIXELS", 100_000)
+    monkeypatch.setattr("pixelpsf.images.extensions.MAX_PIXELS", 100_000)
     sizes = []
     for kind in gzip.GzipFile, bz2.BZ2File, lzma.LZMAFile, zipfile.ZipExtFile:
 

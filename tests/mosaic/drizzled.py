@@ -13,7 +13,7 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.reading import describe_image
 from pixelpsf.options.sampling import Drizzling
 from pixelpsf.simulation.frames import PSFField, add_cosmic_ray, add_star
-from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.simulation.stars import SKY, add_noise
 
 _CD = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
 # Pixels of an exposure to each side of a source, where only those are drizzled.
@@ -72,7 +72,7 @@ def expose(
             flags = hdus["DQ", version].data = np.zeros(geometry.shape, np.int16)
             for _ in range(rays):
                 add_cosmic_ray(image, flags, rng)
-            image, variance = observe(image + SKY, rng)
+            image, variance = add_noise(image + SKY, rng)
             hdus["ERR", version].data = np.sqrt(variance, dtype=np.float32)
         hdus["SCI", version].data = image.astype(np.float32)
     return hdus

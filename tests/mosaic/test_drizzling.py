@@ -7,10 +7,10 @@ import pytest
 
 from pixelpsf import InputError, PSFDraws, Sampler
 from pixelpsf.field.joint import joint_fields
-from pixelpsf.field.posterior import Member
+from pixelpsf.field.posterior import ExposureStars
 from pixelpsf.images.reading import describe_image, read_image
 from pixelpsf.mosaic.field import MosaicField
-from pixelpsf.mosaic.model import Layer, Mosaic
+from pixelpsf.mosaic.model import InputExposure, Mosaic
 from pixelpsf.options.sampling import Drizzling
 from tests.helpers import analytic_psf, assert_within
 from tests.mosaic.dithers import distorted, dithered, misfit, sources
@@ -38,7 +38,7 @@ def scene(prior, gaussian_prior):
     exposures[0]["DQ", 1].data[40, 49] = 64
     assert exposures[2]["SCI", 2].data.max() > 50
     chips = [describe_image(hdus).chips for hdus in exposures]
-    members = [Member([], own, truth) for own, truth in zip(chips, TRUTHS, strict=True)]
+    members = [ExposureStars([], own, truth) for own, truth in zip(chips, TRUTHS, strict=True)]
     with pytest.warns(match="no stars"):
         fields = joint_fields(members, gaussian_prior, 64, sampler=Sampler("gaussian"))
     return exposures, chips, fields, target
@@ -46,7 +46,7 @@ def scene(prior, gaussian_prior):
 
 def field_on(grid, drizzling, scene):
     exposures, chips, fields, _ = scene
-    layers = [Layer(str(n), str(n), chips[n], time, time) for n, time in enumerate(TIMES)]
+    layers = [InputExposure(str(n), str(n), chips[n], time, time) for n, time in enumerate(TIMES)]
     flags = {str(n): read_image(hdus).flags for n, hdus in enumerate(exposures)}
     return MosaicField(
         norm_radius=10,

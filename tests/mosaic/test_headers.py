@@ -6,11 +6,11 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import InputError
-from pixelpsf.images.cards import Cards
+from pixelpsf.images.header import Cards
 from pixelpsf.images.reading import describe_image, read_image
-from pixelpsf.mosaic.header import drizzling_of, exposure_root, listed_exposures, stated_flags
+from pixelpsf.mosaic.header import exposure_root, listed_inputs, read_drizzling, read_good_bits
 from pixelpsf.mosaic.image import open_mosaic
-from pixelpsf.mosaic.layers import Described, choose_layers
+from pixelpsf.mosaic.inputs import Described, match_inputs
 from pixelpsf.options.sampling import Drizzling
 from tests.mosaic.dithers import distorted, dithered
 from tests.mosaic.drizzled import grid_around
@@ -47,15 +47,15 @@ def test_an_exposure_is_known_under_any_of_its_names(names, root):
     ],
 )
 def test_each_pipeline_tells_how_it_drizzled(cards, expected):
-    assert drizzling_of(Cards(cards), Drizzling()) == (Drizzling(*expected), [])
+    assert read_drizzling(Cards(cards), Drizzling()) == (Drizzling(*expected), [])
 
 
 def test_options_give_what_a_header_lacks():
-    assert "drizzle.pixfrac=" in drizzling_of(Cards(), Drizzling())[1][0]
+    assert "drizzle.pixfrac=" in read_drizzling(Cards(), Drizzling())[1][0]
     given = Drizzling("turbo", 0.5, "ivm")
-    assert drizzling_of(Cards(D001KERN="tophat"), given) == (given, [])
+    assert read_drizzling(Cards(D001KERN="tophat"), given) == (given, [])
     with pytest.raises(InputError, match="'tophat', is not one of"):
-        drizzling_of(Cards(D001KERN="tophat"), Drizzling())
+        read_drizzling(Cards(D001KERN="tophat"), Drizzling())
 
 
 def test_layers_follow_the_list_in_the_header(prior):
@@ -67,7 +67,7 @@ def test_layers_follow_the_list_in_the_header(prior):
     grid = grid_around(exposures[0], 0.05)
     grizli = Cards(FLT00001="jsim01a0q_flc.fits", WHT00001=30.0, FLT00002="jsim01a2q_flc.fits")
     grizli |= {"WHT00002": 60.0, "FLT00003": "jsim01a7q_flc.fits", "WHT00003": 1.0}
-    layers, (stranger, lacking) = choose_layers(grid, listed_exposures(grizli, None), frames, "ivm")
+    layers, (stranger, lacking) = match_inputs(grid, listed_inputs(grizli, None), frames, "ivm")
     assert [(layer.name[:9], layer.weight) for layer in layers] == [
         ("jsim01a0q", 0.5),
         ("jsim01a2q", 1),
@@ -76,7 +76,7 @@ def test_layers_follow_the_list_in_the_header(prior):
     assert lacking.endswith("leave them out: jsim01a7q_flc.fits")
 
     table = fits.BinTableHDU(Table({"FILENAME": [f"{name}.fits" for name in frames]})).data
-    layers, notes = choose_layers(grid, listed_exposures(Cards(), table), frames, "ivm")
+    layers, notes = match_inputs(grid, listed_inputs(Cards(), table), frames, "ivm")
     assert ([layer.weight for layer in layers], notes) == (pytest.approx([1, 1 / 4, 1 / 9]), [])
 
 
@@ -93,12 +93,12 @@ def test_jwst_weighs_by_read_noise_alone_and_a_stand_in_by_its_ramp(prior, rng):
     table = Table({key: [hdus["SCI"].header[key] for hdus in exposures] for key in keys})
     table["FILENAME"] = [f"jsim01a{n}q_flc.fits" for n in range(3)]
     table["NGROUPS"], table["TGROUP"] = groups, 10.7
-    listed = listed_exposures(Cards(), fits.BinTableHDU(table).data)
-    kind = drizzling_of(Cards(RESWHT="ivm"), Drizzling())[0].weights
+    listed = listed_inputs(Cards(), fits.BinTableHDU(table).data)
+    kind = read_drizzling(Cards(RESWHT="ivm"), Drizzling())[0].weights
     slopes = [np.polyfit(range(n), range(n), 1, cov="unscaled")[1][0, 0] for n in groups]
 
     def weights(frames):
-        found = np.array([each.weight for each in choose_layers(grid, listed, frames, kind)[0]])
+        found = np.array([each.weight for each in match_inputs(grid, listed, frames, kind)[0]])
         return found / found[0]
 
     assert weights(frames) == pytest.approx([1, 4, slopes[0] / slopes[2]], rel=0.01)
@@ -110,17 +110,17 @@ def test_jwst_weighs_by_read_noise_alone_and_a_stand_in_by_its_ramp(prior, rng):
 
 def test_grizli_keeps_more_of_jwsts_flags_than_its_header_says():
     jump, persistence, hot, warm = 4, 32, 2048, 4096
-    kept = stated_flags(Cards(OKBITS=jump, TELESCOP="JWST"))
+    kept = read_good_bits(Cards(OKBITS=jump, TELESCOP="JWST"))
     assert np.uint32(kept) & (1 | jump | persistence | hot | warm) == jump | persistence
-    assert (stated_flags(Cards(OKBITS=0)), stated_flags(Cards())) == (0, None)
+    assert (read_good_bits(Cards(OKBITS=0)), read_good_bits(Cards())) == (0, None)
 
 
 def test_a_real_header_places_the_exposures_that_it_lists(reference):
     with open_mosaic(reference("iebc17030_drz.fits")) as image:
-        listed = listed_exposures(image.cards, image.image.inputs())
+        listed = listed_inputs(image.cards, image.image.inputs())
         grid = image.description.chips[1]
     frame = describe_image(reference("iebc17enq_flc.fits"))
-    layers, notes = choose_layers(grid, listed, {"iebc17enq_flc": frame}, "exptime")
+    layers, notes = match_inputs(grid, listed, {"iebc17enq_flc": frame}, "exptime")
     assert [(layer.missing, layer.weight) for layer in layers] == [(False, 1), (True, 1), (True, 1)]
     assert "charge trails" in notes[0]
     assert notes[1].endswith("iebc17ehq_flt.fits, iebc17ekq_flt.fits")

@@ -16,7 +16,7 @@ from pixelpsf.options.sampling import Drizzling
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.results.mosaics import read_mosaic
-from pixelpsf.simulation.fields import defocused
+from pixelpsf.simulation.frames import add_defocus
 from tests.helpers import assert_within
 from tests.mosaic.dithers import distorted, dithered, misfit, sources
 from tests.mosaic.drizzled import drizzled, expose, grid_around, pointed
@@ -37,7 +37,9 @@ def observed(template, prior, target, exposures):
         np.random.default_rng(0),
         sources(template, *STARS, chip=template[1].header["CCDCHIP"]),
     )
-    truths = [defocused(lambda *_: prior.mean_at(1, 80, 80), share) for share in (0.02, 0.06, 0.1)]
+    truths = [
+        add_defocus(lambda *_: prior.mean_at(1, 80, 80), share) for share in (0.02, 0.06, 0.1)
+    ]
     noisy = [expose(hdus, truth, stars, rng) for hdus, truth in zip(exposures, truths, strict=True)]
     for hdus in noisy:
         hdus["DQ"].data[:] = rng.choice([0, 16, 4], hdus["DQ"].shape, p=[0.98, 0.01, 0.01])

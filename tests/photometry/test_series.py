@@ -6,13 +6,13 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.baselines.fit import moffat_pixels
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.dates import mid_exposure
-from pixelpsf.photometry.registration import moved, register
+from pixelpsf.images.header import Cards
+from pixelpsf.photometry.registration import apply_affine, find_affine
 from pixelpsf.photometry.relative import relative_fluxes
-from pixelpsf.photometry.together import conserving_solve, scene_around
+from pixelpsf.photometry.scene_fit import conserving_solve, fit_scene_around
 from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import FINE
 from pixelpsf.simulation.frames import add_star
@@ -31,10 +31,10 @@ def turned(degrees, mirror, shift):
 @pytest.mark.parametrize("mirror", [1, -1])
 def test_stars_are_registered_though_some_are_missing_and_others_are_not(rng, mirror):
     stars, matrix = rng.uniform(0, 1000, (80, 2)), turned(115, mirror, (40, -70))
-    seen = moved(stars, matrix)[rng.random(80) < 0.8]
-    found = register(stars, seen + rng.normal(0, 0.05, seen.shape))
-    assert moved(stars, found) == pytest.approx(moved(stars, matrix), abs=0.1)
-    assert register(stars[:20], rng.uniform(0, 1000, (20, 2))) is None
+    seen = apply_affine(stars, matrix)[rng.random(80) < 0.8]
+    found = find_affine(stars, seen + rng.normal(0, 0.05, seen.shape))
+    assert apply_affine(stars, found) == pytest.approx(apply_affine(stars, matrix), abs=0.1)
+    assert find_affine(stars[:20], rng.uniform(0, 1000, (20, 2))) is None
 
 
 def test_relative_fluxes_ignore_a_variable_and_state_their_scatter(rng):
@@ -62,7 +62,7 @@ def test_a_cloud_over_one_side_and_a_noisy_frame_are_allowed_for(rng):
 
 
 def test_a_blend_that_a_sharper_frame_divided_stays_divided(rng):
-    psf = pixel_integrals(FINE.offsets, FINE.offsets, 5.0, 4, np.inf)
+    psf = moffat_pixels(FINE.offsets, FINE.offsets, 5.0, 4, np.inf)
     psf, image = PSF(FINE, FINE.normalise(psf, 10)[None]), np.full((96, 96), 100.0)
     known = np.array([(1, 45.2, 48, 1e5), (1, 47.7, 48, 3e4), (1, 20, 70.4, 2e5), (1, 75, 20, 2e5)])
     for _, x, y, flux in known:
@@ -70,7 +70,7 @@ def test_a_blend_that_a_sharper_frame_divided_stays_divided(rng):
     frame = read_frame(rng.poisson(image).astype(float))
 
     def flux(*known):
-        scene, positions = scene_around(frame, psf, np.array([(1, 45.2, 48)]), *known)
+        scene, positions = fit_scene_around(frame, psf, np.array([(1, 45.2, 48)]), *known)
         return scene.flux[scene.nearest(positions)[0]] * scene.canvas.unit
 
     assert flux(known) == pytest.approx(5e4, rel=0.04)
@@ -112,7 +112,10 @@ def test_the_middle_of_an_exposure_is_read_in_utc(cards):
 def test_one_command_gives_a_light_curve_and_says_what_became_of_each_frame(command, tmp_path, rng):
     stars = 40 + 45 * np.indices((3, 3)).reshape(2, -1).T + rng.uniform(-9, 9, (9, 2))
     maps = [turned(0, 1, (0, 0)), turned(20, 1, (6, -4)), turned(180, -1, (-5, 3))]
-    places = [moved(stars, matrix) for matrix in maps] + [stars, rng.uniform(20, 150, (9, 2))]
+    places = [apply_affine(stars, matrix) for matrix in maps] + [
+        stars,
+        rng.uniform(20, 150, (9, 2)),
+    ]
     for n, (here, dip, clear) in enumerate(
         zip(places, (1, 0.9, 1, 1, 1), (1, 0.7, 1.2, 0, 1), strict=True)
     ):

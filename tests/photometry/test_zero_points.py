@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from pixelpsf.images.layout import PixelLimit
-from pixelpsf.images.planes import open_image
+from pixelpsf.images.extensions import PixelLimit
+from pixelpsf.images.image_file import open_image
 from pixelpsf.images.reading import describe_image
 from pixelpsf.images.zero_points import zero_points
 from pixelpsf.options.calibration import Calibration

@@ -10,9 +10,9 @@ from scipy import ndimage
 from pixelpsf import InputError, PixelPSFWarning, fit_image
 from pixelpsf.auto_prior import choice
 from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.baselines.fit import moffat_pixels
 from pixelpsf.simulation.frames import add_star
-from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.simulation.stars import SKY, add_noise
 from tests.helpers import crowd, nearest
 from tests.plain_camera import PlainCamera
 
@@ -61,7 +61,7 @@ def acs(data, **planes):
     ids=["galaxy", "nebula", "slope"],
 )
 def test_fluxes_hold_on_a_sky_that_is_not_flat(light, under, prior, rng):
-    data, variance = observe(SKY + light + under, rng)
+    data, variance = add_noise(SKY + light + under, rng)
     field = fit_image(acs(data, ERR=np.sqrt(variance)), **WITH_ERRORS)
     shares, pulls = flux_errors(field, *(STARS * (1, 1, 0.01)).T)
     assert abs(shares.mean()) < 0.015
@@ -74,7 +74,7 @@ def test_fluxes_hold_on_a_sky_that_is_not_flat(light, under, prior, rng):
 
 @pytest.fixture(scope="module")
 def exposed(light):
-    return observe(SKY + light, np.random.default_rng(0))
+    return add_noise(SKY + light, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +132,7 @@ def test_an_unknown_camera_gets_honest_errors_its_gain_and_its_psf(smoothed, rng
     assert 0.5 < np.sqrt(np.mean(pulls**2)) < 1.5
     assert field.noise.gain == pytest.approx(camera.gain, rel=0.25)
     pixels = np.arange(-15.0, 16)
-    star = ndimage.convolve(pixel_integrals(pixels, pixels, camera.alpha, camera.beta, 10), kernel)
+    star = ndimage.convolve(moffat_pixels(pixels, pixels, camera.alpha, camera.beta, 10), kernel)
     assert field.at(90, 90).image()[3::4, 3::4] == pytest.approx(star, abs=0.01 * star.max())
 
 
@@ -160,7 +160,7 @@ def test_a_wide_psf_has_fewer_samples_a_pixel_in_every_export():
     draws = field.at(100, 100)
     assert (draws.oversampling, draws.norm_radius, draws.kernel()[0].shape) == (2, 20, (63, 63))
     pixels = np.arange(-15.0, 16)
-    star = pixel_integrals(pixels, pixels, PlainCamera(9.0, 3.0).alpha, 3.0, 20)
+    star = moffat_pixels(pixels, pixels, PlainCamera(9.0, 3.0).alpha, 3.0, 20)
     drawn = [
         draws.to_photutils()(*np.meshgrid(pixels, pixels)),
         field.to_photutils().evaluate(*np.meshgrid(100 + pixels, 100 + pixels), 1, 100, 100),
@@ -212,7 +212,7 @@ def test_a_given_gain_is_kept_with_a_warning_if_the_stars_disagree():
 
 @pytest.mark.parametrize("with_errors", [True, False])
 def test_a_wrong_bunit_changes_only_the_unit(light, with_errors, rng):
-    data, variance = observe(SKY + light, rng)
+    data, variance = add_noise(SKY + light, rng)
     hdus = acs(data, **({"ERR": np.sqrt(variance)} if with_errors else {}))
     hdus["SCI"].header["BUNIT"] = "ELECTRONS/S"
     with pytest.warns(PixelPSFWarning, match="the unit may be wrong"):

@@ -16,7 +16,7 @@ from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.stored import FrameCache
 from pixelpsf.psf.raster import FINE
 from pixelpsf.results.folder import Inputs
-from pixelpsf.simulation.frames import Contents, simulate_frame
+from pixelpsf.simulation.frames import FrameContents, simulate_frame
 from pixelpsf.templates.layout import GridLayout
 from tests.helpers import assert_within, crowd, nearest, ok_rows, small_frame, threads, write_grid
 
@@ -213,7 +213,7 @@ def test_a_library_serves_the_template_baseline_and_missing_programs_are_reporte
 ):
     monkeypatch.setenv("PATH", "")
     job = replace(finished, baselines=("template", "psfex"))
-    notes = " ".join(run(job).overview.asides)
+    notes = " ".join(run(job).overview.remarks)
     assert "PSFEx are not installed" in notes
     own = Table.read(job.output / "comparison.ecsv")
     assert own["method"].tolist() == ["posterior", "template"] * 3
@@ -223,14 +223,14 @@ def test_a_library_serves_the_template_baseline_and_missing_programs_are_reporte
 
 def test_a_prior_that_does_not_suit_the_frame_gets_warnings(finished, tmp_path, prior):
     job, suited = finished, run(finished)
-    assert list(suited.overview.asides) == ["the frame is simulated"]
+    assert list(suited.overview.remarks) == ["the frame is simulated"]
     assert suited.summary.warnings == []
     lumpy = FINE.normalise(
         prior.mean_psf * (1 + 0.3 * np.cos(3 * FINE.offsets) * np.cos(4 * FINE.offsets[:, None])),
         10,
     )
     hdus, truth = simulate_frame(
-        lambda *_: lumpy, Contents((110, 150), (1,), 3, electrons=(9e4, 1e5)), 0
+        lambda *_: lumpy, FrameContents((110, 150), (1,), 3, electrons=(9e4, 1e5)), 0
     )
     hdus[0].header["FILTER2"] = "F435W"
     hdus.writeto(job.input, overwrite=True)

@@ -9,12 +9,12 @@ from astropy.table import Table
 from pixelpsf import Sampler
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.exposure import Exposure
-from pixelpsf.images.reading import Described
+from pixelpsf.images.reading import FrameDescription
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.pipeline.sources import group_exposures
-from pixelpsf.pipeline.stars import find_stars, given
+from pixelpsf.pipeline.stars import find_stars, user_prior
 from pixelpsf.scene.crossmatch import cross_match
 from tests.helpers import nearest
 from tests.mosaic.dithers import distorted, dithered, sources
@@ -23,7 +23,7 @@ from tests.mosaic.drizzled import expose, pointed
 
 def test_groups_are_of_one_camera_and_filter_and_never_large():
     def frame(epoch, detector="ACS/WFC", filter="F814W", **more):
-        return Described(Exposure(1.0, detector, filter, epoch=epoch, **more), {})
+        return FrameDescription(Exposure(1.0, detector, filter, epoch=epoch, **more), {})
 
     frames = {f"a{n:02d}": frame(2020 - n) for n in range(11)}
     frames |= {"other": frame(2015, filter="F606W"), "coadd": frame(2015, resampled=True)}
@@ -59,13 +59,13 @@ def test_what_only_one_exposure_shows_is_no_star(exposures, tmp_path):
 
 def test_a_pair_in_one_exposure_is_one_in_all_but_a_hit_star_is_not(exposures, small_prior):
     datasets = {
-        name: find_stars(read_frame(hdus), given(small_prior, ""), Selection())[0]
+        name: find_stars(read_frame(hdus), user_prior(small_prior, ""), Selection())[0]
         for name, hdus in zip("ab", exposures, strict=False)
     }
     pair, hit, sound = datasets["b"].cutouts
     alone = cross_match(datasets)
-    datasets["b"] = datasets["b"].judged({pair: "blend", hit: "cosmic_ray"}, "status")
-    judged = cross_match(datasets)
-    assert judged.verdicts["a"][alone.sources["b", pair][1]] == "blend"
-    assert sorted(judged.verdicts["a"].values()) == ["blend", "cosmic_ray"]
-    assert judged.sources["b", sound] == alone.sources["b", sound] != ("b", sound)
+    datasets["b"] = datasets["b"].with_verdicts({pair: "blend", hit: "cosmic_ray"}, "status")
+    with_verdicts = cross_match(datasets)
+    assert with_verdicts.verdicts["a"][alone.sources["b", pair][1]] == "blend"
+    assert sorted(with_verdicts.verdicts["a"].values()) == ["blend", "cosmic_ray"]
+    assert with_verdicts.sources["b", sound] == alone.sources["b", sound] != ("b", sound)

@@ -6,14 +6,14 @@ import torch
 
 from pixelpsf import InputError, load_prior, sample_posterior
 from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.auto_prior.recipes import GenericRecipe, ingredients
+from pixelpsf.auto_prior.recipes import GenericRecipe, prepare_fit
 from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.moment import MixtureComponents, sample_moment
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipped_network
 from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.training.base import augmented
+from pixelpsf.training.base import draw_augmented
 from pixelpsf.training.module import denoising_loss
 
 # That of other tests' images, so that it is built only once.
@@ -27,7 +27,7 @@ def generic():
 
 @pytest.fixture(scope="module")
 def psfs():
-    return augmented(*ingredients(RECIPE), np.random.default_rng(5), 64)
+    return draw_augmented(*prepare_fit(RECIPE), np.random.default_rng(5), 64)
 
 
 def test_it_denoises_better_than_the_base(generic, psfs):

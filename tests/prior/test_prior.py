@@ -13,7 +13,7 @@ from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.psf.raster import FINE
 from pixelpsf.templates.padding import pad
-from pixelpsf.templates.sources import from_files
+from pixelpsf.templates.sources import read_templates
 from pixelpsf.templates.stdpsf import read_grid
 from pixelpsf.training.module import denoising_loss
 from tests.helpers import analytic_psf, assert_within
@@ -54,7 +54,9 @@ def test_the_wiener_filter_has_its_predicted_error(gaussian_prior):
 
 
 def test_the_shipped_network_beats_its_base_on_held_out_templates(prior, reference):
-    templates = from_files([reference(f"STDPSF_ACSWFC_F814W{era}.fits") for era in ("", "_SM4")])
+    templates = read_templates(
+        [reference(f"STDPSF_ACSWFC_F814W{era}.fits") for era in ("", "_SM4")]
+    )
     psfs = torch.from_numpy(
         FINE.normalise(FINE.recentre(pad(templates.images[templates.held_out])), 10)
     )

@@ -10,8 +10,8 @@ from pixelpsf.prior.storage import load_prior, save_prior
 from pixelpsf.psf.raster import FINE, Raster
 from pixelpsf.simulation.stars import simulate_star
 from pixelpsf.templates import scale_free
-from pixelpsf.templates.wide import draw_wide
-from pixelpsf.training.selection import psf_error
+from pixelpsf.templates.wide import draw_wide_psfs
+from pixelpsf.training.metrics import psf_error
 
 SEEING = galsim.Kolmogorov(fwhm=2.2)
 SHAPES = [
@@ -35,14 +35,14 @@ def test_a_scale_free_gaussian_becomes_galsims_epsf(size, raster):
         epsf(galsim.Gaussian(sigma=size), raster),
     )
     np.testing.assert_allclose(ours / ours.max(), theirs / theirs.max(), atol=1e-3)
-    assert scale_free.size_before_the_pixel(theirs, raster) == pytest.approx(size, rel=0.02)
+    assert scale_free.intrinsic_size(theirs, raster) == pytest.approx(size, rel=0.02)
 
 
 def test_the_family_has_unit_flux_and_size_and_many_shapes(rng):
     matrix = scale_free.pixel_matrix(2.0, FINE)
-    psfs = matrix @ draw_wide(rng, 100) @ matrix.T
+    psfs = matrix @ draw_wide_psfs(rng, 100) @ matrix.T
     assert np.median(psfs.sum((1, 2))) / 16 == pytest.approx(1, abs=0.05)
-    sizes = [scale_free.size_before_the_pixel(psf, FINE) for psf in psfs]
+    sizes = [scale_free.intrinsic_size(psf, FINE) for psf in psfs]
     assert np.median(sizes) == pytest.approx(2, rel=0.06)
     hollow = psfs[:, 64, 64] < 0.7 * psfs.max((1, 2))
     assert 0.1 < hollow.mean() < 0.5

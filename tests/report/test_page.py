@@ -9,19 +9,17 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
 
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.mosaic.model import Layer, Mosaic, StarCheck
+from pixelpsf.mosaic.model import InputExposure, Mosaic, StarCheck
 from pixelpsf.options.sampling import Drizzling
 from pixelpsf.psf.draws import PSFDraws
-from pixelpsf.psf.plotting import Sheet, coloured, save_figure
-from pixelpsf.psf.portrait import Portrait
+from pixelpsf.psf.plotting import Portrait, Sheet, save_figure, to_rgba
 from pixelpsf.report import page, requested
 from pixelpsf.report.figures import mosaic_figure
 from pixelpsf.results.fits_files import Origin, write_psf
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import write_mosaic
 from pixelpsf.results.tables import merge_tables
-from pixelpsf.validation.summary import Summary
-from pixelpsf.validation.verdict import Grade, Verdict
+from pixelpsf.validation.verdict import Grade, Summary, Verdict
 
 MOSAIC = "<b>$m_$"
 
@@ -79,8 +77,8 @@ def mosaic_of(results):
     """Its pixels are half as large as its exposures', whose corners are at (0, 0) and (-20, 0)."""
     star = results.posterior("narrow_00000")
     layers = [
-        Layer("narrow", "narrow", {1: chip(0.1, (-0.5, -0.5))}, 1, 1),
-        Layer("lost", "narrow", {1: chip(0.1, (9.5, -0.5))}, 1, 1, missing=True),
+        InputExposure("narrow", "narrow", {1: chip(0.1, (-0.5, -0.5))}, 1, 1),
+        InputExposure("lost", "narrow", {1: chip(0.1, (9.5, -0.5))}, 1, 1, missing=True),
     ]
     return Mosaic(
         *(MOSAIC, results.dataset("narrow").exposure, chip(0.05, (0, 0))),
@@ -105,7 +103,7 @@ def test_width_and_ellipticity_are_those_of_a_known_gaussian(major, minor):
 
 def test_a_tile_has_its_first_row_at_the_bottom_and_masked_pixels_grey(tmp_path):
     sheet = Sheet(["a", "b"], ["c"])
-    sheet.show(0, 0, coloured(np.array([[0, np.nan], [1, 1]]), "gray"))
+    sheet.show(0, 0, to_rgba(np.array([[0, np.nan], [1, 1]]), "gray"))
     save_figure(sheet.figure, tmp_path / "sheet.png")
     x, y = sheet.dots(0, 0, np.array([0.25, 0.75, 0.25]), np.array([0.25, 0.25, 0.75]))
     shades = imread(tmp_path / "sheet.png")[-y.astype(int), x.astype(int), 0]

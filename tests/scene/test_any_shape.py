@@ -8,21 +8,13 @@ from astropy.table import Table
 from scipy import ndimage
 
 from pixelpsf import open_results
-from pixelpsf.auto_prior import recipes
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.pipeline.stars import find_stars, reuse_stars
 from tests.helpers import drawn, small_frame
 
-pytestmark = pytest.mark.usefixtures("small_builds")
+pytestmark = pytest.mark.usefixtures("small_builds", "small_image_priors")
 SEEING = galsim.Moffat(3.5, fwhm=2.6)
-
-
-@pytest.fixture(autouse=True)
-def small_image_priors(monkeypatch):
-    """A prior made from an image's own stars has 64 modes."""
-    monkeypatch.setattr(recipes, "HIGHEST_RANK", 192)
-    monkeypatch.setattr(recipes, "N_TEMPLATES", 384)
 
 
 def trail(length, degrees):

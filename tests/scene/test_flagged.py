@@ -8,8 +8,8 @@ from pixelpsf import InputError
 from pixelpsf.images.calibration import Calibration, read_frame
 from pixelpsf.images.dataset import PriorUsed, read_dataset, write_dataset
 from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars, given
-from pixelpsf.pipeline.suitability import frame_notes
+from pixelpsf.pipeline.stars import find_stars, user_prior
+from pixelpsf.pipeline.verdicts import frame_notes
 from pixelpsf.scene.flagged import flagged_cores
 from tests.helpers import crowd, nearest, small_frame
 from tests.images.images import ACS, NIRCAM, extension
@@ -37,7 +37,7 @@ def test_flagged_cores_are_named_and_usable_dq_gives_the_clean_result(small_prio
 
     def found(**options):
         frame = read_frame(hdus, Calibration(**options))
-        return find_stars(frame, given(small_prior, "given"), Selection())[0]
+        return find_stars(frame, user_prior(small_prior, "given"), Selection())[0]
 
     hdus["DQ"].data[cores((150, 150), truth)] = 4096
     write_dataset(found(), tmp_path / "cutouts.fits")

@@ -11,9 +11,9 @@ from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import FINE
 from pixelpsf.scene import candidates
 from pixelpsf.scene.canvas import Canvas, whole_chips
-from pixelpsf.scene.fitting import Expectation
+from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.scene import Scene
-from pixelpsf.scene.seed import find_seed, sharpest
+from pixelpsf.scene.seed import default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import select_stars
 from tests.helpers import crowd, drawn
 
@@ -58,9 +58,11 @@ def crowded():
 def test_a_crowd_is_fitted_to_the_noise(crowded):
     image, places, flux = crowded
     frame = read_frame(image)
-    scene = Scene.empty(Canvas.of(frame, whole_chips(frame), 16), true_psf(), np.ones((1, 1)))
+    scene = Scene.empty(
+        Canvas.from_regions(frame, whole_chips(frame), 16), true_psf(), np.ones((1, 1))
+    )
     for _ in range(4):
-        scene = scene.deepened()
+        scene = scene.detect_and_fit()
     # Sources within about a FWHM of each other are fitted as one.
     merged = (np.linalg.norm(places[:, None] - places, axis=2) < 3) @ flux
     bright = (flux > 1e4) & (merged < 1.02 * flux) & (np.abs(places - 90) < 85).all(1)
@@ -87,9 +89,11 @@ def test_a_crowds_cutouts_hold_one_star_each(crowded):
 
 def test_a_large_frame_is_fitted_only_around_its_best_stars(monkeypatch):
     image, truth = crowd(2.5, stars=30)
-    monkeypatch.setattr(candidates, "MOST_FITTED_PIXELS", 10_000)
+    monkeypatch.setattr(candidates, "MAX_FITTED_PIXELS", 10_000)
     frame = read_frame(image)
-    expected = Expectation.of_seed(find_seed(frame, sharpest(frame), None, None), frame, None)
+    expected = InitialPSF.from_seed(
+        find_seed(frame, default_sharpness_limits(frame), None, None), frame, None
+    )
     found = select_stars(frame, expected, Selection(max_stars=3)).candidates
     assert np.isfinite(found["sky"]).sum() == 12
     stars = found[found["status"] == "ok"]

@@ -6,17 +6,21 @@ from astropy.table import Table
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.options.sampling import Selection
 from pixelpsf.scene.candidates import places_of
-from pixelpsf.scene.fitting import Expectation
-from pixelpsf.scene.seed import find_seed, sharpest
+from pixelpsf.scene.fitting import InitialPSF
+from pixelpsf.scene.seed import default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import select_stars
 from tests.helpers import crowd, drawn
 
 
 def stellar_fwhm(frame, listed=None):
     """Of the PSF that the scene ends with."""
-    if (seed := find_seed(frame, sharpest(frame), listed and places_of(listed), None)) is None:
+    if (
+        seed := find_seed(
+            frame, default_sharpness_limits(frame), listed and places_of(listed), None
+        )
+    ) is None:
         return None
-    selected = select_stars(frame, Expectation.of_seed(seed, frame, None), Selection(), listed)
+    selected = select_stars(frame, InitialPSF.from_seed(seed, frame, None), Selection(), listed)
     psf = selected.population.scene.psf.denoised()
     return psf.raster.fwhm(psf.mean)
 
@@ -67,7 +71,9 @@ def test_neighbours_on_a_grid_are_no_part_of_the_psf(spacing, fwhm, jitter, flux
     flux = 1e5 * flux_range ** rng.random(36)
     star = galsim.Moffat(3.0, fwhm=fwhm)
     frame = read_frame(drawn(lambda x, y: star, places, flux, 40 + 5 * spacing, rng))
-    expected = Expectation.of_seed(find_seed(frame, sharpest(frame), None, None), frame, None)
+    expected = InitialPSF.from_seed(
+        find_seed(frame, default_sharpness_limits(frame), None, None), frame, None
+    )
     selected = select_stars(frame, expected, Selection())
     assert selected.candidates["status"].tolist() == ["ok"] * 36
     psf = selected.population.scene.psf
@@ -79,7 +85,9 @@ def test_a_second_image_that_all_stars_have_is_part_of_the_psf(rng):
     double = star + 0.4 * star.shift(8, 0)
     places = 30 + 50 * np.indices((3, 3)).reshape(2, -1).T + rng.uniform(-4, 4, (9, 2))
     frame = read_frame(drawn(lambda x, y: double, places, np.full(9, 1e5), 160, rng))
-    psf = Expectation.of_seed(find_seed(frame, sharpest(frame), None, None), frame, None).psf
+    psf = InitialPSF.from_seed(
+        find_seed(frame, default_sharpness_limits(frame), None, None), frame, None
+    ).psf
     pixels = psf.kernel()
     row, column = np.unravel_index(pixels.argmax(), pixels.shape)
     assert pixels[row, column + 8] / pixels.max() == pytest.approx(0.4, abs=0.05)
@@ -89,7 +97,7 @@ def test_a_group_of_stars_needs_only_even_odds():
     def seed_among_galaxies(stars):
         image, truth = crowd(1.5, stars=stars, galaxies=16 - stars, seed=4)
         frame = read_frame(image)
-        return find_seed(frame, sharpest(frame), None, None), truth
+        return find_seed(frame, default_sharpness_limits(frame), None, None), truth
 
     assert seed_among_galaxies(3)[0] is None
     seed, truth = seed_among_galaxies(4)

@@ -6,11 +6,10 @@ from pixelpsf import sample_posterior
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cutout import NEIGHBOUR, OUTLIER, SATURATED, STRAY_LIGHT
 from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars, given
+from pixelpsf.pipeline.stars import find_stars, user_prior
 from pixelpsf.psf.raster import FINE
-from pixelpsf.simulation.fields import defocused
-from pixelpsf.simulation.frames import Contents, add_star, simulate_frame
-from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.simulation.frames import FrameContents, add_defocus, add_star, simulate_frame
+from pixelpsf.simulation.stars import SKY, add_noise
 from tests.helpers import nearest, small_frame
 
 
@@ -22,7 +21,7 @@ def select(tmp_path, small_prior):
             rows=[(1, *map(float, xy)) for xy in listed], names=("chip", "x", "y")
         )
         frame = read_frame(tmp_path / "a.fits")
-        return find_stars(frame, given(small_prior, "given"), Selection(**options), table)[0]
+        return find_stars(frame, user_prior(small_prior, "given"), Selection(**options), table)[0]
 
     return run
 
@@ -38,7 +37,7 @@ def scene(prior, rng):
             add_star(image, prior.mean_at(1, 50, 50) if psf is None else psf, *star)
         for x, y, electrons in hits:
             image[y, x] += electrons
-        counts, variance = observe(image, rng)
+        counts, variance = add_noise(image, rng)
         hdus["SCI"].data, hdus["ERR"].data = counts, np.sqrt(variance)
         return hdus
 
@@ -50,8 +49,8 @@ def fit_of(cutout, prior):
 
 
 def test_stars_are_kept_and_impostors_named(select, prior):
-    contents = Contents((400, 400), (2, 1), stars=20, galaxies=12, pairs=6, cosmic_rays=200)
-    hdus, truth = simulate_frame(defocused(prior.mean_at, 0.04), contents, 5)
+    contents = FrameContents((400, 400), (2, 1), stars=20, galaxies=12, pairs=6, cosmic_rays=200)
+    hdus, truth = simulate_frame(add_defocus(prior.mean_at, 0.04), contents, 5)
     found = select(hdus).candidates
     statuses = {kind: [] for kind in ("star", "galaxy", "pair")}
     for source in truth:

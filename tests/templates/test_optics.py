@@ -7,7 +7,7 @@ from pixelpsf import InputError
 from pixelpsf.options.sources import Mixed, Optics, Telescope
 from pixelpsf.psf.raster import FINE, embed
 from pixelpsf.templates.cameras import Camera
-from pixelpsf.templates.optics import camera_of_frame, from_files_and_optics, from_optics
+from pixelpsf.templates.optics import camera_of_frame, mix_templates, model_templates
 from pixelpsf.templates.telescope import Imager, OpticalState, draw_pupil, read_pupil
 
 ANNULUS = Telescope(spiders=0, pads=False)
@@ -62,7 +62,7 @@ def test_a_frame_gives_its_pixel_shape_and_passband(reference):
 
 def test_the_wfc_preset_brackets_the_real_epsf(reference):
     real = fits.getdata(reference("STDPSF_ACSWFC_F814W.fits")).mean(0)
-    models = FINE.normalise(from_optics(Optics(camera="acs_wfc", n_templates=16)).images, 10)
+    models = FINE.normalise(model_templates(Optics(camera="acs_wfc", n_templates=16)).images, 10)
     for radius in (0, 1, 2, 4):
         inside = radius >= FINE.radii
         light = models[:, inside].sum(1)
@@ -72,7 +72,7 @@ def test_the_wfc_preset_brackets_the_real_epsf(reference):
 def test_a_jwst_camera_gets_the_pupil_of_the_real_epsf(reference):
     real = FINE.normalise(embed(fits.getdata(reference("STDPSF_NRCAL_F444W.fits")).mean(0)), 5)
     model = FINE.normalise(
-        from_optics(Optics(camera="nircam_long", n_templates=16)).images.mean(0), 5
+        model_templates(Optics(camera="nircam_long", n_templates=16)).images.mean(0), 5
     )
     assert model == pytest.approx(real, abs=0.03 * float(real.max()))
     # The six lobes, which a pupil that was turned by 30 degrees would put in the gaps.
@@ -81,7 +81,7 @@ def test_a_jwst_camera_gets_the_pupil_of_the_real_epsf(reference):
 
 
 def test_mixing_adds_focus_and_spikes(grid_file, rng):
-    templates = from_files_and_optics(Mixed(input=grid_file, n_templates=8, breathing_microns=6))
+    templates = mix_templates(Mixed(input=grid_file, n_templates=8, breathing_microns=6))
     assert templates.focus_ratios[:, 64, 64].std() > 0.02
     wings = templates.draw(rng, 50).mean(0)
     assert wings[64, 120] > 1.2 * wings[64 + 21, 64 + 52]
@@ -99,4 +99,4 @@ def test_mixing_adds_focus_and_spikes(grid_file, rng):
 )
 def test_missing_or_absurd_options_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
-        from_optics(Optics(**options))
+        model_templates(Optics(**options))

@@ -5,9 +5,8 @@ from photutils.psf import GriddedPSFModel
 
 from pixelpsf import InputError
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT
-from pixelpsf.templates.library import library_file
-from pixelpsf.templates.sources import from_files, held_out_planes
-from pixelpsf.templates.stdpsf import read_grid
+from pixelpsf.templates.sources import held_out_planes, read_templates
+from pixelpsf.templates.stdpsf import find_library, read_grid
 from tests.helpers import write_grid
 
 
@@ -31,7 +30,7 @@ def test_interpolation_matches_photutils(reference, chip, detector_id, x, y):
     ],
 )
 def test_real_grids_survive_their_oddities(reference, rng, name, detector, planes):
-    templates = from_files(reference(name))
+    templates = read_templates(reference(name))
     assert (templates.detector, len(templates.images)) == (detector, planes)
     padded = templates.draw(rng, 16)
     assert padded.min() >= 0
@@ -46,7 +45,7 @@ def test_weights_never_cross_the_chip_gap():
 def test_focus_libraries_and_bare_cubes_are_known_by_content(tmp_path, grid_file):
     write_grid(tmp_path / "anything.bin", n_focus=3)
     fits.writeto(tmp_path / "bare.fits", fits.getdata(grid_file))
-    templates = from_files(tmp_path)
+    templates = read_templates(tmp_path)
     assert len(templates.images) == 4 * 90
     assert (templates.held_out.reshape(4, 90) == held_out_planes(ACS_WFC_LAYOUT, 0.15)).all()
 
@@ -75,6 +74,6 @@ def test_bytes_after_the_planes_are_passed_over(tmp_path, grid_file, junk):
 def test_a_library_folder_is_matched_by_rootname(tmp_path):
     for name in ("j94f05bgq-STDPBF_F11.fits", "j94f05bhq-STDPBF_F07.fits"):
         (tmp_path / name).touch()
-    assert library_file(tmp_path, {"renamed", "j94f05bhq"}).name.endswith("F07.fits")
+    assert find_library(tmp_path, {"renamed", "j94f05bhq"}).name.endswith("F07.fits")
     with pytest.raises(InputError, match="0 files are named after other"):
-        library_file(tmp_path, {"other"})
+        find_library(tmp_path, {"other"})

@@ -7,8 +7,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
-from pixelpsf.templates.sources import from_files
-from pixelpsf.training.base import augmented
+from pixelpsf.templates.sources import read_templates
+from pixelpsf.training.base import draw_augmented
 from pixelpsf.training.data import draw_batch
 from pixelpsf.training.module import ScoreModule, denoising_loss
 from pixelpsf.training.sources import PSFDataset
@@ -32,7 +32,7 @@ def module_of(prior, network):
 
 @pytest.fixture(scope="module")
 def batch(gaussian_prior, grid_file):
-    draw = partial(augmented, from_files(grid_file), TrainingSettings())
+    draw = partial(draw_augmented, read_templates(grid_file), TrainingSettings())
     return draw_batch([PSFDataset(gaussian_prior, draw)], size=2, seeds=[0], number=0)[0]
 
 

@@ -13,14 +13,13 @@ from astropy.io import fits
 from pixelpsf import load_prior
 from pixelpsf.auto_prior import recipes, training_source
 from pixelpsf.options.sampling import Sampler
-from pixelpsf.options.targets import Target
-from pixelpsf.options.training import Architecture, Model
+from pixelpsf.options.training import Architecture, Model, Target
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.run import run
 from pixelpsf.prior.storage import load_network, save_prior, shipped_network
 from pixelpsf.psf.raster import FINE
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.simulation.stars import SKY, add_noise
 from pixelpsf.training import stars
 from pixelpsf.training.base import fit_base
 from tests.helpers import analytic_psf
@@ -37,7 +36,7 @@ def sample_four_stars(prior, folder):
     rng = np.random.default_rng(0)
     stamps = [1e5 * render(TRUTH, *rng.uniform(-0.5, 0.5, 2)) for _ in range(4)]
     image = np.hstack([np.pad(stamp, 8) for stamp in stamps]) + SKY
-    fits.writeto(folder / "night.fits", observe(image, rng)[0])
+    fits.writeto(folder / "night.fits", add_noise(image, rng)[0])
     (folder / "stars.csv").write_text("x,y\n" + "".join(f"{24 + 48 * n},24\n" for n in range(4)))
     save_prior(prior, path := folder / "prior.safetensors")
     quick = {"baselines": (), "leave_one_out": False, "report": False, "n_samples": 2}
@@ -145,7 +144,7 @@ def test_one_network_learns_from_bases_of_different_ranks(command, tmp_path, mon
 
 
 def test_a_filter_that_is_left_out_lends_its_templates_to_no_base():
-    library = training_source.library_without(["wfc3_ir F125W"])
+    library = training_source.shipped_grids_except(["wfc3_ir F125W"])
     for name in ("wfc3_ir F125W", "wfc3_ir F130N"):
-        recipe = training_source.recipe_named(name, library)
+        recipe = training_source.parse_recipe(name, library)
         assert {grid.name.filter for grid in recipe.grids} == {"F110W", "F140W"}

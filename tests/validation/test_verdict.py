@@ -8,20 +8,11 @@ import numpy as np
 import pytest
 
 from pixelpsf import fit_image
-from pixelpsf.auto_prior import recipes
-from pixelpsf.validation.summary import Summary
-from pixelpsf.validation.verdict import Grade, Verdict
+from pixelpsf.validation.verdict import Grade, Summary, Verdict
 from tests.helpers import drawn
 
-pytestmark = pytest.mark.usefixtures("small_builds")
+pytestmark = pytest.mark.usefixtures("small_builds", "small_image_priors")
 SEEING, SIDE = galsim.Moffat(3.5, fwhm=2.7), 280
-
-
-@pytest.fixture(autouse=True)
-def small_image_priors(monkeypatch):
-    """A prior made from an image's own stars has 64 modes."""
-    monkeypatch.setattr(recipes, "HIGHEST_RANK", 192)
-    monkeypatch.setattr(recipes, "N_TEMPLATES", 384)
 
 
 def frame(rng, shape=lambda x, y: SEEING, span=220, across=5):

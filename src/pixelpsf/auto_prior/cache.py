@@ -20,7 +20,7 @@ from pixelpsf.errors import InputError
 from pixelpsf.io.files import atomic_path, sha256, write_text
 from pixelpsf.options.sources import Telescope
 from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import hashed, load_prior, save_prior
+from pixelpsf.prior.storage import load_prior, save_prior, with_hash
 from pixelpsf.psf.raster import Array
 from pixelpsf.templates.halo import diffraction_pattern
 
@@ -45,7 +45,7 @@ def prior_for(recipe: Recipe) -> Prior:
         With the hash of its file, whether or not that could be written.
     """
     return _load_or_build(
-        describe(recipe), ".safetensors", lambda: hashed(build(recipe)), save_prior, load_prior
+        describe(recipe), ".safetensors", lambda: with_hash(build(recipe)), save_prior, load_prior
     )
 
 

@@ -8,18 +8,17 @@ import numpy as np
 from pixelpsf.auto_prior.cache import prior_for
 from pixelpsf.auto_prior.matching import camera_recipe, round_in_log
 from pixelpsf.auto_prior.recipes import CameraRecipe, GenericRecipe, ImageRecipe, build
-from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.baselines.fit import moffat_pixels
 from pixelpsf.images.dataset import GENERIC_PRIOR, IMAGE_PRIOR, WIDE_PRIOR
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import instrument_named, passband
 from pixelpsf.instruments.filters import unmodelled_optics
 from pixelpsf.options.priors import DEFAULT_PRIOR
-from pixelpsf.prior.family import at_size
-from pixelpsf.prior.prior import Prior
-from pixelpsf.prior.storage import hashed, shipped_family, shipped_prior
+from pixelpsf.prior.prior import Prior, scale_family
+from pixelpsf.prior.storage import shipped_family, shipped_prior, with_hash
 from pixelpsf.psf.raster import Array, Raster
-from pixelpsf.templates.scale_free import size_before_the_pixel
+from pixelpsf.templates.scale_free import intrinsic_size
 from pixelpsf.templates.widths import FWHM_RANGE, raster_for
 
 # FWHMs are rounded by this fraction, under the family's own spread, so like images share a prior.
@@ -125,14 +124,14 @@ def image_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
     """
     fwhm = raster.fwhm(psfs.mean(0))
     alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Less what the pixel adds.
-    middle = pixel_integrals(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
+    middle = moffat_pixels(raster.offsets, raster.offsets, alpha, 3.5, np.inf)
     overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
     distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(middle)).clip(max=1))
     allowed = np.interp(len(psfs), *_GENERIC_DISTANCE)
     if np.median(distances) < allowed and distances.max() < 1.5 * allowed:
         return generic_prior(fwhm, raster, cause)
     reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
-    return Choice(hashed(build(ImageRecipe(psfs, raster))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)
+    return Choice(with_hash(build(ImageRecipe(psfs, raster))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)
 
 
 def wide_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
@@ -152,8 +151,8 @@ def wide_prior(psfs: Array, raster: Raster, cause: str) -> Choice:
     Choice
         With the shipped family at that size.
     """
-    size = round_in_log(size_before_the_pixel(psfs.mean(0), raster), _FWHM_STEP / 2)
-    prior = hashed(at_size(shipped_family(), size, raster))
+    size = round_in_log(intrinsic_size(psfs.mean(0), raster), _FWHM_STEP / 2)
+    prior = with_hash(scale_family(shipped_family(), size, raster))
     reason = f"The wide family at the size of its few, faint stars, because {cause}."
     return Choice(prior, f"{WIDE_PRIOR}{prior.fwhm:.1f}", reason)
 

@@ -1,17 +1,23 @@
-"""From what a header says to a camera's recipe, rounded so that like images share one."""
+"""What a known camera's header implies: a recipe that like images share, and the far wings."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
+import numpy as np
+
+from pixelpsf.auto_prior.cache import pattern_for
 from pixelpsf.auto_prior.recipes import CameraRecipe, WeightedGrid
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.instruments import Instrument, passband
+from pixelpsf.instruments import Instrument, instrument_named, passband
 from pixelpsf.instruments.filters import unmodelled_optics
-from pixelpsf.templates.cameras import Camera
+from pixelpsf.options.sources import Telescope
+from pixelpsf.templates.cameras import Camera, scattering_in
+from pixelpsf.templates.halo import Halo
 from pixelpsf.templates.pack import GridName, shipped_grids
-from pixelpsf.templates.resampling import Resampling
+from pixelpsf.templates.resampling import Resampling, rotation
 from pixelpsf.templates.telescope import telescope_of
 
 # Templates are moved at most by this factor in wavelength.
@@ -74,7 +80,7 @@ def camera_recipe(
 
 def _chip_cameras(instrument: Instrument, camera: Camera) -> tuple[Camera, ...]:
     """List each chip's camera if their pixels differ, unless the image is of the odd chip alone."""
-    usual = Camera.of(instrument).mean_scale
+    usual = Camera.from_instrument(instrument).mean_scale
     if not instrument.chip_scales or not _within_factor(
         camera.mean_scale, usual, _USUAL_PIXEL_FACTOR
     ):
@@ -92,7 +98,7 @@ def _camera_in_passband(instrument: Instrument, exposure: Exposure) -> Camera:
     usual = instrument.wavelength_nm, instrument.bandwidth
     wavelength, width = passband(instrument, exposure.filter) or usual
     return replace(
-        Camera.of(instrument),
+        Camera.from_instrument(instrument),
         wavelength_nm=round_in_log(exposure.wavelength_nm or wavelength, _FINE_STEP),
         bandwidth=round(_BANDWIDTH_STEPS * (exposure.bandwidth or width)) / _BANDWIDTH_STEPS,
         filter=exposure.filter,
@@ -139,3 +145,45 @@ def _choose_grids(
             weight = 1 / (abs(gap) + _FINE_STEP) / [*gaps.values()].count(gap)
             grids.append(WeightedGrid(name, *bands[name], round(weight, 2)))
     return tuple(sorted(grids, key=lambda grid: -grid.fraction))
+
+
+def model_halos(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
+    """Model the far wings of each chip's PSF from the camera's optics.
+
+    Parameters
+    ----------
+    exposure : Exposure
+        What the header says.
+    chips : dict of int to Geometry
+        The image's chips, by their numbers.
+
+    Returns
+    -------
+    dict of int to Halo
+        By the same numbers. It lacks the chips, perhaps all, whose optics are not known.
+    """
+    instrument, halos = instrument_named(exposure.detector), {}
+    for number, geometry in chips.items():
+        if instrument and (recipe := camera_recipe(instrument, exposure, geometry)):
+            camera = dict(enumerate(recipe.chips, 1)).get(number, recipe.camera)
+            halos[number] = _make_halo(recipe.telescope, camera, recipe.resampling)
+    return halos
+
+
+@lru_cache(maxsize=8)
+def _make_halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -> Halo:
+    """Orient and scale the telescope's diffraction pattern to the image's pixels."""
+    assert camera.wavelength_nm is not None
+    to_sky = camera.pixel_matrix
+    if resampling is not None:
+        to_sky = resampling.pixel_scale * rotation(-(resampling.angle or 0))
+    resolution = camera.resolution(telescope.diameter) * camera.mean_scale
+    return Halo(
+        pattern_for(telescope),
+        rotation(-(camera.spider_angle or 0)) @ to_sky / resolution,
+        camera.wavelength_nm,
+        camera.bandwidth,
+        isotropic=resampling is not None and resampling.angle is None,
+        scattering=scattering_in(camera.detector, camera.wavelength_nm),
+        to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
+    )

@@ -225,7 +225,7 @@ def describe(recipe: Recipe) -> dict[str, Any]:
     return json.loads(json.dumps(description, default=lambda _: "from the image"))
 
 
-def ingredients(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
+def prepare_fit(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
     """Make the templates that a recipe's base is fitted to, and the settings of that fit."""
     templates, augmentation = recipe.templates(), recipe.augmentation()
     # About one mode for each grain of the cutout, so that wide PSFs get no needless freedom.
@@ -254,7 +254,7 @@ def build(recipe: Recipe) -> Prior:
     try:
         with threadpool_limits(1):
             torch.set_num_threads(1)
-            templates, settings = ingredients(recipe)
+            templates, settings = prepare_fit(recipe)
             prior, examples = fit_base(templates, settings), draw_examples(templates, settings)
     finally:
         torch.set_num_threads(threads)

@@ -10,23 +10,23 @@ import torch
 
 from pixelpsf.auto_prior.cache import save_array
 from pixelpsf.auto_prior.matching import camera_recipe
-from pixelpsf.auto_prior.recipes import BUILDER_VERSION, GenericRecipe, Recipe, ingredients
+from pixelpsf.auto_prior.recipes import BUILDER_VERSION, GenericRecipe, Recipe, prepare_fit
 from pixelpsf.errors import InputError
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.instruments import instrument_named
-from pixelpsf.options.sources import BATCH
+from pixelpsf.options.sources import AUGMENTATION_BATCH
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import NETWORK_FILE, load_prior, save_network, save_prior
 from pixelpsf.psf.raster import Array
 from pixelpsf.templates.pack import GridName, shipped_grids
 from pixelpsf.templates.resampling import Resampling
-from pixelpsf.training.base import TRAINING_STREAM, augmented, fit_base, project_psfs
+from pixelpsf.training.base import TRAINING_STREAM, draw_augmented, fit_base, project_psfs
 from pixelpsf.training.sources import DataSource, PSFDataset
 
 
-def recipe_named(name: str, library: Sequence[GridName] | None = None) -> Recipe:
+def parse_recipe(name: str, library: Sequence[GridName] | None = None) -> Recipe:
     """Parse a base's name in `conf/train/source/cameras.yaml`.
 
     Parameters
@@ -57,7 +57,7 @@ def recipe_named(name: str, library: Sequence[GridName] | None = None) -> Recipe
     return replace(recipe, resampling=resampling, chips=()) if mosaic else recipe
 
 
-def library_without(names: Sequence[str]) -> list[GridName]:
+def shipped_grids_except(names: Sequence[str]) -> list[GridName]:
     """List the shipped grids, less those of each "CAMERA FILTER" in `names`."""
     pairs = [name.partition(" ")[::2] for name in names]
     unwanted = {(i.name, band) for camera, band in pairs if (i := instrument_named(camera))}
@@ -70,7 +70,7 @@ class CameraSource(DataSource):
     Parameters
     ----------
     bases, held_out : sequence of str
-        The recipes to train on and to validate with, as `recipe_named` takes them.
+        The recipes to train on and to validate with, as `parse_recipe` takes them.
     left_out : sequence of str
         Each "CAMERA FILTER" whose templates no base may use.
     draws : int
@@ -80,8 +80,8 @@ class CameraSource(DataSource):
     def __init__(
         self, bases: Sequence[str], held_out: Sequence[str], left_out: Sequence[str], draws: int
     ) -> None:
-        library = library_without(left_out)
-        self.recipes = {name: recipe_named(name, library) for name in (*bases, *held_out)}
+        library = shipped_grids_except(left_out)
+        self.recipes = {name: parse_recipe(name, library) for name in (*bases, *held_out)}
         self.bases, self.held_out, self.n_draws = bases, held_out, draws
         self.provenance = {
             "builder": BUILDER_VERSION,
@@ -106,12 +106,15 @@ class CameraSource(DataSource):
         """Load a base and its PSFs' coefficients from `folder`, making them on first use."""
         base, draws = (folder / f"{'_'.join(name.split())}.{end}" for end in ("safetensors", "npy"))
         if not draws.exists():
-            templates, settings = ingredients(self.recipes[name])
+            templates, settings = prepare_fit(self.recipes[name])
             prior, rng = fit_base(templates, settings), np.random.default_rng([0, TRAINING_STREAM])
             save_prior(prior, base)
             # Fresh draws: those that the base was fitted to lie too well within it.
-            n_batches = self.n_draws // BATCH
-            batches = (augmented(templates, settings, rng, BATCH) for _ in range(n_batches))
+            n_batches = self.n_draws // AUGMENTATION_BATCH
+            batches = (
+                draw_augmented(templates, settings, rng, AUGMENTATION_BATCH)
+                for _ in range(n_batches)
+            )
             save_array(project_psfs(prior.base, batches), draws)
         return PSFDataset(load_prior(base), np.load(draws))
 

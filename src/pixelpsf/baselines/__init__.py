@@ -1,6 +1,6 @@
 """The usual methods, with which a posterior is compared.
 
-Each takes the same cutouts as the posterior. `aperture` sums a star's flux, `moffat` fits a profile
-to it, and `fit.fit_fixed_psf` fits a given PSF: a template, or the model that `psfex` builds from a
-frame's stars. Each returns a `fit.Fit`.
+Each takes the same cutouts as the posterior. `fit` measures one star: in an aperture, with a
+Moffat profile, or with a given PSF. That is a template, or the model that `psfex` builds from a
+frame's stars.
 """

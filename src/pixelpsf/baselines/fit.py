@@ -1,11 +1,23 @@
-"""The result that every baseline returns, and the fit of a star with a known PSF."""
+"""The usual fits of one star: with a known PSF, with a Moffat profile, and in an aperture."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.optimize import least_squares
 
-from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.errors import InputError
+from pixelpsf.images.correlation import variance_of_sum
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.inference.likelihood import Likelihood, formal_errors
 from pixelpsf.psf.raster import Array
+from pixelpsf.psf.rendering import render
+
+# Gauss-Legendre quadrature across one pixel.
+_NODES, _WEIGHTS = (values / 2 for values in np.polynomial.legendre.leggauss(4))
+# Where a fit starts: a scale length in FWHM, and an index for heavy wings.
+_FIRST_ALPHA, _FIRST_BETA = 0.6, 2.2
+# From well within a pixel to a cutout's side; and from a flux that is just finite to a Gaussian.
+_ALPHA_BOUNDS, _BETA_BOUNDS = (0.2, 30), (1.01, 30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +68,115 @@ def fit_fixed_psf(likelihood: Likelihood, psf: Array) -> Fit:
     parameters = likelihood.fit(psf)
     errors, model = likelihood.errors(psf, parameters), likelihood.model(psf, parameters)
     return fit_result(likelihood, parameters, errors, model, psf)
+
+
+def moffat_pixels(x: Array, y: Array, alpha: float, beta: float, radius: float) -> Array:
+    """Integrate the Moffat (1969) profile `(1 + r² / alpha²)^-beta` over square pixels.
+
+    Parameters
+    ----------
+    x, y : ndarray
+        The offsets of the pixels' centres from the profile's, along each axis, in pixels.
+    alpha, beta : float
+        The scale length in pixels, and the index, which is above 1.
+    radius : float
+        The profile has unit flux within this many pixels.
+
+    Returns
+    -------
+    ndarray
+        (len(y), len(x)).
+    """
+    x, y = (((axis[:, None] + _NODES) / alpha).ravel() ** 2 for axis in (x, y))
+    profile = ((1 + x + y[:, None]) ** -beta).reshape(-1, 4, len(x) // 4, 4)
+    enclosed = np.pi * alpha**2 * (1 - (1 + (radius / alpha) ** 2) ** (1 - beta)) / (beta - 1)
+    return _WEIGHTS @ (profile @ _WEIGHTS) / enclosed
+
+
+def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) -> Fit:
+    """Fit a star's position, flux and sky, with the `alpha` and `beta` of a Moffat profile.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        Of the star.
+    norm_radius : float
+        The flux is that within this many pixels.
+    fwhm : float
+        A first guess, in pixels.
+
+    Returns
+    -------
+    Fit
+        With `alpha` and `beta` among its values and errors.
+    """
+    raster, shift, cutout = likelihood.raster, likelihood.max_shift, likelihood.cutout
+    # The solver's tolerances are absolute, and images come in any unit.
+    unit = np.sqrt(np.median(cutout.variance[cutout.good]))
+    units = np.array([1, 1, unit, unit, 1, 1])
+
+    def model(parameters: Array) -> Array:
+        dx, dy, flux, sky, alpha, beta = parameters * units
+        x, y = raster.pixels - dx, raster.pixels - dy
+        return flux * moffat_pixels(x, y, alpha, beta, norm_radius) + sky
+
+    def sampled(alpha: float, beta: float) -> Array:
+        return moffat_pixels(raster.offsets, raster.offsets, alpha, beta, norm_radius)
+
+    shape = (_FIRST_ALPHA * fwhm, _FIRST_BETA)
+    solution = least_squares(
+        lambda parameters: likelihood.whiten(model(parameters) - likelihood.target),
+        np.array([*likelihood.initial_parameters(sampled(*shape)), *shape]) / units,
+        bounds=(
+            [-shift, -shift, -np.inf, -np.inf, _ALPHA_BOUNDS[0], _BETA_BOUNDS[0]],
+            [shift, shift, np.inf, np.inf, _ALPHA_BOUNDS[1] * raster.coarseness, _BETA_BOUNDS[1]],
+        ),
+        x_scale="jac",
+        ftol=1e-6,
+        max_nfev=60,
+    )
+    values, errors = solution.x * units, formal_errors(solution.jac) * units
+    psf = raster.normalise(sampled(*values[4:]), norm_radius)
+    return fit_result(likelihood, values, errors, model(solution.x) + cutout.neighbours, psf)
+
+
+def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) -> Fit:
+    """Measure a star's flux in a circular aperture. Masked pixels are lost, as in the paper.
+
+    The sky is the mean of the cutout outside the aperture, less the star's own wings there. Without
+    that, the flux would differ from the other methods' by a convention.
+
+    Parameters
+    ----------
+    cutout : Cutout
+        The star's pixels.
+    x, y : float
+        The aperture's centre, in 0-based pixels of the chip's array.
+    radius : float
+        In pixels.
+    psf : ndarray
+        (128, 128) with unit flux within that radius, which gives the wings.
+
+    Returns
+    -------
+    Fit
+        With an error for the flux alone, and no model.
+    """
+    from photutils.aperture import CircularAnnulus, CircularAperture  # It is slow to import.
+
+    dx, dy = x - cutout.centre[0], y - cutout.centre[1]
+    raster, shape = cutout.raster, cutout.data.shape
+    centre = (raster.cutout_centre + dx, raster.cutout_centre + dy)
+    inner = CircularAperture(centre, radius).to_mask(method="exact").to_image(shape) * cutout.good
+    annulus = CircularAnnulus(centre, radius + 1, raster.cutout_size)
+    outer = annulus.to_mask(method="center").to_image(shape) * cutout.good
+    if not outer.any():
+        raise InputError("no sky pixels around the aperture")
+    outer = outer / outer.sum()
+    wing = float((outer * render(psf, dx, dy, raster=raster)).sum())
+    weights = (inner - inner.sum() * outer) / (1 - inner.sum() * wing)
+    flux = float((weights * cutout.light).sum())
+    noise = weights * np.sqrt(np.where(cutout.good, cutout.variance, 0))
+    error = np.sqrt(variance_of_sum(noise, cutout.correlation))
+    sky = float((outer * cutout.light).sum()) - flux * wing
+    return Fit({"x": x, "y": y, "flux": flux, "sky": sky}, {"flux": float(error)})

@@ -12,7 +12,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 from pixelpsf.errors import InputError
-from pixelpsf.images.cutout import Cutout, extract
+from pixelpsf.images.cutout import Cutout, extract_square
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.raster import PSF_SIZE, Array, Raster
 from pixelpsf.templates.layout import stacked_position
@@ -195,7 +195,9 @@ def _place_on_detector(
             source["FLAGS"] = 0 if gaps[star] < _MATCH_RADIUS else 0xFE
             # PSFEx takes a vignette to be centred on the pixel that holds its CENTER_KEYS.
             x, y = np.floor(position + 0.49999).astype(int) - len(source["VIGNET"]) // 2
-            source["VIGNET"][:] = extract(masked_image, (x, y), _MASKED, len(source["VIGNET"]))
+            source["VIGNET"][:] = extract_square(
+                masked_image, (x, y), _MASKED, len(source["VIGNET"])
+            )
             place = np.rint(stacked_position(*cutouts[star].detector_position))
             for axis, shift in zip("XY", place - corners[star] - half, strict=True):
                 source[f"{axis}_IMAGE"] += shift

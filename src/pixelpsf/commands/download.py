@@ -5,10 +5,10 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from pixelpsf.commands import archives
 from pixelpsf.commands.launch import as_list, launch, to_dict
 from pixelpsf.commands.terminal import JobFailed, one_line_errors, say
 from pixelpsf.errors import InputError, require_range
-from pixelpsf.pipeline import download as archives
 
 
 def download(config: DictConfig) -> None:

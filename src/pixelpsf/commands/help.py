@@ -11,7 +11,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 
-from pixelpsf.io.files import bundled
+from pixelpsf.io.files import bundled_folder
 
 
 def help_text(command: str, overrides: Sequence[str]) -> str:
@@ -27,7 +27,7 @@ def help_text(command: str, overrides: Sequence[str]) -> str:
         lines += [f"  {name}={'|'.join(f.stem for f in files)}" for name, files in groups.items()]
         lines.append("")
     lines.append(OmegaConf.to_yaml(config))
-    lines.append(f"Their meanings are in {bundled('conf') / command}")
+    lines.append(f"Their meanings are in {bundled_folder('conf') / command}")
     lines.append("--hydra-help lists the flags, such as --multirun.")
     return "\n".join(lines)
 
@@ -92,12 +92,12 @@ def _option_keys(command: str, overrides: Sequence[str]) -> dict[str, str]:
 
 
 def _groups(command: str) -> dict[str, list[Path]]:
-    folders = sorted(filter(Path.is_dir, (bundled("conf") / command).iterdir()))
+    folders = sorted(filter(Path.is_dir, (bundled_folder("conf") / command).iterdir()))
     return {folder.name: sorted(folder.glob("*.yaml")) for folder in folders}
 
 
 def _compose(command: str, overrides: Sequence[str], **how: bool) -> DictConfig:
-    with initialize_config_dir(str(bundled("conf") / command), version_base="1.3"):
+    with initialize_config_dir(str(bundled_folder("conf") / command), version_base="1.3"):
         return compose("config", list(overrides), **how)
 
 

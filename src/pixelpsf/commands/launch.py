@@ -20,7 +20,7 @@ from pixelpsf.commands.arguments import FLAGS, argument_parser, repeated_overrid
 from pixelpsf.commands.help import explain_error, help_text, suggest_option, unused_overrides
 from pixelpsf.commands.terminal import JobFailed, say
 from pixelpsf.errors import InputError
-from pixelpsf.io.files import bundled
+from pixelpsf.io.files import bundled_folder
 
 T = TypeVar("T")
 
@@ -71,7 +71,7 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
         elif args.experimental_rerun:
             single_run(_get_rerun_conf(args.experimental_rerun, overrides))
         else:
-            folder = str(bundled("conf") / command)
+            folder = str(bundled_folder("conf") / command)
             _run_hydra(args, parser, task if multirun else single_run, folder, "config")
         return
     except (InputError, JobFailed) as error:  # A launcher may have kept a job's output in a log.

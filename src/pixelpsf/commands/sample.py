@@ -14,7 +14,7 @@ from pixelpsf.errors import first_few
 from pixelpsf.images.status import Status
 from pixelpsf.io.inputs import is_results_folder, require_some_file
 from pixelpsf.options.calibration import Calibration
-from pixelpsf.options.priors import AUTOMATIC, DEFAULT_PRIOR
+from pixelpsf.options.priors import AUTOMATIC_PRIORS, DEFAULT_PRIOR
 from pixelpsf.options.sampling import Drizzling, Selection
 from pixelpsf.pipeline.job import Job
 
@@ -52,36 +52,35 @@ def _build_job(config: DictConfig) -> Job:
 def _with_demo_input(job: Job) -> Job:
     """Simulate a small frame in the output folder, and make that the job's input."""
     from pixelpsf.prior.storage import load_prior
-    from pixelpsf.simulation.demo import write_demo_frame
+    from pixelpsf.simulation.frames import write_demo_frame
 
     say("No input=, so this is the demo: the real pipeline on a small simulated frame.")
-    name = DEFAULT_PRIOR if job.prior in AUTOMATIC else job.prior
+    name = DEFAULT_PRIOR if job.prior in AUTOMATIC_PRIORS else job.prior
     truth = load_prior(name, trust_code=job.trust_code)
     return replace(job, input=write_demo_frame(truth, job.output))
 
 
 def _print_summary(job: Job, outcome: "Outcome", seconds: float) -> None:
     """Print a run's warnings, counts of stars, scores and tables."""
-    from pixelpsf.results.measurements import MEASUREMENTS
-    from pixelpsf.results.tables import method_summary
+    from pixelpsf.results.tables import MEASUREMENTS, summarise_methods
 
     summary = outcome.summary
     for warning in summary.warnings if summary else ():
         if not warning.endswith(tuple(outcome.failures)):  # Those were told as they happened.
             say(warning, "warning")
     if (overview := outcome.overview) is not None:
-        for note, frames in overview.asides.items():
+        for note, frames in overview.remarks.items():
             say(f"{first_few(frames, 1)}: {note}", "warning")
         counts = overview.statuses
         rejected = ", ".join(
             f"{n} {status}" for status, n in counts.most_common() if status != Status.OK
         )
         say(
-            f"{counts['ok']} stars of {counts.total()} candidates in {len(overview.stars_in)} "
+            f"{counts['ok']} stars of {counts.total()} candidates in {len(overview.star_counts)} "
             f"frame(s), {seconds:.0f} s." + (f" Rejected: {rejected}." if rejected else "")
         )
         for table, title in _SCORES.items():
-            if rows := method_summary(overview.tables[table]):
+            if rows := summarise_methods(overview.tables[table]):
                 scores = ", ".join(f"{row['method']} {row['chi2_central']:.2f}" for row in rows)
                 say(f"Median central reduced chi2 (noise gives 1), {title}: {scores}")
         say(f"Catalogue: {job.output / 'catalog.ecsv'}")

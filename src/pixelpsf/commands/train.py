@@ -13,8 +13,7 @@ from pixelpsf.commands.launch import build, build_group, launch, loading_librari
 from pixelpsf.commands.terminal import one_line_errors, say
 from pixelpsf.commands.tracking import Tracking
 from pixelpsf.io.files import require_file
-from pixelpsf.options.targets import Target
-from pixelpsf.options.training import Model, TrainingSettings
+from pixelpsf.options.training import Model, Target, TrainingSettings
 
 
 def build_model(options: dict[str, Any]) -> Model:
@@ -46,9 +45,9 @@ def run(config: DictConfig) -> float:
         tracking, source = build_group(Tracking, config, "wandb"), build(config.source)
         resume = config.resume and require_file(config.resume)
         with loading_libraries():
+            from pixelpsf.commands.data_sources import data_source_of
             from pixelpsf.numerics.threads import reuse_freed_memory
-            from pixelpsf.pipeline.training_sources import data_source_of
-            from pixelpsf.training.fit import is_first_process, reserved, train
+            from pixelpsf.training.fit import is_first_process, lock_folder, train
 
         reuse_freed_memory()
         logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
@@ -57,7 +56,7 @@ def run(config: DictConfig) -> float:
             say(str(data_source))
         else:
             tracking = Tracking("disabled")
-        with reserved(output), tracking.run("train", output, to_dict(config)) as tracked:
+        with lock_folder(output), tracking.run("train", output, to_dict(config)) as tracked:
             score, path = train(
                 data_source, settings, output, to_dict(config.trainer), resume, tracked
             )

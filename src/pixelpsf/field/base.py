@@ -14,11 +14,11 @@ from pixelpsf.field.wings import Wings
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.noise import NoiseSummary
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.numbers import coordinate, known, plain_number
+from pixelpsf.options.numbers import plain_colour, plain_coordinate, plain_number
 from pixelpsf.options.sampling import PSF_SIZES
 from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.modes import modes_of_draws, principal_modes
-from pixelpsf.psf.photutils_models import distinct
+from pixelpsf.psf.photutils_models import unique_subclass
 from pixelpsf.psf.raster import FINE, PSF_CENTRE, Array, Raster
 from pixelpsf.templates.halo import Halo
 
@@ -245,12 +245,12 @@ class Field(ABC):
         >>> field.at(60.2, 41.7, size=11).psf.shape
         (32, 43, 43)
         """
-        x, y, reach = coordinate("x", x), coordinate("y", y), _DEFAULT_REACH
+        x, y, reach = plain_coordinate("x", x), plain_coordinate("y", y), _DEFAULT_REACH
         place = self.place(x, y, chip)
         if (size := plain_number("size", size, units.pix)) is not None:
             require_range("size", size, *PSF_SIZES, whole=True)
             reach = (size * self.oversampling - 1) // 2
-        draws, modes, total = self.sampled(place, max(reach, _DEFAULT_REACH), known(colour))
+        draws, modes, total = self.sampled(place, max(reach, _DEFAULT_REACH), plain_colour(colour))
         fluxes, changes = (self._enclosed_flux(images) for images in (draws, modes))
         draws /= fluxes
         # To first order, dividing by the flux takes each mode's change of it out of that mode.
@@ -292,7 +292,7 @@ class Field(ABC):
         InputError
             If no chip holds it, or the image has no WCS.
         """
-        ra, dec = coordinate("ra", ra, units.deg), coordinate("dec", dec, units.deg)
+        ra, dec = plain_coordinate("ra", ra, units.deg), plain_coordinate("dec", dec, units.deg)
         for chip, geometry in self.chips.items():
             x, y = geometry.to_pixels(np.array([ra], float), np.array([dec], float))
             if geometry.contains(x, y)[0]:
@@ -330,7 +330,7 @@ class Field(ABC):
         else:
             psfs = np.array([self.sampled(place, _DEFAULT_REACH).draws[draw] for place in places])
             psfs = psfs / self._enclosed_flux(psfs)
-        return distinct(GriddedPSFModel)(
+        return unique_subclass(GriddedPSFModel)(
             NDData(psfs, meta={"grid_xypos": nodes, "oversampling": self.oversampling})
         )
 

@@ -37,7 +37,7 @@ _SKY_FRACTION = 2e-3
 # A bound on cost: the most features from the templates' grid, and for each size of detail.
 _N_GRID_FEATURES, _N_DETAIL_FEATURES = 24, 150
 # Features are stored in a basis of a few profiles along each axis, which is quicker to render. It
-# misses this fraction of their RMS, as judged on one feature in so many.
+# misses this fraction of their RMS, as with_verdicts on one feature in so many.
 _COMPRESSION_ERROR, _COMPRESSION_STRIDE = 2e-3, 5
 # The finest detail's spacing in FWHM; and its least in pixels, below which a pixel hides it.
 _FINE_SPACING_FWHM, _MIN_FINE_SPACING = 0.25, 0.45

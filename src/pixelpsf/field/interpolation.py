@@ -17,7 +17,7 @@ from pixelpsf.templates.layout import stacked_position
 # In pixels: the sigma of the paper's Gaussian kernel.
 _KERNEL_SIGMA = 1024.0
 # The fewest stars that fix a plane.
-PLANE_STARS = 3
+MIN_PLANE_STARS = 3
 
 
 def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
@@ -31,9 +31,9 @@ def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
 
 def plane_weights(offsets: Array, variances: Array) -> Array:
     """Weigh stars so that their sum is an inverse-variance plane fit, taken at zero offset."""
-    if len(offsets) < PLANE_STARS:
+    if len(offsets) < MIN_PLANE_STARS:
         raise InputError(
-            f"too few stars: a plane needs at least {PLANE_STARS}, and there are {len(offsets)}"
+            f"too few stars: a plane needs at least {MIN_PLANE_STARS}, and there are {len(offsets)}"
         )
     if np.linalg.svd(offsets - offsets.mean(0), compute_uv=False).min() < 1:
         raise InputError("too few stars: a plane needs 3 that do not lie on one line")

@@ -7,7 +7,7 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field, Place
-from pixelpsf.field.posterior import FieldPosterior, Member, Star, fit_posterior
+from pixelpsf.field.posterior import ExposureStars, FieldPosterior, FieldStar, fit_posterior
 from pixelpsf.field.spatial import Site
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry
@@ -24,7 +24,7 @@ class JointField(Field):
     exposure: int
 
     @property
-    def stars(self) -> list[Star]:
+    def stars(self) -> list[FieldStar]:
         """This exposure's stars, outliers included, in the order of its cutouts."""
         return [star for star in self.posterior.stars if star.site.exposure == self.exposure]
 
@@ -135,11 +135,11 @@ def joint_field(
     """
     if len({cutout.exposure for cutout in cutouts}) > 1:
         raise InputError("a field is one exposure's, but these cutouts come from several")
-    return joint_fields([Member(cutouts, chips)], prior, n_samples, seed, sampler)[0]
+    return joint_fields([ExposureStars(cutouts, chips)], prior, n_samples, seed, sampler)[0]
 
 
 def joint_fields(
-    members: Sequence[Member],
+    members: Sequence[ExposureStars],
     prior: Prior,
     n_samples: int = 32,
     seed: int = 0,
@@ -149,7 +149,7 @@ def joint_fields(
 
     Parameters
     ----------
-    members : list of Member
+    members : list of ExposureStars
         The exposures, each with its stars.
     prior : Prior
         What PSFs the camera can have.

@@ -15,11 +15,11 @@ from pixelpsf.field.hyperparameters import Hyperparameters
 from pixelpsf.field.spatial import Effect, Site, SpatialBasis, correlated_noise
 from pixelpsf.field.stars import compress_stars
 from pixelpsf.images.cutout import Cutout
-from pixelpsf.images.geometry import Geometry, covering
+from pixelpsf.images.geometry import Geometry, bounding_geometry
 from pixelpsf.numerics.algebra import product
 from pixelpsf.numerics.random import BalancedGenerator, balanced
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.numbers import known
+from pixelpsf.options.numbers import plain_colour
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.modes import leading_combinations
@@ -30,7 +30,7 @@ MeanField = Callable[[int, float, float], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class ExposureStars:
     """One exposure's stars, as an input to a joint fit.
 
     Attributes
@@ -53,7 +53,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Star:
+class FieldStar:
     """A star of a fitted field. Its `data` are None if it was left out as an outlier."""
 
     site: Site
@@ -84,7 +84,7 @@ class FieldPosterior:
     features: Features
     basis: SpatialBasis
     means: list[MeanField]
-    stars: list[Star]
+    stars: list[FieldStar]
     hyperparameters: Hyperparameters
     gaussian: GaussianPosterior
     draws: Tensor
@@ -102,7 +102,7 @@ class FieldPosterior:
         sites : list of Site
             Where.
         without : hashable, optional
-            A `Star.source` to leave out, in every exposure. The mean is then the Gaussian
+            A `FieldStar.source` to leave out, in every exposure. The mean is then the Gaussian
             posterior's, and otherwise the draws'.
 
         Returns
@@ -216,7 +216,11 @@ class FieldPosterior:
 
 @inference_context()
 def fit_posterior(
-    members: Sequence[Member], prior: Prior, n_samples: int, seed: int, sampler: Sampler | None
+    members: Sequence[ExposureStars],
+    prior: Prior,
+    n_samples: int,
+    seed: int,
+    sampler: Sampler | None,
 ) -> FieldPosterior:
     """Fit one Gaussian process to the PSFs of all stars, and draw from it.
 
@@ -228,7 +232,7 @@ def fit_posterior(
 
     Parameters
     ----------
-    members : list of Member
+    members : list of ExposureStars
         The exposures, each with its stars.
     prior : Prior
         What PSFs the camera can have.
@@ -251,13 +255,13 @@ def fit_posterior(
     for exposure, member in enumerate(members):
         for i, cutout in enumerate(member.cutouts):
             cutouts.append(cutout)
-            sites.append(Site(*cutout.detector_position, exposure, known(cutout.colour)))
+            sites.append(Site(*cutout.detector_position, exposure, plain_colour(cutout.colour)))
             sources.append((exposure, i) if member.sources is None else member.sources[i])
             mean_psfs.append(means[exposure](*cutout.detector_position))
     if not cutouts:
         warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
 
-    chips = covering([member.chips for member in members])
+    chips = bounding_geometry([member.chips for member in members])
     colours = [site.colour for site in sites if site.colour is not None]
     features, basis = prior_features(prior), SpatialBasis(prior, chips, len(members), colours)
     if colours:
@@ -282,7 +286,7 @@ def fit_posterior(
         features=features,
         basis=basis,
         means=means,
-        stars=[Star(sites[i], sources[i], data.get(i)) for i in range(len(sites))],
+        stars=[FieldStar(sites[i], sources[i], data.get(i)) for i in range(len(sites))],
         hyperparameters=hyperparameters,
         gaussian=gaussian,
         draws=draws,

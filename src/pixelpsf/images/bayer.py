@@ -8,7 +8,7 @@ from astropy.stats import mad_std
 from scipy import ndimage
 
 from pixelpsf.errors import InputError
-from pixelpsf.images.cards import Cards
+from pixelpsf.images.header import Cards
 from pixelpsf.options.calibration import BAYER_PATTERNS, Calibration
 from pixelpsf.psf.raster import Array
 

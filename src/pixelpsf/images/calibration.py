@@ -7,14 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from pixelpsf.errors import InputError
+from pixelpsf.images.background import Mesh, Window, estimate_background, sampling_step
 from pixelpsf.images.correlation import INDEPENDENT
 from pixelpsf.images.cutout import INVALID, SATURATED
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.frame import Frame, Image
 from pixelpsf.images.gain import READ_NOISE_FACTORS, estimate_gain
-from pixelpsf.images.mesh import Mesh, Window, level_and_scatter, sampling_step
-from pixelpsf.images.noise import Gain, NoiseModel
-from pixelpsf.images.planes import Source
+from pixelpsf.images.image_file import Source
+from pixelpsf.images.noise import GainSource, NoiseModel
 from pixelpsf.images.reading import read_image
 from pixelpsf.images.saturation import MIN_SATURATION_SIGMA, clipped_fraction, find_saturation
 from pixelpsf.images.sky_noise import measure_sky_noise
@@ -90,7 +90,7 @@ def _measure(
             f"the sky is clipped: {fraction:.0%} of the pixels have the lowest value, which biases "
             "the sky and the fluxes; calibrate the frame again into floats, or with a pedestal"
         )
-    sky, rms = level_and_scatter(samples, good, step)
+    sky, rms = estimate_background(samples, good, step)
     noise = replace(chip.noise, level=_map_sky_variance(chip, step))
     chip = replace(chip, sky=sky, noise=noise, confusion=float(np.median(rms.values)))
 
@@ -110,13 +110,13 @@ def _map_sky_variance(chip: Image, step: int) -> Mesh:
     """Map the sky's variance from the error map, or else from differences between pixels."""
     good = chip.mask[::step, :] == 0
     if chip.noise.stated is not None:
-        return level_and_scatter(chip.noise.stated[::step, ::step], good[:, ::step], step)[0]
+        return estimate_background(chip.noise.stated[::step, ::step], good[:, ::step], step)[0]
     lag = min(_DIFFERENCE_LAG, chip.data.shape[1] - 1)
     data, left, right = chip.data[::step, :], np.s_[:, :-lag:step], np.s_[:, lag::step]
     with np.errstate(invalid="ignore"):
         differences = data[right] - data[left]
     pairs = good[left] & good[right]
-    rms = level_and_scatter(differences, pairs, step)[1] if pairs.any() else None
+    rms = estimate_background(differences, pairs, step)[1] if pairs.any() else None
     if rms is None or not np.median(rms.values) > 0:
         raise InputError("the sky has no noise to measure; give error=, or read_noise=")
     return replace(
@@ -174,7 +174,9 @@ def _check_saturation(chip: Image, known_camera: bool, notes: list[str]) -> floa
     level, noise, sky = chip.saturation, chip.noise, float(np.median(chip.sky.values))
     if known_camera and noise.stated_gain:
         misnamed = not 1 / _WRONG_UNIT_RATIO < noise.gain / noise.stated_gain < _WRONG_UNIT_RATIO
-        if noise.gain_source is Gain.GUESS or (noise.gain_source is Gain.MAP and misnamed):
+        if noise.gain_source is GainSource.GUESS or (
+            noise.gain_source is GainSource.MAP and misnamed
+        ):
             notes.append("the noise does not fit the unit that BUNIT names; the unit may be wrong")
             level = level * noise.stated_gain / noise.gain if level and noise.has_photons else None
     if level is not None and level < sky + MIN_SATURATION_SIGMA * noise.sky_rms:

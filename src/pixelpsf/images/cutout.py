@@ -10,10 +10,10 @@ from scipy import sparse
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.images.correlation import INDEPENDENT, decorrelator
-from pixelpsf.images.planes import real_array
+from pixelpsf.images.image_file import real_array
 from pixelpsf.images.sky_noise import check_stated_variance
 from pixelpsf.numerics.caching import cached_property
-from pixelpsf.options.numbers import coordinate, plain_number
+from pixelpsf.options.numbers import plain_coordinate, plain_number
 from pixelpsf.psf.raster import FINE, OVERSAMPLINGS, PSF_SIZE, Array, Raster
 
 _RASTERS = {(PSF_SIZE // n, PSF_SIZE // n): Raster(n) for n in OVERSAMPLINGS}
@@ -34,7 +34,7 @@ STRAY_LIGHT = 64
 OUTLIER = 128
 
 
-def extract(image: Array, corner: tuple[int, int], fill: float, size: int) -> Array:
+def extract_square(image: Array, corner: tuple[int, int], fill: float, size: int) -> Array:
     """Copy a square out of an image.
 
     Parameters
@@ -74,8 +74,10 @@ def _variance_unit_factor(data: Any, variance: Any) -> float:
 def _float_square(values: Any, shape: tuple[int, ...], corner: tuple[int, int], size: int) -> Array:
     """Copy a square of an image or of one number as float64, NaN where masked or off the image."""
     mask = getattr(values, "mask", None)
-    square = extract(np.broadcast_to(real_array(values), shape), corner, 0, size)
-    masked = extract(np.broadcast_to(False if mask is None else mask, shape), corner, True, size)
+    square = extract_square(np.broadcast_to(real_array(values), shape), corner, 0, size)
+    masked = extract_square(
+        np.broadcast_to(False if mask is None else mask, shape), corner, True, size
+    )
     return np.where(masked, np.nan, square.astype(np.float64))
 
 
@@ -194,7 +196,11 @@ class Cutout:
         >>> pixelpsf.Cutout.from_image(data, variance, x=30.3, y=28.6).corner
         (14, 13)
         """
-        x, y, size = coordinate("x", x), coordinate("y", y), plain_number("size", size, units.pix)
+        x, y, size = (
+            plain_coordinate("x", x),
+            plain_coordinate("y", y),
+            plain_number("size", size, units.pix),
+        )
         shape, bad = real_array(data).shape, False if mask is None else mask
         if len(shape) != 2 or any(real_array(a).shape not in (shape, ()) for a in (variance, bad)):
             raise InputError("data must be a 2-D image, and variance and mask of the same shape")
@@ -209,7 +215,7 @@ class Cutout:
                 _float_square(plane, shape, corner, side) for plane in (data, variance, bad)
             )
             reasons = np.where(flags != 0, FLAGGED, 0).astype(np.uint8)
-            reasons[extract(np.broadcast_to(False, shape), corner, True, side)] = OFF_FRAME
+            reasons[extract_square(np.broadcast_to(False, shape), corner, True, side)] = OFF_FRAME
             return values, variances * _variance_unit_factor(data, variance), reasons, corner
 
         values, variances, reasons, _ = around(_NOISE_TEST_SIZE)

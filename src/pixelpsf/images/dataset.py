@@ -13,19 +13,19 @@ from pixelpsf import __version__
 from pixelpsf.errors import InputError
 from pixelpsf.images.correlation import INDEPENDENT
 from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.data_quality import RunLengthFlags
 from pixelpsf.images.exposure import Exposure
-from pixelpsf.images.flags import FlagRuns
 from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.images.noise import NoiseSummary
 from pixelpsf.images.status import Status
 from pixelpsf.instruments.filters import unmodelled_optics
-from pixelpsf.io.files import PathLike, header_text, require_format
+from pixelpsf.io.files import PathLike, escape_for_header, require_format
 from pixelpsf.io.fits import open_fits, primary_value, write_fits
 from pixelpsf.psf.raster import FINE, Array
 
 FORMAT_VERSION = 5
 # More stars than this add next to nothing to a field, except time and memory.
-AMPLE_STARS = 300
+MAX_FIELD_STARS = 300
 # How the names of priors that an image alone gave begin. Their FWHM in pixels follows.
 GENERIC_PRIOR, WIDE_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "wide_fwhm_", "image_fwhm_"
 # Of the candidates that were fitted, and have no saturated pixel: their signal to noise, and how
@@ -83,7 +83,7 @@ class CutoutDataset:
         What the user should know about how the frame was read.
     flagged_cores : str
         The note that flags have taken the stars' cores, if they have.
-    flags : dict[int, FlagRuns]
+    flags : dict[int, RunLengthFlags]
         Each chip's, if it is an exposure. Formats before 4 kept none.
     psfs : ndarray or None
         (n, 128, 128) that its scene showed, if its prior was made for them. Not before format 5.
@@ -99,7 +99,7 @@ class CutoutDataset:
     prior: PriorUsed | None = None
     notes: tuple[str, ...] = ()
     flagged_cores: str = ""
-    flags: dict[int, FlagRuns] = field(default_factory=dict)
+    flags: dict[int, RunLengthFlags] = field(default_factory=dict)
     psfs: Array | None = None
 
     @property
@@ -132,7 +132,7 @@ class CutoutDataset:
         They are the brightest, without those that have a `note` if there are others.
         """
         rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
-        return sorted(self.brightest_first(rows)[:AMPLE_STARS])
+        return sorted(self.brightest_first(rows)[:MAX_FIELD_STARS])
 
     def brightest_first(self, rows: Iterable[int]) -> list[int]:
         """Sort rows of `candidates` by falling flux."""
@@ -144,7 +144,7 @@ class CutoutDataset:
             return self.cutouts[row]
         return replace(self.cutouts[row], colour=float(self.candidates["colour"][row]))
 
-    def judged(self, verdicts: dict[int, str], column: str) -> "CutoutDataset":
+    def with_verdicts(self, verdicts: dict[int, str], column: str) -> "CutoutDataset":
         """Record new classifications of some stars.
 
         Parameters
@@ -190,7 +190,7 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         VERSION=__version__,
         SOURCE=dataset.source_sha256,
         EXPOSURE=json.dumps(asdict(dataset.exposure)),
-        BUNIT=header_text(dataset.exposure.unit),
+        BUNIT=escape_for_header(dataset.exposure.unit),
         NOISE=json.dumps(dataset.noise and asdict(dataset.noise)),
         PRIOR=json.dumps(dataset.prior and asdict(dataset.prior)),
         NOTES=json.dumps(dataset.notes),
@@ -284,7 +284,9 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             prior=prior and PriorUsed(**prior),
             notes=tuple(notes or ()),
             flagged_cores=cores or "",
-            flags={n: FlagRuns(*hdus[f"FLAGS{n}"].data) for n in geometry if f"FLAGS{n}" in hdus},
+            flags={
+                n: RunLengthFlags(*hdus[f"FLAGS{n}"].data) for n in geometry if f"FLAGS{n}" in hdus
+            },
             psfs=hdus["PSFS"].data.astype(np.float32) if "PSFS" in hdus else None,
         )
 

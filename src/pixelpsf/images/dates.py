@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import erfa
 
-from pixelpsf.images.cards import Cards
+from pixelpsf.images.header import Cards
 
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 # 1886 to 2132. Other values are placeholders.

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.dates import mid_exposure, read_epoch
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.planes import ImageFile
+from pixelpsf.images.header import Cards
+from pixelpsf.images.image_file import ImageFile
 from pixelpsf.instruments import Instrument, instrument_named, instrument_of, passband
 from pixelpsf.instruments.filters import WIDEST_BAND
 from pixelpsf.options.calibration import Calibration

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pixelpsf.images.background import ZERO_MESH, Mesh, Window
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED, Cutout
+from pixelpsf.images.data_quality import Flagged, RunLengthFlags
 from pixelpsf.images.exposure import Exposure
-from pixelpsf.images.flags import Flagged, FlagRuns
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.mesh import ZERO_MESH, Mesh, Window
-from pixelpsf.images.noise import Gain, NoiseModel, NoiseSummary
+from pixelpsf.images.noise import GainSource, NoiseModel, NoiseSummary
 from pixelpsf.io.disk_array import DiskArray
 from pixelpsf.psf.raster import Array
 
@@ -76,7 +76,7 @@ class Image:
         The RMS about `sky`, which in a crowded field is far more than the noise.
     cell : ndarray or None
         Of a colour sensor, which of each 2x2 pixels are used. The others are invalid.
-    heeded : int
+    active_bits : int
         The bits of `mask` that count.
     negated : bool
         Whether its light is mirrored about the sky, as a source that has faded needs.
@@ -94,7 +94,7 @@ class Image:
     flagged: tuple[Flagged, ...] = ()
     confusion: float = 0.0
     cell: Array | None = None
-    heeded: int = 0xFF
+    active_bits: int = 0xFF
     negated: bool = False
 
     def map_pixels(self, function: Callable[[Any], Any]) -> "Image":
@@ -105,7 +105,7 @@ class Image:
 
     def _mask(self, window: Window) -> Array:
         """Read a window of the mask, in which a colour sensor's unused pixels are invalid."""
-        mask = self.mask[window] & self.heeded
+        mask = self.mask[window] & self.active_bits
         if self.cell is not None:
             rows, columns = (np.arange(pixels.start, pixels.stop) % 2 for pixels in window)
             mask[~self.cell[np.ix_(rows, columns)]] = INVALID
@@ -226,7 +226,7 @@ class Frame:
         What the user should know about it.
     usable_bits : int
         The flags that `usable_dq=` told us to ignore.
-    flags : dict[int, FlagRuns]
+    flags : dict[int, RunLengthFlags]
         Each chip's data-quality flags, if the frame may be drizzled into a mosaic.
     """
 
@@ -235,7 +235,7 @@ class Frame:
     calibrates_noise: bool = True
     notes: tuple[str, ...] = ()
     usable_bits: int = 0
-    flags: dict[int, FlagRuns] = field(default_factory=dict)
+    flags: dict[int, RunLengthFlags] = field(default_factory=dict)
 
     @property
     def geometry(self) -> dict[int, Geometry]:
@@ -271,7 +271,7 @@ class Frame:
             A copy, which shares the pixels.
         """
         source, notes = self.typical_chip.noise.gain_source, self.notes
-        if source in (Gain.OPTION, Gain.GIVEN_MAP) or not self.calibrates_noise:
+        if source in (GainSource.OPTION, GainSource.GIVEN_MAP) or not self.calibrates_noise:
             if abs(np.log(photon_factor)) > _REPORTED_LOG_GAIN:
                 notes += (
                     f"the stars' light adds {photon_factor:.2g} times the variance that {source} "
@@ -286,7 +286,7 @@ class Frame:
             noise = replace(chip.noise, floor=floor, jitter=jitter)
             if photon_factor != 1:
                 factor = noise.photon_factor * photon_factor
-                noise = replace(noise, photon_factor=factor, gain_source=Gain.STARS)
+                noise = replace(noise, photon_factor=factor, gain_source=GainSource.STARS)
             chips[number] = replace(chip, noise=noise)
         return replace(self, chips=chips, notes=notes)
 

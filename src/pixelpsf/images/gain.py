@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from pixelpsf.images.frame import Image
-from pixelpsf.images.noise import Gain, NoiseModel
-from pixelpsf.images.planes import row_blocks
+from pixelpsf.images.image_file import row_blocks
+from pixelpsf.images.noise import GainSource, NoiseModel
 from pixelpsf.options.calibration import Calibration
 
 # Electrons. Where nothing hints at the gain, we start from a sky of this RMS.
@@ -54,11 +54,11 @@ def estimate_gain(chip: Image, native: bool, options: Calibration) -> NoiseModel
     spread, sky = float(noise.correlation.sum()), float(np.median(chip.sky.values))
     rms = noise.sky_rms * spread**0.5
     sky_gain = sky / rms**2 if sky > _UNSUBTRACTED_SIGMA * rms else None
-    gain, source = sky_gain or _GUESSED_SKY_RMS / rms, Gain.GUESS
+    gain, source = sky_gain or _GUESSED_SKY_RMS / rms, GainSource.GUESS
     if stated and options.gain is not None:
-        gain, source = stated, Gain.OPTION
+        gain, source = stated, GainSource.OPTION
     elif stated and _is_plausible(stated * sky, stated * rms, native):
-        gain, source = stated, Gain.HEADER
+        gain, source = stated, GainSource.HEADER
     noise = replace(noise, slope=1 / (gain * spread), sky_gain=sky_gain, gain_source=source)
 
     slope = _slope_of_map(chip)
@@ -69,9 +69,9 @@ def estimate_gain(chip: Image, native: bool, options: Calibration) -> NoiseModel
         if noise.relative or spread > 1 or not low < noise.sky_factor < high:
             noise = replace(noise, photon_factor=noise.sky_factor)
         if options.states_errors:
-            noise = replace(noise, gain_source=Gain.GIVEN_MAP)
+            noise = replace(noise, gain_source=GainSource.GIVEN_MAP)
         elif slope:
-            noise = replace(noise, gain_source=Gain.MAP)
+            noise = replace(noise, gain_source=GainSource.MAP)
     return noise
 
 

@@ -21,7 +21,7 @@ from astropy.wcs import WCS, NoConvergence
 from astropy.wcs.utils import wcs_to_celestial_frame
 from numpy.typing import ArrayLike
 
-from pixelpsf.images.cards import readable_cards
+from pixelpsf.images.header import readable_cards
 from pixelpsf.psf.raster import Array
 
 # In pixels: no distortion moves a place on a chip this far off it.
@@ -177,7 +177,7 @@ class Geometry:
         return float(np.degrees(np.arctan2(-right, up)))
 
 
-def covering(frames: Sequence[dict[int, Geometry]]) -> dict[int, Geometry]:
+def bounding_geometry(frames: Sequence[dict[int, Geometry]]) -> dict[int, Geometry]:
     """Find the part of each chip that spans its arrays in several frames.
 
     Parameters

@@ -14,8 +14,8 @@ from enum import StrEnum
 import numpy as np
 from scipy import ndimage, stats
 
+from pixelpsf.images.background import ZERO_MESH, Mesh, Window
 from pixelpsf.images.correlation import INDEPENDENT
-from pixelpsf.images.mesh import ZERO_MESH, Mesh, Window
 from pixelpsf.io.disk_array import DiskArray
 from pixelpsf.psf.raster import Array
 
@@ -32,7 +32,7 @@ _SKY_OUTLIER_PROBABILITY, _SKY_OUTLIER_SCALE = 0.3, 1.5
 _MAX_VARIANCE_DEFICIT = 0.7
 
 
-def steepness(light: Array) -> Array:
+def squared_gradient(light: Array) -> Array:
     """Estimate |∇light|² as half the sum of each pixel's squared steps to its four neighbours.
 
     Parameters
@@ -48,7 +48,7 @@ def steepness(light: Array) -> Array:
     return np.maximum(ndimage.laplace(light**2) / 2 - light * ndimage.laplace(light), 0)
 
 
-class Gain(StrEnum):
+class GainSource(StrEnum):
     """Where a gain comes from, in the report's words."""
 
     OPTION = "gain="
@@ -61,7 +61,9 @@ class Gain(StrEnum):
     @property
     def width(self) -> float:
         """The prior standard deviation of the logarithm of a gain from this source."""
-        return {Gain.MAP: 0.25, Gain.GIVEN_MAP: 0.25, Gain.GUESS: 2.0}.get(self, 1.0)
+        return {GainSource.MAP: 0.25, GainSource.GIVEN_MAP: 0.25, GainSource.GUESS: 2.0}.get(
+            self, 1.0
+        )
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class NoiseModel:
         The scatter of a resampled pixel's centre, in pixels.
     correlation : ndarray
         The coefficient at each lag [dy, dx] around the middle of an odd square.
-    gain_source : Gain
+    gain_source : GainSource
         Where the gain comes from.
     sky_gain : float or None
         The gain if all of the sky's noise were its photons', where it was not subtracted.
@@ -165,7 +167,7 @@ class NoiseModel:
     floor: float = 0.0
     jitter: float = 0.0
     correlation: Array = field(default_factory=lambda: INDEPENDENT)
-    gain_source: Gain = Gain.GUESS
+    gain_source: GainSource = GainSource.GUESS
     sky_gain: float | None = None
 
     @property
@@ -178,7 +180,7 @@ class NoiseModel:
         """Electrons per unit. Resampling moves part of a pixel's variance into covariances."""
         return 1 / (self.photon_factor * self.slope * float(self.correlation.sum()))
 
-    def likely_factor(self, measured: float, error: float) -> float:
+    def posterior_photon_factor(self, measured: float, error: float) -> float:
         """Weigh the stars' measurement of the photon noise against what was known of the gain.
 
         A stated gain changes only if the stars differ significantly. A guessed one takes the median
@@ -196,7 +198,7 @@ class NoiseModel:
         float
             The factor to apply.
         """
-        if self.gain_source is not Gain.GUESS:
+        if self.gain_source is not GainSource.GUESS:
             return measured if abs(np.log(measured)) > _GAIN_CHANGE_SIGMA * error else 1.0
         if self.sky_gain is None:
             return measured
@@ -237,7 +239,7 @@ class NoiseModel:
             photons = np.maximum(self.slope * depth * excess, least)
         detected = ndimage.uniform_filter(excess, 3) > np.sqrt(self.sky_factor * level)
         light = np.maximum(excess, 0) * detected
-        steps = steepness(light) if self.correlation.size > 1 else np.zeros_like(light)
+        steps = squared_gradient(light) if self.correlation.size > 1 else np.zeros_like(light)
         return np.array([self.sky_factor * sky, self.photon_factor * photons, light**2, steps])
 
     def floor_variance(self, terms: Array) -> Array:

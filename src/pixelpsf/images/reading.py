@@ -12,28 +12,34 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.bayer import select_bayer_pixels
-from pixelpsf.images.cards import Cards
-from pixelpsf.images.exposure import Exposure, read_exposure, read_setup
-from pixelpsf.images.flags import (
+from pixelpsf.images.data_quality import (
     UNUSABLE,
     Flagged,
-    FlagRuns,
+    RunLengthFlags,
     copy_flags,
     flag_meanings,
     grow_cosmic_rays,
     mask_flagged,
     mask_invalid,
 )
+from pixelpsf.images.error_maps import ccd_variance, read_error_map, read_noise_level, read_own_map
+from pixelpsf.images.exposure import Exposure, read_exposure, read_setup
+from pixelpsf.images.extensions import (
+    PixelLimit,
+    ancillary_planes,
+    number_chips,
+    open_map,
+    science_planes,
+)
 from pixelpsf.images.frame import Frame, Image
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.layout import PixelLimit, companions, number_chips, open_map, science_planes
+from pixelpsf.images.header import Cards
+from pixelpsf.images.header_checks import header_notes, refuse_other_products, refuse_unusable
+from pixelpsf.images.image_file import ImageFile, Plane, Source, open_image
 from pixelpsf.images.noise import NoiseModel
-from pixelpsf.images.planes import ImageFile, Plane, Source, open_image
-from pixelpsf.images.refusals import header_notes, refuse_other_products, refuse_unusable
 from pixelpsf.images.units import Units, read_saturation, read_units
-from pixelpsf.images.variances import ccd_variance, read_error_map, read_noise_level, read_own_map
 from pixelpsf.io.disk_array import DiskArray
-from pixelpsf.io.files import PathLike, sibling
+from pixelpsf.io.files import PathLike, find_sibling
 from pixelpsf.options.calibration import Calibration, Map
 from pixelpsf.psf.raster import Array
 
@@ -45,7 +51,7 @@ _MAX_DRIZZLED_CHIP = 2**25
 _BLANK_VALUE = np.float32(1e30)
 
 
-class Described(NamedTuple):
+class FrameDescription(NamedTuple):
     """A frame without its pixels.
 
     Attributes
@@ -91,7 +97,7 @@ def check_image(path: PathLike) -> None:
         Reader(image, Calibration()).check()
 
 
-def describe_image(source: Source, options: Calibration | None = None) -> Described:
+def describe_image(source: Source, options: Calibration | None = None) -> FrameDescription:
     """Describe an image from its headers alone.
 
     Parameters
@@ -101,13 +107,13 @@ def describe_image(source: Source, options: Calibration | None = None) -> Descri
 
     Returns
     -------
-    Described
+    FrameDescription
         The exposure, and each chip's geometry.
     """
     with open_image(source, PixelLimit()) as image:
         reader = Reader(image, options or Calibration())
         chips = {number: reader.geometry(plane) for number, plane in reader.science.items()}
-        return Described(reader.exposure(next(iter(chips.values()))), chips)
+        return FrameDescription(reader.exposure(next(iter(chips.values()))), chips)
 
 
 class Reader:
@@ -197,7 +203,7 @@ class Reader:
                 if cause:
                     why_blank[number] = cause
                 if dq is not None:
-                    flags[number] = FlagRuns.encode(dq)
+                    flags[number] = RunLengthFlags.encode(dq)
             if len(why_blank) == len(chips):
                 raise InputError(cause)
         self.notes += [f"chip {number} is blank" for number in why_blank]
@@ -221,7 +227,9 @@ class Reader:
             return files.enter_context(open_map(option, given, self.science, self.options.channel))
 
         flag_maps, error_map = [], {}
-        has_flags = any(companions(self.image, chip, "mask") for chip in self.science.values())
+        has_flags = any(
+            ancillary_planes(self.image, chip, "mask") for chip in self.science.values()
+        )
         if not has_flags and (path := self._find_flag_file()):
             planes = opened("mask", path).items()
             flag_maps.append({n: replace(p, name="DQ", label=path.name) for n, p in planes})
@@ -249,7 +257,7 @@ class Reader:
         mask = mask_invalid(data, noise.stated, bool(blank))
         if dq is not None:
             dq[mask > 0] = UNUSABLE
-        flag_planes = companions(self.image, plane, "mask") + flag_planes
+        flag_planes = ancillary_planes(self.image, plane, "mask") + flag_planes
         flagged = [self._apply_flags(number, each, data, mask, dq) for each in flag_planes]
         if flagged:
             grow_cosmic_rays(mask)
@@ -291,7 +299,7 @@ class Reader:
         camera, path = self.setup.camera, self.image.path
         if camera is None or camera.flag_file is None or self.setup.resampled:
             return None
-        found = sibling(path, *camera.flag_file) if path else None
+        found = find_sibling(path, *camera.flag_file) if path else None
         if found is None and self.options.mask is None:
             self.notes.append(
                 f"there is no {camera.flag_file[1]} file beside it, so bad pixels are not flagged"

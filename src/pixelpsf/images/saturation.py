@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from pixelpsf.images.planes import row_blocks
+from pixelpsf.images.image_file import row_blocks
 from pixelpsf.psf.raster import Array
 
 # The fraction of the ceiling's height that is trusted: a detector is seldom linear right up to it.

@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 # A column of this type holds any status.
-TEXT = "U16"
+STATUS_DTYPE = "U16"
 
 
 class Status(StrEnum):

@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import Setup
+from pixelpsf.images.header import Cards
 from pixelpsf.options.calibration import Calibration
 
 _DETECTOR_UNIT = re.compile(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from astropy import units
 
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import Setup
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.planes import ImageFile
+from pixelpsf.images.header import Cards
+from pixelpsf.images.image_file import ImageFile
 from pixelpsf.images.reading import Reader
 from pixelpsf.images.units import parse_unit
 from pixelpsf.options.calibration import Calibration

@@ -31,7 +31,7 @@ _SOURCES_PER_SIDE = 16
 
 
 @cache
-def smooth_fields(size: int, length: float) -> Array:
+def smooth_field_basis(size: int, length: float) -> Array:
     """Build a basis for a smooth Gaussian random field that is zero at the central pixel.
 
     The field sums three with squared-exponential kernels, at 1, 2 and 4 times `length`. Their
@@ -63,7 +63,7 @@ def smooth_fields(size: int, length: float) -> Array:
 
 
 @cache
-def backgrounds(size: int) -> tuple[Array, ...]:
+def background_bases(size: int) -> tuple[Array, ...]:
     """Build the bases of the four kinds of smooth background.
 
     Parameters
@@ -77,7 +77,9 @@ def backgrounds(size: int) -> tuple[Array, ...]:
         Images (k, size, size) with unit normal weights: of a slope, a broad nebula, a fine nebula,
         and a galaxy, which is an exponential disc with the fine nebula's structure.
     """
-    slope, broad, fine = (smooth_fields(size, length * size) for length in _CORRELATION_LENGTHS)
+    slope, broad, fine = (
+        smooth_field_basis(size, length * size) for length in _CORRELATION_LENGTHS
+    )
     disc = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_GALAXY_LENGTH * size))
     rms = np.sqrt(np.square(fine).sum(0).mean())
     return slope, broad, fine, np.concatenate([disc * fine, [rms * (disc - 1)]])
@@ -103,7 +105,7 @@ def with_background(problem: LinearProblem, quick: LinearProblem) -> Likelihood:
     likelihood, prior = problem.likelihood, problem.prior
     # A background whose structure is no wider than the star could stand in for it.
     lengths = np.append(_CORRELATION_LENGTHS, _CORRELATION_LENGTHS[-1]) * prior.cutout_size
-    kinds = backgrounds(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
+    kinds = background_bases(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
     # More modes leave a background less to explain, and the finest kind can mimic the others.
     if not kinds or quick.fit_extra_light(kinds[-1])[1] < _BACKGROUND_LOG_ODDS / 2:
         return likelihood

@@ -15,7 +15,7 @@ from pixelpsf.psf.rendering import render_grid, star_jacobian, star_model
 MIN_CENTRAL_PIXELS = 20
 # In pixels at 4x: the bound on a star's offset, and the sigma of the prior that keeps the faintest
 # stars' offsets well posed. Flux and sky have flat priors.
-MAX_SHIFT, POSITION_PRIOR = 3.0, 1.5
+MAX_SHIFT, POSITION_PRIOR_SIGMA = 3.0, 1.5
 # A fit ends when a step promises less than this fraction of the chi-square, or after this many.
 _TOLERANCE, _MAX_STEPS = 1e-7, 30
 # Marquardt's damping: the least while steps succeed, and the least after one has failed.
@@ -69,7 +69,7 @@ class Likelihood:
     @cached_property
     def _position_prior(self) -> Array:
         """The rows (2, 4) that turn the parameters into the position prior's whitened residuals."""
-        return np.eye(2, 4) / (POSITION_PRIOR * self.raster.coarseness)
+        return np.eye(2, 4) / (POSITION_PRIOR_SIGMA * self.raster.coarseness)
 
     @cached_property
     def _nuisance_factors(self) -> tuple[Array, Array, Array]:

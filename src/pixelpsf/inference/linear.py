@@ -29,7 +29,7 @@ _N_LAST_MODES, _NEGLIGIBLE_PRECISION = 16, 0.5
 _TRIAL_VARIANCES = np.logspace(-2, 9, 45)
 
 
-def likeliest_variance(normal: Array, projections: Array) -> tuple[float, float, Array]:
+def max_evidence_variance(normal: Array, projections: Array) -> tuple[float, float, Array]:
     """Find the `v` that maximises the evidence of `y = A w + unit noise`, with `w ~ N(0, v I)`.
 
     With the eigenvalues `s` of `A^T A`, and `b = A^T y` in its eigenbasis, the log evidence over
@@ -250,7 +250,7 @@ class LinearProblem:
         projections = added @ (self.data - self.design @ self.mean)
         if projections @ projections - normal.trace() < min_sigma * 2**0.5 * normal.norm():
             return 0.0, 0.0
-        return likeliest_variance(normal.cpu().numpy(), projections.cpu().numpy())[:2]
+        return max_evidence_variance(normal.cpu().numpy(), projections.cpu().numpy())[:2]
 
     def mahalanobis_excess(self) -> float:
         """Return the squared Mahalanobis distance of `mean` from the base, as a z-score.

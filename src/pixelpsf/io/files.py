@@ -17,7 +17,7 @@ FITS_ENDINGS = tuple(
 )
 
 
-def bundled(name: str) -> Path:
+def bundled_folder(name: str) -> Path:
     """Locate the `conf` or `data` folder: at the top of a clone, or in an installed package."""
     package = Path(__file__).resolve().parents[1]
     return package / name if (package / name).is_dir() else package.parents[1] / name
@@ -30,7 +30,7 @@ def fits_stem(path: PathLike) -> str:
     return name[: len(name) - len(ending)] or name
 
 
-def sibling(path: Path, ending: str, other: str) -> Path | None:
+def find_sibling(path: Path, ending: str, other: str) -> Path | None:
     """Find a file's companion in its folder, such as "u_c1m.fits" for "u_c0m.fits".
 
     Parameters
@@ -89,14 +89,14 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def set_aside(path: Path) -> None:
+def rename_to_backup(path: Path) -> None:
     """Rename the result of an earlier request to a free numbered name, with a warning."""
     names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
     aside = path.rename(next(name for name in names if not name.exists()))
     warn(f"{path} answered another request; it is now {aside}")
 
 
-def header_text(text: str) -> str:
+def escape_for_header(text: str) -> str:
     """Escape any text, as Python does, to the printable ASCII that a FITS header can hold."""
     return text.encode("unicode_escape").decode("ascii")
 

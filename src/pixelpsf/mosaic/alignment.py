@@ -9,10 +9,10 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from pixelpsf.mosaic.image import MosaicImage
-from pixelpsf.mosaic.model import Alignment, Layer
+from pixelpsf.mosaic.model import Alignment, InputExposure
 from pixelpsf.psf.raster import FWHM_PER_SIGMA, PSF_CENTRE, Array, Raster, embed
 from pixelpsf.scene.crossmatch import common_offset
-from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks
+from pixelpsf.scene.peaks import DETECTION_SIGMA, local_maxima
 
 # Guide-star catalogues leave headers this many arcsec off; and the bounds of that in pixels.
 _SEARCH_RADIUS, _SEARCH_PIXELS = 2.5, (24, 100)
@@ -36,7 +36,7 @@ _MEDIAN_CHI2 = 2 * np.log(2)
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
+class StarCatalog:
     """One input's stars: where its WCS puts them (n, 2) and their errors, in mosaic pixels."""
 
     places: Array
@@ -44,13 +44,13 @@ class Ties:
 
 
 def align(
-    inputs: list[Layer], catalogs: dict[str, Ties], image: MosaicImage, fwhm: float
-) -> tuple[list[Layer], Array]:
+    inputs: list[InputExposure], catalogs: dict[str, StarCatalog], image: MosaicImage, fwhm: float
+) -> tuple[list[InputExposure], Array]:
     """Match each input's stars to the mosaic's, and fit its shift, rotation and scale.
 
     Parameters
     ----------
-    inputs : list of `Layer`
+    inputs : list of `InputExposure`
         The mosaic's input exposures.
     catalogs : dict
         Their stars, by the input's name.
@@ -61,7 +61,7 @@ def align(
 
     Returns
     -------
-    inputs : list of `Layer`
+    inputs : list of `InputExposure`
         With their `alignment`. One with no matched star gets the others' mean shift.
     places : ndarray
         (n, 2), the matched stars' 0-based (x, y) on the mosaic, brightest first.
@@ -86,7 +86,7 @@ def align(
     centroids, heights = np.hsplit(np.array([_centroid(image, x, y, fwhm) for x, y in peaks]), [2])
     cross_matches = {}
     for name, found in matches.items():
-        matched = Ties(catalogs[name].places[[*found]], catalogs[name].errors[[*found]])
+        matched = StarCatalog(catalogs[name].places[[*found]], catalogs[name].errors[[*found]])
         cross_matches[name] = matched, KDTree(peaks).query([*found.values()])[1]
     fitted, places = _adjust(cross_matches, centroids, fwhm)
     common = Alignment(np.append(np.mean([a.coefficients[:2] for a in fitted.values()], 0), (0, 0)))
@@ -102,7 +102,7 @@ def _find_peaks(data: Array, fwhm: float) -> Array:
     data = np.where(valid, data, np.median(data[valid]))
     sharp = ndimage.gaussian_filter(data, fwhm / FWHM_PER_SIGMA)
     sharp -= ndimage.gaussian_filter(data, fwhm)
-    return highest_peaks(sharp, SIGNIFICANT * mad_std(sharp[valid]))[:_MAX_PEAKS]
+    return local_maxima(sharp, DETECTION_SIGMA * mad_std(sharp[valid]))[:_MAX_PEAKS]
 
 
 def _match(places: Array, candidates: list[Array], tolerance: float) -> dict[int, Array]:
@@ -128,7 +128,7 @@ def _centroid(image: MosaicImage, x: int, y: int, fwhm: float) -> tuple[float, f
 
 
 def _adjust(
-    cross_matches: dict[str, tuple[Ties, Array]], centroids: Array, fwhm: float
+    cross_matches: dict[str, tuple[StarCatalog, Array]], centroids: Array, fwhm: float
 ) -> tuple[dict[str, Alignment], Array]:
     """Alternate between each exposure's alignment and the stars' true places on the mosaic.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.cutout import Cutout
-from pixelpsf.images.flags import UNUSABLE
+from pixelpsf.images.data_quality import UNUSABLE
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.mosaic.drizzler import InputFlags, OutputGrid
 from pixelpsf.mosaic.field import MosaicField
@@ -38,10 +38,10 @@ _POSSIBLE_SHIFT, _CERTAIN_SHIFT = 0.025, 0.1
 # A simpler registration is believed unless another leaves under this fraction of its chi-square.
 _CHI2_RATIO = 0.9
 # An error in proportion to the light, so that the brightest star does not decide everything.
-FLOOR = 0.01
+NOISE_FLOOR = 0.01
 
 
-def kept_flags(mosaic: Mosaic, flags: InputFlags, image: MosaicImage, places: Array) -> int:
+def infer_good_bits(mosaic: Mosaic, flags: InputFlags, image: MosaicImage, places: Array) -> int:
     """Infer from a mosaic's weight map which data-quality bits its drizzle counted as good.
 
     Few headers record them, and pipelines keep hot pixels that AstroDrizzle by itself would not.
@@ -128,15 +128,15 @@ def cut_stars(
     for place in places:
         x, y = place
         with suppress(InputError):
-            frame, first = image.around(x, y, 3 * size // 2, exposed_time(mosaic, x, y))
-            chip = frame.with_star_noise(photon_factor=1, floor=FLOOR, jitter=0).typical_chip
+            frame, first = image.around(x, y, 3 * size // 2, exposure_time_at(mosaic, x, y))
+            chip = frame.with_star_noise(photon_factor=1, floor=NOISE_FLOOR, jitter=0).typical_chip
             corner = place.round().astype(int) - raster.cutout_centre
             cutout = chip.cutout(tuple((corner - first).tolist()), size)
             stars.append((replace(cutout, corner=tuple(corner.tolist())), place))
     return stars
 
 
-def exposed_time(mosaic: Mosaic, x: float, y: float) -> float | None:
+def exposure_time_at(mosaic: Mosaic, x: float, y: float) -> float | None:
     """Sum the seconds of the inputs that cover a pixel of the mosaic; None if none is known."""
     return sum(each.exposure.time or 0 for each in local_pixmaps(mosaic, x, y)) or None
 
@@ -173,7 +173,7 @@ def check_stars(field: MosaicField, stars: list[StarCutout], unseen: bool) -> li
     return checks
 
 
-def register(field: MosaicField, stars: list[StarCutout], fwhm: float) -> Mosaic:
+def choose_registration(field: MosaicField, stars: list[StarCutout], fwhm: float) -> Mosaic:
     """Choose the `Registration` under which our PSFs fit a mosaic's stars best.
 
     Parameters
@@ -224,5 +224,5 @@ def _recentre(
     places = dict(stars)
     moves = [(check.x, check.y) - places[check.cutout] for check in checks]
     move = np.average(moves, 0, [1 / check.residual**2 for check in checks])
-    inputs = [replace(each, alignment=each.alignment.moved(move)) for each in mosaic.layers]
-    return replace(mosaic, layers=inputs), [(cutout, place + move) for cutout, place in stars]
+    inputs = [replace(each, alignment=each.alignment.moved(move)) for each in mosaic.inputs]
+    return replace(mosaic, inputs=inputs), [(cutout, place + move) for cutout, place in stars]

@@ -18,14 +18,14 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from pixelpsf.errors import InputError
-from pixelpsf.images.flags import NO_FLAGS, FlagRuns
+from pixelpsf.images.data_quality import NO_FLAGS, RunLengthFlags
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.mosaic.pixmap import LocalPixmap
 from pixelpsf.options.sampling import KERNEL_REACH, Drizzling
 from pixelpsf.psf.raster import PSF_CENTRE, Array, Raster
 
 # The inputs' data-quality flags, by frame and chip.
-InputFlags = dict[str, dict[int, FlagRuns]]
+InputFlags = dict[str, dict[int, RunLengthFlags]]
 
 # These kernels share a drop by the area that a pixel covers. The others are taken at its centre.
 _AREA_KERNELS = ("square", "turbo", "point")

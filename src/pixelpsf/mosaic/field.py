@@ -11,7 +11,7 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field, Place, Sampled
 from pixelpsf.field.joint import JointField
-from pixelpsf.field.posterior import FieldPosterior, Star
+from pixelpsf.field.posterior import FieldPosterior, FieldStar
 from pixelpsf.field.spatial import Site
 from pixelpsf.field.wings import Wings
 from pixelpsf.mosaic.drizzler import Drizzler, InputFlags
@@ -120,7 +120,7 @@ class MosaicField(Field):
     def nearest_known(self, place: Place) -> Place:
         """Move a (chip, x, y) that no input covers towards the nearest, until one covers it."""
         chip, start = place[0], np.array(place[1:])
-        arrays = [array for each in self.mosaic.layers for array in each.chips.values()]
+        arrays = [array for each in self.mosaic.inputs for array in each.chips.values()]
         on_sky = (array.to_sky(*np.divide(array.shape[::-1], 2)[:, None]) for array in arrays)
         middles = np.array([self.mosaic.geometry.project(*sky) for sky in on_sky])[..., 0]
         goal = middles[np.hypot(*(middles - start).T).argmin()]
@@ -176,7 +176,7 @@ def _weight_fractions(pixmaps: Sequence[LocalPixmap]) -> dict[LocalPixmap, float
     return {pixmap: weight / sum(weights.values()) for pixmap, weight in weights.items()}
 
 
-def _star_at(posterior: FieldPosterior, sites: list[Site]) -> Star | None:
+def _star_at(posterior: FieldPosterior, sites: list[Site]) -> FieldStar | None:
     """Find the posterior's star that is at one of these sites, if any is."""
     for star in posterior.stars:
         for site in sites:

@@ -11,9 +11,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from pixelpsf.errors import InputError
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import PIXFRAC_CARDS
 from pixelpsf.images.geometry import read_wcs
+from pixelpsf.images.header import Cards
 from pixelpsf.io.files import fits_stem
 from pixelpsf.options.sampling import KERNEL_REACH, Drizzling
 
@@ -75,7 +75,7 @@ class ListedInput:
         return repeats * (groups**3 - groups) * step**2 or None
 
 
-def listed_exposures(cards: Cards, table: Any) -> dict[str, ListedInput]:
+def listed_inputs(cards: Cards, table: Any) -> dict[str, ListedInput]:
     """List a mosaic's inputs, from AstroDrizzle's DnnnDATA, grizli's FLTnnnnn or HDRTAB.
 
     Parameters
@@ -119,7 +119,7 @@ def _rows(table: Any) -> Iterator[Cards]:
             yield Cards(zip(columns, text, strict=True))
 
 
-def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
+def read_drizzling(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
     """Read a mosaic's kernel, pixfrac and type of weight.
 
     Parameters
@@ -158,7 +158,7 @@ def drizzling_of(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
     return Drizzling(kernel if pixfrac else "point", pixfrac, given.weights or weights), notes
 
 
-def stated_flags(cards: Cards) -> int | None:
+def read_good_bits(cards: Cards) -> int | None:
     """Read the mask of data-quality bits that count as good from grizli's OKBITS, or None."""
     if (bits := cards.number("OKBITS")) is None:
         return None

@@ -10,14 +10,14 @@ from astropy.nddata import NoOverlapError, overlap_slices
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.images.cards import Cards
+from pixelpsf.images.error_maps import VARIANCE_EXPONENTS
+from pixelpsf.images.extensions import ancillary_planes, role, science_planes
 from pixelpsf.images.frame import Frame
-from pixelpsf.images.layout import companions, role, science_planes
-from pixelpsf.images.planes import ImageFile, Plane, open_image
-from pixelpsf.images.reading import Described, describe_image
-from pixelpsf.images.refusals import refuse_other_products
-from pixelpsf.images.variances import NOISE_POWERS
-from pixelpsf.io.files import PathLike, sibling
+from pixelpsf.images.header import Cards
+from pixelpsf.images.header_checks import refuse_other_products
+from pixelpsf.images.image_file import ImageFile, Plane, open_image
+from pixelpsf.images.reading import FrameDescription, describe_image
+from pixelpsf.io.files import PathLike, find_sibling
 from pixelpsf.options.calibration import Calibration
 from pixelpsf.psf.raster import Array
 
@@ -39,7 +39,7 @@ class MosaicImage:
         return self.image.cards(self.science)
 
     @cached_property
-    def description(self) -> Described:
+    def description(self) -> FrameDescription:
         """Its filter, unit and output grid, by the headers."""
         return describe_image(replace(self.image, planes=[self.science]), self.options)
 
@@ -50,7 +50,7 @@ class MosaicImage:
 
     def weights(self, x: int, y: int, reach: int) -> Array | None:
         """Read the same square of the weight map (WHT); None if the mosaic has none."""
-        planes = companions(self.image, self.science, "weight")
+        planes = ancillary_planes(self.image, self.science, "weight")
         return _read_square(planes[0], x, y, reach) if planes else None
 
     def around(self, x: float, y: float, reach: int, time: float | None) -> tuple[Frame, Array]:
@@ -60,7 +60,11 @@ class MosaicImage:
         """
         window = overlap_slices(self.science.shape, (2 * reach + 1,) * 2, (round(y), round(x)))[0]
         planes = [self.science]
-        planes += [p for kind in NOISE_POWERS for p in companions(self.image, self.science, kind)]
+        planes += [
+            p
+            for kind in VARIANCE_EXPONENTS
+            for p in ancillary_planes(self.image, self.science, kind)
+        ]
         planes = [plane.cropped(*window) for plane in planes]
         if time:
             planes[0] = replace(planes[0], cards=Cards(planes[0].cards | {"EXPTIME": time}))
@@ -102,8 +106,8 @@ def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[
         if science is None:
             raise InputError("the mosaic has no 2-D image")
         assert image.path is not None
-        has_noise = any(role(plane) in NOISE_POWERS for plane in image.planes)
-        if not has_noise and (beside := sibling(image.path, *_WEIGHT_FILE)):
+        has_noise = any(role(plane) in VARIANCE_EXPONENTS for plane in image.planes)
+        if not has_noise and (beside := find_sibling(image.path, *_WEIGHT_FILE)):
             others = files.enter_context(open_image(beside, lambda _: None)).planes
             weights = [replace(p, name="WHT") for p in others if p.shape == science.shape]
             image = replace(image, planes=[*image.planes, *weights[:1]])

@@ -65,7 +65,7 @@ class Alignment:
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class InputExposure:
     """One input exposure of a mosaic.
 
     Attributes
@@ -133,7 +133,7 @@ class Mosaic:
     exposure: Exposure
     geometry: Geometry
     drizzling: Drizzling
-    layers: list[Layer]
+    inputs: list[InputExposure]
     kept_flags: int
     registration: Registration = Registration.SAME
     stars: list[StarCheck] = field(default_factory=list)
@@ -143,13 +143,13 @@ class Mosaic:
 
     def facts(self) -> dict[str, str]:
         """Describe its "drizzle" and, if that was measured, its "alignment", for the report."""
-        made, missing = self.drizzling, sum(each.missing for each in self.layers)
+        made, missing = self.drizzling, sum(each.missing for each in self.inputs)
         facts = {
-            "drizzle": f"{len(self.layers)} exposure(s)"
+            "drizzle": f"{len(self.inputs)} exposure(s)"
             + (f", of which {missing} stand in" if missing else "")
             + f"; {made.kernel} kernel, pixfrac {made.pixfrac:g}, {made.weights} weights."
         }
-        if tied := [each.alignment for each in self.layers if each.alignment.n_stars]:
+        if tied := [each.alignment for each in self.inputs if each.alignment.n_stars]:
             middle = np.mean([alignment.centre for alignment in tied], 0)
             offsets = np.array([alignment.offset(middle) for alignment in tied])
             shift, scatter = np.hypot(*offsets.mean(0)), np.hypot(*offsets.std(0))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pixelpsf.mosaic.model import Layer, Mosaic, Registration
+from pixelpsf.mosaic.model import InputExposure, Mosaic, Registration
 from pixelpsf.psf.raster import Array
 
 # In input pixels: the error of an exposure that was realigned, and of one that no star ties.
@@ -28,7 +28,7 @@ class LocalPixmap:
         Its standard deviation along each axis, in the input's pixels.
     """
 
-    exposure: Layer
+    exposure: InputExposure
     chip: int
     position: Array
     jacobian: Array
@@ -70,7 +70,7 @@ def local_pixmaps(mosaic: Mosaic, x: float, y: float, margin: float = 0.0) -> li
     """
     place, pixmaps = np.array([x, y], float), []
     to_sky = mosaic.geometry.pixel_matrix(place[:1], place[1:])[0]
-    for exposure in mosaic.layers:
+    for exposure in mosaic.inputs:
         offset = exposure.alignment.offset(place)
         sky = mosaic.geometry.to_sky(*(place + offset)[:, None])
         for chip, geometry in exposure.chips.items():

@@ -19,9 +19,11 @@ if TYPE_CHECKING:
 # A file, `file.fits[EXT]`, or an array.
 Map = Union[PathLike, "ArrayLike"]
 # Matches `file.fits[NAME]` and `file.fits[NAME,VERSION]`.
-EXTENSION = re.compile(r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]")
+EXTENSION_PATTERN = re.compile(
+    r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]"
+)
 # The options of a calibration that name a file.
-MAPS = ("error", "variance", "weight", "mask")
+MAP_OPTIONS = ("error", "variance", "weight", "mask")
 
 COLOURS = ("red", "green", "blue")
 # The colours of a sensor's first two pixels, and then of the first two in its second row.
@@ -122,6 +124,8 @@ class Calibration:
 
 def split_extension(given: PathLike) -> tuple[str, str]:
     """Split "file.fits[EXT]" into ("file.fits", "[EXT]"), unless a file has that whole name."""
-    selector = None if Path(given).expanduser().is_file() else EXTENSION.fullmatch(str(given))
+    selector = (
+        None if Path(given).expanduser().is_file() else EXTENSION_PATTERN.fullmatch(str(given))
+    )
     file = selector["file"] if selector else str(given)
     return file, str(given).removeprefix(file)

@@ -36,7 +36,7 @@ def plain_number(name: str, value: Any, *allowed: Any) -> Any:
     return value.item()
 
 
-def coordinate(name: str, value: Any, unit: Any = "pix") -> float:
+def plain_coordinate(name: str, value: Any, unit: Any = "pix") -> float:
     """Convert the coordinate `name` to a float in `unit`, and refuse all but one finite number."""
     number = plain_number(name, value, unit)
     if isinstance(number, bool) or not isinstance(number, int | float) or not math.isfinite(number):
@@ -44,7 +44,7 @@ def coordinate(name: str, value: Any, unit: Any = "pix") -> float:
     return float(number)
 
 
-def known(colour: Any) -> float | None:
+def plain_colour(colour: Any) -> float | None:
     """Convert a source's colour to a float in magnitudes; None if it is None, masked or NaN."""
     number = plain_number("colour", colour, "mag")
     if number is not None and not isinstance(number, int | float):

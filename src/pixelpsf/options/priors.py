@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from pixelpsf.errors import InputError
-from pixelpsf.io.files import PathLike, bundled, require_file
+from pixelpsf.io.files import PathLike, bundled_folder, require_file
 
 # Values of `prior` that leave the choice to us.
-AUTOMATIC = ("auto", "generic")
+AUTOMATIC_PRIORS = ("auto", "generic")
 # The shipped prior that `load_prior()` opens.
 DEFAULT_PRIOR = "acs_wfc_f814w"
 PRIOR_FILE = "prior.safetensors"
@@ -25,7 +25,7 @@ def find_prior(name: PathLike) -> Path:
     Path
         A file that exists.
     """
-    shipped = {path.stem: path for path in bundled("data").glob("*.safetensors")}
+    shipped = {path.stem: path for path in bundled_folder("data").glob("*.safetensors")}
     if str(name) in shipped:
         return shipped[str(name)]
     path = Path(name).expanduser()

@@ -15,7 +15,7 @@ from pixelpsf.options.sampling import MAX_STARS
 HELD_OUT = 0.15
 _HELD_OUT_RANGE = (0.01, 0.9)
 # Templates are augmented this many at once.
-BATCH = 64
+AUGMENTATION_BATCH = 64
 _CAMERA_RANGES = {
     "skew": (-45, 45),
     "spider_angle": (-720, 720),
@@ -69,7 +69,7 @@ class Cameras:
     draws: int
 
     def __post_init__(self) -> None:
-        require_range("source.draws", self.draws, BATCH, 1_000_000, whole=True)
+        require_range("source.draws", self.draws, AUGMENTATION_BATCH, 1_000_000, whole=True)
         for option in ("bases", "held_out", "left_out"):
             names = getattr(self, option)
             if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):

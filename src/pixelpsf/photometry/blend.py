@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pixelpsf.images.cutout import Cutout
-from pixelpsf.inference.likelihood import MAX_SHIFT, POSITION_PRIOR, Likelihood
-from pixelpsf.photometry.sources import Sources, UncertainPSF
+from pixelpsf.inference.likelihood import MAX_SHIFT, POSITION_PRIOR_SIGMA, Likelihood
+from pixelpsf.photometry.sources import PointSources, UncertainPSF
 from pixelpsf.psf.raster import Array
 
 # In pixels at 4x: how far from its listed position a source is sought, and in what steps.
@@ -55,7 +55,7 @@ class Blend:
     """
 
     cutout: Cutout
-    sources: Sources
+    sources: PointSources
     psf: UncertainPSF
     background: Array
     sky: float = 0.0
@@ -84,7 +84,7 @@ class Blend:
     @property
     def _prior_precision(self) -> Array:
         """Of each parameter. Only positions have a prior, centred where they are listed."""
-        width = POSITION_PRIOR * self.sources.raster.coarseness
+        width = POSITION_PRIOR_SIGMA * self.sources.raster.coarseness
         return np.repeat([0, width**-2], [len(self.sources.flux) + 1, 2 * self.sources.free.sum()])
 
     def _covariance(self, design: Array) -> Array:
@@ -168,7 +168,7 @@ class Blend:
         best = scores.argmax()
         return scores[best], places[own][best], fluxes[best]
 
-    def located(self) -> "Blend":
+    def detect_and_fit(self) -> "Blend":
         """Fit with every listed source forced, then free the positions of the detected ones."""
         blend = replace(self, sources=self.sources.with_listed_forced()).fit()
         while len(forced := np.flatnonzero(~blend.sources.free)):

@@ -8,19 +8,19 @@ from scipy.spatial import KDTree
 
 from pixelpsf.psf.raster import Array
 
-FEWEST_STARS = 3  # One triangle.
+MIN_REGISTRATION_STARS = 3  # One triangle.
 # Bounds on cost: the brightest stars of which triangles are made, and on which the map is refined.
 _TRIANGLE_STARS, _REFINING_STARS = 40, 500
 # Of the bright stars that both frames hold, this fraction must have a partner within these pixels.
 _MIN_MATCHED, _MATCH_RADIUS = 0.5, 2.0
 
 
-def moved(places: Array, matrix: Array) -> Array:
+def apply_affine(places: Array, matrix: Array) -> Array:
     """Apply an affine map (3, 2), whose last row is its shift, to positions (n, 2) of (x, y)."""
     return places @ matrix[:2] + matrix[2]
 
 
-def register(reference: Array, stars: Array) -> Array | None:
+def find_affine(reference: Array, stars: Array) -> Array | None:
     """Find the affine map from one list of stars to another that is shifted, turned or mirrored.
 
     Similar triangles give a first map (astroalign; Beroiz et al. 2020). Least squares refine it.
@@ -33,11 +33,11 @@ def register(reference: Array, stars: Array) -> Array | None:
     Returns
     -------
     ndarray or None
-        (3, 2) for `moved`; None if the lists do not agree.
+        (3, 2) for `apply_affine`; None if the lists do not agree.
     """
     import astroalign
 
-    if min(len(reference), len(stars)) < FEWEST_STARS:
+    if min(len(reference), len(stars)) < MIN_REGISTRATION_STARS:
         return None
     for mirror in (1, -1):
         with (
@@ -46,7 +46,7 @@ def register(reference: Array, stars: Array) -> Array | None:
         ):
             found, _ = astroalign.find_transform(reference * (mirror, 1), stars, _TRIANGLE_STARS)
             matrix = found.params[:2].T * [[mirror], [1], [1]]
-            if _agree(moved(reference[:_TRIANGLE_STARS], matrix), stars):
+            if _agree(apply_affine(reference[:_TRIANGLE_STARS], matrix), stars):
                 return _refine(reference[:_REFINING_STARS], stars, matrix)
     return None
 
@@ -57,7 +57,7 @@ def _agree(places: Array, stars: Array) -> bool:
     inside = ((places > low) & (places < high)).all(1)
     gaps, partners = KDTree(stars[: 4 * _TRIANGLE_STARS]).query(places[inside])
     matched = len(set(partners[gaps < _MATCH_RADIUS]))
-    return matched >= max(FEWEST_STARS, _MIN_MATCHED * min(inside.sum(), len(stars)))
+    return matched >= max(MIN_REGISTRATION_STARS, _MIN_MATCHED * min(inside.sum(), len(stars)))
 
 
 def _refine(reference: Array, stars: Array, matrix: Array) -> Array:
@@ -66,6 +66,6 @@ def _refine(reference: Array, stars: Array, matrix: Array) -> Array:
     for _ in range(3):
         gaps, partners = tree.query(terms @ matrix)
         near = gaps <= min(_MATCH_RADIUS, 3 * np.median(gaps[gaps < _MATCH_RADIUS]))
-        if near.sum() > 2 * FEWEST_STARS:
+        if near.sum() > 2 * MIN_REGISTRATION_STARS:
             matrix = np.linalg.lstsq(terms[near], stars[partners[near]])[0]
     return matrix

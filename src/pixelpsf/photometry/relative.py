@@ -8,7 +8,7 @@ frame's transparency is a constant, unless its stars show a quadratic, as passin
 
 import numpy as np
 
-from pixelpsf.inference.linear import likeliest_variance
+from pixelpsf.inference.linear import max_evidence_variance
 from pixelpsf.psf.raster import Array
 
 # A star helps where its signal to noise is this high, so that its logarithm is nearly normal.
@@ -100,7 +100,7 @@ def _fit_transparency(logs: Array, weights: Array, terms: Array) -> tuple[Array,
     fitted, variance = np.full(len(logs), level), np.full(len(logs), 1 / weights.sum())
     normal = terms.T * weights @ terms
     if normal.any():
-        size, gain, slopes = likeliest_variance(normal, weights * logs @ terms)
+        size, gain, slopes = max_evidence_variance(normal, weights * logs @ terms)
         if gain > _LOG_ODDS:
             covariance = np.linalg.inv(normal + np.eye(len(normal)) / size)
             return fitted + terms @ slopes, variance + (terms @ covariance * terms).sum(1)

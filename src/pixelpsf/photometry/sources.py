@@ -8,7 +8,7 @@ import numpy as np
 
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.psf.draws import PSFDraws
-from pixelpsf.psf.modes import beyond_modes
+from pixelpsf.psf.modes import residual_modes
 from pixelpsf.psf.raster import PSF_SIZE, Array, Raster
 from pixelpsf.psf.rendering import fading_weights
 
@@ -57,14 +57,14 @@ class UncertainPSF:
     anchor: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, draws: PSFDraws) -> "UncertainPSF":
+    def from_draws(cls, draws: PSFDraws) -> "UncertainPSF":
         """Summarise draws of 127x127 samples, as `Field.at` gives them by default.
 
         What their modes leave of the draws is `detail`. Some of it is rings, which move a flux more
         than noise does; so it also makes further modes, though the draws are too few to span it.
         """
         mean = draws.image()
-        rest = beyond_modes(draws.psf[:_MAX_DRAWS], mean, draws.modes)
+        rest = residual_modes(draws.psf[:_MAX_DRAWS], mean, draws.modes)
         mean = np.pad(mean, (1, 0), "edge")
         detail = np.pad(np.square(rest).sum(0), (1, 0), "edge")
         modes = np.pad(np.concatenate([draws.modes, rest]), [(0, 0), (1, 0), (1, 0)], "edge")
@@ -74,7 +74,7 @@ class UncertainPSF:
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
+class PointSources:
     """The n point sources of one cutout, of which the first is the target.
 
     Positions are (n, 2) of (x, y), in 0-based pixels of the cutout.
@@ -106,7 +106,7 @@ class Sources:
     @classmethod
     def on(
         cls, cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF], listed: bool = True
-    ) -> "Sources":
+    ) -> "PointSources":
         """Start sources with no flux at `places` (n, 2), which are (x, y) in the chip's array."""
         return cls(
             raster=cutout.raster,
@@ -120,19 +120,19 @@ class Sources:
             free=np.full(len(places), not listed),
         )
 
-    def __add__(self, others: "Sources") -> "Sources":
+    def __add__(self, others: "PointSources") -> "PointSources":
         """Concatenate the sources of two sets on the same cutout."""
         names = [each.name for each in fields(self) if each.name != "raster"]
         arrays = [np.concatenate([getattr(self, name), getattr(others, name)]) for name in names]
-        return Sources(self.raster, *arrays)
+        return PointSources(self.raster, *arrays)
 
-    def with_free(self, which: Array, new_places: Array, new_flux: Array) -> "Sources":
+    def with_free(self, which: Array, new_places: Array, new_flux: Array) -> "PointSources":
         """Free the positions of the sources at the indices `which`, from these starting values."""
         places, flux, free = self.places.copy(), self.flux.copy(), self.free.copy()
         places[which], flux[which], free[which] = new_places, new_flux, True
         return replace(self, places=places, flux=flux, free=free)
 
-    def with_listed_forced(self) -> "Sources":
+    def with_listed_forced(self) -> "PointSources":
         """Put the listed sources back where they were listed, and fix them there."""
         places = np.where(self.listed[:, None], self.expected, self.places)
         return replace(self, places=places, free=~self.listed)

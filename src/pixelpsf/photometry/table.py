@@ -9,10 +9,10 @@ from astropy.table import Table
 from pixelpsf.field.base import Field
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import Status
-from pixelpsf.photometry.image import CutoutPhotometer, Pixels
+from pixelpsf.photometry.cutout_fit import Measurement
+from pixelpsf.photometry.cutout_photometer import CutoutPhotometer, PhotometryImage
 from pixelpsf.photometry.relative import relative_fluxes
-from pixelpsf.photometry.target import Measurement
-from pixelpsf.photometry.together import CORE_FLUX, CORE_NOISE, NO_SOURCES, measure_together
+from pixelpsf.photometry.scene_fit import CORE_FLUX, CORE_NOISE, NO_SOURCES, measure_on_scene
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.candidates import places_of
 
@@ -21,7 +21,7 @@ Row = dict[str, float | int | bool | str]
 # In cutout sides: the height of the strips in which targets are taken, for the cache of PSFs.
 _STRIP_HEIGHT = 4
 # Columns that light curves need of each frame, and that the final table drops.
-WORKING = (CORE_FLUX, CORE_NOISE, "filter")
+LIGHT_CURVE_INPUTS = (CORE_FLUX, CORE_NOISE, "filter")
 # A bound on cost: a run fits at most so many rows on cutouts, at about a second each.
 _MAX_CUTOUT_FITS = 200
 _NOTES: dict[str, str] = {
@@ -51,7 +51,7 @@ _BLANK: Row = {
 }
 
 
-def as_table(rows: Sequence[Row]) -> Table:
+def measurement_table(rows: Sequence[Row]) -> Table:
     """Make a table of measurements, with every column and a note on each row that failed.
 
     Parameters
@@ -72,13 +72,13 @@ def as_table(rows: Sequence[Row]) -> Table:
     return table
 
 
-def with_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> None:
+def add_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> None:
     """Fill in the columns `relative_flux`, `relative_flux_err` and `transparency`, in place.
 
     Parameters
     ----------
     parts : list of Table
-        From `as_table`, one for each frame of a series in one filter.
+        From `measurement_table`, one for each frame of a series in one filter.
     comparison : ndarray or None
         Whether each of the user's rows is a comparison star. With None all are, and so are the
         stars that were added with negative rows.
@@ -102,7 +102,7 @@ def with_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> No
 
 def measure_rows(
     field: Field,
-    pixels: Pixels,
+    pixels: PhotometryImage,
     targets: Table,
     resampled: bool,
     n_frames: int = 1,
@@ -117,7 +117,7 @@ def measure_rows(
     ----------
     field : Field
         The image's PSF.
-    pixels : `Pixels`
+    pixels : `PhotometryImage`
         The image.
     targets : Table
         With `row`, `chip`, 0-based `x` and `y`, and `colour`; all on the field's chips. Those with
@@ -138,7 +138,7 @@ def measure_rows(
     on_cutouts = pixels.frame is None or len(listed) * n_frames <= _MAX_CUTOUT_FITS
     found: dict[int, Measurement] = {}
     if pixels.frame is not None and (n_frames > 1 or not on_cutouts):
-        found = dict(enumerate(measure_together(field, pixels.frame, places_of(targets), known)))
+        found = dict(enumerate(measure_on_scene(field, pixels.frame, places_of(targets), known)))
     # In strips, so that neighbours are measured while their PSFs are still at hand.
     strips = targets["y"] // (_STRIP_HEIGHT * field.raster.cutout_size)
     order = np.lexsort((targets["x"][listed], strips[listed], targets["chip"][listed]))

@@ -6,6 +6,6 @@ the stars, `diagnostics` samples each of them, and the field is fitted to them a
 `run.run` takes the same steps for the options in a `job.Job`, and stores the result of each, so
 that a run can be resumed or split into shards. `sources` picks the input files, and `folder` opens
 the results folder. `stored` fits fields to the cutouts in that folder, and `mosaic` drizzles them.
-From a field come a verdict and the `outputs`: PSF files, exports, and the fluxes of `measuring`,
-for which `series` registers the frames. `results` opens a finished folder in Python.
+From a field come the `verdicts` and the `outputs`: PSF files, exports, and the fluxes of
+`measuring`, for which `series` registers the frames. `results` opens a finished folder in Python.
 """

@@ -8,15 +8,13 @@ from dataclasses import asdict
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.baselines.aperture import fit_aperture
-from pixelpsf.baselines.fit import Fit, fit_fixed_psf
-from pixelpsf.baselines.moffat import fit_moffat
+from pixelpsf.baselines.fit import Fit, fit_aperture, fit_fixed_psf, fit_moffat
 from pixelpsf.baselines.psfex import programs_are_installed, run_psfex
 from pixelpsf.errors import InputError, Progress, first_line, silent
-from pixelpsf.field.interpolation import PLANE_STARS
+from pixelpsf.field.interpolation import MIN_PLANE_STARS
 from pixelpsf.field.posterior import MeanField
 from pixelpsf.images.dataset import CutoutDataset
-from pixelpsf.images.status import TEXT, Status
+from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.posterior import Posterior, sample_posterior
 from pixelpsf.io.files import sha256
@@ -25,7 +23,7 @@ from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.options.sampling import FIELDS
 from pixelpsf.pipeline.job import Job, json_hash
 from pixelpsf.pipeline.stored import StoredFrame
-from pixelpsf.pipeline.suitability import frame_notes
+from pixelpsf.pipeline.verdicts import frame_notes
 from pixelpsf.psf.raster import Array
 from pixelpsf.results.fits_files import read_posterior, write_posterior
 from pixelpsf.results.record import SIMULATED, FrameRecord, write_record
@@ -210,7 +208,7 @@ class _Comparison:
 
     def _field_fitter(self, method: str) -> Fitter:
         """Make the fitter that uses the PSF which a field predicts from the other stars."""
-        fewest = 1 + (PLANE_STARS if method == "linear" else 1)
+        fewest = 1 + (MIN_PLANE_STARS if method == "linear" else 1)
         if len(self.field_rows) < fewest:
             raise InputError(f"too few stars; it needs {fewest}")
         field, rows = self.frame.core_field(method, draws=False), self.frame.field_rows(method)
@@ -267,7 +265,7 @@ def _table(scores: Scores, extra_columns: Sequence[str] = ()) -> Table:
     keys = sorted(scores, key=lambda key: key[0])
     table = Table()
     table["row"] = np.array([row for row, _ in keys], int)
-    table["method"] = np.array([method for _, method in keys], TEXT)
+    table["method"] = np.array([method for _, method in keys], STATUS_DTYPE)
     for name in (*_FIT_COLUMNS, *extra_columns):
         table[name] = _column(name, [scores[key] for key in keys])
     return table

@@ -9,11 +9,11 @@ from typing import Any
 from filelock import FileLock
 
 from pixelpsf.errors import InputError, warn
-from pixelpsf.io.files import atomic_path, set_aside, sha256, write_text
+from pixelpsf.io.files import atomic_path, rename_to_backup, sha256, write_text
 from pixelpsf.io.fits import primary_value
 from pixelpsf.io.inputs import MANIFEST, is_results_folder
-from pixelpsf.options.calibration import MAPS, Calibration, split_extension
-from pixelpsf.options.priors import AUTOMATIC, DEFAULT_PRIOR, PRIOR_FILE, find_prior
+from pixelpsf.options.calibration import MAP_OPTIONS, Calibration, split_extension
+from pixelpsf.options.priors import AUTOMATIC_PRIORS, DEFAULT_PRIOR, PRIOR_FILE, find_prior
 from pixelpsf.pipeline.job import Job
 from pixelpsf.prior.prior import Prior, usable_device
 from pixelpsf.prior.storage import load_prior, save_prior
@@ -72,7 +72,7 @@ def start_folder(
     """
     # A bad device or prior is refused before the folder is touched.
     usable_device(job.device)
-    if job.prior not in AUTOMATIC:
+    if job.prior not in AUTOMATIC_PRIORS:
         load_prior(job.prior, trust_code=job.trust_code)
     folder, settings = job.output, job.sampling_settings()
     advice = "choose another output=, or delete that folder"
@@ -96,7 +96,7 @@ def start_folder(
         elif earlier is None or (earlier.settings, earlier.inputs) != (settings, results.inputs):
             results.write_manifest()
         copied = prior_copy.exists() and sha256(prior_copy) == settings["prior"]
-        if job.prior not in AUTOMATIC and not copied:
+        if job.prior not in AUTOMATIC_PRIORS and not copied:
             _copy(find_prior(job.prior), prior_copy)
     for name in shard:
         source, stored = sources[name], results.paths(name).dataset
@@ -126,7 +126,7 @@ def _changed_settings(job: Job, earlier: Run) -> list[str]:
 
 
 def _map_files(job: Job) -> dict[str, str]:
-    given = {name: getattr(job.calibration, name) for name in MAPS}
+    given = {name: getattr(job.calibration, name) for name in MAP_OPTIONS}
     return {name: str(Path(file).expanduser().absolute()) for name, file in given.items() if file}
 
 
@@ -134,7 +134,7 @@ def stored_calibration(job: Job, results: Run) -> Calibration:
     """Rebuild a folder's calibration, with each map where the job has it, or else where it was."""
     options, record = dict(results.settings["calibration"]), results.folder / _MAP_FILES
     files = (json.loads(record.read_text()) if record.exists() else {}) | _map_files(job)
-    for name in filter(options.get, MAPS):
+    for name in filter(options.get, MAP_OPTIONS):
         (known, extension), (path, _) = options[name], split_extension(files.get(name, ""))
         if not Path(path).is_file() or sha256(path) != known:
             raise InputError(
@@ -170,5 +170,5 @@ def reserve_subfolder(folder: Path, request: dict[str, Any]) -> None:
         if marker.exists() and marker.read_text() == wanted:
             return
         if folder.exists() and any(folder.glob("[!.]*")):
-            set_aside(folder)
+            rename_to_backup(folder)
         write_text(marker, wanted)

@@ -12,16 +12,16 @@ from pixelpsf.errors import require_range, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.joint import joint_fields
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.images.planes import Source
+from pixelpsf.images.image_file import Source
 from pixelpsf.inference.posterior import Posterior, sample_posterior
 from pixelpsf.io.files import PathLike, fits_stem
 from pixelpsf.options.calibration import Calibration, Map
-from pixelpsf.options.priors import AUTOMATIC
+from pixelpsf.options.priors import AUTOMATIC_PRIORS
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
 from pixelpsf.pipeline.diagnostics import build_catalog, summarise_stars
-from pixelpsf.pipeline.stars import find_stars, given
+from pixelpsf.pipeline.stars import find_stars, user_prior
 from pixelpsf.pipeline.stored import complete_field, field_member
-from pixelpsf.pipeline.suitability import frame_notes
+from pixelpsf.pipeline.verdicts import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.results.tables import label_table
@@ -141,9 +141,9 @@ def fit_image(
     )
     positions = None if stars is None else as_positions(stars)
     if isinstance(prior, Prior):
-        wanted: Any = given(prior, "given")
+        wanted: Any = user_prior(prior, "given")
     else:
-        wanted = prior if prior in AUTOMATIC else given(load_prior(prior), str(prior))
+        wanted = prior if prior in AUTOMATIC_PRIORS else user_prior(load_prior(prior), str(prior))
 
     # Read the pixels, with their mask and noise.
     name = fits_stem(image) if isinstance(image, str | os.PathLike) else "image"

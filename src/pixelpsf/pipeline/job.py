@@ -10,8 +10,8 @@ from typing import Any
 from pixelpsf.errors import InputError, require_choice, require_range, require_switches
 from pixelpsf.io.files import PathLike, require_file, sha256
 from pixelpsf.io.inputs import is_results_folder
-from pixelpsf.options.calibration import MAPS, Calibration, split_extension
-from pixelpsf.options.priors import AUTOMATIC, find_prior
+from pixelpsf.options.calibration import MAP_OPTIONS, Calibration, split_extension
+from pixelpsf.options.priors import AUTOMATIC_PRIORS, find_prior
 from pixelpsf.options.sampling import (
     BASELINES,
     EXPORTS,
@@ -101,9 +101,9 @@ class Job:
 
     def require_files(self) -> None:
         """Refuse any path but `input` that names no file. No file is opened."""
-        if self.prior not in AUTOMATIC:
+        if self.prior not in AUTOMATIC_PRIORS:
             find_prior(str(self.prior))
-        maps = [str(given) for name in MAPS if (given := getattr(self.calibration, name))]
+        maps = [str(given) for name in MAP_OPTIONS if (given := getattr(self.calibration, name))]
         paths = [self.stars, self.psf_at, self.measure, *(split_extension(m)[0] for m in maps)]
         if self.library is not None and not Path(self.library).is_dir():
             paths.append(self.library)
@@ -124,12 +124,14 @@ class Job:
     def sampling_settings(self) -> dict[str, Any]:
         """Collect all that fixes a star's draws, but for the frames, as `run.json` holds it."""
         calibration = asdict(self.calibration)
-        for name in MAPS:
+        for name in MAP_OPTIONS:
             if calibration[name] is not None:
                 path, extension = split_extension(calibration[name])
                 calibration[name] = [sha256(path), extension]
         settings = {
-            "prior": self.prior if self.prior in AUTOMATIC else sha256(find_prior(self.prior)),
+            "prior": self.prior
+            if self.prior in AUTOMATIC_PRIORS
+            else sha256(find_prior(self.prior)),
             "sampler": asdict(self.sampler),
             "n_samples": self.n_samples,
             "seed": self.seed,

@@ -19,25 +19,31 @@ from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.dataset import is_dataset
 from pixelpsf.images.exposure import read_setup
+from pixelpsf.images.extensions import PixelLimit
 from pixelpsf.images.frame import Frame
-from pixelpsf.images.layout import PixelLimit
-from pixelpsf.images.planes import open_image
+from pixelpsf.images.image_file import open_image
 from pixelpsf.images.status import Status
 from pixelpsf.images.zero_points import ZeroPoint, stores_rates, zero_points
-from pixelpsf.io.files import header_text, sha256
-from pixelpsf.mosaic.checks import cut_stars, exposed_time
+from pixelpsf.io.files import escape_for_header, sha256
+from pixelpsf.mosaic.checks import cut_stars, exposure_time_at
 from pixelpsf.mosaic.image import open_mosaic
 from pixelpsf.options.calibration import Calibration
-from pixelpsf.photometry.image import Pixels
-from pixelpsf.photometry.table import WORKING, Row, as_table, measure_rows, with_relative_fluxes
-from pixelpsf.photometry.together import NO_SOURCES, scene_around, scene_psf
+from pixelpsf.photometry.cutout_photometer import PhotometryImage
+from pixelpsf.photometry.scene_fit import NO_SOURCES, fit_scene_around, scene_psf
+from pixelpsf.photometry.table import (
+    LIGHT_CURVE_INPUTS,
+    Row,
+    add_relative_fluxes,
+    measure_rows,
+    measurement_table,
+)
 from pixelpsf.pipeline.folder import lock, stored_calibration
 from pixelpsf.pipeline.job import Job, json_hash
 from pixelpsf.pipeline.mosaic import StoredImage, StoredMosaic
 from pixelpsf.pipeline.series import RegistrationError, Series
 from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.psf.raster import Array, Raster
-from pixelpsf.results.measurements import read_part, reserve_parts, write_measurements, write_part
+from pixelpsf.results.tables import read_part, reserve_parts, write_measurements, write_part
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.tables.positions import Positions
 
@@ -82,13 +88,13 @@ class Measurer:
             found |= {row["row"]: row for row in self._fit_targets(image, only_if_named)}
         except RegistrationError as error:
             warn(f"{image.name} was not measured: {error}")
-            note = header_text(str(error))
+            note = escape_for_header(str(error))
             found = {row: {"row": row, "status": error.status, "note": note} for row in rows}
         except InputError:
             if not self._part(image.name).exists():
                 write_part(_unmeasured(rows), image.exposure.unit, self._part(image.name))
             raise
-        table = as_table(list(found.values()))
+        table = measurement_table(list(found.values()))
         table["mjd"] = image.exposure.mjd or np.nan
         table["filter"] = np.full(len(table), ascii(image.exposure.filter))
         write_part(table, image.exposure.unit, self._part(image.name))
@@ -128,10 +134,10 @@ class Measurer:
             known = self._known_sources(image) if n_frames > 1 else NO_SOURCES
             return rows + measure_rows(field, pixels, targets[inside], resampled, n_frames, known)
 
-    def _open_pixels(self, image: StoredImage) -> AbstractContextManager[Pixels]:
+    def _open_pixels(self, image: StoredImage) -> AbstractContextManager[PhotometryImage]:
         if isinstance(image, StoredMosaic):
             return _open_mosaic_pixels(image)
-        return nullcontext(Pixels.of_frame(*_reread_frame(image, self.job)))
+        return nullcontext(PhotometryImage.from_frame(*_reread_frame(image, self.job)))
 
     @cached_property
     def _reference_sources(self) -> Table | None:
@@ -143,7 +149,7 @@ class Measurer:
             if len(places := places_of(targets[_on_chips(targets, reference)])):
                 frame, _ = _reread_frame(reference, self.job)
                 psf = scene_psf(reference.core_field("joint"), places)
-                scene, _ = scene_around(frame, psf, places)
+                scene, _ = fit_scene_around(frame, psf, places)
                 chip, x, y = scene.places.T
                 return Table({"chip": chip.astype(int), "x": x, "y": y, "flux": scene.flux})
         return None
@@ -173,13 +179,13 @@ class Measurer:
             for table in (table for table, _ in parts.values() if len(table)):
                 by_filter[table["filter"][0]].append(table)
             for tables in by_filter.values():
-                with_relative_fluxes(tables, self._is_comparison)
+                add_relative_fluxes(tables, self._is_comparison)
             matched = np.concatenate([table["row"] for table, _ in parts.values()])
             if len(lost := np.setdiff1d(np.arange(len(self.positions)), matched)):
                 warn(f"{self.positions.name}: {len(lost)} row(s) name no frame that was read")
                 parts["none"] = _unmeasured(lost), parts[names[0]][1]
             for name, (table, unit) in parts.items():
-                del table[WORKING]
+                del table[LIGHT_CURVE_INPUTS]
                 parts[name] = table[table["row"] >= 0], unit
             table = write_measurements(parts, self._key, self.job.output)
             if len(frames) > 1:
@@ -196,7 +202,7 @@ def _on_chips(targets: Table, image: StoredImage) -> Array:
 
 
 def _unmeasured(rows: Iterable[int]) -> Table:
-    return as_table([{"row": row, "status": Status.NOT_MEASURED} for row in rows])
+    return measurement_table([{"row": row, "status": Status.NOT_MEASURED} for row in rows])
 
 
 def _reread_frame(stored: StoredFrame, job: Job) -> tuple[Frame, dict[int, ZeroPoint]]:
@@ -227,7 +233,7 @@ def _unchanged_source(frame: StoredFrame) -> Path:
 
 
 @contextmanager
-def _open_mosaic_pixels(stored: StoredMosaic) -> Iterator[Pixels]:
+def _open_mosaic_pixels(stored: StoredMosaic) -> Iterator[PhotometryImage]:
     """Open a mosaic, of which only the cutouts around the targets are read."""
     mosaic, calibration = stored.mosaic, stored.results.settings["calibration"]
     path = Path(mosaic.file)
@@ -243,7 +249,7 @@ def _open_mosaic_pixels(stored: StoredMosaic) -> Iterator[Pixels]:
 
         def cut(_: int, x: float, y: float, raster: Raster) -> Cutout | None:
             for cutout, _place in cut_stars(mosaic, image, np.array([[x, y]]), raster):
-                time = exposed_time(mosaic, x, y)
+                time = exposure_time_at(mosaic, x, y)
                 # Counts are for the header's time, and were divided by the time at this place.
                 scale = time / setup.time if in_counts and time and setup.time else 1
                 data, variance = scale * cutout.data, scale**2 * cutout.variance
@@ -253,4 +259,4 @@ def _open_mosaic_pixels(stored: StoredMosaic) -> Iterator[Pixels]:
 
         science = replace(image.image, planes=[image.science])
         (point,) = zero_points(science, {1: mosaic.geometry}, options).values()
-        yield Pixels(cut, {1: point}, follows_phase=True)
+        yield PhotometryImage(cut, {1: point}, follows_phase=True)

@@ -9,17 +9,17 @@ import numpy as np
 
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.joint import JointField
-from pixelpsf.images.reading import Described
+from pixelpsf.images.reading import FrameDescription
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.instruments import instrument_named
 from pixelpsf.io.files import require_file
-from pixelpsf.mosaic.alignment import Ties, align
-from pixelpsf.mosaic.checks import check_stars, cut_stars, kept_flags, register
+from pixelpsf.mosaic.alignment import StarCatalog, align
+from pixelpsf.mosaic.checks import check_stars, choose_registration, cut_stars, infer_good_bits
 from pixelpsf.mosaic.field import MosaicField
-from pixelpsf.mosaic.header import drizzling_of, listed_exposures, stated_flags
+from pixelpsf.mosaic.header import listed_inputs, read_drizzling, read_good_bits
 from pixelpsf.mosaic.image import MosaicImage, open_mosaic
-from pixelpsf.mosaic.layers import choose_layers, contributors
-from pixelpsf.mosaic.model import Layer, Mosaic
+from pixelpsf.mosaic.inputs import match_inputs, possible_inputs
+from pixelpsf.mosaic.model import InputExposure, Mosaic
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.sources import name_frames
@@ -52,7 +52,7 @@ class StoredMosaic:
         self.name, self.names = mosaic.name, {mosaic.name}
         self.exposure, self.chips = mosaic.exposure, {1: mosaic.geometry}
         self.layout = None
-        self._first = frames[mosaic.layers[0].frame]
+        self._first = frames[mosaic.inputs[0].frame]
         raster = raster_for(_rough_fwhm(mosaic, frames))
         self.origin = replace(
             self._first.origin,
@@ -61,7 +61,7 @@ class StoredMosaic:
             oversampling=raster.oversampling,
             unit=mosaic.exposure.unit,
         )
-        datasets = {layer.frame: frames[layer.frame].dataset for layer in mosaic.layers}
+        datasets = {member.frame: frames[member.frame].dataset for member in mosaic.inputs}
         self.field = MosaicField(
             norm_radius=raster.norm_radius,
             oversampling=raster.oversampling,
@@ -73,8 +73,8 @@ class StoredMosaic:
             flags={name: dataset.flags for name, dataset in datasets.items()},
             key=f"{self.origin.seed}|{mosaic.name}",
         )
-        n_missing = sum(layer.missing for layer in mosaic.layers)
-        self.cards = field_cards(self.field, "joint", len(mosaic.layers) - n_missing) | {
+        n_missing = sum(member.missing for member in mosaic.inputs)
+        self.cards = field_cards(self.field, "joint", len(mosaic.inputs) - n_missing) | {
             "NMISSING": (n_missing, "exposures for which the prior stands in"),
             "DRIZKERN": (mosaic.drizzling.kernel, "of the drizzle"),
             "DRIZPIXF": (mosaic.drizzling.pixfrac, "its pixfrac"),
@@ -94,14 +94,14 @@ def mosaic_name(path: Path) -> str:
     return next(iter(name_frames([path])))
 
 
-def require_matching_mosaic(path: Path, job: Job, frames: dict[str, Described]) -> None:
+def require_matching_mosaic(path: Path, job: Job, frames: dict[str, FrameDescription]) -> None:
     """Refuse, by the headers alone, a mosaic that cannot have been made from these frames."""
     if mosaic_name(path) in frames:
         raise InputError(f"{path} has the name of one of the exposures; rename it")
     with open_mosaic(path, job.calibration) as image:
-        drizzling_of(image.cards, job.drizzling)
+        read_drizzling(image.cards, job.drizzling)
         if frames:
-            contributors(image.description, frames)
+            possible_inputs(image.description, frames)
 
 
 def prepare_mosaic(name: str, job: Job, frames: FrameCache) -> StoredMosaic:
@@ -145,7 +145,7 @@ def _from_headers(name: str, image: MosaicImage, frames: FrameCache, job: Job) -
     """Find from the headers which exposures a mosaic was drizzled from, and how."""
     datasets = {frame: frames[frame].dataset for frame in frames.results.frames}
     described = {
-        frame: Described(
+        frame: FrameDescription(
             dataset.exposure, dataset.geometry, dataset.noise.sky_rms if dataset.noise else None
         )
         for frame, dataset in datasets.items()
@@ -154,19 +154,19 @@ def _from_headers(name: str, image: MosaicImage, frames: FrameCache, job: Job) -
     if not described:
         raise InputError("none of its exposures has a PSF")
     exposure, grid = image.description.exposure, image.description.chips[1]
-    drizzling, notes = drizzling_of(image.cards, job.drizzling)
-    described, left_out = contributors(image.description, described)
-    listed = listed_exposures(image.cards, image.image.inputs())
-    layers, unlisted = choose_layers(grid, listed, described, str(drizzling.weights))
+    drizzling, notes = read_drizzling(image.cards, job.drizzling)
+    described, left_out = possible_inputs(image.description, described)
+    listed = listed_inputs(image.cards, image.image.inputs())
+    inputs, unlisted = match_inputs(grid, listed, described, str(drizzling.weights))
     notes += left_out + unlisted
-    if not all(datasets[layer.frame].flags for layer in layers):
+    if not all(datasets[member.frame].flags for member in inputs):
         notes.append(
             "older cutout datasets kept no flags, so no pixel is taken to have been masked"
         )
-    camera = instrument_named(datasets[layers[0].frame].exposure.detector)
-    if (kept := stated_flags(image.cards)) is None:
+    camera = instrument_named(datasets[inputs[0].frame].exposure.detector)
+    if (kept := read_good_bits(image.cards)) is None:
         kept = (camera.flags.usable if camera else 0) | job.calibration.usable_bits
-    return Mosaic(name, exposure, grid, drizzling, layers, kept, notes=notes)
+    return Mosaic(name, exposure, grid, drizzling, inputs, kept, notes=notes)
 
 
 @inference_context()
@@ -175,30 +175,34 @@ def _refine_on_stars(mosaic: Mosaic, image: MosaicImage, frames: FrameCache, tes
 
     To `test` is also to fit the mosaic's brightest stars with PSFs from the other stars.
     """
-    given = [layer for layer in mosaic.layers if not layer.missing]
-    ties = {layer.name: _ties(mosaic, layer, frames[layer.frame]) for layer in given}
+    given = [member for member in mosaic.inputs if not member.missing]
+    catalogs = {
+        member.name: _star_catalog(mosaic, member, frames[member.frame]) for member in given
+    }
     fwhm = _rough_fwhm(mosaic, frames)
-    layers, places = align(mosaic.layers, ties, image, fwhm)
-    if untied := [layer.name for layer in layers if not (layer.missing or layer.alignment.n_stars)]:
+    inputs, places = align(mosaic.inputs, catalogs, image, fwhm)
+    if untied := [
+        member.name for member in inputs if not (member.missing or member.alignment.n_stars)
+    ]:
         named = first_few(untied, 1)
         mosaic.notes.append(f"no star ties {named} to it, so the headers were believed")
-    mosaic, places = replace(mosaic, layers=layers), places[:_TEST_STARS]
+    mosaic, places = replace(mosaic, inputs=inputs), places[:_TEST_STARS]
     field = StoredMosaic(mosaic, frames).field
     stars = cut_stars(mosaic, image, places, field.raster)
-    mosaic = register(field, stars, fwhm)
-    mosaic = replace(mosaic, kept_flags=kept_flags(mosaic, field.flags, image, places))
+    mosaic = choose_registration(field, stars, fwhm)
+    mosaic = replace(mosaic, kept_flags=infer_good_bits(mosaic, field.flags, image, places))
     checks = check_stars(replace(field, mosaic=mosaic), stars, unseen=True) if test else []
     return replace(mosaic, stars=checks)
 
 
-def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
+def _star_catalog(mosaic: Mosaic, member: InputExposure, frame: StoredFrame) -> StarCatalog:
     """Fit the positions of an exposure's brightest stars, with errors, in the mosaic's pixels."""
     places: list[tuple[Array, Array]] = []
     dataset, errors = frame.dataset, []
     for row in dataset.brightest_first(dataset.field_rows):
         if len(places) == _ALIGNMENT_STARS:
             break
-        cutout, chip = dataset.cutouts[row], layer.chips[dataset.cutouts[row].chip]
+        cutout, chip = dataset.cutouts[row], member.chips[dataset.cutouts[row].chip]
         x, y = np.array(cutout.centre, float)[:, None]
         on_mosaic = mosaic.geometry.project(*chip.to_sky(x, y))
         if mosaic.geometry.contains(*on_mosaic):
@@ -206,17 +210,19 @@ def _ties(mosaic: Mosaic, layer: Layer, frame: StoredFrame) -> Ties:
             fit = likelihood.fit(psf)
             places.append(mosaic.geometry.project(*chip.to_sky(x + fit[0], y + fit[1])))
             errors.append(likelihood.errors(psf, fit)[:2].mean())
-    return Ties(np.reshape(places, (-1, 2)), np.array(errors) * _magnification(mosaic, layer))
+    return StarCatalog(
+        np.reshape(places, (-1, 2)), np.array(errors) * _magnification(mosaic, member)
+    )
 
 
-def _magnification(mosaic: Mosaic, layer: Layer) -> float:
+def _magnification(mosaic: Mosaic, member: InputExposure) -> float:
     """Divide an exposure's pixel scale by the mosaic's."""
-    scale = np.median([chip.pixel_scale or np.nan for chip in layer.chips.values()])
+    scale = np.median([chip.pixel_scale or np.nan for chip in member.chips.values()])
     return float(scale / (mosaic.geometry.pixel_scale or np.nan))
 
 
 def _rough_fwhm(mosaic: Mosaic, frames: FrameCache) -> float:
     """Estimate the mosaic's FWHM, in its own pixels, from the first exposure's prior."""
-    layer = mosaic.layers[0]
-    sharpest = frames[layer.frame].prior.fwhm
-    return drizzled_fwhm(sharpest, _magnification(mosaic, layer), mosaic.drizzling.pixfrac or 0)
+    member = mosaic.inputs[0]
+    sharpest = frames[member.frame].prior.fwhm
+    return drizzled_fwhm(sharpest, _magnification(mosaic, member), mosaic.drizzling.pixfrac or 0)

@@ -9,7 +9,7 @@ from pixelpsf.pipeline.mosaic import StoredMosaic
 from pixelpsf.pipeline.stored import FrameCache
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
-from pixelpsf.validation.summary import StoredVerdict
+from pixelpsf.validation.verdict import StoredVerdict
 
 
 @dataclass(frozen=True, eq=False)

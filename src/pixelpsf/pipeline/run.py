@@ -12,7 +12,7 @@ from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.dataset import CutoutDataset, is_dataset, read_dataset, write_dataset
 from pixelpsf.images.frame import Frame
 from pixelpsf.io.files import sha256, write_text
-from pixelpsf.options.priors import AUTOMATIC
+from pixelpsf.options.priors import AUTOMATIC_PRIORS
 from pixelpsf.pipeline.diagnostics import diagnose_frame
 from pixelpsf.pipeline.folder import lock, reopen_folder, start_folder, store_prior
 from pixelpsf.pipeline.job import Job
@@ -25,14 +25,14 @@ from pixelpsf.pipeline.outputs import (
 )
 from pixelpsf.pipeline.series import Series, reference_name
 from pixelpsf.pipeline.sources import find_sources, group_exposures, read_headers
-from pixelpsf.pipeline.stars import find_stars, given, reuse_stars
+from pixelpsf.pipeline.stars import find_stars, reuse_stars, user_prior
 from pixelpsf.pipeline.stored import FrameCache
-from pixelpsf.pipeline.suitability import store_verdict, write_summary
+from pixelpsf.pipeline.verdicts import store_verdict, write_summary
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.tables import Overview, merge_tables
 from pixelpsf.tables.positions import read_positions
 from pixelpsf.templates.stdpsf import read_grid
-from pixelpsf.validation.summary import Summary
+from pixelpsf.validation.verdict import Summary
 
 Logger = Callable[[str], None]
 
@@ -188,9 +188,9 @@ class _Runner:
     def _cut_out(self, name: str, progress: Progress) -> tuple[CutoutDataset, Prior]:
         """Read a frame, choose its prior and cut out its stars. A cutout dataset has its stars."""
         job, source, wanted = self.job, self.sources[name], self.results.settings["prior"]
-        if wanted not in AUTOMATIC:
-            label = "stored" if job.prior in AUTOMATIC else Path(job.prior).name
-            wanted = given(self.results.prior, label)
+        if wanted not in AUTOMATIC_PRIORS:
+            label = "stored" if job.prior in AUTOMATIC_PRIORS else Path(job.prior).name
+            wanted = user_prior(self.results.prior, label)
         progress("reading it")
         read = read_dataset(source) if is_dataset(source) else read_frame(source, job.calibration)
         try:

@@ -11,7 +11,7 @@ from pixelpsf.errors import InputError, first_few
 from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import fits_stem
-from pixelpsf.photometry.registration import FEWEST_STARS, moved, register
+from pixelpsf.photometry.registration import MIN_REGISTRATION_STARS, apply_affine, find_affine
 from pixelpsf.pipeline.mosaic import StoredImage
 from pixelpsf.pipeline.stored import FrameCache, StoredFrame
 from pixelpsf.psf.raster import Array
@@ -121,7 +121,10 @@ class Series:
     def _has_stars_but_no_wcs(self) -> bool:
         if self.name is None or any(chip.wcs for chip in self.reference.geometry.values()):
             return False
-        return any(len(_stars(self.reference, n)) >= FEWEST_STARS for n in self.reference.geometry)
+        return any(
+            len(_stars(self.reference, n)) >= MIN_REGISTRATION_STARS
+            for n in self.reference.geometry
+        )
 
     def _register(self, targets: Table, selected: Array, frame: StoredFrame) -> Table:
         """Copy a table, moving its `selected` rows from the reference's pixels to a frame's."""
@@ -131,16 +134,18 @@ class Series:
         for chip in np.unique(targets["chip"][selected]).tolist():
             stars, here = _stars(frame.dataset, chip), selected & (targets["chip"] == chip)
             if (frame.name, chip) not in self._transforms:
-                self._transforms[frame.name, chip] = register(_stars(self.reference, chip), stars)
+                self._transforms[frame.name, chip] = find_affine(
+                    _stars(self.reference, chip), stars
+                )
             matrix = self._transforms[frame.name, chip]
-            if matrix is None and len(stars) < FEWEST_STARS:
+            if matrix is None and len(stars) < MIN_REGISTRATION_STARS:
                 reason = f"it shows {len(stars)} stars, as under cloud"
                 raise RegistrationError(Status.CLOUDED, reason)
             if matrix is None:
                 reason = f"its stars do not match those of {self.name}"
                 raise RegistrationError(Status.NOT_REGISTERED, reason)
             places = np.column_stack([targets["x"], targets["y"]])[here]
-            targets["x"][here], targets["y"][here] = moved(places, matrix).T
+            targets["x"][here], targets["y"][here] = apply_affine(places, matrix).T
         return targets
 
     def transfer(self, sources: Table, frame: StoredFrame) -> Table:

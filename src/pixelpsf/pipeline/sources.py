@@ -11,10 +11,10 @@ import numpy as np
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.images.dataset import is_dataset, read_dataset
-from pixelpsf.images.reading import Described, describe_image
+from pixelpsf.images.reading import FrameDescription, describe_image
 from pixelpsf.instruments import instrument_named
 from pixelpsf.io.files import fits_stem
-from pixelpsf.io.inputs import Patterns, as_paths, find_files, is_results_folder, without_companions
+from pixelpsf.io.inputs import Patterns, as_paths, find_files, is_results_folder, without_flag_files
 from pixelpsf.options.calibration import Calibration
 from pixelpsf.pipeline.job import Job
 from pixelpsf.results.folder import Run
@@ -61,7 +61,7 @@ def choose_sources(
     dict[str, Path]
         Each frame's file, sorted by the frame's name.
     """
-    files = without_companions(find_files(patterns))
+    files = without_flag_files(find_files(patterns))
     if mosaic is not None:
         files = [file for file in files if file.resolve() != mosaic.resolve()]
         if not files:
@@ -96,20 +96,20 @@ def name_frames(paths: list[Path]) -> dict[str, Path]:
     return dict(sorted(named.items()))
 
 
-def read_headers(sources: dict[str, Path], calibration: Calibration) -> dict[str, Described]:
+def read_headers(sources: dict[str, Path], calibration: Calibration) -> dict[str, FrameDescription]:
     """Describe the frames whose headers can be read. The others will fail in their turn."""
     described = {}
     for name, path in sources.items():
         with suppress(InputError, OSError):
             if is_dataset(path):
                 dataset = read_dataset(path)
-                described[name] = Described(dataset.exposure, dataset.geometry)
+                described[name] = FrameDescription(dataset.exposure, dataset.geometry)
             else:
                 described[name] = describe_image(path, calibration)
     return described
 
 
-def group_exposures(frames: dict[str, Described]) -> list[list[str]]:
+def group_exposures(frames: dict[str, FrameDescription]) -> list[list[str]]:
     """Group the frames of each known camera and filter by date, into groups of even size.
 
     An unknown camera may be on the ground, where each exposure has its own seeing. Its frames are

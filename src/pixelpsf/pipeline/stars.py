@@ -11,7 +11,7 @@ from pixelpsf.images.dataset import WIDE_PRIOR, CutoutDataset, PriorUsed
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.status import TEXT, Status
+from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.priors import DEFAULT_PRIOR
 from pixelpsf.options.sampling import Selection
@@ -19,11 +19,11 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.scene.candidates import places_of
-from pixelpsf.scene.fitting import Expectation
+from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.flagged import flagged_cores
-from pixelpsf.scene.noise import with_star_noise
-from pixelpsf.scene.seed import FEW_TILES, find_seed, sharpest
-from pixelpsf.scene.selection import Selected, select_stars
+from pixelpsf.scene.noise import fit_star_noise
+from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
+from pixelpsf.scene.selection import SelectedStars, select_stars
 
 # In pixels. Where nothing tells the PSF, sources are still catalogued, and this width detects them.
 _NOMINAL_FWHM = 3.0
@@ -35,7 +35,7 @@ _NOISE_STARS, _PRIOR_STARS = 48, 12
 _MIN_SNR_FOR_OWN_SHAPE = 300
 
 
-def given(prior: Prior, name: str) -> Choice:
+def user_prior(prior: Prior, name: str) -> Choice:
     """Wrap a prior that the user named, as the `wanted` of `find_stars`."""
     return Choice(prior, name, "It was asked for.")
 
@@ -78,7 +78,7 @@ def find_stars(
     starless = expected is None and listed is None
     if expected is None:
         nominal = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
-        expected = Expectation.of_library(nominal.prior, frame)
+        expected = InitialPSF.from_library(nominal.prior, frame)
         choice = nominal if starless else choice
 
     progress("finding sources")
@@ -86,7 +86,7 @@ def find_stars(
     if starless:
         statuses = selected.candidates["status"]
         statuses[np.isin(statuses, (Status.OK, Status.NOT_SELECTED))] = Status.EXTENDED
-        selected = Selected(selected.candidates)
+        selected = SelectedStars(selected.candidates)
     clean = [row for row in selected.stars if not selected.candidates["note"][row]]
     clean = clean or list(selected.stars)
     star_psfs = expected.psf.basis[:1]
@@ -106,7 +106,7 @@ def find_stars(
 
     if clean:
         progress("calibrating the noise")
-        frame = with_star_noise(frame, [selected.stars[row] for row in clean], star_psfs, prior)
+        frame = fit_star_noise(frame, [selected.stars[row] for row in clean], star_psfs, prior)
     dataset = CutoutDataset(
         exposure=frame.exposure,
         geometry=frame.geometry,
@@ -125,7 +125,7 @@ def find_stars(
 
 def _first_guess(
     frame: Frame, wanted: Choice | str, listed: Array | None, progress: Progress
-) -> tuple[Choice | None, str, Expectation | None, list[str]]:
+) -> tuple[Choice | None, str, InitialPSF | None, list[str]]:
     """Guess the PSF: the prior's mean if the first stars agree with it, and else their own stack.
 
     Returns
@@ -134,7 +134,7 @@ def _first_guess(
         The prior, or None if it must be built from the stars.
     cause : str
         Why it must.
-    expected : Expectation or None
+    expected : InitialPSF or None
         The first PSF, or None if neither a prior nor a star tells it.
     notes : list of str
         Warnings for the user.
@@ -144,21 +144,21 @@ def _first_guess(
     choice, cause = _ready_prior(wanted, frame.exposure, frame.geometry, guess=False)
     progress("looking for its first stars")
     if choice is None:
-        if (seed := find_seed(frame, sharpest(frame), listed, None)) is not None:
-            return None, cause, Expectation.of_seed(seed, frame, None), []
+        if (seed := find_seed(frame, default_sharpness_limits(frame), listed, None)) is not None:
+            return None, cause, InitialPSF.from_seed(seed, frame, None), []
         choice, cause = _ready_prior(wanted, frame.exposure, frame.geometry, guess=True)
-        expected = None if choice is None else Expectation.of_library(choice.prior, frame)
+        expected = None if choice is None else InitialPSF.from_library(choice.prior, frame)
         return choice, cause, expected, []
-    library = Expectation.of_library(choice.prior, frame)
-    seed = find_seed(frame, library.flanks, listed, FEW_TILES)
+    library = InitialPSF.from_library(choice.prior, frame)
+    seed = find_seed(frame, library.limits, listed, CONFIRMATION_TILES)
     if seed is None or not seed.overrules(library.psf):
         return choice, "", library, []
     cause = f"the stars do not fit {choice.name}"
     if isinstance(wanted, Choice):
         note = f"{cause}; try prior=auto"
-        return choice, "", Expectation.of_seed(seed, frame, choice.prior), [note]
+        return choice, "", InitialPSF.from_seed(seed, frame, choice.prior), [note]
     note = f"{cause}, as if trailed, defocused or blurred, so their own shape overrules the library"
-    return None, cause, Expectation.of_seed(seed, frame, None), [note]
+    return None, cause, InitialPSF.from_seed(seed, frame, None), [note]
 
 
 def _ready_prior(
@@ -227,7 +227,7 @@ def reuse_stars(
         )
     candidates = dataset.candidates.copy()
     rows = dataset.brightest_first(dataset.cutouts)
-    candidates["status"] = candidates["status"].astype(TEXT)
+    candidates["status"] = candidates["status"].astype(STATUS_DTYPE)
     candidates["status"][np.array(rows[limit or len(rows) :], int)] = Status.NOT_SELECTED
     cutouts = {row: dataset.cutouts[row] for row in sorted(rows[:limit])}
     record = _prior_record(choice, dataset.starless and not isinstance(wanted, Choice))

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from pixelpsf import __version__
-from pixelpsf.auto_prior.halos import halos_for
+from pixelpsf.auto_prior.matching import model_halos
 from pixelpsf.errors import InputError, require_choice, warn
 from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import InterpolatedField, interpolate
 from pixelpsf.field.joint import JointField, joint_fields
-from pixelpsf.field.posterior import Member
-from pixelpsf.images.dataset import AMPLE_STARS, CutoutDataset
+from pixelpsf.field.posterior import ExposureStars
+from pixelpsf.images.dataset import MAX_FIELD_STARS, CutoutDataset
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.io.files import PathLike, header_text
+from pixelpsf.io.files import PathLike, escape_for_header
 from pixelpsf.options.sampling import FIELDS, stored_sampler
 from pixelpsf.pipeline.job import json_hash
 from pixelpsf.prior.prior import Prior
@@ -24,19 +24,18 @@ from pixelpsf.results.fits_files import Cards, Origin, read_posterior
 from pixelpsf.results.folder import Run, star_id
 from pixelpsf.scene.crossmatch import CrossMatch, cross_match
 from pixelpsf.templates.layout import GridLayout
-from pixelpsf.templates.library import Library, library_file
-from pixelpsf.templates.stdpsf import read_grid
+from pixelpsf.templates.stdpsf import LibraryPSF, find_library, read_grid
 
 
-def field_member(dataset: CutoutDataset) -> Member:
+def field_member(dataset: CutoutDataset) -> ExposureStars:
     """Collect the stars that a frame contributes to a joint field."""
     stars = list(map(dataset.star, dataset.field_rows))
-    return Member(stars, dataset.geometry, bandwidth=dataset.exposure.bandwidth)
+    return ExposureStars(stars, dataset.geometry, bandwidth=dataset.exposure.bandwidth)
 
 
 def complete_field(field: Field, dataset: CutoutDataset) -> Field:
     """Copy a field, adding its camera's far wings, its frame's noise and why it has its prior."""
-    halos = halos_for(dataset.exposure, dataset.geometry)
+    halos = model_halos(dataset.exposure, dataset.geometry)
     reason = dataset.facts().get("prior", "")
     return replace(field, halos=halos, noise=dataset.noise, prior_reason=reason)
 
@@ -121,7 +120,7 @@ class StoredFrame:
         self.group, self.matches = group, matches
         # A star that the user listed only gets a note, and is never rejected.
         column = "note" if self.results.settings["stars"] else "status"
-        self.dataset = dataset.judged(matches.verdicts[name], column)
+        self.dataset = dataset.with_verdicts(matches.verdicts[name], column)
         self.sampler = stored_sampler(self.results.settings["sampler"])
         self._joint: JointField | None = None
         self._interpolated: dict[bool, InterpolatedField] = {}
@@ -132,10 +131,10 @@ class StoredFrame:
 
     @cached_property
     def library_path(self) -> Path | None:
-        return None if self.cache.library is None else library_file(self.cache.library, self.names)
+        return None if self.cache.library is None else find_library(self.cache.library, self.names)
 
     @cached_property
-    def library(self) -> Library | None:
+    def library(self) -> LibraryPSF | None:
         """The mean PSFs of `library=`, if that was given."""
         if self.library_path is None:
             return None
@@ -144,7 +143,7 @@ class StoredFrame:
         grid, camera = read_grid(self.library_path), self.exposure.detector
         if camera and grid.layout.detector not in (None, camera):
             warn(f"{self.library_path} is a {grid.layout.detector} grid, but the frame is {camera}")
-        return Library(grid, self.prior.norm_radius)
+        return LibraryPSF(grid, self.prior.norm_radius)
 
     @property
     def layout(self) -> GridLayout | None:
@@ -173,7 +172,9 @@ class StoredFrame:
         if not isinstance(self.field, JointField):
             return field_cards(self.field, self.cache.method, 1)
         cards = field_cards(self.field, "joint", len(self.field.posterior.means))
-        return cards | {"LIBRARY": header_text(self.library_path.name if self.library_path else "")}
+        return cards | {
+            "LIBRARY": escape_for_header(self.library_path.name if self.library_path else "")
+        }
 
     def key(self, *more: object) -> str:
         """Hash all that the field depends on, and any `more` values that JSON can hold."""
@@ -242,7 +243,7 @@ class StoredFrame:
     def _is_helped_by(self, other: "StoredFrame") -> bool:
         """Tell whether both have one prior, and too few stars to do without the other's."""
         n_stars = max(len(self.dataset.field_rows), len(other.dataset.field_rows))
-        sparse = n_stars <= AMPLE_STARS / len(self.group)
+        sparse = n_stars <= MAX_FIELD_STARS / len(self.group)
         return sparse and other.prior.sha256 == self.prior.sha256 and not other.dataset.starless
 
 

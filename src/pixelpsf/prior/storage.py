@@ -16,10 +16,16 @@ from torch import Tensor, nn
 
 from pixelpsf import __version__
 from pixelpsf.errors import InputError, first_line
-from pixelpsf.io.files import PathLike, atomic_path, bundled, require_file, require_format, sha256
+from pixelpsf.io.files import (
+    PathLike,
+    atomic_path,
+    bundled_folder,
+    require_file,
+    require_format,
+    sha256,
+)
 from pixelpsf.options.priors import DEFAULT_PRIOR, find_prior
-from pixelpsf.options.targets import Target
-from pixelpsf.options.training import MLP, UNET, Architecture
+from pixelpsf.options.training import MLP, UNET, Architecture, Target
 from pixelpsf.prior.backbone import Network, build_network
 from pixelpsf.prior.denoiser import AnyBaseAdapter, Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
@@ -81,7 +87,7 @@ def prior_bytes(prior: Prior, scale_free: bool = False) -> bytes:
     return _to_bytes(tensors, description)
 
 
-def hashed(prior: Prior) -> Prior:
+def with_hash(prior: Prior) -> Prior:
     """Return a copy of a prior whose `sha256` is the hash that its file would have."""
     return replace(prior, sha256=hashlib.sha256(prior_bytes(prior)).hexdigest())
 
@@ -170,13 +176,13 @@ def shipped_prior() -> Prior:
 @cache
 def shipped_network() -> Network:
     """Load the network for priors that are built around an unknown camera's bright stars, once."""
-    return load_network(bundled("data") / "any_base" / NETWORK_FILE)
+    return load_network(bundled_folder("data") / "any_base" / NETWORK_FILE)
 
 
 @cache
 def shipped_family() -> Prior:
-    """Load the wide family of scale-free PSFs, for `family.at_size`, once."""
-    with _open(require_file(bundled("data") / "wide" / FAMILY_FILE), "family") as content:
+    """Load the wide family of scale-free PSFs, for `prior.scale_family`, once."""
+    with _open(require_file(bundled_folder("data") / "wide" / FAMILY_FILE), "family") as content:
         return _build_prior(*content, trust_code=False)
 
 

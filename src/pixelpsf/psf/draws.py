@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from pixelpsf.errors import InputError, require_range
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
-from pixelpsf.psf.modes import beyond_modes, modes_of_draws, sketch_modes
-from pixelpsf.psf.photutils_models import distinct
+from pixelpsf.psf.modes import modes_of_draws, residual_modes, sketch_modes
+from pixelpsf.psf.photutils_models import unique_subclass
 from pixelpsf.psf.raster import Array
 
 # Cells per pixel. lenstronomy shifts its kernel linearly, which at 4 would cost 1.5% of the peak.
@@ -69,7 +69,7 @@ class PSFDraws:
             object.__setattr__(self, "modes", modes_of_draws(self.psf))
 
     def _repr_png_(self) -> bytes:
-        from pixelpsf.psf.portrait import Portrait  # Matplotlib is slow to import.
+        from pixelpsf.psf.plotting import Portrait  # Matplotlib is slow to import.
 
         return Portrait("", self.psf, self.oversampling).png()
 
@@ -150,7 +150,7 @@ class PSFDraws:
         require_range("n_fits", n_fits, 2, 100_000, whole=True)
         if len(self.psf) < 2:
             raise InputError("an uncertainty needs at least two draws; raise n_samples")
-        modes = np.concatenate([self.modes, beyond_modes(self.psf, self.image(), self.modes)])
+        modes = np.concatenate([self.modes, residual_modes(self.psf, self.image(), self.modes)])
         moves, console = [0, *sketch_modes(modes, n_fits - 1)], Console(file=sys.stderr)
         shown = console.is_terminal or console.is_jupyter
         values: list[Array] = []
@@ -186,7 +186,7 @@ class PSFDraws:
         """
         from photutils.psf import ImagePSF
 
-        return distinct(ImagePSF)(self.image(draw), oversampling=self.oversampling)
+        return unique_subclass(ImagePSF)(self.image(draw), oversampling=self.oversampling)
 
     def to_galsim(self, draw: int | None = None, pixel_scale: float = 1.0) -> Any:
         """Export to GalSim, with the pixel taken out, since `drawImage` puts it back in.

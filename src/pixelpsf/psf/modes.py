@@ -58,7 +58,7 @@ def modes_of_draws(draws: Array) -> Array:
     return principal_modes((draws - draws.mean(0)) / max(len(draws) - 1, 1) ** 0.5)
 
 
-def beyond_modes(draws: Array, mean: Array, modes: Array) -> Array:
+def residual_modes(draws: Array, mean: Array, modes: Array) -> Array:
     """Find the part of the draws' scatter that lies outside the span of the modes.
 
     Parameters

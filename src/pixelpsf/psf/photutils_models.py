@@ -8,7 +8,7 @@ import uuid
 from typing import Any
 
 
-def distinct(model_class: type) -> type:
+def unique_subclass(model_class: type) -> type:
     """Subclass a model under a unique name. Pickle cannot find that, so a copy gets another."""
 
     def reduce(model: Any, _: int) -> tuple[Any, ...]:
@@ -19,4 +19,4 @@ def distinct(model_class: type) -> type:
 
 
 def _new_instance(model_class: type) -> object:
-    return object.__new__(distinct(model_class))
+    return object.__new__(unique_subclass(model_class))

@@ -1,10 +1,13 @@
-"""Figure helpers that training and reports share. They leave pyplot and its global state alone.
+"""Pictures of PSFs, and the figure helpers that training and reports share.
 
-Layouts are fixed, since a layout engine would draw every figure twice. Lengths are in dots, which
-are the pixels of the saved picture.
+They leave pyplot and its global state alone. Layouts are fixed, since a layout engine would draw
+every figure twice. Lengths are in dots, which are the pixels of the saved picture.
 """
 
+import io
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,9 +15,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from pixelpsf.io.files import PathLike, atomic_path
-from pixelpsf.psf.raster import PSF_SIZE, Array
+from pixelpsf.psf.raster import PSF_SIZE, Array, Raster, Shape
 
 DPI = 100
 # The side of a tile, in dots: one for each sample of a PSF.
@@ -24,9 +28,12 @@ FONT_SIZE = 9
 PSF_DEPTH = 2e-5
 # In dots: between tiles, and around them all.
 _GAP, _MARGIN = 12, 26
+# In dots: a panel's side, and the room for labels to its left and below it.
+_SIDE, _LEFT, _BELOW = 200, 52, 44
+_DECADES = ("1", "0.1", "0.01", "1e-3", "1e-4", "1e-5", "1e-6")
 
 
-def blank(width: float, height: float) -> Figure:
+def blank_figure(width: float, height: float) -> Figure:
     """Make an empty figure of this size in dots."""
     return Figure((width / DPI, height / DPI), DPI)
 
@@ -39,16 +46,16 @@ def place_axes(figure: Figure, left: float, bottom: float, width: float, height:
     return axes
 
 
-def coloured(fractions: Array, colours: str) -> Array:
+def to_rgba(fractions: Array, colours: str) -> Array:
     """Map values from 0 to 1 to RGBA bytes (..., 4), by a named colour map. NaN is grey."""
     return colormaps[colours].with_extremes(bad="0.6")(fractions, bytes=True)
 
 
-def log_coloured(
+def to_log_rgba(
     image: Array, peak: float, depth: float = PSF_DEPTH, colours: str = "magma"
 ) -> Array:
     """Map values from `depth * peak` to `peak` to RGBA bytes (..., 4), on a log scale."""
-    return coloured(1 - np.log(np.maximum(image / peak, depth)) / np.log(depth), colours)
+    return to_rgba(1 - np.log(np.maximum(image / peak, depth)) / np.log(depth), colours)
 
 
 class _Tile(Artist):
@@ -78,7 +85,7 @@ class Sheet:
         self.rows = len(labels)
         width = _MARGIN + len(titles) * (TILE + _GAP) + spare
         height = 2 * _MARGIN + self.rows * (TILE + _GAP) - _GAP
-        self.figure = blank(width, height)
+        self.figure = blank_figure(width, height)
         self.axes = place_axes(self.figure, 0, 0, width, height)
         self.axes.set(xlim=(0, width), ylim=(0, height), autoscale_on=False)
         self.axes.set_axis_off()
@@ -107,7 +114,7 @@ class Sheet:
         self.axes.text(x, y, text, size=FONT_SIZE, ha="center", va="center", rotation=rotation)
 
 
-def psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
+def plot_psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
     """Draw rows of PSFs, all on one log scale.
 
     Parameters
@@ -126,7 +133,7 @@ def psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
     peak = max(psfs.max() for psfs in rows.values())
     for row, psfs in enumerate(rows.values()):
         for column, psf in enumerate(psfs):
-            sheet.show(row, column, log_coloured(psf, peak))
+            sheet.show(row, column, to_log_rgba(psf, peak))
     return sheet.figure
 
 
@@ -135,3 +142,91 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     with atomic_path(path) as scratch:
         # Harder compression would take longer than the drawing.
         figure.savefig(scratch, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+
+
+@dataclass(frozen=True, eq=False)
+class Portrait:
+    """A PSF with its uncertainty, to be drawn.
+
+    Attributes
+    ----------
+    place : str
+        Where it holds, in words.
+    draws : ndarray
+        (n, side, side), centred on sample `side // 2`.
+    oversampling : int
+        Their samples per pixel.
+    pixel_scale : float or None
+        Arcsec, if known.
+    whole : ndarray or None
+        The mean on whole pixels, if the draws are only its core.
+    """
+
+    place: str
+    draws: Array
+    oversampling: int
+    pixel_scale: float | None = None
+    whole: Array | None = None
+
+    @cached_property
+    def mean(self) -> Array:
+        """The draws' mean, (side, side)."""
+        return self.draws.mean(0, dtype=float)
+
+    @cached_property
+    def spread(self) -> Array | None:
+        """The draws' standard deviation (side, side); None for a single draw."""
+        return self.draws.std(0, ddof=1) if len(self.draws) > 1 else None
+
+    @property
+    def uncertainty(self) -> float | None:
+        """The largest standard deviation, over the peak."""
+        return None if self.spread is None else float(self.spread.max() / self.mean.max())
+
+    @cached_property
+    def shape(self) -> Shape | None:
+        """The mean's FWHM and ellipticity; None if the array is too small to hold the core."""
+        return Raster(self.oversampling).core_shape(self.mean)
+
+    def figure(self) -> Figure:
+        """Draw the mean, the standard deviation and their radial profiles, on one log scale."""
+        peak, tiles = self.mean.max(), []
+        for title, image in (("PSF", self.mean), ("Standard deviation", self.spread)):
+            if image is not None:
+                tiles.append((title, to_log_rgba(image, peak), self.oversampling))
+        if self.whole is not None:
+            tiles.append(("All of it", to_log_rgba(self.whole, self.whole.max()), 1))
+        step = _LEFT + _SIDE
+        figure = blank_figure(len(tiles) * step + step + 80, _BELOW + _SIDE + 28)
+        for column, (title, colours, oversampling) in enumerate(tiles):
+            axes = place_axes(figure, column * step + _LEFT, _BELOW, _SIDE, _SIDE)
+            low, high = (np.array([0, len(colours)]) - len(colours) // 2 - 0.5) / oversampling
+            axes.imshow(colours, origin="lower", extent=(low, high, low, high))
+            _label(axes, title, "Pixels")
+        self._profile(place_axes(figure, len(tiles) * step + _LEFT + 8, _BELOW, _SIDE + 56, _SIDE))
+        return figure
+
+    def png(self) -> bytes:
+        """Render `figure` as the content of a PNG file."""
+        self.figure().savefig(stream := io.BytesIO(), format="png")
+        return stream.getvalue()
+
+    def _profile(self, axes: Axes) -> None:
+        reach = len(self.mean) // 2
+        offsets = np.arange(len(self.mean)) - reach
+        rings, shown = np.hypot(offsets, offsets[:, None]).round().astype(int), np.arange(reach + 1)
+        for label, image in (("PSF", self.mean), ("Standard deviation", self.spread)):
+            if image is not None:
+                profile = ndimage.mean(image, rings, shown) / self.mean.max()
+                decades = np.log10(np.maximum(profile, PSF_DEPTH**2))
+                axes.plot(shown / self.oversampling, decades, label=label)
+        axes.set_yticks(-np.arange(len(_DECADES)), _DECADES)
+        axes.set(xlim=(0, reach / self.oversampling), ylim=(1 - len(_DECADES), 0.2))
+        axes.legend(loc="upper right", fontsize=FONT_SIZE, frameon=False)
+        _label(axes, "Mean in rings, over the peak", "Radius in pixels")
+
+
+def _label(axes: Axes, title: str, x_label: str) -> None:
+    axes.set_title(title, fontsize=FONT_SIZE + 1, y=1)
+    axes.set_xlabel(x_label, fontsize=FONT_SIZE)
+    axes.locator_params("x", nbins=4)

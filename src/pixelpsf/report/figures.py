@@ -26,11 +26,11 @@ from pixelpsf.psf.plotting import (
     FONT_SIZE,
     TILE,
     Sheet,
-    blank,
-    coloured,
-    log_coloured,
+    blank_figure,
     place_axes,
     save_figure,
+    to_log_rgba,
+    to_rgba,
 )
 from pixelpsf.psf.raster import Array
 from pixelpsf.report.requested import RequestedPSF
@@ -72,10 +72,10 @@ def fits_figure(panels: Sequence[Panel]) -> Figure:
         floor = np.median(cutout.light[cutout.good]) - 3 * noise
         peak = max((model - cutout.neighbours).max() - floor, 10 * noise)
         for column, image in enumerate((np.where(cutout.good, cutout.data, np.nan), model)):
-            sheet.show(row, column, log_coloured(image - floor, peak, noise / peak))
-        sheet.show(row, 2, log_coloured(psf, psf.max()))
+            sheet.show(row, column, to_log_rgba(image - floor, peak, noise / peak))
+        sheet.show(row, 2, to_log_rgba(psf, psf.max()))
         residuals = normalised_residuals(cutout, model)
-        sheet.show(row, 3, coloured(0.5 + residuals / (2 * _RESIDUAL_LIMIT), "RdBu_r"))
+        sheet.show(row, 3, to_rgba(0.5 + residuals / (2 * _RESIDUAL_LIMIT), "RdBu_r"))
         _histogram(sheet, row, 4, residuals[cutout.good & cutout.raster.central])
         fit = goodness(cutout, model)
         text = f"χ²/pixel {fit['chi2_central'] / fit['n_central']:.2f}\nKS p {fit['ks_p']:.2g}"
@@ -104,9 +104,9 @@ def variance_figure(posteriors: dict[str, Posterior]) -> Figure:
     for row, posterior in enumerate(posteriors.values()):
         mean, spread = posterior.psf.mean(0), posterior.psf.std(0)
         for column, image in enumerate((posterior.psf[0], posterior.psf[-1], mean, spread)):
-            sheet.show(row, column, log_coloured(image, mean.max()))
+            sheet.show(row, column, to_log_rgba(image, mean.max()))
         fraction = spread / np.maximum(mean, 1e-9)
-        sheet.show(row, 4, log_coloured(fraction, 1, _MIN_RATIO, "viridis"))
+        sheet.show(row, 4, to_log_rgba(fraction, 1, _MIN_RATIO, "viridis"))
     left, bottom = map(float, sheet.dots(0, len(titles), 0, 0))
     bar = place_axes(sheet.figure, left, bottom, 10, TILE)
     sheet.figure.colorbar(ScalarMappable(LogNorm(_MIN_RATIO, 1), "viridis"), bar, format="%g")
@@ -116,7 +116,7 @@ def variance_figure(posteriors: dict[str, Posterior]) -> Figure:
 
 def flux_figure(comparison: Table) -> Figure:
     """Plot each method's flux against the posterior's, with the posterior's own error as a band."""
-    figure = blank(_WIDTH, 550)
+    figure = blank_figure(_WIDTH, 550)
     top, bottom = (place_axes(figure, 90, low, 690, 230) for low in (300, 55))
     top.sharex(bottom)
     top.tick_params(which="both", labelbottom=False)
@@ -167,12 +167,12 @@ def mosaic_figure(mosaic: Mosaic, targets: Sequence[RequestedPSF]) -> Figure:
     """Draw the exposures' footprints in the mosaic's pixels. Any that the run lacks is dashed."""
     figure, (axes,) = _grid(1, mosaic.geometry.shape)
     axes.fill(*_outline(mosaic.geometry), facecolor="none", edgecolor="0.3")
-    for layer in mosaic.layers:
+    for exposure in mosaic.inputs:
         chips = [
             np.column_stack(mosaic.geometry.project(*chip.to_sky(*_outline(chip))))
-            for chip in layer.chips.values()
+            for chip in exposure.chips.values()
         ]
-        fill, line = ("none", "--") if layer.missing else (("tab:blue", 0.12), "-")
+        fill, line = ("none", "--") if exposure.missing else (("tab:blue", 0.12), "-")
         axes.add_collection(PolyCollection(chips, fc=fill, ec="tab:blue", ls=line, lw=0.8))
     x, y = np.reshape([(star.x, star.y) for star in mosaic.stars], (-1, 2)).T
     _mark(axes, x, y, targets)
@@ -187,7 +187,7 @@ def _grid(count: int, shape: tuple[int, int]) -> tuple[Figure, list[Axes]]:
     width = max(_WIDTH / across - _LEFT - _PADDING, _MIN_HEIGHT)
     height = float(np.clip(width * shape[0] / shape[1], _MIN_HEIGHT, _MAX_HEIGHT))
     step_x, step_y = width + _LEFT + _PADDING, height + _BELOW + _PADDING
-    figure, grid = blank(across * step_x, down * step_y), []
+    figure, grid = blank_figure(across * step_x, down * step_y), []
     for row, column in (divmod(place, across) for place in range(count)):
         left, bottom = _LEFT + column * step_x, _BELOW + (down - 1 - row) * step_y
         grid.append(place_axes(figure, left, bottom, width, height))
@@ -202,7 +202,7 @@ def _stretched(preview: Array) -> Array:
     known = preview[np.isfinite(preview)]
     low, high = np.percentile(known if known.size else 0, [5, 99.9])
     fractions = (preview - low) / (high - low or 1)
-    return coloured(np.arcsinh(fractions / _SOFTENING) / np.arcsinh(1 / _SOFTENING), "gray_r")
+    return to_rgba(np.arcsinh(fractions / _SOFTENING) / np.arcsinh(1 / _SOFTENING), "gray_r")
 
 
 def _outline(chip: Geometry) -> tuple[Array, Array]:
@@ -246,7 +246,7 @@ def write_light_curves(measurements: Table, folder: Path) -> None:
     if not len(measured := measurements[np.isfinite(measurements["relative_flux"])]):
         return
     for curve in measured.group_by("row").groups[:_MAX_LIGHT_CURVES].groups:
-        figure, row = blank(640, 320), curve["row"][0]
+        figure, row = blank_figure(640, 320), curve["row"][0]
         axes, times = place_axes(figure, 85, 45, 540, 250), curve["mjd"].value
         if np.isfinite(times).all():
             times, label = times - int(times.min()), f"MJD - {int(times.min())} (UTC)"

@@ -18,8 +18,8 @@ from pixelpsf.report.pictures import FramePictures, request_pictures
 from pixelpsf.report.requested import find_requests
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
-from pixelpsf.results.tables import Overview, method_summary
-from pixelpsf.validation.summary import Summary
+from pixelpsf.results.tables import Overview, summarise_methods
+from pixelpsf.validation.verdict import Summary
 
 # The catalogue's columns that the page lists, each with its format.
 _COLUMNS = {
@@ -87,15 +87,15 @@ def write_report(
         version=__version__,
         overview=overview,
         summary=summary,
-        remarks=[f"{first_few(frames, 3)}: {note}" for note, frames in overview.asides.items()],
+        remarks=[f"{first_few(frames, 3)}: {note}" for note, frames in overview.remarks.items()],
         settings=results.settings,
         frame=frame,
         mosaics=mosaics,
         requests=requests,
         n_requests=n_requests,
         files={path.name for path in results.folder.iterdir()},
-        comparison=method_summary(overview.tables["comparison"]),
-        left_out=method_summary(overview.tables["leave_one_out"]),
+        comparison=summarise_methods(overview.tables["comparison"]),
+        left_out=summarise_methods(overview.tables["leave_one_out"]),
         pictures=of_requests | of_frame,
         png={name: _base64(path) for name, path in paths.items()},
         central=central,

@@ -11,8 +11,7 @@ from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.options.sampling import FIELDS, Sampler
-from pixelpsf.psf.plotting import psf_rows
-from pixelpsf.psf.portrait import Portrait
+from pixelpsf.psf.plotting import Portrait, plot_psf_rows
 from pixelpsf.report.figures import (
     Panel,
     fits_figure,
@@ -45,7 +44,7 @@ class Picture:
     portrait: Portrait | None = None
 
     @classmethod
-    def of_psf(cls, name: str, portrait: Portrait) -> "Picture":
+    def from_portrait(cls, name: str, portrait: Portrait) -> "Picture":
         return cls(name, portrait.place, "", portrait.figure, portrait)
 
 
@@ -54,7 +53,7 @@ class FramePictures:
 
     def __init__(self, results: Run, overview: Overview) -> None:
         self.results, self.overview = results, overview
-        self.name = max(overview.stars_in, key=overview.stars_in.__getitem__)
+        self.name = max(overview.star_counts, key=overview.star_counts.__getitem__)
         self.dataset = results.dataset(self.name)
         self.prior = results.prior_for(self.dataset)
         self.record = read_record(results.paths(self.name).record, with_gallery=True)
@@ -72,7 +71,7 @@ class FramePictures:
         else:
             place, draws = "The prior's mean", self.prior.mean_psf[None]
         scale = _pixel_scale(self.dataset.geometry)
-        yield Picture.of_psf("psf", Portrait(place, draws, self.prior.oversampling, scale))
+        yield Picture.from_portrait("psf", Portrait(place, draws, self.prior.oversampling, scale))
 
     def stars(self) -> Iterator[Picture]:
         """Show where the stars are, and how their posteriors and the joint field fit them."""
@@ -130,7 +129,7 @@ class FramePictures:
         assert self.prior.examples is not None
         examples = self.prior.examples[:_MAX_PRIOR_DRAWS]
         draws = sample_prior(self.prior, len(examples), levels=Sampler().levels)
-        return psf_rows({"Templates": examples, "Prior draws": draws})
+        return plot_psf_rows({"Templates": examples, "Prior draws": draws})
 
 
 def request_pictures(
@@ -143,7 +142,9 @@ def request_pictures(
     scales |= {name: mosaic.geometry.pixel_scale for name, mosaic in mosaics.items()}
     portraits, maps, mosaic_stars = [], [], []
     for number, each in enumerate(requests[:_MAX_PORTRAITS], 1):
-        portraits.append(Picture.of_psf(f"requested_{number}", each.portrait(scales[each.image])))
+        portraits.append(
+            Picture.from_portrait(f"requested_{number}", each.portrait(scales[each.image]))
+        )
 
     for number, name in enumerate([*mosaics, *datasets][:_MAX_MAPS], 1):
         targets = [each for each in requests if each.image == name]
@@ -164,7 +165,7 @@ def request_pictures(
             star = mosaic.stars[0]
             place = f"At the star at ({star.x:.1f}, {star.y:.1f}) of {name}"
             psf = Portrait(place, star.psf[None], star.cutout.raster.oversampling, scales[name])
-            portraits.append(Picture.of_psf(f"mosaic_psf_{number}", psf))
+            portraits.append(Picture.from_portrait(f"mosaic_psf_{number}", psf))
         stars = sorted(mosaic.stars, key=lambda star: -star.flux)
         panels = [Panel(f"{s.x:.0f}, {s.y:.0f}", s.cutout, s.model, s.psf) for s in stars]
         title = f"The stars of {name} against our prediction"

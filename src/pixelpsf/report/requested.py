@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from pixelpsf.psf.portrait import Portrait
+from pixelpsf.psf.plotting import Portrait
 from pixelpsf.psf.raster import PSF_CENTRE
 from pixelpsf.results.exports import exporters
 from pixelpsf.results.folder import Run

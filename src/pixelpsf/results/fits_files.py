@@ -10,7 +10,7 @@ from astropy.table import Table
 from pixelpsf import __version__
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.io.files import PathLike, header_text, require_format
+from pixelpsf.io.files import PathLike, escape_for_header, require_format
 from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
@@ -78,7 +78,7 @@ class Origin:
             PRIORSHA=self.prior_sha256,
             SEED=self.seed,
             VERSION=(__version__, "of pixelpsf"),
-            FRAME=header_text(self.frame),
+            FRAME=escape_for_header(self.frame),
             SIMDATA=(self.simulated, "the frame is simulated"),
         )
         return header
@@ -118,7 +118,7 @@ def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> Non
     path : str or Path
         The file.
     """
-    cutout, unit = posterior.cutout, header_text(origin.unit)
+    cutout, unit = posterior.cutout, escape_for_header(origin.unit)
     primary = origin.primary("star")
     primary.header.update(
         CCDCHIP=cutout.chip,
@@ -126,7 +126,7 @@ def write_posterior(posterior: Posterior, origin: Origin, path: PathLike) -> Non
         Y0=(cutout.corner[1], "0-based chip row of the cutout's first pixel"),
         ORIGINX=(cutout.origin[0], "detector column of the chip array's first pixel"),
         ORIGINY=(cutout.origin[1], "detector row of the chip array's first pixel"),
-        ROOTNAME=header_text(cutout.exposure),
+        ROOTNAME=escape_for_header(cutout.exposure),
         SURPRISE=(posterior.surprise, "[sigma] of the PSF for the prior"),
     )
     draws = Table({name: getattr(posterior, name) for name in ("x", "y", "flux", "sky")})

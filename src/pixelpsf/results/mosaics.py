@@ -12,13 +12,13 @@ from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.io.fits import open_fits, write_fits
-from pixelpsf.mosaic.model import Alignment, Layer, Mosaic, Registration, StarCheck
+from pixelpsf.mosaic.model import Alignment, InputExposure, Mosaic, Registration, StarCheck
 from pixelpsf.options.sampling import Drizzling
 from pixelpsf.results.fits_files import Origin, require_kind
 
 # The attributes that JSON holds as they are.
 _MOSAIC_FIELDS = ("name", "kept_flags", "notes", "file", "key")
-_LAYER_FIELDS = ("name", "frame", "weight", "time", "missing")
+_INPUT_FIELDS = ("name", "frame", "weight", "time", "missing")
 _STAR_FIELDS = ("x", "y", "flux", "chi2", "residual")
 
 
@@ -49,10 +49,10 @@ def write_mosaic(mosaic: Mosaic, origin: Origin, path: Path) -> None:
         "drizzling": asdict(mosaic.drizzling),
         "geometry": geometry(mosaic.geometry),
         "layers": [
-            {name: getattr(layer, name) for name in _LAYER_FIELDS}
-            | {"chips": {number: geometry(chip) for number, chip in layer.chips.items()}}
-            | {"alignment": asdict(layer.alignment)}
-            for layer in mosaic.layers
+            {name: getattr(member, name) for name in _INPUT_FIELDS}
+            | {"chips": {number: geometry(chip) for number, chip in member.chips.items()}}
+            | {"alignment": asdict(member.alignment)}
+            for member in mosaic.inputs
         ],
         "stars": [
             {name: getattr(star, name) for name in _STAR_FIELDS} | {"corner": star.cutout.corner}
@@ -89,12 +89,12 @@ def read_mosaic(path: Path) -> Mosaic:
             wcs = unpack_wcs(hdus["WCS", chip["wcs"]].data)
             return Geometry(tuple(chip["shape"]), tuple(chip["origin"]), wcs)
 
-        def layer(stored: dict[str, Any]) -> Layer:
+        def input_exposure(stored: dict[str, Any]) -> InputExposure:
             *arrays, n_stars = stored.pop("alignment").values()
             chips = {int(number): geometry(chip) for number, chip in stored.pop("chips").items()}
             coefficients, covariance, centre = map(np.array, arrays)
             alignment = Alignment(coefficients, covariance, centre, n_stars)
-            return Layer(**stored, chips=chips, alignment=alignment)
+            return InputExposure(**stored, chips=chips, alignment=alignment)
 
         def star(version: int, stored: dict[str, Any]) -> StarCheck:
             data, variance, mask, model = hdus["STAR", version].data.astype(float)
@@ -108,6 +108,6 @@ def read_mosaic(path: Path) -> Mosaic:
             exposure=Exposure(**described["exposure"]),
             drizzling=Drizzling(**described["drizzling"]),
             geometry=geometry(described["geometry"]),
-            layers=list(map(layer, described["layers"])),
+            inputs=list(map(input_exposure, described["layers"])),
             stars=[star(*pair) for pair in enumerate(described["stars"], 1)],
         )

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf.images.dataset import read_table
-from pixelpsf.io.files import header_text
+from pixelpsf.io.files import escape_for_header
 from pixelpsf.io.fits import open_fits, primary_value, write_fits
 from pixelpsf.psf.raster import Array
 from pixelpsf.results.fits_files import Origin, require_kind
@@ -59,7 +59,7 @@ def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:
         KEY=record.key,
         NOTES=json.dumps(record.notes),
         FACTS=json.dumps(record.facts),
-        BUNIT=header_text(origin.unit),
+        BUNIT=escape_for_header(origin.unit),
     )
     hdus += [fits.BinTableHDU(record.tables[name], name=name) for name in TABLES]
     for version, ((method, row), images) in enumerate(record.gallery.items(), 1):

@@ -1,17 +1,22 @@
-"""The run's tables, merged from its frames."""
+"""The run's tables, merged from its frames' records and from the parts of `measurements.ecsv`."""
 
 import io
 import re
+import shutil
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from astropy import units
+from astropy.io import fits
 from astropy.table import Table, vstack
 
+from pixelpsf.images.dataset import read_table
 from pixelpsf.images.status import Status
-from pixelpsf.io.files import atomic_path
+from pixelpsf.io.files import atomic_path, escape_for_header, rename_to_backup
+from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.results.fits_files import FORMAT_VERSION
 from pixelpsf.results.folder import Run, star_id
 from pixelpsf.results.record import TABLES, is_remark, read_flux_unit, read_record
@@ -29,6 +34,7 @@ _SPELLINGS = {
     "dn": "DN",
     "s|sec": "s",
 }
+MEASUREMENTS = "measurements.ecsv"
 
 
 @dataclass
@@ -39,20 +45,20 @@ class Overview:
     ----------
     statuses : Counter[str]
         How many candidates have each status.
-    asides : dict[str, list[str]]
+    remarks : dict[str, list[str]]
         Each note that does not count against a verdict, with the frames that have it.
     facts : dict[str, dict[str, str]]
         Each frame's prior and noise, in words.
-    stars_in : dict[str, int]
+    star_counts : dict[str, int]
         How many stars each frame has.
     tables : dict[str, Table]
         "catalog", "comparison" and "leave_one_out". The first may lack some rejected candidates.
     """
 
     statuses: Counter[str] = field(default_factory=Counter)
-    asides: dict[str, list[str]] = field(default_factory=dict)
+    remarks: dict[str, list[str]] = field(default_factory=dict)
     facts: dict[str, dict[str, str]] = field(default_factory=dict)
-    stars_in: dict[str, int] = field(default_factory=dict)
+    star_counts: dict[str, int] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
 
     @property
@@ -137,7 +143,7 @@ def merge_tables(results: Run, frames: list[str]) -> Overview:
             record = read_record(records[frame])
             overview.facts[frame] = record.facts
             for note in filter(is_remark, record.notes):
-                overview.asides.setdefault(note, []).append(frame)
+                overview.remarks.setdefault(note, []).append(frame)
             for name in TABLES:
                 table = label_table(record.tables[name], frame, bunit, mixed)
                 if first := name not in streams:
@@ -147,7 +153,7 @@ def merge_tables(results: Run, frames: list[str]) -> Overview:
                 if name == "catalog":
                     overview.statuses.update(table["status"].tolist())
                     rejected = table["status"] != Status.OK
-                    overview.stars_in[frame] = int((~rejected).sum())
+                    overview.star_counts[frame] = int((~rejected).sum())
                     table = table[~rejected | (rejected.cumsum() <= room)]
                     room = max(0, room - int(rejected.sum()))
                 kept[name].append(table)
@@ -155,7 +161,7 @@ def merge_tables(results: Run, frames: list[str]) -> Overview:
     return overview
 
 
-def method_summary(table: Table) -> list[dict[str, object]]:
+def summarise_methods(table: Table) -> list[dict[str, object]]:
     """Summarise how well each method fits the stars.
 
     Parameters
@@ -185,3 +191,62 @@ def method_summary(table: Table) -> list[dict[str, object]]:
                 }
             )
     return rows
+
+
+def reserve_parts(folder: Path, key: str) -> Path:
+    """Name the subfolder for the parts of the request that has this hash.
+
+    Any other request's table is moved aside, and its parts are deleted. Hold the folder's lock.
+    """
+    table = folder / MEASUREMENTS
+    if table.exists() and key.encode() not in table.read_bytes():
+        rename_to_backup(table)
+    for parts in folder.glob(".measurements/*"):
+        if parts.name != key:
+            shutil.rmtree(parts, ignore_errors=True)
+    return folder / ".measurements" / key
+
+
+def write_part(table: Table, bunit: str, path: Path) -> None:
+    """Write one image's rows, and the unit of their fluxes."""
+    hdu = fits.BinTableHDU(table)
+    hdu.header["BUNIT"] = escape_for_header(bunit)
+    write_fits(path, [fits.PrimaryHDU(), hdu])
+
+
+def read_part(path: Path) -> tuple[Table, str]:
+    """Read one image's rows, and the unit of their fluxes."""
+    with open_fits(path) as hdus:
+        return read_table(hdus[1]), hdus[1].header["BUNIT"]
+
+
+def write_measurements(parts: dict[str, tuple[Table, str]], key: str, folder: Path) -> Table:
+    """Join the images' parts, and write them as `measurements.ecsv`. Hold the folder's lock.
+
+    Parameters
+    ----------
+    parts : dict[str, tuple[Table, str]]
+        As from `read_part`, by the image's name.
+    key : str
+        The request's hash, which the table keeps.
+    folder : Path
+        The run's output.
+
+    Returns
+    -------
+    Table
+        In the order of the user's rows, and then of the images.
+    """
+    mixed = len({bunit for table, bunit in parts.values() if len(table)}) > 1
+    tables = []
+    for frame, (part, bunit) in parts.items():
+        if len(part):
+            tables.append(label_table(part, frame, bunit, mixed))
+            tables[-1].add_column(part["row"], 0)
+    table = vstack(tables)
+    del table["id"]
+    table.sort("row", kind="stable")
+    table.meta["request"] = key
+    with atomic_path(folder / MEASUREMENTS) as path, path.open("w", encoding="utf-8") as stream:
+        table.write(stream, format="ascii.ecsv")
+    return table

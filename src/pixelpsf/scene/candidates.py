@@ -9,12 +9,12 @@ from photutils.utils import NoDetectionsWarning
 
 from pixelpsf.images.cutout import COSMIC_RAY, STRAY_LIGHT
 from pixelpsf.images.frame import Frame
-from pixelpsf.images.status import TEXT, Status
+from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.options.sampling import Selection
 from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, squares_around, stamps, tiles, whole_chips, within
-from pixelpsf.scene.peaks import highest_peaks, mask_cosmic_rays, values_at
+from pixelpsf.scene.peaks import local_maxima, mask_cosmic_rays, values_at
 from pixelpsf.scene.scene import Scene
 
 # In pixels. For wider stars, the threshold applies to bins in which they would have this FWHM.
@@ -22,14 +22,14 @@ _BINNED_FWHM = 3.0
 # In cutouts, the side of the square fitted around a candidate. Stars outside a cutout light it too.
 _SQUARE_SIDE = 1.5
 # This bounds the time: a frame of more pixels is fitted only around its best candidates.
-MOST_FITTED_PIXELS = 2_500_000
+MAX_FITTED_PIXELS = 2_500_000
 
 
 def _candidate_table(places: Array, status: str, **measured: Array) -> Table:
     """Start a table of candidates at some (chip, x, y), with defaults for what is not measured."""
     chip, x, y = places.T.astype(float)
-    columns = {"chip": chip.astype(int), "x": x, "y": y, "status": np.array(status, TEXT)}
-    columns |= {"note": np.array("", TEXT), "flux": np.nan, "sky": np.nan}
+    columns = {"chip": chip.astype(int), "x": x, "y": y, "status": np.array(status, STATUS_DTYPE)}
+    columns |= {"note": np.array("", STATUS_DTYPE), "flux": np.nan, "sky": np.nan}
     columns |= {"snr": 0.0, "priority": 0.0, **measured}
     return Table({name: np.full(len(places), values) for name, values in columns.items()})
 
@@ -59,7 +59,7 @@ def detect_candidates(frame: Frame, psf: PSF, limits: Array, selection: Selectio
     psf : PSF
         The first PSF, for the matched filter.
     limits : ndarray
-        The sharpness limits that tell cosmic rays, from `least_flanks`.
+        The sharpness limits that tell cosmic rays, from `sharpness_limits`.
     selection : Selection
         The finder and its threshold.
 
@@ -85,7 +85,7 @@ def detect_candidates(frame: Frame, psf: PSF, limits: Array, selection: Selectio
             peaks, flux, snr = peaks[high], flux[high], snr[high]
         # What a mask leaves of a cosmic ray can outshine a star, but deserves its fit less.
         priority = snr / (1 + stamps(hit, peaks, 2).sum((1, 2)))
-        rays = highest_peaks(hit * canvas.light / noise, selection.threshold, 2)
+        rays = local_maxima(hit * canvas.light / noise, selection.threshold, 2)
         columns = {"flux": flux * canvas.unit, "snr": snr, "priority": priority}
         sources = _candidate_table(canvas.places(peaks), Status.NOT_SELECTED, **columns)
         table = vstack([sources, _candidate_table(canvas.places(rays), Status.COSMIC_RAY)])
@@ -105,7 +105,7 @@ def listed_candidates(frame: Frame, listed: Table) -> Table:
     return table
 
 
-def canvas_for(frame: Frame, places: Array, psf: PSF, fewest: int) -> tuple[Canvas, Array]:
+def make_canvas(frame: Frame, places: Array, psf: PSF, fewest: int) -> tuple[Canvas, Array]:
     """Lay out the whole frame, or squares around the first places if that takes fewer pixels.
 
     Parameters
@@ -127,10 +127,10 @@ def canvas_for(frame: Frame, places: Array, psf: PSF, fewest: int) -> tuple[Canv
         (m, 2), the (x, y) on it of the first m places.
     """
     side, gap = round(_SQUARE_SIDE * psf.raster.cutout_size), psf.raster.cutout_centre
-    first = places[: max(fewest, MOST_FITTED_PIXELS // (side + gap) ** 2)]
-    budget = max(len(first) * (side + gap) ** 2, MOST_FITTED_PIXELS * (len(first) < len(places)))
+    first = places[: max(fewest, MAX_FITTED_PIXELS // (side + gap) ** 2)]
+    budget = max(len(first) * (side + gap) ** 2, MAX_FITTED_PIXELS * (len(first) < len(places)))
     if sum(chip.data.size for chip in frame.chips.values()) <= budget:
-        canvas = Canvas.of(frame, whole_chips(frame), gap)
+        canvas = Canvas.from_regions(frame, whole_chips(frame), gap)
         return canvas, canvas.positions(places, (places[:, :1] == list(frame.chips)).argmax(1))
-    canvas = Canvas.of(frame, squares_around(first, side), gap)
+    canvas = Canvas.from_regions(frame, squares_around(first, side), gap)
     return canvas, canvas.positions(first, np.arange(len(first)))

@@ -66,7 +66,7 @@ class Canvas:
     coverage: float
 
     @classmethod
-    def of(cls, frame: Frame, regions: Array, gap: int = 0) -> "Canvas":
+    def from_regions(cls, frame: Frame, regions: Array, gap: int = 0) -> "Canvas":
         """Copy regions (n, 5) of a frame onto a nearly square grid, `gap` pixels apart."""
         across = int(np.ceil(np.sqrt(len(regions))))
         cell, unit = regions[:, 3:].max(0) + gap, frame.typical_chip.noise.sky_rms or 1.0
@@ -113,7 +113,7 @@ class Canvas:
         """Convert (chip, x, y) to (x, y) on the canvas, given the index of each one's region."""
         return places[:, 1:] - self.regions[region, 1:3] + self._corners[region]
 
-    def everywhere(self, places: Array) -> tuple[Array, Array]:
+    def find_in_regions(self, places: Array) -> tuple[Array, Array]:
         """Find some places in every region that holds them. Regions may overlap in the frame.
 
         Parameters
@@ -195,7 +195,7 @@ def tiles(frame: Frame, most: int | None = None) -> Iterator[tuple[Canvas, Array
             low, high = np.clip([own[0] - _TILE_OVERLAP, own[1] + _TILE_OVERLAP], 0, size)
             pieces.append((np.array([[chip, *low, *(high - low)]]), own - 0.5))
     for index in np.random.default_rng(0).permutation(len(pieces))[:most]:
-        yield Canvas.of(frame, pieces[index][0]), pieces[index][1]
+        yield Canvas.from_regions(frame, pieces[index][0]), pieces[index][1]
 
 
 def within(places: Array, corners: Array) -> Array:

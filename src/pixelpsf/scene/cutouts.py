@@ -9,7 +9,7 @@ from pixelpsf.images.cutout import NEIGHBOUR, OUTLIER, STRAY_LIGHT, Cutout
 from pixelpsf.images.frame import Frame
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import stamps
-from pixelpsf.scene.peaks import GROWTH_SIGMA, SIGNIFICANT
+from pixelpsf.scene.peaks import DETECTION_SIGMA, GROWTH_SIGMA
 from pixelpsf.scene.population import Population
 
 # A neighbour is masked where what is left of it may be this many sigma: once it is subtracted, if
@@ -117,13 +117,13 @@ def _outlier_bits(population: Population, sources: Array) -> Array:
     scene, half = population.scene, population.scene.psf.raster.cutout_centre
     variance = scene.canvas.variance + scene.uncertainty**2 + (_PSF_TOLERANCE * scene.model) ** 2
     smooth = ndimage.uniform_filter(scene.residual, 2 * scene.psf.reach(2) + 1)
-    outliers = scene.residual < -SIGNIFICANT * np.sqrt(variance)
+    outliers = scene.residual < -DETECTION_SIGMA * np.sqrt(variance)
     outliers.flat[population.shapes.outliers[population.shapes.outliers >= 0]] = True
     sigmas = scene.good * (scene.residual - smooth.clip(0)) / np.sqrt(variance)
     outliers, sigmas = (stamps(a, scene.positions[sources], half) for a in (outliers, sigmas))
     # Light that the opposite side of the star shows too is its own spike or ring.
     opposite = ndimage.maximum_filter(sigmas[:, ::-1, ::-1], (1, 3, 3))
     opposite[:, half - 1 : half + 2, half - 1 : half + 2] = 0
-    seeds = (sigmas > SIGNIFICANT) & (sigmas - _MAX_ASYMMETRY * opposite > _MISFITTED_SIGMA)
+    seeds = (sigmas > DETECTION_SIGMA) & (sigmas - _MAX_ASYMMETRY * opposite > _MISFITTED_SIGMA)
     stray = ndimage.binary_propagation(seeds, np.ones((1, 3, 3)), sigmas > GROWTH_SIGMA)
     return np.select([stray, outliers], [STRAY_LIGHT, OUTLIER])

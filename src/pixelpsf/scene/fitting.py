@@ -12,9 +12,9 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.model import PSF, Functions, spatial_functions
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, nearest_distances, stamps
-from pixelpsf.scene.peaks import SHARPER, least_flanks, mask_cosmic_rays
+from pixelpsf.scene.peaks import SHARPNESS_MARGIN, mask_cosmic_rays, sharpness_limits
 from pixelpsf.scene.population import Population
-from pixelpsf.scene.scene import ROUNDS, Scene, robust_weights
+from pixelpsf.scene.scene import DETECTION_ROUNDS, Scene, robust_weights
 from pixelpsf.scene.seed import Seed, stack_stars
 from pixelpsf.scene.shapes import MODEL_ERROR, shape_terms
 
@@ -31,7 +31,7 @@ _CHANGE_PER_WIDTH = 12.0
 
 
 @dataclass(frozen=True, eq=False)
-class Expectation:
+class InitialPSF:
     """The first PSF, and what else is known of an image's stars before its scene is fitted.
 
     Attributes
@@ -40,38 +40,38 @@ class Expectation:
         A camera's library, or a stack of the first stars.
     shape_sigma : ndarray
         (4,), the standard deviation of the stars' shape terms about that PSF's; see `Shapes`.
-    flanks : ndarray
-        The sharpness limits of the sharpest stars, from `least_flanks`.
+    limits : ndarray
+        The sharpness limits of the sharpest stars, from `sharpness_limits`.
     stars : ndarray
         (n, 3), the (chip, x, y) of any stars that are known.
     """
 
     psf: PSF
     shape_sigma: Array
-    flanks: Array
+    limits: Array
     stars: Array
 
     @classmethod
-    def of_library(cls, prior: Prior, frame: Frame) -> "Expectation":
+    def from_library(cls, prior: Prior, frame: Frame) -> "InitialPSF":
         """Expect a prior's mean PSF over a frame, with the changes of shape that it allows."""
-        psf = PSF.of_library(prior, frame.geometry)
+        psf = PSF.from_library(prior, frame.geometry)
         sizes = prior.base.variances[:_LIBRARY_MODES, None, None].sqrt()
         terms = shape_terms(psf, (sizes * prior.mode_images[:_LIBRARY_MODES]).cpu().numpy())
         sigma = np.hypot(np.linalg.norm(terms, axis=0), _LIBRARY_SIGMA)
-        return cls(psf, sigma, least_flanks(psf.mean, psf.raster), np.zeros((0, 3)))
+        return cls(psf, sigma, sharpness_limits(psf.mean, psf.raster), np.zeros((0, 3)))
 
     @classmethod
-    def of_seed(cls, seed: Seed, frame: Frame, prior: Prior | None) -> "Expectation":
+    def from_seed(cls, seed: Seed, frame: Frame, prior: Prior | None) -> "InitialPSF":
         """Expect the stack of a frame's first stars, on the raster of the `prior` if given."""
         psf = stack_stars(frame, seed, prior.raster if prior else None)
         # The sharpest stars are this many times narrower than the typical one.
         sharpest = float(np.exp(seed.shape[0] - np.quantile(seed.stars["shape"][:, 0], 0.05)))
-        limits = least_flanks(psf.mean, psf.raster, (SHARPER * sharpest) ** 2)
+        limits = sharpness_limits(psf.mean, psf.raster, (SHARPNESS_MARGIN * sharpest) ** 2)
         return cls(psf, _STACK_SIGMA, limits, seed.places)
 
 
 def fit_scene(
-    frame: Frame, expected: Expectation, canvas: Canvas, positions: Array, progress: Progress
+    frame: Frame, expected: InitialPSF, canvas: Canvas, positions: Array, progress: Progress
 ) -> tuple[Array, Population]:
     """Fit all sources of a canvas, its sky and its PSF, in turn.
 
@@ -79,7 +79,7 @@ def fit_scene(
     ----------
     frame : Frame
         The frame that the canvas shows.
-    expected : Expectation
+    expected : InitialPSF
         The first PSF.
     canvas : Canvas
         The regions to fit. Its cosmic rays are masked in place.
@@ -95,7 +95,7 @@ def fit_scene(
     population : Population
         The fitted scene, and the candidates' sources in it.
     """
-    mask_cosmic_rays(canvas, expected.flanks)
+    mask_cosmic_rays(canvas, expected.limits)
     scene = Scene.empty(canvas, expected.psf, frame.typical_chip.noise.correlation)
     first, stars = expected.psf, expected.stars
 
@@ -104,9 +104,9 @@ def fit_scene(
         known = nearest_distances(scene.places[sources], stars) < scene.psf.resolution / 2
         return Population(scene, sources, frame.geometry, first, expected.shape_sigma, known)
 
-    for round_ in range(ROUNDS):
-        progress(f"fitting its sources together, round {round_ + 1} of {ROUNDS}")
-        scene = scene.deepened()
+    for round_ in range(DETECTION_ROUNDS):
+        progress(f"fitting its sources together, round {round_ + 1} of {DETECTION_ROUNDS}")
+        scene = scene.detect_and_fit()
         population = population_of(scene.match_sources(positions[:_MAX_MEASURED]))
         if len(population.sources) and population.locus.stars.any():
             locus = population.locus
@@ -116,8 +116,8 @@ def fit_scene(
             outliers = population.shapes.outliers[best]
             scene = scene.with_mask(outliers[outliers >= 0], OUTLIER)
             psf = _fit_psf(scene, first, chosen, functions, locus.amplitude)
-            scene = replace(scene, psf=psf).solved()
-    scene = scene.solved()
+            scene = replace(scene, psf=psf).fit_step()
+    scene = scene.fit_step()
     matches = scene.match_sources(positions)
     population = population_of(matches)
     return np.where(matches < 0, -1, np.searchsorted(population.sources, matches)), population

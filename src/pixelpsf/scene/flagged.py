@@ -13,9 +13,9 @@ from astropy.table import Table
 from pixelpsf.images.cutout import INVALID
 from pixelpsf.images.frame import Frame, Image
 from pixelpsf.psf.raster import Array
-from pixelpsf.scene.seed import FEW_TILES, find_seed, sharpest
+from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
 
-# Only so many stars are judged, as the brightest have the surest shapes.
+# Only so many stars are with_verdicts, as the brightest have the surest shapes.
 _MAX_STARS = 10
 # A core reaches this many of the star's sigma, and is lost with this fraction of its light.
 _CORE_SIGMAS, _LOST_FRACTION = 1.5, 0.5
@@ -40,8 +40,10 @@ def flagged_cores(frame: Frame, listed: Array | None = None) -> str:
     """
     if not any(chip.flagged for chip in frame.chips.values()):
         return ""
-    lifted = {n: replace(chip, heeded=INVALID) for n, chip in frame.chips.items()}
-    seed = find_seed(replace(frame, chips=lifted), sharpest(frame), listed, FEW_TILES)
+    lifted = {n: replace(chip, active_bits=INVALID) for n, chip in frame.chips.items()}
+    seed = find_seed(
+        replace(frame, chips=lifted), default_sharpness_limits(frame), listed, CONFIRMATION_TILES
+    )
     if seed is None:
         return ""
     stars = seed.stars[:_MAX_STARS]

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, nearest_distances, stamps
-from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, values_at
+from pixelpsf.scene.peaks import DETECTION_SIGMA, local_maxima, values_at
 
 # A ring or a double image is one peak only on larger pixels, so each of these is tried.
 BINNINGS = (1, 2, 4, 8)
@@ -101,7 +101,7 @@ def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> T
         smooth = _bin_and_blur(light, binning)
         noise = np.sqrt(block_reduce(canvas.sky_variance, binning, np.mean) * shared)
         reach = max(_ISOLATION // binning, 2) if listed is None else 2
-        peaks = highest_peaks(smooth / noise, 2 / binning, reach)
+        peaks = local_maxima(smooth / noise, 2 / binning, reach)
         if listed is not None:
             places = canvas.places(binning * (peaks + 0.5) - 0.5)
             peaks = peaks[nearest_distances(places, listed) < 4 * binning]
@@ -119,7 +119,7 @@ def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> T
         kept = ~(stamps(lost, peaks + centre + 1, _HALF) & near).any((1, 2))
         kept &= (widest < 0.95 * _HALF**2 / 4) & (np.hypot(*centre.T) < np.sqrt(widest))
         kept &= widest > (2 if binning > 1 else 1.15) * _BLUR**2
-        kept &= snr > (_MIN_SNR if listed is None else SIGNIFICANT)
+        kept &= snr > (_MIN_SNR if listed is None else DETECTION_SIGMA)
         duplicates = KDTree(position).query_pairs(binning, output_type="ndarray")
         kept[duplicates[kept[duplicates[:, 0]], 1]] = False
         # Taking the blur out magnifies the error, most of all across a trail.

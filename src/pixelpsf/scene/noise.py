@@ -20,7 +20,7 @@ from torch import Tensor
 
 from pixelpsf.images.correlation import INDEPENDENT, resampled_covariance
 from pixelpsf.images.frame import Frame
-from pixelpsf.images.noise import Gain
+from pixelpsf.images.noise import GainSource
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.numerics.algebra import gram, inverse_from, product
@@ -221,9 +221,7 @@ def _fit_noise(
     return float(np.exp(logs[1])), error, (np.exp(logs / 2) * free)[floors]
 
 
-def with_star_noise(
-    frame: Frame, stars: Sequence[Surroundings], psfs: Array, prior: Prior
-) -> Frame:
+def fit_star_noise(frame: Frame, stars: Sequence[Surroundings], psfs: Array, prior: Prior) -> Frame:
     """Fit a frame's photon noise, error floor and jitter to its best stars.
 
     Parameters
@@ -243,7 +241,7 @@ def with_star_noise(
         With the calibrated noise, or with a note if the fit failed.
     """
     model = frame.typical_chip.noise
-    count = _NOISE_STARS * (2 if model.gain_source is Gain.GUESS else 1)
+    count = _NOISE_STARS * (2 if model.gain_source is GainSource.GUESS else 1)
     resampled = model.correlation.size > 1
     try:
         pairs = zip(stars[:count], psfs, strict=False)
@@ -253,4 +251,4 @@ def with_star_noise(
         note = "the stars could not be fitted together, so they did not calibrate the noise"
         return replace(frame, notes=(*frame.notes, note))
     floor, jitter = np.minimum(floors, _MAX_FLOORS[resampled]).tolist()
-    return frame.with_star_noise(model.likely_factor(factor, error), floor, jitter)
+    return frame.with_star_noise(model.posterior_photon_factor(factor, error), floor, jitter)

@@ -13,18 +13,18 @@ from pixelpsf.psf.rendering import render_grid
 from pixelpsf.scene.canvas import Canvas, stamps
 
 # In sigma. Noise reaches the first in one pixel of millions. A mask grows down to the second.
-SIGNIFICANT, GROWTH_SIGMA = 5.0, 2.5
+DETECTION_SIGMA, GROWTH_SIGMA = 5.0, 2.5
 # The (y, x) steps at which a pixel is compared with the pair on either side of it.
 _LAGS = np.array(
     [(0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (1, 2), (2, 1), (1, -2), (2, -1)]
 )
 # No star is taken to be this many times narrower than the expected PSF.
-SHARPER = 1.25
+SHARPNESS_MARGIN = 1.25
 # Below this fraction of its peak, a PSF is too uncertain to say how sharp it is.
 _MIN_PSF_LEVEL = 0.02
 
 
-def highest_peaks(image: Array, threshold: float | Array, reach: int = 1) -> Array:
+def local_maxima(image: Array, threshold: float | Array, reach: int = 1) -> Array:
     """Find the local maxima of an image.
 
     Parameters
@@ -54,7 +54,7 @@ def values_at(image: Array, positions: Array) -> Array:
     return stamps(image, positions, 0)[:, 0, 0]
 
 
-def spread(image: Array, kernel: Array) -> Array:
+def convolve(image: Array, kernel: Array) -> Array:
     """Convolve an image with an odd square kernel, keeping the image's shape and precision."""
     return signal.fftconvolve(image, kernel.astype(image.dtype), "same")
 
@@ -65,7 +65,7 @@ def _pair_means(images: Array, y: Array, x: Array, *leading: Array) -> Array:
     return (images[*leading, y + dy, x + dx] + images[*leading, y - dy, x - dx]) / 2
 
 
-def least_flanks(psf: Array, raster: Raster, sharper: float = SHARPER) -> Array:
+def sharpness_limits(psf: Array, raster: Raster, sharper: float = SHARPNESS_MARGIN) -> Array:
     """Work out how sharp a star can be, as limits that tell it from a cosmic ray.
 
     At each lag `d`, the limit is the least `(star(p + d) + star(p - d)) / (2 star(p))` over the
@@ -91,7 +91,7 @@ def least_flanks(psf: Array, raster: Raster, sharper: float = SHARPER) -> Array:
     return (_pair_means(stars, y + 2, x + 2, star) / stars[star, y + 2, x + 2]).min(1).clip(0)
 
 
-def too_sharp(light: Array, sigma: Array, good: Array, limits: Array) -> Array:
+def find_cosmic_rays(light: Array, sigma: Array, good: Array, limits: Array) -> Array:
     """Find cosmic rays and hot pixels, which have less light beside them than any star has.
 
     The limits are linear inequalities, so a crowd of stars obeys them as well as one star does.
@@ -103,21 +103,21 @@ def too_sharp(light: Array, sigma: Array, good: Array, limits: Array) -> Array:
     good : ndarray
         The pixels that may be used.
     limits : ndarray
-        The sharpness limits, from `least_flanks`.
+        The sharpness limits, from `sharpness_limits`.
 
     Returns
     -------
     ndarray
         True at the pixels that were hit.
     """
-    y, x = np.nonzero(good & (light > SIGNIFICANT * sigma))
+    y, x = np.nonzero(good & (light > DETECTION_SIGMA * sigma))
     padded = np.pad(np.where(good, light, np.inf), 2, constant_values=np.inf)
     beside, height, noise = _pair_means(padded, y + 2, x + 2), light[y, x], sigma[y, x]
     # The sky may be off by more than the noise, but not so far as to make a pair negative.
     missing = (limits[:, None] * height - np.maximum(beside, -noise)).clip(0)
     variance = noise**2 * (0.5 + limits**2 @ (missing > 0))  # The pixel's own is in every lag.
     # The worst lag is left out, since a dead pixel would explain it.
-    sharp = np.square(missing).sum(0) - missing.max(0) ** 2 > SIGNIFICANT**2 * variance
+    sharp = np.square(missing).sum(0) - missing.max(0) ** 2 > DETECTION_SIGMA**2 * variance
     rays = np.zeros(light.shape, bool)
     rays[y[sharp], x[sharp]] = True
     # A ray's charge leaks into the next pixels, so those go too if they stand out.
@@ -135,10 +135,10 @@ def mask_cosmic_rays(canvas: Canvas, limits: Array) -> None:
     canvas : Canvas
         Its mask is changed in place.
     limits : ndarray
-        The sharpness limits, from `least_flanks`.
+        The sharpness limits, from `sharpness_limits`.
     """
     good, sigma = canvas.mask == 0, np.sqrt(canvas.variance)
     if len(sample := (canvas.light / sigma)[::3, ::3][good[::3, ::3]]):
         # A crowd raises the sky that was subtracted. Noise alone puts this quantile at -1.
         raised = max(-1 - np.quantile(sample, 0.16), 0) * 2 * np.sqrt(canvas.sky_variance)
-        canvas.mask[too_sharp(canvas.light + raised, sigma, good, limits)] = STRAY_LIGHT
+        canvas.mask[find_cosmic_rays(canvas.light + raised, sigma, good, limits)] = STRAY_LIGHT

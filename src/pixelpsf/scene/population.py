@@ -9,7 +9,7 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.psf.model import PSF, spatial_functions
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.locus import LOCUS_FUNCTIONS, Locus, fit_locus, normal_logpdf
-from pixelpsf.scene.peaks import spread, values_at
+from pixelpsf.scene.peaks import convolve, values_at
 from pixelpsf.scene.scene import Scene
 from pixelpsf.scene.shapes import Shapes, measure_shapes
 
@@ -79,7 +79,9 @@ class Population:
         half = 2 * psf.raster.cutout_centre - 1
         radii = np.hypot(*np.indices((2 * half + 1,) * 2) - half) / psf.resolution
         core = psf.kernel() * (psf.kernel() > psf.mean.max() / 5)
-        kernel = spread(spread(1 / (1 + (radii / _CROWDING_REACH) ** 8), core), core[::-1, ::-1])
+        kernel = convolve(
+            convolve(1 / (1 + (radii / _CROWDING_REACH) ** 8), core), core[::-1, ::-1]
+        )
         image = scene.convolve_sources(kernel / kernel[half, half])
         flux = scene.flux[self.sources]
         usual = np.median(image[::5, ::5][scene.good[::5, ::5]])

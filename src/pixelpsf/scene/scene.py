@@ -14,12 +14,12 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
+from pixelpsf.images.background import estimate_background
 from pixelpsf.images.correlation import variance_of_sum
-from pixelpsf.images.mesh import level_and_scatter
 from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.canvas import Canvas, stamp_indices, stamps
-from pixelpsf.scene.peaks import SIGNIFICANT, highest_peaks, spread, values_at
+from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve, local_maxima, values_at
 
 # Two sources whose images have more than this correlation cannot be told apart.
 _MAX_CORRELATION = 0.8
@@ -36,7 +36,7 @@ _CONFUSION_FRACTION = 0.3
 _MIN_WING_SIGMA = 0.2
 _PIXELS_AT_ONCE = 2**22
 # After each round of detection more of the light is explained, so fainter sources show.
-ROUNDS = 3
+DETECTION_ROUNDS = 3
 
 
 def robust_weights(residual: Array, variance: Array) -> Array:
@@ -107,7 +107,7 @@ class Scene:
             distinct=self.distinct[sources],
         )
 
-    def joined(self, positions: Array, flux: Array, distinct: Array | bool = True) -> "Scene":
+    def with_sources(self, positions: Array, flux: Array, distinct: Array | bool = True) -> "Scene":
         """Return the scene with more sources, at `positions` (n, 2). Nothing is fitted."""
         return replace(
             self,
@@ -135,7 +135,7 @@ class Scene:
         image = np.zeros_like(self.sky)
         x, y = np.rint(self.positions).astype(int).T
         np.add.at(image, (y, x), self.flux)
-        return spread(image, kernel).clip(0) if len(x) else image
+        return convolve(image, kernel).clip(0) if len(x) else image
 
     @cached_property
     def model(self) -> Array:
@@ -193,17 +193,17 @@ class Scene:
         A peak must stand above the noise, and above what an error of the PSF could leave there.
         """
         light = self.residual / self.canvas.coverage if len(self.flux) else self.canvas.filled()
-        flux, star = spread(light, self.matched_filter), self.psf.kernel()
+        flux, star = convolve(light, self.matched_filter), self.psf.kernel()
         variance = ndimage.uniform_filter(self.canvas.variance, 3)
         noise = np.linalg.norm(self.matched_filter) * np.sqrt(variance)
         noise *= self.noise_factor(flux, _CONFUSION_FRACTION) / self.canvas.coverage**0.5
         as_flux = star[::-1, ::-1] / np.square(star).sum()
-        psf_error = spread(self.uncertainty, as_flux) if len(self.flux) else 0
-        peaks = highest_peaks(flux, np.hypot(SIGNIFICANT * noise, _PSF_ERROR_SIGMA * psf_error))
+        psf_error = convolve(self.uncertainty, as_flux) if len(self.flux) else 0
+        peaks = local_maxima(flux, np.hypot(DETECTION_SIGMA * noise, _PSF_ERROR_SIGMA * psf_error))
         peaks = peaks[(self.canvas.clip_positions(peaks) == peaks).all(1)]
         return peaks, values_at(flux, peaks), values_at(flux, peaks) / values_at(noise, peaks)
 
-    def deepened(self, allowed: Callable[[Array], Array] | None = None) -> "Scene":
+    def detect_and_fit(self, allowed: Callable[[Array], Array] | None = None) -> "Scene":
         """Detect the sources that the model lacks, then fit all sources and the sky again.
 
         Parameters
@@ -222,19 +222,25 @@ class Scene:
         star = self.psf.stars(self.canvas.places(peaks), self.psf.reach(0))[0]
         under = (star * stamps(self.model, peaks, self.psf.reach(0))).sum((1, 2))
         distinct = flux * np.square(star).sum((1, 2)) > 2 * under
-        return self.joined(peaks, flux, distinct).without_twins().solved().solved().with_sky()
+        return (
+            self.with_sources(peaks, flux, distinct)
+            .without_duplicates()
+            .fit_step()
+            .fit_step()
+            .with_sky()
+        )
 
-    def without_twins(self) -> "Scene":
+    def without_duplicates(self) -> "Scene":
         """Return the scene without the fainter of any two sources too close to tell apart."""
         star = self.psf.kernel()
-        overlap = spread(star, star[::-1, ::-1]) / np.square(star).sum()
+        overlap = convolve(star, star[::-1, ::-1]) / np.square(star).sum()
         pairs = KDTree(self.positions).query_pairs(self.psf.radius + 1, output_type="ndarray")
         pairs = np.take_along_axis(pairs, np.argsort(-self.flux[pairs], 1), 1)
         steps = np.diff(self.positions[pairs], axis=1)[:, 0, ::-1] + len(star) // 2
         fainter = pairs[ndimage.map_coordinates(overlap, steps.T, order=1) > _MAX_CORRELATION, 1]
         return self.subset(np.delete(np.arange(len(self.flux)), fainter)) if len(fainter) else self
 
-    def solved(self, prune: bool = True) -> "Scene":
+    def fit_step(self, prune: bool = True) -> "Scene":
         """Take one damped Gauss-Newton step in all fluxes and positions, with a robust loss.
 
         The step solves `(Jᵀ W J + damping) step = Jᵀ W residual` by conjugate gradients.
@@ -280,8 +286,8 @@ class Scene:
         noise = 1 / np.sqrt((weights * star**2).sum((1, 2)) + 1e-30)
         others = self.neighbour_uncertainty(np.arange(n), half)
         psf_error = (star * others).sum((1, 2)) / np.square(star).sum((1, 2))
-        detectable = np.hypot(SIGNIFICANT * noise, _PSF_ERROR_SIGMA * psf_error.clip(0))
-        return moved.subset(flux > _KEEP_FRACTION * detectable).without_twins()
+        detectable = np.hypot(DETECTION_SIGMA * noise, _PSF_ERROR_SIGMA * psf_error.clip(0))
+        return moved.subset(flux > _KEEP_FRACTION * detectable).without_duplicates()
 
     def with_sky(self) -> "Scene":
         """Return the scene with the smooth level of its residual added to its sky."""
@@ -289,7 +295,7 @@ class Scene:
         sample = np.s_[::step, ::step]
         if np.count_nonzero(self.good[sample]) < 4:
             return self
-        level, _ = level_and_scatter(self.residual[sample], self.good[sample], step)
+        level, _ = estimate_background(self.residual[sample], self.good[sample], step)
         window = slice(0, self.sky.shape[0]), slice(0, self.sky.shape[1])
         return replace(self, sky=self.sky + level.over(window).astype(np.float32))
 

@@ -9,22 +9,22 @@ import numpy as np
 from astropy.table import Table, vstack
 from scipy import fft, ndimage, special, stats
 
-from pixelpsf.baselines.moffat import pixel_integrals
+from pixelpsf.baselines.fit import moffat_pixels
 from pixelpsf.images.frame import Frame
 from pixelpsf.psf.model import PSF, spatial_functions
 from pixelpsf.psf.raster import FINE, HALO_POWER, PSF_SIZE, Array, Raster
 from pixelpsf.scene.canvas import Canvas, nearest_distances, squares_around, tiles, within
 from pixelpsf.scene.locus import LOCUS_FUNCTIONS, fit_locus, normal_logpdf
 from pixelpsf.scene.moments import BINNINGS, measure_peaks, model_shape
-from pixelpsf.scene.peaks import SIGNIFICANT, least_flanks, mask_cosmic_rays, spread
+from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve, mask_cosmic_rays, sharpness_limits
 from pixelpsf.templates.widths import centring_window_for, raster_for
 
 # No camera is taken to have a sharper PSF than this Moffat profile of 0.85 pixel.
-_SHARPEST_PSF = pixel_integrals(FINE.offsets, FINE.offsets, 1, 4, np.inf)
+_SHARPEST_PSF = moffat_pixels(FINE.offsets, FINE.offsets, 1, 4, np.inf)
 # These bound the time: peaks that are looked for, compared at each binning, and stacked.
 _ENOUGH_PEAKS, _MAX_COMPARED, _MAX_STACKED = 500, 150, 30
 # So many tiles of a large frame are enough to confirm what is already thought of its stars.
-FEW_TILES = 3
+CONFIRMATION_TILES = 3
 # How much the (log size, e1, e2) of sources that are no stars differ, and those of PSFs.
 _NON_STELLAR_SIGMA, _PSF_SIGMA = np.array([0.15, 0.05, 0.05]), np.array([0.3, 0.04, 0.04])
 # Focus and jitter change the log of a known camera's longest width by less than this.
@@ -83,9 +83,9 @@ class Seed:
         return self.log_odds > needed and abs(size) + np.hypot(*ellipticity) > _LIBRARY_TOLERANCE
 
 
-def sharpest(frame: Frame) -> Array:
+def default_sharpness_limits(frame: Frame) -> Array:
     """Return sharpness limits that any camera's stars obey, even on a colour sensor's pixels."""
-    return least_flanks(_SHARPEST_PSF, FINE, frame.coverage**0.5)
+    return sharpness_limits(_SHARPEST_PSF, FINE, frame.coverage**0.5)
 
 
 def find_seed(
@@ -98,7 +98,7 @@ def find_seed(
     frame : Frame
         The pixels.
     limits : ndarray
-        The sharpness limits of its sharpest possible stars, from `least_flanks`.
+        The sharpness limits of its sharpest possible stars, from `sharpness_limits`.
     listed : ndarray or None
         Rows of 0-based (chip, x, y). If given, only those are looked at, and some must be stars.
     most_tiles : int or None
@@ -199,7 +199,7 @@ def stack_stars(frame: Frame, seed: Seed, raster: Raster | None) -> PSF:
     The stack is the mean of the middle third of the stars at each sample, which is near a median.
     """
     places = seed.places[:_MAX_STACKED]
-    canvas = Canvas.of(frame, squares_around(places, PSF_SIZE))
+    canvas = Canvas.from_regions(frame, squares_around(places, PSF_SIZE))
     positions = canvas.positions(places, np.arange(len(places)))
     heights = seed.stars["height"].value[:_MAX_STACKED, None, None]
     splines = ndimage.spline_filter(canvas.filled(), output=np.float32)
@@ -260,12 +260,12 @@ def _with_smooth_wings(stack: Array, noise: float, own: Array, raster: Raster) -
     # What is finer than the PSF can be is noise, which would swamp its derivatives.
     cycles = fft.fftfreq(PSF_SIZE, 1 / raster.oversampling) * raster.resolution(smooth)
     stack = fft.ifft2(fft.fft2(stack) / (1 + (np.hypot.outer(cycles, cycles) / 2) ** 8)).real
-    level = max(SIGNIFICANT * min(noise, outside.std()), 0.01 * smooth.max())
+    level = max(DETECTION_SIGMA * min(noise, outside.std()), 0.01 * smooth.max())
     level = min(level, smooth.max() / 2)
     fraction = (smooth / level - 0.5).clip(0, 1) * own * (raster.radii < 0.8 * raster.offsets[-1])
     core = fraction * stack
     halo = (1 + (raster.radii[1:, 1:] / raster.resolution(core)) ** 2) ** (-(HALO_POWER + 1) / 2)
-    wings = spread(core, halo / halo.sum())
+    wings = convolve(core, halo / halo.sum())
     rim = (fraction > 0) & (fraction < 1)
     wings *= np.median(np.append(smooth[rim] / wings[rim], 0.1))
     wings = np.minimum(wings, level)

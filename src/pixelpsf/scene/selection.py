@@ -9,14 +9,14 @@ from pixelpsf.errors import InputError, Progress, silent, warn
 from pixelpsf.images.cutout import OFF_FRAME
 from pixelpsf.images.dataset import SHAPE_COLUMNS
 from pixelpsf.images.frame import Frame
-from pixelpsf.images.status import TEXT, Status
+from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS
 from pixelpsf.options.sampling import MAX_STARS, Selection
 from pixelpsf.psf.raster import Array
-from pixelpsf.scene.candidates import canvas_for, detect_candidates, listed_candidates, places_of
+from pixelpsf.scene.candidates import detect_candidates, listed_candidates, make_canvas, places_of
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.cutouts import Surroundings, model_surroundings
-from pixelpsf.scene.fitting import Expectation, fit_scene
+from pixelpsf.scene.fitting import InitialPSF, fit_scene
 from pixelpsf.scene.peaks import values_at
 from pixelpsf.scene.population import Population
 
@@ -48,7 +48,7 @@ _MIN_SATURATED_STARS, _SATURATED_SIGMA = 3, 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Selected:
+class SelectedStars:
     """The outcome of star selection.
 
     Attributes
@@ -68,18 +68,18 @@ class Selected:
 
 def select_stars(
     frame: Frame,
-    expected: Expectation,
+    expected: InitialPSF,
     selection: Selection,
     listed: Table | None = None,
     progress: Progress = silent,
-) -> Selected:
+) -> SelectedStars:
     """Fit a frame's scene, and classify the peaks in it or else the listed places.
 
     Parameters
     ----------
     frame : Frame
         The pixels.
-    expected : Expectation
+    expected : InitialPSF
         The first PSF.
     selection : Selection
         The options of detection.
@@ -91,11 +91,11 @@ def select_stars(
 
     Returns
     -------
-    Selected
+    SelectedStars
         Every candidate with its status, and each star's surroundings.
     """
     if listed is None:
-        table = detect_candidates(frame, expected.psf, expected.flanks, selection)
+        table = detect_candidates(frame, expected.psf, expected.limits, selection)
     else:
         table = listed_candidates(frame, listed)
     rows = np.flatnonzero(table["status"] == Status.NOT_SELECTED)
@@ -105,9 +105,9 @@ def select_stars(
         table["status"][rows[table["snr"][rows] < selection.min_snr / 2]] = Status.FAINT
     del table["snr", "priority"]
     if not len(rows):
-        return Selected(table)
+        return SelectedStars(table)
     places = places_of(table)[rows]
-    canvas, positions = canvas_for(frame, places, expected.psf, _CANDIDATES_PER_STAR * limit)
+    canvas, positions = make_canvas(frame, places, expected.psf, _CANDIDATES_PER_STAR * limit)
     rows = rows[: len(positions)]
     members, population = fit_scene(frame, expected, canvas, positions, progress)
 
@@ -124,7 +124,7 @@ def select_stars(
     if listed is None:  # A peak that the fit did not need was a ring or a spike of another.
         kept = ~np.isin(table["status"], (Status.NO_STAR, Status.DUPLICATE))
         table, stars = table[kept], {int(kept[:row].sum()): star for row, star in stars.items()}
-    return Selected(table, stars, population if len(population.sources) else None)
+    return SelectedStars(table, stars, population if len(population.sources) else None)
 
 
 def _star_limit(selection: Selection, n_candidates: int, listed: bool, coarseness: int) -> int:
@@ -220,7 +220,7 @@ def classify(population: Population, min_snr: float) -> Array:
         (Status.FAINT, unsure & (min_snr > 0)),
     ]
     statuses, conditions = zip(*reasons, strict=True)
-    return np.select(conditions, statuses, Status.OK).astype(TEXT)
+    return np.select(conditions, statuses, Status.OK).astype(STATUS_DTYPE)
 
 
 def _at_the_edge(population: Population) -> Array:

@@ -13,7 +13,7 @@ from pixelpsf.images.cutout import COSMIC_RAY, SATURATED, STRAY_LIGHT
 from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
 from pixelpsf.scene.canvas import stamp_indices
-from pixelpsf.scene.peaks import SIGNIFICANT, spread
+from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve
 from pixelpsf.scene.scene import Scene
 
 # Stars differ in fine detail by this fraction of their light, which therefore counts as noise.
@@ -81,7 +81,7 @@ def _fit(design: Array, weights: Array, light: Array) -> tuple[Array, Array, Arr
 def _worst_outliers(design: Array, weights: Array, light: Array) -> tuple[Array, Array]:
     """Find the sources with a pixel that their other pixels cannot explain, and that pixel."""
     squares = weights * _fit(design, weights, light)[2] ** 2
-    some = np.flatnonzero(squares.max(1) > (SIGNIFICANT / 2) ** 2)
+    some = np.flatnonzero(squares.max(1) > (DETECTION_SIGMA / 2) ** 2)
     design, weights, light, each = design[some], weights[some], light[some], np.arange(len(some))
     leverage = np.square(np.linalg.qr(design[..., :7] * np.sqrt(weights)[..., None]).Q).sum(2)
     studentised = squares[some] / (1 - leverage).clip(0.05)
@@ -89,7 +89,7 @@ def _worst_outliers(design: Array, weights: Array, light: Array) -> tuple[Array,
     weights[each, worst] = 0
     # Where the others fit badly too, no one pixel is to blame.
     usual = (weights * _fit(design, weights, light)[2] ** 2 * star).sum(1) / star.sum(1)
-    outlying = studentised[each, worst] > SIGNIFICANT**2 * usual.clip(1)
+    outlying = studentised[each, worst] > DETECTION_SIGMA**2 * usual.clip(1)
     return some[outlying], worst[outlying]
 
 
@@ -123,7 +123,7 @@ def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Shapes:
     """
     psf, half = scene.psf, scene.psf.reach(3)
     left = scene.residual + scene.good * scene.subset(~scene.distinct).model
-    canvas, filtered, parts = scene.canvas, spread(left, scene.matched_filter), []
+    canvas, filtered, parts = scene.canvas, convolve(left, scene.matched_filter), []
     correlated, confused = (scene.noise_factor(filtered, fraction) ** 2 for fraction in (0, 1))
     total = correlated * canvas.variance + (confused - correlated) * canvas.sky_variance
     for some in np.array_split(sources, 1 + len(sources) * 4 * half**2 // _PIXELS_AT_ONCE):

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from scipy import signal
 
+from pixelpsf.io.fits import write_fits
+from pixelpsf.options.training import NORM_RADIUS
+from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.stars import SKY, observe
+from pixelpsf.simulation.stars import SKY, add_noise
 
 # The true ePSF (128, 128) at a (chip, x, y).
 PSFField = Callable[[int, float, float], Array]
@@ -22,10 +26,12 @@ _PIXEL_DEGREES = 0.05 / 3600
 # In pixels, from a source to the edge and to the next source: enough for a whole, clean cutout.
 _BORDER = 20
 _SPACING = 36
+# In pixels: the radius and the sigma of a ring like HST's first diffraction ring.
+_RING_RADIUS, _RING_WIDTH = 1.6, 0.3
 
 
 @dataclass(frozen=True)
-class Contents:
+class FrameContents:
     """What a simulated frame holds.
 
     Attributes
@@ -53,14 +59,16 @@ class Contents:
     companions: tuple[float, float] = (0.3, 1.0)
 
 
-def simulate_frame(field: PSFField, contents: Contents, seed: int) -> tuple[fits.HDUList, Table]:
+def simulate_frame(
+    field: PSFField, contents: FrameContents, seed: int
+) -> tuple[fits.HDUList, Table]:
     """Simulate an ACS/WFC F814W flt file.
 
     Parameters
     ----------
     field : callable
         Gives the true ePSF (128, 128), with 4 samples per pixel, at a (chip, x, y).
-    contents : Contents
+    contents : FrameContents
         The chips and their sources.
     seed : int
         Fixes the sources and the noise.
@@ -103,7 +111,7 @@ def simulate_frame(field: PSFField, contents: Contents, seed: int) -> tuple[fits
         dq = np.zeros(contents.shape, np.int16)
         for _ in range(contents.cosmic_rays // len(images)):
             add_cosmic_ray(image, dq, rng)
-        counts, variance = observe(image, rng)
+        counts, variance = add_noise(image, rng)
         planes = {"SCI": counts.astype("f4"), "ERR": np.sqrt(variance, dtype="f4"), "DQ": dq}
         for name, plane in planes.items():
             hdus.append(fits.ImageHDU(plane, name=name, ver=version))
@@ -131,7 +139,7 @@ def add_star(image: Array, psf: Array, x: float, y: float, flux: float) -> None:
 
 
 def _draw_free_position(
-    truth: Table, contents: Contents, rng: np.random.Generator
+    truth: Table, contents: FrameContents, rng: np.random.Generator
 ) -> tuple[int, float, float]:
     """Draw a (chip, x, y) that is clear of the edges and of the sources in `truth`."""
     for _ in range(10_000):
@@ -167,3 +175,54 @@ def add_cosmic_ray(image: Array, dq: Array, rng: np.random.Generator) -> None:
     image[window] += charge
     if rng.random() < 0.5:
         dq[window][charge > 50] |= 4096
+
+
+def add_defocus(field: PSFField, fraction: float) -> PSFField:
+    """Move some of a PSF's light into a ring, much as a change of focus does.
+
+    No prior is trained with this change, so it tests one on something that it has not seen.
+
+    Parameters
+    ----------
+    field : callable
+        Gives the ePSF (128, 128), with 4 samples per pixel, at a (chip, x, y).
+    fraction : float
+        How much of the light to move.
+
+    Returns
+    -------
+    callable
+        The changed field, whose PSFs are centred and have unit flux within 10 pixels.
+    """
+    near = FINE.offsets[np.abs(FINE.offsets) <= _RING_RADIUS + 2]
+    ring = np.exp(-0.5 * ((np.hypot(near, 1.1 * near[:, None]) - _RING_RADIUS) / _RING_WIDTH) ** 2)
+
+    def changed(chip: int, x: float, y: float) -> Array:
+        psf = field(chip, x, y)
+        spread = signal.fftconvolve(np.pad(psf, len(near) // 2, "edge"), ring / ring.sum(), "valid")
+        return FINE.normalise(FINE.recentre((1 - fraction) * psf + fraction * spread), NORM_RADIUS)
+
+    return changed
+
+
+def write_demo_frame(prior: Prior, folder: Path) -> Path:
+    """Write the demo's small two-chip frame, unless it is there already.
+
+    Parameters
+    ----------
+    prior : Prior
+        Its mean PSF over the detector, slightly defocused, is the frame's true PSF.
+    folder : Path
+        The frame goes in its subfolder `simulated`.
+
+    Returns
+    -------
+    Path
+        The FITS file.
+    """
+    path = folder / "simulated" / "demo_flt.fits"
+    if not path.exists():
+        contents = FrameContents((200, 400), stars=8, galaxies=2, pairs=1, cosmic_rays=60)
+        hdus, _ = simulate_frame(add_defocus(prior.mean_at, 0.08), contents, seed=1)
+        write_fits(path, hdus)
+    return path

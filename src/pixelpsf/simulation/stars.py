@@ -11,7 +11,7 @@ SKY = 60.0
 READ_NOISE = 5.0
 
 
-def observe(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def add_noise(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Add Poisson and read noise to an image.
 
     Parameters
@@ -61,4 +61,4 @@ def simulate_star(
     """
     shift = rng.uniform(-0.5, 0.5, 2) if shift is None else shift
     star = render(psf, shift[0], shift[1], raster=raster)
-    return Cutout(*observe(electrons * star + SKY, rng)), shift
+    return Cutout(*add_noise(electrons * star + SKY, rng)), shift

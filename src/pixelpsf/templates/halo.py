@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from pixelpsf.options.sources import Telescope
 from pixelpsf.psf.raster import HALO_POWER, Array
-from pixelpsf.templates.scattering import Scattering
+from pixelpsf.templates.cameras import Scattering
 from pixelpsf.templates.telescope import draw_pupil
 
 # The pattern's samples per lambda / D (the Nyquist rate), and its half-width in lambda / D.

@@ -14,7 +14,7 @@ from pixelpsf.io.inputs import find_files
 from pixelpsf.options.sources import Mixed, Optics, Telescope, require_camera_ranges
 from pixelpsf.psf.raster import FINE
 from pixelpsf.templates.cameras import Camera
-from pixelpsf.templates.sources import TemplateSet, from_files
+from pixelpsf.templates.sources import TemplateSet, read_templates
 from pixelpsf.templates.telescope import (
     Imager,
     OpticalState,
@@ -31,7 +31,7 @@ _N_SPIDER_ANGLES = 24
 _SPIKE_POWERS = np.linspace(0.5, 1.3, 9, dtype=np.float32)
 
 
-def from_optics(optics: Optics) -> TemplateSet:
+def model_templates(optics: Optics) -> TemplateSet:
     """Compute templates with random aberrations, for `source=optics`.
 
     Parameters
@@ -52,7 +52,7 @@ def from_optics(optics: Optics) -> TemplateSet:
     return TemplateSet(images, held_out, provenance, imager.camera.detector, imager.camera.filter)
 
 
-def from_files_and_optics(optics: Mixed) -> TemplateSet:
+def mix_templates(optics: Mixed) -> TemplateSet:
     """Read templates, and model the focus changes and spikes that they lack, for `source=mixed`.
 
     Parameters
@@ -65,7 +65,7 @@ def from_files_and_optics(optics: Mixed) -> TemplateSet:
     TemplateSet
         The measured templates, with `focus_ratios` and `wing_patterns`.
     """
-    templates = from_files(optics.input, optics.held_out)
+    templates = read_templates(optics.input, optics.held_out)
     if optics.camera is None and (instrument := instrument_named(templates.detector)):
         optics = replace(optics, camera=instrument.key)
     rng = np.random.default_rng(optics.seed)
@@ -93,7 +93,7 @@ def camera_of_frame(path: PathLike) -> Camera:
     frame = describe_image(path)
     exposure = frame.exposure
     instrument = instrument_named(exposure.detector)
-    camera = Camera() if instrument is None else Camera.of(instrument)
+    camera = Camera() if instrument is None else Camera.from_instrument(instrument)
     return replace(
         camera.with_pixels_of(next(iter(frame.chips.values()))),
         wavelength_nm=exposure.wavelength_nm,
@@ -109,7 +109,7 @@ def _resolve_camera(optics: Optics) -> Camera:
     if optics.frame is not None:
         camera = camera_of_frame(find_files(optics.frame)[0])
     elif optics.camera is not None:
-        camera = Camera.of(INSTRUMENTS[optics.camera])
+        camera = Camera.from_instrument(INSTRUMENTS[optics.camera])
     given = {name: value for name in vars(camera) if (value := vars(optics).get(name)) is not None}
     camera = replace(camera, **given)
     optics.require_enough(camera.pixel_scale, camera.wavelength_nm)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from pixelpsf.errors import InputError
-from pixelpsf.io.files import PathLike, atomic_path, bundled, fits_stem
+from pixelpsf.io.files import PathLike, atomic_path, bundled_folder, fits_stem
 from pixelpsf.io.inputs import find_files
 from pixelpsf.psf.raster import Array
 from pixelpsf.templates.layout import GridLayout
@@ -54,7 +54,7 @@ class GridName:
 
 def shipped_pack() -> Path:
     """Give the path of the pack that is installed with pixelpsf."""
-    return bundled("data") / "templates.npz"
+    return bundled_folder("data") / "templates.npz"
 
 
 @cache

@@ -40,7 +40,7 @@ def rms_radius(psf: Array, raster: Raster) -> float:
     return float(np.sqrt(sum(variances)))
 
 
-def size_before_the_pixel(epsf: Array, raster: Raster) -> float:
+def intrinsic_size(epsf: Array, raster: Raster) -> float:
     """Estimate the size that an ePSF had before the pixel added its variance of 1/12.
 
     Parameters

@@ -85,7 +85,7 @@ def held_out_planes(layout: GridLayout, fraction: float) -> Array:
     return distance.argsort(kind="stable").argsort() < max(1, round(fraction * len(layout)))
 
 
-def from_files(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
+def read_templates(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
     """Read template files as one set.
 
     Parameters

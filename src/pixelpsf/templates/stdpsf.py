@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
@@ -10,8 +11,10 @@ from astropy.io import fits
 from pixelpsf.errors import InputError
 from pixelpsf.io.files import PathLike, atomic_path
 from pixelpsf.io.fits import open_fits
-from pixelpsf.psf.raster import TEMPLATE_SIZE, Array
+from pixelpsf.io.inputs import find_files
+from pixelpsf.psf.raster import FINE, TEMPLATE_SIZE, Array
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
+from pixelpsf.templates.padding import pad
 
 # A FITS header is written in records of this size.
 _RECORD_BYTES = 2880
@@ -121,3 +124,41 @@ def _nodes(header: fits.Header, count: str, prefix: str) -> tuple[float, ...]:
     else:
         nodes = [header[f"{prefix}{i + 1:02d}"] for i in range(header[count])]
     return tuple(float(node) - 1 for node in nodes[: header[count]])
+
+
+@dataclass(frozen=True, eq=False)
+class LibraryPSF:
+    """A template grid as a function of position, with unit flux within `norm_radius` pixels."""
+
+    grid: TemplateGrid
+    norm_radius: float
+
+    def __call__(self, chip: int, x: float, y: float) -> Array:
+        """Interpolate the ePSF to a 0-based position on a chip, and pad it to (128, 128)."""
+        padded = pad(self.grid.at(chip, x, y)[None])[0]
+        return FINE.normalise(padded.astype(float), self.norm_radius)
+
+
+def find_library(library: PathLike, names: set[str]) -> Path:
+    """Find a frame's template file.
+
+    Parameters
+    ----------
+    library : str or Path
+        The option `library`: one file for all frames, or a folder with a file for each.
+    names : set of str
+        The frame's names, such as its ROOTNAME. In a folder, one file's name must start with one.
+
+    Returns
+    -------
+    Path
+        The file.
+    """
+    if not Path(library).is_dir():
+        return Path(library)
+    starts = tuple(name.casefold() + end for name in names - {""} for end in "-_.")
+    matches = [path for path in find_files(library) if path.name.casefold().startswith(starts)]
+    if len(matches) != 1:
+        wanted = " or ".join(sorted(names - {""}))
+        raise InputError(f"{library}: {len(matches)} files are named after {wanted}; we need one")
+    return matches[0]

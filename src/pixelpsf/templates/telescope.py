@@ -23,8 +23,7 @@ from pixelpsf.io.files import PathLike
 from pixelpsf.io.fits import open_fits
 from pixelpsf.options.sources import Telescope
 from pixelpsf.psf.raster import FINE, PSF_SIZE, Array, Raster, embed
-from pixelpsf.templates.cameras import RADIANS_PER_ARCSEC, Camera
-from pixelpsf.templates.scattering import Scattering, scattering_in
+from pixelpsf.templates.cameras import RADIANS_PER_ARCSEC, Camera, Scattering, scattering_in
 
 # Pixels wider than this many lambda / D would need too large a pupil array. Finer ones get an array
 # of the usual side.

@@ -27,7 +27,7 @@ _WIDEST_TRANSFORMED = 2.0
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 
-def draw_wide(rng: np.random.Generator, n: int) -> Array:
+def draw_wide_psfs(rng: np.random.Generator, n: int) -> Array:
     """Draw PSFs of the wide family.
 
     Parameters

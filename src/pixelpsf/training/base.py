@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.sources import BATCH
+from pixelpsf.options.sources import AUGMENTATION_BATCH
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
@@ -26,7 +26,7 @@ Draw = Callable[[np.random.Generator, int], Array]
 
 
 @inference_context()
-def augmented(
+def draw_augmented(
     templates: TemplateSet,
     settings: TrainingSettings,
     rng: np.random.Generator,
@@ -45,7 +45,7 @@ def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
 
 def draw_examples(templates: TemplateSet, settings: TrainingSettings) -> Array:
     """Draw a few augmented templates, to show beside a prior's draws."""
-    return augmented(templates, settings, np.random.default_rng(0), N_EXAMPLES)
+    return draw_augmented(templates, settings, np.random.default_rng(0), N_EXAMPLES)
 
 
 def project_psfs(base: GaussianBase, batches: Iterable[Array]) -> Array:
@@ -57,7 +57,9 @@ def project_psfs(base: GaussianBase, batches: Iterable[Array]) -> Array:
 def fit_gaussian(draw: Draw, settings: TrainingSettings) -> GaussianBase:
     """Fit the mean and the leading modes of `settings.model.n_templates` PSFs from `draw`."""
     rng, model = np.random.default_rng([settings.seed, BASE_STREAM]), settings.model
-    batches = (draw(rng, BATCH) for _ in range(model.n_templates // BATCH))
+    batches = (
+        draw(rng, AUGMENTATION_BATCH) for _ in range(model.n_templates // AUGMENTATION_BATCH)
+    )
     return GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
 
 
@@ -76,7 +78,7 @@ def fit_base(templates: TemplateSet, settings: TrainingSettings) -> Prior:
     Prior
         With no network.
     """
-    base = fit_gaussian(partial(augmented, templates, settings), settings)
+    base = fit_gaussian(partial(draw_augmented, templates, settings), settings)
     raster, radius = templates.raster, _norm_radius(templates, settings)
     field_coefficients = None
     if templates.field_planes is not None:

@@ -40,7 +40,7 @@ def is_first_process() -> bool:
 
 
 @contextmanager
-def reserved(output: Path) -> Iterator[None]:
+def lock_folder(output: Path) -> Iterator[None]:
     """Lock a run's folder against other runs. The system unlocks it if this one is killed."""
     with ExitStack() as held:
         if is_first_process():

@@ -15,11 +15,11 @@ from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior
-from pixelpsf.psf.plotting import psf_rows, save_figure
+from pixelpsf.psf.plotting import plot_psf_rows, save_figure
 from pixelpsf.psf.raster import Array
 from pixelpsf.templates.sources import TemplateSet
-from pixelpsf.training.base import N_EXAMPLES, Draw, augmented, draw_examples, fit_base
-from pixelpsf.training.selection import Validation, score_on_simulations
+from pixelpsf.training.base import N_EXAMPLES, Draw, draw_augmented, draw_examples, fit_base
+from pixelpsf.training.metrics import Validation, score_on_simulations
 
 _BASE_FILE = "base.safetensors"
 
@@ -144,10 +144,10 @@ class DataSource(ABC):
             "Prior draws": sample_prior(add_network(base), N_EXAMPLES),
             "Base alone": sample_prior(base, N_EXAMPLES),
         }
-        figures = {"prior_draws": psf_rows(rows)}
+        figures = {"prior_draws": plot_psf_rows(rows)}
         if star:
             titles = ["Truth", "Posterior mean", *["Draw"] * (N_EXAMPLES - 2)]
-            figures["validation_star"] = psf_rows(star, titles)
+            figures["validation_star"] = plot_psf_rows(star, titles)
         for name, figure in figures.items():
             save_figure(figure, folder / f"{name}.png")
         if run is not None:
@@ -177,7 +177,7 @@ class TemplateSource(DataSource):
 
     def _use_base(self, prior: Prior) -> None:
         self.prior = prior
-        draw = partial(augmented, self.templates, self.settings)
+        draw = partial(draw_augmented, self.templates, self.settings)
         self.training = [PSFDataset(prior, draw)]
         self.validation = [PSFDataset(prior, partial(draw, held_out=True))]
 

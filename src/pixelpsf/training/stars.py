@@ -28,7 +28,7 @@ from pixelpsf.results.record import read_record
 from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.sources import TemplateSet, unanimous
 from pixelpsf.training.base import fit_base
-from pixelpsf.training.selection import Validation, hidden_pixel_misfit
+from pixelpsf.training.metrics import Validation, hidden_pixel_misfit
 from pixelpsf.training.sources import AddNetwork, TemplateSource
 
 # One to hold out, and two that can differ.

@@ -9,16 +9,15 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.options.priors import PRIOR_FILE
-from pixelpsf.options.sources import BATCH
+from pixelpsf.options.sources import AUGMENTATION_BATCH
 from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.denoiser import Denoiser
-from pixelpsf.prior.family import at_size
-from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.prior import Prior, scale_family
 from pixelpsf.prior.storage import FAMILY_FILE, save_prior
 from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.templates.augment import log_texture
 from pixelpsf.templates.scale_free import normalise, pixel_matrix
-from pixelpsf.templates.wide import draw_wide
+from pixelpsf.templates.wide import draw_wide_psfs
 from pixelpsf.training.base import (
     N_EXAMPLES,
     TRAINING_STREAM,
@@ -76,18 +75,18 @@ class WideSource(DataSource):
         self.training = [PSFDataset(self.prior, np.concatenate(list(self.epochs.values())))]
 
     def held_out_psfs(self, n: int) -> list[tuple[Prior, Array]]:
-        matrix, prior = pixel_matrix(self.size, FINE), at_size(self.prior, self.size, FINE)
+        matrix, prior = pixel_matrix(self.size, FINE), scale_family(self.prior, self.size, FINE)
         psfs = self._draw_psfs(np.random.default_rng(0), n)
         return [(prior, matrix @ psf @ matrix.T) for psf in psfs]
 
     def export(self, prior: Prior, output: Path) -> Path:
         prior = replace(prior, examples=self._draw_psfs(np.random.default_rng(0), N_EXAMPLES))
         save_prior(prior, output / FAMILY_FILE, scale_free=True)
-        save_prior(at_size(prior, self.size, FINE), output / PRIOR_FILE)
+        save_prior(scale_family(prior, self.size, FINE), output / PRIOR_FILE)
         return output / PRIOR_FILE
 
     def _draw_psfs(self, rng: np.random.Generator, n: int) -> Array:
-        psfs = draw_wide(rng, n)
+        psfs = draw_wide_psfs(rng, n)
         return normalise(psfs * np.exp(log_texture(self.settings.augment, psfs, rng, FINE)))
 
     @inference_context()
@@ -98,6 +97,6 @@ class WideSource(DataSource):
     def _draw_coefficients(self, seeds: list[int], n: int) -> Array:
         """Draw `n` PSFs, and give the base's coefficients (8 n, rank) of their flips and turns."""
         rng = np.random.default_rng(seeds)
-        sizes = map(len, np.array_split(range(n), 8 * n // BATCH + 1))
+        sizes = map(len, np.array_split(range(n), 8 * n // AUGMENTATION_BATCH + 1))
         batches = (_flips_and_turns(self._draw_psfs(rng, size)) for size in sizes)
         return project_psfs(self.prior.base, batches)

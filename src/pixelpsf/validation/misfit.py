@@ -16,7 +16,7 @@ from scipy import integrate, ndimage, special, stats
 
 from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.images.cutout import Cutout
-from pixelpsf.images.noise import steepness
+from pixelpsf.images.noise import squared_gradient
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.raster import Array
 from pixelpsf.psf.rendering import render, star_jacobian
@@ -94,7 +94,7 @@ def measure_misfit(cutout: Cutout, psf: Array, floor: float = 0.0, jitter: float
     used, around = near & cutout.good, ~near & cutout.good
 
     seen = np.where(cutout.good, light, parameters[2] * shape).clip(0)
-    variance = cutout.variance - (floor * seen) ** 2 - jitter**2 * steepness(seen)
+    variance = cutout.variance - (floor * seen) ** 2 - jitter**2 * squared_gradient(seen)
     variance = np.fmax(variance, np.quantile(cutout.variance[cutout.good], 0.25))
     # Faint sources that were not subtracted are noise too. They show where the star does least.
     if around.sum() > used.sum() / 2:

@@ -1,20 +1,25 @@
-"""Judge whether one image's PSF can be trusted, in percent and in plain words."""
+"""Judge whether each image's PSF can be trusted, and gather a run's verdicts in `summary.json`."""
 
+import json
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from enum import StrEnum
+from pathlib import Path
 
 import numpy as np
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_few
 from pixelpsf.field.base import Field
 from pixelpsf.field.interpolation import InterpolatedField
 from pixelpsf.field.joint import JointField
 from pixelpsf.images.dataset import CutoutDataset
-from pixelpsf.mosaic.checks import FLOOR
+from pixelpsf.io.files import write_text
+from pixelpsf.mosaic.checks import NOISE_FLOOR
 from pixelpsf.mosaic.model import Mosaic
 from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.psf.raster import PSF_SIZE, Array
+from pixelpsf.results.fits_files import FORMAT_VERSION
 from pixelpsf.validation.misfit import Misfit, measure_misfit, typical_error
 from pixelpsf.validation.trends import ENOUGH_STARS, Finding, find_trends, sample_places
 
@@ -69,7 +74,7 @@ class Verdict:
         return f"{self.verdict.words} {self.reason}"
 
 
-def untested(dataset: CutoutDataset, reason: str, notes: Sequence[str]) -> Verdict:
+def untested_verdict(dataset: CutoutDataset, reason: str, notes: Sequence[str]) -> Verdict:
     """Give the verdict on a frame whose PSF no star tests, with its `notes` as the warnings."""
     fwhm = dataset.prior.fwhm if dataset.prior else None
     return Verdict(Grade.UNTESTED, reason, None, fwhm, len(dataset.field_rows), tuple(notes))
@@ -111,7 +116,7 @@ def judge_frame(
     misfits = list(filter(None, thread_map(leave_out, tested)))
     if not misfits:
         reason = "No star can be predicted from others, so nothing here tests the PSF."
-        verdict = untested(dataset, reason, notes)
+        verdict = untested_verdict(dataset, reason, notes)
     else:
         found = find_trends(dataset, misfits, targets) + list(map(Finding, notes))
         verdict = _grade(misfits, _expected_error(dataset, field), found)
@@ -134,7 +139,7 @@ def judge_mosaic(mosaic: Mosaic) -> Verdict:
     if not mosaic.stars:
         reason = "No star of the mosaic itself tests its PSF."
         return Verdict(Grade.UNTESTED, reason, warnings=tuple(mosaic.notes))
-    misfits = [measure_misfit(star.cutout, star.psf, FLOOR) for star in mosaic.stars]
+    misfits = [measure_misfit(star.cutout, star.psf, NOISE_FLOOR) for star in mosaic.stars]
     verdict, star = _grade(misfits, None, list(map(Finding, mosaic.notes))), mosaic.stars[0]
     shape = star.cutout.raster.core_shape(star.psf)
     return replace(verdict, fwhm=shape and shape.fwhm, n_stars=len(misfits))
@@ -186,3 +191,90 @@ def _fwhm(dataset: CutoutDataset, field: Field) -> float | None:
         psf = field.means([field.place(*dataset.geometry[chip].middle, chip)])[0]
     shape = field.raster.core_shape(psf)
     return shape and shape.fwhm
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The verdicts of a whole run.
+
+    Attributes
+    ----------
+    frames : dict[str, Verdict]
+        That of each frame and of each mosaic, by name.
+    """
+
+    frames: dict[str, Verdict]
+
+    @property
+    def grade(self) -> Grade:
+        """The worst frame's grade. Some untested frames among others call only for care."""
+        grades = {verdict.verdict for verdict in self.frames.values()}
+        worst = max(grades, key=list(Grade).index)
+        return Grade.WITH_CARE if worst is Grade.UNTESTED and len(grades) > 1 else worst
+
+    @property
+    def reason(self) -> str:
+        """The only frame's reason, or how many frames have each grade."""
+        if len(self.frames) == 1:
+            return next(iter(self.frames.values())).reason
+        counts = Counter(verdict.verdict for verdict in self.frames.values())
+        parts = []
+        for grade in filter(counts.get, Grade):
+            names = [name for name, verdict in self.frames.items() if verdict.verdict is grade]
+            named = "" if grade is Grade.YES else f" ({first_few(names, 3)})"
+            parts.append(f"{counts[grade]} {grade.replace('_', ' ')}{named}")
+        return f"Of {len(self.frames)} images: {', '.join(parts)}."
+
+    @property
+    def figures(self) -> str:
+        """The PSFs' widths and errors, in one line."""
+
+        def span(values: list[float | None], style: str, unit: str = "") -> str:
+            known = sorted(value for value in values if value is not None)
+            ends = dict.fromkeys(format(value, style) for value in known[:1] + known[-1:])
+            return " to ".join(ends) + unit if ends else "not measured"
+
+        widths = span([verdict.fwhm for verdict in self.frames.values()], ".2f", " pixels")
+        errors = span([verdict.psf_error for verdict in self.frames.values()], ".1%")
+        return f"FWHM: {widths}. PSF error: {errors}."
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each distinct warning, after the names of the frames that it is about."""
+        frames: dict[str, list[str]] = {}
+        for name, verdict in self.frames.items():
+            for warning in verdict.warnings:
+                frames.setdefault(warning, []).append(name)
+        return [f"{first_few(names, 3)}: {warning}" for warning, names in frames.items()]
+
+    def write(self, folder: Path) -> None:
+        """Write `summary.json` into a run's folder."""
+        frames = {name: asdict(verdict) for name, verdict in self.frames.items()}
+        content = {"format_version": FORMAT_VERSION, "verdict": self.grade, "frames": frames}
+        write_text(folder / "summary.json", json.dumps(content, indent=2))
+
+
+@dataclass(frozen=True)
+class StoredVerdict:
+    """The file in a run's `folder` that keeps a frame's verdict, for other shards and restarts."""
+
+    folder: Path
+    frame: str
+
+    @property
+    def path(self) -> Path:
+        return self.folder / ".verdicts" / f"{self.frame}.json"
+
+    def read(self, key: str | None = None) -> Verdict | None:
+        """Read the verdict; None if there is none, or if it was stored under another `key`."""
+        if not self.path.exists():
+            return None
+        stored = json.loads(self.path.read_text(encoding="utf-8"))
+        if key not in (None, stored["key"]):
+            return None
+        verdict = Verdict(**stored["verdict"])
+        return replace(verdict, verdict=Grade(verdict.verdict), warnings=tuple(verdict.warnings))
+
+    def write(self, key: str, verdict: Verdict) -> None:
+        """Store a verdict, under a `key` that identifies what it was worked out from."""
+        write_text(self.path, json.dumps({"key": key, "verdict": asdict(verdict)}))

@@ -3,10 +3,10 @@
 import re
 
 from pixelpsf.errors import InputError, first_few
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import Setup
-from pixelpsf.images.layout import refuse_too_large, science_planes
-from pixelpsf.images.planes import ImageFile, Plane
+from pixelpsf.images.extensions import refuse_too_large, science_planes
+from pixelpsf.images.header import Cards
+from pixelpsf.images.image_file import ImageFile, Plane
 from pixelpsf.images.units import parse_unit
 from pixelpsf.instruments import instrument_of
 from pixelpsf.instruments.filters import disperses, unmodelled_optics

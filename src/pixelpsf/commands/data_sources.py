@@ -2,8 +2,8 @@
 
 from pixelpsf.auto_prior.training_source import CameraSource
 from pixelpsf.options.sources import Cameras, Files, Mixed, Optics, Source, Stars, Wide
-from pixelpsf.templates.optics import from_files_and_optics, from_optics
-from pixelpsf.templates.sources import from_files
+from pixelpsf.templates.optics import mix_templates, model_templates
+from pixelpsf.templates.sources import read_templates
 from pixelpsf.training.sources import DataSource, TemplateSource
 from pixelpsf.training.stars import StarSource
 from pixelpsf.training.wide import WideSource
@@ -24,11 +24,11 @@ def data_source_of(source: Source) -> DataSource:
     """
     match source:
         case Mixed():
-            return TemplateSource(from_files_and_optics(source))
+            return TemplateSource(mix_templates(source))
         case Files():
-            return TemplateSource(from_files(source.input, source.held_out))
+            return TemplateSource(read_templates(source.input, source.held_out))
         case Optics():
-            return TemplateSource(from_optics(source))
+            return TemplateSource(model_templates(source))
         case Stars():
             return StarSource(source.input, source.held_out, source.max_stars, source.trust_code)
         case Cameras():

@@ -62,7 +62,7 @@ def sampling_step(shape: tuple[int, ...]) -> int:
     return int(min(2 ** np.ceil(np.log2(max(wanted, 1))), _MAX_STEP))
 
 
-def level_and_scatter(samples: Array, good: Array, step: int) -> tuple[Mesh, Mesh]:
+def estimate_background(samples: Array, good: Array, step: int) -> tuple[Mesh, Mesh]:
     """Map an image's background and its RMS, by sigma-clipped statistics in boxes.
 
     Parameters

@@ -7,21 +7,22 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Place
-from pixelpsf.images.dataset import AMPLE_STARS, CutoutDataset
+from pixelpsf.images.dataset import MAX_FIELD_STARS, CutoutDataset
 from pixelpsf.pipeline.job import Job
 from pixelpsf.pipeline.stored import StoredFrame
 from pixelpsf.prior.prior import Prior
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.record import is_remark, read_notes
-from pixelpsf.validation.summary import StoredVerdict, Summary
 from pixelpsf.validation.verdict import (
     ENOUGH_STARS,
     Grade,
+    StoredVerdict,
+    Summary,
     Verdict,
     judge_frame,
     judge_mosaic,
-    untested,
+    untested_verdict,
 )
 
 # A PSF's Mahalanobis distance from the prior, in standard deviations above the expected. A prior
@@ -57,13 +58,13 @@ def store_verdict(job: Job, frame: StoredFrame, targets: list[Place]) -> None:
 def _verdict(job: Job, frame: StoredFrame, notes: list[str], targets: list[Place]) -> Verdict:
     dataset = frame.dataset
     if not dataset.field_rows:
-        return untested(dataset, "No star was found, so nothing here tests the PSF.", notes)
+        return untested_verdict(dataset, "No star was found, so nothing here tests the PSF.", notes)
     if not job.leave_one_out:
-        return untested(dataset, "With leave_one_out=false, no star tests the PSF.", notes)
+        return untested_verdict(dataset, "With leave_one_out=false, no star tests the PSF.", notes)
     try:
         field = frame.core_field(job.method, draws=False)
     except InputError as error:
-        return untested(dataset, f"There is no field to test: {error}.", notes)
+        return untested_verdict(dataset, f"There is no field to test: {error}.", notes)
     places = np.reshape(targets, (-1, 3))
     return judge_frame(dataset, field, frame.field_rows(job.method), notes, places)
 
@@ -117,7 +118,7 @@ def frame_notes(
         )
     elif not n_stars:
         notes.append("no stars were found, so its PSF is the prior's alone, or other exposures'")
-    if 2 * n_stars < min(len(dataset.cutouts), AMPLE_STARS):
+    if 2 * n_stars < min(len(dataset.cutouts), MAX_FIELD_STARS):
         notes.append(
             f"only {n_stars} of the {len(dataset.cutouts)} listed stars are in the field; the "
             "catalogue's `note` says what is wrong with the others"

@@ -16,8 +16,8 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from pixelpsf.errors import InputError, first_line
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.geometry import celestial, read_wcs
+from pixelpsf.images.header import Cards
 from pixelpsf.io.files import PathLike
 from pixelpsf.io.fits import open_fits
 from pixelpsf.io.unpacking import HeaderCheck

@@ -13,10 +13,10 @@ from astropy import units
 from astropy.io import fits
 
 from pixelpsf.errors import InputError
-from pixelpsf.images.cards import Cards
-from pixelpsf.images.planes import ImageFile, Plane, array_plane, open_image
+from pixelpsf.images.header import Cards
+from pixelpsf.images.image_file import ImageFile, Plane, array_plane, open_image
 from pixelpsf.instruments import instrument_of
-from pixelpsf.options.calibration import EXTENSION, Map, split_extension
+from pixelpsf.options.calibration import EXTENSION_PATTERN, Map, split_extension
 
 # The most pixels of a chip, which take 2 GB as float32; and how many such chips a frame may have.
 MAX_PIXELS, _MAX_FULL_CHIPS = 2**29, 4
@@ -140,7 +140,7 @@ def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dic
     return dict(enumerate(science, 1))
 
 
-def companions(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
+def ancillary_planes(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
     """Find a chip's error map, weights or mask among the planes of its own file.
 
     They belong to it by EXTVER and name, or else by their order.
@@ -209,7 +209,7 @@ def open_map(
         yield _match_to_chips([plane.of_channel(channel)], chips, option, "array")
         return
     file, extension = split_extension(given)
-    selector = EXTENSION.fullmatch(str(given)) if extension else None
+    selector = EXTENSION_PATTERN.fullmatch(str(given)) if extension else None
     with open_image(file, PixelLimit()) as image:
         planes = _select_extension(image, selector) if selector else _guess_extension(image, option)
         planes = [plane.of_channel(channel) for plane in planes]

@@ -16,14 +16,20 @@ from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.status import Status
 from pixelpsf.photometry.blend import SEARCH_RADIUS
-from pixelpsf.photometry.target import SAME_SOURCE, Measurement, target_status
+from pixelpsf.photometry.cutout_fit import SAME_SOURCE, Measurement, target_status
 from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import Array
-from pixelpsf.scene.candidates import canvas_for
+from pixelpsf.scene.candidates import make_canvas
 from pixelpsf.scene.canvas import stamps
-from pixelpsf.scene.peaks import SIGNIFICANT, least_flanks, mask_cosmic_rays, spread, values_at
-from pixelpsf.scene.scene import ROUNDS, Scene
+from pixelpsf.scene.peaks import (
+    DETECTION_SIGMA,
+    convolve,
+    mask_cosmic_rays,
+    sharpness_limits,
+    values_at,
+)
+from pixelpsf.scene.scene import DETECTION_ROUNDS, Scene
 
 # The field is asked for its PSF at so many places along each side of a chip.
 _GRID_NODES = 6
@@ -69,7 +75,7 @@ def scene_psf(field: Field, targets: Array) -> PSF:
     return replace(psf, n_stars=field.n_stars)
 
 
-def scene_around(
+def fit_scene_around(
     frame: Frame, psf: PSF, places: Array, known: Array = NO_SOURCES
 ) -> tuple[Scene, Array]:
     """Fit a scene to the pixels around some targets, under a fixed PSF.
@@ -95,28 +101,30 @@ def scene_around(
     positions : ndarray
         (n, 2), the targets' (x, y) on the scene's canvas.
     """
-    canvas, positions = canvas_for(frame.with_star_noise(1, 0, 0), places, psf, len(places))
-    mask_cosmic_rays(canvas, least_flanks(psf.mean, psf.raster))
+    canvas, positions = make_canvas(frame.with_star_noise(1, 0, 0), places, psf, len(places))
+    mask_cosmic_rays(canvas, sharpness_limits(psf.mean, psf.raster))
     scene = Scene.empty(canvas, psf, frame.typical_chip.noise.correlation)
-    filtered = spread(canvas.filled(), scene.matched_filter)
+    filtered = convolve(canvas.filled(), scene.matched_filter)
     flux = values_at(filtered, positions)
-    seen = flux > SIGNIFICANT * np.linalg.norm(scene.matched_filter)
+    seen = flux > DETECTION_SIGMA * np.linalg.norm(scene.matched_filter)
     fixed = _fit_known_sources(scene, filtered, known[np.isin(known[:, 0], places[:, 0])])
     tree = KDTree(fixed.positions)
     seen &= tree.query(positions)[0] > psf.resolution / 2
     # Further rounds would merge the known sources again, so to them those are part of the sky.
-    scene = replace(scene, sky=fixed.sky + fixed.model).joined(positions[seen], flux[seen])
-    scene = scene.without_twins().solved()
-    for _ in range(ROUNDS):
-        scene = scene.deepened(lambda peaks: tree.query(peaks)[0] > _FIT_RADIUS * psf.resolution)
-    scene = scene.solved()
-    scene = replace(scene, sky=scene.sky - fixed.model).joined(fixed.positions, fixed.flux)
+    scene = replace(scene, sky=fixed.sky + fixed.model).with_sources(positions[seen], flux[seen])
+    scene = scene.without_duplicates().fit_step()
+    for _ in range(DETECTION_ROUNDS):
+        scene = scene.detect_and_fit(
+            lambda peaks: tree.query(peaks)[0] > _FIT_RADIUS * psf.resolution
+        )
+    scene = scene.fit_step()
+    scene = replace(scene, sky=scene.sky - fixed.model).with_sources(fixed.positions, fixed.flux)
     return scene, positions
 
 
 def _fit_known_sources(empty: Scene, filtered: Array, known: Array) -> Scene:
     """Put the `known` sources in a scene, scale them to its matched-`filtered` image, and fit."""
-    positions, which = empty.canvas.everywhere(known[:, :3])
+    positions, which = empty.canvas.find_in_regions(known[:, :3])
     flux = known[which, 3]
     brightest = np.argsort(-flux)[:_SCALING_STARS]
     ratios = values_at(filtered, positions[brightest]) / flux[brightest]
@@ -124,11 +132,11 @@ def _fit_known_sources(empty: Scene, filtered: Array, known: Array) -> Scene:
         return empty
     # Where regions overlap, a source is known once from each.
     twins = KDTree(positions).query_pairs(empty.psf.resolution / 4, output_type="ndarray")[:, 1]
-    scene = empty.joined(np.delete(positions, twins, 0), scale * np.delete(flux, twins))
-    return scene.with_sky().solved(prune=False).solved(prune=False)
+    scene = empty.with_sources(np.delete(positions, twins, 0), scale * np.delete(flux, twins))
+    return scene.with_sky().fit_step(prune=False).fit_step(prune=False)
 
 
-def measure_together(
+def measure_on_scene(
     field: Field, frame: Frame, places: Array, known: Array = NO_SOURCES
 ) -> list[Measurement]:
     """Measure many targets on one fit of their frame's scene.
@@ -149,7 +157,7 @@ def measure_together(
     list of Measurement
         In the order of `places`.
     """
-    scene, positions = scene_around(frame, scene_psf(field, places), places, known)
+    scene, positions = fit_scene_around(frame, scene_psf(field, places), places, known)
     sources = _match_sources(scene, positions)
     positions[sources >= 0] = scene.positions[sources[sources >= 0]]
     draws = field.at(places[0, 1], places[0, 2], int(places[0, 0]))
@@ -163,7 +171,7 @@ def measure_together(
 def _variance_slope(scene: Scene) -> float:
     """Measure what one unit of light adds to a pixel's variance, which is the inverse gain."""
     canvas = scene.canvas
-    lit = scene.good & (canvas.light > SIGNIFICANT)
+    lit = scene.good & (canvas.light > DETECTION_SIGMA)
     slopes = (canvas.variance - canvas.sky_variance)[lit] / canvas.light[lit]
     return float(np.median(slopes)) if len(slopes) else 0.0
 

@@ -16,18 +16,18 @@ from scipy import ndimage
 from pixelpsf.errors import InputError
 from pixelpsf.images.cutout import OUTLIER, SATURATED, STRAY_LIGHT, Cutout
 from pixelpsf.images.status import Status
-from pixelpsf.inference.background import backgrounds, smooth_fields
+from pixelpsf.inference.background import background_bases, smooth_field_basis
 from pixelpsf.inference.goodness import goodness
-from pixelpsf.inference.linear import likeliest_variance
+from pixelpsf.inference.linear import max_evidence_variance
 from pixelpsf.photometry.blend import DETECTION_SNR, Blend
-from pixelpsf.photometry.sources import Sources, UncertainPSF
+from pixelpsf.photometry.sources import PointSources, UncertainPSF
 from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
 from pixelpsf.scene.peaks import (
-    SHARPER,
-    SIGNIFICANT,
-    highest_peaks,
-    least_flanks,
-    too_sharp,
+    DETECTION_SIGMA,
+    SHARPNESS_MARGIN,
+    find_cosmic_rays,
+    local_maxima,
+    sharpness_limits,
     values_at,
 )
 
@@ -93,7 +93,7 @@ def target_status(mask: Array, star: Array, distances: Array) -> str:
     return Status.OK if seen else Status.MASKED
 
 
-def measure_target(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) -> Measurement:
+def measure_on_cutout(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) -> Measurement:
     """Measure the target that a cutout is centred on, together with its listed neighbours.
 
     Parameters
@@ -111,7 +111,7 @@ def measure_target(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) 
         Of the target.
     """
     no_background = np.zeros((0, *cutout.data.shape))
-    blend = Blend(cutout, Sources.on(cutout, places, psfs), psfs[0], no_background)
+    blend = Blend(cutout, PointSources.on(cutout, places, psfs), psfs[0], no_background)
     try:
         if (status := _status(blend)) == Status.OK:
             blend = _clean_and_fit(blend)
@@ -139,14 +139,14 @@ def _status(blend: Blend) -> str:
 
 def _clean_and_fit(blend: Blend) -> Blend:
     """Fit the cutout, then clean it and fit again until nothing more is found."""
-    cutout, blend = blend.cutout, _mask_cosmic_rays(blend).located()
+    cutout, blend = blend.cutout, _mask_cosmic_rays(blend).detect_and_fit()
     if blend.cutout is not cutout:
         # Before the fit, the knots in a bright source's rings looked like cosmic rays too.
         hit = cutout.masking(~blend.cutout.good & _cores(blend.sources), STRAY_LIGHT)
         blend = _mask_cosmic_rays(replace(blend, cutout=hit)).fit()
     for _ in range(_MAX_ROUNDS):
         if (uneven := _choose_background(blend)) is not blend:
-            blend = uneven.located()
+            blend = uneven.detect_and_fit()
         cleaner = _add_neighbours(_mask_cosmic_rays(blend))
         if cleaner is blend:
             cleaner = _mask_outliers(blend)
@@ -154,7 +154,7 @@ def _clean_and_fit(blend: Blend) -> Blend:
             cleaner = _inflate_psf_errors(blend)
         if cleaner is blend:
             break
-        blend = cleaner.located()
+        blend = cleaner.detect_and_fit()
     return blend
 
 
@@ -162,14 +162,14 @@ def _clean_and_fit(blend: Blend) -> Blend:
 def _nucleus(size: int) -> Array:
     """The basis (k, size, size) of a galaxy whose nucleus is within a few pixels of the target."""
     near = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_NUCLEUS_REACH * size))
-    fine = smooth_fields(size, _NUCLEUS_LENGTH * size)
-    return np.concatenate([backgrounds(size)[-1], near * fine])
+    fine = smooth_field_basis(size, _NUCLEUS_LENGTH * size)
+    return np.concatenate([background_bases(size)[-1], near * fine])
 
 
 def _background_evidence(flat: Blend, basis: Array, is_galaxy: bool) -> tuple[float, Array]:
     """Return the most log evidence that a background can add, and its basis at that amplitude."""
     vectors, data = flat.project_out(basis)
-    variance, gain, weights = likeliest_variance(vectors @ vectors.T, vectors @ data)
+    variance, gain, weights = max_evidence_variance(vectors @ vectors.T, vectors @ data)
     light, middle = np.tensordot(weights, basis, 1), basis.shape[-1] // 2
     # A hollow around a bright source is no galaxy, but a PSF whose wings are too strong.
     hollow = is_galaxy and light[middle, middle] < np.median(light)
@@ -180,7 +180,7 @@ def _choose_background(blend: Blend) -> Blend:
     """Take the kind and amplitude of background that have the most evidence, which may be none."""
     flat = replace(blend, background=blend.background[:0]) if len(blend.background) else blend
     size = len(blend.cutout.data)
-    *nebulae, galaxy = backgrounds(size)
+    *nebulae, galaxy = background_bases(size)
     kinds = [_background_evidence(flat, basis, basis is galaxy) for basis in (*nebulae, galaxy)]
     bright = flat.sources.flux[0] > _BRIGHT_SNR * flat.errors()[0][0]
     if max(gain for gain, _ in kinds) < (_BRIGHT_LOG_ODDS if bright else _LOG_ODDS):
@@ -197,7 +197,7 @@ def _residual(cutout: Cutout, light: Array, sky: Array | float = 0) -> tuple[Arr
     return left, np.where(cutout.good, error, 1e3 * (error.max() + left.max()))
 
 
-def _cores(sources: Sources) -> Array:
+def _cores(sources: PointSources) -> Array:
     """Mark the pixels in the core of any listed source."""
     return np.min(sources.distances()[sources.listed], axis=0) < _CORE_RADIUS
 
@@ -207,8 +207,10 @@ def _mask_cosmic_rays(blend: Blend) -> Blend:
     # The background stays in. It takes up a star's wings, and what it left would look sharp.
     (left, error), sources = _residual(blend.cutout, blend.sources.light), blend.sources
     # Once the target is subtracted, its core cannot pass for a ray, and less leeway is needed.
-    flanks = least_flanks(sources.means[0], sources.raster, 1 if sources.flux.any() else SHARPER)
-    rays = too_sharp(left, error, blend.cutout.good, flanks)
+    limits = sharpness_limits(
+        sources.means[0], sources.raster, 1 if sources.flux.any() else SHARPNESS_MARGIN
+    )
+    rays = find_cosmic_rays(left, error, blend.cutout.good, limits)
     rays |= ndimage.maximum_filter(rays, 3) & ~_cores(sources) & blend.cutout.good
     return replace(blend, cutout=blend.cutout.masking(rays, STRAY_LIGHT)) if rays.any() else blend
 
@@ -222,13 +224,13 @@ def _add_neighbours(blend: Blend) -> Blend:
     weight = ndimage.gaussian_filter(weights, width / 2**0.5, mode="constant")
     snr = smoothed / np.sqrt(cutout.correlation.sum() * weight / (4 * np.pi * width**2))
     allowed = cutout.good & (sources.distances().min(0) > _MIN_SEPARATION)
-    peaks = highest_peaks(snr, SIGNIFICANT, round(sources.fwhm))
+    peaks = local_maxima(snr, DETECTION_SIGMA, round(sources.fwhm))
     peaks = peaks[values_at(allowed, peaks)][: _MAX_NEIGHBOURS - np.count_nonzero(~sources.listed)]
     if not len(peaks):
         return blend
     new = peaks[values_at(snr, peaks) > _MIN_PEAK_RATIO * values_at(snr, peaks[:1])]
     psfs = [UncertainPSF(psf.mean, psf.modes, psf.detail)] * len(new)
-    found = Sources.on(cutout, new.astype(float) + cutout.corner, psfs, listed=False)
+    found = PointSources.on(cutout, new.astype(float) + cutout.corner, psfs, listed=False)
     return replace(blend, sources=sources + found)
 
 
@@ -240,7 +242,7 @@ def _mask_outliers(blend: Blend) -> Blend:
         pixels = pixels.reshape(-1, *blend.cutout.data.shape)
         sigmas = np.abs(blend.significance(pixels)[0])
         # Where the whole core fits badly, no one pixel is to blame.
-        if not len(core) or sigmas.max() < SIGNIFICANT * max(1, np.median(sigmas)):
+        if not len(core) or sigmas.max() < DETECTION_SIGMA * max(1, np.median(sigmas)):
             break
         blend = replace(blend, cutout=blend.cutout.masking(pixels[sigmas.argmax()], OUTLIER)).fit()
     return blend

@@ -15,8 +15,8 @@ from pixelpsf.images.frame import Frame
 from pixelpsf.images.status import Status
 from pixelpsf.images.zero_points import ZeroPoint
 from pixelpsf.numerics.threads import inference_context
+from pixelpsf.photometry.cutout_fit import SAME_SOURCE, Measurement, measure_on_cutout
 from pixelpsf.photometry.sources import UncertainPSF
-from pixelpsf.photometry.target import SAME_SOURCE, Measurement, measure_target
 from pixelpsf.psf.raster import Raster
 
 # In cutout sides from the target. A listed source within the first lights its cutout, and one
@@ -30,7 +30,7 @@ _MAX_NEIGHBOURS, _MAX_FITS, _CACHED_PSFS = 30, 4, 32
 
 
 @dataclass(frozen=True, eq=False)
-class Pixels:
+class PhotometryImage:
     """The pixels of a frame or a mosaic, as photometry reads them.
 
     Attributes
@@ -55,7 +55,7 @@ class Pixels:
     frame: Frame | None = None
 
     @classmethod
-    def of_frame(cls, frame: Frame, zero_points: dict[int, ZeroPoint]) -> "Pixels":
+    def from_frame(cls, frame: Frame, zero_points: dict[int, ZeroPoint]) -> "PhotometryImage":
         """Wrap a frame that is in memory."""
 
         def has_faded(number: int, x: float, y: float) -> bool:
@@ -79,13 +79,13 @@ class CutoutPhotometer:
     ----------
     field : Field
         The image's PSF.
-    pixels : `Pixels`
+    pixels : `PhotometryImage`
         The image.
     targets : Table
         With `chip`, 0-based `x` and `y`, and `colour`; all on the field's chips.
     """
 
-    def __init__(self, field: Field, pixels: Pixels, targets: Table) -> None:
+    def __init__(self, field: Field, pixels: PhotometryImage, targets: Table) -> None:
         self.field, self.pixels = field, pixels
         self.chips, self.colours = targets["chip"].value, targets["colour"].value
         self.places = np.column_stack([targets["x"], targets["y"]]).astype(float)
@@ -107,7 +107,7 @@ class CutoutPhotometer:
                 psf, *others = map(self._psf, members)
                 assert psf is not None
                 psfs = [psf, *(other or psf for other in others)]
-                measurement = measure_target(cutout, self.places[members], psfs)
+                measurement = measure_on_cutout(cutout, self.places[members], psfs)
                 if not (self.pixels.follows_phase and self._update_places(measurement, members)):
                     break
         except np.linalg.LinAlgError:
@@ -120,7 +120,7 @@ class CutoutPhotometer:
         """Ask the field for a source's PSF at (x, y), and if `drifting` for its derivatives."""
         chip = int(self.chips[source])
         try:
-            psf = UncertainPSF.of(self.field.at(x, y, chip, colour=self.colours[source]))
+            psf = UncertainPSF.from_draws(self.field.at(x, y, chip, colour=self.colours[source]))
             if not drifting:
                 return psf
             steps = (0, 0), (_DRIFT_STEP, 0), (0, _DRIFT_STEP)

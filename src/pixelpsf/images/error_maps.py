@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pixelpsf.images.layout import companions, role
+from pixelpsf.images.extensions import ancillary_planes, role
+from pixelpsf.images.image_file import ImageFile, Plane
 from pixelpsf.images.noise import NoiseModel
-from pixelpsf.images.planes import ImageFile, Plane
 from pixelpsf.psf.raster import Array
 
 # The power that makes each kind of map a variance. A file's maps are preferred in this order.
-NOISE_POWERS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
+VARIANCE_EXPONENTS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
 # Typical variances that float32 holds, with room for the pixels far from the typical one.
 _FLOAT32_RANGE = (1e-32, 1e28)
 # A median needs only every so many pixels. A prime keeps those from following the columns.
@@ -35,12 +35,12 @@ def read_error_map(plane: Plane, factor: float) -> NoiseModel | None:
         Its `stated` variance is NaN where the map is not positive. None if that is everywhere.
     """
     kind = str(role(plane))
-    variance, typical = _to_variance(plane, NOISE_POWERS[kind], factor, np.float32)
+    variance, typical = _to_variance(plane, VARIANCE_EXPONENTS[kind], factor, np.float32)
     if typical is None:
         return None
     if not _FLOAT32_RANGE[0] < typical < _FLOAT32_RANGE[1]:
         del variance
-        variance, _ = _to_variance(plane, NOISE_POWERS[kind], factor, np.float64)
+        variance, _ = _to_variance(plane, VARIANCE_EXPONENTS[kind], factor, np.float64)
     return NoiseModel(stated=variance, relative=kind == "weight", source=plane.source)
 
 
@@ -69,11 +69,11 @@ def read_own_map(
     image: ImageFile, chip: Plane, factor: float, has_errors: bool
 ) -> NoiseModel | None:
     """Read the best of a chip's own maps that is not empty. ERR counts only if `has_errors`."""
-    for kind in (kind for kind in NOISE_POWERS if has_errors or kind != "error"):
-        for plane in companions(image, chip, kind):
+    for kind in (kind for kind in VARIANCE_EXPONENTS if has_errors or kind != "error"):
+        for plane in ancillary_planes(image, chip, kind):
             if noise := read_error_map(plane, factor):
                 if kind != "weight":
-                    _blank_zero_weights(noise.stated, companions(image, chip, "weight"))
+                    _blank_zero_weights(noise.stated, ancillary_planes(image, chip, "weight"))
                 return noise
     return None
 

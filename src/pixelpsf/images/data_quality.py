@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pixelpsf.images import cutout as bits
-from pixelpsf.images.cards import Cards
-from pixelpsf.images.planes import Plane, row_blocks
+from pixelpsf.images.header import Cards
+from pixelpsf.images.image_file import Plane, row_blocks
 from pixelpsf.instruments import Flags, Instrument
 from pixelpsf.psf.raster import Array
 
@@ -36,7 +36,7 @@ _MAX_RECORDED_PIXELS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class FlagRuns:
+class RunLengthFlags:
     """A chip's data-quality flags, run-length encoded so that they are small enough to keep.
 
     They tell which pixels a drizzle left out.
@@ -53,7 +53,7 @@ class FlagRuns:
     values: Array
 
     @classmethod
-    def encode(cls, plane: Array) -> "FlagRuns":
+    def encode(cls, plane: Array) -> "RunLengthFlags":
         """Encode a chip's array of flags."""
         flat = plane.ravel()
         starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
@@ -79,7 +79,7 @@ class FlagRuns:
         return np.where(inside, self.values[self.starts.searchsorted(flat, "right") - 1], UNUSABLE)
 
 
-NO_FLAGS = FlagRuns.encode(np.zeros(1, np.uint32))
+NO_FLAGS = RunLengthFlags.encode(np.zeros(1, np.uint32))
 
 
 @dataclass(frozen=True, eq=False)

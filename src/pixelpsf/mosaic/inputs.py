@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from pixelpsf.errors import InputError, first_few
-from pixelpsf.images.cards import Cards
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.reading import Described
+from pixelpsf.images.header import Cards
+from pixelpsf.images.reading import FrameDescription
 from pixelpsf.mosaic.header import ListedInput, drizzled_wcs, exposure_root
-from pixelpsf.mosaic.model import Layer
+from pixelpsf.mosaic.model import InputExposure
 from pixelpsf.psf.raster import Array
 
 # Points along each axis of a chip, and of the mosaic, at which they are tested for overlap.
@@ -34,21 +34,21 @@ def _filters(exposure: Exposure) -> set[str]:
     return set((exposure.filter or "").replace("-", "+").split("+")) - {"", "CLEAR", "MULTIPLE"}
 
 
-def contributors(
-    mosaic: Described, frames: dict[str, Described]
-) -> tuple[dict[str, Described], list[str]]:
+def possible_inputs(
+    mosaic: FrameDescription, frames: dict[str, FrameDescription]
+) -> tuple[dict[str, FrameDescription], list[str]]:
     """Select the frames that could have been drizzled into a mosaic, and refuse it if none could.
 
     Parameters
     ----------
-    mosaic : Described
+    mosaic : FrameDescription
         What its headers say.
-    frames : dict[str, Described]
+    frames : dict[str, FrameDescription]
         The same of each frame, by name.
 
     Returns
     -------
-    frames : dict[str, Described]
+    frames : dict[str, FrameDescription]
         Those that are not resampled, are in its filter, have a WCS and overlap it.
     notes : list of str
         Warnings that name the others.
@@ -58,16 +58,16 @@ def contributors(
         raise InputError("the mosaic has no WCS, so the exposures cannot be placed on it")
     theirs = _named(sorted({frame.exposure.filter or "unknown" for frame in frames.values()}))
 
-    def same_filter(frame: Described) -> bool:  # A pupil's may be named without the other.
+    def same_filter(frame: FrameDescription) -> bool:  # A pupil's may be named without the other.
         return _filters(frame.exposure) <= ours or ours <= _filters(frame.exposure)
 
-    def is_native(frame: Described) -> bool:
+    def is_native(frame: FrameDescription) -> bool:
         return not frame.exposure.resampled
 
-    def has_wcs(frame: Described) -> bool:
+    def has_wcs(frame: FrameDescription) -> bool:
         return all(chip.wcs for chip in frame.chips.values())
 
-    def overlapping(frame: Described) -> bool:
+    def overlapping(frame: FrameDescription) -> bool:
         return any(_overlaps(chip, grid) for chip in frame.chips.values())
 
     in_filters = f"the mosaic is in {mosaic.exposure.filter}, but the exposures' filter is {theirs}"
@@ -87,9 +87,12 @@ def contributors(
     return frames, notes
 
 
-def choose_layers(
-    grid: Geometry, listed: dict[str, ListedInput], frames: dict[str, Described], weight_type: str
-) -> tuple[list[Layer], list[str]]:
+def match_inputs(
+    grid: Geometry,
+    listed: dict[str, ListedInput],
+    frames: dict[str, FrameDescription],
+    weight_type: str,
+) -> tuple[list[InputExposure], list[str]]:
     """Match the given frames to the inputs that a mosaic's header lists, and weight them.
 
     Parameters
@@ -98,14 +101,14 @@ def choose_layers(
         The mosaic's output grid.
     listed : dict[str, ListedInput]
         From its header. If that names none of the frames, all are taken to be inputs.
-    frames : dict[str, Described]
-        From `contributors`.
+    frames : dict[str, FrameDescription]
+        From `possible_inputs`.
     weight_type : {"exptime", "ivm", "read_noise"}
         As in `Drizzling.weights`.
 
     Returns
     -------
-    inputs : list of `Layer`
+    inputs : list of `InputExposure`
         The listed frames, and then a stand-in for each missing input that HDRTAB places.
     notes : list of str
         Warnings for the user.
@@ -131,7 +134,7 @@ def choose_layers(
     inputs = []
     for name, entry in entries.items():
         chips, time = _with_drizzled_wcs(frames[name].chips, entry.rows), frames[name].exposure.time
-        inputs.append(Layer(name, name, chips, weight=1.0, time=time or entry.time))
+        inputs.append(InputExposure(name, name, chips, weight=1.0, time=time or entry.time))
 
     missing = {entry.name: entry for root, entry in listed.items() if root not in roots.values()}
     unplaced = []
@@ -169,7 +172,7 @@ def _with_drizzled_wcs(chips: dict[int, Geometry], rows: list[Cards]) -> dict[in
     return chips
 
 
-def _stand_in(entry: ListedInput, frames: dict[str, Described]) -> Layer | None:
+def _stand_in(entry: ListedInput, frames: dict[str, FrameDescription]) -> InputExposure | None:
     """Place a missing input by HDRTAB, if it can be, with the PSF of a frame of its detector."""
     if not entry.rows:
         return None
@@ -187,11 +190,14 @@ def _stand_in(entry: ListedInput, frames: dict[str, Described]) -> Layer | None:
         same_array = (shape, (x, y)) == (like.shape, like.origin)
         if wcs := (same_array and drizzled_wcs(row, like.wcs)) or drizzled_wcs(row, None):
             chips[number] = Geometry(shape, (x, y), wcs)
-    return Layer(entry.name, name, chips, 1.0, entry.time, missing=True) if chips else None
+    return InputExposure(entry.name, name, chips, 1.0, entry.time, missing=True) if chips else None
 
 
 def _input_weights(
-    inputs: list[Layer], entries: dict[str, ListedInput], frames: dict[str, Described], kind: str
+    inputs: list[InputExposure],
+    entries: dict[str, ListedInput],
+    frames: dict[str, FrameDescription],
+    kind: str,
 ) -> Array:
     """Find the weights (inputs,) that the drizzle used, up to a factor.
 
