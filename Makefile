@@ -36,8 +36,9 @@ demo-oldest:
 	PIXELPSF_CACHE=outputs/oldest/cache $(OLDEST)/bin/python sample.py output=outputs/oldest/demo
 	$(OLDEST)/bin/python train.py output=outputs/oldest/prior $(TINY_TRAINING)
 
+# By file, so that a run that several tests examine is made once.
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

@@ -7,10 +7,10 @@ from astropy.table import Table
 
 from pixelpsf import InputError
 from pixelpsf.images.header import Cards
-from pixelpsf.images.reading import describe_image, read_image
+from pixelpsf.images.reading import FrameDescription, describe_image, read_image
 from pixelpsf.mosaic.header import exposure_root, listed_inputs, read_drizzling, read_good_bits
 from pixelpsf.mosaic.image import open_mosaic
-from pixelpsf.mosaic.inputs import Described, match_inputs
+from pixelpsf.mosaic.inputs import match_inputs
 from pixelpsf.options.sampling import Drizzling
 from tests.mosaic.dithers import distorted, dithered
 from tests.mosaic.drizzled import grid_around
@@ -87,7 +87,9 @@ def test_jwst_weighs_by_read_noise_alone_and_a_stand_in_by_its_ramp(prior, rng):
         values[:5], values[5:9] = np.nan, 0
         hdus.append(fits.ImageHDU(values, name="VAR_RNOISE"))
         frame = read_image(hdus)
-        frames[f"jsim01a{n}q_flc"] = Described(frame.exposure, {1: frame.chips[1].geometry}, 3.0)
+        frames[f"jsim01a{n}q_flc"] = FrameDescription(
+            frame.exposure, {1: frame.chips[1].geometry}, 3.0
+        )
     groups, grid = [5, 8, 10], grid_around(exposures[0], 0.05)
     keys = "CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2", "CD1_1", "CD1_2", "CD2_2"
     table = Table({key: [hdus["SCI"].header[key] for hdus in exposures] for key in keys})

@@ -71,7 +71,7 @@ def test_a_blend_that_a_sharper_frame_divided_stays_divided(rng):
 
     def flux(*known):
         scene, positions = fit_scene_around(frame, psf, np.array([(1, 45.2, 48)]), *known)
-        return scene.flux[scene.nearest(positions)[0]] * scene.canvas.unit
+        return scene.flux[scene.match_sources(positions)[0]] * scene.canvas.unit
 
     assert flux(known) == pytest.approx(5e4, rel=0.04)
     assert flux() > 5.5e4
