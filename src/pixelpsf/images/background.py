@@ -76,8 +76,10 @@ def estimate_background(samples: Array, good: Array, step: int) -> tuple[Mesh, M
 
     Returns
     -------
-    level, rms : Mesh
-        The median and the standard deviation, over the whole image and in its unit.
+    level : Mesh
+        The median, over the whole image and in its unit.
+    rms : Mesh
+        The standard deviation.
     """
     from photutils.background import Background2D, MedianBackground  # It takes a second or two.
 

@@ -132,7 +132,7 @@ def mask_flagged(
     Parameters
     ----------
     mask : ndarray
-        uint8, indexed [y, x]. It is changed in place.
+        Of uint8, indexed [y, x]. It is changed in place.
     data : ndarray
         The chip's pixels.
     plane : Plane

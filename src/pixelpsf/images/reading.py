@@ -102,8 +102,10 @@ def describe_image(source: Source, options: Calibration | None = None) -> FrameD
 
     Parameters
     ----------
-    source, options
-        As for `read_image`.
+    source : str, Path, ndarray, NDData, HDU or HDUList
+        The image.
+    options : Calibration, optional
+        What the user says of it.
 
     Returns
     -------

@@ -192,7 +192,8 @@ def _trusted_architecture(stored: dict[str, Any], trust_code: bool) -> Architect
     if backbone.name not in (UNET, MLP) and not trust_code:
         raise InputError(
             f"its backbone is {backbone.name}, which opening it would import and run; if you "
-            "trust that code and this file, give trust_code=true, or to train source.trust_code=true"
+            "trust that code and this file, give trust_code=true, or in a training run "
+            "source.trust_code=true"
         )
     return replace(Architecture(**stored), backbone=backbone)
 

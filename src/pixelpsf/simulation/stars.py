@@ -23,8 +23,10 @@ def add_noise(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 
     Returns
     -------
-    counts, variance : ndarray
-        Electrons, and their variance as estimated from those noisy counts, like HST's ERR.
+    counts : ndarray
+        In electrons.
+    variance : ndarray
+        Estimated from those noisy counts, like HST's ERR.
     """
     counts = rng.poisson(np.maximum(expected, 0)) + rng.normal(0, READ_NOISE, expected.shape)
     return counts, np.maximum(counts, 0) + READ_NOISE**2

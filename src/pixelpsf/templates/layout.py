@@ -110,8 +110,8 @@ def stacked_position(chip: int, x: float, y: float) -> tuple[float, float]:
 
     Returns
     -------
-    x, y : float
-        Pixels in the common plane.
+    tuple of float
+        The (x, y) in the common plane.
     """
     if chip > 2:  # No layout says where these lie, so they are only kept apart.
         return x + 2 * UPPER_CHIP_ROW * (chip - 2), y

@@ -42,8 +42,8 @@ def model_templates(optics: Optics) -> TemplateSet:
     Returns
     -------
     TemplateSet
-        ePSFs (n, 128, 128) with 4 samples per pixel. They are independent, so every tenth is held
-        out.
+        The ePSFs (n, 128, 128), with 4 samples per pixel. They are independent, so every tenth is
+        held out.
     """
     imager, states = _draw_states(optics, np.random.default_rng(optics.seed))
     images = np.array([imager.epsf(state) for state in states])

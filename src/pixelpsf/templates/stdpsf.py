@@ -80,7 +80,7 @@ def write_grid(
     path : str or Path
         The file to write.
     planes : ndarray
-        ePSFs (nodes, 101, 101), as in `TemplateGrid`.
+        The ePSFs (nodes, 101, 101), as in `TemplateGrid`.
     layout : GridLayout
         Their nodes.
     cards : sequence of Card

@@ -32,8 +32,8 @@ def psf_error(psf: Array, truth: Array, raster: Raster) -> float:
     Parameters
     ----------
     psf, truth : ndarray
-        ePSFs (128, 128). The star is drawn with `truth`, a quarter of a pixel off centre in x and
-        y, and is fitted with `psf` for its position, flux and sky.
+        Two ePSFs (128, 128). The star is drawn with `truth`, a quarter of a pixel off centre in x
+        and y, and is fitted with `psf` for its position, flux and sky.
     raster : Raster
         Their sampling.
 
