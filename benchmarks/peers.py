@@ -46,7 +46,7 @@ def _attempt(peer, setting, build, score):
 def best_of(peer, cutouts, prior, score):
     """The lowest score of a peer's settings, the setting, and its model.
 
-    Each is tuned on the very test that it is with_verdicts by, which can only favour it.
+    Each is tuned on the very test that it is judged by, which can only favour it.
     """
     results = []
     for build in SETTINGS[peer]:

@@ -1,5 +1,10 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from pixelpsf.auto_prior.matching import camera_recipe
 from pixelpsf.images.calibration import read_frame
@@ -7,7 +12,7 @@ from pixelpsf.images.cutout import COSMIC_RAY, FLAGGED, SATURATED
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.reading import read_image
-from pixelpsf.instruments import INSTRUMENTS, Instrument, instrument_named, passband
+from pixelpsf.instruments import INSTRUMENTS, Flags, Instrument, instrument_named, passband
 from pixelpsf.io.inputs import without_flag_files
 from tests.images.images import ACS, NIRCAM, extension, marked, save, sky
 
@@ -181,3 +186,19 @@ def test_one_entry_gives_a_new_camera_its_optics_and_passbands():
     recipe = camera_recipe(camera, Exposure(1.0, "MINE", "vis"), Geometry((9, 9)))
     assert recipe.camera.wavelength_nm == pytest.approx(700, rel=0.01)
     assert recipe.camera.resolution(recipe.telescope.diameter) == pytest.approx(1.203, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["MYCAM", "MyCam"])
+def test_the_manuals_example_of_a_camera_reads_its_units_flags_and_saturation(name, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8")
+    (entry,) = re.findall(r"^Instrument\(.*?^\)", page, re.MULTILINE | re.DOTALL)
+    camera = replace(eval(entry, {"Instrument": Instrument, "Flags": Flags}), name=name)
+    monkeypatch.setitem(INSTRUMENTS, camera.key, camera)
+    counts, quality = sky(), np.zeros(sky().shape, np.int16)
+    quality[5, [5, 15, 25]] = 1, 2, 4
+    header = fits.Header({"INSTRUME": "MYCAM", "CCDGAIN": 2.5, "EXPTIME": 100, "BUNIT": "ADU"})
+    hdus = [fits.PrimaryHDU(None, header), fits.ImageHDU(counts, name="SCI")]
+    chip = read_frame(fits.HDUList([*hdus, fits.ImageHDU(quality, name="DQ")])).chips[1]
+    assert chip.data == pytest.approx(counts * 2.5 / 100)
+    assert chip.saturation == pytest.approx(80_000 / 100)
+    assert chip.mask[5, [5, 15, 25]].tolist() == [0, SATURATED, COSMIC_RAY]

@@ -64,8 +64,8 @@ def test_a_pair_in_one_exposure_is_one_in_all_but_a_hit_star_is_not(exposures, s
     }
     pair, hit, sound = datasets["b"].cutouts
     alone = cross_match(datasets)
-    datasets["b"] = datasets["b"].with_verdicts({pair: "blend", hit: "cosmic_ray"}, "status")
-    with_verdicts = cross_match(datasets)
-    assert with_verdicts.verdicts["a"][alone.sources["b", pair][1]] == "blend"
-    assert sorted(with_verdicts.verdicts["a"].values()) == ["blend", "cosmic_ray"]
-    assert with_verdicts.sources["b", sound] == alone.sources["b", sound] != ("b", sound)
+    datasets["b"] = datasets["b"].with_statuses({pair: "blend", hit: "cosmic_ray"}, "status")
+    matches = cross_match(datasets)
+    assert matches.statuses["a"][alone.sources["b", pair][1]] == "blend"
+    assert sorted(matches.statuses["a"].values()) == ["blend", "cosmic_ray"]
+    assert matches.sources["b", sound] == alone.sources["b", sound] != ("b", sound)

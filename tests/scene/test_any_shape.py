@@ -68,7 +68,7 @@ def test_stars_of_any_shape_are_ok_and_their_total_fluxes_right(shape, command, 
     assert common == pytest.approx(1, abs=0.05)
 
 
-def test_trailed_stars_overrule_a_known_cameras_library(prior, tmp_path):
+def test_trailed_stars_overrule_a_known_cameras_prior(prior, tmp_path):
     def trailed(*place):
         return ndimage.uniform_filter1d(prior.mean_at(*place), 29, axis=1)
 

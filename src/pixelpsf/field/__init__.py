@@ -9,5 +9,5 @@ one Gaussian process over all stars' pixels, which `posterior.fit_posterior` fit
 `features` builds the images in which a PSF may depart from the mean, and `spatial` the functions
 by which their weights vary. `stars` turns each cutout into a small linear problem in the weights.
 `hierarchy` solves all of those together, for prior variances that `hyperparameters` fits. Lastly,
-`diffusion` draws the shared weights again under the diffusion prior.
+if the prior has a network, `diffusion` draws the shared weights again under that.
 """

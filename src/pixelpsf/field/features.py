@@ -19,7 +19,7 @@ class Family(IntEnum):
     """The kinds of feature.
 
     BASE is the modes of the prior's base, and GRID the templates' changes over the detector. FINE,
-    MEDIUM and COARSE are detail that the prior lacks. RINGS change the radial profile, and OPTICS
+    MEDIUM and COARSE are detail that the prior lacks. RINGS change the radial profile, and COLOUR
     is what a change of wavelength does.
     """
 
@@ -29,7 +29,7 @@ class Family(IntEnum):
     MEDIUM = 3
     COARSE = 4
     RINGS = 5
-    OPTICS = 6
+    COLOUR = 6
 
 
 # The sky's variance in a pixel over a bright star's flux, for a PSF at 4x.
@@ -37,7 +37,7 @@ _SKY_FRACTION = 2e-3
 # A bound on cost: the most features from the templates' grid, and for each size of detail.
 _N_GRID_FEATURES, _N_DETAIL_FEATURES = 24, 150
 # Features are stored in a basis of a few profiles along each axis, which is quicker to render. It
-# misses this fraction of their RMS, as with_verdicts on one feature in so many.
+# misses this fraction of their RMS, as measured on one feature in so many.
 _COMPRESSION_ERROR, _COMPRESSION_STRIDE = 2e-3, 5
 # The finest detail's spacing in FWHM; and its least in pixels, below which a pixel hides it.
 _FINE_SPACING_FWHM, _MIN_FINE_SPACING = 0.25, 0.45
@@ -131,7 +131,7 @@ def prior_features(prior: Prior) -> Features:
     Returns
     -------
     Features
-        Of every family but OPTICS.
+        Of every family but COLOUR.
     """
     return _build_features(_PriorKey((prior.sha256 or prior, prior.device), prior))
 
@@ -153,7 +153,7 @@ def with_colour_features(features: Features, prior: Prior, bandwidth: float | No
     Returns
     -------
     Features
-        With the OPTICS family.
+        With the COLOUR family.
     """
     raster, mean = prior.raster, prior.mean_psf
 
@@ -171,7 +171,7 @@ def with_colour_features(features: Features, prior: Prior, bandwidth: float | No
     return replace(
         features,
         coefficients=torch.cat([added, features.coefficients]),
-        family=torch.cat([torch.full((2,), Family.OPTICS), features.family]),
+        family=torch.cat([torch.full((2,), Family.COLOUR), features.family]),
         rank=torch.cat([torch.arange(2), features.rank]),
     )
 

@@ -22,7 +22,7 @@ from pixelpsf.numerics.threads import thread_map
 # The weights' RMS at the hyperprior's mode, by effect and family. An exposure's are well above a
 # star's own, or the focus of an exposure with a single star would pass for that star's.
 _TYPICAL_RMS = torch.tensor(
-    [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, OPTICS
+    [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, COLOUR
         [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0],  # SHARED
         [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2],  # PATTERN
         TYPICAL_VARIATION,  # BROAD

@@ -24,7 +24,7 @@ _HARMLESS_PLANES = (
 # grizli marks bad pixels and cosmic rays with these, and does not set DO_NOT_USE beside them.
 _GRIZLI_BITS = 1024, 4096
 # Only INVALID counts. Other bits give its reason, or mark stars and objects.
-_EUCLID_VIS = Flags(usable=~1, saturated=8, cosmic_ray=16, verdict=1)
+_EUCLID_VIS = Flags(usable=~1, saturated=8, cosmic_ray=16, do_not_use=1)
 # Pixels in the shortest runs of one value that are blank: from an edge, and anywhere.
 _MIN_BORDER_RUN, _MIN_HOLE_RUN = 4, 16
 # The expected number of runs in a whole image that noise makes long enough to pass for blank.
@@ -200,8 +200,8 @@ def _mask_bits(values: Array, flags: Flags, usable: int) -> Array:
     explaining = flags.saturated | flags.cosmic_ray
     active = values & ~usable
     bad = active & ~flags.usable != 0
-    other = active & ~(flags.usable | explaining | flags.verdict) != 0
-    unexplained = (active & flags.verdict != 0) & (values & explaining == 0)
+    other = active & ~(flags.usable | explaining | flags.do_not_use) != 0
+    unexplained = (active & flags.do_not_use != 0) & (values & explaining == 0)
     reasons = (
         bits.FLAGGED * (other | unexplained)
         + bits.SATURATED * (bad & (active & flags.saturated != 0))
@@ -211,9 +211,9 @@ def _mask_bits(values: Array, flags: Flags, usable: int) -> Array:
 
 
 def _offending_bits(values: Array, flags: Flags) -> Array:
-    """Keep the bits that make pixels bad. A verdict with its reason beside it is not one."""
+    """Keep the bits that make pixels bad. A do_not_use with its reason beside it is not one."""
     reasons = values & (flags.saturated | flags.cosmic_ray)
-    return reasons | values & ~flags.usable & ~np.where(reasons, flags.verdict, 0)
+    return reasons | values & ~flags.usable & ~np.where(reasons, flags.do_not_use, 0)
 
 
 def grow_cosmic_rays(mask: Array) -> None:

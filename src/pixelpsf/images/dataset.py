@@ -144,12 +144,12 @@ class CutoutDataset:
             return self.cutouts[row]
         return replace(self.cutouts[row], colour=float(self.candidates["colour"][row]))
 
-    def with_verdicts(self, verdicts: dict[int, str], column: str) -> "CutoutDataset":
+    def with_statuses(self, statuses: dict[int, str], column: str) -> "CutoutDataset":
         """Record new classifications of some stars.
 
         Parameters
         ----------
-        verdicts : dict[int, str]
+        statuses : dict[int, str]
             A `Status` by row of `candidates`.
         column : {"status", "note"}
             Where it goes. A status other than "ok" drops the star's cutout, and a note keeps it.
@@ -159,10 +159,10 @@ class CutoutDataset:
         CutoutDataset
             A copy, or itself if nothing changes.
         """
-        if not verdicts:
+        if not statuses:
             return self
         candidates = self.candidates.copy()
-        candidates[column] = [verdicts.get(row, old) for row, old in enumerate(candidates[column])]
+        candidates[column] = [statuses.get(row, old) for row, old in enumerate(candidates[column])]
         ok = candidates["status"] == Status.OK
         cutouts = {row: cutout for row, cutout in self.cutouts.items() if ok[row]}
         return replace(self, candidates=candidates, cutouts=cutouts)

@@ -100,7 +100,7 @@ def _is_raw(cards: Cards, setup: Setup, options: Calibration) -> bool:
     if cards.text("FLATCORR") == "PERFORM":
         return True
     in_counts = parse_unit(cards.text("BUNIT")) == ("counts", False)
-    return in_counts and options.gain is None and parse_unit(camera.unit)[0] != "counts"
+    return in_counts and options.gain is None and not (camera.gain_card or camera.counts_photons)
 
 
 def _is_dispersed(cards: Cards, setup: Setup) -> bool:

@@ -113,8 +113,8 @@ class NoiseSummary:
             inferred.append(f"a jitter of {self.jitter:.2g} pixel")
         level = f" Saturated above {self.saturation:.4g}." if self.saturation else ""
         return (
-            f"Read {read}. Inferred {', '.join(inferred)}. The gain is {self.gain:.3g} electrons "
-            f"a unit, from {self.gain_source}.{level}"
+            f"Read {read}. Inferred {', '.join(inferred)}. One unit of the results is "
+            f"{self.gain:.3g} electrons, from {self.gain_source}.{level}"
         )
 
 

@@ -102,9 +102,11 @@ def _header_gain(cards: Cards, setup: Setup) -> float | None:
 
 def _camera_gain(cards: Cards, setup: Setup) -> float | None:
     """Electrons per count, for a known camera whose calibrated frames are in counts."""
-    if setup.camera is None or parse_unit(setup.camera.unit)[0] != "counts":
+    if setup.camera is None:
         return None
-    return cards.positive(setup.camera.gain_card) if setup.camera.gain_card else 1.0
+    if setup.camera.counts_photons:
+        return 1.0
+    return cards.positive(setup.camera.gain_card) if setup.camera.gain_card else None
 
 
 def read_saturation(cards: Cards, setup: Setup, options: Calibration, units: Units) -> float | None:

@@ -9,7 +9,7 @@ from pixelpsf.instruments.instrument import Flags, Instrument
 _CCD_FLAGS = Flags(usable=64, saturated=256 | 2048, cosmic_ray=4096 | 8192)
 # JWST's pipeline sets DO_NOT_USE (1) where it must; a ramp that jumped or saturated late is good.
 # Also bad are NON_SCIENCE, FLUX_ESTIMATED and REFERENCE_PIXEL.
-_JWST_FLAGS = Flags(usable=~(1 | 2**9 | 2**28 | 2**31), saturated=2, cosmic_ray=16, verdict=1)
+_JWST_FLAGS = Flags(usable=~(1 | 2**9 | 2**28 | 2**31), saturated=2, cosmic_ray=16, do_not_use=1)
 
 _hst = partial(Instrument, telescope="HST")
 _stis = partial(
@@ -147,6 +147,7 @@ _CAMERAS = (
     _stis(
         key="stis_nuv",
         name="STIS/NUV-MAMA",
+        counts_photons=True,
         pixel_scale=(0.0247, 0.0247),
         diffusion=(0.4, 1.0),
         wavelength_nm=225,
@@ -155,6 +156,7 @@ _CAMERAS = (
     _stis(
         key="stis_fuv",
         name="STIS/FUV-MAMA",
+        counts_photons=True,
         pixel_scale=(0.0247, 0.0247),
         diffusion=(0.4, 1.0),
         wavelength_nm=137,
@@ -218,7 +220,7 @@ def instrument_named(key_or_name: str | None) -> Instrument | None:
         None if there is no such camera.
     """
     wanted = str(key_or_name).strip().lower()
-    return next((c for c in _CAMERAS if wanted in (c.key, c.name.lower())), None)
+    return next((c for c in INSTRUMENTS.values() if wanted in (c.key, c.name.lower())), None)
 
 
 def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
@@ -238,8 +240,8 @@ def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
         str(cards.get(key, "")).strip().upper()
         for key in ("INSTRUME", "DETECTOR", "CHANNEL", "CAMERA")
     )
-    for camera in _CAMERAS:
-        instrument, _, channel = camera.name.partition("/")
+    for camera in INSTRUMENTS.values():
+        instrument, _, channel = camera.name.upper().partition("/")
         pattern = camera.detector or re.escape(channel) or ".*"
         if instrume == instrument and any(re.fullmatch(pattern, name) for name in detectors):
             return camera

@@ -19,14 +19,14 @@ class Flags:
         Bits that leave a pixel good.
     saturated, cosmic_ray : int
         Bits that say why a bad pixel is bad.
-    verdict : int
+    do_not_use : int
         A bit that the pipeline sets beside such a reason when it rejects the pixel.
     """
 
     usable: int = 0
     saturated: int = 0
     cosmic_ray: int = 0
-    verdict: int = 0
+    do_not_use: int = 0
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,12 @@ class Instrument:
     filter_unit_nm : float
         What the number in a filter's name counts.
     unit : str
-        That of calibrated frames, for those that have no BUNIT.
+        That of calibrated frames that have no BUNIT.
     gain_card : str or None
-        The keyword of electrons per count, if calibrated frames are in counts.
+        The keyword of electrons per count. A camera needs this or `counts_photons` if its
+        calibrated frames are in counts, or else they are taken for raw ones.
+    counts_photons : bool
+        Whether each count is one photon, so that there is no gain to read.
     saturation : float or None
         Electrons in a pixel above which its response is not trusted. None for a detector that fits
         ramps or counts photons: only its flags can tell.
@@ -110,6 +113,7 @@ class Instrument:
     filter_unit_nm: float = 1.0
     unit: str = "ELECTRONS"
     gain_card: str | None = None
+    counts_photons: bool = False
     saturation: float | None = None
     max_counts: float | None = None
     flags: Flags = Flags()

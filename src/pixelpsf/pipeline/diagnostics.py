@@ -66,7 +66,7 @@ def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
     compared = record_path.exists() and primary_value(record_path, "KEY") == key
     if compared and all(frame.star_path(row).exists() for row in rows):
         return
-    for row in frame.matches.verdicts[frame.name].keys() - rows:  # Other exposures rejected it.
+    for row in frame.matches.statuses[frame.name].keys() - rows:  # Other exposures rejected it.
         frame.star_path(row).unlink(missing_ok=True)
 
     prior, origin = frame.prior, frame.origin

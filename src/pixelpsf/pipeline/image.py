@@ -20,7 +20,7 @@ from pixelpsf.options.priors import AUTOMATIC_PRIORS
 from pixelpsf.options.sampling import MAX_DRAWS, Sampler, Selection
 from pixelpsf.pipeline.diagnostics import build_catalog, summarise_stars
 from pixelpsf.pipeline.stars import find_stars, user_prior
-from pixelpsf.pipeline.stored import complete_field, field_member
+from pixelpsf.pipeline.stored import complete_field, exposure_stars
 from pixelpsf.pipeline.verdicts import frame_notes
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
@@ -57,7 +57,8 @@ def fit_image(
 ) -> Field:
     """Find an image's stars, and infer its PSF everywhere.
 
-    This is what `pixelpsf-sample` does for one image, with the same options. It writes no files.
+    This is what `pixelpsf-sample` does for one image, and its options have the same names.
+    It writes no files.
 
     Parameters
     ----------
@@ -167,7 +168,7 @@ def fit_image(
     notes = frame_notes(dataset, prior, sampled)
 
     # Fit one PSF field to all stars' pixels, and test it by predicting each from the others.
-    (field,) = joint_fields([field_member(dataset)], prior, n_samples, seed, sampler)
+    (field,) = joint_fields([exposure_stars(dataset)], prior, n_samples, seed, sampler)
     verdict = judge_frame(dataset, field, dataset.field_rows, notes, np.zeros((0, 3)))
     for warning in verdict.warnings:
         warn(warning)

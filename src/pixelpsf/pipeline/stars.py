@@ -74,22 +74,22 @@ def find_stars(
         The prior to sample them with.
     """
     places = None if listed is None else places_of(listed)
-    choice, cause, expected, notes = _first_guess(frame, wanted, places, progress)
-    starless = expected is None and listed is None
-    if expected is None:
+    choice, cause, initial, notes = _first_guess(frame, wanted, places, progress)
+    starless = initial is None and listed is None
+    if initial is None:
         nominal = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
-        expected = InitialPSF.from_library(nominal.prior, frame)
+        initial = InitialPSF.from_prior(nominal.prior, frame)
         choice = nominal if starless else choice
 
     progress("finding sources")
-    selected = select_stars(frame, expected, selection, listed, progress)
+    selected = select_stars(frame, initial, selection, listed, progress)
     if starless:
         statuses = selected.candidates["status"]
         statuses[np.isin(statuses, (Status.OK, Status.NOT_SELECTED))] = Status.EXTENDED
         selected = SelectedStars(selected.candidates)
     clean = [row for row in selected.stars if not selected.candidates["note"][row]]
     clean = clean or list(selected.stars)
-    star_psfs = expected.psf.basis[:1]
+    star_psfs = initial.psf.basis[:1]
     if selected.population is not None and clean:
         psf = selected.population.scene.psf
         psf = psf.denoised() if choice is None else psf
@@ -100,7 +100,7 @@ def find_stars(
         progress("making a prior for its stars")
         prior_psfs = star_psfs[:_PRIOR_STARS].clip(0).astype(np.float32)
         faint = clean and np.linalg.norm(selected.candidates["snr"][clean]) < _MIN_SNR_FOR_OWN_SHAPE
-        choice = (wide_prior if faint else image_prior)(prior_psfs, expected.psf.raster, cause)
+        choice = (wide_prior if faint else image_prior)(prior_psfs, initial.psf.raster, cause)
         starless = not clean
     prior = choice.prior.to(device)
 
@@ -134,34 +134,34 @@ def _first_guess(
         The prior, or None if it must be built from the stars.
     cause : str
         Why it must.
-    expected : InitialPSF or None
+    initial : InitialPSF or None
         The first PSF, or None if neither a prior nor a star tells it.
     notes : list of str
         Warnings for the user.
     """
     if not isinstance(wanted, Choice):
         progress("loading its camera's prior, which is built on first use")
-    choice, cause = _ready_prior(wanted, frame.exposure, frame.geometry, guess=False)
+    choice, cause = _prior_without_stars(wanted, frame.exposure, frame.geometry, guess=False)
     progress("looking for its first stars")
     if choice is None:
         if (seed := find_seed(frame, default_sharpness_limits(frame), listed, None)) is not None:
             return None, cause, InitialPSF.from_seed(seed, frame, None), []
-        choice, cause = _ready_prior(wanted, frame.exposure, frame.geometry, guess=True)
-        expected = None if choice is None else InitialPSF.from_library(choice.prior, frame)
-        return choice, cause, expected, []
-    library = InitialPSF.from_library(choice.prior, frame)
-    seed = find_seed(frame, library.limits, listed, CONFIRMATION_TILES)
-    if seed is None or not seed.overrules(library.psf):
-        return choice, "", library, []
+        choice, cause = _prior_without_stars(wanted, frame.exposure, frame.geometry, guess=True)
+        initial = None if choice is None else InitialPSF.from_prior(choice.prior, frame)
+        return choice, cause, initial, []
+    of_prior = InitialPSF.from_prior(choice.prior, frame)
+    seed = find_seed(frame, of_prior.limits, listed, CONFIRMATION_TILES)
+    if seed is None or not seed.overrules(of_prior.psf):
+        return choice, "", of_prior, []
     cause = f"the stars do not fit {choice.name}"
     if isinstance(wanted, Choice):
         note = f"{cause}; try prior=auto"
         return choice, "", InitialPSF.from_seed(seed, frame, choice.prior), [note]
-    note = f"{cause}, as if trailed, defocused or blurred, so their own shape overrules the library"
+    note = f"{cause}, as if trailed, defocused or blurred, so their own shape overrules it"
     return None, cause, InitialPSF.from_seed(seed, frame, None), [note]
 
 
-def _ready_prior(
+def _prior_without_stars(
     wanted: Choice | str, exposure: Exposure, chips: dict[int, Geometry], guess: bool
 ) -> tuple[Choice | None, str]:
     """Find a prior that needs no stars: the user's or the camera's. Else give None, and why.
@@ -211,7 +211,7 @@ def reuse_stars(
     if wanted == "auto" and earlier and earlier.generic:
         choice, cause = None, "its stars were chosen with it"
     else:
-        choice, cause = _ready_prior(wanted, dataset.exposure, dataset.geometry, guess=True)
+        choice, cause = _prior_without_stars(wanted, dataset.exposure, dataset.geometry, guess=True)
     if choice is None:
         if dataset.psfs is not None:
             wide = earlier is not None and earlier.name.startswith(WIDE_PRIOR)

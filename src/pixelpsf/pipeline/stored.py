@@ -27,7 +27,7 @@ from pixelpsf.templates.layout import GridLayout
 from pixelpsf.templates.stdpsf import LibraryPSF, find_library, read_grid
 
 
-def field_member(dataset: CutoutDataset) -> ExposureStars:
+def exposure_stars(dataset: CutoutDataset) -> ExposureStars:
     """Collect the stars that a frame contributes to a joint field."""
     stars = list(map(dataset.star, dataset.field_rows))
     return ExposureStars(stars, dataset.geometry, bandwidth=dataset.exposure.bandwidth)
@@ -120,7 +120,7 @@ class StoredFrame:
         self.group, self.matches = group, matches
         # A star that the user listed only gets a note, and is never rejected.
         column = "note" if self.results.settings["stars"] else "status"
-        self.dataset = dataset.with_verdicts(matches.verdicts[name], column)
+        self.dataset = dataset.with_statuses(matches.statuses[name], column)
         self.sampler = stored_sampler(self.results.settings["sampler"])
         self._joint: JointField | None = None
         self._interpolated: dict[bool, InterpolatedField] = {}
@@ -232,7 +232,7 @@ class StoredFrame:
         members = []
         for frame in frames:
             sources = [self.matches.sources[frame.name, row] for row in frame.dataset.field_rows]
-            member = field_member(frame.dataset)
+            member = exposure_stars(frame.dataset)
             members.append(replace(member, mean=frame.library, sources=sources))
         n_samples, seed = self.results.settings["n_samples"], self.results.settings["seed"]
         fields = joint_fields(members, self.prior, n_samples, seed, self.sampler)

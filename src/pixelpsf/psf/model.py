@@ -106,7 +106,7 @@ class PSF:
     _tables: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def from_library(cls, prior: Prior, chips: dict[int, Geometry]) -> PSF:
+    def from_prior(cls, prior: Prior, chips: dict[int, Geometry]) -> PSF:
         """Approximate a prior's grid of templates over a frame.
 
         Parameters

@@ -59,12 +59,12 @@ class CrossMatch:
     ----------
     sources : dict[tuple[str, int], Hashable]
         For each star, by exposure and row, a key that it has in every exposure.
-    verdicts : dict[str, dict[int, str]]
+    statuses : dict[str, dict[int, str]]
         By exposure and row, the status of each star that the other exposures speak against.
     """
 
     sources: dict[tuple[str, int], Hashable]
-    verdicts: dict[str, dict[int, str]]
+    statuses: dict[str, dict[int, str]]
 
 
 def cross_match(datasets: dict[str, CutoutDataset]) -> CrossMatch:
@@ -87,11 +87,11 @@ def cross_match(datasets: dict[str, CutoutDataset]) -> CrossMatch:
             reports[name, row].append(report)
             if (other, match) in sources:
                 sources[other, match] = min(sources[other, match], sources[name, row])
-    rejected = {star: verdict for star, said in reports.items() if (verdict := _rejection(said))}
+    rejected = {star: status for star, said in reports.items() if (status := _rejection(said))}
     if len(rejected) == len(sources):  # A doubtful star is better than none.
         rejected = {}
-    verdicts = {n: {row: v for (of, row), v in rejected.items() if of == n} for n in datasets}
-    return CrossMatch(dict(sources), verdicts)
+    statuses = {n: {row: v for (of, row), v in rejected.items() if of == n} for n in datasets}
+    return CrossMatch(dict(sources), statuses)
 
 
 def _rejection(reports: list[str]) -> str | None:

@@ -52,9 +52,9 @@ class InitialPSF:
     stars: Array
 
     @classmethod
-    def from_library(cls, prior: Prior, frame: Frame) -> "InitialPSF":
+    def from_prior(cls, prior: Prior, frame: Frame) -> "InitialPSF":
         """Expect a prior's mean PSF over a frame, with the changes of shape that it allows."""
-        psf = PSF.from_library(prior, frame.geometry)
+        psf = PSF.from_prior(prior, frame.geometry)
         sizes = prior.base.variances[:_LIBRARY_MODES, None, None].sqrt()
         terms = shape_terms(psf, (sizes * prior.mode_images[:_LIBRARY_MODES]).cpu().numpy())
         sigma = np.hypot(np.linalg.norm(terms, axis=0), _LIBRARY_SIGMA)

@@ -15,7 +15,7 @@ from pixelpsf.images.frame import Frame, Image
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
 
-# Only so many stars are with_verdicts, as the brightest have the surest shapes.
+# Only so many stars are examined, as the brightest have the surest shapes.
 _MAX_STARS = 10
 # A core reaches this many of the star's sigma, and is lost with this fraction of its light.
 _CORE_SIGMAS, _LOST_FRACTION = 1.5, 0.5
