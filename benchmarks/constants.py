@@ -77,7 +77,7 @@ def perturbed_package(folder, arguments, rng):
 
 
 def run(name, folder, *more):
-    """One image's verdict, central PSF and measured targets; None if the run failed."""
+    """One image's verdict, central PSF and measured targets; None if it gave no PSF."""
     weight = [f"weight={reference(WEIGHTS[name])}"] if name in WEIGHTS else []
     quick = reference(name), *weight, "experiment=quick", f"output={folder / name}"
     command("sample.py", *quick, *more, check=False)
@@ -133,8 +133,8 @@ if __name__ == "__main__":
         os.environ.update(PYTHONPATH=str(folder), PIXELPSF_CACHE=str(folder / "cache"))
         for name, before in shipped.items():
             after = run(name, folder, f"measure={FOLDER / name}.csv")
-            failed = dict.fromkeys(differences(before, before), "failed")
-            changes = differences(before, after) if after else failed
+            empty = dict.fromkeys(differences(before, before), "no PSF")
+            changes = differences(before, after) if after else empty
             rows.append({"image": name, "trial": trial} | changes)
             print(" ", *rows[-1].values(), flush=True)
     title = f"{len(factors)} constants, each scaled by up to a factor of {arguments.factor}"
