@@ -1,5 +1,8 @@
 """A series of frames that drift, turn and flip, with a known light curve."""
 
+from types import SimpleNamespace
+
+import astroalign
 import galsim
 import numpy as np
 import pytest
@@ -35,6 +38,18 @@ def test_stars_are_registered_though_some_are_missing_and_others_are_not(rng, mi
     found = find_affine(stars, seen + rng.normal(0, 0.05, seen.shape))
     assert apply_affine(stars, found) == pytest.approx(apply_affine(stars, matrix), abs=0.1)
     assert find_affine(stars[:20], rng.uniform(0, 1000, (20, 2))) is None
+
+
+def test_a_registration_does_not_depend_on_where_the_random_search_ends(rng, monkeypatch):
+    stars = rng.uniform(0, 1000, (300, 2))
+    seen = stars + 0.05 * rng.standard_t(2, stars.shape)
+    places = []
+    for shift in rng.normal(0, 0.4, (10, 2)):
+        start = SimpleNamespace(params=np.c_[np.eye(2), shift])
+        monkeypatch.setattr(astroalign, "find_transform", lambda *_, start=start: (start, None))
+        places.append(apply_affine(stars, find_affine(stars, seen)))
+    assert np.ptp(places, axis=0).max() < 1e-6
+    assert places[0] == pytest.approx(stars, abs=0.03)
 
 
 def test_relative_fluxes_ignore_a_variable_and_state_their_scatter(rng):

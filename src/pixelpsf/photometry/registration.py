@@ -11,6 +11,8 @@ from pixelpsf.psf.raster import Array
 MIN_REGISTRATION_STARS = 3  # One triangle.
 # Bounds on cost: the brightest stars of which triangles are made, and on which the map is refined.
 _TRIANGLE_STARS, _REFINING_STARS = 40, 500
+# Enough for the maps of real frames to agree to 1e-8 pixel from any start.
+_REFINING_STEPS = 40
 # Of the bright stars that both frames hold, this fraction must have a partner within these pixels.
 _MIN_MATCHED, _MATCH_RADIUS = 0.5, 2.0
 
@@ -61,11 +63,16 @@ def _agree(places: Array, stars: Array) -> bool:
 
 
 def _refine(reference: Array, stars: Array, matrix: Array) -> Array:
-    """Improve an affine map by least squares on nearest neighbours, with outliers clipped."""
+    """Improve an affine map by least squares on nearest neighbours, with Tukey's biweight.
+
+    astroalign's start is random and takes no seed. Smooth weights forget it, where clipping would
+    keep whichever borderline pairs it began with.
+    """
     tree, terms = KDTree(stars), np.column_stack([reference, np.ones(len(reference))])
-    for _ in range(3):
+    for _ in range(_REFINING_STEPS):
         gaps, partners = tree.query(terms @ matrix)
-        near = gaps <= min(_MATCH_RADIUS, 3 * np.median(gaps[gaps < _MATCH_RADIUS]))
-        if near.sum() > 2 * MIN_REGISTRATION_STARS:
-            matrix = np.linalg.lstsq(terms[near], stars[partners[near]])[0]
+        reach = np.clip(4 * np.median(gaps[gaps < _MATCH_RADIUS]), 1e-6, _MATCH_RADIUS)
+        roots = (1 - (gaps[:, None] / reach) ** 2).clip(0)
+        if np.count_nonzero(roots) > 2 * MIN_REGISTRATION_STARS:
+            matrix = np.linalg.lstsq(roots * terms, roots * stars[partners])[0]
     return matrix
