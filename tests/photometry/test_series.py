@@ -41,15 +41,17 @@ def test_stars_are_registered_though_some_are_missing_and_others_are_not(rng, mi
 
 
 def test_a_registration_does_not_depend_on_where_the_random_search_ends(rng, monkeypatch):
-    stars = rng.uniform(0, 1000, (300, 2))
-    seen = stars + 0.05 * rng.standard_t(2, stars.shape)
-    places = []
-    for shift in rng.normal(0, 0.4, (10, 2)):
+    def registered_from(shift, stars, seen):
         start = SimpleNamespace(params=np.c_[np.eye(2), shift])
-        monkeypatch.setattr(astroalign, "find_transform", lambda *_, start=start: (start, None))
-        places.append(apply_affine(stars, find_affine(stars, seen)))
-    assert np.ptp(places, axis=0).max() < 1e-6
-    assert places[0] == pytest.approx(stars, abs=0.03)
+        monkeypatch.setattr(astroalign, "find_transform", lambda *_: (start, None))
+        return apply_affine(stars, find_affine(stars, seen))
+
+    # Only some lists have a pair so near the limit that clipping would let the start decide.
+    for stars in rng.uniform(0, 1000, (20, 100, 2)):
+        seen = stars + 0.1 * rng.standard_t(2, stars.shape)
+        places = [registered_from(shift, stars, seen) for shift in rng.normal(0, 0.3, (3, 2))]
+        assert np.ptp(places, axis=0).max() < 1e-6
+        assert places[0] == pytest.approx(stars, abs=0.15)
 
 
 def test_relative_fluxes_ignore_a_variable_and_state_their_scatter(rng):

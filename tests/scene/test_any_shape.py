@@ -41,19 +41,17 @@ SHAPES = {
 }
 
 
-def stars(shape, rng, across=4):
-    places = 40 + 200 / 3 * np.indices((across, across)).reshape(2, -1).T
+def stars(shape, rng):
+    places = 40 + 200 / 3 * np.indices((4, 4)).reshape(2, -1).T
     places += rng.uniform(-3, 3, places.shape)
     flux = rng.uniform(1e5, 4e5, len(places))
-    return drawn(shape, places, flux, 80 + 200 * (across - 1) // 3, rng), places, flux
+    return drawn(shape, places, flux, 280, rng), places, flux
 
 
 @pytest.mark.filterwarnings("ignore:left out of the joint field")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_stars_of_any_shape_are_ok_and_their_total_fluxes_right(shape, command, tmp_path, rng):
-    image, places, flux = stars(
-        SHAPES[shape], rng, 4 if shape in ("wide ring", "soft corners") else 3
-    )
+    image, places, flux = stars(SHAPES[shape], rng)
     targets = np.linspace(0, len(places) - 1, 4).astype(int)
     fits.writeto(tmp_path / "a.fits", image)
     Table(places[targets], names=("x", "y")).write(tmp_path / "a.csv")
