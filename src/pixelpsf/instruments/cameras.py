@@ -1,4 +1,18 @@
-"""The known cameras. docs/cameras.md says where their facts come from."""
+"""The known cameras. Their facts were checked against these sources.
+
+- ACS flags: STScI's page *ACS data quality flags*.
+- WFC3, STIS and NICMOS flags: `wf3dq.h` and `stisdq.h` of hstcal, and `calnic.h` of STSDAS.
+- WFPC2 flags and its 3,500 counts: STScI's page *WFPC2 data quality flags*, from the Data Handbook.
+- Units, gain keywords and the c1m file of WFPC2, STIS and NICMOS: `wfpc2Data.py`, `stisData.py`
+  and `nicmosData.py` of drizzlepac.
+- Saturated ramps of WFC3/IR: the ramp fit of calwf3, in hstcal.
+- PCTECORR and the files' names: STScI's pages *About CALACS* and *ACS/WFC File Suffixes*, and real
+  headers.
+- STIS saturation: the STIS Instrument Handbook, section 7.2.
+- JWST flags: `dqflags.py` of stdatamodels, and the release notes of jwst 0.18.3.
+- Pixel scales and angles to V3: the aperture files of pysiaf 0.29; for ACS and WFC3, real headers.
+- Pupils of WFPC2, STIS and NICMOS: Tiny Tim's pupil tables.
+"""
 
 import re
 from collections.abc import Mapping

@@ -11,7 +11,8 @@ from pixelpsf.templates.cameras import Camera
 
 # In degrees: the RMS error of the detector's angle that a header gives.
 _ANGLE_ERROR = 1.5
-# Mosaics often mix visits at several roll angles, of which a header tells one.
+# Mosaics often mix visits at several roll angles, of which a header tells one. If it tells none,
+# every draw is turned at random.
 _OTHER_ROLL_FRACTION = 0.1
 # In detector pixels: the RMS error, along each axis, with which exposures are registered.
 _MISALIGNMENT = 0.15
