@@ -28,7 +28,7 @@ FIXED = re.compile(
     r"images\.(dataset|dates|header_checks|zero_points)\.|psf\.(raster|modes|draws|plotting)\."
     r"|templates\.(telescope|layout|stdpsf|pack|widths|scale_free)\.|images\.cutout\.[A-Z]"
     r"|.*\.(UNUSABLE|_GRIZLI_BITS|BUILDER_VERSION|BINNINGS|LOCUS_FUNCTIONS|_GAUSSIAN_KURTOSIS"
-    r"|_BLUR_KERNEL_SIZE|_SAMPLING|_WINDOW_SIZE|_NOISE_STARS|_GOOD_ERROR|_POOR_ERROR)$"
+    r"|_BLUR_KERNEL_SIZE|_SAMPLING|_WINDOW_SIZE|MAX_NOISE_STARS|_GOOD_ERROR|_POOR_ERROR)$"
 )
 N_TARGETS = 5
 

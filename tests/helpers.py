@@ -12,6 +12,8 @@ from astropy.table import Table
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.psf.raster import FINE
+from pixelpsf.scene.fitting import InitialPSF
+from pixelpsf.scene.seed import default_sharpness_limits, find_seed
 from pixelpsf.simulation.frames import FrameContents, add_cosmic_ray, simulate_frame
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT
 
@@ -97,6 +99,12 @@ def crowd(fwhm, stars=0, galaxies=0, rays=0, seed=0):
     for _ in range(rays):
         add_cosmic_ray(electrons, np.zeros(electrons.shape, int), rng)
     return rng.poisson(electrons).astype(float), truth
+
+
+def initial_psf(frame):
+    """The stack of a frame's first stars, as for an unknown camera."""
+    seed = find_seed(frame, default_sharpness_limits(frame), None, None)
+    return InitialPSF.from_seed(seed, frame, None)
 
 
 @contextmanager

@@ -52,15 +52,14 @@ def stars(shape, rng):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_stars_of_any_shape_are_ok_and_their_total_fluxes_right(shape, command, tmp_path, rng):
     image, places, flux = stars(SHAPES[shape], rng)
-    targets = np.linspace(0, len(places) - 1, 4).astype(int)
     fits.writeto(tmp_path / "a.fits", image)
-    Table(places[targets], names=("x", "y")).write(tmp_path / "a.csv")
+    Table(places[::5], names=("x", "y")).write(tmp_path / "a.csv")
     quick = "experiment=quick", "sampler=gaussian", "leave_one_out=false", "n_samples=8"
     assert command("sample", "a.fits", "measure=a.csv", *quick, "output=out")[0] == 0
     results = open_results(tmp_path / "out")
     assert len(results.dataset("a").cutouts) == len(places)
     measured = Table.read(tmp_path / "out/measurements.ecsv")
-    ratios = measured["flux"].value / measured["enclosed"].value / flux[targets]
+    ratios = measured["flux"].value / measured["enclosed"].value / flux[::5]
     common = (ratios.max() + ratios.min()) / 2
     assert ratios == pytest.approx(common, rel=0.04)
     assert common == pytest.approx(1, abs=0.05)

@@ -11,11 +11,9 @@ from pixelpsf.psf.model import PSF
 from pixelpsf.psf.raster import FINE
 from pixelpsf.scene import candidates
 from pixelpsf.scene.canvas import Canvas, whole_chips
-from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.scene import Scene
-from pixelpsf.scene.seed import default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import select_stars
-from tests.helpers import crowd, drawn
+from tests.helpers import crowd, drawn, initial_psf
 
 pytestmark = pytest.mark.usefixtures("small_builds")
 STAR = galsim.Moffat(3.5, fwhm=2.4).shear(g1=0.1, g2=-0.15)
@@ -91,9 +89,7 @@ def test_a_large_frame_is_fitted_only_around_its_best_stars(monkeypatch):
     image, truth = crowd(2.5, stars=30)
     monkeypatch.setattr(candidates, "MAX_FITTED_PIXELS", 10_000)
     frame = read_frame(image)
-    expected = InitialPSF.from_seed(
-        find_seed(frame, default_sharpness_limits(frame), None, None), frame, None
-    )
+    expected = initial_psf(frame)
     found = select_stars(frame, expected, Selection(max_stars=3)).candidates
     assert np.isfinite(found["sky"]).sum() == 12
     stars = found[found["status"] == "ok"]

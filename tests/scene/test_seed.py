@@ -9,7 +9,7 @@ from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.seed import default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import select_stars
-from tests.helpers import crowd, drawn
+from tests.helpers import crowd, drawn, initial_psf
 
 
 def stellar_fwhm(frame, listed=None):
@@ -71,9 +71,7 @@ def test_neighbours_on_a_grid_are_no_part_of_the_psf(spacing, fwhm, jitter, flux
     flux = 1e5 * flux_range ** rng.random(36)
     star = galsim.Moffat(3.0, fwhm=fwhm)
     frame = read_frame(drawn(lambda x, y: star, places, flux, 40 + 5 * spacing, rng))
-    expected = InitialPSF.from_seed(
-        find_seed(frame, default_sharpness_limits(frame), None, None), frame, None
-    )
+    expected = initial_psf(frame)
     selected = select_stars(frame, expected, Selection())
     assert selected.candidates["status"].tolist() == ["ok"] * 36
     psf = selected.population.scene.psf
@@ -85,9 +83,7 @@ def test_a_second_image_that_all_stars_have_is_part_of_the_psf(rng):
     double = star + 0.4 * star.shift(8, 0)
     places = 30 + 50 * np.indices((3, 3)).reshape(2, -1).T + rng.uniform(-4, 4, (9, 2))
     frame = read_frame(drawn(lambda x, y: double, places, np.full(9, 1e5), 160, rng))
-    psf = InitialPSF.from_seed(
-        find_seed(frame, default_sharpness_limits(frame), None, None), frame, None
-    ).psf
+    psf = initial_psf(frame).psf
     pixels = psf.kernel()
     row, column = np.unravel_index(pixels.argmax(), pixels.shape)
     assert pixels[row, column + 8] / pixels.max() == pytest.approx(0.4, abs=0.05)

@@ -28,7 +28,7 @@ UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplement
 # Sees each header before the data that follow it, and may raise.
 HeaderCheck = Callable[[fits.Header], None]
 
-_RECORD = 2880  # Bytes, by the FITS standard.
+RECORD_BYTES = 2880  # By the FITS standard.
 _CHUNK = 2**22  # Bytes that are copied at once.
 _END_CARD = re.compile(rb"(?:.{80})*?END(?![A-Z0-9_-])", re.DOTALL)
 _COUNT_CARD = re.compile(r"Z?NAXIS\d*|ZTILE\d+|[PG]COUNT|TFIELDS")
@@ -82,20 +82,20 @@ def open_unpacked(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], b
 
 def read_headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
     """Yield each header, and its bytes. The caller moves the stream past the data."""
-    if not (record := stream.read(_RECORD)).startswith(b"SIMPLE"):
+    if not (record := stream.read(RECORD_BYTES)).startswith(b"SIMPLE"):
         raise ValueError("it does not begin with SIMPLE")
-    room = MAX_HEADER_BYTES // _RECORD
+    room = MAX_HEADER_BYTES // RECORD_BYTES
     while True:
         records = [record]
-        while len(record) == _RECORD and len(records) <= room and not _END_CARD.match(record):
-            records.append(record := stream.read(_RECORD))
+        while len(record) == RECORD_BYTES and len(records) <= room and not _END_CARD.match(record):
+            records.append(record := stream.read(RECORD_BYTES))
         if (room := room - len(records)) < 0:
             raise InputError(f"its headers are over the limit of {MAX_HEADER_BYTES // 2**20} MB")
-        if len(record) < _RECORD:
+        if len(record) < RECORD_BYTES:
             raise EOFError
         text = b"".join(records)
         yield _check_counts(fits.Header.fromstring(text)), text
-        if not (record := stream.read(_RECORD)).startswith(b"XTENSION"):
+        if not (record := stream.read(RECORD_BYTES)).startswith(b"XTENSION"):
             return
 
 

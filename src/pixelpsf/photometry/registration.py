@@ -11,7 +11,7 @@ from pixelpsf.psf.raster import Array
 MIN_REGISTRATION_STARS = 3  # One triangle.
 # Bounds on cost: the brightest stars of which triangles are made, and on which the map is refined.
 _TRIANGLE_STARS, _REFINING_STARS = 40, 500
-# Enough for the maps of real frames to agree to 1e-8 pixel from any start.
+# Enough for repeated registrations of six real frames to agree to 1e-8 pixel.
 _REFINING_STEPS = 40
 # Of the bright stars that both frames hold, this fraction must have a partner within these pixels.
 _MIN_MATCHED, _MATCH_RADIUS = 0.5, 2.0

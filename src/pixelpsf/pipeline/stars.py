@@ -21,15 +21,14 @@ from pixelpsf.psf.raster import FINE, Array
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.flagged import flagged_cores
-from pixelpsf.scene.noise import fit_star_noise
+from pixelpsf.scene.noise import MAX_NOISE_STARS, fit_star_noise
 from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import SelectedStars, select_stars
 
 # In pixels. Where nothing tells the PSF, sources are still catalogued, and this width detects them.
 _NOMINAL_FWHM = 3.0
-# The stars at which the scene's PSF is evaluated to calibrate the noise, and of those, the ones
-# whose PSFs an unknown camera's prior is built around. Both bound the cost.
-_NOISE_STARS, _PRIOR_STARS = 48, 12
+# A bound on cost: the stars whose PSFs an unknown camera's prior is built around.
+_PRIOR_STARS = 12
 # The signal to noise of all stars in quadrature. Below it, the wide family knows more of the PSF's
 # shape than they show.
 _MIN_SNR_FOR_OWN_SHAPE = 300
@@ -93,7 +92,7 @@ def find_stars(
     if selected.population is not None and clean:
         psf = selected.population.scene.psf
         psf = psf.denoised() if choice is None else psf
-        star_psfs = psf.at(places_of(selected.candidates[clean[:_NOISE_STARS]]))
+        star_psfs = psf.at(places_of(selected.candidates[clean[:MAX_NOISE_STARS]]))
 
     prior_psfs = None
     if choice is None:

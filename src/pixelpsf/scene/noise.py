@@ -30,8 +30,8 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.raster import Array
 from pixelpsf.scene.cutouts import Surroundings
 
-# The noise is fitted to this many stars, or twice as many if nothing else tells the gain.
-_NOISE_STARS = 24
+# The noise is fitted to this many stars if nothing else tells the gain, and otherwise to half.
+MAX_NOISE_STARS = 48
 # The highest (floor, jitter) of an exposure, and of a resampled image. More is a prior that does
 # not fit, which they must not hide.
 _MAX_FLOORS = (0.04, 0.0), (0.1, 0.25)
@@ -241,7 +241,7 @@ def fit_star_noise(frame: Frame, stars: Sequence[Surroundings], psfs: Array, pri
         With the calibrated noise, or with a note if the fit failed.
     """
     model = frame.typical_chip.noise
-    count = _NOISE_STARS * (2 if model.gain_source is GainSource.GUESS else 1)
+    count = MAX_NOISE_STARS // (1 if model.gain_source is GainSource.GUESS else 2)
     resampled = model.correlation.size > 1
     try:
         pairs = zip(stars[:count], psfs, strict=False)

@@ -12,12 +12,10 @@ from pixelpsf.errors import InputError
 from pixelpsf.io.files import PathLike, atomic_path
 from pixelpsf.io.fits import open_fits
 from pixelpsf.io.inputs import find_files
+from pixelpsf.io.unpacking import RECORD_BYTES
 from pixelpsf.psf.raster import FINE, TEMPLATE_SIZE, Array
 from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
 from pixelpsf.templates.padding import pad
-
-# A FITS header is written in records of this size.
-_RECORD_BYTES = 2880
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ def write_grid(
     for prefix, nodes in (("IPSFX", layout.x), ("JPSFY", layout.y)):
         header.update({f"{prefix}{i + 1:02d}": int(node) + 1 for i, node in enumerate(nodes)})
     for card in cards:
-        if len(header.tostring(padding=False) + card.image) <= _RECORD_BYTES:
+        if len(header.tostring(padding=False) + card.image) <= RECORD_BYTES:
             header.append(card)
     origin = fits.ImageHDU(header=fits.Header(cards), name="ORIGIN")
     fits.HDUList([primary, origin]).writeto(stream := io.BytesIO(), output_verify="silentfix")
