@@ -7,12 +7,12 @@ import numpy as np
 from benchmarks.common import ELECTRONS, options, show
 from benchmarks.trials import IMAGES, Trial
 from pixelpsf import sample_posterior
-from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.auto_prior.training_source import parse_recipe, shipped_grids_except
+from pixelpsf.prior.auto.cache import prior_for
 from pixelpsf.prior.storage import shipped_network
-from pixelpsf.psf.raster import FINE
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.psf.grid import FINE
+from pixelpsf.training.cameras import parse_recipe, shipped_grids_except
 from pixelpsf.training.metrics import hidden_pixel_misfit
+from pixelpsf.training.simulation.stars import simulate_star
 
 LEFT_OUT = ("acs_wfc F475W", "wfc3_uvis F555W", "wfc3_ir F125W")
 

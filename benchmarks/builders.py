@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from photutils.psf import EPSFBuilder, EPSFStar, EPSFStars
 
-from pixelpsf.baselines.psfex import run_psfex
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.psf.raster import FINE, embed
-from pixelpsf.templates.layout import stacked_position
+from pixelpsf.inference.psfex import run_psfex
+from pixelpsf.psf.grid import FINE, embed
+from pixelpsf.psf.layout import stacked_position
 
 # Names the Python of an environment that has starred-astro.
 STARRED_PYTHON = "PIXELPSF_STARRED_PYTHON"

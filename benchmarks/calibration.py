@@ -9,7 +9,7 @@ from benchmarks.common import ELECTRONS, OUTPUT, held_out_psfs, options, show
 from benchmarks.posterior import CORE
 from pixelpsf import Sampler, sample_posterior
 from pixelpsf.psf.plotting import save_figure
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.training.simulation.stars import simulate_star
 
 LEVELS = np.linspace(0, 1, 21)
 # The paper's sampler is a thousand times slower, so it gets fewer stars, draws and steps.

@@ -13,13 +13,13 @@ import numpy as np
 from pixelpsf import load_prior
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.numerics.threads import reuse_freed_memory
-from pixelpsf.options.priors import DEFAULT_PRIOR
-from pixelpsf.options.training import NORM_RADIUS
-from pixelpsf.psf.raster import FINE
-from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.templates.padding import pad
-from pixelpsf.templates.sources import read_templates
-from pixelpsf.templates.stdpsf import LibraryPSF, read_grid
+from pixelpsf.prior.names import DEFAULT_PRIOR
+from pixelpsf.prior.options import NORM_RADIUS
+from pixelpsf.prior.templates.padding import pad
+from pixelpsf.prior.templates.sources import read_templates
+from pixelpsf.prior.templates.stdpsf import LibraryPSF, read_grid
+from pixelpsf.psf.grid import FINE
+from pixelpsf.training.simulation.stars import simulate_star
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "outputs" / "benchmarks"

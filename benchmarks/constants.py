@@ -25,7 +25,7 @@ MODULES = ["images", "scene", "auto_prior", "templates", "inference", "field", "
 MODULES += ["photometry", "validation", "pipeline"]
 # The modules and constants that are formats, conventions, physical facts or the sizes of arrays.
 FIXED = re.compile(
-    r"images\.(dataset|dates|header_checks|zero_points)\.|psf\.(raster|modes|draws|plotting)\."
+    r"images\.(dataset|dates|header_checks|zero_points)\.|psf\.(psf_grid|modes|draws|plotting)\."
     r"|templates\.(telescope|layout|stdpsf|pack|widths|scale_free)\.|images\.cutout\.[A-Z]"
     r"|.*\.(UNUSABLE|_GRIZLI_BITS|BUILDER_VERSION|BINNINGS|LOCUS_FUNCTIONS|_GAUSSIAN_KURTOSIS"
     r"|_BLUR_KERNEL_SIZE|_SAMPLING|_WINDOW_SIZE|MAX_NOISE_STARS|_GOOD_ERROR|_POOR_ERROR)$"

@@ -5,11 +5,11 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.common import F814W, OUTPUT, library, options, show
+from pixelpsf.analysis.stars import find_stars, user_prior
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.io.fits import write_fits
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars, user_prior
-from pixelpsf.simulation.frames import FrameContents, add_defocus, simulate_frame
+from pixelpsf.scene.options import Selection
+from pixelpsf.training.simulation.frames import FrameContents, add_defocus, simulate_frame
 
 CONTENTS = FrameContents(stars=60, galaxies=60, pairs=20, cosmic_rays=10_000)
 

@@ -14,7 +14,7 @@ from benchmarks.field import case_named
 from pixelpsf import Sampler
 from pixelpsf.field.joint import joint_field
 from pixelpsf.io.files import atomic_path
-from pixelpsf.simulation.frames import add_defocus
+from pixelpsf.training.simulation.frames import add_defocus
 
 STARS = 5
 MOST_DEFOCUS = 0.12

@@ -15,11 +15,11 @@ from astropy.table import Table
 from benchmarks.common import options, show
 from benchmarks.trials import Trial, frame_of
 from pixelpsf import InputError, Sampler, sample_posterior
+from pixelpsf.analysis.stars import find_stars
 from pixelpsf.field.joint import joint_field
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars
-from pixelpsf.psf.raster import PSF_CENTRE, PSF_SIZE
+from pixelpsf.psf.grid import PSF_CENTRE, PSF_SIZE
+from pixelpsf.scene.options import Selection
 from pixelpsf.training.metrics import psf_error
 
 SAMPLERS = ("gaussian", "moment")
@@ -65,13 +65,13 @@ def expose(psf, n_stars, snr, rng):
 
 def truth_for(psf, prior):
     """The ePSF, centred and normalised as the prior's are."""
-    raster, centre = prior.raster, np.zeros(2)
+    psf_grid, centre = prior.psf_grid, np.zeros(2)
     for _ in range(6):
         moved = galsim.Convolve(psf, galsim.Pixel(1)).shift(*-centre)
-        image = galsim.ImageD(PSF_SIZE, PSF_SIZE, scale=1 / raster.oversampling, xmin=0, ymin=0)
+        image = galsim.ImageD(PSF_SIZE, PSF_SIZE, scale=1 / psf_grid.oversampling, xmin=0, ymin=0)
         drawn = moved.drawImage(image, center=(PSF_CENTRE,) * 2, method="no_pixel").array
-        centre += raster.centre_offset(drawn, prior.centring_window)
-    return raster.normalise(drawn, prior.norm_radius)
+        centre += psf_grid.centre_offset(drawn, prior.centring_window)
+    return psf_grid.normalise(drawn, prior.norm_radius)
 
 
 def listed_run(frame, table):
@@ -97,8 +97,8 @@ def simulated(kind, n_stars, snr, seed):
         else:
             field = joint_field(stars, prior, dataset.geometry, sampler=Sampler(name))
             draws = field.on_detector(1, SIDE / 2, SIDE / 2)
-            draws = prior.raster.normalise(draws, prior.norm_radius)
-        row[name] = psf_error(draws.mean(0), truth, prior.raster)
+            draws = prior.psf_grid.normalise(draws, prior.norm_radius)
+        row[name] = psf_error(draws.mean(0), truth, prior.psf_grid)
     # Among 32 draws the truth has 33 places, each as likely. These are the middle 23 and 29.
     ranks = np.abs((draws < truth).sum(0)[core] - 16)
     row |= {"70%": np.mean(ranks <= 11), "88%": np.mean(ranks <= 14)}

@@ -17,12 +17,12 @@ from benchmarks.common import (
 )
 from benchmarks.peers import SETTINGS, best_of
 from pixelpsf import load_prior, sample_posterior
-from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.auto_prior.training_source import parse_recipe, shipped_grids_except
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import joint_field
+from pixelpsf.prior.auto.cache import prior_for
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.frames import add_defocus
+from pixelpsf.training.cameras import parse_recipe, shipped_grids_except
+from pixelpsf.training.simulation.frames import add_defocus
 
 STAMP = np.s_[..., 11:22, 11:22]
 DEFOCUS = 0.08

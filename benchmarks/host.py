@@ -11,9 +11,9 @@ from scipy import optimize, signal
 
 from benchmarks.common import options, show
 from benchmarks.exposures import exposure
-from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.stars import READ_NOISE, SKY
+from pixelpsf.training.simulation.stars import READ_NOISE, SKY
 
 HOST_FRACTION, RADIUS = 0.1, 2.0
 HOST = 3  # Its place among (dx, dy, quasar, host, radius, sky).
@@ -46,7 +46,7 @@ def fit(model, data, variance, start, changes=None):
     return best.x, np.sqrt(np.linalg.inv(best.jac.T @ best.jac)[HOST, HOST])
 
 
-def on_raster(images):
+def on_psf_grid(images):
     return np.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 0)] * 2, "edge").astype(float)
 
 
@@ -58,7 +58,7 @@ def observe(psf, truth, rng):
 
 def with_free(images, mean, data, variance, start):
     """The quasar's PSF is `mean` plus `images` with unit normal weights. The host's is fixed."""
-    changes = start[2] * render(on_raster(images), *start[:2]).reshape(len(images), -1)
+    changes = start[2] * render(on_psf_grid(images), *start[:2]).reshape(len(images), -1)
     return fit(mean, data, variance, start, changes)
 
 
@@ -67,10 +67,10 @@ def trial(seed, quasar):
     known, rng = exposure(seed), np.random.default_rng([seed, int(quasar)])
     draws, host = known["draws"], HOST_FRACTION * quasar
     truth = np.array([*rng.uniform(-0.5, 0.5, 2), quasar, host, RADIUS, SKY])
-    mean, seen = scene(on_raster(draws.image())), observe(known["truth"], truth, rng)
+    mean, seen = scene(on_psf_grid(draws.image())), observe(known["truth"], truth, rng)
     fixed = fit(mean, *seen, truth)
     value, covariance = draws.propagate(
-        lambda d: fit(scene(on_raster(d.image())), *seen, fixed[0])[0]
+        lambda d: fit(scene(on_psf_grid(d.image())), *seen, fixed[0])[0]
     )
     fits = {
         "The truth, fixed": fit(scene(known["truth"]), *seen, truth),
@@ -98,8 +98,8 @@ def ring_summaries(exposures):
     rings = np.array([np.digitize(FINE.radii, RINGS) == k for k in range(1, len(RINGS))], float)
     rings, misses, errors = rings.reshape(len(rings), -1), [], []
     for known in map(exposure, range(exposures)):
-        light = rings @ on_raster(known["draws"].image()).ravel()
-        changes = on_raster(known["draws"].modes).reshape(-1, rings.shape[1]) @ rings.T
+        light = rings @ on_psf_grid(known["draws"].image()).ravel()
+        changes = on_psf_grid(known["draws"].modes).reshape(-1, rings.shape[1]) @ rings.T
         misses.append(rings @ known["truth"].ravel() / light - 1)
         errors.append(np.linalg.norm(changes, axis=0) / light)
     return [

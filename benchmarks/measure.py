@@ -14,10 +14,10 @@ from pixelpsf import Cutout
 from pixelpsf.photometry.blend import Blend
 from pixelpsf.photometry.cutout_fit import measure_on_cutout
 from pixelpsf.photometry.sources import PointSources, UncertainPSF
-from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.frames import add_cosmic_ray, add_star
-from pixelpsf.simulation.stars import READ_NOISE, SKY, add_noise
+from pixelpsf.training.simulation.frames import add_cosmic_ray, add_star
+from pixelpsf.training.simulation.stars import READ_NOISE, SKY, add_noise
 
 SCENES = ("galaxy", "host", "quad", "neighbour", "cosmic_rays")
 # From this signal to noise, a source is listed up to a pixel from where it is.

@@ -15,19 +15,20 @@ from benchmarks.field import case_named, misfit
 from benchmarks.peers import SETTINGS, best_of
 from benchmarks.trials import Unseen
 from pixelpsf import Cutout, fit_image, open_results
+from pixelpsf.analysis.job import Job
+from pixelpsf.analysis.run import run
+from pixelpsf.analysis.stars import find_stars
+from pixelpsf.field.options import Drizzling
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.reading import describe_image
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.options.sampling import Drizzling, Selection
-from pixelpsf.options.training import NORM_RADIUS
-from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.run import run
-from pixelpsf.pipeline.stars import find_stars
+from pixelpsf.prior.options import NORM_RADIUS
 from pixelpsf.prior.storage import save_prior
-from pixelpsf.psf.raster import FINE, embed
+from pixelpsf.psf.grid import FINE, embed
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.frames import add_defocus
-from tests.mosaic.drizzled import drizzled, expose, grid_around, pointed
+from pixelpsf.scene.options import Selection
+from pixelpsf.training.simulation.frames import add_defocus
+from tests.field.mosaic.drizzled import drizzled, expose, grid_around, pointed
 
 FOLDER = OUTPUT / "mosaic"
 # Arcsec east and north, and the share of the light that defocus moves.

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.common import F814W, library, options, show
 from pixelpsf import fit_image
-from pixelpsf.simulation.frames import FrameContents, add_defocus, simulate_frame
+from pixelpsf.training.simulation.frames import FrameContents, add_defocus, simulate_frame
 
 if __name__ == "__main__":
     arguments, _ = options(__doc__, sources=40, per_frame=[40, 5, 1])

@@ -5,7 +5,7 @@ import shutil
 from benchmarks.common import OUTPUT, command, held_out_psfs, options, show
 from pixelpsf import open_results
 from pixelpsf.io.fits import write_fits
-from pixelpsf.simulation.frames import FrameContents, simulate_frame
+from pixelpsf.training.simulation.frames import FrameContents, simulate_frame
 
 if __name__ == "__main__":
     arguments, _ = options(__doc__, draws=4)

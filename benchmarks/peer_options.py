@@ -12,8 +12,8 @@ import numpy as np
 from benchmarks.builders import build_epsf, build_piff, build_psfex, build_psfr, build_starred
 from benchmarks.common import library
 from benchmarks.residual_gp import build_gp, fitted_moffat
-from pixelpsf.baselines.psfex import programs_are_installed
-from pixelpsf.psf.raster import FINE
+from pixelpsf.inference.psfex import programs_are_installed
+from pixelpsf.psf.grid import FINE
 
 # In pixels. From this FWHM on, two samples a pixel are plenty for STARRED.
 WELL_SAMPLED_FWHM = 2.5

@@ -4,9 +4,9 @@ import numpy as np
 
 from benchmarks.common import ELECTRONS, held_out_psfs, options, show
 from pixelpsf import Sampler, sample_posterior
-from pixelpsf.psf.raster import FINE
-from pixelpsf.simulation.frames import add_defocus
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.psf.grid import FINE
+from pixelpsf.training.simulation.frames import add_defocus
+from pixelpsf.training.simulation.stars import simulate_star
 
 CORE = FINE.radii <= 3
 

@@ -61,7 +61,7 @@ def predicted(trial, path):
     for column, star in zip(figure.subplots(3, len(trial.unseen)).T, trial.unseen, strict=True):
         image = np.full(star.used.shape, np.nan)
         image[star.used] = star.data
-        central = np.ix_(*[star.cutout.raster.central.any(0)] * 2)
+        central = np.ix_(*[star.cutout.psf_grid.central.any(0)] * 2)
         column[0].imshow(image[central], origin="lower")
         for axes, model in zip(column[1:], models.values(), strict=True):
             image[star.used] = star.fit(model(*star.cutout.detector_position))[1]

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import gaussian_filter
 
-from pixelpsf.baselines.fit import fit_moffat, moffat_pixels
+from pixelpsf.inference.baselines import fit_moffat
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.psf.raster import FINE
-from pixelpsf.psf.rendering import render
-from pixelpsf.templates.layout import stacked_position
+from pixelpsf.psf.grid import FINE
+from pixelpsf.psf.layout import stacked_position
+from pixelpsf.psf.rendering import moffat_pixels, render
 
 # Pixels this near to a star's central one are used: one more than the score looks at.
 HALF = 6

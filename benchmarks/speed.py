@@ -23,6 +23,7 @@ from benchmarks.common import (
     timed,
 )
 from pixelpsf import Sampler, open_results, sample_posterior
+from pixelpsf.analysis.stars import find_stars
 from pixelpsf.field.joint import joint_field
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.inference.likelihood import Likelihood
@@ -30,10 +31,9 @@ from pixelpsf.inference.paper import sample_paper
 from pixelpsf.io.fits import write_fits
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars
-from pixelpsf.simulation.frames import FrameContents, add_star, simulate_frame
-from pixelpsf.simulation.stars import SKY, add_noise
+from pixelpsf.scene.options import Selection
+from pixelpsf.training.simulation.frames import FrameContents, add_star, simulate_frame
+from pixelpsf.training.simulation.stars import SKY, add_noise
 
 FOLDER = OUTPUT / "speed"
 REAL_FRAMES = ("iebc17enq_flc.fits", "iebc16udq_edited_flt.fits", "eso085.fit")

@@ -10,16 +10,16 @@ from scipy.optimize import least_squares
 
 from benchmarks.common import OUTPUT, reference
 from pixelpsf import load_prior
+from pixelpsf.analysis.stars import find_stars
 from pixelpsf.field.joint import joint_field
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cutout import SATURATED
 from pixelpsf.images.dataset import read_dataset, write_dataset
+from pixelpsf.images.options import Calibration
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.options.calibration import Calibration
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.psf.rendering import star_jacobian, star_model
+from pixelpsf.scene.options import Selection
 
 # The real images on which the peers are tuned, and the library ePSF of each that has one.
 IMAGES = {
@@ -67,23 +67,23 @@ class Unseen:
 
     def __post_init__(self):
         cutout = self.cutout
-        self.used = cutout.good & cutout.raster.central
+        self.used = cutout.good & cutout.psf_grid.central
         self.data = Likelihood(cutout).target[self.used]
         floor = FLOOR * (self.data - self.start[3])
         self.error = np.sqrt((cutout.variance - cutout.floor_variance)[self.used] + floor**2)
 
     def fit(self, psf):
         """(dx, dy, flux, sky), and the residuals in units of the error."""
-        raster, scale = self.cutout.raster, 1 / self.error
+        psf_grid, scale = self.cutout.psf_grid, 1 / self.error
 
         def residuals(parameters):
-            return (star_model(psf, parameters, raster=raster)[self.used] - self.data) * scale
+            return (star_model(psf, parameters, psf_grid=psf_grid)[self.used] - self.data) * scale
 
         def jacobian(parameters):
-            return star_jacobian(psf, parameters, raster=raster)[self.used] * scale[:, None]
+            return star_jacobian(psf, parameters, psf_grid=psf_grid)[self.used] * scale[:, None]
 
         best = least_squares(residuals, self.start, jacobian, method="lm", x_scale="jac").x
-        return best, (self.data - star_model(psf, best, raster=raster)[self.used]) / self.error
+        return best, (self.data - star_model(psf, best, psf_grid=psf_grid)[self.used]) / self.error
 
     def kept(self, residuals):
         return np.abs(residuals).argsort().argsort() < len(residuals) - WORST_PIXELS
@@ -94,12 +94,12 @@ class Unseen:
 
     def squared_pull(self, draws):
         """The mean squared residual over its predicted variance: the noise's and the draws'."""
-        raster, mean = self.cutout.raster, draws.mean(0, dtype=float)
+        psf_grid, mean = self.cutout.psf_grid, draws.mean(0, dtype=float)
         best, residuals = self.fit(mean)
         fitted = np.linalg.qr(
-            star_jacobian(mean, best, raster=raster)[self.used] / self.error[:, None]
+            star_jacobian(mean, best, psf_grid=psf_grid)[self.used] / self.error[:, None]
         ).Q
-        changes = star_model(draws - mean, best, raster=raster)[:, self.used] - best[3]
+        changes = star_model(draws - mean, best, psf_grid=psf_grid)[:, self.used] - best[3]
         changes = changes / self.error
         changes -= changes @ fitted @ fitted.T
         pulls = residuals / np.sqrt(1 - np.square(fitted).sum(1) + changes.var(0, ddof=1))
@@ -107,7 +107,7 @@ class Unseen:
 
 
 def _whole(cutout):
-    central = cutout.mask[cutout.raster.central]
+    central = cutout.mask[cutout.psf_grid.central]
     return not (central & SATURATED).any() and np.mean(central == 0) >= USABLE_FRACTION
 
 
@@ -128,7 +128,7 @@ class Trial:
         self.unseen = [Unseen(cutout, self._start(cutout)) for cutout in unseen]
 
     def _start(self, cutout):
-        central = replace(cutout, mask=~(cutout.good & cutout.raster.central))
+        central = replace(cutout, mask=~(cutout.good & cutout.psf_grid.central))
         return Likelihood(central).fit(self.prior.mean_psf)
 
     def field(self):
@@ -137,19 +137,19 @@ class Trial:
         listed = Table(rows=places, names=("chip", "x", "y"))
         dataset, prior = find_stars(frame_of(self.name), "auto", Selection(), listed)
         stars = list(map(dataset.star, dataset.field_rows))
-        same_pixels = prior.raster == self.prior.raster
+        same_pixels = prior.psf_grid == self.prior.psf_grid
         return joint_field(self.given if same_pixels else stars, prior, dataset.geometry)
 
     def median_stack(self):
         """Of the given stars, each centred and scaled by a fit, as a function of the place."""
-        raster, stars = self.prior.raster, []
+        psf_grid, stars = self.prior.psf_grid, []
         for cutout in self.given:
             dx, dy, flux, sky = Likelihood(cutout).fit(
                 self.prior.mean_at(*cutout.detector_position)
             )
             nearest = ndimage.distance_transform_edt(~cutout.good, return_indices=True)[1]
-            at = raster.cutout_centre + np.array(
-                np.meshgrid(dy + raster.offsets, dx + raster.offsets, indexing="ij")
+            at = psf_grid.cutout_centre + np.array(
+                np.meshgrid(dy + psf_grid.offsets, dx + psf_grid.offsets, indexing="ij")
             )
             star = ndimage.map_coordinates(cutout.light[tuple(nearest)], at, mode="nearest")
             seen = ndimage.map_coordinates(cutout.good, at, order=0, mode="nearest")
@@ -165,8 +165,8 @@ class Trial:
         return float(np.sqrt(np.mean(squares)))
 
     def mean_of(self, field):
-        """A field's mean PSF on the unseen stars' raster, which near a boundary may be another."""
-        along = field.raster.cubic_weights(self.prior.raster.offsets)
+        """A field's mean PSF on the unseen stars' grid, which near a boundary may be another."""
+        along = field.psf_grid.cubic_weights(self.prior.psf_grid.offsets)
         return lambda *place: along @ field.means([place])[0] @ along.T
 
     def score(self, model):

@@ -15,12 +15,12 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from pixelpsf import load_prior
-from pixelpsf.auto_prior import choice, recipes
 from pixelpsf.numerics.threads import reuse_freed_memory
-from pixelpsf.options.training import Model, TrainingSettings
+from pixelpsf.prior.auto import choice, recipes
+from pixelpsf.prior.base_fit import fit_base
+from pixelpsf.prior.options import Model, TrainingSettings
 from pixelpsf.prior.storage import save_prior
-from pixelpsf.templates.sources import read_templates
-from pixelpsf.training.base import fit_base
+from pixelpsf.prior.templates.sources import read_templates
 from tests.helpers import leading, write_grid
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

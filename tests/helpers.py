@@ -11,11 +11,11 @@ from astropy.table import Table
 
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.grid import FINE
+from pixelpsf.psf.layout import ACS_WFC_LAYOUT
 from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.seed import default_sharpness_limits, find_seed
-from pixelpsf.simulation.frames import FrameContents, add_cosmic_ray, simulate_frame
-from pixelpsf.templates.layout import ACS_WFC_LAYOUT
+from pixelpsf.training.simulation.frames import FrameContents, add_cosmic_ray, simulate_frame
 
 
 def profile(x, y, width=0.75, stretch=1.0):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.baselines.fit import moffat_pixels
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
+from pixelpsf.psf.rendering import moffat_pixels
 
 # A drizzled image's exposures are shifted by these parts of a pixel, and combined at this size.
 _DITHERS = ((0.0, 0.0), (0.5, 0.0), (0.0, 0.5), (0.5, 0.5))

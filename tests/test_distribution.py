@@ -27,7 +27,7 @@ print("Loaded:", *{"pytorch_lightning", "poppy", "kornia"} & set(sys.modules))
 def test_the_wheel_runs_the_demo_from_an_empty_folder_without_the_slow_libraries(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
-    assert (site / "pixelpsf/report/page.html").exists()
+    assert (site / "pixelpsf/results/report/page.html").exists()
     assert (site / "pixelpsf/data/any_base/network.safetensors").exists()
     assert (site / "pixelpsf/conf/train/model/unet.yaml").exists()
     (empty := tmp_path / "empty").mkdir()

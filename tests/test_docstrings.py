@@ -7,8 +7,8 @@ import numpy as np
 from astropy.io import fits
 
 import pixelpsf
-from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.run import run
+from pixelpsf.analysis.job import Job
+from pixelpsf.analysis.run import run
 from pixelpsf.psf.rendering import render
 
 STARS = [(30.3, 28.6), (95.1, 33.4), (36.8, 92.2), (90.5, 97.9)]

@@ -23,7 +23,7 @@ filter: null
 norm_radius: 10.0
 
 augment:
-  _target_: pixelpsf.options.training.Augmentation
+  _target_: pixelpsf.prior.options.Augmentation
   probability: 0.5  # of each of the next six
   shift: 0.1  # pixels; `recentre` takes it out again
   flip: true
@@ -38,7 +38,7 @@ augment:
   recentre: true  # without it, x_err and y_err measure the augmentation
 
 schedule:
-  _target_: pixelpsf.options.training.Schedule
+  _target_: pixelpsf.prior.options.Schedule
   epochs: 16  # each ends in a scored checkpoint
   steps_per_epoch: 250
   batch_size: 32  # on each device

@@ -6,21 +6,22 @@ The names in `__all__` are the public API. Everything else may change between re
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pixelpsf.version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from pixelpsf.analysis.image import fit_image
+    from pixelpsf.analysis.results import Results, open_results
     from pixelpsf.errors import InputError, PixelPSFWarning
     from pixelpsf.field.base import Field
     from pixelpsf.field.joint import infer_field
     from pixelpsf.images.cutout import Cutout
     from pixelpsf.inference.posterior import Posterior, sample_posterior, sample_prior
-    from pixelpsf.options.sampling import Sampler
-    from pixelpsf.pipeline.image import fit_image
-    from pixelpsf.pipeline.results import Results, open_results
+    from pixelpsf.inference.samplers import Sampler
     from pixelpsf.prior.prior import Prior
     from pixelpsf.prior.storage import load_prior
     from pixelpsf.psf.draws import PSFDraws
     from pixelpsf.results.fits_files import read_psf
 
-__version__ = "0.1.0"
 __all__ = [
     "Cutout",
     "Field",
@@ -48,9 +49,9 @@ _HOMES = {
     "field.joint": ("infer_field",),
     "images.cutout": ("Cutout",),
     "inference.posterior": ("Posterior", "sample_posterior", "sample_prior"),
-    "options.sampling": ("Sampler",),
-    "pipeline.image": ("fit_image",),
-    "pipeline.results": ("Results", "open_results"),
+    "inference.samplers": ("Sampler",),
+    "analysis.image": ("fit_image",),
+    "analysis.results": ("Results", "open_results"),
     "prior.prior": ("Prior",),
     "prior.storage": ("load_prior",),
     "results.fits_files": ("read_psf",),

@@ -1,6 +1,6 @@
 import pytest
 
-from pixelpsf.templates.layout import GridLayout
+from pixelpsf.psf.layout import GridLayout
 from tests.helpers import write_grid
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pixelpsf import InputError, load_prior, open_results, sample_posterior
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.training.simulation.stars import simulate_star
 from tests.commands.test_train import TINY
 from tests.outsider import MeanOnly
 

@@ -15,10 +15,10 @@ from astropy.table import Table
 from hydra import compose, initialize_config_dir
 
 from pixelpsf import Sampler
+from pixelpsf.analysis.job import Job
+from pixelpsf.analysis.run import run
 from pixelpsf.commands.launch import build
 from pixelpsf.io.files import bundled_folder
-from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.run import run
 from pixelpsf.psf.rendering import render
 from tests.helpers import nearest, ok_rows, small_frame
 

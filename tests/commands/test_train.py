@@ -12,10 +12,10 @@ from pixelpsf import load_prior, sample_posterior
 from pixelpsf.commands.launch import build, to_dict
 from pixelpsf.commands.train import build_model
 from pixelpsf.io.files import bundled_folder
-from pixelpsf.options.training import Architecture, Augmentation, Model, Schedule
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.prior.options import Architecture, Augmentation, Model, Schedule
 from pixelpsf.training import metrics
 from pixelpsf.training.fit import lock_folder
+from pixelpsf.training.simulation.stars import simulate_star
 from tests.helpers import analytic_psf
 
 SCRIPT = Path(__file__).parents[2] / "train.py"

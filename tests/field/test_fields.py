@@ -12,11 +12,11 @@ from pixelpsf.field.joint import joint_field, joint_fields
 from pixelpsf.field.posterior import ExposureStars
 from pixelpsf.field.spatial import Effect
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.options.training import Architecture
-from pixelpsf.psf.raster import FINE, embed
+from pixelpsf.prior.options import Architecture
+from pixelpsf.psf.grid import FINE, embed
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.frames import add_defocus
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.training.simulation.frames import add_defocus
+from pixelpsf.training.simulation.stars import simulate_star
 from tests.helpers import analytic_psf, assert_within
 
 PLACES = [
@@ -238,7 +238,7 @@ def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(
 
     confused = infer_field([crowded(cutout) for cutout in cutouts], small_prior, shape=(2048, 4096))
     own, clean = (
-        f.posterior.hyperparameters.variances(Effect.OWN) for f in (confused, small_field)
+        f.posterior.hyperparameters.variances(Effect.PER_STAR) for f in (confused, small_field)
     )
     assert own.sqrt().mean() <= 2 * clean.sqrt().mean()
     assert error(confused.at(1200, 1700, 1).image(), truth(1, 1200, 1700)) < 0.03

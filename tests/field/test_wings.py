@@ -5,16 +5,16 @@ import pytest
 from astropy.wcs import WCS
 from scipy import integrate, special
 
-from pixelpsf.auto_prior import recipes
-from pixelpsf.auto_prior.matching import camera_recipe, model_halos
 from pixelpsf.field.wings import Wings
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.instruments import instrument_named
-from pixelpsf.options.sources import Telescope
-from pixelpsf.psf.raster import FINE, embed
-from pixelpsf.templates.cameras import Scattering
-from pixelpsf.templates.halo import Halo, diffraction_pattern
+from pixelpsf.images.instruments import instrument_named
+from pixelpsf.prior.auto import recipes
+from pixelpsf.prior.auto.matching import camera_recipe, model_halos
+from pixelpsf.prior.templates.cameras import Scattering
+from pixelpsf.prior.templates.halo import Halo, diffraction_pattern
+from pixelpsf.prior.templates.options import Telescope
+from pixelpsf.psf.grid import FINE, embed
 
 OFFSETS = np.arange(-184, 185) / 4
 RADII = np.hypot(OFFSETS, OFFSETS[:, None])

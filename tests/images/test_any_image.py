@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from pixelpsf import InputError
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.options.calibration import Calibration
+from pixelpsf.images.options import Calibration
 from tests.images.images import ACS, NIRCAM, extension, sky, tangent_plane
 
 EXAMPLES = settings(max_examples=40)

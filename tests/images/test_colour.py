@@ -7,8 +7,8 @@ from astropy.io import fits
 
 from pixelpsf import InputError
 from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import read_image
-from pixelpsf.options.calibration import Calibration
 from tests.helpers import crowd, drawn
 from tests.images.images import save, sky
 

@@ -5,9 +5,9 @@ from astropy.table import Table
 
 from pixelpsf import InputError
 from pixelpsf.images.dataset import CutoutDataset, PriorUsed
+from pixelpsf.images.instruments import INSTRUMENTS
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import describe_image, read_image
-from pixelpsf.instruments import INSTRUMENTS
-from pixelpsf.options.calibration import Calibration
 from tests.images.images import ACS, NIRCAM, extension, save, sky, tangent_plane
 
 RATE = "ELECTRONS/S"

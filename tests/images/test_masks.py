@@ -4,8 +4,8 @@ from astropy.io import fits
 from astropy.utils.masked import Masked
 
 from pixelpsf.images import cutout as bits
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import read_image
-from pixelpsf.options.calibration import Calibration
 from tests.images.images import ACS, NIRCAM, SHAPE, extension, marked, save, sky
 
 

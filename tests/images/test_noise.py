@@ -8,7 +8,7 @@ from pixelpsf import Cutout, InputError
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.correlation import resampled_covariance
 from pixelpsf.images.cutout import OUTLIER, SATURATED
-from pixelpsf.options.calibration import Calibration
+from pixelpsf.images.options import Calibration
 from tests.helpers import drawn
 from tests.plain_camera import PlainCamera
 

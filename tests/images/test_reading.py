@@ -14,8 +14,8 @@ from pixelpsf.errors import InputError
 from pixelpsf.images import cutout as bits
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import pack_wcs, unpack_wcs
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import check_image, describe_image, read_image
-from pixelpsf.options.calibration import Calibration
 from tests.images.images import ACS, NIRCAM, SHAPE, extension, save, sky, tangent_plane
 
 

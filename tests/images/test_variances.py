@@ -5,8 +5,8 @@ from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, Variance
 
 from pixelpsf.errors import InputError
 from pixelpsf.images import cutout as bits
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import read_image
-from pixelpsf.options.calibration import Calibration
 from tests.images.images import SHAPE, extension, marked, save, sky
 
 ERROR = np.sqrt(sky(), dtype="f8")

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from pixelpsf import Cutout
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.stars import SKY, add_noise
+from pixelpsf.training.simulation.stars import SKY, add_noise
 from tests.helpers import analytic_psf
 
 

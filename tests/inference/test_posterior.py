@@ -5,13 +5,13 @@ import pytest
 from scipy import stats
 
 from pixelpsf import Cutout, InputError, Sampler, sample_posterior
-from pixelpsf.auto_prior.recipes import GenericRecipe
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.psf.raster import FINE
+from pixelpsf.prior.auto.recipes import GenericRecipe
+from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.frames import add_defocus
-from pixelpsf.simulation.stars import SKY, simulate_star
+from pixelpsf.training.simulation.frames import add_defocus
+from pixelpsf.training.simulation.stars import SKY, simulate_star
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,7 @@ def test_a_crowd_does_not_turn_a_wide_star_into_background(small_build, rng):
     prior = small_build(GenericRecipe(8.1))
 
     def stars(dx, dy):
-        return render(prior.mean_psf, dx, dy, raster=prior.raster)
+        return render(prior.mean_psf, dx, dy, psf_grid=prior.psf_grid)
 
     for _ in range(4):
         crowd = np.tensordot(rng.exponential(6e3, 60), stars(*rng.uniform(-34, 34, (2, 60))), 1)
@@ -120,5 +120,5 @@ def test_goodness_matches_scipy(rng):
     assert fit["log_likelihood"] == pytest.approx(
         stats.norm(3, 2).logpdf(cutout.data[cutout.good]).sum()
     )
-    central = cutout.data[cutout.good & cutout.raster.central]
+    central = cutout.data[cutout.good & cutout.psf_grid.central]
     assert fit["ks_p"] == pytest.approx(stats.kstest(central, stats.norm(3, 2).cdf).pvalue)

@@ -16,10 +16,10 @@ from pixelpsf.inference.moment import MixtureComponents, draw_components, sample
 from pixelpsf.inference.paper import guidance_score, integrate_sde
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.training import MLP, Architecture, Target
 from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.options import MLP, Architecture, Target
 from pixelpsf.psf.rendering import axis_matrix, render, star_model
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.training.simulation.stars import simulate_star
 from tests.helpers import analytic_psf, assert_within, leading
 
 

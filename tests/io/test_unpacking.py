@@ -10,9 +10,9 @@ from astropy.io import fits
 
 from pixelpsf import InputError
 from pixelpsf.images.dataset import is_dataset
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import read_image
 from pixelpsf.io import unpacking
-from pixelpsf.options.calibration import Calibration
 from tests.images.images import extension, save, sky
 
 

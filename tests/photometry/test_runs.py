@@ -9,13 +9,13 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import PixelPSFWarning, Sampler
-from pixelpsf.options.sampling import Drizzling
-from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.run import run
+from pixelpsf.analysis.job import Job
+from pixelpsf.analysis.run import run
+from pixelpsf.field.options import Drizzling
 from pixelpsf.prior.storage import save_prior
-from pixelpsf.simulation.frames import EXPOSURE_TIME
-from tests.mosaic.dithers import POINTINGS, distorted, dithered, sources
-from tests.mosaic.drizzled import drizzled, expose, grid_around
+from pixelpsf.training.simulation.frames import EXPOSURE_TIME
+from tests.field.mosaic.dithers import POINTINGS, distorted, dithered, sources
+from tests.field.mosaic.drizzled import drizzled, expose, grid_around
 
 FRAMES = ["jsim01a0q_flt", "jsim01a1q_flt"]
 # Two stars, and then the targets: a source, an empty place, and a place off the frames.

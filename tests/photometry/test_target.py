@@ -9,7 +9,7 @@ from pixelpsf import Cutout, PSFDraws
 from pixelpsf.images.cutout import FLAGGED, SATURATED
 from pixelpsf.photometry.cutout_fit import measure_on_cutout
 from pixelpsf.photometry.sources import UncertainPSF
-from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.grid import FINE
 from tests.helpers import analytic_psf, profile
 
 Y, X = np.indices((32, 32))

@@ -4,9 +4,9 @@ from astropy.io import fits
 
 from pixelpsf.images.extensions import PixelLimit
 from pixelpsf.images.image_file import open_image
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import describe_image
 from pixelpsf.images.zero_points import zero_points
-from pixelpsf.options.calibration import Calibration
 
 HST = {"PHOTFLAM": 7e-20, "PHOTPLAM": 8045.0, "EXPTIME": 100.0}
 # STScI's formula, for one electron a second.

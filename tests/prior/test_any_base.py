@@ -5,16 +5,16 @@ import pytest
 import torch
 
 from pixelpsf import InputError, load_prior, sample_posterior
-from pixelpsf.auto_prior.cache import prior_for
-from pixelpsf.auto_prior.recipes import GenericRecipe, prepare_fit
 from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.moment import MixtureComponents, sample_moment
+from pixelpsf.inference.samplers import Sampler
 from pixelpsf.numerics.random import RandomGenerator
-from pixelpsf.options.sampling import Sampler
+from pixelpsf.prior.auto.cache import prior_for
+from pixelpsf.prior.auto.recipes import GenericRecipe, prepare_fit
+from pixelpsf.prior.base_fit import draw_augmented
 from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipped_network
-from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.training.base import draw_augmented
 from pixelpsf.training.module import denoising_loss
+from pixelpsf.training.simulation.stars import simulate_star
 
 # That of other tests' images, so that it is built only once.
 RECIPE = GenericRecipe(2.853)

@@ -7,14 +7,14 @@ import torch
 from safetensors.torch import save_file
 
 from pixelpsf import InputError, load_prior, sample_prior
-from pixelpsf.options.priors import find_prior
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.prior.names import find_prior
 from pixelpsf.prior.storage import save_prior
-from pixelpsf.psf.raster import FINE
-from pixelpsf.templates.padding import pad
-from pixelpsf.templates.sources import read_templates
-from pixelpsf.templates.stdpsf import read_grid
+from pixelpsf.prior.templates.padding import pad
+from pixelpsf.prior.templates.sources import read_templates
+from pixelpsf.prior.templates.stdpsf import read_grid
+from pixelpsf.psf.grid import FINE
 from pixelpsf.training.module import denoising_loss
 from tests.helpers import analytic_psf, assert_within
 
@@ -88,7 +88,7 @@ def test_a_prior_survives_its_file(tmp_path, prior):
     assert (copy.layout, copy.provenance) == (prior.layout, prior.provenance)
 
 
-def test_the_file_keeps_the_raster_and_the_centring_window(tmp_path, gaussian_prior):
+def test_the_file_keeps_the_psf_grid_and_the_centring_window(tmp_path, gaussian_prior):
     save_prior(replace(gaussian_prior, oversampling=2, centring_window=3.5), tmp_path / "p")
     loaded = load_prior(tmp_path / "p")
     assert (loaded.cutout_size, loaded.centring_window) == (64, 3.5)

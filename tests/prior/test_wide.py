@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from pixelpsf import fit_image, sample_posterior
-from pixelpsf.auto_prior.choice import wide_prior
+from pixelpsf.prior.auto.choice import wide_prior
 from pixelpsf.prior.storage import load_prior, save_prior
-from pixelpsf.psf.raster import FINE, Raster
-from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.templates import scale_free
-from pixelpsf.templates.wide import draw_wide_psfs
+from pixelpsf.prior.templates import scale_free
+from pixelpsf.prior.templates.wide import draw_wide_psfs
+from pixelpsf.psf.grid import FINE, PSFGrid
 from pixelpsf.training.metrics import psf_error
+from pixelpsf.training.simulation.stars import simulate_star
 
 SEEING = galsim.Kolmogorov(fwhm=2.2)
 SHAPES = [
@@ -21,21 +21,21 @@ SHAPES = [
 ]
 
 
-def epsf(profile, raster=FINE):
-    image = galsim.ImageD(128, 128, scale=1 / raster.oversampling, xmin=0, ymin=0)
+def epsf(profile, psf_grid=FINE):
+    image = galsim.ImageD(128, 128, scale=1 / psf_grid.oversampling, xmin=0, ymin=0)
     blurred = galsim.Convolve(profile, galsim.Pixel(1))
     return blurred.drawImage(image, center=(64, 64), method="no_pixel").array
 
 
-@pytest.mark.parametrize(("size", "raster"), [(0.5, FINE), (1.7, FINE), (4.0, Raster(2))])
-def test_a_scale_free_gaussian_becomes_galsims_epsf(size, raster):
-    profile, matrix = np.exp(-(scale_free.AXIS**2) / 2), scale_free.pixel_matrix(size, raster)
+@pytest.mark.parametrize(("size", "psf_grid"), [(0.5, FINE), (1.7, FINE), (4.0, PSFGrid(2))])
+def test_a_scale_free_gaussian_becomes_galsims_epsf(size, psf_grid):
+    profile, matrix = np.exp(-(scale_free.AXIS**2) / 2), scale_free.pixel_matrix(size, psf_grid)
     ours, theirs = (
         np.outer(matrix @ profile, matrix @ profile),
-        epsf(galsim.Gaussian(sigma=size), raster),
+        epsf(galsim.Gaussian(sigma=size), psf_grid),
     )
     np.testing.assert_allclose(ours / ours.max(), theirs / theirs.max(), atol=1e-3)
-    assert scale_free.intrinsic_size(theirs, raster) == pytest.approx(size, rel=0.02)
+    assert scale_free.intrinsic_size(theirs, psf_grid) == pytest.approx(size, rel=0.02)
 
 
 def test_the_family_has_unit_flux_and_size_and_many_shapes(rng):
@@ -76,7 +76,7 @@ def test_two_faint_stars_give_the_field_the_networks_knowledge(rng, shape):
         field = fit_image(pixels, stars=places, sampler=sampler)
         assert "wide family" in field.prior_reason
         mean = field.on_detector(1, 80, 80).mean(0)
-        errors.append(psf_error(mean, epsf(shape, field.raster), field.raster))
+        errors.append(psf_error(mean, epsf(shape, field.psf_grid), field.psf_grid))
     assert errors[0] < min(0.08, 0.85 * errors[1])
 
 

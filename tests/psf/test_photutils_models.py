@@ -7,7 +7,7 @@ from astropy.table import Table
 from photutils.psf import GriddedPSFModel, ImagePSF, PSFPhotometry, SourceGrouper
 
 from pixelpsf import PSFDraws, infer_field
-from pixelpsf.simulation.stars import simulate_star
+from pixelpsf.training.simulation.stars import simulate_star
 from tests.helpers import analytic_psf
 
 PAIR = Table({"x": [14.0, 17.5], "y": [15.0, 15.0], "flux": [1000.0, 600.0]})

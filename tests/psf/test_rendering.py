@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from photutils.psf import ImagePSF
 from scipy import ndimage
 
-from pixelpsf.options.sampling import OPERATORS
-from pixelpsf.psf.raster import FINE
+from pixelpsf.inference.options import OPERATORS
+from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import axis_matrix, render, star_jacobian, star_model
 from tests.helpers import analytic_psf, assert_within, profile
 

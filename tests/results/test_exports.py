@@ -14,12 +14,12 @@ from scipy.optimize import least_squares
 from pixelpsf import infer_field, read_psf
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
+from pixelpsf.prior.templates.stdpsf import read_grid
+from pixelpsf.psf.layout import ACS_WFC_LAYOUT, GridLayout
 from pixelpsf.psf.rendering import render
 from pixelpsf.results.exports import psfex, stdpsf
 from pixelpsf.results.fits_files import Origin, write_psf
-from pixelpsf.simulation.stars import simulate_star
-from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
-from pixelpsf.templates.stdpsf import read_grid
+from pixelpsf.training.simulation.stars import simulate_star
 
 PHASES = [(0, 0), (0.5, 0.5), (0.13, -0.37), (-0.29, 0.07)]
 ORIGIN = Origin("frame", "moment", "cubic", 0, "0" * 64, 10.0)

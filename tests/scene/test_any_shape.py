@@ -8,9 +8,9 @@ from astropy.table import Table
 from scipy import ndimage
 
 from pixelpsf import open_results
+from pixelpsf.analysis.stars import find_stars, reuse_stars
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars, reuse_stars
+from pixelpsf.scene.options import Selection
 from tests.helpers import drawn, small_frame
 
 pytestmark = pytest.mark.usefixtures("small_builds", "small_image_priors")

@@ -5,12 +5,12 @@ import pytest
 from astropy.io import fits
 
 from pixelpsf import InputError
+from pixelpsf.analysis.stars import find_stars, user_prior
+from pixelpsf.analysis.verdicts import frame_notes
 from pixelpsf.images.calibration import Calibration, read_frame
 from pixelpsf.images.dataset import PriorUsed, read_dataset, write_dataset
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars, user_prior
-from pixelpsf.pipeline.verdicts import frame_notes
 from pixelpsf.scene.flagged import flagged_cores
+from pixelpsf.scene.options import Selection
 from tests.helpers import crowd, nearest, small_frame
 from tests.images.images import ACS, NIRCAM, extension
 

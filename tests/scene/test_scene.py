@@ -4,13 +4,13 @@ import pytest
 from astropy.stats import mad_std
 from scipy.spatial import KDTree
 
+from pixelpsf.analysis.stars import find_stars
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars
-from pixelpsf.psf.model import PSF
-from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.grid import FINE
 from pixelpsf.scene import candidates
 from pixelpsf.scene.canvas import Canvas, whole_chips
+from pixelpsf.scene.options import Selection
+from pixelpsf.scene.psf_model import PSF
 from pixelpsf.scene.scene import Scene
 from pixelpsf.scene.selection import select_stars
 from tests.helpers import crowd, drawn, initial_psf

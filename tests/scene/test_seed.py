@@ -4,9 +4,9 @@ import pytest
 from astropy.table import Table
 
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.options.sampling import Selection
 from pixelpsf.scene.candidates import places_of
 from pixelpsf.scene.fitting import InitialPSF
+from pixelpsf.scene.options import Selection
 from pixelpsf.scene.seed import default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import select_stars
 from tests.helpers import crowd, drawn, initial_psf
@@ -22,7 +22,7 @@ def stellar_fwhm(frame, listed=None):
         return None
     selected = select_stars(frame, InitialPSF.from_seed(seed, frame, None), Selection(), listed)
     psf = selected.population.scene.psf.denoised()
-    return psf.raster.fwhm(psf.mean)
+    return psf.psf_grid.fwhm(psf.mean)
 
 
 def fwhm_with_the_pixel(fwhm):
@@ -75,7 +75,7 @@ def test_neighbours_on_a_grid_are_no_part_of_the_psf(spacing, fwhm, jitter, flux
     selected = select_stars(frame, expected, Selection())
     assert selected.candidates["status"].tolist() == ["ok"] * 36
     psf = selected.population.scene.psf
-    assert psf.raster.fwhm(psf.mean) == pytest.approx(fwhm_with_the_pixel(fwhm), rel=0.06)
+    assert psf.psf_grid.fwhm(psf.mean) == pytest.approx(fwhm_with_the_pixel(fwhm), rel=0.06)
 
 
 def test_a_second_image_that_all_stars_have_is_part_of_the_psf(rng):

@@ -3,13 +3,13 @@ import pytest
 from astropy.table import Table
 
 from pixelpsf import sample_posterior
+from pixelpsf.analysis.stars import find_stars, user_prior
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cutout import NEIGHBOUR, OUTLIER, SATURATED, STRAY_LIGHT
-from pixelpsf.options.sampling import Selection
-from pixelpsf.pipeline.stars import find_stars, user_prior
-from pixelpsf.psf.raster import FINE
-from pixelpsf.simulation.frames import FrameContents, add_defocus, add_star, simulate_frame
-from pixelpsf.simulation.stars import SKY, add_noise
+from pixelpsf.psf.grid import FINE
+from pixelpsf.scene.options import Selection
+from pixelpsf.training.simulation.frames import FrameContents, add_defocus, add_star, simulate_frame
+from pixelpsf.training.simulation.stars import SKY, add_noise
 from tests.helpers import nearest, small_frame
 
 

@@ -5,10 +5,10 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pixelpsf.options.training import Architecture, TrainingSettings
+from pixelpsf.prior.base_fit import draw_augmented
+from pixelpsf.prior.options import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
-from pixelpsf.templates.sources import read_templates
-from pixelpsf.training.base import draw_augmented
+from pixelpsf.prior.templates.sources import read_templates
 from pixelpsf.training.data import draw_batch
 from pixelpsf.training.module import ScoreModule, denoising_loss
 from pixelpsf.training.sources import PSFDataset

@@ -11,17 +11,18 @@ import torch
 from astropy.io import fits
 
 from pixelpsf import load_prior
-from pixelpsf.auto_prior import recipes, training_source
-from pixelpsf.options.sampling import Sampler
-from pixelpsf.options.training import Architecture, Model, Target
-from pixelpsf.pipeline.job import Job
-from pixelpsf.pipeline.run import run
+from pixelpsf.analysis.job import Job
+from pixelpsf.analysis.run import run
+from pixelpsf.inference.samplers import Sampler
+from pixelpsf.prior.auto import recipes
+from pixelpsf.prior.base_fit import fit_base
+from pixelpsf.prior.options import Architecture, Model, Target
 from pixelpsf.prior.storage import load_network, save_prior, shipped_network
-from pixelpsf.psf.raster import FINE
+from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.stars import SKY, add_noise
+from pixelpsf.training import cameras as training_source
 from pixelpsf.training import stars
-from pixelpsf.training.base import fit_base
+from pixelpsf.training.simulation.stars import SKY, add_noise
 from tests.helpers import analytic_psf
 
 BRIEF = ["schedule.validation_templates=4", "schedule.validation_stars=1", "schedule.batch_size=4"]

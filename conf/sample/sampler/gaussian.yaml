@@ -1,4 +1,4 @@
-_target_: pixelpsf.options.sampling.Sampler
+_target_: pixelpsf.inference.options.SamplerSettings
 name: gaussian
 operator: cubic  # one sample per pixel; bilinear16 is the paper's 16x16 mean
 cycles: 2  # rounds of fitting (x, y, flux, sky) and updating the PSF

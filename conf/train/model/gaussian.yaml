@@ -1,4 +1,4 @@
-_target_: pixelpsf.options.training.Model
+_target_: pixelpsf.prior.options.Model
 n_templates: 10000  # augmented templates that the Gaussian base is fitted to
 rank: 640  # eigenvectors kept
 n_frequencies: 64  # DCT terms along each axis

@@ -8,7 +8,7 @@ backbone:
   _target_: pixelpsf.prior.unet.UNet
 
 network:
-  _target_: pixelpsf.options.training.Architecture
+  _target_: pixelpsf.prior.options.Architecture
   width: 32  # channels at the finest level; each level adds half as many again
   depth: 3  # levels
   blocks: 1  # residual blocks per level

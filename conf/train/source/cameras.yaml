@@ -1,6 +1,6 @@
 # The bases that prior=auto builds, for one network to serve them all. It needs model=any_base.
 # A base is "generic FWHM" or "CAMERA FILTER", which a mosaic's pixel scale and angle may follow.
-_target_: pixelpsf.options.sources.Cameras
+_target_: pixelpsf.prior.templates.options.Cameras
 bases: [
   acs_wfc F606W, acs_wfc F435W, acs_wfc F814W, acs_wfc F555W, acs_wfc F775W, acs_wfc F850LP,
   wfc3_uvis F275W, wfc3_uvis F336W, wfc3_uvis F390W, wfc3_uvis F438W, wfc3_uvis F606W,

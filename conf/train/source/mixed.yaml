@@ -1,6 +1,6 @@
 # Measured templates, with focus changes and diffraction spikes from optics.
 # It takes the options of `optics` too, as +source.NAME=VALUE.
-_target_: pixelpsf.options.sources.Mixed
+_target_: pixelpsf.prior.templates.options.Mixed
 input: ${input}
 held_out: 0.15
 breathing_microns: 2.5  # standard deviation of the secondary mirror's despace

@@ -1,6 +1,6 @@
 # @package _global_
 source:
-  _target_: pixelpsf.options.sources.Optics
+  _target_: pixelpsf.prior.templates.options.Optics
   # The camera comes from a frame's headers, or a preset, or the options below, which always win.
   frame: ${input}
   camera: null  # any key of docs/cameras.md, such as acs_hrc, wfc3_ir or miri
@@ -16,7 +16,7 @@ source:
   seed: ${seed}
   # HST's. With a JWST camera, those that you leave alone become JWST's.
   telescope:
-    _target_: pixelpsf.options.sources.Telescope
+    _target_: pixelpsf.prior.templates.options.Telescope
     diameter: 2.4  # metres
     obscuration: 0.33  # of the diameter
     spiders: 4

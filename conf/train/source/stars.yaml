@@ -1,7 +1,7 @@
 # @package _global_
 # Learn from the stars of results folders, which `input` names.
 source:
-  _target_: pixelpsf.options.sources.Stars
+  _target_: pixelpsf.prior.templates.options.Stars
   input: ${input}
   held_out: 0.15  # fraction of the stars that only decide when to stop
   max_stars: 40  # the brightest of each frame

@@ -1,7 +1,7 @@
 # @package _global_
 # Seeing, trails, guiding jumps, defocus and diffraction, in units of each PSF's own size.
 source:
-  _target_: pixelpsf.options.sources.Wide
+  _target_: pixelpsf.prior.templates.options.Wide
   draws: 6000  # new PSFs in each epoch, each of which is also flipped and turned
   size: 1.5  # pixels; of the prior that is validated and written beside the family
 

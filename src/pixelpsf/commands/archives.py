@@ -25,7 +25,9 @@ _TOKEN_VARIABLE = "MAST_API_TOKEN"
 
 
 def _check_grid(path: Path) -> None:
-    from pixelpsf.templates.stdpsf import read_grid  # Late, so that a bad name is refused at once.
+    from pixelpsf.prior.templates.stdpsf import (
+        read_grid,  # Late, so that a bad name is refused at once.
+    )
 
     read_grid(path)
 

@@ -1,9 +1,9 @@
 """From the `source` of a training run to its data source."""
 
-from pixelpsf.auto_prior.training_source import CameraSource
-from pixelpsf.options.sources import Cameras, Files, Mixed, Optics, Source, Stars, Wide
-from pixelpsf.templates.optics import mix_templates, model_templates
-from pixelpsf.templates.sources import read_templates
+from pixelpsf.prior.templates.optics import mix_templates, model_templates
+from pixelpsf.prior.templates.options import Cameras, Files, Mixed, Optics, Source, Stars, Wide
+from pixelpsf.prior.templates.sources import read_templates
+from pixelpsf.training.cameras import CameraSource
 from pixelpsf.training.sources import DataSource, TemplateSource
 from pixelpsf.training.stars import StarSource
 from pixelpsf.training.wide import WideSource

@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
 
+from pixelpsf.analysis.job import Job
 from pixelpsf.commands.launch import as_list, build, build_group, launch, loading_libraries, to_dict
 from pixelpsf.commands.terminal import JobFailed, one_line_errors, say, showing_progress
 from pixelpsf.commands.tracking import Tracking
 from pixelpsf.errors import first_few
+from pixelpsf.field.options import Drizzling
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.status import Status
 from pixelpsf.io.inputs import is_results_folder, require_some_file
-from pixelpsf.options.calibration import Calibration
-from pixelpsf.options.priors import AUTOMATIC_PRIORS, DEFAULT_PRIOR
-from pixelpsf.options.sampling import Drizzling, Selection
-from pixelpsf.pipeline.job import Job
+from pixelpsf.prior.names import AUTOMATIC_PRIORS, DEFAULT_PRIOR
+from pixelpsf.scene.options import Selection
 
 if TYPE_CHECKING:
-    from pixelpsf.pipeline.run import Outcome
+    from pixelpsf.analysis.run import Outcome
 
 # The tables whose scores are printed, and what those mean.
 _SCORES = {"comparison": "fitted to each star", "leave_one_out": "predicted from the others"}
@@ -52,7 +53,7 @@ def _build_job(config: DictConfig) -> Job:
 def _with_demo_input(job: Job) -> Job:
     """Simulate a small frame in the output folder, and make that the job's input."""
     from pixelpsf.prior.storage import load_prior
-    from pixelpsf.simulation.frames import write_demo_frame
+    from pixelpsf.training.simulation.frames import write_demo_frame
 
     say("No input=, so this is the demo: the real pipeline on a small simulated frame.")
     name = DEFAULT_PRIOR if job.prior in AUTOMATIC_PRIORS else job.prior
@@ -134,8 +135,8 @@ def sample(config: DictConfig) -> None:
             require_some_file(job.input)
         with showing_progress() as progress:
             with loading_libraries():
+                from pixelpsf.analysis.run import run
                 from pixelpsf.numerics.threads import reuse_freed_memory
-                from pixelpsf.pipeline.run import run
 
             reuse_freed_memory()
             job = _with_demo_input(job) if is_demo else job

@@ -13,7 +13,7 @@ from pixelpsf.commands.launch import build, build_group, launch, loading_librari
 from pixelpsf.commands.terminal import one_line_errors, say
 from pixelpsf.commands.tracking import Tracking
 from pixelpsf.io.files import require_file
-from pixelpsf.options.training import Model, Target, TrainingSettings
+from pixelpsf.prior.options import Model, Target, TrainingSettings
 
 
 def build_model(options: dict[str, Any]) -> Model:

@@ -10,29 +10,27 @@ from astropy import units
 from astropy.table import Table
 
 from pixelpsf.errors import InputError, require_range
+from pixelpsf.field.options import PSF_SIZES
 from pixelpsf.field.wings import Wings
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.noise import NoiseSummary
+from pixelpsf.numerics.quantities import plain_colour, plain_coordinate, plain_number
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.numbers import plain_colour, plain_coordinate, plain_number
-from pixelpsf.options.sampling import PSF_SIZES
+from pixelpsf.prior.templates.halo import Halo
 from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.grid import FINE, PSF_CENTRE, Array, PSFGrid
+from pixelpsf.psf.layout import Position
 from pixelpsf.psf.modes import modes_of_draws, principal_modes
 from pixelpsf.psf.photutils_models import unique_subclass
-from pixelpsf.psf.raster import FINE, PSF_CENTRE, Array, Raster
-from pixelpsf.templates.halo import Halo
 
 if TYPE_CHECKING:
-    from pixelpsf.validation.verdict import Verdict
+    from pixelpsf.field.validation.verdict import Verdict
 
 # Samples to each side of the centre, in a PSF of the default size.
 _DEFAULT_REACH = PSF_CENTRE - 1
 # A grid's nodes are at most this many pixels apart, about as in the ACS/WFC library. A small chip
 # still has one in its middle.
 _NODE_SPACING, _MIN_NODES = 512, 3
-
-# A (chip, x, y) on the full detector.
-Place = tuple[int, float, float]
 
 
 class Sampled(NamedTuple):
@@ -111,9 +109,11 @@ class Field(ABC):
         return PSFDraws(draws, self.norm_radius, chip, x, y, self.oversampling)._repr_png_()
 
     @property
-    def raster(self) -> Raster:
+    def psf_grid(self) -> PSFGrid:
         """How its PSFs' samples lie on the pixels."""
-        return Raster(self.oversampling)
+        return PSFGrid(self.oversampling)
+
+    raster = psf_grid  # The name that earlier releases used.
 
     @abstractmethod
     def on_detector(self, chip: int, x: float, y: float) -> Array:
@@ -147,7 +147,7 @@ class Field(ABC):
             The mean PSF (128, 128).
         """
 
-    def with_modes(self, place: Place, colour: float | None) -> tuple[Array, Array]:
+    def with_modes(self, place: Position, colour: float | None) -> tuple[Array, Array]:
         """Draw the PSF at a place, and find the modes of its posterior.
 
         Parameters
@@ -167,7 +167,7 @@ class Field(ABC):
         draws = self.on_detector(*place)
         return draws, modes_of_draws(draws)
 
-    def means(self, places: Sequence[Place]) -> Array:
+    def means(self, places: Sequence[Position]) -> Array:
         """Give the mean PSF at many places, which is far quicker than drawing it.
 
         Parameters
@@ -181,9 +181,9 @@ class Field(ABC):
             PSFs (places, 128, 128), with unit flux within `norm_radius`.
         """
         psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
-        return self.raster.normalise(psfs, self.norm_radius)
+        return self.psf_grid.normalise(psfs, self.norm_radius)
 
-    def sampled(self, place: Place, reach: int, colour: float | None = None) -> Sampled:
+    def sampled(self, place: Position, reach: int, colour: float | None = None) -> Sampled:
         """Draw the PSF with its far wings, before it is normalised.
 
         Parameters
@@ -201,7 +201,7 @@ class Field(ABC):
             Its draws, modes and total flux.
         """
         draws, modes = self.with_modes(place, colour)
-        wings = Wings(draws.mean(0, dtype=float), self.raster, self.halos.get(place[0]))
+        wings = Wings(draws.mean(0, dtype=float), self.psf_grid, self.halos.get(place[0]))
         if reach == _DEFAULT_REACH:
             return Sampled(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total)
         offsets = np.arange(-reach, reach + 1) / self.oversampling
@@ -356,7 +356,7 @@ class Field(ABC):
         )
         return [(x, y) for y in along_y for x in along_x]
 
-    def place(self, x: float, y: float, chip: int | None = None) -> Place:
+    def place(self, x: float, y: float, chip: int | None = None) -> Position:
         """Find where on the whole detector a position in a chip's array is.
 
         Parameters
@@ -373,14 +373,14 @@ class Field(ABC):
         """
         chip = self._chip(chip)
         if not self.chips:
-            return chip, x, y
+            return Position(chip, x, y)
         geometry = self.chips[chip]
         if not geometry.contains(x, y):
             rows, columns = geometry.shape
             raise InputError(f"({x:g}, {y:g}) lies off chip {chip}, which is {columns}x{rows}")
-        return chip, x + geometry.origin[0], y + geometry.origin[1]
+        return Position(chip, x + geometry.origin[0], y + geometry.origin[1])
 
-    def nearest_known(self, place: Place) -> Place:
+    def nearest_known(self, place: Position) -> Position:
         """Find the nearest place that has a PSF. Only a mosaic has places without one.
 
         Parameters
@@ -397,7 +397,7 @@ class Field(ABC):
 
     def _enclosed_flux(self, images: Array) -> Array:
         """Return the flux (n, 1, 1) of images within `norm_radius`."""
-        flux = self.raster.enclosed_flux(images, self.norm_radius)
+        flux = self.psf_grid.enclosed_flux(images, self.norm_radius)
         return flux.astype(images.dtype)[:, None, None]
 
     def _chip(self, chip: int | None) -> int:

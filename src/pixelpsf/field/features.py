@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from pixelpsf.numerics.algebra import gram, product
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import PSF_CENTRE, Array
+from pixelpsf.psf.grid import PSF_CENTRE, Array
 
 
 class Family(IntEnum):
@@ -155,14 +155,14 @@ def with_colour_features(features: Features, prior: Prior, bandwidth: float | No
     Features
         With the COLOUR family.
     """
-    raster, mean = prior.raster, prior.mean_psf
+    psf_grid, mean = prior.psf_grid, prior.mean_psf
 
     def derivative(along_x: int, along_y: int) -> Array:
-        rows, columns = (raster.cubic_weights(raster.offsets, n) for n in (along_y, along_x))
+        rows, columns = (psf_grid.cubic_weights(psf_grid.offsets, n) for n in (along_y, along_x))
         return rows @ mean @ columns.T
 
     blur = _DETECTOR_BLUR * (derivative(2, 0) + derivative(0, 2))
-    x, y = raster.offsets, raster.offsets[:, None]
+    x, y = psf_grid.offsets, psf_grid.offsets[:, None]
     scaling = -2 * mean - x * derivative(1, 0) - y * derivative(0, 1)
     passband_variance = (bandwidth or _DEFAULT_BANDWIDTH) ** 2 / 12
     shift = max(_SPECTRAL_INDEX_SPREAD * passband_variance, _MIN_WAVELENGTH_SHIFT)
@@ -180,7 +180,7 @@ def with_colour_features(features: Features, prior: Prior, bandwidth: float | No
 def _build_features(key: _PriorKey) -> Features:
     prior = key.prior
     profiles, families = _families(prior)
-    noise = (prior.base.mean.clamp(min=0) + _SKY_FRACTION / prior.raster.coarseness**2).sqrt()
+    noise = (prior.base.mean.clamp(min=0) + _SKY_FRACTION / prior.psf_grid.coarseness**2).sqrt()
     parts = []
     for family, (coefficients, count) in families.items():
         # Rotate each family to its principal components, as a bright star's pixels weigh them.
@@ -233,7 +233,7 @@ def _details(prior: Prior, spacing: float) -> Tensor:
 
     With unit normal weights, the bumps sum to a random field of unit variance.
     """
-    offsets = prior.raster.offsets
+    offsets = prior.psf_grid.offsets
     centres = np.arange(-_DETAIL_REACH, _DETAIL_REACH + 1) * spacing
     centres = centres[np.abs(centres) < offsets[-1] + spacing]
     gaussians = np.exp(-(((offsets - centres[:, None]) / spacing) ** 2)) * (2 / np.pi) ** 0.25
@@ -245,11 +245,11 @@ def _details(prior: Prior, spacing: float) -> Tensor:
 
 def _rings(prior: Prior) -> Tensor:
     """Multiply the PSF by smooth rings of growing width, and lastly by their sum, a halo."""
-    raster, fwhm = prior.raster, prior.fwhm
-    steps = np.log(np.maximum(raster.radii / fwhm, 0.1)) / np.log(_RING_RATIO)
+    psf_grid, fwhm = prior.psf_grid, prior.fwhm
+    steps = np.log(np.maximum(psf_grid.radii / fwhm, 0.1)) / np.log(_RING_RATIO)
     distances = steps - np.arange(-1, steps[0, PSF_CENTRE] + 1)[:, None, None]
     rings = np.cos(np.pi / 2 * distances.clip(-1, 1)) ** 2
-    uncertainty = np.minimum(_RING_UNCERTAINTY * raster.radii / fwhm, _MAX_RING_UNCERTAINTY)
+    uncertainty = np.minimum(_RING_UNCERTAINTY * psf_grid.radii / fwhm, _MAX_RING_UNCERTAINTY)
     return torch.from_numpy(np.array([*rings, rings.sum(0)]) * uncertainty * _envelope(prior))
 
 
@@ -261,11 +261,11 @@ def _envelope(prior: Prior) -> Array:
 
 def _shape_changes(images: Tensor, prior: Prior, profiles: Tensor) -> Tensor:
     """Compress images, less their changes of the PSF's centre and flux, which are the star's."""
-    raster, mean, coefficients = prior.raster, prior.mean_psf, _compress(images, profiles)
-    window = np.exp(-0.5 * (raster.radii / prior.centring_window) ** 2)
+    psf_grid, mean, coefficients = prior.psf_grid, prior.mean_psf, _compress(images, profiles)
+    window = np.exp(-0.5 * (psf_grid.radii / prior.centring_window) ** 2)
     # What measures a change of (y, x, flux), and what makes one.
-    x, y = raster.offsets, raster.offsets[:, None]
-    measures = torch.tensor(np.array([window * y, window * x, raster.radii <= prior.norm_radius]))
+    x, y = psf_grid.offsets, psf_grid.offsets[:, None]
+    measures = torch.tensor(np.array([window * y, window * x, psf_grid.radii <= prior.norm_radius]))
     changes = torch.tensor(np.array([*np.gradient(mean), mean]))
     measures, changes = (_compress(a, profiles).flatten(1) for a in (measures, changes))
     flat = coefficients.flatten(1)

@@ -26,7 +26,7 @@ _TYPICAL_RMS = torch.tensor(
         [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0],  # SHARED
         [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2],  # PATTERN
         TYPICAL_VARIATION,  # BROAD
-        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15],  # MIDDLING
+        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15],  # MEDIUM_SCALE
         [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1],  # NARROW
         [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2],  # OWN
         [0.4, 0.1, 0.005, 0.01, 0.015, 0.3, 0.5],  # EXPOSURE
@@ -208,7 +208,7 @@ class Hyperparameters:
 
     def _own(self, features: Tensor) -> Tensor:
         """Return the variances (stars, features) of each star's own departure."""
-        return self.log_factors.exp().float()[:, None] * self.variances(Effect.OWN)[features]
+        return self.log_factors.exp().float()[:, None] * self.variances(Effect.PER_STAR)[features]
 
     def _unknowns(self, features: Tensor) -> Tensor:
         """Return the indices in `w` that are left if the shared effect has only these features."""
@@ -219,7 +219,7 @@ class Hyperparameters:
     ) -> tuple[Tensor, Tensor]:
         """Sum `GaussianPosterior.powers` in groups, to (2, groups) and (2, stars, groups)."""
         # The features that no star can measure say nothing of any variance.
-        variances = self.variances(Effect.SHARED) + self.variances(Effect.OWN)
+        variances = self.variances(Effect.SHARED) + self.variances(Effect.PER_STAR)
         measured = self.precisions * variances > _MIN_PRECISION_RATIO
         measured[: max(self.layout.n_varying, 1)] = True
         features = measured.nonzero()[:, 0]
@@ -228,7 +228,7 @@ class Hyperparameters:
         zeros = torch.zeros(2, len(stars), len(self.log_variances)).double()
         return (
             zeros[:, 0].index_add(1, self.groups_of_w[unknowns], of_w.double()),
-            zeros.index_add(2, self.groups[Effect.OWN, features], of_own.double()),
+            zeros.index_add(2, self.groups[Effect.PER_STAR, features], of_own.double()),
         )
 
     def _newton_step(self, of_w: Tensor, of_own: Tensor) -> tuple[Tensor, float]:

@@ -11,8 +11,8 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.inference.posterior import Posterior
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import PSF_SIZE, Array
-from pixelpsf.templates.layout import stacked_position
+from pixelpsf.psf.grid import PSF_SIZE, Array
+from pixelpsf.psf.layout import stacked_position
 
 # In pixels: the sigma of the paper's Gaussian kernel.
 _KERNEL_SIGMA = 1024.0
@@ -81,7 +81,7 @@ class InterpolatedField(Field):
         offsets = self.positions[others] - self.positions[star]
         weights = _WEIGHTS[self.method](offsets, self.variances[others])
         psf = np.tensordot(np.insert(weights, star, 0).astype(np.float32), self.star_means, 1)
-        return self.raster.normalise(psf.astype(float), self.norm_radius)
+        return self.psf_grid.normalise(psf.astype(float), self.norm_radius)
 
 
 def interpolate(

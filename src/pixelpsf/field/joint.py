@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import Field, Place
+from pixelpsf.field.base import Field
 from pixelpsf.field.posterior import ExposureStars, FieldPosterior, FieldStar, fit_posterior
 from pixelpsf.field.spatial import Site
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.options.sampling import Sampler
+from pixelpsf.inference.samplers import Sampler
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
+from pixelpsf.psf.layout import Position
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -36,17 +37,17 @@ class JointField(Field):
     def on_detector(self, chip: int, x: float, y: float) -> Array:
         return self._sample(Site(chip, x, y, self.exposure), None)[0]
 
-    def with_modes(self, place: Place, colour: float | None) -> tuple[Array, Array]:
+    def with_modes(self, place: Position, colour: float | None) -> tuple[Array, Array]:
         return self._sample(Site(*place, self.exposure, colour), np.ones(1))
 
-    def means(self, places: Sequence[Place]) -> Array:
+    def means(self, places: Sequence[Position]) -> Array:
         psfs = self.posterior.expected([Site(*place, self.exposure) for place in places])
-        return self.raster.normalise(psfs.clip(min=self.posterior.floor), self.norm_radius)
+        return self.psf_grid.normalise(psfs.clip(min=self.posterior.floor), self.norm_radius)
 
     def without(self, star: int) -> Array:
         left_out = self.stars[star]
         (psf,) = self.posterior.expected([left_out.site], left_out.source)
-        return self.raster.normalise(psf, self.norm_radius)
+        return self.psf_grid.normalise(psf, self.norm_radius)
 
     def _sample(self, site: Site, fractions: Array | None) -> tuple[Array, Array]:
         anchor = self.posterior.key, site.chip, site.x, site.y

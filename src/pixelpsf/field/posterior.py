@@ -16,14 +16,15 @@ from pixelpsf.field.spatial import Effect, Site, SpatialBasis, correlated_noise
 from pixelpsf.field.stars import compress_stars
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry, bounding_geometry
+from pixelpsf.inference.options import MAX_DRAWS
+from pixelpsf.inference.samplers import Sampler
 from pixelpsf.numerics.algebra import product
+from pixelpsf.numerics.quantities import plain_colour
 from pixelpsf.numerics.random import BalancedGenerator, balanced
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.numbers import plain_colour
-from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
+from pixelpsf.psf.grid import Array
 from pixelpsf.psf.modes import leading_combinations
-from pixelpsf.psf.raster import Array
 
 # The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
 MeanField = Callable[[int, float, float], Array]
@@ -173,7 +174,7 @@ class FieldPosterior:
 
         A source of unknown colour may have any of the stars' colours, which adds to them.
         """
-        variances = self.own_factors[:, None] * self.hyperparameters.variances(Effect.OWN)
+        variances = self.own_factors[:, None] * self.hyperparameters.variances(Effect.PER_STAR)
         if site.colour is None and self.basis.colours is not None:
             trend = self.draws[:, self.gaussian.layout.slices[-1]]
             variances[:, : trend.shape[1]] += trend.square().mean(0)

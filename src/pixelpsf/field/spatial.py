@@ -12,24 +12,24 @@ from torch import Tensor
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 
 class Effect(IntEnum):
     """The ways in which a feature's weight varies.
 
-    SHARED is constant. PATTERN follows the templates over the detector. BROAD is a quadratic over
-    each chip, and MIDDLING and NARROW are finer cosines. OWN differs from star to star. EXPOSURE
-    differs between exposures, and DRIFT is each exposure's own quadratic. COLOUR is
-    linear in the source's colour.
+    SHARED is constant. PATTERN follows the templates over the detector. LARGE_SCALE is a quadratic
+    over each chip, and MEDIUM_SCALE and SMALL_SCALE are finer cosines. PER_STAR differs from star
+    to star. EXPOSURE differs between exposures, and DRIFT is each exposure's own quadratic. COLOUR
+    is linear in the source's colour.
     """
 
     SHARED = 0
     PATTERN = 1
-    BROAD = 2
-    MIDDLING = 3
-    NARROW = 4
-    OWN = 5
+    LARGE_SCALE = 2
+    MEDIUM_SCALE = 3
+    SMALL_SCALE = 4
+    PER_STAR = 5
     EXPOSURE = 6
     DRIFT = 7
     COLOUR = 8
@@ -59,11 +59,11 @@ class Site(NamedTuple):
 # that have no star. Each term counts this much less than those of the degree before.
 _DEGREE, _DEGREE_DECAY = 2, 0.7
 # The other effects are cosines, with this range of half-waves across their box.
-_HALF_WAVES = {Effect.MIDDLING: (1.5, 3.2), Effect.NARROW: (3.2, 6.4)}
+_HALF_WAVES = {Effect.MEDIUM_SCALE: (1.5, 3.2), Effect.SMALL_SCALE: (3.2, 6.4)}
 # That box's width over the chip's. It is wider, so that a PSF may still be changing at the edge.
 _BOX_WIDTH = 1.24
 # The orders along one axis, from the constant to the finest cosine.
-_N_ORDERS = 1 + int(_HALF_WAVES[Effect.NARROW][1])
+_N_ORDERS = 1 + int(_HALF_WAVES[Effect.SMALL_SCALE][1])
 # More patterns would follow the templates more closely, but each adds weights to be fitted.
 _N_PATTERNS = 10
 # In pixels. Close sources have like departures of their own; two cells apart, they are independent.
@@ -98,7 +98,7 @@ class _ChipBasis:
         # A chip that is alone needs no constant of its own.
         orders = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(alone) :]
         half_waves = np.hypot(*(orders * self.size.max() / self.size).T)
-        self.orders = {Effect.BROAD: orders[orders.sum(1) <= _DEGREE]}
+        self.orders = {Effect.LARGE_SCALE: orders[orders.sum(1) <= _DEGREE]}
         for effect, (least, most) in _HALF_WAVES.items():
             self.orders[effect] = orders[(half_waves > least) & (half_waves <= most)]
 
@@ -107,7 +107,7 @@ class _ChipBasis:
         orders, place = self.orders[effect], (np.array([x, y]) - self.centre) / self.size
         # Where the frame's size is not known, a position may lie far beyond its stars.
         place = place.clip(-_BOX_WIDTH / 2, _BOX_WIDTH / 2)
-        if effect is Effect.BROAD:
+        if effect is Effect.LARGE_SCALE:
             factors = np.sqrt(2 * orders + 1) * eval_legendre(orders, 2 * place)
             weights = _DEGREE_DECAY ** orders.sum(1).clip(1)
         else:
@@ -159,14 +159,14 @@ class SpatialBasis:
         values: dict[Effect, Array] = {Effect.SHARED: np.ones(1)}
         if self.layout is not None and self.patterns is not None:
             values[Effect.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
-        for effect in (Effect.BROAD, *_HALF_WAVES):
+        for effect in (Effect.LARGE_SCALE, *_HALF_WAVES):
             parts = [(n == chip) * each.values(effect, x, y) for n, each in self.chips.items()]
             values[effect] = np.concatenate(parts)
         if self.n_exposures > 1:
             one_hot = np.eye(self.n_exposures)
             unseen = isinstance(exposure, str)
             values[Effect.EXPOSURE] = one_hot.mean(0) if unseen else one_hot[int(exposure)]
-            values[Effect.DRIFT] = np.kron(values[Effect.EXPOSURE], values[Effect.BROAD])
+            values[Effect.DRIFT] = np.kron(values[Effect.EXPOSURE], values[Effect.LARGE_SCALE])
         if self.colours is not None:
             mean, spread = self.colours
             values[Effect.COLOUR] = np.array([0 if colour is None else (colour - mean) / spread])

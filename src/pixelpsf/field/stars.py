@@ -13,10 +13,10 @@ from pixelpsf.inference.background import with_confusion
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.linearisation import linearise
+from pixelpsf.inference.samplers import Sampler
 from pixelpsf.numerics.threads import thread_map
-from pixelpsf.options.sampling import Sampler
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # A star is linearised about the mean PSF of this many others.
 _N_NEIGHBOURS = 5

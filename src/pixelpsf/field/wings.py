@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from pixelpsf.numerics.algebra import product
-from pixelpsf.psf.raster import Array, Raster
-from pixelpsf.templates.halo import Halo
+from pixelpsf.prior.templates.halo import Halo
+from pixelpsf.psf.grid import Array, PSFGrid
 
 # The wings take over from the samples between these fractions of the array's half width.
 _SEAM = np.array([0.68, 0.96])
@@ -28,7 +28,7 @@ class Wings:
     ----------
     mean : ndarray
         The mean PSF (128, 128), indexed [y, x], in any normalisation.
-    raster : Raster
+    psf_grid : PSFGrid
         How its samples lie on the pixels.
     halo : Halo, optional
         The far light of a unit source. Without it the shape is a power law.
@@ -39,21 +39,21 @@ class Wings:
         The mean PSF's flux out to any radius.
     """
 
-    def __init__(self, mean: Array, raster: Raster, halo: Halo | None = None) -> None:
-        self.mean, self.raster, self.halo = mean, raster, halo
-        self._seam = _SEAM * raster.cutout_centre
+    def __init__(self, mean: Array, psf_grid: PSFGrid, halo: Halo | None = None) -> None:
+        self.mean, self.psf_grid, self.halo = mean, psf_grid, halo
+        self._seam = _SEAM * psf_grid.cutout_centre
         inner, seam = (
-            (raster.radii > low) & (raster.radii <= high)
-            for low, high in (_INNER_RING * raster.cutout_centre, self._seam)
+            (psf_grid.radii > low) & (psf_grid.radii <= high)
+            for low, high in (_INNER_RING * psf_grid.cutout_centre, self._seam)
         )
         drop = max(mean[inner].mean(), 1e-30) / max(mean[seam].mean(), 1e-30)
         power = np.log(drop) / np.log(_SEAM.sum() / _INNER_RING.sum())
         self._power = float(np.clip(power, *_POWER_BOUNDS))
-        self._seam_weights = (seam / self._profile(raster.radii[seam]).sum()).astype(np.float32)
+        self._seam_weights = (seam / self._profile(psf_grid.radii[seam]).sum()).astype(np.float32)
         self._amplitude = max(float(self._amplitude_of(mean)), 0)
 
         # Solve total = core + amplitude * near + total * far.
-        core = (mean * (1 - self._blend(raster.radii))).sum() / raster.oversampling**2
+        core = (mean * (1 - self._blend(psf_grid.radii))).sum() / psf_grid.oversampling**2
         radii = self._seam[0] * _INTEGRATION_RADII
         rings = 2 * np.pi * radii * self._blend(radii) * self._profile(radii)
         near, far = np.trapezoid(rings * [self._nearness(radii), 1 - self._nearness(radii)], radii)
@@ -126,7 +126,7 @@ class Wings:
         return slice(*np.searchsorted(offsets, [-self._seam[1], self._seam[1]]))
 
     def _spline(self, offsets: Array) -> Array:
-        return self.raster.cubic_weights(offsets).astype(np.float32)
+        return self.psf_grid.cubic_weights(offsets).astype(np.float32)
 
     def _blend(self, radii: Array) -> Array:
         """Return the wings' weight, which rises from 0 to 1 over the seam."""

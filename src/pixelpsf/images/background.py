@@ -8,7 +8,7 @@ from astropy.stats import SigmaClip
 from astropy.utils.exceptions import AstropyUserWarning
 from scipy import ndimage
 
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 Window = tuple[slice, slice]
 

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.header import Cards
-from pixelpsf.options.calibration import BAYER_PATTERNS, Calibration
-from pixelpsf.psf.raster import Array
+from pixelpsf.images.options import BAYER_PATTERNS, Calibration
+from pixelpsf.psf.grid import Array
 
 # In 2x2 cells: the side of the central window that is examined, and half that of a star's stamp.
 _WINDOW_SIZE, _HALF_STAMP = 512, 4

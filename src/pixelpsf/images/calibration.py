@@ -14,12 +14,12 @@ from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.frame import Frame, Image
 from pixelpsf.images.gain import READ_NOISE_FACTORS, estimate_gain
 from pixelpsf.images.image_file import Source
+from pixelpsf.images.instruments import instrument_named
 from pixelpsf.images.noise import GainSource, NoiseModel
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import read_image
 from pixelpsf.images.saturation import MIN_SATURATION_SIGMA, clipped_fraction, find_saturation
 from pixelpsf.images.sky_noise import measure_sky_noise
-from pixelpsf.instruments import instrument_named
-from pixelpsf.options.calibration import Calibration
 
 # The sky's noise is measured on a few tiles of this many pixels a side, which bounds its cost.
 _TILE_SIZE, _TILES_PER_SIDE = 256, 4

@@ -6,7 +6,7 @@ A correlation is an odd square array: the coefficient at each lag [dy, dx], 1 in
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 INDEPENDENT = np.ones((1, 1))
 # A floor on the noise's power spectrum, whose mean is 1. Resampling leaves next to no noise at the

@@ -13,10 +13,11 @@ from pixelpsf.images.correlation import INDEPENDENT, decorrelator
 from pixelpsf.images.image_file import real_array
 from pixelpsf.images.sky_noise import check_stated_variance
 from pixelpsf.numerics.caching import cached_property
-from pixelpsf.options.numbers import plain_coordinate, plain_number
-from pixelpsf.psf.raster import FINE, OVERSAMPLINGS, PSF_SIZE, Array, Raster
+from pixelpsf.numerics.quantities import plain_coordinate, plain_number
+from pixelpsf.psf.grid import FINE, OVERSAMPLINGS, PSF_SIZE, Array, PSFGrid
+from pixelpsf.psf.layout import Position
 
-_RASTERS = {(PSF_SIZE // n, PSF_SIZE // n): Raster(n) for n in OVERSAMPLINGS}
+_PSF_GRIDS = {(PSF_SIZE // n, PSF_SIZE // n): PSFGrid(n) for n in OVERSAMPLINGS}
 # Pixels along the side of the square around a star on which a given variance is tested.
 _NOISE_TEST_SIZE = 128
 # The weighting bias is measured on at least this many pairs of pixels, and only if their squared
@@ -132,9 +133,9 @@ class Cutout:
     colour: float | None = None
 
     def __post_init__(self) -> None:
-        if (shape := np.shape(self.data)) not in _RASTERS:
+        if (shape := np.shape(self.data)) not in _PSF_GRIDS:
             raise InputError(
-                f"a cutout's data must have shape {' or '.join(map(str, _RASTERS))}, not {shape}"
+                f"a cutout's data must have shape {' or '.join(map(str, _PSF_GRIDS))}, not {shape}"
             )
         for name in ("variance", "mask", "neighbours", "floor_variance"):
             if (other := np.shape(getattr(self, name))) != shape and (other or name == "variance"):
@@ -206,7 +207,7 @@ class Cutout:
             raise InputError("data must be a 2-D image, and variance and mask of the same shape")
         if not (-0.5 <= x < shape[1] - 0.5 and -0.5 <= y < shape[0] - 0.5):
             raise InputError(f"({x}, {y}) lies outside the {shape[1]}x{shape[0]} image")
-        if size not in (sizes := [side for side, _ in _RASTERS]):
+        if size not in (sizes := [side for side, _ in _PSF_GRIDS]):
             raise InputError(f"size must be one of {sorted(sizes)}, not {size!r}")
 
         def around(side: int) -> tuple[Array, Array, Array, tuple[int, int]]:
@@ -225,9 +226,11 @@ class Cutout:
         return cls(values, variances, reasons, corner=corner)
 
     @property
-    def raster(self) -> Raster:
+    def psf_grid(self) -> PSFGrid:
         """How the samples of a PSF lie on its pixels."""
-        return _RASTERS[self.data.shape[0], self.data.shape[1]]
+        return _PSF_GRIDS[self.data.shape[0], self.data.shape[1]]
+
+    raster = psf_grid  # The name that earlier releases used.
 
     @cached_property
     def linearisations(self) -> dict[Any, Any]:
@@ -304,13 +307,13 @@ class Cutout:
     @property
     def centre(self) -> tuple[int, int]:
         """(x, y) of the central pixel in the chip's array."""
-        half = self.raster.cutout_centre
+        half = self.psf_grid.cutout_centre
         return self.corner[0] + half, self.corner[1] + half
 
     @property
-    def detector_position(self) -> tuple[int, float, float]:
+    def detector_position(self) -> Position:
         """(chip, x, y) of the central pixel on the full detector."""
-        return self.chip, self.centre[0] + self.origin[0], self.centre[1] + self.origin[1]
+        return Position(self.chip, self.centre[0] + self.origin[0], self.centre[1] + self.origin[1])
 
     def masking(self, pixels: Array, bit: int = FLAGGED) -> "Cutout":
         """Leave out more pixels.

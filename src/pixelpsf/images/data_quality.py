@@ -10,8 +10,8 @@ import numpy as np
 from pixelpsf.images import cutout as bits
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import Plane, row_blocks
-from pixelpsf.instruments import Flags, Instrument
-from pixelpsf.psf.raster import Array
+from pixelpsf.images.instruments import Flags, Instrument
+from pixelpsf.psf.grid import Array
 
 # The flag of a pixel that has no value, or that a mask of no known camera marks. It is "lost" in
 # HST's flags, and "do not use" in JWST's.

@@ -9,19 +9,19 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from pixelpsf import __version__
 from pixelpsf.errors import InputError
 from pixelpsf.images.correlation import INDEPENDENT
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.data_quality import RunLengthFlags
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
+from pixelpsf.images.instruments.filters import unmodelled_optics
 from pixelpsf.images.noise import NoiseSummary
 from pixelpsf.images.status import Status
-from pixelpsf.instruments.filters import unmodelled_optics
 from pixelpsf.io.files import PathLike, escape_for_header, require_format
 from pixelpsf.io.fits import open_fits, primary_value, write_fits
-from pixelpsf.psf.raster import FINE, Array
+from pixelpsf.psf.grid import FINE, Array
+from pixelpsf.version import __version__
 
 FORMAT_VERSION = 5
 # More stars than this add next to nothing to a field, except time and memory.
@@ -201,7 +201,7 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
     index = Table(np.array(places, int).reshape(-1, 4), names=("row", "chip", "x0", "y0"))
     hdus = [primary, fits.BinTableHDU(dataset.candidates, name="CANDIDATES")]
     hdus.append(fits.BinTableHDU(index, name="INDEX"))
-    size = (cutouts[0].raster if cutouts else FINE).cutout_size
+    size = (cutouts[0].psf_grid if cutouts else FINE).cutout_size
     for name in _CUTOUT_ARRAYS:
         planes = np.array([getattr(cutout, name) for cutout in cutouts]).reshape(-1, size, size)
         hdus.append(fits.ImageHDU(planes, name=name.upper()))

@@ -7,7 +7,7 @@ import numpy as np
 from pixelpsf.images.extensions import ancillary_planes, role
 from pixelpsf.images.image_file import ImageFile, Plane
 from pixelpsf.images.noise import NoiseModel
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # The power that makes each kind of map a variance. A file's maps are preferred in this order.
 VARIANCE_EXPONENTS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}

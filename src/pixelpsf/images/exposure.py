@@ -8,9 +8,9 @@ from pixelpsf.images.dates import mid_exposure, read_epoch
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import ImageFile
-from pixelpsf.instruments import Instrument, instrument_named, instrument_of, passband
-from pixelpsf.instruments.filters import WIDEST_BAND
-from pixelpsf.options.calibration import Calibration
+from pixelpsf.images.instruments import Instrument, instrument_named, instrument_of, passband
+from pixelpsf.images.instruments.filters import WIDEST_BAND
+from pixelpsf.images.options import Calibration
 
 PIXFRAC_CARDS = ("D001PIXF", "PIXFRAC", "DRIZPIXF")
 _RESAMPLING_CARDS = ("NDRIZIM", "D001DATA", "PIXFRAC", "DRIZPIXF", "RESAMPT1", "COMBINET", "SWARP")

@@ -15,8 +15,8 @@ from astropy.io import fits
 from pixelpsf.errors import InputError
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import ImageFile, Plane, array_plane, open_image
-from pixelpsf.instruments import instrument_of
-from pixelpsf.options.calibration import EXTENSION_PATTERN, Map, split_extension
+from pixelpsf.images.instruments import instrument_of
+from pixelpsf.images.options import EXTENSION_PATTERN, Map, split_extension
 
 # The most pixels of a chip, which take 2 GB as float32; and how many such chips a frame may have.
 MAX_PIXELS, _MAX_FULL_CHIPS = 2**29, 4

@@ -10,11 +10,11 @@ import numpy as np
 from pixelpsf.images.background import ZERO_MESH, Mesh, Window
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED, Cutout
 from pixelpsf.images.data_quality import Flagged, RunLengthFlags
+from pixelpsf.images.disk_array import DiskArray
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.noise import GainSource, NoiseModel, NoiseSummary
-from pixelpsf.io.disk_array import DiskArray
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # No noise takes a pixel this many standard deviations below the sky.
 _COLD_PIXEL_SIGMA = 5.5

@@ -8,7 +8,7 @@ from scipy import stats
 from pixelpsf.images.frame import Image
 from pixelpsf.images.image_file import row_blocks
 from pixelpsf.images.noise import GainSource, NoiseModel
-from pixelpsf.options.calibration import Calibration
+from pixelpsf.images.options import Calibration
 
 # Electrons. Where nothing hints at the gain, we start from a sky of this RMS.
 _GUESSED_SKY_RMS = 30.0

@@ -22,7 +22,7 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 from numpy.typing import ArrayLike
 
 from pixelpsf.images.header import readable_cards
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # In pixels: no distortion moves a place on a chip this far off it.
 _MAX_DISTORTION = 300

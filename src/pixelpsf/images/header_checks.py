@@ -7,11 +7,11 @@ from pixelpsf.images.exposure import Setup
 from pixelpsf.images.extensions import refuse_too_large, science_planes
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import ImageFile, Plane
+from pixelpsf.images.instruments import instrument_of
+from pixelpsf.images.instruments.filters import disperses, unmodelled_optics
+from pixelpsf.images.options import COLOURS, Calibration
 from pixelpsf.images.units import parse_unit
-from pixelpsf.instruments import instrument_of
-from pixelpsf.instruments.filters import disperses, unmodelled_optics
-from pixelpsf.options.calibration import COLOURS, Calibration
-from pixelpsf.psf.raster import TEMPLATE_SIZE
+from pixelpsf.psf.grid import TEMPLATE_SIZE
 
 _SPECTROGRAPHS = ("NRS_", "MIR_MRS", "MIR_LRS", "NIS_SOSS", "NIS_WFSS", "NRC_WFSS", "NRC_TSGRISM")
 _SPECTRAL_AXES = ("WAVE", "AWAV", "LAMBDA", "FREQ", "MULTISPE")

@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.images.geometry import celestial, read_wcs
 from pixelpsf.images.header import Cards
+from pixelpsf.images.options import COLOURS
 from pixelpsf.io.files import PathLike
 from pixelpsf.io.fits import open_fits
 from pixelpsf.io.unpacking import HeaderCheck
-from pixelpsf.options.calibration import COLOURS
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 _BLOCK_PIXELS = 2**20  # A few MB.
 # No flux has a larger asinh. Such values were made linear by a program that left the cards in.

@@ -16,8 +16,8 @@ from scipy import ndimage, stats
 
 from pixelpsf.images.background import ZERO_MESH, Mesh, Window
 from pixelpsf.images.correlation import INDEPENDENT
-from pixelpsf.io.disk_array import DiskArray
-from pixelpsf.psf.raster import Array
+from pixelpsf.images.disk_array import DiskArray
+from pixelpsf.psf.grid import Array
 
 # The stars change a gain from a header or an error map only if they differ by this many sigma.
 _GAIN_CHANGE_SIGMA = 2.5

@@ -22,6 +22,7 @@ from pixelpsf.images.data_quality import (
     mask_flagged,
     mask_invalid,
 )
+from pixelpsf.images.disk_array import DiskArray
 from pixelpsf.images.error_maps import ccd_variance, read_error_map, read_noise_level, read_own_map
 from pixelpsf.images.exposure import Exposure, read_exposure, read_setup
 from pixelpsf.images.extensions import (
@@ -37,11 +38,10 @@ from pixelpsf.images.header import Cards
 from pixelpsf.images.header_checks import header_notes, refuse_other_products, refuse_unusable
 from pixelpsf.images.image_file import ImageFile, Plane, Source, open_image
 from pixelpsf.images.noise import NoiseModel
+from pixelpsf.images.options import Calibration, Map
 from pixelpsf.images.units import Units, read_saturation, read_units
-from pixelpsf.io.disk_array import DiskArray
 from pixelpsf.io.files import PathLike, find_sibling
-from pixelpsf.options.calibration import Calibration, Map
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # A frame of several chips and more pixels waits on disk. With errors and masks, these take 1.2 GB.
 MAX_PIXELS_IN_MEMORY = 2**27

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from pixelpsf.images.image_file import row_blocks
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # The fraction of the ceiling's height that is trusted: a detector is seldom linear right up to it.
 _LINEAR_FRACTION = 0.8

@@ -7,7 +7,7 @@ from astropy.stats import mad_std
 from scipy import ndimage
 
 from pixelpsf.images.correlation import INDEPENDENT
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # These tell a variance to √(2/400), or 7%.
 _MIN_PIXELS = 400

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pixelpsf.images.exposure import Setup
 from pixelpsf.images.header import Cards
-from pixelpsf.options.calibration import Calibration
+from pixelpsf.images.options import Calibration
 
 _DETECTOR_UNIT = re.compile(
     r"(?:(?P<electrons>electrons?|e-?)|counts?|cts?|adus?|dn)"

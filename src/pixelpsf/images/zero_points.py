@@ -10,9 +10,9 @@ from pixelpsf.images.exposure import Setup
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import ImageFile
+from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import Reader
 from pixelpsf.images.units import parse_unit
-from pixelpsf.options.calibration import Calibration
 
 # Zero points for the values as they are stored, whatever the exposure time.
 _ZERO_POINT_CARDS = ("MAGZERO", "MAGZP", "PHOTZP", "MAG_ZP")

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.psf.rendering import fading_weights
 
 # The log evidence that a background must add. Wings that are a little unlike the prior's can earn
@@ -151,11 +151,11 @@ def with_confusion(problem: LinearProblem) -> Likelihood:
 
 def _source_grid(problem: LinearProblem) -> Array:
     """Render stars of unit flux (k, size, size), on a grid that covers the cutout."""
-    raster = problem.prior.raster
-    size = raster.cutout_size
+    psf_grid = problem.prior.psf_grid
+    size = psf_grid.cutout_size
     step = size // _SOURCES_PER_SIDE
     # The sources lie whole pixels apart, so each is a window on one image of twice the size.
-    weights = fading_weights(np.arange(2 * size - step) - (size - step + 0.5), (0,), raster)[0]
+    weights = fading_weights(np.arange(2 * size - step) - (size - step + 0.5), (0,), psf_grid)[0]
     windows = sliding_window_view(weights @ problem.psf @ weights.T, (size, size))
     return windows[::step, ::step].reshape(-1, size, size)
 

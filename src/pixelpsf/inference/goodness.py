@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from pixelpsf.images.cutout import Cutout
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 
 def normalised_residuals(cutout: Cutout, models: Array) -> Array:
@@ -45,7 +45,10 @@ def goodness(cutout: Cutout, models: Array) -> dict[str, float]:
         central residuals against a unit normal, for the median statistic of the draws.
     """
     residuals = normalised_residuals(cutout, models.reshape(-1, *models.shape[-2:]))
-    unmasked, central = residuals[:, cutout.good], residuals[:, cutout.good & cutout.raster.central]
+    unmasked, central = (
+        residuals[:, cutout.good],
+        residuals[:, cutout.good & cutout.psf_grid.central],
+    )
     chi2 = float(np.square(unmasked).sum(1).mean())
     n = central.shape[1]
     gaps = special.ndtr(np.sort(central, axis=1)) - np.arange(n) / n

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from pixelpsf.errors import InputError
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.numerics.caching import cached_property
-from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.psf.rendering import render_grid, star_jacobian, star_model
 
 # A fit needs this many unmasked pixels in the cutout's central ninth.
@@ -49,7 +49,7 @@ class Likelihood:
     nuisance_basis: Array | None = None
 
     def __post_init__(self) -> None:
-        central = self.raster.central
+        central = self.psf_grid.central
         if (n := np.count_nonzero(self.cutout.good & central)) < MIN_CENTRAL_PIXELS:
             side = central.sum(0).max()
             raise InputError(
@@ -58,18 +58,18 @@ class Likelihood:
             )
 
     @property
-    def raster(self) -> Raster:
-        return self.cutout.raster
+    def psf_grid(self) -> PSFGrid:
+        return self.cutout.psf_grid
 
     @property
     def max_shift(self) -> float:
         """The bound on `dx` and `dy`, in pixels."""
-        return MAX_SHIFT * self.raster.coarseness
+        return MAX_SHIFT * self.psf_grid.coarseness
 
     @cached_property
     def _position_prior(self) -> Array:
         """The rows (2, 4) that turn the parameters into the position prior's whitened residuals."""
-        return np.eye(2, 4) / (POSITION_PRIOR_SIGMA * self.raster.coarseness)
+        return np.eye(2, 4) / (POSITION_PRIOR_SIGMA * self.psf_grid.coarseness)
 
     @cached_property
     def _nuisance_factors(self) -> tuple[Array, Array, Array]:
@@ -121,7 +121,7 @@ class Likelihood:
 
     def star(self, psf: Array, parameters: Array) -> Array:
         """Render `flux * F(psf) + sky`, (..., size, size)."""
-        return star_model(psf, parameters, self.operator, self.raster)
+        return star_model(psf, parameters, self.operator, self.psf_grid)
 
     def model(self, psf: Array, parameters: Array) -> Array:
         """Render the expected data (..., size, size), which also has the neighbours' light."""
@@ -134,7 +134,7 @@ class Likelihood:
 
     def residuals_and_jacobian(self, psf: Array, parameters: Array) -> tuple[Array, Array]:
         """Return `residuals`, and minus their Jacobian in the parameters (..., pixels + 2, 4)."""
-        images = star_jacobian(psf, parameters, self.operator, self.raster)
+        images = star_jacobian(psf, parameters, self.operator, self.psf_grid)
         columns = self.whiten(np.moveaxis(images, -1, -3))
         # The model is linear in the flux and the sky.
         model = (parameters[..., None, 2:] @ columns[..., 2:, :])[..., 0, :]
@@ -146,8 +146,8 @@ class Likelihood:
     def initial_parameters(self, psf: Array) -> Array:
         """Find a first (dx, dy, flux, sky) by a matched filter, on a 5x5 grid of offsets."""
         steps = np.mgrid[-2:3, -2:3].reshape(2, -1)
-        dx, dy = steps * self.raster.coarseness
-        stars = self.whiten(render_grid(psf, np.unique(dx), self.raster))
+        dx, dy = steps * self.psf_grid.coarseness
+        stars = self.whiten(render_grid(psf, np.unique(dx), self.psf_grid))
         flat, data = self.whiten(np.ones_like(self.target)), self._whitened_target
         star_levels, data_level = stars @ flat / (flat @ flat), data @ flat / (flat @ flat)
         stars = stars - star_levels[:, None] * flat

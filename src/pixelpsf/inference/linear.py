@@ -17,7 +17,7 @@ from pixelpsf.numerics.algebra import (
 )
 from pixelpsf.numerics.caching import cached_property
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.psf.rendering import axis_matrix
 
 # This many leading modes carry all that moves a star's flux and position.
@@ -124,7 +124,7 @@ class LinearProblem:
         def tensor(array: Array) -> Tensor:
             return torch.from_numpy(array).to(prior.device)
 
-        columns, rows = axis_matrix(parameters[:2], likelihood.operator, prior.raster)
+        columns, rows = axis_matrix(parameters[:2], likelihood.operator, prior.psf_grid)
         axes = tensor(parameters[2] * rows).float(), tensor(columns.T).float()
         _, jacobian = likelihood.residuals_and_jacobian(psf, parameters)
         basis = tensor(np.linalg.qr(jacobian).Q)

@@ -9,9 +9,9 @@ from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.background import with_background
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LEADING_RANK, LinearProblem
-from pixelpsf.options.sampling import Sampler
+from pixelpsf.inference.samplers import Sampler
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # The weighted fit's flux is a bad start if it is this fraction, and this many of its standard
 # errors, from the unweighted fit's.
@@ -86,10 +86,10 @@ def fit_in_cycles(
     problem : LinearProblem or None
         That of the last cycle, if there was one.
     """
-    if likelihood.raster != prior.raster:
+    if likelihood.psf_grid != prior.psf_grid:
         raise InputError(
             f"this prior takes cutouts of {prior.cutout_size} pixels, not "
-            f"{likelihood.raster.cutout_size}; cut them with size={prior.cutout_size}"
+            f"{likelihood.psf_grid.cutout_size}; cut them with size={prior.cutout_size}"
         )
     psf, problem = prior.mean_psf, None
     parameters, rank = likelihood.fit(psf, start, _FIT_TOLERANCE), LEADING_RANK

@@ -17,7 +17,7 @@ from pixelpsf.numerics.algebra import cholesky, divide_by_lower, divide_by_upper
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import has_bfloat16
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import PSF_SIZE
+from pixelpsf.psf.grid import PSF_SIZE
 
 # Widths t of a mixture's components, over the prior's. Each is as likely as the others.
 _MIXTURE_SCALES = (0.25, 0.4, 0.65, 1.0, 1.5)

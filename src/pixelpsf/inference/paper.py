@@ -14,7 +14,7 @@ from pixelpsf.numerics.algebra import gram
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import PSF_SIZE, Array
+from pixelpsf.psf.grid import PSF_SIZE, Array
 from pixelpsf.psf.rendering import axis_matrix
 
 # The gradient of a log density at noisy states x and a noise level sigma.
@@ -98,7 +98,7 @@ def guidance_score(prior: Prior, likelihood: Likelihood, parameters: Array) -> S
         `score(x, sigma)`, with the shape of `x`.
     """
     base, (dx, dy, flux, _) = prior.base, parameters
-    rows, columns = (axis_matrix(d, likelihood.operator, prior.raster) for d in (dy, dx))
+    rows, columns = (axis_matrix(d, likelihood.operator, prior.psf_grid) for d in (dy, dx))
     if prior.denoiser.plain and likelihood.operator != "cubic":
         images = np.einsum("ia,ab,jb->abij", rows, base.scale.cpu().numpy(), columns)
     else:

@@ -9,12 +9,12 @@ from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.moment import draw_components, sample_moment
-from pixelpsf.inference.samplers import positive_psfs, require_bounded
+from pixelpsf.inference.options import MAX_DRAWS
+from pixelpsf.inference.samplers import Sampler, as_sampler, positive_psfs, require_bounded
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.sampling import MAX_DRAWS, Sampler
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # In standard errors of the flux. One that may well be zero says nothing of a PSF.
 _MIN_SNR = 2
@@ -125,7 +125,7 @@ def sample_posterior(
     30.3
     """
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
-    sampler = Sampler(sampler) if isinstance(sampler, str) else sampler
+    sampler = as_sampler(sampler)
     random = RandomGenerator(
         seed, cutout.exposure, *map(round, cutout.detector_position), device=prior.device
     )
@@ -138,8 +138,8 @@ def sample_posterior(
     require_bounded(psfs, prior)
     if draws is None:
         draws = likelihood.draw_parameters(psfs, parameters, random(n_samples, 4).cpu().numpy())
-    draws[:, 2] *= prior.raster.enclosed_flux(psfs, prior.norm_radius)
-    psfs = prior.raster.normalise(psfs, prior.norm_radius)
+    draws[:, 2] *= prior.psf_grid.enclosed_flux(psfs, prior.norm_radius)
+    psfs = prior.psf_grid.normalise(psfs, prior.norm_radius)
     if not (np.isfinite(psfs).all() and np.isfinite(draws).all()):
         raise InputError("the sampler diverged")
     dx, dy, flux, sky = draws.T
@@ -181,4 +181,4 @@ def sample_prior(prior: Prior, n_samples: int = 32, *, seed: int = 0, levels: in
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     random = RandomGenerator(seed, "prior", device=prior.device)
     z = sample_moment(prior, None, draw_components(prior, None, n_samples, random), levels, random)
-    return prior.raster.normalise(positive_psfs(prior, z), prior.norm_radius)
+    return prior.psf_grid.normalise(positive_psfs(prior, z), prior.norm_radius)

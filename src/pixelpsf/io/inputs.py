@@ -1,12 +1,11 @@
 """Finding the files that names, folders and globs stand for."""
 
 import glob
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from pixelpsf.errors import InputError
-from pixelpsf.instruments import INSTRUMENTS
-from pixelpsf.io.files import FITS_ENDINGS, PathLike, find_sibling, require_file
+from pixelpsf.io.files import FITS_ENDINGS, PathLike, require_file
 
 Patterns = PathLike | Sequence[PathLike]
 
@@ -89,12 +88,3 @@ def _is_fits(path: Path) -> bool:
         return True
     with path.open("rb") as stream:
         return stream.read(9) == b"SIMPLE  ="
-
-
-def without_flag_files(paths: Iterable[PathLike]) -> list[Path]:
-    """Drop the files that hold the flags of another, as WFPC2's c1m does for its c0m."""
-    files = [Path(path) for path in paths]
-    endings = [camera.flag_file for camera in INSTRUMENTS.values() if camera.flag_file]
-    flag_files = (find_sibling(file, *ending) for file in files for ending in endings)
-    taken = {file.resolve() for file in flag_files if file is not None}
-    return [file for file in files if file.resolve() not in taken]

@@ -15,7 +15,7 @@ import numpy as np
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.likelihood import MAX_SHIFT, POSITION_PRIOR_SIGMA, Likelihood
 from pixelpsf.photometry.sources import PointSources, UncertainPSF
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # In pixels at 4x: how far from its listed position a source is sought, and in what steps.
 SEARCH_RADIUS, _SEARCH_STEP = 2.0, 0.5
@@ -84,7 +84,7 @@ class Blend:
     @property
     def _prior_precision(self) -> Array:
         """Of each parameter. Only positions have a prior, centred where they are listed."""
-        width = POSITION_PRIOR_SIGMA * self.sources.raster.coarseness
+        width = POSITION_PRIOR_SIGMA * self.sources.psf_grid.coarseness
         return np.repeat([0, width**-2], [len(self.sources.flux) + 1, 2 * self.sources.free.sum()])
 
     def _covariance(self, design: Array) -> Array:
@@ -98,7 +98,7 @@ class Blend:
         gradient[n + 1 :] -= self._prior_precision[n + 1 :] * shifts[sources.free].ravel()
         step, stride = covariance @ gradient, _MAX_MOVE * sources.fwhm
         shifts[sources.free] += step[n + 1 :].reshape(-1, 2).clip(-stride, stride)
-        farthest = MAX_SHIFT * sources.raster.coarseness
+        farthest = MAX_SHIFT * sources.psf_grid.coarseness
         places = sources.expected + shifts.clip(-farthest, farthest)
         step[n + 1 :] = (places - sources.places)[sources.free].ravel()
         moved = replace(sources, places=places, flux=sources.flux + step[:n])
@@ -158,7 +158,7 @@ class Blend:
 
     def _search(self, source: int) -> tuple[float, Array, float]:
         """Return a forced source's best signal to noise on a grid, with that position and flux."""
-        sources, reach = self.sources, SEARCH_RADIUS * self.sources.raster.coarseness
+        sources, reach = self.sources, SEARCH_RADIUS * self.sources.psf_grid.coarseness
         steps = np.linspace(-reach, reach, round(2 * SEARCH_RADIUS / _SEARCH_STEP) + 1)
         places = sources.expected[source] + np.stack(np.meshgrid(steps, steps), -1)
         gaps = np.linalg.norm(places[:, :, None] - sources.expected, axis=-1)

@@ -21,7 +21,7 @@ from pixelpsf.inference.goodness import goodness
 from pixelpsf.inference.linear import max_evidence_variance
 from pixelpsf.photometry.blend import DETECTION_SNR, Blend
 from pixelpsf.photometry.sources import PointSources, UncertainPSF
-from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
+from pixelpsf.psf.grid import FWHM_PER_SIGMA, Array
 from pixelpsf.scene.peaks import (
     DETECTION_SIGMA,
     SHARPNESS_MARGIN,
@@ -123,7 +123,7 @@ def measure_on_cutout(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF
 
     (errors, covariances), sources = blend.errors(), blend.sources
     flux, error, place = sources.flux[0], errors[0], sources.places[0] + cutout.corner
-    (light, sky), middle = blend.components(), cutout.raster.cutout_centre
+    (light, sky), middle = blend.components(), cutout.psf_grid.cutout_centre
     columns = goodness(blend.likelihood.cutout, light + sky)
     columns |= {"sky": sky[middle, middle], "enclosed": blend.psf.enclosed}
     if not sources.free[0]:
@@ -208,7 +208,7 @@ def _mask_cosmic_rays(blend: Blend) -> Blend:
     (left, error), sources = _residual(blend.cutout, blend.sources.light), blend.sources
     # Once the target is subtracted, its core cannot pass for a ray, and less leeway is needed.
     limits = sharpness_limits(
-        sources.means[0], sources.raster, 1 if sources.flux.any() else SHARPNESS_MARGIN
+        sources.means[0], sources.psf_grid, 1 if sources.flux.any() else SHARPNESS_MARGIN
     )
     rays = find_cosmic_rays(left, error, blend.cutout.good, limits)
     rays |= ndimage.maximum_filter(rays, 3) & ~_cores(sources) & blend.cutout.good

@@ -17,7 +17,7 @@ from pixelpsf.images.zero_points import ZeroPoint
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.photometry.cutout_fit import SAME_SOURCE, Measurement, measure_on_cutout
 from pixelpsf.photometry.sources import UncertainPSF
-from pixelpsf.psf.raster import Raster
+from pixelpsf.psf.grid import PSFGrid
 
 # In cutout sides from the target. A listed source within the first lights its cutout, and one
 # within the second needs its PSF to be as right as the target's own.
@@ -35,7 +35,7 @@ class PhotometryImage:
 
     Attributes
     ----------
-    cut : Callable[[int, float, float, Raster], Cutout or None]
+    cut : Callable[[int, float, float, PSFGrid], Cutout or None]
         Gives the cutout around a (chip, x, y), or None where there are no usable pixels.
     zero_points : dict[int, ZeroPoint]
         By chip.
@@ -48,7 +48,7 @@ class PhotometryImage:
         The whole image, which a fit on the scene needs; None for a mosaic.
     """
 
-    cut: Callable[[int, float, float, Raster], Cutout | None]
+    cut: Callable[[int, float, float, PSFGrid], Cutout | None]
     zero_points: dict[int, ZeroPoint]
     follows_phase: bool = False
     has_faded: Callable[[int, float, float], bool] = lambda *_: False
@@ -64,10 +64,10 @@ class PhotometryImage:
             # A dead pixel or column is as cold, but most of those beside it are not.
             return bool(cold.any() and np.median((core.data - core.sky + core.sky_rms)[seen]) < 0)
 
-        def cut(number: int, x: float, y: float, raster: Raster) -> Cutout:
-            corner = round(x) - raster.cutout_centre, round(y) - raster.cutout_centre
+        def cut(number: int, x: float, y: float, psf_grid: PSFGrid) -> Cutout:
+            corner = round(x) - psf_grid.cutout_centre, round(y) - psf_grid.cutout_centre
             chip = replace(frame.chips[number], negated=has_faded(number, x, y))
-            return chip.cutout(corner, raster.cutout_size)
+            return chip.cutout(corner, psf_grid.cutout_size)
 
         return cls(cut, zero_points, has_faded=has_faded, frame=frame)
 
@@ -98,7 +98,7 @@ class CutoutPhotometer:
         x, y = place = self.places[target]
         if self._psf(target) is None:
             return Measurement(Status.OFF_FRAME, place)
-        cutout = self.pixels.cut(int(self.chips[target]), x, y, self.field.raster)
+        cutout = self.pixels.cut(int(self.chips[target]), x, y, self.field.psf_grid)
         if cutout is None:
             return Measurement(Status.MASKED, place)
         members = self._group(target)
@@ -138,7 +138,7 @@ class CutoutPhotometer:
     def _group(self, target: int) -> list[int]:
         """List the target, then the other listed sources that light its cutout, nearest first."""
         offsets = self.places - self.places[target]
-        reach = _NEIGHBOUR_REACH * self.field.raster.cutout_size
+        reach = _NEIGHBOUR_REACH * self.field.psf_grid.cutout_size
         near = np.flatnonzero((self.chips == self.chips[target]) & (np.abs(offsets) < reach).all(1))
         members = [target]
         for other in near[np.argsort(np.hypot(*offsets[near].T), kind="stable")].tolist():
@@ -150,12 +150,16 @@ class CutoutPhotometer:
         """Record where the central sources were fitted. Returns whether any has moved."""
         if (blend := measurement.blend) is None:
             return False
-        raster, moved = self.field.raster, False
+        psf_grid, moved = self.field.psf_grid, False
         for index, source in enumerate(members):
             place = blend.sources.places[index]
             x, y = (place + blend.cutout.corner).tolist()
             stale = math.dist((x, y), self._fitted_places.get(source, (np.inf, np.inf))) > _MAX_MOVE
-            offset = np.abs(place - raster.cutout_centre).max()
-            if blend.sources.free[index] and stale and offset < _CENTRAL_REACH * raster.cutout_size:
+            offset = np.abs(place - psf_grid.cutout_centre).max()
+            if (
+                blend.sources.free[index]
+                and stale
+                and offset < _CENTRAL_REACH * psf_grid.cutout_size
+            ):
                 self._fitted_places[source], moved = (x, y), True
         return moved

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.spatial import KDTree
 
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 MIN_REGISTRATION_STARS = 3  # One triangle.
 # Bounds on cost: the brightest stars of which triangles are made, and on which the map is refined.

@@ -9,7 +9,7 @@ frame's transparency is a constant, unless its stars show a quadratic, as passin
 import numpy as np
 
 from pixelpsf.inference.linear import max_evidence_variance
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # A star helps where its signal to noise is this high, so that its logarithm is nearly normal.
 _MIN_SNR = 10.0

@@ -18,8 +18,7 @@ from pixelpsf.images.status import Status
 from pixelpsf.photometry.blend import SEARCH_RADIUS
 from pixelpsf.photometry.cutout_fit import SAME_SOURCE, Measurement, target_status
 from pixelpsf.psf.draws import PSFDraws
-from pixelpsf.psf.model import PSF
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.candidates import make_canvas
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.peaks import (
@@ -29,6 +28,7 @@ from pixelpsf.scene.peaks import (
     sharpness_limits,
     values_at,
 )
+from pixelpsf.scene.psf_model import PSF
 from pixelpsf.scene.scene import DETECTION_ROUNDS, Scene
 
 # The field is asked for its PSF at so many places along each side of a chip.
@@ -71,7 +71,7 @@ def scene_psf(field: Field, targets: Array) -> PSF:
         for y in steps
     ]
     psfs = field.means([field.place(x, y, n) for n, x, y in places])
-    psf = PSF.fitted_to(psfs, np.array(places), geometry, field.raster)
+    psf = PSF.fitted_to(psfs, np.array(places), geometry, field.psf_grid)
     return replace(psf, n_stars=field.n_stars)
 
 
@@ -102,7 +102,7 @@ def fit_scene_around(
         (n, 2), the targets' (x, y) on the scene's canvas.
     """
     canvas, positions = make_canvas(frame.with_star_noise(1, 0, 0), places, psf, len(places))
-    mask_cosmic_rays(canvas, sharpness_limits(psf.mean, psf.raster))
+    mask_cosmic_rays(canvas, sharpness_limits(psf.mean, psf.psf_grid))
     scene = Scene.empty(canvas, psf, frame.typical_chip.noise.correlation)
     filtered = convolve(canvas.filled(), scene.matched_filter)
     flux = values_at(filtered, positions)
@@ -178,7 +178,7 @@ def _variance_slope(scene: Scene) -> float:
 
 def _match_sources(scene: Scene, positions: Array) -> Array:
     """Find each target's source, or -1. A source goes to the nearest target, and its duplicates."""
-    reach = SEARCH_RADIUS * scene.psf.raster.coarseness
+    reach = SEARCH_RADIUS * scene.psf.psf_grid.coarseness
     gaps, sources = KDTree(scene.positions).query(positions, distance_upper_bound=reach)
     least = np.full(len(scene.flux) + 1, np.inf)
     np.minimum.at(least, sources, gaps)
@@ -219,7 +219,7 @@ def _measure_batch(
     `slope` is from `_variance_slope`, and the `draws` give the error of the PSF's height.
     """
     canvas, psf, free = scene.canvas, scene.psf, sources >= 0
-    radius = min(_FIT_RADIUS * psf.resolution, psf.raster.norm_radius)
+    radius = min(_FIT_RADIUS * psf.resolution, psf.psf_grid.norm_radius)
     half, places = int(radius + 1), canvas.places(positions)
     x, y = np.arange(-half, half + 1) - (positions - np.rint(positions)).T[..., None]
     radii = np.hypot(x[:, None], y[..., None])

@@ -8,8 +8,8 @@ import numpy as np
 
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.grid import PSF_SIZE, Array, PSFGrid
 from pixelpsf.psf.modes import residual_modes
-from pixelpsf.psf.raster import PSF_SIZE, Array, Raster
 from pixelpsf.psf.rendering import fading_weights
 
 # In pixels: how far from its anchor a PSF is extrapolated linearly.
@@ -22,12 +22,12 @@ _MAX_DRAWS = 32
 _WING_UNCERTAINTY, _WING_RAMPS = 0.25, ((0.25, 0.4), (0.35, 0.55), (0.5, 0.75), (0.7, 1.0))
 
 
-def _wing_modes(mean: Array, raster: Raster, norm_radius: float) -> Array:
+def _wing_modes(mean: Array, psf_grid: PSFGrid, norm_radius: float) -> Array:
     """Make modes (4, 128, 128) that scale the wings, and keep the flux within `norm_radius`."""
-    radii = raster.radii / raster.cutout_centre
+    radii = psf_grid.radii / psf_grid.cutout_centre
     ramps = [np.interp(radii, span, (0, _WING_UNCERTAINTY)) for span in _WING_RAMPS]
     modes = mean * np.array(ramps)
-    return modes - raster.enclosed_flux(modes, norm_radius)[:, None, None] * mean
+    return modes - psf_grid.enclosed_flux(modes, norm_radius)[:, None, None] * mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class UncertainPSF:
         mean = np.pad(mean, (1, 0), "edge")
         detail = np.pad(np.square(rest).sum(0), (1, 0), "edge")
         modes = np.pad(np.concatenate([draws.modes, rest]), [(0, 0), (1, 0), (1, 0)], "edge")
-        wings = _wing_modes(mean, Raster(draws.oversampling), draws.norm_radius)
+        wings = _wing_modes(mean, PSFGrid(draws.oversampling), draws.norm_radius)
         modes = np.concatenate([modes, wings], dtype=np.float32)
         return cls(mean, modes, detail, draws.enclosed, anchor=(draws.x, draws.y))
 
@@ -93,7 +93,7 @@ class PointSources:
         Whether its position is fitted; the others are forced where they are expected.
     """
 
-    raster: Raster
+    psf_grid: PSFGrid
     means: Array
     drifts: Array
     anchors: Array
@@ -109,7 +109,7 @@ class PointSources:
     ) -> "PointSources":
         """Start sources with no flux at `places` (n, 2), which are (x, y) in the chip's array."""
         return cls(
-            raster=cutout.raster,
+            psf_grid=cutout.psf_grid,
             means=np.array([psf.mean for psf in psfs]),
             drifts=np.array([psf.drift for psf in psfs]),
             anchors=np.array([psf.anchor for psf in psfs]) - cutout.corner,
@@ -122,9 +122,9 @@ class PointSources:
 
     def __add__(self, others: "PointSources") -> "PointSources":
         """Concatenate the sources of two sets on the same cutout."""
-        names = [each.name for each in fields(self) if each.name != "raster"]
+        names = [each.name for each in fields(self) if each.name != "psf_grid"]
         arrays = [np.concatenate([getattr(self, name), getattr(others, name)]) for name in names]
-        return PointSources(self.raster, *arrays)
+        return PointSources(self.psf_grid, *arrays)
 
     def with_free(self, which: Array, new_places: Array, new_flux: Array) -> "PointSources":
         """Free the positions of the sources at the indices `which`, from these starting values."""
@@ -140,7 +140,7 @@ class PointSources:
     @cached_property
     def fwhm(self) -> float:
         """The target's, in pixels."""
-        return self.raster.fwhm(self.means[0])
+        return self.psf_grid.fwhm(self.means[0])
 
     @cached_property
     def _psfs(self) -> Array:
@@ -149,8 +149,8 @@ class PointSources:
 
     def _interpolators(self, positions: Array, derivatives: tuple[int, ...] = (0,)) -> Array:
         """Make matrices (derivatives, ..., size, 128) from PSF samples to pixels, on one axis."""
-        offsets = np.arange(self.raster.cutout_size) - positions[..., None]
-        return fading_weights(offsets, derivatives, self.raster)
+        offsets = np.arange(self.psf_grid.cutout_size) - positions[..., None]
+        return fading_weights(offsets, derivatives, self.psf_grid)
 
     @cached_property
     def _columns_and_rows(self) -> Array:
@@ -192,5 +192,5 @@ class PointSources:
 
     def distances(self) -> Array:
         """Return each pixel's distance from each source, in FWHM: (n, size, size)."""
-        x, y = np.arange(self.raster.cutout_size) - self.places.T[..., None]
+        x, y = np.arange(self.psf_grid.cutout_size) - self.places.T[..., None]
         return np.hypot(x[:, None], y[..., None]) / self.fwhm

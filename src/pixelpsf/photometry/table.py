@@ -13,7 +13,7 @@ from pixelpsf.photometry.cutout_fit import Measurement
 from pixelpsf.photometry.cutout_photometer import CutoutPhotometer, PhotometryImage
 from pixelpsf.photometry.relative import relative_fluxes
 from pixelpsf.photometry.scene_fit import CORE_FLUX, CORE_NOISE, NO_SOURCES, measure_on_scene
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.candidates import places_of
 
 Row = dict[str, float | int | bool | str]
@@ -140,7 +140,7 @@ def measure_rows(
     if pixels.frame is not None and (n_frames > 1 or not on_cutouts):
         found = dict(enumerate(measure_on_scene(field, pixels.frame, places_of(targets), known)))
     # In strips, so that neighbours are measured while their PSFs are still at hand.
-    strips = targets["y"] // (_STRIP_HEIGHT * field.raster.cutout_size)
+    strips = targets["y"] // (_STRIP_HEIGHT * field.psf_grid.cutout_size)
     order = np.lexsort((targets["x"][listed], strips[listed], targets["chip"][listed]))
     photometer = CutoutPhotometer(field, pixels, targets[listed])
     for index in order.tolist() if on_cutouts else ():

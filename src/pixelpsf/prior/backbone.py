@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from pixelpsf.errors import InputError
-from pixelpsf.options.training import Architecture
+from pixelpsf.prior.options import Architecture
 
 # The length of the noise level's embedding, which the trained networks fix.
 NOISE_FEATURES = 16

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pixelpsf.numerics.algebra import product
-from pixelpsf.options.training import Architecture
 from pixelpsf.prior.backbone import Network, Ports, build_network
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.psf.raster import PSF_SIZE
+from pixelpsf.prior.options import Architecture
+from pixelpsf.psf.grid import PSF_SIZE
 
 # A backbone at the present noise level, from (images, features) to the same.
 Backbone = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

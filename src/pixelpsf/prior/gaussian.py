@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from pixelpsf.errors import InputError
 from pixelpsf.numerics.algebra import product
-from pixelpsf.psf.raster import PSF_SIZE, Array
+from pixelpsf.psf.grid import PSF_SIZE, Array
 
 # Single precision resolves nothing below this fraction of the largest eigenvalue.
 _MIN_EIGENVALUE_RATIO = 1e-7

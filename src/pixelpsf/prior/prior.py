@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from pixelpsf.errors import InputError, first_line
-from pixelpsf.options.training import NORM_RADIUS, Architecture
 from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.denoiser import Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.psf.raster import CENTRING_WINDOW, PSF_SIZE, Array, Raster
-from pixelpsf.templates import scale_free
-from pixelpsf.templates.layout import GridLayout
+from pixelpsf.prior.options import NORM_RADIUS, Architecture
+from pixelpsf.prior.templates import scale_free
+from pixelpsf.psf.grid import CENTRING_WINDOW, PSF_SIZE, Array, PSFGrid
+from pixelpsf.psf.layout import GridLayout
 
 
 def usable_device(device: str) -> torch.device:
@@ -108,14 +108,19 @@ class Prior:
         return self.provenance.get("templates", {}).get("family") == "wide"
 
     @cached_property
-    def raster(self) -> Raster:
+    def psf_grid(self) -> PSFGrid:
         """How its PSFs' samples lie on the pixels."""
-        return Raster(self.oversampling)
+        return PSFGrid(self.oversampling)
+
+    @property
+    def raster(self) -> PSFGrid:
+        """The same as `psf_grid`, under the name that earlier releases used."""
+        return self.psf_grid
 
     @property
     def cutout_size(self) -> int:
         """The side, in pixels, of the cutouts that this prior takes."""
-        return self.raster.cutout_size
+        return self.psf_grid.cutout_size
 
     @property
     def base(self) -> GaussianBase:
@@ -130,12 +135,12 @@ class Prior:
     @cached_property
     def mean_psf(self) -> Array:
         """The mean ePSF (128, 128)."""
-        return self.raster.normalise(self.base.mean.cpu().double().numpy(), self.norm_radius)
+        return self.psf_grid.normalise(self.base.mean.cpu().double().numpy(), self.norm_radius)
 
     @cached_property
     def fwhm(self) -> float:
         """The mean ePSF's full width at half maximum, in pixels."""
-        return self.raster.fwhm(self.mean_psf)
+        return self.psf_grid.fwhm(self.mean_psf)
 
     @cached_property
     def mode_images(self) -> Tensor:
@@ -177,7 +182,7 @@ class Prior:
             return self.mean_psf
         weights = self.layout.weights(chip, x, y)
         psf = np.tensordot(weights[weights != 0], self.node_psfs[weights != 0], 1)
-        return self.raster.normalise(psf, self.norm_radius)
+        return self.psf_grid.normalise(psf, self.norm_radius)
 
     @cached_property
     def node_psfs(self) -> Array:
@@ -225,7 +230,7 @@ class Prior:
         return replace(self, denoiser=copy.deepcopy(self.denoiser).to(target))
 
 
-def scale_family(family: Prior, size: float, raster: Raster) -> Prior:
+def scale_family(family: Prior, size: float, psf_grid: PSFGrid) -> Prior:
     """Turn a prior on scale-free PSFs into one on effective PSFs of a given size.
 
     Scaling and the pixel are linear, so they change the base's modes and leave its coefficients.
@@ -237,7 +242,7 @@ def scale_family(family: Prior, size: float, raster: Raster) -> Prior:
         On the grid of `templates.scale_free`.
     size : float
         The PSFs' typical `scale_free.rms_radius`, in pixels.
-    raster : Raster
+    psf_grid : PSFGrid
         How the new prior's samples lie on the pixels.
 
     Returns
@@ -245,9 +250,9 @@ def scale_family(family: Prior, size: float, raster: Raster) -> Prior:
     Prior
         With the same network, on the CPU.
     """
-    matrix, base = scale_free.pixel_matrix(size, raster), family.base
+    matrix, base = scale_free.pixel_matrix(size, psf_grid), family.base
     mean = matrix @ base.mean.cpu().numpy() @ matrix.T
-    matrix /= raster.enclosed_flux(mean, raster.norm_radius) ** 0.5
+    matrix /= psf_grid.enclosed_flux(mean, psf_grid.norm_radius) ** 0.5
     base = family.to("cpu").base.mapped(torch.from_numpy(matrix).float(), PSF_SIZE // 2)
     examples = family.examples
     if examples is not None:
@@ -255,9 +260,9 @@ def scale_family(family: Prior, size: float, raster: Raster) -> Prior:
     return replace(
         family,
         denoiser=Denoiser(base, family.denoiser.trained),
-        norm_radius=raster.norm_radius,
+        norm_radius=psf_grid.norm_radius,
         examples=examples,
         sha256="",
-        oversampling=raster.oversampling,
+        oversampling=psf_grid.oversampling,
         centring_window=scale_free.CENTRING_WINDOW * size,
     )

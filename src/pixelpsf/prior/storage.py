@@ -14,7 +14,6 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from pixelpsf import __version__
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.io.files import (
     PathLike,
@@ -24,14 +23,15 @@ from pixelpsf.io.files import (
     require_format,
     sha256,
 )
-from pixelpsf.options.priors import DEFAULT_PRIOR, find_prior
-from pixelpsf.options.training import MLP, UNET, Architecture, Target
 from pixelpsf.prior.backbone import Network, build_network
 from pixelpsf.prior.denoiser import AnyBaseAdapter, Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
+from pixelpsf.prior.names import DEFAULT_PRIOR, find_prior
+from pixelpsf.prior.options import MLP, UNET, Architecture, Target
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
-from pixelpsf.templates.layout import GridLayout
+from pixelpsf.psf.grid import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
+from pixelpsf.psf.layout import GridLayout
+from pixelpsf.version import __version__
 
 FORMAT_VERSION = 4
 NETWORK_FILE, FAMILY_FILE = "network.safetensors", "family.safetensors"

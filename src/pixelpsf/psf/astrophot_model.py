@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import astrophot as ap
 import numpy as np
 
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 
 def _tensor(values: Array) -> Any:

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pixelpsf.errors import InputError, require_range
+from pixelpsf.psf.grid import Array
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
 from pixelpsf.psf.modes import modes_of_draws, residual_modes, sketch_modes
 from pixelpsf.psf.photutils_models import unique_subclass
-from pixelpsf.psf.raster import Array
 
 # Cells per pixel. lenstronomy shifts its kernel linearly, which at 4 would cost 1.5% of the peak.
 _LENSTRONOMY_SAMPLING = 7

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
 
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # Tikhonov damping of the pixel's inverse, since its response is zero at 1 cycle per pixel.
 _DAMPING = 1e-4

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from pixelpsf.numerics.algebra import product
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # A bound on the size of files, and on the cost of a fit with free modes.
 _N_MODES = 60

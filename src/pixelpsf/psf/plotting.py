@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from pixelpsf.io.files import PathLike, atomic_path
-from pixelpsf.psf.raster import PSF_SIZE, Array, Raster, Shape
+from pixelpsf.psf.grid import PSF_SIZE, Array, PSFGrid, Shape
 
 DPI = 100
 # The side of a tile, in dots: one for each sample of a PSF.
@@ -186,7 +186,7 @@ class Portrait:
     @cached_property
     def shape(self) -> Shape | None:
         """The mean's FWHM and ellipticity; None if the array is too small to hold the core."""
-        return Raster(self.oversampling).core_shape(self.mean)
+        return PSFGrid(self.oversampling).core_shape(self.mean)
 
     def figure(self) -> Figure:
         """Draw the mean, the standard deviation and their radial profiles, on one log scale."""

@@ -7,14 +7,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from pixelpsf import __version__
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.posterior import Posterior
 from pixelpsf.io.files import PathLike, escape_for_header, require_format
 from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.grid import PSF_CENTRE, Array
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
-from pixelpsf.psf.raster import PSF_CENTRE, Array
+from pixelpsf.version import __version__
 
 FORMAT_VERSION = 3
 _CUTOUT_ARRAYS = ("data", "variance", "mask", "neighbours", "correlation", "floor_variance")

@@ -8,16 +8,16 @@ from typing import Any, Self
 
 from astropy.table import Table
 
-from pixelpsf import __version__
 from pixelpsf.errors import InputError
 from pixelpsf.images.dataset import CutoutDataset, read_dataset
 from pixelpsf.inference.posterior import Posterior
 from pixelpsf.io.files import PathLike, require_format, write_text
 from pixelpsf.io.inputs import MANIFEST
-from pixelpsf.options.priors import PRIOR_FILE
+from pixelpsf.prior.names import PRIOR_FILE
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.results.fits_files import FORMAT_VERSION, read_posterior
+from pixelpsf.version import __version__
 
 
 def star_id(frame: str, row: int) -> str:

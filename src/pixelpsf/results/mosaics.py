@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from pixelpsf.field.mosaic.model import Alignment, InputExposure, Mosaic, Registration, StarCheck
+from pixelpsf.field.options import Drizzling
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.io.fits import open_fits, write_fits
-from pixelpsf.mosaic.model import Alignment, InputExposure, Mosaic, Registration, StarCheck
-from pixelpsf.options.sampling import Drizzling
 from pixelpsf.results.fits_files import Origin, require_kind
 
 # The attributes that JSON holds as they are.

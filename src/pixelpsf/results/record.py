@@ -11,7 +11,7 @@ from astropy.table import Table
 from pixelpsf.images.dataset import read_table
 from pixelpsf.io.files import escape_for_header
 from pixelpsf.io.fits import open_fits, primary_value, write_fits
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.results.fits_files import Origin, require_kind
 
 TABLES = ("catalog", "comparison", "leave_one_out")

@@ -10,11 +10,11 @@ from photutils.utils import NoDetectionsWarning
 from pixelpsf.images.cutout import COSMIC_RAY, STRAY_LIGHT
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.status import STATUS_DTYPE, Status
-from pixelpsf.options.sampling import Selection
-from pixelpsf.psf.model import PSF
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.canvas import Canvas, squares_around, stamps, tiles, whole_chips, within
+from pixelpsf.scene.options import Selection
 from pixelpsf.scene.peaks import local_maxima, mask_cosmic_rays, values_at
+from pixelpsf.scene.psf_model import PSF
 from pixelpsf.scene.scene import Scene
 
 # In pixels. For wider stars, the threshold applies to bins in which they would have this FWHM.
@@ -69,7 +69,7 @@ def detect_candidates(frame: Frame, psf: PSF, limits: Array, selection: Selectio
         Sorted by `chip`, `y` and `x`. The `status` is `cosmic_ray`, or else `not_selected`. The
         `flux` is rough, and sources of a high `priority` deserve to be fitted first.
     """
-    parts, fwhm = [], psf.raster.fwhm(psf.mean)
+    parts, fwhm = [], psf.psf_grid.fwhm(psf.mean)
     min_flux = selection.threshold / max(1, fwhm / _BINNED_FWHM) / psf.mean.max()
     for canvas, corners in tiles(frame):
         mask_cosmic_rays(canvas, limits)
@@ -115,7 +115,7 @@ def make_canvas(frame: Frame, places: Array, psf: PSF, fewest: int) -> tuple[Can
     places : ndarray
         (n, 3) of 0-based (chip, x, y), most important first.
     psf : PSF
-        Its raster sets the size of the squares.
+        Its psf_grid sets the size of the squares.
     fewest : int
         The canvas holds at least this many of the places, whatever that costs.
 
@@ -126,7 +126,7 @@ def make_canvas(frame: Frame, places: Array, psf: PSF, fewest: int) -> tuple[Can
     positions : ndarray
         (m, 2), the (x, y) on it of the first m places.
     """
-    side, gap = round(_SQUARE_SIDE * psf.raster.cutout_size), psf.raster.cutout_centre
+    side, gap = round(_SQUARE_SIDE * psf.psf_grid.cutout_size), psf.psf_grid.cutout_centre
     first = places[: max(fewest, MAX_FITTED_PIXELS // (side + gap) ** 2)]
     budget = max(len(first) * (side + gap) ** 2, MAX_FITTED_PIXELS * (len(first) < len(places)))
     if sum(chip.data.size for chip in frame.chips.values()) <= budget:

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
 from pixelpsf.images.frame import Frame
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # In pixels. A tile's side bounds the memory, and the overlap holds the widest source at its edge.
 _TILE_SIDE, _TILE_OVERLAP = 1200, 48

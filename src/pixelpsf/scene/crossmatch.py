@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.images.status import Status
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # In pixels: how far two headers may disagree, and how far apart one source may then be seen.
 _MAX_OFFSET, _MATCH_RADIUS = 60.0, 2.5

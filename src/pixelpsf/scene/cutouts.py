@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from pixelpsf.images.cutout import NEIGHBOUR, OUTLIER, STRAY_LIGHT, Cutout
 from pixelpsf.images.frame import Frame
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.peaks import DETECTION_SIGMA, GROWTH_SIGMA
 from pixelpsf.scene.population import Population
@@ -79,7 +79,7 @@ def model_surroundings(
         One for each of `stars`.
     """
     scene, sources = population.scene, population.sources[stars]
-    canvas, half = scene.canvas, scene.psf.raster.cutout_centre
+    canvas, half = scene.canvas, scene.psf.psf_grid.cutout_centre
 
     def cut(image: Array) -> Array:
         return stamps(image, scene.positions[sources], half)
@@ -114,7 +114,7 @@ def _outlier_bits(population: Population, sources: Array) -> Array:
 
     Excess light is `STRAY_LIGHT`. Deficits, and pixels that a shape's fit left out, are `OUTLIER`.
     """
-    scene, half = population.scene, population.scene.psf.raster.cutout_centre
+    scene, half = population.scene, population.scene.psf.psf_grid.cutout_centre
     variance = scene.canvas.variance + scene.uncertainty**2 + (_PSF_TOLERANCE * scene.model) ** 2
     smooth = ndimage.uniform_filter(scene.residual, 2 * scene.psf.reach(2) + 1)
     outliers = scene.residual < -DETECTION_SIGMA * np.sqrt(variance)

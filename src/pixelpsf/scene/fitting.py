@@ -9,11 +9,11 @@ from pixelpsf.errors import Progress
 from pixelpsf.images.cutout import OUTLIER
 from pixelpsf.images.frame import Frame
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.model import PSF, Functions, spatial_functions
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.canvas import Canvas, nearest_distances, stamps
 from pixelpsf.scene.peaks import SHARPNESS_MARGIN, mask_cosmic_rays, sharpness_limits
 from pixelpsf.scene.population import Population
+from pixelpsf.scene.psf_model import PSF, Functions, spatial_functions
 from pixelpsf.scene.scene import DETECTION_ROUNDS, Scene, robust_weights
 from pixelpsf.scene.seed import Seed, stack_stars
 from pixelpsf.scene.shapes import MODEL_ERROR, shape_terms
@@ -58,15 +58,15 @@ class InitialPSF:
         sizes = prior.base.variances[:_LIBRARY_MODES, None, None].sqrt()
         terms = shape_terms(psf, (sizes * prior.mode_images[:_LIBRARY_MODES]).cpu().numpy())
         sigma = np.hypot(np.linalg.norm(terms, axis=0), _LIBRARY_SIGMA)
-        return cls(psf, sigma, sharpness_limits(psf.mean, psf.raster), np.zeros((0, 3)))
+        return cls(psf, sigma, sharpness_limits(psf.mean, psf.psf_grid), np.zeros((0, 3)))
 
     @classmethod
     def from_seed(cls, seed: Seed, frame: Frame, prior: Prior | None) -> "InitialPSF":
-        """Expect the stack of a frame's first stars, on the raster of the `prior` if given."""
-        psf = stack_stars(frame, seed, prior.raster if prior else None)
+        """Expect the stack of a frame's first stars, on the psf_grid of the `prior` if given."""
+        psf = stack_stars(frame, seed, prior.psf_grid if prior else None)
         # The sharpest stars are this many times narrower than the typical one.
         sharpest = float(np.exp(seed.shape[0] - np.quantile(seed.stars["shape"][:, 0], 0.05)))
-        limits = sharpness_limits(psf.mean, psf.raster, (SHARPNESS_MARGIN * sharpest) ** 2)
+        limits = sharpness_limits(psf.mean, psf.psf_grid, (SHARPNESS_MARGIN * sharpest) ** 2)
         return cls(psf, _STACK_SIGMA, limits, seed.places)
 
 
@@ -125,7 +125,7 @@ def fit_scene(
 
 def _bumps(offsets: Array, psf: PSF) -> Array:
     """Evaluate fine and coarse Gaussians along one axis: (..., bumps), whose squares sum to one."""
-    fine, reach = max(_MIN_BUMP_SPACING, _BUMP_SPACING * psf.resolution), psf.raster.cutout_centre
+    fine, reach = max(_MIN_BUMP_SPACING, _BUMP_SPACING * psf.resolution), psf.psf_grid.cutout_centre
     parts = []
     for step, size in ((fine, 0.6), (5 * fine, 0.8)):
         centres = step * np.arange(-(reach // step) - 1, reach // step + 2)
@@ -161,7 +161,7 @@ def _fit_psf(scene: Scene, first: PSF, stars: Array, functions: Functions, ampli
     PSF
         Its basis is that of `first`, and one more image for each function.
     """
-    psf, half = scene.psf, scene.psf.raster.cutout_centre - 1
+    psf, half = scene.psf, scene.psf.psf_grid.cutout_centre - 1
     positions, places, flux = scene.positions[stars], scene.places[stars], scene.flux[stars]
     flux, n = flux.astype(np.float32)[:, None, None], len(stars)
     scale = _CHANGE_PER_WIDTH * amplitude
@@ -183,7 +183,7 @@ def _fit_psf(scene: Scene, first: PSF, stars: Array, functions: Functions, ampli
     offsets = np.arange(-half, half + 1) - (places[:, 1:] - np.rint(places[:, 1:])).T[..., None]
     columns, rows = _bumps(offsets, first)
     at_stars = np.column_stack([np.ones(n), scale * functions(places)]).astype(np.float32)
-    sizes = roots * flux * PSF(psf.raster, first.spread[None]).stars(places, half)[0]
+    sizes = roots * flux * PSF(psf.psf_grid, first.spread[None]).stars(places, half)[0]
     side = rows.shape[-1]
 
     def forward(unknowns: Array) -> Array:
@@ -200,14 +200,14 @@ def _fit_psf(scene: Scene, first: PSF, stars: Array, functions: Functions, ampli
     scaling = LinearOperator(normal.shape, lambda v: v / diagonal, dtype="f4")
     unknowns = cg(normal, gradient, maxiter=30, M=scaling)[0].reshape(-1, side, side)
 
-    along = _bumps(psf.raster.offsets, first)
+    along = _bumps(psf.psf_grid.offsets, first)
     changes = first.spread * (along @ unknowns @ along.T)
     mean = np.maximum(first.mean + changes[0], 0.1 * first.mean)
     information = (roots * flux) ** 2
     noise = (information * roots**2 * pixel_variance).sum(0)
     noise /= (information.sum(0) + first.kernel(first.spread).clip(1e-9) ** -2.0) ** 2
     return PSF(
-        psf.raster,
+        psf.psf_grid,
         np.concatenate([[mean], first.basis[1:], changes[1:]]),
         lambda places: np.hstack([first.functions(places), scale * functions(places)]),
         n_stars=n,

@@ -12,7 +12,7 @@ from astropy.table import Table
 
 from pixelpsf.images.cutout import INVALID
 from pixelpsf.images.frame import Frame, Image
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
 
 # Only so many stars are examined, as the brightest have the surest shapes.

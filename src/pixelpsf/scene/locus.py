@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 
 # The locus varies over a frame as at most this many functions: all quartics of one chip.
 LOCUS_FUNCTIONS = 14

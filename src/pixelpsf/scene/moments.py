@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.canvas import Canvas, nearest_distances, stamps
 from pixelpsf.scene.peaks import DETECTION_SIGMA, local_maxima, values_at
 

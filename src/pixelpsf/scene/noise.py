@@ -27,7 +27,7 @@ from pixelpsf.numerics.algebra import gram, inverse_from, product
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import thread_map
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.cutouts import Surroundings
 
 # The noise is fitted to this many stars if nothing else tells the gain, and otherwise to half.
@@ -97,10 +97,10 @@ class _Star:
     def __init__(self, around: Surroundings, psf: Array, frame: Frame, prior: Prior) -> None:
         star = around.cutout(frame)
         terms = frame.chips[star.chip].stamp(star.corner, len(star.mask)).terms
-        far = np.abs(prior.raster.pixels) > np.clip(_REACH * prior.fwhm, *_REACH_BOUNDS)
+        far = np.abs(prior.psf_grid.pixels) > np.clip(_REACH * prior.fwhm, *_REACH_BOUNDS)
         cutout = replace(star.masking(far | far[:, None]), correlation=INDEPENDENT)
-        psf = prior.raster.recentre(psf, prior.centring_window)
-        psf = prior.raster.normalise(psf, prior.norm_radius)
+        psf = prior.psf_grid.recentre(psf, prior.centring_window)
+        psf = prior.psf_grid.normalise(psf, prior.norm_radius)
         # Not about the star's own PSF: that has fitted its noise, and so then could its flux.
         likelihood = Likelihood(cutout)
         parameters = likelihood.fit(psf)

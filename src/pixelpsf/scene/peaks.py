@@ -8,7 +8,7 @@ from photutils.utils import NoDetectionsWarning
 from scipy import ndimage, signal
 
 from pixelpsf.images.cutout import STRAY_LIGHT
-from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.psf.rendering import render_grid
 from pixelpsf.scene.canvas import Canvas, stamps
 
@@ -65,7 +65,7 @@ def _pair_means(images: Array, y: Array, x: Array, *leading: Array) -> Array:
     return (images[*leading, y + dy, x + dx] + images[*leading, y - dy, x - dx]) / 2
 
 
-def sharpness_limits(psf: Array, raster: Raster, sharper: float = SHARPNESS_MARGIN) -> Array:
+def sharpness_limits(psf: Array, psf_grid: PSFGrid, sharper: float = SHARPNESS_MARGIN) -> Array:
     """Work out how sharp a star can be, as limits that tell it from a cosmic ray.
 
     At each lag `d`, the limit is the least `(star(p + d) + star(p - d)) / (2 star(p))` over the
@@ -75,7 +75,7 @@ def sharpness_limits(psf: Array, raster: Raster, sharper: float = SHARPNESS_MARG
     ----------
     psf : ndarray
         (128, 128), an ePSF.
-    raster : Raster
+    psf_grid : PSFGrid
         The grid that it is sampled on.
     sharper : float
         The PSF is first made this many times narrower, as a margin.
@@ -85,8 +85,8 @@ def sharpness_limits(psf: Array, raster: Raster, sharper: float = SHARPNESS_MARG
     ndarray
         (10,), one limit for each lag of up to two pixels.
     """
-    shrunk = raster.cubic_weights(sharper * raster.offsets)
-    stars = render_grid(shrunk @ psf @ shrunk.T, np.array([-0.25, 0, 0.25, 0.5]), raster)
+    shrunk = psf_grid.cubic_weights(sharper * psf_grid.offsets)
+    stars = render_grid(shrunk @ psf @ shrunk.T, np.array([-0.25, 0, 0.25, 0.5]), psf_grid)
     star, y, x = np.nonzero(stars[:, 2:-2, 2:-2] > _MIN_PSF_LEVEL * stars.max())
     return (_pair_means(stars, y + 2, x + 2, star) / stars[star, y + 2, x + 2]).min(1).clip(0)
 

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.psf.model import PSF, spatial_functions
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.locus import LOCUS_FUNCTIONS, Locus, fit_locus, normal_logpdf
 from pixelpsf.scene.peaks import convolve, values_at
+from pixelpsf.scene.psf_model import PSF, spatial_functions
 from pixelpsf.scene.scene import Scene
 from pixelpsf.scene.shapes import Shapes, measure_shapes
 
@@ -76,7 +76,7 @@ class Population:
     def crowding(self) -> tuple[Array, Array]:
         """The flux near each member, and the flux near a typical place, both over its own."""
         scene, psf = self.scene, self.scene.psf
-        half = 2 * psf.raster.cutout_centre - 1
+        half = 2 * psf.psf_grid.cutout_centre - 1
         radii = np.hypot(*np.indices((2 * half + 1,) * 2) - half) / psf.resolution
         core = psf.kernel() * (psf.kernel() > psf.mean.max() / 5)
         kernel = convolve(

@@ -16,10 +16,10 @@ from scipy.spatial import KDTree
 
 from pixelpsf.images.background import estimate_background
 from pixelpsf.images.correlation import variance_of_sum
-from pixelpsf.psf.model import PSF
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.canvas import Canvas, stamp_indices, stamps
 from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve, local_maxima, values_at
+from pixelpsf.scene.psf_model import PSF
 
 # Two sources whose images have more than this correlation cannot be told apart.
 _MAX_CORRELATION = 0.8
@@ -119,10 +119,10 @@ class Scene:
     @cached_property
     def _half_sides(self) -> Array:
         """Half the side of each source's stamp. A faint source's wings are not drawn."""
-        core, raster = self.psf.reach(1), self.psf.raster
-        wing = self.psf.mean[raster.radii > core].max(initial=0)
+        core, psf_grid = self.psf.reach(1), self.psf.psf_grid
+        wing = self.psf.mean[psf_grid.radii > core].max(initial=0)
         noise = np.sqrt(values_at(self.canvas.sky_variance, self.positions))
-        return np.where(self.flux * wing > _MIN_WING_SIGMA * noise, raster.cutout_centre, core)
+        return np.where(self.flux * wing > _MIN_WING_SIGMA * noise, psf_grid.cutout_centre, core)
 
     def images(self, sources: Array, half: int) -> Array:
         """Draw what each of some sources adds to `model`, as (n, 2 half + 1, 2 half + 1)."""
@@ -146,7 +146,7 @@ class Scene:
             for some in np.array_split(sources, 1 + len(sources) * 4 * half**2 // _PIXELS_AT_ONCE):
                 pixels = stamp_indices(self.sky.shape, self.positions[some], half)
                 np.add.at(model, pixels.ravel(), self.images(some, half).ravel())
-        bright = self.subset(self._half_sides == self.psf.raster.cutout_centre)
+        bright = self.subset(self._half_sides == self.psf.psf_grid.cutout_centre)
         return model.reshape(self.sky.shape) + bright.convolve_sources(self.psf.halo)
 
     @cached_property

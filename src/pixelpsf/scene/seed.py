@@ -9,15 +9,15 @@ import numpy as np
 from astropy.table import Table, vstack
 from scipy import fft, ndimage, special, stats
 
-from pixelpsf.baselines.fit import moffat_pixels
 from pixelpsf.images.frame import Frame
-from pixelpsf.psf.model import PSF, spatial_functions
-from pixelpsf.psf.raster import FINE, HALO_POWER, PSF_SIZE, Array, Raster
+from pixelpsf.prior.templates.widths import centring_window_for, psf_grid_for
+from pixelpsf.psf.grid import FINE, HALO_POWER, PSF_SIZE, Array, PSFGrid
+from pixelpsf.psf.rendering import moffat_pixels
 from pixelpsf.scene.canvas import Canvas, nearest_distances, squares_around, tiles, within
 from pixelpsf.scene.locus import LOCUS_FUNCTIONS, fit_locus, normal_logpdf
 from pixelpsf.scene.moments import BINNINGS, measure_peaks, model_shape
 from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve, mask_cosmic_rays, sharpness_limits
-from pixelpsf.templates.widths import centring_window_for, raster_for
+from pixelpsf.scene.psf_model import PSF, spatial_functions
 
 # No camera is taken to have a sharper PSF than this Moffat profile of 0.85 pixel.
 _SHARPEST_PSF = moffat_pixels(FINE.offsets, FINE.offsets, 1, 4, np.inf)
@@ -193,8 +193,8 @@ def _lone_star(peaks: Table) -> Seed | None:
     return None
 
 
-def stack_stars(frame: Frame, seed: Seed, raster: Raster | None) -> PSF:
-    """Stack a seed's stars into a centred PSF of unit flux, on the given raster or one that fits.
+def stack_stars(frame: Frame, seed: Seed, psf_grid: PSFGrid | None) -> PSF:
+    """Stack a seed's stars into a centred PSF of unit flux, on the given psf_grid or one that fits.
 
     The stack is the mean of the middle third of the stars at each sample, which is near a median.
     """
@@ -205,68 +205,72 @@ def stack_stars(frame: Frame, seed: Seed, raster: Raster | None) -> PSF:
     splines = ndimage.spline_filter(canvas.filled(), output=np.float32)
     noise = 1.25 * np.sqrt(np.mean(heights**-2.0) / len(places))
 
-    def stack_on(raster: Raster) -> PSF:
-        x, y = positions.T[..., None] + raster.offsets
+    def stack_on(psf_grid: PSFGrid) -> PSF:
+        x, y = positions.T[..., None] + psf_grid.offsets
         at = np.broadcast_arrays(y[:, :, None], x[:, None])
         stars = ndimage.map_coordinates(splines, at, prefilter=False) / heights
         stack = stats.trim_mean(stars, 0.34, 0)
-        own = _own_light(stars, seed.length, raster) & _central_cell(stack, seed.length, raster)
-        return _with_smooth_wings(stack, noise, own, raster)
+        own = _own_light(stars, seed.length, psf_grid) & _central_cell(stack, seed.length, psf_grid)
+        return _with_smooth_wings(stack, noise, own, psf_grid)
 
-    if raster is None:
-        rough = stack_on(Raster(2 if np.exp(seed.shape[0]) < 7 else 1))
-        raster = raster_for((rough.raster.span(rough.mean) + rough.resolution) / 2)
-    psf = stack_on(raster)
-    centred = raster.recentre(psf.mean, centring_window_for(raster.span(psf.mean)))
-    return PSF(raster, raster.normalise(centred, raster.norm_radius)[None])
+    if psf_grid is None:
+        rough = stack_on(PSFGrid(2 if np.exp(seed.shape[0]) < 7 else 1))
+        psf_grid = psf_grid_for((rough.psf_grid.span(rough.mean) + rough.resolution) / 2)
+    psf = stack_on(psf_grid)
+    centred = psf_grid.recentre(psf.mean, centring_window_for(psf_grid.span(psf.mean)))
+    return PSF(psf_grid, psf_grid.normalise(centred, psf_grid.norm_radius)[None])
 
 
-def _own_light(stars: Array, length: float, raster: Raster) -> Array:
+def _own_light(stars: Array, length: float, psf_grid: PSFGrid) -> Array:
     """Find where a stack of stars (n, 128, 128) of unit height holds no chance neighbours.
 
     With many stars, that is everywhere. With a few it is only their middle, and what all of them
     show alike, unless they differ in as many other places, as in a crowd.
     """
-    near = raster.radii < 3 * length
+    near = psf_grid.radii < 3 * length
     if not 1 < len(stars) < _ROBUST_STACK:
         return near | (len(stars) > 1)
-    blurred = ndimage.gaussian_filter(stars, length * raster.oversampling / 3, axes=(1, 2))
+    blurred = ndimage.gaussian_filter(stars, length * psf_grid.oversampling / 3, axes=(1, 2))
     lit, alike = ~near & (blurred.max(0) > _MIN_NEIGHBOUR), blurred.min(0) > blurred.max(0) / 3
     return near | alike & (2 * np.count_nonzero(lit & alike) >= np.count_nonzero(lit))
 
 
-def _central_cell(stack: Array, length: float, raster: Raster) -> Array:
+def _central_cell(stack: Array, length: float, psf_grid: PSFGrid) -> Array:
     """Find the samples of a stack that are nearer to its centre than to any neighbour in it.
 
     No median removes neighbours that all stars have at the same offset, as on a grid of pinholes.
     Being a neighbour is mutual, so they show as peaks on opposite sides, while a star's own second
     image is on one side only. They also outshine its spikes, which fade as the radius squared.
     """
-    blurred = ndimage.gaussian_filter(stack - np.median(stack), raster.oversampling * length / 3)
+    blurred = ndimage.gaussian_filter(stack - np.median(stack), psf_grid.oversampling * length / 3)
     mutual = np.minimum(blurred, np.roll(blurred[::-1, ::-1], 1, (0, 1)))
-    lengths = raster.radii / length
+    lengths = psf_grid.radii / length
     peaks = (mutual == ndimage.maximum_filter(mutual, 3)) & (lengths > 3)
     peaks &= mutual > np.maximum(lengths.clip(1) ** -2, _MIN_SHARED_NEIGHBOUR)
     if not peaks.any():
         return np.ones_like(peaks)
-    return raster.radii < ndimage.distance_transform_edt(~peaks, 1 / raster.oversampling)
+    return psf_grid.radii < ndimage.distance_transform_edt(~peaks, 1 / psf_grid.oversampling)
 
 
-def _with_smooth_wings(stack: Array, noise: float, own: Array, raster: Raster) -> PSF:
+def _with_smooth_wings(stack: Array, noise: float, own: Array, psf_grid: PSFGrid) -> PSF:
     """Blend a stack into a power law where it sinks into its noise, or is not the stars' `own`."""
-    outside = stack[raster.radii > raster.offsets[-1]]
+    outside = stack[psf_grid.radii > psf_grid.offsets[-1]]
     stack = stack - np.median(outside)
-    smooth = ndimage.gaussian_filter(stack, 0.6 * raster.oversampling)
+    smooth = ndimage.gaussian_filter(stack, 0.6 * psf_grid.oversampling)
     # What is finer than the PSF can be is noise, which would swamp its derivatives.
-    cycles = fft.fftfreq(PSF_SIZE, 1 / raster.oversampling) * raster.resolution(smooth)
+    cycles = fft.fftfreq(PSF_SIZE, 1 / psf_grid.oversampling) * psf_grid.resolution(smooth)
     stack = fft.ifft2(fft.fft2(stack) / (1 + (np.hypot.outer(cycles, cycles) / 2) ** 8)).real
     level = max(DETECTION_SIGMA * min(noise, outside.std()), 0.01 * smooth.max())
     level = min(level, smooth.max() / 2)
-    fraction = (smooth / level - 0.5).clip(0, 1) * own * (raster.radii < 0.8 * raster.offsets[-1])
+    fraction = (
+        (smooth / level - 0.5).clip(0, 1) * own * (psf_grid.radii < 0.8 * psf_grid.offsets[-1])
+    )
     core = fraction * stack
-    halo = (1 + (raster.radii[1:, 1:] / raster.resolution(core)) ** 2) ** (-(HALO_POWER + 1) / 2)
+    halo = (1 + (psf_grid.radii[1:, 1:] / psf_grid.resolution(core)) ** 2) ** (
+        -(HALO_POWER + 1) / 2
+    )
     wings = convolve(core, halo / halo.sum())
     rim = (fraction > 0) & (fraction < 1)
     wings *= np.median(np.append(smooth[rim] / wings[rim], 0.1))
     wings = np.minimum(wings, level)
-    return PSF(raster, np.maximum(core + (1 - fraction) * wings, wings / 2)[None])
+    return PSF(psf_grid, np.maximum(core + (1 - fraction) * wings, wings / 2)[None])

@@ -9,14 +9,15 @@ from pixelpsf.errors import InputError, Progress, silent, warn
 from pixelpsf.images.cutout import OFF_FRAME
 from pixelpsf.images.dataset import SHAPE_COLUMNS
 from pixelpsf.images.frame import Frame
+from pixelpsf.images.options import MAX_STARS
 from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS
-from pixelpsf.options.sampling import MAX_STARS, Selection
-from pixelpsf.psf.raster import Array
+from pixelpsf.psf.grid import Array
 from pixelpsf.scene.candidates import detect_candidates, listed_candidates, make_canvas, places_of
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.cutouts import Surroundings, model_surroundings
 from pixelpsf.scene.fitting import InitialPSF, fit_scene
+from pixelpsf.scene.options import Selection
 from pixelpsf.scene.peaks import values_at
 from pixelpsf.scene.population import Population
 
@@ -100,7 +101,7 @@ def select_stars(
         table = listed_candidates(frame, listed)
     rows = np.flatnonzero(table["status"] == Status.NOT_SELECTED)
     rows = rows[np.argsort(-table["priority"][rows], kind="stable")]
-    limit = _star_limit(selection, len(rows), listed is not None, expected.psf.raster.coarseness)
+    limit = _star_limit(selection, len(rows), listed is not None, expected.psf.psf_grid.coarseness)
     if listed is None:
         table["status"][rows[table["snr"][rows] < selection.min_snr / 2]] = Status.FAINT
     del table["snr", "priority"]
@@ -142,7 +143,7 @@ def _star_limit(selection: Selection, n_candidates: int, listed: bool, coarsenes
 def _record_fits(table: Table, rows: Array, population: Population, frame: Frame) -> None:
     """Write the members' places, skies, fluxes and shapes into their `rows` of the table."""
     scene, (chips, x, y) = population.scene, population.places.T
-    enclosed = scene.psf.raster.enclosed_flux(scene.psf.mean, scene.psf.raster.norm_radius)
+    enclosed = scene.psf.psf_grid.enclosed_flux(scene.psf.mean, scene.psf.psf_grid.norm_radius)
     sky = values_at(scene.sky, scene.positions[population.sources]) * float(scene.canvas.unit)
     for number, chip in frame.chips.items():
         sky[chips == number] += chip.sky.at(x[chips == number], y[chips == number])
@@ -170,7 +171,10 @@ def _keep_best(
     order, stars = order[statuses[order] == Status.OK], {}
     found = model_surroundings(members, order, non_stellar, selection.neighbours == "fit")
     for member, star in zip(order, found, strict=True):
-        if np.count_nonzero(star.mask[members.scene.psf.raster.central] == 0) < MIN_CENTRAL_PIXELS:
+        if (
+            np.count_nonzero(star.mask[members.scene.psf.psf_grid.central] == 0)
+            < MIN_CENTRAL_PIXELS
+        ):
             statuses[member] = Status.TOO_FEW_PIXELS
         else:
             stars[int(rows[member])] = star

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pixelpsf.images.cutout import COSMIC_RAY, SATURATED, STRAY_LIGHT
-from pixelpsf.psf.model import PSF
-from pixelpsf.psf.raster import FWHM_PER_SIGMA, Array
+from pixelpsf.psf.grid import FWHM_PER_SIGMA, Array
 from pixelpsf.scene.canvas import stamp_indices
 from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve
+from pixelpsf.scene.psf_model import PSF
 from pixelpsf.scene.scene import Scene
 
 # Stars differ in fine detail by this fraction of their light, which therefore counts as noise.
@@ -96,8 +96,8 @@ def _worst_outliers(design: Array, weights: Array, light: Array) -> tuple[Array,
 def shape_terms(psf: PSF, changes: Array) -> Array:
     """Measure the terms (k, 4) that a bright star shows for changes (k, 128, 128) of a PSF."""
     half, centre = psf.reach(3), np.array([[1, 0.25, 0.25]])
-    design = _design(PSF(psf.raster, psf.basis[:1]), centre, half)
-    along = psf.raster.cubic_weights(np.arange(-half, half + 1) - 0.25)
+    design = _design(PSF(psf.psf_grid, psf.basis[:1]), centre, half)
+    along = psf.psf_grid.cubic_weights(np.arange(-half, half + 1) - 0.25)
     light = (along @ changes @ along.T).reshape(len(changes), -1)
     weights = 1 / (design[..., 0].clip(0) + 0.02 * psf.mean.max())
     return _fit(design.repeat(len(light), 0), weights, light)[0][:, 4:]

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from pixelpsf.options.training import TrainingSettings
-from pixelpsf.training.base import TRAINING_STREAM, VALIDATION_STREAM
+from pixelpsf.prior.base_fit import TRAINING_STREAM, VALIDATION_STREAM
+from pixelpsf.prior.options import TrainingSettings
 from pixelpsf.training.sources import DataSource, PSFDataset
 
 # Clean PSFs, their noise levels as quantiles of the range of log(sigma), and unit noise.

@@ -20,8 +20,8 @@ from pytorch_lightning.utilities import rank_zero_only
 from pixelpsf.errors import InputError, first_line
 from pixelpsf.inference.paper import final_sigma, first_sigma
 from pixelpsf.io.files import require_file, write_text
-from pixelpsf.options.priors import PRIOR_FILE
-from pixelpsf.options.training import TrainingSettings
+from pixelpsf.prior.names import PRIOR_FILE
+from pixelpsf.prior.options import TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.training.data import PSFDataModule
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average

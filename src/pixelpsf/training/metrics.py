@@ -10,9 +10,9 @@ from pixelpsf.images.cutout import Cutout
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS, Likelihood
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.psf.rendering import render
-from pixelpsf.simulation.stars import READ_NOISE, SKY, simulate_star
+from pixelpsf.training.simulation.stars import READ_NOISE, SKY, simulate_star
 
 # The flux of a bright star, which shows whether a prior is too narrow to follow the data.
 _BRIGHT_ELECTRONS = 2e5
@@ -26,7 +26,7 @@ _SHOWN_FRACTION = 0.25
 Validation = tuple[dict[str, float], dict[str, Array]]
 
 
-def psf_error(psf: Array, truth: Array, raster: Raster) -> float:
+def psf_error(psf: Array, truth: Array, psf_grid: PSFGrid) -> float:
     """Measure a PSF's error by what it leaves of a noise-free star.
 
     Parameters
@@ -34,7 +34,7 @@ def psf_error(psf: Array, truth: Array, raster: Raster) -> float:
     psf, truth : ndarray
         Two ePSFs (128, 128). The star is drawn with `truth`, a quarter of a pixel off centre in x
         and y, and is fitted with `psf` for its position, flux and sky.
-    raster : Raster
+    psf_grid : PSFGrid
         Their sampling.
 
     Returns
@@ -42,7 +42,7 @@ def psf_error(psf: Array, truth: Array, raster: Raster) -> float:
     float
         The norm of the residual over that of the star.
     """
-    star = render(truth / truth.max(), 0.25, 0.25, raster=raster)
+    star = render(truth / truth.max(), 0.25, 0.25, psf_grid=psf_grid)
     likelihood = Likelihood(Cutout(star, np.full_like(star, 1e-8)), debias_sky=False)
     residual = star - likelihood.star(psf, likelihood.fit(psf))
     return float(np.linalg.norm(residual) / np.linalg.norm(star))
@@ -51,7 +51,7 @@ def psf_error(psf: Array, truth: Array, raster: Raster) -> float:
 def held_out_chi2(prior: Prior, psf: Array, seed: int) -> float:
     """Fit a bright star that is simulated with `psf`, and give its central reduced chi-square."""
     rng = np.random.default_rng(seed)
-    cutout, _ = simulate_star(psf, _BRIGHT_ELECTRONS, rng, raster=prior.raster)
+    cutout, _ = simulate_star(psf, _BRIGHT_ELECTRONS, rng, psf_grid=prior.psf_grid)
     fit = sample_posterior(cutout, prior, n_samples=4, seed=seed).summary()
     return fit["chi2_central"] / fit["n_central"]
 
@@ -77,13 +77,13 @@ def score_on_simulations(truths: Sequence[tuple[Prior, Array]]) -> Validation:
     """
     logs, images = [], dict[str, Array]()
     for seed, (prior, psf) in enumerate(truths):
-        raster = prior.raster
-        psf = raster.normalise(psf.astype(float), prior.norm_radius)
+        psf_grid = prior.psf_grid
+        psf = psf_grid.normalise(psf.astype(float), prior.norm_radius)
         noise = (SKY + READ_NOISE**2) ** 0.5
-        electrons = _FAINT_SNR * noise * raster.oversampling / np.linalg.norm(psf)
-        faint, _ = simulate_star(psf, electrons, np.random.default_rng(seed), raster=raster)
+        electrons = _FAINT_SNR * noise * psf_grid.oversampling / np.linalg.norm(psf)
+        faint, _ = simulate_star(psf, electrons, np.random.default_rng(seed), psf_grid=psf_grid)
         ours, base = (sample_posterior(faint, prior, sampler=s).psf for s in ("moment", "gaussian"))
-        errors = [psf_error(draws.mean(0), psf, raster) for draws in (ours, base)]
+        errors = [psf_error(draws.mean(0), psf, psf_grid) for draws in (ours, base)]
         logs.append(np.log([*errors, held_out_chi2(prior, psf, seed)]))
         images = images or {
             label: np.array([psf, draws.mean(0), *draws[:4]])
@@ -115,7 +115,7 @@ def hidden_pixel_misfit(prior: Prior, stars: Sequence[Cutout]) -> float:
     """
     logs = []
     for seed, star in enumerate(stars):
-        central = np.flatnonzero(star.good & star.raster.central)
+        central = np.flatnonzero(star.good & star.psf_grid.central)
         shown = max(MIN_CENTRAL_PIXELS, round(_SHOWN_FRACTION * len(central)))
         hidden = np.zeros_like(star.good)
         hidden.flat[np.random.default_rng(seed).permutation(central)[shown:]] = True

@@ -8,9 +8,9 @@ import torch
 from pytorch_lightning.callbacks import WeightAveraging
 from torch import Tensor, nn
 
-from pixelpsf.options.training import TrainingSettings
 from pixelpsf.prior.backbone import Network
 from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.options import TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.training.data import Batch, Examples
 from pixelpsf.training.sources import DataSource, PSFDataset

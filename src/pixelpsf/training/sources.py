@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from pixelpsf.inference.posterior import sample_prior
-from pixelpsf.options.priors import PRIOR_FILE
-from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.backbone import Network
+from pixelpsf.prior.base_fit import N_EXAMPLES, Draw, draw_augmented, draw_examples, fit_base
+from pixelpsf.prior.names import PRIOR_FILE
+from pixelpsf.prior.options import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior
+from pixelpsf.prior.templates.sources import TemplateSet
+from pixelpsf.psf.grid import Array
 from pixelpsf.psf.plotting import plot_psf_rows, save_figure
-from pixelpsf.psf.raster import Array
-from pixelpsf.templates.sources import TemplateSet
-from pixelpsf.training.base import N_EXAMPLES, Draw, draw_augmented, draw_examples, fit_base
 from pixelpsf.training.metrics import Validation, score_on_simulations
 
 _BASE_FILE = "base.safetensors"
@@ -140,7 +140,7 @@ class DataSource(ABC):
         """
         (base, *_), templates = zip(*self.held_out_psfs(N_EXAMPLES), strict=True)
         rows = {
-            "Templates": base.raster.normalise(np.array(templates), base.norm_radius),
+            "Templates": base.psf_grid.normalise(np.array(templates), base.norm_radius),
             "Prior draws": sample_prior(add_network(base), N_EXAMPLES),
             "Base alone": sample_prior(base, N_EXAMPLES),
         }

@@ -19,15 +19,15 @@ from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.io.files import sha256
 from pixelpsf.io.inputs import Patterns, find_folders
-from pixelpsf.options.training import Architecture, TrainingSettings
 from pixelpsf.prior.backbone import Network
+from pixelpsf.prior.base_fit import fit_base
+from pixelpsf.prior.options import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior, shipped_network
+from pixelpsf.prior.templates.sources import TemplateSet, unanimous
+from pixelpsf.psf.layout import GridLayout
 from pixelpsf.results.folder import Run
 from pixelpsf.results.record import read_record
-from pixelpsf.templates.layout import GridLayout
-from pixelpsf.templates.sources import TemplateSet, unanimous
-from pixelpsf.training.base import fit_base
 from pixelpsf.training.metrics import Validation, hidden_pixel_misfit
 from pixelpsf.training.sources import AddNetwork, TemplateSource
 
@@ -135,13 +135,13 @@ class StarSource(TemplateSource):
             filter=unanimous(frame.exposure.filter for frame in self.frames),
             layout=layout,
             field_planes=np.array(planes, np.float32).mean(0),
-            raster=self.prior.raster,
+            psf_grid=self.prior.psf_grid,
             centring_window=self.prior.centring_window,
         )
 
     def validate(self, add_network: AddNetwork, n_stars: int) -> Validation:
         """Predict the brightest held-out stars' own pixels, since real stars have no true PSF."""
-        brightest = sorted(self.held_out, key=lambda star: -star.light[star.raster.central].max())
+        brightest = sorted(self.held_out, key=lambda star: -star.light[star.psf_grid.central].max())
         chi2 = hidden_pixel_misfit(add_network(self.prior), brightest[:n_stars])
         return {"chi2": chi2, "score": chi2}, {}
 
@@ -171,7 +171,7 @@ def _read_frames(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[st
     if (count := sum(len(frame.stars) for frame in frames)) < _FEWEST_STARS:
         raise InputError(f"learning needs {_FEWEST_STARS} stars, and these results have {count}")
     for frame in frames:
-        if frame.stars[0].raster != frames[0].stars[0].raster:
+        if frame.stars[0].psf_grid != frames[0].stars[0].psf_grid:
             raise InputError(
                 f"{frames[0].name} and {frame.name} have PSFs of too different "
                 "widths for one prior; sample all frames with one prior=, or learn from them apart"

@@ -8,23 +8,23 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.numerics.threads import inference_context
-from pixelpsf.options.priors import PRIOR_FILE
-from pixelpsf.options.sources import AUGMENTATION_BATCH
-from pixelpsf.options.training import TrainingSettings
-from pixelpsf.prior.denoiser import Denoiser
-from pixelpsf.prior.prior import Prior, scale_family
-from pixelpsf.prior.storage import FAMILY_FILE, save_prior
-from pixelpsf.psf.raster import FINE, Array
-from pixelpsf.templates.augment import log_texture
-from pixelpsf.templates.scale_free import normalise, pixel_matrix
-from pixelpsf.templates.wide import draw_wide_psfs
-from pixelpsf.training.base import (
+from pixelpsf.prior.base_fit import (
     N_EXAMPLES,
     TRAINING_STREAM,
     VALIDATION_STREAM,
     fit_gaussian,
     project_psfs,
 )
+from pixelpsf.prior.denoiser import Denoiser
+from pixelpsf.prior.names import PRIOR_FILE
+from pixelpsf.prior.options import TrainingSettings
+from pixelpsf.prior.prior import Prior, scale_family
+from pixelpsf.prior.storage import FAMILY_FILE, save_prior
+from pixelpsf.prior.templates.augment import log_texture
+from pixelpsf.prior.templates.options import AUGMENTATION_BATCH
+from pixelpsf.prior.templates.scale_free import normalise, pixel_matrix
+from pixelpsf.prior.templates.wide import draw_wide_psfs
+from pixelpsf.psf.grid import FINE, Array
 from pixelpsf.training.sources import AddNetwork, DataSource, PSFDataset, load_or_fit_base
 
 # An epoch trains on the PSFs of this many epochs, up to its own, since drawing them is slow.

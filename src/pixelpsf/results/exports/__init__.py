@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
 
-from pixelpsf.options.sampling import EXPORTS
+from pixelpsf.field.options import EXPORTS
 
 
 def exporters(function: str, names: Iterable[str] = EXPORTS) -> dict[str, ModuleType]:

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from pixelpsf.baselines.psfex import polynomial_terms
 from pixelpsf.field.base import Field
+from pixelpsf.inference.psfex import polynomial_terms
 from pixelpsf.io.fits import write_fits
 from pixelpsf.psf.draws import PSFDraws
-from pixelpsf.psf.raster import Array, Raster
+from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.results.fits_files import Cards, Origin
 
 ENDING = ".psf"
@@ -70,7 +70,7 @@ def _write(
     table.header.update(
         POLNGRP=1,
         POLDEG1=degree,
-        PSF_FWHM=Raster(origin.oversampling).fwhm(components[0]),
+        PSF_FWHM=PSFGrid(origin.oversampling).fwhm(components[0]),
         PSF_SAMP=1 / origin.oversampling,
         PSFNAXIS=3,
         **{f"PSFAXIS{axis + 1}": length for axis, length in enumerate(shape)},

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import Field, Place
+from pixelpsf.field.base import Field
 from pixelpsf.images.exposure import Exposure
-from pixelpsf.psf.raster import FINE, TEMPLATE_SIZE
+from pixelpsf.prior.templates.stdpsf import write_grid
+from pixelpsf.psf.grid import FINE, TEMPLATE_SIZE
+from pixelpsf.psf.layout import ACS_WFC_LAYOUT, GridLayout, Position
 from pixelpsf.results.fits_files import Cards, Origin
-from pixelpsf.templates.layout import ACS_WFC_LAYOUT, GridLayout
-from pixelpsf.templates.stdpsf import write_grid
 
 # photutils splits a grid into two chips only if it has the nodes of ACS/WFC's or WFC3/UVIS's.
 _TWO_CHIP_SHAPES = ((9, 10), (7, 8))
@@ -32,7 +32,7 @@ _STDPSF_DETECTORS = {
 _EVEN_NODES = 5
 
 
-def _grid(field: Field, layout: GridLayout | None) -> tuple[GridLayout, list[Place]]:
+def _grid(field: Field, layout: GridLayout | None) -> tuple[GridLayout, list[Position]]:
     """Choose the nodes: the templates' own where they fit the chips, or else an even grid."""
     if (
         layout is not None
@@ -52,7 +52,7 @@ def _grid(field: Field, layout: GridLayout | None) -> tuple[GridLayout, list[Pla
         tuple(np.linspace(start, start + size - 1, _EVEN_NODES).round())
         for start, size in zip(geometry.origin, geometry.shape[::-1], strict=True)
     )
-    return GridLayout(x, y), [(chip, column, row) for row in y for column in x]
+    return GridLayout(x, y), [Position(chip, column, row) for row in y for column in x]
 
 
 def _photutils_name(exposure: Exposure) -> str:
@@ -78,7 +78,7 @@ def write_field(
     layout, nodes = _grid(field, layout)
     half = TEMPLATE_SIZE // 2
     # The format is at 4x, whatever the field's own sampling.
-    rows = field.raster.cubic_weights(np.arange(-half, half + 1) / FINE.oversampling)
+    rows = field.psf_grid.cubic_weights(np.arange(-half, half + 1) / FINE.oversampling)
     planes = rows @ field.means(list(map(field.nearest_known, nodes))) @ rows.T
     header = replace(origin, oversampling=FINE.oversampling).header("stdpsf", half)
     header.update(cards)

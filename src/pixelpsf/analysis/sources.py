@@ -1,0 +1,181 @@
+"""A run's frames: which file is taken of each exposure, its name, and which are fitted together."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from pixelpsf.analysis.job import Job
+from pixelpsf.errors import InputError, warn
+from pixelpsf.images.dataset import is_dataset, read_dataset
+from pixelpsf.images.instruments import instrument_named
+from pixelpsf.images.instruments.cameras import without_flag_files
+from pixelpsf.images.options import Calibration
+from pixelpsf.images.reading import FrameDescription, describe_image
+from pixelpsf.io.files import fits_stem
+from pixelpsf.io.inputs import Patterns, as_paths, find_files, is_results_folder
+from pixelpsf.results.folder import Run
+
+# Exposures that are fitted together. More add little to each other, and with a limit, cost and
+# memory are linear in the exposures.
+_MAX_GROUP_SIZE = 8
+# How HST's and JWST's pipelines end the names of an exposure's files, the best calibrated first.
+_ON_DETECTOR = ("crc", "crj", "flc", "flt", "c0m", "c0f", "cal", "crf", "ima", "rate")
+_UNUSABLE = ("calints", "rateints", "raw", "uncal")
+_RESAMPLED = ("drc", "drz", "i2d", "sx2", "x2d")
+_PRODUCTS = (*_ON_DETECTOR, *_UNUSABLE, *_RESAMPLED)
+# A crf file has its association's number, as in _o001_crf.
+_PRODUCT_NAME = re.compile(rf"(.+?)(?:_[oac]\d+(?=_crf))?_({'|'.join(_PRODUCTS)})", re.IGNORECASE)
+# Only an archive's rootname stands for the same exposure in every folder.
+_ROOTNAME = re.compile(r"[ijnou][a-z0-9]{7}[jmnopqrst]|jw\d{11}_.+", re.IGNORECASE)
+_PACKED = re.compile(r"\.(gz|fz)$", re.IGNORECASE)
+
+
+def find_sources(job: Job) -> dict[str, Path]:
+    """Find the file of each of a job's frames, by name. A results folder gives its cutouts."""
+    if is_results_folder(job.input):
+        return name_frames(find_files(Path(str(job.input), "cutouts")))
+    begun = Run.open(job.output).frames if is_results_folder(job.output) else []
+    return choose_sources(job.input, set(begun), job.mosaic)
+
+
+def choose_sources(
+    patterns: Patterns, begun: Collection[str] = (), mosaic: Path | None = None
+) -> dict[str, Path]:
+    """Expand files, folders and globs, and keep the best calibrated file of each exposure.
+
+    Parameters
+    ----------
+    patterns : str, Path or list of them
+        The option `input=`. A file that it names outright is always kept.
+    begun : collection of str
+        The frames that a results folder already has. Their files are preferred to better ones.
+    mosaic : Path, optional
+        The run's mosaic, which is left out.
+
+    Returns
+    -------
+    dict[str, Path]
+        Each frame's file, sorted by the frame's name.
+    """
+    files = without_flag_files(find_files(patterns))
+    if mosaic is not None:
+        files = [file for file in files if file.resolve() != mosaic.resolve()]
+        if not files:
+            raise InputError(f"input= must be the exposures that {mosaic} was made from")
+    named = {path.resolve() for path in as_paths(patterns)}
+    replaced_by: dict[Path, Path] = {}
+    for unpacked, *copies in _grouped(sorted(files, key=_rank), _unpacked_name):
+        replaced_by |= dict.fromkeys(copies, unpacked)
+    # A resampled image has another PSF than its exposure, so neither stands in for the other.
+    for alike in _grouped((file for file in files if file not in replaced_by), _exposure_and_grid):
+        taken = [file for file in alike if any(name in begun for name in _names(file))]
+        taken = taken or [file for file in alike if _rank(file) == min(map(_rank, alike))]
+        left_out = [file for file in alike if file not in taken and file.resolve() not in named]
+        replaced_by |= dict.fromkeys(left_out, taken[0])
+    kept = [file for file in files if file not in replaced_by]
+    _warn_of_pairs([(used, file) for file, used in replaced_by.items()], "the second is left out")
+    twice = [(first, file) for first, *rest in _grouped(kept, _exposure) for file in rest]
+    _warn_of_pairs(twice, "its stars are counted twice")
+    return name_frames(kept)
+
+
+def name_frames(paths: list[Path]) -> dict[str, Path]:
+    """Name each input after its file, with its folder's name in front if two are alike."""
+    counts = Counter(fits_stem(path).casefold() for path in paths)
+    named: dict[str, Path] = {}
+    for path in paths:
+        short, long = _names(path)
+        name = short if counts[fits_stem(path).casefold()] == 1 else long
+        if name in named:
+            raise InputError(f"{named[name]} and {path} would share their results; give only one")
+        named[name] = path
+    return dict(sorted(named.items()))
+
+
+def read_headers(sources: dict[str, Path], calibration: Calibration) -> dict[str, FrameDescription]:
+    """Describe the frames whose headers can be read. The others will fail in their turn."""
+    described = {}
+    for name, path in sources.items():
+        with suppress(InputError, OSError):
+            if is_dataset(path):
+                dataset = read_dataset(path)
+                described[name] = FrameDescription(dataset.exposure, dataset.geometry)
+            else:
+                described[name] = describe_image(path, calibration)
+    return described
+
+
+def group_exposures(frames: dict[str, FrameDescription]) -> list[list[str]]:
+    """Group the frames of each known camera and filter by date, into groups of even size.
+
+    An unknown camera may be on the ground, where each exposure has its own seeing. Its frames are
+    in no group, and nor are resampled ones.
+    """
+    alike = defaultdict(list)
+    for name in sorted(frames, key=lambda name: (frames[name].exposure.epoch or 0, name)):
+        exposure = frames[name].exposure
+        if instrument_named(exposure.detector) and exposure.filter and not exposure.resampled:
+            alike[exposure.detector, exposure.module, exposure.filter].append(name)
+    return [
+        sorted(part.tolist())
+        for names in alike.values()
+        if len(names) > 1
+        for part in np.array_split(names, math.ceil(len(names) / _MAX_GROUP_SIZE))
+    ]
+
+
+def _names(path: Path) -> tuple[str, str]:
+    """Make a file's two possible frame names: without its folder's name, and with it."""
+
+    def safe(text: str) -> str:
+        # ECSV takes a leading # for a comment, and a leading dot hides a file.
+        return re.sub(r"^[#. ]", "_", "".join(c if c.isprintable() else "_" for c in text))
+
+    return safe(fits_stem(path)), safe(f"{path.absolute().parent.name}_{fits_stem(path)}")
+
+
+def _unpacked_name(path: Path) -> Path:
+    return path.parent.resolve() / _PACKED.sub("", path.name)
+
+
+def _product(path: Path) -> str:
+    """Read the calibration product, such as "flc", from a file's name; "" if it has none."""
+    match = _PRODUCT_NAME.fullmatch(fits_stem(path))
+    return match[2].lower() if match else ""
+
+
+def _rank(path: Path) -> tuple[int, bool]:
+    """Give the sort key that puts the best calibrated file first, and unpacked before packed."""
+    return (*_PRODUCTS, "").index(_product(path)), bool(_PACKED.search(path.name))
+
+
+def _exposure(path: Path) -> Hashable:
+    """Give a key that all calibration products of one exposure share."""
+    match = _PRODUCT_NAME.fullmatch(fits_stem(path))
+    if match is None:
+        return path
+    root = match[1]
+    archival = _ROOTNAME.fullmatch(root) and not root.isalpha()
+    return root.lower() if archival else (path.parent.resolve(), root)
+
+
+def _exposure_and_grid(path: Path) -> Hashable:
+    return _exposure(path), _product(path) in _RESAMPLED
+
+
+def _grouped(files: Iterable[Path], key: Callable[[Path], Hashable]) -> list[list[Path]]:
+    groups = defaultdict(list)
+    for file in files:
+        groups[key(file)].append(file)
+    return list(groups.values())
+
+
+def _warn_of_pairs(pairs: list[tuple[Path, Path]], outcome: str) -> None:
+    if pairs:
+        more = f" (likewise {len(pairs) - 1} more pair(s))" if len(pairs) > 1 else ""
+        warn(f"{pairs[0][0]} and {pairs[0][1]} are one exposure; {outcome}{more}")

@@ -1,0 +1,233 @@
+"""From an image to its prior and its stars' cutouts. The command and `fit_image` share this."""
+
+from dataclasses import replace
+
+import numpy as np
+from astropy.table import Table
+
+from pixelpsf.errors import InputError, Progress, silent
+from pixelpsf.images.dataset import WIDE_PRIOR, CutoutDataset, PriorUsed
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.frame import Frame
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.status import STATUS_DTYPE, Status
+from pixelpsf.numerics.threads import inference_context
+from pixelpsf.prior.auto.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
+from pixelpsf.prior.names import DEFAULT_PRIOR
+from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.storage import load_prior
+from pixelpsf.psf.grid import FINE, Array
+from pixelpsf.scene.candidates import places_of
+from pixelpsf.scene.fitting import InitialPSF
+from pixelpsf.scene.flagged import flagged_cores
+from pixelpsf.scene.noise import MAX_NOISE_STARS, fit_star_noise
+from pixelpsf.scene.options import Selection
+from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
+from pixelpsf.scene.selection import SelectedStars, select_stars
+
+# In pixels. Where nothing tells the PSF, sources are still catalogued, and this width detects them.
+_NOMINAL_FWHM = 3.0
+# A bound on cost: the stars whose PSFs an unknown camera's prior is built around.
+_PRIOR_STARS = 12
+# The signal to noise of all stars in quadrature. Below it, the wide family knows more of the PSF's
+# shape than they show.
+_MIN_SNR_FOR_OWN_SHAPE = 300
+
+
+def user_prior(prior: Prior, name: str) -> Choice:
+    """Wrap a prior that the user named, as the `wanted` of `find_stars`."""
+    return Choice(prior, name, "It was asked for.")
+
+
+@inference_context()
+def find_stars(
+    frame: Frame,
+    wanted: Choice | str,
+    selection: Selection,
+    listed: Table | None = None,
+    device: str = "cpu",
+    progress: Progress = silent,
+) -> tuple[CutoutDataset, Prior]:
+    """Choose a frame's prior, find its stars, calibrate its noise on them, and cut them out.
+
+    Parameters
+    ----------
+    frame : Frame
+        As from `read_frame`.
+    wanted : Choice or str
+        The user's own prior, or "auto" or "generic".
+    selection : Selection
+        The options of detection.
+    listed : Table, optional
+        The `chip` and 0-based `x` and `y` of stars, in place of detection.
+    device : str
+        The prior's torch device.
+    progress : callable
+        Is told each stage as it begins.
+
+    Returns
+    -------
+    dataset : CutoutDataset
+        Every candidate, and the stars' pixels.
+    prior : Prior
+        The prior to sample them with.
+    """
+    places = None if listed is None else places_of(listed)
+    choice, cause, initial, notes = _first_guess(frame, wanted, places, progress)
+    starless = initial is None and listed is None
+    if initial is None:
+        nominal = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
+        initial = InitialPSF.from_prior(nominal.prior, frame)
+        choice = nominal if starless else choice
+
+    progress("finding sources")
+    selected = select_stars(frame, initial, selection, listed, progress)
+    if starless:
+        statuses = selected.candidates["status"]
+        statuses[np.isin(statuses, (Status.OK, Status.NOT_SELECTED))] = Status.EXTENDED
+        selected = SelectedStars(selected.candidates)
+    clean = [row for row in selected.stars if not selected.candidates["note"][row]]
+    clean = clean or list(selected.stars)
+    star_psfs = initial.psf.basis[:1]
+    if selected.population is not None and clean:
+        psf = selected.population.scene.psf
+        psf = psf.denoised() if choice is None else psf
+        star_psfs = psf.at(places_of(selected.candidates[clean[:MAX_NOISE_STARS]]))
+
+    prior_psfs = None
+    if choice is None:
+        progress("making a prior for its stars")
+        prior_psfs = star_psfs[:_PRIOR_STARS].clip(0).astype(np.float32)
+        faint = clean and np.linalg.norm(selected.candidates["snr"][clean]) < _MIN_SNR_FOR_OWN_SHAPE
+        choice = (wide_prior if faint else image_prior)(prior_psfs, initial.psf.psf_grid, cause)
+        starless = not clean
+    prior = choice.prior.to(device)
+
+    if clean:
+        progress("calibrating the noise")
+        frame = fit_star_noise(frame, [selected.stars[row] for row in clean], star_psfs, prior)
+    dataset = CutoutDataset(
+        exposure=frame.exposure,
+        geometry=frame.geometry,
+        previews=frame.previews(),
+        candidates=selected.candidates,
+        cutouts={row: selected.stars[row].cutout(frame) for row in sorted(selected.stars)},
+        noise=frame.noise_summary(),
+        prior=_prior_record(choice, starless),
+        notes=(*frame.notes, *notes),
+        flagged_cores=flagged_cores(frame, places),
+        flags=frame.flags,
+        psfs=prior_psfs,
+    )
+    return dataset, prior
+
+
+def _first_guess(
+    frame: Frame, wanted: Choice | str, listed: Array | None, progress: Progress
+) -> tuple[Choice | None, str, InitialPSF | None, list[str]]:
+    """Guess the PSF: the prior's mean if the first stars agree with it, and else their own stack.
+
+    Returns
+    -------
+    choice : Choice or None
+        The prior, or None if it must be built from the stars.
+    cause : str
+        Why it must.
+    initial : InitialPSF or None
+        The first PSF, or None if neither a prior nor a star tells it.
+    notes : list of str
+        Warnings for the user.
+    """
+    if not isinstance(wanted, Choice):
+        progress("loading its camera's prior, which is built on first use")
+    choice, cause = _prior_without_stars(wanted, frame.exposure, frame.geometry, guess=False)
+    progress("looking for its first stars")
+    if choice is None:
+        if (seed := find_seed(frame, default_sharpness_limits(frame), listed, None)) is not None:
+            return None, cause, InitialPSF.from_seed(seed, frame, None), []
+        choice, cause = _prior_without_stars(wanted, frame.exposure, frame.geometry, guess=True)
+        initial = None if choice is None else InitialPSF.from_prior(choice.prior, frame)
+        return choice, cause, initial, []
+    of_prior = InitialPSF.from_prior(choice.prior, frame)
+    seed = find_seed(frame, of_prior.limits, listed, CONFIRMATION_TILES)
+    if seed is None or not seed.overrules(of_prior.psf):
+        return choice, "", of_prior, []
+    cause = f"the stars do not fit {choice.name}"
+    if isinstance(wanted, Choice):
+        note = f"{cause}; try prior=auto"
+        return choice, "", InitialPSF.from_seed(seed, frame, choice.prior), [note]
+    note = f"{cause}, as if trailed, defocused or blurred, so their own shape overrules it"
+    return None, cause, InitialPSF.from_seed(seed, frame, None), [note]
+
+
+def _prior_without_stars(
+    wanted: Choice | str, exposure: Exposure, chips: dict[int, Geometry], guess: bool
+) -> tuple[Choice | None, str]:
+    """Find a prior that needs no stars: the user's or the camera's. Else give None, and why.
+
+    With `guess`, a passband that is not known is taken to be the camera's usual one.
+    """
+    if isinstance(wanted, Choice):
+        return wanted, ""
+    if wanted == "generic":
+        return None, "it was asked for"
+    # A middle chip, since WFPC2's first has other pixels than the rest.
+    found = camera_prior(exposure, chips[sorted(chips)[len(chips) // 2]], guess)
+    return (found, "") if isinstance(found, Choice) else (None, found)
+
+
+def _prior_record(choice: Choice, starless: bool) -> PriorUsed:
+    prior = choice.prior
+    if starless:
+        reason = "No prior suits it, since the camera is not a known one and no star was found."
+        return PriorUsed("none", reason, prior.sha256)
+    return PriorUsed(choice.name, choice.reason, prior.sha256, prior.fwhm)
+
+
+def reuse_stars(
+    dataset: CutoutDataset, wanted: Choice | str, limit: int | None
+) -> tuple[CutoutDataset, Prior]:
+    """Take the stars of an earlier run's cutout dataset, and choose a prior for them.
+
+    Parameters
+    ----------
+    dataset : CutoutDataset
+        The stored stars.
+    wanted : Choice or str
+        The user's own prior, or "auto" or "generic".
+    limit : int or None
+        How many of the brightest stars to keep; None for all.
+
+    Returns
+    -------
+    dataset : CutoutDataset
+        With the other stars marked as not selected.
+    prior : Prior
+        The prior to sample them with.
+    """
+    psf_grid = next((cutout.psf_grid for cutout in dataset.cutouts.values()), FINE)
+    earlier = dataset.prior
+    if wanted == "auto" and earlier and earlier.generic:
+        choice, cause = None, "its stars were chosen with it"
+    else:
+        choice, cause = _prior_without_stars(wanted, dataset.exposure, dataset.geometry, guess=True)
+    if choice is None:
+        if dataset.psfs is not None:
+            wide = earlier is not None and earlier.name.startswith(WIDE_PRIOR)
+            choice = (wide_prior if wide else image_prior)(dataset.psfs, psf_grid, cause)
+        elif earlier is not None:
+            choice = generic_prior(earlier.fwhm or _NOMINAL_FWHM, psf_grid, cause)
+        else:
+            choice = Choice(load_prior(), DEFAULT_PRIOR, "The dataset names no camera.")
+    if dataset.cutouts and psf_grid != choice.prior.psf_grid:
+        raise InputError(
+            f"its cutouts are {psf_grid.cutout_size} pixels wide, and the prior takes "
+            f"{choice.prior.cutout_size}; give the frame itself"
+        )
+    candidates = dataset.candidates.copy()
+    rows = dataset.brightest_first(dataset.cutouts)
+    candidates["status"] = candidates["status"].astype(STATUS_DTYPE)
+    candidates["status"][np.array(rows[limit or len(rows) :], int)] = Status.NOT_SELECTED
+    cutouts = {row: dataset.cutouts[row] for row in sorted(rows[:limit])}
+    record = _prior_record(choice, dataset.starless and not isinstance(wanted, Choice))
+    return replace(dataset, candidates=candidates, cutouts=cutouts, prior=record), choice.prior

@@ -1,0 +1,273 @@
+"""The known cameras. Their facts were checked against these sources.
+
+- ACS flags: STScI's page *ACS data quality flags*.
+- WFC3, STIS and NICMOS flags: `wf3dq.h` and `stisdq.h` of hstcal, and `calnic.h` of STSDAS.
+- WFPC2 flags and its 3,500 counts: STScI's page *WFPC2 data quality flags*, from the Data Handbook.
+- Units, gain keywords and the c1m file of WFPC2, STIS and NICMOS: `wfpc2Data.py`, `stisData.py`
+  and `nicmosData.py` of drizzlepac.
+- Saturated ramps of WFC3/IR: the ramp fit of calwf3, in hstcal.
+- PCTECORR and the files' names: STScI's pages *About CALACS* and *ACS/WFC File Suffixes*, and real
+  headers.
+- STIS saturation: the STIS Instrument Handbook, section 7.2.
+- JWST flags: `dqflags.py` of stdatamodels, and the release notes of jwst 0.18.3.
+- Pixel scales and angles to V3: the aperture files of pysiaf 0.29; for ACS and WFC3, real headers.
+- Pupils of WFPC2, STIS and NICMOS: Tiny Tim's pupil tables.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+
+from pixelpsf.images.instruments.instrument import Flags, Instrument
+from pixelpsf.io.files import PathLike, find_sibling
+
+_CCD_FLAGS = Flags(usable=64, saturated=256 | 2048, cosmic_ray=4096 | 8192)
+# JWST's pipeline sets DO_NOT_USE (1) where it must; a ramp that jumped or saturated late is good.
+# Also bad are NON_SCIENCE, FLUX_ESTIMATED and REFERENCE_PIXEL.
+_JWST_FLAGS = Flags(usable=~(1 | 2**9 | 2**28 | 2**31), saturated=2, cosmic_ray=16, do_not_use=1)
+
+_hst = partial(Instrument, telescope="HST")
+_stis = partial(
+    _hst,
+    spider_angle=45.0,
+    v3_angle=135.0,
+    filter_cards=("APERTURE",),
+    unit="COUNTS",
+    flags=Flags(usable=1024, saturated=256, cosmic_ray=4096 | 8192),
+)
+_nicmos = partial(
+    _hst,
+    wavelength_nm=1600,
+    bandwidth=0.25,
+    spider_angle=45.0,
+    diffusion=(0.1, 0.4),
+    obscuration=0.37,
+    v3_angle=315.0,
+    filter_unit_nm=10,
+    unit="COUNTS/S",
+    gain_card="ADCGAIN",
+    flags=Flags(usable=1024 | 2048, saturated=64, cosmic_ray=512 | 4096),
+)
+_jwst = partial(
+    Instrument,
+    telescope="JWST",
+    optics={
+        "diameter": 6.63,
+        "spider_width": 0.083,
+        "segmented": True,
+        "focus_nm": 30.0,
+        "astigmatism_nm": 25.0,
+        "coma_nm": 15.0,
+        "trefoil_nm": 15.0,
+        "higher_orders_nm": 6.0,
+        "polish_nm": 50.0,
+        "jitter_mas": 3.0,
+    },
+    diffusion=(0.1, 0.4),
+    filter_cards=("FILTER", "PUPIL"),
+    filter_unit_nm=10,
+    unit="",
+    flags=_JWST_FLAGS,
+)
+
+# ACS/WFC saturates at the paper's empirical limit, the others just below their smallest full well.
+_CAMERAS = (
+    _hst(
+        key="acs_wfc",
+        name="ACS/WFC",
+        chips=2,
+        pixel_scale=(0.0499, 0.0503),
+        skew=3.9,
+        diffusion=(0.25, 0.5),
+        wavelength_nm=805,
+        bandwidth=0.28,
+        v3_angle=177.5,
+        saturation=30_000,
+        flags=_CCD_FLAGS,
+        trail_correction="PCTECORR",
+    ),
+    _hst(
+        key="acs_hrc",
+        name="ACS/HRC",
+        pixel_scale=(0.0284, 0.0248),
+        skew=5.8,
+        diffusion=(0.25, 0.5),
+        wavelength_nm=589,
+        bandwidth=0.39,
+        v3_angle=0.0,
+        saturation=120_000,
+        flags=_CCD_FLAGS,
+    ),
+    _hst(
+        key="wfc3_uvis",
+        name="WFC3/UVIS",
+        chips=2,
+        pixel_scale=(0.0398, 0.0398),
+        skew=3.6,
+        spider_angle=45.0,
+        diffusion=(0.2, 0.45),
+        wavelength_nm=803,
+        bandwidth=0.29,
+        v3_angle=44.7,
+        saturation=60_000,
+        flags=_CCD_FLAGS,
+        trail_correction="PCTECORR",
+    ),
+    _hst(
+        key="wfc3_ir",
+        name="WFC3/IR",
+        pixel_scale=(0.1354, 0.1210),
+        skew=0.2,
+        spider_angle=45.0,
+        diffusion=(0.18, 0.4),
+        obscuration=0.36,
+        wavelength_nm=1537,
+        bandwidth=0.19,
+        v3_angle=44.7,
+        filter_unit_nm=10,
+        unit="ELECTRONS/S",
+        flags=Flags(usable=2048, saturated=256, cosmic_ray=4096 | 8192),
+    ),
+    _hst(
+        key="wfpc2",
+        name="WFPC2",
+        chips=4,
+        pixel_scale=(0.0996, 0.0996),
+        chip_scales={1: (0.0455, 0.0455)},
+        spider_angle=45.0,
+        diffusion=(0.25, 0.5),
+        obscuration=0.43,
+        wavelength_nm=800,
+        bandwidth=0.28,
+        filter_cards=("FILTNAM1", "FILTNAM2"),
+        unit="COUNTS",
+        gain_card="ATODGAIN",
+        saturation=53_000,
+        max_counts=3500,
+        flags=Flags(usable=1024, saturated=8, cosmic_ray=4096),
+        has_errors=False,
+        flag_file=("c0m", "c1m"),
+    ),
+    _stis(
+        key="stis_ccd",
+        name="STIS/CCD",
+        pixel_scale=(0.0508, 0.0508),
+        diffusion=(0.25, 0.5),
+        wavelength_nm=585,
+        bandwidth=0.75,
+        gain_card="ATODGAIN",
+        saturation=120_000,
+        max_counts=33_000,
+    ),
+    _stis(
+        key="stis_nuv",
+        name="STIS/NUV-MAMA",
+        counts_photons=True,
+        pixel_scale=(0.0247, 0.0247),
+        diffusion=(0.4, 1.0),
+        wavelength_nm=225,
+        bandwidth=0.5,
+    ),
+    _stis(
+        key="stis_fuv",
+        name="STIS/FUV-MAMA",
+        counts_photons=True,
+        pixel_scale=(0.0247, 0.0247),
+        diffusion=(0.4, 1.0),
+        wavelength_nm=137,
+        bandwidth=0.25,
+    ),
+    _nicmos(key="nicmos_1", name="NICMOS/1", detector="(NIC)?1", pixel_scale=(0.0432, 0.0432)),
+    _nicmos(key="nicmos_2", name="NICMOS/2", detector="(NIC)?2", pixel_scale=(0.0757, 0.0757)),
+    _nicmos(key="nicmos_3", name="NICMOS/3", detector="(NIC)?3", pixel_scale=(0.2029, 0.2029)),
+    _jwst(
+        key="nircam_short",
+        name="NIRCAM/SHORT",
+        detector="NRC[AB][1-4]|SHORT",
+        pixel_scale=(0.0310, 0.0311),
+        wavelength_nm=1990,
+        bandwidth=0.23,
+        v3_angle=0.0,
+    ),
+    _jwst(
+        key="nircam_long",
+        name="NIRCAM/LONG",
+        detector="NRC[AB](LONG|5)|LONG",
+        pixel_scale=(0.0628, 0.0631),
+        wavelength_nm=4400,
+        bandwidth=0.23,
+        v3_angle=0.0,
+    ),
+    _jwst(
+        key="niriss",
+        name="NIRISS",
+        pixel_scale=(0.0654, 0.0659),
+        spider_angle=-0.6,
+        wavelength_nm=1990,
+        bandwidth=0.23,
+        v3_angle=0.6,
+    ),
+    _jwst(
+        key="miri",
+        name="MIRI",
+        pixel_scale=(0.1104, 0.1112),
+        spider_angle=-4.8,
+        diffusion=(0.1, 0.6),
+        wavelength_nm=7700,
+        bandwidth=0.26,
+        v3_angle=4.8,
+    ),
+)
+INSTRUMENTS = {camera.key: camera for camera in _CAMERAS}
+
+
+def instrument_named(key_or_name: str | None) -> Instrument | None:
+    """Look up a known camera by name.
+
+    Parameters
+    ----------
+    key_or_name : str or None
+        Such as "wfc3_ir" or "WFC3/IR", in any case.
+
+    Returns
+    -------
+    Instrument or None
+        None if there is no such camera.
+    """
+    wanted = str(key_or_name).strip().lower()
+    return next((c for c in INSTRUMENTS.values() if wanted in (c.key, c.name.lower())), None)
+
+
+def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
+    """Recognise a known camera from a header.
+
+    Parameters
+    ----------
+    cards : mapping
+        Its INSTRUME is used, and DETECTOR, CHANNEL or CAMERA.
+
+    Returns
+    -------
+    Instrument or None
+        None if the header names no known camera.
+    """
+    instrume, *detectors = (
+        str(cards.get(key, "")).strip().upper()
+        for key in ("INSTRUME", "DETECTOR", "CHANNEL", "CAMERA")
+    )
+    for camera in INSTRUMENTS.values():
+        instrument, _, channel = camera.name.upper().partition("/")
+        pattern = camera.detector or re.escape(channel) or ".*"
+        if instrume == instrument and any(re.fullmatch(pattern, name) for name in detectors):
+            return camera
+    return None
+
+
+def without_flag_files(paths: Iterable[PathLike]) -> list[Path]:
+    """Drop the files that hold the flags of another, as WFPC2's c1m does for its c0m."""
+    files = [Path(path) for path in paths]
+    endings = [camera.flag_file for camera in INSTRUMENTS.values() if camera.flag_file]
+    flag_files = (find_sibling(file, *ending) for file in files for ending in endings)
+    taken = {file.resolve() for file in flag_files if file is not None}
+    return [file for file in files if file.resolve() not in taken]

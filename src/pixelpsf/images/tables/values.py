@@ -1,0 +1,212 @@
+"""Converting a table's text to 0-based pixels, degrees, mas per year and Julian years."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from astropy import units
+from astropy.coordinates import Angle
+
+from pixelpsf.errors import InputError
+from pixelpsf.images.tables.columns import (
+    SEXAGESIMAL_PARTS,
+    Column,
+    RawTable,
+    column_key,
+    unit_in_name,
+)
+from pixelpsf.images.tables.delimited import NUMBER
+from pixelpsf.psf.grid import Array
+
+_PIXELS, _SKY, _MOTION = ("x", "y", "chip"), ("ra", "dec"), ("pmra", "pmdec")
+# The valid values of each role, in our units. Barnard's star moves 10,400 mas a year.
+_RANGES = {
+    "ra": (-360, 360),
+    "dec": (-90, 90),
+    "chip": (0, 999),
+    "epoch": (1800, 2200),
+    "colour": (-1e6, 1e6),
+    **dict.fromkeys(("x", "y"), (-1e6, 1e6)),
+    **dict.fromkeys(_MOTION, (-2e4, 2e4)),
+}
+_MISSING = re.compile(r"|-+|\.+|nan|null|none|#?n/?a|indef", re.I)
+_TRUE = re.compile(r"t|true|y|yes|x|1([.,]0*)?", re.I)
+_FALSE = re.compile(r"f|false|n|no|0([.,]0*)?", re.I)
+_MAX_CELL_LENGTH = 100  # Characters.
+# A whole number with a separator between its thousands.
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+"
+# As VizieR describes its columns: "at Ep=2016.0", or "Epoch=J2000".
+_STATED_EPOCH = re.compile(r"\bep(?:och)?[ =]{1,3}J?(\d{4}(?:\.\d+)?)\b", re.I)
+
+
+def read_values(raw: RawTable, prefer_sky: bool) -> tuple[dict[str, Array], bool]:
+    """Convert a table's cells to numbers in our units, and check them.
+
+    Parameters
+    ----------
+    raw : RawTable
+        The columns as text.
+    prefer_sky : bool
+        Whether RA and Dec win over pixels, in a table that has both and names no frames.
+
+    Returns
+    -------
+    columns : dict[str, ndarray]
+        By role.
+    on_sky : bool
+        Whether RA and Dec place the rows. Otherwise they are only a check, and NaN where bad.
+    """
+    found = _join_sexagesimals(raw.columns) | raw.columns
+    has_pixels, has_sky = found.keys() >= {"x", "y"}, found.keys() >= {*_SKY}
+    on_sky = has_sky and (not has_pixels or (prefer_sky and "frame" not in found))
+    values = {} if on_sky else _read_numbers(raw, found, _PIXELS)
+    for axis in values.keys() & {"x", "y"}:
+        from_sextractor = column_key(found[axis].name).endswith("_image")
+        values[axis] -= 1 if from_sextractor else raw.first_pixel
+    if on_sky:
+        values = _read_sky(raw, found, strict=True)
+    elif has_sky:
+        with contextlib.suppress(InputError):
+            values |= _read_sky(raw, found, strict=False)
+    with contextlib.suppress(InputError):  # It is optional, and may be a marker's colour.
+        values |= _read_numbers(raw, found, ("colour",), strict=False)
+    if "frame" in found:
+        values["frame"] = np.array(found["frame"].cells, object)
+    if "comparison" in found:
+        values["comparison"] = _read_booleans(raw, found["comparison"])
+    return values, on_sky
+
+
+def _read_booleans(raw: RawTable, column: Column) -> Array:
+    """Read a column of true and false, in which a missing value is false."""
+    for number, cell in zip(raw.row_numbers, column.cells, strict=True):
+        if not any(kind.fullmatch(cell) for kind in (_TRUE, _FALSE, _MISSING)):
+            place = f"{raw.row_word} {number}"
+            raise InputError(f"{place}: {column.name} must be true or false, not {cell[:20]!r}")
+    return np.array([bool(_TRUE.fullmatch(cell)) for cell in column.cells])
+
+
+def _join_sexagesimals(found: dict[str, Column]) -> dict[str, Column]:
+    """Join a CDS table's separate hours or degrees, minutes and seconds into "ra" and "dec"."""
+    joined = {}
+    for role, parts in SEXAGESIMAL_PARTS.items():
+        if found.keys() >= {*parts}:
+            rows = zip(*(found[part].cells for part in parts), strict=True)
+            joined[role] = Column(role, ["".join(row[:-3]) + ":".join(row[-3:]) for row in rows])
+    return joined
+
+
+def _read_sky(raw: RawTable, found: dict[str, Column], strict: bool) -> dict[str, Array]:
+    """Read RA and Dec, and any proper motions with their epochs."""
+    if not found.keys() >= {*_MOTION}:
+        return _read_numbers(raw, found, _SKY, strict)
+    return _read_numbers(raw, found, _SKY + _MOTION, strict) | {"epoch": _read_epochs(raw, found)}
+
+
+def _read_epochs(raw: RawTable, found: dict[str, Column]) -> Array:
+    """The Julian years at which the stars were at their RA and Dec; NaN if not stated."""
+    rows = len(raw.row_numbers)
+    if stated := _STATED_EPOCH.search(found["ra"].description):
+        return np.full(rows, float(stated[1]))
+    # Beside Gaia's own RA_ICRS, to which its Epoch refers, VizieR's RAJ2000 is moved to 2000.
+    at_2000 = column_key(found["ra"].name).endswith("raj2000")
+    if "epoch" not in found or (at_2000 and "ra_icrs" in map(column_key, raw.header)):
+        return np.full(rows, 2000.0 if at_2000 else np.nan)
+    years = Column("epoch", [cell.lstrip("Jj") for cell in found["epoch"].cells])
+    return _read_numbers(raw, {"epoch": years}, ("epoch",), strict=False)["epoch"]
+
+
+def _read_numbers(
+    raw: RawTable, found: dict[str, Column], roles: tuple[str, ...], strict: bool = True
+) -> dict[str, Array]:
+    """Read those of the roles that the table has. A bad cell is NaN, or if `strict` an error."""
+    columns = {role: found[role] for role in roles if role in found}
+    mark = _decimal_mark(
+        pair for c in columns.values() for pair in zip(raw.row_numbers, c.cells, strict=True)
+    )
+    keys, values = [column_key(name) for name in raw.header], {}
+    for role, column in columns.items():
+        if keys.count(column_key(column.name)) > 1:
+            raise InputError(f"two columns are named {column.name}")
+        scale = _unit_factor(role, column)
+        values[role] = np.array([_parse_cell(role, cell, mark, scale) for cell in column.cells])
+        for row in np.flatnonzero(np.isnan(values[role])).tolist() if strict else ():
+            if not (role in _MOTION and _MISSING.fullmatch(column.cells[row])):
+                place, cell = f"{raw.row_word} {raw.row_numbers[row]}", column.cells[row]
+                raise InputError(f"{place}: {cell[:_MAX_CELL_LENGTH]!r} is not a valid {role}")
+    return values
+
+
+def _unit_factor(role: str, column: Column) -> float:
+    """The factor that takes a column's values to our unit."""
+    name = (column.unit or unit_in_name(column.name)).casefold().strip("-")
+    degrees = _convert_unit("hourangle" if name in ("h", "hour", "hours") else name, "deg")
+    if role in ("x", "y") and degrees:
+        raise InputError(f"column {column.name} is in {name}, not in pixels")
+    if role in _MOTION and name:
+        if speed := _convert_unit(name.replace("year", "yr"), "mas/yr"):
+            return speed
+        raise InputError(f"column {column.name} is in {name}, not in an angle a year")
+    return degrees if role in _SKY and degrees else 1.0
+
+
+def _convert_unit(name: str, wanted: str) -> float | None:
+    """The size of a unit in the `wanted` one; None if it is unknown or of another kind."""
+    for style in ("generic", "cds"):
+        with contextlib.suppress(ValueError, ArithmeticError, TypeError):
+            return float(units.Unit(name, format=style).to(wanted))
+    return None
+
+
+def _parse_cell(role: str, cell: str, mark: str, scale: float) -> float:
+    """Parse a number or a sexagesimal angle into our unit; NaN if invalid or out of range."""
+    if len(cell) > _MAX_CELL_LENGTH:
+        return np.nan
+    value = _parse_number(cell, mark)
+    if value is not None:
+        value *= scale
+    elif role in _SKY and len(re.findall(r"[\d.,]+", cell)) == 3:
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            angle = cell.replace(mark, ".").lower()
+            value = Angle(angle, "hourangle" if role == "ra" else "deg").deg
+    low, high = _RANGES[role]
+    if value is None or not low <= value <= high or (role == "chip" and value % 1):
+        return np.nan
+    return value
+
+
+def _decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """Tell "." from "," by (line, cell) pairs. A table that allows both readings is refused."""
+    votes: dict[str, tuple[int, str]] = {}
+    ambiguous = None
+    for line, cell in cells:
+        mark = max(".,", key=cell.rfind)
+        if mark in votes or mark not in cell or not cell.strip("."):
+            continue
+        if not re.fullmatch(_GROUPED.format(mark), cell):
+            votes[mark] = line, cell
+        elif mark == ",":
+            ambiguous = ambiguous or (line, cell)
+    if len(votes) == 2:
+        line, cell = max(votes.values())
+        raise InputError(f"line {line}: {cell!r} mixes decimal points and commas; use one of them")
+    if ambiguous and not votes:
+        raise InputError(
+            f"line {ambiguous[0]}: the comma in {ambiguous[1]!r} could mark decimals or thousands; "
+            "write numbers with a decimal point"
+        )
+    return next(iter(votes), ".")
+
+
+def _parse_number(cell: str, mark: str) -> float | None:
+    """The value of a cell whose decimal mark is `mark`; None if it is not a number."""
+    if mark == "." and NUMBER.fullmatch(cell):
+        return float(cell)
+    whole, *fraction = cell.split(mark, 1)
+    for separator in ",.' ".replace(mark, ""):
+        if re.fullmatch(_GROUPED.format(separator), whole):
+            whole = whole.replace(separator, "")
+    text = ".".join([whole, *fraction])
+    return float(text) if NUMBER.fullmatch(text) else None

@@ -1,0 +1,189 @@
+"""What a known camera's header implies: a recipe that like images share, and the far wings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from pixelpsf.images.exposure import Exposure
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.instruments import Instrument, instrument_named, passband
+from pixelpsf.images.instruments.filters import unmodelled_optics
+from pixelpsf.prior.auto.cache import pattern_for
+from pixelpsf.prior.auto.recipes import CameraRecipe, WeightedGrid
+from pixelpsf.prior.templates.cameras import Camera, scattering_in
+from pixelpsf.prior.templates.halo import Halo
+from pixelpsf.prior.templates.options import Telescope
+from pixelpsf.prior.templates.pack import GridName, shipped_grids
+from pixelpsf.prior.templates.resampling import Resampling, rotation
+from pixelpsf.prior.templates.telescope import telescope_of
+
+# Templates are moved at most by this factor in wavelength.
+_NEIGHBOUR_FACTOR = 1.35
+# The steps that values are rounded to, each under a prior's own spread: for angles in degrees, for
+# wavelengths and pixel scales as a fraction, and the number of steps in a unit of bandwidth.
+_ANGLE_STEP, _FINE_STEP, _BANDWIDTH_STEPS = 2, 0.01, 20
+# Pixels beyond this factor from a camera's usual ones are those of its odd chip, as WFPC2's PC is.
+_USUAL_PIXEL_FACTOR = 1.2
+
+
+def round_in_log(value: float, step: float) -> float:
+    """Round a positive value to the nearest power of `1 + step`, with four significant digits."""
+    return float(f"{(1 + step) ** round(math.log(value, 1 + step)):.4g}")
+
+
+def camera_recipe(
+    instrument: Instrument,
+    exposure: Exposure,
+    geometry: Geometry,
+    library: Sequence[GridName] | None = None,
+) -> CameraRecipe | None:
+    """Make the recipe for an image from a known camera.
+
+    Parameters
+    ----------
+    instrument : Instrument
+        The camera.
+    exposure : Exposure
+        What the header says of the passband and of any drizzling.
+    geometry : Geometry
+        A chip's, whose WCS gives the pixel scale.
+    library : sequence of GridName, optional
+        The template grids that may be used; by default all that are shipped.
+
+    Returns
+    -------
+    CameraRecipe or None
+        None if the optics are not modelled, or the pixels' size is unknown or implausible.
+    """
+    if unmodelled_optics(exposure.filter):
+        return None
+    camera = _camera_in_passband(instrument, exposure)
+    seen = camera.with_pixels_of(geometry)
+    grids = _choose_grids(instrument, camera, exposure.module, library)
+    resampling = None
+    if exposure.resampled:
+        if geometry.wcs is None:
+            return None
+        resampling = _rounded_resampling(seen.mean_scale, exposure.detector_angle, exposure.pixfrac)
+    elif instrument.has_pixels_of(seen.mean_scale) and not grids:
+        # Grids hold the pixels' shape at each place, and so serve every frame with one prior.
+        assert seen.pixel_scale is not None
+        x, y = (round_in_log(scale, _FINE_STEP) for scale in seen.pixel_scale)
+        camera = replace(camera, pixel_scale=(x, y), skew=round(seen.skew))
+    chips = () if resampling else _chip_cameras(instrument, camera)
+    recipe = CameraRecipe(telescope_of(instrument, camera), camera, grids, resampling, chips)
+    return recipe if recipe.is_feasible else None
+
+
+def _chip_cameras(instrument: Instrument, camera: Camera) -> tuple[Camera, ...]:
+    """List each chip's camera if their pixels differ, unless the image is of the odd chip alone."""
+    usual = Camera.from_instrument(instrument).mean_scale
+    if not instrument.chip_scales or not _within_factor(
+        camera.mean_scale, usual, _USUAL_PIXEL_FACTOR
+    ):
+        return ()
+    scales = (instrument.chip_scales.get(n + 1) for n in range(instrument.chips))
+    return tuple(replace(camera, pixel_scale=scale or camera.pixel_scale) for scale in scales)
+
+
+def _within_factor(value: float, other: float, factor: float) -> bool:
+    return 1 / factor <= value / other <= factor
+
+
+def _camera_in_passband(instrument: Instrument, exposure: Exposure) -> Camera:
+    """Take the passband from the header, else from the filter's name, else the usual one."""
+    usual = instrument.wavelength_nm, instrument.bandwidth
+    wavelength, width = passband(instrument, exposure.filter) or usual
+    return replace(
+        Camera.from_instrument(instrument),
+        wavelength_nm=round_in_log(exposure.wavelength_nm or wavelength, _FINE_STEP),
+        bandwidth=round(_BANDWIDTH_STEPS * (exposure.bandwidth or width)) / _BANDWIDTH_STEPS,
+        filter=exposure.filter,
+    )
+
+
+def _rounded_resampling(
+    pixel_scale: float, angle: float | None, pixfrac: float | None
+) -> Resampling:
+    """Describe how an image was drizzled, in rounded values."""
+    return Resampling(
+        round_in_log(pixel_scale, _FINE_STEP),
+        None if angle is None else _ANGLE_STEP * round(angle / _ANGLE_STEP) % 360,
+        None if pixfrac is None else round(pixfrac, 1),
+    )
+
+
+def _choose_grids(
+    instrument: Instrument, camera: Camera, module: str | None, library: Sequence[GridName] | None
+) -> tuple[WeightedGrid, ...]:
+    """Choose the filter's own grids, or else the nearest filter's on each side, nearest first."""
+    assert camera.wavelength_nm is not None
+    library = shipped_grids() if library is None else library
+    names = [name for name in library if name.detector == instrument.name]
+    names = [name for name in names if name.module == module] or names
+    if own := [name for name in names if name.filter == camera.filter]:
+        return tuple(
+            WeightedGrid(name, camera.wavelength_nm, camera.bandwidth, 1.0) for name in own
+        )
+    bands = {name: band for name in names if (band := passband(instrument, name.filter))}
+    gaps: dict[GridName, float] = {
+        name: math.log(wavelength / camera.wavelength_nm)
+        for name, (wavelength, _) in bands.items()
+        if _within_factor(wavelength, camera.wavelength_nm, _NEIGHBOUR_FACTOR)
+    }
+    nearest = (
+        max((gap for gap in gaps.values() if gap < 0), default=None),
+        min((gap for gap in gaps.values() if gap >= 0), default=None),
+    )
+    grids = []
+    for name, gap in gaps.items():
+        if gap in nearest:
+            # Weights inverse to the gaps interpolate linearly. Grids of one filter split theirs.
+            weight = 1 / (abs(gap) + _FINE_STEP) / [*gaps.values()].count(gap)
+            grids.append(WeightedGrid(name, *bands[name], round(weight, 2)))
+    return tuple(sorted(grids, key=lambda grid: -grid.fraction))
+
+
+def model_halos(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
+    """Model the far wings of each chip's PSF from the camera's optics.
+
+    Parameters
+    ----------
+    exposure : Exposure
+        What the header says.
+    chips : dict of int to Geometry
+        The image's chips, by their numbers.
+
+    Returns
+    -------
+    dict of int to Halo
+        By the same numbers. It lacks the chips, perhaps all, whose optics are not known.
+    """
+    instrument, halos = instrument_named(exposure.detector), {}
+    for number, geometry in chips.items():
+        if instrument and (recipe := camera_recipe(instrument, exposure, geometry)):
+            camera = dict(enumerate(recipe.chips, 1)).get(number, recipe.camera)
+            halos[number] = _make_halo(recipe.telescope, camera, recipe.resampling)
+    return halos
+
+
+@lru_cache(maxsize=8)
+def _make_halo(telescope: Telescope, camera: Camera, resampling: Resampling | None) -> Halo:
+    """Orient and scale the telescope's diffraction pattern to the image's pixels."""
+    assert camera.wavelength_nm is not None
+    to_sky = camera.pixel_matrix
+    if resampling is not None:
+        to_sky = resampling.pixel_scale * rotation(-(resampling.angle or 0))
+    resolution = camera.resolution(telescope.diameter) * camera.mean_scale
+    return Halo(
+        pattern_for(telescope),
+        rotation(-(camera.spider_angle or 0)) @ to_sky / resolution,
+        camera.wavelength_nm,
+        camera.bandwidth,
+        isotropic=resampling is not None and resampling.angle is None,
+        scattering=scattering_in(camera.detector, camera.wavelength_nm),
+        to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
+    )

@@ -1,0 +1,120 @@
+"""Augmentation: what makes the prior wider than its templates."""
+
+import math
+
+import numpy as np
+import torch
+
+from pixelpsf.prior.options import Augmentation
+from pixelpsf.prior.templates.padding import random_field
+from pixelpsf.prior.templates.resampling import rotation
+from pixelpsf.psf.grid import CENTRING_WINDOW, FINE, PSF_CENTRE, PSF_SIZE, Array, PSFGrid
+
+# `speckle` reaches its full size where the PSF has fallen to this fraction of its peak.
+_WING_LEVEL = 1e-3
+# In samples: the sigma below which a blur changes nothing, and a kernel that holds the widest.
+_NEGLIGIBLE_BLUR, _BLUR_KERNEL_SIZE = 0.1, 11
+# The texture's power-law index, and its cutoff in cycles per grain; see `random_field`.
+_TEXTURE_INDEX, _TEXTURE_CUTOFF = 1.5, 0.6
+# The RMS of a factor common to a template's whole wings, as a fraction of `speckle`.
+_COMMON_SPECKLE = 0.7
+
+
+def augment(
+    limits: Augmentation,
+    psfs: Array,
+    rng: np.random.Generator,
+    norm_radius: float,
+    psf_grid: PSFGrid = FINE,
+    centring_window: float = CENTRING_WINDOW,
+) -> Array:
+    """Widen a family of templates by random distortions, and restore their centre and flux.
+
+    Parameters
+    ----------
+    limits : Augmentation
+        The largest change of each kind.
+    psfs : ndarray
+        Padded templates (n, 128, 128), indexed [y, x].
+    rng : numpy.random.Generator
+        Draws the changes.
+    norm_radius : float
+        In pixels. The results have unit flux within it.
+    psf_grid : PSFGrid
+        How the samples lie on the pixels.
+    centring_window : float
+        The sigma, in pixels, of the window whose centroid is a PSF's centre.
+
+    Returns
+    -------
+    ndarray
+        PSFs (n, 128, 128).
+    """
+    matrices, blur = _draw_distortions(limits, rng, len(psfs), psf_grid)
+    psfs = _warp_and_blur(psfs, matrices, blur) if limits.probability else psfs.astype(np.float32)
+    if limits.ripple or limits.speckle:
+        psfs = psfs * np.exp(log_texture(limits, psfs, rng, psf_grid))
+    if limits.recentre:
+        psfs = psf_grid.recentre(psfs, centring_window)
+    psfs = np.maximum(psfs, limits.floor * psfs.max((1, 2), keepdims=True))
+    return psf_grid.normalise(psfs, norm_radius)
+
+
+def _draw_distortions(
+    limits: Augmentation, rng: np.random.Generator, n: int, psf_grid: PSFGrid
+) -> tuple[Array, Array]:
+    """Draw affine matrices (n, 2, 3) and the sigmas (n, 1) of blurs, in samples.
+
+    One matrix holds the flip, scale, rotation, skew and shift, so that a PSF is resampled only
+    once. It acts about sample 64; kornia's own random transforms would act about 63.5.
+    """
+
+    def sometimes(limit: float, size: int = 1) -> Array:
+        chosen = rng.random((n, 1)) < limits.probability
+        return chosen * rng.uniform(-limit, limit, (n, size))
+
+    flips = np.where(limits.flip & (rng.random((n, 2)) < limits.probability), -1, 1)
+    scale = np.exp(sometimes(limits.scale))
+    turn = rotation(sometimes(limits.rotation)[:, 0])
+    shear = np.tan(np.radians(sometimes(limits.skew, 2)))
+    skew = np.array([[np.ones(n), shear[:, 0]], [shear[:, 1], np.ones(n)]])
+    linear = turn @ skew.transpose(2, 0, 1) * (flips * scale)[:, None]
+    shift = sometimes(limits.shift, 2) * psf_grid.oversampling
+    offset = PSF_CENTRE * (1 - linear.sum(2)) + shift
+    blur = np.abs(sometimes(limits.blur)) * psf_grid.oversampling
+    return np.concatenate([linear, offset[..., None]], 2), blur
+
+
+def _warp_and_blur(psfs: Array, matrices: Array, blur: Array) -> Array:
+    """Apply affine matrices (n, 2, 3), then Gaussian blurs of sigma (n, 1), all in samples."""
+    # Only a run that builds a camera's prior gets here, and the others need not wait for kornia.
+    from kornia.filters import gaussian_blur2d
+    from kornia.geometry.transform import warp_affine
+
+    images, affine, sigmas = (torch.from_numpy(array).float() for array in (psfs, matrices, blur))
+    images = warp_affine(images[:, None], affine, (PSF_SIZE, PSF_SIZE), "bicubic", "border")
+    if (blurred := sigmas[:, 0] > _NEGLIGIBLE_BLUR).any():
+        sigmas = sigmas[blurred].expand(-1, 2)
+        images[blurred] = gaussian_blur2d(images[blurred], _BLUR_KERNEL_SIZE, sigmas, "replicate")
+    return images[:, 0].numpy()
+
+
+def log_texture(
+    limits: Augmentation, psfs: Array, rng: np.random.Generator, psf_grid: PSFGrid
+) -> Array:
+    """Draw the logarithms (n, 128, 128) of random fields to multiply PSFs by.
+
+    The `ripple` is as strong everywhere. The `speckle` grows as the square of the PSF's
+    logarithmic depth below its peak, and so leaves the core's size alone.
+    """
+    n = len(psfs)
+    strength = rng.uniform(0, limits.ripple, (n, 1, 1)).astype(np.float32)
+    step = 1 / (psf_grid.oversampling * limits.grain)
+    field = random_field(rng, n, _TEXTURE_INDEX, _TEXTURE_CUTOFF, step)
+    if not limits.speckle:
+        return strength * field
+    level = np.maximum(psfs / psfs.max((1, 2), keepdims=True), _WING_LEVEL)
+    growth = np.square(np.log(level) / math.log(_WING_LEVEL))
+    # The wings also rise and fall as a whole, though the bright rings hardly do.
+    overall = rng.standard_normal((n, 1, 1), np.float32) * _COMMON_SPECKLE * growth
+    return strength * field + limits.speckle * growth * (field + overall)

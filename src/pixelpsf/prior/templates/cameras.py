@@ -1,0 +1,144 @@
+"""A camera as the optics see it: its pixels, its passband, and scattering in its detector."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import signal
+
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.instruments import Instrument
+from pixelpsf.psf.grid import Array
+
+RADIANS_PER_ARCSEC = np.pi / 648_000
+
+
+@dataclass(frozen=True)
+class Camera:
+    """The shape of a camera's pixels, and its passband.
+
+    The attributes are those of `Instrument`, which gives their meanings and units. Here any of them
+    may be unknown, or come from a header or the user.
+    """
+
+    pixel_scale: tuple[float, float] | None = None
+    skew: float = 0.0
+    spider_angle: float | None = None
+    diffusion: tuple[float, float] = (0.1, 0.5)
+    wavelength_nm: float | None = None
+    bandwidth: float = 0.25
+    detector: str | None = None
+    filter: str | None = None
+
+    @classmethod
+    def from_instrument(cls, instrument: Instrument) -> "Camera":
+        """Describe a known instrument, in its usual passband."""
+        return cls(
+            instrument.pixel_scale,
+            instrument.skew,
+            instrument.spider_angle,
+            instrument.diffusion,
+            instrument.wavelength_nm,
+            instrument.bandwidth,
+            instrument.name,
+        )
+
+    def with_pixels_of(self, geometry: Geometry) -> "Camera":
+        """Copy it with the pixel shape at the middle of a chip, if the chip has a usable WCS."""
+        if geometry.wcs is None:
+            return self
+        along_x, along_y = geometry.middle_matrix.T
+        scale = float(np.linalg.norm(along_x)), float(np.linalg.norm(along_y))
+        if not np.prod(scale) > 0:
+            return self
+        skew = np.degrees(np.arcsin(along_x @ along_y / np.prod(scale)))
+        return replace(self, pixel_scale=scale, skew=float(skew))
+
+    @property
+    def pixel_matrix(self) -> Array:
+        """The matrix (2, 2) from pixels (x, y) to arcsec, with the sky's second axis along y."""
+        assert self.pixel_scale is not None
+        (x, y), skew = self.pixel_scale, np.radians(self.skew)
+        return np.array([[x * np.cos(skew), 0], [x * np.sin(skew), y]])
+
+    @property
+    def mean_scale(self) -> float:
+        """The side, in arcsec, of a square that has a pixel's area."""
+        return float(np.sqrt(np.linalg.det(self.pixel_matrix)))
+
+    @property
+    def usual_diffusion(self) -> float:
+        """The middle of the range of the charge diffusion's sigma, in pixels."""
+        return sum(self.diffusion) / 2
+
+    @property
+    def passband(self) -> Array:
+        """A flat passband, as two rows of (wavelength in nm, throughput)."""
+        assert self.wavelength_nm is not None
+        edges = self.wavelength_nm * (1 + np.array([-0.5, 0.5]) * self.bandwidth)
+        return np.column_stack([edges, [1, 1]])
+
+    def resolution(self, diameter: float) -> float:
+        """Give lambda / D in pixels, behind a mirror of `diameter` metres."""
+        assert self.wavelength_nm is not None
+        return self.wavelength_nm * 1e-9 / diameter / RADIANS_PER_ARCSEC / self.mean_scale
+
+
+@dataclass(frozen=True)
+class Scattering:
+    """Light scattered inside a detector, as an exponential disc: `exp(-r / L) / (2 pi L²)`.
+
+    Attributes
+    ----------
+    fraction : float
+        How much of a star's light is scattered.
+    length : float
+        L, in the detector's pixels.
+    cross : float
+        How much of the scattered light keeps to the star's row and column, at the same distances.
+    """
+
+    fraction: float = 0.0
+    length: float = 1.0
+    cross: float = 0.0
+
+    def profile(self, radii: Array) -> Array:
+        """Give the fraction of a star's light per pixel at radii in pixels, averaged in angle."""
+        return self.fraction * np.exp(-radii / self.length) / (2 * np.pi * self.length**2)
+
+    def __call__(self, x: Array, y: Array, width: float) -> Array:
+        """Give the fraction of a star's light per pixel at offsets (x, y) in pixels.
+
+        Across their length, the cross's arms are Gaussians with a sigma of `width` pixels.
+        """
+        radii = np.hypot(x, y)
+        arms = np.exp(-0.5 * np.square(np.array([x, y]) / width)).sum(0)
+        arms *= np.sqrt(np.pi / 8) * radii / width  # Each of the four has a quarter of a circle's.
+        return self.profile(radii) * (1 - self.cross + self.cross * arms)
+
+    def applied(self, image: Array, step: float) -> Array:
+        """Scatter the light of a square image whose samples are `step` pixels apart."""
+        if not self.fraction:
+            return image
+        offsets = np.arange(1 - len(image), len(image)) * step
+        x, y = np.meshgrid(offsets, offsets)
+        scattered = signal.fftconvolve(image, self(x, y, step) * step**2, "same")
+        return (1 - self.fraction) * image + scattered
+
+
+# For each camera: L, the cross's part, and the fraction at each passband's middle wavelength in nm.
+_DETECTOR_SCATTERING = {
+    # The red halo, fitted to F850LP's encircled energies in Bohlin (2016, AJ 152, 60).
+    # Up to F814W, the optics and templates have what little there is.
+    "ACS/WFC": (3.7, 0.0, {820: 0.0, 903: 0.085}),
+    # The cruciform, with the fractions and the reach that it has in STPSF 2.2.
+    "MIRI": (20.0, 0.55, {5600: 0.14, 7700: 0.095, 10_000: 0.023, 11_500: 0.0}),
+}
+
+
+def scattering_in(detector: str | None, wavelength_nm: float) -> Scattering:
+    """Look up a detector's scattering at a wavelength. One that is not listed has none."""
+    if detector not in _DETECTOR_SCATTERING:
+        return Scattering()
+    length, cross, fractions = _DETECTOR_SCATTERING[detector]
+    fraction = np.interp(wavelength_nm, [*fractions], [*fractions.values()])
+    return Scattering(float(fraction), length, cross)

@@ -1,0 +1,300 @@
+"""ePSFs from wave optics: a telescope's pupil and aberrations, seen through a camera's pixels.
+
+At each wavelength, by Fraunhofer diffraction (Goodman, *Introduction to Fourier Optics*, ch. 6),
+
+    PSF = |FT(pupil * exp(2 pi i path / wavelength))|²,
+
+where `path` is the wavefront error. POPPY draws the pupils and the Zernike polynomials.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage
+
+from pixelpsf.errors import InputError
+from pixelpsf.images.instruments import Instrument
+from pixelpsf.io.files import PathLike
+from pixelpsf.io.fits import open_fits
+from pixelpsf.prior.templates.cameras import RADIANS_PER_ARCSEC, Camera, Scattering, scattering_in
+from pixelpsf.prior.templates.options import Telescope
+from pixelpsf.psf.grid import FINE, PSF_SIZE, Array, PSFGrid, embed
+
+# Pixels wider than this many lambda / D would need too large a pupil array. Finer ones get an array
+# of the usual side.
+MOST_CYCLES_PER_PIXEL, USUAL_PUPIL_SIDE = 8, 160
+# That array spans this many mirrors, and its transform repeats only after this many images.
+_PUPIL_MARGIN, _IMAGE_PERIOD = 1.02, 2.6
+# Wavelengths that sample a passband, each at the cost of a transform.
+_N_WAVELENGTHS = 7
+# All Zernike terms up to the seventh radial order.
+_N_ZERNIKES = 36
+# Samples across a drawn pupil: enough for several across a spider's vane.
+_DRAWN_PUPIL_SIDE = 1024
+# The image has a margin, so that light blurred across its edge does not wrap into the PSF.
+_IMAGE_SIZE = PSF_SIZE + 7
+# HST's primary has three support pads: radius and distance from the axis, over the mirror's radius.
+_PAD_RADIUS, _PAD_DISTANCE = 0.065, 0.89
+# JWST's primary is five hexagons tall, with gaps in metres. Its struts' angles are from +y.
+_SEGMENTS_ACROSS, _SEGMENT_GAP, _STRUT_ANGLES = 5, 0.007, (0, 150, 210)
+# Metres. WFPC2's relays and the infrared cameras' cold masks have broad spiders of their own.
+_RELAY_SPIDER_WIDTH = 0.075
+# NIRISS's CLEARP, as STPSF has it: the radius of its obstruction and the width of its vanes, in
+# metres at the primary, and their angles. Filters beyond this many nm are used with it.
+_CLEARP_RADIUS, _CLEARP_VANE, _CLEARP_ANGLES, _CLEARP_FROM_NM = 1.016, 0.339, (0, 120, 240), 2500
+
+
+def _poppy() -> ModuleType:
+    """Import POPPY on first use: it is slow to load, and a cached prior does not need it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # About synphot and its data, which we do not use.
+        import poppy
+    return poppy
+
+
+@lru_cache(maxsize=2)
+def draw_pupil(telescope: Telescope) -> Array:
+    """Draw a telescope's transmission (1024, 1024), on a square as wide as its mirror."""
+    parts = _segmented_parts(telescope) if telescope.segmented else _round_parts(telescope)
+    if telescope.clearp:
+        clearp = _poppy().AsymmetricSecondaryObscuration(
+            secondary_radius=_CLEARP_RADIUS,
+            support_angle=_CLEARP_ANGLES,
+            support_width=_CLEARP_VANE,
+        )
+        parts.append(clearp)
+    wave = _poppy().Wavefront(npix=_DRAWN_PUPIL_SIDE, diam=telescope.diameter)
+    return np.prod([part.get_transmission(wave) for part in parts], axis=0)
+
+
+def _segmented_parts(telescope: Telescope) -> list[Any]:
+    """List the POPPY elements of JWST's pupil: 18 hexagons and three struts."""
+    poppy, side = _poppy(), telescope.diameter / _SEGMENTS_ACROSS - _SEGMENT_GAP
+    return [
+        poppy.MultiHexagonAperture(rings=2, flattoflat=side, gap=_SEGMENT_GAP),
+        poppy.AsymmetricSecondaryObscuration(
+            secondary_radius=0, support_angle=_STRUT_ANGLES, support_width=telescope.spider_width
+        ),
+    ]
+
+
+def _round_parts(telescope: Telescope) -> list[Any]:
+    """List the POPPY elements of a round pupil: the mirror, any secondary, and any pads."""
+    poppy, radius = _poppy(), telescope.diameter / 2
+    parts = [poppy.CircularAperture(radius=radius)]
+    if telescope.obscuration or telescope.spiders:
+        parts.append(
+            poppy.SecondaryObscuration(
+                secondary_radius=telescope.obscuration * radius,
+                n_supports=telescope.spiders,
+                support_width=telescope.spider_width,
+            )
+        )
+    for angle in np.radians([45, 165, 285] if telescope.pads else []):
+        x, y = _PAD_DISTANCE * radius * np.cos(angle), _PAD_DISTANCE * radius * np.sin(angle)
+        pad = poppy.CircularAperture(radius=_PAD_RADIUS * radius, shift_x=x, shift_y=y)
+        parts.append(poppy.InverseTransmission(pad))
+    return parts
+
+
+def _zernike_rms(telescope: Telescope) -> Array:
+    """Give the standard deviation in nm of each Zernike term, in the order of Noll (1976)."""
+    rms = np.full(_N_ZERNIKES, float(telescope.higher_orders_nm))
+    rms[:3] = 0  # Piston and tilts.
+    rms[3] = telescope.focus_nm
+    rms[4:10] = np.repeat([telescope.astigmatism_nm, telescope.coma_nm, telescope.trefoil_nm], 2)
+    rms[10] = telescope.spherical_nm
+    return rms
+
+
+def is_behind_clearp(camera: Camera) -> bool:
+    """Tell by the passband, which is known even where no card names the pupil wheel's element."""
+    return camera.detector == "NIRISS" and (camera.wavelength_nm or 0) > _CLEARP_FROM_NM
+
+
+def telescope_of(instrument: Instrument, camera: Camera) -> Telescope:
+    """Describe the telescope with the pupil that an instrument sees in the camera's passband."""
+    telescope = Telescope(**instrument.optics, clearp=is_behind_clearp(camera))
+    if instrument.obscuration is None:
+        return telescope
+    return replace(telescope, obscuration=instrument.obscuration, spider_width=_RELAY_SPIDER_WIDTH)
+
+
+def read_pupil(path: PathLike) -> Array:
+    """Read a square FITS image of the transmission, and scale it to a peak of 1."""
+    with open_fits(path) as hdus:
+        hdu = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2), None)
+        if hdu is None or hdu.shape[0] != hdu.shape[1] or not 16 <= hdu.shape[0] <= 8192:
+            raise InputError("a pupil must be a square image, 16 to 8192 pixels across")
+        pupil = np.array(hdu.data, float)
+        if not (np.isfinite(pupil).all() and pupil.min() >= 0 and pupil.max() > 0):
+            raise InputError(
+                "a pupil's transmission must be finite, not negative, and not all zero"
+            )
+    return pupil / pupil.max()
+
+
+@dataclass(frozen=True, eq=False)
+class OpticalState:
+    """What differs from one exposure, place or star to the next.
+
+    Attributes
+    ----------
+    pupil, path_nm : ndarray
+        The transmission and the wavefront error, on an `Imager`'s pupil array.
+    wavelengths_nm, weights : ndarray
+        The star's spectrum within the passband. The weights sum to 1.
+    diffusion, jitter_mas : float
+        The sigmas of the charge diffusion, in pixels, and of the pointing, in milliarcsec.
+    halo, halo_width : float
+        The fraction of the light that is scattered near the core, and its sigma in pixels.
+    scattering : Scattering
+        The detector's, which reaches further.
+    """
+
+    pupil: Array
+    path_nm: Array
+    wavelengths_nm: Array
+    weights: Array
+    diffusion: float = 0.0
+    jitter_mas: float = 0.0
+    halo: float = 0.0
+    halo_width: float = 1.0
+    scattering: Scattering = field(default_factory=Scattering)
+
+
+def _dft_matrix(n_image: int, n_pupil: int, span: float) -> Array:
+    """Make the Fourier matrix (n_image, n_pupil) for an image that spans `span` lambda / D.
+
+    Unlike an FFT it suits any sampling (Soummer et al. 2007, Optics Express 15, 15935).
+    """
+    image, pupil = ((np.arange(n) - (n - 1) / 2) / n for n in (n_image, n_pupil))
+    phase = (2 * np.pi * span * np.outer(image, pupil)).astype(np.float32)
+    return (np.cos(phase) + 1j * np.sin(phase)) * math.sqrt(span / (n_image * n_pupil))
+
+
+class Imager:
+    """Computes the ePSFs of a telescope on a camera's pixels.
+
+    The pupil is sampled in coordinates dual to the pixel axes, so that its Fourier transform falls
+    straight onto skewed, non-square pixels with no resampling.
+
+    Parameters
+    ----------
+    telescope : Telescope
+        Gives the diameter and the aberrations' spreads.
+    camera : Camera
+        Gives the pixels and the charge diffusion.
+    shortest_nm : float
+        The shortest wavelength that will be asked for, which sets the sampling.
+    psf_grid : PSFGrid
+        The sampling of the ePSFs.
+    """
+
+    def __init__(
+        self, telescope: Telescope, camera: Camera, shortest_nm: float, psf_grid: PSFGrid = FINE
+    ) -> None:
+        self.telescope, self.camera, self.psf_grid = telescope, camera, psf_grid
+        self.scale = camera.mean_scale
+        to_pupil = self.scale * np.linalg.inv(camera.pixel_matrix).T
+        narrowest = np.linalg.svd(to_pupil, compute_uv=False).min()
+        self.width = _PUPIL_MARGIN * telescope.diameter / narrowest
+        cycles_per_pixel = self.scale * RADIANS_PER_ARCSEC * self.width / (shortest_nm * 1e-9)
+        if cycles_per_pixel > MOST_CYCLES_PER_PIXEL:
+            raise InputError(
+                f"the pixels are over {MOST_CYCLES_PER_PIXEL} lambda/D wide; "
+                "is pixel_scale in arcsec?"
+            )
+        # Coarse pixels are computed on a finer grid first, or the optical PSF would alias.
+        self.refinement = int(np.ceil(2 * cycles_per_pixel / psf_grid.oversampling))
+        size = 2 * int(_IMAGE_PERIOD / 2 * cycles_per_pixel * _IMAGE_SIZE / psf_grid.oversampling)
+        size = max(size, USUAL_PUPIL_SIDE)
+        axis = (np.arange(size) - (size - 1) / 2) * self.width / size
+        x, y = np.tensordot(to_pupil, np.meshgrid(axis, axis), 1) / (telescope.diameter / 2)
+        self.plane = x + 1j * y  # In radii of the mirror.
+        polar = {"rho": np.minimum(np.abs(self.plane), 1), "theta": np.angle(self.plane)}
+        zernike1 = _poppy().zernike.zernike1
+        self.zernikes = np.array([zernike1(j + 1, **polar) for j in range(_N_ZERNIKES)])
+
+    @property
+    def defocus(self) -> Array:
+        """The wavefront of 1 nm RMS of focus."""
+        return self.zernikes[3]
+
+    def sample_pupil(self, pupil: Array, angles: Array) -> list[Array]:
+        """Resample a drawn pupil to this one's array, turned by each of `angles` in degrees."""
+        grey = ndimage.uniform_filter(pupil, len(pupil) // len(self.plane) | 1, mode="constant")
+        pupils = []
+        for angle in angles:
+            turned = self.plane * np.exp(-1j * np.radians(angle))
+            samples = np.array([turned.imag, turned.real]) * len(pupil) / 2 + (len(pupil) - 1) / 2
+            sampled = ndimage.map_coordinates(grey, samples, order=1, mode="grid-constant")
+            pupils.append(sampled.astype(np.float32))
+        return pupils
+
+    def draw_state(self, rng: np.random.Generator, pupil: Array, passband: Array) -> OpticalState:
+        """Draw the aberrations, the star's colour and the blurs.
+
+        `pupil` is from `sample_pupil`, and `passband` has rows of (wavelength in nm, throughput).
+        """
+        telescope = self.telescope
+        path = np.tensordot(rng.normal(0, _zernike_rms(telescope)), self.zernikes, 1)
+        path += rng.uniform(0.4, 1.2) * telescope.polish_nm * self._draw_polish(rng, pupil > 0)
+        # Each wavelength has an equal part of the light. They vary, to favour no pattern of rings.
+        grid = np.linspace(passband[0, 0], passband[-1, 0], 256)
+        colour = (grid / grid.mean()) ** rng.uniform(-2, 3)
+        light = np.cumsum(np.interp(grid, *passband.T) * colour)
+        fractions = (np.arange(_N_WAVELENGTHS) + rng.uniform(0.25, 0.75)) / _N_WAVELENGTHS
+        return OpticalState(
+            pupil,
+            path,
+            wavelengths_nm=np.interp(fractions, light / light[-1], grid),
+            weights=np.full(_N_WAVELENGTHS, 1 / _N_WAVELENGTHS),
+            diffusion=rng.uniform(*self.camera.diffusion),
+            jitter_mas=rng.uniform(0, telescope.jitter_mas),
+            halo=rng.uniform(0, telescope.halo),
+            halo_width=rng.uniform(0.8, 3),
+            scattering=scattering_in(self.camera.detector, grid.mean()),
+        )
+
+    def _draw_polish(self, rng: np.random.Generator, lit: Array) -> Array:
+        """Draw mirror errors of unit RMS where `lit`: concentric zones, and power-law roughness."""
+        size = len(lit)
+        k = np.hypot(*np.meshgrid(*[fft.fftfreq(size, 1 / size)] * 2))
+        spectrum = (k > 2.5) * np.maximum(k, 1) ** -1.2
+        rough = fft.ifft2(fft.fft2(rng.standard_normal((size, size))) * spectrum).real
+        radii, cycles = np.linspace(0, 1, 200), np.arange(2, 9)[:, None]
+        heights = rng.normal(0, cycles**-0.5)
+        profile = heights * np.cos(2 * np.pi * (cycles * radii + rng.random(cycles.shape)))
+        zones = np.interp(np.abs(self.plane), radii, profile.sum(0))
+        mix = rng.uniform(0, np.pi / 2)
+        return np.cos(mix) * rough / rough[lit].std() + np.sin(mix) * zones / zones[lit].std()
+
+    def epsf(self, state: OpticalState) -> Array:
+        """Compute the ePSF (128, 128): the fraction of a star's light in a pixel at each sample."""
+        step = 1 / (self.psf_grid.oversampling * self.refinement)
+        size = (_IMAGE_SIZE - 1) * self.refinement + 1
+        image = np.zeros((size, size))
+        for wavelength, weight in zip(state.wavelengths_nm, state.weights, strict=True):
+            phase = (2 * np.pi * state.path_nm / wavelength).astype(np.float32)
+            wave = state.pupil * (np.cos(phase) + 1j * np.sin(phase))
+            span = size * step * self.scale * RADIANS_PER_ARCSEC * self.width / (wavelength * 1e-9)
+            dft = _dft_matrix(size, len(wave), span)
+            image += weight * np.abs(dft @ wave @ dft.T) ** 2
+        kx, ky = fft.rfftfreq(size, step), fft.fftfreq(size, step)[:, None]
+
+        def blur(sigma: float) -> Array:
+            return np.exp(-2 * np.pi**2 * sigma**2 * (kx**2 + ky**2))
+
+        transfer = np.sinc(kx) * np.sinc(ky)  # The pixel's.
+        transfer *= blur(np.hypot(state.diffusion, state.jitter_mas / 1000 / self.scale))
+        transfer *= 1 - state.halo + state.halo * blur(state.halo_width)
+        image = fft.irfft2(fft.rfft2(image) * transfer, image.shape)
+        image /= step**2 * np.square(state.pupil).sum()
+        image = image[:: self.refinement, :: self.refinement]
+        return embed(state.scattering.applied(image, step * self.refinement)).astype(np.float32)

@@ -1,0 +1,259 @@
+"""Drawing a run's figures: fits to stars, maps of frames and mosaics, and light curves."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from pixelpsf.field.mosaic.model import Mosaic
+from pixelpsf.images.cutout import Cutout
+from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.status import Status
+from pixelpsf.inference.goodness import goodness, normalised_residuals
+from pixelpsf.inference.posterior import Posterior
+from pixelpsf.psf.grid import Array
+from pixelpsf.psf.plotting import (
+    FONT_SIZE,
+    TILE,
+    Sheet,
+    blank_figure,
+    place_axes,
+    save_figure,
+    to_log_rgba,
+    to_rgba,
+)
+from pixelpsf.results.report.requested import RequestedPSF
+
+# In sigma: the range of the residuals' colours and histogram.
+_RESIDUAL_LIMIT = 5
+# The density at the top of a histogram's tile, and the fraction of its height that bars may reach.
+_TOP_DENSITY, _MAX_BAR_HEIGHT = 0.7, 0.72
+# The bottom of the log scale of a PSF's standard deviation over its mean.
+_MIN_RATIO = 0.005
+# In dots: a figure's width, a chip's greatest and least height, and the room around it for labels.
+_WIDTH, _MAX_HEIGHT, _MIN_HEIGHT = 816, 560, 120
+_LEFT, _BELOW, _PADDING = 72, 28, 24
+# Where a map's asinh stretch turns from linear to logarithmic, as a fraction of its range.
+_SOFTENING = 0.05
+_SHOWN_REJECTS = (Status.BLEND, Status.EXTENDED, Status.POOR_FIT, Status.SATURATED)
+# With more targets than this on a map, their numbers would hide each other.
+_MAX_NUMBERED = 30
+# A catalogue of thousands of targets would take minutes to draw.
+_MAX_LIGHT_CURVES = 200
+
+
+class Panel(NamedTuple):
+    """One row of a figure: a method's fit to a star."""
+
+    label: str
+    cutout: Cutout
+    model: Array
+    psf: Array
+
+
+def fits_figure(panels: Sequence[Panel]) -> Figure:
+    """Draw each fit's data, model, PSF, residuals and their histogram. Masked pixels are grey."""
+    sampling = f"PSF at {panels[0].cutout.psf_grid.oversampling}x"
+    titles = ("Data", "Model", sampling, f"Residual, ±{_RESIDUAL_LIMIT} sigma", "Central residuals")
+    sheet = Sheet([panel.label for panel in panels], titles)
+    for row, (_, cutout, model, psf) in enumerate(panels):
+        noise = np.sqrt(np.median(cutout.variance[cutout.good]))
+        floor = np.median(cutout.light[cutout.good]) - 3 * noise
+        peak = max((model - cutout.neighbours).max() - floor, 10 * noise)
+        for column, image in enumerate((np.where(cutout.good, cutout.data, np.nan), model)):
+            sheet.show(row, column, to_log_rgba(image - floor, peak, noise / peak))
+        sheet.show(row, 2, to_log_rgba(psf, psf.max()))
+        residuals = normalised_residuals(cutout, model)
+        sheet.show(row, 3, to_rgba(0.5 + residuals / (2 * _RESIDUAL_LIMIT), "RdBu_r"))
+        _histogram(sheet, row, 4, residuals[cutout.good & cutout.psf_grid.central])
+        fit = goodness(cutout, model)
+        text = f"χ²/pixel {fit['chi2_central'] / fit['n_central']:.2f}\nKS p {fit['ks_p']:.2g}"
+        sheet.write(row, 4, (0.5, 0.86), text)
+    for tick in (-4, 0, 4):
+        sheet.write(len(panels) - 1, 4, (0.5 + tick / (2 * _RESIDUAL_LIMIT), -0.08), str(tick))
+    return sheet.figure
+
+
+def _histogram(sheet: Sheet, row: int, column: int, residuals: Array) -> None:
+    """Draw the residuals' histogram, and the unit normal that noise alone would give."""
+    limits = (-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT)
+    density, edges = np.histogram(residuals.clip(*limits), bins=25, range=limits, density=True)
+    across = np.linspace(0, 1, len(edges))
+    heights = np.pad(np.minimum(density / _TOP_DENSITY, _MAX_BAR_HEIGHT).repeat(2), 1)
+    bars = np.column_stack(sheet.dots(row, column, across.repeat(2), heights))
+    sheet.axes.add_artist(Polygon(bars, facecolor="tab:blue", alpha=0.6))
+    normal = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    sheet.axes.plot(*sheet.dots(row, column, across, normal / _TOP_DENSITY), "k", linewidth=1)
+
+
+def variance_figure(posteriors: dict[str, Posterior]) -> Figure:
+    """Draw two PSFs of each star, and the mean, standard deviation and their ratio over all."""
+    titles = ("One draw", "Another", "Mean", "Standard deviation", "Over the mean")
+    sheet = Sheet(list(posteriors), titles, spare=60)
+    for row, posterior in enumerate(posteriors.values()):
+        mean, spread = posterior.psf.mean(0), posterior.psf.std(0)
+        for column, image in enumerate((posterior.psf[0], posterior.psf[-1], mean, spread)):
+            sheet.show(row, column, to_log_rgba(image, mean.max()))
+        fraction = spread / np.maximum(mean, 1e-9)
+        sheet.show(row, 4, to_log_rgba(fraction, 1, _MIN_RATIO, "viridis"))
+    left, bottom = map(float, sheet.dots(0, len(titles), 0, 0))
+    bar = place_axes(sheet.figure, left, bottom, 10, TILE)
+    sheet.figure.colorbar(ScalarMappable(LogNorm(_MIN_RATIO, 1), "viridis"), bar, format="%g")
+    bar.minorticks_off()
+    return sheet.figure
+
+
+def flux_figure(comparison: Table) -> Figure:
+    """Plot each method's flux against the posterior's, with the posterior's own error as a band."""
+    figure = blank_figure(_WIDTH, 550)
+    top, bottom = (place_axes(figure, 90, low, 690, 230) for low in (300, 55))
+    top.sharex(bottom)
+    top.tick_params(which="both", labelbottom=False)
+    ours = comparison[(comparison["method"] == "posterior") & (comparison["flux"] > 0)]
+    ours.sort("flux")
+    reference = dict(zip(ours["id"], ours["flux"], strict=True))
+    band = 100 * np.asarray(ours["flux_err"] / ours["flux"])
+    top.loglog(ours["flux"], ours["flux"], "k--", linewidth=1, label="posterior")
+    bottom.set_xscale("log")
+    bottom.fill_between(np.asarray(ours["flux"]), -band, band, color="0.8")
+    bottom.axhline(0, color="k", linestyle="--", linewidth=1)
+    size = 5 if len(ours) < 100 else 1.5
+    methods = [name for name in dict.fromkeys(comparison["method"]) if name != "posterior"]
+    for method, marker in zip(methods, "os^D", strict=False):
+        part = comparison[(comparison["method"] == method) & np.isin(comparison["id"], ours["id"])]
+        x, y = np.array([reference[id] for id in part["id"]]), np.asarray(part["flux"])
+        top.plot(x, y, marker, markersize=size, label=method)
+        bottom.plot(x, (100 * (y / x - 1)).clip(-30, 30), marker, markersize=size)
+    for axis in (top.yaxis, bottom.xaxis):  # The usual labels are typeset, which is slow.
+        axis.set_major_formatter(LogFormatter())
+        axis.set_minor_formatter(LogFormatter())
+    unit = f" ({ours['flux'].unit})" if ours["flux"].unit else ""
+    top.set_ylabel("Flux")
+    top.legend(loc="upper left")
+    bottom.set_xlabel(f"Posterior flux{unit}", parse_math=False)
+    bottom.set_ylabel("Difference (%, cut at ±30)")
+    return figure
+
+
+def frame_figure(dataset: CutoutDataset, catalog: Table, targets: Sequence[RequestedPSF]) -> Figure:
+    """Draw each chip with its stars circled; CCDCHIP 1 is on top, as on the detector."""
+    chips = sorted(dataset.geometry.items())
+    figure, grid = _grid(len(chips), chips[0][1].shape)
+    for axes, (chip, geometry) in zip(grid, chips, strict=True):
+        extent = (-0.5, geometry.shape[1] - 0.5, -0.5, geometry.shape[0] - 0.5)
+        axes.imshow(_stretched(dataset.previews[chip]), origin="lower", extent=extent)
+        here = catalog[catalog["chip"] == chip]
+        stars = here[here["status"] == Status.OK]
+        others = here[np.isin(here["status"], _SHOWN_REJECTS)]
+        size = 60 if len(others) < 200 else 12
+        axes.scatter(others["x"], others["y"], size, "none", marker="s", ec="tab:blue", lw=0.6)
+        _mark(axes, stars["x"], stars["y"], [each for each in targets if each.chip == chip])
+        axes.set(xlim=extent[:2], ylim=extent[2:], ylabel=f"Chip {chip}")
+    return figure
+
+
+def mosaic_figure(mosaic: Mosaic, targets: Sequence[RequestedPSF]) -> Figure:
+    """Draw the exposures' footprints in the mosaic's pixels. Any that the run lacks is dashed."""
+    figure, (axes,) = _grid(1, mosaic.geometry.shape)
+    axes.fill(*_outline(mosaic.geometry), facecolor="none", edgecolor="0.3")
+    for exposure in mosaic.inputs:
+        chips = [
+            np.column_stack(mosaic.geometry.project(*chip.to_sky(*_outline(chip))))
+            for chip in exposure.chips.values()
+        ]
+        fill, line = ("none", "--") if exposure.missing else (("tab:blue", 0.12), "-")
+        axes.add_collection(PolyCollection(chips, fc=fill, ec="tab:blue", ls=line, lw=0.8))
+    x, y = np.reshape([(star.x, star.y) for star in mosaic.stars], (-1, 2)).T
+    _mark(axes, x, y, targets)
+    axes.set(aspect="equal", ylabel="Mosaic's pixels")
+    return figure
+
+
+def _grid(count: int, shape: tuple[int, int]) -> tuple[Figure, list[Axes]]:
+    """Make a figure with axes for `count` chips of a `shape` (rows, columns)."""
+    across = math.ceil(math.sqrt(count)) if count > 2 else 1
+    down = math.ceil(count / across)
+    width = max(_WIDTH / across - _LEFT - _PADDING, _MIN_HEIGHT)
+    height = float(np.clip(width * shape[0] / shape[1], _MIN_HEIGHT, _MAX_HEIGHT))
+    step_x, step_y = width + _LEFT + _PADDING, height + _BELOW + _PADDING
+    figure, grid = blank_figure(across * step_x, down * step_y), []
+    for row, column in (divmod(place, across) for place in range(count)):
+        left, bottom = _LEFT + column * step_x, _BELOW + (down - 1 - row) * step_y
+        grid.append(place_axes(figure, left, bottom, width, height))
+        for axis in (grid[-1].xaxis, grid[-1].yaxis):
+            axis.set_major_locator(MaxNLocator(max(6 // across, 2), steps=[1, 2, 5], integer=True))
+    return figure, grid
+
+
+def _stretched(preview: Array) -> Array:
+    """Colour an image in grey, with an asinh stretch from its 5th to its 99.9th percentile."""
+    preview = np.where(np.isfinite(preview), preview, np.nan).astype(float)
+    known = preview[np.isfinite(preview)]
+    low, high = np.percentile(known if known.size else 0, [5, 99.9])
+    fractions = (preview - low) / (high - low or 1)
+    return to_rgba(np.arcsinh(fractions / _SOFTENING) / np.arcsinh(1 / _SOFTENING), "gray_r")
+
+
+def _outline(chip: Geometry) -> tuple[Array, Array]:
+    """Give the x and y of points around a chip's edge, enough to follow its distortion."""
+    rows, columns = chip.shape
+    way = np.linspace(0, 4, 17)
+    x = np.interp(way, range(5), [0, columns, columns, 0, 0])
+    y = np.interp(way, range(5), [0, 0, rows, rows, 0])
+    return x - 0.5, y - 0.5
+
+
+def _mark(axes: Axes, x: Array, y: Array, targets: Sequence[RequestedPSF]) -> None:
+    """Circle the stars at (x, y), and put a cross on each target."""
+    axes.scatter(x, y, 260 if len(x) < 100 else 60, "none", edgecolors="tab:red")
+    axes.plot([t.x for t in targets], [t.y for t in targets], "X", c="green", mec="w", ms=9)
+    for each in targets if len(targets) <= _MAX_NUMBERED else ():
+        axes.annotate(
+            str(each.row),
+            (each.x, each.y),
+            (0, 6),
+            textcoords="offset points",
+            ha="center",
+            color="darkgreen",
+            size=FONT_SIZE,
+            weight="bold",
+        )
+
+
+def write_light_curves(measurements: Table, folder: Path) -> None:
+    """Write `light_curve_<row>.png` for each target that has relative fluxes.
+
+    Parameters
+    ----------
+    measurements : Table
+        That of `measurements.ecsv`.
+    folder : Path
+        Where they go. Its earlier light curves are deleted.
+    """
+    for stale in folder.glob("light_curve_*.png"):
+        stale.unlink()
+    if not len(measured := measurements[np.isfinite(measurements["relative_flux"])]):
+        return
+    for curve in measured.group_by("row").groups[:_MAX_LIGHT_CURVES].groups:
+        figure, row = blank_figure(640, 320), curve["row"][0]
+        axes, times = place_axes(figure, 85, 45, 540, 250), curve["mjd"].value
+        if np.isfinite(times).all():
+            times, label = times - int(times.min()), f"MJD - {int(times.min())} (UTC)"
+        else:
+            times, label = np.arange(len(curve)), "Frame"
+        axes.errorbar(times, curve["relative_flux"], curve["relative_flux_err"], fmt="o", ms=3)
+        axes.set_xlabel(label, size=FONT_SIZE)
+        axes.set_ylabel("Relative flux", size=FONT_SIZE)
+        axes.set_title(f"Row {row}", size=FONT_SIZE)
+        save_figure(figure, folder / f"light_curve_{row}.png")

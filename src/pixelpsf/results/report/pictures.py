@@ -1,0 +1,183 @@
+"""Which figures a report has. Each is described at once, and drawn only if it is needed."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from pixelpsf.field.mosaic.model import Mosaic
+from pixelpsf.field.options import FIELDS
+from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.status import Status
+from pixelpsf.inference.posterior import sample_prior
+from pixelpsf.inference.samplers import Sampler
+from pixelpsf.psf.plotting import Portrait, plot_psf_rows
+from pixelpsf.results.folder import Run, star_id
+from pixelpsf.results.record import read_record
+from pixelpsf.results.report.figures import (
+    Panel,
+    fits_figure,
+    flux_figure,
+    frame_figure,
+    mosaic_figure,
+    variance_figure,
+)
+from pixelpsf.results.report.requested import RequestedPSF
+from pixelpsf.results.tables import Overview
+
+# The most of each that a report shows, since each costs time to draw and room on the page.
+_MAX_PORTRAITS, _MAX_MAPS, _MAX_PRIOR_DRAWS = 4, 3, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A figure that is not drawn yet.
+
+    `name` is that of its file. A picture of one PSF has its `portrait`, whose width and ellipticity
+    the page prints.
+    """
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[], Figure]
+    portrait: Portrait | None = None
+
+    @classmethod
+    def from_portrait(cls, name: str, portrait: Portrait) -> "Picture":
+        return cls(name, portrait.place, "", portrait.figure, portrait)
+
+
+class FramePictures:
+    """The pictures of the frame that has the most stars. Each method yields one section's."""
+
+    def __init__(self, results: Run, overview: Overview) -> None:
+        self.results, self.overview = results, overview
+        self.name = max(overview.star_counts, key=overview.star_counts.__getitem__)
+        self.dataset = results.dataset(self.name)
+        self.prior = results.prior_for(self.dataset)
+        self.record = read_record(results.paths(self.name).record, with_gallery=True)
+        # The stars that are shown, from bright to faint.
+        self.rows = [row for method, row in self.record.gallery if method == "posterior"]
+
+    def psf(self) -> Iterator[Picture]:
+        """Show the brightest star's PSF, or else the prior's if that is the camera's."""
+        if self.rows:
+            star = self.results.posterior(star_id(self.name, self.rows[0]))
+            x, y, draws = star.x.mean(), star.y.mean(), star.psf
+            place = f"At the brightest star, ({x:.1f}, {y:.1f}) of {self.name}"
+        elif self.dataset.starless:
+            return
+        else:
+            place, draws = "The prior's mean", self.prior.mean_psf[None]
+        scale = _pixel_scale(self.dataset.geometry)
+        yield Picture.from_portrait("psf", Portrait(place, draws, self.prior.oversampling, scale))
+
+    def stars(self) -> Iterator[Picture]:
+        """Show where the stars are, and how their posteriors and the joint field fit them."""
+        caption = "Red circles are stars; blue squares are blends, galaxies and other rejects."
+        draw = partial(frame_figure, self.dataset, self.record.tables["catalog"], [])
+        yield Picture("frame", "The frame", caption, draw)
+        yield from self._fits("posterior")
+        if self.rows and self.results.settings["n_samples"] > 1:
+            caption = "The brightest star and the faintest."
+            yield Picture("variance", "How sure the posterior is", caption, self._variance_figure)
+        yield from self._fits("joint")
+
+    def other_methods(self) -> Iterator[Picture]:
+        """Show the baselines and the paper's fields."""
+        gallery, comparison = self.record.gallery, self.overview.tables["comparison"]
+        methods = list(dict.fromkeys(method for method, _ in gallery))
+        for row in self.rows[:1]:
+            own = [m for m in methods if m not in FIELDS and (m, row) in gallery]
+            draw = partial(fits_figure, [self._panel(method, method, row) for method in own])
+            caption = f"Star {row}, the brightest. The posterior is one draw."
+            yield Picture("comparison", "The methods side by side", caption, draw)
+        if len(set(comparison["method"])) > 1:
+            caption = "All stars of the run. The grey band is the posterior's standard deviation."
+            yield Picture("flux", "Fluxes", caption, partial(flux_figure, comparison))
+        for method in methods:
+            if method not in ("posterior", "joint"):
+                yield from self._fits(method)
+
+    def prior_draws(self) -> Iterator[Picture]:
+        """Show draws of the prior beside its templates, if it kept some."""
+        if self.prior.examples is not None and not self.dataset.starless:
+            caption = "Augmented templates, and independent draws."
+            yield Picture("prior", "The prior", caption, self._prior_figure)
+
+    def _panel(self, label: str, method: str, row: int) -> Panel:
+        return Panel(label, self.dataset.cutouts[row], *self.record.gallery[method, row])
+
+    def _fits(self, method: str) -> Iterator[Picture]:
+        panels = [
+            self._panel(f"Star {row}", m, row) for m, row in self.record.gallery if m == method
+        ]
+        draw = partial(fits_figure, panels)
+        if panels and method in FIELDS:
+            caption = "Each star is fitted with the PSF that the other stars predict at its place."
+            yield Picture(f"leave_one_out_{method}", f"Leave one out: {method}", caption, draw)
+        elif panels:
+            caption = "From bright to faint. Grey pixels are masked."
+            yield Picture(method, f"Fits: {method}", caption, draw)
+
+    def _variance_figure(self) -> Figure:
+        ends = {f"Star {row}": star_id(self.name, row) for row in (self.rows[0], self.rows[-1])}
+        return variance_figure({label: self.results.posterior(id) for label, id in ends.items()})
+
+    def _prior_figure(self) -> Figure:
+        assert self.prior.examples is not None
+        examples = self.prior.examples[:_MAX_PRIOR_DRAWS]
+        draws = sample_prior(self.prior, len(examples), levels=Sampler().levels)
+        return plot_psf_rows({"Templates": examples, "Prior draws": draws})
+
+
+def request_pictures(
+    results: Run, requests: list[RequestedPSF], mosaics: dict[str, Mosaic]
+) -> dict[str, list[Picture]]:
+    """Describe the pictures of the requested PSFs and the mosaics, by section of the page."""
+    frames = list(dict.fromkeys(each.image for each in requests if each.image not in mosaics))
+    datasets = {name: results.dataset(name) for name in frames[:_MAX_PORTRAITS]}
+    scales = {name: _pixel_scale(dataset.geometry) for name, dataset in datasets.items()}
+    scales |= {name: mosaic.geometry.pixel_scale for name, mosaic in mosaics.items()}
+    portraits, maps, mosaic_stars = [], [], []
+    for number, each in enumerate(requests[:_MAX_PORTRAITS], 1):
+        portraits.append(
+            Picture.from_portrait(f"requested_{number}", each.portrait(scales[each.image]))
+        )
+
+    for number, name in enumerate([*mosaics, *datasets][:_MAX_MAPS], 1):
+        targets = [each for each in requests if each.image == name]
+        caption = "Green crosses are the listed PSFs, by row, and red circles are stars."
+        if name in mosaics:
+            caption += " Blue outlines are the exposures, dashed if the run lacks them."
+            draw = partial(mosaic_figure, mosaics[name], targets)
+        else:
+            candidates = datasets[name].candidates
+            ok = candidates[candidates["status"] == Status.OK]
+            draw = partial(frame_figure, datasets[name], ok, targets)
+        maps.append(Picture(f"places_{number}", f"Places on {name}", caption, draw))
+
+    for number, (name, mosaic) in enumerate(mosaics.items(), 1):
+        if not mosaic.stars:
+            continue
+        if not requests:
+            star = mosaic.stars[0]
+            place = f"At the star at ({star.x:.1f}, {star.y:.1f}) of {name}"
+            psf = Portrait(place, star.psf[None], star.cutout.psf_grid.oversampling, scales[name])
+            portraits.append(Picture.from_portrait(f"mosaic_psf_{number}", psf))
+        stars = sorted(mosaic.stars, key=lambda star: -star.flux)
+        panels = [Panel(f"{s.x:.0f}, {s.y:.0f}", s.cutout, s.model, s.psf) for s in stars]
+        title = f"The stars of {name} against our prediction"
+        caption = (
+            "The brightest, by place. Each is fitted with the PSF that the other stars "
+            "predict there. Drizzled noise is correlated, so KS p is only a guide."
+        )
+        draw = partial(fits_figure, panels)
+        mosaic_stars.append(Picture(f"mosaic_stars_{number}", title, caption, draw))
+    return {"portraits": portraits, "maps": maps, "mosaic_stars": mosaic_stars}
+
+
+def _pixel_scale(chips: dict[int, Geometry]) -> float | None:
+    return next(iter(chips.values())).pixel_scale

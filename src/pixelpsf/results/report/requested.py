@@ -1,0 +1,66 @@
+"""The PSFs that were asked for. Their files may be many or huge, so little of each is read."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from pixelpsf.psf.grid import PSF_CENTRE
+from pixelpsf.psf.plotting import Portrait
+from pixelpsf.results.exports import exporters
+from pixelpsf.results.folder import Run
+
+# The files that the report lists. Each costs the reading of a header.
+MAX_LISTED = 500
+
+
+@dataclass(frozen=True, eq=False)
+class RequestedPSF:
+    """The file of one `row` of `psf_at=`, at 0-based `x` and `y` on a `chip` of an `image`."""
+
+    image: str
+    row: int
+    chip: int
+    x: float
+    y: float
+    path: Path
+    header: fits.Header
+
+    @property
+    def exports(self) -> dict[str, Path]:
+        """The exported copies beside it, by the export's name."""
+        paths = {
+            name: self.path.with_name(self.path.stem + module.ENDING)
+            for name, module in exporters("write_psf").items()
+        }
+        return {name: path for name, path in paths.items() if path.exists()}
+
+    def portrait(self, pixel_scale: float | None) -> Portrait:
+        """Read what its picture needs: of a large PSF, only the draws' cores and the kernel."""
+        with fits.open(self.path, memmap=True) as hdus:
+            draws = hdus["PSF"].data
+            margin = max(draws.shape[-1] // 2 - (PSF_CENTRE - 1), 0)
+            core = slice(margin, draws.shape[-1] - margin)
+            whole = np.array(hdus["KERNEL"].data) if margin else None
+            draws = draws[:, core, core].astype(np.float32)
+        place = f"Row {self.row}, at ({self.x:.1f}, {self.y:.1f}) of {self.image}"
+        return Portrait(place, draws, self.header["OVERSAMP"], pixel_scale, whole)
+
+
+def find_requests(results: Run) -> tuple[list[RequestedPSF], int]:
+    """List a folder's first requested PSFs, with the mosaics' in front, and count them all."""
+    images = {name: rank for rank, name in enumerate([*results.mosaics, *results.frames])}
+    found = []
+    for path in (results.folder / "psfs").glob("*.fits"):
+        if (match := re.fullmatch(r"(.+)_([0-9]+)", path.stem)) and match[1] in images:
+            found.append((images[match[1]], int(match[2]), match[1], path))
+    requests = []
+    for _, row, image, path in sorted(found)[:MAX_LISTED]:
+        with suppress(OSError):  # A file that is not ours must not cost a run its report.
+            if (header := fits.getheader(path)).get("PIXELPSF") == "psf":
+                chip, x, y = header["CCDCHIP"], header["X"], header["Y"]
+                requests.append(RequestedPSF(image, row, chip, x, y, path, header))
+    return requests, len(requests) + len(found[MAX_LISTED:])
