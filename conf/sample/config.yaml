@@ -4,84 +4,85 @@ defaults:
   - experiment: null
   - override hydra/job_logging: disabled
 
-# Frame, cutout dataset, results folder, folder, glob or [list]; `input=` may be left out before
-# file names. With none, the demo runs.
+# The images to analyse: a FITS file, cutout dataset, results folder, folder, glob or [list]. File
+# names may also be given without `input=`. With no input, a demo runs on a simulated frame.
 input: null
-# Results folder; by default outputs/results. Running again with the same one resumes.
+# Results folder; by default outputs/results. Rerunning with the same folder resumes the run.
 output: null
 
-prior: auto  # for each frame, the best to be had; or generic, a shipped name, or a path
-trust_code: false  # true: import and run a prior's backbone that is not pixelpsf's own
-n_samples: 32
+prior: auto  # auto (best available for each frame), generic, a shipped prior's name, or a path
+trust_code: false  # true: allow a prior file to import and run third-party network code
+n_samples: 32  # number of posterior draws of each PSF
 seed: 0
-device: auto  # a CUDA GPU if there is one; or cpu, cuda:1, ...
+device: auto  # auto (a CUDA GPU if available), cpu, cuda:1, ...
 
-# Table with x, y (or ra, dec), and optionally chip and frame. It replaces detection.
+# Table of PSF stars to use instead of detecting them: x, y (or ra, dec); optionally chip, frame.
 stars: null
-chip: null  # the CCDCHIP of tables that have no chip column
-max_stars: auto  # the best this many of each frame; auto: 80 detected, or all listed; null: all
-neighbours: fit  # fit: subtract them, and mask where that is too uncertain; mask: only mask
+chip: null  # the CCDCHIP that x and y refer to, for tables that have no chip column
+max_stars: auto  # stars per frame; auto: the best 80 detected, or all in `stars`; null: no limit
+neighbours: fit  # fit: subtract neighbours, masking pixels left too uncertain; mask: only mask them
 detection:
-  threshold: 8.0  # peak height, in standard deviations of the sky
-  min_snr: 20.0
-  finder: matched  # a filter matched to the image's PSF; or iraf, the paper's IRAFStarFinder
+  threshold: 8.0  # minimum peak height, in standard deviations of the sky
+  min_snr: 20.0  # minimum signal-to-noise ratio of a star
+  finder: matched  # matched: a filter matched to the PSF; iraf: IRAFStarFinder, as in the paper
 
-# Separate files, optionally as file.fits[EXT]. They replace the image's own error map.
+# Noise maps and masks, as file.fits or file.fits[EXT]. A noise map replaces the image's error map.
 error: null
 variance: null
-weight: null  # an inverse variance up to a factor
-mask: null  # non-zero where a pixel is bad; it adds to the image's own flags
-usable_dq: null  # DQ bits to ignore, beside the instrument's
-calibrate_noise: true  # false: take the error map as it is
+weight: null  # a map proportional to the inverse variance
+mask: null  # non-zero at bad pixels; combined with the image's data-quality flags
+usable_dq: null  # data-quality bits to treat as good, in addition to the camera's defaults
+calibrate_noise: true  # false: use the error map unchanged, instead of fitting a noise model
 
-# What a header may lack. None is needed.
+# Optional camera properties, for images whose headers lack them.
 camera: null  # such as wfc3_ir; docs/cameras.md lists them
 filter: null
 exposure_time: null  # seconds
 read_noise: null  # electrons; used where there is no error map
 gain: null  # electrons per count
-saturation: null  # pixels above it are masked; in electrons if known, else in the image's unit
+saturation: null  # pixels above this are masked; in electrons if gain is known, else image units
 
-# Of a colour sensor's raw frame, or of an RGB cube: green, red or blue. Of any cube: a 0-based plane.
+# The channel of a raw Bayer frame or RGB cube (green, red or blue), or a cube's 0-based plane.
 channel: green
-bayer: null  # a pattern such as RGGB, or false, where the header and the pixels mislead
+bayer: null  # overrides the detected Bayer pattern: RGGB or similar, or false for none
 
-baselines: [moffat, template, psfex, aperture]
-library: null  # STDPSF grid, or a folder of per-frame ones
-leave_one_out: true  # predict each star from the others, with every kind of field
+baselines: [moffat, template, psfex, aperture]  # other methods to run for comparison
+library: null  # reference PSFs: an STDPSF grid file, or a folder with one grid per frame
+leave_one_out: true  # predict each star from the others, with every method of `field` below
 report: true
-diagnostics: true  # false: no star's own draws, no tables and no report; only the verdict and PSFs
+diagnostics: true  # false: skip single-star draws, tables and report; keep the verdict and PSFs
 
-# One target whose PSF is wanted: in 0-based pixels; or in degrees, or as ra=05:32:00 dec=-31:00:00.
+# One position at which to compute the PSF: x and y in 0-based pixels, or ra and dec in degrees or
+# sexagesimal (ra=05:32:00 dec=-31:00:00).
 x: null
 y: null
 ra: null
 dec: null
-psf_at: null  # table like `stars`: where PSFs are wanted
-psf_size: null  # their side in pixels, up to 256; by default a cutout's, which is 32 for HST
-measure: null  # table like `stars`: point sources whose flux and position are wanted
-reference: null  # the frame that those tables' pixels belong to; the others are registered to it
-together: true  # fit the exposures of one camera and filter jointly
-field: joint  # joint, weighted_mean or linear
-exports: []  # any of stdpsf, psfex, galfit and imfit
+psf_at: null  # table (same format as `stars`) of positions at which to compute the PSF
+psf_size: null  # output PSF width in pixels, up to 256; by default the cutout size (32 for HST)
+measure: null  # table (same format as `stars`) of point sources whose flux and position to measure
+reference: null  # the frame that the tables' x and y refer to; other frames are registered to it
+together: true  # fit all exposures that share a camera and a filter jointly
+field: joint  # how the PSF is modelled across the frame: joint, weighted_mean or linear
+exports: []  # additional PSF file formats to write: any of stdpsf, psfex, galfit and imfit
 
-# An image drizzled from the exposures in `input`. Positions and PSFs are then its own.
+# A mosaic drizzled from the exposures in `input`. Positions and PSFs then refer to the mosaic.
 mosaic: null
-drizzle:  # what its header may lack
+drizzle:  # drizzle parameters, for a mosaic whose header lacks them
   kernel: null  # square, turbo, point, gaussian, lanczos2 or lanczos3
   pixfrac: null
   weights: null  # exptime, ivm or read_noise
 
-# This job takes every n_shards-th frame.
+# To split the frames among jobs: this job processes every n_shards-th frame, starting at `shard`.
 shard: 0
 n_shards: 1
 
 wandb:
-  mode: disabled  # offline, or online (after `wandb login`), logs the tables and figures
+  mode: disabled  # set offline, or online (after `wandb login`), to log the tables and figures
   project: pixelpsf
   entity: null
 
-# Everything goes to `output`; Hydra itself writes only a multirun's logs.
+# All results are written to `output`. Hydra itself writes only the logs of a multirun.
 hydra:
   output_subdir: null
   run:

@@ -1,4 +1,4 @@
-"""What the package raises, warns about and reports."""
+"""The package's exception and warning classes, its progress callback, and checks of options."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -6,16 +6,16 @@ from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
 
-# Is told each stage of some long work, in a few words, as it begins.
+# A callback that receives a short description of each stage of a long computation as it begins.
 Progress = Callable[[str], None]
 
 
 def silent(stage: str) -> None:
-    """The `Progress` that shows nothing."""
+    """Ignore a progress update. This is the `Progress` callback that shows nothing."""
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause, and fits on one line.
+    """The error raised for an unusable file, array or option. Its one-line message names the cause.
 
     Examples
     --------
@@ -26,7 +26,7 @@ class InputError(ValueError):
 
 
 class PixelPSFWarning(UserWarning):
-    """The work goes on, but the user should know something about its result.
+    """The warning issued for a problem that may affect the result but does not stop the analysis.
 
     Examples
     --------
@@ -43,18 +43,18 @@ def warn(message: str) -> None:
 
 
 def first_few(names: Iterable[str], most: int) -> str:
-    """For a message: "a, b and 3 more"."""
+    """Join the first `most` names for a message and count the rest, as in "a, b and 3 more"."""
     names = list(names)
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def first_line(error: BaseException) -> str:
-    """For a message: another library's error, which may have many lines or none."""
+    """Return the first line of an exception's message, or its type's name if it has no message."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def require_range(name: str, value: object, low: float, high: float, whole: bool = False) -> None:
-    """Refuse an option that is not a number from `low` to `high`."""
+    """Raise InputError unless `value` is a number (an integer if `whole`) in [`low`, `high`]."""
     numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
     if not numeric or not low <= value <= high:  # type: ignore[operator]
         kind = "a whole number" if whole else "a number"
@@ -67,7 +67,7 @@ def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def require_switches(options: Any, prefix: str = "") -> None:
-    """Refuse a word in any `bool` field of a dataclass: `no` and `off` would count as true."""
+    """Raise InputError if a `bool` field of a dataclass holds a string, as "no" would be true."""
     for field in fields(options):
         if field.type is bool and isinstance(value := getattr(options, field.name), str):
             raise InputError(f"{prefix}{field.name} must be true or false, not {value!r}")

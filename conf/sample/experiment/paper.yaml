@@ -1,5 +1,5 @@
 # @package _global_
-# Every inference setting that the paper states.
+# All the inference settings that are stated in the paper (Stone et al.).
 defaults:
   - override /sampler: paper
 

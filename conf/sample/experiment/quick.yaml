@@ -1,3 +1,3 @@
 # @package _global_
-# Only what psf_at, measure and exports need.
+# Skip the diagnostics, and compute only what psf_at, measure and exports need.
 diagnostics: false

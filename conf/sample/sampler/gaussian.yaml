@@ -1,5 +1,6 @@
 _target_: pixelpsf.inference.options.SamplerSettings
 name: gaussian
-operator: cubic  # one sample per pixel; bilinear16 is the paper's 16x16 mean
-cycles: 2  # rounds of fitting (x, y, flux, sky) and updating the PSF
-debias_sky: true  # undo the sky's bias from an ERR computed from the observed counts
+# PSF rendering; cubic: one spline sample per pixel; bilinear16: the paper's 16x16 mean.
+operator: cubic
+cycles: 2  # number of rounds that fit (x, y, flux, sky) and then update the PSF
+debias_sky: true  # correct the sky bias caused by an error map computed from the observed counts

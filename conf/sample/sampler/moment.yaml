@@ -3,4 +3,4 @@ defaults:
   - _self_
 
 name: moment
-levels: 8  # noise levels, each one network call per draw
+levels: 8  # number of diffusion noise levels; each costs one network call per draw

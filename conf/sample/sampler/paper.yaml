@@ -3,6 +3,6 @@ defaults:
   - _self_
 
 name: paper
-steps: 4096  # of the Heun SDE integrator
-correctors: 2  # Langevin steps after each
-cycle_steps: 2048  # in the fit-and-sample cycles, which have no correctors
+steps: 4096  # number of steps of the Heun SDE integrator
+correctors: 2  # number of Langevin corrector steps after each integrator step
+cycle_steps: 2048  # integrator steps in each of the initial `cycles`, which use no correctors

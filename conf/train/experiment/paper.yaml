@@ -1,6 +1,7 @@
 # @package _global_
-# Every training setting that the paper states: a plain score model of the deviations from the mean
-# template. The paper gives no sizes for its network or its schedule; these want a GPU.
+# All the training settings that are stated in the paper (Stone et al.): a plain score model of the
+# deviations from the mean template. The paper does not give the network size or the training
+# length; the values chosen here need a GPU.
 defaults:
   - override /model: unet
 

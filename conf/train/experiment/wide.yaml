@@ -1,5 +1,5 @@
 # @package _global_
-# How the shipped prior for few and faint stars was trained.
+# The settings used to train the shipped prior for frames with only a few faint stars.
 defaults:
   - override /model: mlp
   - override /source: wide

@@ -1,4 +1,5 @@
-# A network that sees a base only as images, and so can serve any.
+# A network that works with the Gaussian component ("base") of any prior, because its inputs are
+# images rather than the coefficients of one particular base.
 defaults:
   - unet
   - _self_

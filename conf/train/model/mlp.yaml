@@ -1,4 +1,5 @@
-# A residual MLP on the base's coefficients. A step costs far less than a U-Net's.
+# A residual MLP that acts on the eigenvector coefficients of the prior's Gaussian component. A
+# training step is much cheaper than with a U-Net.
 defaults:
   - unet
   - _self_

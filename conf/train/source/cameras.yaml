@@ -1,5 +1,6 @@
-# The bases that prior=auto builds, for one network to serve them all. It needs model=any_base.
-# A base is "generic FWHM" or "CAMERA FILTER", which a mosaic's pixel scale and angle may follow.
+# Train one network on many of the Gaussian priors ("bases") that prior=auto builds. This requires
+# model=any_base. Each base is written as "generic FWHM" or "CAMERA FILTER"; for a mosaic, append
+# its pixel scale and rotation angle.
 _target_: pixelpsf.prior.templates.options.Cameras
 bases: [
   acs_wfc F606W, acs_wfc F435W, acs_wfc F814W, acs_wfc F555W, acs_wfc F775W, acs_wfc F850LP,
@@ -13,8 +14,8 @@ bases: [
   nircam_long F444W 0.04 256,
   generic 1.2, generic 1.7, generic 2.3, generic 3.2, generic 4.5, generic 6.5, generic 11,
 ]
-# These choose the checkpoint.
+# Validation priors, which are excluded from training and used to select the best checkpoint.
 held_out: [acs_wfc F625W, wfc3_uvis F625W, wfc3_ir F140W 0.08 30, generic 2.7]
-# No base uses these filters' templates, so that they can test the network.
+# The templates of these filters are excluded from every base, so that they can test the network.
 left_out: [acs_wfc F475W, wfc3_uvis F555W, wfc3_ir F125W]
-draws: 1536  # PSFs of each base
+draws: 1536  # number of training PSFs for each base

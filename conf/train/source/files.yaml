@@ -1,3 +1,3 @@
 _target_: pixelpsf.prior.templates.options.Files
 input: ${input}
-held_out: 0.15  # fraction of the detector kept out of training
+held_out: 0.15  # fraction of the detector whose templates are reserved for validation

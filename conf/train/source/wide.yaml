@@ -1,16 +1,17 @@
 # @package _global_
-# Seeing, trails, guiding jumps, defocus and diffraction, in units of each PSF's own size.
+# Train on simulated PSFs with seeing, trails, guiding jumps, defocus and diffraction. Each PSF is
+# scaled to unit size, so the resulting prior can be rescaled to any PSF width.
 source:
   _target_: pixelpsf.prior.templates.options.Wide
-  draws: 6000  # new PSFs in each epoch, each of which is also flipped and turned
-  size: 1.5  # pixels; of the prior that is validated and written beside the family
+  draws: 6000  # number of new PSFs per epoch; each is also flipped and rotated
+  size: 1.5  # PSF size, in pixels, of the rescaled copy of the prior that is validated and saved
 
 model:
   n_templates: 5120
   rank: 320
   n_frequencies: 96
   scale_power: 0.3
-# Of these only the texture is used. Its grain is on the scale-free grid.
+# Only these three augmentation options apply. `grain` is measured on the grid of the unit-size PSF.
 augment:
   ripple: 0.035
   speckle: 0.15

@@ -1,6 +1,6 @@
 # @package _global_
-# python train.py -m sweep=optuna input=...
-# Only settings that leave the validation set alone are swept, so that scores compare.
+# Usage: python train.py -m sweep=optuna input=...
+# Only settings that do not change the validation set are swept, so that the scores are comparable.
 defaults:
   - override /hydra/sweeper: optuna
 

@@ -1,6 +1,8 @@
-"""Downloading template grids, frames and focus-diverse ePSFs.
+"""Download STDPSF template grids, HST frames and focus-diverse ePSFs from STScI.
 
-A file takes its name only after it has been read through and found to be what was asked for.
+Each download is written to a temporary file, and renamed only after it has been read and validated.
+The `fetch_*` functions return the file's path and whether it was downloaded (False if it already
+existed). Their `timeout` is the number of seconds to wait for the server.
 """
 
 import http.client
@@ -25,9 +27,7 @@ _TOKEN_VARIABLE = "MAST_API_TOKEN"
 
 
 def _check_grid(path: Path) -> None:
-    from pixelpsf.prior.templates.stdpsf import (
-        read_grid,  # Late, so that a bad name is refused at once.
-    )
+    from pixelpsf.prior.templates.stdpsf import read_grid  # Deferred, as the import is slow.
 
     read_grid(path)
 
@@ -39,7 +39,7 @@ def _check_frame(path: Path) -> None:
 
 
 def _import_extra(module: str) -> ModuleType:
-    """Import a module of the `download` extra, or say how to install it."""
+    """Import an optional `download` dependency, or raise InputError with the install command."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -50,14 +50,14 @@ def _import_extra(module: str) -> ModuleType:
 
 @contextmanager
 def _downloading(what: str, timeout: float) -> Iterator[None]:
-    """Limit each socket's wait, and turn any failure into an InputError that names `what`."""
-    # acstools makes some of its requests with no time limit of their own.
+    """Set the default socket timeout, and convert any failure to an InputError naming `what`."""
+    # The global default is needed because acstools makes some requests without a timeout.
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(timeout)
     try:
         yield
     except (InputError, OSError, http.client.HTTPException) as error:
-        cause = re.sub(r"^\S.*?\.(part|fits): ", "what came is unusable: ", str(error), count=1)
+        cause = re.sub(r"^\S.*?\.(part|fits): ", "the download is unusable: ", str(error), count=1)
         raise InputError(f"{what}: {cause}") from None
     finally:
         socket.setdefaulttimeout(before)
@@ -74,7 +74,7 @@ def _get(url: str, timeout: float, auth: Callable | None = None) -> Any:
 
 
 def _save(response: Any, path: Path, check: Callable[[Path], object]) -> None:
-    """Write a response to `path`, but only if `check` can read what came."""
+    """Write an HTTP response's body to `path`, provided that `check` can read the download."""
     response.raise_for_status()
     with atomic_path(path) as scratch:
         with scratch.open("wb") as stream:
@@ -83,37 +83,22 @@ def _save(response: Any, path: Path, check: Callable[[Path], object]) -> None:
 
 
 def _sign_for_mast(request: Any) -> Any:
-    """Add the user's token, if any. requests drops it on a redirect to another host."""
+    """Add the user's MAST token, if set. `requests` removes it on a redirect to another host."""
     if token := os.environ.get(_TOKEN_VARIABLE, "").strip():
-        if not (token.isascii() and token.isprintable()):  # http.client's error would quote it.
-            raise InputError(f"{_TOKEN_VARIABLE} holds characters that no token has")
+        # Check here, because the error from http.client would print the secret token.
+        if not (token.isascii() and token.isprintable()):
+            raise InputError(f"{_TOKEN_VARIABLE} contains non-ASCII or unprintable characters")
         request.headers["Authorization"] = f"token {token}"
     return request
 
 
 def fetch_grid(name: str, folder: Path, base_url: str, timeout: float) -> tuple[Path, bool]:
-    """Download an STDPSF grid.
+    """Download an STDPSF grid, such as ACSWFC_F814W_SM4, into `folder` unless it is already there.
 
-    Parameters
-    ----------
-    name : str
-        Such as ACSWFC_F814W_SM4. It is tried as it is spelt, and then in capitals.
-    folder : Path
-        Where the file goes.
-    base_url : str
-        The archive, which has a folder for each camera.
-    timeout : float
-        Seconds to wait for the server.
-
-    Returns
-    -------
-    path : Path
-        The file.
-    fetched : bool
-        False if it was already there.
+    The name is tried as given, then in upper case. `base_url` has one subfolder per camera.
     """
     if not re.fullmatch(r"[A-Za-z0-9]+_[A-Za-z0-9_]+", name):
-        raise InputError(f"{name!r} is not a grid's name, such as ACSWFC_F814W_SM4")
+        raise InputError(f"{name!r} is not an STDPSF grid's name, such as ACSWFC_F814W_SM4")
     camera, _, rest = name.partition("_")
     camera = camera.upper()
     paths = [folder / f"STDPSF_{camera}_{end}.fits" for end in dict.fromkeys([rest, rest.upper()])]
@@ -131,29 +116,9 @@ def fetch_grid(name: str, folder: Path, base_url: str, timeout: float) -> tuple[
 def fetch_frame(
     rootname: str, product: str, folder: Path, base_url: str | None, timeout: float
 ) -> tuple[Path, bool]:
-    """Download a calibrated HST frame from MAST.
+    """Download a calibrated HST frame ("flt" or "flc") from MAST, or from `base_url` if given.
 
-    It does not use astroquery, whose downloads take no time limit.
-
-    Parameters
-    ----------
-    rootname : str
-        The exposure's nine letters and digits.
-    product : str
-        "flt" or "flc".
-    folder : Path
-        Where the file goes.
-    base_url : str or None
-        A download service in place of MAST's.
-    timeout : float
-        Seconds to wait for the server.
-
-    Returns
-    -------
-    path : Path
-        The file.
-    fetched : bool
-        False if it was already there.
+    astroquery is not used because its downloads have no timeout.
     """
     require_choice("product", product, ("flt", "flc"))
     path = folder / f"{_checked_rootname(rootname)}_{product}.fits"
@@ -163,38 +128,21 @@ def fetch_frame(
     with _downloading(path.name, timeout), _get(url, timeout, _sign_for_mast) as response:
         if response.status_code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
             raise InputError(
-                f"MAST refused it ({response.status_code}); a frame that is not yet public needs "
-                f"a valid token in {_TOKEN_VARIABLE}"
+                f"MAST refused access ({response.status_code}); a frame that is not yet public "
+                f"needs a valid token in {_TOKEN_VARIABLE}"
             )
         _save(response, path, _check_frame)
     return path, True
 
 
 def fetch_epsfs(rootname: str, folder: Path, timeout: float) -> tuple[Path, bool]:
-    """Download the focus-diverse ePSF grid of an ACS/WFC frame, through acstools.
-
-    Parameters
-    ----------
-    rootname : str
-        The exposure's nine letters and digits.
-    folder : Path
-        Where the file goes, under the name that acstools gives it.
-    timeout : float
-        Seconds to wait for the server.
-
-    Returns
-    -------
-    path : Path
-        The file.
-    fetched : bool
-        False if it was already there.
-    """
+    """Download the focus-diverse ePSF grid of an ACS/WFC frame into `folder`, using acstools."""
     rootname = _checked_rootname(rootname)
     if found := sorted(folder.glob(f"{rootname}-*.fits")):
         return found[0], False
     service = _import_extra("acstools.focus_diverse_epsfs")
     folder.mkdir(parents=True, exist_ok=True)
-    # On most failures it logs the cause and returns None.
+    # On most failures acstools only logs the cause and returns None, so capture its log.
     log = logging.handlers.BufferingHandler(100)
     service.LOG.addHandler(log)
     service.LOG.disabled = service.LOG.propagate = False
@@ -208,7 +156,7 @@ def fetch_epsfs(rootname: str, folder: Path, timeout: float) -> tuple[Path, bool
             except TypeError:
                 raise InputError("the service sent no file name") from None
             if name is None:
-                raise InputError(log.buffer[-1].getMessage() if log.buffer else "nothing came")
+                raise InputError(log.buffer[-1].getMessage() if log.buffer else "no file received")
             _check_grid(name)
             return Path(name).replace(folder / Path(name).name), True
     finally:

@@ -1,4 +1,4 @@
-"""Turning the words that a shell hands over into Hydra's overrides."""
+"""Convert command-line arguments to Hydra overrides."""
 
 import argparse
 import os
@@ -14,30 +14,34 @@ from pixelpsf.errors import InputError
 
 _SWITCH = {"action": "store_true"}
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
-# Hydra's flags, each with its short form, its help and how argparse reads it.
+# Hydra's flags. Each has a short form, a help text, and keyword arguments for argparse.
 FLAGS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "--help": ("-h", "list the options", _SWITCH),
     "--hydra-help": ("", "list these flags", _SWITCH),
-    "--version": ("", "show Hydra's", {"action": "version", "version": f"Hydra {hydra_version}"}),
+    "--version": (
+        "",
+        "print Hydra's version",
+        {"action": "version", "version": f"Hydra {hydra_version}"},
+    ),
     "--run": ("-r", "run one job, which is the default", _SWITCH),
     "--multirun": ("-m", "run a job for each value of a sweep, such as seed=1,2", _SWITCH),
     "--cfg": ("-c", "print the config: job, hydra or all", {"choices": ("job", "hydra", "all")}),
     "--resolve": ("", "with --cfg, fill in the interpolations", _SWITCH),
-    "--package": ("-p", "with --cfg, print only this part", {}),
-    "--info": ("-i", "describe Hydra", {"nargs": "?", "const": "all", "choices": _INFO}),
+    "--package": ("-p", "with --cfg, print only this part of the config", {}),
+    "--info": ("-i", "print Hydra's state", {"nargs": "?", "const": "all", "choices": _INFO}),
     "--shell-completion": ("-sc", "with install=bash, zsh or fish, print code to eval", _SWITCH),
     "--config-dir": ("-cd", "look for config groups in this folder too", {}),
-    "--config-path": ("-cp", "use this folder in place of the command's own", {}),
-    "--config-name": ("-cn", "use this file of it in place of config.yaml", {}),
-    "--experimental-rerun": ("", "run again the job of a pickled config", {}),
+    "--config-path": ("-cp", "read the config from this folder instead of conf/", {}),
+    "--config-name": ("-cn", "use this main config file instead of config.yaml", {}),
+    "--experimental-rerun": ("", "rerun a job from its pickled config", {}),
 }
-# The options of each command that a shell may spread over several words.
+# For each command, the list-valued options, which the shell may expand to several arguments.
 _LIST_OPTIONS = {"sample": ("input",), "train": ("input",), "download": ("grids", "frames")}
 _PATH_OPTIONS = (
     *("input", "output", "stars", "prior", "library", "psf_at", "resume", "source.pupil"),
     *("error", "variance", "weight", "mask", "mosaic", "measure"),
 )
-# Patterns for an override, and for the items of a list, which may hold quotes or brackets.
+# Regular expressions for an override, and for a list item, which may contain quotes or brackets.
 _KEY = r"[A-Za-z_][\w./@-]*"
 _OVERRIDE = re.compile(rf"[+~]*{_KEY}=.*|~{_KEY}", re.DOTALL)
 _BRACKETS = r"\[(?:[^][]|\[[^][]*\])*\]"
@@ -46,32 +50,20 @@ _ITEM = re.compile(rf"\s*({_QUOTED}|(?:{_BRACKETS}|[^,])+)")
 
 
 def argument_parser() -> argparse.ArgumentParser:
-    """Build the parser that gives Hydra its `FLAGS`, and the other words as `overrides`."""
+    """Build the parser for Hydra's `FLAGS`. All other arguments are collected in `overrides`."""
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("overrides", nargs="*", help="file names, and OPTION=VALUE")
-    for flag, (short, meaning, how) in FLAGS.items():
-        parser.add_argument(flag, *short.split(), help=meaning, **how)
+    for flag, (short, meaning, settings) in FLAGS.items():
+        parser.add_argument(flag, *short.split(), help=meaning, **settings)
     return parser
 
 
 def to_overrides(words: Sequence[str], command: str, multirun: bool) -> list[str]:
-    """Quote the paths among a command's words, and gather each list from wherever its items are.
+    """Convert command-line arguments (without flags) to Hydra overrides, quoting any paths.
 
-    A shell makes `input=a input=b` of `input={a,b}`, and `input=a b` of `input=$(ls)`.
-
-    Parameters
-    ----------
-    words : list of str
-        The command line, without its flags.
-    command : {"sample", "train", "download"}
-        Which decides the options that are lists.
-    multirun : bool
-        Whether `a,b` is a sweep over two paths, and not one path with a comma.
-
-    Returns
-    -------
-    list of str
-        Overrides in Hydra's grammar.
+    The items of a list option are merged, because a shell expands `input={a,b}` to `input=a
+    input=b` and `input=$(ls)` to `input=a b`. If `multirun` is true, `a,b` is a sweep over two
+    paths; otherwise it is one path that contains a comma.
     """
     lists = _LIST_OPTIONS[command]
     overrides, gathered = [], defaultdict(list)
@@ -82,43 +74,43 @@ def to_overrides(words: Sequence[str], command: str, multirun: bool) -> list[str
             overrides.append(f"{key}={_value(value, multirun)}")
         else:
             overrides.append(word)
-    return [f"{key}={_gather(key, own, multirun)}" for key, own in gathered.items()] + overrides
+    return [f"{key}={_gather(key, items, multirun)}" for key, items in gathered.items()] + overrides
 
 
 def repeated_overrides(overrides: Sequence[str]) -> Iterator[str]:
-    """Yield a warning for each option that is given several values. Hydra takes the last."""
+    """Yield a warning for each option that is repeated with different values; the last is used."""
     values = defaultdict(list)
     for override in overrides:
         key, _, value = override.partition("=")
-        if not value.startswith("{"):  # Dictionaries are merged.
+        if not value.startswith("{"):  # Hydra merges repeated dictionaries, so none is lost.
             values[key.lstrip("+")].append(value)
     for key, (*earlier, last) in values.items():
-        if lost := [value for value in dict.fromkeys(earlier) if value != last]:
-            yield f"{key}= is given more than once; {last} is used, and not {' or '.join(lost)}"
+        if ignored := [value for value in dict.fromkeys(earlier) if value != last]:
+            yield f"{key}= is given more than once; {last} is used, and not {' or '.join(ignored)}"
 
 
 def _is_bare(word: str) -> bool:
-    """Whether a word is a value with no `key=`, as a file named "x=1.fits" is too."""
-    # Path.is_file would raise on a word too long for a name, as a [list] can be.
+    """Return whether an argument is a plain value, not an override. An existing file is a value."""
+    # Path.is_file would raise an error if the argument, such as a [list], is too long for a path.
     return not _OVERRIDE.fullmatch(word) or os.path.isfile(word)  # noqa: PTH113
 
 
 def _with_keys(words: Sequence[str], lists: Sequence[str]) -> list[tuple[str, str]]:
-    """Pair each word with its option's key. A bare word continues the list before it."""
-    stretches: list[tuple[str, list[str]]] = [("", [])]
+    """Pair each argument with its option's name. A value without `key=` joins a list option."""
+    groups: list[tuple[str, list[str]]] = [("", [])]
     for word in words:
         if _is_bare(word):
-            stretches[-1][1].append(word)
+            groups[-1][1].append(word)
         else:
-            stretches.append((word, []))
-    keys = [option.partition("=")[0] for option, _ in stretches]
-    places = sum(key in lists or bool(bare) for key, (_, bare) in zip(keys, stretches, strict=True))
+            groups.append((word, []))
+    keys = [option.partition("=")[0] for option, _ in groups]
+    n_lists = sum(key in lists or bool(bare) for key, (_, bare) in zip(keys, groups, strict=True))
     keyed = []
-    for key, (option, bare) in zip(keys, stretches, strict=True):
+    for key, (option, bare) in zip(keys, groups, strict=True):
         if option:
             keyed.append((key, option))
-        # In `input=a mask=b c`, c is more likely a second mask than a second input.
-        ambiguous = len(lists) > 1 or (key in _PATH_OPTIONS and places > 1)
+        # `input=a mask=b c` is rejected as ambiguous: c may be meant as a second mask or input.
+        ambiguous = len(lists) > 1 or (key in _PATH_OPTIONS and n_lists > 1)
         if bare and key not in lists and ambiguous:
             wanted = " or ".join(f"{name}=" for name in lists)
             cause = f"{key}= takes one value" if option else "no option is named"
@@ -128,7 +120,7 @@ def _with_keys(words: Sequence[str], lists: Sequence[str]) -> list[tuple[str, st
 
 
 def _gather(key: str, words: list[str], multirun: bool) -> str:
-    """Join all the words of one list option into a single value, without repeats."""
+    """Merge all the arguments of one list option into a single Hydra value, without duplicates."""
     items: list[str] = []
     for word in words:
         value = word if _is_bare(word) else word.removeprefix(f"{key}=")
@@ -147,9 +139,9 @@ def _gather(key: str, words: list[str], multirun: bool) -> str:
 
 
 def _value(text: str, sweep: bool = False) -> str:
-    """Quote a path, a [list] or a sweep of paths, so that it survives Hydra's grammar.
+    """Quote a path, a [list] of paths or a sweep of paths, so that Hydra reads each path literally.
 
-    The grammar refuses non-ASCII letters and brackets, and would read `007` as a number.
+    Unquoted, Hydra rejects non-ASCII letters and brackets, and reads `007` as a number.
     """
     if text == "null":
         return text
@@ -167,12 +159,12 @@ def _is_list(text: str) -> bool:
 
 
 def _items(text: str) -> list[str]:
-    """Split at the commas that are outside quotes and brackets."""
+    """Split text at the commas that are outside quotes and brackets."""
     return [item.strip() for item in _ITEM.findall(text) if item.strip()]
 
 
 def _lines(text: str) -> list[str]:
-    """Split the output of "$(ls)", which comes as one word, into names."""
+    """Split an argument that has one file name per line, as from a quoted "$(ls)", into names."""
     return [text] if os.path.lexists(text) or _is_list(text) else text.strip("\n").split("\n")
 
 

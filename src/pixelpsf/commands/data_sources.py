@@ -1,4 +1,4 @@
-"""From the `source` of a training run to its data source."""
+"""Build the source of training PSFs from the `source=` options of `pixelpsf-train`."""
 
 from pixelpsf.prior.templates.optics import mix_templates, model_templates
 from pixelpsf.prior.templates.options import Cameras, Files, Mixed, Optics, Source, Stars, Wide
@@ -10,18 +10,7 @@ from pixelpsf.training.wide import WideSource
 
 
 def data_source_of(source: Source) -> DataSource:
-    """Build the data source that a training run's options describe.
-
-    Parameters
-    ----------
-    source : Source
-        The checked options of `source=`.
-
-    Returns
-    -------
-    DataSource
-        It gives the PSFs to train on.
-    """
+    """Return the source of training PSFs that the validated `source=` options describe."""
     match source:
         case Mixed():
             return TemplateSource(mix_templates(source))

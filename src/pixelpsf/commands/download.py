@@ -12,7 +12,7 @@ from pixelpsf.errors import InputError, require_range
 
 
 def download(config: DictConfig) -> None:
-    """Fetch each file that is asked for. One that fails is named, and the others go on."""
+    """Download each requested file. A failure is reported, and the other downloads continue."""
     with one_line_errors():
         options, output = to_dict(config), Path(config.output).expanduser()
         timeout = config.timeout

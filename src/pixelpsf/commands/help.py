@@ -1,4 +1,4 @@
-"""The text of --help, and hints for mistyped options, from a command's folder of `conf/`."""
+"""Generate the --help text, and suggestions for mistyped options, from the files in `conf/`."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,9 +15,9 @@ from pixelpsf.io.files import bundled_folder
 
 
 def help_text(command: str, overrides: Sequence[str]) -> str:
-    """List a command's config groups, and its options as the `overrides` leave them.
+    """Return the --help text: the config groups, and all options with `overrides` applied.
 
-    Hydra's own help takes half a second more, to list groups that it does not show.
+    Hydra's built-in help is not used because it spends half a second on groups that it never shows.
     """
     config = _compose(command, overrides)
     inputs = "[FILE ...] " if "input" in config else ""
@@ -27,13 +27,13 @@ def help_text(command: str, overrides: Sequence[str]) -> str:
         lines += [f"  {name}={'|'.join(f.stem for f in files)}" for name, files in groups.items()]
         lines.append("")
     lines.append(OmegaConf.to_yaml(config))
-    lines.append(f"Their meanings are in {bundled_folder('conf') / command}")
+    lines.append(f"The options are explained in {bundled_folder('conf') / command}")
     lines.append("--hydra-help lists the flags, such as --multirun.")
     return "\n".join(lines)
 
 
 def explain_error(error: HydraException, command: str, overrides: Sequence[str]) -> str:
-    """Put Hydra's error in one line, without its advice of a `+`, which would hide the typo."""
+    """Rewrite a Hydra error as one line, omitting its advice to add `+`, which hides typos."""
     if isinstance(error, MissingConfigException) and error.options:
         group, _, value = str(error.missing_cfg_file).rpartition("/")
         return (
@@ -49,7 +49,7 @@ def explain_error(error: HydraException, command: str, overrides: Sequence[str])
 def suggest_option(
     typed: str, command: str, overrides: Sequence[str], flags: Iterable[str] = ()
 ) -> str:
-    """Say that a command has no option `typed`, and which option or flag was probably meant."""
+    """Return a message that the option `typed` is unavailable, naming the most similar option."""
     options = _option_keys(command, overrides) | dict.fromkeys(flags, "")
     nearest = _nearest(typed, options)
     if nearest == typed and options[nearest]:
@@ -60,7 +60,10 @@ def suggest_option(
 
 
 def unused_overrides(command: str, overrides: Sequence[str]) -> Iterator[str]:
-    """Yield a warning for each `+key=` that nothing reads. Nested keys may be passed on."""
+    """Yield a warning for each unknown top-level `+key=`. Nested keys are not checked.
+
+    A nested key may be a valid extra argument of another library, as in `+trainer.NAME=VALUE`.
+    """
     for override in overrides:
         added = re.match(r"\++([\w-]+)=", override)
         if added and added[1] not in _option_keys(command, overrides):
@@ -68,21 +71,21 @@ def unused_overrides(command: str, overrides: Sequence[str]) -> Iterator[str]:
 
 
 def _option_keys(command: str, overrides: Sequence[str]) -> dict[str, str]:
-    """Map each dotted key of a command to the choice of a group that it needs, or else to "".
+    """Map each dotted option name to the config group choice that it requires, or to "" if none.
 
-    For example "sampler.steps" maps to "sampler=paper", unless the `overrides` have chosen that.
+    For example, "sampler.steps" maps to "sampler=paper", unless `overrides` already selects that.
     """
     groups = _groups(command)
     chosen = [o for o in overrides if o.partition("=")[0] in groups or o.startswith("hydra/")]
     try:
         config = _compose(command, chosen, return_hydra_config=True)
-    except HydraException:  # As for a sweep, or a plugin that is not installed.
+    except HydraException:  # Composing fails for a sweep, or for a plugin that is not installed.
         config = _compose(command, [], return_hydra_config=True)
     keys = [*config.hydra.runtime.choices, *_dotted_keys(OmegaConf.to_container(config))]
     elsewhere: dict[str, list[str]] = {}
     for group, files in groups.items():
         for file in files:
-            # The files are read as plain YAML, since to compose each choice would take seconds.
+            # Read the files as plain YAML, because composing each one in Hydra would take seconds.
             text = file.read_text(encoding="utf-8")
             prefix = "" if text.startswith("# @package _global_") else f"{group}."
             for key in _dotted_keys(yaml.safe_load(text), prefix):
@@ -96,9 +99,9 @@ def _groups(command: str) -> dict[str, list[Path]]:
     return {folder.name: sorted(folder.glob("*.yaml")) for folder in folders}
 
 
-def _compose(command: str, overrides: Sequence[str], **how: bool) -> DictConfig:
+def _compose(command: str, overrides: Sequence[str], **options: bool) -> DictConfig:
     with initialize_config_dir(str(bundled_folder("conf") / command), version_base="1.3"):
-        return compose("config", list(overrides), **how)
+        return compose("config", list(overrides), **options)
 
 
 def _dotted_keys(node: Any, prefix: str = "") -> Iterator[str]:
@@ -110,7 +113,7 @@ def _dotted_keys(node: Any, prefix: str = "") -> Iterator[str]:
 
 def _nearest(typed: str, names: Iterable[str]) -> str:
     def similarity(name: str) -> tuple[float, float]:
-        """The last parts count too, so that `threshold` finds `detection.threshold`."""
+        """Also compare the last dotted parts, so `threshold` matches `detection.threshold`."""
         one, other = typed.lower().lstrip("-"), name.lower().lstrip("-")
         whole = SequenceMatcher(None, one, other).ratio()
         last = SequenceMatcher(None, one.rpartition(".")[2], other.rpartition(".")[2]).ratio()

@@ -1,4 +1,4 @@
-"""What the commands print: one-line messages and errors, and the progress of a long run."""
+"""Terminal output of the commands: one-line messages, one-line errors and progress updates."""
 
 import sys
 import threading
@@ -11,21 +11,21 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pixelpsf.errors import InputError, PixelPSFWarning, Progress
 
-# Seconds between progress lines in a log, which so grows with the time and not with the stars.
+# Seconds between progress lines in a log. A fixed interval keeps the log short for many stars.
 _LOG_INTERVAL = 3.0
 
 
 class JobFailed(Exception):
-    """A job failed, and has said why. Unlike SystemExit, it lets a multirun's other jobs finish."""
+    """Raised after a job's error has been printed. Unlike SystemExit, it lets a multirun go on."""
 
 
 def _escape(message: str) -> str:
-    """Escape control characters, with which a file name or a header could steer the terminal."""
+    """Escape control characters, so that a file name or header cannot send terminal commands."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
 
 
 def say(message: str, level: str = "") -> None:
-    """Print one line to stdout, or to stderr if it has a `level`, such as "warning"."""
+    """Print one line to stdout, or to stderr with a prefix if `level` (e.g. "warning") is given."""
     stream = sys.stderr if level else sys.stdout
     stream.write(_escape(f"{level}: {message}" if level else message) + "\n")
     stream.flush()
@@ -33,7 +33,7 @@ def say(message: str, level: str = "") -> None:
 
 @contextmanager
 def one_line_errors() -> Iterator[None]:
-    """Print our warnings as plain lines, and turn bad input into one line and `JobFailed`."""
+    """Print pixelpsf's warnings and input errors as single lines; an error raises `JobFailed`."""
     default = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
@@ -58,9 +58,9 @@ def one_line_errors() -> Iterator[None]:
 
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
-    """Yield a function to call with the name of each stage as it begins.
+    """Yield a callback that displays the name of the current processing stage.
 
-    A terminal shows the stage beside a spinner. Other output gets it every few seconds.
+    A terminal shows the stage beside a spinner. Redirected output gets a line every few seconds.
     """
     from rich.console import Console
     from rich.text import Text

@@ -17,7 +17,10 @@ from pixelpsf.prior.options import Model, Target, TrainingSettings
 
 
 def build_model(options: dict[str, Any]) -> Model:
-    """Build the `model` group. Its backbone stays a `Target` until the Gaussian base is known."""
+    """Build the `model` options. The backbone network is instantiated later, during training.
+
+    The backbone depends on the prior's Gaussian component, so only its class and options are kept.
+    """
     backbone, model = options.pop("backbone", None), build(DictConfig(options))
     if backbone is None or model.network is None:
         return model
@@ -26,7 +29,7 @@ def build_model(options: dict[str, Any]) -> Model:
 
 
 def run(config: DictConfig) -> float:
-    """Train one prior, and return its score for a sweeper to minimise."""
+    """Train one prior, and return its validation score, which a Hydra sweeper can minimise."""
     with one_line_errors():
         output, job = Path(config.output).expanduser(), HydraConfig.get()
         if job.mode == RunMode.MULTIRUN:

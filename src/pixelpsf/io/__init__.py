@@ -1,6 +1,5 @@
-"""Files: finding, unpacking and safely writing them.
+"""Finding, decompressing and safely writing files.
 
-`inputs` expands the user's names and globs to files. `fits` opens one, through `unpacking`, which
-decompresses it an HDU at a time within limits. Results are written through `files.atomic_path`.
-`disk_array` keeps the chips of a very large frame out of memory.
+`inputs` expands file names, folders and glob patterns. `fits` opens and writes FITS files, and
+`unpacking` decompresses them within size limits. `files` has atomic writes, hashes and path checks.
 """

@@ -18,15 +18,15 @@ from pixelpsf.io.unpacking import (
     read_headers,
 )
 
-# How astropy and the unpackers report bytes that are not as they should be.
+# The exceptions that astropy and the decompressors raise for a corrupt file.
 _CORRUPTION_ERRORS = (OSError, ValueError, TypeError, KeyError, fits.VerifyError, *UNPACKING_ERRORS)
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    """Turn any failure to read a FITS file into an InputError that names it."""
+    """Convert any failure to read a FITS file to an InputError that names the file."""
     with warnings.catch_warnings():
-        # Archive files have non-standard cards; only truncation matters.
+        # Ignore warnings about non-standard cards, common in archives, but fail on truncation.
         warnings.simplefilter("ignore", AstropyUserWarning)
         warnings.filterwarnings("error", "File may have been truncated")
         try:
@@ -36,7 +36,7 @@ def _reading(path: Path) -> Iterator[None]:
         except (AstropyUserWarning, EOFError):
             raise InputError(f"{path}: the file is truncated; copy or download it again") from None
         except PermissionError:
-            raise InputError(f"{path}: no permission to read it") from None
+            raise InputError(f"{path}: no permission to read the file") from None
         except _CORRUPTION_ERRORS as error:
             cause = first_line(error).partition(". ")[0]
             raise InputError(f"{path}: not FITS, or truncated or corrupt ({cause})") from None
@@ -44,19 +44,10 @@ def _reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def open_fits(path: PathLike, check: HeaderCheck = lambda _: None) -> Iterator[fits.HDUList]:
-    """Open a FITS file, compressed or not. Any failure while it is open names the file.
+    """Open a FITS file, which may be compressed, with all headers read and no memory map.
 
-    Parameters
-    ----------
-    path : str or Path
-        The file.
-    check : callable, optional
-        Is given each header before its data are unpacked, and may raise InputError.
-
-    Yields
-    ------
-    HDUList
-        With all headers read, and no memory map.
+    `check` is called with each header before its data are decompressed, and may raise InputError. A
+    read error inside the `with` block becomes an InputError that names the file.
     """
     path = require_file(path)
     with _reading(path), plain_fits(path, check) as stream, fits.open(stream, memmap=False) as hdus:
@@ -65,7 +56,7 @@ def open_fits(path: PathLike, check: HeaderCheck = lambda _: None) -> Iterator[f
 
 
 def primary_value(path: PathLike, keyword: str) -> object:
-    """Read one keyword of the primary header, or None. Nothing after that header is read."""
+    """Return a keyword's value (None if absent), reading only the primary header of the file."""
     path = require_file(path)
     with _reading(path), open_unpacked(path) as (stream, _):
         header, _ = next(read_headers(stream))

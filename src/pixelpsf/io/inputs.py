@@ -1,4 +1,4 @@
-"""Finding the files that names, folders and globs stand for."""
+"""Expand the file names, folders and glob patterns that a user gives as input."""
 
 import glob
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from pixelpsf.io.files import FITS_ENDINGS, PathLike, require_file
 
 Patterns = PathLike | Sequence[PathLike]
 
-# The file that makes a folder one of results.
+# The name of the file whose presence identifies a results folder.
 MANIFEST = "run.json"
 
 
@@ -20,18 +20,10 @@ def as_paths(patterns: Patterns) -> list[Path]:
 
 
 def find_files(patterns: Patterns) -> list[Path]:
-    """Expand files, folders and globs to a list of files.
+    """Expand file names, folders and glob patterns to a list of distinct files, in the given order.
 
-    Parameters
-    ----------
-    patterns : str, Path or a list of them
-        A folder stands for the FITS files directly in it.
-
-    Returns
-    -------
-    list[Path]
-        Each file once, in the patterns' order. A plain name that does not exist is kept, so that
-        it fails when it is read and a batch goes on.
+    A folder expands to the FITS files directly inside it. A file name that does not exist is kept,
+    so that only that file fails when it is read and the rest of a batch continues.
     """
     found: dict[Path, Path] = {}
     for pattern in as_paths(patterns):
@@ -48,25 +40,25 @@ def find_files(patterns: Patterns) -> list[Path]:
 
 
 def require_some_file(patterns: Patterns) -> None:
-    """Raise InputError if none of the files that the patterns stand for exists."""
+    """Raise InputError unless at least one file that matches the patterns exists."""
     files = find_files(patterns)
     if not any(map(Path.is_file, files)):
         require_file(files[0])
 
 
 def is_results_folder(path: object) -> bool:
-    """Tell whether a path is a folder that a run has written."""
+    """Return whether a path is a results folder written by `pixelpsf-sample`."""
     return isinstance(path, str | Path) and (Path(path).expanduser() / MANIFEST).is_file()
 
 
 def find_folders(patterns: Patterns) -> list[Path]:
-    """Expand folders and globs, each folder once."""
+    """Expand folder names and glob patterns to a list of distinct paths."""
     found = {match.resolve(): match for p in as_paths(patterns) for match in _expand_glob(p) or [p]}
     return list(found.values())
 
 
 def _expand_glob(pattern: Path) -> list[Path]:
-    """List what a glob matches. Brackets are part of a name wherever there is such a name."""
+    """Return the paths that match a glob. Brackets are literal if any file matches that way."""
     as_on_windows = Path(str(pattern).rstrip("\\") or pattern)
     if existing := next(filter(Path.exists, (pattern, as_on_windows)), None):
         return [existing]
@@ -81,7 +73,7 @@ def _expand_glob(pattern: Path) -> list[Path]:
 
 
 def _is_fits(path: Path) -> bool:
-    """Whether a visible file is FITS, by its name or else by its first bytes."""
+    """Return whether a path is a non-hidden FITS file, judged by its suffix or its first bytes."""
     if path.name.startswith(".") or not path.is_file():
         return False
     if path.name.lower().endswith((*FITS_ENDINGS, ".fz")):

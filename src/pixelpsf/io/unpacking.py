@@ -1,7 +1,7 @@
-"""A FITS file's plain bytes, taken one HDU at a time so that its headers can stop the work.
+"""Decompress a FITS file one HDU at a time, checking each header before its data are read.
 
-astropy would unpack a whole file to count its HDUs, take one that breaks off for a shorter file,
-and take the junk at the end of another for one more header.
+astropy alone would decompress a whole file just to count its HDUs, treat a truncated compressed
+file as a shorter valid one, and parse trailing junk bytes as another header.
 """
 
 import bz2
@@ -25,18 +25,18 @@ MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_HEADER_BYTES = 16 * 2**20
 UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
 
-# Sees each header before the data that follow it, and may raise.
+# A callback that receives each header before its data are read, and raises to reject the file.
 HeaderCheck = Callable[[fits.Header], None]
 
-RECORD_BYTES = 2880  # By the FITS standard.
-_CHUNK = 2**22  # Bytes that are copied at once.
+RECORD_BYTES = 2880  # The size of a FITS block, fixed by the standard.
+_CHUNK = 2**22  # Number of bytes to copy per read.
 _END_CARD = re.compile(rb"(?:.{80})*?END(?![A-Z0-9_-])", re.DOTALL)
 _COUNT_CARD = re.compile(r"Z?NAXIS\d*|ZTILE\d+|[PG]COUNT|TFIELDS")
-_MAX_AXES_OR_COLUMNS = 999  # By the FITS standard.
+_MAX_AXES_OR_COLUMNS = 999  # The maximum NAXIS or TFIELDS that the FITS standard allows.
 
 
 def _only_member(stream: IO[bytes]) -> IO[bytes]:
-    """Open the one file in a zip archive."""
+    """Open the only file in a zip archive. Raise InputError if it is encrypted or not alone."""
     archive = zipfile.ZipFile(stream)
     members = archive.infolist()
     if len(members) != 1 or members[0].flag_bits & 1:
@@ -44,7 +44,7 @@ def _only_member(stream: IO[bytes]) -> IO[bytes]:
     return archive.open(members[0])
 
 
-# Each kind of compression, by a pattern for a file's first bytes.
+# The function that opens each compression format, keyed by a pattern for the file's magic bytes.
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
@@ -54,21 +54,9 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 @contextmanager
 def open_unpacked(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], bool]]:
-    """Open a file that may be compressed with gzip, bzip2, xz or zip.
+    """Open a file for binary reading, decompressing gzip, bzip2, xz and (if `unzip` is true) zip.
 
-    Parameters
-    ----------
-    path : Path
-        Its first bytes tell the compression, and not its name.
-    unzip : bool
-        Whether a zip archive is unpacked too.
-
-    Yields
-    ------
-    stream : binary file
-        The content.
-    packed : bool
-        Whether it is being decompressed.
+    Yield the stream and whether the file is compressed. The first bytes identify the compression.
     """
     unpackers = _UNPACKERS | ({rb"PK\x03\x04": _only_member} if unzip else {})
     with path.open("rb") as stream:
@@ -81,16 +69,18 @@ def open_unpacked(path: Path, unzip: bool = True) -> Iterator[tuple[IO[bytes], b
 
 
 def read_headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
-    """Yield each header, and its bytes. The caller moves the stream past the data."""
+    """Yield each FITS header and its raw bytes. The caller must skip or read each HDU's data."""
     if not (record := stream.read(RECORD_BYTES)).startswith(b"SIMPLE"):
-        raise ValueError("it does not begin with SIMPLE")
-    room = MAX_HEADER_BYTES // RECORD_BYTES
+        raise ValueError("the file does not begin with SIMPLE")
+    budget = MAX_HEADER_BYTES // RECORD_BYTES
     while True:
         records = [record]
-        while len(record) == RECORD_BYTES and len(records) <= room and not _END_CARD.match(record):
+        while (
+            len(record) == RECORD_BYTES and len(records) <= budget and not _END_CARD.match(record)
+        ):
             records.append(record := stream.read(RECORD_BYTES))
-        if (room := room - len(records)) < 0:
-            raise InputError(f"its headers are over the limit of {MAX_HEADER_BYTES // 2**20} MB")
+        if (budget := budget - len(records)) < 0:
+            raise InputError(f"the headers are over the limit of {MAX_HEADER_BYTES // 2**20} MB")
         if len(record) < RECORD_BYTES:
             raise EOFError
         text = b"".join(records)
@@ -100,16 +90,16 @@ def read_headers(stream: IO[bytes]) -> Iterator[tuple[fits.Header, bytes]]:
 
 
 def _check_counts(header: fits.Header) -> fits.Header:
-    """Return the header, or raise ValueError if a card that gives a size is invalid.
+    """Return the header, or raise ValueError if a size keyword such as NAXIS or BITPIX is invalid.
 
-    astropy trusts these cards: a wrong one sends it back through the file, or round for ever.
+    astropy does not validate these keywords, and a wrong value can make it seek backwards or hang.
     """
     for card in header.cards:
         if _COUNT_CARD.fullmatch(card.keyword):
             bounded = card.keyword.endswith(("NAXIS", "TFIELDS"))
-            most = _MAX_AXES_OR_COLUMNS if bounded else math.inf
-            least = 1 if card.keyword.startswith("ZTILE") else 0
-            if type(card.value) is not int or not least <= card.value <= most:
+            maximum = _MAX_AXES_OR_COLUMNS if bounded else math.inf
+            minimum = 1 if card.keyword.startswith("ZTILE") else 0
+            if type(card.value) is not int or not minimum <= card.value <= maximum:
                 raise ValueError(f"{card.keyword} is {card.value!r}")
     if header["BITPIX"] not in (8, 16, 32, 64, -32, -64):
         raise ValueError(f"BITPIX is {header['BITPIX']!r}")
@@ -118,7 +108,7 @@ def _check_counts(header: fits.Header) -> fits.Header:
 
 def _check_unpacked_size(size: int) -> None:
     if size > MAX_UNPACKED_BYTES:
-        raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES // 2**30} GB")
+        raise InputError(f"the file unpacks to over {MAX_UNPACKED_BYTES // 2**30} GB, the limit")
 
 
 def _copy(source: IO[bytes], copy: IO[bytes], size: int) -> None:
@@ -130,18 +120,18 @@ def _copy(source: IO[bytes], copy: IO[bytes], size: int) -> None:
 
 
 def _unpack(source: IO[bytes], copy: IO[bytes], check: HeaderCheck) -> None:
-    """Copy the HDUs of a compressed stream, each once its header has passed the check."""
+    """Copy the HDUs of a decompressing stream to `copy`, calling `check` on each header first."""
     for header, text in read_headers(source):
         check(header)
         copy.write(text)
         _check_unpacked_size(copy.tell() + header.data_size_padded)
         _copy(source, copy, header.data_size_padded)
-    while source.read(_CHUNK):  # The checksum comes last.
+    while source.read(_CHUNK):  # Read to the end, so that the decompressor verifies its checksum.
         _check_unpacked_size(source.tell())
 
 
 def _end_of_hdus(stream: IO[bytes], size: int, check: HeaderCheck) -> int:
-    """Check a plain file's headers, and return the offset at which its last HDU ends."""
+    """Check an uncompressed file's headers, and return the byte offset where its last HDU ends."""
     for header, _ in read_headers(stream):
         check(header)
         if (end := stream.tell() + header.data_size_padded) > size:
@@ -153,19 +143,10 @@ def _end_of_hdus(stream: IO[bytes], size: int, check: HeaderCheck) -> int:
 
 @contextmanager
 def plain_fits(path: Path, check: HeaderCheck) -> Iterator[IO[bytes]]:
-    """Open a FITS file as a stream of whole, uncompressed HDUs and nothing else.
+    """Open a FITS file as an uncompressed stream of complete HDUs, without any trailing junk.
 
-    Parameters
-    ----------
-    path : Path
-        It may be compressed, or have junk after its last HDU.
-    check : callable
-        Is given each header before the data that follow it are read, and may raise.
-
-    Yields
-    ------
-    binary file
-        The file itself, or else a temporary copy.
+    The stream is the file itself if possible, and otherwise a temporary copy. `check` is called
+    with each header before its data are read, and may raise an exception.
     """
     with open_unpacked(path) as (source, packed):
         size = path.stat().st_size

@@ -1,6 +1,6 @@
-"""Linear algebra, threads and random numbers, with nothing of astronomy.
+"""General numerical tools that are not specific to astronomy.
 
-The modules are independent tools. `algebra` has quick products and factorisations of tensors.
-`threads` shares stars among the cores, and `caching` keeps them from waiting for each other.
-`random` gives each star its own stream, so that results do not depend on the order of the work.
+`algebra` has fast matrix products and factorisations. `threads` processes stars in parallel, and
+`caching` has a lock-free cached property for those threads. `random` has reproducible random
+streams that do not depend on the processing order. `quantities` converts values to plain numbers.
 """

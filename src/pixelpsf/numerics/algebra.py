@@ -1,7 +1,7 @@
-"""Torch's products and inverses, by whichever library is quickest on a CPU.
+"""Matrix products and inverses of torch tensors, computed by the fastest available CPU library.
 
-On AMD processors torch's own BLAS takes twice as long as NumPy's or oneDNN, and it makes no use of
-symmetry. On a GPU, or where gradients are wanted, these are plain torch.
+On AMD processors torch's BLAS takes twice as long as NumPy's or oneDNN, and it does not exploit
+symmetry. On a GPU, or when gradients are required, these functions use plain torch operations.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -13,28 +13,15 @@ from torch.nn import functional
 
 from pixelpsf.numerics.threads import multithreaded_blas
 
-# Multiplications, below which it takes longer to share a product among the cores than that saves:
-# for oneDNN, which has torch's threads, and for NumPy, whose own go on to spin beside those.
+# Number of multiplications above which a product is worth running on several cores. oneDNN shares
+# torch's threads. NumPy's limit is higher, as its own threads busy-wait afterwards and slow torch.
 _LARGE_FOR_ONEDNN, _LARGE_FOR_NUMPY = 2**23, 2**31
 _HAS_ONEDNN = torch.backends.mkldnn.is_available()
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """Multiply by a matrix.
-
-    Parameters
-    ----------
-    a : Tensor
-        (..., k).
-    b : Tensor
-        (k, m).
-
-    Returns
-    -------
-    Tensor
-        `a @ b`, (..., m).
-    """
-    if not _suit_numpy(a, b) or a.ndim == 1:
+    """Return the matrix product `a @ b`, for `a` of shape (..., k) and `b` of shape (k, m)."""
+    if not _can_use_numpy(a, b) or a.ndim == 1:
         return a @ b
     large = a.numel() * b.shape[1] > _LARGE_FOR_ONEDNN
     if large and torch.get_num_threads() > 1 and a.dtype == torch.float32 and _HAS_ONEDNN:
@@ -44,19 +31,8 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def gram(rows: Tensor) -> Tensor:
-    """Form the inner products of a matrix's rows, using their symmetry.
-
-    Parameters
-    ----------
-    rows : Tensor
-        (n, k).
-
-    Returns
-    -------
-    Tensor
-        `rows @ rows.T`, (n, n).
-    """
-    if not _suit_numpy(rows):
+    """Return the Gram matrix `rows @ rows.T` of an (n, k) matrix, exploiting its symmetry."""
+    if not _can_use_numpy(rows):
         return rows @ rows.T
     array = rows.numpy()
     with _blas_threads_for(rows):
@@ -64,27 +40,20 @@ def gram(rows: Tensor) -> Tensor:
 
 
 def cholesky(upper: Tensor) -> Tensor:
-    """Factor a positive definite matrix.
+    """Return the lower triangular Cholesky factor `L` of a positive definite matrix `L @ L.T`.
 
-    Parameters
-    ----------
-    upper : Tensor
-        (n, n). Only its upper triangle is read, and it may be overwritten.
-
-    Returns
-    -------
-    Tensor
-        The lower triangular `L` for which `L @ L.T` is the matrix.
+    Only the upper triangle of the input is read, and the input may be overwritten.
     """
-    if not _suit_numpy(upper) or torch.get_num_threads() > 1:
-        return torch.linalg.cholesky(upper.T)  # LAPACK takes columns first.
+    if not _can_use_numpy(upper) or torch.get_num_threads() > 1:
+        return torch.linalg.cholesky(upper.T)  # The transpose is in LAPACK's column-major order.
     return torch.from_numpy(linalg.cholesky(upper.numpy().T, True, True, check_finite=False))
 
 
 def divide_by_lower(root: Tensor, rows: Tensor) -> Tensor:
     """Return `rows @ inv(root)`, for a lower triangular `root`.
 
-    If that is the Cholesky factor of a precision, this turns unit normals into draws.
+    If `root` is the Cholesky factor of a precision matrix, this converts standard normal rows to
+    draws from the zero-mean Gaussian with that precision.
     """
     return torch.linalg.solve_triangular(root, rows, upper=False, left=False)
 
@@ -92,25 +61,14 @@ def divide_by_lower(root: Tensor, rows: Tensor) -> Tensor:
 def divide_by_upper(root: Tensor, rows: Tensor) -> Tensor:
     """Return `rows @ inv(root.T)`, for a lower triangular `root`.
 
-    If that is the Cholesky factor of a covariance, this whitens the rows.
+    If `root` is the Cholesky factor of the rows' covariance matrix, this whitens the rows.
     """
     return torch.linalg.solve_triangular(root.T, rows, upper=True, left=False)
 
 
 def inverse_from(root: Tensor) -> Tensor:
-    """Invert a matrix, given its Cholesky factor.
-
-    Parameters
-    ----------
-    root : Tensor
-        (n, n), lower triangular.
-
-    Returns
-    -------
-    Tensor
-        The inverse of `root @ root.T`.
-    """
-    if not _suit_numpy(root) or not len(root):
+    """Return the inverse of `root @ root.T`, given its lower triangular Cholesky factor `root`."""
+    if not _can_use_numpy(root) or not len(root):
         return torch.cholesky_inverse(root)
     (potri,) = linalg.get_lapack_funcs(["potri"], [root.numpy()])
     with _blas_threads_for(root):
@@ -120,13 +78,13 @@ def inverse_from(root: Tensor) -> Tensor:
     return inverse
 
 
-def _suit_numpy(*tensors: Tensor) -> bool:
-    """Return whether NumPy can stand in for torch: on a CPU, without gradients or autocast."""
+def _can_use_numpy(*tensors: Tensor) -> bool:
+    """Return whether NumPy can replace torch: CPU tensors, with no gradients and no autocast."""
     on_cpu = all(tensor.is_cpu and not tensor.requires_grad for tensor in tensors)
     return on_cpu and not torch.is_autocast_enabled("cpu")
 
 
 def _blas_threads_for(matrix: Tensor) -> AbstractContextManager[object]:
-    """Give NumPy's BLAS all of torch's cores, if the work on this matrix is large enough."""
+    """Return a context in which NumPy's BLAS is multithreaded if the matrix is large enough."""
     large = len(matrix) * matrix.numel() > _LARGE_FOR_NUMPY
     return multithreaded_blas() if large and torch.get_num_threads() > 1 else nullcontext()

@@ -1,4 +1,4 @@
-"""A `cached_property` for objects that several threads work on."""
+"""A lock-free `cached_property`, for objects that are processed in parallel threads."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -9,8 +9,8 @@ Value = TypeVar("Value")
 class cached_property(Generic[Value]):
     """Like `functools.cached_property`, but without a lock.
 
-    Python 3.11's has one lock for all instances, so threads at work on different stars would wait
-    for each other.
+    In Python 3.11 the standard version shares one lock among all instances, so threads that process
+    different stars would block each other.
     """
 
     def __init__(self, method: Callable[[Any], Value]) -> None:

@@ -1,4 +1,4 @@
-"""Converting numpy scalars and astropy Quantities to Python numbers, with neither imported."""
+"""Convert NumPy scalars and astropy Quantities to Python numbers, without importing either."""
 
 import math
 from typing import Any
@@ -7,29 +7,18 @@ from pixelpsf.errors import InputError
 
 
 def plain_number(name: str, value: Any, *allowed: Any) -> Any:
-    """Convert a numpy scalar, a 0-d array or a Quantity to a Python number.
+    """Convert a NumPy scalar, 0-d array or Quantity to a Python number (NaN if it is masked).
 
-    Parameters
-    ----------
-    name : str
-        The option's name, for the error message.
-    value : object
-        What the user gave.
-    *allowed : str or astropy.units.Unit
-        A Quantity is converted to the first of these that it can be, and otherwise refused.
-
-    Returns
-    -------
-    object
-        The number, or NaN if it is masked. Any other value is unchanged, for the caller to refuse.
+    A Quantity is converted to the first compatible unit in `allowed`; otherwise it must be
+    dimensionless, or an InputError names the option `name`. Other values are returned unchanged.
     """
     if not hasattr(value, "item") or getattr(value, "ndim", None) != 0:
         return value
     if getattr(value, "mask", False):
         return math.nan
     if getattr(value, "unit", None) is not None:
-        fitting = (u for u in (*allowed, "") if value.unit.is_equivalent(u))
-        if (unit := next(fitting, None)) is None:
+        compatible = (u for u in (*allowed, "") if value.unit.is_equivalent(u))
+        if (unit := next(compatible, None)) is None:
             wanted = " or in ".join(["a plain number", *map(str, allowed)])
             raise InputError(f"{name} must be {wanted}, not in {value.unit}")
         return float(value.to_value(unit))
@@ -37,7 +26,7 @@ def plain_number(name: str, value: Any, *allowed: Any) -> Any:
 
 
 def plain_coordinate(name: str, value: Any, unit: Any = "pix") -> float:
-    """Convert the coordinate `name` to a float in `unit`, and refuse all but one finite number."""
+    """Convert a coordinate to a float in `unit`. Raise InputError unless it is a finite scalar."""
     number = plain_number(name, value, unit)
     if isinstance(number, bool) or not isinstance(number, int | float) or not math.isfinite(number):
         raise InputError(f"{name} must be one finite number, not {' '.join(repr(value).split())}")

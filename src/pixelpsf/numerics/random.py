@@ -1,4 +1,4 @@
-"""Random streams that are fixed by names, such as a seed and a star's position."""
+"""Reproducible random number streams, seeded by keys such as a run's seed and a star's position."""
 
 import hashlib
 
@@ -8,14 +8,10 @@ from torch import Tensor
 
 
 class RandomGenerator:
-    """A stream of standard normals. `generator(*shape)` gives the next, as a float32 tensor.
+    """A stream of standard normal numbers. `generator(*shape)` returns the next float32 tensor.
 
-    Parameters
-    ----------
-    *keys : object
-        Their text is hashed into the seed of `rng`, a NumPy generator.
-    device : torch.device or str
-        Where the tensors go. The numbers are the same on every device.
+    The NumPy generator `rng` is seeded with a hash of `keys`, so every device gets the same
+    numbers.
     """
 
     def __init__(self, *keys: object, device: torch.device | str = "cpu") -> None:
@@ -28,16 +24,17 @@ class RandomGenerator:
 
 
 def balanced(draws: Tensor) -> Tensor:
-    """Make zero-mean normal draws (n, ...) sum to zero, and keep each one's distribution.
+    """Centre zero-mean normal draws (n, ...) to sum to zero, and rescale to keep their variance.
 
-    The mean of 32 posterior draws is then exact, where it would be off by 18% of their spread.
+    The sample mean of Gaussian posterior draws then equals the posterior mean. With 32 independent
+    draws it would have an error of 18% of the posterior standard deviation.
     """
     n = len(draws)
     return (draws - draws.mean(0)) * (n / (n - 1)) ** 0.5 if n > 1 else draws
 
 
 class BalancedGenerator(RandomGenerator):
-    """A `RandomGenerator` whose normals are `balanced` along their first axis."""
+    """A `RandomGenerator` whose normal numbers sum to zero along the first axis (`balanced`)."""
 
     def __call__(self, *shape: int) -> Tensor:
         return balanced(super().__call__(*shape))

@@ -39,7 +39,7 @@ BOMBS = {
     "votable arrays": (VOTABLE.replace(b"<FIELD", b'<FIELD arraysize="99999x99999"'), "rows of"),
     "votable link": (
         SAMPLES["binary votable"].replace(b"<STREAM", b'<STREAM href="no-such-file"'),
-        "kept elsewhere",
+        "external rows or columns",
     ),
 }
 

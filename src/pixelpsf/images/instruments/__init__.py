@@ -1,8 +1,7 @@
-"""What is known of each camera, once: header keywords, units, flags, saturation and optics.
+"""Properties of the known cameras: header keywords, units, quality flags, saturation and optics.
 
-`cameras` has one `Instrument` for each, and adding a camera is one more entry there.
-`instrument_of` finds it from a header, and `instrument_named` from `camera=` or a stored name.
-`filters` tells a passband from a filter's name.
+`instrument` defines the `Instrument` dataclass, and `cameras` has one entry per camera; add an
+entry there to support a new camera. `filters` estimates a passband from a filter's name.
 """
 
 from pixelpsf.images.instruments.cameras import INSTRUMENTS, instrument_named, instrument_of

@@ -1,12 +1,13 @@
-"""The known cameras. Their facts were checked against these sources.
+"""The table of known cameras. Its values were checked against the following sources.
 
 - ACS flags: STScI's page *ACS data quality flags*.
 - WFC3, STIS and NICMOS flags: `wf3dq.h` and `stisdq.h` of hstcal, and `calnic.h` of STSDAS.
-- WFPC2 flags and its 3,500 counts: STScI's page *WFPC2 data quality flags*, from the Data Handbook.
+- WFPC2 flags and saturation at 3,500 counts: STScI's page *WFPC2 data quality flags*, from the Data
+  Handbook.
 - Units, gain keywords and the c1m file of WFPC2, STIS and NICMOS: `wfpc2Data.py`, `stisData.py`
   and `nicmosData.py` of drizzlepac.
 - Saturated ramps of WFC3/IR: the ramp fit of calwf3, in hstcal.
-- PCTECORR and the files' names: STScI's pages *About CALACS* and *ACS/WFC File Suffixes*, and real
+- PCTECORR and file name suffixes: STScI's pages *About CALACS* and *ACS/WFC File Suffixes*, and real
   headers.
 - STIS saturation: the STIS Instrument Handbook, section 7.2.
 - JWST flags: `dqflags.py` of stdatamodels, and the release notes of jwst 0.18.3.
@@ -23,8 +24,8 @@ from pixelpsf.images.instruments.instrument import Flags, Instrument
 from pixelpsf.io.files import PathLike, find_sibling
 
 _CCD_FLAGS = Flags(usable=64, saturated=256 | 2048, cosmic_ray=4096 | 8192)
-# JWST's pipeline sets DO_NOT_USE (1) where it must; a ramp that jumped or saturated late is good.
-# Also bad are NON_SCIENCE, FLUX_ESTIMATED and REFERENCE_PIXEL.
+# JWST pixels are bad only if flagged DO_NOT_USE (1), NON_SCIENCE, FLUX_ESTIMATED or
+# REFERENCE_PIXEL. A ramp that jumped or saturated late still gives a valid count rate.
 _JWST_FLAGS = Flags(usable=~(1 | 2**9 | 2**28 | 2**31), saturated=2, cosmic_ray=16, do_not_use=1)
 
 _hst = partial(Instrument, telescope="HST")
@@ -71,7 +72,8 @@ _jwst = partial(
     flags=_JWST_FLAGS,
 )
 
-# ACS/WFC saturates at the paper's empirical limit, the others just below their smallest full well.
+# The saturation level of ACS/WFC is the empirical limit of Stone et al. For the other CCDs it is
+# just below the smallest full-well depth on the detector.
 _CAMERAS = (
     _hst(
         key="acs_wfc",
@@ -223,35 +225,13 @@ INSTRUMENTS = {camera.key: camera for camera in _CAMERAS}
 
 
 def instrument_named(key_or_name: str | None) -> Instrument | None:
-    """Look up a known camera by name.
-
-    Parameters
-    ----------
-    key_or_name : str or None
-        Such as "wfc3_ir" or "WFC3/IR", in any case.
-
-    Returns
-    -------
-    Instrument or None
-        None if there is no such camera.
-    """
+    """Return the camera with a key or name such as "wfc3_ir" or "WFC3/IR" (any case), or None."""
     wanted = str(key_or_name).strip().lower()
     return next((c for c in INSTRUMENTS.values() if wanted in (c.key, c.name.lower())), None)
 
 
 def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
-    """Recognise a known camera from a header.
-
-    Parameters
-    ----------
-    cards : mapping
-        Its INSTRUME is used, and DETECTOR, CHANNEL or CAMERA.
-
-    Returns
-    -------
-    Instrument or None
-        None if the header names no known camera.
-    """
+    """Return the camera that a header's INSTRUME and DETECTOR, CHANNEL or CAMERA name, or None."""
     instrume, *detectors = (
         str(cards.get(key, "")).strip().upper()
         for key in ("INSTRUME", "DETECTOR", "CHANNEL", "CAMERA")
@@ -265,7 +245,7 @@ def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
 
 
 def without_flag_files(paths: Iterable[PathLike]) -> list[Path]:
-    """Drop the files that hold the flags of another, as WFPC2's c1m does for its c0m."""
+    """Remove the data-quality files of other listed files, such as WFPC2's c1m for its c0m."""
     files = [Path(path) for path in paths]
     endings = [camera.flag_file for camera in INSTRUMENTS.values() if camera.flag_file]
     flag_files = (find_sibling(file, *ending) for file in files for ending in endings)

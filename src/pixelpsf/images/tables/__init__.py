@@ -1,6 +1,6 @@
-"""The position tables that users write: `stars=`, `psf_at=` and `measure=`.
+"""Reading the tables of positions that users pass as `stars=`, `psf_at=` and `measure=`.
 
-`positions.read_positions` reads a file within the `limits`. `formats` recognises it by its content,
-and has astropy or our reader of `delimited` text parse it. `columns` picks what we use, as text,
-and `values` converts that to our units. `Positions.on_frame` then places the rows on a frame.
+`positions.read_positions` is the entry point. `limits` bounds the size of a table. `formats`
+detects the file format and chooses a parser: a library's, or `delimited` for CSV-like text.
+`columns` extracts the recognised columns as text, and `values` converts them to numbers.
 """

@@ -1,6 +1,6 @@
-"""Finding the columns that we use in a table, and holding them as text whatever the format.
+"""Identify the recognised columns of a position table, and store their cells as text.
 
-A column's *role* is our name for what it holds, such as "x" for XWIN_IMAGE.
+A column's *role* is the standard name of its quantity: for example, XWIN_IMAGE has the role "x".
 """
 
 import re
@@ -12,10 +12,10 @@ from astropy.time import Time
 
 from pixelpsf.errors import InputError
 
-# As CDS tables split them: hours or signed degrees, minutes and seconds.
+# CDS tables store RA and Dec in separate columns for hours (or sign and degrees), minutes, seconds.
 SEXAGESIMAL_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("de-", "ded", "dem", "des")}
 _PARTS = [part for parts in SEXAGESIMAL_PARTS.values() for part in parts]
-# Each quantity's column names, best first.
+# The accepted column names for each quantity, in order of preference.
 _COLUMN_NAMES = {
     "x": "x x_fit x_centroid xcentroid xwin_image x_image",
     "y": "y y_fit y_centroid ycentroid ywin_image y_image",
@@ -34,7 +34,7 @@ _UNIT_IN_NAME = re.compile(r"[(\[]((?:pix|px|deg)\w*|[^()\[\]]{0,20}(?:yr|year)[
 
 @dataclass(frozen=True)
 class Column:
-    """One column as text: its name in the file, its cells, and any unit and description."""
+    """One table column: its name in the file, its cells as text, its unit and its description."""
 
     name: str
     cells: list[str]
@@ -44,75 +44,51 @@ class Column:
 
 @dataclass(frozen=True)
 class RawTable:
-    """The columns that were found in a table, before their text is converted.
+    """The recognised columns of a position table, before their text is converted to numbers."""
 
-    Attributes
-    ----------
-    header : list[str]
-        Every column's name.
-    columns : dict[str, Column]
-        By role.
-    row_numbers : Sequence[int]
-        The number by which a message refers to each row.
-    row_word : str
-        What those count: "row", or "line" of a text file.
-    first_pixel : float
-        The coordinate of the first pixel's centre.
-    stacked : bool
-        Whether pixels are of the whole detector, with its chips one above the other.
-    """
-
-    header: list[str]
-    columns: dict[str, Column]
-    row_numbers: Sequence[int]
-    row_word: str = "row"
-    first_pixel: float = 0.0
-    stacked: bool = False
+    header: list[str]  # The names of all columns in the file.
+    columns: dict[str, Column]  # The recognised columns, keyed by quantity, such as "x" or "ra".
+    row_numbers: Sequence[int]  # The number that identifies each row in error messages.
+    row_word: str = "row"  # What error messages call a row: "row", or "line" for a text file.
+    first_pixel: float = 0.0  # The table's coordinate for the centre of the first pixel.
+    stacked: bool = False  # Whether x and y span the whole detector, with chips stacked along y.
 
 
 def column_key(name: str) -> str:
-    """A column's name in lower case, with underscores for spaces and no unit in brackets."""
+    """Normalise a column name: lower case, underscores for spaces, and no unit in brackets."""
     return _UNIT_IN_NAME.sub("", name.casefold()).strip().replace(" ", "_")
 
 
 def unit_in_name(name: str) -> str:
-    """The unit in brackets at the end of a column's name, as in "x [pix]"; "" if none."""
+    """Return the unit in brackets at the end of a column name, as in "x [pix]", or "" if none."""
     return match[1] if (match := _UNIT_IN_NAME.search(name.casefold())) else ""
 
 
 def find_columns(header: list[str]) -> dict[str, int]:
-    """Find the columns that we use by their names.
+    """Map each recognised quantity, such as "x" or "ra", to its column's index in `header`.
 
-    Parameters
-    ----------
-    header : list[str]
-        Every column's name, in any case.
-
-    Returns
-    -------
-    dict[str, int]
-        Each role's index in the header. It is empty unless there is a pair of coordinates.
+    Case is ignored. The result is empty unless the header has both x and y, or both RA and Dec.
     """
-    places = {column_key(header[place]): place for place in reversed(range(len(header)))}
+    indices = {column_key(header[index]): index for index in reversed(range(len(header)))}
     found = {}
     for role, names in _COLUMN_NAMES.items():
-        if name := next((name for name in names.split() if name in places), None):
-            found[role] = places[name]
+        if name := next((name for name in names.split() if name in indices), None):
+            found[role] = indices[name]
     pairs = ({"x", "y"}, {"ra", "dec"}, set(_PARTS))
     return found if any(found.keys() >= pair for pair in pairs) else {}
 
 
 def from_astropy(table: Table) -> RawTable:
-    """Take the columns that we use from an astropy table. Masked cells become ""."""
+    """Extract the recognised columns of an astropy table as text. Masked cells become ""."""
     columns = {}
     for role, index in find_columns(table.colnames).items():
         column, name = table.columns[index], table.colnames[index]
         if isinstance(column, Time):
             column = Table.Column(column.jyear)
         if not isinstance(column, Table.Column) or column.ndim > 1:
-            if role == "colour":  # Such as a plot's.
+            if role == "colour":  # Skip a colour that is not one number, such as an RGB triple.
                 continue
-            raise InputError(f"column {name} must have one value a row")
+            raise InputError(f"column {name} must have one value per row")
         unit = "" if column.unit is None else str(column.unit)
         columns[role] = Column(name, [*map(_text, column.tolist())], unit, column.description or "")
     if not columns:

@@ -1,4 +1,4 @@
-"""Delimited text as editors and spreadsheets save it."""
+"""Read delimited text tables, such as CSV and TSV, as text editors and spreadsheets save them."""
 
 import codecs
 import csv
@@ -18,25 +18,26 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eE][+-]?\d+)?")
-# A spreadsheet's #N/A or #REF! is a bad value, not a comment.
+# Matches the start of a comment, but not a spreadsheet's error values such as #N/A and #REF!.
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
 # The second line of an RDB table gives each column's width and type.
 _RDB_TYPE = re.compile(r"\d*[NS]", re.I)
-# At most this many lines that name positions, such as a title, are tried as the header.
+# Maximum number of lines to try as the header. A title line may also contain "x" and "y".
 _MAX_HEADER_CANDIDATES = 10
 
 _Row = tuple[int, list[str]]
 
 
 def decode(raw: bytes) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a one-byte code page."""
+    """Decode a text file in UTF-8, UTF-16, UTF-32 or Windows-1252, and normalise line endings."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        # Only a frame's name could depend on the code page, and an unknown name is reported.
+        # Assume Windows-1252 for bytes that are not UTF-8. A wrong guess can only affect the frame
+        # names in the table, and an unknown frame name is reported to the user.
         text = re.sub(
             "[\udc80-\udcff]",
             lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"),
@@ -48,7 +49,7 @@ def decode(raw: bytes) -> str:
 
 
 def split_lines(text: str) -> list[str]:
-    """Split text into lines, and refuse too many or too long ones."""
+    """Split text into lines. Raise InputError if there are too many lines, or one is too long."""
     require_at_most(text.count("\n"), MAX_ROWS, "lines")
     lines = text.split("\n")
     require_at_most(max(map(len, lines)), MAX_LINE_LENGTH, "characters in a line")
@@ -56,14 +57,14 @@ def split_lines(text: str) -> list[str]:
 
 
 def normalise_cell(cell: str) -> str:
-    """Strip a cell, and replace typographic forms such as the Unicode minus by plain ones."""
+    """Strip whitespace, and replace typographic characters such as the Unicode minus by ASCII."""
     if cell.isascii():
         return cell.strip()
     return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u200b", "").strip()
 
 
 def _split(lines: list[str], delimiter: str, start: int = 0) -> Iterator[_Row]:
-    """Yield rows of cells with the number of their last line; a quoted cell may span lines."""
+    """Yield each row's last line number (1-based) and cells. A quoted cell may span lines."""
     below: Iterable[str] = islice(lines, start, None)
     if delimiter == " ":
         below = (line.replace("\t", " ").strip() for line in below)
@@ -76,7 +77,7 @@ def _split(lines: list[str], delimiter: str, start: int = 0) -> Iterator[_Row]:
 
 
 def header_lines(lines: list[str]) -> Iterator[tuple[_Row, str]]:
-    """Yield each line that names a pair of coordinates, with the delimiter under which it does."""
+    """Yield each line that names x and y, or RA and Dec, and the delimiter that splits it."""
     for number, line in enumerate(lines[:MAX_HEADER], 1):
         for delimiter in ",;\t| ":
             _, cells = next(_split([line.lstrip("# ")], delimiter))
@@ -86,14 +87,17 @@ def header_lines(lines: list[str]) -> Iterator[tuple[_Row, str]]:
 
 
 def _is_rule(cells: list[str]) -> bool:
-    """Whether a row is empty, or only a horizontal rule."""
+    """Return whether a row is empty or is a horizontal separator line, such as "-----"."""
     return not any(cell.strip("-=:+") for cell in cells)
 
 
 def _units_and_rows(
     lines: list[str], header: _Row, delimiter: str
 ) -> tuple[list[str], Iterator[_Row]]:
-    """Read the units and the rows below a header. VizieR has its units between it and a rule."""
+    """Return the column units (empty if there are none) and the data rows below a header line.
+
+    VizieR writes the units on a line between the header and a horizontal separator line.
+    """
     start, names = header
     filled = (row for row in _split(lines, delimiter, start) if any(row[1]))
     (end, first), (_, second) = (next(filled, (start, [])) for _ in range(2))
@@ -108,17 +112,21 @@ def _units_and_rows(
 
 
 def _choose_header(lines: list[str]) -> tuple[_Row, str]:
-    """Choose the header line that best fits the row below it: a title may name x and y too."""
-    best, best_fit = None, -1
+    """Return the header line and its delimiter.
+
+    A title may also contain "x" and "y", so the best candidate is a line whose next row has a
+    numeric coordinate and the same number of cells.
+    """
+    best, best_score = None, -1
     for header, delimiter in islice(header_lines(lines), _MAX_HEADER_CANDIDATES):
         _, cells = next(_units_and_rows(lines, header, delimiter)[1], (0, []))
         found = find_columns(header[1])
-        place = next(found[role] for role in ("x", "ra", "rah") if role in found)
-        numeric = place < len(cells) and bool(NUMBER.match(cells[place]))
-        fit = numeric + (numeric and len(cells) == len(header[1]))
-        if fit > best_fit:
-            best, best_fit = (header, delimiter), fit
-        if fit == 2:
+        index = next(found[role] for role in ("x", "ra", "rah") if role in found)
+        numeric = index < len(cells) and bool(NUMBER.match(cells[index]))
+        score = numeric + (numeric and len(cells) == len(header[1]))
+        if score > best_score:
+            best, best_score = (header, delimiter), score
+        if score == 2:
             break
     if best is None:
         raise InputError("no header line names the columns x and y, or ra and dec")
@@ -128,24 +136,16 @@ def _choose_header(lines: list[str]) -> tuple[_Row, str]:
 def read_delimited(lines: list[str]) -> RawTable:
     """Read a table whose cells are separated by commas, semicolons, tabs, bars or spaces.
 
-    Parameters
-    ----------
-    lines : list[str]
-        The whole file, which may have a title, comments and rules.
-
-    Returns
-    -------
-    RawTable
-        Its rows are numbered by their lines, from 1.
+    Titles, comments and separator lines are skipped. Rows are numbered by their 1-based line.
     """
     (start, names), delimiter = _choose_header(lines)
     units, rows = _units_and_rows(lines, (start, names), delimiter)
     units += [""] * len(names)
     found, columns, numbers = find_columns(names), {}, []
-    for role, place in found.items():
-        described = re.compile(rf"#Column\W+{re.escape(names[place])}\W", re.I)  # by VizieR
+    for role, index in found.items():
+        described = re.compile(rf"#Column\W+{re.escape(names[index])}\W", re.I)  # VizieR's format.
         description = next(filter(described.match, lines[:start]), "")
-        columns[role] = Column(names[place], [], units[place], description)
+        columns[role] = Column(names[index], [], units[index], description)
     for number, cells in rows:
         if any(cells[len(names) :]):
             raise InputError(
@@ -153,6 +153,6 @@ def read_delimited(lines: list[str]) -> RawTable:
                 "decimal commas need semicolons between the columns"
             )
         numbers.append(number)
-        for role, place in found.items():
-            columns[role].cells.append(cells[place] if place < len(cells) else "")
+        for role, index in found.items():
+            columns[role].cells.append(cells[index] if index < len(cells) else "")
     return RawTable(names, columns, numbers, "line")

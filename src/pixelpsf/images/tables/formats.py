@@ -1,4 +1,4 @@
-"""Telling a table's format by its content, and having the library that knows it read it."""
+"""Detect the format of a position table from its content, and parse it with a suitable reader."""
 
 import io
 import math
@@ -20,31 +20,22 @@ from pixelpsf.images.tables import limits
 from pixelpsf.images.tables.columns import RawTable, find_columns, from_astropy
 from pixelpsf.images.tables.delimited import decode, header_lines, read_delimited, split_lines
 
-_MAX_FITS_COLUMNS = 999  # By the FITS standard.
-_MAX_DAOPHOT_LINE = 1000  # IRAF writes 80; astropy's time grows with the square.
-_DOLPHOT_COLUMNS = 19  # The fewest that `_DOLPHOT_ROW` matches.
+_MAX_FITS_COLUMNS = 999  # The maximum that the FITS standard allows.
+# Maximum characters per line. IRAF writes 80, and astropy's time is quadratic in the line length.
+_MAX_DAOPHOT_LINE = 1000
+_DOLPHOT_COLUMNS = 19  # The minimum number of columns in a row that `_DOLPHOT_ROW` matches.
 
 
 def parse_table(content: bytes) -> RawTable:
-    """Recognise a table's format by its content, and read it.
-
-    Parameters
-    ----------
-    content : bytes
-        The whole file, decompressed.
-
-    Returns
-    -------
-    RawTable
-        The columns that we use, as text.
-    """
+    """Detect the format of a decompressed file, and return its recognised columns as text."""
     if content.startswith(b"SIMPLE  ="):
         with _parsing("FITS"):
             return _read_fits(content)
     text = decode(content)
     limits.check_powers(text)
     if start := re.search(r"<(\w+:)?VOTABLE\b", text, re.I):
-        # What precedes the root goes: a title, a stale encoding, and any entities to expand.
+        # Discard everything before the root element: a title, an encoding declaration that no
+        # longer applies, and any XML entity definitions, which must not be expanded.
         with _parsing("VOTable"):
             return _read_votable(text[start.start() :].encode())
     lines = split_lines(text)
@@ -61,13 +52,13 @@ def parse_table(content: bytes) -> RawTable:
 
 @contextmanager
 def _parsing(name: str) -> Iterator[None]:
-    """Silence a parser's warnings, and turn its errors into an InputError that names the format."""
+    """Silence a parser's warnings, and convert its errors to an InputError naming the format."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
     except InputError:
         raise
-    except Exception as error:  # A parser meets bad input with any exception at all.
+    except Exception as error:  # The parsers raise many different exception types on bad input.
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"not valid {name}: {cause}") from None
 
@@ -75,12 +66,13 @@ def _parsing(name: str) -> Iterator[None]:
 def _require_one_table(count: int) -> None:
     if count != 1:
         raise InputError(
-            f"it has {count} tables with columns x and y, or ra and dec; we need just one"
+            f"the file has {count} tables with columns x and y, or ra and dec; it needs exactly one"
         )
 
 
 def _read_fits(content: bytes) -> RawTable:
-    # Never closed: that would read every header, even of a file whose sizes lead in a circle.
+    # The HDU list is not closed, because closing it reads every header. That would never end for a
+    # corrupt file in which a negative data size points back to an earlier header.
     hdus, tables = fits.open(io.BytesIO(content), disable_image_compression=True), []
     for hdu in islice(hdus, limits.MAX_HEADER):
         if hdu.size < 0 or hdu.fileinfo()["datLoc"] + hdu.size > len(content):
@@ -109,7 +101,7 @@ def _read_votable(xml: bytes) -> RawTable:
 
 
 def _parse_ascii(kind: type, lines: list[str], width: int = 0) -> tuple[Table, ascii.BaseReader]:
-    """Run one of astropy's readers, if the rows are not too large at their declared `width`."""
+    """Check the table's size, then parse it with astropy. `width` is the declared bytes per row."""
     limits.require_size(len(lines), max(width, *map(len, lines)))
     reader = ascii.get_reader(kind, fill_values=[("", "0")])  # Blank cells are masked.
     return reader.read(lines), reader
@@ -124,7 +116,7 @@ def _read_ecsv(lines: list[str], start: int) -> RawTable:
     comments = [line[1:] for line in below if line.startswith("#") and not line.startswith("##")]
     header = textwrap.dedent("\n".join(comments))
     limits.check_yaml(header)
-    shapes = re.findall(r"\b[a-z]+\d*\[([\d, ]+)\]", header)  # of arrays, as in float64[3,3]
+    shapes = re.findall(r"\b[a-z]+\d*\[([\d, ]+)\]", header)  # Array shapes, as in float64[3,3].
     width = sum(8 * math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes)
     return from_astropy(_parse_ascii(ascii.Ecsv, [lines[start].strip().upper(), *below], width)[0])
 
@@ -148,7 +140,10 @@ def _read_daophot(lines: list[str], start: int) -> RawTable:
 
 
 def _read_fixed_width(kind: type, lines: list[str], start: int) -> RawTable:
-    """Read CDS or IPAC, and check the gaps: astropy would cut a shifted row into other numbers."""
+    """Read a fixed-width CDS or IPAC table, and check that no text lies between its columns.
+
+    Without the check, astropy would silently split a misaligned row into wrong numbers.
+    """
     lines = [line for line in lines[start:] if line.strip()]
     spans = (re.match(r"\s*(?:(\d+)\s*-\s*)?(\d+)\s+[AIFEaife]", line) for line in lines)
     width = sum(abs(int(span[2]) - int(span[1] or span[2])) + 1 for span in spans if span)
@@ -167,22 +162,23 @@ def _read_regions(lines: list[str], start: int) -> RawTable:
     """Read the centres of DS9 regions, as 0-based pixels or ICRS degrees."""
     from regions import PixelRegion, Regions
 
-    # Without DS9's own first line, what is above the first shape may be its coordinate system.
+    # If the "# Region file" line is missing, keep the lines above the first shape, because they may
+    # state the coordinate system.
     text = "\n".join(lines[start if lines[start].lstrip().startswith("#") else 0 :])
     limits.require_at_most(text.count("\n") + text.count(";"), limits.MAX_REGIONS, "DS9 regions")
     if re.search(r"^[ \t]*physical\b", text, re.M | re.I):
-        raise InputError("DS9 physical coordinates differ in a subarray; save as image or icrs")
-    # `regions` would drop the numbers that are left over.
+        raise InputError("DS9 physical coordinates are offset in subarrays; save as image or icrs")
+    # Decimal commas look like extra parameters, which the `regions` package would silently drop.
     if re.search(r"\b(circle[ \t]*+\([^,)]*+,|point[ \t]*+\()([^,)]*+,){2}", text, re.I):
         raise InputError("a DS9 region has too many numbers; write them with decimal points")
-    warnings.simplefilter("error", UserWarning)  # It warns of each line that it skips.
+    warnings.simplefilter("error", UserWarning)  # `regions` only warns when it skips a line.
     regions = [r for r in Regions.parse(text, format="ds9") if r.meta.get("include", 1)]
     in_pixels = {isinstance(region, PixelRegion) for region in regions}
     if len(in_pixels) > 1 or not all(hasattr(region, "center") for region in regions):
         raise InputError(
             "DS9 regions must each have a centre, and be all in pixels or all on the sky"
         )
-    if True in in_pixels:  # `regions` has made them 0-based.
+    if True in in_pixels:  # The `regions` package has already converted the pixels to 0-based.
         names, values = ["x", "y"], [region.center.xy for region in regions]
     else:
         centres = [region.center.icrs for region in regions]
@@ -191,9 +187,9 @@ def _read_regions(lines: list[str], start: int) -> RawTable:
 
 
 def _read_hst1pass(lines: list[str], start: int) -> RawTable:
-    """Read an hst1pass list, whose columns are named by letters among dots.
+    """Read an hst1pass star list, whose column names are letters padded with dots, as in "..x..".
 
-    X and Y are x and y corrected for charge transfer.
+    The columns X and Y (corrected for charge-transfer inefficiency) are used if x and y are absent.
     """
     header = lines[start].replace(".", "")
     letters = re.findall(r"\w+", header)
@@ -208,30 +204,33 @@ def _read_hst1pass(lines: list[str], start: int) -> RawTable:
 
 
 def _read_dolphot(lines: list[str], start: int, delimiter: str) -> RawTable:
-    """Read DOLPHOT's rows, which start with the reference image's extension, chip, x and y."""
+    """Read DOLPHOT output, whose rows start with extension, chip, x and y (reference image)."""
     rows = [re.split(f"[{delimiter}\\s]+", line.strip(), maxsplit=4)[:4] for line in lines]
     rows = [row if n >= start and row[0][:1] not in ("", "#") else [] for n, row in enumerate(rows)]
     if len({tuple(row[:2]) for row in rows if row}) > 1:
         raise InputError(
             "the DOLPHOT list's first two columns name several extensions or chips; "
-            "give the rows of one, with chip="
+            "keep only the rows of one chip, and name that chip with chip="
         )
     raw = read_delimited(["x\ty"] + ["\t".join(row[2:]) for row in rows])
     return replace(raw, row_numbers=[n - 1 for n in raw.row_numbers], first_pixel=0.5)
 
 
-# DOLPHOT writes no header. A row's first two numbers are whole, and its 11th is a type, 1 to 5.
+# DOLPHOT output has no header, so it is recognised by its rows: the first two values are integers,
+# and the 11th is the object type, from 1 to 5.
 _GAP = r"(?:[ \t]++|(?P=between))"
 _EIGHT_NUMBERS = rf"(?:{_GAP}[-+]?(?:\d++(?:[.,]\d++)??(?:[eE][-+]?\d++)?|nan|inf)){{8}}"
 _DOLPHOT_ROW = (
     rf"^[ \t]*+\d++(?P<between>[ \t]++|[,;|])\d++{_EIGHT_NUMBERS}{_GAP}[1-5]{_EIGHT_NUMBERS}"
 )
-# Names between bars, and below them either their types or a row without bars.
+# An IPAC header is a line of column names between bars, followed by either a line of column types
+# or a data row without bars.
 _IPAC_HEADER = (
     r"^\|(?:[ -]*+[a-z_][^|\n]*+\|)++[ \t]*+\n"
     r"(?:\|(?:[ -]*+[cdfilr][a-z]*+[ -]*+\|)++[ \t]*+$|(?=[^|\n]*\d)[^|\n]*+$)"
 )
-# Each format's reader, and a pattern for the line at which it starts. Anything above is a title.
+# For each text format: a pattern that matches the table's first line, and the function that reads
+# the table. Text above that first line is treated as a title.
 _TEXT_FORMATS: dict[str, tuple[str, Callable[[list[str], int], RawTable]]] = {
     "ECSV": (r"^[ \t]*+#[ \t]*+%ECSV", _read_ecsv),
     "CDS": (r"^Byte-by-byte Description", partial(_read_fixed_width, ascii.Cds)),

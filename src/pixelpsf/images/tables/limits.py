@@ -1,4 +1,7 @@
-"""How large a table may be. A small file can unpack to, or declare, far more than it holds."""
+"""Size limits for position tables.
+
+A small file can decompress to, or declare, a table that would exhaust the memory.
+"""
 
 import math
 import re
@@ -15,49 +18,39 @@ MAX_BYTES = 100 * 2**20
 MAX_ROWS = 1_000_000
 MAX_REGIONS = 100_000
 MAX_LINE_LENGTH = 100_000
-# Lines above the rows, XML elements outside them, or FITS extensions.
+# Maximum number of header lines, of XML elements outside the data rows, or of FITS extensions.
 MAX_HEADER = 10_000
 _MAX_YAML_NODES = 10 * MAX_HEADER
-# Rows times the widest row: parsers pad every row to that width.
+# Maximum of (number of rows) x (bytes in the widest row), as parsers pad all rows to that width.
 _MAX_PADDED_BYTES = 2 * MAX_BYTES
-# Bytes in a value of each type that has more than one.
+# Bytes per value for VOTable data types. Types that are not listed are counted as one byte.
 _VOTABLE_BYTES = {"short": 2, "int": 4, "float": 4, "long": 8, "double": 8, "doubleComplex": 16}
 
 
 def require_at_most(count: float, limit: int, things: str) -> None:
-    """Raise InputError if a table has more than `limit` of some `things`."""
+    """Raise InputError if `count` exceeds `limit`. `things` names what was counted, e.g. "rows"."""
     if count > limit:
         raise InputError(f"a position table may have at most {limit:,} {things}")
 
 
 def require_size(rows: int, width: int) -> None:
-    """Raise InputError if a table has too many rows, or too many bytes at `width` a row."""
+    """Raise InputError if a table has too many rows, or too many bytes at `width` bytes per row."""
     require_at_most(rows, MAX_ROWS, "rows")
     if max(rows, 1) * width > _MAX_PADDED_BYTES:
         raise InputError(
             f"{rows:,} rows of {width:,} bytes are over {_MAX_PADDED_BYTES // 2**20} MB; "
-            "keep only the columns of positions"
+            "remove all columns except the positions"
         )
 
 
 def read_bytes(path: Path) -> bytes:
-    """Read a table's file, and decompress it if it is gzip, bzip2 or xz.
-
-    Parameters
-    ----------
-    path : Path
-        An existing file.
-
-    Returns
-    -------
-    bytes
-        At most MAX_BYTES; a larger file raises InputError.
-    """
+    """Read a file, decompressing gzip, bzip2 or xz. Raise InputError if it exceeds MAX_BYTES."""
     try:
-        with open_unpacked(path, unzip=False) as (stream, _):  # A zip archive is a spreadsheet's.
+        # Zip archives are not unpacked, because a zipped table is probably a spreadsheet (.xlsx).
+        with open_unpacked(path, unzip=False) as (stream, _):
             raw = stream.read(MAX_BYTES + 1)
     except PermissionError:
-        raise InputError("no permission to read it") from None
+        raise InputError("no permission to read the file") from None
     except (OSError, EOFError, *UNPACKING_ERRORS) as error:
         raise InputError(f"the file is truncated or corrupt ({error})") from None
     if len(raw) > MAX_BYTES:
@@ -66,13 +59,13 @@ def read_bytes(path: Path) -> bytes:
 
 
 def check_powers(text: str) -> None:
-    """Refuse a unit with a huge power of ten, which astropy would work out digit by digit."""
+    """Raise InputError for a unit with a huge exponent, which astropy would evaluate slowly."""
     if power := re.search(r"(?:\*\*|\^|10(?<![\w.]10)[+(]) ?[(+]{0,2}\d{7}", text):
         raise InputError(f"the power in {power[0]!r} is too large for a unit")
 
 
 def check_yaml(text: str) -> None:
-    """Refuse a YAML header that has too many nodes once every alias is written out."""
+    """Raise InputError if a YAML header would have too many nodes with its aliases expanded."""
     count, unclosed = 0, []
     sizes: dict[str | None, int] = {}
     for event in yaml.parse(text, yaml.SafeLoader):
@@ -87,7 +80,7 @@ def check_yaml(text: str) -> None:
 
 @dataclass
 class _VOTableSize:
-    """Handlers for expat that add up the rows and bytes that a VOTable's tables declare."""
+    """Callbacks for the expat XML parser that total a VOTable's rows and its bytes per row."""
 
     elements: int = 0
     rows: int = 0
@@ -111,18 +104,18 @@ class _VOTableSize:
             length = math.prod(int(side) for side in shape.split("x") if "*" not in side)
             width = abs(length) * _VOTABLE_BYTES.get(attributes.get("datatype", ""), 1)
             self.width += width
-            if name == "FIELD":  # An array of any length starts with a four-byte count.
+            if name == "FIELD":  # A variable-length array takes at least its four-byte length.
                 self.stream_width += 4 if "*" in shape else width
         elif self.in_stream and ("href" in attributes or not self.stream_width):
-            raise InputError("the VOTable's rows or columns are kept elsewhere; save it whole")
+            raise InputError("the VOTable refers to external rows or columns; save them inline")
 
     def text(self, text: str) -> None:
-        if self.in_stream:  # base64
+        if self.in_stream:  # The stream is base64, which encodes 3 bytes in 4 characters.
             self.streamed_rows += len(text.strip()) * 3 / 4 / self.stream_width
 
 
 def check_votable(xml: bytes) -> None:
-    """Refuse a VOTable that is too large or links to its rows, before astropy allocates them."""
+    """Raise InputError if a VOTable is too large or links to external data, before it is loaded."""
     size, parser = _VOTableSize(), expat.ParserCreate()
     parser.StartElementHandler, parser.CharacterDataHandler = size.start, size.text
     parser.Parse(xml, True)

@@ -1,4 +1,4 @@
-"""A table of positions, and its rows' places on a frame."""
+"""Tables of source positions, and their conversion to pixel coordinates on a frame's chips."""
 
 import os
 from collections.abc import Mapping
@@ -25,7 +25,8 @@ from pixelpsf.io.files import PathLike, fits_stem, require_file
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.layout import UPPER_CHIP_ROW
 
-# Pixels by which a row's two positions may differ: a listed star is found from that far away.
+# Maximum distance in pixels between a row's (x, y) and its RA and Dec before a warning is issued.
+# It equals the distance within which a listed star is still found.
 _MAX_DISAGREEMENT = 2.0
 
 _Chips = dict[int, Geometry]
@@ -33,48 +34,30 @@ _Chips = dict[int, Geometry]
 
 @dataclass(frozen=True, eq=False)
 class PositionTable:
-    """A user's table of positions, checked and in our units.
+    """A user's table of positions, validated and converted to standard units.
 
-    Attributes
-    ----------
-    columns : dict[str, ndarray]
-        Those that it has of: 0-based `x` and `y`, and `chip`; `ra` and `dec` in degrees; `pmra`
-        and `pmdec` in mas per year, from the Julian year `epoch`; `frame`; `colour`; `comparison`.
-    name : str
-        What messages call the table.
-    on_sky : bool
-        Whether RA and Dec place the rows. Otherwise they only check the pixels.
-    stacked : bool
-        Whether the pixels are hst1pass's, of the whole detector.
+    `columns` may contain 0-based `x` and `y`; `chip`; `ra` and `dec` in degrees; `pmra` and `pmdec`
+    in mas per year; `epoch`, the Julian year of `ra` and `dec`; `frame`; `colour`; `comparison`.
     """
 
     columns: dict[str, Array]
-    name: str
-    on_sky: bool
-    stacked: bool
+    name: str  # The table's name in messages.
+    on_sky: bool  # Whether RA and Dec give the positions. If not, they only cross-check x and y.
+    stacked: bool  # Whether x and y span the whole detector, as in hst1pass lists.
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     @property
     def on_every_frame(self) -> Array:
-        """True at the rows that name no frame, and so apply to all."""
+        """A boolean mask of the rows that name no frame, and therefore apply to every frame."""
         return self.rows_for(set())
 
     def rows_for(self, frame_names: set[str], only_if_named: bool = False) -> Array:
-        """Tell which rows apply to a frame.
+        """Return a boolean mask of the rows that apply to one frame.
 
-        Parameters
-        ----------
-        frame_names : set[str]
-            Its file name and rootname. Case, folders and FITS endings do not matter.
-        only_if_named : bool
-            Whether to leave out the rows that name no frame.
-
-        Returns
-        -------
-        ndarray
-            A boolean for each row.
+        `frame_names` holds the frame's file name and rootname; case, folders and FITS suffixes are
+        ignored. Rows that name no frame are included unless `only_if_named` is true.
         """
         if "frame" not in self.columns:
             return np.full(len(self), not only_if_named)
@@ -91,59 +74,45 @@ class PositionTable:
         default_chip: int | None = None,
         only_if_named: bool = False,
     ) -> Table:
-        """Place the rows that apply to a frame on its chips, moving stars to its epoch.
+        """Return the pixel positions of the rows that `rows_for` selects for one frame.
 
-        Parameters
-        ----------
-        frame_names : set[str]
-            Its file name and rootname.
-        chips : dict[int, Geometry]
-            By chip number.
-        exposure : Exposure
-            Gives the date and the camera.
-        default_chip : int, optional
-            That of pixel positions, if the table has no chip column.
-        only_if_named : bool
-            Whether to leave out the rows that name no frame.
-
-        Returns
-        -------
-        Table
-            The 0-based `row` in this table, `chip`, 0-based `x` and `y`, and `colour` or NaN. Sky
-            positions that fall on no chip are left out.
+        The result has the columns `row` (0-based index in this table), `chip`, 0-based `x` and `y`,
+        and `colour` (NaN if unknown). Sky positions are corrected for proper motion to the date of
+        the exposure, and omitted if they fall on no chip. `default_chip` is the chip of pixel
+        positions when the table has no chip column.
         """
         rows = np.flatnonzero(self.rows_for(frame_names, only_if_named))
-        placed = self._place(rows, chips, exposure, default_chip)
-        placed["colour"] = self.columns.get("colour", np.full(len(self), np.nan))[placed["row"]]
-        return placed
+        located = self._locate(rows, chips, exposure, default_chip)
+        located["colour"] = self.columns.get("colour", np.full(len(self), np.nan))[located["row"]]
+        return located
 
-    def _place(
+    def _locate(
         self, rows: Array, chips: _Chips, exposure: Exposure, default_chip: int | None
     ) -> Table:
-        """Place rows by the sky or by pixels, whichever the table and the frame allow."""
-        # An array's WCS, or an older cutout dataset's, may be all that has a date.
+        """Return each row's chip, x and y, from either its sky or its pixel coordinates."""
+        # For an in-memory array or an older cutout dataset, only the WCS may record the date.
         dates = [julian_year(chip.wcs.wcs.mjdobs) for chip in chips.values() if chip.wcs]
         epoch = exposure.epoch or next(filter(None, dates), None)
         if not len(rows):
             return Table(names=("row", "chip", "x", "y"), dtype=(int, int, float, float))
         if self.on_sky:
-            return self._by_sky(rows, chips, epoch)
+            return self._locate_by_sky(rows, chips, epoch)
         if not self.stacked:
-            placed = self._by_pixels(rows, chips, default_chip)
+            located = self._locate_by_pixels(rows, chips, default_chip)
         elif not exposure.resampled and "WFPC2" not in (exposure.detector or ""):
-            placed = self._by_detector_pixels(rows, chips, exposure)
+            located = self._locate_by_detector_pixels(rows, chips, exposure)
         elif "ra" in self.columns:
-            return self._by_sky(rows, chips, epoch)
+            return self._locate_by_sky(rows, chips, epoch)
         else:
             raise InputError(
-                f"{self.name}: hst1pass's pixels are not those of a resampled or WFPC2 image; "
-                "give a list with its columns r and d"
+                f"{self.name}: hst1pass x and y do not apply to a resampled or WFPC2 image; "
+                "use a list that has the sky columns r and d"
             )
         if "ra" in self.columns:
-            self._check_against_sky(placed, chips, epoch)
-        return placed
+            self._check_against_sky(located, chips, epoch)
+        return located
 
-    def _by_pixels(self, rows: Array, chips: _Chips, default_chip: int | None) -> Table:
+    def _locate_by_pixels(self, rows: Array, chips: _Chips, default_chip: int | None) -> Table:
         if "chip" in self.columns:
             chip = self.columns["chip"][rows].astype(int)
         elif default_chip is None and len(chips) > 1:
@@ -156,22 +125,23 @@ class PositionTable:
         x, y = self.columns["x"][rows], self.columns["y"][rows]
         return Table({"row": rows, "chip": chip, "x": x, "y": y})
 
-    def _by_detector_pixels(self, rows: Array, chips: _Chips, exposure: Exposure) -> Table:
-        """Convert hst1pass's pixels of the whole detector to those of each chip's array."""
-        placed = self._by_pixels(rows, chips, min(chips))
+    def _locate_by_detector_pixels(self, rows: Array, chips: _Chips, exposure: Exposure) -> Table:
+        """Convert hst1pass's whole-detector coordinates to pixels in each chip's array."""
+        located = self._locate_by_pixels(rows, chips, min(chips))
         camera = instrument_named(exposure.detector)
-        if camera and camera.chips == 2:  # hst1pass stacks them as its PSF grids do.
-            upper = placed["y"] >= UPPER_CHIP_ROW - 0.5
-            placed["y"][upper] -= UPPER_CHIP_ROW
-            # A lone chip need not say which it is, and then it is numbered 1.
+        if camera and camera.chips == 2:  # hst1pass puts chip 1 above chip 2, as STDPSF grids do.
+            upper = located["y"] >= UPPER_CHIP_ROW - 0.5
+            located["y"][upper] -= UPPER_CHIP_ROW
+            # A single-chip file without a chip number is labelled chip 1 even if it holds chip 2,
+            # so keep that label if all positions are on the lower chip.
             if set(chips) != {1} or upper.any():
-                placed["chip"] = np.where(upper, 1, 2)
+                located["chip"] = np.where(upper, 1, 2)
         for number, geometry in chips.items():
             for axis, start in zip("xy", geometry.origin, strict=True):
-                placed[axis][placed["chip"] == number] -= start
-        return placed
+                located[axis][located["chip"] == number] -= start
+        return located
 
-    def _by_sky(self, rows: Array, chips: _Chips, epoch: float | None) -> Table:
+    def _locate_by_sky(self, rows: Array, chips: _Chips, epoch: float | None) -> Table:
         if all(geometry.wcs is None for geometry in chips.values()):
             raise InputError(f"{self.name} gives RA and Dec, but the frame has no WCS")
         ra, dec, undated = self._sky_at(rows, epoch)
@@ -184,13 +154,16 @@ class PositionTable:
             cause = (
                 "the frame has no date (MJD-OBS or DATE-OBS; older cutout datasets kept none)"
                 if epoch is None
-                else "it gives no epoch; add a ref_epoch column, in years"
+                else "the table gives no epoch; add a ref_epoch column, in years"
             )
             warn(f"{self.name}: proper motions were not applied, as {cause}")
         return Table({"row": rows, "chip": chip, "x": x, "y": y})[chip >= 0]
 
     def _sky_at(self, rows: Array, epoch: float | None) -> tuple[Array, Array, Array]:
-        """Move RA and Dec to an epoch, and tell which rows have a motion but lack a date."""
+        """Return RA and Dec (degrees) at the Julian year `epoch`, corrected for proper motion.
+
+        The third array marks the moving stars that were not corrected because an epoch is unknown.
+        """
         ra, dec = self.columns["ra"][rows], self.columns["dec"][rows]
         if "pmra" not in self.columns:
             return ra, dec, np.zeros(len(rows), bool)
@@ -201,42 +174,35 @@ class PositionTable:
         ra, dec = (angle.to_value(units.deg) for angle in offset_by(*start, *path))
         return ra, dec, np.isnan(years) & (speed > 0)
 
-    def _check_against_sky(self, placed: Table, chips: _Chips, epoch: float | None) -> None:
-        """Warn if rows that were placed by pixels are not where their RA and Dec fall."""
-        listed = np.radians(self._sky_at(placed["row"].value, epoch)[:2])
-        pixels = np.full(len(placed), np.nan)
+    def _check_against_sky(self, located: Table, chips: _Chips, epoch: float | None) -> None:
+        """Warn if the rows' x and y disagree with their RA and Dec under the frame's WCS."""
+        listed = np.radians(self._sky_at(located["row"].value, epoch)[:2])
+        pixels = np.full(len(located), np.nan)
         for number, geometry in chips.items():
             if scale := geometry.pixel_scale:
-                on = placed["chip"].value == number
-                sky = np.radians(geometry.to_sky(placed["x"].value[on], placed["y"].value[on]))
+                on = located["chip"].value == number
+                sky = np.radians(geometry.to_sky(located["x"].value[on], located["y"].value[on]))
                 pixels[on] = np.degrees(angular_separation(*sky, *listed[:, on])) * 3600 / scale
-        apart, compared = pixels > _MAX_DISAGREEMENT, np.isfinite(pixels).sum()
-        # No error: it may be the frame's WCS that is wrong.
-        if apart.any():
+        discrepant, compared = pixels > _MAX_DISAGREEMENT, np.isfinite(pixels).sum()
+        # This is only a warning, because the frame's WCS may be wrong rather than the table.
+        if discrepant.any():
             warn(
-                f"{self.name}: x and y disagree with RA and Dec in {apart.sum()} of {compared} "
-                f"rows, by about {np.median(pixels[apart]):.1f} pixels; x and y were used, so "
-                "remove them if they are another image's"
+                f"{self.name}: x and y disagree with RA and Dec in {discrepant.sum()} of "
+                f"{compared} rows, by about {np.median(pixels[discrepant]):.1f} pixels; x and y "
+                "were used, so remove those columns if they belong to another image"
             )
 
 
 def _frame_key(name: str) -> str:
-    """Reduce a frame's name to its stem in lower case, for comparison."""
+    """Return a frame's file name in lower case, without folders or FITS suffix, for comparison."""
     return fits_stem(PureWindowsPath(normalise_cell(name)).name).casefold()
 
 
 def as_positions(stars: Any) -> PositionTable:
-    """Convert whatever a Python caller gave as `stars`.
+    """Convert the `stars` argument of the Python API to a PositionTable.
 
-    Parameters
-    ----------
-    stars : str, Path, Table, DataFrame, dict, SkyCoord or array_like
-        A file, a table with named columns, places on the sky, or rows of 0-based (x, y).
-
-    Returns
-    -------
-    PositionTable
-        Placed by pixels, if it has them.
+    `stars` is a path, a Table, DataFrame or dict with named columns, a SkyCoord, or an array of
+    0-based (x, y) rows. Pixel coordinates take precedence over sky coordinates.
     """
     if isinstance(stars, str | os.PathLike):
         return read_positions(stars)
@@ -255,17 +221,9 @@ def as_positions(stars: Any) -> PositionTable:
 
 
 def typed_position(coordinates: Mapping[str, object]) -> PositionTable:
-    """Make a table of one row from a position on the command line.
+    """Build a one-row table from a position given on the command line, as numbers or text.
 
-    Parameters
-    ----------
-    coordinates : mapping
-        0-based `x` and `y`, or `ra` and `dec` in degrees or sexagesimal; as numbers or as text.
-
-    Returns
-    -------
-    PositionTable
-        Named as it was typed.
+    `coordinates` has either 0-based `x` and `y`, or `ra` and `dec` in degrees or sexagesimal.
     """
     name = " ".join(f"{axis}={value}" for axis, value in coordinates.items())
     table = Table({axis: [str(value)] for axis, value in coordinates.items()})
@@ -286,20 +244,10 @@ def _skycoord_columns(stars: SkyCoord) -> dict[str, Any]:
 
 
 def read_positions(path: PathLike, prefer_sky: bool = False) -> PositionTable:
-    """Read a table of positions in any format of docs/tables.md, known by its content.
+    """Read a table of positions in any format listed in docs/tables.md.
 
-    Parameters
-    ----------
-    path : str or Path
-        The file.
-    prefer_sky : bool
-        Of a table with both kinds of position, pixels are used, unless this is set and no column
-        names the frame.
-
-    Returns
-    -------
-    PositionTable
-        In 0-based pixels or in degrees.
+    If the table has both pixel and sky coordinates, the pixel coordinates are used, unless
+    `prefer_sky` is true and the table has no `frame` column.
     """
     path = require_file(path)
     try:

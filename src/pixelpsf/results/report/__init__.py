@@ -1,6 +1,6 @@
-"""`report.html`, and its figures.
+"""The HTML report of a run, `report.html`, and its figures.
 
-`page.write_report` fills the template `page.html` from a run's merged tables and verdicts.
-`requested` finds the PSF files that the user asked for, `pictures` chooses the figures and words
-their captions, and `figures` draws them.
+`page.write_report` fills the template `page.html` from the run's merged tables and quality
+verdicts. `requested` finds the PSF files that the user requested, `pictures` selects the figures
+and writes their captions, and `figures` draws them.
 """

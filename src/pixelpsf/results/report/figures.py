@@ -1,4 +1,4 @@
-"""Drawing a run's figures: fits to stars, maps of frames and mosaics, and light curves."""
+"""Draw the report's figures: fits to stars, maps of frames and mosaics, and light curves."""
 
 import math
 from collections.abc import Sequence
@@ -35,26 +35,27 @@ from pixelpsf.psf.plotting import (
 )
 from pixelpsf.results.report.requested import RequestedPSF
 
-# In sigma: the range of the residuals' colours and histogram.
+# The residual images and histograms span plus or minus this many standard deviations.
 _RESIDUAL_LIMIT = 5
-# The density at the top of a histogram's tile, and the fraction of its height that bars may reach.
+# The probability density at the top of a histogram panel, and the maximum bar height as a fraction
+# of the panel's height.
 _TOP_DENSITY, _MAX_BAR_HEIGHT = 0.7, 0.72
-# The bottom of the log scale of a PSF's standard deviation over its mean.
+# The lower limit of the logarithmic colour scale for a PSF's standard deviation / mean.
 _MIN_RATIO = 0.005
-# In dots: a figure's width, a chip's greatest and least height, and the room around it for labels.
+# In display pixels: the figure width, a chip's maximum and minimum height, and margins for labels.
 _WIDTH, _MAX_HEIGHT, _MIN_HEIGHT = 816, 560, 120
 _LEFT, _BELOW, _PADDING = 72, 28, 24
-# Where a map's asinh stretch turns from linear to logarithmic, as a fraction of its range.
+# The level, as a fraction of the display range, at which the asinh stretch becomes logarithmic.
 _SOFTENING = 0.05
 _SHOWN_REJECTS = (Status.BLEND, Status.EXTENDED, Status.POOR_FIT, Status.SATURATED)
-# With more targets than this on a map, their numbers would hide each other.
+# Targets on a map are numbered only if there are at most this many; more labels would overlap.
 _MAX_NUMBERED = 30
-# A catalogue of thousands of targets would take minutes to draw.
+# Maximum number of light curves to plot. Thousands of them would take minutes.
 _MAX_LIGHT_CURVES = 200
 
 
 class Panel(NamedTuple):
-    """One row of a figure: a method's fit to a star."""
+    """One row of `fits_figure`: a star's cutout, and one method's model image and PSF for it."""
 
     label: str
     cutout: Cutout
@@ -63,16 +64,16 @@ class Panel(NamedTuple):
 
 
 def fits_figure(panels: Sequence[Panel]) -> Figure:
-    """Draw each fit's data, model, PSF, residuals and their histogram. Masked pixels are grey."""
+    """Draw each fit's data, model, PSF, residuals and residual histogram (masked pixels grey)."""
     sampling = f"PSF at {panels[0].cutout.psf_grid.oversampling}x"
     titles = ("Data", "Model", sampling, f"Residual, ±{_RESIDUAL_LIMIT} sigma", "Central residuals")
     sheet = Sheet([panel.label for panel in panels], titles)
     for row, (_, cutout, model, psf) in enumerate(panels):
         noise = np.sqrt(np.median(cutout.variance[cutout.good]))
-        floor = np.median(cutout.light[cutout.good]) - 3 * noise
-        peak = max((model - cutout.neighbours).max() - floor, 10 * noise)
+        black_level = np.median(cutout.light[cutout.good]) - 3 * noise
+        peak = max((model - cutout.neighbours).max() - black_level, 10 * noise)
         for column, image in enumerate((np.where(cutout.good, cutout.data, np.nan), model)):
-            sheet.show(row, column, to_log_rgba(image - floor, peak, noise / peak))
+            sheet.show(row, column, to_log_rgba(image - black_level, peak, noise / peak))
         sheet.show(row, 2, to_log_rgba(psf, psf.max()))
         residuals = normalised_residuals(cutout, model)
         sheet.show(row, 3, to_rgba(0.5 + residuals / (2 * _RESIDUAL_LIMIT), "RdBu_r"))
@@ -86,7 +87,7 @@ def fits_figure(panels: Sequence[Panel]) -> Figure:
 
 
 def _histogram(sheet: Sheet, row: int, column: int, residuals: Array) -> None:
-    """Draw the residuals' histogram, and the unit normal that noise alone would give."""
+    """Draw a histogram of normalised residuals, with the standard normal density overlaid."""
     limits = (-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT)
     density, edges = np.histogram(residuals.clip(*limits), bins=25, range=limits, density=True)
     across = np.linspace(0, 1, len(edges))
@@ -98,14 +99,14 @@ def _histogram(sheet: Sheet, row: int, column: int, residuals: Array) -> None:
 
 
 def variance_figure(posteriors: dict[str, Posterior]) -> Figure:
-    """Draw two PSFs of each star, and the mean, standard deviation and their ratio over all."""
-    titles = ("One draw", "Another", "Mean", "Standard deviation", "Over the mean")
+    """Draw each star's posterior PSF: two draws, the mean, the standard deviation, std / mean."""
+    titles = ("First draw", "Last draw", "Mean", "Standard deviation", "Std. dev. / mean")
     sheet = Sheet(list(posteriors), titles, spare=60)
     for row, posterior in enumerate(posteriors.values()):
-        mean, spread = posterior.psf.mean(0), posterior.psf.std(0)
-        for column, image in enumerate((posterior.psf[0], posterior.psf[-1], mean, spread)):
+        mean, std = posterior.psf.mean(0), posterior.psf.std(0)
+        for column, image in enumerate((posterior.psf[0], posterior.psf[-1], mean, std)):
             sheet.show(row, column, to_log_rgba(image, mean.max()))
-        fraction = spread / np.maximum(mean, 1e-9)
+        fraction = std / np.maximum(mean, 1e-9)
         sheet.show(row, 4, to_log_rgba(fraction, 1, _MIN_RATIO, "viridis"))
     left, bottom = map(float, sheet.dots(0, len(titles), 0, 0))
     bar = place_axes(sheet.figure, left, bottom, 10, TILE)
@@ -115,39 +116,41 @@ def variance_figure(posteriors: dict[str, Posterior]) -> Figure:
 
 
 def flux_figure(comparison: Table) -> Figure:
-    """Plot each method's flux against the posterior's, with the posterior's own error as a band."""
+    """Plot each method's fluxes against the posterior fluxes, with a grey 1-sigma error band."""
     figure = blank_figure(_WIDTH, 550)
     top, bottom = (place_axes(figure, 90, low, 690, 230) for low in (300, 55))
     top.sharex(bottom)
     top.tick_params(which="both", labelbottom=False)
-    ours = comparison[(comparison["method"] == "posterior") & (comparison["flux"] > 0)]
-    ours.sort("flux")
-    reference = dict(zip(ours["id"], ours["flux"], strict=True))
-    band = 100 * np.asarray(ours["flux_err"] / ours["flux"])
-    top.loglog(ours["flux"], ours["flux"], "k--", linewidth=1, label="posterior")
+    posterior = comparison[(comparison["method"] == "posterior") & (comparison["flux"] > 0)]
+    posterior.sort("flux")
+    reference = dict(zip(posterior["id"], posterior["flux"], strict=True))
+    band = 100 * np.asarray(posterior["flux_err"] / posterior["flux"])
+    top.loglog(posterior["flux"], posterior["flux"], "k--", linewidth=1, label="posterior")
     bottom.set_xscale("log")
-    bottom.fill_between(np.asarray(ours["flux"]), -band, band, color="0.8")
+    bottom.fill_between(np.asarray(posterior["flux"]), -band, band, color="0.8")
     bottom.axhline(0, color="k", linestyle="--", linewidth=1)
-    size = 5 if len(ours) < 100 else 1.5
+    size = 5 if len(posterior) < 100 else 1.5
     methods = [name for name in dict.fromkeys(comparison["method"]) if name != "posterior"]
     for method, marker in zip(methods, "os^D", strict=False):
-        part = comparison[(comparison["method"] == method) & np.isin(comparison["id"], ours["id"])]
+        part = comparison[
+            (comparison["method"] == method) & np.isin(comparison["id"], posterior["id"])
+        ]
         x, y = np.array([reference[id] for id in part["id"]]), np.asarray(part["flux"])
         top.plot(x, y, marker, markersize=size, label=method)
         bottom.plot(x, (100 * (y / x - 1)).clip(-30, 30), marker, markersize=size)
-    for axis in (top.yaxis, bottom.xaxis):  # The usual labels are typeset, which is slow.
+    for axis in (top.yaxis, bottom.xaxis):  # The default mathtext labels are slow to render.
         axis.set_major_formatter(LogFormatter())
         axis.set_minor_formatter(LogFormatter())
-    unit = f" ({ours['flux'].unit})" if ours["flux"].unit else ""
+    unit = f" ({posterior['flux'].unit})" if posterior["flux"].unit else ""
     top.set_ylabel("Flux")
     top.legend(loc="upper left")
     bottom.set_xlabel(f"Posterior flux{unit}", parse_math=False)
-    bottom.set_ylabel("Difference (%, cut at ±30)")
+    bottom.set_ylabel("Difference (%, clipped at ±30)")
     return figure
 
 
 def frame_figure(dataset: CutoutDataset, catalog: Table, targets: Sequence[RequestedPSF]) -> Figure:
-    """Draw each chip with its stars circled; CCDCHIP 1 is on top, as on the detector."""
+    """Draw each chip's image with its stars circled. CCDCHIP 1 is on top, as on the detector."""
     chips = sorted(dataset.geometry.items())
     figure, grid = _grid(len(chips), chips[0][1].shape)
     for axes, (chip, geometry) in zip(grid, chips, strict=True):
@@ -164,7 +167,7 @@ def frame_figure(dataset: CutoutDataset, catalog: Table, targets: Sequence[Reque
 
 
 def mosaic_figure(mosaic: Mosaic, targets: Sequence[RequestedPSF]) -> Figure:
-    """Draw the exposures' footprints in the mosaic's pixels. Any that the run lacks is dashed."""
+    """Draw each exposure's footprint in mosaic pixels, dashed if the exposure was not an input."""
     figure, (axes,) = _grid(1, mosaic.geometry.shape)
     axes.fill(*_outline(mosaic.geometry), facecolor="none", edgecolor="0.3")
     for exposure in mosaic.inputs:
@@ -176,19 +179,19 @@ def mosaic_figure(mosaic: Mosaic, targets: Sequence[RequestedPSF]) -> Figure:
         axes.add_collection(PolyCollection(chips, fc=fill, ec="tab:blue", ls=line, lw=0.8))
     x, y = np.reshape([(star.x, star.y) for star in mosaic.stars], (-1, 2)).T
     _mark(axes, x, y, targets)
-    axes.set(aspect="equal", ylabel="Mosaic's pixels")
+    axes.set(aspect="equal", ylabel="Mosaic y (pixels)")
     return figure
 
 
 def _grid(count: int, shape: tuple[int, int]) -> tuple[Figure, list[Axes]]:
-    """Make a figure with axes for `count` chips of a `shape` (rows, columns)."""
+    """Create a figure with one axes for each of `count` chips, whose `shape` is (rows, columns)."""
     across = math.ceil(math.sqrt(count)) if count > 2 else 1
     down = math.ceil(count / across)
     width = max(_WIDTH / across - _LEFT - _PADDING, _MIN_HEIGHT)
     height = float(np.clip(width * shape[0] / shape[1], _MIN_HEIGHT, _MAX_HEIGHT))
     step_x, step_y = width + _LEFT + _PADDING, height + _BELOW + _PADDING
     figure, grid = blank_figure(across * step_x, down * step_y), []
-    for row, column in (divmod(place, across) for place in range(count)):
+    for row, column in (divmod(index, across) for index in range(count)):
         left, bottom = _LEFT + column * step_x, _BELOW + (down - 1 - row) * step_y
         grid.append(place_axes(figure, left, bottom, width, height))
         for axis in (grid[-1].xaxis, grid[-1].yaxis):
@@ -197,7 +200,7 @@ def _grid(count: int, shape: tuple[int, int]) -> tuple[Figure, list[Axes]]:
 
 
 def _stretched(preview: Array) -> Array:
-    """Colour an image in grey, with an asinh stretch from its 5th to its 99.9th percentile."""
+    """Convert an image to grey RGBA, with an asinh stretch from its 5th to 99.9th percentile."""
     preview = np.where(np.isfinite(preview), preview, np.nan).astype(float)
     known = preview[np.isfinite(preview)]
     low, high = np.percentile(known if known.size else 0, [5, 99.9])
@@ -206,11 +209,11 @@ def _stretched(preview: Array) -> Array:
 
 
 def _outline(chip: Geometry) -> tuple[Array, Array]:
-    """Give the x and y of points around a chip's edge, enough to follow its distortion."""
+    """Return x and y of points along a chip's edge, four per side so as to trace distortion."""
     rows, columns = chip.shape
-    way = np.linspace(0, 4, 17)
-    x = np.interp(way, range(5), [0, columns, columns, 0, 0])
-    y = np.interp(way, range(5), [0, 0, rows, rows, 0])
+    perimeter = np.linspace(0, 4, 17)
+    x = np.interp(perimeter, range(5), [0, columns, columns, 0, 0])
+    y = np.interp(perimeter, range(5), [0, 0, rows, rows, 0])
     return x - 0.5, y - 0.5
 
 
@@ -232,14 +235,9 @@ def _mark(axes: Axes, x: Array, y: Array, targets: Sequence[RequestedPSF]) -> No
 
 
 def write_light_curves(measurements: Table, folder: Path) -> None:
-    """Write `light_curve_<row>.png` for each target that has relative fluxes.
+    """Write `light_curve_<row>.png` for each target with relative fluxes in `measurements.ecsv`.
 
-    Parameters
-    ----------
-    measurements : Table
-        That of `measurements.ecsv`.
-    folder : Path
-        Where they go. Its earlier light curves are deleted.
+    Any existing light-curve figures in `folder` are deleted first.
     """
     for stale in folder.glob("light_curve_*.png"):
         stale.unlink()

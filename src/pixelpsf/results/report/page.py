@@ -1,4 +1,4 @@
-"""The self-contained report, and the PNG files of its figures."""
+"""Write the self-contained `report.html`, and a PNG file for each of its figures."""
 
 import base64
 import re
@@ -21,14 +21,15 @@ from pixelpsf.results.report.requested import find_requests
 from pixelpsf.results.tables import Overview, summarise_methods
 from pixelpsf.version import __version__
 
-# The catalogue's columns that the page lists, each with its format.
+# The catalogue columns that the report lists, each with its format specification.
 _COLUMNS = {
     "id": "", "status": "", "note": "", "chip": "d", "x": ".2f", "y": ".2f", "flux": ".5g",
     "flux_err": ".2g", "chi2": ".1f", "n_pixels": "d", "ks_p": ".2g",
 }  # fmt: skip
-# The light curves that are on the page itself. The others are only files.
+# Maximum number of light curves embedded in the page. The rest are available as PNG files.
 _MAX_LIGHT_CURVES = 3
-# Figures that an earlier report of the folder may have had. Any other file is the user's.
+# Names of figures that an earlier report may have written, which are deleted when no longer used.
+# Files with other names may belong to the user, and are kept.
 _STALE_FIGURES = re.compile(
     r"psf|moffat|template|psfex|flux|leave_one_out_\w+|(requested|places|mosaic_(psf|stars))_\d+"
 )
@@ -41,25 +42,10 @@ def write_report(
     central: Sequence[Path] = (),
     redraw: bool = True,
 ) -> dict[str, Path]:
-    """Write `report.html` and the `figures` folder.
+    """Write `report.html` and the `figures` folder, and return the figures' paths by name.
 
-    Parameters
-    ----------
-    results : Run
-        The folder.
-    overview : Overview
-        Its merged tables.
-    summary : Summary
-        Its verdicts.
-    central : list of Path
-        The files with each image's central PSF.
-    redraw : bool
-        If false, the frame's figures that the folder already has are kept.
-
-    Returns
-    -------
-    dict
-        The figures' paths, by their names.
+    `central` lists the files that hold each image's central PSF. If `redraw` is false, existing
+    figures are reused, except those of requested PSFs and mosaics.
     """
     mosaics = {name: read_mosaic(results.mosaic_path(name)) for name in results.mosaics}
     requests, n_requests = find_requests(results)
@@ -112,7 +98,7 @@ def _base64(path: Path) -> str:
 
 
 def _cells(catalog: Table) -> list[list[str]]:
-    """Format the catalogue's rows as text, with the stars first, and with NaN left blank."""
+    """Format the catalogue's rows as text, with accepted stars first and NaN values left blank."""
     order = np.argsort(catalog["status"] != Status.OK, kind="stable")
     columns = [
         ["" if value != value else format(value, style) for value in catalog[name][order].tolist()]

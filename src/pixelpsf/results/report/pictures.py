@@ -1,4 +1,4 @@
-"""Which figures a report has. Each is described at once, and drawn only if it is needed."""
+"""Select a report's figures and write their captions. Drawing is deferred until it is needed."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,16 +26,15 @@ from pixelpsf.results.report.figures import (
 from pixelpsf.results.report.requested import RequestedPSF
 from pixelpsf.results.tables import Overview
 
-# The most of each that a report shows, since each costs time to draw and room on the page.
+# Maximum numbers of PSF figures, maps and prior draws, which limit the report's time and length.
 _MAX_PORTRAITS, _MAX_MAPS, _MAX_PRIOR_DRAWS = 4, 3, 5
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """A figure that is not drawn yet.
+    """A figure's file name (without suffix), title and caption, and a function that draws it.
 
-    `name` is that of its file. A picture of one PSF has its `portrait`, whose width and ellipticity
-    the page prints.
+    A figure of a single PSF also has a `portrait`, from which the page prints FWHM and ellipticity.
     """
 
     name: str
@@ -50,7 +49,7 @@ class Picture:
 
 
 class FramePictures:
-    """The pictures of the frame that has the most stars. Each method yields one section's."""
+    """Figures for the frame with the most stars. Each public method yields one report section."""
 
     def __init__(self, results: Run, overview: Overview) -> None:
         self.results, self.overview = results, overview
@@ -58,53 +57,58 @@ class FramePictures:
         self.dataset = results.dataset(self.name)
         self.prior = results.prior_for(self.dataset)
         self.record = read_record(results.paths(self.name).record, with_gallery=True)
-        # The stars that are shown, from bright to faint.
+        # The catalogue rows of the example stars that the figures show, from bright to faint.
         self.rows = [row for method, row in self.record.gallery if method == "posterior"]
 
     def psf(self) -> Iterator[Picture]:
-        """Show the brightest star's PSF, or else the prior's if that is the camera's."""
+        """Yield a figure of the brightest star's PSF, or of the prior's mean if there is no star.
+
+        Nothing is yielded if the frame has no star and the prior does not describe its camera.
+        """
         if self.rows:
             star = self.results.posterior(star_id(self.name, self.rows[0]))
             x, y, draws = star.x.mean(), star.y.mean(), star.psf
-            place = f"At the brightest star, ({x:.1f}, {y:.1f}) of {self.name}"
+            title = f"At the brightest star, ({x:.1f}, {y:.1f}) of {self.name}"
         elif self.dataset.starless:
             return
         else:
-            place, draws = "The prior's mean", self.prior.mean_psf[None]
+            title, draws = "The prior's mean", self.prior.mean_psf[None]
         scale = _pixel_scale(self.dataset.geometry)
-        yield Picture.from_portrait("psf", Portrait(place, draws, self.prior.oversampling, scale))
+        yield Picture.from_portrait("psf", Portrait(title, draws, self.prior.oversampling, scale))
 
     def stars(self) -> Iterator[Picture]:
-        """Show where the stars are, and how their posteriors and the joint field fit them."""
+        """Yield a map of the stars, and figures of their single-star and leave-one-out fits."""
         caption = "Red circles are stars; blue squares are blends, galaxies and other rejects."
         draw = partial(frame_figure, self.dataset, self.record.tables["catalog"], [])
         yield Picture("frame", "The frame", caption, draw)
         yield from self._fits("posterior")
         if self.rows and self.results.settings["n_samples"] > 1:
-            caption = "The brightest star and the faintest."
-            yield Picture("variance", "How sure the posterior is", caption, self._variance_figure)
+            caption = "Posterior PSFs of the brightest and the faintest example star."
+            yield Picture("variance", "PSF uncertainty", caption, self._variance_figure)
         yield from self._fits("joint")
 
     def other_methods(self) -> Iterator[Picture]:
-        """Show the baselines and the paper's fields."""
+        """Yield figures for the baseline methods and the paper's PSF interpolation methods."""
         gallery, comparison = self.record.gallery, self.overview.tables["comparison"]
         methods = list(dict.fromkeys(method for method, _ in gallery))
         for row in self.rows[:1]:
-            own = [m for m in methods if m not in FIELDS and (m, row) in gallery]
-            draw = partial(fits_figure, [self._panel(method, method, row) for method in own])
-            caption = f"Star {row}, the brightest. The posterior is one draw."
-            yield Picture("comparison", "The methods side by side", caption, draw)
+            single_star = [m for m in methods if m not in FIELDS and (m, row) in gallery]
+            draw = partial(
+                fits_figure, [self._panel(method, method, row) for method in single_star]
+            )
+            caption = f"Fits to the brightest star ({row}). The posterior row shows a single draw."
+            yield Picture("comparison", "Comparison of methods", caption, draw)
         if len(set(comparison["method"])) > 1:
-            caption = "All stars of the run. The grey band is the posterior's standard deviation."
+            caption = "Fluxes of all stars. The grey band is the 1-sigma error of the posterior."
             yield Picture("flux", "Fluxes", caption, partial(flux_figure, comparison))
         for method in methods:
             if method not in ("posterior", "joint"):
                 yield from self._fits(method)
 
     def prior_draws(self) -> Iterator[Picture]:
-        """Show draws of the prior beside its templates, if it kept some."""
+        """Yield a figure of prior draws and training templates, if the prior stores templates."""
         if self.prior.examples is not None and not self.dataset.starless:
-            caption = "Augmented templates, and independent draws."
+            caption = "Augmented training templates, and independent draws from the prior."
             yield Picture("prior", "The prior", caption, self._prior_figure)
 
     def _panel(self, label: str, method: str, row: int) -> Panel:
@@ -116,10 +120,10 @@ class FramePictures:
         ]
         draw = partial(fits_figure, panels)
         if panels and method in FIELDS:
-            caption = "Each star is fitted with the PSF that the other stars predict at its place."
+            caption = "Each star is fitted with the PSF predicted from the other stars."
             yield Picture(f"leave_one_out_{method}", f"Leave one out: {method}", caption, draw)
         elif panels:
-            caption = "From bright to faint. Grey pixels are masked."
+            caption = "Stars are ordered from bright to faint. Grey pixels are masked."
             yield Picture(method, f"Fits: {method}", caption, draw)
 
     def _variance_figure(self) -> Figure:
@@ -136,7 +140,7 @@ class FramePictures:
 def request_pictures(
     results: Run, requests: list[RequestedPSF], mosaics: dict[str, Mosaic]
 ) -> dict[str, list[Picture]]:
-    """Describe the pictures of the requested PSFs and the mosaics, by section of the page."""
+    """Return the figures for the requested PSFs and the mosaics, keyed by report section."""
     frames = list(dict.fromkeys(each.image for each in requests if each.image not in mosaics))
     datasets = {name: results.dataset(name) for name in frames[:_MAX_PORTRAITS]}
     scales = {name: _pixel_scale(dataset.geometry) for name, dataset in datasets.items()}
@@ -149,30 +153,32 @@ def request_pictures(
 
     for number, name in enumerate([*mosaics, *datasets][:_MAX_MAPS], 1):
         targets = [each for each in requests if each.image == name]
-        caption = "Green crosses are the listed PSFs, by row, and red circles are stars."
+        caption = (
+            "Green crosses are the requested positions, numbered by row. Red circles are stars."
+        )
         if name in mosaics:
-            caption += " Blue outlines are the exposures, dashed if the run lacks them."
+            caption += " Blue outlines are the exposures, dashed if they were not given as input."
             draw = partial(mosaic_figure, mosaics[name], targets)
         else:
             candidates = datasets[name].candidates
             ok = candidates[candidates["status"] == Status.OK]
             draw = partial(frame_figure, datasets[name], ok, targets)
-        maps.append(Picture(f"places_{number}", f"Places on {name}", caption, draw))
+        maps.append(Picture(f"places_{number}", f"Positions on {name}", caption, draw))
 
     for number, (name, mosaic) in enumerate(mosaics.items(), 1):
         if not mosaic.stars:
             continue
         if not requests:
             star = mosaic.stars[0]
-            place = f"At the star at ({star.x:.1f}, {star.y:.1f}) of {name}"
-            psf = Portrait(place, star.psf[None], star.cutout.psf_grid.oversampling, scales[name])
+            title = f"At the star at ({star.x:.1f}, {star.y:.1f}) of {name}"
+            psf = Portrait(title, star.psf[None], star.cutout.psf_grid.oversampling, scales[name])
             portraits.append(Picture.from_portrait(f"mosaic_psf_{number}", psf))
         stars = sorted(mosaic.stars, key=lambda star: -star.flux)
         panels = [Panel(f"{s.x:.0f}, {s.y:.0f}", s.cutout, s.model, s.psf) for s in stars]
-        title = f"The stars of {name} against our prediction"
+        title = f"Observed and predicted stars in {name}"
         caption = (
-            "The brightest, by place. Each is fitted with the PSF that the other stars "
-            "predict there. Drizzled noise is correlated, so KS p is only a guide."
+            "The brightest stars, labelled by x and y. Each is fitted with the PSF predicted from "
+            "the other stars. Drizzled noise is correlated, so the KS p-value is only approximate."
         )
         draw = partial(fits_figure, panels)
         mosaic_stars.append(Picture(f"mosaic_stars_{number}", title, caption, draw))

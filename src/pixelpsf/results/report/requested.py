@@ -1,4 +1,4 @@
-"""The PSFs that were asked for. Their files may be many or huge, so little of each is read."""
+"""Find the PSF files that the user requested, reading as little as possible of each file."""
 
 import re
 from contextlib import suppress
@@ -13,13 +13,13 @@ from pixelpsf.psf.plotting import Portrait
 from pixelpsf.results.exports import exporters
 from pixelpsf.results.folder import Run
 
-# The files that the report lists. Each costs the reading of a header.
+# Maximum number of PSF files that the report lists. Each one requires reading a FITS header.
 MAX_LISTED = 500
 
 
 @dataclass(frozen=True, eq=False)
 class RequestedPSF:
-    """The file of one `row` of `psf_at=`, at 0-based `x` and `y` on a `chip` of an `image`."""
+    """The PSF file for one `row` of the `psf_at=` table, at 0-based `x`, `y` on an image's chip."""
 
     image: str
     row: int
@@ -31,7 +31,7 @@ class RequestedPSF:
 
     @property
     def exports(self) -> dict[str, Path]:
-        """The exported copies beside it, by the export's name."""
+        """The paths of this PSF's existing copies in other formats, keyed by format name."""
         paths = {
             name: self.path.with_name(self.path.stem + module.ENDING)
             for name, module in exporters("write_psf").items()
@@ -39,19 +39,19 @@ class RequestedPSF:
         return {name: path for name, path in paths.items() if path.exists()}
 
     def portrait(self, pixel_scale: float | None) -> Portrait:
-        """Read what its picture needs: of a large PSF, only the draws' cores and the kernel."""
+        """Load the data for a figure. For a large PSF, read only the draws' centres and KERNEL."""
         with fits.open(self.path, memmap=True) as hdus:
             draws = hdus["PSF"].data
             margin = max(draws.shape[-1] // 2 - (PSF_CENTRE - 1), 0)
             core = slice(margin, draws.shape[-1] - margin)
             whole = np.array(hdus["KERNEL"].data) if margin else None
             draws = draws[:, core, core].astype(np.float32)
-        place = f"Row {self.row}, at ({self.x:.1f}, {self.y:.1f}) of {self.image}"
-        return Portrait(place, draws, self.header["OVERSAMP"], pixel_scale, whole)
+        title = f"Row {self.row}, at ({self.x:.1f}, {self.y:.1f}) of {self.image}"
+        return Portrait(title, draws, self.header["OVERSAMP"], pixel_scale, whole)
 
 
 def find_requests(results: Run) -> tuple[list[RequestedPSF], int]:
-    """List a folder's first requested PSFs, with the mosaics' in front, and count them all."""
+    """Return up to MAX_LISTED requested PSFs of a run, mosaics first, and their total number."""
     images = {name: rank for rank, name in enumerate([*results.mosaics, *results.frames])}
     found = []
     for path in (results.folder / "psfs").glob("*.fits"):
@@ -59,7 +59,7 @@ def find_requests(results: Run) -> tuple[list[RequestedPSF], int]:
             found.append((images[match[1]], int(match[2]), match[1], path))
     requests = []
     for _, row, image, path in sorted(found)[:MAX_LISTED]:
-        with suppress(OSError):  # A file that is not ours must not cost a run its report.
+        with suppress(OSError):  # Skip unreadable files, which must not prevent the report.
             if (header := fits.getheader(path)).get("PIXELPSF") == "psf":
                 chip, x, y = header["CCDCHIP"], header["X"], header["Y"]
                 requests.append(RequestedPSF(image, row, chip, x, y, path, header))
