@@ -9,7 +9,7 @@ NIRCAM = {"INSTRUME": "NIRCAM", "DETECTOR": "NRCALONG", "FILTER": "F444W", "PUPI
 
 
 def sky(seed=0, shape=SHAPE):
-    """Whole numbers, which every pixel type holds."""
+    """Return an integer-valued sky image, which every pixel type stores exactly."""
     return np.random.default_rng(seed).normal(1000, 30, shape).round().astype("f4")
 
 
@@ -29,7 +29,7 @@ def save(path, *extensions, data=None, **cards):
 
 
 def tangent_plane(position_angle=0.0, mirrored=False):
-    """The cards of a WCS whose +y axis is at that position angle."""
+    """Return the header cards of a WCS whose +y axis is at the given position angle."""
     cos, sin = np.cos(np.radians(position_angle)) * 1e-5, np.sin(np.radians(position_angle)) * 1e-5
     side = -1 if mirrored else 1
     matrix = {"CD1_1": -cos * side, "CD1_2": sin, "CD2_1": sin * side, "CD2_2": cos}

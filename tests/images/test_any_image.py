@@ -1,4 +1,4 @@
-"""Whatever a file holds, reading it gives a sound frame or one clear line, in bounded memory."""
+"""Reading any file returns a valid frame or raises a one-line error, within bounded memory."""
 
 import bz2
 import gzip
@@ -19,7 +19,7 @@ from pixelpsf.images.options import Calibration
 from tests.images.images import ACS, NIRCAM, extension, sky, tangent_plane
 
 EXAMPLES = settings(max_examples=40)
-# What docs/cameras.md allows for a file this small.
+# The memory limit that docs/cameras.md states for a file this small.
 MOST_BYTES = 200 * 2**20
 
 STRUCTURE = "SIMPLE XTENSION BITPIX NAXIS NAXIS1 NAXIS2 PCOUNT GCOUNT EXTEND TFIELDS TFORM1 END"
@@ -88,7 +88,7 @@ def odd_arrays(draw):
 
 @cache
 def sound_file(tiled, camera, n_planes):
-    """Each header has a spare card, for an odd one to take its place."""
+    """Each header has a placeholder card, which a malformed card can replace."""
     cards = {"SPARE": 0, **tangent_plane()}
     planes = {"SCI": sky(), "ERR": np.sqrt(sky()), "DQ": (sky() > 1060).astype("i2")}
     kind = (
@@ -139,7 +139,7 @@ FILES = {
 
 @pytest.fixture(scope="module", autouse=True)
 def _lazy_imports():
-    """Load what reading imports on first use, which is very slow while memory is traced."""
+    """Trigger the lazy imports in advance, as importing is very slow while memory is traced."""
     read_frame(sky())
 
 

@@ -49,7 +49,7 @@ def test_the_greens_are_told_by_the_pixels_alone(stars, pattern, level):
         ({"BAYERPAT": "GBRG"}, "GBRG"),
         ({"BAYERPAT": "RGGB", "XBAYROFF": 1}, "GRBG"),
         ({"BAYERPAT": "RGGB", "ROWORDER": "BOTTOM-UP"}, "GBRG"),
-        ({"BAYERPAT": "RGGB"}, "GBRG"),  # Its rows are in the other order, as the pixels show.
+        ({"BAYERPAT": "RGGB"}, "GBRG"),  # The pixels show that the rows are flipped.
     ],
 )
 def test_the_header_tells_red_from_blue(tmp_path, stars, cards, pattern):

@@ -14,7 +14,7 @@ RATE = units.electron / units.s
 
 
 def exposure(density=0.001, brightest=1e5, seed=0):
-    """Electrons and their variance: undersampled stars, so many a pixel, on a sky of 60."""
+    """Return an image in electrons and its variance: undersampled stars on a sky of 60."""
     rng = np.random.default_rng(seed)
     points = (rng.random(SHAPE) < density) * brightest * np.exp(rng.uniform(-6, 0, SHAPE))
     expected = 60 + ndimage.gaussian_filter(points, 0.6)
@@ -80,7 +80,7 @@ def test_a_variance_of_one_number_is_tested_against_the_pixels(rng):
 @pytest.mark.parametrize("kind", ["crowded", "bright", "drizzled", "sloping"])
 def test_honest_variances_pass(kind):
     data, variance = exposure(*{"crowded": (0.1,), "bright": (0.003, 1e9)}.get(kind, ()))
-    if kind == "drizzled":  # Its weights still give the variance before the smoothing.
+    if kind == "drizzled":  # Drizzle weights give the variance before smoothing.
         data = ndimage.uniform_filter(data, 2)
     if kind == "sloping":
         data += 30 * np.arange(150)

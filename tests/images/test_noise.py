@@ -102,7 +102,7 @@ def test_whitening_leaves_unit_noise_despite_masks_and_an_independent_floor(rng)
     white = cutout.whiten(noise)
     assert white.var() == pytest.approx(1, abs=0.03)
     assert np.abs((white[:, 1:] * white[:, :-1]).mean(0)).max() < 0.08
-    # A constant's error is what the correlation makes it, and not that of independent pixels.
+    # The error of a fitted constant must include the correlation between pixels.
     flat = cutout.whiten(np.ones((32, 32)))
     assert (white @ flat).std() == pytest.approx(np.linalg.norm(flat), rel=0.06)
 

@@ -1,4 +1,4 @@
-"""Files as other pipelines and programs write them."""
+"""Reading files that other pipelines and programs wrote."""
 
 import numpy as np
 import pytest

@@ -1,14 +1,15 @@
-"""From any image to a calibrated `Frame`, and the `Cutout`s that are kept of it.
+"""Reading and calibrating images, and storing the cutouts of their stars.
 
-A `Frame` is one exposure, with an `Image` for each chip, and each of those has a `NoiseModel`.
-`calibration.read_frame` makes one in two steps:
+`calibration.read_frame` builds a `Frame` (one exposure, with an `Image` per chip) in two steps:
 
-1. `reading` takes what the file states. `image_file` opens it, and `extensions` tells the chips
-   from their maps. The `header` gives the `exposure`, `dates`, `geometry` and `units`, and goes
-   through `header_checks`. `error_maps`, `data_quality` and `bayer` give the variance and the mask.
-2. `calibration` measures the rest on the pixels: the `background`, the `sky_noise` with its
-   `correlation`, the `gain`, and the `saturation` level.
+1. `reading` loads the file's contents. `image_file` opens the file, and `extensions` identifies its
+   science, error and mask arrays. `header`, `exposure`, `dates`, `geometry` and `units` parse the
+   headers, and `header_checks` validates them. `error_maps`, `data_quality` and `bayer` build the
+   variance and the mask. `disk_array` keeps large frames out of memory.
+2. `calibration` measures the `background`, the `sky_noise` and its `correlation`, the gain and the
+   saturation level from the pixels. The user's `options` override the file in both steps.
 
-Once the stars are found, their cutouts and each one's `status` are stored as a `dataset`, which is
-all that later stages need. Only photometry returns to the file, also for its `zero_points`.
+`dataset` stores each star's `cutout` and `status` for the later stages. Only photometry reads the
+image again, along with its `zero_points`. The subpackage `instruments` describes the known cameras,
+and `tables` reads users' tables of positions.
 """

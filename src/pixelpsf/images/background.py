@@ -1,4 +1,4 @@
-"""The background: smooth maps over a chip, such as its sky and the sky's variance."""
+"""Smooth, low-resolution maps of a chip's sky level and sky noise."""
 
 import warnings
 from dataclasses import dataclass
@@ -12,26 +12,18 @@ from pixelpsf.psf.grid import Array
 
 Window = tuple[slice, slice]
 
-# In pixels: far wider than a star, and narrow enough to follow a gradient.
+# Side of a background box in pixels: much wider than a star, yet able to follow a sky gradient.
 _BOX_SIZE = 64
-# To bound the cost, a chip is sampled down to this many pixels, but no more sparsely than this.
+# For speed, a chip is subsampled to this many pixels, with a stride of at most `_MAX_STEP`.
 _MAX_SAMPLES, _MAX_STEP = 2048**2, 4
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A smooth map over a chip, kept as one value for each box of a grid.
+    """A smooth map over a chip, stored as one value per box of a coarse grid."""
 
-    Attributes
-    ----------
-    values : ndarray
-        At the centres of the boxes, indexed [y, x].
-    box : tuple[int, int]
-        (rows, columns) of pixels in a box.
-    """
-
-    values: Array
-    box: tuple[int, int] = (_BOX_SIZE, _BOX_SIZE)
+    values: Array  # The map's values at the box centres, indexed [y, x].
+    box: tuple[int, int] = (_BOX_SIZE, _BOX_SIZE)  # Box size in pixels, as (rows, columns).
 
     def over(self, window: Window) -> Array:
         """Interpolate the map bilinearly onto the pixels of a window (rows, columns)."""
@@ -44,7 +36,7 @@ class Mesh:
         return image
 
     def enlarged(self, factor: int) -> "Mesh":
-        """Stretch a map that was measured on every `factor`-th pixel over the whole chip."""
+        """Rescale a map that was measured on every `factor`-th pixel to the full chip."""
         return Mesh(self.values, (factor * self.box[0], factor * self.box[1]))
 
     def at(self, x: Array, y: Array) -> Array:
@@ -57,31 +49,17 @@ ZERO_MESH = Mesh(np.zeros((1, 1)))
 
 
 def sampling_step(shape: tuple[int, ...]) -> int:
-    """Choose every how many pixels a chip of this shape is sampled for its background."""
+    """Return the stride, in pixels, at which a chip is sampled to estimate its background."""
     wanted = np.sqrt(np.prod(shape) / _MAX_SAMPLES)
     return int(min(2 ** np.ceil(np.log2(max(wanted, 1))), _MAX_STEP))
 
 
 def estimate_background(samples: Array, good: Array, step: int) -> tuple[Mesh, Mesh]:
-    """Map an image's background and its RMS, by sigma-clipped statistics in boxes.
+    """Return maps of an image's sigma-clipped median and RMS, measured in boxes.
 
-    Parameters
-    ----------
-    samples : ndarray
-        Every `step`-th pixel of the image, along both axes.
-    good : ndarray
-        True at the samples to use.
-    step : int
-        In pixels.
-
-    Returns
-    -------
-    level : Mesh
-        The median, over the whole image and in its unit.
-    rms : Mesh
-        The standard deviation.
+    `samples` holds every `step`-th pixel along both axes, and `good` is True at the samples to use.
     """
-    from photutils.background import Background2D, MedianBackground  # It takes a second or two.
+    from photutils.background import Background2D, MedianBackground  # Slow to import.
 
     boxes = [-(-n // max(1, round(n * step / _BOX_SIZE))) for n in samples.shape]
     with warnings.catch_warnings():

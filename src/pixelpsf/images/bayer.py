@@ -1,6 +1,6 @@
-"""Colour sensors: which pixels of a raw frame lie under which filter.
+"""Selecting the pixels of one colour from the raw frame of a colour sensor.
 
-Of each 2x2 cell, two on a diagonal are green, one is red and one blue (Bayer 1976).
+In each 2x2 cell, one diagonal is green and the other pixels are red and blue (Bayer 1976).
 """
 
 import numpy as np
@@ -12,58 +12,48 @@ from pixelpsf.images.header import Cards
 from pixelpsf.images.options import BAYER_PATTERNS, Calibration
 from pixelpsf.psf.grid import Array
 
-# In 2x2 cells: the side of the central window that is examined, and half that of a star's stamp.
+# Side of the central window that is examined, and half-width of a star's stamp, both in 2x2 cells.
 _WINDOW_SIZE, _HALF_STAMP = 512, 4
-# The sky shows a pattern if the colours' levels differ by this many sigma of one pixel.
+# Minimum difference between the colours' sky levels that reveals a Bayer pattern, in pixel sigmas.
 _MIN_SKY_STEP = 0.5
-# The stars do, if three quarters of them have this fraction more light on one diagonal.
+# A Bayer pattern is also detected if 75% of the stars have this flux excess on one cell diagonal.
 _MIN_STAR_CONTRAST = 0.08
-# A star's peak is this many sigma high, and from this few to this many stars are compared.
+# Minimum peak height of a star in sigma, and the minimum and maximum number of stars to compare.
 _STAR_SIGMA, _MIN_STARS, _MAX_STARS = 10, 3, 40
-# The two greens' levels agree this many times better than the other pixels' do with them.
+# Red or blue must differ from the green sky level by this many times the two greens' difference.
 _GREEN_AGREEMENT = 4
 
 
 def select_bayer_pixels(
     data: Array, mask: Array, cards: Cards, options: Calibration
 ) -> tuple[Array, str] | None:
-    """Find which pixels have the wanted colour, by `bayer=`, the header, or the pixels alone.
+    """Find the pixels of the requested colour, from `bayer=`, the header or the pixel values.
 
-    Parameters
-    ----------
-    data, mask : ndarray
-        The chip, indexed [y, x]; the mask is non-zero at bad pixels.
-    cards : Cards
-        Its header.
-    options : Calibration
-        Its `bayer` and `channel` are used.
-
-    Returns
-    -------
-    tuple[ndarray, str] or None
-        A (2, 2) array that is True at that colour's pixels of a cell, and a sentence that says so.
-        None for a monochrome sensor.
+    Return a (2, 2) array that is True at that colour, and a sentence that describes the selection.
+    Return None for a monochrome sensor.
     """
     if options.bayer is False:
         return None
     if options.bayer:
         cell, source = _as_cell(str(options.bayer)), "bayer="
     elif (stated := _header_pattern(cards, len(data))) is not None:
-        cell, source, seen = stated, "its header", _find_greens(data, mask)
-        # Programs disagree on whether the pattern starts in the first row or in the last.
-        if seen is not None and (seen != (cell == "G")).any():
-            cell, source = cell[::-1], "its header and its pixels"
-    elif (seen := _find_greens(data, mask)) is not None:
+        cell, source, greens = stated, "the header", _find_greens(data, mask)
+        # Programs disagree on whether the header's pattern starts in the first row or the last.
+        if greens is not None and (greens != (cell == "G")).any():
+            cell, source = cell[::-1], "the header and the pixel values"
+    elif (greens := _find_greens(data, mask)) is not None:
         if options.channel in ("red", "blue"):
-            raise InputError("no card tells its red pixels from its blue; give bayer=")
-        cell, source = np.where(seen, "G", "?"), "its pixels"
+            raise InputError("the header has no Bayer pattern to locate red and blue; give bayer=")
+        cell, source = np.where(greens, "G", "?"), "the pixel values"
     else:
         return None
     if not isinstance(options.channel, str):
-        raise InputError("this is a colour sensor's frame, so channel= must be green, red or blue")
+        raise InputError("this is a raw colour frame, so channel= must be green, red or blue")
     pattern = "".join(cell.ravel())
-    words = f"Only the {options.channel} pixels are used. The pattern is {pattern}, by {source}."
-    return cell == options.channel[0].upper(), words
+    summary = (
+        f"Only the {options.channel} pixels are used (Bayer pattern {pattern}, from {source})."
+    )
+    return cell == options.channel[0].upper(), summary
 
 
 def _as_cell(pattern: str) -> Array:
@@ -71,50 +61,52 @@ def _as_cell(pattern: str) -> Array:
 
 
 def _header_pattern(cards: Cards, n_rows: int) -> Array | None:
-    """The (2, 2) letters of the first stored cell by the header, if it names a pattern."""
+    """Return the (2, 2) colour letters of the array's first cell, if the header has a pattern."""
     if (pattern := cards.text("BAYERPAT", "COLORTYP")) not in BAYER_PATTERNS:
         return None
     offsets = [int(cards.number(f"{axis}BAYROFF") or 0) % 2 for axis in "YX"]
     cell = np.roll(_as_cell(pattern), offsets, (0, 1))
-    # The pattern is that of the top of the picture, which is then the last row.
+    # The header's pattern refers to the top of the picture, which in BOTTOM-UP order is the last
+    # row.
     return cell[::-1] if cards.text("ROWORDER") == "BOTTOM-UP" and n_rows % 2 == 0 else cell
 
 
 def _find_greens(data: Array, mask: Array) -> Array | None:
-    """Find the diagonal (2, 2) that the sky's levels or the stars' light show to be green."""
+    """Return a (2, 2) mask of the green diagonal, inferred from the sky and stars, or None."""
     starts = ((max(n // 4 - _WINDOW_SIZE // 2, 0), n // 2) for n in data.shape)
     middle = tuple(slice(2 * start, 2 * min(start + _WINDOW_SIZE, end)) for start, end in starts)
     pixels = np.where(mask[middle] == 0, data[middle], np.nan)
     phases = np.array([pixels[y::2, x::2] for y, x in np.ndindex(2, 2)])
-    whole = np.isfinite(phases).all(0)
-    if whole.sum() < (2 * _HALF_STAMP + 1) ** 2 * _MIN_STARS:
+    complete = np.isfinite(phases).all(0)
+    if complete.sum() < (2 * _HALF_STAMP + 1) ** 2 * _MIN_STARS:
         return None
-    # Levels are taken within each cell, so that no slope of the sky counts.
-    steps = phases[:, whole] - phases[:, whole].mean(0)
+    # Subtract each cell's mean, so that a sky gradient does not affect the colours' levels.
+    steps = phases[:, complete] - phases[:, complete].mean(0)
     if not (noise := float(np.mean(mad_std(steps, axis=1)))) > 0:
         return None
     levels = np.median(steps, axis=1) / noise
-    light = np.where(whole, phases - np.median(phases[:, whole], axis=1)[:, None, None], 0)
-    highest = min(1e9 * noise, 1e30)  # So that no quotient overflows.
+    light = np.where(complete, phases - np.median(phases[:, complete], axis=1)[:, None, None], 0)
+    highest = min(1e9 * noise, 1e30)  # Clipping here prevents overflow in the division.
     contrast = _diagonal_contrast(light.clip(-highest, highest, out=light) / noise)
 
     diagonals = np.array([[True, False, False, True], [False, True, True, False]])
     mismatch = np.array([np.ptp(levels[greens]) for greens in diagonals])
-    # Where the sky's levels agree on both diagonals, the brighter is green.
+    # If the sky levels match within both diagonals, assume that the brighter diagonal is green.
     brighter = (contrast or levels @ [1, -1, -1, 1]) < 0
     chosen = int(mismatch.argmin() if mismatch.max() > _MIN_SKY_STEP else brighter)
     step = np.abs(levels - levels[diagonals[chosen]].mean()).max()
-    shows = contrast or step > max(_MIN_SKY_STEP, _GREEN_AGREEMENT * mismatch[chosen])
-    return diagonals[chosen].reshape(2, 2) if shows else None
+    detected = contrast or step > max(_MIN_SKY_STEP, _GREEN_AGREEMENT * mismatch[chosen])
+    return diagonals[chosen].reshape(2, 2) if detected else None
 
 
 def _diagonal_contrast(light: Array) -> float:
-    """The fraction by which stars are brighter on a cell's main diagonal; 0 unless they agree.
+    """Return the stars' fractional flux excess on a cell's main diagonal, or 0 if inconsistent.
 
-    `light` is (4, rows, columns) in sigma. On a monochrome sensor a sharp star favours one column
-    and one row of a cell, and so one diagonal by the product of the two. That much is taken out.
+    `light` is (4, rows, columns): the sky-subtracted pixels of each cell, in sigma. On a monochrome
+    sensor, a sharp star has an excess in one column and one row of a cell. The product of the two
+    appears as a diagonal excess, and is subtracted.
     """
-    faintest = light.min(0)  # A hot pixel or a cosmic ray does not light a whole cell.
+    faintest = light.min(0)  # The minimum over each cell rejects hot pixels and cosmic rays.
     side = 2 * _HALF_STAMP + 1
     peaks = (faintest > _STAR_SIGMA) & (faintest == ndimage.maximum_filter(faintest, side))
     y, x = np.nonzero(peaks[_HALF_STAMP:-_HALF_STAMP, _HALF_STAMP:-_HALF_STAMP])

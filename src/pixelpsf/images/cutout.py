@@ -1,4 +1,4 @@
-"""The `Cutout`, which holds one star's pixels, and the bits of every mask."""
+"""The `Cutout` class, which holds one star's pixels, and the mask bits used by all images."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,13 +18,13 @@ from pixelpsf.psf.grid import FINE, OVERSAMPLINGS, PSF_SIZE, Array, PSFGrid
 from pixelpsf.psf.layout import Position
 
 _PSF_GRIDS = {(PSF_SIZE // n, PSF_SIZE // n): PSFGrid(n) for n in OVERSAMPLINGS}
-# Pixels along the side of the square around a star on which a given variance is tested.
+# Side, in pixels, of the square around a star in which a user's variance is checked.
 _NOISE_TEST_SIZE = 128
-# The weighting bias is measured on at least this many pairs of pixels, and only if their squared
-# differences are over this fraction of the variance. Noise as stated gives 0.9.
+# Measuring the weighting bias requires this many pixel pairs, and this minimum ratio of their
+# median squared difference to the variance. The ratio is 0.9 if the variance is correct.
 _MIN_PAIRS, _MIN_NOISE_RATIO = 50, 0.2
 
-# Bits of a mask: why a pixel is left out.
+# Mask bits. Each records one reason for excluding a pixel.
 FLAGGED = 1
 SATURATED = 2
 INVALID = 4
@@ -36,23 +36,9 @@ OUTLIER = 128
 
 
 def extract_square(image: Array, corner: tuple[int, int], fill: float, size: int) -> Array:
-    """Copy a square out of an image.
+    """Copy a `size` x `size` square from an image, with `fill` at pixels outside the image.
 
-    Parameters
-    ----------
-    image : ndarray
-        Indexed [y, x].
-    corner : tuple[int, int]
-        The 0-based (x, y) of the square's first pixel, which may be off the image.
-    fill : float
-        The value of pixels off the image.
-    size : int
-        The side in pixels.
-
-    Returns
-    -------
-    ndarray
-        (size, size), of the image's type.
+    `corner` is the 0-based (x, y) of the square's first pixel.
     """
     columns, rows = (start + np.arange(size) for start in corner)
     height, width = image.shape
@@ -63,17 +49,17 @@ def extract_square(image: Array, corner: tuple[int, int], fill: float, size: int
 
 
 def _variance_unit_factor(data: Any, variance: Any) -> float:
-    """The factor that takes the variance to the data's unit squared, where both have units."""
-    ours, theirs = (getattr(values, "unit", None) for values in (data, variance))
-    if ours is None or theirs is None:
+    """Return the factor that converts the variance to the data's unit squared; 1 without units."""
+    unit, variance_unit = (getattr(values, "unit", None) for values in (data, variance))
+    if unit is None or variance_unit is None:
         return 1.0
-    if not theirs.is_equivalent(ours**2):
-        raise InputError(f"the variance is in '{theirs}', which is not the square of '{ours}'")
-    return float(theirs.to(ours**2))
+    if not variance_unit.is_equivalent(unit**2):
+        raise InputError(f"the variance is in '{variance_unit}', not the square of '{unit}'")
+    return float(variance_unit.to(unit**2))
 
 
 def _float_square(values: Any, shape: tuple[int, ...], corner: tuple[int, int], size: int) -> Array:
-    """Copy a square of an image or of one number as float64, NaN where masked or off the image."""
+    """Copy a square from an image or scalar as float64, with NaN where masked or off the image."""
     mask = getattr(values, "mask", None)
     square = extract_square(np.broadcast_to(real_array(values), shape), corner, 0, size)
     masked = extract_square(
@@ -86,33 +72,33 @@ def _float_square(values: Any, shape: tuple[int, ...], corner: tuple[int, int], 
 class Cutout:
     """The pixels around one star.
 
-    They are 32x32, indexed [y, x], and the star lies within a pixel or so of [16, 16]. A prior for
-    wide PSFs takes 64x64 or 128x128 instead, as its `cutout_size` says. Build one with
+    The arrays are 32x32, indexed [y, x], with the star within about a pixel of [16, 16]. Priors for
+    wide PSFs require 64x64 or 128x128 instead; see the prior's `cutout_size`. Build a cutout with
     `from_image`, or directly from arrays.
 
     Attributes
     ----------
     data, variance : ndarray
-        In any one unit, and that squared.
+        The pixel values in any unit, and their variance in the square of that unit.
     mask : ndarray
-        Non-zero where a pixel is left out. Non-finite pixels, and those whose variance is not
-        positive, are added to it.
+        Non-zero at excluded pixels. Pixels that are not finite, or whose variance is not positive,
+        are masked automatically.
     neighbours : ndarray
-        The fitted light of other stars, which every model includes.
+        The fitted image of neighbouring stars, which is added to every model of the data.
     corner : tuple
-        The 0-based (x, y) in the chip's array of pixel [0, 0].
+        The 0-based (x, y) position of the cutout's pixel [0, 0] in the chip's array.
     chip : int
-        The CCDCHIP.
+        The chip number, such as the header's CCDCHIP.
     origin : tuple
-        The (x, y) on the detector of the array's first pixel; non-zero for a subarray.
+        The (x, y) detector position of the chip array's first pixel; non-zero for a subarray.
     exposure : str
-        Names the exposure, so that stars at one position get different draws.
+        The exposure's name. Stars at the same position in different exposures get different draws.
     correlation : ndarray
-        Of the noise, at each lag [dy, dx] around the middle of an odd square.
+        The noise correlation at each lag [dy, dx], as an odd-sized square centred on zero lag.
     floor_variance : ndarray
-        The part of `variance` that is independent all the same.
+        The part of `variance` that is uncorrelated between pixels, even in a resampled image.
     colour : float or None
-        The star's, in any one system for all stars and targets.
+        The star's colour index. All stars and targets must use the same photometric system.
 
     Examples
     --------
@@ -154,7 +140,7 @@ class Cutout:
         arrays["correlation"] = correlation = np.array(self.correlation, np.float64, ndmin=2)
         half = len(correlation) // 2
         if correlation.shape != (2 * half + 1, 2 * half + 1) or correlation[half, half] != 1:
-            raise InputError("a cutout's correlation must be an odd square, with 1 in the middle")
+            raise InputError("a cutout's correlation must be an odd-sized square with 1 at centre")
         for name, array in arrays.items():
             array.flags.writeable = False
             object.__setattr__(self, name, array)
@@ -171,26 +157,25 @@ class Cutout:
     ) -> "Cutout":
         """Cut one star out of an image.
 
-        It warns if the 128x128 pixels around the star scatter over 1.7 times, or under 0.3 times,
-        as much as `variance` says, or if that rises with the light as a sigma does. This catches a
-        sigma or a weight given as the variance, unless the sky's sigma is near 1.
+        A warning is issued if the scatter of the 128x128 pixels around the star is over 1.7 or
+        under 0.3 times `sqrt(variance)`, or if `variance` grows as the square root of the signal.
+        This detects a sigma or weight map given as the variance, unless the sky RMS is near 1.
 
         Parameters
         ----------
         data, variance : array_like
-            Images indexed [y, x], in any one unit and its square. They may be masked, or
-            Quantities.
+            The image and its variance, indexed [y, x]. Masked arrays and Quantities are accepted.
         x, y : float
             The star's 0-based position.
         mask : array_like, optional
             Non-zero at bad pixels.
         size : int
-            The side in pixels: the prior's `cutout_size`.
+            The cutout's side in pixels, which must equal the prior's `cutout_size`.
 
         Returns
         -------
         Cutout
-            On chip 1. Neighbours are neither masked nor subtracted.
+            The cutout, with `chip=1`. Neighbouring stars are neither masked nor subtracted.
 
         Examples
         --------
@@ -227,19 +212,19 @@ class Cutout:
 
     @property
     def psf_grid(self) -> PSFGrid:
-        """How the samples of a PSF lie on its pixels."""
+        """The grid on which PSFs for this cutout are sampled. The cutout's size determines it."""
         return _PSF_GRIDS[self.data.shape[0], self.data.shape[1]]
 
-    raster = psf_grid  # The name that earlier releases used.
+    raster = psf_grid  # An alias, for backward compatibility.
 
     @cached_property
     def linearisations(self) -> dict[Any, Any]:
-        """A cache, by sampler and prior, of the fit about which its likelihood is linearised."""
+        """A cache of the fits about which the likelihood is linearised, by sampler and prior."""
         return {}
 
     @cached_property
     def good(self) -> Array:
-        """True at the pixels that are not masked."""
+        """A boolean image that is True at the unmasked pixels."""
         return self.mask == 0
 
     @cached_property
@@ -249,7 +234,7 @@ class Cutout:
 
     @cached_property
     def _good_pixels(self) -> tuple[Array, Array]:
-        """The good pixels' flat indices, which are quicker than a mask, and inverse errors."""
+        """The good pixels' flat indices (faster to apply than a mask) and their inverse errors."""
         return np.flatnonzero(self.good), self.inverse_error[self.good]
 
     @cached_property
@@ -260,20 +245,20 @@ class Cutout:
         return decorrelator(self.good, self.correlation, fractions.clip(0, 1))
 
     def whiten(self, images: Array) -> Array:
-        """Divide images by the noise, and undo its correlation.
+        """Divide images by this cutout's pixel errors, and remove the noise correlation.
 
         Parameters
         ----------
         images : ndarray
-            (..., size, size).
+            Images of shape (..., size, size).
 
         Returns
         -------
         ndarray
-            Vectors over the good pixels, with independent unit noise.
+            Shape (..., number of good pixels). The noise is independent, with unit variance.
         """
-        places, weights = self._good_pixels
-        vectors = images.reshape(*images.shape[:-2], self.good.size).take(places, -1)
+        indices, weights = self._good_pixels
+        vectors = images.reshape(*images.shape[:-2], self.good.size).take(indices, -1)
         vectors = vectors * weights.astype(np.result_type(images, np.float32))
         if self._decorrelator is None:
             return vectors
@@ -282,16 +267,16 @@ class Cutout:
 
     @cached_property
     def light(self) -> Array:
-        """The data less the neighbours, so the star and the sky alone; zero where masked."""
+        """The data with the neighbours subtracted, leaving the star and sky; zero where masked."""
         return np.where(self.good, self.data - self.neighbours, 0)
 
     @cached_property
     def weighting_bias(self) -> float:
-        """How far weighting by the variance pulls a fitted sky down.
+        """The amount, in the data's unit, by which inverse-variance weights bias the sky low.
 
-        A variance computed from the observed counts favours pixels that fluctuated low. The bias
-        is the slope of variance against data: one electron for a CCD, and zero for an exact
-        variance map. Differences between adjacent pixels measure it.
+        A variance computed from the observed counts gives more weight to pixels that fluctuated
+        low. The bias equals the slope of variance against data: one electron for a CCD, and zero
+        for an exact variance map. The slope is measured from differences between adjacent pixels.
         """
         pairs = self.good[:, 1:] & self.good[:, :-1]
         data, variance = (
@@ -300,34 +285,34 @@ class Cutout:
         if np.count_nonzero(data) < _MIN_PAIRS:
             return 0.0
         slope = np.median(variance[data != 0] / data[data != 0])
-        # Without noise the slope is still there, but the bias is not.
+        # Noiseless data have the same slope of variance against data, but no bias.
         noise = np.median(np.abs(data)) ** 2 / np.median(self.variance[self.good])
         return float(max(slope, 0)) if noise > _MIN_NOISE_RATIO else 0.0
 
     @property
     def centre(self) -> tuple[int, int]:
-        """(x, y) of the central pixel in the chip's array."""
+        """The 0-based (x, y) of the cutout's central pixel in the chip's array."""
         half = self.psf_grid.cutout_centre
         return self.corner[0] + half, self.corner[1] + half
 
     @property
     def detector_position(self) -> Position:
-        """(chip, x, y) of the central pixel on the full detector."""
+        """The (chip, x, y) of the cutout's central pixel on the full detector."""
         return Position(self.chip, self.centre[0] + self.origin[0], self.centre[1] + self.origin[1])
 
     def masking(self, pixels: Array, bit: int = FLAGGED) -> "Cutout":
-        """Leave out more pixels.
+        """Return a copy of the cutout with additional pixels masked.
 
         Parameters
         ----------
         pixels : ndarray
-            True at those to be left out.
+            True at the pixels to mask.
         bit : int
-            What is set in `mask` there.
+            The mask bit to set at those pixels.
 
         Returns
         -------
         Cutout
-            A copy.
+            The new cutout. The original is unchanged.
         """
         return replace(self, mask=self.mask | (pixels * bit).astype(np.uint8))

@@ -1,4 +1,4 @@
-"""Data quality: from a pipeline's flags and an image's blank areas to the bits of a mask."""
+"""Building a pixel mask from a pipeline's data-quality (DQ) flags and an image's blank areas."""
 
 import math
 import re
@@ -13,44 +13,35 @@ from pixelpsf.images.image_file import Plane, row_blocks
 from pixelpsf.images.instruments import Flags, Instrument
 from pixelpsf.psf.grid import Array
 
-# The flag of a pixel that has no value, or that a mask of no known camera marks. It is "lost" in
-# HST's flags, and "do not use" in JWST's.
+# The DQ value assigned to pixels that have no data, or that are masked by anything other than a
+# known camera's DQ array. This bit means "lost" for HST and "do not use" for JWST.
 UNUSABLE = 1
-# Of the planes that LSST's pipeline declares, those that say nothing against the pixel.
+# A pattern for the LSST pipeline's mask planes that do not indicate a bad pixel.
 _HARMLESS_PLANES = (
     "DETECTED.*|NOT_DEBLENDED|INEXACT_PSF|CLIPPED|REJECTED|SENSOR_EDGE|BRIGHT_OBJECT|CROSSTALK"
     "|INJECTED.*|FAKE"
 )
-# grizli marks bad pixels and cosmic rays with these, and does not set DO_NOT_USE beside them.
+# The DQ bits that grizli sets for bad pixels and cosmic rays, without also setting DO_NOT_USE.
 _GRIZLI_BITS = 1024, 4096
-# Only INVALID counts. Other bits give its reason, or mark stars and objects.
+# Euclid VIS: only the INVALID bit marks a bad pixel. Other bits give the reason, or mark sources.
 _EUCLID_VIS = Flags(usable=~1, saturated=8, cosmic_ray=16, do_not_use=1)
-# Pixels in the shortest runs of one value that are blank: from an edge, and anywhere.
+# Minimum length in pixels of a constant run that is masked as blank: at an edge, and elsewhere.
 _MIN_BORDER_RUN, _MIN_HOLE_RUN = 4, 16
-# The expected number of runs in a whole image that noise makes long enough to pass for blank.
+# Tolerated number per image of constant runs that arise from noise but are masked as blank.
 _FALSE_BLANK_RUNS = 0.01
-# Counts that repeat with a higher probability are sparse, and their long runs of zeros are data.
+# If adjacent pixels are equal with a higher probability, the image holds sparse photon counts, and
+# its runs of zeros are not masked.
 _SPARSE_PROBABILITY = 0.5
-# Of a block's flagged pixels, only this many of the brightest are recorded, to bound the memory.
+# To limit memory, only this many of the brightest flagged pixels are recorded per block of rows.
 _MAX_RECORDED_PIXELS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
 class RunLengthFlags:
-    """A chip's data-quality flags, run-length encoded so that they are small enough to keep.
+    """A chip's run-length encoded DQ flags, used to find the pixels that drizzle rejected."""
 
-    They tell which pixels a drizzle left out.
-
-    Attributes
-    ----------
-    starts : ndarray
-        The flat, row-major index at which each run starts.
-    values : ndarray
-        The flags of each run.
-    """
-
-    starts: Array
-    values: Array
+    starts: Array  # The flat, row-major index at which each run starts.
+    values: Array  # The DQ value of each run.
 
     @classmethod
     def encode(cls, plane: Array) -> "RunLengthFlags":
@@ -60,20 +51,7 @@ class RunLengthFlags:
         return cls(starts.astype(np.uint32), flat[starts])
 
     def at(self, x: Array, y: Array, shape: tuple[int, int]) -> Array:
-        """Look up the flags of some pixels.
-
-        Parameters
-        ----------
-        x, y : ndarray
-            0-based integers, which may be off the chip.
-        shape : tuple[int, int]
-            The chip's (rows, columns).
-
-        Returns
-        -------
-        ndarray
-            The flags; UNUSABLE off the chip.
-        """
+        """Return the flags at 0-based integer (x, y), or UNUSABLE outside a chip of `shape`."""
         inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
         flat = np.where(inside, y * shape[1] + x, 0).astype(np.uint32)
         return np.where(inside, self.values[self.starts.searchsorted(flat, "right") - 1], UNUSABLE)
@@ -84,29 +62,19 @@ NO_FLAGS = RunLengthFlags.encode(np.zeros(1, np.uint32))
 
 @dataclass(frozen=True, eq=False)
 class Flagged:
-    """The brightest pixels that one plane of flags masks, kept to tell if it took stars' cores.
+    """The brightest pixels masked by one DQ or mask array, used to detect flagged star cores."""
 
-    Attributes
-    ----------
-    source : str
-        The plane's name for the user, such as "DQ".
-    x, y : ndarray
-        0-based pixels.
-    bits : ndarray
-        The flags that `usable_dq=` would have to name; 0 where the plane is a plain mask.
-    """
-
-    source: str
-    x: Array
+    source: str  # The array's name in messages, such as "DQ".
+    x: Array  # 0-based pixel coordinates.
     y: Array
-    bits: Array
+    bits: Array  # The bits that `usable_dq=` must list to unmask each pixel; 0 for a boolean mask.
 
 
 def flag_meanings(cards: Cards, camera: Instrument | None) -> Flags:
-    """Find what the bits of a plane of flags mean.
+    """Return the meaning of each bit in a DQ array.
 
-    They are those of the `camera`, if one is given, or Euclid's. Otherwise MP_* cards may name
-    them, as LSST's do; without those, any bit is bad.
+    The definitions come from `camera` if given, or else from Euclid's convention or the LSST-style
+    MP_* header cards. Without any of these, every bit marks a bad pixel.
     """
     if camera is not None and cards.from_grizli:
         flags, (bad, hit) = camera.flags, _GRIZLI_BITS
@@ -127,27 +95,10 @@ def flag_meanings(cards: Cards, camera: Instrument | None) -> Flags:
 def mask_flagged(
     mask: Array, data: Array, plane: Plane, flags: Flags, usable: int
 ) -> tuple[Flagged, str]:
-    """Set the bits of a mask that a plane of flags calls for.
+    """Add the bad pixels of a DQ or mask `plane` to a uint8 `mask`, in place.
 
-    Parameters
-    ----------
-    mask : ndarray
-        Of uint8, indexed [y, x]. It is changed in place.
-    data : ndarray
-        The chip's pixels.
-    plane : Plane
-        Flags of the same shape, of any numeric type.
-    flags : Flags
-        What their bits mean.
-    usable : int
-        More bits to ignore.
-
-    Returns
-    -------
-    flagged : Flagged
-        The brightest pixels that were masked.
-    warning : str
-        What is suspect about the plane; "" if nothing is.
+    `usable` holds additional bits to ignore. Return the brightest masked pixels, and a warning if
+    the plane does not look like a bad-pixel mask (otherwise "").
     """
     flagged, valid, fractional, recorded = 0, 0, False, []
     for rows, block in plane.blocks():
@@ -158,31 +109,29 @@ def mask_flagged(
         integers, has_bits = _as_integers(values), values.dtype != bool
         reasons = _mask_bits(integers, flags, usable * has_bits)
         mask[rows][marked] |= reasons
-        lost = np.flatnonzero((reasons > 0) & has_data[marked])
-        flagged += len(lost)
+        masked = np.flatnonzero((reasons > 0) & has_data[marked])
+        flagged += len(masked)
         valid += int(np.count_nonzero(has_data))
-        lost = lost[np.argsort(data[rows][marked][lost])[-_MAX_RECORDED_PIXELS:]]
-        y, x = np.divmod(np.flatnonzero(marked)[lost], mask.shape[1])
-        offending = _offending_bits(integers[lost], flags) & ~usable
+        masked = masked[np.argsort(data[rows][marked][masked])[-_MAX_RECORDED_PIXELS:]]
+        y, x = np.divmod(np.flatnonzero(marked)[masked], mask.shape[1])
+        offending = _offending_bits(integers[masked], flags) & ~usable
         recorded.append(np.array([x, y + rows.start, offending * has_bits]).astype(np.uint32))
     warning = ""
     if fractional:
+        warning = "contains fractions, so it may be a weight map; all non-zero pixels are masked"
+    elif flagged > valid / 2:  # The mask may be inverted, marking the good pixels.
         warning = (
-            "holds fractions, so it may be a weight; every pixel where it is not 0 is left out"
-        )
-    elif flagged > valid / 2:  # It may be a mask of the good pixels.
-        warning = (
-            f"flags {flagged / valid:.0%} of the pixels. A mask is non-zero where bad; "
-            "usable_dq= names bits to ignore"
+            f"flags {flagged / valid:.0%} of the pixels. A mask must be non-zero at bad pixels; "
+            "list any bits to ignore in usable_dq="
         )
     return Flagged(plane.source, *np.hstack(recorded)), warning
 
 
-def copy_flags(dq: Array, plane: Plane, own_bits: bool) -> None:
-    """Add a plane to a chip's `dq` array. Bits that are not the camera's own become UNUSABLE."""
+def copy_flags(dq: Array, plane: Plane, native: bool) -> None:
+    """Add a plane's flags to `dq`: unchanged if `native` to the camera, and else as UNUSABLE."""
     for rows, block in plane.blocks():
         marked = block != 0
-        dq[rows][marked] |= _as_integers(block[marked]).astype(np.uint32) if own_bits else UNUSABLE
+        dq[rows][marked] |= _as_integers(block[marked]).astype(np.uint32) if native else UNUSABLE
 
 
 def _as_integers(values: Array) -> Array:
@@ -190,13 +139,13 @@ def _as_integers(values: Array) -> Array:
     if values.dtype.kind == "f":
         values = np.nan_to_num(np.abs(values.astype(np.float64)), nan=1, posinf=1)
         return np.ceil(values.clip(max=2**62)).astype(np.int64)
-    # The sign of a short integer is its highest flag.
+    # In a signed integer narrower than 64 bits, the sign bit is the highest flag.
     unsigned = 2 ** (8 * values.itemsize) - 1 if values.itemsize < 8 else -1
     return values.astype(np.int64) & unsigned
 
 
 def _mask_bits(values: Array, flags: Flags, usable: int) -> Array:
-    """Translate a pipeline's flags to our FLAGGED, SATURATED and COSMIC_RAY."""
+    """Translate a pipeline's DQ values to the mask bits FLAGGED, SATURATED and COSMIC_RAY."""
     explaining = flags.saturated | flags.cosmic_ray
     active = values & ~usable
     bad = active & ~flags.usable != 0
@@ -211,13 +160,13 @@ def _mask_bits(values: Array, flags: Flags, usable: int) -> Array:
 
 
 def _offending_bits(values: Array, flags: Flags) -> Array:
-    """Keep the bits that make pixels bad. A do_not_use with its reason beside it is not one."""
+    """Return the DQ bits that make each pixel bad, omitting `do_not_use` if a reason bit is set."""
     reasons = values & (flags.saturated | flags.cosmic_ray)
     return reasons | values & ~flags.usable & ~np.where(reasons, flags.do_not_use, 0)
 
 
 def grow_cosmic_rays(mask: Array) -> None:
-    """Dilate by one pixel, in place, the cosmic rays of a mask that hit more than one."""
+    """Dilate a mask's cosmic rays by one pixel, in place. Single-pixel hits are not dilated."""
     hit = mask & bits.COSMIC_RAY != 0
     if hit.any():
         hit &= _count_around(hit) > 1
@@ -237,7 +186,7 @@ def _count_around(pixels: Array) -> Array:
 
 
 def mask_invalid(data: Array, variance: Any, blank: bool) -> Array:
-    """Start a chip's mask with the pixels that have no value: NaN, or in a blank area or chip."""
+    """Return a mask of the NaN pixels and constant areas, or of the whole chip if it is `blank`."""
     if blank:
         return np.full(data.shape, bits.INVALID, np.uint8)
     mask = np.zeros(data.shape, np.uint8)
@@ -249,7 +198,7 @@ def mask_invalid(data: Array, variance: Any, blank: bool) -> Array:
 
 
 def _mask_constant_runs(mask: Array, data: Array) -> None:
-    """Mark as invalid the runs of one value, along rows or columns, that noise cannot explain."""
+    """Mask runs of equal values along rows or columns that are too long to arise from noise."""
     chance = _repeat_probability(data)
     if chance > _SPARSE_PROBABILITY:
         return
@@ -260,7 +209,7 @@ def _mask_constant_runs(mask: Array, data: Array) -> None:
             line, first, last = _find_runs(lines[rows])
             length = last - first + 1
             border = ((first == 0) | (last == lines.shape[1] - 1)) & (length >= _MIN_BORDER_RUN)
-            # The flat top of a saturated star is not a hole.
+            # Exclude runs at the image's maximum value, which are the flat tops of saturated stars.
             hole = (length >= _MIN_HOLE_RUN) & (lines[rows][line, first] < ceiling)
             blank = (border | hole) & (length >= by_chance)
             if blank.any():
@@ -271,10 +220,9 @@ def _mask_constant_runs(mask: Array, data: Array) -> None:
 
 
 def _repeat_probability(data: Array) -> float:
-    """Estimate the probability that noise repeats its commonest value in the next pixel.
+    """Estimate the probability that the most common pixel value repeats in the next pixel.
 
-    It comes from how often a new value is repeated once. For a Gaussian, the commonest value's
-    probability is √2 times that.
+    This is √2 times the measured rate at which any new value repeats, as holds for Gaussian noise.
     """
     rows = data[:: max(1, len(data) // 128)]
     same, finite = rows[:, 1:] == rows[:, :-1], np.isfinite(rows)
@@ -283,7 +231,7 @@ def _repeat_probability(data: Array) -> float:
 
 
 def _find_runs(lines: Array) -> tuple[Array, Array, Array]:
-    """The line, first pixel and last pixel of each run of two or more equal values."""
+    """Return the line, first index and last index of each run of two or more equal values."""
     same = np.zeros((len(lines), lines.shape[1] + 1), bool)
     same[:, 1:-1] = lines[:, 1:] == lines[:, :-1]
     line, ends = np.divmod(np.flatnonzero(same[:, 1:] != same[:, :-1]), lines.shape[1])

@@ -1,4 +1,4 @@
-"""The cutout dataset: all that later stages need of one frame, in one small FITS file."""
+"""The cutout dataset: a small FITS file with a frame's star cutouts and metadata."""
 
 import json
 import re
@@ -24,12 +24,12 @@ from pixelpsf.psf.grid import FINE, Array
 from pixelpsf.version import __version__
 
 FORMAT_VERSION = 5
-# More stars than this add next to nothing to a field, except time and memory.
+# Maximum number of stars in a PSF field fit. More cost time and memory for little gain.
 MAX_FIELD_STARS = 300
-# How the names of priors that an image alone gave begin. Their FWHM in pixels follows.
+# Name prefixes of the priors that are built from the image alone. The FWHM in pixels follows.
 GENERIC_PRIOR, WIDE_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "wide_fwhm_", "image_fwhm_"
-# Of the candidates that were fitted, and have no saturated pixel: their signal to noise, and how
-# their log size and ellipticity depart from the stars' near them, each to within `shape_err`.
+# Columns measured for fitted, unsaturated candidates: the signal-to-noise ratio, and the offsets of
+# log size and ellipticity from those of nearby stars, each with standard error `shape_err`.
 SHAPE_COLUMNS = ("snr", "shape_err", "size", "e1", "e2")
 _KIND = "cutouts"
 _CUTOUT_ARRAYS = ("data", "variance", "mask", "neighbours", "floor_variance")
@@ -37,24 +37,18 @@ _CUTOUT_ARRAYS = ("data", "variance", "mask", "neighbours", "floor_variance")
 
 @dataclass(frozen=True)
 class PriorUsed:
-    """The record of a frame's prior.
-
-    Attributes
-    ----------
-    name, reason, sha256 : str
-        Its name, a sentence on why it was chosen, and its hash.
-    fwhm : float or None
-        Of its mean PSF, in pixels; None if nothing tells the frame's PSF.
-    """
+    """A record of which PSF prior was used for a frame."""
 
     name: str
-    reason: str
+    reason: str  # A sentence that explains why this prior was chosen.
     sha256: str
-    fwhm: float | None = None
+    fwhm: float | None = (
+        None  # The FWHM of the prior's mean PSF in pixels; None if the PSF is unknown.
+    )
 
     @property
     def generic(self) -> bool:
-        """Whether it was made from the image alone, and not for a camera or from a file."""
+        """Whether the prior was built from the image alone, not for a camera or from a file."""
         pattern = rf"({GENERIC_PRIOR}|{WIDE_PRIOR}|{IMAGE_PRIOR})\d+\.\d"
         return bool(re.fullmatch(pattern, self.name))
 
@@ -64,55 +58,39 @@ class PriorUsed:
 
 @dataclass(frozen=True, eq=False)
 class CutoutDataset:
-    """A frame's stars, with all that later stages need to know of the frame.
+    """A frame's star cutouts, with the metadata that PSF inference needs.
 
-    Attributes
-    ----------
-    candidates : Table
-        One row each, with `chip`, `x`, `y`, `status`, `note`, and a first `flux` and `sky`;
-        `colour`, if it was listed; and from format 5 the `SHAPE_COLUMNS`, if any was fitted.
-    cutouts : dict[int, Cutout]
-        By row of `candidates`, for those whose status is "ok".
-    previews : dict[int, ndarray]
-        A small picture of each chip.
-    source_sha256 : str
-        The hash of the file that the run read.
-    noise, prior
-        None in a dataset of format 1.
-    notes : tuple[str, ...]
-        What the user should know about how the frame was read.
-    flagged_cores : str
-        The note that flags have taken the stars' cores, if they have.
-    flags : dict[int, RunLengthFlags]
-        Each chip's, if it is an exposure. Formats before 4 kept none.
-    psfs : ndarray or None
-        (n, 128, 128) that its scene showed, if its prior was made for them. Not before format 5.
+    `candidates` has one row per candidate star, with `chip`, `x`, `y`, `status`, `note`, and
+    initial `flux` and `sky` estimates. It also has `colour` if the user listed colours and, from
+    format 5, the `SHAPE_COLUMNS` if any candidate was fitted.
     """
 
     exposure: Exposure
     geometry: dict[int, Geometry]
-    previews: dict[int, Array]
+    previews: dict[int, Array]  # A binned thumbnail of each chip.
     candidates: Table
-    cutouts: dict[int, Cutout]
-    source_sha256: str = ""
-    noise: NoiseSummary | None = None
+    cutouts: dict[int, Cutout]  # Keyed by row of `candidates`; only rows with status "ok".
+    source_sha256: str = ""  # The hash of the input file.
+    noise: NoiseSummary | None = None  # `noise` and `prior` are None in file format 1.
     prior: PriorUsed | None = None
-    notes: tuple[str, ...] = ()
-    flagged_cores: str = ""
+    notes: tuple[str, ...] = ()  # Warnings from reading the frame and finding its stars.
+    flagged_cores: str = ""  # A warning that DQ flags mask the cores of the stars, or "".
+    # DQ flags by chip; from format 4.
     flags: dict[int, RunLengthFlags] = field(default_factory=dict)
+    # The (n, 128, 128) preliminary PSFs that the prior was built from, if any; from format 5.
     psfs: Array | None = None
 
     @property
     def starless(self) -> bool:
-        """Whether neither stars nor a known camera tell the PSF."""
+        """Whether the PSF is unknown, because there are no stars and no prior for the camera."""
         return self.prior is not None and self.prior.fwhm is None
 
     def require_a_psf(self) -> None:
-        """Raise InputError, with the likely cause, if the frame is `starless`."""
+        """Raise InputError, naming the likely cause, if there are no stars and no camera prior."""
         if not self.starless:
             return
         if self.flagged_cores:
-            raise InputError(f"no star is left, so there is no PSF: {self.flagged_cores}")
+            raise InputError(f"no stars are usable, so there is no PSF: {self.flagged_cores}")
         if cause := unmodelled_optics(self.exposure.filter):
             raise InputError(f"no stars were found and {cause}, so there is no PSF")
         raise InputError(
@@ -121,43 +99,33 @@ class CutoutDataset:
         )
 
     def facts(self) -> dict[str, str]:
-        """Describe the frame's "channel", "prior" and "noise" in words, where it has them."""
+        """Return text descriptions of the frame's "channel", "prior" and "noise", where known."""
         facts = {"channel": self.exposure.channel, "prior": self.prior, "noise": self.noise}
         return {name: str(fact) for name, fact in facts.items() if fact is not None}
 
     @property
     def field_rows(self) -> list[int]:
-        """The rows of the stars that the field is fitted to.
+        """The rows of `candidates` that the PSF field is fitted to: the brightest usable stars.
 
-        They are the brightest, without those that have a `note` if there are others.
+        Stars that have a `note` are excluded, unless every star has one.
         """
         rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
         return sorted(self.brightest_first(rows)[:MAX_FIELD_STARS])
 
     def brightest_first(self, rows: Iterable[int]) -> list[int]:
-        """Sort rows of `candidates` by falling flux."""
+        """Sort row numbers of `candidates` by decreasing flux."""
         return sorted(rows, key=lambda row: -self.candidates["flux"][row])
 
     def star(self, row: int) -> Cutout:
-        """The cutout of a row of `candidates`, with the star's colour if that was listed."""
+        """Return the cutout for a row of `candidates`, with the star's colour if it was listed."""
         if "colour" not in self.candidates.colnames:
             return self.cutouts[row]
         return replace(self.cutouts[row], colour=float(self.candidates["colour"][row]))
 
     def with_statuses(self, statuses: dict[int, str], column: str) -> "CutoutDataset":
-        """Record new classifications of some stars.
+        """Return the dataset with `statuses`, keyed by row, written to a column of `candidates`.
 
-        Parameters
-        ----------
-        statuses : dict[int, str]
-            A `Status` by row of `candidates`.
-        column : {"status", "note"}
-            Where it goes. A status other than "ok" drops the star's cutout, and a note keeps it.
-
-        Returns
-        -------
-        CutoutDataset
-            A copy, or itself if nothing changes.
+        `column` is "status" or "note". A status other than "ok" drops the cutout; a note keeps it.
         """
         if not statuses:
             return self
@@ -169,20 +137,12 @@ class CutoutDataset:
 
 
 def is_dataset(path: PathLike) -> bool:
-    """Tell from its first header whether a FITS file is a cutout dataset."""
+    """Return whether a FITS file is a cutout dataset, reading only its primary header."""
     return primary_value(path, "PIXELPSF") == _KIND
 
 
 def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
-    """Write a cutout dataset, atomically and in the newest format.
-
-    Parameters
-    ----------
-    dataset : CutoutDataset
-        Its cutouts are stored as cubes (star, y, x).
-    path : str or Path
-        The FITS file.
-    """
+    """Write a cutout dataset to a FITS file atomically, with the cutouts as (star, y, x) cubes."""
     primary = fits.PrimaryHDU()
     primary.header.update(
         PIXELPSF=_KIND,
@@ -197,8 +157,8 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         CORES=json.dumps(dataset.flagged_cores),
     )
     cutouts = list(dataset.cutouts.values())
-    places = [(row, cutout.chip, *cutout.corner) for row, cutout in dataset.cutouts.items()]
-    index = Table(np.array(places, int).reshape(-1, 4), names=("row", "chip", "x0", "y0"))
+    corners = [(row, cutout.chip, *cutout.corner) for row, cutout in dataset.cutouts.items()]
+    index = Table(np.array(corners, int).reshape(-1, 4), names=("row", "chip", "x0", "y0"))
     hdus = [primary, fits.BinTableHDU(dataset.candidates, name="CANDIDATES")]
     hdus.append(fits.BinTableHDU(index, name="INDEX"))
     size = (cutouts[0].psf_grid if cutouts else FINE).cutout_size
@@ -229,18 +189,7 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
 
 
 def read_dataset(path: PathLike) -> CutoutDataset:
-    """Read a cutout dataset of this or any earlier format.
-
-    Parameters
-    ----------
-    path : str or Path
-        A file that `write_dataset` wrote.
-
-    Returns
-    -------
-    CutoutDataset
-        What an earlier format lacks has its default.
-    """
+    """Read a cutout dataset. Fields that an older format lacks take their default values."""
     with open_fits(path) as hdus:
         header = hdus[0].header
         version = header.get("FORMATV") if header.get("PIXELPSF") == _KIND else None
@@ -292,18 +241,7 @@ def read_dataset(path: PathLike) -> CutoutDataset:
 
 
 def read_table(hdu: fits.BinTableHDU) -> Table:
-    """Read a FITS table into memory.
-
-    Parameters
-    ----------
-    hdu : BinTableHDU
-        Of an open file.
-
-    Returns
-    -------
-    Table
-        With numbers in native byte order, text as str, and NaN left unmasked.
-    """
+    """Copy a FITS table into memory, with native byte order, text as str and NaN left unmasked."""
     table = Table()
     for name in hdu.columns.names:
         values = np.array(hdu.data[name])

@@ -1,4 +1,4 @@
-"""Arrays that wait in a temporary file, for frames of more chips than memory should hold."""
+"""Arrays stored in temporary files, for multi-chip frames that are too large for memory."""
 
 import tempfile
 from typing import Any
@@ -9,14 +9,9 @@ from pixelpsf.errors import InputError
 
 
 class DiskArray:
-    """A read-only copy of an array in a temporary file. Indexing it reads those pixels.
+    """A read-only copy of an array in a temporary file. Indexing reads the selected pixels.
 
-    Unlike a `numpy.memmap` that stays open, it leaves no pages in the process's memory.
-
-    Parameters
-    ----------
-    values : ndarray
-        Of any shape and type.
+    Unlike an open `numpy.memmap`, it leaves no pages resident in the process's memory.
     """
 
     def __init__(self, values: np.ndarray) -> None:
@@ -26,7 +21,7 @@ class DiskArray:
             values.tofile(self._file)
         except OSError as error:
             raise InputError(
-                f"its chips need room in {tempfile.gettempdir()} ({error}); set TMPDIR to more"
+                f"no room for the chips in {tempfile.gettempdir()} ({error}); set TMPDIR elsewhere"
             ) from None
 
     def __getitem__(self, index: Any) -> np.ndarray:

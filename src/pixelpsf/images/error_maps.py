@@ -1,4 +1,4 @@
-"""Error maps: a chip's variance as its file or the user states it, in whatever form."""
+"""Converting error, variance and weight maps, from the file or the user, to a chip's variance."""
 
 from typing import Any
 
@@ -9,30 +9,20 @@ from pixelpsf.images.image_file import ImageFile, Plane
 from pixelpsf.images.noise import NoiseModel
 from pixelpsf.psf.grid import Array
 
-# The power that makes each kind of map a variance. A file's maps are preferred in this order.
+# The exponent that converts each kind of map to a variance, in order of preference.
 VARIANCE_EXPONENTS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
-# Typical variances that float32 holds, with room for the pixels far from the typical one.
+# Range of median variances that are stored as float32, leaving a margin for extreme pixels.
 _FLOAT32_RANGE = (1e-32, 1e28)
-# A median needs only every so many pixels. A prime keeps those from following the columns.
+# Stride for subsampling pixels for a median. It is prime so that samples do not align in columns.
 _MEDIAN_STRIDE = 101
-# Electrons: about the 1/√12 that rounding alone adds. It keeps an empty pixel's variance positive.
+# Minimum read noise in electrons, about the 1/√12 of rounding. It keeps every variance positive.
 _MIN_READ_NOISE = 0.3
 
 
 def read_error_map(plane: Plane, factor: float) -> NoiseModel | None:
-    """Read a map of errors, variances or weights.
+    """Read an error, variance or weight map as a noise model, for data scaled by `factor`.
 
-    Parameters
-    ----------
-    plane : Plane
-        Its name tells which kind it is.
-    factor : float
-        By which the stored data were multiplied.
-
-    Returns
-    -------
-    NoiseModel or None
-        Its `stated` variance is NaN where the map is not positive. None if that is everywhere.
+    The variance is NaN where the map is not positive. Return None if no pixel is positive.
     """
     kind = str(role(plane))
     variance, typical = _to_variance(plane, VARIANCE_EXPONENTS[kind], factor, np.float32)
@@ -47,9 +37,9 @@ def read_error_map(plane: Plane, factor: float) -> NoiseModel | None:
 def _to_variance(
     plane: Plane, power: int, factor: float, dtype: type
 ) -> tuple[Array, float | None]:
-    """Convert a map to a variance, and also return the least of its blocks' medians.
+    """Convert a map to a variance. Also return its typical value, or None if no pixel is valid.
 
-    The least is the typical one, since huge values often mark blank areas.
+    The typical value is the minimum of the row blocks' medians, as huge values often mark blanks.
     """
     values: Array = np.empty(plane.shape, dtype)
     medians = []
@@ -68,7 +58,7 @@ def _to_variance(
 def read_own_map(
     image: ImageFile, chip: Plane, factor: float, has_errors: bool
 ) -> NoiseModel | None:
-    """Read the best of a chip's own maps that is not empty. ERR counts only if `has_errors`."""
+    """Read the chip's preferred non-empty noise map from its file. Skip ERR unless `has_errors`."""
     for kind in (kind for kind in VARIANCE_EXPONENTS if has_errors or kind != "error"):
         for plane in ancillary_planes(image, chip, kind):
             if noise := read_error_map(plane, factor):
@@ -79,22 +69,22 @@ def read_own_map(
 
 
 def _blank_zero_weights(variance: Any, weights: list[Plane]) -> None:
-    """Set NaN where the weight is zero, since drizzle can leave an error where no exposure fell."""
+    """Set the variance to NaN at zero weight, as drizzle can write errors for uncovered pixels."""
     for plane in weights:
-        if any((block > 0).any() for _, block in plane.blocks()):  # An empty map says nothing.
+        if any((block > 0).any() for _, block in plane.blocks()):  # Ignore an all-zero map.
             for rows, block in plane.blocks():
                 variance[rows][~(block > 0)] = np.nan
 
 
 def ccd_variance(data: Array, gain: float, read_noise: float) -> Array:
-    """The CCD equation, `(gain data + read_noise²) / gain²`, with `read_noise` in electrons."""
+    """Return the variance `(gain * data + read_noise²) / gain²`, for `read_noise` in electrons."""
     electrons = np.maximum(data * np.float32(gain), 0)
     electrons += max(read_noise, _MIN_READ_NOISE) ** 2
     return electrons / np.float32(gain) ** 2
 
 
 def read_noise_level(image: ImageFile, chip: Plane, factor: float) -> float | None:
-    """The median read noise by JWST's VAR_RNOISE map, times `factor`; None without that map."""
+    """Return the median read noise from JWST's VAR_RNOISE map times `factor`, or None if absent."""
     maps = (p for p in image.planes if p.name == "VAR_RNOISE" and p.shape == chip.shape)
     samples = [block.ravel()[::_MEDIAN_STRIDE] for plane in maps for _, block in plane.blocks()]
     variances = np.concatenate([[], *samples])

@@ -1,4 +1,4 @@
-"""What a header says of the observation: camera, filter, time and orientation."""
+"""Reading an observation's camera, filter, time and orientation from its header."""
 
 from dataclasses import dataclass
 
@@ -20,98 +20,49 @@ _RESAMPLING_VALUES = {
     "SOFTNAME": "SWARP",
     "DETECTOR": "MULTIPLE",
 }
-# Exposures whose rolls differ by less than this many degrees have the same spikes.
+# Maximum spread of roll angles, in degrees, for which a mosaic's diffraction spikes coincide.
 _MAX_ROLL_SPREAD = 2.0
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """What a frame's header says. Cutout datasets store it as JSON.
+    """The metadata of one observation, from its header. Cutout datasets store it as JSON."""
 
-    Attributes
-    ----------
-    time : float or None
-        Seconds.
-    detector : str or None
-        The `name` of a known camera, or else what the header calls it.
-    unit : str
-        Of the data as read; "" if unknown.
-    resampled : bool
-        Whether it was drizzled or coadded, by its header or else by its noise.
-    bandwidth : float or None
-        Full width of the passband over its wavelength.
-    module : str or None
-        Which of a JWST camera's detectors, such as "NRCALONG".
-    detector_angle : float or None
-        Degrees, counter-clockwise, from the image's +y axis to the detector's. None if the header
-        cannot tell, or if several rolls were combined.
-    epoch : float or None
-        The Julian year of the observation, such as 2006.0.
-    channel : str or None
-        Which colour's pixels or which plane of a cube was read, as a sentence.
-    read_noise : float or None
-        The root of the median VAR_RNOISE, in `unit`; None until the pixels are read.
-    mjd : float or None
-        The middle of the exposure, in UTC.
-    """
-
-    time: float | None
-    detector: str | None = None
+    time: float | None  # The exposure time in seconds.
+    detector: str | None = None  # A known camera's `name`, or else the name in the header.
     filter: str | None = None
     rootname: str = ""
     simulated: bool = False
-    unit: str = "ELECTRONS/S"
-    resampled: bool = False
+    unit: str = "ELECTRONS/S"  # The unit of the data after reading; "" if unknown.
+    resampled: bool = False  # Drizzled or coadded, according to the header or the noise.
     pixfrac: float | None = None
     wavelength_nm: float | None = None
-    bandwidth: float | None = None
-    module: str | None = None
+    bandwidth: float | None = None  # The passband's full width divided by its wavelength.
+    module: str | None = None  # The detector within a JWST camera, such as "NRCALONG".
+    # The angle from the image's +y axis to the detector's, in degrees counter-clockwise. None if it
+    # is unknown, or if exposures at several roll angles were combined.
     detector_angle: float | None = 0.0
-    epoch: float | None = None
-    channel: str | None = None
-    read_noise: float | None = None
-    mjd: float | None = None
+    epoch: float | None = None  # The Julian year of the observation, such as 2006.0.
+    channel: str | None = None  # A sentence that names the Bayer colour or cube plane used.
+    read_noise: float | None = None  # sqrt(median VAR_RNOISE) in `unit`, once pixels are read.
+    mjd: float | None = None  # The midpoint of the exposure, in UTC.
 
 
 @dataclass(frozen=True)
 class Setup:
-    """How an image was taken, by its header and the options: what is needed to read its pixels.
+    """The instrument configuration needed to read an image's pixels, from header and options."""
 
-    Attributes
-    ----------
-    camera : Instrument or None
-        The known camera whose units and flags apply. They still do if the frame is binned.
-    filter : str or None
-        In upper case, with crossed filters joined by "+".
-    time : float or None
-        The exposure time in seconds.
-    resampled, binned : bool
-        Whether the header shows drizzling or coadding, or else binning on the chip.
-    """
-
-    camera: Instrument | None
-    filter: str | None
-    time: float | None
-    resampled: bool
-    binned: bool
+    camera: Instrument | None  # The known camera whose units and DQ flags apply, even if binned.
+    filter: str | None  # In upper case, with crossed filters joined by "+".
+    time: float | None  # The exposure time in seconds.
+    resampled: bool  # Whether the header records drizzling or coadding.
+    binned: bool  # Whether the header records on-chip binning; False if resampled.
 
 
 def read_setup(image: ImageFile, cards: Cards, options: Calibration) -> Setup:
-    """Find how an image was taken.
+    """Read the instrument configuration from `cards`, the header of the first science array.
 
-    Parameters
-    ----------
-    image : ImageFile
-        The open file.
-    cards : Cards
-        The header of its first science plane.
-    options : Calibration
-        Its camera and filter override the header's, and its exposure time stands in for EXPTIME.
-
-    Returns
-    -------
-    Setup
-        With None for what is unknown.
+    `camera=` and `filter=` override the header. `exposure_time=` is used only without EXPTIME.
     """
     camera = instrument_named(options.camera) or instrument_of(cards)
     time = (
@@ -131,19 +82,19 @@ def read_setup(image: ImageFile, cards: Cards, options: Calibration) -> Setup:
 
 
 def _names(cards: Cards, keys: tuple[str, ...]) -> list[str]:
-    """The distinct values of some keywords, less CLEAR and N/A."""
+    """Return the distinct values of the given keywords, omitting CLEAR and N/A."""
     values = map(cards.text, keys)
     return list(dict.fromkeys(v for v in values if v and not v.startswith(("CLEAR", "N/A"))))
 
 
 def _filter_name(cards: Cards, camera: Instrument | None) -> str | None:
-    own = _names(cards, camera.filter_cards) if camera else []
-    usual = _names(cards, ("FILTER",) if camera else Instrument.filter_cards)
-    return "+".join(own or usual) or None
+    specific = _names(cards, camera.filter_cards) if camera else []
+    generic = _names(cards, ("FILTER",) if camera else Instrument.filter_cards)
+    return "+".join(specific or generic) or None
 
 
 def read_exposure(image: ImageFile, cards: Cards, setup: Setup, geometry: Geometry) -> Exposure:
-    """Describe an observation from its first chip, but for what depends on reading the pixels."""
+    """Read an observation's metadata from its first chip, except unit, channel and read noise."""
     camera = setup.camera
     detector = "/".join(_names(cards, ("INSTRUME", "DETECTOR"))) or None
     if camera:
@@ -168,9 +119,10 @@ def read_exposure(image: ImageFile, cards: Cards, setup: Setup, geometry: Geomet
 
 
 def _passband(cards: Cards, setup: Setup) -> tuple[float | None, float | None]:
-    """Wavelength in nm and fractional width, by PHOTPLAM and PHOTBW or the filter's name.
+    """Return the wavelength in nm and the fractional bandwidth.
 
-    The keywords are not used if `filter=` names another filter. A top hat's width is √12 RMS.
+    They come from PHOTPLAM and PHOTBW, or from the filter's name if those are missing or `filter=`
+    overrides the header. PHOTBW is an RMS width, and a top hat's full width is √12 times its RMS.
     """
     named = passband(setup.camera, setup.filter) if setup.camera else None
     wavelength, bandwidth = named or (None, None)
@@ -183,18 +135,18 @@ def _passband(cards: Cards, setup: Setup) -> tuple[float | None, float | None]:
 def _detector_angle(
     image: ImageFile, cards: Cards, camera: Instrument | None, geometry: Geometry
 ) -> float | None:
-    """Find the `Exposure.detector_angle` of a resampled image."""
+    """Return the angle in degrees from a resampled image's +y axis to the detector's, or None."""
     angles = _position_angles(image, cards, camera)
     if geometry.wcs is None or not angles:
         return None
-    turns = (np.subtract(angles, angles[0]) + 180) % 360 - 180
-    if np.ptp(turns) > _MAX_ROLL_SPREAD:
+    rolls = (np.subtract(angles, angles[0]) + 180) % 360 - 180
+    if np.ptp(rolls) > _MAX_ROLL_SPREAD:
         return None
-    return geometry.direction_of(angles[0] + turns.mean())
+    return geometry.direction_of(angles[0] + rolls.mean())
 
 
 def _position_angles(image: ImageFile, cards: Cards, camera: Instrument | None) -> list[float]:
-    """Degrees east of north of the detector's y axis, in each exposure that the file lists."""
+    """Return the detector y axis's position angle in each input exposure, in degrees E of N."""
     offsets = {"PA_APER": 0.0}
     if camera and camera.v3_angle is not None:
         offsets |= {"ROLL_REF": camera.v3_angle, "PA_V3": camera.v3_angle}

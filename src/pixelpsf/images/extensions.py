@@ -1,4 +1,4 @@
-"""FITS extensions: which planes of a file are chips, and which their errors, weights and masks."""
+"""Identifying the science, error, weight and mask extensions of a FITS file."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -18,12 +18,12 @@ from pixelpsf.images.image_file import ImageFile, Plane, array_plane, open_image
 from pixelpsf.images.instruments import instrument_of
 from pixelpsf.images.options import EXTENSION_PATTERN, Map, split_extension
 
-# The most pixels of a chip, which take 2 GB as float32; and how many such chips a frame may have.
+# Maximum pixels in one chip (2 GB as float32), and maximum frame size in chips of that size.
 MAX_PIXELS, _MAX_FULL_CHIPS = 2**29, 4
-# A plane with at most this fraction of the largest one's pixels is no chip.
+# An array with at most this fraction of the largest array's pixels is a thumbnail, not a chip.
 _THUMBNAIL_FRACTION = 1 / 8
 
-# The words of an extension's name that give its role. The first role that matches counts.
+# The words in an extension's name that identify its contents. The first matching role is used.
 _ROLES = {
     "other": "SAMP TIME CTX CON AREA POISSON RNOISE FLAT D2IMARR WCSDVARR BKG BACKGROUND SKY PSF "
     "EXP EXPMAP COVERAGE SEG SEGMAP MODEL THUMB THUMBNAIL PREVIEW",
@@ -39,19 +39,7 @@ _CHIP_CARDS = ("CCDCHIP", "CCDNUM", "DETECTOR")
 
 
 def role(plane: Plane) -> str | None:
-    """Tell what a plane holds from the words of its name.
-
-    Parameters
-    ----------
-    plane : Plane
-        Any of a file's.
-
-    Returns
-    -------
-    str or None
-        "science", "error", "variance", "inverse_variance", "weight", "mask" or "other"; None if
-        its name does not say.
-    """
+    """Classify a plane by its name as a key of `_ROLES`, such as "error", or None if unknown."""
     return _role_of_name(plane.name)
 
 
@@ -62,24 +50,16 @@ def _role_of_name(name: str) -> str | None:
 
 
 def _chip_key(plane: Plane) -> tuple[str, int]:
-    """A key that the planes of one chip share: "CCD1.SCI" and "CCD1.ERR" have the same."""
+    """Return a key shared by the planes of one chip, such as "CCD1.SCI" and "CCD1.ERR"."""
     role_words = _ROLES.get(role(plane) or "", "DATA IMAGE IMG").split()
     rest = _WORD.sub(lambda word: "" if word[0] in role_words else word[0], plane.name)
     return re.sub(r"[\W_]", "", rest), plane.version
 
 
 def science_planes(image: ImageFile) -> list[Plane]:
-    """Find the planes that hold the sky: those named SCI, or else the large ones of no other role.
+    """Return the planes named SCI, or else the large planes that are not noise maps or masks.
 
-    Parameters
-    ----------
-    image : ImageFile
-        The open file.
-
-    Returns
-    -------
-    list[Plane]
-        In the file's order. They may be empty, or not 2-D.
+    The planes are in file order. They may be empty, or not 2-D.
     """
     if named := [plane for plane in image.planes if role(plane) == "science"]:
         return named
@@ -92,18 +72,18 @@ def science_planes(image: ImageFile) -> list[Plane]:
 
 
 def refuse_too_large(planes: Sequence[Plane]) -> None:
-    """Raise InputError if one of a frame's chips, or all together, have too many pixels."""
+    """Raise InputError if any one chip, or the whole frame, exceeds the limit on pixels."""
     sizes = [plane.size for plane in planes]
     if (largest := max(sizes, default=0)) > MAX_PIXELS:
-        raise InputError(f"{largest:,} pixels is over the limit of {MAX_PIXELS:,} a chip")
+        raise InputError(f"{largest:,} pixels is over the limit of {MAX_PIXELS:,} per chip")
     if sum(sizes) > (limit := _MAX_FULL_CHIPS * MAX_PIXELS):
-        raise InputError(f"{sum(sizes):,} pixels is over the limit of {limit:,} a frame")
+        raise InputError(f"{sum(sizes):,} pixels is over the limit of {limit:,} per frame")
 
 
 class PixelLimit:
-    """The header check of `open_image`, which stops a file before too many pixels are unpacked.
+    """A header check for `open_image` that rejects an oversized file before it is decompressed.
 
-    It is given the file's headers in turn, and raises InputError at the first past the limit.
+    It is called with each header in turn, and raises InputError once the pixel limit is exceeded.
     """
 
     def __init__(self) -> None:
@@ -123,15 +103,15 @@ class PixelLimit:
         self.pixels += plane.size
         if self.pixels > MAX_PIXELS:
             refuse_too_large(science_planes(ImageFile(self.planes)))
-            if len(plane.shape) == 2:  # A mosaic's context cube may be larger, and is never read.
+            if len(plane.shape) == 2:  # Exempt cubes: a mosaic's context cube is never read.
                 refuse_too_large([plane])
 
 
 def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dict[int, Plane]:
-    """Number the science planes by CCDCHIP or the like, or else from 1, in the file's order."""
+    """Key the science planes by CCDCHIP, CCDNUM or DETECTOR, or else from 1 in file order."""
     camera = instrument_of(image.cards(science[0]))
     if "SAMPNUM" in science[0].cards or (camera and camera.chips == 1 and not resampled):
-        # The others are earlier reads of a ramp, or repeated exposures.
+        # Keep one plane. The others are earlier reads of a ramp, or repeated exposures.
         science = [min(science, key=lambda p: (-(p.cards.number("SAMPNUM") or 0), p.version))]
     for key in () if resampled else _CHIP_CARDS:
         numbers = [image.cards(plane).text(key) for plane in science]
@@ -141,23 +121,9 @@ def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dic
 
 
 def ancillary_planes(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
-    """Find a chip's error map, weights or mask among the planes of its own file.
+    """Return the planes of the file that belong to `chip` and have the `wanted` role.
 
-    They belong to it by EXTVER and name, or else by their order.
-
-    Parameters
-    ----------
-    image : ImageFile
-        The open file.
-    chip : Plane
-        One of its science planes.
-    wanted : str
-        What `role` should give, such as "weight".
-
-    Returns
-    -------
-    list[Plane]
-        Of the chip's shape; often one, or none.
+    Planes are matched to the chip by EXTVER and name, or else by their order in the file.
     """
     science = science_planes(image)
     planes = [plane for plane in image.planes if role(plane) == wanted]
@@ -172,7 +138,7 @@ def ancillary_planes(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
 
 
 def _require_shape(plane: Plane, chip: Plane, label: str) -> Plane:
-    """Return the plane if it has the chip's shape. HST writes a constant one as PIXVALUE alone."""
+    """Check that a plane has the chip's shape, first expanding HST's constant PIXVALUE arrays."""
     if not plane.size and "PIXVALUE" in plane.cards:
         constant = np.broadcast_to(plane.cards["PIXVALUE"], chip.shape)
         return replace(plane, stored_shape=chip.shape, pixels=lambda: constant)
@@ -185,23 +151,10 @@ def _require_shape(plane: Plane, chip: Plane, label: str) -> Plane:
 def open_map(
     option: str, given: Map, chips: dict[int, Plane], channel: str | int
 ) -> Iterator[dict[int, Plane]]:
-    """Open a map that the user gave, and match its planes to the chips in their order.
+    """Open a user's error, variance, weight or mask map, and yield its planes by chip number.
 
-    Parameters
-    ----------
-    option : {"error", "variance", "weight", "mask"}
-        Which kind it is.
-    given : str, Path or array_like
-        A file, `file.fits[EXT]`, an array, or one number.
-    chips : dict[int, Plane]
-        The science planes, by chip number.
-    channel : str or int
-        The plane to take of a cube.
-
-    Yields
-    ------
-    dict[int, Plane]
-        By chip number. Each is named for its kind, and labelled as in "weight=w.fits".
+    `option` names the kind of map. `given` is a file, `file.fits[EXT]`, an array or a scalar.
+    `channel` selects the plane of a cube. Planes are matched to `chips` in order.
     """
     if not isinstance(given, str | PathLike):
         first = next(iter(chips.values()))
@@ -217,14 +170,14 @@ def open_map(
 
 
 def _unit_of_map(option: str, chip: Plane) -> units.UnitBase | None:
-    """The unit to which a given Quantity of errors or variances is converted, if it is known."""
+    """Return the unit that an error or variance Quantity is converted to, or None if unknown."""
     unit = units.Unit(str(chip.cards.get("BUNIT", "")), parse_strict="silent")
     power = {"error": 1, "variance": 2}.get(option)
     return None if power is None or isinstance(unit, units.UnrecognizedUnit) else unit**power
 
 
 def _select_extension(image: ImageFile, selector: re.Match[str]) -> list[Plane]:
-    """Find the planes that the `[EXT]` or `[EXT,VERSION]` after a file's name selects."""
+    """Return the planes selected by the `[EXT]` or `[EXT,VERSION]` suffix of a file name."""
     name, version = selector["name"].upper(), selector["version"]
     planes = [
         plane
@@ -233,12 +186,12 @@ def _select_extension(image: ImageFile, selector: re.Match[str]) -> list[Plane]:
         and version in (None, str(plane.version))
     ]
     if not planes:
-        raise InputError(f"it has no image extension {name}{f',{version}' if version else ''}")
+        raise InputError(f"there is no image extension {name}{f',{version}' if version else ''}")
     return planes
 
 
 def _guess_extension(image: ImageFile, option: str) -> list[Plane]:
-    """Find the planes of a file that most likely hold the map that an option asks for."""
+    """Return the planes of a file that most likely hold the kind of map named by `option`."""
     roles = (option, "inverse_variance") if option == "weight" else (option,)
     filled = [plane for plane in image.planes if plane.size]
     named = [plane for plane in filled if role(plane) in roles]
@@ -248,13 +201,13 @@ def _guess_extension(image: ImageFile, option: str) -> list[Plane]:
 def _match_to_chips(
     planes: list[Plane], chips: dict[int, Plane], option: str, origin: str
 ) -> dict[int, Plane]:
-    """Pair a given map's planes with the chips, and name them for the option."""
+    """Pair a user's map planes with the chips in order, and label them as in "weight=w.fits"."""
     if len(planes) != len(chips):
         found = f"the {option} map has {len(planes)} images for {len(chips)} chips"
-        raise InputError(f"{found}; give one a chip, or choose as in file.fits[EXT]")
+        raise InputError(f"{found}; give one image per chip, or select one with file.fits[EXT]")
     matched = {}
     for plane, (number, chip) in zip(planes, chips.items(), strict=True):
-        # Only an extension called DQ has the camera's own bits, so it keeps its name.
+        # Keep the name DQ, because only a DQ extension is read with the camera's bit definitions.
         name = "DQ" if (option, plane.name) == ("mask", "DQ") else option.upper()
         plane = _require_shape(plane, chip, f"the {option} map")
         matched[number] = replace(plane, name=name, label=f"{option}={origin}")

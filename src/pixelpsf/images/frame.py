@@ -1,4 +1,4 @@
-"""An exposure in memory: a `Frame`, which has an `Image` for each chip."""
+"""An exposure in memory: a `Frame`, which holds one `Image` per chip."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,86 +16,44 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.noise import GainSource, NoiseModel, NoiseSummary
 from pixelpsf.psf.grid import Array
 
-# No noise takes a pixel this many standard deviations below the sky.
+# Pixels more than this many standard deviations below the sky are masked as cold pixels.
 _COLD_PIXEL_SIGMA = 5.5
-# A stated gain gets a note if its logarithm is this far from what the stars show.
+# Warn if the gain measured from the stars differs from a fixed gain by this much in natural log.
 _REPORTED_LOG_GAIN = 0.5
-# Pixels along the side of one chip's preview, and of all of a frame's together.
+# Maximum side in pixels of one chip's thumbnail, and of all of a frame's thumbnails tiled together.
 _PREVIEW_SIZE, _TOTAL_PREVIEW_SIZE = 512, 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A window of an `Image`, with its sky and noise evaluated at every pixel.
-
-    Attributes
-    ----------
-    data, sky, sky_rms, variance : ndarray
-        (rows, columns), in the data's unit or its square.
-    terms : ndarray
-        (4, rows, columns), from `NoiseModel.terms`.
-    mask : ndarray
-        The image's, with saturated and cold pixels added.
-    """
+    """A rectangular region of an `Image`, with the sky and noise evaluated at every pixel."""
 
     data: Array
     sky: Array
     sky_rms: Array
-    terms: Array
+    terms: Array  # The noise model's components, (4, rows, columns); see `NoiseModel.terms`.
     variance: Array
-    mask: Array
+    mask: Array  # The image's mask, plus the saturated and cold pixels.
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """One chip's pixels, mask and noise. To spare memory, the variance is made a `Patch` at a time.
+    """One chip's pixels, mask and noise model. To save memory, variance is computed by `patch`."""
 
-    Attributes
-    ----------
-    number : int
-        The chip's, such as its CCDCHIP.
-    data : ndarray or DiskArray
-        float32, indexed [y, x], in the exposure's `unit`.
-    mask : ndarray or DiskArray
-        uint8, with the bits that `images.cutout` defines. Saturation by level is not in it.
-    noise : NoiseModel
-        Its variance and correlation.
-    saturation : float or None
-        The level above which pixels are masked, in the data's unit.
-    geometry : Geometry
-        Where it lies on the detector and on the sky.
-    sky : Mesh
-        The background, in the data's unit.
-    rootname : str
-        The exposure's, which its cutouts carry.
-    mask_source : str
-        Where the flags came from, such as "DQ"; "" if there are none.
-    flagged : tuple[Flagged, ...]
-        The brightest pixels that each plane of flags masked.
-    confusion : float
-        The RMS about `sky`, which in a crowded field is far more than the noise.
-    cell : ndarray or None
-        Of a colour sensor, which of each 2x2 pixels are used. The others are invalid.
-    active_bits : int
-        The bits of `mask` that count.
-    negated : bool
-        Whether its light is mirrored about the sky, as a source that has faded needs.
-    """
-
-    number: int
-    data: Array | DiskArray
-    mask: Array | DiskArray
+    number: int  # The chip number, such as CCDCHIP.
+    data: Array | DiskArray  # float32, indexed [y, x], in the exposure's `unit`.
+    mask: Array | DiskArray  # uint8 bits from `images.cutout`. `patch` applies `saturation`.
     noise: NoiseModel
-    saturation: float | None
+    saturation: float | None  # The level above which pixels are masked, in the data's unit.
     geometry: Geometry
     sky: Mesh = ZERO_MESH
-    rootname: str = ""
-    mask_source: str = ""
-    flagged: tuple[Flagged, ...] = ()
-    confusion: float = 0.0
-    cell: Array | None = None
-    active_bits: int = 0xFF
-    negated: bool = False
+    rootname: str = ""  # The exposure's name, which is copied to each cutout.
+    mask_source: str = ""  # The origin of the flags, such as "DQ"; "" if there are none.
+    flagged: tuple[Flagged, ...] = ()  # The brightest pixels masked by each DQ or mask array.
+    confusion: float = 0.0  # The RMS about `sky`, which far exceeds the noise in a crowded field.
+    cell: Array | None = None  # For a colour sensor, a (2, 2) array that is True at pixels in use.
+    active_bits: int = 0xFF  # The bits of `mask` that are applied; the others are ignored.
+    negated: bool = False  # Whether to reflect the data about the sky, to fit a negative source.
 
     def map_pixels(self, function: Callable[[Any], Any]) -> "Image":
         """Return a copy with a function applied to the data, the mask and the stated variance."""
@@ -104,7 +62,7 @@ class Image:
         return replace(self, data=function(self.data), mask=function(self.mask), noise=noise)
 
     def _mask(self, window: Window) -> Array:
-        """Read a window of the mask, in which a colour sensor's unused pixels are invalid."""
+        """Return a window of the mask, with a colour sensor's unused pixels marked INVALID."""
         mask = self.mask[window] & self.active_bits
         if self.cell is not None:
             rows, columns = (np.arange(pixels.start, pixels.stop) % 2 for pixels in window)
@@ -112,18 +70,7 @@ class Image:
         return mask
 
     def patch(self, window: Window) -> Patch:
-        """Evaluate the sky, the variance and the mask on a window that lies within the chip.
-
-        Parameters
-        ----------
-        window : tuple[slice, slice]
-            Rows and columns, each with its start and stop.
-
-        Returns
-        -------
-        Patch
-            In float64.
-        """
+        """Evaluate the sky, variance and mask in a (rows, columns) window inside the chip."""
         stored, mask = self.data[window].astype(np.float64), self._mask(window)
         sky, valid = self.sky.over(window), mask & INVALID == 0
         data = 2 * sky - stored if self.negated else stored
@@ -140,19 +87,9 @@ class Image:
         return Patch(data, sky, sky_rms, terms, variance, mask)
 
     def stamp(self, corner: tuple[int, int], width: int, height: int | None = None) -> Patch:
-        """Take a `patch` that may reach off the chip.
+        """Return a `Patch` that may extend off the chip, where it is zero and masked OFF_FRAME.
 
-        Parameters
-        ----------
-        corner : tuple[int, int]
-            The 0-based (x, y) of its first pixel.
-        width, height : int
-            In pixels. By default it is a square.
-
-        Returns
-        -------
-        Patch
-            Off the chip it is zero, and masked as OFF_FRAME.
+        `corner` is the 0-based (x, y) of its first pixel. `height` defaults to `width`.
         """
         ends = np.array([corner[::-1], np.add(corner[::-1], (height or width, width))])
         inside = ends.clip(0, self.data.shape)
@@ -182,19 +119,9 @@ class Image:
             return (blocks.sum((1, 3), where=valid) / valid.sum((1, 3))).astype(np.float32)
 
     def cutout(self, corner: tuple[int, int], size: int) -> Cutout:
-        """Cut out a square, with no neighbour fitted or masked.
+        """Return a square `Cutout` whose first pixel is at the 0-based (x, y) `corner`.
 
-        Parameters
-        ----------
-        corner : tuple[int, int]
-            The 0-based (x, y) of its first pixel.
-        size : int
-            Its side in pixels: 32, 64 or 128.
-
-        Returns
-        -------
-        Cutout
-            With the sky still in its data.
+        `size` is 32, 64 or 128 pixels. The sky and neighbouring sources remain in the data.
         """
         patch = self.stamp(corner, size)
         return Cutout(
@@ -212,70 +139,44 @@ class Image:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """One exposure: an `Image` for each of its chips.
-
-    Attributes
-    ----------
-    exposure : Exposure
-        What its header says.
-    chips : dict[int, Image]
-        By chip number, in rising order.
-    calibrates_noise : bool
-        Whether the stars may change the noise.
-    notes : tuple[str, ...]
-        What the user should know about it.
-    usable_bits : int
-        The flags that `usable_dq=` told us to ignore.
-    flags : dict[int, RunLengthFlags]
-        Each chip's data-quality flags, if the frame may be drizzled into a mosaic.
-    """
+    """One exposure, with an `Image` for each chip."""
 
     exposure: Exposure
-    chips: dict[int, Image]
-    calibrates_noise: bool = True
-    notes: tuple[str, ...] = ()
-    usable_bits: int = 0
+    chips: dict[int, Image]  # Keyed by chip number, in ascending order.
+    calibrates_noise: bool = True  # Whether the noise model may be adjusted to fit the stars.
+    notes: tuple[str, ...] = ()  # Warnings for the user.
+    usable_bits: int = 0  # The DQ bits that `usable_dq=` lists as harmless.
+    # DQ flags by chip, kept if the frame may be an input to a drizzled mosaic.
     flags: dict[int, RunLengthFlags] = field(default_factory=dict)
 
     @property
     def geometry(self) -> dict[int, Geometry]:
-        """Each chip's geometry, by its number."""
+        """The geometry of each chip, keyed by chip number."""
         return {number: chip.geometry for number, chip in self.chips.items()}
 
     @property
     def coverage(self) -> float:
-        """The fraction of its pixels that are used: one, unless it is a colour sensor's."""
+        """The fraction of pixels in use: 1, except for a single colour of a colour sensor."""
         cell = self.typical_chip.cell
         return 1.0 if cell is None else float(cell.mean())
 
     def previews(self) -> dict[int, Array]:
-        """Make a small picture of each chip, by its number."""
+        """Return a binned thumbnail of each chip, keyed by chip number."""
         size = min(_PREVIEW_SIZE, int(_TOTAL_PREVIEW_SIZE / len(self.chips) ** 0.5) + 1)
         return {number: chip.preview(size) for number, chip in self.chips.items()}
 
     def with_star_noise(self, photon_factor: float, floor: float, jitter: float) -> "Frame":
-        """Apply the noise that the stars show to every chip.
+        """Return a copy of the frame with the noise parameters that were fitted to its stars.
 
-        What the user stated stays, with a note if the stars disagree.
-
-        Parameters
-        ----------
-        photon_factor : float
-            Multiplies the photons' variance.
-        floor, jitter : float
-            Replace those of each `NoiseModel`.
-
-        Returns
-        -------
-        Frame
-            A copy, which shares the pixels.
+        `photon_factor` multiplies the photon variance; `floor` and `jitter` replace the values in
+        each `NoiseModel`. A user's gain or error map is kept, with a warning if the stars disagree.
         """
         source, notes = self.typical_chip.noise.gain_source, self.notes
         if source in (GainSource.OPTION, GainSource.GIVEN_MAP) or not self.calibrates_noise:
             if abs(np.log(photon_factor)) > _REPORTED_LOG_GAIN:
                 notes += (
-                    f"the stars' light adds {photon_factor:.2g} times the variance that {source} "
-                    "gives; the errors were kept, and may be wrong",
+                    f"the stars' photon noise is {photon_factor:.2g} times the variance that "
+                    f"{source} gives; the errors were kept, and may be wrong",
                 )
             photon_factor = 1.0
         if not self.calibrates_noise:
@@ -292,13 +193,13 @@ class Frame:
 
     @cached_property
     def typical_chip(self) -> Image:
-        """Of the chips that are not blank, the one with the median noise."""
+        """The chip with the median sky noise, ignoring blank chips."""
         chips = sorted(self.chips.values(), key=lambda chip: chip.noise.sky_rms)
         chips = [chip for chip in chips if chip.noise.sky_rms > 0] or chips
         return chips[len(chips) // 2]
 
     def noise_summary(self) -> NoiseSummary:
-        """Summarise the typical chip's noise, for the results and the report."""
+        """Summarise the noise of the median-noise chip, for the results and the report."""
         chip = self.typical_chip
         noise, middle = chip.noise, len(chip.noise.correlation) // 2
         adjacent = noise.correlation[[middle, middle - 1], [middle - 1, middle]].mean()

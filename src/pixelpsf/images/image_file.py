@@ -1,4 +1,4 @@
-"""An open image as a list of planes, whether it is a FITS file, an HDU, an NDData or an array."""
+"""A uniform view of a FITS file, HDU, NDData or array as a list of named arrays (`Plane`s)."""
 
 import math
 import os
@@ -24,8 +24,9 @@ from pixelpsf.io.fits import open_fits
 from pixelpsf.io.unpacking import HeaderCheck
 from pixelpsf.psf.grid import Array
 
-_BLOCK_PIXELS = 2**20  # A few MB.
-# No flux has a larger asinh. Such values were made linear by a program that left the cards in.
+_BLOCK_PIXELS = 2**20  # Pixels per block of rows, so that a temporary copy takes only a few MB.
+# Maximum plausible asinh-scaled pixel value. Larger values mean that the image was already
+# converted to linear flux, although its BSOFTEN and BOFFSET keywords remain.
 _MAX_ASINH = 30
 _UNCERTAINTY_NAMES = {
     "StdDevUncertainty": "ERR",
@@ -35,59 +36,39 @@ _UNCERTAINTY_NAMES = {
 
 
 def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
-    """Slices of rows that are small enough to copy freely."""
+    """Yield slices that split an image's rows into blocks small enough to copy cheaply."""
     step = max(1, _BLOCK_PIXELS // max(1, shape[1]))
     return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
 
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """One array of an image, such as its SCI, ERR or DQ. Pixels and WCS are read only on demand.
+    """One array of an image file, such as SCI, ERR or DQ. Pixels and WCS are read on demand."""
 
-    Attributes
-    ----------
-    name : str
-        Its EXTNAME in upper case, or one that we gave it. It tells the plane's role.
-    stored_shape : tuple[int, ...]
-        With all of its axes, in NumPy's order.
-    pixels : Callable[[], Any]
-        Gives something to slice, of `stored_shape`.
-    cards : Cards
-        Its own header.
-    wcs : Callable[[], WCS or None]
-        Reads its celestial WCS.
-    version, index : int
-        Its EXTVER, and the number of its HDU.
-    layer : tuple[int, int] or None
-        The axis and the index of the one 2-D slice that it means, if it is a cube's.
-    label : str
-        Where it came from, if that is outside the image's file.
-    """
-
-    name: str
-    stored_shape: tuple[int, ...]
-    pixels: Callable[[], Any]
+    name: str  # The upper-case EXTNAME or an assigned name, which determines the plane's role.
+    stored_shape: tuple[int, ...]  # All axes, in NumPy order.
+    pixels: Callable[[], Any]  # Returns a sliceable object of shape `stored_shape`.
     cards: Cards = field(default_factory=Cards)
     wcs: Callable[[], WCS | None] = lambda: None
-    version: int = 1
-    index: int = 0
-    layer: tuple[int, int] | None = None
-    label: str = ""
+    version: int = 1  # EXTVER.
+    index: int = 0  # The HDU number.
+    layer: tuple[int, int] | None = None  # The (axis, index) of the selected slice of a cube.
+    label: str = ""  # The plane's origin, if it comes from outside the image's file.
 
     @property
     def source(self) -> str:
-        """What messages and results call it."""
+        """The plane's name in messages and results."""
         return self.label or self.cards.text("EXTNAME") or self.name
 
     @property
     def _axes(self) -> list[int]:
-        """The stored axes that count: not a cube's chosen one, nor degenerate ones of length 1."""
+        """The indices of the stored axes, omitting a cube's sliced axis and axes of length 1."""
         stored, chosen = self.stored_shape, self.layer[0] if self.layer else None
         return [a for a, n in enumerate(stored) if len(stored) <= 2 or (n != 1 and a != chosen)]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(rows, columns), if it is an image."""
+        """The shape without sliced or degenerate axes: (rows, columns) for an image."""
         return tuple(self.stored_shape[axis] for axis in self._axes)
 
     @property
@@ -96,10 +77,10 @@ class Plane:
         return math.prod(self.stored_shape) if self.stored_shape else 0
 
     def of_channel(self, channel: str | int) -> "Plane":
-        """Select a cube's slice by number, or an RGB cube's by colour. Others stay as they are."""
+        """Select a cube's slice by index or RGB colour. Return `self` if there is no such slice."""
         if len(shape := self.shape) != 3:
             return self
-        # Pictures have their colours along the last axis.
+        # RGB arrays from picture formats have colour as the last axis.
         axis = self._axes[-1 if shape[-1] == len(COLOURS) < shape[0] else 0]
         if isinstance(channel, str) and self.stored_shape[axis] == len(COLOURS):
             channel = COLOURS.index(channel)
@@ -108,18 +89,7 @@ class Plane:
         return replace(self, layer=(axis, int(channel)))
 
     def cropped(self, rows: slice, columns: slice) -> "Plane":
-        """Read only a window of the plane.
-
-        Parameters
-        ----------
-        rows, columns : slice
-            0-based, and within the plane.
-
-        Returns
-        -------
-        Plane
-            In memory, with the same header and no WCS.
-        """
+        """Read a window into memory, as a new plane with the same header and no WCS."""
         shape = rows.stop - rows.start, columns.stop - columns.start
         window = self._read(self.pixels(), rows, columns)
         return Plane(self.name, shape, lambda: window, self.cards, version=self.version)
@@ -129,17 +99,17 @@ class Plane:
         index.update([self.layer] if self.layer else [])
         key = tuple(index.get(axis, 0) for axis in range(len(self.stored_shape)))
         try:
-            if isinstance(key[-1], int):  # astropy would read a picture's colour pixel by pixel.
+            if isinstance(key[-1], int):  # Indexing the last axis is very slow in astropy.
                 return np.asarray(pixels[key[:-1]])[..., key[-1]]
             return np.asarray(pixels[key])
-        except Exception as error:  # Each of astropy's codecs has its own kinds, some private.
+        except Exception as error:  # Each astropy codec raises its own exception types.
             raise InputError(f"the pixels are corrupt ({first_line(error)})") from None
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Iterate over slices of rows and their linear values, which must not be changed.
+        """Yield (row slice, linear pixel values) for each block of rows. Do not modify the values.
 
-        Undefined values are NaN. A Pan-STARRS stack stores `v`, which is converted to
-        `flux = BOFFSET + 2 BSOFTEN sinh(0.4 ln 10 v)`.
+        Undefined values are NaN. The asinh-scaled values `v` of a Pan-STARRS stack are converted
+        with `flux = BOFFSET + 2 BSOFTEN sinh(0.4 ln 10 v)`.
         """
         softening, offset = self.cards.positive("BSOFTEN"), self.cards.number("BOFFSET")
         too_large = ((np.abs(block) > _MAX_ASINH).any() for _, block in self._stored_blocks())
@@ -153,37 +123,23 @@ class Plane:
         pixels, blank = self.pixels(), self.cards.number("BLANK")
         for rows in row_blocks(self.shape):
             block = self._read(pixels, rows, slice(None))
-            if blank is not None and block.dtype.kind in "iu":  # astropy leaves these to us.
+            if blank is not None and block.dtype.kind in "iu":  # astropy did not apply BLANK.
                 block = np.where(block == blank + self.cards.get("BZERO", 0), np.nan, block)
             yield rows, block
 
 
 @dataclass(frozen=True, eq=False)
 class ImageFile:
-    """All that an open file, or an image in memory, holds.
+    """The arrays and headers of an open FITS file or an in-memory image."""
 
-    Attributes
-    ----------
-    planes : list[Plane]
-        Its image HDUs, in order.
-    primary : Cards
-        The primary header.
-    extensions : int
-        How many HDUs follow the primary, tables included.
-    inputs : Callable[[], FITS_rec or None]
-        Reads the HDRTAB, in which a drizzled image lists its exposures.
-    path : Path or None
-        None for an image in memory.
-    """
-
-    planes: list[Plane]
+    planes: list[Plane]  # The image HDUs, in file order.
     primary: Cards = field(default_factory=Cards)
-    extensions: int = 0
-    inputs: Callable[[], Any] = lambda: None
-    path: Path | None = None
+    extensions: int = 0  # The number of HDUs after the primary, including tables.
+    inputs: Callable[[], Any] = lambda: None  # Reads HDRTAB, a mosaic's table of input exposures.
+    path: Path | None = None  # None for an in-memory image.
 
     def cards(self, plane: Plane) -> Cards:
-        """Merge a plane's header with the primary one. The plane's own values win."""
+        """Merge a plane's header with the primary header. The plane's values take precedence."""
         return Cards(self.primary | plane.cards).without_grizli_aliases()
 
 
@@ -194,19 +150,10 @@ Source: TypeAlias = (
 
 @contextmanager
 def open_image(source: Source, check: HeaderCheck) -> Iterator[ImageFile]:
-    """Open an image without reading its pixels.
+    """Open a FITS file or wrap an in-memory image, without reading its pixels.
 
-    Parameters
-    ----------
-    source : str, Path, ndarray, NDData, HDU, HDUList or ImageFile
-        A FITS file, or pixels indexed [y, x].
-    check : callable
-        Is given each header of a file before its data are unpacked, and may raise InputError.
-
-    Yields
-    ------
-    ImageFile
-        While a file is open, every InputError that is raised gets its name.
+    `check` is called with each header of a file before the data are decompressed, and may raise
+    InputError. Any InputError raised while a file is open is prefixed with the file's name.
     """
     if isinstance(source, str | os.PathLike):
         with open_fits(source, check) as hdus:
@@ -228,7 +175,7 @@ def _from_hdus(hdus: fits.HDUList | list[Any], path: Path | None = None) -> Imag
         if path is not None:
             return hdu.section
         try:
-            return hdu.data  # The caller may have changed it since the file was opened.
+            return hdu.data  # Not `section`: the caller may have modified the data in memory.
         except (OSError, ValueError):
             raise InputError("the pixels cannot be read: the HDU's file is closed") from None
 
@@ -265,11 +212,11 @@ def _from_nddata(image: NDData) -> ImageFile:
 
 
 def _array_planes(values: Any, cards: Cards, wcs: object = None) -> list[Plane]:
-    """Make the science plane of an array or Quantity, and a mask plane if it is masked."""
+    """Return a science plane for an array or Quantity, plus a mask plane if it is masked."""
     data = real_array(values)
     if (unit := getattr(values, "unit", None)) is not None:
         cards["BUNIT"] = str(unit)
-    cards.pop("BLANK", None)  # It was about the file that the array came from.
+    cards.pop("BLANK", None)  # BLANK applied only to the file that the array was read from.
     planes = [Plane("SCI", data.shape, lambda: data, cards, lambda: celestial(wcs))]
     if np.any(mask := getattr(values, "mask", False)):
         planes.append(array_plane("MASK", mask, data.shape))
@@ -277,7 +224,7 @@ def _array_planes(values: Any, cards: Cards, wcs: object = None) -> list[Plane]:
 
 
 def array_plane(name: str, values: Any, shape: tuple[int, ...], unit: Any = None) -> Plane:
-    """Wrap a map in memory. One number stands for a map of `shape`; masked values become NaN."""
+    """Wrap an array as a `Plane`. A scalar is broadcast to `shape`; masked values become NaN."""
     if unit is not None and hasattr(values, "to") and values.unit.is_equivalent(unit):
         values = values.to(unit, copy=False)
     array = real_array(values)
@@ -289,7 +236,7 @@ def array_plane(name: str, values: Any, shape: tuple[int, ...], unit: Any = None
 
 
 def real_array(values: Any) -> Array:
-    """Return the bare numbers, without any unit or mask. Raises InputError if they are not real."""
+    """Return a plain array without unit or mask. Raise InputError unless its values are real."""
     try:
         array = np.asarray(getattr(values, "unmasked", values))
     except ValueError:

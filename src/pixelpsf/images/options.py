@@ -1,4 +1,4 @@
-"""What the user says about an image, beside what its file says."""
+"""User options that supplement or override the calibration information in an image file."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -16,22 +16,22 @@ from pixelpsf.numerics.quantities import plain_number
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-# A file, `file.fits[EXT]`, or an array.
+# A user's error, variance, weight or mask map: a file, `file.fits[EXT]`, or an array.
 Map = Union[PathLike, "ArrayLike"]
 # Matches `file.fits[NAME]` and `file.fits[NAME,VERSION]`.
 EXTENSION_PATTERN = re.compile(
     r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]"
 )
-# The options of a calibration that name a file.
+# The fields of `Calibration` that may name a file.
 MAP_OPTIONS = ("error", "variance", "weight", "mask")
-# The largest number of stars in one frame. It bounds the cost.
+# Maximum number of stars per frame, which limits the run time.
 MAX_STARS = 5000
 
 COLOURS = ("red", "green", "blue")
-# The colours of a sensor's first two pixels, and then of the first two in its second row.
+# Each pattern lists the colours of the first two pixels of the first row, then of the second row.
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
-# Each number's lowest value, and the units that it may come in.
+# The minimum value and the accepted units of each numeric option.
 _NUMBERS = {
     "exposure_time": (1e-6, ["s"]),
     "read_noise": (0, ["electron"]),
@@ -42,42 +42,26 @@ _NUMBERS = {
 
 @dataclass(frozen=True)
 class Calibration:
-    """What an image's file may lack. None leaves a value to the file, or to be measured.
+    """User-supplied calibration of an image. Fields left as None are read or measured instead.
 
-    Attributes
-    ----------
-    exposure_time, read_noise, gain, saturation : float or Quantity, optional
-        In seconds, electrons, electrons per count, and electrons if the gain is known.
-    camera, filter : str, optional
-        A key of `pixelpsf.instruments.INSTRUMENTS`, and a filter's name.
-    error, variance, weight : path or array, optional
-        At most one noise map. A weight is an inverse variance up to a factor.
-    mask : path or array, optional
-        Non-zero where a pixel is bad.
-    usable_dq : int or list of int, optional
-        Data-quality bits to ignore, beside the camera's own.
-    calibrate_noise : bool
-        Whether the noise model is fitted to the image.
-    channel : str or int
-        A colour of a Bayer sensor or an RGB cube, or the 0-based plane of any cube.
-    bayer : str or False, optional
-        A pattern such as "RGGB", or False for a sensor that has none.
+    At most one of `error`, `variance` and `weight` may be given. Numbers may be Quantities.
     """
 
-    exposure_time: float | None = None
-    read_noise: float | None = None
-    gain: float | None = None
-    saturation: float | None = None
-    camera: str | None = None
+    exposure_time: float | None = None  # Seconds.
+    read_noise: float | None = None  # Electrons.
+    gain: float | None = None  # Electrons per count.
+    saturation: float | None = None  # Electrons if the gain is known, and otherwise data units.
+    camera: str | None = None  # A key of `images.instruments.INSTRUMENTS`.
     filter: str | None = None
     error: Map | None = None
     variance: Map | None = None
-    weight: Map | None = None
-    mask: Map | None = None
+    weight: Map | None = None  # An inverse variance with an unknown scale.
+    mask: Map | None = None  # Non-zero at bad pixels.
+    # DQ bits to ignore, besides the camera's defaults.
     usable_dq: int | Sequence[int] | None = None
-    calibrate_noise: bool = True
-    channel: str | int = "green"
-    bayer: str | bool | None = None
+    calibrate_noise: bool = True  # Whether to fit the noise model to the image.
+    channel: str | int = "green"  # A Bayer or RGB colour, or the 0-based plane of a cube.
+    bayer: str | bool | None = None  # A pattern such as "RGGB", or False for a monochrome sensor.
 
     def __post_init__(self) -> None:
         require_switches(self)
@@ -89,7 +73,7 @@ class Calibration:
             require_choice("camera", self.camera, tuple(INSTRUMENTS))
         if isinstance(self.channel, str):
             object.__setattr__(self, "channel", self.channel.lower())
-            require_choice("channel, if no plane's number,", self.channel, COLOURS)
+            require_choice("channel, if not a plane number,", self.channel, COLOURS)
         else:
             require_range("channel", self.channel, 0, 2**31, whole=True)
         if self.bayer not in (None, False):
@@ -102,18 +86,18 @@ class Calibration:
 
     @property
     def noise_maps(self) -> dict[str, Map]:
-        """Whichever of `error`, `variance` and `weight` is given."""
+        """The map given as `error`, `variance` or `weight`, keyed by the option's name."""
         maps = {"error": self.error, "variance": self.variance, "weight": self.weight}
         return {option: given for option, given in maps.items() if given is not None}
 
     @property
     def states_errors(self) -> bool:
-        """Whether a map of known scale is given, which is then not ours to change."""
+        """Whether the user gave an error or variance map, which must not be rescaled."""
         return self.error is not None or self.variance is not None
 
     @property
     def usable_bits(self) -> int:
-        """All of `usable_dq` as one bit mask."""
+        """The values of `usable_dq` combined into one bit mask."""
         return reduce(or_, map(int, self._usable_dq), 0)
 
     @property
@@ -125,7 +109,7 @@ class Calibration:
 
 
 def split_extension(given: PathLike) -> tuple[str, str]:
-    """Split "file.fits[EXT]" into ("file.fits", "[EXT]"), unless a file has that whole name."""
+    """Split "file.fits[EXT]" into ("file.fits", "[EXT]"), unless a file has that literal name."""
     selector = (
         None if Path(given).expanduser().is_file() else EXTENSION_PATTERN.fullmatch(str(given))
     )

@@ -1,6 +1,6 @@
-"""Reading any image into a `Frame`, with the errors and masks that its file and the options state.
+"""Reading an image into a `Frame`, with the errors and masks from its file and the options.
 
-Nothing is measured here: `calibration.read_frame` goes on to fit the sky and the noise.
+This module measures nothing: `calibration.read_frame` then fits the sky and the noise.
 """
 
 from contextlib import ExitStack
@@ -43,48 +43,24 @@ from pixelpsf.images.units import Units, read_saturation, read_units
 from pixelpsf.io.files import PathLike, find_sibling
 from pixelpsf.psf.grid import Array
 
-# A frame of several chips and more pixels waits on disk. With errors and masks, these take 1.2 GB.
+# A multi-chip frame with more pixels than this (1.2 GB with errors and masks) is kept on disk.
 MAX_PIXELS_IN_MEMORY = 2**27
-# Pixels. No exposure that is drizzled has larger chips, so the flags of those are not kept.
+# Maximum pixels in a chip whose DQ flags are kept. No exposure that gets drizzled has larger chips.
 _MAX_DRIZZLED_CHIP = 2**25
-# SExtractor and others write this for a missing pixel, and sums of such values would overflow.
+# Values this large become NaN. SExtractor and others mark missing pixels so, and sums overflow.
 _BLANK_VALUE = np.float32(1e30)
 
 
 class FrameDescription(NamedTuple):
-    """A frame without its pixels.
-
-    Attributes
-    ----------
-    exposure : Exposure
-        What its header says.
-    chips : dict[int, Geometry]
-        By chip number, in the file's order.
-    sky_rms : float or None
-        The sky's noise in the exposure's unit, once that has been measured.
-    """
+    """A frame's metadata and geometry, without its pixels."""
 
     exposure: Exposure
-    chips: dict[int, Geometry]
-    sky_rms: float | None = None
+    chips: dict[int, Geometry]  # Keyed by chip number, in file order.
+    sky_rms: float | None = None  # The sky noise in the exposure's unit; None until measured.
 
 
 def read_image(source: Source, options: Calibration | None = None) -> Frame:
-    """Read every chip's pixels, error map and mask, without calibrating them.
-
-    Parameters
-    ----------
-    source : str, Path, ndarray, NDData, HDU or HDUList
-        A FITS file, or pixels indexed [y, x].
-    options : Calibration, optional
-        What the user knows better than the header.
-
-    Returns
-    -------
-    Frame
-        Its data are float32, in the exposure's `unit`. Each chip's sky is still zero, and its
-        `NoiseModel` has only what was stated.
-    """
+    """Read every chip's pixels, error map and mask, without measuring the sky or the noise."""
     with open_image(source, PixelLimit()) as image:
         reader = Reader(image, options or Calibration())
         reader.check()
@@ -92,26 +68,13 @@ def read_image(source: Source, options: Calibration | None = None) -> Frame:
 
 
 def check_image(path: PathLike) -> None:
-    """Raise the InputError that `read_image` would, as far as the file's headers can tell."""
+    """Raise InputError if the file's headers show that it is not a usable image."""
     with open_image(path, PixelLimit()) as image:
         Reader(image, Calibration()).check()
 
 
 def describe_image(source: Source, options: Calibration | None = None) -> FrameDescription:
-    """Describe an image from its headers alone.
-
-    Parameters
-    ----------
-    source : str, Path, ndarray, NDData, HDU or HDUList
-        The image.
-    options : Calibration, optional
-        What the user says of it.
-
-    Returns
-    -------
-    FrameDescription
-        The exposure, and each chip's geometry.
-    """
+    """Read an image's metadata and its chips' geometry, without loading the science pixels."""
     with open_image(source, PixelLimit()) as image:
         reader = Reader(image, options or Calibration())
         chips = {number: reader.geometry(plane) for number, plane in reader.science.items()}
@@ -119,16 +82,10 @@ def describe_image(source: Source, options: Calibration | None = None) -> FrameD
 
 
 class Reader:
-    """Reads one open image. Making it reads only headers.
+    """A reader for one open image. The constructor reads only the headers.
 
-    Attributes
-    ----------
-    science : dict[int, Plane]
-        Each chip's science plane, by chip number and in the file's order.
-    channel : str or None
-        Which plane of a cube or which colour's pixels are used, as a sentence.
-    notes : list[str]
-        What the user should know. Reading the pixels adds to them.
+    `science` maps chip numbers to science planes, in file order. `channel` is a sentence that names
+    the cube plane or Bayer colour in use. `notes` collects warnings for the user.
     """
 
     def __init__(self, image: ImageFile, options: Calibration) -> None:
@@ -149,26 +106,26 @@ class Reader:
             self.notes.append(f"the file has {len(science)} exposures; only the first is read")
 
     def check(self) -> None:
-        """Raise InputError if the headers show that this is no usable image."""
+        """Raise InputError if the headers show that the image is unusable."""
         refuse_unusable(self.image, list(self.science.values()), self.setup, self.options)
 
     def exposure(self, geometry: Geometry) -> Exposure:
-        """Describe the observation, given the geometry of the file's first chip."""
+        """Return the observation's metadata, given the geometry of the file's first chip."""
         exposure = read_exposure(self.image, self.cards, self.setup, geometry)
         return replace(exposure, unit=self.units(self.first).name, channel=self.channel)
 
     def units(self, plane: Plane) -> Units:
-        """Find how a science plane's stored values convert to the unit of the results."""
+        """Return the conversion from a science plane's stored values to the unit of the results."""
         has_errors = any(other.cards.text("EXTNAME") == "ERR" for other in self.image.planes)
         return read_units(self.image.cards(plane), self.setup, self.options, has_errors)
 
     def geometry(self, plane: Plane) -> Geometry:
-        """Find where a science plane lies on the detector and on the sky."""
+        """Return the position of a science plane on the detector and on the sky."""
         cards = self.image.cards(plane)
         rows, columns = (0, 0, *plane.shape)[-2:]
         wcs = plane.wcs()
         if wcs and self.setup.resampled and not wcs.wcs.ctype[0].endswith("SIP"):
-            wcs.sip = None  # The distortion of an exposure, left in the header.
+            wcs.sip = None  # These SIP terms are left over from an input exposure.
         if self.setup.resampled or self.setup.binned:
             return Geometry((rows, columns), wcs=wcs)
         x, y = (
@@ -179,7 +136,7 @@ class Reader:
         return replace(geometry, nominal_scale=self._nominal_scale(plane, geometry))
 
     def _nominal_scale(self, chip: Plane, geometry: Geometry) -> float | None:
-        """HST's IDCSCALE, or the side in arcsec of a pixel whose value in JWST's AREA map is 1."""
+        """Return the nominal pixel size in arcsec, from JWST's AREA map or HST's IDCSCALE."""
         maps = [p for p in self.image.planes if p.name == "AREA" and p.shape == chip.shape]
         if maps and chip.size and len(chip.shape) == 2 and (scale := geometry.pixel_scale):
             rows, columns = (slice(side // 2, side // 2 + 1) for side in chip.shape)
@@ -188,14 +145,14 @@ class Reader:
         return self.image.cards(chip).positive("IDCSCALE")
 
     def frame(self) -> Frame:
-        """Read the chips one at a time. Those of a large frame do not stay in memory."""
+        """Read all chips, one at a time. The chips of a large frame are moved to disk."""
         chips, flags, why_blank = {}, {}, {}
         pixels = sum(plane.size for plane in self.science.values())
         large = len(self.science) > 1 and pixels > MAX_PIXELS_IN_MEMORY
         with ExitStack() as files:
             flag_maps, error_map = self._open_maps(files)
             for number, plane in self.science.items():
-                # Only an exposure's flags are kept, for the mosaic that it may be drizzled into.
+                # Keep the DQ flags only if the frame may be an input to a drizzled mosaic.
                 drizzlable = not (large or self.setup.resampled) and "CTYPE1" in plane.cards
                 keep_flags = drizzlable and plane.size <= _MAX_DRIZZLED_CHIP
                 dq = np.zeros(plane.shape, np.uint32) if keep_flags else None
@@ -210,7 +167,7 @@ class Reader:
                 raise InputError(cause)
         self.notes += [f"chip {number} is blank" for number in why_blank]
         if self.channel is None and self.options.channel in ("red", "blue"):
-            self.notes.append("channel= is not used: this is no colour sensor's frame, and no cube")
+            self.notes.append("channel= is not used: the image is not a colour frame or a cube")
         exposure = self.exposure(next(iter(chips.values())).geometry)
         read_noise = read_noise_level(self.image, self.first, self.units(self.first).factor)
         return Frame(
@@ -223,7 +180,7 @@ class Reader:
         )
 
     def _open_maps(self, files: ExitStack) -> tuple[list[dict[int, Plane]], dict[int, Plane]]:
-        """Open the flag maps and the error map that lie outside the file, each by chip number."""
+        """Open the masks and the error map that come from outside the file, each keyed by chip."""
 
         def opened(option: str, given: Map) -> dict[int, Plane]:
             return files.enter_context(open_map(option, given, self.science, self.options.channel))
@@ -237,14 +194,14 @@ class Reader:
             flag_maps.append({n: replace(p, name="DQ", label=path.name) for n, p in planes})
         if self.options.mask is not None:
             flag_maps.append(opened("mask", self.options.mask))
-        for option, given in self.options.noise_maps.items():  # There is at most one.
+        for option, given in self.options.noise_maps.items():  # At most one is given.
             error_map = opened(option, given)
         return flag_maps, error_map
 
     def _read_chip(
         self, number: int, error_map: Plane | None, flag_planes: list[Plane], dq: Array | None
     ) -> tuple[Image, str]:
-        """Read one chip, and say why it is blank if it is. Its flags are also copied to `dq`."""
+        """Read a chip and copy its flags to `dq`. Also return the reason if it is blank, or ""."""
         plane, camera, blank = self.science[number], self.setup.camera, ""
         units, cards = self.units(plane), self.image.cards(plane)
         data = _read_data(plane, units.factor)
@@ -286,7 +243,7 @@ class Reader:
     def _apply_flags(
         self, number: int, plane: Plane, data: Array, mask: Array, dq: Array | None
     ) -> Flagged:
-        """Add a plane of flags to a chip's `mask` and `dq`, and return the pixels it masked."""
+        """Add a plane of flags to `mask` and `dq`, and return the brightest pixels it masked."""
         camera = self.setup.camera if plane.name == "DQ" else None
         meanings = flag_meanings(Cards(self.cards | plane.cards), camera)
         flagged, warning = mask_flagged(mask, data, plane, meanings, self.options.usable_bits)
@@ -297,14 +254,14 @@ class Reader:
         return flagged
 
     def _find_flag_file(self) -> Path | None:
-        """Find the file beside the image in which its camera keeps the flags, as WFPC2 does."""
+        """Find the separate DQ file that cameras such as WFPC2 store next to the image."""
         camera, path = self.setup.camera, self.image.path
         if camera is None or camera.flag_file is None or self.setup.resampled:
             return None
         found = find_sibling(path, *camera.flag_file) if path else None
         if found is None and self.options.mask is None:
             self.notes.append(
-                f"there is no {camera.flag_file[1]} file beside it, so bad pixels are not flagged"
+                f"no {camera.flag_file[1]} file is next to the image, so bad pixels are not flagged"
             )
         return found
 

@@ -1,13 +1,13 @@
-"""What became of a candidate for a star, or of a target of `measure`."""
+"""The status codes of candidate stars and of photometry targets."""
 
 from enum import StrEnum
 
-# A column of this type holds any status.
+# A NumPy string dtype that is wide enough for every status.
 STATUS_DTYPE = "U16"
 
 
 class Status(StrEnum):
-    """The `status` of a row. `docs/checking.md` and `docs/measuring.md` give the meanings."""
+    """The values of a `status` column, explained in `docs/checking.md` and `docs/measuring.md`."""
 
     OK = "ok"
     FAINT = "faint"

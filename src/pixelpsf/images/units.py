@@ -1,4 +1,4 @@
-"""The unit of an image's values, and its gain and saturation level as the header states them."""
+"""Reading an image's unit, gain and saturation level from its header and the options."""
 
 import re
 from dataclasses import dataclass
@@ -12,33 +12,23 @@ _DETECTOR_UNIT = re.compile(
     r"(?P<rate>/s|/sec|/second|s-1|s\^-1|persecond)?"
 )
 _GAIN_CARDS = ("EFFGAIN", "EGAIN", "GAIN", "ESO DET OUT1 CONAD")
-# A CMOS camera's GAIN is the setting of its amplifier: a whole number, and mostly above this.
+# An integer GAIN above this is taken as a CMOS amplifier setting, not as electrons per count.
 _MIN_GAIN_SETTING = 10
 _SATURATION_CARDS = ("SATURATE", "SATLEVEL", "SATURATN")
 
 
 @dataclass(frozen=True)
 class Units:
-    """How a file's values become those of the results.
+    """The conversion from a file's stored pixel values to the unit of the results."""
 
-    Attributes
-    ----------
-    name : str
-        Of the data as returned, which are `factor` times the stored values.
-    gain : float or None
-        Electrons for one unit of the returned data.
-    certain : bool
-        Whether `gain` follows from the unit and options, and is not only a card's claim.
-    """
-
-    name: str
+    name: str  # The unit of the converted data, which are `factor` times the stored values.
     factor: float = 1.0
-    gain: float | None = None
-    certain: bool = False
+    gain: float | None = None  # Electrons per unit of the converted data.
+    certain: bool = False  # Whether `gain` follows from BUNIT or options, not just a GAIN card.
 
 
 def parse_unit(unit: str) -> tuple[str, bool]:
-    """Parse a BUNIT into "electrons", "counts" or "other", and whether it is per second."""
+    """Classify a BUNIT as "electrons", "counts" or "other", and return whether it is a rate."""
     match = _DETECTOR_UNIT.fullmatch(unit.lower().replace(" ", ""))
     if match is None:
         return "other", False
@@ -46,23 +36,10 @@ def parse_unit(unit: str) -> tuple[str, bool]:
 
 
 def read_units(cards: Cards, setup: Setup, options: Calibration, has_errors: bool) -> Units:
-    """Choose a chip's unit: electrons per second where both are known, and else its own.
+    """Choose a chip's unit: electrons per second if it can be converted, or else the stored unit.
 
-    Parameters
-    ----------
-    cards : Cards
-        The chip's header.
-    setup : Setup
-        How the image was taken.
-    options : Calibration
-        What the user stated.
-    has_errors : bool
-        Whether the file has an ERR extension, which with an exposure time implies electrons.
-
-    Returns
-    -------
-    Units
-        The conversion from the stored values.
+    `has_errors` says that the file has an ERR extension. If BUNIT is missing, an ERR extension
+    together with an exposure time implies electrons.
     """
     stated = str(cards.get("BUNIT", "")).strip()
     unit = stated or _implied_unit(cards, setup, options, has_errors)
@@ -83,25 +60,25 @@ def read_units(cards: Cards, setup: Setup, options: Calibration, has_errors: boo
 
 
 def _implied_unit(cards: Cards, setup: Setup, options: Calibration, has_errors: bool) -> str:
-    """Infer the unit of an image that has no BUNIT; "" if nothing tells it."""
+    """Infer the unit of an image that has no BUNIT. Return "" if it cannot be inferred."""
     if setup.camera is None:
         in_electrons = options.read_noise is not None or (has_errors and setup.time)
         return "ELECTRONS" if in_electrons else ""
     unit = setup.camera.unit
-    if unit and setup.resampled:  # Drizzle writes rates unless it is told not to.
+    if unit and setup.resampled:  # Drizzle writes count rates by default.
         return unit.removesuffix("/S") + ("" if cards.text("D001OUUN") == "COUNTS" else "/S")
     return unit
 
 
 def _header_gain(cards: Cards, setup: Setup) -> float | None:
-    """Electrons per count by GAIN or the like, unless that is an amplifier's setting."""
+    """Return electrons per count from the gain keywords, skipping a CMOS amplifier setting."""
     gain = cards.positive("GAIN") or 0.0
     is_setting = gain.is_integer() and gain > _MIN_GAIN_SETTING and not setup.resampled
     return cards.positive(*(key for key in _GAIN_CARDS if key != "GAIN" or not is_setting))
 
 
 def _camera_gain(cards: Cards, setup: Setup) -> float | None:
-    """Electrons per count, for a known camera whose calibrated frames are in counts."""
+    """Return electrons per count for a known camera whose calibrated frames are in counts."""
     if setup.camera is None:
         return None
     if setup.camera.counts_photons:
@@ -110,7 +87,7 @@ def _camera_gain(cards: Cards, setup: Setup) -> float | None:
 
 
 def read_saturation(cards: Cards, setup: Setup, options: Calibration, units: Units) -> float | None:
-    """The level in the data's unit above which pixels are not trusted; None if none is stated."""
+    """Return the saturation level in the data's unit, from options, header or camera, or None."""
     gain, camera = units.gain if units.certain else None, setup.camera
     if options.saturation is not None:
         return options.saturation / (gain or 1)
@@ -124,5 +101,5 @@ def read_saturation(cards: Cards, setup: Setup, options: Calibration, units: Uni
     electrons = camera.saturation
     if camera.max_counts and (camera_gain := options.gain or _camera_gain(cards, setup)):
         electrons = min(electrons, camera.max_counts * camera_gain)
-    # A frame cleaned of cosmic rays is the sum of several exposures.
+    # A cosmic-ray-rejected frame is the sum of NCOMBINE exposures, so it saturates higher.
     return electrons * (cards.positive("NCOMBINE") or 1) / gain

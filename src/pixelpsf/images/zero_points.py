@@ -1,4 +1,4 @@
-"""Photometric zero points, from the units and keywords that pipelines write."""
+"""Reading photometric zero points from the units and keywords that pipelines write."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,48 +14,29 @@ from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import Reader
 from pixelpsf.images.units import parse_unit
 
-# Zero points for the values as they are stored, whatever the exposure time.
+# Keywords whose zero point applies directly to the stored values, with no exposure-time scaling.
 _ZERO_POINT_CARDS = ("MAGZERO", "MAGZP", "PHOTZP", "MAG_ZP")
-_NANOMAGGY = 22.5  # The AB magnitude of one.
-# In magnitudes: more than rounding, or one calibration's change to the next, would explain.
+_NANOMAGGY = 22.5  # The AB magnitude of one nanomaggy.
+# Warn if zero points differ by more magnitudes than this, which rounding or recalibration allows.
 _MAX_DISAGREEMENT = 0.05
 
 
 @dataclass(frozen=True)
 class ZeroPoint:
-    """The magnitude of a total flux of one, in the unit of the data as read.
-
-    Attributes
-    ----------
-    system : str
-        "AB", or what the header calls it, or "unstated"; "none" if there is no zero point.
-    note : str
-        What the header's other zero points say, if they disagree.
-    """
+    """The magnitude of a source whose total flux is 1, in the unit of the data after reading."""
 
     magnitude: float = np.nan
-    system: str = "none"
-    note: str = ""
+    system: str = "none"  # "AB", the header's system or "unstated"; "none" without a zero point.
+    note: str = ""  # A warning if the header's zero points disagree.
 
 
 def zero_points(
     image: ImageFile, chips: dict[int, Geometry], options: Calibration
 ) -> dict[int, ZeroPoint]:
-    """Read each chip's photometric zero point.
+    """Read each chip's zero point, defined by `magnitude = zero point - 2.5 log10(flux)`.
 
-    Parameters
-    ----------
-    image : ImageFile
-        The open file.
-    chips : dict[int, Geometry]
-        By chip number. A surface brightness needs their pixels' area.
-    options : Calibration
-        With which the data were read.
-
-    Returns
-    -------
-    dict[int, ZeroPoint]
-        For `magnitude = zero point - 2.5 log10(flux)`, with the flux in the data's unit as read.
+    The flux is in the unit of the data as read with `options`. `chips` supplies the pixel areas,
+    which are needed if the image is a surface brightness.
     """
     reader, points = Reader(image, options), {}
     for number, plane in reader.science.items():
@@ -67,20 +48,7 @@ def zero_points(
 
 
 def stores_rates(cards: Cards, setup: Setup) -> bool:
-    """Tell whether an image's stored values do not grow with the exposure time.
-
-    Parameters
-    ----------
-    cards : Cards
-        Its header.
-    setup : Setup
-        How it was taken.
-
-    Returns
-    -------
-    bool
-        True for rates and physical units, and False for counts or electrons.
-    """
+    """Return True if the stored values are rates or physical units, not accumulated counts."""
     if unit := cards.text("BUNIT"):
         kind, per_second = parse_unit(unit)
         return per_second or kind == "other"
@@ -94,24 +62,24 @@ def _magnitudes(ratio: float) -> float:
 
 
 def _ab_zero_point(jansky: float) -> ZeroPoint:
-    """The zero point of data of which one unit is this many jansky."""
+    """Return the AB zero point of data in which one unit equals `jansky` Jy."""
     return ZeroPoint(float((jansky * units.Jy).to_value(units.ABmag)), "AB")
 
 
 def _disagreement_note(stated: dict[str, ZeroPoint]) -> str:
-    """Word a note if a header's zero points, given by keyword, disagree; else ""."""
+    """Return a warning if the zero points, keyed by header keyword, disagree, or else ""."""
     if not stated or np.ptp([point.magnitude for point in stated.values()]) <= _MAX_DISAGREEMENT:
         return ""
     each = ", ".join(f"{point.magnitude:.2f} by {key}" for key, point in stated.items())
-    return f"the header's zero points disagree: one stored unit is {each}; the first is used"
+    return f"the header's zero points disagree: {each}; the first is used"
 
 
 def _stated_zero_points(
     cards: Cards, setup: Setup, geometry: Geometry
 ) -> Iterator[tuple[str, ZeroPoint]]:
-    """Yield each keyword that gives a zero point for the stored values, the most trusted first.
+    """Yield (keyword, zero point of the stored values) pairs, the most reliable first.
 
-    That is a physical unit, as images that were rescaled often keep their older cards.
+    A physical BUNIT comes first, because rescaled images often keep outdated zero-point keywords.
     """
     if jansky := _jansky_of_unit(cards, geometry):
         yield "BUNIT", _ab_zero_point(jansky)
@@ -125,16 +93,16 @@ def _stated_zero_points(
     if flux := cards.positive("FLUXMAG0"):
         yield "FLUXMAG0", ZeroPoint(_magnitudes(flux), system)
     for key in _ZERO_POINT_CARDS:
-        # The LSST and HSC pipelines write MAGZERO_NOBJ beside a MAGZERO that is for one second.
+        # The LSST and HSC pipelines, identified by MAGZERO_NOBJ, give MAGZERO for a 1 s exposure.
         time = seconds if f"{key}_NOBJ" in cards else 1.0
-        if time and (magnitude := cards.positive(key)):  # -99 and the like are placeholders.
+        if time and (magnitude := cards.positive(key)):  # Skip placeholders such as -99.
             yield key, ZeroPoint(magnitude + _magnitudes(time), system)
-    if not seconds:  # The rest are for one second.
+    if not seconds:  # The remaining keywords refer to count rates, so need the exposure time.
         return
-    # Las Cumbres' other pipelines name themselves, and may mean the whole exposure.
+    # Las Cumbres pipelines other than BANZAI set L1ZPSRC, and their L1ZP may refer to total counts.
     if (magnitude := cards.positive("L1ZP")) and cards.text("L1ZPSRC") in ("", "BANZAI"):
         yield "L1ZP", ZeroPoint(magnitude + _magnitudes(seconds), system)
-    # CASU's pipelines give it at the zenith. Without EXTINCT it may be anything.
+    # CASU pipelines give MAGZPT at the zenith. Without EXTINCT, the keyword's meaning is unknown.
     magnitude, extinction = cards.positive("MAGZPT"), cards.number("EXTINCT")
     airmass = cards.positive("AIRMASS", "AMSTART", "ESO TEL AIRM START")
     if magnitude and extinction is not None and airmass:
@@ -143,7 +111,7 @@ def _stated_zero_points(
 
 
 def _jansky_of_unit(cards: Cards, geometry: Geometry) -> float | None:
-    """Jansky per stored unit, if BUNIT is a flux density or a surface brightness."""
+    """Return jansky per stored unit, if BUNIT is a flux density or a surface brightness."""
     name = str(cards.get("BUNIT", "")).strip()
     unit = units.Unit("MJy/sr" if name.upper() == "MJY/SR" else name, parse_strict="silent")
     if isinstance(unit, units.UnrecognizedUnit):
@@ -155,9 +123,10 @@ def _jansky_of_unit(cards: Cards, geometry: Geometry) -> float | None:
 
 
 def _solid_angle(cards: Cards, geometry: Geometry) -> float | None:
-    """Steradians in the pixel whose `pixel_area` is one.
+    """Return the solid angle, in steradians, of the nominal pixel (whose `pixel_area` is 1).
 
-    PIXAR_SR is that only with its AREA map. Alone it is an average, and often another grid's.
+    With a WCS, PIXAR_SR is used only if the file has an AREA map. Otherwise that keyword is only an
+    average, and often refers to another pixel grid.
     """
     stated = cards.positive("PIXAR_SR")
     if geometry.wcs is None or (stated and geometry.nominal_scale):
@@ -166,10 +135,10 @@ def _solid_angle(cards: Cards, geometry: Geometry) -> float | None:
 
 
 def _jansky_of_rate(cards: Cards) -> tuple[str, float] | None:
-    """The keyword that gives the jansky of one stored unit per second, and that value."""
-    # UVIS's PHOTFLAM serves both chips only once FLUXCORR has scaled one to the other.
-    own, scaled = f"PHTFLAM{cards.text('CCDCHIP')}", cards.text("FLUXCORR") in ("", "COMPLETE")
-    key = own if cards.positive(own) and not scaled else "PHOTFLAM"
+    """Return the flux calibration keyword and its value in Jy per (stored unit per second)."""
+    # For WFC3/UVIS, PHOTFLAM applies to both chips only after FLUXCORR has put them on one scale.
+    chip_key, scaled = f"PHTFLAM{cards.text('CCDCHIP')}", cards.text("FLUXCORR") in ("", "COMPLETE")
+    key = chip_key if cards.positive(chip_key) and not scaled else "PHOTFLAM"
     per_wavelength, pivot = cards.positive(key), cards.positive("PHOTPLAM")
     if per_wavelength and pivot:
         density = per_wavelength * units.erg / units.s / units.cm**2 / units.AA
