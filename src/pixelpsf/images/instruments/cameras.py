@@ -7,8 +7,8 @@
 - Units, gain keywords and the c1m file of WFPC2, STIS and NICMOS: `wfpc2Data.py`, `stisData.py`
   and `nicmosData.py` of drizzlepac.
 - Saturated ramps of WFC3/IR: the ramp fit of calwf3, in hstcal.
-- PCTECORR and file name suffixes: STScI's pages *About CALACS* and *ACS/WFC File Suffixes*, and real
-  headers.
+- PCTECORR and file name suffixes: STScI's pages *About CALACS* and *ACS/WFC File Suffixes*, and
+  real headers.
 - STIS saturation: the STIS Instrument Handbook, section 7.2.
 - JWST flags: `dqflags.py` of stdatamodels, and the release notes of jwst 0.18.3.
 - Pixel scales and angles to V3: the aperture files of pysiaf 0.29; for ACS and WFC3, real headers.
