@@ -64,7 +64,7 @@ def test_psfex_recovers_a_psf_that_changes_linearly(rng):
         return replace(cutout, data=cutout.data + 1e5 * hit, mask=hit)
 
     stars = [star(int(x), int(y)) for x, y in rng.uniform(20, (4000, 2000), (40, 2))]
-    # Just enough samples for the radius of 10 pixels.
+    # The model has just enough samples to cover the normalisation radius of 10 pixels.
     model = run_psfex(stars, analytic_psf(), 10, 1, {"PSF_SIZE": "91,91"})
     for x in (600, 3400):
         assert model(2, x, 1000)[64, 64] == pytest.approx(truth(x)[64, 64], rel=0.04)
@@ -76,6 +76,6 @@ def test_psfex_recovers_a_psf_that_changes_linearly(rng):
 @needs_psfex
 def test_psfex_says_when_it_accepts_no_star(rng):
     faint, _ = simulate_star(analytic_psf(), 500, rng)
-    # Its diagnostic fit of an empty model of the full size takes seconds.
+    # Use a small model: at full size, the diagnostic fit that PSFEx runs takes seconds.
     with pytest.raises(InputError, match="accepted no star"):
         run_psfex([faint], analytic_psf(), 10, 1, {"PSF_SIZE": "25,25"})

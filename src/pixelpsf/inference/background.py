@@ -1,7 +1,8 @@
-"""Light under a star besides a flat sky: a smooth background, or a confusion of faint sources.
+"""Models of the light under a star besides a flat sky: a smooth background, or faint sources.
 
-Each kind is a stack of images with normal weights. It joins a likelihood's nuisance basis, at the
-amplitude with the most evidence, if it raises the evidence enough.
+Each model is a set of basis images whose weights have a Gaussian prior, with the amplitude that
+maximises the Bayesian evidence. If a model raises the evidence enough, its images are added to the
+likelihood's nuisance basis and so are marginalised.
 """
 
 from collections.abc import Sequence
@@ -15,18 +16,18 @@ from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.rendering import fading_weights
 
-# The log evidence that a background must add. Wings that are a little unlike the prior's can earn
-# several units, and those belong to the PSF.
+# The minimum gain in log evidence for accepting a smooth background. PSF wings that differ slightly
+# from the prior can give a gain of several units, and must not be absorbed by the background.
 _BACKGROUND_LOG_ODDS = 8.0
-# The same for confusion. That is an excess of nearly three sigma, so one under `_SCREENING_SIGMA`
-# is not worth fitting.
+# The minimum gain in log evidence for accepting confusion by faint sources. It corresponds to
+# nearly 3 sigma of excess residual power, so an excess below `_SCREENING_SIGMA` is not fitted.
 _CONFUSION_LOG_ODDS, _SCREENING_SIGMA = 4.0, 1.0
-# In cutout sides: the correlation lengths of a slope, a broad nebula and a fine one; and the scale
-# length of a galaxy.
+# The correlation lengths of the slope, broad-nebula and fine-nebula backgrounds, and the scale
+# length of the galaxy background, all in units of the cutout's side.
 _CORRELATION_LENGTHS, _GALAXY_LENGTH = (4, 0.25, 0.15), 0.375
-# Weaker modes only take time: fractions of the leading one's variance along an axis, and its RMS.
+# For speed, drop background modes below these fractions of the strongest one's variance and RMS.
 _MIN_AXIS_VARIANCE, _MIN_MODE_RMS = 1e-5, 5e-3
-# Confusion is a square grid of sources; this many are two pixels apart in a cutout of 32.
+# Confusion by faint sources is modelled as a square grid with this many sources per cutout side.
 _SOURCES_PER_SIDE = 16
 
 
@@ -34,20 +35,9 @@ _SOURCES_PER_SIDE = 16
 def smooth_field_basis(size: int, length: float) -> Array:
     """Build a basis for a smooth Gaussian random field that is zero at the central pixel.
 
-    The field sums three with squared-exponential kernels, at 1, 2 and 4 times `length`. Their
-    amplitudes grow in proportion to that scale, as a galaxy's structure does.
-
-    Parameters
-    ----------
-    size : int
-        The cutout's side, in pixels.
-    length : float
-        The shortest correlation length, in pixels.
-
-    Returns
-    -------
-    ndarray
-        Orthogonal images (k, size, size) with unit normal weights, strongest first.
+    The field is a sum of three fields with squared-exponential kernels, whose correlation lengths
+    are 1, 2 and 4 times `length` (in pixels). Their amplitudes are proportional to those lengths,
+    as in a galaxy. Return orthogonal images (k, size, size) with N(0, 1) weights, strongest first.
     """
     axis, parts = np.arange(size), []
     for scale in length * 2.0 ** np.arange(3):
@@ -64,18 +54,10 @@ def smooth_field_basis(size: int, length: float) -> Array:
 
 @cache
 def background_bases(size: int) -> tuple[Array, ...]:
-    """Build the bases of the four kinds of smooth background.
+    """Build the bases of four smooth backgrounds: slope, broad nebula, fine nebula and galaxy.
 
-    Parameters
-    ----------
-    size : int
-        The cutout's side, in pixels.
-
-    Returns
-    -------
-    tuple of ndarray
-        Images (k, size, size) with unit normal weights: of a slope, a broad nebula, a fine nebula,
-        and a galaxy, which is an exponential disc with the fine nebula's structure.
+    Each basis is a stack of images (k, size, size) whose weights are standard normal. The galaxy is
+    an exponential disc modulated by the fine nebula's random field.
     """
     slope, broad, fine = (
         smooth_field_basis(size, length * size) for length in _CORRELATION_LENGTHS
@@ -85,83 +67,66 @@ def background_bases(size: int) -> tuple[Array, ...]:
     return slope, broad, fine, np.concatenate([disc * fine, [rms * (disc - 1)]])
 
 
-def with_background(problem: LinearProblem, quick: LinearProblem) -> Likelihood:
-    """Marginalise the smooth background that a star's pixels favour, if there is one.
+def with_background(problem: LinearProblem, screening: LinearProblem) -> Likelihood:
+    """Return the star's likelihood, with a smooth background marginalised if one is detected.
 
-    Confusion is marginalised first, if it explains the pixels better still.
-
-    Parameters
-    ----------
-    problem : LinearProblem
-        The star's, on a flat sky.
-    quick : LinearProblem
-        The same with few modes, which screens out most stars cheaply.
-
-    Returns
-    -------
-    Likelihood
-        With a nuisance basis; or the problem's own, if the sky is flat.
+    `problem` assumes a flat sky, and its likelihood is returned unchanged if there is no detection.
+    `screening` is the same problem with fewer PSF modes, which rules out a background cheaply for
+    most stars. If confusion by faint sources has a higher evidence than any smooth background, the
+    confusion is marginalised first and the backgrounds are tested again.
     """
     likelihood, prior = problem.likelihood, problem.prior
-    # A background whose structure is no wider than the star could stand in for it.
+    # Skip backgrounds whose correlation length is below the PSF's FWHM: they could mimic the star.
     lengths = np.append(_CORRELATION_LENGTHS, _CORRELATION_LENGTHS[-1]) * prior.cutout_size
-    kinds = background_bases(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
-    # More modes leave a background less to explain, and the finest kind can mimic the others.
-    if not kinds or quick.fit_extra_light(kinds[-1])[1] < _BACKGROUND_LOG_ODDS / 2:
+    bases = background_bases(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
+    # The screening tests only the finest background, which can mimic the others. A star that fails
+    # it would also fail with more PSF modes, which leave smaller residuals.
+    if not bases or screening.fit_extra_light(bases[-1])[1] < _BACKGROUND_LOG_ODDS / 2:
         return likelihood
-    judge = problem.truncated if problem.truncated.has_enough_modes else problem
-    log_odds, background = _best_of(kinds, judge)
+    tested = problem.truncated if problem.truncated.has_enough_modes else problem
+    log_odds, background = _select_basis(bases, tested)
     if log_odds < _BACKGROUND_LOG_ODDS:
         return likelihood
-    # To fit many faint sources, a background would grow until it could stand in for the star.
-    confusion_log_odds, sources = _best_of([_source_grid(problem)], judge)
+    # In a crowded field a smooth background would need so large an amplitude that it could absorb
+    # the star, so compare it with a model of faint sources.
+    confusion_log_odds, sources = _select_basis([_source_grid(problem)], tested)
     if confusion_log_odds > log_odds:
         likelihood = likelihood.with_nuisance(sources)
         confused = LinearProblem.around(likelihood, prior, problem.psf, problem.parameters)
-        log_odds, background = _best_of(kinds, confused.truncated)
+        log_odds, background = _select_basis(bases, confused.truncated)
     return likelihood if log_odds < _BACKGROUND_LOG_ODDS else likelihood.with_nuisance(background)
 
 
 def with_confusion(problem: LinearProblem) -> Likelihood:
-    """Marginalise faint sources that no mask or fit removed, if a star's pixels show them.
+    """Return the star's likelihood, with undetected faint sources marginalised if there are any.
 
-    In a crowded field they would otherwise pass for changes of the PSF from star to star.
-
-    Parameters
-    ----------
-    problem : LinearProblem
-        The star's.
-
-    Returns
-    -------
-    Likelihood
-        With a grid of sources in its nuisance basis; or the problem's own, if it needs none or
-        has one already.
+    In a crowded field, such sources would otherwise be mistaken for star-to-star PSF variation. The
+    likelihood is unchanged if the evidence does not favour them or if it already has them.
     """
     likelihood, basis = problem.likelihood, problem.likelihood.nuisance_basis
     if basis is not None and len(basis) >= _SOURCES_PER_SIDE**2:
         return likelihood
     sources = _source_grid(problem)
-    for judge in dict.fromkeys([problem.truncated, problem]):
-        variance, log_odds = judge.fit_extra_light(sources, _SCREENING_SIGMA)
+    for tested in dict.fromkeys([problem.truncated, problem]):
+        variance, log_odds = tested.fit_extra_light(sources, _SCREENING_SIGMA)
         if log_odds < _CONFUSION_LOG_ODDS:
             return likelihood
     return likelihood.with_nuisance(np.sqrt(variance) * sources)
 
 
 def _source_grid(problem: LinearProblem) -> Array:
-    """Render stars of unit flux (k, size, size), on a grid that covers the cutout."""
+    """Render images (k, size, size) of unit-flux stars on a grid that covers the cutout."""
     psf_grid = problem.prior.psf_grid
     size = psf_grid.cutout_size
     step = size // _SOURCES_PER_SIDE
-    # The sources lie whole pixels apart, so each is a window on one image of twice the size.
+    # The sources are whole pixels apart, so each is a slice of one double-size image of the PSF.
     weights = fading_weights(np.arange(2 * size - step) - (size - step + 0.5), (0,), psf_grid)[0]
     windows = sliding_window_view(weights @ problem.psf @ weights.T, (size, size))
     return windows[::step, ::step].reshape(-1, size, size)
 
 
-def _best_of(kinds: Sequence[Array], problem: LinearProblem) -> tuple[float, Array]:
-    """Return the most log evidence that any kind of light adds, and its images at that size."""
-    variances, log_odds = zip(*map(problem.fit_extra_light, kinds), strict=True)
+def _select_basis(bases: Sequence[Array], problem: LinearProblem) -> tuple[float, Array]:
+    """Return the log-evidence gain of the best basis, and its images at the fitted amplitude."""
+    variances, log_odds = zip(*map(problem.fit_extra_light, bases), strict=True)
     best = int(np.argmax(log_odds))
-    return log_odds[best], np.sqrt(variances[best]) * kinds[best]
+    return log_odds[best], np.sqrt(variances[best]) * bases[best]

@@ -1,4 +1,4 @@
-"""The usual fits of one star: with a known PSF, with a Moffat profile, and in an aperture."""
+"""Conventional measurements of one star: a fixed-PSF fit, a Moffat fit and aperture photometry."""
 
 from dataclasses import dataclass, field
 
@@ -12,23 +12,20 @@ from pixelpsf.inference.likelihood import Likelihood, formal_errors
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.rendering import moffat_pixels, render
 
-# Where a fit starts: a scale length in FWHM, and an index for heavy wings.
+# Initial Moffat parameters: the scale length alpha in FWHM, and an index beta with heavy wings.
 _FIRST_ALPHA, _FIRST_BETA = 0.6, 2.2
-# From well within a pixel to a cutout's side; and from a flux that is just finite to a Gaussian.
+# Bounds of the Moffat fit. Alpha, in pixels, runs from well below a pixel to a cutout's side. Beta
+# runs from a profile whose total flux is barely finite to a nearly Gaussian one.
 _ALPHA_BOUNDS, _BETA_BOUNDS = (0.2, 30), (1.01, 30)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One method's result for one star.
+    """The result of measuring one star with one method.
 
-    Attributes
-    ----------
-    values, errors : dict
-        `x` and `y` in 0-based pixels of the chip's array, `flux`, `sky` and any of the method's own
-        parameters; and the formal errors of those that have one.
-    model, psf : ndarray or None
-        The expected data (size, size) and the PSF (128, 128). Aperture photometry has neither.
+    `values` holds `x` and `y` in 0-based pixels of the chip's array, `flux`, `sky` and any further
+    parameters of the method. `errors` holds the formal errors that are available. `model` is the
+    expected data (size, size) and `psf` is (128, 128); both are None for aperture photometry.
     """
 
     values: dict[str, float]
@@ -37,10 +34,10 @@ class Fit:
     psf: Array | None = None
 
 
-def fit_result(
+def _build_fit(
     likelihood: Likelihood, values: Array, errors: Array, model: Array, psf: Array
 ) -> Fit:
-    """Build a `Fit` from (dx, dy, flux, sky), which a Moffat profile's (alpha, beta) may follow."""
+    """Build a `Fit` from (dx, dy, flux, sky), optionally followed by Moffat (alpha, beta)."""
     names = ("x", "y", "flux", "sky", "alpha", "beta")[: len(values)]
     values = np.concatenate([values[:2] + likelihood.cutout.centre, values[2:]])
     named_values = dict(zip(names, values.tolist(), strict=True))
@@ -49,44 +46,19 @@ def fit_result(
 
 
 def fit_fixed_psf(likelihood: Likelihood, psf: Array) -> Fit:
-    """Fit a star's position, flux and sky with a PSF that is taken as known.
-
-    Parameters
-    ----------
-    likelihood : Likelihood
-        Of the star.
-    psf : ndarray
-        (128, 128), indexed [y, x].
-
-    Returns
-    -------
-    Fit
-        Its errors leave out the PSF's.
-    """
+    """Fit a star's position, flux and sky with a fixed PSF. Errors omit the PSF's uncertainty."""
     parameters = likelihood.fit(psf)
     errors, model = likelihood.errors(psf, parameters), likelihood.model(psf, parameters)
-    return fit_result(likelihood, parameters, errors, model, psf)
+    return _build_fit(likelihood, parameters, errors, model, psf)
 
 
 def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) -> Fit:
-    """Fit a star's position, flux and sky, with the `alpha` and `beta` of a Moffat profile.
+    """Fit a star's position, flux and sky, and the `alpha` and `beta` of a Moffat profile.
 
-    Parameters
-    ----------
-    likelihood : Likelihood
-        Of the star.
-    norm_radius : float
-        The flux is that within this many pixels.
-    fwhm : float
-        A first guess, in pixels.
-
-    Returns
-    -------
-    Fit
-        With `alpha` and `beta` among its values and errors.
+    The flux is measured within `norm_radius` pixels. `fwhm` is an initial guess, in pixels.
     """
     psf_grid, shift, cutout = likelihood.psf_grid, likelihood.max_shift, likelihood.cutout
-    # The solver's tolerances are absolute, and images come in any unit.
+    # Fit flux and sky in units of the pixel noise, because the solver's tolerances are absolute.
     unit = np.sqrt(np.median(cutout.variance[cutout.good]))
     units = np.array([1, 1, unit, unit, 1, 1])
 
@@ -112,32 +84,18 @@ def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) ->
     )
     values, errors = solution.x * units, formal_errors(solution.jac) * units
     psf = psf_grid.normalise(sampled(*values[4:]), norm_radius)
-    return fit_result(likelihood, values, errors, model(solution.x) + cutout.neighbours, psf)
+    return _build_fit(likelihood, values, errors, model(solution.x) + cutout.neighbours, psf)
 
 
 def fit_aperture(cutout: Cutout, x: float, y: float, radius: float, psf: Array) -> Fit:
-    """Measure a star's flux in a circular aperture. Masked pixels are lost, as in the paper.
+    """Measure a star's flux in a circular aperture of `radius` pixels.
 
-    The sky is the mean of the cutout outside the aperture, less the star's own wings there. Without
-    that, the flux would differ from the other methods' by a convention.
-
-    Parameters
-    ----------
-    cutout : Cutout
-        The star's pixels.
-    x, y : float
-        The aperture's centre, in 0-based pixels of the chip's array.
-    radius : float
-        In pixels.
-    psf : ndarray
-        (128, 128) with unit flux within that radius, which gives the wings.
-
-    Returns
-    -------
-    Fit
-        With an error for the flux alone, and no model.
+    `x` and `y` are 0-based pixels of the chip's array. Flux in masked pixels is not recovered, as
+    in Stone et al. The sky is the mean of the cutout outside the aperture, minus the star's wings
+    as predicted by `psf` (128, 128), which has unit flux within `radius`. Without that correction
+    the flux would be offset from the other methods' fluxes. Only the flux has an error.
     """
-    from photutils.aperture import CircularAnnulus, CircularAperture  # It is slow to import.
+    from photutils.aperture import CircularAnnulus, CircularAperture  # Slow to import.
 
     dx, dy = x - cutout.centre[0], y - cutout.centre[1]
     psf_grid, shape = cutout.psf_grid, cutout.data.shape

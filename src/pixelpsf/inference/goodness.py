@@ -1,4 +1,4 @@
-"""How well a model fits a cutout. Every method is scored by this one function."""
+"""Goodness-of-fit statistics for a model of a cutout, shared by all methods of fitting a star."""
 
 import numpy as np
 from scipy import special, stats
@@ -8,41 +8,18 @@ from pixelpsf.psf.grid import Array
 
 
 def normalised_residuals(cutout: Cutout, models: Array) -> Array:
-    """Compute `(data - model) / error` at each pixel.
-
-    Parameters
-    ----------
-    cutout : Cutout
-        The star's pixels.
-    models : ndarray
-        The expected data (..., size, size).
-
-    Returns
-    -------
-    ndarray
-        (..., size, size), with NaN at masked pixels.
-    """
+    """Return `(data - model) / error` for models (..., size, size), with NaN at masked pixels."""
     return (np.where(cutout.good, cutout.data, np.nan) - models) * cutout.inverse_error
 
 
 def goodness(cutout: Cutout, models: Array) -> dict[str, float]:
-    """Compute the fit statistics of a model of a cutout, or of posterior draws of one.
+    """Compute fit statistics for one model (size, size) or for posterior draws (n, size, size).
 
-    They are averaged over the draws, since a draw should fit to the noise where the mean overfits.
-
-    Parameters
-    ----------
-    cutout : Cutout
-        The star's pixels.
-    models : ndarray
-        The expected data: (size, size), or draws (n, size, size).
-
-    Returns
-    -------
-    dict
-        `chi2`, `n_pixels` and `log_likelihood` over the unmasked pixels; `chi2_central` and
-        `n_central` over the central ninth; and `ks_p`, the Kolmogorov-Smirnov p-value of the
-        central residuals against a unit normal, for the median statistic of the draws.
+    The statistics are averaged over the draws, because each draw should fit at the noise level
+    whereas the mean of the draws overfits. `chi2`, `n_pixels` and `log_likelihood` cover all
+    unmasked pixels, and `chi2_central` and `n_central` the central ninth of the cutout. `ks_p` is
+    the Kolmogorov-Smirnov p-value of the central residuals against a standard normal, computed from
+    the median KS statistic of the draws.
     """
     residuals = normalised_residuals(cutout, models.reshape(-1, *models.shape[-2:]))
     unmasked, central = (

@@ -11,14 +11,15 @@ from pixelpsf.numerics.caching import cached_property
 from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.psf.rendering import render_grid, star_jacobian, star_model
 
-# A fit needs this many unmasked pixels in the cutout's central ninth.
+# The minimum number of unmasked pixels in the central ninth of a cutout for a star to be fitted.
 MIN_CENTRAL_PIXELS = 20
-# In pixels at 4x: the bound on a star's offset, and the sigma of the prior that keeps the faintest
-# stars' offsets well posed. Flux and sky have flat priors.
+# The maximum offset of a star from the cutout's centre, and the sigma of a Gaussian prior on that
+# offset, which keeps fits of faint stars well posed. Both are in pixels at 4x oversampling, and
+# scale with the cutout's size. Flux and sky have flat priors.
 MAX_SHIFT, POSITION_PRIOR_SIGMA = 3.0, 1.5
-# A fit ends when a step promises less than this fraction of the chi-square, or after this many.
+# The convergence threshold on a fit's fractional decrease of chi-square, and its maximum steps.
 _TOLERANCE, _MAX_STEPS = 1e-7, 30
-# Marquardt's damping: the least while steps succeed, and the least after one has failed.
+# The minimum Levenberg-Marquardt damping after a successful step, and after a failed step.
 _MIN_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
 
 
@@ -26,21 +27,12 @@ _MIN_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
 class Likelihood:
     """The density `N(data | flux * F(psf, dx, dy) + sky + neighbours, noise)` of unmasked pixels.
 
-    In its methods, `psf` is (..., 128, 128), indexed [y, x], and `parameters` (..., 4) are
-    (dx, dy, flux, sky): the offset in pixels from the cutout's central pixel, and two values in the
-    data's unit.
-
-    Attributes
-    ----------
-    cutout : Cutout
-        The star's pixels and their noise.
-    operator : str
-        `F`, which is "cubic" or "bilinear16"; see `psf.rendering.render`.
-    debias_sky : bool
-        Whether to undo the bias of the sky that a variance from the observed counts causes.
-    nuisance_basis : ndarray or None
-        Images (k, size, size) of light under the star, with unit normal weights. They are
-        marginalised by adding their covariance to the noise's.
+    In all methods, `psf` is (..., 128, 128), indexed [y, x], and `parameters` (..., 4) are
+    (dx, dy, flux, sky). The offsets are in pixels from the cutout's central pixel, and flux and sky
+    are in the data's unit. `operator` selects the rendering `F`; see `psf.rendering.render`.
+    `debias_sky` corrects the sky for the bias caused by variances estimated from the observed
+    counts. `nuisance_basis` holds images (k, size, size) of extra light with standard normal
+    weights, which are marginalised by adding their covariance to the noise covariance.
     """
 
     cutout: Cutout
@@ -63,20 +55,20 @@ class Likelihood:
 
     @property
     def max_shift(self) -> float:
-        """The bound on `dx` and `dy`, in pixels."""
+        """The maximum absolute value of the star's offsets `dx` and `dy`, in pixels."""
         return MAX_SHIFT * self.psf_grid.coarseness
 
     @cached_property
     def _position_prior(self) -> Array:
-        """The rows (2, 4) that turn the parameters into the position prior's whitened residuals."""
+        """The matrix (2, 4) from (dx, dy, flux, sky) to the position prior's whitened residuals."""
         return np.eye(2, 4) / (POSITION_PRIOR_SIGMA * self.psf_grid.coarseness)
 
     @cached_property
     def _nuisance_factors(self) -> tuple[Array, Array, Array]:
-        """The whitened nuisance basis `A`; `L^-1`, where `L L^T = I + A A^T`; and `K`.
+        """The matrices `(A, L^-1, K)` that are used to marginalise the nuisance basis.
 
-        `I - A^T K A`, with `K = L^-T (L + I)^-1`, is a square root of the inverse of the covariance
-        `I + A^T A` (Andrews 1968).
+        `A` is the whitened basis, `L L^T = I + A A^T`, and `K = L^-T (L + I)^-1`. Then
+        `I - A^T K A` is a square root of the inverse of the covariance `I + A^T A` (Andrews 1968).
         """
         assert self.nuisance_basis is not None
         whitened = self.cutout.whiten(self.nuisance_basis).astype(float)
@@ -87,7 +79,7 @@ class Likelihood:
 
     @cached_property
     def target(self) -> Array:
-        """The pixels that `flux * F(psf) + sky` is fitted to."""
+        """The image that `flux * F(psf) + sky` is fitted to: the data minus the neighbours."""
         return self.cutout.light + (self.cutout.weighting_bias if self.debias_sky else 0)
 
     @cached_property
@@ -95,22 +87,14 @@ class Likelihood:
         return self.whiten(self.target)
 
     def with_nuisance(self, images: Array) -> "Likelihood":
-        """Return a copy that also marginalises images (k, size, size) with unit normal weights."""
+        """Return a copy with images (k, size, size) appended to the marginalised nuisance basis."""
         existing = [] if self.nuisance_basis is None else [self.nuisance_basis]
         return replace(self, nuisance_basis=np.concatenate([*existing, images]))
 
     def whiten(self, images: Array) -> Array:
-        """Transform images so that the noise, with any nuisance light, has unit covariance.
+        """Whiten images (..., size, size) into vectors (..., pixels) over the unmasked pixels.
 
-        Parameters
-        ----------
-        images : ndarray
-            (..., size, size), in the data's unit.
-
-        Returns
-        -------
-        ndarray
-            (..., pixels), over the unmasked pixels.
+        After this transform, the noise plus any nuisance light has unit covariance.
         """
         vectors = self.cutout.whiten(images)
         if self.nuisance_basis is None or not len(self.nuisance_basis):
@@ -120,20 +104,20 @@ class Likelihood:
         return vectors - vectors @ whitened.T @ gain @ whitened
 
     def star(self, psf: Array, parameters: Array) -> Array:
-        """Render `flux * F(psf) + sky`, (..., size, size)."""
+        """Render the star and the sky, `flux * F(psf) + sky`, as images (..., size, size)."""
         return star_model(psf, parameters, self.operator, self.psf_grid)
 
     def model(self, psf: Array, parameters: Array) -> Array:
-        """Render the expected data (..., size, size), which also has the neighbours' light."""
+        """Render the expected data (..., size, size): the star, the sky and the neighbours."""
         return self.star(psf, parameters) + self.cutout.neighbours
 
     def residuals(self, psf: Array, parameters: Array) -> Array:
-        """Return the pixels' whitened residuals, then the position prior's: (..., pixels + 2)."""
+        """Return the whitened residuals (..., pixels + 2) of the pixels and the position prior."""
         pixels = self.whiten(self.target - self.star(psf, parameters))
         return np.concatenate([pixels, -parameters @ self._position_prior.T], -1)
 
     def residuals_and_jacobian(self, psf: Array, parameters: Array) -> tuple[Array, Array]:
-        """Return `residuals`, and minus their Jacobian in the parameters (..., pixels + 2, 4)."""
+        """Return the whitened residuals, and the whitened model's Jacobian (..., pixels + 2, 4)."""
         images = star_jacobian(psf, parameters, self.operator, self.psf_grid)
         columns = self.whiten(np.moveaxis(images, -1, -3))
         # The model is linear in the flux and the sky.
@@ -144,7 +128,7 @@ class Likelihood:
         return residuals, np.concatenate([columns, prior], -1).mT
 
     def initial_parameters(self, psf: Array) -> Array:
-        """Find a first (dx, dy, flux, sky) by a matched filter, on a 5x5 grid of offsets."""
+        """Estimate (dx, dy, flux, sky) with a matched filter on a 5x5 grid of offsets."""
         steps = np.mgrid[-2:3, -2:3].reshape(2, -1)
         dx, dy = steps * self.psf_grid.coarseness
         stars = self.whiten(render_grid(psf, np.unique(dx), self.psf_grid))
@@ -158,21 +142,10 @@ class Likelihood:
         return np.array([dx[best], dy[best], flux, data_level - flux * star_levels[best]])
 
     def fit(self, psf: Array, start: Array | None = None, tolerance: float = _TOLERANCE) -> Array:
-        """Fit position, flux and sky for a fixed PSF, by bounded Levenberg-Marquardt steps.
+        """Return the most probable (dx, dy, flux, sky) for one fixed PSF, by Levenberg-Marquardt.
 
-        Parameters
-        ----------
-        psf : ndarray
-            (128, 128), indexed [y, x].
-        start : ndarray, optional
-            A first (dx, dy, flux, sky). By default that of `initial_parameters`.
-        tolerance : float
-            The fit ends when a step promises less than this fraction of the chi-square.
-
-        Returns
-        -------
-        ndarray
-            The most probable (dx, dy, flux, sky), with the offsets within `max_shift`.
+        The offsets are bounded by `max_shift`. `start` defaults to `initial_parameters`. The fit
+        stops when the predicted fractional decrease of chi-square is below `tolerance`.
         """
         limits = np.array([self.max_shift, self.max_shift, np.inf, np.inf])
         psf, damping = np.asarray(psf, np.float64), _MIN_DAMPING
@@ -198,7 +171,7 @@ class Likelihood:
         return best
 
     def fit_unweighted(self, psf: Array, parameters: Array) -> Array:
-        """Fit flux and sky again with equal weights, so that the core decides them."""
+        """Refit flux and sky with equal pixel weights, so that the star's core sets the flux."""
         star = self.star(psf, np.array([*parameters[:2], 1, 0]))[self.cutout.good]
         return np.array([*parameters[:2], *np.polyfit(star, self.target[self.cutout.good], 1)])
 
@@ -207,34 +180,23 @@ class Likelihood:
         return formal_errors(self.residuals_and_jacobian(psf, parameters)[1])
 
     def draw_parameters(self, psfs: Array, start: Array, noise: Array) -> Array:
-        """Draw the parameters given each PSF, from the Laplace approximation of their posterior.
+        """Draw (dx, dy, flux, sky) for each of n PSFs, using the Laplace approximation.
 
-        Parameters
-        ----------
-        psfs : ndarray
-            (n, 128, 128).
-        start : ndarray
-            (dx, dy, flux, sky), near every PSF's best fit.
-        noise : ndarray
-            Unit normals (n, 4).
-
-        Returns
-        -------
-        ndarray
-            (n, 4) of (dx, dy, flux, sky).
+        `start` (4,) must be near the best fit for every PSF. `noise` (n, 4) is standard normal.
         """
         psfs = psfs.astype(np.float64)
         parameters = np.tile(start, (len(psfs), 1))
-        for kick in (0, noise):  # One Gauss-Newton step to the mode, and one that also draws.
+        # The first Gauss-Newton step moves to the mode, and the second adds the random scatter.
+        for deviates in (0, noise):
             residuals, jacobian = self.residuals_and_jacobian(psfs, parameters)
             q, r = np.linalg.qr(jacobian)
             step = np.einsum("npk,np->nk", q, residuals)
-            step += kick * np.sign(np.diagonal(r, axis1=1, axis2=2))
+            step += deviates * np.sign(np.diagonal(r, axis1=1, axis2=2))
             parameters = parameters + np.linalg.solve(r, step[..., None])[..., 0]
         return parameters
 
     def draw_nuisance(self, psfs: Array, parameters: Array, noise: Array) -> Array:
-        """Draw the light under the star (n, size, size) for each PSF, from unit normals (n, k)."""
+        """Draw the background (n, size, size) for each PSF. `noise` (n, k) is standard normal."""
         assert self.nuisance_basis is not None
         whitened, inverse, _ = self._nuisance_factors
         projections = self.cutout.whiten(self.target - self.star(psfs, parameters)) @ whitened.T
@@ -242,6 +204,6 @@ class Likelihood:
 
 
 def formal_errors(jacobian: Array) -> Array:
-    """Return `sqrt(diag((J^T J)^-1))` of a whitened Jacobian, whatever its columns' sizes."""
+    """Return the errors `sqrt(diag((J^T J)^-1))`, scaling the columns of `J` for stability."""
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-150)
     return np.linalg.norm(np.linalg.pinv(jacobian / norms), axis=1) / norms

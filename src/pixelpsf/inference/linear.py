@@ -1,4 +1,4 @@
-"""A star's likelihood as a linear-Gaussian problem in the coefficients of the prior's base."""
+"""A star's likelihood as a linear-Gaussian problem in the coefficients of the prior's PSF modes."""
 
 from dataclasses import dataclass, replace
 
@@ -20,36 +20,23 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.rendering import axis_matrix
 
-# This many leading modes carry all that moves a star's flux and position.
+# The number of leading PSF modes that affect a star's fitted flux and position appreciably.
 LEADING_RANK = 96
-# More modes add nothing if, over this many last ones, the data's precision is below this fraction
-# of the prior's.
+# A problem has enough PSF modes if the ratio of data precision to prior precision, averaged over
+# the last `_N_LAST_MODES` modes, is below `_NEGLIGIBLE_PRECISION`.
 _N_LAST_MODES, _NEGLIGIBLE_PRECISION = 16, 0.5
-# Trial variances of extra light's strongest shape, over the noise's: from unseen to above any star.
+# The grid of trial variances for the strongest mode of a background or other extra light, in units
+# of the noise variance. It runs from undetectable to brighter than any star.
 _TRIAL_VARIANCES = np.logspace(-2, 9, 45)
 
 
 def max_evidence_variance(normal: Array, projections: Array) -> tuple[float, float, Array]:
     """Find the `v` that maximises the evidence of `y = A w + unit noise`, with `w ~ N(0, v I)`.
 
-    With the eigenvalues `s` of `A^T A`, and `b = A^T y` in its eigenbasis, the log evidence over
-    that of `v = 0` is `sum(v b² / (1 + v s) - log(1 + v s)) / 2`. It is maximised on a grid.
-
-    Parameters
-    ----------
-    normal : ndarray
-        `A^T A`, (k, k).
-    projections : ndarray
-        `A^T y`, (k,).
-
-    Returns
-    -------
-    variance : float
-        The best `v`.
-    log_odds : float
-        How much it raises the log evidence.
-    weights : ndarray
-        (k,), the posterior mean of `w`.
+    `normal` is `A^T A` (k, k) and `projections` is `A^T y` (k,). With the eigenvalues `s` of
+    `A^T A`, and `b = A^T y` in its eigenbasis, the gain in log evidence relative to `v = 0` is
+    `sum(v b² / (1 + v s) - log(1 + v s)) / 2`, which is maximised on a grid. Return the best `v`,
+    its gain in log evidence, and the posterior mean of `w`.
     """
     eigenvalues, axes = np.linalg.eigh(normal)
     b, variances = projections @ axes, _TRIAL_VARIANCES[:, None] / eigenvalues[-1]
@@ -61,35 +48,23 @@ def max_evidence_variance(normal: Array, projections: Array) -> tuple[float, flo
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """The problem `data = design @ c + unit noise`, where `PSF = mean + scale * U c`.
+    """One star's linear model `data = design @ c + unit noise`, where `PSF = mean + scale * U c`.
 
-    The star's model is linearised in (dx, dy, flux, sky). Projecting those four columns of its
-    Jacobian out of `design` and `data` marginalises them. Vectors have an entry for each unmasked
-    pixel, and then two for the prior on the position. Make one with `around`.
-
-    Attributes
-    ----------
-    psf, parameters : ndarray
-        The PSF (128, 128) and the (dx, dy, flux, sky) about which it is linearised.
-    rank : int
-        How many of the base's leading modes `c` has.
-    data : Tensor
-        (pixels + 2,), the whitened residuals of the base's mean PSF.
-    marginalised : Tensor
-        (pixels + 2, 4), an orthonormal basis of the columns that are projected out.
-    rows, columns : Tensor
-        `flux * Ry` (size, 128) and `Rx.T` (128, size), which render a PSF on the pixels.
+    `U` holds the first `rank` modes of the prior's Gaussian base. The star's model is linearised in
+    (dx, dy, flux, sky), and these four parameters are marginalised by projecting their Jacobian
+    columns out of `design` and `data`. Data vectors have one entry per unmasked pixel, followed by
+    two for the position prior. Construct an instance with `around`.
     """
 
     likelihood: Likelihood
     prior: Prior
-    psf: Array
-    parameters: Array
+    psf: Array  # The PSF (128, 128) at the linearisation point.
+    parameters: Array  # (dx, dy, flux, sky) at the linearisation point.
     rank: int
-    data: Tensor
-    marginalised: Tensor
-    rows: Tensor
-    columns: Tensor
+    data: Tensor  # The whitened residuals (pixels + 2,) of the prior's mean PSF.
+    marginalised: Tensor  # An orthonormal basis (pixels + 2, 4) of the Jacobian columns.
+    rows: Tensor  # `flux * Ry` (size, 128). A PSF is rendered as `rows @ psf @ columns`.
+    columns: Tensor  # `Rx.T` (128, size), which interpolates a PSF onto the pixels along x.
 
     @classmethod
     def around(
@@ -100,26 +75,7 @@ class LinearProblem:
         parameters: Array,
         rank: int | None = None,
     ) -> "LinearProblem":
-        """Linearise a star's likelihood.
-
-        Parameters
-        ----------
-        likelihood : Likelihood
-            Of the star.
-        prior : Prior
-            Its base gives the modes and their variances.
-        psf : ndarray
-            (128, 128), indexed [y, x], at which the Jacobian is taken.
-        parameters : ndarray
-            (dx, dy, flux, sky), likewise.
-        rank : int, optional
-            The most modes to use. By default all.
-
-        Returns
-        -------
-        LinearProblem
-            Its `design` is rendered only when it is first needed.
-        """
+        """Linearise a likelihood about `psf` and `parameters`, with at most `rank` PSF modes."""
 
         def tensor(array: Array) -> Tensor:
             return torch.from_numpy(array).to(prior.device)
@@ -135,23 +91,23 @@ class LinearProblem:
 
     @cached_property
     def truncated(self) -> "LinearProblem":
-        """The same problem with only the leading modes, if that is much quicker to solve."""
+        """A faster copy with `LEADING_RANK` modes, or this problem if its rank is already low."""
         return replace(self, rank=LEADING_RANK) if self.rank > 2 * LEADING_RANK else self
 
     @property
     def has_enough_modes(self) -> bool:
-        """Whether the data hardly constrain the last modes, so that more would add nothing."""
+        """Whether the data constrain the last PSF modes so weakly that no more are needed."""
         relative_precision = self.information.diagonal() * self.variances
         return bool(relative_precision[-_N_LAST_MODES:].mean() < _NEGLIGIBLE_PRECISION)
 
     @property
     def variances(self) -> Tensor:
-        """The prior variances of `c`, (rank,)."""
+        """The prior variances (rank,) of the mode coefficients `c`."""
         return self.prior.base.variances[: self.rank].double()
 
     @cached_property
     def design(self) -> Tensor:
-        """What a unit of each coefficient adds to `data`, (pixels + 2, rank)."""
+        """The design matrix (pixels + 2, rank): the whitened pixel response of each PSF mode."""
         return self.observe(self.prior.mode_images[: self.rank]).double().T
 
     @cached_property
@@ -161,37 +117,28 @@ class LinearProblem:
 
     @cached_property
     def gradient(self) -> Tensor:
-        """The log likelihood's gradient at `c = 0`, (rank,)."""
+        """The gradient (rank,) of the log likelihood with respect to the coefficients, at zero."""
         return self.data @ self.design
 
     @cached_property
     def cholesky(self) -> Tensor:
-        """The lower Cholesky factor of the posterior precision of `c`, under the Gaussian base."""
+        """The lower Cholesky factor of the coefficients' posterior precision (Gaussian prior)."""
         return cholesky(self.information + torch.diag(1 / self.variances))
 
     @cached_property
     def mean(self) -> Tensor:
-        """The posterior mean of `c` under the Gaussian base, (rank,)."""
+        """The posterior mean (rank,) of the mode coefficients under the prior's Gaussian base."""
         return torch.cholesky_solve(self.gradient[:, None], self.cholesky)[:, 0]
 
     def draw(self, noise: Tensor) -> Tensor:
-        """Turn unit normals (n, rank) into exact posterior draws of `c` under the Gaussian base."""
+        """Map standard normals (n, rank) to coefficients from the exact Gaussian posterior."""
         return (self.mean + divide_by_lower(self.cholesky, noise.double())).float()
 
     def observe(self, changes: Tensor, profiles: Tensor | None = None) -> Tensor:
-        """Find what changes of the PSF add to `data`.
+        """Return the change (n, pixels + 2) in the whitened data for each change of the PSF.
 
-        Parameters
-        ----------
-        changes : Tensor
-            Images (n, 128, 128); or, with `profiles`, their coefficients (n, f, f).
-        profiles : Tensor, optional
-            (f, 128). Each image is then `profiles.T @ change @ profiles`.
-
-        Returns
-        -------
-        Tensor
-            (n, pixels + 2).
+        `changes` holds images (n, 128, 128). If `profiles` (f, 128) is given, `changes` instead
+        holds coefficients (n, f, f), and each image is `profiles.T @ change @ profiles`.
         """
         rows, columns = self.rows, self.columns
         if profiles is not None:
@@ -199,24 +146,14 @@ class LinearProblem:
         return self._observe_pixels(rows @ product(changes, columns))
 
     def beyond(self, psf: Array) -> Tensor:
-        """Return `data` as the residuals of this PSF (128, 128), in place of the base's mean."""
+        """Return whitened residuals like `data`, but of `psf` (128, 128), not the prior's mean."""
         expected = torch.from_numpy(psf).float().to(self.prior.device)
         return self.data - self.observe(expected - self.prior.base.mean)
 
     def log_evidence(self, centres: Tensor, scale: float) -> Tensor:
-        """Find the log evidence of priors `c ~ N(centre, scale² variances)`, up to a constant.
+        """Return the log evidence (k,) for each of k priors `c ~ N(centre, scale² variances)`.
 
-        Parameters
-        ----------
-        centres : Tensor
-            (k, rank), the priors' means.
-        scale : float
-            Their width, over the base's.
-
-        Returns
-        -------
-        Tensor
-            (k,). The constant depends on neither argument.
+        `centres` is (k, rank). A constant that depends on neither argument is omitted.
         """
         variances = scale**2 * self.variances
         gradients = self.gradient - product(centres.double(), self.information)
@@ -226,25 +163,14 @@ class LinearProblem:
         return (at_centres + explained - variances.log().sum()) / 2 - root.diagonal().log().sum()
 
     def fit_extra_light(self, images: Array, min_sigma: float = -np.inf) -> tuple[float, float]:
-        """Fit the variance of the normal weights of extra light, with the PSF marginalised.
+        """Fit the variance of the Gaussian weights of images (k, size, size) of extra light.
 
-        Parameters
-        ----------
-        images : ndarray
-            (k, size, size), on the cutout's pixels.
-        min_sigma : float
-            If the residuals' power along the images is fewer standard deviations than this above
-            that of noise, the fit is skipped and both results are zero.
-
-        Returns
-        -------
-        variance : float
-            That with the most evidence.
-        log_odds : float
-            How much it raises the log evidence.
+        Return the variance that maximises the evidence, with the PSF marginalised, and the gain in
+        log evidence. If the residual power along the images exceeds that of pure noise by less than
+        `min_sigma` standard deviations, skip the fit and return zeros.
         """
         added = self._observe_pixels(torch.from_numpy(images).to(self.data.device))
-        # The part of the images that a change of the PSF could explain as well.
+        # `absorbed` is the part of the extra light that is degenerate with a change of the PSF.
         absorbed = divide_by_upper(self.cholesky, product(added, self.design))
         normal = gram(added) - gram(absorbed)
         projections = added @ (self.data - self.design @ self.mean)
@@ -253,12 +179,13 @@ class LinearProblem:
         return max_evidence_variance(normal.cpu().numpy(), projections.cpu().numpy())[:2]
 
     def mahalanobis_excess(self) -> float:
-        """Return the squared Mahalanobis distance of `mean` from the base, as a z-score.
+        """Return a z-score for how far the posterior mean PSF lies from the prior's mean.
 
-        It is in standard deviations above what the base expects for a star with these errors.
+        The score is the excess of the squared Mahalanobis distance, in standard deviations, over
+        the value that the prior's Gaussian base predicts for a star with the same pixel errors.
         """
         prior_precision = 1 / self.variances
-        # A factor is far better conditioned than its matrix, so single precision will do.
+        # Single precision suffices: a Cholesky factor is far better conditioned than its matrix.
         covariance = inverse_from((self.cholesky / prior_precision.sqrt()[:, None]).float())
         resolution = torch.eye(self.rank).to(prior_precision) - covariance
         expected, variance = resolution.trace().clamp(min=1e-12), 2 * resolution.square().sum()
@@ -268,9 +195,9 @@ class LinearProblem:
         return float((ratio - 1 + ratio_variance) / ratio_variance.clamp(min=1e-12).sqrt())
 
     def _observe_pixels(self, images: Tensor) -> Tensor:
-        """Find what images (n, size, size) of extra light add to `data`, in their own dtype."""
+        """Whiten images (n, size, size) and project out (dx, dy, flux, sky), keeping the dtype."""
         pixels = torch.from_numpy(self.likelihood.whiten(images.cpu().numpy()))
-        # The position prior's two rows are zero.
+        # The last two entries, which belong to the position prior, stay zero.
         whitened = images.new_zeros(*images.shape[:-2], len(self.data))
         whitened[..., :-2] = pixels
         rows, basis = whitened.view(-1, len(self.data)), self.marginalised.to(whitened)

@@ -1,4 +1,4 @@
-"""Finding the PSF, position, flux and sky about which a star's likelihood is linearised."""
+"""The fit of the PSF, position, flux and sky about which a star's likelihood is linearised."""
 
 from dataclasses import replace
 
@@ -13,34 +13,23 @@ from pixelpsf.inference.samplers import Sampler
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 
-# The weighted fit's flux is a bad start if it is this fraction, and this many of its standard
-# errors, from the unweighted fit's.
+# The weighted fit is rejected as a starting point if its flux differs from the unweighted fit's
+# flux by more than this fraction plus this many standard errors.
 _BAD_START_FRACTION, _BAD_START_SIGMA = 0.2, 10
-# Cycles end once the second-order terms of the last step are below this fraction of the noise.
+# The alternating fit of the PSF and the star stops when the second-order terms of its last step are
+# below this fraction of the noise.
 _CYCLE_TOLERANCE = 0.1
-# Of the chi-square. It can be loose, since these fits give only a point to linearise about.
+# The fractional chi-square tolerance of the fits of position, flux and sky. It can be loose,
+# because these fits only provide the linearisation point.
 _FIT_TOLERANCE = 1e-3
 
 
 def linearise(cutout: Cutout, prior: Prior, sampler: Sampler) -> LinearProblem:
-    """Linearise a star's likelihood about its best fit, with any background marginalised.
+    """Linearise a star's likelihood about its best fit, using all of the prior's PSF modes.
 
-    The point of linearisation is kept on the cutout, so that the star's own draws and the field
-    find it only once.
-
-    Parameters
-    ----------
-    cutout : Cutout
-        The star's pixels, of the prior's `cutout_size`.
-    prior : Prior
-        Its Gaussian base regularises the PSF.
-    sampler : Sampler
-        Gives the operator and the number of cycles. "paper" keeps the paper's constant sky.
-
-    Returns
-    -------
-    LinearProblem
-        In all of the base's coefficients.
+    Any detected background is marginalised, except with the "paper" sampler, which keeps the
+    constant sky of Stone et al. The linearisation point is cached on the cutout, so that the
+    single-star posterior and the fit across the frame share one computation.
     """
     likelihood, key = sampler.likelihood(cutout), (sampler, prior.sha256)
     if prior.sha256 and key in cutout.linearisations:
@@ -61,30 +50,11 @@ def linearise(cutout: Cutout, prior: Prior, sampler: Sampler) -> LinearProblem:
 def fit_in_cycles(
     likelihood: Likelihood, prior: Prior, cycles: int, start: Array | None = None
 ) -> tuple[Array, Array, LinearProblem | None]:
-    """Fit (dx, dy, flux, sky) and the PSF in turn, beginning with the prior's mean PSF.
+    """Alternately fit (dx, dy, flux, sky) and the PSF, starting from the prior's mean PSF.
 
-    Where the paper's cycles take a draw of the PSF, these take its posterior mean under the
-    Gaussian base, which cannot drift.
-
-    Parameters
-    ----------
-    likelihood : Likelihood
-        Of the star.
-    prior : Prior
-        Only its Gaussian base is used.
-    cycles : int
-        The most updates of the PSF.
-    start : ndarray, optional
-        A first (dx, dy, flux, sky).
-
-    Returns
-    -------
-    psf : ndarray
-        (128, 128), indexed [y, x].
-    parameters : ndarray
-        (dx, dy, flux, sky) for that PSF.
-    problem : LinearProblem or None
-        That of the last cycle, if there was one.
+    The PSF is updated at most `cycles` times. Stone et al. update it with a posterior draw; this
+    function uses the posterior mean under the prior's Gaussian base, which cannot drift. Return the
+    PSF (128, 128), its (dx, dy, flux, sky), and the last cycle's linear problem, if any.
     """
     if likelihood.psf_grid != prior.psf_grid:
         raise InputError(
@@ -93,8 +63,9 @@ def fit_in_cycles(
         )
     psf, problem = prior.mean_psf, None
     parameters, rank = likelihood.fit(psf, start, _FIT_TOLERANCE), LEADING_RANK
-    # A bright star's many wing pixels can outweigh its core. If they are unlike the mean's, the
-    # flux is then too far off to linearise about, and only all of the modes can mend the wings.
+    # A bright star's many wing pixels can outweigh its core. If the wings differ from the mean
+    # PSF's, the weighted flux is too biased to linearise about. In that case start from the
+    # unweighted fit, and use all modes, because the leading modes cannot correct the wings.
     unweighted = likelihood.fit_unweighted(psf, parameters)
     excess = abs(unweighted[2] - parameters[2]) - _BAD_START_FRACTION * abs(unweighted[2])
     if cycles and excess > 0 and excess > _BAD_START_SIGMA * likelihood.errors(psf, parameters)[2]:

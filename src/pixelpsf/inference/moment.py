@@ -1,9 +1,9 @@
-"""The `moment` sampler: diffusion in the base's coefficients, conditioned in closed form.
+"""The `moment` sampler: diffusion over PSF mode coefficients, conditioned in closed form.
 
-Its prior may be a mixture, with a component for each template and each of a few scales, since a
-Gaussian base knows nothing of single templates. A PSF's coefficients are then
-`sqrt(1 - t²) template + t c`, where `t` is the component's scale and `c` a draw of the prior. That
-draw has the templates' own scatter, so the two parts add in quadrature.
+A Gaussian prior does not represent individual templates, so the prior may be a mixture with one
+component for each pair of a template and a scale `t`. The coefficients of a PSF are then
+`sqrt(1 - t²) template + t c`, where `c` is a draw from the prior. The weights add in quadrature
+because `c` has the same scatter as the templates.
 """
 
 from typing import NamedTuple
@@ -19,65 +19,53 @@ from pixelpsf.numerics.threads import has_bfloat16
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import PSF_SIZE
 
-# Widths t of a mixture's components, over the prior's. Each is as likely as the others.
+# The widths t of the mixture components, relative to the prior's width. All have equal weight.
 _MIXTURE_SCALES = (0.25, 0.4, 0.65, 1.0, 1.5)
-# Draws that pass through the network together; more would only take memory.
+# The number of draws per network call. Larger batches use more memory and are no faster.
 BATCH_SIZE = 32
-# While the data outweigh the prior by less than this, single precision errs by under a thousandth.
+# Single precision is used while the ratio of data precision to prior precision, summed over the
+# modes, is below this limit. The rounding error is then below 0.1%.
 _MAX_FLOAT32_CONDITION = 1e4
-# The network takes most of the time, so it is not called where less of its output would be kept.
+# Network calls dominate the run time, so a noise level is skipped if conditioning on the data would
+# retain less than this fraction of the network's estimate.
 _MIN_KEPT_FRACTION = 1 / 3
-# A network that sees no image is so cheap that it gets this many times as many noise levels.
+# The factor on the number of noise levels for an MLP, which is much cheaper to call than a U-Net.
 _MLP_LEVELS_FACTOR = 4
-# Far from all that it was trained on, a network can diverge. A sound correction is about as large
-# as the Wiener filter's error, and never this many times that.
+# A network can diverge on inputs unlike its training set. Its correction is normally about as large
+# as the Wiener filter's error, and is rejected if it is this many times larger.
 _MAX_CORRECTION = 10
 
 
 class GaussianLikelihood(NamedTuple):
-    """The log likelihood `gradient @ c - c @ information @ c / 2` of the base's coefficients."""
+    """The log likelihood `gradient @ c - c @ information @ c / 2` of PSF mode coefficients `c`."""
 
     information: Tensor
     gradient: Tensor
 
 
 class MixtureComponents(NamedTuple):
-    """The components of n draws: their `centres` (n, rank) and `scales` (n,)."""
+    """The mixture component assigned to each of n draws: `centres` (n, rank) and `scales` (n,)."""
 
     centres: Tensor
     scales: Tensor
 
     @classmethod
     def single(cls, prior: Prior, n: int) -> "MixtureComponents":
-        """Give n draws the one component of a prior that is no mixture: centre 0 and scale 1."""
+        """Return components for n draws from a prior without a mixture: centre 0 and scale 1."""
         centres = torch.zeros(n, prior.base.rank, device=prior.device)
         return cls(centres, torch.ones_like(centres[:, 0]))
 
     def apply(self, coefficients: Tensor) -> Tensor:
-        """Shift and scale draws (n, rank) of the prior into draws of the components."""
+        """Shift and scale coefficients (n, rank) by the centre and scale of their components."""
         return self.centres + self.scales[:, None] * coefficients
 
 
 def draw_components(
     prior: Prior, problem: LinearProblem | None, n: int, random: RandomGenerator
 ) -> MixtureComponents:
-    """Draw mixture components in proportion to their evidence under the Gaussian base.
+    """Draw n mixture components in proportion to their evidence under the prior's Gaussian base.
 
-    Parameters
-    ----------
-    prior : Prior
-        It is a mixture if it is `placed` and has a grid of templates.
-    problem : LinearProblem or None
-        The star's. With None, all components are equally likely.
-    n : int
-        How many to draw.
-    random : RandomGenerator
-        The source of the choices.
-
-    Returns
-    -------
-    MixtureComponents
-        One for each draw.
+    If `problem` is None, all components are equally likely.
     """
     if (templates := prior.field_coefficients) is None or not prior.placed:
         return MixtureComponents.single(prior, n)
@@ -98,44 +86,29 @@ def sample_moment(
     levels: int,
     random: RandomGenerator,
 ) -> Tensor:
-    """Draw from the product of a diffusion prior and a Gaussian likelihood.
+    """Draw from the product of a diffusion prior and a Gaussian likelihood (None for no data).
 
-    A diffusion reveals `w(t) = t c + B(t)`, where `B` is a Brownian motion and `t = sigma^-2`
-    (stochastic localisation; Montanari 2023). Along each principal axis of the likelihood's
-    precision, the data are that very process at the time equal to that precision. Until then `w`
-    is a Brownian bridge to them. After it, `w` steps towards a draw of `c` from the denoiser's
-    Gaussian `N(D(w / t), variances)`, conditioned on what the data have yet to reveal. This is
-    exact for a Gaussian prior; and for any prior, as the steps shrink, if the data are equally
-    precise along every axis.
+    The diffusion is written as stochastic localisation (Montanari 2023): `w(t) = t c + B(t)`, where
+    `c` holds the PSF mode coefficients, `B` is a Brownian motion and `t = sigma^-2`. Along each
+    principal axis of the likelihood's precision, the data are equivalent to observing `w` at the
+    time equal to that precision. Before that time, `w` follows a Brownian bridge to the data.
+    Afterwards, `w` steps towards a draw of `c` from the Gaussian `N(D(w / t), variances)` of the
+    denoiser `D`, conditioned on the part of the data that `w` does not yet contain. The method is
+    exact for a Gaussian prior. It is exact for any prior in the limit of small steps, if the data
+    are equally precise along every axis.
 
-    Parameters
-    ----------
-    prior : Prior
-        Its denoiser is `D`.
-    likelihood : LinearProblem, GaussianLikelihood or None
-        With None, the draws are from the prior.
-    components : MixtureComponents
-        The component of the prior for each of n draws.
-    levels : int
-        How many noise levels span the denoiser's range.
-    random : RandomGenerator
-        The source of noise.
-
-    Returns
-    -------
-    Tensor
-        The base's coefficients (n, rank); or, for a plain score model, standardised PSFs
-        (n, 128, 128).
+    `levels` noise levels span the denoiser's range. The result is coefficients (n, rank), or
+    standardised PSFs (n, 128, 128) if the denoiser acts on whole images (`denoiser.plain`).
     """
     base, scales = prior.base, components.scales.double()
     c = w = torch.zeros_like(components.centres, dtype=torch.float64)
     likelihood = likelihood or GaussianLikelihood(c.new_zeros(base.rank, base.rank), c[0])
-    # In each draw, c is relative to the centre and scale of its component.
+    # The coefficients c of each draw are relative to the centre and scale of its mixture component.
     information = likelihood.information
     gradients = likelihood.gradient - product(components.centres.double(), information)
     gradients *= scales[:, None]
 
-    # The first estimate is from the posterior under the Gaussian base.
+    # Initialise c with a draw from the posterior under the prior's Gaussian base.
     base_precision, unique_scales = 1 / base.variances.double(), scales.unique().tolist()
     informations = {scale: scale**2 * information for scale in unique_scales}
     c = _draw_conditioned(c, base_precision, gradients, informations, scales, random)
@@ -143,7 +116,7 @@ def sample_moment(
     if not sigmas:
         return components.apply(c.float())
 
-    # Along these axes, the data say that w = w_data at time t_data.
+    # Along each principal axis of the precision, the data fix w = w_data at time t_data.
     eigenvalues, axes = torch.linalg.eigh(information)
     t_data, w_data = scales[:, None] ** 2 * eigenvalues.clamp(min=0), gradients @ axes
     plain = _PlainDenoiser(prior, len(c), random) if prior.denoiser.plain else None
@@ -160,23 +133,23 @@ def sample_moment(
         mean, variances = (plain(noisy, sigma), None) if plain else _denoise(prior, noisy, sigma)
         precision = base_precision + t if variances is None else 1 / variances.double().mean(0)
 
-        # Condition on what is left of the data once w has revealed its part.
+        # Condition only on the part of the data that w does not yet contain.
         gradients = ((w_data - w) * (t_data > t)) @ axes.T
         if plain and isinstance(likelihood, LinearProblem):
             gradients -= likelihood.observe(base.scale * plain.outside).double() @ likelihood.design
         for scale in unique_scales:
-            left = scale**2 * eigenvalues - t
-            informations[scale] = gram(axes[:, left > 0] * left[left > 0].sqrt())
+            remaining = scale**2 * eigenvalues - t
+            informations[scale] = gram(axes[:, remaining > 0] * remaining[remaining > 0].sqrt())
         c = _draw_conditioned(mean, precision, gradients, informations, scales, random)
     return base.expand(c.float()) + plain.outside if plain else components.apply(c.float())
 
 
 def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
-    """List falling noise levels, less the first ones at which the data overrule the denoiser.
+    """Return decreasing noise levels, omitting the first ones, at which the data dominate.
 
-    At level sigma, mode i has the Wiener gain `g = v / (v + sigma²)`, and conditioning keeps the
-    fraction `1 / (1 + information[i] g sigma²)` of the denoiser's estimate of it. The last two
-    levels always stay. A Gaussian prior needs none.
+    At level sigma, mode i has the Wiener gain `g = v / (v + sigma²)`, and conditioning on the data
+    retains the fraction `1 / (1 + information[i] g sigma²)` of the denoiser's estimate for that
+    mode. The last two levels are always included. The list is empty if there is no network.
     """
     denoiser, variances = prior.denoiser, prior.base.variances
     if denoiser.network is None and not denoiser.plain:
@@ -201,8 +174,8 @@ def _draw_conditioned(
 ) -> Tensor:
     """Draw each row `c` from `N(mean, 1 / precision) exp(gradient @ c - c @ information @ c / 2)`.
 
-    `means` and `gradients` are (n, rank), and the diagonal `precision` is (rank,). Row i has the
-    information `informations[scales[i]]`.
+    `means` and `gradients` are (n, rank), and `precision` (rank,) is a diagonal. Row i uses the
+    information matrix `informations[scales[i]]`.
     """
     draws, noise = means.to(torch.float64, copy=True), random(*means.shape)
     for scale, information in informations.items():
@@ -217,31 +190,31 @@ def _draw_conditioned(
 
 
 def _denoise(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None]:
-    """Return the denoiser's means (n, rank), and its variances if it predicts them.
+    """Return the denoiser's means (n, rank), and its variances if the network predicts them.
 
-    In a draw where the network diverges, the Wiener filter's stand in for them.
+    For any draw in which the network diverges, the Wiener filter's values are returned instead.
     """
     denoiser, level = prior.denoiser, torch.full((1,), sigma, device=prior.device)
-    # A U-Net only corrects the Wiener filter, so three digits of its output are enough.
-    halved = prior.device.type == "cpu" and has_bfloat16() and denoiser.sees_images
-    with torch.autocast("cpu", torch.bfloat16, enabled=halved):
+    # bfloat16 is precise enough, because the U-Net outputs only a correction to the Wiener filter.
+    use_bfloat16 = prior.device.type == "cpu" and has_bfloat16() and denoiser.sees_images
+    with torch.autocast("cpu", torch.bfloat16, enabled=use_bfloat16):
         batches = [denoiser.moments(batch, level) for batch in noisy.split(BATCH_SIZE)]
     means, variances = zip(*batches, strict=True)
     gain = prior.base.variances / (prior.base.variances + sigma**2)
     mean, wiener, wiener_variance = torch.cat(means), gain * noisy, gain * sigma**2
     limit = _MAX_CORRECTION**2 * (1 + wiener.square() / prior.base.variances).sum(1, keepdim=True)
-    sound = ((mean - wiener).square() / wiener_variance).sum(1, keepdim=True) < limit
+    stable = ((mean - wiener).square() / wiener_variance).sum(1, keepdim=True) < limit
     if variances[0] is None:
-        return mean.where(sound, wiener), None
-    variance = torch.cat(variances).where(sound, wiener_variance)
-    return mean.where(sound, wiener), variance.fmin(_MAX_CORRECTION**2 * wiener_variance)
+        return mean.where(stable, wiener), None
+    variance = torch.cat(variances).where(stable, wiener_variance)
+    return mean.where(stable, wiener), variance.fmin(_MAX_CORRECTION**2 * wiener_variance)
 
 
 class _PlainDenoiser:
-    """A plain score model, as a denoiser of the base's coefficients.
+    """An adapter that lets a score model of whole images denoise PSF mode coefficients.
 
-    Such a model needs whole images. So this diffuses their part outside the base's span too, by
-    ancestral sampling without the data, and keeps its latest estimate as `outside` (n, 128, 128).
+    The model needs complete images, so this class also samples the image component that the modes
+    do not span, by ancestral sampling without the data. `outside` (n, 128, 128) estimates it.
     """
 
     def __init__(self, prior: Prior, n: int, random: RandomGenerator) -> None:
@@ -249,7 +222,7 @@ class _PlainDenoiser:
         self.noisy = self.outside = torch.zeros(n, PSF_SIZE, PSF_SIZE, device=prior.device)
 
     def __call__(self, coefficients: Tensor, sigma: float) -> Tensor:
-        """Denoise coefficients (n, rank), at a lower noise level than the last call's."""
+        """Denoise coefficients (n, rank). `sigma` must decrease from one call to the next."""
         base, kept = self.prior.base, (sigma / self.sigma) ** 2
         x = self.outside + kept * (self.noisy - self.outside)
         x += sigma * (1 - kept) ** 0.5 * self.random(*x.shape)

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from pixelpsf.errors import require_choice, require_range, require_switches
 
 SAMPLERS = ("moment", "gaussian", "paper")
-# "cubic" takes one sample per pixel, since an ePSF already contains the pixel. "bilinear16" is the
-# paper's mean of 16x16 bilinear samples, which applies the pixel a second time.
+# Ways to render a PSF on the pixels. "cubic" takes one spline sample per pixel, because an
+# effective PSF already includes the pixel response. "bilinear16" averages 16x16 bilinear samples,
+# as in Stone et al., which applies the pixel response a second time.
 OPERATORS = ("cubic", "bilinear16")
 BASELINES = ("moffat", "template", "psfex", "aperture")
-# The largest number of draws at one position. It bounds the cost.
+# The maximum number of PSF draws at one position, which limits the time and memory used.
 MAX_DRAWS = 1024
 
 
 @dataclass(frozen=True)
 class SamplerSettings:
-    """The settings of a `Sampler`, which the command can check before it loads torch."""
+    """The settings of a `Sampler`, in a class that can be validated without importing torch."""
 
     name: str = "moment"
     operator: str = "cubic"

@@ -1,4 +1,4 @@
-"""The paper's sampler: a reverse SDE guided by the convolved likelihood (Stone et al.)."""
+"""The sampler of Stone et al.: a reverse-time SDE guided by the convolved likelihood."""
 
 import math
 from collections.abc import Callable
@@ -17,17 +17,19 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import PSF_SIZE, Array
 from pixelpsf.psf.rendering import axis_matrix
 
-# The gradient of a log density at noisy states x and a noise level sigma.
+# A score function: the gradient of a log density, given noisy states x and the noise level sigma.
 Score = Callable[[Tensor, float], Tensor]
 
-# Pure noise stands for the noised posterior only this many times above the prior's own width.
+# The initial noise level, as a multiple of the denoiser's highest level. The SDE starts from pure
+# noise, which approximates the noised posterior only far above the prior's width.
 _FIRST_SIGMA_FACTOR = 10
-# The paper's last noise level, as a fraction of the PSF's peak.
+# The final noise level of the SDE as a fraction of the PSF's peak, as in Stone et al.
 _FINAL_NOISE = 1e-5
-# A Langevin corrector's step is (this * sigma)^2.
+# The step size of a Langevin corrector is (_CORRECTOR_SIZE * sigma)².
 _CORRECTOR_SIZE = 0.1
-# The paper stops training early, since a narrow prior resists the data. A network that was trained
-# to the end is broadened instead: the prior is the geometric mean of its own and its base.
+# The weight of the network's score against the score of the prior's Gaussian base. A narrow prior
+# cannot fit the data, so Stone et al. stop training early. Here a fully trained prior is broadened
+# instead, by taking the geometric mean of its density and the Gaussian's.
 _NETWORK_WEIGHT = 0.5
 
 
@@ -44,8 +46,8 @@ def final_sigma(base: GaussianBase) -> float:
 def _convolved_score(design: Tensor, data: Tensor) -> Score:
     """Build the score of the convolved likelihood, `N(y | A x, I + sigma² A A^T)`.
 
-    This is the paper's guidance (Adam et al. 2022). `design` is `A` (pixels, unknowns) and `data`
-    is `y`, both whitened.
+    This is the guidance term of Stone et al., from Adam et al. (2022). `design` is `A`
+    (pixels, unknowns) and `data` is `y`, both whitened.
     """
     eigenvalues, axes = torch.linalg.eigh(gram(design.double()))
     eigenvalues = eigenvalues.clamp(min=0).float()
@@ -61,8 +63,8 @@ def _convolved_score(design: Tensor, data: Tensor) -> Score:
 def _wiener_score(design: Tensor, data: Tensor, variances: Tensor) -> Score:
     """Build the score of `N(y | A g x, I + A g sigma² A^T)`, for a prior of known `variances`.
 
-    `g = v / (v + sigma²)` is the Wiener gain. So this is exact for a Gaussian prior, and tends to
-    the convolved likelihood where the prior is wide.
+    `g = v / (v + sigma²)` is the Wiener gain for a prior variance `v`. The score is exact for a
+    Gaussian prior, and tends to that of the convolved likelihood as the prior becomes wide.
     """
     design, variances = design.double(), variances.double()
     information, gradient = gram(design.T), data @ design
@@ -77,25 +79,11 @@ def _wiener_score(design: Tensor, data: Tensor, variances: Tensor) -> Score:
 
 
 def guidance_score(prior: Prior, likelihood: Likelihood, parameters: Array) -> Score:
-    """Build the score of a star's likelihood, as a function of the noisy PSF.
+    """Build the score `score(x, sigma)` of a star's likelihood, at fixed (dx, dy, flux, sky).
 
-    It acts on what the denoiser does: the base's coefficients, or a plain score model's images.
-    Were it free to move whole images under a base, it would fit the star with detail that the
-    prior then takes away.
-
-    Parameters
-    ----------
-    prior : Prior
-        Its denoiser decides the form of the guidance.
-    likelihood : Likelihood
-        Of the star.
-    parameters : ndarray
-        (dx, dy, flux, sky), which are held fixed.
-
-    Returns
-    -------
-    callable
-        `score(x, sigma)`, with the shape of `x`.
+    The noisy PSF `x` has the representation that the denoiser uses: PSF mode coefficients, or whole
+    images if `denoiser.plain`. If the guidance acted on whole images under a Gaussian base, it
+    would fit the star with fine detail that the prior then removes.
     """
     base, (dx, dy, flux, _) = prior.base, parameters
     rows, columns = (axis_matrix(d, likelihood.operator, prior.psf_grid) for d in (dy, dx))
@@ -104,7 +92,8 @@ def guidance_score(prior: Prior, likelihood: Likelihood, parameters: Array) -> S
     else:
         images = rows @ prior.mode_images.cpu().numpy() @ columns.T
     design = torch.from_numpy(flux * likelihood.whiten(images)).to(base.mean).flatten(0, -2).T
-    if prior.denoiser.plain and likelihood.operator == "cubic":  # That reads single samples.
+    # The cubic operator reads single samples, so restrict its guidance to the span of the modes.
+    if prior.denoiser.plain and likelihood.operator == "cubic":
         design = base.expand(design).flatten(1)
     residuals = likelihood.residuals(base.mean.cpu().double().numpy(), parameters)[:-2]
     data = torch.from_numpy(residuals).to(prior.device)
@@ -118,23 +107,8 @@ def integrate_sde(
 ) -> Tensor:
     """Integrate the variance-exploding reverse SDE (Song et al. 2021) by Heun's method.
 
-    Parameters
-    ----------
-    score : callable
-        `score(x, sigma)` of the noised target.
-    x : Tensor
-        States (n, ...) at the first noise level.
-    sigmas : list of float
-        Falling noise levels.
-    correctors : int
-        Langevin steps after each level.
-    random : RandomGenerator
-        The source of noise.
-
-    Returns
-    -------
-    Tensor
-        The states at the last level.
+    The states `x` (n, ...) start at the first of the decreasing noise levels `sigmas`, and are
+    returned at the last. Each step is followed by `correctors` Langevin steps.
     """
     for sigma, lower in pairwise(sigmas):
         # With t = log(sigma), dx = 2 sigma^2 score dt + sqrt(2) sigma dW.
@@ -157,28 +131,12 @@ def sample_paper(
     correctors: int,
     random: RandomGenerator,
 ) -> Tensor:
-    """Draw a star's PSFs by following the sum of the prior's and the likelihood's scores.
+    """Draw n PSFs for a star at fixed (dx, dy, flux, sky), by integrating the reverse SDE.
 
-    Parameters
-    ----------
-    prior : Prior
-        Its denoiser `D` gives the score `(D(x) - x) / sigma²`.
-    likelihood : Likelihood
-        Of the star.
-    parameters : ndarray
-        (dx, dy, flux, sky), which are held fixed.
-    n : int
-        How many to draw.
-    steps, correctors : int
-        Heun steps, and Langevin steps after each. A draw takes up to `steps * (2 + correctors)`
-        network calls.
-    random : RandomGenerator
-        The source of noise.
-
-    Returns
-    -------
-    Tensor
-        Standardised PSFs (n, 128, 128), for `GaussianBase.to_psf`.
+    The posterior score is the likelihood's score plus the prior's, `(D(x) - x) / sigma²`, where `D`
+    is the denoiser. Each of the `steps` Heun steps is followed by `correctors` Langevin steps, so a
+    draw takes up to `steps * (2 + correctors)` network calls. The result is standardised PSFs
+    (n, 128, 128), which `GaussianBase.to_psf` converts to PSFs.
     """
     denoiser, guidance = prior.denoiser, guidance_score(prior, likelihood, parameters)
     shape = (PSF_SIZE, PSF_SIZE) if denoiser.plain else (prior.base.rank,)
@@ -188,7 +146,7 @@ def sample_paper(
         if denoiser.plain:
             return (denoiser(x, level) - x) / sigma**2 + guidance(x, sigma)
         prior_score = -x / (prior.base.variances + sigma**2)
-        if sigma >= denoiser.sigma_min:  # The network never saw less noise.
+        if sigma >= denoiser.sigma_min:  # The network was not trained at lower noise levels.
             learned = (denoiser.denoise_coefficients(x, level) - x) / sigma**2
             prior_score = prior_score.lerp(learned, _NETWORK_WEIGHT)
         return prior_score + guidance(x, sigma)

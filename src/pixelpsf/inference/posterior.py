@@ -1,4 +1,4 @@
-"""From one cutout to posterior draws of its PSF, position, flux and sky."""
+"""Posterior draws of one star's PSF, position, flux and sky, and draws of PSFs from a prior."""
 
 from dataclasses import dataclass
 
@@ -16,15 +16,15 @@ from pixelpsf.numerics.threads import inference_context
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 
-# In standard errors of the flux. One that may well be zero says nothing of a PSF.
+# The minimum signal-to-noise ratio of a star. A flux consistent with zero cannot constrain a PSF.
 _MIN_SNR = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Joint draws of one star's PSF, position, flux and sky.
+    """Joint posterior draws of one star's PSF, position, flux and sky.
 
-    Get them from `sample_posterior` or `Results.posterior`.
+    `sample_posterior` and `Results.posterior` return instances of this class.
 
     Attributes
     ----------
@@ -34,16 +34,16 @@ class Posterior:
         Effective PSFs (n, 128, 128), indexed [draw, y, x] and centred on [64, 64]. They have the
         prior's `oversampling`, and unit flux within its `norm_radius`.
     x, y : ndarray
-        (n,) 0-based positions in the chip's array.
+        The star's position in each draw, (n,), in 0-based pixels of the chip's array.
     flux, sky : ndarray
-        (n,) in the unit of the data. The sky is that at the cutout's centre.
+        The star's flux, and the sky level at the cutout's centre: (n,), in the unit of the data.
     model : ndarray
-        (n, size, size), each draw's expected data: star, sky, background and neighbours.
+        The expected data (n, size, size) of each draw: star, sky, background and neighbours.
     surprise : float
-        The PSF's Mahalanobis distance from the prior's Gaussian base, in standard deviations above
-        what is expected.
+        How unusual the PSF is under the Gaussian part of the prior: the excess of its squared
+        Mahalanobis distance over the expected value, in standard deviations.
     background : ndarray or None
-        (n, size, size), how the sky departs from `sky`; None where it is flat.
+        The extra light (n, size, size) on top of the constant `sky`, or None if the sky is flat.
 
     Examples
     --------
@@ -64,14 +64,15 @@ class Posterior:
     background: Array | None = None
 
     def summary(self) -> dict[str, float]:
-        """Summarise the draws as the catalogue does.
+        """Compute the summary statistics of the draws that the star catalogue lists.
 
         Returns
         -------
         dict
-            Means, standard deviations (`*_err`) and fit statistics.
+            The means and standard deviations (`*_err`) of `x`, `y`, `flux` and `sky`, the
+            goodness-of-fit statistics, and `surprise`.
         """
-        # `paper` holds all four fixed, so its draws say nothing of their errors.
+        # The `paper` sampler holds position, flux and sky fixed, so their errors are undefined.
         summary, varied = {}, np.ptp(self.x) > 0
         for name in ("x", "y", "flux", "sky"):
             draws = getattr(self, name)
@@ -89,33 +90,33 @@ def sample_posterior(
     seed: int = 0,
     sampler: Sampler | str = "moment",
 ) -> Posterior:
-    """Draw from the posterior of one star.
+    """Draw from the joint posterior of one star's PSF, position, flux and sky.
 
-    The model is `data ~ N(flux * PSF(pixel - position) + sky, noise)` (Stone et al.). The draws
-    depend only on the seed and that star.
+    The model is `data ~ N(flux * PSF(pixel - position) + sky, noise)` (Stone et al.). The random
+    numbers depend only on the seed and on the star's exposure and position.
 
     Parameters
     ----------
     cutout : Cutout
         The star's pixels, of the prior's `cutout_size`.
     prior : Prior
-        What PSFs the camera can have.
+        The prior distribution of the camera's PSFs.
     n_samples : int
-        How many PSFs to draw.
+        The number of draws.
     seed : int
-        Fixes the draws.
+        The seed of the random number generator.
     sampler : Sampler or str
-        How they are drawn.
+        A `Sampler`, or the name of a built-in one: "moment", "gaussian" or "paper".
 
     Returns
     -------
     Posterior
-        The draws.
+        The draws of the PSF, position, flux and sky.
 
     Raises
     ------
     InputError
-        If the cutout has too few usable pixels, or no star.
+        If the cutout has too few usable pixels or contains no star, or if the sampler diverges.
 
     Examples
     --------
@@ -132,7 +133,7 @@ def sample_posterior(
     problem = linearise(cutout, prior, sampler)
     likelihood, parameters = problem.likelihood, problem.parameters
     if not parameters[2] > _MIN_SNR * likelihood.errors(problem.psf, parameters)[2]:
-        raise InputError(f"no star: the flux at the cutout's centre is under {_MIN_SNR} sigma")
+        raise InputError(f"no star at the cutout's centre: the flux is below {_MIN_SNR} sigma")
 
     psfs, draws = sampler.draw(problem, n_samples, random)
     require_bounded(psfs, prior)
@@ -149,29 +150,30 @@ def sample_posterior(
         background = likelihood.draw_nuisance(psfs, draws, noise).astype(np.float32)
         model += background
     x, y = cutout.centre
-    surprise = round(problem.mahalanobis_excess(), 6)  # As a header keeps it.
+    # Rounded so that a FITS header stores it exactly.
+    surprise = round(problem.mahalanobis_excess(), 6)
     return Posterior(cutout, psfs, x + dx, y + dy, flux, sky, model, surprise, background)
 
 
 @inference_context()
 def sample_prior(prior: Prior, n_samples: int = 32, *, seed: int = 0, levels: int = 32) -> Array:
-    """Draw PSFs from a prior alone.
+    """Draw PSFs from a prior, without conditioning on any data.
 
     Parameters
     ----------
     prior : Prior
-        As from `load_prior`.
+        The prior to draw from, such as one that `load_prior` returns.
     n_samples : int
-        How many PSFs to draw.
+        The number of PSFs to draw.
     seed : int
-        Fixes the draws.
+        The seed of the random number generator.
     levels : int
-        How many noise levels the diffusion passes through.
+        The number of noise levels in the reverse diffusion.
 
     Returns
     -------
     ndarray
-        Effective PSFs (n, 128, 128), as those of a `Posterior`.
+        Effective PSFs (n, 128, 128), with the same conventions as `Posterior.psf`.
 
     Examples
     --------

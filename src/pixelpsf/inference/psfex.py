@@ -1,4 +1,4 @@
-"""The real SExtractor and PSFEx programs, run on a frame's cutouts."""
+"""The PSFEx baseline, which runs the external SExtractor and PSFEx programs on star cutouts."""
 
 import shutil
 import subprocess
@@ -17,27 +17,28 @@ from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.psf.grid import PSF_SIZE, Array, PSFGrid
 from pixelpsf.psf.layout import stacked_position
 
-# What both programs take for a missing pixel.
+# The pixel value that SExtractor and PSFEx treat as missing data.
 _MASKED = -1e30
-# In pixels at 4x: the radius of the flux by which PSFEx scales a star. A wider one adds noise.
+# The radius of the aperture by which PSFEx normalises each star, in pixels at 4x oversampling. A
+# wider aperture adds noise.
 _APERTURE_RADIUS = 6
-# A detection within this many pixels of a cutout's centre is its star.
+# The maximum distance, in pixels, between a cutout's centre and the detection matched to its star.
 _MATCH_RADIUS = 2.5
-# A bound on either program's run time.
+# The maximum run time of one call of SExtractor or PSFEx.
 _TIMEOUT_MINUTES = 30
 _COLUMNS = (
     "X_IMAGE Y_IMAGE XWIN_IMAGE YWIN_IMAGE FLUX_APER(1) FLUXERR_APER(1) FLUX_RADIUS ELONGATION "
     "FLAGS SNR_WIN VIGNET({side},{side})"
 )
-# The paper's settings. The stars are already chosen, so PSFEx's own choice is off.
+# The PSFEx settings of Stone et al. Automatic star selection is off: the stars are preselected.
 _PSFEX_SETTINGS = {
     "PSF_SIZE": f"{PSF_SIZE - 1},{PSF_SIZE - 1}",
-    "BASIS_TYPE": "PIXEL",  # Left to choose, it may not fit pixels at all.
+    "BASIS_TYPE": "PIXEL",  # The automatic setting might not use a pixel basis.
     "PSFVAR_DEGREES": 1,
     "CENTER_KEYS": "XWIN_IMAGE,YWIN_IMAGE",
     "SAMPLE_AUTOSELECT": "N",
     "SAMPLE_FWHMRANGE": "0.5,60",
-    "PSFVAR_NSNAP": 1,  # Its diagnostic fits would take a minute.
+    "PSFVAR_NSNAP": 1,  # With more snapshots, the diagnostic fits take a minute.
     "CHECKPLOT_TYPE": "NONE",
     "CHECKPLOT_DEV": "NULL",
     "CHECKIMAGE_TYPE": "NONE",
@@ -47,13 +48,13 @@ _PSFEX_SETTINGS = {
 
 
 def polynomial_terms(x: float, y: float, degree: int) -> Array:
-    """Evaluate the terms `x^i y^j` up to a total degree, in PSFEx's order: i runs fastest."""
+    """Evaluate the terms `x^i y^j` up to a total degree, in PSFEx's order: i varies fastest."""
     return np.array([x**i * y**j for j in range(degree + 1) for i in range(degree + 1 - j)])
 
 
 @dataclass(frozen=True, eq=False)
 class PsfexModel:
-    """PSFEx's PSF over a frame: an image for each term of a polynomial in the position."""
+    """A PSFEx model of a frame's PSF, with one image per term of a polynomial in position."""
 
     header: fits.Header
     components: Array
@@ -73,19 +74,19 @@ class PsfexModel:
         psf = ndimage.map_coordinates(image, grid, order=5, mode="grid-constant")
         flux = self.psf_grid.enclosed_flux(psf, self.norm_radius)
         if not flux > 0:
-            raise InputError("PSFEx's model has no flux there")
+            raise InputError("PSFEx's model has no positive flux at this position")
         return psf / flux
 
 
-def _programs() -> list[str | None]:
-    """Find SExtractor and PSFEx on the PATH; None for one that is missing."""
+def _find_programs() -> list[str | None]:
+    """Return the paths of SExtractor and PSFEx, with None for a program not on the PATH."""
     extractors = map(shutil.which, ("source-extractor", "sex", "sextractor"))
     return [next(filter(None, extractors), None), shutil.which("psfex")]
 
 
 def programs_are_installed() -> bool:
     """Return whether both SExtractor and PSFEx are on the PATH."""
-    return all(_programs())
+    return all(_find_programs())
 
 
 def run_psfex(
@@ -95,35 +96,15 @@ def run_psfex(
     gain: float,
     settings: dict[str, object] | None = None,
 ) -> PsfexModel:
-    """Build PSFEx's model of one frame (Bertin 2011), from the posterior's stars and masks.
+    """Fit a PSFEx model (Bertin 2011) to one frame, from the stars and masks that pixelpsf uses.
 
-    SExtractor measures an image that is tiled with the cutouts. Its catalogue is then moved, by
-    whole pixels, to the stars' places on the detector, and given their masks.
-
-    Parameters
-    ----------
-    cutouts : list of Cutout
-        The frame's stars.
-    mean_psf : ndarray
-        (128, 128), with which each star's sky is fitted and its masked pixels are filled.
-    norm_radius : float
-        The model has unit flux within this many pixels.
-    gain : float
-        Electrons per unit of the data.
-    settings : dict, optional
-        PSFEx's options, which override the paper's.
-
-    Returns
-    -------
-    PsfexModel
-        Call it with (chip, x, y) for the PSF there.
-
-    Raises
-    ------
-    InputError
-        If a program is missing or fails, or PSFEx accepts no star.
+    SExtractor runs on an image tiled with the cutouts. Its catalogue is then shifted by whole
+    pixels to the stars' detector positions, and the masks are applied to its vignettes. `mean_psf`
+    (128, 128) is used to fit each star's sky and to fill its masked pixels. The model has unit flux
+    within `norm_radius` pixels. `gain` is in electrons per data unit. `settings` holds PSFEx
+    overrides.
     """
-    extractor, psfex = _programs()
+    extractor, psfex = _find_programs()
     if extractor is None or psfex is None:
         raise InputError("SExtractor and PSFEx are not installed (Debian: source-extractor, psfex)")
     psf_grid = cutouts[0].psf_grid
@@ -147,7 +128,7 @@ def run_psfex(
             "VERBOSE_TYPE": "QUIET",
         }
         _run(extractor, "stars.fits", extractor_settings, folder)
-        _place_on_detector(folder / "stars.cat", cutouts, corners, np.where(masks, _MASKED, image))
+        _shift_to_detector(folder / "stars.cat", cutouts, corners, np.where(masks, _MASKED, image))
         defaults = _PSFEX_SETTINGS | {"PSF_SAMPLING": 1 / psf_grid.oversampling}
         _run(psfex, "stars.cat", defaults | (settings or {}), folder)
         with fits.open(folder / "stars.psf", memmap=False) as hdus:
@@ -158,9 +139,9 @@ def run_psfex(
 
 
 def _tile_cutouts(cutouts: Sequence[Cutout], mean_psf: Array) -> tuple[Array, Array, Array, float]:
-    """Lay the cutouts out on one image, less their skies and in units of their median error.
+    """Tile the sky-subtracted cutouts into one image, in units of their median pixel error.
 
-    Returns the image, its mask, each cutout's corner (x, y) in it, and that error.
+    Return the image, its mask, the corner (x, y) of each cutout in it, and the median error.
     """
     size = cutouts[0].psf_grid.cutout_size
     side = int(np.ceil(np.sqrt(len(cutouts))))
@@ -170,42 +151,44 @@ def _tile_cutouts(cutouts: Sequence[Cutout], mean_psf: Array) -> tuple[Array, Ar
     for cutout, (x, y) in zip(cutouts, corners, strict=True):
         likelihood = Likelihood(cutout)
         parameters = likelihood.fit(mean_psf)
-        # A hole would throw SExtractor's centroid and flux off; PSFEx never sees the filling.
+        # Fill masked pixels with the model, because holes would bias SExtractor's centroid and
+        # flux. They are masked again before PSFEx runs.
         filling = likelihood.model(mean_psf, parameters) - cutout.neighbours
         tile = np.s_[y : y + size, x : x + size]
         image[tile] = np.where(cutout.good, cutout.light, filling) - parameters[3]
         masks[tile] = ~cutout.good
     noise = np.sqrt(np.median([np.median(cutout.variance[cutout.good]) for cutout in cutouts]))
-    image /= noise  # The programs' single precision and fixed limits suit no extreme unit.
-    between = (image == 0) & (masks > 0)  # Noise there, since SExtractor measures the sky's RMS.
+    image /= noise  # Both programs use single precision and fixed limits, so avoid extreme values.
+    # Fill the gaps between tiles with noise, because SExtractor measures the sky RMS.
+    between = (image == 0) & (masks > 0)
     image[between] = np.random.default_rng(0).normal(0, 1, between.sum())
     return image, masks, corners, noise
 
 
-def _place_on_detector(
+def _shift_to_detector(
     path: Path, cutouts: Sequence[Cutout], corners: Array, masked_image: Array
 ) -> None:
-    """Move a catalogue's stars from the tiled image to the detector, and mask their vignettes."""
+    """Shift a catalogue from tiled-image to detector coordinates, and mask its vignettes."""
     half = cutouts[0].psf_grid.cutout_centre
     with fits.open(path, mode="update") as hdus:
         for source in hdus["LDAC_OBJECTS"].data:
             position = np.array([source["XWIN_IMAGE"], source["YWIN_IMAGE"]]) - 1
-            gaps = np.linalg.norm(corners + half - position, axis=1)
-            star = int(gaps.argmin())
-            source["FLAGS"] = 0 if gaps[star] < _MATCH_RADIUS else 0xFE
-            # PSFEx takes a vignette to be centred on the pixel that holds its CENTER_KEYS.
+            distances = np.linalg.norm(corners + half - position, axis=1)
+            star = int(distances.argmin())
+            source["FLAGS"] = 0 if distances[star] < _MATCH_RADIUS else 0xFE
+            # PSFEx assumes that a vignette is centred on the pixel at the CENTER_KEYS position.
             x, y = np.floor(position + 0.49999).astype(int) - len(source["VIGNET"]) // 2
             source["VIGNET"][:] = extract_square(
                 masked_image, (x, y), _MASKED, len(source["VIGNET"])
             )
-            place = np.rint(stacked_position(*cutouts[star].detector_position))
-            for axis, shift in zip("XY", place - corners[star] - half, strict=True):
+            on_detector = np.rint(stacked_position(*cutouts[star].detector_position))
+            for axis, shift in zip("XY", on_detector - corners[star] - half, strict=True):
                 source[f"{axis}_IMAGE"] += shift
                 source[f"{axis}WIN_IMAGE"] += shift
 
 
 def _run(program: str, target: str, settings: dict[str, object], folder: Path) -> None:
-    """Run SExtractor or PSFEx on a file in a folder. A failure becomes an `InputError`."""
+    """Run SExtractor or PSFEx on a file in `folder`, and raise `InputError` if it fails."""
     name, command = Path(program).name, [program, target]
     for key, value in settings.items():
         command += [f"-{key}", str(value)]

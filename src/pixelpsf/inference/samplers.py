@@ -1,4 +1,4 @@
-"""The built-in samplers. Each has the signature of `Sampler.draw`, which documents it."""
+"""The `Sampler` class and the built-in samplers, which share the signature of `Sampler.draw`."""
 
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -17,35 +17,37 @@ from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 
-# PSFs (n, 128, 128), and their (dx, dy, flux, sky) if those were held fixed.
+# A sampler's result: PSFs (n, 128, 128), and their (dx, dy, flux, sky) or None if not yet drawn.
 Drawn = tuple[Array, Array | None]
 
-# No PSF is this many times as high as the prior's mean.
+# A sampler has diverged if a drawn PSF's peak is this many times the peak of the prior's mean PSF.
 _MAX_PEAK_RATIO = 100
 
 
 @dataclass(frozen=True)
 class Sampler(SamplerSettings):
-    """How draws are made.
+    """The method and settings with which PSFs are drawn from a star's posterior.
 
-    A sampler of your own is a subclass with its own `name` and `draw`.
+    To define a custom sampler, subclass this class, set `name` and override `draw`.
 
     Attributes
     ----------
     name : str
-        "moment", "gaussian" or "paper".
+        The sampling method: "moment", "gaussian" or "paper".
     operator : str
-        "cubic" takes one sample per pixel, and "bilinear16" the paper's mean of 16x16.
+        How a PSF is rendered on the pixels. "cubic" takes one spline sample per pixel, and
+        "bilinear16" averages 16x16 bilinear samples, as in Stone et al.
     cycles : int
-        Rounds of fitting (x, y, flux, sky) and updating the PSF, before the final draws.
+        The maximum number of alternating fits of (x, y, flux, sky) and the PSF before sampling.
     debias_sky : bool
-        Whether to undo the bias of the sky that a variance from the observed counts causes.
+        Whether to correct the sky for the bias caused by variances estimated from observed counts.
     levels : int
-        Noise levels of `moment`.
+        The number of noise levels of the "moment" sampler.
     steps, correctors : int
-        Of `paper`'s final run.
+        The number of SDE steps for the "paper" sampler's final draws, and of Langevin corrector
+        steps after each SDE step.
     cycle_steps : int
-        Of each of its cycles, which have no correctors.
+        The number of SDE steps in each of the "paper" sampler's `cycles`, which use no correctors.
 
     Examples
     --------
@@ -57,7 +59,7 @@ class Sampler(SamplerSettings):
         return type(self).draw is Sampler.draw
 
     def likelihood(self, cutout: Cutout) -> Likelihood:
-        """Set up a star's likelihood with this sampler's operator.
+        """Build a star's likelihood with this sampler's `operator` and `debias_sky`.
 
         Parameters
         ----------
@@ -67,41 +69,41 @@ class Sampler(SamplerSettings):
         Returns
         -------
         Likelihood
-            Of a PSF and its (dx, dy, flux, sky).
+            The likelihood of the pixels, as a function of the PSF and (dx, dy, flux, sky).
         """
         return Likelihood(cutout, self.operator, self.debias_sky)
 
     def draw(self, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-        """Draw one star's PSFs.
+        """Draw PSFs from one star's posterior.
 
         Parameters
         ----------
         problem : LinearProblem
             The star's linearised likelihood, with its `prior`.
         n : int
-            How many.
+            The number of draws.
         random : RandomGenerator
-            `random(*shape)` gives seeded unit normals.
+            A seeded generator; `random(*shape)` returns standard normal deviates.
 
         Returns
         -------
         psfs : ndarray
-            (n, 128, 128).
+            The drawn PSFs (n, 128, 128).
         parameters : ndarray or None
-            (n, 4) of (dx, dy, flux, sky). If None, they are drawn given each PSF.
+            The (dx, dy, flux, sky) of each draw, (n, 4), or None to let the caller draw them.
         """
         return _BUILT_IN[self.name](self, problem, n, random)
 
 
 class _UnavailableSampler(Sampler):
-    """Stands for a user's own sampler, of which a results folder has the name but not the code."""
+    """A placeholder for a custom sampler that a results folder names but cannot reconstruct."""
 
     def draw(self, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-        raise InputError(f"the folder was begun with sampler={self.name}; give that again")
+        raise InputError(f"these results used the custom sampler={self.name}; give it again")
 
 
 def stored_sampler(settings: dict[str, Any]) -> Sampler:
-    """Rebuild the sampler from the `settings` that a results folder recorded of it."""
+    """Rebuild a sampler from the `settings` recorded in a results folder."""
     known = {f.name: settings[f.name] for f in fields(Sampler) if f.name in settings}
     return (Sampler if settings["name"] in SAMPLERS else _UnavailableSampler)(**known)
 
@@ -114,25 +116,25 @@ def as_sampler(sampler: SamplerSettings | str) -> Sampler:
 
 
 def require_bounded(psfs: Array, prior: Prior) -> Array:
-    """Return the PSFs, or raise if they ran to large values, which normalising would hide."""
+    """Return the PSFs, or raise if the sampler diverged. Normalisation would hide a divergence."""
     if not np.abs(psfs).max() < _MAX_PEAK_RATIO * prior.mean_psf.max():
         raise InputError("the sampler diverged; give it more steps, or try sampler=gaussian")
     return psfs
 
 
 def positive_psfs(prior: Prior, drawn: Tensor) -> Array:
-    """Turn `sample_moment`'s draws into PSFs, clipping the faint samples that fall below zero."""
+    """Convert the output of `sample_moment` to PSFs, and clip negative values to zero."""
     z = drawn if prior.denoiser.plain else prior.base.expand(drawn)
     return prior.base.to_psf(z).clamp(min=0).cpu().numpy()
 
 
 def gaussian(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-    """Draw exactly from the posterior under the Gaussian base, without the network."""
+    """Draw from the exact posterior under the Gaussian part of the prior, ignoring the network."""
     return problem.prior.psf_from(problem.draw(random(n, problem.rank))), None
 
 
 def moment(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-    """Draw a mixture component for each PSF, and then the PSF by `sample_moment`."""
+    """Draw PSFs with `sample_moment`, after drawing a component of the mixture prior for each."""
     prior = problem.prior
     if prior.is_gaussian:
         return gaussian(sampler, problem, n, random)
@@ -142,7 +144,7 @@ def moment(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGener
 
 
 def paper(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-    """Run the paper's cycles of fitting and sampling, then draw at the last (dx, dy, flux, sky)."""
+    """Alternate fits and PSF draws (Stone et al.), then draw at the final (dx, dy, flux, sky)."""
     prior, likelihood = problem.prior, problem.likelihood
 
     def draw(parameters: Array, count: int, steps: int, correctors: int) -> Array:
