@@ -111,7 +111,7 @@ def test_a_backbone_that_the_results_name_is_imported_only_if_trusted(
     status, _, errors = command("train", *options, "source.trust_code=true")
     assert status == 0, errors
     assert "tests.outsider" in sys.modules
-    # What is learned does not carry that code, so it opens without trust.
+    # The learned prior does not name the third-party backbone, so it loads without trust_code.
     assert load_prior(tmp_path / "out").is_gaussian
 
 

@@ -1,7 +1,9 @@
-"""Training a prior with Lightning.
+"""Training of a PSF prior with PyTorch Lightning.
 
-A `sources.DataSource` (templates, real `stars`, or the `wide` family) fits a Gaussian `base` and
-provides PSFs around it. `data` serves those in seeded batches with their noise, and `module` trains
-a network to denoise them. After each epoch `metrics` scores the prior on held-out stars. `fit`
-runs all this in an output folder, resumes it, and exports the best checkpoint.
+A data source fits the Gaussian part of the prior (its base) and provides training PSFs. `sources`
+defines the interface and the source for templates; `stars`, `cameras` and `wide` define the other
+sources. `data` serves seeded batches of PSFs and noise, and `module` trains a network to denoise
+them, by default with the schedule in `learning_rates`. `metrics` scores the prior on held-out stars
+after each epoch. `fit` runs or resumes the training in an output folder and exports the best
+checkpoint. `simulation` makes stars and frames with a known PSF.
 """

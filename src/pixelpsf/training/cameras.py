@@ -1,4 +1,4 @@
-"""`source=cameras`: many of the bases that `prior=auto` builds, for one network to learn from."""
+"""`source=cameras`: training one network on many of the Gaussian priors of `prior=auto`."""
 
 import itertools
 from collections.abc import Sequence
@@ -27,20 +27,11 @@ from pixelpsf.training.sources import DataSource, PSFDataset
 
 
 def parse_recipe(name: str, library: Sequence[GridName] | None = None) -> Recipe:
-    """Parse a base's name in `conf/train/source/cameras.yaml`.
+    """Parse a name from `conf/train/source/cameras.yaml` into the specification of a prior.
 
-    Parameters
-    ----------
-    name : str
-        "generic FWHM" or "CAMERA FILTER". A mosaic's pixel scale in arcsec and its angle in degrees
-        may follow the latter.
-    library : sequence of GridName, optional
-        The template grids that may be used; by default all that are shipped.
-
-    Returns
-    -------
-    GenericRecipe or CameraRecipe
-        The recipe.
+    The name is "generic FWHM" or "CAMERA FILTER". The second form may be followed by a mosaic's
+    pixel scale in arcsec and its angle in degrees. `library` lists the template grids that the
+    prior may use; the default is all shipped grids.
     """
     try:
         camera, second, *mosaic = name.split()
@@ -48,7 +39,7 @@ def parse_recipe(name: str, library: Sequence[GridName] | None = None) -> Recipe
             return GenericRecipe(float(second))
         resampling = Resampling(*map(float, mosaic)) if mosaic else None
     except (ValueError, TypeError):
-        raise InputError(f"{name!r} is not like 'wfc3_ir F160W' or 'generic 2.5'") from None
+        raise InputError(f"{name!r} must look like 'wfc3_ir F160W' or 'generic 2.5'") from None
     instrument = instrument_named(camera)
     exposure = Exposure(time=None, filter=second)
     no_wcs = Geometry((1, 1))
@@ -58,23 +49,17 @@ def parse_recipe(name: str, library: Sequence[GridName] | None = None) -> Recipe
 
 
 def shipped_grids_except(names: Sequence[str]) -> list[GridName]:
-    """List the shipped grids, less those of each "CAMERA FILTER" in `names`."""
+    """List the shipped template grids, excluding each "CAMERA FILTER" in `names`."""
     pairs = [name.partition(" ")[::2] for name in names]
     unwanted = {(i.name, band) for camera, band in pairs if (i := instrument_named(camera))}
     return [grid for grid in shipped_grids() if (grid.detector, grid.filter) not in unwanted]
 
 
 class CameraSource(DataSource):
-    """The bases of several recipes, each with a fixed set of PSFs.
+    """A data source with several cameras' Gaussian priors, each with a fixed set of `draws` PSFs.
 
-    Parameters
-    ----------
-    bases, held_out : sequence of str
-        The recipes to train on and to validate with, as `parse_recipe` takes them.
-    left_out : sequence of str
-        Each "CAMERA FILTER" whose templates no base may use.
-    draws : int
-        PSFs for each base.
+    `bases` names the priors for training and `held_out` the priors for validation, in the format of
+    `parse_recipe`. `left_out` lists each "CAMERA FILTER" whose templates no prior may use.
     """
 
     def __init__(
@@ -97,19 +82,19 @@ class CameraSource(DataSource):
     def prepare(self, settings: TrainingSettings, folder: Path | None, resume: Path | None) -> None:
         network = settings.model.network
         if folder is None or network is None or not network.any_base:
-            raise InputError("source=cameras trains a network for any base; give model=any_base")
+            raise InputError("source=cameras trains one network for any prior; give model=any_base")
         self.training = [self._dataset(name, folder / "bases") for name in self.bases]
         self.validation = [self._dataset(name, folder / "bases") for name in self.held_out]
         self.prior = self.training[0].prior
 
     def _dataset(self, name: str, folder: Path) -> PSFDataset:
-        """Load a base and its PSFs' coefficients from `folder`, making them on first use."""
+        """Load a Gaussian prior and its PSFs' coefficients from `folder`, or build them there."""
         base, draws = (folder / f"{'_'.join(name.split())}.{end}" for end in ("safetensors", "npy"))
         if not draws.exists():
             templates, settings = prepare_fit(self.recipes[name])
             prior, rng = fit_base(templates, settings), np.random.default_rng([0, TRAINING_STREAM])
             save_prior(prior, base)
-            # Fresh draws: those that the base was fitted to lie too well within it.
+            # Draw new PSFs: the modes describe the PSFs they were fitted to unrealistically well.
             n_batches = self.n_draws // AUGMENTATION_BATCH
             batches = (
                 draw_augmented(templates, settings, rng, AUGMENTATION_BATCH)

@@ -1,4 +1,4 @@
-"""Batches of a data source's PSFs with their noise, each fixed by the seed and its number."""
+"""Batches of training PSFs and noise, each determined by the seed and the batch number."""
 
 import math
 from collections.abc import Sequence
@@ -15,34 +15,22 @@ from pixelpsf.prior.base_fit import TRAINING_STREAM, VALIDATION_STREAM
 from pixelpsf.prior.options import TrainingSettings
 from pixelpsf.training.sources import DataSource, PSFDataset
 
-# Clean PSFs, their noise levels as quantiles of the range of log(sigma), and unit noise.
+# Clean PSFs, their noise levels as quantiles of the log(sigma) range, and standard normal noise.
 Examples = tuple[Tensor, Tensor, Tensor]
-# Examples, by the index of their dataset.
+# A batch maps the index of each dataset to the examples drawn from that dataset.
 Batch = dict[int, Examples]
 
-# Several, so that no step suits one base alone; and few, as each is a pass of its own.
+# The maximum number of datasets in a batch. Using several keeps a gradient step from favouring one
+# Gaussian prior, but each dataset costs a separate pass through the network.
 _DATASETS_PER_BATCH = 4
 
 
 def draw_batch(datasets: Sequence[PSFDataset], size: int, seeds: list[int], number: int) -> Batch:
-    """Make a batch from its number, so that memory stays flat and a resumed run sees the same.
+    """Draw batch `number` of the sequence that `seeds` determines, with up to `size` examples.
 
-    Parameters
-    ----------
-    datasets : sequence of PSFDataset
-        Up to four of them share the batch equally.
-    size : int
-        The number of examples.
-    seeds : list of int
-        The seed of the whole series of batches.
-    number : int
-        Which one of that series.
-
-    Returns
-    -------
-    dict of int to tuple of Tensor
-        For each dataset that was chosen: PSFs, stratified quantiles (n,) of the noise level, and
-        standard normal noise of the PSFs' shape.
+    Generating each batch from its number keeps memory use constant, and gives a resumed run the
+    same batches. Up to four datasets share the batch equally. The quantiles of the noise level are
+    stratified, and the noise has the same shape as the PSFs.
     """
     rng = np.random.default_rng([*seeds, number])
     chosen = rng.permutation(len(datasets))[: min(_DATASETS_PER_BATCH, size)].tolist()
@@ -57,14 +45,14 @@ def draw_batch(datasets: Sequence[PSFDataset], size: int, seeds: list[int], numb
 
 
 class PSFDataModule(pl.LightningDataModule):
-    """Serves a data source's batches. Its loaders run over batch numbers, and `draw_batch` each."""
+    """The data loaders of a training run, which call `draw_batch` on consecutive batch numbers."""
 
     def __init__(self, data_source: DataSource, settings: TrainingSettings) -> None:
         super().__init__()
         self.data_source, self.schedule, self.seed = data_source, settings.schedule, settings.seed
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        """Begin the next epoch, and load its batches for all processes."""
+        """Start the data source's next epoch, and return a loader of all processes' batches."""
         assert self.trainer is not None
         schedule, seeds = self.schedule, [self.seed, TRAINING_STREAM]
         module: Any = self.trainer.lightning_module
@@ -77,7 +65,7 @@ class PSFDataModule(pl.LightningDataModule):
         return DataLoader(numbers, batch_size=None, num_workers=schedule.workers, collate_fn=draw)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        """Load the validation batches, which are the same for every seed so that runs compare."""
+        """Return a loader of validation batches. They ignore the seed, so runs are comparable."""
         size = self.schedule.batch_size
         numbers: Any = range(math.ceil(self.schedule.validation_templates / size))
         draw: Any = partial(draw_batch, self.data_source.validation, size, [0, VALIDATION_STREAM])

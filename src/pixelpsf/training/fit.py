@@ -1,4 +1,4 @@
-"""A training run: from a data source to a prior, in a folder that can be resumed."""
+"""A resumable training run, which turns a data source into a prior in an output folder."""
 
 import json
 import pickle
@@ -27,21 +27,22 @@ from pixelpsf.training.data import PSFDataModule
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
 from pixelpsf.training.sources import DataSource
 
-# Settings that a run which was begun by an older release has not recorded.
+# Settings that may be missing from the `training.json` of a run started by an older release.
 _OPTIONS_SINCE_FORMAT_1 = {"clearp", "speckle", "grain", "segmented", "any_base", "images"}
 _OPTIONS_SINCE_FORMAT_1 |= {"backbone", "optimizer", "lr_scheduler"}
-# Lightning's. The last is about a Gaussian prior, which has no optimiser and no gradient.
-_NEEDLESS_WARNINGS = ".*(many workers|exists and is not empty|LeafSpec|`None`)"
+# Lightning warnings to suppress. The last pattern arises when a Gaussian prior is fitted without a
+# network, because there is then no optimiser and no gradient.
+_IGNORED_WARNINGS = ".*(many workers|exists and is not empty|LeafSpec|`None`)"
 
 
 def is_first_process() -> bool:
-    """Tell the main process from the extra ones of distributed training, which write nothing."""
+    """Return whether this is rank 0, the only process of distributed training that writes files."""
     return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
 @contextmanager
 def lock_folder(output: Path) -> Iterator[None]:
-    """Lock a run's folder against other runs. The system unlocks it if this one is killed."""
+    """Lock the output folder against other runs. The lock is released if this process is killed."""
     with ExitStack() as held:
         if is_first_process():
             output.mkdir(parents=True, exist_ok=True)
@@ -61,29 +62,12 @@ def train(
     resume: Path | None = None,
     run: Any = None,
 ) -> tuple[float, Path | None]:
-    """Train a prior by denoising score matching (Vincent 2011), and write it.
+    """Train a prior by denoising score matching (Vincent 2011), and write it to `output`.
 
-    Parameters
-    ----------
-    data_source : DataSource
-        Provides the PSFs.
-    settings : TrainingSettings
-        The model, augmentation, optimiser and schedule.
-    output : Path
-        The folder. A run that is there is resumed.
-    trainer_options : dict, optional
-        For Lightning's `Trainer`.
-    resume : Path, optional
-        Another checkpoint to start from.
-    run : wandb.Run, optional
-        Is sent the scores and pictures.
-
-    Returns
-    -------
-    score : float
-        The best epoch's; lower is better.
-    path : Path or None
-        The file of what was trained. None in the extra processes of distributed training.
+    A run that is already in `output` is resumed, unless `resume` names another checkpoint.
+    `trainer_options` are passed to Lightning's `Trainer`. `run` is an optional `wandb.Run` that
+    receives the scores and figures. Return the best epoch's validation score (lower is better) and
+    the path of the exported file, which is None in all but the first process.
     """
     record = {"templates": data_source.provenance, "settings": asdict(settings)}
     _claim_folder(output, record)
@@ -110,12 +94,12 @@ def train(
 
 
 def _claim_folder(output: Path, record: dict[str, Any]) -> None:
-    """Record a run's settings, or refuse a folder that holds others. The schedule may change."""
+    """Record the run's settings, or raise if the folder's differ in more than the schedule."""
     path = output / "training.json"
     wanted = json.loads(json.dumps(record))
     del wanted["settings"]["schedule"]
     if (output / "checkpoints").exists() or (output / PRIOR_FILE).exists():
-        if not path.exists() or not _agrees(json.loads(path.read_text()), wanted):
+        if not path.exists() or not _settings_match(json.loads(path.read_text()), wanted):
             raise InputError(
                 f"{output} holds a prior from other templates or settings; choose another output="
             )
@@ -123,16 +107,18 @@ def _claim_folder(output: Path, record: dict[str, Any]) -> None:
         write_text(path, json.dumps(wanted, indent=2))
 
 
-def _agrees(stored: Any, wanted: Any) -> bool:
-    """Compare two runs' records, but for options that the stored one's release did not have."""
+def _settings_match(stored: Any, wanted: Any) -> bool:
+    """Return whether two runs' settings match, ignoring options that older releases lacked."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
         added = wanted.keys() - stored.keys() <= _OPTIONS_SINCE_FORMAT_1
-        return added and all(k in wanted and _agrees(v, wanted[k]) for k, v in stored.items())
+        return added and all(
+            k in wanted and _settings_match(v, wanted[k]) for k, v in stored.items()
+        )
     return stored == wanted
 
 
 def _score_base(data_source: DataSource, settings: TrainingSettings) -> dict[str, Any]:
-    """Validate a Gaussian prior, which needs no training."""
+    """Compute the validation loss and scores of a Gaussian prior that has no network to train."""
     prior, batches = data_source.prior, PSFDataModule(data_source, settings).val_dataloader()
     losses = torch.cat([denoising_loss(prior.denoiser, batch[0]) for batch in batches])
     scores, _ = data_source.validate(lambda gaussian: gaussian, settings.schedule.validation_stars)
@@ -147,7 +133,7 @@ def _run_epochs(
     resume: Path | None,
     run: Any,
 ) -> tuple[Prior, dict[str, Any]]:
-    """Train until the score stops improving. Give the best checkpoint's prior, and its record."""
+    """Train with early stopping. Return the best checkpoint's prior, and its name and score."""
     if settings.model.network is None:
         settings = replace(settings, schedule=replace(settings.schedule, steps_per_epoch=1))
     schedule, output = settings.schedule, folder.parent
@@ -178,7 +164,7 @@ def _run_epochs(
     if resume is not None:
         _load_weights(module, resume)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _NEEDLESS_WARNINGS)
+        warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
         data = PSFDataModule(data_source, settings)
         trainer.fit(module, data, ckpt_path=resume, weights_only=True)
     chosen = best.best_model_path or resume
@@ -194,19 +180,20 @@ def _run_epochs(
 
 
 def _new_module(data_source: DataSource, settings: TrainingSettings) -> ScoreModule:
-    """Make the Lightning module, with the data source's initial network."""
+    """Build the Lightning module, starting from the data source's initial network."""
     prior, architecture = data_source.prior, settings.model.network
     if architecture is None:
         return ScoreModule(None, settings)
     torch.manual_seed(settings.seed)
     network = prior.with_network(data_source.initial_network(architecture)).denoiser.trained
-    # With no Wiener filter to fall back on, the network must cover every level that is sampled.
+    # A network without a Gaussian base has no Wiener filter to fall back on, so it must be trained
+    # at every noise level that the sampler uses.
     sigmas = final_sigma(prior.base), first_sigma(prior)
     return ScoreModule(network, settings, None if architecture.gaussian_base else sigmas)
 
 
 def _load_weights(module: ScoreModule, path: Path) -> dict[str, Any]:
-    """Load a checkpoint's EMA weights into a module, and return the checkpoint."""
+    """Load a checkpoint's moving-average weights into `module`, and return the checkpoint."""
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         module.load_state_dict(checkpoint["state_dict"])

@@ -1,4 +1,4 @@
-"""The default schedule of the learning rate."""
+"""The default learning-rate schedule."""
 
 import math
 
@@ -7,26 +7,15 @@ from torch.optim.lr_scheduler import LambdaLR
 
 
 def warm_cosine(optimizer: Optimizer, total_steps: int, warmup_steps: int = 100) -> LambdaLR:
-    """Schedule the learning rate as a linear warm-up times half a cosine that falls to zero.
+    """Return a per-batch learning-rate schedule: a linear warm-up times a cosine decay to zero.
 
-    Parameters
-    ----------
-    optimizer : Optimizer
-        Has the peak rate.
-    total_steps : int
-        The length of the run.
-    warmup_steps : int
-        The length of the rise, while Adam's estimates are rough; at most a tenth of the run.
-
-    Returns
-    -------
-    LambdaLR
-        To be stepped after each batch.
+    The optimiser holds the peak rate. The warm-up covers the early steps, while Adam's moment
+    estimates are noisy. It lasts `warmup_steps`, or a tenth of `total_steps` if that is shorter.
     """
     warmup = min(warmup_steps, total_steps / 10)
 
     def factor(step: int) -> float:
-        fall = (1 + math.cos(math.pi * min(step / total_steps, 1))) / 2
-        return min((step + 1) / warmup, 1) * fall
+        decay = (1 + math.cos(math.pi * min(step / total_steps, 1))) / 2
+        return min((step + 1) / warmup, 1) * decay
 
     return LambdaLR(optimizer, factor)

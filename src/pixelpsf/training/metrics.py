@@ -1,4 +1,4 @@
-"""Scoring a prior on stars that it was not trained on, which is how a checkpoint is chosen."""
+"""Validation scores of a prior on held-out stars, which are used to select the best checkpoint."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,33 +14,23 @@ from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.psf.rendering import render
 from pixelpsf.training.simulation.stars import READ_NOISE, SKY, simulate_star
 
-# The flux of a bright star, which shows whether a prior is too narrow to follow the data.
+# The flux of the bright validation star, which tests whether a prior is too narrow to fit the data.
 _BRIGHT_ELECTRONS = 2e5
-# The signal over the sky's noise of a faint star, which shows what a prior knows.
+# The sky-limited signal-to-noise ratio of the faint validation star. Its posterior depends mostly
+# on the prior, so it tests the prior's accuracy.
 _FAINT_SNR = 60
-# The fraction of a real star's central pixels that are fitted: enough to place it, and so few that
-# the prior must supply the rest.
-_SHOWN_FRACTION = 0.25
+# The fraction of a real star's central pixels that are fitted in validation. It is enough to
+# measure the position, but small enough that the other pixels must be predicted by the prior.
+_FITTED_FRACTION = 0.25
 
-# Scores by name, and labelled rows of images of one star. "score" chooses the checkpoint.
+# Named validation scores ("score" selects the checkpoint), and rows of one star's PSF images.
 Validation = tuple[dict[str, float], dict[str, Array]]
 
 
 def psf_error(psf: Array, truth: Array, psf_grid: PSFGrid) -> float:
-    """Measure a PSF's error by what it leaves of a noise-free star.
+    """Return `|residual| / |star|` after fitting `psf` to a noise-free star made from `truth`.
 
-    Parameters
-    ----------
-    psf, truth : ndarray
-        Two ePSFs (128, 128). The star is drawn with `truth`, a quarter of a pixel off centre in x
-        and y, and is fitted with `psf` for its position, flux and sky.
-    psf_grid : PSFGrid
-        Their sampling.
-
-    Returns
-    -------
-    float
-        The norm of the residual over that of the star.
+    The star is 0.25 pixel off centre in x and y, and its position, flux and sky are fitted.
     """
     star = render(truth / truth.max(), 0.25, 0.25, psf_grid=psf_grid)
     likelihood = Likelihood(Cutout(star, np.full_like(star, 1e-8)), debias_sky=False)
@@ -49,7 +39,7 @@ def psf_error(psf: Array, truth: Array, psf_grid: PSFGrid) -> float:
 
 
 def held_out_chi2(prior: Prior, psf: Array, seed: int) -> float:
-    """Fit a bright star that is simulated with `psf`, and give its central reduced chi-square."""
+    """Fit a bright star simulated from `psf`, and return the central chi-square per pixel."""
     rng = np.random.default_rng(seed)
     cutout, _ = simulate_star(psf, _BRIGHT_ELECTRONS, rng, psf_grid=prior.psf_grid)
     fit = sample_posterior(cutout, prior, n_samples=4, seed=seed).summary()
@@ -57,23 +47,12 @@ def held_out_chi2(prior: Prior, psf: Array, seed: int) -> float:
 
 
 def score_on_simulations(truths: Sequence[tuple[Prior, Array]]) -> Validation:
-    """Score priors on a faint and a bright star that are simulated from each held-out PSF.
+    """Score each prior on a faint and a bright star simulated from its true PSF (128, 128).
 
-    `score = psf_error * max(chi2, 1)`, with geometric means over the stars. The error alone would
-    go on rewarding a prior that is too narrow to fit bright stars.
-
-    Parameters
-    ----------
-    truths : sequence of (Prior, ndarray)
-        Each true ePSF (128, 128), after the prior to sample it with.
-
-    Returns
-    -------
-    scores : dict of str to float
-        "psf_error", "psf_error_over_base", "chi2" and "score".
-    images : dict of str to ndarray
-        For the network and for the base alone: the first faint star's truth, its posterior mean
-        and four draws, as (6, 128, 128).
+    `score = psf_error * max(chi2, 1)`, where the PSF error is from the faint stars, the reduced
+    chi-square is from the bright stars, and both are geometric means. The PSF error alone would
+    reward a prior that is too narrow to fit bright stars. The images (6, 128, 128) are the true
+    PSF, the posterior mean and four draws for the first faint star, with and without the network.
     """
     logs, images = [], dict[str, Array]()
     for seed, (prior, psf) in enumerate(truths):
@@ -95,30 +74,19 @@ def score_on_simulations(truths: Sequence[tuple[Prior, Array]]) -> Validation:
 
 
 def hidden_pixel_misfit(prior: Prior, stars: Sequence[Cutout]) -> float:
-    """Score a prior on real stars, by how well a quarter of their central pixels predict the rest.
+    """Score a prior by fitting real stars with 75% of their central pixels hidden.
 
-    For each star it is the mean over the hidden pixels of `r² / (v + w) + log(1 + w / v)`, where
-    `r` is the residual, `v` the noise's variance and `w` that of the draws. The logarithm keeps a
-    prior from gaining by being wide.
-
-    Parameters
-    ----------
-    prior : Prior
-        The prior to score.
-    stars : sequence of Cutout
-        Stars that it was not trained on. Those that cannot be fitted are skipped.
-
-    Returns
-    -------
-    float
-        Like a reduced chi-square. The mean over stars is geometric, so that no one blend decides.
+    A star's score is the mean over the hidden pixels of `r² / (v + w) + log(1 + w / v)`, where `r`
+    is the residual, `v` is the noise variance and `w` is the variance of the posterior draws. It
+    resembles a reduced chi-square, and the logarithm penalises a wide prior. Stars that cannot be
+    fitted are skipped. The mean over stars is geometric, so that a single blend cannot dominate.
     """
     logs = []
     for seed, star in enumerate(stars):
         central = np.flatnonzero(star.good & star.psf_grid.central)
-        shown = max(MIN_CENTRAL_PIXELS, round(_SHOWN_FRACTION * len(central)))
+        n_fitted = max(MIN_CENTRAL_PIXELS, round(_FITTED_FRACTION * len(central)))
         hidden = np.zeros_like(star.good)
-        hidden.flat[np.random.default_rng(seed).permutation(central)[shown:]] = True
+        hidden.flat[np.random.default_rng(seed).permutation(central)[n_fitted:]] = True
         with suppress(InputError):
             models = sample_posterior(star.masking(hidden), prior, seed=seed).model[:, hidden]
             noise = star.variance[hidden]

@@ -1,4 +1,4 @@
-"""Denoising score matching, an epoch at a time, on whatever a data source provides."""
+"""The Lightning module that trains a network by denoising score matching."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,31 +15,19 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.training.data import Batch, Examples
 from pixelpsf.training.sources import DataSource, PSFDataset
 
-# The weight of the variances' loss: small, so that they take little from learning the mean.
+# The weight of the loss on predicted variances, kept small so that learning the mean dominates.
 _VARIANCE_WEIGHT = 0.05
-# The validation loss is also logged in these equal parts of the range of log(sigma).
+# Names of the equal intervals of log(sigma) in which the validation loss is logged separately.
 _NOISE_BANDS = ("lowest", "low", "high", "highest")
 
 
 def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
-    """Compute the loss of denoising score matching (Vincent 2011, Neural Computation 23, 1661).
+    """Return the denoising score-matching loss (n,) (Vincent 2011, Neural Computation 23, 1661).
 
-    It is `|D(z + sigma n) - z|²` over its expected value for the untrained denoiser, and so starts
-    at about 1. If the network predicts variances, the gradient of their Gaussian negative log
-    likelihood is added, and the value stays the same.
-
-    Parameters
-    ----------
-    denoiser : Denoiser
-        `D`, whose range of `sigma` is covered log-uniformly.
-    examples : tuple of Tensor
-        PSFs (n, 128, 128) or the base's coefficients (n, rank); quantiles (n,) of the noise level;
-        and unit noise of the PSFs' shape.
-
-    Returns
-    -------
-    Tensor
-        (n,), the loss of each example.
+    The loss is `|D(z + sigma n) - z|²` divided by its expected value for the untrained denoiser
+    `D`, so it starts near 1. The clean examples `z` are PSFs (n, 128, 128) or mode coefficients
+    (n, rank), and `sigma` is log-uniform over the denoiser's range. If the network predicts
+    variances, their Gaussian negative log likelihood contributes to the gradient but not the value.
     """
     clean, quantiles, noise = examples
     base = denoiser.base
@@ -62,14 +50,14 @@ def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
 
 
 def _losses_by_noise(quantiles: Tensor, losses: Tensor) -> dict[str, float]:
-    """Average the losses over all examples, and in each band of noise level that has any."""
+    """Average the losses over all examples, and within each non-empty band of noise level."""
     bands = (quantiles * len(_NOISE_BANDS)).long()
     means = {f"loss_{name}_noise": losses[bands == n].mean() for n, name in enumerate(_NOISE_BANDS)}
     return {"loss": float(losses.mean())} | {k: float(v) for k, v in means.items() if v.isfinite()}
 
 
 def moving_average(decay: float) -> WeightAveraging:
-    """Make the callback for an exponential moving average (EMA) that soon forgets its start."""
+    """Build the weight-averaging callback. Its decay starts low, to forget the initial weights."""
 
     def update(average: Tensor, current: Tensor, count: Tensor) -> Tensor:
         return average.lerp(current, max(1 - decay, 9 / (10 + int(count))))
@@ -78,21 +66,12 @@ def moving_average(decay: float) -> WeightAveraging:
 
 
 class ScoreModule(pl.LightningModule):
-    """Trains a network on its data source's bases. Validation runs with the EMA weights swapped in.
+    """A Lightning module that trains a denoising network, and validates its moving average.
 
-    Parameters
-    ----------
-    network : Network or None
-        Without one, it only scores the bases of a data source that refits them in each epoch.
-    settings : TrainingSettings
-        The optimiser and the schedule.
-    sigmas : tuple of float, optional
-        The lowest and highest noise level; by default, those that suit each base.
-
-    Attributes
-    ----------
-    plot : callable or None
-        If set, it is called after each validation with `prior_for_sampling` and a star's images.
+    If `network` is None, the module only scores the Gaussian prior that the data source refits in
+    each epoch. `sigmas` is the range of noise levels, which by default is derived from each
+    Gaussian prior. If the attribute `plot` is set, it is called after each validation with
+    `prior_for_sampling` and the images of one validation star.
     """
 
     def __init__(
@@ -102,7 +81,7 @@ class ScoreModule(pl.LightningModule):
         sigmas: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
-        # Checkpoints name the weights as a prior's own attributes do.
+        # This nesting names a checkpoint's weights `denoiser.network.*`, as in a `Prior`.
         self.denoiser = nn.ModuleDict({"network": network.backbone.train()} if network else {})
         self.network, self.settings, self.sigmas = network, settings, sigmas
         self.plot: Callable[..., None] | None = None
@@ -113,12 +92,12 @@ class ScoreModule(pl.LightningModule):
         return self.trainer.datamodule.data_source  # type: ignore[attr-defined]
 
     def attach_network(self, gaussian: Prior) -> Prior:
-        """Put the present network on a Gaussian prior, whose base moves to the present device."""
+        """Return a Gaussian prior with the current network attached, on this module's device."""
         gaussian.base.to(self.device)
         return gaussian.with_network(self.network, self.sigmas)
 
     def prior_for_sampling(self, gaussian: Prior) -> Prior:
-        """Attach the network, and leave any accelerator but CUDA: Apple's MPS lacks float64."""
+        """Attach the network, and use the CPU unless on CUDA, because Apple's MPS lacks float64."""
         prior = self.attach_network(gaussian)
         return prior if self.device.type == "cuda" else prior.to("cpu")
 
@@ -127,7 +106,7 @@ class ScoreModule(pl.LightningModule):
         return torch.cat([denoising_loss(denoisers[n], batch[n]) for n in batch])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Forget parameters that were never trained, such as an older release's unused head."""
+        """Drop untrained parameters, such as an older release's unused head, from the optimiser."""
         for optimizer in checkpoint["optimizer_states"]:
             for group in optimizer["param_groups"]:
                 group["params"] = [n for n in group["params"] if n in optimizer["state"]]
@@ -143,7 +122,8 @@ class ScoreModule(pl.LightningModule):
         self.validation_losses.append(torch.stack([quantiles, losses]))
         if batch_idx + 1 < self.trainer.num_val_batches[0]:
             return
-        # Scored here because the raw weights are back by `on_validation_epoch_end`.
+        # Compute the scores on the last batch, because Lightning swaps the moving-average weights
+        # out again before `on_validation_epoch_end`.
         mean_losses = _losses_by_noise(*torch.cat(self.validation_losses, 1))
         self.validation_losses.clear()
         with torch.autocast(self.device.type, enabled=False):

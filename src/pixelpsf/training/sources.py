@@ -1,4 +1,4 @@
-"""Data sources: what a training run learns from, and what it is validated on."""
+"""The `DataSource` interface for training and validation PSFs, and the source for templates."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -23,21 +23,15 @@ from pixelpsf.training.metrics import Validation, score_on_simulations
 
 _BASE_FILE = "base.safetensors"
 
-# Gives a Gaussian prior the network that is being trained, if there is one.
+# A function that attaches the network being trained, if there is one, to a Gaussian prior.
 AddNetwork = Callable[[Prior], Prior]
 
 
 @dataclass(frozen=True, eq=False)
 class PSFDataset:
-    """A Gaussian prior, and the PSFs from which a network learns to correct it.
+    """A Gaussian prior, and the PSFs from which a network learns to correct that prior.
 
-    Attributes
-    ----------
-    prior : Prior
-        With no network.
-    psfs : callable or ndarray
-        Either `psfs(rng, n)` draws new images (n, 128, 128), or it is a fixed set of the base's
-        coefficients (all, rank).
+    `psfs` is a function that draws n images (n, 128, 128), or fixed mode coefficients (m, rank).
     """
 
     prior: Prior
@@ -49,68 +43,51 @@ class PSFDataset:
 
 
 def load_or_fit_base(fit: Callable[[], Prior], folder: Path | None, resume: Path | None) -> Prior:
-    """Load the base of the run that is resumed, or fit a new one, and keep it in `folder`.
+    """Load the Gaussian prior of a resumed run, or fit a new one, and save it in `folder`.
 
-    A checkpoint's network is valid only with the very base that it was trained on.
+    A checkpoint's network is valid only with the exact Gaussian prior that it was trained with.
     """
     if folder is None:
         return fit()
     stored = (resume or folder) / _BASE_FILE
     reused = resume is not None or stored.exists()
     prior = load_prior(stored) if reused else fit()
-    # The extra processes of distributed training find it there, and leave it alone.
+    # In distributed training, the other processes find the file in `folder` and do not rewrite it.
     if not reused or stored.parent != folder:
         save_prior(prior, folder / _BASE_FILE)
     return prior
 
 
 class DataSource(ABC):
-    """Provides the PSFs that a prior is trained on, and validates it.
+    """The interface that provides training PSFs for a prior, and validates the trained prior.
 
-    `train` calls `prepare`; then `begin_epoch` and `validate` for each epoch; and last `export`.
-    `str` of a source describes it in a line for the user.
-
-    Attributes
-    ----------
-    provenance : dict
-        What it was made from, as JSON values.
-    prior : Prior
-        The Gaussian prior that is being trained, once `prepare` has run.
-    training, validation : sequence of PSFDataset
-        The datasets of the epoch that has begun.
-    refits_base : bool
-        Whether each epoch has a new base, so that even a prior with no network has epochs.
+    `train` calls `prepare` once, then `begin_epoch` and `validate` in each epoch, and finally
+    `export`. `str(source)` is a one-line description for the user.
     """
 
-    provenance: dict[str, Any]
-    prior: Prior
-    training: Sequence[PSFDataset] = ()
+    provenance: dict[str, Any]  # A description of the source's inputs, as JSON values.
+    prior: Prior  # The Gaussian prior that the network corrects, which `prepare` sets.
+    training: Sequence[PSFDataset] = ()  # The training datasets of the current epoch.
     validation: Sequence[PSFDataset] = ()
-    refits_base = False
+    refits_base = False  # Whether every epoch refits the Gaussian prior, even without a network.
 
     @abstractmethod
     def prepare(self, settings: TrainingSettings, folder: Path | None, resume: Path | None) -> None:
-        """Fit or load the bases, and make the datasets.
+        """Fit or load the Gaussian priors, and build the datasets.
 
-        Parameters
-        ----------
-        settings : TrainingSettings
-            The run's.
-        folder : Path or None
-            Where checkpoints are kept, and so the bases. None if the run has no epochs.
-        resume : Path or None
-            The folder of the checkpoint that is resumed, whose bases are to be used.
+        `folder` stores the checkpoints and the Gaussian priors, and is None if the run has no
+        epochs. `resume` is the folder of the checkpoint being resumed, whose priors must be reused.
         """
 
     def initial_network(self, architecture: Architecture) -> Network | Architecture:
-        """Give the network to start from, or the architecture of a new one."""
+        """Return a trained network to start from, or the architecture for a new network."""
         return architecture
 
     def begin_epoch(self, epoch: int, add_network: AddNetwork) -> None:  # noqa: B027
-        """Renew the datasets for an epoch, if they change from one to the next."""
+        """Rebuild the datasets at the start of an epoch, if they differ between epochs."""
 
     def base_of_epoch(self, epoch: int) -> Prior:
-        """Give the Gaussian prior that an epoch was trained with."""
+        """Return the Gaussian prior that was used for training in `epoch`."""
         return self.prior
 
     @abstractmethod
@@ -118,25 +95,17 @@ class DataSource(ABC):
         """Draw `n` held-out ePSFs (128, 128), each paired with its Gaussian prior."""
 
     def validate(self, add_network: AddNetwork, n_stars: int) -> Validation:
-        """Score the present network on `n_stars` held-out stars."""
+        """Score the current network on `n_stars` held-out stars."""
         truths = self.held_out_psfs(n_stars)
         return score_on_simulations([(add_network(prior), psf) for prior, psf in truths])
 
     def save_figures(
         self, folder: Path, run: Any, add_network: AddNetwork, star: dict[str, Array] | None = None
     ) -> None:
-        """Plot a prior's draws beside held-out templates, and a validation star's posterior.
+        """Plot draws from the prior beside held-out templates, as `prior_draws.png` in `folder`.
 
-        Parameters
-        ----------
-        folder : Path
-            Gets `prior_draws.png` and, with `star`, `validation_star.png`.
-        run : wandb.Run or None
-            Is sent the same pictures.
-        add_network : callable
-            Puts the network on a Gaussian prior.
-        star : dict of str to ndarray, optional
-            The images from `validate`.
+        If `star` holds the images from `validate`, also write `validation_star.png`. The figures
+        are logged to `run`, a `wandb.Run`, unless it is None.
         """
         (base, *_), templates = zip(*self.held_out_psfs(N_EXAMPLES), strict=True)
         rows = {
@@ -157,11 +126,11 @@ class DataSource(ABC):
 
     @abstractmethod
     def export(self, prior: Prior, output: Path) -> Path:
-        """Write what was trained to the folder `output`, and return its file."""
+        """Write the trained prior or network to the folder `output`, and return the file's path."""
 
 
 class TemplateSource(DataSource):
-    """One `TemplateSet`, from files or optics, which is augmented anew for each batch."""
+    """A data source that applies new random augmentations to PSF templates for each batch."""
 
     def __init__(self, templates: TemplateSet) -> None:
         self.templates, self.provenance = templates, templates.provenance

@@ -1,7 +1,8 @@
 """`source=stars`: a prior learned from real stars, by expectation-maximisation.
 
-Each epoch draws every frame's field under the prior so far, fits a new base to the draws, and
-trains the network on them. Held-out stars say when to stop.
+Each epoch draws the PSFs of every frame's stars from their joint posterior under the current prior,
+fits a new Gaussian prior to the draws, and trains the network on them. Training stops when the
+score on held-out stars stops improving.
 """
 
 import copy
@@ -31,17 +32,17 @@ from pixelpsf.results.record import read_record
 from pixelpsf.training.metrics import Validation, hidden_pixel_misfit
 from pixelpsf.training.sources import AddNetwork, TemplateSource
 
-# One to hold out, and two that can differ.
-_FEWEST_STARS = 3
-# An epoch keeps about this many draws, which bounds its memory, and at most this many of a star.
+# The minimum number of stars: one for validation, and two to measure the variation of the PSF.
+_MIN_STARS = 3
+# The approximate number of PSF draws per epoch, which limits memory, and the maximum per star.
 _N_DRAWS, _DRAWS_PER_STAR = 2048, 16
-# Along each axis of the grid of mean PSFs, if the frames' prior has no grid of its own.
+# The number of nodes per detector axis in the grid of mean PSFs, if the frames' prior has no grid.
 _NODES_PER_SIDE = 3
 
 
 @dataclass(frozen=True, eq=False)
 class _Frame:
-    """A frame's brightest stars, and the prior that it was sampled with."""
+    """A frame's brightest stars, and the prior that was used to sample their PSFs."""
 
     stars: list[Cutout]
     chips: dict[int, Geometry]
@@ -51,18 +52,11 @@ class _Frame:
 
 
 class StarSource(TemplateSource):
-    """Posterior draws of real stars' PSFs, which serve as templates and are renewed in each epoch.
+    """A data source whose templates are posterior draws of real stars' PSFs, redrawn each epoch.
 
-    Parameters
-    ----------
-    input : str, Path or list
-        Results folders of `pixelpsf-sample`, or globs.
-    held_out : float
-        The fraction of the stars that only decide when to stop.
-    max_stars : int
-        How many of each frame's brightest stars to use.
-    trust_code : bool
-        Whether to import and run a backbone of the results' priors that is not pixelpsf's own.
+    `input` names results folders of `pixelpsf-sample`, or glob patterns. The `max_stars` brightest
+    stars of each frame are used, and the fraction `held_out` of them is reserved for validation.
+    `trust_code` allows importing and running third-party network code named by the results' priors.
     """
 
     refits_base = True
@@ -72,7 +66,8 @@ class StarSource(TemplateSource):
     ) -> None:
         runs = [Run.open(folder, trust_code=trust_code) for folder in find_folders(input)]
         frames, self.provenance = _read_frames(runs, max_stars)
-        # Whole frames where there are many, since it is new exposures that a prior must serve.
+        # Order the stars by frame, so that whole frames are held out if there are many. Validation
+        # then measures how well the prior generalises to new exposures.
         rng = np.random.default_rng(0)
         stars = [
             (frames[index].stars[star], frames[index].prior)
@@ -95,7 +90,10 @@ class StarSource(TemplateSource):
             save_prior(load_prior(path), folder / path.name)
 
     def initial_network(self, architecture: Architecture) -> Network | Architecture:
-        """Start from the shipped network if it has this size. A changing base needs `any_base`."""
+        """Start from the shipped network if its architecture matches, or else from a new one.
+
+        `any_base` is always enabled, because the Gaussian prior changes in every epoch.
+        """
         wanted, shipped = replace(architecture, any_base=True), shipped_network()
         if wanted != shipped.architecture:
             return wanted
@@ -103,8 +101,8 @@ class StarSource(TemplateSource):
 
     def begin_epoch(self, epoch: int, add_network: AddNetwork) -> None:
         if epoch != self.epoch:
-            so_far = add_network(self.base_of_epoch(epoch - 1)) if epoch else None
-            self.templates, self.epoch = self._draw_posteriors(so_far, epoch), epoch
+            previous = add_network(self.base_of_epoch(epoch - 1)) if epoch else None
+            self.templates, self.epoch = self._draw_posteriors(previous, epoch), epoch
             self._use_base(fit_base(self.templates, self.settings))
             save_prior(self.prior, self._base_path(f"{epoch:03d}"))
 
@@ -115,18 +113,18 @@ class StarSource(TemplateSource):
         return load_prior(self._base_path(f"{epoch:03d}"))
 
     def _draw_posteriors(self, prior: Prior | None, seed: int) -> TemplateSet:
-        """Draw every star's PSF from its posterior under `prior`, or else under its frame's own."""
+        """Draw every star's PSF from its posterior under `prior`, or its frame's prior if None."""
         n = int(np.clip(_N_DRAWS // self.n_stars, 1, _DRAWS_PER_STAR))
-        layout = self.prior.layout or _layout_over(self.frames)
+        layout = self.prior.layout or _covering_layout(self.frames)
         rng, images, planes = np.random.default_rng(seed), [], []
         for frame in self.frames:
             field = joint_field(frame.stars, prior or frame.prior, frame.chips, seed=seed)
-            places = [star.detector_position for star in frame.stars]
-            images += [rng.choice(field.on_detector(*at), n, replace=False) for at in places]
+            positions = [star.detector_position for star in frame.stars]
+            images += [rng.choice(field.on_detector(*at), n, replace=False) for at in positions]
             planes.append(field.means(layout.nodes()))
         n_training = sum(map(len, images))
-        for star, own in self.held_out.items():
-            images.append(sample_posterior(star, prior or own, n_samples=n, seed=seed).psf)
+        for star, frame_prior in self.held_out.items():
+            images.append(sample_posterior(star, prior or frame_prior, n_samples=n, seed=seed).psf)
         drawn = np.concatenate(images, dtype=np.float32)
         return TemplateSet(
             drawn,
@@ -140,19 +138,19 @@ class StarSource(TemplateSource):
         )
 
     def validate(self, add_network: AddNetwork, n_stars: int) -> Validation:
-        """Predict the brightest held-out stars' own pixels, since real stars have no true PSF."""
+        """Score the prediction of hidden pixels of held-out stars, as the true PSF is unknown."""
         brightest = sorted(self.held_out, key=lambda star: -star.light[star.psf_grid.central].max())
         chi2 = hidden_pixel_misfit(add_network(self.prior), brightest[:n_stars])
         return {"chi2": chi2, "score": chi2}, {}
 
     def export(self, prior: Prior, output: Path) -> Path:
-        if self.epoch < 0:  # A finished run was started again.
+        if self.epoch < 0:  # A finished run was restarted, so no epoch has drawn the templates.
             self.templates = self._draw_posteriors(prior, 0)
         return super().export(prior, output)
 
 
 def _read_frames(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[str, object]]:
-    """Read the brightest stars of each frame that has any, and record the frames' hashes."""
+    """Read each frame's brightest stars. Return the frames with stars, and their file hashes."""
     frames, record = [], []
     for results in runs:
         for name in results.frames:
@@ -161,27 +159,27 @@ def _read_frames(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[st
                 continue
             dataset = results.dataset(name)
             rows = dataset.field_rows
-            if paths.record.exists():  # It has what other exposures showed.
+            if paths.record.exists():  # Its star statuses also use other exposures' evidence.
                 statuses = read_record(paths.record).tables["catalog"]["status"]
                 rows = [row for row in rows if statuses[row] == Status.OK]
             if stars := [dataset.cutouts[row] for row in dataset.brightest_first(rows)[:max_stars]]:
                 prior = results.prior_for(dataset)
                 frames.append(_Frame(stars, dataset.geometry, dataset.exposure, name, prior))
                 record.append({"name": name, "sha256": sha256(paths.dataset)})
-    if (count := sum(len(frame.stars) for frame in frames)) < _FEWEST_STARS:
-        raise InputError(f"learning needs {_FEWEST_STARS} stars, and these results have {count}")
+    if (count := sum(len(frame.stars) for frame in frames)) < _MIN_STARS:
+        raise InputError(f"learning needs {_MIN_STARS} stars, and these results have {count}")
     for frame in frames:
         if frame.stars[0].psf_grid != frames[0].stars[0].psf_grid:
             raise InputError(
-                f"{frames[0].name} and {frame.name} have PSFs of too different "
-                "widths for one prior; sample all frames with one prior=, or learn from them apart"
+                f"{frames[0].name} and {frame.name} have PSFs of too different widths for one "
+                "prior; sample all frames with the same prior=, or train on them separately"
             )
     return frames, {"frames": record}
 
 
-def _layout_over(frames: list[_Frame]) -> GridLayout:
-    """Lay a coarse grid over as much of the detector as the frames cover."""
+def _covering_layout(frames: list[_Frame]) -> GridLayout:
+    """Return a coarse grid of positions that spans the part of the detector the frames cover."""
     chips = [(number, chip) for frame in frames for number, chip in frame.chips.items()]
-    far = np.max([np.add(chip.origin, chip.shape[::-1]) - 1 for _, chip in chips], 0)
-    x, y = (tuple(np.linspace(0, end, _NODES_PER_SIDE).tolist()) for end in far)
+    far_corner = np.max([np.add(chip.origin, chip.shape[::-1]) - 1 for _, chip in chips], 0)
+    x, y = (tuple(np.linspace(0, end, _NODES_PER_SIDE).tolist()) for end in far_corner)
     return GridLayout(x, y, max(1, *(number for number, _ in chips)))

@@ -1,4 +1,4 @@
-"""`source=wide`: the wide family of scale-free PSFs, drawn anew in each epoch."""
+"""`source=wide`: training on a broad family of simulated PSFs that are scaled to unit size."""
 
 import math
 from dataclasses import replace
@@ -27,26 +27,22 @@ from pixelpsf.prior.templates.wide import draw_wide_psfs
 from pixelpsf.psf.grid import FINE, Array
 from pixelpsf.training.sources import AddNetwork, DataSource, PSFDataset, load_or_fit_base
 
-# An epoch trains on the PSFs of this many epochs, up to its own, since drawing them is slow.
+# The number of recent epochs whose PSFs are reused for training, because drawing PSFs is slow.
 _EPOCHS_KEPT = 6
 
 
-def _flips_and_turns(psfs: Array) -> Array:
-    """Make all eight flips and quarter turns (8 n, 128, 128) about sample [64, 64]."""
+def _flips_and_rotations(psfs: Array) -> Array:
+    """Return all eight flips and 90-degree rotations (8 n, 128, 128) about sample [64, 64]."""
     for axis in (1, 2):
         psfs = np.concatenate([psfs, np.roll(np.flip(psfs, axis), 1, axis)])
     return np.concatenate([psfs, psfs.mT])
 
 
 class WideSource(DataSource):
-    """The wide family. Its base and its network are scale-free, and so serve every size.
+    """A data source of diverse simulated PSFs of unit size, for a prior usable at any width.
 
-    Parameters
-    ----------
-    draws : int
-        New PSFs in each epoch, each of which is also flipped and turned.
-    size : float
-        The `rms_radius`, in pixels, of the prior that is validated and written beside the family.
+    Each epoch adds `draws` new PSFs, with their flips and rotations. `size` is the `rms_radius`, in
+    pixels, to which the prior is scaled for validation and for the exported fixed-size copy.
     """
 
     def __init__(self, draws: int, size: float) -> None:
@@ -59,7 +55,7 @@ class WideSource(DataSource):
 
     def prepare(self, settings: TrainingSettings, folder: Path | None, resume: Path | None) -> None:
         if settings.model.network is not None and settings.model.network.images:
-            raise InputError("source=wide needs a network that serves every size; give model=mlp")
+            raise InputError("source=wide needs a scale-independent network; give model=mlp")
         self.settings = settings
         self.prior = load_or_fit_base(self._fit_base, folder, resume)
         count = math.ceil(settings.schedule.validation_templates / 2)
@@ -95,8 +91,8 @@ class WideSource(DataSource):
 
     @inference_context()
     def _draw_coefficients(self, seeds: list[int], n: int) -> Array:
-        """Draw `n` PSFs, and give the base's coefficients (8 n, rank) of their flips and turns."""
+        """Draw `n` PSFs; return the mode coefficients (8 n, rank) of their flips and rotations."""
         rng = np.random.default_rng(seeds)
         sizes = map(len, np.array_split(range(n), 8 * n // AUGMENTATION_BATCH + 1))
-        batches = (_flips_and_turns(self._draw_psfs(rng, size)) for size in sizes)
+        batches = (_flips_and_rotations(self._draw_psfs(rng, size)) for size in sizes)
         return project_psfs(self.prior.base, batches)

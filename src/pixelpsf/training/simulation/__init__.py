@@ -1,5 +1,5 @@
-"""Simulated data with a known truth, for validation, the demo, tests and benchmarks.
+"""Simulated data with a known PSF, for validation, the demo, tests and benchmarks.
 
-A true PSF is rendered and given Poisson and read noise like ACS/WFC's. `stars` does that for one
-cutout, and `frames` for a whole flt file with galaxies, close pairs and cosmic rays.
+Sources are rendered from the true PSF, with Poisson and read noise typical of ACS/WFC. `stars`
+simulates one cutout, and `frames` a whole flt file with galaxies, close pairs and cosmic rays.
 """

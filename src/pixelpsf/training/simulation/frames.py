@@ -16,69 +16,43 @@ from pixelpsf.psf.grid import FINE, Array
 from pixelpsf.psf.rendering import render
 from pixelpsf.training.simulation.stars import SKY, add_noise
 
-# The true ePSF (128, 128) at a (chip, x, y).
+# A function that returns the true ePSF (128, 128), with 4 samples per pixel, at (chip, x, y).
 PSFField = Callable[[int, float, float], Array]
 
-# In seconds.
+# The exposure time of a simulated frame, in seconds.
 EXPOSURE_TIME = 500.0
 # The side of an ACS/WFC pixel.
 _PIXEL_DEGREES = 0.05 / 3600
-# In pixels, from a source to the edge and to the next source: enough for a whole, clean cutout.
+# The minimum distances, in pixels, from a source to the chip's edge and to any other source. They
+# leave room for a complete, uncontaminated cutout.
 _BORDER = 20
 _SPACING = 36
-# In pixels: the radius and the sigma of a ring like HST's first diffraction ring.
+# The radius and Gaussian sigma, in pixels, of a ring that resembles HST's first diffraction ring.
 _RING_RADIUS, _RING_WIDTH = 1.6, 0.3
 
 
 @dataclass(frozen=True)
 class FrameContents:
-    """What a simulated frame holds.
+    """The chips and sources of a simulated frame. The source counts are totals over all chips."""
 
-    Attributes
-    ----------
-    shape : tuple of int
-        Each chip's (rows, columns).
-    chips : tuple of int
-        Their CCDCHIPs, in the file's order.
-    stars, galaxies, pairs, cosmic_rays : int
-        How many the whole frame has. Half of the cosmic rays are flagged in DQ.
-    electrons : tuple of float
-        The range of the sources' fluxes, which are log-uniform.
-    separations, companions : tuple of float
-        The ranges of a pair's separation in pixels, and of its second star's relative flux.
-    """
-
-    shape: tuple[int, int] = (2048, 4096)
-    chips: tuple[int, ...] = (2, 1)
+    shape: tuple[int, int] = (2048, 4096)  # The (rows, columns) of each chip.
+    chips: tuple[int, ...] = (2, 1)  # The CCDCHIP numbers, in the file's order.
     stars: int = 12
     galaxies: int = 0
     pairs: int = 0
-    cosmic_rays: int = 0
-    electrons: tuple[float, float] = (4e3, 1.4e5)
-    separations: tuple[float, float] = (1.5, 4.0)
-    companions: tuple[float, float] = (0.3, 1.0)
+    cosmic_rays: int = 0  # About half of the cosmic rays are flagged in the DQ array.
+    electrons: tuple[float, float] = (4e3, 1.4e5)  # The range of the log-uniform source fluxes.
+    separations: tuple[float, float] = (1.5, 4.0)  # The range of pair separations, in pixels.
+    companions: tuple[float, float] = (0.3, 1.0)  # The range of a pair's flux ratio.
 
 
 def simulate_frame(
     field: PSFField, contents: FrameContents, seed: int
 ) -> tuple[fits.HDUList, Table]:
-    """Simulate an ACS/WFC F814W flt file.
+    """Simulate an ACS/WFC F814W flt file, and return its HDUs and a table of the true sources.
 
-    Parameters
-    ----------
-    field : callable
-        Gives the true ePSF (128, 128), with 4 samples per pixel, at a (chip, x, y).
-    contents : FrameContents
-        The chips and their sources.
-    seed : int
-        Fixes the sources and the noise.
-
-    Returns
-    -------
-    hdus : HDUList
-        SCI, ERR and DQ for each chip, in electrons, with a WCS.
-    truth : Table
-        Each source's `kind`, `chip`, 0-based `x` and `y`, and `flux` in electrons per second.
+    Each chip has SCI and ERR in electrons, DQ and a WCS. The table lists each source's `kind`,
+    `chip`, 0-based `x` and `y`, and `flux` in electrons per second.
     """
     rng = np.random.default_rng(seed)
     images = {chip: np.full(contents.shape, SKY, np.float32) for chip in contents.chips}
@@ -141,18 +115,18 @@ def add_star(image: Array, psf: Array, x: float, y: float, flux: float) -> None:
 def _draw_free_position(
     truth: Table, contents: FrameContents, rng: np.random.Generator
 ) -> tuple[int, float, float]:
-    """Draw a (chip, x, y) that is clear of the edges and of the sources in `truth`."""
+    """Draw a random (chip, x, y) away from the chip's edges and from the sources in `truth`."""
     for _ in range(10_000):
         chip = int(rng.choice(contents.chips))
         y, x = rng.uniform(_BORDER, np.subtract(contents.shape, _BORDER))
-        gaps = np.hypot(truth["x"] - x, truth["y"] - y)[truth["chip"] == chip]
-        if (gaps > _SPACING).all():
+        distances = np.hypot(truth["x"] - x, truth["y"] - y)[truth["chip"] == chip]
+        if (distances > _SPACING).all():
             return chip, x, y
     raise ValueError("the simulated frame is too small for its sources")
 
 
 def _draw_galaxy(rng: np.random.Generator) -> Array:
-    """Draw an exponential disc at 4 samples per pixel, of half-light radius 1 to 5 pixels."""
+    """Draw an exponential disc with a half-light radius of 1 to 5 pixels, oversampled 4 times."""
     radius, flattening = np.exp(rng.uniform(0, np.log(5))), rng.uniform(0.4, 1)
     plane = (FINE.offsets[1:] + 1j * FINE.offsets[1:, None]) * np.exp(1j * np.pi * rng.random())
     disc = np.exp(-1.678 * np.hypot(plane.real, plane.imag / flattening) / radius)
@@ -160,7 +134,7 @@ def _draw_galaxy(rng: np.random.Generator) -> Array:
 
 
 def add_cosmic_ray(image: Array, dq: Array, rng: np.random.Generator) -> None:
-    """Add a track of about 1,000 electrons per pixel, in place. Flag it in `dq` half the time."""
+    """Add a track of about 1,000 electrons per pixel in place; flag half of all tracks in `dq`."""
     length = min(rng.exponential(1.5), 12)
     direction = np.exp(2j * np.pi * rng.random())
     track = complex(*rng.random(2)) + direction * length * np.linspace(-0.5, 0.5, 25)
@@ -178,47 +152,26 @@ def add_cosmic_ray(image: Array, dq: Array, rng: np.random.Generator) -> None:
 
 
 def add_defocus(field: PSFField, fraction: float) -> PSFField:
-    """Move some of a PSF's light into a ring, much as a change of focus does.
+    """Mimic defocus by convolving `fraction` of the light of each PSF in `field` with a ring.
 
-    No prior is trained with this change, so it tests one on something that it has not seen.
-
-    Parameters
-    ----------
-    field : callable
-        Gives the ePSF (128, 128), with 4 samples per pixel, at a (chip, x, y).
-    fraction : float
-        How much of the light to move.
-
-    Returns
-    -------
-    callable
-        The changed field, whose PSFs are centred and have unit flux within 10 pixels.
+    No prior is trained with this perturbation, so it tests a prior on unfamiliar PSFs. The new PSFs
+    are centred and have unit flux within 10 pixels.
     """
     near = FINE.offsets[np.abs(FINE.offsets) <= _RING_RADIUS + 2]
     ring = np.exp(-0.5 * ((np.hypot(near, 1.1 * near[:, None]) - _RING_RADIUS) / _RING_WIDTH) ** 2)
 
-    def changed(chip: int, x: float, y: float) -> Array:
+    def defocused(chip: int, x: float, y: float) -> Array:
         psf = field(chip, x, y)
         spread = signal.fftconvolve(np.pad(psf, len(near) // 2, "edge"), ring / ring.sum(), "valid")
         return FINE.normalise(FINE.recentre((1 - fraction) * psf + fraction * spread), NORM_RADIUS)
 
-    return changed
+    return defocused
 
 
 def write_demo_frame(prior: Prior, folder: Path) -> Path:
-    """Write the demo's small two-chip frame, unless it is there already.
+    """Write the demo's small two-chip frame in `folder` if it is missing, and return its path.
 
-    Parameters
-    ----------
-    prior : Prior
-        Its mean PSF over the detector, slightly defocused, is the frame's true PSF.
-    folder : Path
-        The frame goes in its subfolder `simulated`.
-
-    Returns
-    -------
-    Path
-        The FITS file.
+    The true PSF is the prior's position-dependent mean PSF, slightly defocused.
     """
     path = folder / "simulated" / "demo_flt.fits"
     if not path.exists():

@@ -1,4 +1,4 @@
-"""The noise of a simulated exposure, and one simulated star."""
+"""The noise model of simulated exposures, and the simulation of a single star."""
 
 import numpy as np
 
@@ -12,21 +12,9 @@ READ_NOISE = 5.0
 
 
 def add_noise(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Add Poisson and read noise to an image.
+    """Add Poisson and read noise to an image of expected electrons, which includes the sky.
 
-    Parameters
-    ----------
-    expected : ndarray
-        The mean electrons in each pixel, the sky included.
-    rng : numpy.random.Generator
-        Draws the noise.
-
-    Returns
-    -------
-    counts : ndarray
-        In electrons.
-    variance : ndarray
-        Estimated from those noisy counts, like HST's ERR.
+    Return the noisy counts and their variance, which is estimated from those counts like HST's ERR.
     """
     counts = rng.poisson(np.maximum(expected, 0)) + rng.normal(0, READ_NOISE, expected.shape)
     return counts, np.maximum(counts, 0) + READ_NOISE**2
@@ -39,27 +27,10 @@ def simulate_star(
     shift: Array | None = None,
     psf_grid: PSFGrid = FINE,
 ) -> tuple[Cutout, Array]:
-    """Simulate a one-second exposure of one star on a flat sky.
+    """Simulate a one-second exposure of one star on a flat sky. Return the cutout and the shift.
 
-    Parameters
-    ----------
-    psf : ndarray
-        The true ePSF (128, 128), indexed [y, x].
-    electrons : float
-        The star's flux, in units of the PSF's.
-    rng : numpy.random.Generator
-        Draws the noise, and the position if none is given.
-    shift : ndarray, optional
-        The star's (dx, dy) in pixels from the central pixel; by default anywhere within it.
-    psf_grid : PSFGrid
-        The PSF's sampling, which sets the cutout's size.
-
-    Returns
-    -------
-    cutout : Cutout
-        The data and their variance.
-    shift : ndarray
-        The (dx, dy) that was used.
+    The star is `electrons` times the effective PSF `psf` (128, 128), indexed [y, x]. `shift` is the
+    star's (dx, dy) in pixels from the central pixel, and by default is random within that pixel.
     """
     shift = rng.uniform(-0.5, 0.5, 2) if shift is None else shift
     star = render(psf, shift[0], shift[1], psf_grid=psf_grid)
