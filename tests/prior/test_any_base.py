@@ -16,7 +16,7 @@ from pixelpsf.prior.storage import NETWORK_FILE, save_network, save_prior, shipp
 from pixelpsf.training.module import denoising_loss
 from pixelpsf.training.simulation.stars import simulate_star
 
-# That of other tests' images, so that it is built only once.
+# Use the same prior as other tests' images, so that it is built only once.
 RECIPE = GenericRecipe(2.853)
 
 

@@ -1,7 +1,6 @@
-"""The prior over PSFs: a Gaussian base, and a diffusion network that corrects it.
+"""The prior over PSFs: a Gaussian PCA model (the base) and a diffusion network that corrects it.
 
-A `prior.Prior` holds a `denoiser.Denoiser` and the conventions of its PSFs. The denoiser takes the
-noisy coefficients of a `gaussian.GaussianBase` and applies the base's Wiener filter. It shows that
-estimate to a `backbone` (`unet`, `mlp` or a user's own), whose output becomes a correction.
-`storage` reads and writes the files.
+A `prior.Prior` holds a `denoiser.Denoiser`, which adds the output of a network (`unet`, `mlp` or a
+user's `backbone`) to the Wiener filter of a `gaussian.GaussianBase`. `base_fit` fits the base to
+`templates`, `auto` chooses a prior for an image, and `storage` reads and writes prior files.
 """

@@ -1,4 +1,4 @@
-"""Backbones: `Backbone(ports)(images, features, log_sigma) -> (images, features)`."""
+"""The interface of a denoiser's network: `Net(ports)(images, features, log_sigma)`."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,15 @@ from torch import Tensor, nn
 from pixelpsf.errors import InputError
 from pixelpsf.prior.options import Architecture
 
-# The length of the noise level's embedding, which the trained networks fix.
+# The length of the noise-level embedding. Changing it invalidates the trained networks.
 NOISE_FEATURES = 16
 
 
 class Ports(NamedTuple):
-    """The sizes of a backbone's inputs and outputs.
+    """The sizes of a network's inputs and outputs.
 
-    It takes images (n, images_in, side, side) and features (n, features_in), and returns images
-    (n, images_out, side, side) and features (n, features_out).
+    The network takes images (n, images_in, side, side) and features (n, features_in), and returns
+    images (n, images_out, side, side) and features (n, features_out).
     """
 
     side: int
@@ -27,14 +27,14 @@ class Ports(NamedTuple):
 
 
 class Network(NamedTuple):
-    """A backbone, with the architecture that it was built from."""
+    """A torch module (`backbone`) and the architecture that it was built from."""
 
     backbone: nn.Module
     architecture: Architecture
 
 
 def build_network(architecture: Architecture, ports: Ports) -> Network:
-    """Import the architecture's backbone class, and make an untrained one with these ports."""
+    """Import the architecture's network class, and instantiate it with the sizes in `ports`."""
     names = "width", "depth", "blocks", "unshuffle"
     sizes = {name: getattr(architecture, name) for name in names}
     backbone = architecture.backbone.build(ports, **sizes)

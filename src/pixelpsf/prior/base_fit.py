@@ -1,4 +1,4 @@
-"""Fitting the Gaussian base to augmented templates. This needs no Lightning."""
+"""Fitting a prior's Gaussian PCA model (its base) to augmented templates, without Lightning."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -16,12 +16,12 @@ from pixelpsf.prior.templates.options import AUGMENTATION_BATCH
 from pixelpsf.prior.templates.sources import TemplateSet
 from pixelpsf.psf.grid import Array
 
-# Added to the seed, so that each use has random numbers of its own.
+# Stream numbers that are combined with the seed, so that each stage has independent random numbers.
 BASE_STREAM, TRAINING_STREAM, VALIDATION_STREAM = range(3)
-# Templates that a prior's file keeps, and that a figure shows.
+# The number of example templates that are stored in a prior's file and shown in figures.
 N_EXAMPLES = 6
 
-# Draws `n` PSFs with a random generator.
+# A function that takes a random generator and a count `n`, and returns `n` random PSFs.
 Draw = Callable[[np.random.Generator, int], Array]
 
 
@@ -33,7 +33,7 @@ def draw_augmented(
     n: int,
     held_out: bool = False,
 ) -> Array:
-    """Draw `n` of the training templates, or of those held out, and augment them."""
+    """Draw and augment `n` training templates, or validation templates if `held_out` is true."""
     psfs, radius = templates.draw(rng, n, held_out), _norm_radius(templates, settings)
     return augment(
         settings.augment, psfs, rng, radius, templates.psf_grid, templates.centring_window
@@ -41,17 +41,17 @@ def draw_augmented(
 
 
 def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
-    """Scale the radius of unit flux, which is set for 4 samples per pixel, to the templates'."""
+    """Scale the normalisation radius, which is set for 4x oversampling, to the templates' grid."""
     return settings.norm_radius * templates.psf_grid.coarseness
 
 
 def draw_examples(templates: TemplateSet, settings: TrainingSettings) -> Array:
-    """Draw a few augmented templates, to show beside a prior's draws."""
+    """Draw a few augmented templates, for display beside draws from the prior."""
     return draw_augmented(templates, settings, np.random.default_rng(0), N_EXAMPLES)
 
 
 def project_psfs(base: GaussianBase, batches: Iterable[Array]) -> Array:
-    """Turn batches of PSFs (n, 128, 128) into one array of the base's coefficients (all, rank)."""
+    """Project batches of PSFs (n, 128, 128) to one array of PCA coefficients (total, rank)."""
     psfs = (torch.from_numpy(batch).to(base.mean) for batch in batches)
     return torch.cat([base.project(base.standardise(batch)) for batch in psfs]).cpu().numpy()
 
@@ -66,25 +66,15 @@ def fit_gaussian(draw: Draw, settings: TrainingSettings) -> GaussianBase:
 
 
 def fit_base(templates: TemplateSet, settings: TrainingSettings) -> Prior:
-    """Fit a Gaussian prior to augmented templates.
+    """Fit a Gaussian prior, with no network, to augmented templates.
 
-    Parameters
-    ----------
-    templates : TemplateSet
-        Those that are held out count only towards the mean PSFs over the detector.
-    settings : TrainingSettings
-        The base's size, the augmentation and the seed.
-
-    Returns
-    -------
-    Prior
-        With no network.
+    Held-out templates contribute only to the mean PSF at each node of the detector grid.
     """
     base = fit_gaussian(partial(draw_augmented, templates, settings), settings)
     psf_grid, radius = templates.psf_grid, _norm_radius(templates, settings)
     field_coefficients = None
     if templates.field_planes is not None:
-        with inference_context():  # Its many small products are far slower on several threads.
+        with inference_context():  # Recentring uses small matrices, so one thread is fastest.
             planes = psf_grid.recentre(templates.field_planes, templates.centring_window)
         planes = psf_grid.normalise(planes, radius)
         field_coefficients = torch.from_numpy(project_psfs(base, [planes]))

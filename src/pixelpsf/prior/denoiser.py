@@ -1,9 +1,8 @@
 """The denoiser `D(x, sigma) = E[z | x]` of `x = z + sigma n`. The score is `(D - x) / sigma²`.
 
-An adapter decides what the backbone sees of the Wiener estimate, and how its output corrects that.
-Each has the `ports` that its backbone needs. It is called with that backbone, noisy coefficients
-(n, rank), and their Wiener gains. It returns a correction in units of the Wiener filter's error;
-and the log of the variance left, over that filter's, or None.
+An adapter connects the Wiener filter to a neural network (the backbone), whose input and output
+sizes are the adapter's `ports`. It takes the backbone, noisy coefficients (n, rank) and their
+Wiener gains, and returns a `Correction` to the Wiener estimate.
 """
 
 import math
@@ -19,32 +18,34 @@ from pixelpsf.prior.gaussian import GaussianBase
 from pixelpsf.prior.options import Architecture
 from pixelpsf.psf.grid import PSF_SIZE
 
-# A backbone at the present noise level, from (images, features) to the same.
+# A network with its noise level already bound, which maps (images, features) to (images, features).
 Backbone = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-# A correction (n, rank), and the log ratios of variances (n, rank) if the adapter predicts them.
+# A correction (n, rank) to the Wiener estimate, in units of the Wiener filter's RMS error; and the
+# log (n, rank) of the predicted error variance over the Wiener filter's, or None if not predicted.
 Correction = tuple[Tensor, Tensor | None]
 
-# Noise of this many times the base's widest mode hides all that a network could add.
+# The default maximum noise level, in standard deviations of the leading mode. Stronger noise hides
+# any structure that a network could recover.
 _SIGMA_MAX_FACTOR = 3
 
-# The numbers below are part of the trained networks' definition, and cannot change alone.
-# The side of any-base images. A base has no finer detail than every second sample shows.
+# Changing a constant below invalidates the trained networks. `_SIDE` is the side of the images in
+# `AnyBaseAdapter`: half the PSF's, since the modes have no finer detail.
 _SIDE = PSF_SIZE // 2
-# The middle of those, where most of a PSF's error is, also takes the dense path.
+# The side of the central region, where most PSF error lies, that also feeds the dense layers.
 _CORE_SIDE = 24
 _CORE = slice((_SIDE - _CORE_SIDE) // 2, (_SIDE + _CORE_SIDE) // 2)
-# Modes are pooled in octaves of their rank: 1, 2, 4, ... 256 and beyond.
+# The number of groups that modes are pooled into, by octaves of their index: 1, 2, 4, ... 256.
 _N_OCTAVES = 9
-# Of the peak: a floor on the mean PSF, since the inputs divide by it and take its logarithm.
+# The mean PSF is clipped at this fraction of its peak, to keep ratios and logarithms finite.
 _MEAN_FLOOR = 1e-7
-# A smooth output adds up over many samples, and at full size would make training unsteady.
+# Scale the output down: a smooth image sums over many samples, which destabilises training.
 _OUTPUT_GAIN = 1 / 8
-# A variance changes by at most e to this power.
+# The limit on the absolute natural log of a factor by which the network scales a variance.
 _MAX_LOG_RATIO = 12
 
 
 class Denoiser(nn.Module):
-    """The base's Wiener filter plus a network's correction.
+    """The Wiener filter of a Gaussian model (`base`), plus a correction from a neural network.
 
         D(x, sigma) = g x + sigma sqrt(g) F(x, sigma),    g = v / (v + sigma²)
 
@@ -53,14 +54,8 @@ class Denoiser(nn.Module):
     With the architecture's `gaussian_base` off it is a `plain` score model, as in the paper: the
     same equation on whole images, with `v = 1`.
 
-    Parameters
-    ----------
-    base : GaussianBase
-        The Gaussian that it corrects.
-    network : Network or Architecture, optional
-        A trained one, or the architecture of a new one. Without it, `F` is zero.
-    sigma_range : tuple, optional
-        The lowest and highest noise level of training. By default they span the base's modes.
+    `network` is a trained network, the architecture of a new one, or None for `F = 0`.
+    `sigma_range` bounds the training noise levels, and by default spans the modes' amplitudes.
     """
 
     def __init__(
@@ -85,42 +80,30 @@ class Denoiser(nn.Module):
 
     @property
     def trained(self) -> Network | None:
-        """Its network, which another base can take; None if it has none."""
+        """The network and its architecture, for reuse with another Gaussian base, or None."""
         if self.network is None or self.architecture is None:
             return None
         return Network(self.network, self.architecture)
 
     @property
     def sees_images(self) -> bool:
-        """Whether its network takes images, and so is costly to call."""
+        """Whether the network takes images as input, which makes each call expensive."""
         return self.architecture is not None and self.architecture.images
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise standardised images (n, 128, 128) at noise levels (n,), or all at one (1,)."""
+        """Denoise standardised PSFs (n, 128, 128), given noise levels of shape (n,) or (1,)."""
         if self.plain:
             return self._plain(x, sigma)
         return self.base.expand(self.denoise_coefficients(self.base.project(x), sigma))
 
     def denoise_coefficients(self, noisy: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise the base's coefficients (n, rank), outside whose span the prior has no width."""
+        """Denoise PCA coefficients (n, rank). The prior has zero variance outside their span."""
         return self.moments(noisy, sigma)[0]
 
     def moments(self, noisy: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Estimate the mean and variance of clean coefficients, given noisy ones.
+        """Return the posterior mean and variance (n, rank) of the noise-free PCA coefficients.
 
-        Parameters
-        ----------
-        noisy : Tensor
-            (n, rank) of the base's coefficients.
-        sigma : Tensor
-            Noise levels (n,), or (1,) for all.
-
-        Returns
-        -------
-        mean : Tensor
-            (n, rank).
-        variances : Tensor or None
-            (n, rank), if the network predicts them.
+        `sigma` has shape (n,) or (1,). The variance is None unless the network predicts it.
         """
         variances = self.base.variances
         gain = variances / (variances + sigma[:, None] ** 2)
@@ -150,15 +133,16 @@ class Denoiser(nn.Module):
 
 
 def _asinh(values: Tensor) -> Tensor:
-    """Compute asinh to the rounding error of 1. Torch's own is far slower on a CPU."""
+    """Compute asinh to an absolute error of machine epsilon, faster than torch does on a CPU."""
     return (values.abs() + (values.square() + 1).sqrt()).log().copysign(values)
 
 
 class CoefficientAdapter:
-    """For a backbone that sees only coefficients, and outputs a Gaussian prior that suits them.
+    """An adapter for a network that maps PCA coefficients to the parameters of a Gaussian prior.
 
-    With that prior's mean `m` and variance `w v`, where `v` is the base's, the estimate is
-    `m + g (x - m)` for `g = w v / (w v + sigma²)`. Its variance is `g sigma²` times a third output.
+    The network outputs a mean `m` and a factor `w` on the base's variance `v`. The estimate is
+    `m + g (x - m)` with `g = w v / (w v + sigma²)`. Its variance is `g sigma²` times a third
+    output.
     """
 
     def __init__(self, base: GaussianBase) -> None:
@@ -169,15 +153,15 @@ class CoefficientAdapter:
         no_images = noisy.new_empty(len(noisy), 0, 0, 0)
         mean, log_width, log_error = network(no_images, estimate)[1].float().chunk(3, 1)
         width = log_width.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
-        left = (1 - gain).clamp(min=1e-7)
-        total = left + width * gain
-        correction = left.sqrt() * (mean + (width - 1) * estimate) / total
+        noise_share = (1 - gain).clamp(min=1e-7)
+        total = noise_share + width * gain
+        correction = noise_share.sqrt() * (mean + (width - 1) * estimate) / total
         log_error = log_error.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO)
         return correction, (width / total).detach().log() + log_error
 
 
-class OwnBaseAdapter:
-    """For a backbone that serves one base. It sees images, and the leading coefficients."""
+class SingleBaseAdapter:
+    """An adapter that feeds images and leading coefficients to a network trained on one base."""
 
     def __init__(self, base: GaussianBase, dense_modes: int) -> None:
         self.base, self.n_dense = base, min(dense_modes, base.rank)
@@ -185,7 +169,7 @@ class OwnBaseAdapter:
 
     def __call__(self, network: Backbone, noisy: Tensor, gain: Tensor) -> Correction:
         base, wiener = self.base, gain * noisy
-        # Two views at unit variance: the estimate, and its whitened form that shows fine detail.
+        # Two unit-variance inputs: the Wiener estimate, and a whitened copy that brings out detail.
         whitened = wiener / base.variances.sqrt()
         views = [
             wiener * (gain * base.variances).sum(1, keepdim=True).rsqrt(),
@@ -198,10 +182,11 @@ class OwnBaseAdapter:
 
 
 class AnyBaseAdapter:
-    """For a backbone that serves every base. It sees only images, and the power in each octave.
+    """An adapter for a network that works with any Gaussian base (PCA model).
 
-    It outputs an image of changes; an image of log-density gradients, which the Wiener covariance
-    turns into changes; and a change of each octave's variance.
+    The inputs are images and the power in each octave of modes, but never individual coefficients.
+    The outputs are an additive correction image; an image of log-density gradients, which the
+    Wiener covariance converts to a correction; and a change in each octave's variance.
     """
 
     ports = Ports(
@@ -222,12 +207,12 @@ class AnyBaseAdapter:
         octaves = self.octaves.to(modes)
         mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
         mean = mean.clamp(min=_MEAN_FLOOR * float(mean.max()))
-        # Below the lowest noise level of training these views would run away.
+        # Cap the gain at the lowest training noise level, below which the inputs would diverge.
         gain = gain.minimum(variances / (variances + variances[-1]))
         wiener_variance, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
-        # The estimate, and its whitened form that shows fine detail.
+        # Images of the Wiener estimate, and of a whitened copy that brings out fine detail.
         estimates = product(torch.stack([gain * noisy, gain.sqrt() * unit]), modes)
-        # At each sample: the RMS of those two, and the Wiener filter's error.
+        # The expected RMS per sample of both estimate images, and of the Wiener filter's error.
         powers = torch.stack([gain * variances, gain, wiener_variance])
         spreads = (product(powers, squares) + 1e-20).sqrt()
         error, change = scale * spreads[2], scale * estimates[0]
@@ -253,7 +238,7 @@ class AnyBaseAdapter:
         return _OUTPUT_GAIN * (changes + wiener_variance.sqrt() * gradients) + widening, None
 
 
-Adapter = AnyBaseAdapter | CoefficientAdapter | OwnBaseAdapter
+Adapter = AnyBaseAdapter | CoefficientAdapter | SingleBaseAdapter
 
 
 def _adapter(base: GaussianBase, architecture: Architecture) -> Adapter:
@@ -261,4 +246,4 @@ def _adapter(base: GaussianBase, architecture: Architecture) -> Adapter:
         return CoefficientAdapter(base)
     if architecture.any_base:
         return AnyBaseAdapter(base)
-    return OwnBaseAdapter(base, architecture.dense_modes)
+    return SingleBaseAdapter(base, architecture.dense_modes)

@@ -1,4 +1,4 @@
-"""A backbone that sees only features, such as a base's coefficients."""
+"""A denoiser network that takes only feature vectors, such as a PSF's PCA coefficients."""
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,7 @@ from pixelpsf.prior.backbone import NOISE_FEATURES, Ports, embed_noise_level, ze
 
 
 class _Block(nn.Module):
-    """A SwiGLU layer (Shazeer 2020), whose input is scaled by the noise level."""
+    """A residual SwiGLU layer (Shazeer 2020), with an input gain that depends on noise level."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -21,7 +21,7 @@ class _Block(nn.Module):
 
 
 class MLP(nn.Module):
-    """A residual MLP of `blocks` layers of this `width`. Its output images are zero."""
+    """A residual MLP with `blocks` layers of `width` units. The output images are all zero."""
 
     def __init__(self, ports: Ports, width: int, blocks: int) -> None:
         super().__init__()

@@ -1,30 +1,19 @@
-"""What `prior=` may name."""
+"""Valid values of the `prior=` option, and the lookup of prior files."""
 
 from pathlib import Path
 
 from pixelpsf.errors import InputError
 from pixelpsf.io.files import PathLike, bundled_folder, require_file
 
-# Values of `prior` that leave the choice to us.
+# Values of the `prior` option for which pixelpsf chooses or builds the prior automatically.
 AUTOMATIC_PRIORS = ("auto", "generic")
-# The shipped prior that `load_prior()` opens.
+# The name of the shipped prior that `load_prior()` opens by default.
 DEFAULT_PRIOR = "acs_wfc_f814w"
 PRIOR_FILE = "prior.safetensors"
 
 
 def find_prior(name: PathLike) -> Path:
-    """Find a prior's file, without opening it.
-
-    Parameters
-    ----------
-    name : str or Path
-        A shipped prior's name, a safetensors file, or a folder that holds `PRIOR_FILE`.
-
-    Returns
-    -------
-    Path
-        A file that exists.
-    """
+    """Return the file for a shipped prior's name, a path, or a folder that holds `PRIOR_FILE`."""
     shipped = {path.stem: path for path in bundled_folder("data").glob("*.safetensors")}
     if str(name) in shipped:
         return shipped[str(name)]

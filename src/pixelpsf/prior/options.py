@@ -1,6 +1,6 @@
-"""Training settings. `conf/train/config.yaml` and `conf/train/model/` give their meanings.
+"""Training settings, documented in `conf/train/config.yaml` and `conf/train/model/`.
 
-A number is annotated with its (lowest, highest) value.
+Each numeric field is annotated with its allowed (minimum, maximum).
 """
 
 import inspect
@@ -13,14 +13,9 @@ from pixelpsf.errors import InputError, first_line, require_range, require_switc
 
 @dataclass(frozen=True)
 class Target:
-    """A deferred call. Nothing is imported before `build`, so a file may safely hold one.
+    """The dotted path of a class or function (`name`), and keyword arguments to call it with.
 
-    Attributes
-    ----------
-    name : str
-        The dotted path of a class or function.
-    options : dict
-        Its keyword arguments, as plain values.
+    Nothing is imported until `build` is called, so reading a `Target` from a file runs no code.
     """
 
     name: str
@@ -28,13 +23,13 @@ class Target:
 
     @classmethod
     def from_config(cls, group: str, node: Any) -> "Target":
-        """Read the dict `node` of a config `group`, such as "optimizer"."""
+        """Build a `Target` from the dict `node` of a config `group`, such as "optimizer"."""
         if not isinstance(node, dict) or not isinstance(node.get("_target_"), str):
             raise InputError(f"{group} needs a _target_, such as package.module.Class")
         return cls(node["_target_"], {key: v for key, v in node.items() if key != "_target_"})
 
     def build(self, *arguments: Any, **offered: Any) -> Any:
-        """Call it with `arguments`, its options, and whichever of `offered` its signature names."""
+        """Import and call the target with `arguments`, `options`, and any `offered` it accepts."""
         try:
             target = pkgutil.resolve_name(self.name)
             named = inspect.signature(target).parameters
@@ -44,7 +39,7 @@ class Target:
             raise InputError(f"{self.name}: {first_line(error)}") from error
 
 
-# In pixels: by default a PSF has unit flux within this radius.
+# The default radius, in pixels, within which a PSF has unit flux.
 NORM_RADIUS = 10.0
 UNET, MLP = "pixelpsf.prior.unet.UNet", "pixelpsf.prior.mlp.MLP"
 _ADAMW = Target("torch.optim.AdamW", {"betas": [0.9, 0.99], "foreach": True})
@@ -54,7 +49,7 @@ _Fraction = Annotated[float, (0, 1)]
 
 
 def _check_fields(options: Any, prefix: str) -> None:
-    """Refuse a switch that is not true or false, and a number outside its annotated range."""
+    """Raise `InputError` if a boolean field is not a bool, or a number is outside its range."""
     require_switches(options, prefix)
     for each in fields(options):
         match get_args(each.type):
@@ -65,7 +60,7 @@ def _check_fields(options: Any, prefix: str) -> None:
 
 @dataclass(frozen=True)
 class Architecture:
-    """The network, and what it sees of a PSF; `conf/train/model/unet.yaml` gives the meanings."""
+    """The network's size and inputs, documented in `conf/train/model/unet.yaml`."""
 
     width: Annotated[int, (1, 1024)] = 32
     depth: Annotated[int, (1, 6)] = 3
@@ -87,7 +82,7 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Augmentation:
-    """Largest size of each change; `conf/train/config.yaml` gives their meanings and units."""
+    """The limits of the random template distortions, documented in `conf/train/config.yaml`."""
 
     probability: _Fraction = 0.5
     shift: Annotated[float, (0, 2)] = 0.1
@@ -108,7 +103,7 @@ class Augmentation:
 
 @dataclass(frozen=True)
 class Model:
-    """The Gaussian base, and any network; `conf/train/model/gaussian.yaml` gives the meanings."""
+    """Settings of the Gaussian PCA model and any network; see `conf/train/model/gaussian.yaml`."""
 
     n_templates: Annotated[int, (64, 100_000)] = 10_000
     rank: Annotated[int, (1, 4096)] = 640
@@ -122,7 +117,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The length and pace of training; `conf/train/config.yaml` gives the meanings."""
+    """The training length, learning rate and validation sizes; see `conf/train/config.yaml`."""
 
     epochs: _Count = 16
     steps_per_epoch: _Count = 250
@@ -140,7 +135,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    """All the options of `conf/train/config.yaml` that shape a prior, but for its data source."""
+    """The options of `conf/train/config.yaml` that determine a prior, except the data source."""
 
     model: Model = field(default_factory=Model)
     augment: Augmentation = field(default_factory=Augmentation)

@@ -1,4 +1,4 @@
-"""`Prior`: a trained denoiser, with the conventions of its PSFs and what it was made for."""
+"""The `Prior` class: a trained denoiser, its PSF conventions, and its detector and filter."""
 
 import copy
 from dataclasses import dataclass, field, replace
@@ -20,62 +20,46 @@ from pixelpsf.psf.layout import GridLayout
 
 
 def usable_device(device: str) -> torch.device:
-    """Check that torch can compute in double precision on a device.
-
-    Parameters
-    ----------
-    device : str
-        A torch device, or "auto" for a CUDA GPU if there is one.
-
-    Returns
-    -------
-    torch.device
-        That device.
-
-    Raises
-    ------
-    InputError
-        If it cannot be used.
-    """
+    """Return the named torch device ("auto" prefers CUDA), after checking it supports float64."""
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         return torch.zeros(1, dtype=torch.float64, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = first_line(error)[:120]  # Torch goes on to list every backend that it has.
+        cause = first_line(error)[:120]  # Torch's full message lists every backend.
         raise InputError(f"device={device} cannot be used: {cause}") from None
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """A distribution over effective PSFs of 128x128 samples.
+    """A probability distribution over effective PSFs (ePSFs) of 128x128 samples.
 
-    Get one from `load_prior`.
+    Use `load_prior` to obtain one.
 
     Attributes
     ----------
     denoiser : Denoiser
-        Its Gaussian base, and any network.
+        The Gaussian PCA model (the base), and the diffusion network that corrects it, if any.
     norm_radius : float
-        PSFs have unit flux within this many pixels.
+        The radius, in pixels, within which PSFs have unit flux.
     detector, filter : str or None
-        What it was made for, such as "ACS/WFC" and "F814W".
+        The detector and filter that the prior was made for, such as "ACS/WFC" and "F814W".
     layout : GridLayout or None
-        Where the nodes of its templates' grid are on the detector.
+        The detector positions of the nodes of the template grid.
     field_coefficients : Tensor or None
-        (nodes, rank), the base's coefficients of the template at each node.
+        The PCA coefficients (nodes, rank) of the mean template at each node.
     examples : ndarray or None
-        A few of its training templates, to show beside its draws.
+        A few training templates, for display beside draws from the prior.
     provenance : dict
-        The templates, settings and scores of its training.
+        A record of the templates, settings and scores of the training run.
     sha256 : str
-        The hash of its file.
+        The hash of the prior's file.
     oversampling : int
         Samples per pixel: 4, or fewer for wide PSFs.
     centring_window : float
-        The sigma, in pixels, of the window whose centroid is a PSF's centre.
+        The sigma, in pixels, of the Gaussian window whose centroid defines a PSF's centre.
     placed : bool
-        Whether it is a mixture, with components around the templates of its grid.
+        Whether the prior is a mixture, with components centred on the templates of the grid.
 
     Examples
     --------
@@ -99,37 +83,37 @@ class Prior:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether it is only its Gaussian base, with no network and no mixture."""
+        """Whether the prior is a single Gaussian, with no network and no mixture."""
         return self.denoiser.network is None and not self.placed
 
     @property
     def is_wide(self) -> bool:
-        """Whether it spans unlike telescopes' PSFs, and not only one camera's."""
+        """Whether the prior is the wide family, which covers many kinds of telescope."""
         return self.provenance.get("templates", {}).get("family") == "wide"
 
     @cached_property
     def psf_grid(self) -> PSFGrid:
-        """How its PSFs' samples lie on the pixels."""
+        """The grid of PSF samples, relative to the image's pixels."""
         return PSFGrid(self.oversampling)
 
     @property
     def raster(self) -> PSFGrid:
-        """The same as `psf_grid`, under the name that earlier releases used."""
+        """An alias of `psf_grid`, kept for backward compatibility."""
         return self.psf_grid
 
     @property
     def cutout_size(self) -> int:
-        """The side, in pixels, of the cutouts that this prior takes."""
+        """The side, in pixels, of the star cutouts that this prior requires."""
         return self.psf_grid.cutout_size
 
     @property
     def base(self) -> GaussianBase:
-        """The Gaussian that its network corrects."""
+        """The Gaussian PCA model that the prior's network corrects."""
         return self.denoiser.base
 
     @property
     def device(self) -> torch.device:
-        """Where its tensors are."""
+        """The torch device that holds the prior's tensors."""
         return self.base.mean.device
 
     @cached_property
@@ -144,39 +128,39 @@ class Prior:
 
     @cached_property
     def mode_images(self) -> Tensor:
-        """The change of the PSF (rank, 128, 128) for a unit of each coefficient of the base."""
+        """The change in the PSF (rank, 128, 128) per unit change of each PCA coefficient."""
         return self.base.scale * self.base.expand(torch.eye(self.base.rank, device=self.device))
 
     def psf_from(self, coefficients: Tensor) -> Array:
-        """Turn coefficients of the base into PSFs.
+        """Convert PCA coefficients of the Gaussian base to PSFs.
 
         Parameters
         ----------
         coefficients : Tensor
-            (..., k), of the k leading modes.
+            The coefficients (..., k) of the k leading modes.
 
         Returns
         -------
         ndarray
-            PSFs (..., 128, 128).
+            The PSFs (..., 128, 128).
         """
         z = self.base.expand(coefficients.to(self.device, torch.float32))
         return self.base.to_psf(z).cpu().numpy()
 
     def mean_at(self, chip: int, x: float, y: float) -> Array:
-        """Give the templates' mean PSF at a position on the detector.
+        """Return the templates' mean PSF at a position on the detector.
 
         Parameters
         ----------
         chip : int
-            The CCDCHIP.
+            The chip number, as in the CCDCHIP keyword.
         x, y : float
-            0-based position on the whole detector, which for a subarray is not that in its array.
+            The 0-based position on the full detector. For a subarray, include its offset.
 
         Returns
         -------
         ndarray
-            (128, 128), indexed [y, x]. It is `mean_psf` if the templates had no grid.
+            The ePSF (128, 128), indexed [y, x]. It equals `mean_psf` if there is no template grid.
         """
         if self.layout is None or self.field_coefficients is None:
             return self.mean_psf
@@ -193,19 +177,19 @@ class Prior:
     def with_network(
         self, network: Network | Architecture | None, sigma_range: tuple[float, float] | None = None
     ) -> "Prior":
-        """Put another network on this prior's base.
+        """Combine this prior's Gaussian base with a different network.
 
         Parameters
         ----------
         network : Network, Architecture or None
-            A trained one, the architecture of a new one, or None for the base alone.
+            A trained network, the architecture of a new one, or None for no network.
         sigma_range : tuple, optional
-            The lowest and highest noise level of its training.
+            The minimum and maximum noise level that the network is trained on.
 
         Returns
         -------
         Prior
-            A copy.
+            A copy of this prior with the given network.
         """
         denoiser = Denoiser(self.base, network, sigma_range)
         placed = denoiser.architecture is not None and denoiser.architecture.any_base
@@ -217,12 +201,12 @@ class Prior:
         Parameters
         ----------
         device : str
-            A torch device, or "auto" for a CUDA GPU if there is one.
+            A torch device, or "auto" for a CUDA GPU if one is available.
 
         Returns
         -------
         Prior
-            Itself if it is there already, or else a copy.
+            This prior if it is already on that device, and otherwise a copy.
         """
         target = usable_device(device)
         if target == self.device:
@@ -231,24 +215,11 @@ class Prior:
 
 
 def scale_family(family: Prior, size: float, psf_grid: PSFGrid) -> Prior:
-    """Turn a prior on scale-free PSFs into one on effective PSFs of a given size.
+    """Convert a prior over scale-free PSFs into a prior over ePSFs of a given size, on the CPU.
 
-    Scaling and the pixel are linear, so they change the base's modes and leave its coefficients.
-    The network sees only those, and so serves every size as it is.
-
-    Parameters
-    ----------
-    family : Prior
-        On the grid of `templates.scale_free`.
-    size : float
-        The PSFs' typical `scale_free.rms_radius`, in pixels.
-    psf_grid : PSFGrid
-        How the new prior's samples lie on the pixels.
-
-    Returns
-    -------
-    Prior
-        With the same network, on the CPU.
+    `size` is the typical `scale_free.rms_radius` in pixels. Scaling and pixel integration are
+    linear, so they change the PCA modes but not the coefficients. The network takes only
+    coefficients, and therefore works at every size without retraining.
     """
     matrix, base = scale_free.pixel_matrix(size, psf_grid), family.base
     mean = matrix @ base.mean.cpu().numpy() @ matrix.T

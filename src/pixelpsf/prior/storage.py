@@ -1,4 +1,4 @@
-"""Prior and network files: safetensors with JSON metadata, so that they hold no code."""
+"""Reading and writing priors and networks, as safetensors with JSON metadata and no code."""
 
 import hashlib
 import json
@@ -26,7 +26,7 @@ from pixelpsf.io.files import (
 from pixelpsf.prior.backbone import Network, build_network
 from pixelpsf.prior.denoiser import AnyBaseAdapter, Denoiser
 from pixelpsf.prior.gaussian import GaussianBase
-from pixelpsf.prior.names import DEFAULT_PRIOR, find_prior
+from pixelpsf.prior.names import DEFAULT_PRIOR, PRIOR_FILE, find_prior
 from pixelpsf.prior.options import MLP, UNET, Architecture, Target
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import OVERSAMPLINGS, PSF_CENTRE, PSF_SIZE
@@ -38,23 +38,13 @@ NETWORK_FILE, FAMILY_FILE = "network.safetensors", "family.safetensors"
 
 
 def save_prior(prior: Prior, path: PathLike, scale_free: bool = False) -> None:
-    """Write a prior's file, atomically.
-
-    Parameters
-    ----------
-    prior : Prior
-        What to store.
-    path : str or Path
-        The file.
-    scale_free : bool
-        Whether its PSFs have no size and no pixel, so that `load_prior` must refuse it.
-    """
+    """Write a prior atomically. `load_prior` refuses `scale_free` files, which lack a PSF size."""
     with atomic_path(path) as scratch:
         scratch.write_bytes(prior_bytes(prior, scale_free))
 
 
 def prior_bytes(prior: Prior, scale_free: bool = False) -> bytes:
-    """Serialise a prior as `save_prior` does. The same prior always gives the same bytes."""
+    """Serialise a prior to the contents of its file. Equal priors always give identical bytes."""
     denoiser, base = prior.denoiser, prior.base
     tensors = {
         "base.mean": base.mean,
@@ -93,28 +83,21 @@ def with_hash(prior: Prior) -> Prior:
 
 
 def save_network(network: Network, provenance: dict[str, Any], path: PathLike) -> None:
-    """Write a network that serves any base, atomically.
-
-    Parameters
-    ----------
-    network : Network
-        With `any_base` in its architecture.
-    provenance : dict
-        What it was trained on, and how. It must suit JSON.
-    path : str or Path
-        The file.
-    """
+    """Write an `any_base` network atomically, with a JSON-compatible record of its training."""
     description = {"architecture": asdict(network.architecture), "provenance": provenance}
     with atomic_path(path) as scratch:
         scratch.write_bytes(_to_bytes(_weights_to_store(*network), description))
 
 
 def _weights_to_store(module: nn.Module, architecture: Architecture | None) -> dict[str, Tensor]:
-    """Copy a module's weights; in half precision for the kinds that go into every built prior."""
+    """Copy a module's weights, in half precision for built-in any-base or coefficient networks.
+
+    Those networks are embedded in automatically built priors, so their file size matters.
+    """
     ours = architecture is not None and architecture.backbone.name in (UNET, MLP)
     halved = ours and architecture and (architecture.any_base or not architecture.images)
     return {
-        name: tensor.half() if halved else tensor.clone()  # Shared weights cannot be saved.
+        name: tensor.half() if halved else tensor.clone()  # Safetensors rejects shared memory.
         for name, tensor in module.state_dict().items()
     }
 
@@ -128,22 +111,23 @@ def _to_bytes(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
 def load_prior(
     name: PathLike = DEFAULT_PRIOR, device: str = "cpu", *, trust_code: bool = False
 ) -> Prior:
-    """Load a shipped prior by its name, or any prior by its path.
+    """Load a shipped prior by name, or any prior from its file.
 
     Parameters
     ----------
     name : str or Path
-        By default that of ACS/WFC F814W. A run keeps its own as `prior.safetensors`.
+        A shipped prior's name, a safetensors file, or a folder that contains `prior.safetensors`,
+        such as a results folder. The default is the prior for ACS/WFC F814W.
     device : str
-        A torch device, or "auto" for a CUDA GPU if there is one.
+        A torch device, or "auto" for a CUDA GPU if one is available.
     trust_code : bool
-        Whether to import and run a prior's backbone that is not pixelpsf's own. Without it such a
-        prior is refused, and opening a file runs no code that the file names.
+        Whether to import and run a third-party network class that the file names. If False, such
+        a prior is refused, so that opening a file cannot run arbitrary code.
 
     Returns
     -------
     Prior
-        Ready for sampling.
+        The prior, on `device` and ready for sampling.
 
     Examples
     --------
@@ -153,13 +137,13 @@ def load_prior(
     path = find_prior(name)
     with _open(path, "prior") as (tensors, description):
         if not description["conventions"].get("includes_pixel", True):
-            raise InputError("this family of PSFs has no size; give the prior that lies beside it")
+            raise InputError(f"this PSF family is scale-free; use {PRIOR_FILE} from its folder")
         prior = _build_prior(tensors, description, trust_code)
     return replace(prior, sha256=sha256(path)).to(device)
 
 
 def load_network(path: Path) -> Network:
-    """Load a network that serves any base, from the file that `save_network` wrote."""
+    """Load an `any_base` network from a file that `save_network` wrote."""
     with _open(require_file(path), "network") as (weights, description):
         architecture = _trusted_architecture(description["architecture"], trust_code=False)
         network = build_network(architecture, AnyBaseAdapter.ports)
@@ -169,30 +153,30 @@ def load_network(path: Path) -> Network:
 
 @cache
 def shipped_prior() -> Prior:
-    """Load the diffusion prior that was trained for ACS/WFC F814W, once."""
+    """Load the shipped diffusion prior for ACS/WFC F814W, and cache it in memory."""
     return load_prior()
 
 
 @cache
 def shipped_network() -> Network:
-    """Load the network for priors that are built around an unknown camera's bright stars, once."""
+    """Load and cache the shipped `any_base` network, which priors for unknown cameras use."""
     return load_network(bundled_folder("data") / "any_base" / NETWORK_FILE)
 
 
 @cache
 def shipped_family() -> Prior:
-    """Load the wide family of scale-free PSFs, for `prior.scale_family`, once."""
+    """Load and cache the shipped prior over diverse scale-free PSFs, for `prior.scale_family`."""
     with _open(require_file(bundled_folder("data") / "wide" / FAMILY_FILE), "family") as content:
         return _build_prior(*content, trust_code=False)
 
 
 def _trusted_architecture(stored: dict[str, Any], trust_code: bool) -> Architecture:
-    """Rebuild a stored architecture, but refuse another's backbone without `trust_code`."""
+    """Rebuild a stored architecture. A third-party network class requires `trust_code`."""
     backbone = Target(**stored.get("backbone", {"name": UNET}))
     if backbone.name not in (UNET, MLP) and not trust_code:
         raise InputError(
-            f"its backbone is {backbone.name}, which opening it would import and run; if you "
-            "trust that code and this file, give trust_code=true, or in a training run "
+            f"opening this file would import and run the network class {backbone.name}; if you "
+            "trust that code and this file, set trust_code=true, or in a training run "
             "source.trust_code=true"
         )
     return replace(Architecture(**stored), backbone=backbone)
@@ -200,7 +184,7 @@ def _trusted_architecture(stored: dict[str, Any], trust_code: bool) -> Architect
 
 @contextmanager
 def _open(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
-    """Yield a file's tensors and description. Any fault in using them becomes an `InputError`."""
+    """Yield a file's tensors and metadata, and report errors in using them as `InputError`."""
     try:
         with safe_open(path, "pt") as stored:
             description = json.loads((stored.metadata() or {}).get("pixelpsf", "{}"))
@@ -208,7 +192,8 @@ def _open(path: Path, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str, 
             tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
         if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
             raise InputError(f"the {kind} is corrupt: it holds NaN or infinite values")
-        with torch.random.fork_rng(devices=[]):  # Initial weights would use up the caller's stream.
+        # Weight initialisation must not advance the caller's random number generator.
+        with torch.random.fork_rng(devices=[]):
             yield tensors, description
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

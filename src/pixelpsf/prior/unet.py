@@ -1,4 +1,4 @@
-"""The default backbone, a U-Net. Its inputs and outputs are preconditioned in `denoiser`."""
+"""The default denoiser network, a U-Net. `denoiser` preconditions its inputs and outputs."""
 
 from itertools import pairwise
 
@@ -9,7 +9,7 @@ from torch.nn import functional
 from pixelpsf.errors import InputError
 from pixelpsf.prior.backbone import NOISE_FEATURES, Ports, embed_noise_level, zero_init
 
-# The width of the dense path, which the trained networks fix.
+# The width of the fully connected layers. Changing it invalidates the trained networks.
 _EMBEDDING = 256
 
 
@@ -21,7 +21,7 @@ def _gated_block(width: int) -> nn.Sequential:
 
 
 class _Block(nn.Module):
-    """Two convolutions around a gain and offset set by the embedding."""
+    """A residual block of two convolutions, with a gain and offset from the embedding between."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -36,21 +36,12 @@ class _Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """A U-Net on pixel-unshuffled images, with a dense path for global features.
+    """A U-Net on pixel-unshuffled images, with a fully connected (dense) path for global features.
 
-    Focus, flips and blur change the whole PSF at once. The dense path sees them, modulates every
-    block, and has outputs of its own.
-
-    Parameters
-    ----------
-    ports : Ports
-        The sizes of its inputs and outputs.
-    width : int
-        Channels at the finest level. Each coarser one adds half as many.
-    depth, blocks : int
-        How many levels there are, and residual blocks in each.
-    unshuffle : int
-        The side of the squares of samples that become channels.
+    Focus, flips and blur change the whole PSF at once. The dense path encodes such changes,
+    modulates every block, and produces the output features. There are `depth` levels of `blocks`
+    residual blocks. The finest level has `width` channels, and each coarser level adds `width / 2`.
+    Each square of `unshuffle` by `unshuffle` samples is rearranged into channels.
     """
 
     def __init__(self, ports: Ports, width: int, depth: int, blocks: int, unshuffle: int) -> None:
@@ -83,13 +74,13 @@ class UNet(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, images: Tensor, features: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """Map images (n, k, side, side) and features (n, k) to others, as its ports say."""
+        """Return the output images and features, whose shapes `Ports` describes."""
         state = self.embed(torch.cat([embed_noise_level(log_sigma, len(images)), features], 1))
         for layer in self.dense:
             state = state + layer(state)
         embedding = functional.silu(state)
 
-        # The stem on unshuffled images is a strided convolution, which spares a slow copy.
+        # A strided convolution equals unshuffling and then the 1x1 stem, and avoids a slow copy.
         kernel = self.stem.weight.reshape(self.stem.out_channels, -1, *[self.unshuffle] * 2)
         x = functional.conv2d(images, kernel, self.stem.bias, stride=self.unshuffle)
         x = x.contiguous(memory_format=torch.channels_last) + self.position.to(x.dtype)
@@ -109,7 +100,7 @@ class UNet(nn.Module):
 
 
 def _drop_unused_head(network: UNet, weights: dict[str, Tensor], prefix: str, *_: object) -> None:
-    """Discard the dense head that older files hold even for a network without features."""
+    """Drop the unused `dense_head` weights that older files store for networks without features."""
     if network.dense_head is None:
         for name in ("weight", "bias"):
             weights.pop(f"{prefix}dense_head.{name}", None)

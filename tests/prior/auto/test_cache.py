@@ -11,13 +11,13 @@ from pixelpsf.prior.auto.recipes import GenericRecipe
 from pixelpsf.prior.storage import save_prior
 
 RECIPE = GenericRecipe(3.0)
-# Without the memory of this process, as each new job is.
+# Bypass the in-memory cache, to behave as a new process does.
 fetch = cache.prior_for.__wrapped__
 
 
 @pytest.fixture
 def builds(monkeypatch, tmp_path, gaussian_prior):
-    """An empty cache in `tmp_path`, a quick builder, and the list of what it was asked for."""
+    """Use an empty cache in `tmp_path` and a fast builder, and list the recipes it builds."""
     asked = []
 
     def build(recipe):

@@ -1,4 +1,4 @@
-"""Which recipe a header leads to. Nothing is built here: the recipe stands in for its prior."""
+"""The choice of prior for a header. Nothing is built: each recipe stands in for its prior."""
 
 import numpy as np
 import pytest
@@ -129,7 +129,7 @@ def test_optics_that_are_not_modelled_get_neither_the_cameras_prior_nor_its_wing
 def test_only_the_long_filters_of_niriss_are_behind_clearp():
     bands = ("NIRISS", "F277W"), ("NIRISS", "F200W"), ("NIRCAM/LONG", "F277W")
     behind, *clear = (draw_pupil(choose(*band).prior.telescope).sum() for band in bands)
-    # NIRISS's documentation says that it takes about 16% of the light.
+    # NIRISS's documentation says that CLEARP blocks about 16% of the light.
     assert behind / np.array(clear) == pytest.approx(0.84, abs=0.025)
 
 

@@ -1,4 +1,4 @@
-"""Built priors, against PSFs that they were not made from."""
+"""Automatically built priors, tested against independent PSFs."""
 
 from dataclasses import replace
 
@@ -24,7 +24,7 @@ from pixelpsf.prior.templates.resampling import Resampling
 from pixelpsf.psf.grid import FINE, embed
 from tests.helpers import threads
 
-# The wide one is that of the wide images of other tests, so that it is built only once.
+# The wide prior has the FWHM of other tests' wide images, so that it is built only once.
 SHARP, WIDE = GenericRecipe(1.611), GenericRecipe(8.954)
 PROFILES = (
     galsim.Gaussian(fwhm=1),
@@ -44,7 +44,7 @@ INFRARED = recipe_of("WFC3/IR", "F160W", 1537)
 
 @pytest.fixture
 def few_templates(monkeypatch):
-    """For tests of a recipe's templates. Those of its prior need the real sizes."""
+    """Reduce the build sizes for tests of templates. Tests of priors need the full sizes."""
     monkeypatch.setattr(recipes, "N_TEMPLATES", 128)
     monkeypatch.setattr(recipes, "N_OPTICAL_MODELS", 12)
 
@@ -88,7 +88,7 @@ def test_generic_priors_give_honest_errors_for_textbook_psfs(recipe, rng):
             pulls.append([(fit[key] - truth) / fit[f"{key}_err"] for key, truth in truths.items()])
     squares = np.square(pulls)
     assert 0.5 < np.sqrt(squares[:, 0].mean()) < 1.5
-    # These PSFs are symmetric, while the errors allow for lopsided ones.
+    # These PSFs are symmetric, while the uncertainties also allow for asymmetric PSFs.
     assert 0.3 < np.sqrt(squares[:, 1:].mean()) < 1.5
 
 
@@ -104,7 +104,7 @@ def test_a_build_does_not_depend_on_the_threads_or_the_cache(few_templates, monk
     with threadpool_limits(2), threads(2):
         again = build(WIDE)
         assert torch.get_num_threads() == 2
-    with threadpool_limits(1):  # Without the process's memory: built once, and then read.
+    with threadpool_limits(1):  # Bypass the in-memory cache: build, then read from disk.
         built, cached = (prior_for.__wrapped__(WIDE) for _ in range(2))
     assert prior_bytes(again) == prior_bytes(built) == prior_bytes(cached)
 

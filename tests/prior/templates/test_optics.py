@@ -75,7 +75,7 @@ def test_a_jwst_camera_gets_the_pupil_of_the_real_epsf(reference):
         model_templates(Optics(camera="nircam_long", n_templates=16)).images.mean(0), 5
     )
     assert model == pytest.approx(real, abs=0.03 * float(real.max()))
-    # The six lobes, which a pupil that was turned by 30 degrees would put in the gaps.
+    # Check the six lobes. A pupil rotated by 30 degrees would move them into the gaps.
     lobes = (FINE.radii > 7) & (FINE.radii < 10)
     assert np.corrcoef(model[lobes], real[lobes])[0, 1] > 0.9
 

@@ -1,8 +1,6 @@
-"""`prior=auto`: the best prior to be had offline for an image, built on first use and cached.
+"""`prior=auto`: choose a prior for an image, build it offline on first use, and cache it.
 
-`choice` decides which kind of prior an image gets. For a known camera, `matching` turns the header
-into a recipe, a rounded description of all that the prior depends on. For an unknown one, the
-recipe comes from the stars' shape. `recipes` makes a recipe's templates and fits their Gaussian
-base, and `cache` keeps the result on disk. The same recipe gives the far wings.
-`training_source` trains the shipped network on many recipes' bases.
+`choice` selects the kind of prior. A recipe, from `recipes`, lists all parameters of a prior and
+builds it. `matching` derives a known camera's recipe and far wings from the header, and `cache`
+stores built priors on disk.
 """

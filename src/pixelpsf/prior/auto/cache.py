@@ -1,4 +1,4 @@
-"""The disk cache of built priors. A fault in it costs only the time of a build."""
+"""The disk cache of built priors. If the cache is unusable, the prior is simply rebuilt."""
 
 import hashlib
 import json
@@ -24,7 +24,7 @@ from pixelpsf.prior.templates.options import Telescope
 from pixelpsf.psf.grid import Array
 from pixelpsf.version import __version__
 
-# Seconds to wait for another job's build. One that takes longer has probably been suspended.
+# Seconds to wait for another process to finish a build. A slower process is probably suspended.
 LOCK_TIMEOUT = 60
 
 Built = TypeVar("Built")
@@ -32,18 +32,7 @@ Built = TypeVar("Built")
 
 @lru_cache(maxsize=2)
 def prior_for(recipe: Recipe) -> Prior:
-    """Get a recipe's prior from memory, else from the cache, else by building and storing it.
-
-    Parameters
-    ----------
-    recipe : GenericRecipe or CameraRecipe
-        What the prior is made from.
-
-    Returns
-    -------
-    Prior
-        With the hash of its file, whether or not that could be written.
-    """
+    """Return a recipe's prior, with its `sha256` set, from the cache or by building it."""
     return _load_or_build(
         describe(recipe), ".safetensors", lambda: with_hash(build(recipe)), save_prior, load_prior
     )
@@ -51,7 +40,7 @@ def prior_for(recipe: Recipe) -> Prior:
 
 @lru_cache(maxsize=2)
 def pattern_for(telescope: Telescope) -> Array:
-    """Get a telescope's `diffraction_pattern` from memory, from the cache, or by computing it."""
+    """Return a telescope's `diffraction_pattern`, from memory or the disk cache, or compute it."""
     recipe = [BUILDER_VERSION, asdict(telescope)]
     return _load_or_build(
         recipe, ".npy", lambda: diffraction_pattern(telescope), save_array, np.load
@@ -65,17 +54,17 @@ def _load_or_build(
     save: Callable[[Built, Path], object],
     load: Callable[[Path], Built],
 ) -> Built:
-    """Load the cache's entry for `recipe`, or make and save it while other jobs wait."""
+    """Load the cache entry keyed by `recipe`, or build and save it under a file lock."""
     key = json.dumps([__version__, recipe]).encode()
     try:
         folder = Path(os.environ.get("PIXELPSF_CACHE") or user_cache_path("pixelpsf")).expanduser()
-    except (RuntimeError, OSError):  # An account with no home, as in some containers.
+    except (RuntimeError, OSError):  # The account has no home directory, as in some containers.
         return make()
     path = folder / f"{hashlib.sha256(key).hexdigest()[:24]}{suffix}"
     if (built := _load_if_intact(path, load)) is not None:
         return built
     with ExitStack() as held:
-        with suppress(OSError, NotImplementedError):  # Read-only, timed out, or without locks.
+        with suppress(OSError, NotImplementedError):  # Go on unlocked if locking fails.
             path.parent.mkdir(parents=True, exist_ok=True)
             held.enter_context(FileLock(path.with_suffix(".lock"), timeout=LOCK_TIMEOUT))
         if (built := _load_if_intact(path, load)) is None:
@@ -87,7 +76,7 @@ def _load_or_build(
 
 
 def _load_if_intact(path: Path, load: Callable[[Path], Built]) -> Built | None:
-    """Load an entry if it has the hash that was written beside it, or else give None."""
+    """Load a cache entry, or return None if it is unreadable or differs from its stored hash."""
     with suppress(OSError, InputError):
         if path.with_suffix(".sha256").read_bytes() == sha256(path).encode():
             return load(path)
@@ -95,6 +84,6 @@ def _load_if_intact(path: Path, load: Callable[[Path], Built]) -> Built | None:
 
 
 def save_array(array: Array, path: Path) -> None:
-    """Write a .npy file, which gets its name only once it is whole."""
+    """Write a .npy file atomically."""
     with atomic_path(path) as scratch, scratch.open("wb") as stream:
         np.save(stream, array)

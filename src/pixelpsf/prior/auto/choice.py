@@ -1,4 +1,8 @@
-"""Which prior an image gets: its camera's, else one around the PSF that the image shows."""
+"""Choosing an image's prior: the known camera's, or else one based on the measured PSF.
+
+The argument `cause` explains why no camera prior applies, as a clause that follows "because". The
+argument `psfs` holds rough ePSFs (n, 128, 128) at some of the image's stars.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -21,79 +25,47 @@ from pixelpsf.prior.templates.widths import FWHM_RANGE, psf_grid_for
 from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.psf.rendering import moffat_pixels
 
-# FWHMs are rounded by this fraction, under the family's own spread, so like images share a prior.
+# The fractional rounding step of the FWHM. It is below the generic prior's spread in FWHM, and lets
+# similar images share a cached prior.
 _FWHM_STEP = 0.1
-# For 5 and for 12 stars: the relative RMS difference from a round Moffat profile up to which the
-# generic family serves. A few stars' PSF holds so much noise that a prior around it would overfit.
+# Two star counts, and for each the maximum relative RMS difference from a round Moffat profile at
+# which the generic prior is used. A prior centred on the noisy PSF of few stars would overfit.
 _GENERIC_DISTANCE = (5, 12), (0.2, 0.075)
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The prior that was chosen for an image.
-
-    Attributes
-    ----------
-    prior : Prior
-        The prior itself.
-    name : str
-        Its name in results, such as "wfc3_ir_f160w".
-    reason : str
-        One sentence on why it was chosen, for the log and the report.
-    """
+    """The prior chosen for an image, with its name and the reason for the choice."""
 
     prior: Prior
-    name: str
-    reason: str
+    name: str  # The name in the results, such as "wfc3_ir_f160w".
+    reason: str  # One sentence for the log and the report.
 
 
 def camera_prior(exposure: Exposure, geometry: Geometry, guess: bool = False) -> Choice | str:
-    """Choose a known camera's prior: from its templates, else their neighbours, else its optics.
+    """Return a known camera's prior, or a string that explains why there is none.
 
-    Parameters
-    ----------
-    exposure : Exposure
-        What the header says.
-    geometry : Geometry
-        A typical chip's, for its pixel scale.
-    guess : bool
-        Whether a passband that is not known may be taken to be the camera's usual one.
-
-    Returns
-    -------
-    Choice or str
-        The prior, or why there is none.
+    The prior uses the filter's templates, or else those of neighbouring filters, or else optical
+    models. With `guess`, an unknown passband is replaced by the camera's default passband.
     """
     instrument = instrument_named(exposure.detector)
     if instrument is None:
-        return "the camera is not a known one"
+        return "the camera is not recognised"
     recipe = camera_recipe(instrument, exposure, geometry)
     if recipe is None:
-        no_scale = f"the header gives no pixel scale that suits {instrument.name}"
+        no_scale = f"the header gives no usable pixel scale for {instrument.name}"
         return unmodelled_optics(exposure.filter) or no_scale
     if exposure.wavelength_nm or passband(instrument, exposure.filter):
         return _choice_for(recipe)
     cause = f"the passband of this {instrument.name} image is not known"
-    reason = f"The camera's PSF at {recipe.camera.wavelength_nm:.0f} nm, because {cause}."
+    reason = f"A wavelength of {recipe.camera.wavelength_nm:.0f} nm is assumed, because {cause}."
     return replace(_choice_for(recipe), reason=reason) if guess else cause
 
 
 def generic_prior(fwhm: float, psf_grid: PSFGrid, cause: str) -> Choice:
-    """Choose the generic family of nearly round PSFs that is nearest to a width.
+    """Choose the cached prior over nearly round PSFs whose width is nearest to `fwhm` pixels.
 
-    Parameters
-    ----------
-    fwhm : float
-        The stars' FWHM in pixels. It is rounded to a step of 10% that suits `psf_grid`.
-    psf_grid : PSFGrid
-        The prior's sampling.
-    cause : str
-        Why no camera's prior serves, as a clause to follow "because".
-
-    Returns
-    -------
-    Choice
-        With a prior from the cache.
+    The available widths are 10% apart, and only those that are sampled on `psf_grid` qualify.
     """
     steps = {round_in_log(width, _FWHM_STEP) for width in np.geomspace(*FWHM_RANGE, 100)}
     steps = {step for step in steps if psf_grid_for(step) == psf_grid}
@@ -103,62 +75,35 @@ def generic_prior(fwhm: float, psf_grid: PSFGrid, cause: str) -> Choice:
 
 
 def image_prior(psfs: Array, psf_grid: PSFGrid, cause: str) -> Choice:
-    """Choose a prior around the PSFs that an image's stars show.
+    """Choose a prior centred on the PSFs measured from an image's stars.
 
-    It is the generic family if they are about as near to a round Moffat profile as its own members
-    are. The more stars there are to vouch for another shape, the nearer they must be.
-
-    Parameters
-    ----------
-    psfs : ndarray
-        (n, 128, 128), the rough ePSFs at some of the image's stars.
-    psf_grid : PSFGrid
-        Their sampling, and the prior's.
-    cause : str
-        Why no camera's prior serves, as a clause to follow "because".
-
-    Returns
-    -------
-    Choice
-        With the generic prior, or one that is built for this image.
+    The generic prior is used instead if the PSFs are about as close to a round Moffat profile as
+    its draws are. The tolerance shrinks with more stars, which measure another shape more reliably.
     """
     fwhm = psf_grid.fwhm(psfs.mean(0))
-    alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Less what the pixel adds.
-    middle = moffat_pixels(psf_grid.offsets, psf_grid.offsets, alpha, 3.5, np.inf)
-    overlaps = np.tensordot(psfs, middle, 2) / np.linalg.norm(psfs, axis=(1, 2))
-    distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(middle)).clip(max=1))
+    alpha = 1.05 * np.sqrt(max(fwhm**2 - 0.6, 0.3))  # Subtract the pixel's broadening.
+    moffat = moffat_pixels(psf_grid.offsets, psf_grid.offsets, alpha, 3.5, np.inf)
+    overlaps = np.tensordot(psfs, moffat, 2) / np.linalg.norm(psfs, axis=(1, 2))
+    distances = np.sqrt(1 - np.square(overlaps / np.linalg.norm(moffat)).clip(max=1))
     allowed = np.interp(len(psfs), *_GENERIC_DISTANCE)
     if np.median(distances) < allowed and distances.max() < 1.5 * allowed:
         return generic_prior(fwhm, psf_grid, cause)
-    reason = f"A family around the stars' own shape, {fwhm:.1f} pixels wide, because {cause}."
+    reason = f"A prior centred on the measured PSF (FWHM {fwhm:.1f} pixels), because {cause}."
     return Choice(with_hash(build(ImageRecipe(psfs, psf_grid))), f"{IMAGE_PRIOR}{fwhm:.1f}", reason)
 
 
 def wide_prior(psfs: Array, psf_grid: PSFGrid, cause: str) -> Choice:
-    """Scale the wide family to the size of an image's few, faint stars.
-
-    Parameters
-    ----------
-    psfs : ndarray
-        (n, 128, 128), the rough ePSFs at some of the image's stars.
-    psf_grid : PSFGrid
-        Their sampling, and the prior's.
-    cause : str
-        Why no camera's prior serves, as a clause to follow "because".
-
-    Returns
-    -------
-    Choice
-        With the shipped family at that size.
-    """
+    """Scale the shipped prior over diverse PSF shapes to the size of a few faint stars."""
     size = round_in_log(intrinsic_size(psfs.mean(0), psf_grid), _FWHM_STEP / 2)
     prior = with_hash(scale_family(shipped_family(), size, psf_grid))
-    reason = f"The wide family at the size of its few, faint stars, because {cause}."
+    reason = (
+        f"The wide family of PSF shapes, scaled to the image's few faint stars, because {cause}."
+    )
     return Choice(prior, f"{WIDE_PRIOR}{prior.fwhm:.1f}", reason)
 
 
 def _choice_for(recipe: CameraRecipe) -> Choice:
-    """Load or build a camera's prior, and name it for what it is made from."""
+    """Load or build a camera's prior, and derive its name and description from the recipe."""
     camera, resampling = recipe.camera, recipe.resampling
     label = " ".join(filter(None, (camera.detector, camera.filter)))
     name = re.sub(r"[^a-z0-9]+", "_", label.lower())
@@ -167,13 +112,13 @@ def _choice_for(recipe: CameraRecipe) -> Choice:
         return Choice(shipped_prior(), name, reason)
     if not recipe.grids:
         name += "_optics"
-        reason = f"Optical models at {camera.wavelength_nm:.0f} nm, since no templates suit {label}"
-    elif recipe.borrows_grids:
+        reason = f"Optical models at {camera.wavelength_nm:.0f} nm, since {label} has no templates"
+    elif recipe.uses_other_filters:
         name += "_neighbours"
         filters = " and ".join(dict.fromkeys(grid.name.filter for grid in recipe.grids))
-        reason = f"Templates of {filters} moved in wavelength, since {label} has none of its own"
+        reason = f"Templates of {filters} shifted in wavelength, since {label} has no templates"
     else:
-        reason = f"Templates of {label}, with wings and focus from its optics"
+        reason = f"Templates of {label}, with wings and focus changes from optical models"
     if resampling is not None:
         name += "_resampled"
         angle = "any angle" if resampling.angle is None else f"{resampling.angle:.0f} degrees"

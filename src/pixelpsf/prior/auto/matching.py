@@ -1,4 +1,4 @@
-"""What a known camera's header implies: a recipe that like images share, and the far wings."""
+"""Deriving a prior's parameters (its recipe) and the far wings from a known camera's header."""
 
 import math
 from collections.abc import Sequence
@@ -20,13 +20,13 @@ from pixelpsf.prior.templates.pack import GridName, shipped_grids
 from pixelpsf.prior.templates.resampling import Resampling, rotation
 from pixelpsf.prior.templates.telescope import telescope_of
 
-# Templates are moved at most by this factor in wavelength.
+# Another filter's templates are used only if its wavelength is within this factor of the image's.
 _NEIGHBOUR_FACTOR = 1.35
-# The steps that values are rounded to, each under a prior's own spread: for angles in degrees, for
-# wavelengths and pixel scales as a fraction, and the number of steps in a unit of bandwidth.
+# Rounding that lets similar images share a prior, all finer than the prior's spread: the angle step
+# in degrees, the fractional step of wavelength and pixel scale, and steps per unit of bandwidth.
 _ANGLE_STEP, _FINE_STEP, _BANDWIDTH_STEPS = 2, 0.01, 20
-# Pixels beyond this factor from a camera's usual ones are those of its odd chip, as WFPC2's PC is.
-_USUAL_PIXEL_FACTOR = 1.2
+# A pixel scale beyond this factor from the camera's default indicates a chip such as WFPC2's PC.
+_PIXEL_SCALE_FACTOR = 1.2
 
 
 def round_in_log(value: float, step: float) -> float:
@@ -40,23 +40,10 @@ def camera_recipe(
     geometry: Geometry,
     library: Sequence[GridName] | None = None,
 ) -> CameraRecipe | None:
-    """Make the recipe for an image from a known camera.
+    """Return the parameters (recipe) of the prior for an image from a known camera.
 
-    Parameters
-    ----------
-    instrument : Instrument
-        The camera.
-    exposure : Exposure
-        What the header says of the passband and of any drizzling.
-    geometry : Geometry
-        A chip's, whose WCS gives the pixel scale.
-    library : sequence of GridName, optional
-        The template grids that may be used; by default all that are shipped.
-
-    Returns
-    -------
-    CameraRecipe or None
-        None if the optics are not modelled, or the pixels' size is unknown or implausible.
+    `library` lists the template grids that may be used, by default all shipped grids. The result is
+    None if the optics are not modelled, or if the pixel scale is unknown or implausible.
     """
     if unmodelled_optics(exposure.filter):
         return None
@@ -69,7 +56,7 @@ def camera_recipe(
             return None
         resampling = _rounded_resampling(seen.mean_scale, exposure.detector_angle, exposure.pixfrac)
     elif instrument.has_pixels_of(seen.mean_scale) and not grids:
-        # Grids hold the pixels' shape at each place, and so serve every frame with one prior.
+        # Template grids already include the local pixel shape; optical models take it from the WCS.
         assert seen.pixel_scale is not None
         x, y = (round_in_log(scale, _FINE_STEP) for scale in seen.pixel_scale)
         camera = replace(camera, pixel_scale=(x, y), skew=round(seen.skew))
@@ -79,10 +66,10 @@ def camera_recipe(
 
 
 def _chip_cameras(instrument: Instrument, camera: Camera) -> tuple[Camera, ...]:
-    """List each chip's camera if their pixels differ, unless the image is of the odd chip alone."""
+    """Return a `Camera` per chip if pixel scales differ, unless only an atypical chip is imaged."""
     usual = Camera.from_instrument(instrument).mean_scale
     if not instrument.chip_scales or not _within_factor(
-        camera.mean_scale, usual, _USUAL_PIXEL_FACTOR
+        camera.mean_scale, usual, _PIXEL_SCALE_FACTOR
     ):
         return ()
     scales = (instrument.chip_scales.get(n + 1) for n in range(instrument.chips))
@@ -94,7 +81,7 @@ def _within_factor(value: float, other: float, factor: float) -> bool:
 
 
 def _camera_in_passband(instrument: Instrument, exposure: Exposure) -> Camera:
-    """Take the passband from the header, else from the filter's name, else the usual one."""
+    """Return the camera with the passband from the header, the filter name, or else the default."""
     usual = instrument.wavelength_nm, instrument.bandwidth
     wavelength, width = passband(instrument, exposure.filter) or usual
     return replace(
@@ -108,7 +95,7 @@ def _camera_in_passband(instrument: Instrument, exposure: Exposure) -> Camera:
 def _rounded_resampling(
     pixel_scale: float, angle: float | None, pixfrac: float | None
 ) -> Resampling:
-    """Describe how an image was drizzled, in rounded values."""
+    """Return an image's drizzle parameters, rounded so that similar images share a prior."""
     return Resampling(
         round_in_log(pixel_scale, _FINE_STEP),
         None if angle is None else _ANGLE_STEP * round(angle / _ANGLE_STEP) % 360,
@@ -119,14 +106,14 @@ def _rounded_resampling(
 def _choose_grids(
     instrument: Instrument, camera: Camera, module: str | None, library: Sequence[GridName] | None
 ) -> tuple[WeightedGrid, ...]:
-    """Choose the filter's own grids, or else the nearest filter's on each side, nearest first."""
+    """Return the filter's template grids, or the nearest bluer and redder ones, nearest first."""
     assert camera.wavelength_nm is not None
     library = shipped_grids() if library is None else library
     names = [name for name in library if name.detector == instrument.name]
     names = [name for name in names if name.module == module] or names
-    if own := [name for name in names if name.filter == camera.filter]:
+    if exact := [name for name in names if name.filter == camera.filter]:
         return tuple(
-            WeightedGrid(name, camera.wavelength_nm, camera.bandwidth, 1.0) for name in own
+            WeightedGrid(name, camera.wavelength_nm, camera.bandwidth, 1.0) for name in exact
         )
     bands = {name: band for name in names if (band := passband(instrument, name.filter))}
     gaps: dict[GridName, float] = {
@@ -141,27 +128,14 @@ def _choose_grids(
     grids = []
     for name, gap in gaps.items():
         if gap in nearest:
-            # Weights inverse to the gaps interpolate linearly. Grids of one filter split theirs.
+            # Inverse-distance weights interpolate linearly. A filter's grids share its weight.
             weight = 1 / (abs(gap) + _FINE_STEP) / [*gaps.values()].count(gap)
             grids.append(WeightedGrid(name, *bands[name], round(weight, 2)))
     return tuple(sorted(grids, key=lambda grid: -grid.fraction))
 
 
 def model_halos(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
-    """Model the far wings of each chip's PSF from the camera's optics.
-
-    Parameters
-    ----------
-    exposure : Exposure
-        What the header says.
-    chips : dict of int to Geometry
-        The image's chips, by their numbers.
-
-    Returns
-    -------
-    dict of int to Halo
-        By the same numbers. It lacks the chips, perhaps all, whose optics are not known.
-    """
+    """Model the far PSF wings of each chip number, omitting chips whose optics are unknown."""
     instrument, halos = instrument_named(exposure.detector), {}
     for number, geometry in chips.items():
         if instrument and (recipe := camera_recipe(instrument, exposure, geometry)):

@@ -1,4 +1,4 @@
-"""Recipes, which hold all that a built prior depends on, and the building of their priors."""
+"""Recipes, which list all parameters of an automatic prior, and building priors from them."""
 
 import json
 import math
@@ -15,43 +15,64 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import shipped_network
 from pixelpsf.prior.templates.cameras import Camera
 from pixelpsf.prior.templates.generic import draw_generic_epsf, perturb_mean_psf
-from pixelpsf.prior.templates.grafting import draw_models, graft_grid, model_variations
 from pixelpsf.prior.templates.options import Telescope
 from pixelpsf.prior.templates.pack import GridName, unpack_grid
 from pixelpsf.prior.templates.resampling import Resampling
-from pixelpsf.prior.templates.sources import TemplateSet
-from pixelpsf.prior.templates.telescope import MOST_CYCLES_PER_PIXEL, Imager
+from pixelpsf.prior.templates.sources import CORE_RADIUS, TemplateSet
+from pixelpsf.prior.templates.stdpsf import TemplateGrid
+from pixelpsf.prior.templates.telescope import (
+    MAX_CYCLES_PER_PIXEL,
+    MIN_PUPIL_SIDE,
+    Imager,
+    draw_pupil,
+)
 from pixelpsf.prior.templates.widths import FWHM_RANGE, centring_window_for, psf_grid_for
-from pixelpsf.psf.grid import FINE, Array, PSFGrid
+from pixelpsf.psf.grid import FINE, Array, PSFGrid, embed
 from pixelpsf.psf.layout import GridLayout
 
-# Part of the cache's key: raise it with any change to what a recipe builds, to the pack, or to
-# the shipped network.
+# This version is part of the cache key. Increment it after any change to the built priors, the
+# template pack or the shipped network.
 BUILDER_VERSION = 13
 
-# These sizes bound the time of a build, which a user's first run waits for: the base's modes, the
-# templates before augmentation, and the optical models that those are drawn from.
+# These sizes limit the build time on a user's first run: the number of PCA modes, of templates
+# before augmentation, and of optical models that the templates are drawn from.
 HIGHEST_RANK = 480
 N_TEMPLATES = 768
 N_OPTICAL_MODELS = 96
-# The modes that even the smoothest PSF gets, and the augmented templates fitted for each mode.
-_BROAD_MODES, _DRAWS_PER_MODE = 80, 4
-# Templates are drizzled in this many batches, to bound the memory.
+# The minimum number of PCA modes, and the number of augmented templates that are fitted per mode.
+_MIN_MODES, _DRAWS_PER_MODE = 80, 4
+# Templates are drizzled in this many batches, to limit memory use.
 _N_BATCHES = 24
-# In the image's pixels, which could not show a sharper PSF.
-_SMALLEST_FWHM = 0.8
-# The pupil's array is up to this many mirrors wide, for skewed and oblong pixels.
-_WIDEST_PUPIL = 1.2
-# Analytic families vary enough in shape. A camera's templates are also warped a little.
+# The minimum plausible FWHM in image pixels, since the pixel itself broadens any sharper PSF.
+_MIN_FWHM = 0.8
+# The maximum width of the pupil array in mirror diameters, allowing for skewed and oblong pixels.
+_MAX_PUPIL_WIDTH = 1.2
+# Analytic PSFs vary enough in shape, so they are only multiplied by a random field. A camera's
+# templates are also warped slightly.
 _TEXTURE_ALONE = Augmentation(probability=0, ripple=0.04, floor=1e-7)
 _SLIGHT_WARPS = replace(
     _TEXTURE_ALONE, probability=0.5, shift=0, flip=False, scale=0.02, rotation=2, skew=1, blur=0
 )
 
+# The radii, in pixels, over which library ePSFs blend into optical models, because libraries are
+# smoothed and tapered at their edges.
+_BLEND = (6.5, 9.5)
+_MODEL_WEIGHT = np.sin(np.pi / 2 * np.interp(FINE.radii, _BLEND, (0, 1))).astype(np.float32) ** 2
+# Measured cores are clipped at this fraction of the model, since later factors cannot vary a zero.
+_CORE_FLOOR = 0.25
+# The exponent that damps the models' variations in a measured core. Models span everything unknown
+# about a camera, while templates leave only focus, jitter and stellar colour undetermined.
+_CORE_VARIATION = 0.5
+# Two wavelengths in nm, and the factor on the charge diffusion at each. Blue light is absorbed near
+# a CCD's surface, so its charge diffuses furthest.
+_DIFFUSION_BY_WAVELENGTH = (400, 800), (1.25, 1.0)
+# The minimum number of optical models per passband, regardless of their cost.
+_MIN_OPTICAL_MODELS = 12
+
 
 @dataclass(frozen=True)
 class GenericRecipe:
-    """The recipe for the generic family of nearly round PSFs, around a FWHM in pixels."""
+    """The parameters of a prior over nearly round PSFs with a typical `fwhm` in pixels."""
 
     fwhm: float
 
@@ -66,7 +87,7 @@ class GenericRecipe:
 
 @dataclass(frozen=True, eq=False)
 class ImageRecipe:
-    """The recipe for a family around the PSFs (n, 128, 128) of one image. It is never cached."""
+    """The parameters of a prior centred on one image's PSFs (n, 128, 128), which is not cached."""
 
     psfs: Array
     psf_grid: PSFGrid
@@ -82,7 +103,7 @@ class ImageRecipe:
 
 @dataclass(frozen=True)
 class WeightedGrid:
-    """A grid of the pack, its passband, and its relative weight among a prior's templates."""
+    """A shipped template grid, its passband, and its relative weight among a prior's templates."""
 
     name: GridName
     wavelength_nm: float
@@ -92,20 +113,11 @@ class WeightedGrid:
 
 @dataclass(frozen=True)
 class CameraRecipe:
-    """The recipe for a space camera in one passband.
+    """The parameters of the prior for a space camera in one passband.
 
-    Attributes
-    ----------
-    telescope : Telescope
-        The pupil and its aberrations.
-    camera : Camera
-        The pixels and the passband.
-    grids : tuple of WeightedGrid
-        Measured templates, of this filter or its neighbours. Without any, optics alone serve.
-    resampling : Resampling or None
-        How the image was drizzled, if it was.
-    chips : tuple of Camera
-        One for each chip, if their pixels differ; otherwise empty.
+    `grids` are measured templates of this filter or its neighbours; if empty, only optical models
+    are used. `resampling` is None unless the image was drizzled. `chips` has one camera per chip if
+    their pixel scales differ, and is otherwise empty.
     """
 
     telescope: Telescope
@@ -116,28 +128,28 @@ class CameraRecipe:
 
     @property
     def detector_fwhm(self) -> float:
-        """The rough FWHM in the detector's pixels: diffraction, charge diffusion and the pixel."""
-        blur = 8 * math.log(2) * (self.camera.usual_diffusion**2 + 1 / 12)
+        """The approximate FWHM in detector pixels, from diffraction, diffusion and pixel size."""
+        blur = 8 * math.log(2) * (self.camera.mid_diffusion**2 + 1 / 12)
         return math.sqrt(self.camera.resolution(self.telescope.diameter) ** 2 + blur)
 
     @property
     def fwhm(self) -> float:
-        """The rough FWHM in the image's pixels."""
+        """The approximate FWHM in image pixels, after any drizzling."""
         if self.resampling is None:
             return self.detector_fwhm
         return self.resampling.typical_fwhm(self.camera, self.detector_fwhm)
 
     @property
     def is_feasible(self) -> bool:
-        """Whether the optics can be computed on these pixels, and the PSF fits a psf_grid."""
+        """Whether the pixels are fine enough to model, and the FWHM is in the supported range."""
         bluest = replace(self.camera, wavelength_nm=self.camera.passband[0, 0])
-        cycles_per_pixel = 1 / bluest.resolution(_WIDEST_PUPIL * self.telescope.diameter)
-        fits_a_psf_grid = _SMALLEST_FWHM <= self.fwhm <= FWHM_RANGE[1]
-        return cycles_per_pixel < MOST_CYCLES_PER_PIXEL and fits_a_psf_grid
+        cycles_per_pixel = 1 / bluest.resolution(_MAX_PUPIL_WIDTH * self.telescope.diameter)
+        fwhm_in_range = _MIN_FWHM <= self.fwhm <= FWHM_RANGE[1]
+        return cycles_per_pixel < MAX_CYCLES_PER_PIXEL and fwhm_in_range
 
     @property
-    def borrows_grids(self) -> bool:
-        """Whether its grids are of other filters."""
+    def uses_other_filters(self) -> bool:
+        """Whether the template grids were measured in filters other than the image's."""
         return any(grid.name.filter != self.camera.filter for grid in self.grids)
 
     def templates(self) -> TemplateSet:
@@ -156,46 +168,46 @@ class CameraRecipe:
         return replace(templates, detector=self.camera.detector, filter=self.camera.filter)
 
     def augmentation(self) -> Augmentation:
-        # In the detector's pixels: drizzling onto finer ones leaves detail on their own scale.
+        # Use the FWHM in detector pixels: drizzling to finer pixels adds detail at the finer scale.
         grain = _grain(self.detector_fwhm)
-        if self.grids and not self.borrows_grids:
+        if self.grids and not self.uses_other_filters:
             return replace(_SLIGHT_WARPS, speckle=0.22, grain=grain)
         return replace(_SLIGHT_WARPS, scale=0.06, ripple=0.06, speckle=0.25, grain=grain)
 
     def _draw_on_detector(
         self, psf_grid: PSFGrid, rng: np.random.Generator
     ) -> tuple[Array, GridLayout | None, Array | None]:
-        """Draw ePSFs. With grids, also give their layout and the mean ePSF at each node."""
+        """Return random ePSFs, the grid layout (or None), and the mean ePSF per node (or None)."""
         if self.chips:
-            return self._draw_on_unlike_chips(psf_grid, rng)
+            return self._draw_per_chip(psf_grid, rng)
         assert self.camera.wavelength_nm is not None
         band = self.camera.wavelength_nm, self.camera.bandwidth
         bands = {band} | {(grid.wavelength_nm, grid.bandwidth) for grid in self.grids}
         shortest = min(wavelength * (1 - width / 2) for wavelength, width in bands)
         camera = self.camera
-        if self.grids:  # They have measured the charge diffusion, so models need not vary it.
-            camera = replace(camera, diffusion=(camera.usual_diffusion,) * 2)
+        if self.grids:  # Measured templates include the charge diffusion, so keep it fixed.
+            camera = replace(camera, diffusion=(camera.mid_diffusion,) * 2)
         imager = Imager(self.telescope, camera, shortest, psf_grid)
         n_models = N_OPTICAL_MODELS // len(bands)
-        models = {each: draw_models(imager, *each, n_models) for each in bands}
+        models = {each: _draw_models(imager, *each, n_models) for each in bands}
         if not self.grids:
             return rng.choice(models[band], N_TEMPLATES), None, None
         layout, planes = unpack_grid(self.grids[0].name.stem).layout, []
         for grid in self.grids:
-            theirs = models[grid.wavelength_nm, grid.bandwidth].mean(0)
-            # The ratio of models moves the rings with the wavelength, and leaves the pixel be.
-            to_our_band = models[band].mean(0) / theirs
-            planes.append(graft_grid(unpack_grid(grid.name.stem), layout, theirs) * to_our_band)
+            grid_model = models[grid.wavelength_nm, grid.bandwidth].mean(0)
+            # The ratio of models rescales the diffraction rings, but not the pixel response.
+            ratio = models[band].mean(0) / grid_model
+            planes.append(_graft_grid(unpack_grid(grid.name.stem), layout, grid_model) * ratio)
         fractions = np.array([grid.fraction for grid in self.grids])
-        which = rng.choice(len(fractions), N_TEMPLATES, p=fractions / fractions.sum())
-        images = np.array(planes)[which, rng.integers(len(layout), size=N_TEMPLATES)]
-        images *= rng.choice(model_variations(models[band]), N_TEMPLATES)
+        chosen = rng.choice(len(fractions), N_TEMPLATES, p=fractions / fractions.sum())
+        images = np.array(planes)[chosen, rng.integers(len(layout), size=N_TEMPLATES)]
+        images *= rng.choice(_model_variations(models[band]), N_TEMPLATES)
         return images, layout, np.average(planes, 0, fractions).astype(np.float32)
 
-    def _draw_on_unlike_chips(
+    def _draw_per_chip(
         self, psf_grid: PSFGrid, rng: np.random.Generator
     ) -> tuple[Array, GridLayout, Array]:
-        """Draw a mixture of the chips' ePSFs, with a layout of one node for each chip."""
+        """Draw ePSFs from chips with different pixel scales, with one layout node per chip."""
         images = {
             camera: replace(self, camera=camera, chips=())._draw_on_detector(psf_grid, rng)[0]
             for camera in dict.fromkeys(self.chips)
@@ -208,8 +220,49 @@ class CameraRecipe:
 Recipe = GenericRecipe | CameraRecipe | ImageRecipe
 
 
+def _draw_models(imager: Imager, wavelength_nm: float, bandwidth: float, n: int) -> Array:
+    """Draw centred, positive model ePSFs (n, 128, 128), with the same aberrations in each band.
+
+    `bandwidth` is the passband's full width over its central wavelength. Coarse pixels reduce `n`,
+    to a minimum of 12.
+    """
+    rng = np.random.default_rng(0)
+    camera, telescope = imager.camera, imager.telescope
+    passband = replace(camera, wavelength_nm=wavelength_nm, bandwidth=bandwidth).passband
+    # The orientation of HST's pads is unknown, so use all 90° rotations, which preserve the spikes.
+    angles = (camera.spider_angle or 0) + 90.0 * np.arange(1 if telescope.segmented else 4)
+    pupils = imager.sample_pupil(draw_pupil(telescope), angles)
+    # Coarse pixels need a larger pupil array and hide model differences, so use fewer models.
+    n = max(_MIN_OPTICAL_MODELS, round(n * MIN_PUPIL_SIDE**2 / pupils[0].size))
+    factor = np.interp(wavelength_nm, *_DIFFUSION_BY_WAVELENGTH)
+    states = (imager.draw_state(rng, pupils[i % len(pupils)], passband) for i in range(n))
+    psfs = np.array([imager.epsf(replace(s, diffusion=factor * s.diffusion)) for s in states])
+    return imager.psf_grid.recentre(np.maximum(psfs, 1e-8 * psfs.max()))
+
+
+def _graft_grid(grid: TemplateGrid, layout: GridLayout, model: Array) -> Array:
+    """Return library ePSFs (nodes, 128, 128) at `layout`, with an optical model's wings and flux.
+
+    `model` (128, 128) is the mean 4x oversampled model in the grid's passband. A library's sky
+    subtraction removes part of the wings, so each ePSF is offset by a constant to meet the model.
+    """
+    cores = embed(np.array([grid.at(*node) for node in layout.nodes()], np.float32))
+    cores = FINE.normalise(cores, CORE_RADIUS) * float(FINE.enclosed_flux(model, CORE_RADIUS))
+    seam = (FINE.radii > _BLEND[0]) & (FINE.radii <= _BLEND[1])
+    cores += (model - cores)[:, seam].mean(1)[:, None, None]
+    cores = np.maximum(cores, _CORE_FLOOR * model)
+    return cores + _MODEL_WEIGHT * (model - cores)
+
+
+def _model_variations(models: Array) -> Array:
+    """Return factors (n, 128, 128) that apply the models' relative scatter to a measured ePSF."""
+    power = _CORE_VARIATION + (1 - _CORE_VARIATION) * _MODEL_WEIGHT
+    factors = (models / models.mean(0)) ** power
+    return factors / factors.mean(0)
+
+
 def _template_set(images: Array, psf_grid: PSFGrid, fwhm: float) -> TemplateSet:
-    """Wrap templates of about `fwhm` pixels. None is held out, since no network is trained."""
+    """Build a `TemplateSet` for PSFs of about `fwhm` pixels, with no validation split."""
     held_out = np.zeros(len(images), bool)
     return TemplateSet(
         images, held_out, psf_grid=psf_grid, centring_window=centring_window_for(fwhm)
@@ -217,40 +270,33 @@ def _template_set(images: Array, psf_grid: PSFGrid, fwhm: float) -> TemplateSet:
 
 
 def _grain(fwhm: float) -> float:
-    """Give the size in pixels of the finest detail that a PSF of `fwhm` pixels may have."""
+    """Return the size, in pixels, of the finest random detail added to a PSF of `fwhm` pixels."""
     return max(1.0, fwhm / 2)
 
 
 def describe(recipe: Recipe) -> dict[str, Any]:
-    """Give the recipe and the builder's version as JSON values, for the cache's key."""
+    """Return the recipe and the builder version as JSON values, for use as a cache key."""
     description = {"builder": BUILDER_VERSION, "recipe": asdict(recipe)}
     return json.loads(json.dumps(description, default=lambda _: "from the image"))
 
 
 def prepare_fit(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
-    """Make the templates that a recipe's base is fitted to, and the settings of that fit."""
+    """Return the templates and the settings for fitting a recipe's Gaussian PCA model."""
     templates, augmentation = recipe.templates(), recipe.augmentation()
-    # About one mode for each grain of the cutout, so that wide PSFs get no needless freedom.
+    # Allow about one mode per resolution element of the cutout, so that wide PSFs do not overfit.
     grains = round((templates.psf_grid.cutout_size / augmentation.grain) ** 2)
-    # An image's own prior is never cached, and its mean already has the detail.
-    highest_rank = HIGHEST_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
-    rank = min(_BROAD_MODES + grains, highest_rank)
+    # An `ImageRecipe` gets fewer modes: it is rebuilt for every image, and its mean has the detail.
+    max_rank = HIGHEST_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
+    rank = min(_MIN_MODES + grains, max_rank)
     model = Model(n_templates=_DRAWS_PER_MODE * rank, rank=rank)
     return templates, TrainingSettings(model, augmentation)
 
 
 def build(recipe: Recipe) -> Prior:
-    """Fit a recipe's prior. One thread does it, since the rounding of a sum depends on its order.
+    """Fit the prior that `recipe` specifies, on one thread so that rounding is reproducible.
 
-    Parameters
-    ----------
-    recipe : GenericRecipe, ImageRecipe or CameraRecipe
-        What to build.
-
-    Returns
-    -------
-    Prior
-        The Gaussian base with the shipped network. A camera's has none, as it would gain nothing.
+    The shipped network is attached except for a `CameraRecipe`, whose PSFs are nearly Gaussian
+    distributed and so gain nothing from it.
     """
     threads = torch.get_num_threads()
     try:

@@ -1,4 +1,4 @@
-"""Augmentation: what makes the prior wider than its templates."""
+"""Data augmentation: random distortions that make a prior broader than its templates."""
 
 import math
 
@@ -10,13 +10,13 @@ from pixelpsf.prior.templates.padding import random_field
 from pixelpsf.prior.templates.resampling import rotation
 from pixelpsf.psf.grid import CENTRING_WINDOW, FINE, PSF_CENTRE, PSF_SIZE, Array, PSFGrid
 
-# `speckle` reaches its full size where the PSF has fallen to this fraction of its peak.
+# The `speckle` noise reaches full amplitude where the PSF falls to this fraction of its peak.
 _WING_LEVEL = 1e-3
-# In samples: the sigma below which a blur changes nothing, and a kernel that holds the widest.
+# In samples: the sigma below which a blur is skipped, and a kernel size that fits the widest blur.
 _NEGLIGIBLE_BLUR, _BLUR_KERNEL_SIZE = 0.1, 11
-# The texture's power-law index, and its cutoff in cycles per grain; see `random_field`.
+# The multiplicative random field's spectral index, and its cutoff in cycles per `grain` pixels.
 _TEXTURE_INDEX, _TEXTURE_CUTOFF = 1.5, 0.6
-# The RMS of a factor common to a template's whole wings, as a fraction of `speckle`.
+# The RMS of a log factor that scales all of a template's wings together, relative to `speckle`.
 _COMMON_SPECKLE = 0.7
 
 
@@ -28,27 +28,10 @@ def augment(
     psf_grid: PSFGrid = FINE,
     centring_window: float = CENTRING_WINDOW,
 ) -> Array:
-    """Widen a family of templates by random distortions, and restore their centre and flux.
+    """Distort padded templates (n, 128, 128) at random, then recentre and normalise them.
 
-    Parameters
-    ----------
-    limits : Augmentation
-        The largest change of each kind.
-    psfs : ndarray
-        Padded templates (n, 128, 128), indexed [y, x].
-    rng : numpy.random.Generator
-        Draws the changes.
-    norm_radius : float
-        In pixels. The results have unit flux within it.
-    psf_grid : PSFGrid
-        How the samples lie on the pixels.
-    centring_window : float
-        The sigma, in pixels, of the window whose centroid is a PSF's centre.
-
-    Returns
-    -------
-    ndarray
-        PSFs (n, 128, 128).
+    The results have unit flux within `norm_radius` pixels. `centring_window` is the sigma, in
+    pixels, of the Gaussian window whose centroid defines a PSF's centre.
     """
     matrices, blur = _draw_distortions(limits, rng, len(psfs), psf_grid)
     psfs = _warp_and_blur(psfs, matrices, blur) if limits.probability else psfs.astype(np.float32)
@@ -63,10 +46,10 @@ def augment(
 def _draw_distortions(
     limits: Augmentation, rng: np.random.Generator, n: int, psf_grid: PSFGrid
 ) -> tuple[Array, Array]:
-    """Draw affine matrices (n, 2, 3) and the sigmas (n, 1) of blurs, in samples.
+    """Draw affine matrices (n, 2, 3) and blur sigmas (n, 1), in samples.
 
-    One matrix holds the flip, scale, rotation, skew and shift, so that a PSF is resampled only
-    once. It acts about sample 64; kornia's own random transforms would act about 63.5.
+    One matrix combines the flip, scale, rotation, skew and shift, so that a PSF is resampled only
+    once. The transform is centred on sample 64, whereas kornia's random transforms use 63.5.
     """
 
     def sometimes(limit: float, size: int = 1) -> Array:
@@ -87,7 +70,7 @@ def _draw_distortions(
 
 def _warp_and_blur(psfs: Array, matrices: Array, blur: Array) -> Array:
     """Apply affine matrices (n, 2, 3), then Gaussian blurs of sigma (n, 1), all in samples."""
-    # Only a run that builds a camera's prior gets here, and the others need not wait for kornia.
+    # Kornia is slow to import, and is needed only for training or building a camera's prior.
     from kornia.filters import gaussian_blur2d
     from kornia.geometry.transform import warp_affine
 
@@ -102,10 +85,10 @@ def _warp_and_blur(psfs: Array, matrices: Array, blur: Array) -> Array:
 def log_texture(
     limits: Augmentation, psfs: Array, rng: np.random.Generator, psf_grid: PSFGrid
 ) -> Array:
-    """Draw the logarithms (n, 128, 128) of random fields to multiply PSFs by.
+    """Draw the logarithms (n, 128, 128) of random fields that PSFs are multiplied by.
 
-    The `ripple` is as strong everywhere. The `speckle` grows as the square of the PSF's
-    logarithmic depth below its peak, and so leaves the core's size alone.
+    The `ripple` term has uniform amplitude. The `speckle` term grows as the square of
+    `log(PSF / peak)`, so it perturbs the wings without changing the size of the core.
     """
     n = len(psfs)
     strength = rng.uniform(0, limits.ripple, (n, 1, 1)).astype(np.float32)
@@ -115,6 +98,6 @@ def log_texture(
         return strength * field
     level = np.maximum(psfs / psfs.max((1, 2), keepdims=True), _WING_LEVEL)
     growth = np.square(np.log(level) / math.log(_WING_LEVEL))
-    # The wings also rise and fall as a whole, though the bright rings hardly do.
+    # Also scale the wings by one common factor, which barely affects the bright inner rings.
     overall = rng.standard_normal((n, 1, 1), np.float32) * _COMMON_SPECKLE * growth
     return strength * field + limits.speckle * growth * (field + overall)

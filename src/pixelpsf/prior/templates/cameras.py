@@ -1,4 +1,4 @@
-"""A camera as the optics see it: its pixels, its passband, and scattering in its detector."""
+"""The camera properties that optical models need: pixels, passband and detector scattering."""
 
 from dataclasses import dataclass, replace
 
@@ -14,10 +14,9 @@ RADIANS_PER_ARCSEC = np.pi / 648_000
 
 @dataclass(frozen=True)
 class Camera:
-    """The shape of a camera's pixels, and its passband.
+    """A camera's pixel shape and passband, which may come from a preset, a header or the user.
 
-    The attributes are those of `Instrument`, which gives their meanings and units. Here any of them
-    may be unknown, or come from a header or the user.
+    `Instrument` documents the meanings and units of the fields. None means unknown.
     """
 
     pixel_scale: tuple[float, float] | None = None
@@ -31,7 +30,7 @@ class Camera:
 
     @classmethod
     def from_instrument(cls, instrument: Instrument) -> "Camera":
-        """Describe a known instrument, in its usual passband."""
+        """Return the camera of a known instrument, in its default passband."""
         return cls(
             instrument.pixel_scale,
             instrument.skew,
@@ -43,7 +42,7 @@ class Camera:
         )
 
     def with_pixels_of(self, geometry: Geometry) -> "Camera":
-        """Copy it with the pixel shape at the middle of a chip, if the chip has a usable WCS."""
+        """Return a copy with the pixel shape at the chip's centre, if the chip has a usable WCS."""
         if geometry.wcs is None:
             return self
         along_x, along_y = geometry.middle_matrix.T
@@ -62,12 +61,12 @@ class Camera:
 
     @property
     def mean_scale(self) -> float:
-        """The side, in arcsec, of a square that has a pixel's area."""
+        """The geometric mean pixel scale in arcsec: the square root of the pixel's area."""
         return float(np.sqrt(np.linalg.det(self.pixel_matrix)))
 
     @property
-    def usual_diffusion(self) -> float:
-        """The middle of the range of the charge diffusion's sigma, in pixels."""
+    def mid_diffusion(self) -> float:
+        """The midpoint of the range of the charge-diffusion sigma, in pixels."""
         return sum(self.diffusion) / 2
 
     @property
@@ -78,45 +77,36 @@ class Camera:
         return np.column_stack([edges, [1, 1]])
 
     def resolution(self, diameter: float) -> float:
-        """Give lambda / D in pixels, behind a mirror of `diameter` metres."""
+        """Return lambda / D in pixels, for a mirror of `diameter` metres."""
         assert self.wavelength_nm is not None
         return self.wavelength_nm * 1e-9 / diameter / RADIANS_PER_ARCSEC / self.mean_scale
 
 
 @dataclass(frozen=True)
 class Scattering:
-    """Light scattered inside a detector, as an exponential disc: `exp(-r / L) / (2 pi L²)`.
+    """Light scattered inside a detector, as an exponential disc: `exp(-r / L) / (2 pi L²)`."""
 
-    Attributes
-    ----------
-    fraction : float
-        How much of a star's light is scattered.
-    length : float
-        L, in the detector's pixels.
-    cross : float
-        How much of the scattered light keeps to the star's row and column, at the same distances.
-    """
-
-    fraction: float = 0.0
-    length: float = 1.0
-    cross: float = 0.0
+    fraction: float = 0.0  # The fraction of a star's light that is scattered.
+    length: float = 1.0  # The scale length L, in detector pixels.
+    cross: float = 0.0  # The fraction of the scattered light that lies along the row and column.
 
     def profile(self, radii: Array) -> Array:
-        """Give the fraction of a star's light per pixel at radii in pixels, averaged in angle."""
+        """Return the azimuthally averaged fraction of a star's light per pixel, at pixel radii."""
         return self.fraction * np.exp(-radii / self.length) / (2 * np.pi * self.length**2)
 
     def __call__(self, x: Array, y: Array, width: float) -> Array:
-        """Give the fraction of a star's light per pixel at offsets (x, y) in pixels.
+        """Return the scattered fraction of a star's light per pixel, at offsets (x, y) in pixels.
 
-        Across their length, the cross's arms are Gaussians with a sigma of `width` pixels.
+        The arms along the star's row and column have a Gaussian cross-section of sigma `width`
+        pixels.
         """
         radii = np.hypot(x, y)
         arms = np.exp(-0.5 * np.square(np.array([x, y]) / width)).sum(0)
-        arms *= np.sqrt(np.pi / 8) * radii / width  # Each of the four has a quarter of a circle's.
+        arms *= np.sqrt(np.pi / 8) * radii / width  # Each arm has 1/4 of the flux at a radius.
         return self.profile(radii) * (1 - self.cross + self.cross * arms)
 
     def applied(self, image: Array, step: float) -> Array:
-        """Scatter the light of a square image whose samples are `step` pixels apart."""
+        """Apply the detector's scattering to a square image with samples `step` pixels apart."""
         if not self.fraction:
             return image
         offsets = np.arange(1 - len(image), len(image)) * step
@@ -125,18 +115,19 @@ class Scattering:
         return (1 - self.fraction) * image + scattered
 
 
-# For each camera: L, the cross's part, and the fraction at each passband's middle wavelength in nm.
+# For each detector: `Scattering.length`, `Scattering.cross`, and the scattered fraction as a
+# function of the passband's central wavelength in nm.
 _DETECTOR_SCATTERING = {
-    # The red halo, fitted to F850LP's encircled energies in Bohlin (2016, AJ 152, 60).
-    # Up to F814W, the optics and templates have what little there is.
+    # The red halo, fitted to F850LP's encircled energies in Bohlin (2016, AJ 152, 60). Up to F814W
+    # the halo is weak, and the optical models and templates already include it.
     "ACS/WFC": (3.7, 0.0, {820: 0.0, 903: 0.085}),
-    # The cruciform, with the fractions and the reach that it has in STPSF 2.2.
+    # MIRI's cruciform artefact, with the fractions and scale length of STPSF 2.2.
     "MIRI": (20.0, 0.55, {5600: 0.14, 7700: 0.095, 10_000: 0.023, 11_500: 0.0}),
 }
 
 
 def scattering_in(detector: str | None, wavelength_nm: float) -> Scattering:
-    """Look up a detector's scattering at a wavelength. One that is not listed has none."""
+    """Return a detector's scattering at a wavelength, which is zero for unlisted detectors."""
     if detector not in _DETECTOR_SCATTERING:
         return Scattering()
     length, cross, fractions = _DETECTOR_SCATTERING[detector]

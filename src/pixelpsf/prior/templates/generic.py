@@ -1,4 +1,4 @@
-"""Families of PSFs for a camera of which nothing is known but what one image shows."""
+"""Families of PSFs for an unknown camera, based only on measurements from one image."""
 
 import cmath
 import math
@@ -9,38 +9,27 @@ from scipy import fft, linalg, special
 from pixelpsf.prior.templates.resampling import blur, warp
 from pixelpsf.psf.grid import FWHM_PER_SIGMA, Array, PSFGrid
 
-# The RMS of the FWHM's logarithm: the measured width is rough, and the PSF's changes over a frame.
+# The RMS scatter of ln(FWHM), which covers the measurement error and variation across a frame.
 _FWHM_SPREAD = 0.12
-# The least RMS by which an image's own PSF is stretched, as a fraction.
+# The minimum RMS fractional stretch that is applied to an image's measured PSF.
 _STRAIN = 0.04
-# The RMS of the sigma by which it is blurred, as a fraction of that of its finest detail.
+# The RMS sigma of the blur applied to a measured PSF, relative to the sigma of its finest detail.
 _SMEAR = 0.3
-# What a pixel adds to the square of a Gaussian's FWHM: its variance is 1/12.
+# Pixel integration, with its variance of 1/12, adds this to the squared FWHM of a Gaussian.
 _PIXEL_FWHM_SQUARED = 8 * math.log(2) / 12
-# The fraction of diffraction-limited PSFs at two FWHMs in pixels. Most are sharp.
+# Two FWHMs in pixels, and the fraction of PSFs that are diffraction-limited at each.
 _DIFFRACTED_FRACTION = (2, 4), (0.3, 0.08)
-# Their highest first ring, over the peak, at two FWHMs. A Gaussian base pays in negative samples.
+# Two FWHMs in pixels, and for each the maximum height of the aberrated first ring, relative to the
+# peak. Higher rings would make a Gaussian prior draw negative samples.
 _SHOULDER_HEIGHT = (1.8, 3), (0.07, 0.015)
 
 
 def perturb_mean_psf(psfs: Array, psf_grid: PSFGrid, n: int) -> Array:
-    """Make a family around an image's own PSF, by stretching and blurring or sharpening it.
+    """Return `n` randomly stretched, and blurred or sharpened, copies of the mean of `psfs`.
 
-    Parameters
-    ----------
-    psfs : ndarray
-        (m, 128, 128), the ePSFs at several places in the image. The stretches span their
-        differences. Only their mean is used, since each holds some of the noise of the very stars
-        that the prior is for.
-    psf_grid : PSFGrid
-        Their sampling.
-    n : int
-        How many to make.
-
-    Returns
-    -------
-    ndarray
-        (n, 128, 128), neither centred nor normalised.
+    `psfs` (m, 128, 128) are the ePSFs at several positions in an image, and their scatter sets the
+    size of the stretches. Only their mean is copied, because each contains noise from the stars
+    that the prior will be used to fit. The results are neither centred nor normalised.
     """
     rng, mean = np.random.default_rng(0), psfs.mean(0)
     differences = np.linalg.norm(psfs - mean) / np.linalg.norm(mean) / np.sqrt(len(psfs))
@@ -56,24 +45,12 @@ def perturb_mean_psf(psfs: Array, psf_grid: PSFGrid, n: int) -> Array:
 
 
 def draw_generic_epsf(fwhm: float, psf_grid: PSFGrid, rng: np.random.Generator) -> Array:
-    """Draw a nearly round ePSF: a Moffat profile or an Airy pattern, integrated over the pixel.
+    """Draw a nearly round ePSF (128, 128): a pixel-integrated Moffat profile or Airy pattern.
 
-    Parameters
-    ----------
-    fwhm : float
-        The family's typical width in pixels, the pixel included.
-    psf_grid : PSFGrid
-        The sampling of the result.
-    rng : numpy.random.Generator
-        Draws its width and shape.
-
-    Returns
-    -------
-    ndarray
-        (128, 128), neither centred nor normalised.
+    `fwhm` is the typical ePSF width in pixels. The result is neither centred nor normalised.
     """
     width = fwhm * math.exp(rng.normal(0, _FWHM_SPREAD))
-    # No ePSF is narrower than its pixel, so there the optics' own width is all that varies.
+    # Subtract the pixel's width in quadrature, with a random lower limit for undersampled PSFs.
     optical = math.sqrt(max(width**2 - _PIXEL_FWHM_SQUARED, rng.uniform(0.45, 0.7) ** 2))
     axis = (2 * psf_grid.offsets / optical).astype(np.float32)
     plane = axis + 1j * axis[:, None]
@@ -89,7 +66,7 @@ def draw_generic_epsf(fwhm: float, psf_grid: PSFGrid, rng: np.random.Generator) 
 
 
 def _distorted_radius(plane: Array, rng: np.random.Generator) -> Array:
-    """Give each sample's radius on contours with random ellipticity, coma, trefoil and boxiness.
+    """Return each sample's radius, distorted by random ellipticity, coma, trefoil and boxiness.
 
     Here and below, `plane` is `x + i y`, and lengths are in units of half the FWHM.
     """
@@ -99,7 +76,7 @@ def _distorted_radius(plane: Array, rng: np.random.Generator) -> Array:
     coma, shear, trefoil, box = (
         complex(*rng.normal(0, strength * spread, 2)) for spread in (0.04, 0.05, 0.015, 0.008)
     )
-    # Aberrations grow from the centre, and leave the far wings round.
+    # The distortions vanish at the centre and fade at large radii, so the far wings stay round.
     reach = 4 * radius / (4 + radius**2)
     bend = direction * (coma + direction**2 * (trefoil + box * direction))
     fading = 1 / (1 + rng.uniform(0, 0.1) * radius**2)
@@ -112,7 +89,7 @@ def _moffat(radius: Array, beta: float) -> Array:
 
 
 def _seeing_profile(radius: Array, rng: np.random.Generator) -> Array:
-    """Draw a Moffat profile with light or heavy wings and a peaked or flat core, on a halo."""
+    """Draw a Moffat profile with a random wing slope and core sharpness, plus a broad halo."""
     core = _moffat(radius ** math.exp(rng.normal(0, 0.06)), 1 / rng.uniform(0.01, 0.45))
     width, fraction = rng.uniform(2, 5), 0.15 * rng.random() ** 3
     return core + fraction / width**2 * _moffat(radius / width, rng.uniform(1.5, 3))
@@ -132,7 +109,7 @@ def _diffraction_profile(radius: Array, plane: Array, rng: np.random.Generator) 
 
 
 def _shoulder(radius: Array, plane: Array, rng: np.random.Generator) -> Array:
-    """Draw the lumpy first ring into which aberrations move light from the core."""
+    """Draw an azimuthally uneven first ring, which models light that aberrations displace."""
     ring = np.exp(-0.5 * ((radius - rng.uniform(2.2, 4)) / rng.uniform(0.6, 1.3)) ** 2)
     amounts = np.array([0, *(complex(*rng.normal(0, 0.15, 2)) for _ in range(6))], np.complex64)
     harmonics = np.polyval(amounts[::-1], plane / np.maximum(np.abs(plane), 1e-6)).real

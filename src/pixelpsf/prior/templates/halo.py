@@ -1,4 +1,4 @@
-"""A PSF's far wings: the pupil's diffraction, and what the mirrors and the detector scatter."""
+"""A model of a PSF's far wings: diffraction, and scattering by the mirrors and the detector."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,37 +11,29 @@ from pixelpsf.prior.templates.options import Telescope
 from pixelpsf.prior.templates.telescope import draw_pupil
 from pixelpsf.psf.grid import HALO_POWER, Array
 
-# The pattern's samples per lambda / D (the Nyquist rate), and its half-width in lambda / D.
-_SAMPLING, _REACH = 2, 200
-# A blur of this sigma, in lambda / D, takes out rings that a few wavelengths could not average.
+# The diffraction pattern's samples per lambda / D (Nyquist), and its half-width in lambda / D.
+_SAMPLING, _HALF_WIDTH = 2, 200
+# The sigma, in lambda / D, of a blur that removes rings caused by sparse wavelength sampling.
 _RING_BLUR = 0.4
-# The sigma, in pixels, that stands for the pixel and its charge diffusion.
+# The sigma, in pixels, of a Gaussian that approximates the pixel response and charge diffusion.
 _PIXEL_BLUR = 0.45
-# Wavelengths that sample the passband; each costs one interpolation.
+# The number of wavelengths that sample the passband. Each costs one interpolation.
 _N_WAVELENGTHS = 8
-# Wavefront errors of this RMS in nm scatter light beyond this many lambda / D, where it falls as
-# this power. With them HST's far wings have about their published fraction of the flux.
+# Mirror scattering: the RMS wavefront error in nm, the angle in lambda / D where scattering begins,
+# and its power-law index. These values roughly reproduce the published flux in HST's far wings.
 _ROUGHNESS_NM, _ROUGH_ANGLE, _ROUGH_POWER = 18.0, 8.0, 2.7
 
 
 def diffraction_pattern(telescope: Telescope) -> Array:
-    """Compute the monochromatic Fraunhofer pattern of a telescope's pupil, `|FT(pupil)|²`.
+    """Compute the monochromatic Fraunhofer pattern `|FT(pupil)|²` of an unaberrated pupil.
 
-    Parameters
-    ----------
-    telescope : Telescope
-        Describes the pupil. Its aberrations are left out.
-
-    Returns
-    -------
-    ndarray
-        (801, 801), centred, with 2 samples per lambda / D: the fraction of the light that falls
-        in a square of side lambda / D.
+    The result is (801, 801) and centred, with 2 samples per lambda / D. Each value is the fraction
+    of the light per (lambda / D)².
     """
     pupil = draw_pupil(telescope).astype(np.float32)
     side = _SAMPLING * len(pupil)
     light = np.abs(fft.fftshift(fft.fft2(pupil, (side, side)))) ** 2
-    middle = slice(side // 2 - _SAMPLING * _REACH, side // 2 + _SAMPLING * _REACH + 1)
+    middle = slice(side // 2 - _SAMPLING * _HALF_WIDTH, side // 2 + _SAMPLING * _HALF_WIDTH + 1)
     return light[middle, middle] / light.sum(dtype=float).item() * _SAMPLING**2
 
 
@@ -49,52 +41,37 @@ def diffraction_pattern(telescope: Telescope) -> Array:
 class Halo:
     """A model of the fraction of a star's light per pixel, from a few lambda / D outwards.
 
-    It is `(1 - f) (diffraction + mirror scattering) + detector scattering`, where `f` is the
+    The model is `(1 - f) (diffraction + mirror scattering) + detector scattering`, where `f` is the
     fraction that the detector scatters. Diffraction is averaged over a flat passband.
-
-    Attributes
-    ----------
-    pattern : ndarray
-        The telescope's `diffraction_pattern`. Beyond its edge it goes on as a power law.
-    to_pupil : ndarray
-        (2, 2), from the image's pixels (x, y) to lambda / D along the pupil's axes.
-    wavelength_nm, bandwidth : float
-        The passband's middle, and its full width over that.
-    isotropic : bool
-        Whether the spikes' direction is unknown, so that the halo is round.
-    scattering : Scattering
-        The detector's.
-    to_detector : ndarray
-        (2, 2), from the image's pixels to the detector's.
     """
 
-    pattern: Array
-    to_pupil: Array
+    pattern: Array  # The `diffraction_pattern`, which a power law extends beyond its edge.
+    to_pupil: Array  # The matrix from image pixels (x, y) to lambda / D along the pupil's axes.
     wavelength_nm: float
-    bandwidth: float
-    isotropic: bool = False
+    bandwidth: float  # The passband's full width divided by its central wavelength.
+    isotropic: bool = False  # Average over angle, for when the spikes' orientation is unknown.
     scattering: Scattering = field(default_factory=Scattering)
-    to_detector: Array = field(default_factory=lambda: np.eye(2))
+    to_detector: Array = field(default_factory=lambda: np.eye(2))  # Image to detector pixels.
 
     def __call__(self, x: Array, y: Array) -> Array:
-        """Evaluate the halo at offsets from the star in pixels, `x` and `y` of one shape."""
+        """Evaluate the halo at pixel offsets `x` and `y` from the star, which have equal shapes."""
         if self.isotropic:
             return self.profile(np.hypot(x, y))
         angles, light = np.tensordot(self.to_pupil, [x, y], 1), np.zeros(x.shape)
         radii = np.hypot(*angles)
         for wavenumber in self._wavenumbers:
-            overshoot = np.maximum(wavenumber * radii / (_REACH - 1), 1)
-            samples = _SAMPLING * (angles[::-1] * wavenumber / overshoot + _REACH)
+            overshoot = np.maximum(wavenumber * radii / (_HALF_WIDTH - 1), 1)
+            samples = _SAMPLING * (angles[::-1] * wavenumber / overshoot + _HALF_WIDTH)
             values = ndimage.map_coordinates(self._blurred_pattern, samples, order=1)
             light += wavenumber**2 * values * overshoot**-HALO_POWER
-        # The cross's arms are as wide as the core, whose sigma is about half of lambda / D.
+        # Detector cross arms are as wide as the PSF's core, whose sigma is about 0.5 lambda / D.
         width = np.hypot(_PIXEL_BLUR, 0.5 * self._magnification / np.sqrt(self._pixel_area))
         across, up = np.tensordot(self.to_detector, [x, y], 1)
         return self._add_scattering(light, radii, self.scattering(across, up, width))
 
     def profile(self, radii: Array) -> Array:
-        """Evaluate the halo, averaged in angle, at radii in pixels."""
-        angles, steps = radii * np.sqrt(self._pixel_area), np.arange(_REACH)
+        """Evaluate the azimuthally averaged halo at radii in pixels."""
+        angles, steps = radii * np.sqrt(self._pixel_area), np.arange(_HALF_WIDTH)
         light = sum(
             wavenumber**2
             * np.interp(wavenumber * angles, steps, self._radial_pattern)
@@ -105,8 +82,8 @@ class Halo:
         return self._add_scattering(np.asarray(light), angles, in_detector)
 
     def _add_scattering(self, diffracted: Array, angles: Array, in_detector: Array) -> Array:
-        """Add the mirrors' and the detector's scattering, at `angles` in lambda / D."""
-        # Roughness scatters a fraction of the light that is the variance of its phase.
+        """Add mirror and detector scattering to the diffracted light at `angles` in lambda / D."""
+        # The fraction of light that mirror roughness scatters equals the phase variance in rad².
         fraction = (2 * np.pi * _ROUGHNESS_NM / self.wavelength_nm) ** 2
         height = fraction * (_ROUGH_POWER - 2) / (2 * np.pi * _ROUGH_ANGLE**2)
         by_mirrors = height * np.maximum(angles / _ROUGH_ANGLE, 0.5) ** -_ROUGH_POWER
@@ -115,28 +92,28 @@ class Halo:
 
     @cached_property
     def _magnification(self) -> float:
-        """The side of the image's pixel in the detector's pixels."""
+        """The side of an image pixel, in detector pixels."""
         return float(np.sqrt(abs(np.linalg.det(self.to_detector))))
 
     @cached_property
     def _pixel_area(self) -> float:
-        """The area of the image's pixel in (lambda / D)²."""
+        """The area of an image pixel, in (lambda / D)²."""
         return float(abs(np.linalg.det(self.to_pupil)))
 
     @cached_property
     def _wavenumbers(self) -> Array:
-        """The wavenumbers that sample the passband, relative to its middle wavelength's."""
+        """The wavenumbers that sample the passband, in units of the central wavenumber."""
         return 1 / (1 + self.bandwidth * ((np.arange(_N_WAVELENGTHS) + 0.5) / _N_WAVELENGTHS - 0.5))
 
     @cached_property
     def _blurred_pattern(self) -> Array:
-        """The pattern, smoothed by about a pixel."""
+        """The diffraction pattern, smoothed by about one pixel."""
         sigma = max(_RING_BLUR, _PIXEL_BLUR * np.sqrt(self._pixel_area))
         return ndimage.gaussian_filter(self.pattern, _SAMPLING * sigma)
 
     @cached_property
     def _radial_pattern(self) -> Array:
-        """The smoothed pattern's mean at each whole number of lambda / D from the axis."""
-        axis = np.arange(len(self.pattern), dtype=np.float32) / _SAMPLING - _REACH
+        """The smoothed diffraction pattern's azimuthal mean, at integer radii in lambda / D."""
+        axis = np.arange(len(self.pattern), dtype=np.float32) / _SAMPLING - _HALF_WIDTH
         ring = np.hypot(axis, axis[:, None]).round().astype(int).ravel()
-        return (np.bincount(ring, self._blurred_pattern.ravel()) / np.bincount(ring))[:_REACH]
+        return (np.bincount(ring, self._blurred_pattern.ravel()) / np.bincount(ring))[:_HALF_WIDTH]

@@ -1,4 +1,4 @@
-"""Template sets from optics, alone or mixed with measured templates."""
+"""Template sets from optical models, alone or combined with measured templates."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -23,28 +23,16 @@ from pixelpsf.prior.templates.telescope import (
 )
 from pixelpsf.psf.grid import FINE
 
-# HST's RMS wavefront error in nm for a micron of despace of its secondary mirror.
+# HST's RMS wavefront error in nm per micron of axial displacement of the secondary mirror.
 _FOCUS_NM_PER_MICRON = 6.0
-# How many random angles stand for a spider whose angle is unknown.
+# The number of random orientations that are simulated when the spider's angle is unknown.
 _N_SPIDER_ANGLES = 24
-# The wing pattern is raised to these powers, for spikes both weaker and stronger than the model's.
+# Exponents applied to the wing pattern, to give spikes both weaker and stronger than the model's.
 _SPIKE_POWERS = np.linspace(0.5, 1.3, 9, dtype=np.float32)
 
 
 def model_templates(optics: Optics) -> TemplateSet:
-    """Compute templates with random aberrations, for `source=optics`.
-
-    Parameters
-    ----------
-    optics : Optics
-        The camera, the telescope and the number of templates.
-
-    Returns
-    -------
-    TemplateSet
-        The ePSFs (n, 128, 128), with 4 samples per pixel. They are independent, so every tenth is
-        held out.
-    """
+    """Compute independent 4x oversampled ePSFs for `source=optics`, and hold out every tenth."""
     imager, states = _draw_states(optics, np.random.default_rng(optics.seed))
     images = np.array([imager.epsf(state) for state in states])
     held_out = np.arange(len(images)) % 10 == 0
@@ -53,18 +41,7 @@ def model_templates(optics: Optics) -> TemplateSet:
 
 
 def mix_templates(optics: Mixed) -> TemplateSet:
-    """Read templates, and model the focus changes and spikes that they lack, for `source=mixed`.
-
-    Parameters
-    ----------
-    optics : Mixed
-        The template files, the optics, and the range of focus.
-
-    Returns
-    -------
-    TemplateSet
-        The measured templates, with `focus_ratios` and `wing_patterns`.
-    """
+    """Read measured templates and add modelled focus changes and spikes, for `source=mixed`."""
     templates = read_templates(optics.input, optics.held_out)
     if optics.camera is None and (instrument := instrument_named(templates.detector)):
         optics = replace(optics, camera=instrument.key)
@@ -83,7 +60,7 @@ def mix_templates(optics: Mixed) -> TemplateSet:
         templates,
         provenance=templates.provenance | added,
         focus_ratios=np.array(ratios),
-        # The mean keeps the spikes and drops the speckles, which no template has.
+        # Averaging keeps the diffraction spikes and removes the speckles, which templates lack.
         wing_patterns=np.mean(patterns, axis=0) ** _SPIKE_POWERS[:, None, None],
     )
 
@@ -104,7 +81,7 @@ def camera_of_frame(path: PathLike) -> Camera:
 
 
 def _resolve_camera(optics: Optics) -> Camera:
-    """Take the frame's camera or the preset, and override it with the options that are given."""
+    """Return the camera from the frame or the preset, overridden by any explicit options."""
     camera = Camera()
     if optics.frame is not None:
         camera = camera_of_frame(find_files(optics.frame)[0])
@@ -112,27 +89,27 @@ def _resolve_camera(optics: Optics) -> Camera:
         camera = Camera.from_instrument(INSTRUMENTS[optics.camera])
     given = {name: value for name in vars(camera) if (value := vars(optics).get(name)) is not None}
     camera = replace(camera, **given)
-    optics.require_enough(camera.pixel_scale, camera.wavelength_nm)
+    optics.require_scale_and_band(camera.pixel_scale, camera.wavelength_nm)
     require_camera_ranges(vars(camera))
     return camera
 
 
 def _resolve_telescope(optics: Optics, camera: Camera) -> Telescope:
-    """Take the camera's telescope, and override it with the options that differ from HST's."""
-    instrument, usual = instrument_named(camera.detector), vars(Telescope())
-    given = {name: value for name, value in vars(optics.telescope).items() if value != usual[name]}
+    """Return the camera's telescope, overridden by any options that differ from HST's defaults."""
+    instrument, hst = instrument_named(camera.detector), vars(Telescope())
+    given = {name: value for name, value in vars(optics.telescope).items() if value != hst[name]}
     given.setdefault("clearp", is_behind_clearp(camera))
     return Telescope(**(dict(instrument.optics) if instrument else {}) | given)
 
 
 def _draw_states(optics: Optics, rng: np.random.Generator) -> tuple[Imager, Iterator[OpticalState]]:
-    """Set up the optics, and draw `n_templates` states of them, each when it is asked for."""
+    """Return an `Imager` and a lazy iterator over `n_templates` random optical states."""
     camera = _resolve_camera(optics)
     telescope = _resolve_telescope(optics, camera)
     given = optics.passband
     passband = camera.passband if given is None else np.array(sorted(map(tuple, given)))
     pupil = draw_pupil(telescope) if optics.pupil is None else read_pupil(optics.pupil)
-    # Quarter turns keep the spiders and move the pads, whose side of the chip we do not know.
+    # The mirror pads' orientation is unknown, so use all 90° rotations, which preserve the spider.
     angles = (camera.spider_angle or 0) + 90.0 * np.arange(4)
     if optics.pupil is not None or telescope.segmented or telescope.spiders % 4:
         angles = angles[:1]
@@ -145,7 +122,7 @@ def _draw_states(optics: Optics, rng: np.random.Generator) -> tuple[Imager, Iter
 
 
 def _describe(optics: Optics, imager: Imager) -> dict[str, Any]:
-    """Record what the models depend on, as JSON values."""
+    """Return the parameters of the optical models as JSON values, for the prior's provenance."""
     return {
         "camera": asdict(imager.camera),
         "telescope": asdict(imager.telescope),

@@ -1,4 +1,4 @@
-"""Where a prior's PSFs come from: one class for each file of `conf/train/source/`."""
+"""Options for the source of a prior's training PSFs: one class per file of `conf/train/source/`."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -11,10 +11,10 @@ from pixelpsf.images.options import MAX_STARS
 from pixelpsf.io.files import require_file
 from pixelpsf.io.inputs import Patterns, find_files, find_folders
 
-# The fraction of templates that is kept out of training, to validate on.
+# The default fraction of templates that is held out of training for validation.
 HELD_OUT = 0.15
 _HELD_OUT_RANGE = (0.01, 0.9)
-# Templates are augmented this many at once.
+# The number of templates that are augmented in one batch.
 AUGMENTATION_BATCH = 64
 _CAMERA_RANGES = {
     "skew": (-45, 45),
@@ -41,7 +41,7 @@ class Files:
 
 @dataclass(frozen=True)
 class Stars:
-    """The options of `source=stars`: the stars of earlier runs' results folders."""
+    """The options of `source=stars`: training on the stars in the results of earlier runs."""
 
     input: Patterns
     held_out: float
@@ -61,7 +61,7 @@ class Stars:
 
 @dataclass(frozen=True)
 class Cameras:
-    """The options of `source=cameras`: the Gaussian bases of many cameras, for one network."""
+    """The options of `source=cameras`: training one network on many cameras' Gaussian priors."""
 
     bases: Sequence[str]
     held_out: Sequence[str]
@@ -80,7 +80,7 @@ class Cameras:
 
 @dataclass(frozen=True)
 class Wide:
-    """The options of `source=wide`: simulated seeing, trails, defocus and diffraction."""
+    """The options of `source=wide`: simulated PSFs with seeing, trails, defocus and diffraction."""
 
     draws: int
     size: float
@@ -92,7 +92,7 @@ class Wide:
 
 @dataclass(frozen=True)
 class Telescope:
-    """A pupil and its aberrations; `conf/train/source/optics.yaml` gives the meanings."""
+    """A telescope's pupil and aberrations, documented in `conf/train/source/optics.yaml`."""
 
     diameter: float = 2.4
     obscuration: float = 0.33
@@ -122,7 +122,7 @@ class Telescope:
 
 @dataclass(frozen=True)
 class Optics:
-    """The options of `source=optics`; `conf/train/source/optics.yaml` gives the meanings."""
+    """The options of `source=optics`, documented in `conf/train/source/optics.yaml`."""
 
     camera: str | None = None
     frame: Any = None
@@ -151,16 +151,16 @@ class Optics:
         require_camera_ranges(vars(self))
         if self.passband is not None:
             object.__setattr__(self, "passband", _passband(self.passband))
-        # Template files tell their camera, as a frame's headers do.
+        # A frame's headers or the template files can supply the camera later, so skip the check.
         if self.frame is None and self.camera is None and not isinstance(self, Files):
-            self.require_enough(self.pixel_scale, self.wavelength_nm)
+            self.require_scale_and_band(self.pixel_scale, self.wavelength_nm)
         if self.frame is not None:
             require_file(find_files(self.frame)[0])
         if self.pupil is not None:
             require_file(self.pupil)
 
-    def require_enough(self, pixel_scale: object, wavelength_nm: object) -> None:
-        """Refuse to simulate a camera whose pixel scale or wavelength is still None."""
+    def require_scale_and_band(self, pixel_scale: object, wavelength_nm: object) -> None:
+        """Raise `InputError` if the pixel scale or the passband to simulate is missing."""
         if pixel_scale is None:
             raise InputError(
                 "optics needs source.pixel_scale (arcsec), source.camera, or a frame as input="
@@ -171,7 +171,7 @@ class Optics:
 
 @dataclass(frozen=True, kw_only=True)
 class Mixed(Optics, Files):
-    """The options of `source=mixed`: templates from files, with focus and spikes from optics."""
+    """The options of `source=mixed`: measured templates, plus modelled focus changes and spikes."""
 
     breathing_microns: float = 2.5
 
@@ -185,7 +185,7 @@ Source = Files | Stars | Cameras | Wide | Optics | Mixed
 
 
 def _pair(name: str, given: Any, low: float, high: float) -> tuple[float, ...]:
-    """Check an option that takes one number or two, and return two."""
+    """Validate an option that takes one number or two, and return it as a pair."""
     pair = given if isinstance(given, list | tuple) else [given] * 2
     if len(pair) != 2:
         raise InputError(f"source.{name} takes one number or two")
@@ -195,7 +195,7 @@ def _pair(name: str, given: Any, low: float, high: float) -> tuple[float, ...]:
 
 
 def require_camera_ranges(camera: Mapping[str, Any]) -> None:
-    """Refuse a skew, spider angle, bandwidth or wavelength that is out of range. None passes."""
+    """Raise `InputError` if a given skew, spider angle, bandwidth or wavelength is out of range."""
     for name, (low, high) in _CAMERA_RANGES.items():
         if camera[name] is not None:
             require_range(f"source.{name}", camera[name], low, high)
@@ -208,4 +208,4 @@ def _passband(given: Any) -> list[list[float]]:
         valid = all(nm >= 50 and fraction >= 0 for nm, fraction in rows)
         if valid and any(fraction for _, fraction in rows):
             return rows
-    raise InputError("source.passband must be [[nm, throughput], ...], with some light in it")
+    raise InputError("source.passband must be [[nm, throughput], ...], with a nonzero throughput")

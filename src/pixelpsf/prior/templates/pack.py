@@ -1,4 +1,4 @@
-"""The shipped template grids, each compressed to its mean and its leading principal components.
+"""The pack: shipped template grids, each compressed to a mean and leading principal components.
 
 To write the pack: python -m pixelpsf.prior.templates.pack data/templates.npz FOLDER_OF_STDPSF_FILES
 """
@@ -19,11 +19,11 @@ from pixelpsf.prior.templates.stdpsf import TemplateGrid, read_grid
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.layout import GridLayout
 
-# Components kept of each grid, which bounds the pack's size.
+# The number of principal components kept per grid, which limits the size of the pack file.
 _N_COMPONENTS = 20
-# A component's samples are whole numbers up to this, which compress well.
+# Components are quantised to integers of at most this magnitude, which compress well.
 _QUANTISATION_LEVELS = 500
-# Only a file's name tells its camera and filter: these are each label's camera and module.
+# The camera and filter appear only in a file's name. `_LABELS` maps its label to (camera, module).
 _NAME = re.compile(r"(?:STDPSF|PSFSTD)_(?P<label>[A-Z0-9]+)_(?P<filter>F[A-Z0-9]+)(_\w+)?")
 _LABELS = {
     "ACSWFC": ("ACS/WFC", None),
@@ -36,7 +36,7 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class GridName:
-    """A library file's name, without its ending, and the camera, module and filter in it."""
+    """The stem of an STDPSF file's name, and the camera, module and filter that it encodes."""
 
     stem: str
     detector: str
@@ -45,7 +45,7 @@ class GridName:
 
     @classmethod
     def parse(cls, stem: str) -> "GridName | None":
-        """Parse a name like "STDPSF_ACSWFC_F814W". Give None for any other form or camera."""
+        """Parse a name like "STDPSF_ACSWFC_F814W". Return None for any other form or camera."""
         match = _NAME.fullmatch(stem)
         if match is None or match["label"] not in _LABELS:
             return None
@@ -53,32 +53,22 @@ class GridName:
 
 
 def shipped_pack() -> Path:
-    """Give the path of the pack that is installed with pixelpsf."""
+    """Return the path of the compressed template grids that are installed with pixelpsf."""
     return bundled_folder("data") / "templates.npz"
 
 
 @cache
 def shipped_grids() -> tuple[GridName, ...]:
-    """List the names of the grids in the shipped pack."""
+    """Return the names of the template grids that are installed with pixelpsf."""
     with np.load(shipped_pack()) as pack:
         stems = sorted({key.partition(".")[0] for key in pack.files})
     return tuple(filter(None, map(GridName.parse, stems)))
 
 
 def unpack_grid(stem: str, path: PathLike | None = None) -> TemplateGrid:
-    """Decompress one grid of a pack.
+    """Decompress the template grid named `stem` from the pack at `path` (default: shipped).
 
-    Parameters
-    ----------
-    stem : str
-        The grid's name, such as "STDPSF_ACSWFC_F814W".
-    path : str or Path, optional
-        The pack; by default the shipped one.
-
-    Returns
-    -------
-    TemplateGrid
-        With one focus. Each plane is `mean + noise(mean) * sum(weights * components)`.
+    The grid has one focus. Each ePSF is `mean + noise(mean) * sum(weights * components)`.
     """
     with np.load(path or shipped_pack()) as pack:
         mean, components, weights, x, y = (
@@ -90,7 +80,7 @@ def unpack_grid(stem: str, path: PathLike | None = None) -> TemplateGrid:
 
 
 def write_pack(path: PathLike, templates: list[PathLike]) -> list[str]:
-    """Pack the STDPSF files whose names tell their camera and filter, and return those names."""
+    """Compress the STDPSF files with recognised names into one file, and return those names."""
     files = {fits_stem(file): file for file in find_files(templates)}
     stems = sorted(filter(GridName.parse, files))
     if not stems:
@@ -106,12 +96,12 @@ def write_pack(path: PathLike, templates: list[PathLike]) -> list[str]:
 
 
 def _photon_noise(mean: Array) -> Array:
-    """Give a bright star's relative noise at each sample, which weights the components."""
+    """Return a bright star's photon noise per sample, up to a factor, for weighting the PCA."""
     return np.sqrt(ndimage.gaussian_filter(mean, 1) + 1e-3 * mean.max())
 
 
 def _compress(grid: TemplateGrid) -> dict[str, Array]:
-    """Reduce a grid, averaged over focus, to the arrays that `unpack_grid` reads."""
+    """Average a grid over focus, and compress it by PCA to the arrays that `unpack_grid` reads."""
     planes = grid.planes.mean(0)
     mean = planes.mean(0)
     deviations = ((planes - mean) / _photon_noise(mean)).reshape(len(planes), -1)

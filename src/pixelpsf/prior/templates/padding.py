@@ -5,42 +5,27 @@ from scipy import fft
 
 from pixelpsf.psf.grid import FINE, HALO_POWER, PSF_SIZE, Array, embed
 
-# In pixels. Real grids end in ragged zeros 8 to 12 pixels out, so the wing takes over before that.
+# The radii, in pixels, over which a template blends into the power-law wing. Library ePSFs drop
+# irregularly to zero at 8 to 12 pixels.
 _BLEND_RADII = (8.0, 10.5)
 _WING_FRACTION = np.sin(np.pi / 2 * np.interp(FINE.radii, _BLEND_RADII, (0, 1))) ** 2
-# The wing has the template's mean level in this ring, just inside the blend, at its middle radius.
+# The wing is scaled to match the template's mean in this annulus, at the annulus's middle radius.
 _ANCHOR_RING = (FINE.radii > 7) & (FINE.radii <= 8.5)
 _ANCHOR_RADIUS = 7.75
-# The wing's power-law index: from a diffraction halo to a library whose sky was over-subtracted.
+# The range of the wing's power-law index, from a diffraction halo to an over-subtracted sky.
 _SLOPE_RANGE = (2.3, 4.5)
-# The RMS of the wing's logarithm about that power law, and its spectrum; see `random_field`.
+# The RMS of ln(wing) about the power law, and the spectral index and cutoff of that scatter.
 _WING_ROUGHNESS, _WING_INDEX, _WING_CUTOFF = 0.15, 3, 0.4
 
 
 def random_field(
     rng: np.random.Generator, n: int, index: float, cutoff: float, step: float = 0.25
 ) -> Array:
-    """Draw periodic Gaussian random fields of unit variance, with a power-law spectrum.
+    """Draw periodic Gaussian random fields (n, 128, 128) with unit variance.
 
-    The power is `(k² + 0.1²) ** (-index / 2) * exp(-2 (k / cutoff) ** 4)`.
-
-    Parameters
-    ----------
-    rng : numpy.random.Generator
-        Draws the fields.
-    n : int
-        How many.
-    index : float
-        The power falls as `k ** -index`.
-    cutoff : float
-        The frequency, in cycles per unit of length, beyond which it dies.
-    step : float
-        The samples' spacing in that unit. By default the unit is a pixel of 4 samples.
-
-    Returns
-    -------
-    ndarray
-        (n, 128, 128).
+    The power spectrum is `(k² + 0.1²) ** (-index / 2) * exp(-2 (k / cutoff) ** 4)`. `k` is in
+    cycles per unit length and samples are `step` units apart, so the default unit is a 4-sample
+    pixel.
     """
     k = np.hypot(fft.fftfreq(PSF_SIZE, step)[:, None], fft.fftfreq(PSF_SIZE, step))
     amplitude = (k**2 + 0.1**2) ** (-index / 4) * np.exp(-((k / cutoff) ** 4))
@@ -52,22 +37,11 @@ def random_field(
 def pad(
     templates: Array, rng: np.random.Generator | None = None, pattern: Array | None = None
 ) -> Array:
-    """Extend library templates by blending their edges into a power-law wing.
+    """Extend 4x oversampled templates (n, 101, 101) to (n, 128, 128) with a power-law wing.
 
-    Parameters
-    ----------
-    templates : ndarray
-        (n, 101, 101), with 4 samples per pixel and the centre at [50, 50].
-    rng : numpy.random.Generator, optional
-        With it, each wing has a random slope and is multiplied by a log-normal random field.
-        Without it, each falls smoothly as the cube of the radius.
-    pattern : ndarray, optional
-        (n, 128, 128), a further factor on the wing, which carries diffraction spikes outwards.
-
-    Returns
-    -------
-    ndarray
-        (n, 128, 128), centred at [64, 64], and unchanged within 8 pixels.
+    The centre moves from [50, 50] to [64, 64], and samples within 8 pixels are unchanged. With
+    `rng`, each wing has a random slope and log-normal scatter; otherwise it falls as `r ** -3`.
+    `pattern` (n, 128, 128) multiplies the wing, to extend diffraction spikes outwards.
     """
     inner = embed(templates).astype(np.float32)
     n = len(inner)

@@ -5,44 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy import fft
+from torch.nn import functional
 
 from pixelpsf.prior.templates.cameras import Camera
 from pixelpsf.psf.grid import PSF_CENTRE, PSF_SIZE, Array, PSFGrid
 
-# In degrees: the RMS error of the detector's angle that a header gives.
+# The RMS error, in degrees, of the detector orientation that a header reports.
 _ANGLE_ERROR = 1.5
-# Mosaics often mix visits at several roll angles, of which a header tells one. If it tells none,
-# every draw is turned at random.
+# The fraction of draws with a random orientation, since mosaics often mix several roll angles while
+# the header reports one. If the header reports no angle, every draw has a random orientation.
 _OTHER_ROLL_FRACTION = 0.1
-# In detector pixels: the RMS error, along each axis, with which exposures are registered.
+# The RMS registration error between exposures, per axis, in detector pixels.
 _MISALIGNMENT = 0.15
-# The power-law index beyond the array: a little below diffraction's, as scattered light's is.
+# The power-law index of extrapolated wings: shallower than diffraction, like scattered light.
 _WING_SLOPE = 2.7
-# The pixfrac that is assumed where the header has none.
-_USUAL_PIXFRAC = 0.8
+# The pixfrac that is assumed when the header does not give one.
+_DEFAULT_PIXFRAC = 0.8
 
 
 @dataclass(frozen=True)
 class Resampling:
-    """How an exposure's PSF reaches the pixels of a drizzled image.
+    """The drizzle parameters that map a detector's PSF to a drizzled image; None means unknown."""
 
-    Attributes
-    ----------
-    pixel_scale : float
-        Arcsec, the side of the image's square pixels.
-    angle : float or None
-        Degrees counter-clockwise from the image's y axis to the detector's; None if unknown.
-    pixfrac : float or None
-        The side of a drop in detector pixels; None if unknown.
-    """
-
-    pixel_scale: float
-    angle: float | None = None
-    pixfrac: float | None = None
+    pixel_scale: float  # The side of the image's square pixels, in arcsec.
+    angle: float | None = None  # Degrees anticlockwise from the image's y axis to the detector's.
+    pixfrac: float | None = None  # The side of a drizzle drop, in detector pixels.
 
     def typical_fwhm(self, camera: Camera, fwhm: float) -> float:
-        """Estimate the FWHM in the image's pixels of a PSF that has `fwhm` in the detector's."""
-        pixfrac = _USUAL_PIXFRAC if self.pixfrac is None else self.pixfrac
+        """Estimate the FWHM in drizzled pixels of a PSF whose FWHM is `fwhm` detector pixels."""
+        pixfrac = _DEFAULT_PIXFRAC if self.pixfrac is None else self.pixfrac
         return drizzled_fwhm(fwhm, camera.mean_scale / self.pixel_scale, pixfrac)
 
     def __call__(
@@ -53,23 +44,9 @@ class Resampling:
         target: PSFGrid,
         rng: np.random.Generator,
     ) -> Array:
-        """Drizzle a detector's ePSFs, each with its own random angle, kernel and misalignment.
+        """Drizzle detector ePSFs (n, 128, 128), each with a random angle, kernel and misalignment.
 
-        Parameters
-        ----------
-        psfs : ndarray
-            (n, 128, 128), in the detector's pixels.
-        camera : Camera
-            Gives the shape of those pixels.
-        source, target : PSFGrid
-            The sampling of `psfs`, and of the result.
-        rng : numpy.random.Generator
-            Draws the differences.
-
-        Returns
-        -------
-        ndarray
-            (n, 128, 128), in the image's pixels, and not normalised.
+        `psfs` are sampled on `source`. The results are sampled on `target`, and not normalised.
         """
         n = len(psfs)
         angles = rng.uniform(0, 360, n)
@@ -83,46 +60,34 @@ class Resampling:
         return blur(warped, covariances * target.oversampling**2)
 
     def _random_blurs(self, n: int, magnification: float, rng: np.random.Generator) -> Array:
-        """Draw the covariances (n, 2, 2) of kernel and misalignment, in the image's pixels squared.
+        """Draw covariances (n, 2, 2) of the drizzle kernel plus misalignment, in image pixels².
 
-        The kernel's part varies widely: with few dithers it depends on a star's subpixel phase,
-        and a Lanczos kernel has none.
+        The kernel's variance has a wide range: with few dithers it depends on a star's subpixel
+        phase, and for a Lanczos kernel it is zero.
         """
         pixfrac = rng.uniform(0.5, 1, (n, 1)) if self.pixfrac is None else self.pixfrac
         fractions = rng.triangular(0, 1, 1.2, (n, 1)) * rng.uniform(0.8, 1.4, (n, 2))
         kernel = (_kernel_variance(pixfrac, magnification) * fractions)[..., None] * np.eye(2)
-        slip = rng.normal(0, _MISALIGNMENT * magnification, (n, 2))
-        return kernel + slip[:, :, None] * slip[:, None, :]
+        shift = rng.normal(0, _MISALIGNMENT * magnification, (n, 2))
+        return kernel + shift[:, :, None] * shift[:, None, :]
 
 
 def drizzled_fwhm(fwhm: float, magnification: float, pixfrac: float) -> float:
-    """Estimate a PSF's width after drizzling, by adding the kernel's in quadrature.
+    """Estimate the FWHM in image pixels after drizzling, by adding the kernel in quadrature.
 
-    Parameters
-    ----------
-    fwhm : float
-        In the detector's pixels.
-    magnification : float
-        The side of a detector's pixel in the image's pixels.
-    pixfrac : float
-        The side of a drop in the detector's pixels.
-
-    Returns
-    -------
-    float
-        The FWHM in the image's pixels.
+    `fwhm` and `pixfrac` are in detector pixels, which are `magnification` image pixels wide.
     """
     kernel = _kernel_variance(pixfrac, magnification)
     return float(np.sqrt((fwhm * magnification) ** 2 + 8 * np.log(2) * kernel))
 
 
 def _kernel_variance(pixfrac: float | Array, magnification: float) -> float | Array:
-    """Give the variance along one axis of a square drop convolved with the image's pixel."""
+    """Return the variance per axis of a square drizzle drop convolved with an image pixel."""
     return ((pixfrac * magnification) ** 2 + 1) / 12
 
 
 def rotation(degrees: Array | float) -> Array:
-    """Make matrices (..., 2, 2) that turn (x, y) counter-clockwise."""
+    """Return matrices (..., 2, 2) that rotate (x, y) anticlockwise."""
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     return np.moveaxis(np.array([[cos, -sin], [sin, cos]]), (0, 1), (-2, -1))
 
@@ -130,16 +95,16 @@ def rotation(degrees: Array | float) -> Array:
 def warp(psfs: Array, matrices: Array) -> Array:
     """Resample PSFs (n, 128, 128) by matrices (n, 2, 2): `result(r) = psf(matrix @ r)`.
 
-    Here `r` is (x, y) from the centre, in samples. Past the array's edge a PSF falls as a power law
-    along each ray, which carries its spikes on.
+    Here `r` is the offset (x, y) from the centre, in samples. Beyond the array's edge, the PSF is
+    extrapolated radially with a power law, which extends the diffraction spikes.
     """
     axis = torch.arange(PSF_SIZE, dtype=torch.float32) - PSF_CENTRE
     grid = torch.stack(torch.meshgrid(axis, axis, indexing="xy"), -1)
-    places = torch.einsum("yxj,nij->nyxi", grid, torch.from_numpy(matrices).float())
-    overshoot = (places.abs().amax(-1) / (PSF_CENTRE - 2)).clamp(min=1)
-    unit = (places / overshoot[..., None] + PSF_CENTRE) * 2 / (PSF_SIZE - 1) - 1
+    positions = torch.einsum("yxj,nij->nyxi", grid, torch.from_numpy(matrices).float())
+    overshoot = (positions.abs().amax(-1) / (PSF_CENTRE - 2)).clamp(min=1)
+    scaled = (positions / overshoot[..., None] + PSF_CENTRE) * 2 / (PSF_SIZE - 1) - 1
     images = torch.from_numpy(psfs).float()[:, None]
-    warped = torch.nn.functional.grid_sample(images, unit, "bicubic", "border", align_corners=True)
+    warped = functional.grid_sample(images, scaled, "bicubic", "border", align_corners=True)
     return (warped[:, 0] * overshoot**-_WING_SLOPE).numpy()
 
 

@@ -15,54 +15,36 @@ from pixelpsf.prior.templates.stdpsf import read_grid
 from pixelpsf.psf.grid import CENTRING_WINDOW, FINE, PSF_SIZE, Array, PSFGrid
 from pixelpsf.psf.layout import GridLayout
 
-# The held-out region grows around this point, given as a fraction of the detector's size.
+# The centre (x, y) of the validation region, as fractions of the detector's size.
 _HELD_OUT_CENTRE = (0.72, 0.25)
-# In pixels: fluxes are matched within this radius, where a library's sky and edge matter little.
+# The radius, in pixels, for matching template fluxes. Sky errors and edges matter little within it.
 CORE_RADIUS = 5
 
 
 @dataclass(frozen=True)
 class TemplateSet:
-    """The templates of a prior, before augmentation.
+    """The template PSFs of a prior, before augmentation.
 
-    Attributes
-    ----------
-    images : ndarray
-        Measured templates (n, 101, 101), or ones that need no padding (n, 128, 128); as [y, x].
-    held_out : ndarray
-        (n,), True for the templates that only validate.
-    provenance : dict
-        What they were made from, as JSON values.
-    detector, filter : str or None
-        What they are of, if known.
-    layout : GridLayout or None
-        The nodes of their grid on the detector, if they have one.
-    field_planes : ndarray or None
-        The mean padded ePSF (nodes, 128, 128) at each of those nodes.
-    focus_ratios : ndarray or None
-        Optical models (m, 128, 128), each defocused over focused. One multiplies each draw.
-    wing_patterns : ndarray or None
-        Optical models (m, 128, 128) over their radial profile. One multiplies each draw's padding.
-    psf_grid : PSFGrid
-        How the samples lie on the pixels.
-    centring_window : float
-        The sigma, in pixels, of the window whose centroid is a template's centre.
+    `images`, indexed [y, x], are either measured templates (n, 101, 101), which `draw` pads, or
+    full-size PSFs (n, 128, 128). Each draw is multiplied by one of `focus_ratios` (m, 128, 128),
+    which are defocused optical models divided by focused ones. Its padding is multiplied by one of
+    `wing_patterns` (m, 128, 128), which are optical models divided by their radial profile.
     """
 
     images: Array
-    held_out: Array
-    provenance: dict[str, Any] = field(default_factory=dict)
+    held_out: Array  # A mask (n,) of the templates that are reserved for validation.
+    provenance: dict[str, Any] = field(default_factory=dict)  # The origin, as JSON values.
     detector: str | None = None
     filter: str | None = None
-    layout: GridLayout | None = None
-    field_planes: Array | None = None
+    layout: GridLayout | None = None  # The detector positions of the template grid's nodes.
+    field_planes: Array | None = None  # The mean padded ePSF (nodes, 128, 128) at each node.
     focus_ratios: Array | None = None
     wing_patterns: Array | None = None
     psf_grid: PSFGrid = FINE
-    centring_window: float = CENTRING_WINDOW
+    centring_window: float = CENTRING_WINDOW  # The sigma of the centroid window, in pixels.
 
     def draw(self, rng: np.random.Generator, n: int, held_out: bool = False) -> Array:
-        """Draw padded templates (n, 128, 128) from the training ones, or from those held out."""
+        """Draw padded templates (n, 128, 128) from the training set, or the `held_out` set."""
         images = self.images[rng.choice(np.flatnonzero(self.held_out == held_out), n)]
         if images.shape[-1] != PSF_SIZE:
             patterns = None if self.wing_patterns is None else rng.choice(self.wing_patterns, n)
@@ -71,34 +53,26 @@ class TemplateSet:
 
 
 def unanimous(values: Iterable[Any]) -> Any:
-    """Give the value that all of them share, or None if they differ."""
+    """Return the common value if all `values` are equal, and otherwise None."""
     distinct = set(values)
     return distinct.pop() if len(distinct) == 1 else None
 
 
 def held_out_planes(layout: GridLayout, fraction: float) -> Array:
-    """Choose a fraction of a grid's planes for validation, and return their mask (planes,).
+    """Return a mask (nodes,) that reserves a `fraction` of a grid's ePSFs for validation.
 
-    They form one compact region. A random split would leak, since neighbours are near copies.
+    The nodes form one compact region. A random split would leak training data into validation,
+    because neighbouring ePSFs are nearly identical.
     """
     distance = np.linalg.norm(layout.unit_positions() - _HELD_OUT_CENTRE, axis=1)
     return distance.argsort(kind="stable").argsort() < max(1, round(fraction * len(layout)))
 
 
 def read_templates(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
-    """Read template files as one set.
+    """Read every ePSF of some STDPSF or STDPBF files, folders or globs into one `TemplateSet`.
 
-    Parameters
-    ----------
-    input : str, Path or list
-        STDPSF or STDPBF files, folders or globs.
-    held_out : float
-        The fraction of the detector that is kept for validation: the same region in each file.
-
-    Returns
-    -------
-    TemplateSet
-        Every plane (n, 101, 101). It has a layout only if all files share one.
+    `held_out` is the fraction of the detector reserved for validation, the same region in each
+    file. The set has a layout only if all files have the same layout.
     """
     paths = find_files(input)
     grids = [read_grid(path) for path in paths]
@@ -107,11 +81,11 @@ def read_templates(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
     )
     if len(split) < 2:
         raise InputError("training needs at least 2 templates, so that one can be held out")
-    if split.all():  # Files of one plane each have no regions to tell apart.
+    if split.all():  # Single-ePSF files cannot be split by region, so split by file.
         split = np.arange(len(split)) < max(1, int(held_out * len(split)))
     layout, planes = unanimous(grid.layout for grid in grids), None
     if layout is not None:
-        # Files differ in the radius of their unit flux, so they are put on one scale first.
+        # Files use different normalisation radii, so renormalise them before averaging.
         scaled = (FINE.normalise(pad(grid.planes.mean(0)), CORE_RADIUS) for grid in grids)
         planes = np.asarray(sum(scaled)) / len(grids)
     return TemplateSet(

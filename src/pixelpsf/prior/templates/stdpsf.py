@@ -20,38 +20,22 @@ from pixelpsf.psf.layout import ACS_WFC_LAYOUT, GridLayout
 
 @dataclass(frozen=True)
 class TemplateGrid:
-    """The ePSFs of one library file.
+    """The ePSFs of one library file, and the detector positions of their nodes.
 
-    Attributes
-    ----------
-    planes : ndarray
-        (focus, node, 101, 101), indexed [y, x], with 4 samples per pixel and the centre at
-        [50, 50]. An STDPSF file has one focus, and an STDPBF file several.
-    layout : GridLayout
-        Where the nodes lie.
+    `planes` is (focus, node, 101, 101), indexed [y, x], with 4 samples per pixel and the centre at
+    [50, 50]. An STDPSF file has one focus, and an STDPBF file has several.
     """
 
     planes: Array
     layout: GridLayout
 
     def at(self, chip: int, x: float, y: float) -> Array:
-        """Interpolate the middle focus's ePSF (101, 101) to a 0-based position on a chip."""
+        """Return the ePSF (101, 101) at middle focus, interpolated to a 0-based chip position."""
         return np.tensordot(self.layout.weights(chip, x, y), self.planes[len(self.planes) // 2], 1)
 
 
 def read_grid(path: PathLike) -> TemplateGrid:
-    """Read an STDPSF or STDPBF file.
-
-    Parameters
-    ----------
-    path : str or Path
-        The file. It is recognised by its content, whatever its name.
-
-    Returns
-    -------
-    TemplateGrid
-        Its ePSFs, with negative samples set to zero.
-    """
+    """Read an STDPSF or STDPBF file, recognised by content, and set negative samples to zero."""
     with open_fits(path) as hdus:
         cubes = (hdu for hdu in hdus if len(getattr(hdu, "shape", ())) in (3, 4))
         hdu = next((hdu for hdu in cubes if hdu.shape[-2:] == (TEMPLATE_SIZE,) * 2), None)
@@ -64,26 +48,17 @@ def read_grid(path: PathLike) -> TemplateGrid:
         off_centre = planes[..., 48:53, 48:53].max((-2, -1)) < 0.5 * planes.max((-2, -1))
         if off_centre.any() or (planes[..., 50, 50] <= 0).any():
             raise InputError("a template is blank, or does not peak near [50, 50]")
-    # Some UVIS planes mark unmeasured edge samples with -0.1.
+    # Clip at zero, because some UVIS ePSFs mark unmeasured edge samples with -0.1.
     return TemplateGrid(np.maximum(planes, 0), layout)
 
 
 def write_grid(
     path: PathLike, planes: Array, layout: GridLayout, cards: Sequence[fits.Card]
 ) -> None:
-    """Write an STDPSF file that hst1pass can read.
+    """Write ePSFs (nodes, 101, 101) as an STDPSF file that hst1pass can read.
 
-    Parameters
-    ----------
-    path : str or Path
-        The file to write.
-    planes : ndarray
-        The ePSFs (nodes, 101, 101), as in `TemplateGrid`.
-    layout : GridLayout
-        Their nodes.
-    cards : sequence of Card
-        Extra keywords. hst1pass allows the primary header one record, so it takes them in order
-        while they fit. The extension ORIGIN has them all.
+    hst1pass limits the primary header to one FITS record, so `cards` are added to it in order where
+    they fit. The ORIGIN extension contains all of them.
     """
     primary = fits.PrimaryHDU(planes.astype(np.float32))
     header = primary.header
@@ -96,14 +71,15 @@ def write_grid(
     origin = fits.ImageHDU(header=fits.Header(cards), name="ORIGIN")
     fits.HDUList([primary, origin]).writeto(stream := io.BytesIO(), output_verify="silentfix")
     content = stream.getvalue()
-    for keyword in (b"NXPSFs  =", b"NYPSFs  ="):  # hst1pass minds the case; astropy has only one.
+    # hst1pass needs mixed-case keywords, but astropy writes only upper case.
+    for keyword in (b"NXPSFs  =", b"NYPSFs  ="):
         content = content.replace(keyword.upper(), keyword, 1)
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)
 
 
 def _read_layout(header: fits.Header, n_planes: int) -> GridLayout:
-    """Read a grid's nodes from its header, and check them against the number of planes."""
+    """Read a grid's node positions from its header, and check their count against `n_planes`."""
     if "NXPSFS" not in header and n_planes == len(ACS_WFC_LAYOUT):
         return ACS_WFC_LAYOUT
     try:
@@ -116,8 +92,8 @@ def _read_layout(header: fits.Header, n_planes: int) -> GridLayout:
 
 
 def _nodes(header: fits.Header, count: str, prefix: str) -> tuple[float, ...]:
-    """Read the nodes along one axis, and make them 0-based."""
-    if f"{prefix}A5" in header:  # Older files list five nodes a card.
+    """Read the node coordinates along one axis, and convert them from 1-based to 0-based."""
+    if f"{prefix}A5" in header:  # Older files list five nodes per header card.
         nodes = " ".join(str(header.get(f"{prefix}{card}5", "")) for card in "ABCD").split()
     else:
         nodes = [header[f"{prefix}{i + 1:02d}"] for i in range(header[count])]
@@ -126,7 +102,7 @@ def _nodes(header: fits.Header, count: str, prefix: str) -> tuple[float, ...]:
 
 @dataclass(frozen=True, eq=False)
 class LibraryPSF:
-    """A template grid as a function of position, with unit flux within `norm_radius` pixels."""
+    """A library's ePSF as a function of position, with unit flux within `norm_radius` pixels."""
 
     grid: TemplateGrid
     norm_radius: float
@@ -138,19 +114,9 @@ class LibraryPSF:
 
 
 def find_library(library: PathLike, names: set[str]) -> Path:
-    """Find a frame's template file.
+    """Return a frame's template file: `library` itself, or the matching file if it is a folder.
 
-    Parameters
-    ----------
-    library : str or Path
-        The option `library`: one file for all frames, or a folder with a file for each.
-    names : set of str
-        The frame's names, such as its ROOTNAME. In a folder, one file's name must start with one.
-
-    Returns
-    -------
-    Path
-        The file.
+    Exactly one file in the folder must start with one of the frame's `names`, such as its ROOTNAME.
     """
     if not Path(library).is_dir():
         return Path(library)
@@ -158,5 +124,5 @@ def find_library(library: PathLike, names: set[str]) -> Path:
     matches = [path for path in find_files(library) if path.name.casefold().startswith(starts)]
     if len(matches) != 1:
         wanted = " or ".join(sorted(names - {""}))
-        raise InputError(f"{library}: {len(matches)} files are named after {wanted}; we need one")
+        raise InputError(f"{library}: {len(matches)} files are named after {wanted}; expected one")
     return matches[0]

@@ -1,4 +1,4 @@
-"""ePSFs from wave optics: a telescope's pupil and aberrations, seen through a camera's pixels.
+"""ePSFs from wave optics: a telescope's pupil and aberrations, integrated over a camera's pixels.
 
 At each wavelength, by Fraunhofer diffraction (Goodman, *Introduction to Fourier Optics*, ch. 6),
 
@@ -25,41 +25,42 @@ from pixelpsf.prior.templates.cameras import RADIANS_PER_ARCSEC, Camera, Scatter
 from pixelpsf.prior.templates.options import Telescope
 from pixelpsf.psf.grid import FINE, PSF_SIZE, Array, PSFGrid, embed
 
-# Pixels wider than this many lambda / D would need too large a pupil array. Finer ones get an array
-# of the usual side.
-MOST_CYCLES_PER_PIXEL, USUAL_PUPIL_SIDE = 8, 160
-# That array spans this many mirrors, and its transform repeats only after this many images.
+# The maximum pixel width in lambda / D, beyond which the pupil array would be too large; and the
+# minimum side of the pupil array, in samples.
+MAX_CYCLES_PER_PIXEL, MIN_PUPIL_SIDE = 8, 160
+# The pupil array's width in mirror diameters, and its Fourier transform's period in image widths.
 _PUPIL_MARGIN, _IMAGE_PERIOD = 1.02, 2.6
-# Wavelengths that sample a passband, each at the cost of a transform.
+# The number of wavelengths that sample a passband. Each costs one Fourier transform.
 _N_WAVELENGTHS = 7
-# All Zernike terms up to the seventh radial order.
+# The number of Zernike terms, which covers radial orders up to 7.
 _N_ZERNIKES = 36
-# Samples across a drawn pupil: enough for several across a spider's vane.
+# The side of the rendered pupil in samples, chosen so that several samples span a spider vane.
 _DRAWN_PUPIL_SIDE = 1024
-# The image has a margin, so that light blurred across its edge does not wrap into the PSF.
+# The computed image has a margin, so that FFT convolutions do not wrap light around into the PSF.
 _IMAGE_SIZE = PSF_SIZE + 7
-# HST's primary has three support pads: radius and distance from the axis, over the mirror's radius.
+# The radius and the distance from the axis of HST's three mirror support pads, in mirror radii.
 _PAD_RADIUS, _PAD_DISTANCE = 0.065, 0.89
-# JWST's primary is five hexagons tall, with gaps in metres. Its struts' angles are from +y.
+# JWST's pupil: segments across the primary, their gap in metres, and strut angles (degrees from
+# +y).
 _SEGMENTS_ACROSS, _SEGMENT_GAP, _STRUT_ANGLES = 5, 0.007, (0, 150, 210)
-# Metres. WFPC2's relays and the infrared cameras' cold masks have broad spiders of their own.
+# The spider width, in metres, of WFPC2's relay optics and the infrared cameras' cold masks.
 _RELAY_SPIDER_WIDTH = 0.075
-# NIRISS's CLEARP, as STPSF has it: the radius of its obstruction and the width of its vanes, in
-# metres at the primary, and their angles. Filters beyond this many nm are used with it.
+# NIRISS's CLEARP pupil element, from STPSF: the obstruction's radius and the vanes' width in metres
+# at the primary, the vanes' angles, and the wavelength in nm above which filters use CLEARP.
 _CLEARP_RADIUS, _CLEARP_VANE, _CLEARP_ANGLES, _CLEARP_FROM_NM = 1.016, 0.339, (0, 120, 240), 2500
 
 
 def _poppy() -> ModuleType:
-    """Import POPPY on first use: it is slow to load, and a cached prior does not need it."""
+    """Import POPPY on first use, because it is slow to load and cached priors do not need it."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About synphot and its data, which we do not use.
+        warnings.simplefilter("ignore")  # POPPY warns about synphot, which is not used here.
         import poppy
     return poppy
 
 
 @lru_cache(maxsize=2)
 def draw_pupil(telescope: Telescope) -> Array:
-    """Draw a telescope's transmission (1024, 1024), on a square as wide as its mirror."""
+    """Render the pupil's transmission (1024, 1024) on a square as wide as the primary mirror."""
     parts = _segmented_parts(telescope) if telescope.segmented else _round_parts(telescope)
     if telescope.clearp:
         clearp = _poppy().AsymmetricSecondaryObscuration(
@@ -103,9 +104,9 @@ def _round_parts(telescope: Telescope) -> list[Any]:
 
 
 def _zernike_rms(telescope: Telescope) -> Array:
-    """Give the standard deviation in nm of each Zernike term, in the order of Noll (1976)."""
+    """Return the standard deviation in nm of each Zernike term, in the order of Noll (1976)."""
     rms = np.full(_N_ZERNIKES, float(telescope.higher_orders_nm))
-    rms[:3] = 0  # Piston and tilts.
+    rms[:3] = 0  # Piston and tilts do not change the PSF's shape.
     rms[3] = telescope.focus_nm
     rms[4:10] = np.repeat([telescope.astigmatism_nm, telescope.coma_nm, telescope.trefoil_nm], 2)
     rms[10] = telescope.spherical_nm
@@ -113,12 +114,12 @@ def _zernike_rms(telescope: Telescope) -> Array:
 
 
 def is_behind_clearp(camera: Camera) -> bool:
-    """Tell by the passband, which is known even where no card names the pupil wheel's element."""
+    """Return whether NIRISS's CLEARP pupil is in use, by wavelength, as headers may omit it."""
     return camera.detector == "NIRISS" and (camera.wavelength_nm or 0) > _CLEARP_FROM_NM
 
 
 def telescope_of(instrument: Instrument, camera: Camera) -> Telescope:
-    """Describe the telescope with the pupil that an instrument sees in the camera's passband."""
+    """Return the telescope model, with the pupil that applies to this instrument and passband."""
     telescope = Telescope(**instrument.optics, clearp=is_behind_clearp(camera))
     if instrument.obscuration is None:
         return telescope
@@ -126,7 +127,7 @@ def telescope_of(instrument: Instrument, camera: Camera) -> Telescope:
 
 
 def read_pupil(path: PathLike) -> Array:
-    """Read a square FITS image of the transmission, and scale it to a peak of 1."""
+    """Read a square FITS image of a pupil's transmission, and scale it to a peak of 1."""
     with open_fits(path) as hdus:
         hdu = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2), None)
         if hdu is None or hdu.shape[0] != hdu.shape[1] or not 16 <= hdu.shape[0] <= 8192:
@@ -141,37 +142,23 @@ def read_pupil(path: PathLike) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class OpticalState:
-    """What differs from one exposure, place or star to the next.
+    """The optical parameters that vary between exposures, detector positions or stars."""
 
-    Attributes
-    ----------
-    pupil, path_nm : ndarray
-        The transmission and the wavefront error, on an `Imager`'s pupil array.
-    wavelengths_nm, weights : ndarray
-        The star's spectrum within the passband. The weights sum to 1.
-    diffusion, jitter_mas : float
-        The sigmas of the charge diffusion, in pixels, and of the pointing, in milliarcsec.
-    halo, halo_width : float
-        The fraction of the light that is scattered near the core, and its sigma in pixels.
-    scattering : Scattering
-        The detector's, which reaches further.
-    """
-
-    pupil: Array
-    path_nm: Array
+    pupil: Array  # The transmission, on an `Imager`'s pupil array.
+    path_nm: Array  # The wavefront error, on an `Imager`'s pupil array.
     wavelengths_nm: Array
-    weights: Array
-    diffusion: float = 0.0
-    jitter_mas: float = 0.0
-    halo: float = 0.0
-    halo_width: float = 1.0
-    scattering: Scattering = field(default_factory=Scattering)
+    weights: Array  # The fraction of the star's light at each wavelength; the sum is 1.
+    diffusion: float = 0.0  # The sigma of the charge diffusion, in pixels.
+    jitter_mas: float = 0.0  # The sigma of the pointing jitter, in milliarcsec.
+    halo: float = 0.0  # The fraction of the light in a Gaussian halo near the core.
+    halo_width: float = 1.0  # The sigma of the Gaussian halo, in pixels.
+    scattering: Scattering = field(default_factory=Scattering)  # Long-range, in the detector.
 
 
 def _dft_matrix(n_image: int, n_pupil: int, span: float) -> Array:
-    """Make the Fourier matrix (n_image, n_pupil) for an image that spans `span` lambda / D.
+    """Return the DFT matrix (n_image, n_pupil) for an image that spans `span` lambda / D.
 
-    Unlike an FFT it suits any sampling (Soummer et al. 2007, Optics Express 15, 15935).
+    Unlike an FFT, a matrix DFT allows any sampling (Soummer et al. 2007, Optics Express 15, 15935).
     """
     image, pupil = ((np.arange(n) - (n - 1) / 2) / n for n in (n_image, n_pupil))
     phase = (2 * np.pi * span * np.outer(image, pupil)).astype(np.float32)
@@ -182,18 +169,8 @@ class Imager:
     """Computes the ePSFs of a telescope on a camera's pixels.
 
     The pupil is sampled in coordinates dual to the pixel axes, so that its Fourier transform falls
-    straight onto skewed, non-square pixels with no resampling.
-
-    Parameters
-    ----------
-    telescope : Telescope
-        Gives the diameter and the aberrations' spreads.
-    camera : Camera
-        Gives the pixels and the charge diffusion.
-    shortest_nm : float
-        The shortest wavelength that will be asked for, which sets the sampling.
-    psf_grid : PSFGrid
-        The sampling of the ePSFs.
+    directly on skewed, non-square pixels without resampling. `shortest_nm`, the shortest wavelength
+    to be computed, sets the pupil sampling.
     """
 
     def __init__(
@@ -205,47 +182,47 @@ class Imager:
         narrowest = np.linalg.svd(to_pupil, compute_uv=False).min()
         self.width = _PUPIL_MARGIN * telescope.diameter / narrowest
         cycles_per_pixel = self.scale * RADIANS_PER_ARCSEC * self.width / (shortest_nm * 1e-9)
-        if cycles_per_pixel > MOST_CYCLES_PER_PIXEL:
+        if cycles_per_pixel > MAX_CYCLES_PER_PIXEL:
             raise InputError(
-                f"the pixels are over {MOST_CYCLES_PER_PIXEL} lambda/D wide; "
-                "is pixel_scale in arcsec?"
+                f"the pixels are over {MAX_CYCLES_PER_PIXEL} lambda/D wide; "
+                "check that pixel_scale is in arcsec"
             )
-        # Coarse pixels are computed on a finer grid first, or the optical PSF would alias.
+        # For coarse pixels, compute the optical PSF on a finer grid first, to avoid aliasing.
         self.refinement = int(np.ceil(2 * cycles_per_pixel / psf_grid.oversampling))
         size = 2 * int(_IMAGE_PERIOD / 2 * cycles_per_pixel * _IMAGE_SIZE / psf_grid.oversampling)
-        size = max(size, USUAL_PUPIL_SIDE)
+        size = max(size, MIN_PUPIL_SIDE)
         axis = (np.arange(size) - (size - 1) / 2) * self.width / size
         x, y = np.tensordot(to_pupil, np.meshgrid(axis, axis), 1) / (telescope.diameter / 2)
-        self.plane = x + 1j * y  # In radii of the mirror.
+        self.plane = x + 1j * y  # Pupil coordinates, in units of the mirror's radius.
         polar = {"rho": np.minimum(np.abs(self.plane), 1), "theta": np.angle(self.plane)}
         zernike1 = _poppy().zernike.zernike1
         self.zernikes = np.array([zernike1(j + 1, **polar) for j in range(_N_ZERNIKES)])
 
     @property
     def defocus(self) -> Array:
-        """The wavefront of 1 nm RMS of focus."""
+        """The wavefront error map for a defocus of 1 nm RMS."""
         return self.zernikes[3]
 
     def sample_pupil(self, pupil: Array, angles: Array) -> list[Array]:
-        """Resample a drawn pupil to this one's array, turned by each of `angles` in degrees."""
+        """Resample `pupil` onto the imager's array, rotated by each of `angles` in degrees."""
         grey = ndimage.uniform_filter(pupil, len(pupil) // len(self.plane) | 1, mode="constant")
         pupils = []
         for angle in angles:
-            turned = self.plane * np.exp(-1j * np.radians(angle))
-            samples = np.array([turned.imag, turned.real]) * len(pupil) / 2 + (len(pupil) - 1) / 2
+            rotated = self.plane * np.exp(-1j * np.radians(angle))
+            samples = np.array([rotated.imag, rotated.real]) * len(pupil) / 2 + (len(pupil) - 1) / 2
             sampled = ndimage.map_coordinates(grey, samples, order=1, mode="grid-constant")
             pupils.append(sampled.astype(np.float32))
         return pupils
 
     def draw_state(self, rng: np.random.Generator, pupil: Array, passband: Array) -> OpticalState:
-        """Draw the aberrations, the star's colour and the blurs.
+        """Draw random aberrations, a stellar spectrum, charge diffusion, jitter and a halo.
 
         `pupil` is from `sample_pupil`, and `passband` has rows of (wavelength in nm, throughput).
         """
         telescope = self.telescope
         path = np.tensordot(rng.normal(0, _zernike_rms(telescope)), self.zernikes, 1)
         path += rng.uniform(0.4, 1.2) * telescope.polish_nm * self._draw_polish(rng, pupil > 0)
-        # Each wavelength has an equal part of the light. They vary, to favour no pattern of rings.
+        # Sample the spectrum at equal-flux quantiles, offset at random to vary the ring pattern.
         grid = np.linspace(passband[0, 0], passband[-1, 0], 256)
         colour = (grid / grid.mean()) ** rng.uniform(-2, 3)
         light = np.cumsum(np.interp(grid, *passband.T) * colour)
@@ -263,7 +240,7 @@ class Imager:
         )
 
     def _draw_polish(self, rng: np.random.Generator, lit: Array) -> Array:
-        """Draw mirror errors of unit RMS where `lit`: concentric zones, and power-law roughness."""
+        """Draw polishing errors of unit RMS over the mask `lit`: concentric zones and roughness."""
         size = len(lit)
         k = np.hypot(*np.meshgrid(*[fft.fftfreq(size, 1 / size)] * 2))
         spectrum = (k > 2.5) * np.maximum(k, 1) ** -1.2
@@ -276,7 +253,7 @@ class Imager:
         return np.cos(mix) * rough / rough[lit].std() + np.sin(mix) * zones / zones[lit].std()
 
     def epsf(self, state: OpticalState) -> Array:
-        """Compute the ePSF (128, 128): the fraction of a star's light in a pixel at each sample."""
+        """Compute the ePSF (128, 128): the fraction of a star's light in a pixel at each offset."""
         step = 1 / (self.psf_grid.oversampling * self.refinement)
         size = (_IMAGE_SIZE - 1) * self.refinement + 1
         image = np.zeros((size, size))
@@ -291,7 +268,7 @@ class Imager:
         def blur(sigma: float) -> Array:
             return np.exp(-2 * np.pi**2 * sigma**2 * (kx**2 + ky**2))
 
-        transfer = np.sinc(kx) * np.sinc(ky)  # The pixel's.
+        transfer = np.sinc(kx) * np.sinc(ky)  # The transfer function of a square pixel.
         transfer *= blur(np.hypot(state.diffusion, state.jitter_mas / 1000 / self.scale))
         transfer *= 1 - state.halo + state.halo * blur(state.halo_width)
         image = fft.irfft2(fft.rfft2(image) * transfer, image.shape)

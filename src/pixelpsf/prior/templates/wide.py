@@ -1,11 +1,11 @@
-"""A wide, physical family of PSFs: seeing or diffraction, aberrations, and the telescope's motion.
+"""The wide family: simulated PSFs with seeing or diffraction, aberrations and telescope motion.
 
 Each is a product of transfer functions (Goodman, *Introduction to Fourier Optics*, chapter 6),
 
     OTF(k) = seeing(k) optics(k) motion(k),
 
-with lengths in units of the seeing's FWHM, or of lambda / D where diffraction limits it. No pixel
-is applied, and each is scaled to about unit size: see `templates.scale_free`.
+with lengths in units of the seeing's FWHM, or of lambda / D for diffraction-limited PSFs. The PSFs
+are not integrated over pixels, and are scaled to about unit size; see `scale_free`.
 """
 
 import numpy as np
@@ -14,39 +14,26 @@ from scipy import fft
 from pixelpsf.prior.templates import scale_free
 from pixelpsf.psf.grid import FINE, PSF_SIZE, Array
 
-# The RMS of the size's logarithm. A few faint stars tell it about this well.
+# The RMS scatter of ln(PSF size), which is about the precision achieved with a few faint stars.
 _SIZE_SPREAD = 0.12
 _FREQUENCIES = fft.fftfreq(PSF_SIZE, 1 / FINE.oversampling).astype(np.float32)
-# The half of the plane that a real image needs, as kx + i ky.
+# The frequencies kx + i ky of the half plane that a real-input FFT uses.
 _PLANE = np.abs(_FREQUENCIES[: PSF_SIZE // 2 + 1]) + 1j * _FREQUENCIES[:, None]
-# The widths of the Gaussians whose mixtures make the seeing and the halos.
+# The sigmas of the Gaussian mixture components that represent seeing profiles and halos.
 _SIGMAS = 0.2 * 1.45 ** np.arange(13)
-# Wider Gaussians would wrap around the transform's period, so they are drawn directly.
-_WIDEST_TRANSFORMED = 2.0
-# Rays that are this many radians apart on a spiral fill the pupil evenly.
+# Gaussians with at least this sigma would wrap around in the FFT, so they are evaluated directly.
+_MAX_FFT_SIGMA = 2.0
+# The angle, in radians, between successive rays of a spiral that samples the pupil evenly.
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 
 def draw_wide_psfs(rng: np.random.Generator, n: int) -> Array:
-    """Draw PSFs of the wide family.
-
-    Parameters
-    ----------
-    rng : numpy.random.Generator
-        Draws their kinds and shapes.
-    n : int
-        How many.
-
-    Returns
-    -------
-    ndarray
-        (n, 128, 128), indexed [y, x] and sampled at `scale_free.AXIS`, with unit total flux.
-    """
+    """Draw PSFs (n, 128, 128) of unit total flux, indexed [y, x], sampled at `scale_free.AXIS`."""
     return np.array([_draw_psf(rng) for _ in range(n)], np.float32)
 
 
 def _draw_psf(rng: np.random.Generator) -> Array:
-    """Draw the transfer functions of one PSF, and sample it about its centre at its own size."""
+    """Draw one PSF from random transfer functions, centred and scaled to about unit size."""
     diffracted = rng.random() < 0.13
     sigmas, fractions = _space_mixture(rng) if diffracted else _seeing_mixture(rng)
     ringed = not diffracted and rng.random() < 0.3
@@ -54,13 +41,13 @@ def _draw_psf(rng: np.random.Generator) -> Array:
     otf = optics * _motion_otf(rng, 0.15 if diffracted or ringed else 0.7)
     shear = _complex_normal(rng, rng.choice([0.01, 0.03, 0.08]))
 
-    near = sigmas < _WIDEST_TRANSFORMED
+    near = sigmas < _MAX_FFT_SIGMA
     otf *= _gaussians(1 / (2 * np.pi * sigmas[near]), fractions[near], _PLANE, -shear)
     core = fft.fftshift(fft.irfft2(otf))
     unit = scale_free.rms_radius(core, FINE) * np.exp(rng.normal(0, _SIZE_SPREAD))
     x, y = FINE.centre_offset(core, scale_free.CENTRING_WINDOW * unit)[:, None]
     x, y = x + unit * scale_free.AXIS, y + unit * scale_free.AXIS
-    # The halo is as much wider as the core is.
+    # Broaden the halo's Gaussians by the size of the core, in quadrature.
     far = np.hypot(sigmas[~near], unit / 2**0.5)
     halo = _gaussians(far, fractions[~near] / (2 * np.pi * far**2), x + 1j * y[:, None], shear)
     return (_inverse_transform(otf, x, y).clip(0) + halo) * unit**2
@@ -84,7 +71,7 @@ def _phasors(cycles: Array) -> Array:
 
 
 def _inverse_transform(otf: Array, x: Array, y: Array) -> Array:
-    """Evaluate an OTF's image (y, x) at any columns and rows. It is zero beyond one period."""
+    """Inverse-transform an OTF at columns `x` and rows `y`, with zeros beyond one period."""
     across, up = (
         _phasors(np.outer(axis, k)) * (np.abs(axis) < FINE.cutout_centre)[:, None]
         for axis, k in ((x, _PLANE[0].real), (y, _FREQUENCIES))
@@ -101,18 +88,18 @@ def _otf_of_points(points: Array, weights: Array) -> Array:
     return up @ _phasors(-np.outer(points.real, _PLANE[0].real))
 
 
-def _halo_fractions(sigmas: Array, rng: np.random.Generator, most: float) -> Array:
-    """Draw the fluxes, `most` at most in all, of Gaussians that add up to power-law wings."""
+def _halo_fractions(sigmas: Array, rng: np.random.Generator, max_flux: float) -> Array:
+    """Draw fluxes of Gaussians that sum to power-law wings, with a total of up to `max_flux`."""
     start = rng.uniform(0.5, 2.5)
     fractions = np.exp(-((start / sigmas) ** 2)) * sigmas ** -rng.uniform(0.7, 2.5)
-    return most * rng.random() ** 2 * fractions / fractions.sum()
+    return max_flux * rng.random() ** 2 * fractions / fractions.sum()
 
 
 def _seeing_mixture(rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draw the sigmas and fluxes of Gaussians that add up to a Moffat profile, often on a halo.
+    """Draw the sigmas and fluxes of Gaussians that sum to a Moffat profile, often with a halo.
 
     A Moffat profile is the mixture in which `t = alpha² / (2 sigma²)` has a gamma distribution of
-    shape `beta - 1`. Kolmogorov's is one of beta near 5, with a halo (Trujillo et al. 2001).
+    shape `beta - 1`. Kolmogorov seeing has beta near 5, plus a halo (Trujillo et al. 2001).
     """
     beta = 1 / rng.uniform(0.02, 0.5)
     alpha = 0.5 / np.sqrt(2 ** (1 / beta) - 1)
@@ -133,7 +120,7 @@ def _space_mixture(rng: np.random.Generator) -> tuple[Array, Array]:
 
 
 def _spider(pupil: Array, width: float, rng: np.random.Generator) -> Array:
-    """Draw a spider of three or four vanes, or none, and give its transmission at `pupil`."""
+    """Return the transmission, at the points `pupil`, of a random spider of 0, 3 or 4 vanes."""
     count, turn = rng.choice([0, 3, 4, 4]), rng.uniform(0, 2 * np.pi)
     along = pupil * np.exp(1j * (turn + 2 * np.pi * np.arange(count) / max(count, 1)))[:, None]
     shadows = np.exp(-((along.imag / width) ** 2)) * (along.real > 0)
@@ -141,9 +128,10 @@ def _spider(pupil: Array, width: float, rng: np.random.Generator) -> Array:
 
 
 def _geometric_otf(rng: np.random.Generator, ringed: bool) -> Array:
-    """Draw the OTF of geometric aberrations: each ray lands at the wavefront's slope in the pupil.
+    """Draw the OTF of geometric aberrations, where each ray is displaced by the wavefront slope.
 
-    That holds under seeing. With `ringed` the defocus is so great that the image is a ring.
+    Geometric optics is valid for seeing-limited images. `ringed` selects a defocus large enough to
+    produce a ring.
     """
     focus = rng.uniform(0.6, 2.3) ** 2 if ringed else rng.uniform(0, 0.6)
     if not ringed and rng.random() < 0.5:
@@ -159,14 +147,14 @@ def _geometric_otf(rng: np.random.Generator, ringed: bool) -> Array:
     squares = np.abs(pupil) ** 2
     spots = pupil * (focus + rng.normal(0, 0.15 * strength) * squares) + astigmatism * pupil.conj()
     spots += 2 * coma * squares + coma.conjugate() * pupil**2 + trefoil * pupil.conj() ** 2
-    # Diffraction widens a vane's shadow in a defocused image, to a fifth of the radius.
+    # In a defocused image, diffraction widens a vane's shadow to as much as a fifth of the radius.
     light = _spider(pupil, rng.uniform(0.04, 0.24), rng) if strength else np.ones(count)
     return _otf_of_points(spots, light)
 
 
 def _diffraction_otf(rng: np.random.Generator) -> Array:
-    """Draw the OTF of an obscured, aberrated pupil's diffraction, at three wavelengths."""
-    # The RMS in waves of terms like Zernike's, by their powers of the radius and their symmetry.
+    """Draw the diffraction OTF of an obscured, aberrated pupil, averaged over three wavelengths."""
+    # The RMS, in waves, of Zernike-like terms, keyed by (radial power, azimuthal order).
     terms = {(2, 0): 0.05, (2, 2): 0.025, (3, 1): 0.03, (3, 3): 0.015, (4, 0): 0.03}
     strength, hole = rng.choice([0.3, 0.7, 1.5]), rng.uniform(0, 0.45)
     amounts = [_complex_normal(rng, 3 * strength * size) for size in terms.values()]
@@ -179,7 +167,7 @@ def _diffraction_otf(rng: np.random.Generator) -> Array:
         edges = np.minimum(1 - radii, radii - hole) * FINE.cutout_centre / wavelength + 0.5
         light = edges.clip(0, 1) * _spider(pupil, 0.04, np.random.default_rng(spider))
         shapes = [radii**n * np.exp(1j * m * angles) for n, m in terms]
-        # Coma and spherical aberration are balanced by a tilt and a defocus.
+        # Balance coma with tilt, and spherical aberration with defocus, as Zernike polynomials do.
         shapes[2], shapes[4] = shapes[2] - 2 / 3 * pupil, shapes[4] - shapes[0]
         field = light * _phasors(np.dot(amounts, shapes).real / wavelength)
         power = np.abs(fft.fft2(field.astype(np.complex64).reshape(len(axis), -1), psf.shape)) ** 2
