@@ -1,13 +1,14 @@
-"""Fit all of an image's sources together under its own PSF, and select the stars among them.
+"""Fit all sources of an image together with a quick PSF model, and select the stars among them.
 
-`seed` finds a first group of stars by their adaptive `moments`, and stacks them into a first PSF.
-With that PSF, `candidates` lists the `peaks` of the frame and copies the pixels around them onto a
-`canvas`. `fitting` then alternates between the sources and sky (`scene`) and the PSF, which it fits
-to the best stars: those of the `population` whose `shapes` lie on the stellar `locus`. `selection`
-runs these steps and gives each candidate a status. `cutouts` removes each star's neighbours, and
-`noise` calibrates the noise model on the stars. `flagged` notices flags that hide the stars, and
-`crossmatch` compares several exposures.
+The *scene* is the model of all point sources and the sky. `seed` finds a first group of stars by
+their adaptive `moments` and stacks them into an initial PSF (`psf_model`). `candidates` detects the
+frame's `peaks` and copies the pixels to be fitted into one array, the `canvas`. `fitting`
+alternates between fitting the `scene` and fitting the PSF to the best stars, which are the
+candidates (`population`) whose `shapes` lie on the stellar `locus`. `selection` runs these steps
+with the given `options` and assigns a status to each candidate. `cutouts` removes each star's
+neighbours, `noise` calibrates the noise model on the stars, `flagged` detects quality flags that
+mask the stars' cores, and `crossmatch` matches stars between exposures.
 
-A *place* is a row of (chip, x, y) in the frame, and a *position* is a row of (x, y) on a canvas.
-Both are 0-based, with integers at the centres of pixels. Images are indexed [y, x].
+In this package, `coords` are rows of (chip, x, y) in the frame, and `positions` are rows of (x, y)
+on a canvas. Both are 0-based, with integers at pixel centres. Images are indexed [y, x].
 """

@@ -1,4 +1,4 @@
-"""List a frame's candidates for stars, and choose the regions of it that are worth a fit."""
+"""List the candidate stars of a frame, and choose which regions of the frame to fit."""
 
 import warnings
 
@@ -17,21 +17,22 @@ from pixelpsf.scene.peaks import local_maxima, mask_cosmic_rays, values_at
 from pixelpsf.scene.psf_model import PSF
 from pixelpsf.scene.scene import Scene
 
-# In pixels. For wider stars, the threshold applies to bins in which they would have this FWHM.
+# For stars with a larger FWHM (pixels), the threshold applies to an image binned to this FWHM.
 _BINNED_FWHM = 3.0
-# In cutouts, the side of the square fitted around a candidate. Stars outside a cutout light it too.
+# The side of the square fitted around a candidate, in cutout widths. It exceeds 1 because sources
+# outside a cutout also add light to the cutout.
 _SQUARE_SIDE = 1.5
-# This bounds the time: a frame of more pixels is fitted only around its best candidates.
+# For speed, a frame with more pixels than this is fitted only around its best candidates.
 MAX_FITTED_PIXELS = 2_500_000
 
 
-def _candidate_table(places: Array, status: str, **measured: Array) -> Table:
-    """Start a table of candidates at some (chip, x, y), with defaults for what is not measured."""
-    chip, x, y = places.T.astype(float)
+def _candidate_table(coords: Array, status: str, **measured: Array) -> Table:
+    """Create a table of candidates at rows of (chip, x, y), with defaults in unmeasured columns."""
+    chip, x, y = coords.T.astype(float)
     columns = {"chip": chip.astype(int), "x": x, "y": y, "status": np.array(status, STATUS_DTYPE)}
     columns |= {"note": np.array("", STATUS_DTYPE), "flux": np.nan, "sky": np.nan}
     columns |= {"snr": 0.0, "priority": 0.0, **measured}
-    return Table({name: np.full(len(places), values) for name, values in columns.items()})
+    return Table({name: np.full(len(coords), values) for name, values in columns.items()})
 
 
 def places_of(candidates: Table) -> Array:
@@ -40,7 +41,8 @@ def places_of(candidates: Table) -> Array:
 
 
 def _iraf_peaks(image: Array, threshold: float, fwhm: float) -> Array:
-    """Find (x, y) with the paper's finder. Its shape cuts are off, as they give no reason."""
+    """Return the (x, y) of the peaks found by IRAFStarFinder, the finder of Stone et al."""
+    # The shape cuts are disabled, because they drop sources without recording a reason.
     finder = IRAFStarFinder(
         threshold, max(fwhm, 1.5), min_separation=3, sharpness_range=None, roundness_range=None
     )
@@ -50,24 +52,10 @@ def _iraf_peaks(image: Array, threshold: float, fwhm: float) -> Array:
 
 
 def detect_candidates(frame: Frame, psf: PSF, limits: Array, selection: Selection) -> Table:
-    """Detect every peak of a frame, one tile at a time.
+    """Detect all peaks of a frame, one tile at a time, and return them sorted by chip, y and x.
 
-    Parameters
-    ----------
-    frame : Frame
-        The pixels.
-    psf : PSF
-        The first PSF, for the matched filter.
-    limits : ndarray
-        The sharpness limits that tell cosmic rays, from `sharpness_limits`.
-    selection : Selection
-        The finder and its threshold.
-
-    Returns
-    -------
-    Table
-        Sorted by `chip`, `y` and `x`. The `status` is `cosmic_ray`, or else `not_selected`. The
-        `flux` is rough, and sources of a high `priority` deserve to be fitted first.
+    The `limits` from `sharpness_limits` identify cosmic rays, which get the status `cosmic_ray`;
+    other peaks get `not_selected`. `flux` is approximate, and `priority` sets the fitting order.
     """
     parts, fwhm = [], psf.psf_grid.fwhm(psf.mean)
     min_flux = selection.threshold / max(1, fwhm / _BINNED_FWHM) / psf.mean.max()
@@ -83,7 +71,7 @@ def detect_candidates(frame: Frame, psf: PSF, limits: Array, selection: Selectio
             peaks, flux, snr = scene.detect_sources()
             high = flux > min_flux * values_at(noise, peaks)
             peaks, flux, snr = peaks[high], flux[high], snr[high]
-        # What a mask leaves of a cosmic ray can outshine a star, but deserves its fit less.
+        # Partly masked cosmic rays can be brighter than stars, so rank them lower.
         priority = snr / (1 + stamps(hit, peaks, 2).sum((1, 2)))
         rays = local_maxima(hit * canvas.light / noise, selection.threshold, 2)
         columns = {"flux": flux * canvas.unit, "snr": snr, "priority": priority}
@@ -95,7 +83,7 @@ def detect_candidates(frame: Frame, psf: PSF, limits: Array, selection: Selectio
 
 
 def listed_candidates(frame: Frame, listed: Table) -> Table:
-    """Make candidates of a table of `chip`, `x`, `y` and perhaps `colour`, in its order."""
+    """Convert a star list (`chip`, `x`, `y`, optional `colour`) to candidates, in list order."""
     table = _candidate_table(places_of(listed), Status.OFF_FRAME)
     for number, chip in frame.geometry.items():
         on_chip = (table["chip"] == number) & chip.contains(table["x"], table["y"])
@@ -105,32 +93,18 @@ def listed_candidates(frame: Frame, listed: Table) -> Table:
     return table
 
 
-def make_canvas(frame: Frame, places: Array, psf: PSF, fewest: int) -> tuple[Canvas, Array]:
-    """Lay out the whole frame, or squares around the first places if that takes fewer pixels.
+def make_canvas(frame: Frame, coords: Array, psf: PSF, min_count: int) -> tuple[Canvas, Array]:
+    """Copy the pixels to be fitted into one array: the whole frame, or squares if that is smaller.
 
-    Parameters
-    ----------
-    frame : Frame
-        The pixels.
-    places : ndarray
-        (n, 3) of 0-based (chip, x, y), most important first.
-    psf : PSF
-        Its psf_grid sets the size of the squares.
-    fewest : int
-        The canvas holds at least this many of the places, whatever that costs.
-
-    Returns
-    -------
-    canvas : Canvas
-        The pixels to fit.
-    positions : ndarray
-        (m, 2), the (x, y) on it of the first m places.
+    `coords` are (n, 3) rows of (chip, x, y), most important first. The canvas covers the first m of
+    them, and at least `min_count` even if that exceeds `MAX_FITTED_PIXELS`. Return the canvas and
+    the (m, 2) positions of those rows on it.
     """
     side, gap = round(_SQUARE_SIDE * psf.psf_grid.cutout_size), psf.psf_grid.cutout_centre
-    first = places[: max(fewest, MAX_FITTED_PIXELS // (side + gap) ** 2)]
-    budget = max(len(first) * (side + gap) ** 2, MAX_FITTED_PIXELS * (len(first) < len(places)))
+    first = coords[: max(min_count, MAX_FITTED_PIXELS // (side + gap) ** 2)]
+    budget = max(len(first) * (side + gap) ** 2, MAX_FITTED_PIXELS * (len(first) < len(coords)))
     if sum(chip.data.size for chip in frame.chips.values()) <= budget:
         canvas = Canvas.from_regions(frame, whole_chips(frame), gap)
-        return canvas, canvas.positions(places, (places[:, :1] == list(frame.chips)).argmax(1))
+        return canvas, canvas.positions(coords, (coords[:, :1] == list(frame.chips)).argmax(1))
     canvas = Canvas.from_regions(frame, squares_around(first, side), gap)
     return canvas, canvas.positions(first, np.arange(len(first)))

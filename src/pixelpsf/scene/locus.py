@@ -1,8 +1,9 @@
-"""The stellar locus: the shape that an image's stars share, which changes slowly over it.
+"""Fit the stellar locus: the shape that an image's stars share, which varies slowly with position.
 
-Each shape term of a star is `mean + functions(place) @ weights + scatter + noise`, a Gaussian
-process whose amplitude and scatter the evidence sets (Rasmussen & Williams 2006, chapter 5). Other
-sources follow a broad density. Which are which is found by expectation-maximisation.
+Each shape parameter of a star is modelled as
+`mean + functions(x, y) @ weights + scatter + noise`. This is a Gaussian process whose amplitude
+and scatter maximise the evidence (Rasmussen & Williams 2006, chapter 5). Non-stellar sources follow
+a broad distribution. Sources are assigned to the two classes by expectation-maximisation.
 """
 
 from collections.abc import Callable
@@ -13,11 +14,12 @@ from scipy import special, stats
 
 from pixelpsf.psf.grid import Array
 
-# The locus varies over a frame as at most this many functions: all quartics of one chip.
+# The maximum number of spatial basis functions of the locus: enough for a quartic on one chip.
 LOCUS_FUNCTIONS = 14
-# The values that are tried, in log width. Colour and brightness alone give the least scatter.
+# Trial values, in log width, of the locus's spatial variation and of the star-to-star scatter. The
+# minimum scatter is that caused by colour and brightness alone.
 _AMPLITUDES, _SCATTERS = np.geomspace(0.004, 0.3, 7), np.geomspace(0.008, 0.08, 6)
-# Their log-normal priors, which decide while the stars are few.
+# Log-normal priors on the scatter and the amplitude, which dominate when there are few stars.
 _LOG_PRIOR = np.add.outer(
     stats.norm.logpdf(np.log(_SCATTERS / 0.012), 0, 0.7),
     stats.norm.logpdf(np.log(_AMPLITUDES / 0.015), 0, 1.3),
@@ -28,29 +30,14 @@ _MAX_ITERATIONS = 6
 
 @dataclass(frozen=True, eq=False)
 class Locus:
-    """The shape that stars have at each of n sources' places, and which sources have it.
+    """The stellar shape predicted at each of n sources, and which of the sources are stars."""
 
-    Attributes
-    ----------
-    stars : ndarray
-        (n,), which sources define the locus.
-    probabilities : ndarray
-        (n,), that each source is a star, given how many of like brightness are.
-    expected, widths : ndarray
-        (n, t), the mean and standard deviation that the other stars predict for each source's
-        shape terms, without its noise.
-    amplitude : float
-        How much size and ellipticity change over the frame, in log width.
-    log_odds : float
-        That there are such stars, against there being none.
-    """
-
-    stars: Array
-    probabilities: Array
-    expected: Array
-    widths: Array
-    amplitude: float
-    log_odds: float
+    stars: Array  # (n,) booleans that mark the sources to which the locus was fitted.
+    probabilities: Array  # (n,) probabilities of being a star, given the star fraction at that S/N.
+    expected: Array  # (n, t) shape terms predicted for each source by the other stars.
+    widths: Array  # (n, t) standard deviations of that prediction, excluding measurement noise.
+    amplitude: float  # The variation of size and ellipticity over the frame, in log width.
+    log_odds: float  # The log odds that this group of stars exists, against there being no stars.
 
 
 def normal_logpdf(offsets: Array, variances: Array) -> Array:
@@ -61,20 +48,20 @@ def normal_logpdf(offsets: Array, variances: Array) -> Array:
 def _regress(
     values: Array, errors: Array, design: Array, stars: Array, mean_sigma: float
 ) -> tuple[Array, Array, float, float]:
-    """Fit one shape term of the stars, at the amplitude and scatter with the most evidence.
+    """Fit one shape term of the stars, using the amplitude and scatter of maximum evidence.
 
-    Returns every source's leave-one-out mean and variance, that amplitude, and the log evidence
-    summed over all amplitudes and scatters.
+    Return the sources' leave-one-out means and variances, the best amplitude, and the log evidence
+    marginalised over amplitude and scatter.
     """
-    rows, seen = design[stars], values[stars]
+    rows, observed = design[stars], values[stars]
     weights = 1 / (errors[stars] ** 2 + _SCATTERS[:, None] ** 2)
     priors = np.where(np.arange(design.shape[1]), _AMPLITUDES[:, None], mean_sigma) ** -2.0
     normal = (rows.T * weights[:, None] @ rows)[:, None] + priors[..., None] * np.eye(len(rows.T))
-    gradient = (weights * seen @ rows)[:, None, :, None]
+    gradient = (weights * observed @ rows)[:, None, :, None]
     means = np.linalg.solve(normal, gradient)
     evidence = _LOG_PRIOR + 0.5 * (
         (gradient * means).sum((2, 3))
-        + (np.log(weights / (2 * np.pi)) - weights * seen**2).sum(1)[:, None]
+        + (np.log(weights / (2 * np.pi)) - weights * observed**2).sum(1)[:, None]
         + np.log(priors).sum(1)
         - np.linalg.slogdet(normal)[1]
     )
@@ -82,7 +69,7 @@ def _regress(
     mean = design @ means[best][:, 0]
     variance = (design @ np.linalg.inv(normal[best]) * design).sum(1)
     leverage = np.minimum(variance[stars] * weights[best[0]], 1 - 1e-9)
-    mean[stars] = (mean[stars] - leverage * seen) / (1 - leverage)
+    mean[stars] = (mean[stars] - leverage * observed) / (1 - leverage)
     variance[stars] /= 1 - leverage
     total = float(np.logaddexp.reduce(evidence, None))
     return mean, variance + _SCATTERS[best[0]] ** 2, float(_AMPLITUDES[best[1]]), total
@@ -98,29 +85,16 @@ def fit_locus(
     others: Callable[[Array, Array], Array],
     mean_sigma: Array,
 ) -> Locus:
-    """Find the stellar locus that some first stars lead to.
+    """Fit the stellar locus by expectation-maximisation. The result may contain no stars.
 
-    Parameters
-    ----------
-    terms, errors : ndarray
-        (n, t), the sources' shapes. The first three are the log of a size, and the ellipticities e1
-        and e2 as half of the log of an axis ratio, so that all change alike with a width.
-    snr : ndarray
-        (n,) signals to noise. The fraction of stars is fitted in each factor of two of it.
-    functions : ndarray
-        (n, k), smooth functions of each source's place.
-    start, eligible : ndarray
-        (n,), which sources are stars at first, and which may become so.
-    others : callable
-        The log density (n,) of sources that are no stars, given their offsets (n, t) from the locus
-        and the variances of those.
-    mean_sigma : ndarray
-        (t,), the prior standard deviation about zero of the stars' mean terms.
+    `terms` and `errors` are the sources' (n, t) shapes. The first three terms are log size and the
+    ellipticities e1 and e2, expressed as half the log of an axis ratio so that all three scale like
+    a log width. `mean_sigma` (t,) is the prior standard deviation of the stars' mean terms about
+    zero. `functions` (n, k) are smooth functions of position, evaluated at the sources.
 
-    Returns
-    -------
-    Locus
-        It may have no stars.
+    The boolean arrays `start` and `eligible` mark the initial stars and the sources that may become
+    stars. The fraction of stars is fitted separately in each factor of two in `snr`. `others` maps
+    (n, t) offsets from the locus and their variances to the non-stellar log density.
     """
     design = np.column_stack([np.ones(len(start)), functions])
     octaves, stars = np.log2(snr.clip(1)).astype(int), start & eligible
@@ -141,7 +115,7 @@ def fit_locus(
         if iteration == _MAX_ITERATIONS - 1 or (likely == stars).all():
             break
         stars = likely
-    # The prior of this choice of members, if any fraction of stars is as likely.
+    # The prior probability of this set of stars, under a uniform prior on the fraction of stars.
     log_prior = special.betaln(stars.sum() + 1, eligible.sum() - stars.sum() + 1)
     log_odds = float(evidences.sum() - as_other[stars].sum() + log_prior)
     return Locus(stars, probabilities, expected, np.sqrt(variances), amplitudes[:3].max(), log_odds)

@@ -1,4 +1,4 @@
-"""Measure the sizes and shapes of an image's brightest sources, by moments that need no PSF."""
+"""Measure the sizes and shapes of the brightest sources by adaptive moments, which need no PSF."""
 
 import numpy as np
 from astropy.nddata import block_reduce
@@ -11,24 +11,25 @@ from pixelpsf.psf.grid import Array
 from pixelpsf.scene.canvas import Canvas, nearest_distances, stamps
 from pixelpsf.scene.peaks import DETECTION_SIGMA, local_maxima, values_at
 
-# A ring or a double image is one peak only on larger pixels, so each of these is tried.
+# The binning factors to try. A ring or a double image becomes a single peak only when binned.
 BINNINGS = (1, 2, 4, 8)
-# In bins: the blur (sigma) that makes moments hold for undersampled stars, and half a stamp's side.
+# In binned pixels: the sigma of the Gaussian blur that makes moments reliable for undersampled
+# stars, and the half-width of the stamps on which moments are measured.
 _BLUR, _HALF = 0.8, 9
-# In pixels. A peak that tops all this near is a whole source, and not crowded by a brighter one.
+# A peak must be the maximum within this many pixels, to exclude fragments and crowded sources.
 _ISOLATION = 10
-# Fainter peaks have no useful shape, and the number at each binning bounds the time.
+# The minimum S/N for a useful shape, and the maximum number of peaks per binning (for speed).
 _MIN_SNR, _MAX_PEAKS = 15.0, 300
 _ITERATIONS = 25
-# On the ring two pixels from its peak, a cosmic ray has less than this fraction of it.
+# On the ring of pixels at radius 2, a cosmic ray has less than this fraction of its peak value.
 _RAY_WINGS, _RING = 0.025, np.abs(np.hypot(*np.mgrid[-2:3, -2:3]) - 2.1) < 0.2
 
 
 def _adaptive_moments(images: Array) -> tuple[Array, Array, Array, Array]:
-    """Find the elliptical Gaussian that best fits each stamp (Bernstein & Jarvis 2002).
+    """Fit an elliptical Gaussian to each stamp by adaptive moments (Bernstein & Jarvis 2002).
 
-    Returns centres (n, 2) as (x, y) from the middle pixel, covariances (n, 2, 2), heights (n,), and
-    the radial kurtosis (n,), which is 2 for a Gaussian and more with wings.
+    Return the centres (n, 2) as (x, y) from the middle pixel, the covariances (n, 2, 2), the
+    heights (n,), and the radial kurtosis (n,), which is 2 for a Gaussian and larger with wings.
     """
     y, x = np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1].reshape(2, -1)
     powers = np.array([np.ones_like(x), x, y, x * x, x * y, y * y], float)
@@ -58,15 +59,15 @@ def _bin_and_blur(image: Array, binning: int) -> Array:
 
 
 def _log_shape(covariance: Array, binning: int) -> Array:
-    """Convert covariances in bins to (log sigma in pixels, e1, e2), as if nothing was binned."""
-    own = binning**2 * covariance - (binning**2 - 1) * (_BLUR**2 + 1 / 12) * np.eye(2)
-    values, axes = np.linalg.eigh(own)
+    """Convert covariances in binned pixels to (log sigma, e1, e2) in unbinned pixels."""
+    unbinned = binning**2 * covariance - (binning**2 - 1) * (_BLUR**2 + 1 / 12) * np.eye(2)
+    values, axes = np.linalg.eigh(unbinned)
     (xx, xy), (_, yy) = (axes * np.log(values.clip(_BLUR**2 / 2))[:, None] @ axes.mT).T
     return np.column_stack([xx + yy, xx - yy, 2 * xy]) / 4
 
 
 def model_shape(star: Array) -> Array:
-    """Measure the `shape` of a model star in the middle of an odd square, as for a peak."""
+    """Return (log sigma in pixels, e1, e2) of a model star centred in an odd-sized square image."""
     binning = 1 + len(star) // 48
     middle = np.full((1, 2), len(star) // 2 // binning)
     covariance = _adaptive_moments(stamps(_bin_and_blur(star, binning), middle, _HALF))[1]
@@ -74,37 +75,27 @@ def model_shape(star: Array) -> Array:
 
 
 def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> Table:
-    """Measure the highest peaks at each binning, except any that are saturated, cut off or faint.
+    """Measure the highest peaks at each binning, skipping saturated, truncated and faint peaks.
 
-    Parameters
-    ----------
-    canvas : Canvas
-        The pixels.
-    correlation : ndarray
-        The noise's correlation between pixels.
-    listed : ndarray or None
-        Rows of (chip, x, y). If given, only the peaks near them count, however many are brighter.
-
-    Returns
-    -------
-    Table
-        One row for each peak and `binning`, with its `place` (chip, x, y), `snr`, `height` and
-        `kurtosis`, its `shape` (log sigma in pixels, e1, e2) and the `error` of each of those, and
-        whether it is as `wingless` as a cosmic ray.
+    `correlation` is the noise correlation between pixels. If `listed` gives rows of (chip, x, y),
+    only peaks near those are measured. The table has one row per peak and `binning`, with the
+    columns `place` (chip, x, y), `snr`, `height`, `kurtosis`, `shape` (log sigma in pixels, e1,
+    e2), `error` (of each shape term) and `wingless` (lacks wings, like a cosmic ray).
     """
     light, parts = canvas.filled(), []
-    shared = correlation.sum() / canvas.coverage  # Filling in spreads noise, as resampling does.
+    # Interpolating over unused pixels correlates the noise, as resampling does.
+    noise_factor = correlation.sum() / canvas.coverage
     blank = ndimage.minimum_filter(canvas.mask & (INVALID | OFF_FRAME) > 0, 3)
     unusable = blank | (canvas.mask & SATURATED > 0)
     radii = np.hypot(*np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1])
     for binning in (b for b in BINNINGS if b == 1 or min(light.shape) > 4 * b):
         smooth = _bin_and_blur(light, binning)
-        noise = np.sqrt(block_reduce(canvas.sky_variance, binning, np.mean) * shared)
+        noise = np.sqrt(block_reduce(canvas.sky_variance, binning, np.mean) * noise_factor)
         reach = max(_ISOLATION // binning, 2) if listed is None else 2
         peaks = local_maxima(smooth / noise, 2 / binning, reach)
         if listed is not None:
-            places = canvas.places(binning * (peaks + 0.5) - 0.5)
-            peaks = peaks[nearest_distances(places, listed) < 4 * binning]
+            coords = canvas.places(binning * (peaks + 0.5) - 0.5)
+            peaks = peaks[nearest_distances(coords, listed) < 4 * binning]
         peaks = peaks[:_MAX_PEAKS]
         centre, covariance, height, kurtosis = _adaptive_moments(stamps(smooth, peaks, _HALF))
         narrowest, widest = np.linalg.eigvalsh(covariance).T
@@ -112,17 +103,17 @@ def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> T
         position = binning * (peaks + centre + 0.5) - 0.5
         photons = values_at(canvas.variance - canvas.sky_variance, position).clip(0) / 2
         snr = height * np.sqrt(np.pi * area) * binning
-        snr /= np.sqrt(values_at(noise, peaks) ** 2 + photons * shared)
-        # A source must be whole, within its window, and no narrower than its bins.
-        lost = np.pad(block_reduce(unusable, binning, np.max), 1, constant_values=True)
+        snr /= np.sqrt(values_at(noise, peaks) ** 2 + photons * noise_factor)
+        # Keep sources that have no unusable pixels, fit in the stamp, and are resolved by the bins.
+        bad = np.pad(block_reduce(unusable, binning, np.max), 1, constant_values=True)
         near = radii <= 2 * np.sqrt(widest)[:, None, None]
-        kept = ~(stamps(lost, peaks + centre + 1, _HALF) & near).any((1, 2))
+        kept = ~(stamps(bad, peaks + centre + 1, _HALF) & near).any((1, 2))
         kept &= (widest < 0.95 * _HALF**2 / 4) & (np.hypot(*centre.T) < np.sqrt(widest))
         kept &= widest > (2 if binning > 1 else 1.15) * _BLUR**2
         kept &= snr > (_MIN_SNR if listed is None else DETECTION_SIGMA)
         duplicates = KDTree(position).query_pairs(binning, output_type="ndarray")
         kept[duplicates[kept[duplicates[:, 0]], 1]] = False
-        # Taking the blur out magnifies the error, most of all across a trail.
+        # Removing the blur amplifies the shape error, especially along the narrow axis of a trail.
         magnified = binning**2 * narrowest / np.exp(2 * (shape[:, 0] - np.hypot(*shape[:, 1:].T)))
         core = stamps(light, position, 2)
         wings = np.median(core[:, _RING], axis=1) / core[:, 1:4, 1:4].max((1, 2)).clip(1e-9)

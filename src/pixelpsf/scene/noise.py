@@ -1,13 +1,14 @@
-"""Calibrate how light adds to a frame's noise, on its best stars together.
+"""Calibrate the signal-dependent noise of a frame by a joint fit to its best stars.
 
-One star cannot tell noise from its PSF's detail, but many stars share the detail. Each star's
-pixels have the covariance
+In a single star, noise cannot be separated from fine structure of the PSF, but that structure is
+common to all stars. The pixels of each star are modelled with the covariance
 
-    sky_factor sky + photon_factor photons + (floor light)² + (jitter steepness)² + own² A Aᵀ,
+    sky_factor sky + photon_factor photons + (floor light)² + (jitter gradient)² + scatter² A Aᵀ,
 
-where `A` renders the prior's modes, and all stars share one more deviation of the PSF. The five
-variances are fitted by restricted maximum likelihood, with Newton steps on the average information
-(Gilmour, Thompson & Cullis 1995).
+where `floor` is a fractional error, `jitter` is a position error in pixels, `A` renders the prior's
+modes, and `scatter` scales each star's deviation from the common PSF. The deviation of the common
+PSF from the prior mean is marginalised. The five variances are fitted by restricted maximum
+likelihood, using average-information Newton steps (Gilmour, Thompson & Cullis 1995).
 """
 
 from collections.abc import Sequence
@@ -30,42 +31,43 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 from pixelpsf.scene.cutouts import Surroundings
 
-# The noise is fitted to this many stars if nothing else tells the gain, and otherwise to half.
+# The number of stars in the noise fit if the gain is only a guess. Otherwise half as many are used.
 MAX_NOISE_STARS = 48
-# The highest (floor, jitter) of an exposure, and of a resampled image. More is a prior that does
-# not fit, which they must not hide.
+# The maximum (fractional error floor, jitter in pixels) for an exposure, then for a resampled
+# image. Larger values indicate that the prior does not fit, which the noise model must not hide.
 _MAX_FLOORS = (0.04, 0.0), (0.1, 0.25)
-# Pixels this many FWHM from a star's centre are used, within these bounds in pixels. It is in the
-# core that the noise matters, and the wings' many pixels must not outvote it.
-_REACH, _REACH_BOUNDS = 2.0, (5, 9)
-# Normal priors on the five log variances. The photons' width depends on what tells the gain.
+# The half-width of the fitted core in FWHM, and its bounds in pixels. The noise model matters most
+# in the core, and the many pixels of the wings would otherwise dominate the fit.
+_CORE_FWHMS, _CORE_BOUNDS = 2.0, (5, 9)
+# Normal priors on the five log variances. The photon factor's sigma (NaN) is set by `GainSource`.
 _PRIOR_MEAN = np.log([1.0, 1.0, 0.005**2, 0.01**2, 0.03**2])
 _PRIOR_SIGMA = np.array([0.15, np.nan, 3.0, 3.0, 5.0])
-# Resampled noise is all but absent at the finest scales, where the least error in its model would
-# decide everything. This fraction of independent noise is added to the data, and allowed for.
+# The variance of white noise added to resampled data and to its model, as a fraction of the pixel
+# variance. Resampled noise has almost no power at the finest scales, where small errors in its
+# model would otherwise dominate the fit.
 _DITHER = 0.25
-# The most Newton steps, and the longest in each log variance.
+# The maximum number of Newton steps, and the maximum step in each log variance.
 _MAX_STEPS, _STEP_LIMITS = 10, np.array([0.5, 1.5, 2.0, 2.0, 2.0])
-# Directions in which all of the stars together see less of the prior's variance than this, in units
-# of the noise's, are left out of their shared deviation.
+# A combination of prior modes is dropped from the common PSF if its prior variance, summed over all
+# stars' pixels in units of the noise variance, is below this value.
 _MIN_INFORMATION = 0.01
-# In the sky's sigma: from here a pixel's own fluctuation is a small part of its light.
+# Above this many times the sky RMS, a pixel's noise is a small fraction of its signal.
 _BRIGHT_SIGMA = 10.0
-# One outlier makes its neighbours look like outliers too, so a step takes up only the worst few,
-# and none until the variances have had some steps to become roughly right.
+# The outlier threshold in sigma, the maximum number of new outliers per star and step (an outlier
+# biases its neighbours), and the number of steps without rejection while the variances settle.
 _OUTLIER_SIGMA, _OUTLIERS_PER_STEP, _WARM_UP_STEPS = 4.5, 3, 2
-# A star that asks for more noise by over this many sigma counts for less.
-_ODD_STAR_SIGMA = 2.0
-# The fit ends once every step is under this fraction of its error, or this small.
+# A star is down-weighted if its likelihood favours more noise by more than this many sigma.
+_NOISY_STAR_SIGMA = 2.0
+# The fit stops when each step is below this fraction of its standard error, or this absolute size.
 _RELATIVE_TOLERANCE, _TOLERANCE = 0.5, 0.03
-# A floor is taken up once its log variance is known to this.
+# The error floor and jitter are used only if their joint log variance has an error below this.
 _FLOOR_PRECISION = 0.4
 
 
 def _expected_terms(terms: Array, light: Array, good: Array) -> Array:
-    """Recompute the noise model's terms from the model's `light`, wherever that is faint.
+    """Recompute the noise model's four terms from the model image `light` in faint pixels.
 
-    There the data's terms follow each pixel's own fluctuation, and would seem to explain it.
+    Terms computed from faint data correlate with each pixel's noise, which would bias the fit.
     """
     sky = ndimage.maximum_filter(terms[0], 3)
     level = min(_BRIGHT_SIGMA * np.sqrt(np.median(sky[good])), light[good].max() / 2)
@@ -76,36 +78,27 @@ def _expected_terms(terms: Array, light: Array, good: Array) -> Array:
 
 
 class _Star:
-    """The linear model of one star's core, in units of each pixel's error.
+    """The linearised model of one star's core pixels, each divided by its standard deviation.
 
-    Attributes
-    ----------
-    design : Tensor
-        (pixels, modes), what one standard deviation of each of the prior's modes adds.
-    data : Tensor
-        (pixels,), what the prior's mean PSF leaves.
-    nuisance : Tensor
-        Orthonormal columns for the star's position, flux and sky.
-    components : Tensor
-        (5, pixels, pixels), the covariances whose factors are fitted.
-    fixed : Tensor
-        The covariance that the neighbours leave, and that of the dither.
-    outlier_variance : Tensor
-        (pixels,), added to the pixels that are outliers.
+    `design` (pixels, modes) is the effect of one standard deviation of each prior mode, and `data`
+    (pixels,) is the residual from the prior's mean PSF. `nuisance` is an orthonormal basis for
+    changes of position, flux and sky. The covariance is a fitted sum of the five `components`, plus
+    `fixed` (from neighbours and added white noise) and `outlier_variance`.
     """
 
     def __init__(self, around: Surroundings, psf: Array, frame: Frame, prior: Prior) -> None:
         star = around.cutout(frame)
         terms = frame.chips[star.chip].stamp(star.corner, len(star.mask)).terms
-        far = np.abs(prior.psf_grid.pixels) > np.clip(_REACH * prior.fwhm, *_REACH_BOUNDS)
+        far = np.abs(prior.psf_grid.pixels) > np.clip(_CORE_FWHMS * prior.fwhm, *_CORE_BOUNDS)
         cutout = replace(star.masking(far | far[:, None]), correlation=INDEPENDENT)
         psf = prior.psf_grid.recentre(psf, prior.centring_window)
         psf = prior.psf_grid.normalise(psf, prior.norm_radius)
-        # Not about the star's own PSF: that has fitted its noise, and so then could its flux.
+        # Linearise about the frame's PSF. A PSF fitted to this star would contain the star's noise,
+        # which the flux parameter could then absorb.
         likelihood = Likelihood(cutout)
         parameters = likelihood.fit(psf)
         problem = LinearProblem.around(likelihood, prior, psf, parameters)
-        # The last two rows are the prior on the position, and no pixels.
+        # Drop the last two rows, which hold the prior on the position rather than pixels.
         self.design = (problem.design * problem.variances.sqrt())[:-2].cpu()
         self.data = problem.beyond(prior.mean_at(*cutout.detector_position))[:-2].cpu()
         self.nuisance = torch.linalg.qr(problem.marginalised[:-2].cpu())[0]
@@ -131,7 +124,7 @@ class _Star:
         return inverse - free @ torch.linalg.solve(self.nuisance.T @ free, free.T)
 
     def update_outliers(self, weighted_residual: Tensor, precision: Tensor) -> None:
-        """Inflate the variance of pixels that are far from what all others predict of them."""
+        """Inflate the variance of pixels that are far from their leave-one-out prediction."""
         variance = 1 / precision.diagonal().clamp(min=1e-12)
         squared = (weighted_residual * variance).square()
         outlying = squared > _OUTLIER_SIGMA**2 * (variance - self.outlier_variance).clamp(min=1e-3)
@@ -141,9 +134,9 @@ class _Star:
 
 
 def _derivatives(stars: Sequence[_Star], variances: Tensor, robust: bool) -> tuple[Tensor, Tensor]:
-    """Compute the likelihood's gradient (5,) and average information (5, 5) in the log variances.
+    """Return the likelihood's gradient (5,) and average information (5, 5) in the log variances.
 
-    If `robust`, the stars' outliers are updated, and odd stars count for less.
+    If `robust`, update each star's outlier pixels and down-weight unusually noisy stars.
     """
 
     def normal_equations(star: _Star) -> tuple[Tensor, Tensor, Tensor]:
@@ -161,8 +154,8 @@ def _derivatives(stars: Sequence[_Star], variances: Tensor, robust: bool) -> tup
         weighted_residual = precisions[index] @ star.data - rows @ shared
         gain = product(rows, inverse)
         precision = precisions[index] - product(gain, rows.T)
-        # The covariance that noise alone gives `weighted_residual`. The PSF's own detail is too
-        # small a part to count on.
+        # The covariance of `weighted_residual` due to noise alone. The contribution of the common
+        # PSF's deviation is excluded, because it is too small to rely on.
         expected = precision - gram(gain)
         moved = star.components @ weighted_residual * variances[:, None]
         traces = star.components.flatten(1) @ expected.flatten()
@@ -172,23 +165,24 @@ def _derivatives(stars: Sequence[_Star], variances: Tensor, robust: bool) -> tup
 
     each = thread_map(of_one_star, range(len(stars)))
     gradients, informations = map(torch.stack, zip(*each, strict=True))
-    # One star with an unmasked defect would otherwise set the floor of all.
+    # Down-weight noisy stars, so that one unmasked defect does not set the error floor for all.
     scores = (gradients / informations.diagonal(0, 1, 2).sqrt().clamp(min=1e-9)).amax(1)
-    usual = _ODD_STAR_SIGMA * scores.median().clamp(min=1)
-    weights = (usual / scores.clamp(min=usual)) ** 2 if robust else torch.ones_like(scores)
+    limit = _NOISY_STAR_SIGMA * scores.median().clamp(min=1)
+    weights = (limit / scores.clamp(min=limit)) ** 2 if robust else torch.ones_like(scores)
     return weights @ gradients, torch.tensordot(weights, informations, 1)
 
 
 def _maximise(
     stars: Sequence[_Star], logs: Array, sigma: Array, free: Array, first_step: int = 0
 ) -> tuple[Array, Array]:
-    """Find the most probable log variances and their covariance. Variances not `free` are zero."""
+    """Return the most probable log variances and their covariance. Variances not `free` are 0."""
     for step in range(first_step, _MAX_STEPS):
         variances = torch.from_numpy(np.exp(logs) * free)
         gradient, information = _derivatives(stars, variances, robust=step >= _WARM_UP_STEPS)
         covariance = np.linalg.inv(information.numpy() + np.diag(sigma**-2))
         move = covariance @ (gradient.numpy() - (logs - _PRIOR_MEAN) / sigma**2)
-        # Far from the best fit the information is too small, most of all for what hardly shows.
+        # Limit the step: far from the optimum the information is underestimated, especially for
+        # weakly constrained variances.
         logs = logs + np.tanh(move / _STEP_LIMITS) * _STEP_LIMITS
         small = np.maximum(_RELATIVE_TOLERANCE * np.sqrt(covariance.diagonal()), _TOLERANCE)
         if step > _WARM_UP_STEPS and (np.abs(move) < small).all():
@@ -199,46 +193,36 @@ def _maximise(
 def _fit_noise(
     stars: Sequence[_Star], resampled: bool, photon_sigma: float
 ) -> tuple[float, float, Array]:
-    """Fit the photon factor, its logarithm's error, and (floor, jitter), which are 0 unless needed.
+    """Return the fitted photon-noise factor, the error of its logarithm, and (floor, jitter).
 
-    `photon_sigma` is the prior standard deviation of that logarithm.
+    `photon_sigma` is the prior standard deviation of that logarithm. The fractional error floor and
+    the jitter are 0 unless they are significant.
     """
-    # Only a few mixtures of the modes show in the stars' cores.
+    # Keep only the few combinations of prior modes that measurably affect the stars' cores.
     information, mixtures = torch.linalg.eigh(gram(torch.cat([star.design for star in stars]).T))
     for star in stars:
         star.design = product(star.design, mixtures[:, information > _MIN_INFORMATION])
     sigma = np.nan_to_num(_PRIOR_SIGMA, nan=photon_sigma)
     free, floors = np.array([True, True, True, resampled, True]), slice(2, 4)
-    # From a small `own`, the fit would take the PSF's change over the frame for noise, and stay.
+    # Start with a large star-to-star PSF scatter. From a small value, the fit would attribute the
+    # PSF's spatial variation to noise and stay in that local optimum.
     start = np.append(_PRIOR_MEAN[:-1], 2 * np.log(0.5))
     logs, covariance = _maximise(stars, start, sigma, free)
-    # The two floors are much alike, so it is the best known mix of them that must be significant.
+    # The floor and the jitter are nearly degenerate, so test their best-constrained combination.
     if np.linalg.inv(covariance[floors, floors]).sum() < _FLOOR_PRECISION**-2:
         free[floors] = False
         logs, covariance = _maximise(stars, logs, sigma, free, _WARM_UP_STEPS)
-    # Aliasing has patterns that none of the terms follows, so there the formal error is too small.
+    # Double the formal error for resampled images, whose aliasing patterns are not modelled.
     error = float(np.sqrt(covariance[1, 1])) * (1 + resampled)
     return float(np.exp(logs[1])), error, (np.exp(logs / 2) * free)[floors]
 
 
 def fit_star_noise(frame: Frame, stars: Sequence[Surroundings], psfs: Array, prior: Prior) -> Frame:
-    """Fit a frame's photon noise, error floor and jitter to its best stars.
+    """Return the frame with its photon noise, error floor and jitter fitted to its best stars.
 
-    Parameters
-    ----------
-    frame : Frame
-        With the noise that its sky and its header suggest.
-    stars : sequence of Surroundings
-        Its stars, best first.
-    psfs : ndarray
-        (n, 128, 128), the scene's PSF at the first n stars.
-    prior : Prior
-        Its modes say how the true PSF may differ.
-
-    Returns
-    -------
-    Frame
-        With the calibrated noise, or with a note if the fit failed.
+    `stars` are ordered best first, and `psfs` (n, 128, 128) are the quick PSF model at the first n.
+    The prior's modes describe how the true PSF may differ. If the fit fails, the frame keeps its
+    noise model and gains a note.
     """
     model = frame.typical_chip.noise
     count = MAX_NOISE_STARS // (1 if model.gain_source is GainSource.GUESS else 2)
@@ -247,8 +231,8 @@ def fit_star_noise(frame: Frame, stars: Sequence[Surroundings], psfs: Array, pri
         pairs = zip(stars[:count], psfs, strict=False)
         members = list(thread_map(lambda pair: _Star(*pair, frame, prior), pairs))
         factor, error, floors = _fit_noise(members, resampled, model.gain_source.width)
-    except (ValueError, RuntimeError):  # How numpy, scipy and torch report a singular fit.
-        note = "the stars could not be fitted together, so they did not calibrate the noise"
+    except (ValueError, RuntimeError):  # numpy, scipy and torch raise these for a singular fit.
+        note = "the noise was not calibrated on the stars, because their joint fit failed"
         return replace(frame, notes=(*frame.notes, note))
     floor, jitter = np.minimum(floors, _MAX_FLOORS[resampled]).tolist()
     return frame.with_star_noise(model.posterior_photon_factor(factor, error), floor, jitter)

@@ -9,27 +9,13 @@ from pixelpsf.numerics.quantities import plain_number
 
 @dataclass(frozen=True)
 class Selection:
-    """How PSF stars are detected and selected.
+    """Options for detecting and selecting PSF stars."""
 
-    Attributes
-    ----------
-    threshold : float
-        The least peak height, in standard deviations of the sky.
-    min_snr : float
-        The least signal to noise.
-    max_stars : int, "auto" or None
-        How many of each frame's best stars are kept; None keeps all.
-    neighbours : {"fit", "mask"}
-        Whether a star's neighbours are subtracted, or only masked.
-    finder : {"matched", "iraf"}
-        A filter matched to the image's PSF, or photutils' IRAFStarFinder.
-    """
-
-    threshold: float = 8.0
-    min_snr: float = 20.0
-    max_stars: int | str | None = "auto"
-    neighbours: str = "fit"
-    finder: str = "matched"
+    threshold: float = 8.0  # The minimum peak height, in units of the sky RMS.
+    min_snr: float = 20.0  # The minimum signal-to-noise ratio.
+    max_stars: int | str | None = "auto"  # How many stars to keep per frame; None keeps all.
+    neighbours: str = "fit"  # "fit" subtracts a star's neighbours, and "mask" only masks them.
+    finder: str = "matched"  # "matched" is a PSF-matched filter; "iraf" is IRAFStarFinder.
 
     def __post_init__(self) -> None:
         require_range("detection.threshold", self.threshold, 2, 1e6)
@@ -42,5 +28,5 @@ class Selection:
 
     @property
     def limit(self) -> int | None:
-        """The number of stars that was asked for, if any."""
+        """The value of `max_stars` if it is a number, or None if it is "auto" or None."""
         return self.max_stars if isinstance(self.max_stars, int) else None

@@ -1,7 +1,7 @@
 """Point sources and sky, fitted to an image all at once.
 
 As in DAOPHOT's ALLSTAR (Stetson 1987) and crowdsource (Schlafly et al. 2018), the image is one
-sparse least-squares problem, and sources are added where a matched filter finds light left over.
+sparse least-squares problem, and sources are added where a matched filter finds residual light.
 """
 
 from collections.abc import Callable
@@ -21,60 +21,43 @@ from pixelpsf.scene.canvas import Canvas, stamp_indices, stamps
 from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve, local_maxima, values_at
 from pixelpsf.scene.psf_model import PSF
 
-# Two sources whose images have more than this correlation cannot be told apart.
+# Two sources whose model images have a higher correlation than this are treated as duplicates.
 _MAX_CORRELATION = 0.8
-# In Cauchy's loss, a pixel that misses by this many sigma has half its weight.
+# The scale of the Cauchy loss: a pixel with a residual of this many sigma has half weight.
 _CAUCHY_SIGMA = 3.0
-# In the PSF's resolutions, the longest move of a step. The linear model holds only nearby.
+# The maximum position step, in units of `PSF.resolution`. The linearisation fails for larger steps.
 _MAX_MOVE = 0.3
-# A new source exceeds the PSF's uncertainty by this many sigma. It is kept while it has this
-# fraction of the flux that it took to be detected.
+# A new source must exceed the residual expected from PSF errors by this many sigma. It is kept
+# while its flux is above this fraction of the detection threshold.
 _PSF_ERROR_SIGMA, _KEEP_FRACTION = 3.0, 0.6
-# Only this fraction of the confusion noise hides new sources, since each round takes some away.
+# The fraction of confusion noise counted in the detection threshold, as each round reduces it.
 _CONFUSION_FRACTION = 0.3
-# Wings under this fraction of the sky's noise are not drawn.
+# A source's wings are not rendered if they are fainter than this fraction of the sky RMS.
 _MIN_WING_SIGMA = 0.2
 _PIXELS_AT_ONCE = 2**22
-# After each round of detection more of the light is explained, so fainter sources show.
+# The number of detect-and-fit rounds. Each round subtracts more light and reveals fainter sources.
 DETECTION_ROUNDS = 3
 
 
 def robust_weights(residual: Array, variance: Array) -> Array:
-    """Return the inverse variances with which least squares minimises Cauchy's loss."""
+    """Return the pixel weights that make iterated least squares minimise the Cauchy loss."""
     return 1 / (variance + (residual / _CAUCHY_SIGMA) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """A model of a canvas: `light = sky + sum of flux * psf(pixel - position) + noise`.
+    """A model of an image: `light = sky + sum of flux * psf(pixel - position) + noise`.
 
-    A scene never changes; each step of a fit returns a new one.
-
-    Attributes
-    ----------
-    canvas : Canvas
-        The pixels. Fluxes and images here are in its `unit`.
-    psf : PSF
-        The PSF of every source.
-    correlation : ndarray
-        The noise's correlation between pixels; see `images.correlation`.
-    sky : ndarray
-        The smooth light that the frame's own sky missed, over the canvas.
-    positions : ndarray
-        (n, 2) of (x, y) on the canvas.
-    flux : ndarray
-        (n,), all positive.
-    distinct : ndarray
-        (n,), whether a source is a peak of its own, and not just part of another's residual.
+    Fluxes and images are in units of `canvas.unit`. Each fitting step returns a new scene.
     """
 
     canvas: Canvas
     psf: PSF
-    correlation: Array
-    sky: Array
-    positions: Array
-    flux: Array
-    distinct: Array
+    correlation: Array  # The noise correlation between pixels; see `images.correlation`.
+    sky: Array  # Smooth background that remains after subtracting the frame's sky estimate.
+    positions: Array  # (n, 2) rows of (x, y) on the canvas.
+    flux: Array  # (n,), all positive.
+    distinct: Array  # (n,) false where a source may only be fitting a neighbour's residual.
 
     @classmethod
     def empty(cls, canvas: Canvas, psf: PSF, correlation: Array) -> "Scene":
@@ -93,13 +76,13 @@ class Scene:
         return self.canvas.mask == 0
 
     def with_mask(self, pixels: Array, bit: int) -> "Scene":
-        """Return the scene with the pixels at some flat indices masked by `bit`."""
+        """Return a copy in which the mask is set to `bit` at the flat canvas indices `pixels`."""
         mask = self.canvas.mask.copy()
         mask.flat[pixels] = bit
         return replace(self, canvas=replace(self.canvas, mask=mask)) if len(pixels) else self
 
     def subset(self, sources: Array) -> "Scene":
-        """Return the scene with only the sources that some indices or booleans select."""
+        """Return a copy with only the sources selected by an index array or a boolean mask."""
         return replace(
             self,
             positions=self.positions[sources],
@@ -108,7 +91,7 @@ class Scene:
         )
 
     def with_sources(self, positions: Array, flux: Array, distinct: Array | bool = True) -> "Scene":
-        """Return the scene with more sources, at `positions` (n, 2). Nothing is fitted."""
+        """Return a copy with sources added at canvas `positions` (n, 2), without refitting."""
         return replace(
             self,
             positions=np.vstack([self.positions, positions]),
@@ -118,20 +101,20 @@ class Scene:
 
     @cached_property
     def _half_sides(self) -> Array:
-        """Half the side of each source's stamp. A faint source's wings are not drawn."""
+        """The half-width in pixels of each source's stamp. Faint wings are not rendered."""
         core, psf_grid = self.psf.reach(1), self.psf.psf_grid
         wing = self.psf.mean[psf_grid.radii > core].max(initial=0)
         noise = np.sqrt(values_at(self.canvas.sky_variance, self.positions))
         return np.where(self.flux * wing > _MIN_WING_SIGMA * noise, psf_grid.cutout_centre, core)
 
     def images(self, sources: Array, half: int) -> Array:
-        """Draw what each of some sources adds to `model`, as (n, 2 half + 1, 2 half + 1)."""
+        """Render the model image of each of `sources` (indices), as (n, 2 half + 1, 2 half + 1)."""
         drawn = np.abs(np.arange(-half, half + 1)) <= self._half_sides[sources, None]
         rows = (self.flux[sources, None] * drawn).astype(np.float32)
         return self.psf.stars(self.places[sources], half)[0] * rows[:, :, None] * drawn[:, None]
 
     def convolve_sources(self, kernel: Array) -> Array:
-        """Draw a kernel at each source's nearest pixel, scaled by its flux, over the canvas."""
+        """Return a canvas image with `flux * kernel` added at each source's nearest pixel."""
         image = np.zeros_like(self.sky)
         x, y = np.rint(self.positions).astype(int).T
         np.add.at(image, (y, x), self.flux)
@@ -139,47 +122,47 @@ class Scene:
 
     @cached_property
     def model(self) -> Array:
-        """The light of all sources over the canvas, with the far halos of the bright ones."""
+        """The model image of all sources, including the extended halos of bright sources."""
         model = np.zeros(self.sky.size, np.float32)
         for half in np.unique(self._half_sides).tolist():
             sources = np.flatnonzero(self._half_sides == half)
-            for some in np.array_split(sources, 1 + len(sources) * 4 * half**2 // _PIXELS_AT_ONCE):
-                pixels = stamp_indices(self.sky.shape, self.positions[some], half)
-                np.add.at(model, pixels.ravel(), self.images(some, half).ravel())
+            for batch in np.array_split(sources, 1 + len(sources) * 4 * half**2 // _PIXELS_AT_ONCE):
+                pixels = stamp_indices(self.sky.shape, self.positions[batch], half)
+                np.add.at(model, pixels.ravel(), self.images(batch, half).ravel())
         bright = self.subset(self._half_sides == self.psf.psf_grid.cutout_centre)
         return model.reshape(self.sky.shape) + bright.convolve_sources(self.psf.halo)
 
     @cached_property
     def uncertainty(self) -> Array:
-        """The standard deviation of `model` that follows from the PSF's uncertainty."""
+        """The standard deviation of the `model` image due to the uncertainty of the PSF."""
         return self.convolve_sources(self.psf.uncertainty)
 
     def neighbour_uncertainty(self, sources: Array, half: int) -> Array:
-        """Cut stamps of `uncertainty` around some sources, less each one's own part of it."""
+        """Return stamps around `sources` of the model uncertainty due to their neighbours."""
         middle = np.full((1, 2), len(self.psf.uncertainty) // 2)
         own = self.flux[sources, None, None] * stamps(self.psf.uncertainty, middle, half)
         return stamps(self.uncertainty, self.positions[sources], half) - own
 
     @cached_property
     def residual(self) -> Array:
-        """The data less the sky and the sources, and zero where masked."""
+        """The data minus the sky and the source model, with masked pixels set to zero."""
         return self.good * (self.canvas.light - self.sky - self.model)
 
     @cached_property
     def matched_filter(self) -> Array:
-        """The kernel whose convolution with an image is the flux of a star at each pixel.
+        """The convolution kernel that estimates the flux of a star centred on each pixel.
 
-        As DAOFIND's does (Stetson 1987), it sums to zero, so that smooth light is not a source.
+        As in DAOFIND (Stetson 1987), the kernel sums to zero, so smooth light is not detected.
         """
         star = self.psf.kernel()
         kernel = star - ndimage.gaussian_filter(star, 1.5 * self.psf.resolution)
         return kernel[::-1, ::-1] / (kernel * star).sum()
 
     def noise_factor(self, filtered: Array, confusion: float) -> float:
-        """Measure how many times noisier a matched-filtered image is than white noise would be.
+        """Return the noise of a matched-filtered image, relative to that for white sky noise.
 
-        The noise's correlation sets a lower bound. Undetected sources add to the measured scatter,
-        of which the fraction `confusion` counts.
+        The noise is the larger of the value predicted from the pixel correlation and `confusion`
+        times the measured scatter, which includes undetected sources.
         """
         sample, kernel = np.s_[::3, ::3], self.matched_filter
         sigmas = (filtered[sample] / np.sqrt(self.canvas.sky_variance[sample]))[self.good[sample]]
@@ -188,10 +171,7 @@ class Scene:
         return noise / float(np.linalg.norm(kernel))
 
     def detect_sources(self) -> tuple[Array, Array, Array]:
-        """Find the pixels (n, 2), fluxes and signals to noise of sources that the model lacks.
-
-        A peak must stand above the noise, and above what an error of the PSF could leave there.
-        """
+        """Return the (x, y), flux and S/N of residual peaks that exceed noise and PSF errors."""
         light = self.residual / self.canvas.coverage if len(self.flux) else self.canvas.filled()
         flux, star = convolve(light, self.matched_filter), self.psf.kernel()
         variance = ndimage.uniform_filter(self.canvas.variance, 3)
@@ -204,17 +184,9 @@ class Scene:
         return peaks, values_at(flux, peaks), values_at(flux, peaks) / values_at(noise, peaks)
 
     def detect_and_fit(self, allowed: Callable[[Array], Array] | None = None) -> "Scene":
-        """Detect the sources that the model lacks, then fit all sources and the sky again.
+        """Add the sources detected in the residual, then refit all sources and the sky.
 
-        Parameters
-        ----------
-        allowed : callable, optional
-            Given the (x, y) of the new peaks, (n, 2), tells which of them may be added.
-
-        Returns
-        -------
-        Scene
-            The scene after one more round.
+        If given, `allowed` maps the (n, 2) canvas (x, y) of new peaks to a mask of those to add.
         """
         peaks, flux, _ = self.detect_sources()
         if allowed is not None:
@@ -222,16 +194,11 @@ class Scene:
         star = self.psf.stars(self.canvas.places(peaks), self.psf.reach(0))[0]
         under = (star * stamps(self.model, peaks, self.psf.reach(0))).sum((1, 2))
         distinct = flux * np.square(star).sum((1, 2)) > 2 * under
-        return (
-            self.with_sources(peaks, flux, distinct)
-            .without_duplicates()
-            .fit_step()
-            .fit_step()
-            .with_sky()
-        )
+        scene = self.with_sources(peaks, flux, distinct).without_duplicates()
+        return scene.fit_step().fit_step().with_sky()
 
     def without_duplicates(self) -> "Scene":
-        """Return the scene without the fainter of any two sources too close to tell apart."""
+        """Return a copy without the fainter source of each pair that is too close to resolve."""
         star = self.psf.kernel()
         overlap = convolve(star, star[::-1, ::-1]) / np.square(star).sum()
         pairs = KDTree(self.positions).query_pairs(self.psf.radius + 1, output_type="ndarray")
@@ -243,18 +210,8 @@ class Scene:
     def fit_step(self, prune: bool = True) -> "Scene":
         """Take one damped Gauss-Newton step in all fluxes and positions, with a robust loss.
 
-        The step solves `(Jᵀ W J + damping) step = Jᵀ W residual` by conjugate gradients.
-
-        Parameters
-        ----------
-        prune : bool
-            Whether to drop sources that are no longer significant, or that have run together.
-            Those whose flux is no longer positive are always dropped.
-
-        Returns
-        -------
-        Scene
-            The scene after the step.
+        The step solves `(Jᵀ W J + damping) step = Jᵀ W residual` by conjugate gradients. Sources
+        with flux <= 0 are dropped, and with `prune` also insignificant and duplicate sources.
         """
         if not (n := len(self.flux)):
             return self
@@ -262,7 +219,7 @@ class Scene:
         pixels = stamp_indices(self.sky.shape, self.positions, half)
         variance = self.canvas.variance + self.uncertainty**2
         roots = np.sqrt(self.good * robust_weights(self.residual, variance)).ravel()
-        # The unknowns are each flux's change, and that flux times its moves.
+        # Each source has three unknowns: its change in flux, and its flux times its x and y shifts.
         columns = self.psf.stars(self.places, half, ((0, 0), (1, 0), (0, 1)))
         star = columns[0].copy()
         columns *= roots[pixels]
@@ -290,8 +247,9 @@ class Scene:
         return moved.subset(flux > _KEEP_FRACTION * detectable).without_duplicates()
 
     def with_sky(self) -> "Scene":
-        """Return the scene with the smooth level of its residual added to its sky."""
-        step = 2 if self.canvas.coverage == 1 else 3  # An even one would keep to one colour.
+        """Return a copy whose sky includes the smooth background of the current residual."""
+        # On a Bayer sensor, an even step would sample only one colour.
+        step = 2 if self.canvas.coverage == 1 else 3
         sample = np.s_[::step, ::step]
         if np.count_nonzero(self.good[sample]) < 4:
             return self
@@ -300,7 +258,7 @@ class Scene:
         return replace(self, sky=self.sky + level.over(window).astype(np.float32))
 
     def match_sources(self, positions: Array) -> Array:
-        """Find the source that each (x, y) most likely means, by flux and distance; -1 for none."""
+        """Return the index of the best match to each canvas (x, y) by flux and distance, or -1."""
         width = max(1, self.psf.resolution / 3)
         distances, near = KDTree(self.positions).query(positions, 4, distance_upper_bound=4 * width)
         odds = np.log(np.append(self.flux, 1))[near] - 0.5 * (distances / width) ** 2

@@ -1,6 +1,6 @@
-"""Find an image's first stars and stack them into a first PSF, knowing nothing of their shape.
+"""Find a first group of stars (the *seed*) without a PSF, and stack them into an initial PSF.
 
-Stars all have one shape, or one that changes smoothly. Galaxies and cosmic rays have many.
+Stars share one shape, which may vary smoothly with position. Galaxies and cosmic rays do not.
 """
 
 from dataclasses import dataclass
@@ -19,49 +19,45 @@ from pixelpsf.scene.moments import BINNINGS, measure_peaks, model_shape
 from pixelpsf.scene.peaks import DETECTION_SIGMA, convolve, mask_cosmic_rays, sharpness_limits
 from pixelpsf.scene.psf_model import PSF, spatial_functions
 
-# No camera is taken to have a sharper PSF than this Moffat profile of 0.85 pixel.
+# The sharpest PSF assumed for any camera: a Moffat profile with a FWHM of 0.87 pixel.
 _SHARPEST_PSF = moffat_pixels(FINE.offsets, FINE.offsets, 1, 4, np.inf)
-# These bound the time: peaks that are looked for, compared at each binning, and stacked.
+# To limit the run time: the maximum numbers of peaks collected, compared per binning, and stacked.
 _ENOUGH_PEAKS, _MAX_COMPARED, _MAX_STACKED = 500, 150, 30
-# So many tiles of a large frame are enough to confirm what is already thought of its stars.
+# The number of tiles of a large frame to search when only checking an expected PSF or the flags.
 CONFIRMATION_TILES = 3
-# How much the (log size, e1, e2) of sources that are no stars differ, and those of PSFs.
+# The standard deviations of (log size, e1, e2) among similar non-stellar sources, and among PSFs.
 _NON_STELLAR_SIGMA, _PSF_SIGMA = np.array([0.15, 0.05, 0.05]), np.array([0.3, 0.04, 0.04])
-# Focus and jitter change the log of a known camera's longest width by less than this.
+# The maximum change in the log major-axis width of a known camera's PSF due to focus and jitter.
 _LIBRARY_TOLERANCE = 0.15
-# The log odds with which stars overrule its library, if they are wider and if they are sharper.
+# The log odds of being stars that a group needs to override the camera's template PSF, if the group
+# is wider than the template and if it is sharper.
 _WIDER_LOG_ODDS, _SHARPER_LOG_ODDS = 3.0, 30.0
-# With no group to vouch for it, a lone star must have less ellipticity and more signal to noise.
-_LONE_ELLIPTICITY, _LONE_SNR = 0.08, 45.0
-# In log width: others that are this like it may be stars too, and none else may be within this gap.
-_LONE_TOLERANCE, _LONE_GAP = 0.015, 0.22
+# The maximum ellipticity and minimum S/N for accepting a single star that is not part of a group.
+_SINGLE_ELLIPTICITY, _SINGLE_SNR = 0.08, 45.0
+# In log width: sources within the tolerance of a single star are also taken as stars, and other
+# round sources within the gap make the star ambiguous.
+_SINGLE_TOLERANCE, _SINGLE_GAP = 0.015, 0.22
 _GAUSSIAN_KURTOSIS = 2
-# Many galaxies, and many cosmic rays, are a little alike too, so each member of a group must add
-# these log odds, and a wingless one more. Galaxies then won in 1 of 60 simulated starless frames.
+# Penalties on a group's log odds, per member and per member without wings, because galaxies and
+# cosmic rays also resemble each other. With these, galaxies were taken for stars in 1 of 60
+# simulated starless frames.
 _MEMBER_LOG_ODDS, _RAY_LOG_ODDS = 0.15, 1.0
-# The median of so many stars removes neighbours that lie at different offsets.
+# The minimum number of stars for which a median stack removes neighbours at different offsets.
 _ROBUST_STACK = 6
-# Over a star's peak: a neighbour that counts among fewer stars, and one that all of them share.
+# Relative to a star's peak: the minimum height of a neighbour in a stack of few stars, and of a
+# neighbour that all stars have at the same offset.
 _MIN_NEIGHBOUR, _MIN_SHARED_NEIGHBOUR = 0.1, 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Seed:
-    """The stars that give the first PSF.
+    """The first group of stars found in a frame, which are stacked into the initial PSF."""
 
-    Attributes
-    ----------
-    stars : Table
-        Rows of `measure_peaks`, brightest first.
-    log_odds : float
-        That they are stars, and not alike by chance. Zero for a lone star.
-    """
-
-    stars: Table
-    log_odds: float
+    stars: Table  # Rows of the table from `measure_peaks`, by decreasing S/N.
+    log_odds: float  # Log odds of stars against a chance resemblance; 0 for a single star.
 
     @property
-    def places(self) -> Array:
+    def coords(self) -> Array:
         """The stars' (chip, x, y), (n, 3)."""
         return self.stars["place"].value
 
@@ -72,51 +68,40 @@ class Seed:
 
     @property
     def length(self) -> float:
-        """In pixels, the standard deviation along the stars' long axis."""
+        """The Gaussian sigma of the stars along their major axis, in pixels."""
         return float(np.exp(self.shape[0] + np.hypot(*self.shape[1:])))
 
     def overrules(self, library: PSF) -> bool:
-        """Tell whether these are surely stars, and are not shaped as a camera's library says."""
+        """Return whether these are certainly stars and differ in shape from the template PSF."""
         size, *ellipticity = self.shape - model_shape(library.kernel())
-        # Nothing makes stars sharper, so sharper sources are cosmic rays unless there is no doubt.
+        # Stars cannot be sharper than the template, so sharper sources are probably cosmic rays.
         needed = _SHARPER_LOG_ODDS if size < 0 else _WIDER_LOG_ODDS
         return self.log_odds > needed and abs(size) + np.hypot(*ellipticity) > _LIBRARY_TOLERANCE
 
 
 def default_sharpness_limits(frame: Frame) -> Array:
-    """Return sharpness limits that any camera's stars obey, even on a colour sensor's pixels."""
+    """Return `sharpness_limits` that the stars of any camera satisfy, including Bayer sensors."""
     return sharpness_limits(_SHARPEST_PSF, FINE, frame.coverage**0.5)
 
 
 def find_seed(
-    frame: Frame, limits: Array, listed: Array | None, most_tiles: int | None
+    frame: Frame, limits: Array, listed: Array | None, max_tiles: int | None
 ) -> Seed | None:
-    """Find the group of sources whose shapes agree so well that they must be stars.
+    """Find the group of sources whose shapes agree too well for them to be anything but stars.
 
-    Parameters
-    ----------
-    frame : Frame
-        The pixels.
-    limits : ndarray
-        The sharpness limits of its sharpest possible stars, from `sharpness_limits`.
-    listed : ndarray or None
-        Rows of 0-based (chip, x, y). If given, only those are looked at, and some must be stars.
-    most_tiles : int or None
-        How many tiles of a large frame to search; None for as many as it takes.
-
-    Returns
-    -------
-    Seed or None
-        The likeliest group if it has even odds or better, or else a lone star if there is one.
+    `limits` are the `sharpness_limits` used to mask cosmic rays. If `listed` gives rows of 0-based
+    (chip, x, y), only those sources are considered, and some are assumed to be stars. At most
+    `max_tiles` tiles of the frame are searched (None for no limit). Return the most probable group
+    if its odds are at least even, otherwise a single convincing star, otherwise None.
     """
     parts: list[Table] = []
-    for canvas, corners in tiles(frame, most_tiles):
+    for canvas, corners in tiles(frame, max_tiles):
         mask_cosmic_rays(canvas, limits)
         peaks = measure_peaks(canvas, frame.typical_chip.noise.correlation, listed)
-        places = peaks["place"].value
-        wanted = within(places, corners)
+        coords = peaks["place"].value
+        wanted = within(coords, corners)
         if listed is not None:
-            wanted &= nearest_distances(places, listed) < 2 + np.exp(peaks["shape"].value[:, 0])
+            wanted &= nearest_distances(coords, listed) < 2 + np.exp(peaks["shape"].value[:, 0])
         parts.append(peaks[wanted])
         if sum(np.count_nonzero(part["binning"] == 1) for part in parts) > _ENOUGH_PEAKS:
             break
@@ -126,16 +111,16 @@ def find_seed(
     peaks = peaks[np.argsort(-peaks["snr"], kind="stable")]
     winged = peaks[~peaks["wingless"]]
     pools = [winged[winged["binning"] == b] for b in BINNINGS if b in winged["binning"]]
-    # The sharpest stars have no wings either, but cosmic rays must not hide those that do.
+    # Peaks without wings may be very sharp stars or cosmic rays, so try with and without them.
     if peaks["wingless"].any():
         pools.insert(0, peaks[peaks["binning"] == 1])
     groups = [_likeliest_group(pool[:_MAX_COMPARED], frame) for pool in pools]
     best = max(groups, key=lambda group: group.log_odds)
     if best.log_odds < 0 and listed is None:
-        return _lone_star(pools[0][: 2 * _MAX_COMPARED])
+        return _single_star(pools[0][: 2 * _MAX_COMPARED])
     if not len(best.stars):
         return Seed(peaks[peaks["binning"] == peaks["binning"].min()], 0.0)
-    # The halves of a double image agree with each other too, but within wholes that also do.
+    # The halves of a double image also form a group, so prefer a group that contains the best one.
     for group in groups:
         if len(group.stars) > 1 and _contains(group, best):
             best = group
@@ -143,14 +128,14 @@ def find_seed(
 
 
 def _contains(whole: Seed, part: Seed) -> bool:
-    """Tell whether most of one group's stars lie within those of another, but off their centres."""
-    near, far = np.quantile(nearest_distances(part.places, whole.places), (0.2, 0.6))
+    """Return whether most sources of `part` are off-centre components of the sources of `whole`."""
+    near, far = np.quantile(nearest_distances(part.coords, whole.coords), (0.2, 0.6))
     return bool(np.exp(part.shape[0]) / 2 < near and far < 2 * whole.length)
 
 
 def _likeliest_group(peaks: Table, frame: Frame) -> Seed:
-    """Fit a stellar locus to some peaks, against a kernel density estimate of all their shapes."""
-    terms, errors, places, snr = (peaks[name].value for name in ("shape", "error", "place", "snr"))
+    """Fit a stellar locus to peaks, using a kernel density estimate of all shapes for non-stars."""
+    terms, errors, coords, snr = (peaks[name].value for name in ("shape", "error", "place", "snr"))
     errors = np.repeat(errors[:, None], 3, 1)
 
     def pairwise_logpdf(sigma: Array | float) -> Array:
@@ -159,10 +144,10 @@ def _likeliest_group(peaks: Table, frame: Frame) -> Seed:
     others = special.logsumexp(pairwise_logpdf(_NON_STELLAR_SIGMA), 1) - np.log(len(peaks))
     alike = pairwise_logpdf(0.025) > others[:, None]
     alike &= alike.T
-    # The locus is sought from the densest group, from the sharpest, and from all of the sources.
+    # Start the fit from three sets: the densest group, the sharpest group, and all sources.
     smallest = np.where(alike.sum(0) > 2, terms[:, 0], np.inf).argmin()
     every, seeds = np.ones(len(peaks), bool), []
-    functions = spatial_functions(frame.geometry, places, LOCUS_FUNCTIONS)(places)
+    functions = spatial_functions(frame.geometry, coords, LOCUS_FUNCTIONS)(coords)
     for start in (alike[alike.sum(0).argmax()], alike[smallest], every):
         centre = np.median(terms[start] if start.any() else terms, axis=0)
         offsets, sigma = terms - centre, np.hypot(_PSF_SIGMA, (0, *centre[1:]))
@@ -172,20 +157,21 @@ def _likeliest_group(peaks: Table, frame: Frame) -> Seed:
     return max(seeds, key=lambda seed: seed.log_odds if len(seed.stars) else -np.inf)
 
 
-def _lone_star(peaks: Table) -> Seed | None:
-    """Take the sharpest source and any like it, unless it may be the smallest of many galaxies.
+def _single_star(peaks: Table) -> Seed | None:
+    """Return the sharpest round, bright source and any that match it, or None if it is ambiguous.
 
-    It is no galaxy if other sizes are well apart, or if it is as blunt as only diffraction makes.
+    The source could be the smallest of many galaxies. It is accepted if no other source has a
+    similar size, or if its kurtosis is below a Gaussian's, which only diffraction produces.
     """
     terms, errors, snr = (peaks[name].value for name in ("shape", "error", "snr"))
-    apart, bright, wingless = np.abs(terms[:, None] - terms), snr > _LONE_SNR, peaks["wingless"]
-    alike = (apart.max(2) < _LONE_TOLERANCE + np.add.outer(errors, errors)) & ~wingless
-    count, roundness = (alike & bright).sum(1, keepdims=True), _LONE_ELLIPTICITY + 2 * errors
-    near = (apart[..., 0] < _LONE_GAP / count.clip(1, 3) ** 0.5) & (snr > snr[:, None] / 3)
+    apart, bright, wingless = np.abs(terms[:, None] - terms), snr > _SINGLE_SNR, peaks["wingless"]
+    alike = (apart.max(2) < _SINGLE_TOLERANCE + np.add.outer(errors, errors)) & ~wingless
+    count, roundness = (alike & bright).sum(1, keepdims=True), _SINGLE_ELLIPTICITY + 2 * errors
+    near = (apart[..., 0] < _SINGLE_GAP / count.clip(1, 3) ** 0.5) & (snr > snr[:, None] / 3)
     rivals = near & ~alike & (np.hypot(apart[..., 1], apart[..., 2]) < roundness)
-    # Galaxies are seldom round, and more seldom elongated alike.
+    # Require a round source, or two with the same elongation. Both are rare among galaxies.
     eligible = (np.hypot(*terms[:, 1:].T) < roundness) | (count[:, 0] > 1)
-    # One that is no larger than the cosmic rays may be two that fell together.
+    # Reject sources as small as the cosmic rays, because they may be two adjacent cosmic rays.
     eligible &= bright & ~wingless & ~(rivals & wingless).any(1)
     star = np.where(eligible, terms[:, 0], np.inf).argmin()
     if eligible.any() and (not rivals[star].any() or peaks["kurtosis"][star] < _GAUSSIAN_KURTOSIS):
@@ -194,24 +180,25 @@ def _lone_star(peaks: Table) -> Seed | None:
 
 
 def stack_stars(frame: Frame, seed: Seed, psf_grid: PSFGrid | None) -> PSF:
-    """Stack a seed's stars into a centred PSF of unit flux, on the given psf_grid or one that fits.
+    """Stack the stars of `seed` into a centred, unit-flux PSF, choosing a grid if none is given.
 
-    The stack is the mean of the middle third of the stars at each sample, which is near a median.
+    Each sample is the mean of the middle third of the stars' values, which approximates a median.
     """
-    places = seed.places[:_MAX_STACKED]
-    canvas = Canvas.from_regions(frame, squares_around(places, PSF_SIZE))
-    positions = canvas.positions(places, np.arange(len(places)))
+    coords = seed.coords[:_MAX_STACKED]
+    canvas = Canvas.from_regions(frame, squares_around(coords, PSF_SIZE))
+    positions = canvas.positions(coords, np.arange(len(coords)))
     heights = seed.stars["height"].value[:_MAX_STACKED, None, None]
     splines = ndimage.spline_filter(canvas.filled(), output=np.float32)
-    noise = 1.25 * np.sqrt(np.mean(heights**-2.0) / len(places))
+    noise = 1.25 * np.sqrt(np.mean(heights**-2.0) / len(coords))
 
     def stack_on(psf_grid: PSFGrid) -> PSF:
         x, y = positions.T[..., None] + psf_grid.offsets
         at = np.broadcast_arrays(y[:, :, None], x[:, None])
         stars = ndimage.map_coordinates(splines, at, prefilter=False) / heights
         stack = stats.trim_mean(stars, 0.34, 0)
-        own = _own_light(stars, seed.length, psf_grid) & _central_cell(stack, seed.length, psf_grid)
-        return _with_smooth_wings(stack, noise, own, psf_grid)
+        clean = _uncontaminated(stars, seed.length, psf_grid)
+        clean &= _central_cell(stack, seed.length, psf_grid)
+        return _with_smooth_wings(stack, noise, clean, psf_grid)
 
     if psf_grid is None:
         rough = stack_on(PSFGrid(2 if np.exp(seed.shape[0]) < 7 else 1))
@@ -221,11 +208,12 @@ def stack_stars(frame: Frame, seed: Seed, psf_grid: PSFGrid | None) -> PSF:
     return PSF(psf_grid, psf_grid.normalise(centred, psf_grid.norm_radius)[None])
 
 
-def _own_light(stars: Array, length: float, psf_grid: PSFGrid) -> Array:
-    """Find where a stack of stars (n, 128, 128) of unit height holds no chance neighbours.
+def _uncontaminated(stars: Array, length: float, psf_grid: PSFGrid) -> Array:
+    """Return a mask of the samples where a stack of stars is free of chance neighbours.
 
-    With many stars, that is everywhere. With a few it is only their middle, and what all of them
-    show alike, unless they differ in as many other places, as in a crowd.
+    `stars` (n, 128, 128) have unit height. With many stars, all samples qualify. With few, only the
+    core qualifies, plus outer light that all stars share, unless most outer light differs between
+    the stars, as in a crowded field.
     """
     near = psf_grid.radii < 3 * length
     if not 1 < len(stars) < _ROBUST_STACK:
@@ -236,11 +224,11 @@ def _own_light(stars: Array, length: float, psf_grid: PSFGrid) -> Array:
 
 
 def _central_cell(stack: Array, length: float, psf_grid: PSFGrid) -> Array:
-    """Find the samples of a stack that are nearer to its centre than to any neighbour in it.
+    """Return a mask of the samples that are nearer to a stack's centre than to any neighbour.
 
-    No median removes neighbours that all stars have at the same offset, as on a grid of pinholes.
-    Being a neighbour is mutual, so they show as peaks on opposite sides, while a star's own second
-    image is on one side only. They also outshine its spikes, which fade as the radius squared.
+    A median cannot remove neighbours that all stars have at the same offset, as in a pinhole grid.
+    Such neighbours appear as pairs of peaks on opposite sides, whereas the second image of a double
+    PSF is on one side only. They are also brighter than diffraction spikes, which fall as 1 / r².
     """
     blurred = ndimage.gaussian_filter(stack - np.median(stack), psf_grid.oversampling * length / 3)
     mutual = np.minimum(blurred, np.roll(blurred[::-1, ::-1], 1, (0, 1)))
@@ -252,23 +240,21 @@ def _central_cell(stack: Array, length: float, psf_grid: PSFGrid) -> Array:
     return psf_grid.radii < ndimage.distance_transform_edt(~peaks, 1 / psf_grid.oversampling)
 
 
-def _with_smooth_wings(stack: Array, noise: float, own: Array, psf_grid: PSFGrid) -> PSF:
-    """Blend a stack into a power law where it sinks into its noise, or is not the stars' `own`."""
+def _with_smooth_wings(stack: Array, noise: float, clean: Array, psf_grid: PSFGrid) -> PSF:
+    """Blend a stack into power-law wings where it is too noisy or outside the mask `clean`."""
     outside = stack[psf_grid.radii > psf_grid.offsets[-1]]
     stack = stack - np.median(outside)
     smooth = ndimage.gaussian_filter(stack, 0.6 * psf_grid.oversampling)
-    # What is finer than the PSF can be is noise, which would swamp its derivatives.
+    # Low-pass filter the stack, because noise finer than the PSF would dominate its derivatives.
     cycles = fft.fftfreq(PSF_SIZE, 1 / psf_grid.oversampling) * psf_grid.resolution(smooth)
     stack = fft.ifft2(fft.fft2(stack) / (1 + (np.hypot.outer(cycles, cycles) / 2) ** 8)).real
     level = max(DETECTION_SIGMA * min(noise, outside.std()), 0.01 * smooth.max())
     level = min(level, smooth.max() / 2)
-    fraction = (
-        (smooth / level - 0.5).clip(0, 1) * own * (psf_grid.radii < 0.8 * psf_grid.offsets[-1])
-    )
+    inside = psf_grid.radii < 0.8 * psf_grid.offsets[-1]
+    fraction = (smooth / level - 0.5).clip(0, 1) * clean * inside
     core = fraction * stack
-    halo = (1 + (psf_grid.radii[1:, 1:] / psf_grid.resolution(core)) ** 2) ** (
-        -(HALO_POWER + 1) / 2
-    )
+    radii = psf_grid.radii[1:, 1:] / psf_grid.resolution(core)
+    halo = (1 + radii**2) ** (-(HALO_POWER + 1) / 2)
     wings = convolve(core, halo / halo.sum())
     rim = (fraction > 0) & (fraction < 1)
     wings *= np.median(np.append(smooth[rim] / wings[rim], 0.1))

@@ -1,4 +1,4 @@
-"""Select a frame's stars: tell them from galaxies, blends and cosmic rays, and keep the best."""
+"""Classify a frame's sources as stars, galaxies, blends or cosmic rays, and keep the best stars."""
 
 from dataclasses import dataclass, field
 
@@ -21,96 +21,73 @@ from pixelpsf.scene.options import Selection
 from pixelpsf.scene.peaks import values_at
 from pixelpsf.scene.population import Population
 
-# From here on a run takes minutes, which is worth a warning.
+# Warn about the run time, which reaches minutes, if a frame may have more stars than this.
 _MANY_STARS = 500
-# With cutouts of 32 pixels. More stars cost time in proportion, and improve a field far less.
+# The number of stars kept by `max_stars=auto` with 32-pixel cutouts. The run time is proportional
+# to this number, while more stars improve the PSF only slightly.
 _AUTO_STARS = 80
-# A large frame's scene holds at least this many candidates for each star that is wanted.
+# In a frame too large to fit whole, at least this many candidates are fitted per requested star.
 _CANDIDATES_PER_STAR = 4
-# How far from the locus a star may be, in sigma. Ellipticity has two terms, and so more room.
+# A star's maximum distance from the stellar locus, in sigma. The ellipticity limit is larger
+# because ellipticity has two components.
 _SIZE_SIGMA, _ELLIPTICITY_SIGMA = 3.5, 4.0
-# A pair grows along one axis, so its elongation is at least this fraction of its size, in sigma.
+# A blended pair is extended along one axis only. To be classed as a blend, a source's elongation
+# must exceed this fraction of its size excess, with both in sigma.
 _PAIR_ELONGATION = 0.7
-# Sources that are sharper by less than this, in log size, are odd stars and not cosmic rays.
+# A source must be sharper than the stars by this much, in log size, to be classed as a cosmic ray.
 _RAY_LOG_SIZE = 0.15
-# A neighbour with this fraction of a star's flux makes a blend, unless any place has as much.
+# A star is a blend if the neighbours' flux exceeds the typical level by this fraction of its flux.
 _BLEND_FRACTION = 0.04
-# The fraction of a star's light that may be saturated, or under any other mask.
+# The maximum fractions of a star's light in saturated pixels, and in otherwise masked pixels.
 _MAX_SATURATED, _MAX_MASKED = 0.75, 0.5
-# Times the reduced chi-square of the stars that are as bright: twice their residuals.
+# The maximum ratio of a star's reduced chi-square to that of equally bright stars (2x in RMS).
 _MAX_CHI2_RATIO = 4.0
-# Below this signal to noise a source's own shape does not settle what it is. It then adds little to
-# a field, while a galaxy would widen it, so it must have this probability of being a star.
+# Below this S/N, shape alone cannot classify a source, so it needs this probability of being a
+# star. A faint star adds little to the PSF, whereas a galaxy would widen it.
 _BRIGHT_SNR, _MIN_PROBABILITY = 50.0, 0.85
-# Below this signal to noise there is no source at all.
+# A candidate below this signal-to-noise ratio is treated as a non-detection.
 _MIN_SOURCE_SNR = 4.0
-# Saturation shows as this many of the brightest stars being this many sigma too large.
+# Saturation is inferred if this many of the brightest stars are too large by this many sigma.
 _MIN_SATURATED_STARS, _SATURATED_SIGMA = 3, 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class SelectedStars:
-    """The outcome of star selection.
+    """The result of star selection."""
 
-    Attributes
-    ----------
-    candidates : Table
-        Every candidate with its `status`, as in a `CutoutDataset`.
-    stars : dict[int, Surroundings]
-        The stars by their rows of that table, best first.
-    population : Population or None
-        The candidates' sources in the scene; None if there are none.
-    """
-
-    candidates: Table
-    stars: dict[int, Surroundings] = field(default_factory=dict)
-    population: Population | None = None
+    candidates: Table  # Every candidate with its `status`, as in `CutoutDataset`.
+    stars: dict[int, Surroundings] = field(default_factory=dict)  # Keyed by table row, best first.
+    population: Population | None = None  # The fitted candidates, or None if there are none.
 
 
 def select_stars(
     frame: Frame,
-    expected: InitialPSF,
+    initial: InitialPSF,
     selection: Selection,
     listed: Table | None = None,
     progress: Progress = silent,
 ) -> SelectedStars:
-    """Fit a frame's scene, and classify the peaks in it or else the listed places.
+    """Fit all sources of a frame, classify the candidates, and select the best stars.
 
-    Parameters
-    ----------
-    frame : Frame
-        The pixels.
-    expected : InitialPSF
-        The first PSF.
-    selection : Selection
-        The options of detection.
-    listed : Table, optional
-        The `chip` and 0-based `x` and `y` of stars. Each is kept whenever it can be fitted, and
-        what the classifier says goes into its `note`.
-    progress : callable
-        Is told each stage as it begins.
-
-    Returns
-    -------
-    SelectedStars
-        Every candidate with its status, and each star's surroundings.
+    The candidates are detected peaks, unless `listed` gives the `chip` and 0-based `x` and `y` of
+    stars. A listed star is kept if it can be fitted, and its classification goes into `note`.
     """
     if listed is None:
-        table = detect_candidates(frame, expected.psf, expected.limits, selection)
+        table = detect_candidates(frame, initial.psf, initial.limits, selection)
     else:
         table = listed_candidates(frame, listed)
     rows = np.flatnonzero(table["status"] == Status.NOT_SELECTED)
     rows = rows[np.argsort(-table["priority"][rows], kind="stable")]
-    limit = _star_limit(selection, len(rows), listed is not None, expected.psf.psf_grid.coarseness)
+    limit = _star_limit(selection, len(rows), listed is not None, initial.psf.psf_grid.coarseness)
     if listed is None:
         table["status"][rows[table["snr"][rows] < selection.min_snr / 2]] = Status.FAINT
     del table["snr", "priority"]
     if not len(rows):
         return SelectedStars(table)
-    places = places_of(table)[rows]
-    canvas, positions = make_canvas(frame, places, expected.psf, _CANDIDATES_PER_STAR * limit)
+    coords = places_of(table)[rows]
+    canvas, positions = make_canvas(frame, coords, initial.psf, _CANDIDATES_PER_STAR * limit)
     rows = rows[: len(positions)]
-    members, population = fit_scene(frame, expected, canvas, positions, progress)
+    members, population = fit_scene(frame, initial, canvas, positions, progress)
 
     table["status"][rows] = np.where(members < 0, Status.NO_STAR, Status.DUPLICATE)
     masked = values_at(canvas.mask, positions) > 0
@@ -118,31 +95,32 @@ def select_stars(
     stars: dict[int, Surroundings] = {}
     if len(population.sources):
         progress(f"classifying {len(population.sources)} sources")
-        # Of several candidates that lead to one source, the first stands for it.
+        # If several candidates match one fitted source, use the first; the rest stay duplicates.
         firsts = rows[members >= 0][np.unique(members[members >= 0], return_index=True)[1]]
         _record_fits(table, firsts, population, frame)
         stars = _keep_best(table, firsts, population, selection, listed is not None, limit)
-    if listed is None:  # A peak that the fit did not need was a ring or a spike of another.
+    # Drop peaks that the fit did not need: they are other sources' rings or spikes.
+    if listed is None:
         kept = ~np.isin(table["status"], (Status.NO_STAR, Status.DUPLICATE))
         table, stars = table[kept], {int(kept[:row].sum()): star for row, star in stars.items()}
     return SelectedStars(table, stars, population if len(population.sources) else None)
 
 
 def _star_limit(selection: Selection, n_candidates: int, listed: bool, coarseness: int) -> int:
-    """Decide how many stars to keep at most."""
+    """Return the maximum number of stars to keep in a frame."""
     if selection.max_stars == "auto" and not listed:
         return _AUTO_STARS // coarseness
     limit = selection.limit or n_candidates
     if limit > MAX_STARS:
-        raise InputError(f"{limit} stars is over the limit of {MAX_STARS} a frame; set max_stars=")
+        raise InputError(f"{limit} stars exceed the limit of {MAX_STARS} per frame; set max_stars=")
     if limit > _MANY_STARS and not selection.limit:
-        warn(f"up to {limit} stars in one frame will take a while; max_stars= picks the best")
+        warn(f"fitting up to {limit} stars in a frame is slow; set max_stars= to use only the best")
     return limit
 
 
 def _record_fits(table: Table, rows: Array, population: Population, frame: Frame) -> None:
-    """Write the members' places, skies, fluxes and shapes into their `rows` of the table."""
-    scene, (chips, x, y) = population.scene, population.places.T
+    """Write each fitted candidate's position, sky, flux and shape into its row of the table."""
+    scene, (chips, x, y) = population.scene, population.coords.T
     enclosed = scene.psf.psf_grid.enclosed_flux(scene.psf.mean, scene.psf.psf_grid.norm_radius)
     sky = values_at(scene.sky, scene.positions[population.sources]) * float(scene.canvas.unit)
     for number, chip in frame.chips.items():
@@ -159,22 +137,20 @@ def _record_fits(table: Table, rows: Array, population: Population, frame: Frame
 def _keep_best(
     table: Table, rows: Array, members: Population, selection: Selection, listed: bool, limit: int
 ) -> dict[int, Surroundings]:
-    """Write the members' statuses into their `rows`, and return the best `limit` stars by row."""
+    """Write the candidates' statuses to the table, and return the best `limit` stars by row."""
     statuses = classify(members, 0 if listed else selection.min_snr)
     non_stellar = np.isin(statuses, (Status.EXTENDED, Status.COSMIC_RAY))
-    if listed:  # Such a star is kept whatever is thought of it, unless it cannot be fitted.
+    if listed:  # Keep listed stars whatever their classification, unless they cannot be fitted.
         noted = ~np.isin(statuses, (Status.OK, Status.NO_STAR, Status.TOO_FEW_PIXELS))
         table["note"][rows[noted]], statuses[noted] = statuses[noted], Status.OK
     order = members.best_first(statuses == Status.OK)
-    # Of listed stars it is the first that are kept, but the best still come first.
+    # With a star list, keep the first `limit` in list order, but still return them best first.
     statuses[(order[np.argsort(rows[order])] if listed else order)[limit:]] = Status.NOT_SELECTED
     order, stars = order[statuses[order] == Status.OK], {}
     found = model_surroundings(members, order, non_stellar, selection.neighbours == "fit")
+    central = members.scene.psf.psf_grid.central
     for member, star in zip(order, found, strict=True):
-        if (
-            np.count_nonzero(star.mask[members.scene.psf.psf_grid.central] == 0)
-            < MIN_CENTRAL_PIXELS
-        ):
+        if np.count_nonzero(star.mask[central] == 0) < MIN_CENTRAL_PIXELS:
             statuses[member] = Status.TOO_FEW_PIXELS
         else:
             stars[int(rows[member])] = star
@@ -183,19 +159,10 @@ def _keep_best(
 
 
 def classify(population: Population, min_snr: float) -> Array:
-    """Give each member a status, with limits that come from the stars' own scatter.
+    """Return each candidate's `Status`: the first rejection criterion that it meets, or `ok`.
 
-    Parameters
-    ----------
-    population : Population
-        The candidates, with their shapes and their stellar locus.
-    min_snr : float
-        The signal to noise under which a source is `faint`. With zero, none is.
-
-    Returns
-    -------
-    ndarray
-        (n,) of `Status`: the first reason that speaks against each member, or else `ok`.
+    The shape limits scale with the stars' measured scatter. Sources with a signal-to-noise ratio
+    below `min_snr` are `faint`; with `min_snr=0`, no source is.
     """
     shapes, locus = population.shapes, population.locus
     changes = shapes.terms - locus.expected
@@ -228,21 +195,21 @@ def classify(population: Population, min_snr: float) -> Array:
 
 
 def _at_the_edge(population: Population) -> Array:
-    """Tell which members have some of their bright part off their chip."""
+    """Return which candidates have core pixels (above a fifth of the peak) outside their chip."""
     scene, half = population.scene, population.scene.psf.reach(0)
-    star = scene.psf.stars(population.places, half)[0]
+    star = scene.psf.stars(population.coords, half)[0]
     bright = star > star.max((1, 2), keepdims=True) / 5
     off = stamps(scene.canvas.mask, scene.positions[population.sources], half) & OFF_FRAME > 0
     return (off & bright).any((1, 2))
 
 
 def _typical_chi2(population: Population) -> Array:
-    """Interpolate the stars' median reduced chi-square, at least 1, to each member's brightness."""
+    """Return the stars' median reduced chi-square (at least 1) at the S/N of each candidate."""
     shapes, stars = population.shapes, np.flatnonzero(population.locus.stars)
     snr, chi2 = np.log(shapes.snr.clip(1)), np.log(shapes.chi2.clip(1))
     if not len(stars):
         return np.exp(chi2)
-    # The groups double in size, since bright stars are few.
+    # Bin the stars by S/N. Each bin is twice as large as the last, because bright stars are few.
     ends = 3 * (2 ** np.arange(1, 20) - 1)
     groups = np.split(stars[np.argsort(-snr[stars])], ends[2 * ends <= len(stars)])
     points = np.array([[np.median(snr[group]), np.median(chi2[group])] for group in groups])
@@ -250,9 +217,9 @@ def _typical_chi2(population: Population) -> Array:
 
 
 def _saturating(population: Population, size: Array, compact: Array) -> Array:
-    """Find saturation that no level marks: the brightest members, as long as most are too large.
+    """Return which candidates show unflagged saturation, by being the brightest and too large.
 
-    `size` is in sigma from the locus. Only `compact` members count.
+    `size` is the offset from the stellar locus in sigma. Only `compact` candidates are considered.
     """
     flux, too_large = population.scene.flux[population.sources], size > _SATURATED_SIGMA
     brightest = np.flatnonzero(compact)[np.argsort(-flux[compact])]
