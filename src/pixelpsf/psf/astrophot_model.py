@@ -1,4 +1,4 @@
-"""A PSF model for AstroPhot whose parameters are the weights of the modes."""
+"""An AstroPhot PSF model whose parameters are the weights of the PSF's uncertainty modes."""
 
 from typing import Any, ClassVar
 
@@ -13,9 +13,9 @@ def _tensor(values: Array) -> Any:
 
 
 class ModalPSF(ap.models.PSFModel):
-    """`mean + sum(weights[k] * modes[k])`. Fit it with `LM(model, constraint=psf.prior(model))`.
+    """The PSF `mean + sum(weights[k] * modes[k])`. Fit it with `prior` as the `LM` constraint.
 
-    AstroPhot's own basis PSF would free the mean's weight, blur the sum and rescale it.
+    AstroPhot's own basis PSF would also fit the mean's weight, and blur and rescale the sum.
     """
 
     _model_type = "pixelpsf"

@@ -1,7 +1,7 @@
-"""How a PSF is sampled, and the measures of its flux, centre and width.
+"""The grid on which a PSF is sampled, and measurements of the PSF's flux, centre and width.
 
-A PSF is an effective PSF (Anderson and King 2000) of 128x128 samples, indexed [y, x] and centred
-on [64, 64]. It includes the pixel: a star's pixel is `flux * PSF(pixel - position) + sky`.
+A PSF is an effective PSF (Anderson and King 2000) of 128x128 samples, indexed [y, x] and centred on
+[64, 64]. It includes the pixel response: a star's pixel is `flux * PSF(pixel - position) + sky`.
 """
 
 from dataclasses import dataclass
@@ -15,21 +15,21 @@ from scipy.interpolate import CubicSpline
 
 Array = NDArray[Any]
 
-# Samples along each side of a PSF, and the index of its centre.
+# The number of samples along each side of a PSF array, and the index of the central sample.
 PSF_SIZE = 128
 PSF_CENTRE = PSF_SIZE // 2
-# The possible samples per pixel, finest first.
+# The supported oversampling factors, in samples per pixel, finest first.
 OVERSAMPLINGS = (4, 2, 1)
 
-# A window this narrow (sigma, pixels) reproduces the centres of Anderson's templates.
+# The sigma in pixels of the centroid window that reproduces the centres of Anderson's ePSFs.
 CENTRING_WINDOW = 0.5
-# The side of those templates, in samples at 4x.
+# The side of Anderson's ePSF templates, in samples at 4x oversampling.
 TEMPLATE_SIZE = 101
-# Of a Gaussian: sqrt(8 ln 2).
+# The ratio of a Gaussian's FWHM to its standard deviation, sqrt(8 ln 2).
 FWHM_PER_SIGMA = 2.355
-# A pupil's sharp edges diffract light that falls as this power of the angle.
+# The diffraction halo of a sharp-edged pupil falls as 1 / angle to this power.
 HALO_POWER = 3.0
-# The samples alone are too coarse to outline a sharp core, so it gets about this many a side.
+# To trace a PSF's half-maximum contour, the core is interpolated to about this many samples across.
 _OUTLINE_SAMPLES = 200
 # A centroid has converged when its step is below this fraction of the window's sigma.
 _CENTROID_TOLERANCE = 1e-5
@@ -44,15 +44,15 @@ class Shape(NamedTuple):
 
 @cache
 def _cardinal_spline() -> Array:
-    """Return the coefficients (interval, power, sample) of the spline through each sample alone."""
+    """Return the coefficients (interval, power, sample) of each sample's cardinal cubic spline."""
     spline = CubicSpline(np.arange(PSF_SIZE), np.eye(PSF_SIZE))
-    # Far from its sample a spline is next to nothing, and such numbers are slow to multiply.
+    # Set negligible coefficients to zero, because very small floats are slow to multiply.
     return np.where(np.abs(spline.c) < 1e-18, 0, spline.c)[::-1].transpose(1, 0, 2).copy()
 
 
 @cache
 def _differentiation(derivatives: tuple[int, ...], oversampling: int) -> Array:
-    """Build the matrix (4, derivatives * 4) from powers 0 to 3 to their derivatives by pixels."""
+    """Return the (4, derivatives * 4) matrix that differentiates (1, t, t², t³), per pixel."""
     once = oversampling * np.diag([1.0, 2.0, 3.0], 1)
     return np.hstack([np.linalg.matrix_power(once, order) for order in derivatives])
 
@@ -66,9 +66,9 @@ def _radii(side: int, oversampling: int) -> Array:
 
 @dataclass(frozen=True)
 class PSFGrid:
-    """How a PSF's 128x128 samples lie on the pixels. Wide PSFs have fewer samples per pixel.
+    """The grid of a PSF's 128x128 samples, defined by the number of samples per pixel.
 
-    A star's cutout spans the same pixels as the PSF.
+    Wide PSFs use fewer samples per pixel. A star's cutout spans the same pixels as the PSF.
     """
 
     oversampling: int
@@ -85,7 +85,7 @@ class PSFGrid:
 
     @property
     def coarseness(self) -> int:
-        """How many times wider its cutouts are than at 4x. Lengths in pixels are scaled by this."""
+        """The cutout size relative to that at 4x oversampling, used to scale lengths in pixels."""
         return 4 // self.oversampling
 
     @property
@@ -95,12 +95,12 @@ class PSFGrid:
 
     @cached_property
     def pixels(self) -> Array:
-        """The offsets (size,) of a cutout's pixels from its central one, along one axis."""
+        """The offsets in pixels of a cutout's columns (or rows) from the central pixel."""
         return np.arange(self.cutout_size) - self.cutout_centre
 
     @cached_property
     def central(self) -> Array:
-        """A mask (size, size) of a cutout's central ninth, where a wrong PSF shows most."""
+        """A boolean mask of the central ninth of a cutout, where PSF errors are most visible."""
         near = np.abs(self.pixels) <= self.cutout_size // 6
         return near[:, None] & near
 
@@ -115,20 +115,7 @@ class PSFGrid:
         return _radii(PSF_SIZE, self.oversampling)
 
     def enclosed_flux(self, psf: Array, radius: float) -> Array:
-        """Sum the flux of PSFs within a circle.
-
-        Parameters
-        ----------
-        psf : ndarray
-            (..., n, n), centred on [n // 2, n // 2].
-        radius : float
-            In pixels.
-
-        Returns
-        -------
-        ndarray
-            (...), the sum of those samples over `oversampling` squared.
-        """
+        """Return the flux of PSFs (..., n, n) within `radius` pixels of [n // 2, n // 2]."""
         inside = _radii(psf.shape[-1], self.oversampling) <= radius
         return psf[..., inside].sum(-1, dtype=np.float64) / self.oversampling**2
 
@@ -137,24 +124,15 @@ class PSFGrid:
         return psf / self.enclosed_flux(psf, radius)[..., None, None].astype(psf.dtype)
 
     def cubic_weights(self, offsets: ArrayLike, derivative: int = 0) -> Array:
-        """Build the weights that evaluate a cubic spline through one axis of a PSF.
+        """Return the (..., 128) weights that evaluate a cubic spline along one axis of a PSF.
 
-        Parameters
-        ----------
-        offsets : array_like
-            (...), from the PSF's centre, in pixels. Beyond the array, its edge value continues.
-        derivative : int
-            How often the spline is differentiated by the offset.
-
-        Returns
-        -------
-        ndarray
-            (..., 128). `cubic_weights(y) @ psf @ cubic_weights(x).T` is the PSF on a grid.
+        `cubic_weights(y) @ psf @ cubic_weights(x).T` is the PSF at offsets (x, y) in pixels from
+        its centre, or its `derivative` of that order. Beyond the array, the edge value is used.
         """
         return self.cubic_derivatives(offsets, (derivative,))[0]
 
     def cubic_derivatives(self, offsets: ArrayLike, derivatives: tuple[int, ...]) -> Array:
-        """Build `cubic_weights` for several derivatives at once: (derivatives, ..., 128)."""
+        """Return `cubic_weights` for several orders of derivative, as (derivatives, ..., 128)."""
         position = np.ravel(offsets) * self.oversampling + PSF_CENTRE
         inside = np.minimum(np.maximum(position, 0), PSF_SIZE - 1)
         interval = np.minimum(inside.astype(int), PSF_SIZE - 2)
@@ -167,19 +145,9 @@ class PSFGrid:
         return weights.reshape(len(derivatives), *np.shape(offsets), PSF_SIZE)
 
     def centre_offset(self, psf: Array, window: float = CENTRING_WINDOW) -> Array:
-        """Find the centres of PSFs, as centroids under a Gaussian window that follows them.
+        """Return the iterated Gaussian-windowed centroids of PSFs (..., 128, 128).
 
-        Parameters
-        ----------
-        psf : ndarray
-            (..., 128, 128), indexed [y, x].
-        window : float
-            The window's sigma, in pixels.
-
-        Returns
-        -------
-        ndarray
-            (..., 2) of (x, y), in pixels from the sample [64, 64].
+        The result (..., 2) is (x, y) in pixels from sample [64, 64]. `window` is sigma in pixels.
         """
         near = np.abs(self.offsets) <= 6 * window
         core, axis = np.array(psf[..., near, :][..., near], float, order="C"), self.offsets[near]
@@ -196,19 +164,19 @@ class PSFGrid:
     def recentre(self, psf: Array, window: float = CENTRING_WINDOW) -> Array:
         """Resample PSFs (..., 128, 128) so that their `centre_offset` is zero."""
         centres, centred = self.centre_offset(psf, window), np.empty_like(psf)
-        for one in np.ndindex(psf.shape[:-2]):  # All at once, the weights would outgrow the cache.
-            weights = self.cubic_weights(self.offsets + centres[one][:, None])
+        for index in np.ndindex(psf.shape[:-2]):  # Loop, so that the weights fit in the CPU cache.
+            weights = self.cubic_weights(self.offsets + centres[index][:, None])
             columns, rows = weights.astype(psf.dtype, copy=False)
-            centred[one] = rows @ psf[one] @ columns.T
+            centred[index] = rows @ psf[index] @ columns.T
         return centred
 
     def fwhm(self, psf: Array) -> float:
-        """Measure the diameter, in pixels, of a circle with a PSF's area above half maximum."""
+        """Return the FWHM in pixels: the diameter of a circle with the area above half maximum."""
         area = np.count_nonzero(psf > psf.max() / 2)
         return float(2 * np.sqrt(area / np.pi) / self.oversampling)
 
     def core_shape(self, psf: Array) -> Shape | None:
-        """Measure a PSF's `Shape` on an interpolated grid; None if the core overfills the array."""
+        """Return a PSF's FWHM and ellipticity, or None if its core reaches the array's edge."""
         bright = np.argwhere(psf > psf.max() / 2)
         low, high = bright.min() - 1, bright.max() + 1
         if low < 0 or high >= len(psf):
@@ -220,41 +188,30 @@ class PSFGrid:
         return Shape(PSFGrid(self.oversampling * zoom).fwhm(fine), float(1 - minor / major))
 
     def resolution(self, psf: Array) -> float:
-        """Measure the width of a PSF's finest structure, in pixels.
+        """Return the width in pixels of a PSF's finest structure, at most its FWHM.
 
-        This is the FWHM, unless the PSF is a trail or a ring. It takes a Gaussian's variance,
-        `sum(psf²) / (2 sum(slope²))`, along the steepest direction.
+        The width is below the FWHM for a trail or a ring. It is the FWHM of a Gaussian with the
+        variance `sum(psf²) / (2 sum(slope²))`, with slopes along the steepest direction.
         """
         slopes = np.reshape(np.gradient(psf, 1 / self.oversampling), (2, -1))
         variance = np.square(psf).sum() / (2 * np.linalg.eigvalsh(slopes @ slopes.T)[-1])
         return min(self.fwhm(psf), FWHM_PER_SIGMA * float(np.sqrt(variance)))
 
     def radius(self, psf: Array) -> float:
-        """Measure the pixels out to the last sample with a fifth of the peak: 0.8 FWHM if round."""
+        """Return the outermost radius in pixels with a fifth of the peak (0.8 FWHM if round)."""
         return float(self.radii[psf >= psf.max() / 5].max())
 
     def span(self, psf: Array) -> float:
-        """Measure the FWHM, in pixels, of a round PSF that has the same `radius`."""
+        """Return the FWHM in pixels of a round PSF that has the same `radius` as this PSF."""
         return self.radius(psf) / 0.8
 
 
-# The psf_grid of template libraries, and of every HST exposure.
+# The 4x oversampled grid, used for template libraries and all HST exposures.
 FINE = PSFGrid(4)
 
 
 def embed(image: Array) -> Array:
-    """Centre images on a PSF's array, by cropping them or padding them with zeros.
-
-    Parameters
-    ----------
-    image : ndarray
-        (..., n, n), centred on [n // 2, n // 2].
-
-    Returns
-    -------
-    ndarray
-        (..., 128, 128), centred on [64, 64].
-    """
+    """Crop or zero-pad images centred on [n // 2, n // 2] to 128x128, centred on [64, 64]."""
     half = image.shape[-1] // 2
     margin = [(0, 0)] * (image.ndim - 2) + [(PSF_CENTRE, PSF_CENTRE)] * 2
     return np.pad(image, margin)[..., half : half + PSF_SIZE, half : half + PSF_SIZE].copy()

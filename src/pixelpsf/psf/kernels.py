@@ -1,4 +1,4 @@
-"""Convolution kernels for other tools, on the image's pixels or on a finer grid."""
+"""Convert ePSFs to convolution kernels for other tools, on the image's pixels or a finer grid."""
 
 import numpy as np
 from scipy import fft
@@ -6,55 +6,30 @@ from scipy.interpolate import CubicSpline
 
 from pixelpsf.psf.grid import Array
 
-# Tikhonov damping of the pixel's inverse, since its response is zero at 1 cycle per pixel.
+# Tikhonov damping for deconvolving the pixel response, which is zero at 1 cycle per pixel.
 _DAMPING = 1e-4
-# Cycles per pixel. Beyond, there is nothing but the ripple of interpolation.
+# The cutoff in cycles per pixel. Higher frequencies contain only interpolation artefacts.
 _MAX_FREQUENCY = 2
 
 
 def pixel_kernels(epsfs: Array, oversampling: int) -> Array:
-    """Take the pixels of a star that is at the centre of one.
-
-    Parameters
-    ----------
-    epsfs : ndarray
-        (..., n, n) with an odd n, centred on the middle sample.
-    oversampling : int
-        Their samples per pixel.
-
-    Returns
-    -------
-    ndarray
-        Odd kernels with one sample per pixel, in double precision.
-    """
+    """Sample odd-sized, centred ePSFs (..., n, n) once per pixel, as odd-sized float64 kernels."""
     first = epsfs.shape[-1] // 2 % oversampling
     return epsfs[..., first::oversampling, first::oversampling].astype(float)
 
 
 def subpixel_kernels(epsfs: Array, oversampling: int, factor: int, linear: bool = False) -> Array:
-    """Deconvolve the pixel from ePSFs, for a tool that draws on a finer grid and then bins it.
+    """Deconvolve the pixel response from ePSFs, for tools that render subpixels and bin them.
 
-    Parameters
-    ----------
-    epsfs : ndarray
-        (..., n, n) with an odd n, centred on the middle sample.
-    oversampling : int
-        Their samples per pixel.
-    factor : int
-        The tool's cells per pixel.
-    linear : bool
-        Whether the tool shifts kernels by linear interpolation, whose mean blur is then taken out.
-
-    Returns
-    -------
-    ndarray
-        Odd kernels, in which any square of `factor` by `factor` cells sums to the ePSF there.
+    `epsfs` (..., n, n) are odd-sized and centred. The kernels are odd-sized with `factor` cells per
+    pixel, and any `factor` x `factor` block sums to the ePSF at that offset. If `linear`, the mean
+    blur of shifting a kernel by linear interpolation is also removed.
     """
     reach = epsfs.shape[-1] // 2
     half = reach // oversampling * factor + factor // 2
     samples = reach + np.arange(-half, half + 1) / factor * oversampling
     rows = CubicSpline(np.arange(2 * reach + 1), np.eye(2 * reach + 1))(samples.clip(0, 2 * reach))
-    # Cosine terms, so that the edges do not wrap around.
+    # Filter with a discrete cosine transform, so that the edges do not wrap around.
     frequency = np.arange(len(rows))[:, None] / (2 * len(rows))
     blur = np.sinc(frequency * factor) * np.sinc(frequency) ** (1 if linear else -1)
     inverse = blur * (1 + _DAMPING) / (blur**2 + _DAMPING) * (frequency * factor < _MAX_FREQUENCY)

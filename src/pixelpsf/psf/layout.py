@@ -1,4 +1,4 @@
-"""Where the ePSFs of a template grid lie on the detector."""
+"""The detector positions of the ePSFs in a grid of PSF templates."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,15 +7,15 @@ import numpy as np
 
 from pixelpsf.psf.grid import Array
 
-# Two-chip grids stack CCDCHIP 1 on top of CCDCHIP 2, starting at this row.
+# In two-chip template grids, CCDCHIP 1 lies above CCDCHIP 2 and starts at this row.
 UPPER_CHIP_ROW = 2048
 
 
 class Position(NamedTuple):
-    """A point on a chip, in 0-based pixels.
+    """A point on a chip, in 0-based pixels. Arrays of positions have the shape (n, 3).
 
-    A PSF field takes positions on the whole detector, which for a subarray differ from those in
-    the stored array by `Geometry.origin`. Arrays of positions have the shape (n, 3).
+    A PSF field takes full-detector positions. For a subarray, these differ from positions in the
+    stored array by `Geometry.origin`.
     """
 
     chip: int
@@ -27,13 +27,8 @@ class Position(NamedTuple):
 class GridLayout:
     """The nodes of a rectangular grid of ePSFs. Plane `len(x) * iy + ix` lies at `(x[ix], y[iy])`.
 
-    Attributes
-    ----------
-    x, y : tuple of float
-        The nodes' 0-based columns and rows, in detector pixels.
-    chips : int
-        How many chips the grid is repeated for, one after another. Anderson's two-chip grids have
-        1, since they stack both chips along `y`.
+    `x` and `y` are 0-based detector pixels. The grid is repeated for `chips` consecutive chips.
+    Anderson's two-chip grids have `chips=1`, because they stack both chips along `y`.
     """
 
     x: tuple[float, ...]
@@ -45,7 +40,7 @@ class GridLayout:
 
     @property
     def two_chips(self) -> bool:
-        """Whether it stacks two chips: the middle row is listed once for each side of the gap."""
+        """Whether the grid stacks two chips, shown by a middle row on each side of the chip gap."""
         half, odd = divmod(len(self.y), 2)
         return not odd and self.y[half] - self.y[half - 1] <= 1
 
@@ -54,13 +49,13 @@ class GridLayout:
         """The name of the HST camera that has this layout, or None if it is not recognised."""
         half = len(self.y) // 2
         if self.two_chips and self.x[-1] == 4095:
-            # Most UVIS grids list the gap as two adjacent rows, and all have seven columns.
+            # UVIS grids have seven columns, and most have distinct rows on either side of the gap.
             uvis = self.y[half] != self.y[half - 1] or len(self.x) == 7
             return "WFC3/UVIS" if uvis else "ACS/WFC"
         return "WFC3/IR" if self.x[-1] == 1013 else None
 
     def nodes(self) -> list[Position]:
-        """List each plane's (chip, x, y), in the 0-based pixels of its own chip."""
+        """Return the (chip, x, y) of each ePSF in the grid, in 0-based pixels of its chip."""
         nodes = []
         for row, y in enumerate(self.y):
             upper = self.two_chips and row >= len(self.y) // 2
@@ -69,24 +64,15 @@ class GridLayout:
         return [Position(chip + n, x, y) for n in range(self.chips) for chip, x, y in nodes]
 
     def unit_positions(self) -> Array:
-        """Give the planes' (x, y), shape (planes, 2), as fractions of the detector's size."""
+        """Return the (x, y) of each ePSF in the grid, (planes, 2), scaled to the range 0 to 1."""
         positions = np.stack(np.meshgrid(self.x, self.y), -1).reshape(-1, 2)
         return (positions - positions.min(0)) / np.maximum(np.ptp(positions, axis=0), 1)
 
     def weights(self, chip: int, x: float | Array, y: float | Array) -> Array:
-        """Compute the weights that interpolate the planes bilinearly, never across the chip gap.
+        """Return the (..., planes) weights that interpolate the ePSFs bilinearly within one chip.
 
-        Parameters
-        ----------
-        chip : int
-            The CCDCHIP.
-        x, y : float or ndarray
-            0-based pixels on that chip, of one shape (...). Beyond the grid its edge continues.
-
-        Returns
-        -------
-        ndarray
-            (..., planes), summing to 1 along the last axis.
+        `x` and `y` are 0-based pixels on the CCDCHIP `chip`, and have the same shape. Beyond the
+        grid, the edge ePSFs are used. The weights sum to 1.
         """
         rows = np.arange(len(self.y))
         if self.two_chips:
@@ -104,7 +90,7 @@ def _linear_weights(nodes: Array, position: float | Array) -> Array:
     return np.stack([np.interp(position, nodes, unit) for unit in np.eye(len(nodes))], -1)
 
 
-# The nodes of Anderson's ACS/WFC grids, which also serve files that list none.
+# The nodes of Anderson's ACS/WFC grids, also the default for files that list no nodes.
 ACS_WFC_LAYOUT = GridLayout(
     x=(-1, 511, 1023, 1535, 2167, 2799, 3191, 3583, 4095),
     y=(-1, 511, 1023, 1535, 2047, 2047, 2559, 3071, 3583, 4095),
@@ -112,20 +98,7 @@ ACS_WFC_LAYOUT = GridLayout(
 
 
 def stacked_position(chip: int, x: float, y: float) -> tuple[float, float]:
-    """Map a position to one plane that holds all chips, for methods that know of only one chip.
-
-    Parameters
-    ----------
-    chip : int
-        The CCDCHIP. Chip 1 lies above chip 2, as in Anderson's grids.
-    x, y : float
-        0-based pixels on that chip.
-
-    Returns
-    -------
-    tuple of float
-        The (x, y) in the common plane.
-    """
-    if chip > 2:  # No layout says where these lie, so they are only kept apart.
+    """Map 0-based chip (x, y) to one plane with chip 1 above chip 2, for single-chip methods."""
+    if chip > 2:  # The true layout of further chips is unknown, so only keep them from overlapping.
         return x + 2 * UPPER_CHIP_ROW * (chip - 2), y
     return x, y + UPPER_CHIP_ROW * (chip == 1)

@@ -7,30 +7,20 @@ from torch import Tensor
 from pixelpsf.numerics.algebra import product
 from pixelpsf.psf.grid import Array
 
-# A bound on the size of files, and on the cost of a fit with free modes.
+# The maximum number of modes, which limits file sizes and the cost of fitting the modes' weights.
 _N_MODES = 60
-# Subspace iteration: the spare directions that it carries, and its rounds.
+# The numbers of extra basis vectors and of iterations used in subspace iteration.
 _N_SPARE, _N_ROUNDS = 16, 2
-# Single precision resolves no variance below this fraction of the largest.
+# Variances below this fraction of the largest variance are rounding error in single precision.
 _MIN_VARIANCE_RATIO = 1e-6
 
 
 def leading_combinations(covariance: Tensor, inner_products: Tensor) -> Tensor:
-    """Find the combinations of some images' random weights that explain most of the images' sum.
+    """Return the leading principal components of a sum of k images with Gaussian random weights.
 
-    This is a principal component analysis, by subspace iteration on `covariance @ inner_products`.
-
-    Parameters
-    ----------
-    covariance : Tensor
-        (k, k), of the weights.
-    inner_products : Tensor
-        (k, k), of the images.
-
-    Returns
-    -------
-    Tensor
-        At most 60 rows (modes, k), which turn the weights into independent unit normals.
+    `covariance` (k, k) is that of the weights, and `inner_products` (k, k) is the images' Gram
+    matrix. The result has at most 60 rows of length k, which map the weights to independent unit
+    normals. The method is subspace iteration on `covariance @ inner_products`.
     """
     count = min(_N_MODES + _N_SPARE, len(covariance))
     responses = covariance[(covariance.diagonal() * inner_products.diagonal()).topk(count).indices]
@@ -54,23 +44,12 @@ def principal_modes(modes: Array) -> Array:
 
 
 def modes_of_draws(draws: Array) -> Array:
-    """Find the principal modes (k, n, n) of the sample covariance of draws (draws, n, n)."""
+    """Return the principal modes (k, n, n) of the sample covariance of PSF draws (draws, n, n)."""
     return principal_modes((draws - draws.mean(0)) / max(len(draws) - 1, 1) ** 0.5)
 
 
 def residual_modes(draws: Array, mean: Array, modes: Array) -> Array:
-    """Find the part of the draws' scatter that lies outside the span of the modes.
-
-    Parameters
-    ----------
-    draws, mean, modes : ndarray
-        (draws, n, n), (n, n) and (k, n, n).
-
-    Returns
-    -------
-    ndarray
-        (draws, n, n), to be used as further modes.
-    """
+    """Return extra modes (draws, n, n) for the scatter of PSF draws outside the span of `modes`."""
     flat = modes.reshape(len(modes), mean.size)
     rest = (draws - mean).reshape(len(draws), -1).astype(flat.dtype)
     inverse = np.linalg.pinv(flat @ flat.T, _MIN_VARIANCE_RATIO, hermitian=True)
@@ -79,10 +58,10 @@ def residual_modes(draws: Array, mean: Array, modes: Array) -> Array:
 
 
 def sketch_modes(modes: Array, count: int) -> Array:
-    """Reduce modes to at most `count` images that have their covariance, on average.
+    """Reduce modes to at most `count` images that have the same covariance in expectation.
 
-    The leading third stay as they are. The others are dealt in turn to the remaining images, with
-    random signs, so that their cross terms cancel (a count sketch; Charikar et al. 2002).
+    The first `count // 3` modes are kept. The rest are summed cyclically into the remaining images
+    with random signs, so that cross terms average to zero (a count sketch; Charikar et al. 2002).
     """
     if len(modes) <= count:
         return modes

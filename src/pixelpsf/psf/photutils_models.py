@@ -1,7 +1,7 @@
-"""photutils models that it cannot mistake for each other.
+"""Give each photutils PSF model a unique class name, to avoid stale entries in photutils' cache.
 
-photutils 3.0 remembers the model that it fits to a group of sources by the name of the PSF's class.
-A second PSF of that class, such as the next draw, would silently be fitted as the first.
+photutils 3.0 caches the model for a group of sources by the name of the PSF's class. A second PSF
+of the same class, such as the next posterior draw, would silently be replaced by the first.
 """
 
 import uuid
@@ -9,7 +9,7 @@ from typing import Any
 
 
 def unique_subclass(model_class: type) -> type:
-    """Subclass a model under a unique name. Pickle cannot find that, so a copy gets another."""
+    """Return a uniquely named subclass of a model. An unpickled instance gets a new subclass."""
 
     def reduce(model: Any, _: int) -> tuple[Any, ...]:
         return _new_instance, (model_class,), vars(model)

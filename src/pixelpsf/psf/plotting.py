@@ -1,7 +1,7 @@
-"""Pictures of PSFs, and the figure helpers that training and reports share.
+"""Plots of PSFs, and figure helpers shared by training and the report.
 
-They leave pyplot and its global state alone. Layouts are fixed, since a layout engine would draw
-every figure twice. Lengths are in dots, which are the pixels of the saved picture.
+The helpers do not use pyplot or its global state. Layouts are fixed, because a layout engine would
+draw every figure twice. Lengths are in dots, which are the pixels of the saved figure.
 """
 
 import io
@@ -21,25 +21,25 @@ from pixelpsf.io.files import PathLike, atomic_path
 from pixelpsf.psf.grid import PSF_SIZE, Array, PSFGrid, Shape
 
 DPI = 100
-# The side of a tile, in dots: one for each sample of a PSF.
+# The side of one image tile in dots (figure pixels), with one dot per PSF sample.
 TILE = PSF_SIZE
 FONT_SIZE = 9
-# The faintest part of a PSF that is shown, over its peak.
+# The lower end of the logarithmic colour scale, as a fraction of the PSF's peak.
 PSF_DEPTH = 2e-5
-# In dots: between tiles, and around them all.
+# In figure pixels: the gap between image tiles, and the margin around the grid of tiles.
 _GAP, _MARGIN = 12, 26
-# In dots: a panel's side, and the room for labels to its left and below it.
+# In figure pixels: the side of a panel, and the space for labels to its left and below it.
 _SIDE, _LEFT, _BELOW = 200, 52, 44
 _DECADES = ("1", "0.1", "0.01", "1e-3", "1e-4", "1e-5", "1e-6")
 
 
 def blank_figure(width: float, height: float) -> Figure:
-    """Make an empty figure of this size in dots."""
+    """Return an empty figure with this width and height in figure pixels."""
     return Figure((width / DPI, height / DPI), DPI)
 
 
 def place_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
-    """Add axes to a figure, at a box in dots from its lower left corner."""
+    """Add axes to a figure, at a box given in figure pixels from the lower left corner."""
     across, up = figure.bbox.size
     axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
     axes.tick_params(which="both", labelsize=FONT_SIZE)
@@ -59,7 +59,7 @@ def to_log_rgba(
 
 
 class _Tile(Artist):
-    """An RGBA image that goes straight onto the dots, without the slow resampling of `imshow`."""
+    """An RGBA image drawn directly onto the figure, avoiding the slow resampling of `imshow`."""
 
     def __init__(self, left: float, bottom: float, colours: Array) -> None:
         super().__init__()
@@ -71,14 +71,10 @@ class _Tile(Artist):
 
 
 class Sheet:
-    """A figure of square tiles in rows. They share one Axes, as making one costs more than a tile.
+    """A figure with a grid of square image tiles, which share one Axes because Axes are slow.
 
-    Parameters
-    ----------
-    labels, titles : list of str
-        One for each row from the top, and for each column from the left.
-    spare : int
-        Dots to leave free on the right.
+    `labels` name the rows from the top, and `titles` name the columns from the left. `spare` is the
+    width in figure pixels to leave free on the right.
     """
 
     def __init__(self, labels: Sequence[str], titles: Sequence[str], spare: int = 0) -> None:
@@ -97,7 +93,7 @@ class Sheet:
     def dots(
         self, row: int, column: int, x: Array | float, y: Array | float
     ) -> tuple[Array, Array]:
-        """Convert (x, y), in fractions of a tile from its lower left corner, to dots."""
+        """Convert (x, y) in fractions of a tile, from its lower left corner, to figure pixels."""
         left, bottom = _MARGIN + (TILE + _GAP) * np.array([column, self.rows - 1 - row])
         return left + TILE * x, bottom + TILE * y
 
@@ -109,26 +105,13 @@ class Sheet:
     def write(
         self, row: int, column: int, at: tuple[float, float], text: str, rotation: float = 0
     ) -> None:
-        """Centre text `at` an (x, y) in a tile, as for `dots`."""
+        """Centre text on `at`, an (x, y) in fractions of a tile from its lower left corner."""
         x, y = map(float, self.dots(row, column, *at))
         self.axes.text(x, y, text, size=FONT_SIZE, ha="center", va="center", rotation=rotation)
 
 
 def plot_psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
-    """Draw rows of PSFs, all on one log scale.
-
-    Parameters
-    ----------
-    rows : dict
-        PSFs (n, 128, 128), by the label of their row.
-    titles : list of str, optional
-        One for each column.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        The picture.
-    """
+    """Plot labelled rows of PSFs (n, 128, 128) on one log scale, with optional column titles."""
     sheet = Sheet(list(rows), titles or [""] * max(map(len, rows.values())))
     peak = max(psfs.max() for psfs in rows.values())
     for row, psfs in enumerate(rows.values()):
@@ -140,33 +123,19 @@ def plot_psf_rows(rows: dict[str, Array], titles: Sequence[str] = ()) -> Figure:
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure as a PNG file, atomically."""
     with atomic_path(path) as scratch:
-        # Harder compression would take longer than the drawing.
+        # A higher compression level would take longer than drawing the figure.
         figure.savefig(scratch, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
 
 
 @dataclass(frozen=True, eq=False)
 class Portrait:
-    """A PSF with its uncertainty, to be drawn.
+    """The data for a plot of one PSF and its uncertainty."""
 
-    Attributes
-    ----------
-    place : str
-        Where it holds, in words.
-    draws : ndarray
-        (n, side, side), centred on sample `side // 2`.
-    oversampling : int
-        Their samples per pixel.
-    pixel_scale : float or None
-        Arcsec, if known.
-    whole : ndarray or None
-        The mean on whole pixels, if the draws are only its core.
-    """
-
-    place: str
-    draws: Array
-    oversampling: int
-    pixel_scale: float | None = None
-    whole: Array | None = None
+    place: str  # A description of the position at which the PSF applies.
+    draws: Array  # (n, side, side) posterior draws, centred on sample `side // 2`.
+    oversampling: int  # Samples per pixel.
+    pixel_scale: float | None = None  # Arcsec per pixel, if known.
+    whole: Array | None = None  # The full mean PSF at one sample per pixel, if `draws` is cropped.
 
     @cached_property
     def mean(self) -> Array:
@@ -180,12 +149,12 @@ class Portrait:
 
     @property
     def uncertainty(self) -> float | None:
-        """The largest standard deviation, over the peak."""
+        """The maximum standard deviation divided by the PSF's peak; None for a single draw."""
         return None if self.spread is None else float(self.spread.max() / self.mean.max())
 
     @cached_property
     def shape(self) -> Shape | None:
-        """The mean's FWHM and ellipticity; None if the array is too small to hold the core."""
+        """The mean PSF's FWHM and ellipticity; None if the array is too small for the core."""
         return PSFGrid(self.oversampling).core_shape(self.mean)
 
     def figure(self) -> Figure:
@@ -195,7 +164,7 @@ class Portrait:
             if image is not None:
                 tiles.append((title, to_log_rgba(image, peak), self.oversampling))
         if self.whole is not None:
-            tiles.append(("All of it", to_log_rgba(self.whole, self.whole.max()), 1))
+            tiles.append(("Full PSF", to_log_rgba(self.whole, self.whole.max()), 1))
         step = _LEFT + _SIDE
         figure = blank_figure(len(tiles) * step + step + 80, _BELOW + _SIDE + 28)
         for column, (title, colours, oversampling) in enumerate(tiles):
@@ -207,7 +176,7 @@ class Portrait:
         return figure
 
     def png(self) -> bytes:
-        """Render `figure` as the content of a PNG file."""
+        """Return the plot of the PSF as the bytes of a PNG file."""
         self.figure().savefig(stream := io.BytesIO(), format="png")
         return stream.getvalue()
 
@@ -223,7 +192,7 @@ class Portrait:
         axes.set_yticks(-np.arange(len(_DECADES)), _DECADES)
         axes.set(xlim=(0, reach / self.oversampling), ylim=(1 - len(_DECADES), 0.2))
         axes.legend(loc="upper right", fontsize=FONT_SIZE, frameon=False)
-        _label(axes, "Mean in rings, over the peak", "Radius in pixels")
+        _label(axes, "Radial profile / peak", "Radius in pixels")
 
 
 def _label(axes: Axes, title: str, x_label: str) -> None:
