@@ -14,12 +14,13 @@ from pixelpsf.field.spatial import Effect
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.prior.options import Architecture
 from pixelpsf.psf.grid import FINE, embed
+from pixelpsf.psf.layout import Position
 from pixelpsf.psf.rendering import render
 from pixelpsf.training.simulation.frames import add_defocus
 from pixelpsf.training.simulation.stars import simulate_star
 from tests.helpers import analytic_psf, assert_within
 
-PLACES = [
+POSITIONS = [
     (1, 300, 400),
     (1, 3500, 1500),
     (1, 2000, 900),
@@ -34,16 +35,16 @@ def truth(prior):
     return add_defocus(prior.mean_at, 0.08)
 
 
-def stars(truth, places, rng, shift=None):
+def stars(truth, positions, rng, shift=None):
     return [
         replace(simulate_star(truth(c, x, y), 6e4, rng, shift)[0], chip=c, corner=(x - 16, y - 16))
-        for c, x, y in places
+        for c, x, y in positions
     ]
 
 
 @pytest.fixture(scope="module")
 def cutouts(truth):
-    return stars(truth, PLACES, np.random.default_rng(0))
+    return stars(truth, POSITIONS, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -72,14 +73,16 @@ def test_the_joint_field_finds_the_focus_and_knows_its_error(field, truth, prior
 def test_exposures_share_their_detail_and_keep_their_focus(small_prior, rng):
     waves = 1 + 0.06 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
     shares = (0, 0.05, 0.12, 0.03, 0.07, 0.09)
-    truths = [add_defocus(lambda *place: small_prior.mean_at(*place) * waves, s) for s in shares]
-    chips, place = {1: Geometry((2048, 4096))}, PLACES[2]
-    members = [ExposureStars(stars(truth, [place], rng), chips) for truth in truths]
+    truths = [
+        add_defocus(lambda *position: small_prior.mean_at(*position) * waves, s) for s in shares
+    ]
+    chips, position = {1: Geometry((2048, 4096))}, POSITIONS[2]
+    members = [ExposureStars(stars(truth, [position], rng), chips) for truth in truths]
     options = {"n_samples": 2, "sampler": Sampler("gaussian")}
-    together = [f.means([place])[0] for f in joint_fields(members, small_prior, **options)]
-    alone = joint_fields(members[1:2], small_prior, **options)[0].means([place])[0]
-    assert error(together[1], truths[1](*place)) < 0.85 * error(alone, truths[1](*place))
-    assert error(together[2], truths[2](*place)) < 0.4 * error(together[0], truths[2](*place))
+    together = [f.means([position])[0] for f in joint_fields(members, small_prior, **options)]
+    alone = joint_fields(members[1:2], small_prior, **options)[0].means([position])[0]
+    assert error(together[1], truths[1](*position)) < 0.85 * error(alone, truths[1](*position))
+    assert error(together[2], truths[2](*position)) < 0.4 * error(together[0], truths[2](*position))
 
 
 def test_a_trend_with_colour_carries_on_to_a_bluer_target(gaussian_prior, rng):
@@ -128,10 +131,10 @@ def test_draws_are_coherent_and_centred(field):
 def test_detail_that_the_prior_lacks_is_taken_up_with_honest_errors(gaussian_prior, rng):
     waves = 1 + 0.08 * np.cos(2.4 * FINE.radii) * np.cos(1.7 * FINE.offsets)
 
-    def truth(*place):
-        return FINE.normalise(FINE.recentre(gaussian_prior.mean_at(*place) * waves), 10)
+    def truth(*position):
+        return FINE.normalise(FINE.recentre(gaussian_prior.mean_at(*position) * waves), 10)
 
-    cutouts, expected = stars(truth, 2 * PLACES, rng), truth(1, 1200, 1700)
+    cutouts, expected = stars(truth, 2 * POSITIONS, rng), truth(1, 1200, 1700)
     base = gaussian_prior.base
     nearest = gaussian_prior.psf_from(
         base.project(base.standardise(torch.tensor(expected).float()))
@@ -144,13 +147,20 @@ def test_detail_that_the_prior_lacks_is_taken_up_with_honest_errors(gaussian_pri
 
 def test_a_network_that_knows_nothing_leaves_the_field_as_it_was(cutouts, gaussian_prior):
     untrained = gaussian_prior.with_network(Architecture(width=1, depth=1))
-    plain, reshaped = (
-        infer_field(cutouts[:2], prior, n_samples=300).posterior.draws.numpy()
+    posteriors = [
+        infer_field(cutouts[:2], prior, n_samples=300).posterior
         for prior in (gaussian_prior, untrained)
-    )
+    ]
+    assert [posterior.uses_network for posterior in posteriors] == [False, True]
+    plain, reshaped = (posterior.draws.numpy() for posterior in posteriors)
     assert not np.array_equal(plain, reshaped)
     assert np.abs((reshaped.mean(0) - plain.mean(0)) / plain.std(0)).max() < 0.35
     assert np.abs(np.log(reshaped.std(0) / plain.std(0))).max() < 0.25
+
+
+def test_the_gaussian_sampler_does_not_use_the_network(cutouts, prior):
+    field = joint_field(cutouts[:1], prior, {1: Geometry((2048, 4096))}, 2, 0, Sampler("gaussian"))
+    assert field.posterior.uses_network is False
 
 
 def test_draws_with_a_network_are_nowhere_negative(field):
@@ -171,8 +181,14 @@ def test_positions_may_be_quantities_or_arrays(small_field):
     assert np.array_equal(given.psf, small_field.at(1000, 900.5, 1).psf)
 
 
+def test_a_plain_tuple_is_accepted_as_a_position(small_field):
+    plain, named = (1, 1000, 900.5), Position(1, 1000, 900.5)
+    assert np.array_equal(small_field.means([plain]), small_field.means([named]))
+    assert np.array_equal(*(small_field.with_modes(each, None)[0] for each in (plain, named)))
+
+
 def test_a_bright_blend_does_not_drag_the_field(small_field, cutouts, truth, small_prior):
-    extra = 3e4 * render(truth(*PLACES[2]), 1.3, 0.4)
+    extra = 3e4 * render(truth(*POSITIONS[2]), 1.3, 0.4)
     blend = replace(cutouts[2], data=cutouts[2].data + extra, variance=cutouts[2].variance + extra)
     dragged = infer_field(
         [*cutouts, replace(blend, corner=(1200, 1600))], small_prior, shape=(2048, 4096)
@@ -184,17 +200,17 @@ def test_a_bright_blend_does_not_drag_the_field(small_field, cutouts, truth, sma
 
 
 def test_one_star_helps_and_none_gives_the_prior(small_prior, rng):
-    truth, place = add_defocus(small_prior.mean_at, 0.15), (1000, 500, 2)
+    truth, position = add_defocus(small_prior.mean_at, 0.15), (1000, 500, 2)
     with pytest.warns(PixelPSFWarning, match="no stars"):
-        empty = infer_field([], small_prior, n_samples=64).at(*place)
+        empty = infer_field([], small_prior, n_samples=64).at(*position)
     assert error(empty.image(), small_prior.mean_at(2, 1000, 500)) < 0.025
-    one = infer_field(stars(truth, PLACES[:1], rng), small_prior).at(*place)
+    one = infer_field(stars(truth, POSITIONS[:1], rng), small_prior).at(*position)
     assert error(one.image(), truth(2, 1000, 500)) < 0.6 * error(empty.image(), truth(2, 1000, 500))
     assert one.psf.std(0).sum() < 0.6 * empty.psf.std(0).sum()
 
 
 def test_stars_at_one_pixel_phase_leave_no_checkerboard(truth, prior, rng):
-    psf = infer_field(stars(truth, PLACES, rng, np.zeros(2)), prior).at(1500, 800, 1).image()
+    psf = infer_field(stars(truth, POSITIONS, rng, np.zeros(2)), prior).at(1500, 800, 1).image()
     left = psf - truth(1, 1500, 800)[1:, 1:]
     phases = np.array([[left[j::4, i::4].sum() for i in range(4)] for j in range(4)])
     assert np.ptp(phases) < 0.01
@@ -232,7 +248,7 @@ def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(
 ):
     def crowded(cutout):
         dx, dy = rng.uniform(-15, 15, (2, 25))
-        core = truth(*PLACES[0]) * (FINE.radii < 6)
+        core = truth(*POSITIONS[0]) * (FINE.radii < 6)
         light = np.tensordot(rng.uniform(0, 600, 25), render(core, dx, dy), 1)
         return replace(cutout, data=cutout.data + light, variance=cutout.variance + light)
 

@@ -62,7 +62,7 @@ def both(rng):
         CompressedStar.from_pixels(
             *map(torch.tensor, (design, data, rng.uniform(0.5, 2, 5))),
             [torch.tensor(values).float() for values in functions],
-        ).marginalise_own(torch.tensor(own).float())
+        ).marginalise_per_star(torch.tensor(own).float())
         for design, data, functions, own in zip(
             dense.designs, dense.data, dense.functions, dense.own, strict=True
         )

@@ -1,13 +1,10 @@
-"""The PSF anywhere on a frame, from all of its stars.
+"""The PSF at any position on a frame, inferred from all stars of the frame.
 
-`base.Field` is the interface, and `wings` continues its PSFs beyond their 128 samples. The paper's
-fields interpolate the stars' own posteriors (`interpolation`). The default (`joint`) is a view of
-one Gaussian process over all stars' pixels, which `posterior.fit_posterior` fits:
-
-    PSF(site) = mean(site) + features @ (shared + varying(site) + own)
-
-`features` builds the images in which a PSF may depart from the mean, and `spatial` the functions
-by which their weights vary. `stars` turns each cutout into a small linear problem in the weights.
-`hierarchy` solves all of those together, for prior variances that `hyperparameters` fits. Lastly,
-if the prior has a network, `diffusion` draws the shared weights again under that.
+`base.Field` is the interface, `options` holds its settings, and `wings` extends a PSF beyond its
+128 samples. `interpolation` implements the paper's fields, which interpolate single-star
+posteriors. The default field (`joint`) is a Gaussian process over the pixels of all stars, fitted
+in `posterior`. `features` builds its basis images, and `spatial` the functions that describe how
+the weights of those images vary. `hierarchy` solves for the weights, and `hyperparameters` fits
+their prior variances. `mosaic` computes the PSF of a drizzled image, and `validation` tests a field
+on held-out stars.
 """

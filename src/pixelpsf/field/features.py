@@ -1,4 +1,4 @@
-"""The images in which a frame's PSF may depart from the prior's mean: the field's features."""
+"""The basis images (features) that describe how a frame's PSF differs from the prior mean."""
 
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -16,11 +16,11 @@ from pixelpsf.psf.grid import PSF_CENTRE, Array
 
 
 class Family(IntEnum):
-    """The kinds of feature.
+    """The kinds of PSF basis image (feature).
 
-    BASE is the modes of the prior's base, and GRID the templates' changes over the detector. FINE,
-    MEDIUM and COARSE are detail that the prior lacks. RINGS change the radial profile, and COLOUR
-    is what a change of wavelength does.
+    BASE holds the eigenmodes of the prior's Gaussian, and GRID the variation of the template ePSFs
+    over the detector. FINE, MEDIUM and COARSE add structure that the prior lacks, on three scales.
+    RINGS change the radial profile, and COLOUR describes a change of wavelength.
     """
 
     BASE = 0
@@ -32,66 +32,56 @@ class Family(IntEnum):
     COLOUR = 6
 
 
-# The sky's variance in a pixel over a bright star's flux, for a PSF at 4x.
+# Sky variance per pixel divided by the flux of a bright star, for a PSF oversampled 4 times.
 _SKY_FRACTION = 2e-3
-# A bound on cost: the most features from the templates' grid, and for each size of detail.
+# Maximum number of features in the GRID family and in each detail family, which bounds the cost.
 _N_GRID_FEATURES, _N_DETAIL_FEATURES = 24, 150
-# Features are stored in a basis of a few profiles along each axis, which is quicker to render. It
-# misses this fraction of their RMS, as measured on one feature in so many.
+# Features are projected onto a few 1-D profiles per axis, for speed. These are the fraction of the
+# RMS that the projection may lose, and the stride at which features are sampled to measure it.
 _COMPRESSION_ERROR, _COMPRESSION_STRIDE = 2e-3, 5
-# The finest detail's spacing in FWHM; and its least in pixels, below which a pixel hides it.
+# Spacing of the finest bumps in FWHM, and its minimum in pixels (the pixel blurs finer structure).
 _FINE_SPACING_FWHM, _MIN_FINE_SPACING = 0.25, 0.45
-# Detail of each size reaches this many spacings from the centre.
+# Radius covered by the bumps of each detail family, in units of the bump spacing.
 _DETAIL_REACH = 9
-# In FWHM: detail and rings are in proportion to the PSF once it is blurred by this sigma.
+# Sigma, in FWHM, of the blur applied to the mean PSF before it multiplies the bumps and rings.
 _ENVELOPE_BLUR = 0.3
-# The light in a ring is uncertain by this fraction for each FWHM of its radius, up to a limit.
-# Stars hardly tell wings from sky, so libraries differ there by tens of percent.
+# Fractional prior uncertainty of a ring's flux per FWHM of radius, and its maximum. Wings are
+# nearly degenerate with the sky, so PSF libraries differ there by tens of percent.
 _RING_UNCERTAINTY, _MAX_RING_UNCERTAINTY = 0.04, 0.3
-# Each ring's radius over the last one's.
+# Ratio of the radii of successive rings.
 _RING_RATIO = 1.4
-# Stars' spectra differ by about this power of the wavelength. A passband's effective wavelength
-# moves by that times its variance, but filters' leaks and detectors add at least this fraction.
+# Spread of stellar spectral indices, which times the passband's variance is the fractional shift of
+# effective wavelength; and the minimum shift, caused by filter leaks and detectors.
 _SPECTRAL_INDEX_SPREAD, _MIN_WAVELENGTH_SHIFT = 1.3, 0.003
-# The full width over the wavelength of a typical broad filter.
+# Full width divided by central wavelength for a typical broad-band filter.
 _DEFAULT_BANDWIDTH = 0.3
-# In square pixels: the blur of a pixel and of charge diffusion, which diffraction does not scale.
+# Variance in pixels² of the blur by the pixel and charge diffusion, independent of wavelength.
 _DETECTOR_BLUR = 0.2
-# The RMS by which each family's weights typically vary over a frame.
+# Typical RMS variation of the feature weights over a frame, for each `Family` in order.
 TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Images (128, 128) of changes of the PSF. Those whose variation stars measure best come first.
+    """Basis images (128, 128) for PSF changes, with the best constrained variations first.
 
-    Attributes
-    ----------
-    coefficients, profiles : Tensor
-        (k, f, f) and (f, 128), on the prior's device. Feature i is the image
-        `profiles.T @ coefficients[i] @ profiles`.
-    family, rank : Tensor
-        (k,), each feature's `Family`, and its index within that.
-    to_base : Tensor
-        (rank, rank). Row i has the base's coefficients of feature i of the BASE family.
-    noise : Tensor
-        (128, 128), in proportion to the standard deviation of a bright star's pixels.
+    Feature i is the image `profiles.T @ coefficients[i] @ profiles`.
     """
 
-    coefficients: Tensor
-    profiles: Tensor
-    family: Tensor
-    rank: Tensor
-    to_base: Tensor
-    noise: Tensor
+    coefficients: Tensor  # (k, f, f), on the prior's device.
+    profiles: Tensor  # (f, 128), orthonormal 1-D profiles.
+    family: Tensor  # (k,), the `Family` of each feature.
+    rank: Tensor  # (k,), the index of each feature within its family.
+    to_base: Tensor  # Row i expresses BASE feature i in the eigenmodes of the prior's Gaussian.
+    noise: Tensor  # (128, 128), proportional to the pixel noise of a bright star.
 
     @cached_property
     def inner_products(self) -> Tensor:
-        """The features' Gram matrix (k, k), weighted as a bright star's pixels are."""
+        """The features' Gram matrix (k, k), weighted by the inverse variance of a bright star."""
         return gram(_whiten(self.coefficients, self.profiles, self.noise)).cpu()
 
     def combine(self, weights: Tensor) -> Tensor:
-        """Sum the j leading features with `weights` (..., j), into images (..., 128, 128)."""
+        """Sum the first j features with `weights` (..., j) into images (..., 128, 128)."""
         mixed = _mix(weights.to(self.coefficients), self.coefficients[: weights.shape[-1]])
         return product(self.profiles.T @ mixed, self.profiles)
 
@@ -107,53 +97,29 @@ def _compress(images: Tensor, profiles: Tensor) -> Tensor:
 
 
 def _whiten(coefficients: Tensor, profiles: Tensor, noise: Tensor) -> Tensor:
-    """Render features over the noise, as vectors. Every other sample suffices for smooth ones."""
+    """Render features at every second sample, divide by the noise, and flatten to vectors."""
     images = product(profiles[:, ::2].T @ coefficients, profiles[:, ::2])
     return images.div_(noise[::2, ::2]).flatten(1)
 
 
 @dataclass(frozen=True)
 class _PriorKey:
-    """A prior as a cache's key, under which all copies of a stored one are equal."""
+    """A cache key for a prior, under which all copies of the same stored prior compare equal."""
 
     identity: object
     prior: Prior = field(compare=False)
 
 
 def prior_features(prior: Prior) -> Features:
-    """Build the features of a prior, or take them from a cache of the last two.
-
-    Parameters
-    ----------
-    prior : Prior
-        Gives the base's modes, the templates' grid, and the mean PSF that detail multiplies.
-
-    Returns
-    -------
-    Features
-        Of every family but COLOUR.
-    """
+    """Return all features of a prior except COLOUR. The results for two priors are cached."""
     return _build_features(_PriorKey((prior.sha256 or prior, prior.device), prior))
 
 
 def with_colour_features(features: Features, prior: Prior, bandwidth: float | None) -> Features:
-    """Put two features first, for what a typical difference of colour does to the PSF.
+    """Prepend two features that describe the PSF change for a typical colour difference.
 
-    One scales the diffraction pattern, and the other changes the detector's blur.
-
-    Parameters
-    ----------
-    features : Features
-        Those of the prior.
-    prior : Prior
-        Its mean PSF is differentiated.
-    bandwidth : float or None
-        The passband's full width over its wavelength, if it is known.
-
-    Returns
-    -------
-    Features
-        With the COLOUR family.
+    The first scales the diffraction pattern, and the second changes the detector blur. `bandwidth`
+    is the passband's full width divided by its wavelength, if known.
     """
     psf_grid, mean = prior.psf_grid, prior.mean_psf
 
@@ -183,7 +149,7 @@ def _build_features(key: _PriorKey) -> Features:
     noise = (prior.base.mean.clamp(min=0) + _SKY_FRACTION / prior.psf_grid.coarseness**2).sqrt()
     parts = []
     for family, (coefficients, count) in families.items():
-        # Rotate each family to its principal components, as a bright star's pixels weigh them.
+        # Rotate each family to its principal components, weighted by the noise of a bright star.
         whitened = _whiten(coefficients, profiles, noise).double()
         precisions, rotation = torch.linalg.eigh(gram(whitened))
         precisions, rotation = precisions[-count:].flip(0), rotation[:, -count:].flip(1)
@@ -199,7 +165,7 @@ def _build_features(key: _PriorKey) -> Features:
 
 
 def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
-    """Return the profiles; and each family's coefficients (k, f, f), with how many to keep."""
+    """Return the 1-D profiles, and each family's coefficients (k, f, f) and number to keep."""
     sigmas = prior.base.variances.sqrt()
     fine = max(_MIN_FINE_SPACING, _FINE_SPACING_FWHM * prior.fwhm)
     spacings = {Family.FINE: fine, Family.MEDIUM: 2 * fine, Family.COARSE: 4 * fine}
@@ -207,7 +173,7 @@ def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
     profiles = _profiles([prior.mode_images, *details.values()])
     modes = _compress(prior.mode_images, profiles)
     families = {Family.BASE: (modes * sigmas[:, None, None], len(modes))}
-    grid = prior.field_coefficients  # It needs at least two by two templates that differ.
+    grid = prior.field_coefficients  # GRID features need at least 2x2 templates that differ.
     if grid is not None and len(grid) >= 4 and (grid != grid[0]).any():
         changes = (grid - grid.mean(0)).to(sigmas) / len(grid) ** 0.5
         families[Family.GRID] = _mix(changes, modes), min(_N_GRID_FEATURES, len(grid) - 1)
@@ -215,7 +181,7 @@ def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
         count = min(_N_DETAIL_FEATURES, len(images))
         families[family] = _shape_changes(images, prior, profiles), count
     rings = _shape_changes(_rings(prior), prior, profiles)
-    families[Family.RINGS] = rings, len(rings) - 1  # The halo is the sum of the others.
+    families[Family.RINGS] = rings, len(rings) - 1  # The halo, a sum of rings, adds no rank.
     return profiles, families
 
 
@@ -229,22 +195,20 @@ def _profiles(stacks: list[Tensor]) -> Tensor:
 
 
 def _details(prior: Prior, spacing: float) -> Tensor:
-    """Multiply the PSF by Gaussian bumps `spacing` pixels apart, giving (k, 128, 128).
-
-    With unit normal weights, the bumps sum to a random field of unit variance.
-    """
+    """Multiply the smoothed mean PSF by Gaussian bumps `spacing` pixels apart: (k, 128, 128)."""
     offsets = prior.psf_grid.offsets
     centres = np.arange(-_DETAIL_REACH, _DETAIL_REACH + 1) * spacing
     centres = centres[np.abs(centres) < offsets[-1] + spacing]
+    # This normalisation makes the sum of the bumps, with N(0, 1) weights, have unit variance.
     gaussians = np.exp(-(((offsets - centres[:, None]) / spacing) ** 2)) * (2 / np.pi) ** 0.25
-    gaussians[gaussians < 1e-8] = 0  # Their products would be subnormal, which is slow.
+    gaussians[gaussians < 1e-8] = 0  # Avoid subnormal products, which are slow to compute.
     bumps = torch.from_numpy(gaussians).float()
     y, x = np.nonzero(np.hypot(centres[:, None], centres) <= (_DETAIL_REACH + 0.5) * spacing)
     return (bumps[y, :, None] * bumps[x, None]).mul_(torch.from_numpy(_envelope(prior)).float())
 
 
 def _rings(prior: Prior) -> Tensor:
-    """Multiply the PSF by smooth rings of growing width, and lastly by their sum, a halo."""
+    """Multiply the smoothed mean PSF by log-spaced rings and, last, by their sum (a halo)."""
     psf_grid, fwhm = prior.psf_grid, prior.fwhm
     steps = np.log(np.maximum(psf_grid.radii / fwhm, 0.1)) / np.log(_RING_RATIO)
     distances = steps - np.arange(-1, steps[0, PSF_CENTRE] + 1)[:, None, None]
@@ -254,16 +218,16 @@ def _rings(prior: Prior) -> Tensor:
 
 
 def _envelope(prior: Prior) -> Array:
-    """Smooth the mean PSF, since a real diffraction ring may lie where the prior has a gap."""
+    """Smooth the mean PSF, since a real diffraction ring may lie at a minimum of the prior mean."""
     blur = _ENVELOPE_BLUR * prior.fwhm * prior.oversampling
     return ndimage.gaussian_filter(prior.mean_psf.clip(0), blur)
 
 
 def _shape_changes(images: Tensor, prior: Prior, profiles: Tensor) -> Tensor:
-    """Compress images, less their changes of the PSF's centre and flux, which are the star's."""
+    """Compress images and project out changes of centroid and flux, which are fitted per star."""
     psf_grid, mean, coefficients = prior.psf_grid, prior.mean_psf, _compress(images, profiles)
     window = np.exp(-0.5 * (psf_grid.radii / prior.centring_window) ** 2)
-    # What measures a change of (y, x, flux), and what makes one.
+    # `measures` are the weights that measure (y, x, flux); `changes` are the PSF's derivatives.
     x, y = psf_grid.offsets, psf_grid.offsets[:, None]
     measures = torch.tensor(np.array([window * y, window * x, psf_grid.radii <= prior.norm_radius]))
     changes = torch.tensor(np.array([*np.gradient(mean), mean]))

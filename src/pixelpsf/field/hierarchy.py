@@ -1,12 +1,12 @@
-"""The hierarchical linear-Gaussian model of the stars of one exposure, or of several.
+"""The hierarchical linear-Gaussian model of the stars in one or more exposures.
 
-Star i departs from the mean PSF by these weights of the features:
+The PSF of star i is the mean PSF plus a sum of basis images (features) with the weights
 
-    sum over effects l and their basis functions j of  f_lj(site_i) w_lj,  plus its own e_i.
+    e_i + sum over effects l and their basis functions j of  f_lj(observation_i) w_lj.
 
-Each effect has unknowns `w_lj` only for some leading features. Each `e_i` is marginalised, which
-leaves one system for `w` to which every star adds a term. So the cost is linear in the stars.
-Throughout, `basis` is a list with the values `f_l` of each effect's functions.
+An effect (see `spatial.Effect`) has unknowns `w_lj` only for the first few features. Marginalising
+the per-star deviations `e_i` leaves one linear system for `w` with one term per star, so the cost
+is linear in the number of stars. `basis` is always the list of each effect's values `f_l`.
 """
 
 import itertools
@@ -26,71 +26,48 @@ from pixelpsf.numerics.algebra import (
     product,
 )
 
-# A direction that a star measures to worse than this many of its prior sigmas adds only cost.
+# Directions in weight space with an error above this many prior sigmas are dropped, to save time.
 _MAX_USEFUL_ERROR = 10.0
 # Block sizes, large enough for quick matrix products and small enough for the cache.
 _DIRECTIONS_AT_ONCE, _STARS_AT_ONCE = 24, 32
-# The fraction that is added to a diagonal, so that float32 rounding leaves the matrix positive.
+# Fractional increase of a diagonal that keeps a matrix positive definite under float32 rounding.
 _RIDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class CompressedStar:
-    """One star's pixels, compressed to `data = design @ weights + unit noise`.
+    """The pixels of one star, compressed to `data = design @ weights + unit noise`."""
 
-    Attributes
-    ----------
-    design : Tensor
-        (directions, features), with far fewer directions than there were pixels.
-    data : Tensor
-        (directions,).
-    basis : list of Tensor
-        Each effect's functions at the star's site.
-    """
-
-    design: Tensor
-    data: Tensor
-    basis: list[Tensor]
+    design: Tensor  # (directions, features), with far fewer directions than pixels.
+    data: Tensor  # (directions,).
+    basis: list[Tensor]  # The values of each effect's basis functions for this star.
 
     @classmethod
     def from_pixels(
         cls, design: Tensor, data: Tensor, sigmas: Tensor, basis: list[Tensor]
     ) -> "CompressedStar":
-        """Project whitened pixels on the span of the columns that they can measure.
+        """Project whitened pixels onto the subspace in which they constrain the feature weights.
 
-        This is a blocked QR factorisation with column pivoting, which stops early.
-
-        Parameters
-        ----------
-        design, data : Tensor
-            (pixels, features) and (pixels,).
-        sigmas : Tensor
-            (features,), the weights' prior standard deviations.
-        basis : list of Tensor
-            Each effect's functions at the star's site.
-
-        Returns
-        -------
-        CompressedStar
-            With nearly the same likelihood.
+        The method is a truncated, blocked QR factorisation with column pivoting. `design` is
+        (pixels, features), and `sigmas` (features,) are the weights' prior standard deviations.
         """
         columns = design.T.float().contiguous()
-        # Each column's squared length outside the span so far, over the least that is useful.
+        # Each column's squared norm outside the current span, relative to the useful minimum.
         units = (sigmas.float() * _MAX_USEFUL_ERROR) ** 2
-        left = torch.linalg.vector_norm(columns, dim=1) ** 2 * units
+        remaining = torch.linalg.vector_norm(columns, dim=1) ** 2 * units
         q, r, max_rank = columns[:0], columns.T[:0], min(design.shape)
-        while count := min(_DIRECTIONS_AT_ONCE, int((left > 1).sum()), max_rank - len(q)):
-            pivots = left.topk(count).indices
+        while count := min(_DIRECTIONS_AT_ONCE, int((remaining > 1).sum()), max_rank - len(q)):
+            pivots = remaining.topk(count).indices
             new_q = torch.linalg.qr((columns[pivots] - product(r[:, pivots].T, q)).T).Q.T
-            # Where columns are all but parallel, rounding brings old directions back.
+            # Orthogonalise again, since nearly parallel columns lose orthogonality to rounding.
             new_q = torch.linalg.qr((new_q - product(product(new_q, q.T), q)).T).Q.T
             new_r = product(columns, new_q.T).T
-            left = (left - new_r.square().sum(0) * units).index_fill(0, pivots, 0)
+            remaining = (remaining - new_r.square().sum(0) * units).index_fill(0, pivots, 0)
             q, r = torch.cat([q, new_q]), torch.cat([r, new_r])
         return cls(r, q @ data.float(), basis)
 
-    def marginalise_own(self, variances: Tensor) -> "CompressedStar":
-        """Count the star's own `e ~ N(0, variances)` as noise, and whiten again."""
+    def marginalise_per_star(self, variances: Tensor) -> "CompressedStar":
+        """Add the per-star deviation `e ~ N(0, variances)` to the noise, and whiten again."""
         covariance = gram(self.design * variances.sqrt())
         covariance.diagonal().add_(1)
         both = torch.column_stack([self.design, self.data])
@@ -99,33 +76,21 @@ class CompressedStar:
 
 
 def _ridge_cholesky(upper: Tensor) -> Tensor:
-    """Return the lower Cholesky factor of a matrix, from its upper triangle, which it changes."""
+    """Return the lower Cholesky factor from the upper triangle, adding a ridge to it in place."""
     upper.diagonal().mul_(1 + _RIDGE)
     return cholesky(upper)
 
 
 def stack_bases(bases: Sequence[list[Tensor]]) -> list[Tensor]:
-    """Turn the bases of several sites into one, in which each effect has (sites, functions)."""
+    """Stack the basis values of n observations into one tensor (n, functions) per effect."""
     return [torch.stack(effect) for effect in zip(*bases, strict=True)]
 
 
 class Layout:
-    """Where each effect's unknowns lie in the vector `w`.
+    """The slices of the vector of unknowns `w` that belong to each effect.
 
-    Parameters
-    ----------
-    shapes : list of tuple
-        Each effect's numbers of (functions, features). The first is the shared effect, which has
-        one constant function and all of the features.
-
-    Attributes
-    ----------
-    slices : list of slice
-        Each effect's part of `w`.
-    size : int
-        The length of `w`.
-    n_varying : int
-        How many leading features have unknowns in any effect but the shared one.
+    `shapes` holds each effect's numbers of (functions, features). The first effect is the shared
+    one, with one constant function and all features. The others use at most `n_varying` features.
     """
 
     def __init__(self, shapes: Sequence[tuple[int, int]]) -> None:
@@ -135,38 +100,29 @@ class Layout:
         self.n_varying = max((k for _, k in shapes[1:]), default=0)
 
     def weights(self, w: Tensor, basis: list[Tensor]) -> Tensor:
-        """Map unknowns (..., size) to the features' weights (..., features) at a site.
+        """Map unknowns (..., size) to the feature weights (..., features) of one observation.
 
-        With the stacked basis of several sites, the result is (sites, ..., features).
+        With the stacked basis of n observations, the result is (n, ..., features).
         """
-        w, sites = w.movedim(-1, 0), basis[0].shape[:-1]
-        total = w.new_zeros(*sites, self.shapes[0][1], *w.shape[1:])
+        w, batch = w.movedim(-1, 0), basis[0].shape[:-1]
+        total = w.new_zeros(*batch, self.shapes[0][1], *w.shape[1:])
         for part, shape, values in zip(self.slices, self.shapes, basis, strict=True):
             effect = torch.tensordot(values, w[part].unflatten(0, shape), 1)
-            total.narrow(len(sites), 0, shape[1]).add_(effect)
-        return total.movedim(len(sites), -1)
+            total.narrow(len(batch), 0, shape[1]).add_(effect)
+        return total.movedim(len(batch), -1)
 
     def adjoint(self, vectors: Tensor, basis: list[Tensor]) -> Tensor:
-        """Apply the transpose of `weights`, from (sites, n, features) to (n, size)."""
+        """Apply the transpose of `weights`, from (observations, n, features) to (n, size)."""
         pairs = zip(basis, self.shapes, strict=True)
         parts = [torch.einsum("sj,snk->njk", values, vectors[..., :k]) for values, (_, k) in pairs]
         return torch.cat([part.flatten(1) for part in parts], 1)
 
 
 class GaussianPosterior:
-    """The posterior of `w ~ N(0, diag(variances))`, given the stars.
+    """The posterior of the unknowns `w`, given the stars and the prior `N(0, diag(variances))`.
 
-    With `H` the map from `w` to all stars' data `y`, its precision is
-    `diag(1 / variances) + H^T H`, and its mean is `covariance @ H^T y`.
-
-    Parameters
-    ----------
-    layout : Layout
-        Of `w`.
-    variances : Tensor
-        (size,).
-    stars : list of CompressedStar
-        After `marginalise_own`.
+    If `H` maps `w` to the data `y` of all stars, the precision is `diag(1 / variances) + H^T H` and
+    the mean is `covariance @ H^T y`. The stars must come from `marginalise_per_star`.
     """
 
     def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[CompressedStar]) -> None:
@@ -189,18 +145,18 @@ class GaussianPosterior:
         return inverse_from(self.cholesky)
 
     def draw(self, noise: Tensor) -> Tensor:
-        """Turn unit normals (n, size) into posterior draws of `w`."""
+        """Transform standard normal values (n, size) into posterior draws of `w`."""
         return self.mean + divide_by_lower(self.cholesky, noise)
 
     def covariance_with_weights(self, basis: list[Tensor]) -> Tensor:
-        """Return the covariance (size, features) of `w` with the features' weights at a site."""
+        """Return the covariance (size, features) of `w` with one observation's feature weights."""
         return self.layout.weights(self.covariance.T, basis)
 
     def mean_without(self, stars: Sequence[CompressedStar]) -> Tensor:
-        """Find the posterior mean of `w`, had some of the stars been left out.
+        """Return the posterior mean of `w` with the given stars left out of the fit.
 
-        With their part `H` of the map, their data `y` and the gain `K = covariance @ H^T`, it is
-        `mean - K (I - H K)^-1 (y - H mean)`, by the Woodbury identity.
+        By the Woodbury identity, the result is `mean - K (I - H K)^-1 (y - H mean)`, where `H` and
+        `y` are the design matrix and data of these stars, and `K = covariance @ H^T`.
         """
         gains = [product(self.covariance_with_weights(s.basis), s.design.T) for s in stars]
         gain = torch.cat(gains, 1)
@@ -210,35 +166,22 @@ class GaussianPosterior:
         return self.mean - gain @ torch.linalg.solve(torch.eye(len(leverage)) - leverage, residuals)
 
     def powers(
-        self, own_variances: Tensor, prior_noise: Tensor, data_noise: Sequence[Tensor]
+        self, per_star_variances: Tensor, prior_noise: Tensor, data_noise: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """Compare each unknown's power, its squared posterior mean over its prior variance, with
-        the power that the prior expects.
+        """Return each unknown's observed and expected power (posterior mean² / prior variance).
 
-        Half of their difference is the log evidence's derivative by the log of that variance. The
-        expectation is a mean over n simulated data sets, which spares an inverse.
-
-        Parameters
-        ----------
-        own_variances : Tensor
-            (stars, features), those that the stars were marginalised with.
-        prior_noise, data_noise : Tensor and list of Tensor
-            Numbers of unit variance for the simulations: (n, size), and each star's
-            (n, directions).
-
-        Returns
-        -------
-        of_w : Tensor
-            (2, size), observed and expected.
-        of_own : Tensor
-            (2, stars, features), the same for the stars' own departures.
+        Half their difference is the derivative of the log evidence with respect to the log
+        variance. To avoid a matrix inverse, the expectation is a mean over n data sets, simulated
+        from the unit-variance `prior_noise` (n, size) and each star's `data_noise` (n, directions).
+        The results are (2, size) for `w` and (2, stars, features) for the per-star deviations,
+        whose marginalised variances are `per_star_variances`.
         """
         truths = self._predict(prior_noise * self.variances.sqrt(), self.stars)
         sets = zip(self.stars, truths, data_noise, strict=True)
         data = [torch.cat([star.data[None], truth + noise]) for star, truth, noise in sets]
         means = self._solve(data)
         gradients = self._gradients(list(map(torch.sub, data, self._predict(means, self.stars))))
-        return _mean_squares(means) / self.variances, _mean_squares(gradients) * own_variances
+        return _mean_squares(means) / self.variances, _mean_squares(gradients) * per_star_variances
 
     def _add_information(self, precision: Tensor, stars: Sequence[CompressedStar]) -> None:
         """Add the stars' `H^T H` to the upper triangle of `precision`, by pairs of effects."""
@@ -255,11 +198,11 @@ class GaussianPosterior:
             block += torch.einsum("nab,nkl->akbl", outer, leading)
 
     def _gradients(self, data: Sequence[Tensor]) -> Tensor:
-        """Map each star's data (n, directions) through its design, to (stars, n, features)."""
+        """Multiply each star's data (n, directions) by its design, giving (stars, n, features)."""
         return torch.stack([y @ star.design for star, y in zip(self.stars, data, strict=True)])
 
     def _solve(self, data: Sequence[Tensor]) -> Tensor:
-        """Find the posterior means (n, size) of n data sets, each star's being (n, directions)."""
+        """Return posterior means (n, size) of n data sets, given per star as (n, directions)."""
         basis = stack_bases([star.basis for star in self.stars])
         gradients = self.layout.adjoint(self._gradients(data), basis)
         # Torch's `cholesky_solve` would copy the factor.
@@ -269,9 +212,9 @@ class GaussianPosterior:
     def _predict(self, w: Tensor, stars: Sequence[CompressedStar]) -> list[Tensor]:
         """Return each star's expected data (..., directions), for unknowns (..., size)."""
         weights = self.layout.weights(w, stack_bases([star.basis for star in stars]))
-        return [at_site @ star.design.T for star, at_site in zip(stars, weights, strict=True)]
+        return [at_star @ star.design.T for star, at_star in zip(stars, weights, strict=True)]
 
 
 def _mean_squares(values: Tensor) -> Tensor:
-    """Stack the squares of the real data set, first on axis -2, and the simulations' mean."""
+    """Stack the square of row 0 (real data) and the mean square of the other rows (simulated)."""
     return torch.stack([values[..., 0, :].square(), values[..., 1:, :].square().mean(-2)])

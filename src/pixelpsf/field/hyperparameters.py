@@ -1,8 +1,8 @@
-"""The prior variances of the field's weights, fitted by maximising the evidence.
+"""The prior variances of the PSF field's feature weights, fitted by maximising the evidence.
 
-A variance belongs to a group: an effect, a family of features, and a band of their ranks. Each star
-also has a factor on the variance of its own departure, so that a blend weighs little. All of these
-have log-normal priors, in which like groups are correlated, and take their most probable values.
+Weights share a variance if they have the same effect, feature family and band of ranks; they then
+form a group. Each star also has a factor on its per-star variance, which down-weights blends. The
+fit is the maximum a posteriori under log-normal hyperpriors that correlate similar groups.
 """
 
 from collections.abc import Sequence
@@ -19,41 +19,42 @@ from pixelpsf.field.spatial import Effect
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import thread_map
 
-# The weights' RMS at the hyperprior's mode, by effect and family. An exposure's are well above a
-# star's own, or the focus of an exposure with a single star would pass for that star's.
+# RMS of the weights at the hyperprior's mode, by effect and family. EXPOSURE is well above
+# PER_STAR, so that the focus of an exposure with a single star is not attributed to that star.
 _TYPICAL_RMS = torch.tensor(
     [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, COLOUR
         [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0],  # SHARED
         [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2],  # PATTERN
-        TYPICAL_VARIATION,  # BROAD
+        TYPICAL_VARIATION,  # LARGE_SCALE
         [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15],  # MEDIUM_SCALE
-        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1],  # NARROW
-        [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2],  # OWN
+        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1],  # SMALL_SCALE
+        [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2],  # PER_STAR
         [0.4, 0.1, 0.005, 0.01, 0.015, 0.3, 0.5],  # EXPOSURE
         [0.05, 0.05, 0.002, 0.002, 0.003, 0.05, 0.1],  # DRIFT
         [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5],  # COLOUR
     ]
 ).double()
-# The ranks within a family at which its bands begin.
+# First rank of each band. The features of a family that lie in one band share a prior variance.
 _BAND_STARTS = torch.tensor([0, 4, 16, 64])
-# Sigmas of the parts of a log variance: common to all, since a prior that is far off is so in every
-# way; of an effect, of a family in it, and of a band in that; and common to the effects that vary.
+# Hyperprior sigmas of the terms in a log variance: one common to all groups (a poor PSF prior is
+# poor in every group), one per effect, per family and per band, and one common to varying effects.
 _COMMON_SIGMA, _EFFECT_SIGMA, _FAMILY_SIGMA, _BAND_SIGMA, _VARYING_SIGMA = 1.0, 0.7, 1.0, 0.6, 0.8
-# The sigma of a star's log factor.
+# Hyperprior sigma of the log of the factor that scales one star's per-star variance.
 _STAR_SIGMA = 1.1
-# A bound on cost: the unknowns of the effects that vary, to begin with, for each star, and at most.
+# Budget of unknowns for the varying effects, which bounds the cost: baseline, per star and maximum.
 _MIN_UNKNOWNS, _UNKNOWNS_PER_STAR, _MAX_UNKNOWNS = 600, 20, 3000
-# An unknown is worth having if the stars' precision on it is this fraction of its prior's.
+# An unknown is fitted only if its data precision exceeds this fraction of its prior precision.
 _MIN_PRECISION_RATIO = 0.02
-# Newton's method: the most steps, and the longest in a log variance.
+# Maximum number of Newton steps, and maximum change of a log variance in one step.
 _MAX_STEPS, _MAX_STEP_LENGTH = 6, 2.5
-# It ends when a step promises less log evidence than this, plus this for each star's noisy factor.
+# The fit stops when the predicted gain in log posterior is below a constant plus a term per star,
+# which allows for the noise in the per-star factors.
 _TOLERANCE, _TOLERANCE_PER_STAR = 1.0, 0.1
-# Where groups compete for the same power, steps fall short. One that follows the last is stretched.
+# Factor on a step that has the sign of the previous step, since degenerate groups converge slowly.
 _OVER_RELAXATION = 2.0
-# Simulated data sets. Their scatter adds to that of the real set, in inverse proportion.
+# Number n of simulated data sets for the evidence gradient. They raise its variance by 1 / n.
 _N_SIMULATIONS = 16
-# A source is no star if the RMS of its own departure is this many times the median star's.
+# A star is an outlier if the RMS of its per-star deviation exceeds this multiple of the median.
 _OUTLIER_RATIO = 3.0
 
 
@@ -63,7 +64,7 @@ def typical_variances(features: Features) -> Tensor:
 
 
 def _groups(features: Features) -> Tensor:
-    """Return the index (effects, features) of the group of each effect's weight of each feature."""
+    """Return the index of the variance group of each weight, as (effects, features)."""
     bands = torch.bucketize(features.rank, _BAND_STARTS, right=True) - 1
     effects = torch.arange(len(Effect))[:, None]
     return (effects * len(Family) + features.family) * len(_BAND_STARTS) + bands
@@ -84,10 +85,10 @@ def _hyperprior() -> tuple[Tensor, Tensor]:
 
 
 def _choose_layout(precision_ratios: Tensor, n_functions: Tensor, n_stars: int) -> Layout:
-    """Share a budget of unknowns among the effects that vary, best measured first.
+    """Divide a budget of unknowns among the varying effects, taking the best constrained first.
 
-    `precision_ratios` (effects, features) are the stars' precisions over the prior's, and
-    `n_functions` (effects,) is what one more feature costs. Neither has the shared effect.
+    `precision_ratios` (effects, features) is data precision over prior precision. `n_functions`
+    (effects,) is the number of unknowns per feature. Both exclude the shared effect.
     """
     n_features = precision_ratios.shape[1]
     ratios = (precision_ratios / n_functions[:, None]).sort(descending=True).values.flatten()
@@ -100,23 +101,10 @@ def _choose_layout(precision_ratios: Tensor, n_functions: Tensor, n_stars: int) 
 
 
 class Hyperparameters:
-    """The field's unknowns and their prior variances, which start at the hyperprior's mode.
+    """The layout of the field's unknowns, and their prior variances.
 
-    Parameters
-    ----------
-    features : Features
-        Those that the stars' designs are in.
-    basis : dict
-        The field's effects, shared first, with their functions at any one site.
-    stars : list of CompressedStar
-        They decide which unknowns the effects that vary get.
-
-    Attributes
-    ----------
-    log_variances : Tensor
-        (groups,).
-    log_factors : Tensor
-        (stars,), of the variance of each star's own departure.
+    `basis` holds the values of each effect's functions for any one observation, shared effect
+    first. `log_variances` (groups,) and `log_factors` (stars,) start at the hyperprior's mode.
     """
 
     def __init__(
@@ -124,7 +112,7 @@ class Hyperparameters:
     ) -> None:
         self.groups = _groups(features)
         self.log_variances, self.log_factors = _hyperprior()[0], torch.zeros(len(stars)).double()
-        # The stars' precision on each feature's weight, were it the only one.
+        # The data precision on each feature's weight, with all other weights held fixed.
         precisions = (star.design.square().sum(0) for star in stars)
         self.precisions = sum(precisions, torch.zeros(len(features.rank))).double()
         varying = list(basis)[1:]
@@ -137,25 +125,14 @@ class Hyperparameters:
         )
 
     def variances(self, effect: Effect) -> Tensor:
-        """Return the variances (features,) of one effect's weights; for `OWN`, at a factor of 1."""
+        """Return the variances (features,) of one effect's weights, without per-star factors."""
         return self.log_variances[self.groups[effect]].exp().float()
 
     def fit(self, stars: Sequence[CompressedStar]) -> list[int]:
-        """Fit the variances and factors by Newton's method, and find the outliers.
-
-        Parameters
-        ----------
-        stars : list of CompressedStar
-            Those that this was made with.
-
-        Returns
-        -------
-        list of int
-            The indices of at most a third of the stars. Their factors are dropped.
-        """
+        """Fit the variances and per-star factors by Newton's method; return outlier indices."""
         if not stars:
             return []
-        # Every step takes the same numbers, so that the steps settle. Signs scatter least.
+        # Reuse the random numbers so that the steps converge. Signs scatter less than normals.
         sizes = enumerate([self.layout.size, *(len(star.data) for star in stars)])
         signs = [RandomGenerator("scales", i)(size, _N_SIMULATIONS).sign().T for i, size in sizes]
         last_step = torch.zeros(())
@@ -167,6 +144,7 @@ class Hyperparameters:
             self.log_factors = self.log_factors + move[-len(stars) :]
             if gain < _TOLERANCE + _TOLERANCE_PER_STAR * len(stars):
                 break
+        # Reject at most a third of the stars as outliers, and drop their factors.
         rank = self.log_factors.argsort(descending=True).argsort()
         ratios = ((self.log_factors - self.log_factors.median()) / 2).exp()
         outlier = (ratios > _OUTLIER_RATIO) & (rank < len(stars) // 3)
@@ -176,65 +154,58 @@ class Hyperparameters:
     def solve(
         self, stars: Sequence[CompressedStar], features: Tensor | None = None
     ) -> GaussianPosterior:
-        """Find the posterior of the unknowns under the present variances.
+        """Return the posterior of the unknowns under the current variances.
 
-        Parameters
-        ----------
-        stars : list of CompressedStar
-            One for each factor.
-        features : Tensor, optional
-            The indices of the features to use, which begin with all that vary. By default all.
-
-        Returns
-        -------
-        GaussianPosterior
-            Its stars have their own departures marginalised.
+        `stars` must match `log_factors`. `features` holds the indices of the features to use (by
+        default all), and must begin with every feature that a varying effect uses.
         """
         features = torch.arange(len(self.precisions)) if features is None else features
 
         def marginalise(pair: tuple[CompressedStar, Tensor]) -> CompressedStar:
-            star, own = pair
-            return replace(star, design=star.design.index_select(1, features)).marginalise_own(own)
+            star, variances = pair
+            design = star.design.index_select(1, features)
+            return replace(star, design=design).marginalise_per_star(variances)
 
-        stars = list(thread_map(marginalise, zip(stars, self._own(features), strict=True)))
+        stars = list(thread_map(marginalise, zip(stars, self._per_star(features), strict=True)))
         layout = Layout([(1, len(features)), *self.layout.shapes[1:]])
         variances = self.log_variances[self.groups_of_w[self._unknowns(features)]].exp().float()
         return GaussianPosterior(layout, variances, stars)
 
     def draw_factors(self, n: int, rng: np.random.Generator) -> Tensor:
-        """Draw the factors (n,) of new stars, by resampling those of the fitted ones."""
+        """Draw per-star variance factors (n,) for new stars, by resampling the fitted factors."""
         log_factors = rng.choice(self.log_factors.numpy() if len(self.log_factors) else [0.0], n)
         return torch.from_numpy(log_factors).float().exp()
 
-    def _own(self, features: Tensor) -> Tensor:
-        """Return the variances (stars, features) of each star's own departure."""
+    def _per_star(self, features: Tensor) -> Tensor:
+        """Return the prior variances (stars, features) of the per-star deviations."""
         return self.log_factors.exp().float()[:, None] * self.variances(Effect.PER_STAR)[features]
 
     def _unknowns(self, features: Tensor) -> Tensor:
-        """Return the indices in `w` that are left if the shared effect has only these features."""
+        """Return the indices of `w` that remain if the shared effect has only these features."""
         return torch.cat([features, torch.arange(len(self.precisions), self.layout.size)])
 
     def _powers(
         self, stars: Sequence[CompressedStar], signs: list[Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """Sum `GaussianPosterior.powers` in groups, to (2, groups) and (2, stars, groups)."""
-        # The features that no star can measure say nothing of any variance.
+        """Sum `GaussianPosterior.powers` by variance group: (2, groups) and (2, stars, groups)."""
+        # Skip features that the stars do not constrain, since they do not inform any variance.
         variances = self.variances(Effect.SHARED) + self.variances(Effect.PER_STAR)
         measured = self.precisions * variances > _MIN_PRECISION_RATIO
         measured[: max(self.layout.n_varying, 1)] = True
         features = measured.nonzero()[:, 0]
         unknowns, posterior = self._unknowns(features), self.solve(stars, features)
-        of_w, of_own = posterior.powers(self._own(features), signs[0][:, unknowns], signs[1:])
+        per_star = self._per_star(features)
+        of_w, of_stars = posterior.powers(per_star, signs[0][:, unknowns], signs[1:])
         zeros = torch.zeros(2, len(stars), len(self.log_variances)).double()
         return (
             zeros[:, 0].index_add(1, self.groups_of_w[unknowns], of_w.double()),
-            zeros.index_add(2, self.groups[Effect.PER_STAR, features], of_own.double()),
+            zeros.index_add(2, self.groups[Effect.PER_STAR, features], of_stars.double()),
         )
 
-    def _newton_step(self, of_w: Tensor, of_own: Tensor) -> tuple[Tensor, float]:
-        """Return a step (groups + stars,) of the logs, and the log posterior that it promises."""
-        n_stars, n_groups = of_own.shape[1:]
-        (slope, curvature), (slopes, curvatures) = _derivatives(of_w), _derivatives(of_own)
+    def _newton_step(self, of_w: Tensor, of_stars: Tensor) -> tuple[Tensor, float]:
+        """Return a Newton step in the log variances and factors, and its log-posterior gain."""
+        n_stars, n_groups = of_stars.shape[1:]
+        (slope, curvature), (slopes, curvatures) = _derivatives(of_w), _derivatives(of_stars)
         mode, precision = _hyperprior()
         precision = torch.block_diag(precision, torch.eye(n_stars) / _STAR_SIGMA**2)
         hessian = torch.cat([curvature + curvatures.sum(0), curvatures.sum(1)]).diag() + precision
@@ -247,10 +218,10 @@ class Hyperparameters:
 
 
 def _derivatives(powers: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the log evidence's slope and curvature in log variances, from their powers (2, ...).
+    """Return the slope and curvature of the log evidence with respect to the log variances.
 
-    The curvature is half of the powers' logarithmic mean. With it and no hyperprior, one step
-    multiplies a variance by its observed power over its expected one.
+    `powers` (2, ...) holds the observed and expected powers. The curvature is half their
+    logarithmic mean, so without a hyperprior one step multiplies a variance by their ratio.
     """
     observed, expected = powers.clamp(min=1e-9)
     log_ratio = (observed / expected).log()

@@ -1,4 +1,4 @@
-"""The joint field: one exposure's `Field`, from a posterior that it may share with others."""
+"""The `Field` of one exposure, backed by a posterior that other exposures may share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
 from pixelpsf.field.posterior import ExposureStars, FieldPosterior, FieldStar, fit_posterior
-from pixelpsf.field.spatial import Site
+from pixelpsf.field.spatial import Observation
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.inference.samplers import Sampler
@@ -19,7 +19,7 @@ from pixelpsf.psf.layout import Position
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class JointField(Field):
-    """The PSF over the exposure that has the index `exposure` in a joint `posterior`."""
+    """The PSF over one exposure, whose index in the joint `posterior` is `exposure`."""
 
     posterior: FieldPosterior
     exposure: int
@@ -27,31 +27,31 @@ class JointField(Field):
     @property
     def stars(self) -> list[FieldStar]:
         """This exposure's stars, outliers included, in the order of its cutouts."""
-        return [star for star in self.posterior.stars if star.site.exposure == self.exposure]
+        return [star for star in self.posterior.stars if star.observation.exposure == self.exposure]
 
     @property
     def outliers(self) -> list[int]:
-        """Indices of the cutouts that were left out as unlike the others."""
+        """Indices of the cutouts that were rejected from the fit as outliers."""
         return [index for index, star in enumerate(self.stars) if star.data is None]
 
     def on_detector(self, chip: int, x: float, y: float) -> Array:
-        return self._sample(Site(chip, x, y, self.exposure), None)[0]
+        return self._sample(Observation(Position(chip, x, y), self.exposure), None)[0]
 
     def with_modes(self, place: Position, colour: float | None) -> tuple[Array, Array]:
-        return self._sample(Site(*place, self.exposure, colour), np.ones(1))
+        return self._sample(Observation(Position(*place), self.exposure, colour), np.ones(1))
 
     def means(self, places: Sequence[Position]) -> Array:
-        psfs = self.posterior.expected([Site(*place, self.exposure) for place in places])
+        psfs = self.posterior.expected([Observation(Position(*p), self.exposure) for p in places])
         return self.psf_grid.normalise(psfs.clip(min=self.posterior.floor), self.norm_radius)
 
     def without(self, star: int) -> Array:
         left_out = self.stars[star]
-        (psf,) = self.posterior.expected([left_out.site], left_out.source)
+        (psf,) = self.posterior.expected([left_out.observation], left_out.source)
         return self.psf_grid.normalise(psf, self.norm_radius)
 
-    def _sample(self, site: Site, fractions: Array | None) -> tuple[Array, Array]:
-        anchor = self.posterior.key, site.chip, site.x, site.y
-        return next(self.posterior.sample([site], anchor, fractions))
+    def _sample(self, observation: Observation, fractions: Array | None) -> tuple[Array, Array]:
+        anchor = self.posterior.key, *observation.position
+        return next(self.posterior.sample([observation], anchor, fractions))
 
 
 def infer_field(
@@ -67,21 +67,21 @@ def infer_field(
     Parameters
     ----------
     cutouts : list of Cutout
-        The stars, each with its `corner` and `chip`.
+        The stars. The `corner` and `chip` of each cutout locate the star on the frame.
     prior : Prior
-        What PSFs the camera can have.
+        The prior distribution of the camera's PSF.
     shape : tuple, optional
-        The (rows, columns) of a chip's array. Without it, positions are not checked, and the frame
-        is taken to reach as far as its stars.
+        The (rows, columns) of a chip's array. By default, requested positions are not checked,
+        and the frame is assumed to end just beyond the outermost stars.
     n_samples : int
-        How many PSFs to draw.
+        The number of posterior draws.
     seed : int
-        Fixes the draws.
+        The seed of the random draws.
 
     Returns
     -------
     Field
-        The joint posterior, which has no verdict.
+        The posterior of the PSF over the frame. It is not validated, so its `verdict` is None.
 
     Examples
     --------
@@ -112,30 +112,9 @@ def joint_field(
     seed: int = 0,
     sampler: Sampler | None = None,
 ) -> JointField:
-    """Infer the PSF over one frame whose chips are known.
-
-    Parameters
-    ----------
-    cutouts : list of Cutout
-        The stars, all of one exposure.
-    prior : Prior
-        What PSFs the camera can have.
-    chips : dict
-        Each chip's geometry, by its number.
-    n_samples : int
-        How many PSFs to draw.
-    seed : int
-        Fixes the draws.
-    sampler : Sampler, optional
-        With "gaussian", the network is not used.
-
-    Returns
-    -------
-    JointField
-        The posterior over the frame.
-    """
+    """Infer the PSF over one exposure, given the geometry of each chip by chip number."""
     if len({cutout.exposure for cutout in cutouts}) > 1:
-        raise InputError("a field is one exposure's, but these cutouts come from several")
+        raise InputError("the cutouts come from several exposures; infer one field per exposure")
     return joint_fields([ExposureStars(cutouts, chips)], prior, n_samples, seed, sampler)[0]
 
 
@@ -146,26 +125,7 @@ def joint_fields(
     seed: int = 0,
     sampler: Sampler | None = None,
 ) -> list[JointField]:
-    """Infer the PSF over several exposures of one camera and filter, from all of their stars.
-
-    Parameters
-    ----------
-    members : list of ExposureStars
-        The exposures, each with its stars.
-    prior : Prior
-        What PSFs the camera can have.
-    n_samples : int
-        How many PSFs to draw.
-    seed : int
-        Fixes the draws.
-    sampler : Sampler, optional
-        With "gaussian", the network is not used.
-
-    Returns
-    -------
-    list of JointField
-        One for each exposure. They share one posterior.
-    """
+    """Fit one posterior to exposures of one camera and filter, and return a field for each."""
     posterior = fit_posterior(members, prior, n_samples, seed, sampler)
     return [
         JointField(

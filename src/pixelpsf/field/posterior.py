@@ -1,4 +1,4 @@
-"""One posterior for the PSF everywhere, in one exposure or in several of one camera and filter."""
+"""The joint posterior of the PSF over one exposure, or several of one camera and filter."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,158 +8,125 @@ import torch
 from torch import Tensor
 
 from pixelpsf.errors import require_range, warn
-from pixelpsf.field.diffusion import redraw_with_network
-from pixelpsf.field.features import Features, prior_features, with_colour_features
+from pixelpsf.field.features import Family, Features, prior_features, with_colour_features
 from pixelpsf.field.hierarchy import CompressedStar, GaussianPosterior, stack_bases
-from pixelpsf.field.hyperparameters import Hyperparameters
-from pixelpsf.field.spatial import Effect, Site, SpatialBasis, correlated_noise
-from pixelpsf.field.stars import compress_stars
+from pixelpsf.field.hyperparameters import Hyperparameters, typical_variances
+from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, correlated_noise
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry, bounding_geometry
+from pixelpsf.inference.background import with_confusion
+from pixelpsf.inference.likelihood import Likelihood
+from pixelpsf.inference.linear import LinearProblem
+from pixelpsf.inference.linearisation import linearise
+from pixelpsf.inference.moment import GaussianLikelihood, MixtureComponents, sample_moment
 from pixelpsf.inference.options import MAX_DRAWS
 from pixelpsf.inference.samplers import Sampler
 from pixelpsf.numerics.algebra import product
 from pixelpsf.numerics.quantities import plain_colour
-from pixelpsf.numerics.random import BalancedGenerator, balanced
-from pixelpsf.numerics.threads import inference_context
+from pixelpsf.numerics.random import BalancedGenerator, RandomGenerator, balanced
+from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
+from pixelpsf.psf.layout import Position
 from pixelpsf.psf.modes import leading_combinations
 
-# The expected ePSF (128, 128) at a detector (chip, x, y), before any star is seen.
+# Returns the prior mean ePSF (128, 128) at a detector position (chip, x, y).
 MeanField = Callable[[int, float, float], Array]
+# Number of nearest stars whose PSFs are averaged to give the point of linearisation for a star.
+_N_NEIGHBOURS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class ExposureStars:
-    """One exposure's stars, as an input to a joint fit.
-
-    Attributes
-    ----------
-    cutouts, chips : list of Cutout and dict
-        The stars, and each chip's geometry by its number.
-    mean : MeanField or None
-        A library's PSFs, in place of the prior's mean field.
-    sources : list or None
-        For each cutout, a name that it has in every exposure that shows it.
-    bandwidth : float or None
-        The passband's full width over its wavelength.
-    """
+    """The stars of one exposure, as input to a joint fit."""
 
     cutouts: Sequence[Cutout]
-    chips: dict[int, Geometry]
-    mean: MeanField | None = None
-    sources: Sequence[Hashable] | None = None
-    bandwidth: float | None = None
+    chips: dict[int, Geometry]  # The geometry of each chip, by chip number.
+    mean: MeanField | None = None  # PSFs from a library, which replace the prior's mean PSFs.
+    sources: Sequence[Hashable] | None = None  # Each cutout's source ID, common to all exposures.
+    bandwidth: float | None = None  # The passband's full width divided by its wavelength.
 
 
 @dataclass(frozen=True)
 class FieldStar:
-    """A star of a fitted field. Its `data` are None if it was left out as an outlier."""
+    """A star of a fitted field. `data` is None if the star was rejected as an outlier."""
 
-    site: Site
+    observation: Observation
     source: Hashable
     data: CompressedStar | None
 
 
 @dataclass(eq=False)
 class FieldPosterior:
-    """The joint posterior of the PSF at every site. Draw k is one possible field at all of them.
-
-    Attributes
-    ----------
-    means : list of MeanField
-        Each exposure's PSF before any star is seen.
-    gaussian : GaussianPosterior
-        The posterior of the unknowns `w` without the network.
-    draws : Tensor
-        (n, size) of `w`, with the network.
-    own_factors : Tensor
-        (n,), each draw's factor on the variance of a source's own departure.
-    floor : float
-        Samples are clipped at this: zero, or -inf if the draws are exactly Gaussian.
-    key : str
-        Seeds all that is drawn later.
-    """
+    """The joint posterior of the PSF. Draw k is one consistent PSF field over all exposures."""
 
     features: Features
     basis: SpatialBasis
-    means: list[MeanField]
+    means: list[MeanField]  # The prior mean PSF of each exposure.
     stars: list[FieldStar]
     hyperparameters: Hyperparameters
-    gaussian: GaussianPosterior
-    draws: Tensor
-    own_factors: Tensor
-    floor: float
-    key: str
+    gaussian: GaussianPosterior  # The posterior of the unknowns `w` under the Gaussian prior.
+    draws: Tensor  # Posterior draws (n, size) of `w`.
+    uses_network: bool  # Whether `redraw_with_network` was applied to the draws.
+    star_factors: Tensor  # (n,), the factor on the per-star variance in each draw.
+    floor: float  # Lower limit of PSF values: zero, or -inf if the draws are exactly Gaussian.
+    key: str  # The seed of all random numbers that are drawn after the fit.
     _left_out: dict[Hashable, Tensor] = field(default_factory=dict)
 
     @inference_context()
-    def expected(self, sites: Sequence[Site], without: Hashable = None) -> Array:
-        """Find the mean PSF at each of some sites.
+    def expected(self, observations: Sequence[Observation], without: Hashable = None) -> Array:
+        """Return the unnormalised mean PSFs (observations, 128, 128).
 
-        Parameters
-        ----------
-        sites : list of Site
-            Where.
-        without : hashable, optional
-            A `FieldStar.source` to leave out, in every exposure. The mean is then the Gaussian
-            posterior's, and otherwise the draws'.
-
-        Returns
-        -------
-        ndarray
-            (sites, 128, 128), not normalised.
+        The result is the mean of the draws. If `without` names a `FieldStar.source`, the result is
+        the Gaussian posterior mean with that source left out of every exposure.
         """
         w = self.draws.mean(0) if without is None else self._mean_without(without)
-        changes = self.features.combine(torch.stack([self._weights(w, site) for site in sites]))
-        return changes.cpu().numpy() + [self._mean_field(site) for site in sites]
+        weights = torch.stack([self._weights(w, each) for each in observations])
+        changes = self.features.combine(weights)
+        return changes.cpu().numpy() + [self._mean_field(each) for each in observations]
 
     @inference_context()
     def sample(
-        self, sites: Sequence[Site], anchor: tuple[str, int, float, float], fractions: Array | None
+        self,
+        observations: Sequence[Observation],
+        anchor: tuple[str, int, float, float],
+        fractions: Array | None,
     ) -> Iterator[tuple[Array, Array]]:
-        """Draw one source's PSF in each of its exposures.
+        """Yield unnormalised draws (n, 128, 128) and modes (k, 128, 128) of one source's PSF.
 
-        Parameters
-        ----------
-        sites : list of Site
-            The source's, one for each exposure.
-        anchor : tuple
-            A (key, chip, x, y) that fixes the draws of the source's own departure.
-        fractions : ndarray or None
-            (sites,). The modes best describe the PSFs' sum with these weights. None gives no modes.
-
-        Returns
-        -------
-        iterator of tuple
-            Each site's draws (n, 128, 128) and modes (k, 128, 128), not normalised.
+        `observations` has one entry per exposure of the source. `anchor` is the (key, chip, x, y)
+        that seeds the per-star deviation. The modes are optimal for the sum of the PSFs weighted by
+        `fractions` (observations,). If `fractions` is None, no modes are computed.
         """
-        if sites[0].colour is not None and self.basis.colours is None:
-            warn("no star has a colour, so the targets' colours were not used; list some in stars=")
-        n, sigmas = len(self.draws), self._own_variances(sites[0]).sqrt()
-        own = balanced(sigmas * correlated_noise(*anchor, (n, sigmas.shape[1])))
-        weights = [self._weights(self.draws, s) + own + self._unseen_draws(s) for s in sites]
+        if observations[0].colour is not None and self.basis.colours is None:
+            warn("no star has a colour, so target colours are ignored; list star colours in stars=")
+        n, sigmas = len(self.draws), self._per_star_variances(observations[0]).sqrt()
+        per_star = balanced(sigmas * correlated_noise(*anchor, (n, sigmas.shape[1])))
+        weights = [
+            self._weights(self.draws, each) + per_star + self._unfitted_draws(each)
+            for each in observations
+        ]
         if fractions is not None:
-            modes = self._mode_weights(sites, fractions.tolist())
+            modes = self._mode_weights(observations, fractions.tolist())
             weights = [torch.cat(pair) for pair in zip(weights, modes, strict=True)]
         first = self.features.combine(weights[0])
 
-        def render(site: Site, at_site: Tensor) -> tuple[Array, Array]:
-            # Only some leading features have other weights than at the first site.
-            change = at_site - weights[0]
+        def render(observation: Observation, exposure_weights: Tensor) -> tuple[Array, Array]:
+            # Only the first few features differ in weight from the first observation.
+            change = exposure_weights - weights[0]
             n_changed = len(np.trim_zeros(change.any(0).numpy(), "b"))
             images = (first + self.features.combine(change[:, :n_changed])).cpu().numpy()
-            mean = self._mean_field(site).astype(np.float32)
+            mean = self._mean_field(observation).astype(np.float32)
             return (mean + images[:n]).clip(min=self.floor), images[n:]
 
-        return map(render, sites, weights)
+        return map(render, observations, weights)
 
-    def _mean_field(self, site: Site) -> Array:
-        return self.means[0 if isinstance(site.exposure, str) else site.exposure](*site[:3])
+    def _mean_field(self, observation: Observation) -> Array:
+        position, exposure, _ = observation
+        return self.means[0 if isinstance(exposure, str) else exposure](*position)
 
-    def _weights(self, w: Tensor, site: Site) -> Tensor:
-        return self.gaussian.layout.weights(w, self.basis(site))
+    def _weights(self, w: Tensor, observation: Observation) -> Tensor:
+        return self.gaussian.layout.weights(w, self.basis(observation))
 
     def _mean_without(self, source: Hashable) -> Tensor:
         if source not in self._left_out:
@@ -169,44 +136,46 @@ class FieldPosterior:
             )
         return self._left_out[source]
 
-    def _own_variances(self, site: Site) -> Tensor:
-        """Return the variances (n, features) of a source's own departure, in each draw.
-
-        A source of unknown colour may have any of the stars' colours, which adds to them.
-        """
-        variances = self.own_factors[:, None] * self.hyperparameters.variances(Effect.PER_STAR)
-        if site.colour is None and self.basis.colours is not None:
+    def _per_star_variances(self, observation: Observation) -> Tensor:
+        """Return the variances (n, features) of a source's per-star deviation in each draw."""
+        variances = self.star_factors[:, None] * self.hyperparameters.variances(Effect.PER_STAR)
+        # A source of unknown colour also has the variance due to the stars' spread in colour.
+        if observation.colour is None and self.basis.colours is not None:
             trend = self.draws[:, self.gaussian.layout.slices[-1]]
             variances[:, : trend.shape[1]] += trend.square().mean(0)
         return variances
 
-    def _unseen_variances(self) -> Tensor:
-        """Return the variances by which a further exposure departs from the fitted ones' mean."""
+    def _unfitted_variances(self) -> Tensor:
+        """Return the variance of an unfitted exposure's weights about the fitted ones' mean."""
         variances = self.hyperparameters.variances
         return (1 + 1 / len(self.means)) * (variances(Effect.EXPOSURE) + variances(Effect.DRIFT))
 
-    def _unseen_draws(self, site: Site) -> Tensor | float:
-        """Draw the weights (n, features) of that departure; zero if the exposure was fitted."""
-        if not isinstance(site.exposure, str):
+    def _unfitted_draws(self, observation: Observation) -> Tensor | float:
+        """Draw the weight offsets (n, features) of an unfitted exposure; zero for a fitted one."""
+        if not isinstance(observation.exposure, str):
             return 0.0
-        sigmas = self._unseen_variances().sqrt()
-        return sigmas * BalancedGenerator(self.key, site.exposure)(len(self.draws), len(sigmas))
+        sigmas = self._unfitted_variances().sqrt()
+        random = BalancedGenerator(self.key, observation.exposure)
+        return sigmas * random(len(self.draws), len(sigmas))
 
-    def _mode_weights(self, sites: Sequence[Site], fractions: list[float]) -> list[Tensor]:
-        """Return the features' weights (modes, features) in each site's modes.
+    def _mode_weights(
+        self, observations: Sequence[Observation], fractions: list[float]
+    ) -> list[Tensor]:
+        """Return the feature weights (modes, features) of the PSF modes of each observation.
 
-        The modes' amplitudes are the leading combinations of the sites' summed weights. A site's
-        modes are the covariances of its own weights with those amplitudes.
+        The mode amplitudes are the principal components of the observations' summed weights. An
+        observation's modes are the covariances of its weights with these amplitudes.
         """
-        layout, bases = self.gaussian.layout, [self.basis(site) for site in sites]
+        layout, bases = self.gaussian.layout, [self.basis(each) for each in observations]
         summed_basis = [torch.tensor(fractions) @ effect for effect in stack_bases(bases)]
         w_with_sum = self.gaussian.covariance_with_weights(summed_basis)
-        # Each site also covaries with the sum through what is not in w, feature by feature.
-        diagonals = self._own_variances(sites[0]).mean(0).repeat(len(sites), 1) * sum(fractions)
-        for site, diagonal in zip(sites, diagonals, strict=True):
-            if isinstance(site.exposure, str):
-                same_exposure = [other.exposure == site.exposure for other in sites]
-                diagonal += self._unseen_variances() * np.dot(fractions, same_exposure)
+        # The per-star and unfitted-exposure terms are not in `w`, and add a diagonal covariance.
+        per_star = self._per_star_variances(observations[0]).mean(0)
+        diagonals = per_star.repeat(len(observations), 1) * sum(fractions)
+        for observation, diagonal in zip(observations, diagonals, strict=True):
+            if isinstance(observation.exposure, str):
+                same_exposure = [other.exposure == observation.exposure for other in observations]
+                diagonal += self._unfitted_variances() * np.dot(fractions, same_exposure)
         covariance = layout.weights(w_with_sum.T, summed_basis)
         covariance.diagonal().add_(torch.tensor(fractions) @ diagonals)
         combinations = leading_combinations(covariance, self.features.inner_products)
@@ -223,75 +192,139 @@ def fit_posterior(
     seed: int,
     sampler: Sampler | None,
 ) -> FieldPosterior:
-    """Fit one Gaussian process to the PSFs of all stars, and draw from it.
+    """Fit one Gaussian process to the PSFs of all stars, and draw from its posterior.
 
-        PSF(site) = mean(site) + features @ (shared + varying(site) + own)
+        PSF = prior mean + features @ (shared + varying(observation) + per_star)
 
-    Each star's pixels are linearised in the features' weights. The weights' prior variances
-    maximise the evidence (Rasmussen and Williams 2006, chapter 5). The shared ones are then drawn
-    again under the diffusion prior.
-
-    Parameters
-    ----------
-    members : list of ExposureStars
-        The exposures, each with its stars.
-    prior : Prior
-        What PSFs the camera can have.
-    n_samples : int
-        How many PSFs to draw.
-    seed : int
-        Fixes the draws.
-    sampler : Sampler or None
-        With "gaussian", the network is not used.
-
-    Returns
-    -------
-    FieldPosterior
-        It gives the PSF at any site.
+    Each star's pixels are linearised in the weights of the basis images (features). The weights'
+    prior variances maximise the evidence (Rasmussen and Williams 2006, chapter 5). If the prior has
+    a network and the sampler is not "gaussian", the shared weights are then redrawn with it.
     """
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler = sampler or Sampler()
     means = [member.mean or prior.mean_at for member in members]
-    cutouts, sites, sources, mean_psfs = [], [], [], []
+    cutouts, observations, sources, mean_psfs = [], [], [], []
     for exposure, member in enumerate(members):
         for i, cutout in enumerate(member.cutouts):
+            position, colour = cutout.detector_position, plain_colour(cutout.colour)
             cutouts.append(cutout)
-            sites.append(Site(*cutout.detector_position, exposure, plain_colour(cutout.colour)))
+            observations.append(Observation(position, exposure, colour))
             sources.append((exposure, i) if member.sources is None else member.sources[i])
-            mean_psfs.append(means[exposure](*cutout.detector_position))
+            mean_psfs.append(means[exposure](*position))
     if not cutouts:
-        warn("no stars: the PSFs are the prior's, and say nothing of this exposure")
+        warn("no stars: the PSFs are drawn from the prior and are not constrained by this exposure")
 
     chips = bounding_geometry([member.chips for member in members])
-    colours = [site.colour for site in sites if site.colour is not None]
+    colours = [each.colour for each in observations if each.colour is not None]
     features, basis = prior_features(prior), SpatialBasis(prior, chips, len(members), colours)
     if colours:
         features = with_colour_features(features, prior, members[0].bandwidth)
-    compressed = compress_stars(cutouts, sites, mean_psfs, features, basis, prior, sampler)
+    compressed = _compress_stars(cutouts, observations, mean_psfs, features, basis, prior, sampler)
 
-    hyperparameters = Hyperparameters(features, basis.by_effect(Site(min(chips), 0, 0)), compressed)
+    effects = basis.by_effect(Observation(Position(min(chips), 0, 0)))
+    hyperparameters = Hyperparameters(features, effects, compressed)
     outliers = hyperparameters.fit(compressed)
     kept = [i for i in range(len(compressed)) if i not in outliers]
     gaussian = hyperparameters.solve([compressed[i] for i in kept])
-    _ = gaussian.covariance  # Now, on all cores, or each thread that needs it might compute it.
+    _ = gaussian.covariance  # Compute it once on all cores, before worker threads each need it.
     data = dict(zip(kept, gaussian.stars, strict=True))
 
     key = f"{seed}|" + "".join(dict.fromkeys(cutout.exposure for cutout in cutouts))
     random = BalancedGenerator(key, "field")
     draws = gaussian.draw(random(n_samples, gaussian.layout.size))
     stays_gaussian = prior.is_gaussian or prior.denoiser.plain or sampler.name == "gaussian"
-    if not stays_gaussian and prior.denoiser.network is not None:
+    uses_network = not stays_gaussian and prior.denoiser.network is not None
+    if uses_network:
         noise = BalancedGenerator(key, "network", device=prior.device)
         draws = redraw_with_network(draws, gaussian, features, prior, sampler.levels, noise)
     return FieldPosterior(
         features=features,
         basis=basis,
         means=means,
-        stars=[FieldStar(sites[i], sources[i], data.get(i)) for i in range(len(sites))],
+        stars=[FieldStar(each, sources[i], data.get(i)) for i, each in enumerate(observations)],
         hyperparameters=hyperparameters,
         gaussian=gaussian,
         draws=draws,
-        own_factors=hyperparameters.draw_factors(n_samples, random.rng),
+        uses_network=uses_network,
+        star_factors=hyperparameters.draw_factors(n_samples, random.rng),
         floor=-np.inf if stays_gaussian else 0.0,
         key=key,
     )
+
+
+def _compress_stars(
+    cutouts: Sequence[Cutout],
+    observations: Sequence[Observation],
+    mean_psfs: Sequence[Array],
+    features: Features,
+    basis: SpatialBasis,
+    prior: Prior,
+    sampler: Sampler,
+) -> list[CompressedStar]:
+    """Linearise each star's pixels in the feature weights, marginalising nuisance parameters.
+
+    `mean_psfs` holds the prior mean PSF at each star. Flux and position are linearised about the
+    PSF of the nearest other stars. If each star's own PSF were used, the flux could compensate for
+    a field that shrank to zero, and such a field would appear to fit.
+    """
+
+    def fit_alone(cutout: Cutout) -> tuple[Likelihood, Array, Array]:
+        problem = linearise(cutout, prior, sampler)
+        return with_confusion(problem), problem.psf, problem.parameters
+
+    fits = list(thread_map(fit_alone, cutouts))
+    deviations = [psf - mean for (_, psf, _), mean in zip(fits, mean_psfs, strict=True)]
+    coordinates = np.array([(*each.position, each.exposure) for each in observations], float)
+    sigmas = typical_variances(features)[Effect.SHARED].sqrt()
+
+    def compress(star: int) -> CompressedStar:
+        likelihood, _, parameters = fits[star]
+        psf = mean_psfs[star] + np.mean([deviations[i] for i in _neighbours(coordinates, star)], 0)
+        problem = LinearProblem.around(likelihood, prior, psf, parameters)
+        design = problem.observe(features.coefficients, features.profiles).T
+        data = problem.beyond(mean_psfs[star])
+        functions = basis(observations[star])
+        return CompressedStar.from_pixels(design.cpu(), data.cpu(), sigmas, functions)
+
+    return list(thread_map(compress, range(len(cutouts))))
+
+
+def _neighbours(coordinates: Array, star: int) -> Array:
+    """Return the indices of a star's nearest neighbours among rows of (chip, x, y, exposure)."""
+    chip, x, y, exposure = (coordinates - coordinates[star]).T
+    # Prefer the same exposure, and then the same chip. A lone star is its own neighbour.
+    order = np.lexsort([np.hypot(x, y), chip != 0, exposure != 0])
+    return order[order != star][:_N_NEIGHBOURS] if len(order) > 1 else order
+
+
+def redraw_with_network(
+    draws: Tensor,
+    posterior: GaussianPosterior,
+    features: Features,
+    prior: Prior,
+    levels: int,
+    random: RandomGenerator,
+) -> Tensor:
+    """Redraw the shared weights of the prior's eigenmodes under the diffusion prior.
+
+    `draws` (n, size) come from `posterior`. Dividing the Gaussian posterior of these weights by
+    their Gaussian prior gives the likelihood that `sample_moment` needs. The diffusion prior is
+    scaled by the fitted variances unless it is the wide prior, which covers any telescope. The
+    other unknowns follow by Gaussian conditioning on the redrawn part `s`:
+    `w += covariance[:, s] inv(covariance[s, s]) (new - w[s])`.
+    """
+    shared = (features.family == Family.BASE).nonzero()[:, 0]
+    rows, variances = posterior.covariance[shared].double(), posterior.variances[shared].double()
+    precision = torch.linalg.inv(rows[:, shared])
+    from_base = (features.to_base / features.to_base.square().sum(0)).T  # Orthogonal columns.
+    if not prior.is_wide:
+        from_base = from_base * variances.sqrt()
+    information = product(product(from_base, precision - torch.diag(1 / variances)), from_base.T)
+    gradient = from_base @ (precision @ posterior.mean[shared].double())
+    likelihood = GaussianLikelihood(information.to(prior.device), gradient.to(prior.device))
+    if prior.denoiser.sees_images:
+        # A U-Net changes the field so little that half as many noise levels give the same result.
+        levels = (levels + 1) // 2
+    components = MixtureComponents.single(prior, len(draws))
+    new = sample_moment(prior, likelihood, components, levels, random).cpu().double() @ from_base
+    return draws + ((new - draws[:, shared]) @ precision @ rows).float()

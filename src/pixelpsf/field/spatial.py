@@ -1,4 +1,4 @@
-"""The basis functions by which the features' weights vary with position, exposure and colour."""
+"""Basis functions for the dependence of the PSF on position, exposure and source colour."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -13,15 +13,16 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
+from pixelpsf.psf.layout import Position
 
 
 class Effect(IntEnum):
-    """The ways in which a feature's weight varies.
+    """The additive terms (effects) in the weight of a PSF basis image (feature).
 
-    SHARED is constant. PATTERN follows the templates over the detector. LARGE_SCALE is a quadratic
-    over each chip, and MEDIUM_SCALE and SMALL_SCALE are finer cosines. PER_STAR differs from star
-    to star. EXPOSURE differs between exposures, and DRIFT is each exposure's own quadratic. COLOUR
-    is linear in the source's colour.
+    SHARED is constant. PATTERN follows the variation of the template ePSFs over the detector.
+    LARGE_SCALE is a quadratic over each chip, and MEDIUM_SCALE and SMALL_SCALE are cosine series.
+    PER_STAR is independent between stars. EXPOSURE is a constant, and DRIFT a quadratic, for each
+    exposure. COLOUR is linear in the source's colour.
     """
 
     SHARED = 0
@@ -35,105 +36,82 @@ class Effect(IntEnum):
     COLOUR = 8
 
 
-class Site(NamedTuple):
-    """All that the PSF depends on.
+class Observation(NamedTuple):
+    """One source as seen in one exposure. These are all the variables that the PSF depends on."""
 
-    Attributes
-    ----------
-    chip, x, y : int, float and float
-        The CCDCHIP, and the 0-based position in pixels on the whole detector.
-    exposure : int or str
-        Its index among those that are fitted together, or the name of one that was not fitted.
-    colour : float or None
-        The source's, if it is known.
-    """
-
-    chip: int
-    x: float
-    y: float
-    exposure: int | str = 0
+    position: Position  # On the whole detector, not in a subarray.
+    exposure: int | str = 0  # Index of a fitted exposure, or the name of an unfitted exposure.
     colour: float | None = None
 
 
-# The broad effect is a polynomial, as the aberrations of optics are, and so carries on into corners
-# that have no star. Each term counts this much less than those of the degree before.
+# Degree of the large-scale polynomial, and the ratio of the prior amplitudes of successive degrees.
+# Optical aberrations are polynomial, so a polynomial extrapolates into corners without stars.
 _DEGREE, _DEGREE_DECAY = 2, 0.7
-# The other effects are cosines, with this range of half-waves across their box.
+# Range of spatial frequencies of each cosine effect, in half-waves across the cosines' domain.
 _HALF_WAVES = {Effect.MEDIUM_SCALE: (1.5, 3.2), Effect.SMALL_SCALE: (3.2, 6.4)}
-# That box's width over the chip's. It is wider, so that a PSF may still be changing at the edge.
+# Width of the cosines' domain in chip widths. Above 1, the PSF can have a gradient at a chip edge.
 _BOX_WIDTH = 1.24
-# The orders along one axis, from the constant to the finest cosine.
+# Number of cosine orders along one axis, including the constant.
 _N_ORDERS = 1 + int(_HALF_WAVES[Effect.SMALL_SCALE][1])
-# More patterns would follow the templates more closely, but each adds weights to be fitted.
+# Number of principal components of the templates' spatial variation. Each adds weights to the fit.
 _N_PATTERNS = 10
-# In pixels. Close sources have like departures of their own; two cells apart, they are independent.
+# Cell size in pixels of the per-star random field. Sources two cells apart are independent.
 _NOISE_CELL = 128.0
-# In magnitudes, if colours are: a floor on the stars' spread of colour, by which it is scaled.
+# Lower limit, usually in magnitudes, on the standard deviation that normalises the stars' colours.
 _MIN_COLOUR_SPREAD = 0.3
 
 
 def _template_patterns(prior: Prior) -> Array | None:
-    """Find the principal components (nodes, k) of the templates' change over their grid, if any."""
+    """Return the principal components (nodes, k) of the templates' spatial variation, or None."""
     grid = prior.field_coefficients
     if grid is None or len(grid) <= 2 * _N_PATTERNS or (grid == grid[0]).all():
         return None
     changes = (grid - grid.mean(0)).double().numpy()
     variances, vectors = np.linalg.eigh(changes @ changes.T)
-    # Flatter than the grid's own spectrum, as its minor patterns may grow in another exposure.
+    # The cube root flattens the spectrum, since minor components may be larger in other exposures.
     patterns = (vectors * np.sign(vectors[0]) * np.cbrt(np.abs(variances)))[:, -_N_PATTERNS:]
     return patterns / np.sqrt(np.square(patterns).sum(1).mean())
 
 
 class _ChipBasis:
-    """One chip's Legendre polynomials and cosines. An effect's `orders` are (k, 2), in x and y."""
+    """Legendre polynomials and cosines over one chip. `orders[effect]` lists (x, y) orders."""
 
-    def __init__(self, prior: Prior, geometry: Geometry, alone: bool) -> None:
+    def __init__(self, prior: Prior, geometry: Geometry, only_chip: bool) -> None:
         low = np.array(geometry.origin, float)
         high = low + geometry.shape[::-1]
-        if prior.layout is not None:  # A subarray is a small part of a known detector.
+        if prior.layout is not None:  # Span the whole detector, even if the frame is a subarray.
             nodes = np.array(prior.layout.nodes())[:, 1:]
             low, high = np.minimum(nodes.min(0), low), np.maximum(nodes.max(0), high)
         self.centre = (low + high) / 2
         self.size = np.maximum(high - low, (high - low).max() / _N_ORDERS)
-        # A chip that is alone needs no constant of its own.
-        orders = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(alone) :]
+        # With a single chip, the constant term would duplicate the shared effect, so it is omitted.
+        orders = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(only_chip) :]
         half_waves = np.hypot(*(orders * self.size.max() / self.size).T)
         self.orders = {Effect.LARGE_SCALE: orders[orders.sum(1) <= _DEGREE]}
-        for effect, (least, most) in _HALF_WAVES.items():
-            self.orders[effect] = orders[(half_waves > least) & (half_waves <= most)]
+        for effect, (lowest, highest) in _HALF_WAVES.items():
+            self.orders[effect] = orders[(half_waves > lowest) & (half_waves <= highest)]
 
     def values(self, effect: Effect, x: float, y: float) -> Array:
-        """Evaluate one effect's functions (k,) at a position on the detector."""
-        orders, place = self.orders[effect], (np.array([x, y]) - self.centre) / self.size
-        # Where the frame's size is not known, a position may lie far beyond its stars.
-        place = place.clip(-_BOX_WIDTH / 2, _BOX_WIDTH / 2)
+        """Evaluate the basis functions (k,) of one effect at a position on the detector."""
+        orders, scaled = self.orders[effect], (np.array([x, y]) - self.centre) / self.size
+        # Limit extrapolation: if the frame size is unknown, (x, y) may be far outside the domain.
+        scaled = scaled.clip(-_BOX_WIDTH / 2, _BOX_WIDTH / 2)
         if effect is Effect.LARGE_SCALE:
-            factors = np.sqrt(2 * orders + 1) * eval_legendre(orders, 2 * place)
+            factors = np.sqrt(2 * orders + 1) * eval_legendre(orders, 2 * scaled)
             weights = _DEGREE_DECAY ** orders.sum(1).clip(1)
         else:
-            phases = np.pi * orders * (place / _BOX_WIDTH + 0.5)
+            phases = np.pi * orders * (scaled / _BOX_WIDTH + 0.5)
             factors = np.where(orders, np.sqrt(2) * np.cos(phases), 1)
             weights = 1 / (1 + np.square(orders * self.size.max() / self.size).sum(1))
         return factors.prod(1) * weights / np.linalg.norm(weights)
 
 
 class SpatialBasis:
-    """The functions of every effect. At any site, each effect's have a sum of squares of about 1.
+    """The basis functions of all effects, scaled so that each effect's sum of squares is near 1.
 
-    Each chip has functions of its own, so nothing is interpolated across a gap. The templates'
-    patterns follow the chips' thickness and the optics, which are the same at every focus.
-
-    Parameters
-    ----------
-    prior : Prior
-        Gives the templates' grid, if it has one.
-    chips : dict
-        Each chip's geometry, by its number.
-    n_exposures : int
-        How many are fitted together. With one, there is no EXPOSURE or DRIFT.
-    colours : list of float
-        Those of the stars that have one. With none, there is no COLOUR; otherwise the attribute
-        `colours` holds their mean and spread.
+    Each chip has separate functions, so nothing is interpolated across a gap. The PATTERN functions
+    follow the chip thickness and the optics, which do not depend on focus. EXPOSURE and DRIFT need
+    several exposures, and COLOUR needs `colours`, the known colours of the stars.
     """
 
     def __init__(
@@ -142,20 +120,17 @@ class SpatialBasis:
         self.colours = None
         if colours:
             self.colours = np.mean(colours), max(np.std(colours), _MIN_COLOUR_SPREAD)
-        self.layout, self.patterns, self.n_exposures = (
-            prior.layout,
-            _template_patterns(prior),
-            n_exposures,
-        )
+        self.layout, self.n_exposures = prior.layout, n_exposures
+        self.patterns = _template_patterns(prior)
         self.chips = {n: _ChipBasis(prior, chip, len(chips) == 1) for n, chip in chips.items()}
 
-    def __call__(self, site: Site) -> list[Tensor]:
-        """Evaluate each effect's functions at a site, in the order of `Effect`."""
-        return list(self.by_effect(site).values())
+    def __call__(self, observation: Observation) -> list[Tensor]:
+        """Evaluate each effect's basis functions for an observation, in the order of `Effect`."""
+        return list(self.by_effect(observation).values())
 
-    def by_effect(self, site: Site) -> dict[Effect, Tensor]:
-        """Evaluate the functions at a site, for each effect that this field has."""
-        chip, x, y, exposure, colour = site
+    def by_effect(self, observation: Observation) -> dict[Effect, Tensor]:
+        """Evaluate the basis functions for an observation, keyed by the effects in use."""
+        (chip, x, y), exposure, colour = observation
         values: dict[Effect, Array] = {Effect.SHARED: np.ones(1)}
         if self.layout is not None and self.patterns is not None:
             values[Effect.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
@@ -164,8 +139,8 @@ class SpatialBasis:
             values[effect] = np.concatenate(parts)
         if self.n_exposures > 1:
             one_hot = np.eye(self.n_exposures)
-            unseen = isinstance(exposure, str)
-            values[Effect.EXPOSURE] = one_hot.mean(0) if unseen else one_hot[int(exposure)]
+            unfitted = isinstance(exposure, str)
+            values[Effect.EXPOSURE] = one_hot.mean(0) if unfitted else one_hot[int(exposure)]
             values[Effect.DRIFT] = np.kron(values[Effect.EXPOSURE], values[Effect.LARGE_SCALE])
         if self.colours is not None:
             mean, spread = self.colours
@@ -174,10 +149,8 @@ class SpatialBasis:
 
 
 def correlated_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int]) -> Tensor:
-    """Draw unit normals that vary continuously with the position (x, y) on a chip.
-
-    They interpolate independent normals at the corners of a cell, which `key` and `chip` fix.
-    """
+    """Draw standard normal values that vary continuously with the position (x, y) on a chip."""
+    # Interpolate independent normals, seeded by `key` and `chip`, at the corners of a grid cell.
     (column, dx), (row, dy) = divmod(x / _NOISE_CELL, 1), divmod(y / _NOISE_CELL, 1)
     weights = np.outer([1 - dy, dy], [1 - dx, dx])
     weights /= np.linalg.norm(weights)

@@ -1,4 +1,4 @@
-"""A PSF's far wings, beyond its 128 samples."""
+"""Extension of a PSF beyond its 128 samples, by a power law or by the optics' halo."""
 
 import numpy as np
 import torch
@@ -7,36 +7,24 @@ from pixelpsf.numerics.algebra import product
 from pixelpsf.prior.templates.halo import Halo
 from pixelpsf.psf.grid import Array, PSFGrid
 
-# The wings take over from the samples between these fractions of the array's half width.
+# Radii of the annulus (seam) in which the samples blend into the wings, in array half widths.
 _SEAM = np.array([0.68, 0.96])
-# With no known optics they fall as a power of the radius. It is measured from this ring to the
-# seam, and kept between an aureole's and a steep Moffat profile's.
+# For unknown optics the wings are a power law, with the index measured between this annulus (in
+# array half widths) and the seam, and bounded by the indices of an aureole and a steep Moffat.
 _INNER_RING, _POWER_BOUNDS = np.array([0.45, 0.68]), (3.0, 6.0)
-# Radii, over the seam's, at which their flux is integrated.
+# Radii at which the wings' flux is integrated, in units of the seam's inner radius.
 _INTEGRATION_RADII = np.geomspace(1, 1e4, 400)
 
 
 class Wings:
-    """The continuation of a PSF to any radius.
+    """The extension of a PSF to any radius.
 
         extended = (1 - blend(r)) * samples + blend(r) * amplitude(r) * shape
 
-    `blend` rises from 0 to 1 over a ring, the seam. There the amplitude makes the wings meet the
-    samples. If the shape is the optics' halo, the amplitude tends to the PSF's total flux far out.
-
-    Parameters
-    ----------
-    mean : ndarray
-        The mean PSF (128, 128), indexed [y, x], in any normalisation.
-    psf_grid : PSFGrid
-        How its samples lie on the pixels.
-    halo : Halo, optional
-        The far light of a unit source. Without it the shape is a power law.
-
-    Attributes
-    ----------
-    total : float
-        The mean PSF's flux out to any radius.
+    `blend` rises from 0 to 1 over an annulus (the seam), where the amplitude matches the wings to
+    the samples. The shape is a power law, or else `halo`, the far wings of a unit source; the
+    amplitude then tends to the total flux at large radii. `mean` is the mean PSF (128, 128),
+    indexed [y, x], in any normalisation. The attribute `total` is its flux out to infinite radius.
     """
 
     def __init__(self, mean: Array, psf_grid: PSFGrid, halo: Halo | None = None) -> None:
@@ -56,29 +44,20 @@ class Wings:
         core = (mean * (1 - self._blend(psf_grid.radii))).sum() / psf_grid.oversampling**2
         radii = self._seam[0] * _INTEGRATION_RADII
         rings = 2 * np.pi * radii * self._blend(radii) * self._profile(radii)
-        near, far = np.trapezoid(rings * [self._nearness(radii), 1 - self._nearness(radii)], radii)
+        share = self._seam_share(radii)
+        near, far = np.trapezoid(rings * [share, 1 - share], radii)
         self.total = float((core + self._amplitude * near) / (1 - far))
 
     def extend(self, draws: Array, modes: Array, x: Array, y: Array) -> tuple[Array, Array]:
-        """Resample draws and modes on a grid of any extent, with their wings.
+        """Resample draws (n, 128, 128) and modes (k, 128, 128) on any grid, adding their wings.
 
-        A draw that is brighter at the seam than the mean is brighter all the way out.
-
-        Parameters
-        ----------
-        draws, modes : ndarray
-            (n, 128, 128) and (k, 128, 128), in the mean's normalisation.
-        x, y : ndarray
-            The grid's rising offsets from the PSF's centre, in pixels.
-
-        Returns
-        -------
-        draws, modes : ndarray
-            (n, len(y), len(x)) and (k, len(y), len(x)), in single precision.
+        `x` and `y` are increasing offsets in pixels from the PSF centre, and the results are
+        float32 (..., len(y), len(x)). The inputs have the normalisation of the mean PSF. A draw
+        that is brighter than the mean at the seam is brighter at all larger radii.
         """
         draws, modes = (images.astype(np.float32, copy=False) for images in (draws, modes))
         radii = np.hypot(x, y[:, None])
-        blend, nearness = self._blend(radii), self._nearness(radii)
+        blend, seam_share = self._blend(radii), self._seam_share(radii)
         shape = self._profile(radii) if self.halo is None else self.halo(*np.meshgrid(x, y))
         shape, core = (blend * shape).astype(np.float32), (1 - blend).astype(np.float32)
         inner_x, inner_y = self._within_seam(x), self._within_seam(y)
@@ -92,25 +71,15 @@ class Wings:
 
         excess = self._amplitude_of(draws) - self._amplitude_of(self.mean)
         extended = with_wings(draws, np.maximum(self._amplitude + excess, 0))
-        extended += ((1 - nearness) * (self.total - self._amplitude) * shape).astype(np.float32)
-        if draws.min() >= 0:  # A spline may dip below samples that do not.
+        extended += ((1 - seam_share) * (self.total - self._amplitude) * shape).astype(np.float32)
+        if draws.min() >= 0:  # Spline interpolation can undershoot non-negative samples.
             extended.clip(min=0, out=extended)
         return extended, with_wings(modes, self._amplitude_of(modes))
 
     def change_by_shift(self, x: Array, y: Array, dx: Array, dy: Array) -> Array:
-        """Find what small shifts add to the mean PSF. The wings are too smooth to change.
+        """Return the change (n, len(y), len(x)) of the mean PSF under n small shifts in pixels.
 
-        Parameters
-        ----------
-        x, y : ndarray
-            A grid's rising offsets from the PSF's centre, in pixels.
-        dx, dy : ndarray
-            (n,), the shifts in pixels.
-
-        Returns
-        -------
-        ndarray
-            (n, len(y), len(x)), the shifted PSF less the unshifted one.
+        `x` and `y` are increasing offsets from the PSF centre. The smooth wings are not shifted.
         """
         inner_x, inner_y = self._within_seam(x), self._within_seam(y)
         columns = self._spline(x[inner_x] - np.append(0, dx)[:, None])
@@ -122,28 +91,28 @@ class Wings:
         return changes
 
     def _within_seam(self, offsets: Array) -> slice:
-        """Return the slice of some rising offsets at which the 128 samples count."""
+        """Return the slice of the increasing `offsets` that lies within the seam's outer radius."""
         return slice(*np.searchsorted(offsets, [-self._seam[1], self._seam[1]]))
 
     def _spline(self, offsets: Array) -> Array:
         return self.psf_grid.cubic_weights(offsets).astype(np.float32)
 
     def _blend(self, radii: Array) -> Array:
-        """Return the wings' weight, which rises from 0 to 1 over the seam."""
+        """Return the weight of the wings, which rises from 0 to 1 across the blending annulus."""
         return np.sin(np.pi / 2 * np.interp(radii, self._seam, (0, 1))) ** 2
 
-    def _nearness(self, radii: Array) -> Array:
-        """Return the weight of the amplitude at the seam, against that of the total flux."""
+    def _seam_share(self, radii: Array) -> Array:
+        """Return the weight of the seam's amplitude; the total flux gets the remaining weight."""
         if self.halo is None:
             return np.ones_like(radii)
         return np.maximum(radii / self._seam.mean(), 1) ** -2
 
     def _profile(self, radii: Array) -> Array:
-        """Return the wings' shape, averaged around each circle."""
+        """Return the azimuthally averaged shape of the wings at the given radii."""
         if self.halo is None:
             return np.maximum(radii / self._seam[0], 1) ** -self._power
         return self.halo.profile(radii)
 
     def _amplitude_of(self, images: Array) -> Array:
-        """Return the images' mean over the seam, divided by that of the wings' shape."""
+        """Return the factor that matches the wing shape to each image in the blending annulus."""
         return np.tensordot(images, self._seam_weights, 2)

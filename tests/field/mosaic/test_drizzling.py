@@ -59,7 +59,7 @@ def field_on(grid, drizzling, scene):
     )
 
 
-def place_on(grid, target):
+def position_on(grid, target):
     return np.ravel(grid.project(target["ra"], target["dec"]))
 
 
@@ -76,7 +76,7 @@ def place_on(grid, target):
 def test_the_psf_is_what_the_mosaic_holds(scene, kernel, pixfrac, scale):
     exposures, *_, target = scene
     grid, drizzling = grid_around(exposures[0], scale), Drizzling(kernel, pixfrac)
-    field, (x, y) = field_on(grid, drizzling, scene), place_on(grid, target)
+    field, (x, y) = field_on(grid, drizzling, scene), position_on(grid, target)
     draws = PSFDraws(field.expected(x, y)[None, 1:, 1:], field.norm_radius, 1, x, y)
     assert misfit(draws, drizzled(exposures, grid, drizzling)["SCI"].data)[0] < 0.002
 
@@ -84,7 +84,7 @@ def test_the_psf_is_what_the_mosaic_holds(scene, kernel, pixfrac, scale):
 def test_a_sample_is_a_pixel_of_a_shifted_mosaic(scene):
     exposures, *_, target = scene
     grid = grid_around(exposures[0], 0.03)
-    x, y = place_on(grid, target)
+    x, y = position_on(grid, target)
     psf = field_on(grid, SQUARE, scene).expected(x, y)
     for dx, dy in ((0, 0), (1, 2), (3, 1)):
         shifted = replace(grid, wcs=grid.wcs.deepcopy())
@@ -99,24 +99,26 @@ def test_a_sample_is_a_pixel_of_a_shifted_mosaic(scene):
 def test_flags_matter_and_the_whole_flux_is_kept(scene):
     exposures, *_, target = scene
     grid = grid_around(exposures[0], 0.03)
-    field, place = field_on(grid, SQUARE, scene), place_on(grid, target)
+    field, position = field_on(grid, SQUARE, scene), position_on(grid, target)
     image = drizzled(exposures, grid, SQUARE)["SCI"].data
-    assert misfit(replace(field, flags={name: {} for name in "012"}).at(*place), image)[0] > 0.015
-    draws, whole = field.at(*place), scene[2][0].at(50, 40, 2).enclosed
+    assert (
+        misfit(replace(field, flags={name: {} for name in "012"}).at(*position), image)[0] > 0.015
+    )
+    draws, whole = field.at(*position), scene[2][0].at(50, 40, 2).enclosed
     assert misfit(draws, image)[1] / draws.enclosed == pytest.approx(1 / whole, rel=0.03)
 
 
 def test_modes_have_the_spread_of_the_draws_and_a_larger_psf_the_same_core(scene):
     exposures, *_, target = scene
     grid = grid_around(exposures[0], 0.04)
-    field, place = field_on(grid, SQUARE, scene), place_on(grid, target)
-    usual, large = field.at(*place), field.at(*place, size=41)
+    field, position = field_on(grid, SQUARE, scene), position_on(grid, target)
+    usual, large = field.at(*position), field.at(*position, size=41)
     assert 0.75 < np.square(usual.modes).sum() / usual.psf.var(0).sum() < 1.2
     assert_within(large.psf[:, 18:-18, 18:-18], usual.psf, 1e-5)
     assert large.outside < usual.outside
 
 
-def test_a_place_that_no_exposure_covers_is_refused_and_a_grid_passes_over_it(scene):
+def test_a_position_that_no_exposure_covers_is_refused_and_a_grid_passes_over_it(scene):
     grid = grid_around(scene[0][1], 0.05)
     field = field_on(grid, SQUARE, scene)
     with pytest.raises(InputError, match="no exposure covers"):

@@ -16,9 +16,9 @@ SEEING, SIDE = galsim.Moffat(3.5, fwhm=2.7), 280
 
 
 def frame(rng, shape=lambda x, y: SEEING, span=220, across=5):
-    places = 30 + span / (across - 1) * np.indices((across, across)).reshape(2, -1).T
-    flux = rng.permutation(np.geomspace(1e4, 3e5, len(places)))
-    return drawn(shape, places + rng.uniform(-4, 4, places.shape), flux, SIDE, rng)
+    positions = 30 + span / (across - 1) * np.indices((across, across)).reshape(2, -1).T
+    flux = rng.permutation(np.geomspace(1e4, 3e5, len(positions)))
+    return drawn(shape, positions + rng.uniform(-4, 4, positions.shape), flux, SIDE, rng)
 
 
 def verdict_on(image):
@@ -79,14 +79,14 @@ def test_a_runs_verdict_is_that_of_its_worst_frame(tmp_path, grades, overall):
 
 
 def test_alike_knots_all_over_a_galaxy_are_not_a_bad_amplifier(rng):
-    places = 20 + 24 * np.indices((11, 11)).reshape(2, -1).T + rng.uniform(-6, 6, (121, 2))
-    is_star = (np.arange(121) % 5 == 0) & (places[:, 0] > 100)
-    stars = set(map(tuple, places[is_star]))
+    positions = 20 + 24 * np.indices((11, 11)).reshape(2, -1).T + rng.uniform(-6, 6, (121, 2))
+    is_star = (np.arange(121) % 5 == 0) & (positions[:, 0] > 100)
+    stars = set(map(tuple, positions[is_star]))
 
     def star_or_knot(x, y):
         knot = galsim.Exponential(half_light_radius=rng.uniform(1.2, 2.6))
         knot = knot.shear(q=rng.uniform(0.5, 1), beta=rng.uniform(0, np.pi) * galsim.radians)
         return SEEING if (x, y) in stars else galsim.Convolve(SEEING, knot)
 
-    verdict = verdict_on(drawn(star_or_knot, places, np.where(is_star, 1e5, 6e3), SIDE, rng))
+    verdict = verdict_on(drawn(star_or_knot, positions, np.where(is_star, 1e5, 6e3), SIDE, rng))
     assert verdict.psf_error < 0.03

@@ -1,9 +1,8 @@
-"""The PSF of a drizzled image, from the PSFs of its input exposures.
+"""The PSF of a drizzled image (mosaic), computed from the PSFs of its input exposures.
 
-`image` opens the mosaic, `header` reads its drizzle parameters and its list of inputs, and `inputs`
-matches that list to the given frames and weights them. `alignment` measures each input's residual
-shift by its stars, and `checks` asks the mosaic's stars and weight map what the header left open.
-The result is a `Mosaic` (`model`). For a source on it, `pixmap` finds the position in each input,
-`drizzler` makes the drizzle there a sparse matrix, and `field` passes the inputs' PSF draws through
-that. The words are those of Fruchter & Hook (2002) and DrizzlePac.
+`image` opens the mosaic, `header` reads its drizzle parameters and input list, and `inputs` matches
+that list to the given frames. `alignment` measures each input's WCS offset, and `checks` infers the
+remaining settings from the mosaic's stars and weight map. The result is a `model.Mosaic`. `pixmap`
+locates a source in each input, `drizzler` expresses the local drizzle as a sparse matrix, and
+`field` applies the matrix to PSF draws. Terms follow Fruchter & Hook (2002) and DrizzlePac.
 """

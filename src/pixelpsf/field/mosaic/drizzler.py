@@ -27,48 +27,34 @@ from pixelpsf.psf.grid import PSF_CENTRE, Array, PSFGrid
 # The inputs' data-quality flags, by frame and chip.
 InputFlags = dict[str, dict[int, RunLengthFlags]]
 
-# These kernels share a drop by the area that a pixel covers. The others are taken at its centre.
+# Kernels that divide a drop by overlap area. The other kernels are evaluated at pixel centres.
 _AREA_KERNELS = ("square", "turbo", "point")
-# A sample with under this fraction of the mean weight is a hole, and takes its neighbour's value.
+# A sample below this fraction of the mean weight is a hole, filled from the nearest valid sample.
 _HOLE_WEIGHT = 1e-3
-_BATCH_SAMPLES = 2**23  # Of output; a bound on memory.
+_BATCH_SAMPLES = 2**23  # Maximum number of output samples per batch, which bounds memory use.
 
 
 @dataclass(frozen=True, eq=False)
 class InputStamp:
-    """The rectangle of one input's pixels whose drops may reach an `OutputGrid`.
-
-    Attributes
-    ----------
-    x, y : ndarray
-        The offsets of its columns and rows from the source, in input pixels.
-    flags : ndarray
-        (rows * columns,), its data-quality bits.
-    """
+    """The rectangle of pixels in one input exposure whose drops may reach an `OutputGrid`."""
 
     pixmap: LocalPixmap
-    x: Array
-    y: Array
-    flags: Array
+    x: Array  # The offsets of the columns from the source, in input pixels.
+    y: Array  # The offsets of the rows from the source, in input pixels.
+    flags: Array  # (rows * columns,), the data-quality bits of the pixels.
 
 
 @dataclass(frozen=True, eq=False)
 class OutputGrid:
-    """A square of samples, each of which is a pixel of the mosaic centred on that point.
+    """A square grid of PSF samples, each the value of a mosaic pixel centred on that sample.
 
-    Drops fall on cells as fine as the samples, and a pixel's light is that of the cells under it.
-
-    Attributes
-    ----------
-    side, oversampling : int
-        The samples along an axis, and in one of the mosaic's pixels.
-    centre : ndarray
-        The (x, y) of the middle sample, in the mosaic's pixels from the source.
+    Drops are accumulated on cells at the sample spacing, and each pixel sums the cells it covers.
     """
 
-    side: int
-    oversampling: int
+    side: int  # The number of samples along each axis.
+    oversampling: int  # The number of samples per mosaic pixel.
     drizzling: Drizzling
+    # The (x, y) offset of the central sample from the source, in mosaic pixels.
     centre: Array = field(default_factory=lambda: np.zeros(2))
 
     @property
@@ -81,8 +67,8 @@ class OutputGrid:
 
     @property
     def _drop_reach(self) -> float:
-        scaled, least = KERNEL_REACH[self.drizzling.kernel or "square"]
-        return max(scaled * (self.drizzling.pixfrac or 0), least)
+        scaled, minimum = KERNEL_REACH[self.drizzling.kernel or "square"]
+        return max(scaled * (self.drizzling.pixfrac or 0), minimum)
 
     def stamp(self, pixmap: LocalPixmap, flags: InputFlags) -> InputStamp:
         """Find the pixels of one input whose drops may reach this grid."""
@@ -95,30 +81,28 @@ class OutputGrid:
         return InputStamp(pixmap, columns - pixmap.position[0], rows - pixmap.position[1], values)
 
     def overlaps(self, stamp: InputStamp) -> sparse.csr_array:
-        """Compute the weight (cells, input pixels) that each cell gets from each pixel's drop.
-
-        The library drizzles a few pixels at a time, so far apart that no two drops meet. Each has
-        its own index as its value, so the output image says whose weight a cell holds.
-        """
+        """Return the weight (cells, input pixels) that each cell gets from each pixel's drop."""
         from drizzle.resample import Drizzle
 
         to_cells = self.oversampling * stamp.pixmap.jacobian
-        # The library skips a drop whose centre is off its grid.
+        # Add a margin, since `drizzle` skips any drop whose centre is off the output grid.
         margin = int(self._drop_reach * np.abs(to_cells).sum(1).max()) + 2
         side, inner = self._cells + 2 * margin, (slice(margin, -margin),) * 2
         source = (side - 1) / 2 - self.oversampling * self.centre
         offsets = np.stack(np.meshgrid(stamp.x, stamp.y), -1) + stamp.pixmap.input_shift
         pixmap = offsets @ to_cells.T + source
-        # No cell may touch two drops.
+        # Space the pixels of one pass so that no cell receives weight from two drops.
         cell = np.abs(np.linalg.inv(to_cells)).sum(1).max()
         spacing = int(2 * self._drop_reach + cell) + 1
         indices = np.arange(stamp.flags.size, dtype=np.float32).reshape(offsets.shape[:2])
         ratio, cells, pixels, weights = abs(np.linalg.det(to_cells)) ** -0.5, [], [], []
+        # Each pass drizzles a subset of pixels whose drops do not overlap. A pixel's value is its
+        # index, so the output image identifies the pixel that contributed to each cell.
         for row, column in product(range(spacing), repeat=2):
             chosen = np.zeros_like(indices)
             chosen[row::spacing, column::spacing] = 1
             output = Drizzle(self.drizzling.kernel, out_shape=(side, side), disable_ctx=True)
-            with warnings.catch_warnings(action="ignore"):  # That some kernels conserve no flux.
+            with warnings.catch_warnings(action="ignore"):  # Some kernels warn of flux errors.
                 output.add_image(
                     indices,
                     exptime=1.0,
@@ -142,7 +126,7 @@ class OutputGrid:
 
 
 class _WeightedMean:
-    """The drizzle of some stamps onto one grid, for fixed `weights` (input pixels,)."""
+    """The drizzle of several input stamps onto one grid, with fixed per-pixel `weights`."""
 
     def __init__(self, grid: OutputGrid, stamps: Sequence[InputStamp], weights: Array) -> None:
         self.grid = grid
@@ -150,11 +134,11 @@ class _WeightedMean:
         (weight_map,) = grid.sum_cells(self.overlaps @ weights)
         self.holes = weight_map <= _HOLE_WEIGHT * np.abs(weight_map).mean()
         if self.holes.all():
-            raise InputError("every exposure's pixels are flagged there")
+            raise InputError("the pixels at this position are flagged in every exposure")
         self.weight_map = np.where(self.holes, 1, weight_map).astype(np.float32)
 
     def __call__(self, weighted: Array) -> Array:
-        """Drizzle the pixels' values times their weights (input pixels, n) to (n, side, side)."""
+        """Drizzle n weighted input images (input pixels, n) to output images (n, side, side)."""
         n, side = weighted.shape[1], self.grid.side
         images, step = np.empty((n, side, side), np.float32), _BATCH_SAMPLES // side**2
         for part in (slice(start, start + step) for start in range(0, n, step)):
@@ -166,25 +150,12 @@ class _WeightedMean:
 
 
 class Drizzler:
-    """Turns a source's images in the inputs into its oversampled PSF in the mosaic.
+    """The linear map from a source's images in the inputs to its oversampled PSF in the mosaic.
 
-    Drops have sharp edges, which a spline through the samples misses by up to 1% of the peak. So
-    the samples are moved by the least that makes the spline exact at the mosaic's own pixels.
-
-    Parameters
-    ----------
-    mosaic : Mosaic
-        For its drizzle parameters and good bits.
-    flags : dict
-        The inputs' data-quality flags, by frame and chip.
-    pixmaps : list of LocalPixmap
-        The source in each input. The attribute `stamps` has the same order.
-    place : ndarray
-        The source's (x, y), in the mosaic's 0-based pixels.
-    psf_grid : PSFGrid
-        The sampling of the PSF.
-    reach : int
-        Its samples to each side of the centre.
+    Drops have sharp edges, so a spline through the samples errs by up to 1% of the peak. The
+    samples therefore get the minimum-norm correction that makes the spline exact at the mosaic's
+    pixels. `source` is the 0-based mosaic (x, y), `reach` is the number of samples on each side of
+    the centre, and the attribute `stamps` follows the order of `pixmaps`.
     """
 
     def __init__(
@@ -192,26 +163,25 @@ class Drizzler:
         mosaic: Mosaic,
         flags: InputFlags,
         pixmaps: Sequence[LocalPixmap],
-        place: Array,
+        source: Array,
         psf_grid: PSFGrid,
         reach: int,
     ) -> None:
         fine = OutputGrid(2 * reach + 1, psf_grid.oversampling, mosaic.drizzling)
         half = psf_grid.cutout_centre // 2
-        pixels = OutputGrid(2 * half + 1, 1, mosaic.drizzling, place.round() - place)
+        pixels = OutputGrid(2 * half + 1, 1, mosaic.drizzling, source.round() - source)
         self.stamps = [fine.stamp(pixmap, flags) for pixmap in pixmaps]
         bad_bits = ~np.uint32(mosaic.kept_flags)
         weights = [s.pixmap.exposure.weight * (s.flags & bad_bits == 0) for s in self.stamps]
         self._fine = _WeightedMean(fine, self.stamps, np.concatenate(weights))
         self._pixels = _WeightedMean(pixels, self.stamps, np.concatenate(weights))
-        # The exposures hold surface brightness, which a larger pixel has less of for the same flux.
+        # Divide by the pixel area, since drizzle conserves surface brightness rather than flux.
         self._factors = [
             (w / each.area).astype(np.float32) for w, each in zip(weights, pixmaps, strict=True)
         ]
         self._core = slice(reach - PSF_CENTRE + 1, reach + PSF_CENTRE)
-        splines = psf_grid.cubic_weights(np.arange(-half, half + 1) + pixels.centre[:, None])[
-            ..., 1:
-        ]
+        offsets = np.arange(-half, half + 1) + pixels.centre[:, None]
+        splines = psf_grid.cubic_weights(offsets)[..., 1:]
         self._splines = splines.astype(np.float32)
         self._inverses = np.linalg.pinv(splines).astype(np.float32)
 
@@ -224,7 +194,7 @@ class Drizzler:
         ]
         weighted = np.concatenate(parts)
         psfs = self._fine(weighted)
-        core, (across, up) = psfs[:, self._core, self._core], self._splines
-        misses = (self._pixels(weighted) - up @ core @ across.T) * ~self._pixels.holes
-        core += self._inverses[1] @ misses @ self._inverses[0].T
+        core, (along_x, along_y) = psfs[:, self._core, self._core], self._splines
+        errors = (self._pixels(weighted) - along_y @ core @ along_x.T) * ~self._pixels.holes
+        core += self._inverses[1] @ errors @ self._inverses[0].T
         return psfs

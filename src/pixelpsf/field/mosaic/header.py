@@ -1,4 +1,4 @@
-"""What the headers of AstroDrizzle, JWST's pipeline and grizli say of how a mosaic was made."""
+"""Reading of drizzle parameters and input lists from AstroDrizzle, JWST and grizli headers."""
 
 import re
 from collections.abc import Iterator
@@ -17,13 +17,13 @@ from pixelpsf.images.geometry import read_wcs
 from pixelpsf.images.header import Cards
 from pixelpsf.io.files import fits_stem
 
-# An exposure's identity in the names of JWST's and HST's files, whatever the product. The last
-# letter of HST's says only how the data came down. JWST's second field ends in base 36.
+# Matches the exposure ID in a JWST or HST file name, for any product. The last letter of an HST ID
+# only records the downlink route and is excluded. The second field of a JWST ID ends in base 36.
 _ROOT = re.compile(
     r"(jw\d{11}_[a-z\d]{5}_\d{5}(?:-seg\d{3})?_[a-z]+\d*[a-z]*)"
     r"|(?<![a-z\d])([ijnou][a-z\d]{7})[a-z]?(?:_[a-z\d]+)?$"
 )
-# What pipelines add to any other name. JWST's puts its association, such as o001, before "crf".
+# Product suffixes that pipelines append. JWST puts an association, such as o001, before "crf".
 _PRODUCT = re.compile(
     r"(_(fl[ct]|cr[cj]|([oca]\d{3,4}_)?crf|c0[mf]|cal|rate|sci|tweakreg(step)?|jhat))+$"
 )
@@ -31,7 +31,7 @@ _PRODUCT = re.compile(
 # NO_GAIN_VALUE, NO_SAT_CHECK, UNRELIABLE_BIAS, UNRELIABLE_SLOPE and OTHER_BAD_PIXEL.
 _GRIZLI_BAD_BITS = sum(2**bit for bit in (0, 10, 11, 12, 13, 14, 19, 21, 22, 24, 30))
 _ALL_BITS = 2**32 - 1
-# Two WCSs that differ by more shear than this have other distortions.
+# Maximum shear between two WCSs that are assumed to share the same distortion model.
 _MAX_SHEAR = 5e-4
 _WCS_COLUMNS = re.compile(r"C(TYPE|RVAL|RPIX|DELT)[12]|(CD|PC)[12]_[12]|[AB]_(ORDER|\d_\d)")
 
@@ -47,27 +47,19 @@ def exposure_root(name: str) -> str:
 
 @dataclass
 class ListedInput:
-    """An input exposure that a mosaic's header lists.
-
-    Attributes
-    ----------
-    time, weight : float or None
-        Its seconds, and grizli's WHTnnnnn.
-    rows : list of Cards
-        Its rows of HDRTAB, one for each chip.
-    """
+    """An input exposure that a mosaic's header lists."""
 
     name: str
-    time: float | None = None
-    weight: float | None = None
-    rows: list[Cards] = field(default_factory=list)
+    time: float | None = None  # The exposure time in seconds.
+    weight: float | None = None  # The drizzle weight from grizli's WHTnnnnn keyword.
+    rows: list[Cards] = field(default_factory=list)  # The exposure's HDRTAB rows, one per chip.
 
     @property
     def ramp_weight(self) -> float | None:
-        """One over the read variance of its rate, up to a factor; None if HDRTAB cannot tell.
+        """The inverse read-noise variance of the count rate, up to a factor; None if unknown.
 
-        A line through n groups that are t apart has a slope of variance 12 s² / ((n³ - n) t²),
-        where s² is a group's (the appendix to `ramp_fitting`, in the JWST pipeline's manual).
+        The slope fitted to n groups of variance s² at intervals t has variance 12 s² / ((n³ - n)
+        t²) (appendix to `ramp_fitting` in the JWST pipeline manual).
         """
         row = self.rows[0] if self.rows else Cards()
         groups, step = row.positive("NGROUPS") or 0, row.positive("TGROUP") or 0
@@ -76,20 +68,7 @@ class ListedInput:
 
 
 def listed_inputs(cards: Cards, table: Any) -> dict[str, ListedInput]:
-    """List a mosaic's inputs, from AstroDrizzle's DnnnDATA, grizli's FLTnnnnn or HDRTAB.
-
-    Parameters
-    ----------
-    cards : Cards
-        Its header.
-    table : astropy.io.fits.FITS_rec or None
-        Its HDRTAB.
-
-    Returns
-    -------
-    dict[str, ListedInput]
-        By `exposure_root`.
-    """
+    """Read a mosaic's inputs by rootname, from DnnnDATA, FLTnnnnn or the HDRTAB `table`."""
     listed: dict[str, ListedInput] = {}
 
     def entry(name: str) -> ListedInput:
@@ -120,40 +99,26 @@ def _rows(table: Any) -> Iterator[Cards]:
 
 
 def read_drizzling(cards: Cards, given: Drizzling) -> tuple[Drizzling, list[str]]:
-    """Read a mosaic's kernel, pixfrac and type of weight.
-
-    Parameters
-    ----------
-    cards : Cards
-        Its header. What that lacks has the pipelines' defaults.
-    given : Drizzling
-        The user's options, which overrule the header.
-
-    Returns
-    -------
-    drizzling : Drizzling
-        With no field left None.
-    notes : list of str
-        Warnings for the user.
-    """
+    """Read a mosaic's kernel, pixfrac and weight type, and return them with any warnings."""
+    # The user's `given` options override the header. Missing values take the pipelines' defaults.
     kernel = given.kernel or cards.text("D001KERN", "DRIZKERN", "KERNEL").lower() or "square"
     if kernel not in KERNEL_REACH:
         raise InputError(
-            f"its kernel, {kernel!r}, is not one of {', '.join(KERNEL_REACH)}; "
-            "give the nearest as drizzle.kernel="
+            f"the mosaic's kernel, {kernel!r}, is not one of {', '.join(KERNEL_REACH)}; "
+            "set drizzle.kernel= to the most similar kernel"
         )
     pixfrac, notes = given.pixfrac, []
     if pixfrac is None and (pixfrac := cards.number(*PIXFRAC_CARDS)) is None:
         pixfrac = 1.0
         notes.append(
-            "its header has no pixfrac, so 1 was taken; give drizzle.pixfrac= if it differs"
+            "the mosaic's header has no pixfrac, so 1 is assumed; set drizzle.pixfrac= to override"
         )
-    # AstroDrizzle scales only an inverse variance by something other than 1 or the time.
+    # In AstroDrizzle, a weight scale other than 1 or the exposure time implies inverse variance.
     scale = cards.positive("D001WTSC")
     weights = "exptime" if scale in (None, 1, cards.positive("D001DEXP")) else "ivm"
     if stated := cards.text("RESWHT", "WHTTYPE"):
         weights = "exptime" if "TIME" in stated or stated == "EXP" else "ivm"
-    if cards.text("RESWHT") == "IVM":  # JWST's pipeline calls the sky's whole variance "ivm-sky".
+    if cards.text("RESWHT") == "IVM":  # JWST's "ivm" is read noise only, unlike its "ivm-sky".
         weights = "read_noise"
     return Drizzling(kernel if pixfrac else "point", pixfrac, given.weights or weights), notes
 
@@ -165,12 +130,8 @@ def read_good_bits(cards: Cards) -> int | None:
     return _ALL_BITS & (int(bits) | (~_GRIZLI_BAD_BITS if cards.text("TELESCOP") == "JWST" else 0))
 
 
-def drizzled_wcs(row: Cards, own: WCS | None) -> WCS | None:
-    """Read the WCS that a chip was drizzled with from its row of HDRTAB; None if that fails.
-
-    The row lacks lookup tables and the highest terms of the distortion. Those come from the chip's
-    `own` WCS, if that is given.
-    """
+def drizzled_wcs(row: Cards, chip_wcs: WCS | None) -> WCS | None:
+    """Read the WCS that a chip was drizzled with from its HDRTAB row, or return None."""
     cards: dict[str, object] = {}
     for key in filter(_WCS_COLUMNS.fullmatch, row):
         if key.startswith("CTYPE"):
@@ -184,12 +145,13 @@ def drizzled_wcs(row: Cards, own: WCS | None) -> WCS | None:
     if not has_matrix or not {"CRVAL1", "CRPIX1"} <= set(cards):
         return None
     stated = read_wcs(fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"} | cards), None)
-    if stated is None or own is None:
+    if stated is None or chip_wcs is None:
         return stated
-    # Aligning moves, turns and scales. A matrix that differs otherwise goes with other terms.
-    change = stated.pixel_scale_matrix @ np.linalg.inv(own.pixel_scale_matrix)
-    if np.linalg.cond(change) > 1 + _MAX_SHEAR or (stated.wcs.crpix != own.wcs.crpix).any():
+    # Alignment only shifts, rotates and scales, so a shear implies a different distortion model.
+    change = stated.pixel_scale_matrix @ np.linalg.inv(chip_wcs.pixel_scale_matrix)
+    if np.linalg.cond(change) > 1 + _MAX_SHEAR or (stated.wcs.crpix != chip_wcs.wcs.crpix).any():
         return None
-    merged = own.deepcopy()
+    # The row lacks lookup tables and high-order distortion, so keep those of the chip's WCS.
+    merged = chip_wcs.deepcopy()
     merged.wcs = stated.wcs
     return merged

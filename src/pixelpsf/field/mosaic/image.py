@@ -1,4 +1,4 @@
-"""A mosaic's file. Only its headers and small windows of its pixels are ever read."""
+"""Access to a mosaic's FITS file. Only the headers and small windows of pixels are read."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,13 +21,13 @@ from pixelpsf.images.reading import FrameDescription, describe_image
 from pixelpsf.io.files import PathLike, find_sibling
 from pixelpsf.psf.grid import Array
 
-# How grizli and AstroDrizzle end the names of a mosaic and of its weights, when they are two files.
+# File-name suffixes of a mosaic and its separate weight map, as written by grizli and AstroDrizzle.
 _WEIGHT_FILE = ("_sci", "_wht")
 
 
 @dataclass(frozen=True, eq=False)
 class MosaicImage:
-    """An open mosaic, with its `science` plane. Positions are its 0-based pixels."""
+    """An open mosaic file and its `science` plane. Positions are in 0-based mosaic pixels."""
 
     image: ImageFile
     science: Plane
@@ -35,28 +35,28 @@ class MosaicImage:
 
     @property
     def cards(self) -> Cards:
-        """The science plane's header, with the primary one."""
+        """The header of the science plane, merged with the primary header."""
         return self.image.cards(self.science)
 
     @cached_property
     def description(self) -> FrameDescription:
-        """Its filter, unit and output grid, by the headers."""
+        """The mosaic's filter, unit and output grid, read from the headers."""
         return describe_image(replace(self.image, planes=[self.science]), self.options)
 
     def pixels(self, x: int, y: int, reach: int) -> Array:
-        """Read the square of side `2 reach + 1` around a pixel, with NaN where it is empty."""
+        """Read the square of side `2 reach + 1` around a pixel, with NaN for empty pixels."""
         data = _read_square(self.science, x, y, reach)
         return np.where(data == 0, np.nan, data)
 
     def weights(self, x: int, y: int, reach: int) -> Array | None:
-        """Read the same square of the weight map (WHT); None if the mosaic has none."""
+        """Read the weight map (WHT) within `reach` of a pixel; None if there is no weight map."""
         planes = ancillary_planes(self.image, self.science, "weight")
         return _read_square(planes[0], x, y, reach) if planes else None
 
     def around(self, x: float, y: float, reach: int, time: float | None) -> tuple[Frame, Array]:
-        """Read the same square as a frame with its own noise. Also returns its corner's (x, y).
+        """Return the square within `reach` of (x, y) as a `Frame`, and its corner's (x, y).
 
-        `time` is the seconds of the inputs there, which in a wide mosaic is less than the header's.
+        `time` is the local exposure time in seconds, which in a wide mosaic is below EXPTIME.
         """
         window = overlap_slices(self.science.shape, (2 * reach + 1,) * 2, (round(y), round(x)))[0]
         planes = [self.science]
@@ -73,7 +73,7 @@ class MosaicImage:
 
 
 def _read_square(plane: Plane, x: int, y: int, reach: int) -> Array:
-    """Read the pixels within `reach` of (x, y), with NaN where they are not finite or not there."""
+    """Read the pixels within `reach` of (x, y), with NaN for non-finite or off-image pixels."""
     square = np.full((2 * reach + 1,) * 2, np.nan)
     with suppress(NoOverlapError):
         window, inside = overlap_slices(plane.shape, square.shape, (y, x))
@@ -83,20 +83,8 @@ def _read_square(plane: Plane, x: int, y: int, reach: int) -> Array:
 
 @contextmanager
 def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[MosaicImage]:
-    """Open a mosaic, and any weight file beside it, without reading their pixels.
-
-    Parameters
-    ----------
-    path : str or Path
-        Its FITS file.
-    options : Calibration, optional
-        Those of its exposures, of which only `camera` and `filter` apply to the mosaic.
-
-    Yields
-    ------
-    MosaicImage
-        Which can be read until the context ends.
-    """
+    """Open a mosaic and any weight file beside it, without reading their pixels."""
+    # Of the exposures' calibration options, only the camera and filter apply to the mosaic.
     given = options or Calibration()
     options = Calibration(camera=given.camera, filter=given.filter)
     with ExitStack() as files:
@@ -107,10 +95,10 @@ def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[
             raise InputError("the mosaic has no 2-D image")
         assert image.path is not None
         has_noise = any(role(plane) in VARIANCE_EXPONENTS for plane in image.planes)
-        if not has_noise and (beside := find_sibling(image.path, *_WEIGHT_FILE)):
-            others = files.enter_context(open_image(beside, lambda _: None)).planes
+        if not has_noise and (weight_file := find_sibling(image.path, *_WEIGHT_FILE)):
+            others = files.enter_context(open_image(weight_file, lambda _: None)).planes
             weights = [replace(p, name="WHT") for p in others if p.shape == science.shape]
             image = replace(image, planes=[*image.planes, *weights[:1]])
-        # It was resampled, whether or not its header says so.
+        # Mark the mosaic as resampled, even if its header has no NDRIZIM keyword.
         image = replace(image, primary=Cards({"NDRIZIM": 0} | image.primary))
         yield MosaicImage(image, science, options)

@@ -1,7 +1,6 @@
-"""Judge whether a PSF can be trusted: how wrong it is on stars that were left out, and why.
+"""Leave-one-out validation of a PSF field, and diagnosis of the causes of a poor fit.
 
-`verdict` predicts each star of a field from the others. `misfit` measures what each prediction
-leaves beyond the noise, and infers the PSF's typical error. `trends` searches those residuals, and
-the rejected sources, for causes such as non-linear pixels or a bad amplifier. The error and the
-warnings give a frame's `Verdict`, and a `Summary` gathers a run's verdicts into `summary.json`.
+`verdict` predicts each star from the other stars. `misfit` measures the residuals in excess of the
+noise and infers the typical PSF error. `trends` searches the residuals and the rejected sources for
+causes such as non-linearity. `verdict` then grades each frame and writes `summary.json`.
 """
