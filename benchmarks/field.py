@@ -17,7 +17,7 @@ from benchmarks.common import (
 )
 from benchmarks.peers import SETTINGS, best_of
 from pixelpsf import load_prior, sample_posterior
-from pixelpsf.field.interpolation import interpolate
+from pixelpsf.field.interpolation import StarPSF, interpolate
 from pixelpsf.field.joint import joint_field
 from pixelpsf.prior.auto.cache import prior_for
 from pixelpsf.psf.rendering import render
@@ -80,10 +80,11 @@ def mean_of(field):
 def accuracy(prior, grid, libraries, n_stars, peers):
     trial = Trial(grid, n_stars, 0)
     posteriors = [sample_posterior(cutout, prior, sampler="gaussian") for cutout in trial.cutouts]
+    stars = [StarPSF.from_posterior(posterior, 32, 0) for posterior in posteriors]
     row = {
         "joint": trial.error(mean_of(joint_field(trial.cutouts, prior, WFC_CHIPS))),
-        "weighted_mean": trial.error(mean_of(interpolate("weighted_mean", posteriors, prior))),
-        "linear": trial.error(mean_of(interpolate("linear", posteriors, prior))),
+        "weighted_mean": trial.error(mean_of(interpolate("weighted_mean", stars, prior))),
+        "linear": trial.error(mean_of(interpolate("linear", stars, prior))),
         "library": min(trial.error(library(name)) for name in libraries),
     }
     for peer in (name for name in SETTINGS if name in peers):

@@ -15,8 +15,6 @@ from benchmarks.field import case_named, misfit
 from benchmarks.peers import SETTINGS, best_of
 from benchmarks.trials import Unseen
 from pixelpsf import Cutout, fit_image, open_results
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.analysis.stars import find_stars
 from pixelpsf.field.options import Drizzling
 from pixelpsf.images.calibration import read_frame
@@ -26,6 +24,8 @@ from pixelpsf.prior.options import NORM_RADIUS
 from pixelpsf.prior.storage import save_prior
 from pixelpsf.psf.grid import FINE, embed
 from pixelpsf.psf.rendering import render
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 from pixelpsf.scene.options import Selection
 from pixelpsf.training.simulation.frames import add_defocus
 from tests.field.mosaic.drizzled import drizzled, expose, grid_around, pointed
@@ -163,7 +163,15 @@ def real(peers):
         folder.mkdir(parents=True)
         others = [pair for number, pair in enumerate(REAL_STARS.items()) if number != index]
         Table(rows=[pair[0] for pair in others], names=("x", "y")).write(folder / "stars.csv")
-        run(Job(exposure, folder / "out", folder / "stars.csv", mosaic=mosaic, diagnostics=False))
+        run(
+            Job(
+                exposure,
+                folder / "out",
+                stars=folder / "stars.csv",
+                mosaic=mosaic,
+                diagnostics=False,
+            )
+        )
         field = open_results(folder / "out").field()
         draws, row = embed(field.at(x, y).psf), {"star": f"({x:.0f}, {y:.0f})"}
         row |= {

@@ -20,10 +20,10 @@ from scipy.spatial import KDTree
 
 from benchmarks.common import OUTPUT, options, reference, show
 from pixelpsf import open_results
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.photometry.scene_fit import measure_on_scene
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 
 FOLDER = OUTPUT / "series"
 # Each one's gain, saturation level and aperture radii.

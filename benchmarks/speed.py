@@ -3,6 +3,7 @@
 import shutil
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -186,9 +187,32 @@ def growth(_):
         yield row(f"ten times the {name}", seconds, "that", once, peak)
 
 
-TARGETS = {
-    part.__name__: part for part in (field, real_frames, crowds, sources, samplers, slips, growth)
-}
+def imports(_):
+    """Getting `fit_image`, and also loading the analysis as its first call does."""
+    lines = {
+        "`import torch`": "import torch",
+        "`pixelpsf.fit_image`": "import pixelpsf; pixelpsf.fit_image",
+        "that, and the analysis": "import pixelpsf; pixelpsf.fit_image; pixelpsf.Fields",
+    }
+    seconds = in_turns(*(partial(process, sys.executable, "-c", line) for line in lines.values()))
+    for case, ours in list(zip(lines, seconds, strict=True))[1:]:
+        yield row(case, ours, "`import torch`", seconds[0])
+
+
+def series_memory(_):
+    """One target on two real frames of HAT-P-32, and on all 36, by the command and in Python."""
+    files = sorted(reference("013612.fits").parent.glob("*.fits"))
+    (target := FOLDER / "hatp32.csv").write_text("x,y\n422.9,291.4\n")
+    script = "import pixelpsf, sys; pixelpsf.fit_images(sys.argv[2:]).measure(sys.argv[1])"
+    for n in (2, len(files)):
+        seconds, peak = sample(f"hatp32 {n}", *files[:n], f"measure={target}", "experiment=quick")
+        yield row(f"quick: {n} frames of hatp32", seconds, "", "", peak)
+        seconds, peak = process(sys.executable, "-c", script, target, *files[:n])
+        yield row(f"`fit_images`: {n} frames of hatp32", seconds, "", "", peak)
+
+
+PARTS = field, real_frames, crowds, sources, samplers, slips, growth, imports, series_memory
+TARGETS = {part.__name__: part for part in PARTS}
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ from scipy import ndimage, optimize
 
 from benchmarks.common import OUTPUT, options, show
 from pixelpsf import open_results
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 
 SIDE, READ_NOISE = 512, 5.0
 FOLDER = OUTPUT / "verdict"

@@ -1,9 +1,10 @@
-"""Check with numpydoc the public API, and every other function that documents its parameters."""
+"""Check that the public API has full numpydoc, and that internal docstrings have no sections."""
 
-import importlib
+import ast
 import inspect
-import pkgutil
+import re
 import sys
+from pathlib import Path
 
 from numpydoc.validate import validate
 
@@ -14,6 +15,8 @@ import pixelpsf
 IGNORED = {"GL01", "ES01", "SA01", "EX01"}
 # A dataclass describes its fields as attributes, and a property or a class may be a noun phrase.
 IGNORED_BUT_FOR_FUNCTIONS = {"PR01", "RT01", "SS05", "SS02", "GL02"}
+# An internal docstring has a summary, and prose for what the signature does not show.
+SECTION = re.compile(r"^(Parameters|Returns|Yields|Attributes|Raises)\n-+$", re.MULTILINE)
 
 
 def public_names() -> dict[str, bool]:
@@ -30,26 +33,29 @@ def public_names() -> dict[str, bool]:
     return names
 
 
-def documented_functions() -> list[str]:
-    """The modules' own functions that have a Parameters section, which must match them."""
-    names = []
-    for found in pkgutil.walk_packages(pixelpsf.__path__, "pixelpsf."):
-        for name, value in vars(importlib.import_module(found.name)).items():
-            own = inspect.isfunction(value) and value.__module__ == found.name
-            if own and "Parameters\n" in (value.__doc__ or ""):
-                names.append(f"{found.name}.{name}")
-    return names
+def internal_faults(public: set[str]) -> list[str]:
+    """List the modules that have no docstring, and internal docstrings with numpydoc sections."""
+    faults = []
+    for path in sorted(Path(pixelpsf.__file__).parent.rglob("*.py")):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        if not ast.get_docstring(tree):
+            faults.append(f"{path}: the module has no docstring")
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                text = ast.get_docstring(node) or ""
+                if SECTION.search(text) and text not in public:
+                    faults.append(f"{path}:{node.lineno}: an internal docstring has a section")
+    return faults
 
 
 if __name__ == "__main__":
-    names = public_names() | dict.fromkeys(documented_functions(), True)
+    names = public_names()
+    results = {name: validate(name) for name in names}
     faults = [
         f"{name}: {code} {message}"
-        for name, is_function in names.items()
-        for code, message in validate(name)["errors"]
-        if code not in IGNORED and (is_function or code not in IGNORED_BUT_FOR_FUNCTIONS)
+        for name, result in results.items()
+        for code, message in result["errors"]
+        if code not in IGNORED and (names[name] or code not in IGNORED_BUT_FOR_FUNCTIONS)
     ]
-    packages = {found.name for found in pkgutil.iter_modules(pixelpsf.__path__) if found.ispkg}
-    for package in packages - {name.split(".")[1] for name in names}:
-        faults.append(f"pixelpsf.{package}: none of its functions documents its parameters")
+    faults += internal_faults({inspect.cleandoc(each["docstring"]) for each in results.values()})
     sys.exit("\n".join(faults) or None)

@@ -93,7 +93,7 @@ def small_build(tmp_path_factory):
     def build(recipe):
         path = tmp_path_factory.mktemp("built") / "prior.safetensors"
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(recipes, "HIGHEST_RANK", FEW_MODES)
+            patch.setattr(recipes, "MAX_RANK", FEW_MODES)
             patch.setattr(recipes, "N_TEMPLATES", 2 * FEW_MODES)
             save_prior(recipes.build(recipe), path)
         return load_prior(path)
@@ -110,7 +110,7 @@ def small_builds(monkeypatch, small_build):
 @pytest.fixture
 def small_image_priors(monkeypatch):
     """A prior made from an image's own stars has 64 modes."""
-    monkeypatch.setattr(recipes, "HIGHEST_RANK", 192)
+    monkeypatch.setattr(recipes, "MAX_RANK", 192)
     monkeypatch.setattr(recipes, "N_TEMPLATES", 384)
 
 

@@ -61,3 +61,15 @@ def test_the_oldest_demo_pins_all_that_a_user_installs():
 
 def test_every_public_name_exists():
     assert [getattr(pixelpsf, name).__name__ for name in pixelpsf.__all__] == pixelpsf.__all__
+
+
+def test_importing_loads_no_heavy_library_and_idle_threads_do_not_spin():
+    script = (
+        "import os, sys, pixelpsf; pixelpsf.fit_image; "
+        "print(os.environ['OMP_WAIT_POLICY'], *{'torch', 'astropy'} & set(sys.modules)); "
+        "pixelpsf.Fields; print(*{'photutils', 'scipy.stats', 'matplotlib'} & set(sys.modules))"
+    )
+    for given, expected in ({}, "PASSIVE"), ({"OMP_WAIT_POLICY": "ACTIVE"}, "ACTIVE"):
+        others = {name: value for name, value in os.environ.items() if name != "OMP_WAIT_POLICY"}
+        printed = subprocess.check_output([sys.executable, "-c", script], env=others | given)
+        assert printed.decode().split() == [expected]

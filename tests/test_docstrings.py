@@ -7,9 +7,9 @@ import numpy as np
 from astropy.io import fits
 
 import pixelpsf
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.psf.rendering import render
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 
 STARS = [(30.3, 28.6), (95.1, 33.4), (36.8, 92.2), (90.5, 97.9)]
 SKY = 100.0

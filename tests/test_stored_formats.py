@@ -9,10 +9,10 @@ import torch
 from astropy.table import Table
 
 import pixelpsf
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.analysis.stars import reuse_stars
 from pixelpsf.images.dataset import read_dataset
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 from tests.helpers import ok_rows
 
 ROOT = Path(__file__).parents[1]

@@ -66,7 +66,7 @@ def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
-def require_switches(options: Any, prefix: str = "") -> None:
+def require_booleans(options: Any, prefix: str = "") -> None:
     """Raise InputError if a `bool` field of a dataclass holds a string, as "no" would be true."""
     for field in fields(options):
         if field.type is bool and isinstance(value := getattr(options, field.name), str):

@@ -7,13 +7,13 @@ import pytest
 from astropy.table import Table
 
 from pixelpsf import Sampler
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
-from pixelpsf.analysis.sources import group_exposures
+from pixelpsf.analysis.inputs import group_exposures
 from pixelpsf.analysis.stars import find_stars, user_prior
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.reading import FrameDescription
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 from pixelpsf.scene.crossmatch import cross_match
 from pixelpsf.scene.options import Selection
 from tests.field.mosaic.dithers import distorted, dithered, sources

@@ -3,8 +3,10 @@ import subprocess
 import sys
 
 import pytest
+from omegaconf import OmegaConf
 
-from pixelpsf.commands.launch import launch, to_dict
+from pixelpsf import Sampler
+from pixelpsf.commands.launch import build, launch, to_dict
 
 
 @pytest.fixture
@@ -159,3 +161,11 @@ def test_help_and_errors_in_the_options_load_no_heavy_library(tmp_path):
         assert cause in error
     assert done.stdout.endswith("Loaded:\n")
     assert [path.name for path in tmp_path.iterdir()] == ["a.fits"]
+
+
+def test_configs_that_name_the_earlier_paths_of_the_options_still_build():
+    sampler = {"_target_": "pixelpsf.options.sampling.Sampler", "name": "gaussian"}
+    network = {"_target_": "pixelpsf.options.training.Architecture", "width": 8}
+    model = {"_target_": "pixelpsf.options.training.Model", "network": network}
+    assert build(OmegaConf.create(sampler)) == Sampler("gaussian")
+    assert build(OmegaConf.create(model)).network.width == 8

@@ -15,11 +15,12 @@ from astropy.table import Table
 from hydra import compose, initialize_config_dir
 
 from pixelpsf import Sampler
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.commands.launch import build
+from pixelpsf.inference.samplers import as_sampler
 from pixelpsf.io.files import bundled_folder
 from pixelpsf.psf.rendering import render
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 from tests.helpers import nearest, ok_rows, small_frame
 
 SCRIPT = Path(__file__).parents[2] / "sample.py"
@@ -142,7 +143,7 @@ def test_an_export_of_one_place_needs_a_place(command, tmp_path):
 def test_experiment_paper_is_the_paper():
     with initialize_config_dir(str(bundled_folder("conf") / "sample"), version_base="1.3"):
         config = compose("config", ["experiment=paper"])
-        assert build(compose("config").sampler) == Sampler()
+        assert as_sampler(build(compose("config").sampler)) == Sampler()
     expected = Sampler("paper", "bilinear16", 2, False, steps=4096, correctors=2, cycle_steps=2048)
     assert (build(config.sampler), config.n_samples, config.field) == (
         expected,

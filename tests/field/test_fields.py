@@ -7,7 +7,7 @@ from astropy import units
 from scipy import fft
 
 from pixelpsf import InputError, PixelPSFWarning, Sampler, infer_field, sample_posterior
-from pixelpsf.field.interpolation import interpolate, plane_weights, weighted_mean_weights
+from pixelpsf.field.interpolation import StarPSF, interpolate, plane_weights, weighted_mean_weights
 from pixelpsf.field.joint import joint_field, joint_fields
 from pixelpsf.field.posterior import ExposureStars
 from pixelpsf.field.spatial import Effect
@@ -233,14 +233,15 @@ def test_interpolated_fields_use_the_stars_draws(cutouts, small_prior):
     posteriors = [
         sample_posterior(cutout, small_prior, sampler="gaussian") for cutout in cutouts[:2]
     ]
-    alone = interpolate("weighted_mean", posteriors[:1], small_prior).at(5, 5).psf
+    stars = [StarPSF.from_posterior(posterior, 32, 0) for posterior in posteriors]
+    alone = interpolate("weighted_mean", stars[:1], small_prior).at(5, 5).psf
     assert all(
         np.abs(posteriors[0].psf[:, 1:, 1:] - draw).max((1, 2)).min() < 1e-6 for draw in alone
     )
-    both = interpolate("weighted_mean", posteriors, small_prior)
+    both = interpolate("weighted_mean", stars, small_prior)
     assert_within(both.without(0), posteriors[1].psf.mean(0), 1e-6)
     with pytest.raises(InputError, match="too few stars: a plane needs at least 3"):
-        interpolate("linear", posteriors, small_prior)
+        interpolate("linear", stars, small_prior)
 
 
 def test_faint_neighbours_are_not_taken_for_changes_of_the_psf(

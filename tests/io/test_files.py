@@ -1,4 +1,6 @@
 import errno
+import subprocess
+import sys
 
 import pytest
 
@@ -25,3 +27,15 @@ def test_folders_globs_and_lists_give_each_fits_file_once(tmp_path):
     assert [fits_stem(path) for path in found] == ["[c]", "a", "B", "renamed.dat"]
     with pytest.raises(InputError, match="no FITS files"):
         find_files(tmp_path / "z*")
+
+
+def test_a_write_that_fails_names_its_file(tmp_path):
+    script = (
+        "import resource, signal, sys; from pixelpsf.io.files import write_text; "
+        "signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); write_text(sys.argv[1], 'x' * 999)"
+    )
+    line = [sys.executable, "-c", script, tmp_path / "large.txt"]
+    error = subprocess.run(line, capture_output=True, text=True).stderr.splitlines()[-1]
+    assert error.endswith(f"File too large, while writing: '{tmp_path / 'large.txt'}'")
+    assert not list(tmp_path.iterdir())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pixelpsf.numerics.algebra import gram, inverse_from, product
+from pixelpsf.numerics.algebra import gram, inverse_from_cholesky, product
 from pixelpsf.numerics.threads import thread_map
 from tests.helpers import threads
 
@@ -107,6 +107,6 @@ def test_inverse_from(rng, dtype, tolerance):
     matrix = rows @ rows.T
     root = torch.linalg.cholesky(torch.tensor(matrix, dtype=dtype))
     for each in (root, root.contiguous()):
-        assert_close(inverse_from(each), np.linalg.inv(matrix), dtype, tolerance)
+        assert_close(inverse_from_cholesky(each), np.linalg.inv(matrix), dtype, tolerance)
         assert_close(each, np.linalg.cholesky(matrix), dtype, tolerance)
-    assert inverse_from(root[:0, :0]).shape == (0, 0)
+    assert inverse_from_cholesky(root[:0, :0]).shape == (0, 0)

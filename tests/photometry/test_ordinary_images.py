@@ -35,7 +35,7 @@ def measured(command, tmp_path):
         assert status == 0
         table = Table.read(tmp_path / "out/measurements.ecsv")
         summary = json.loads((tmp_path / "out/summary.json").read_text())["frames"]["a"]
-        assert f"{summary['psf_error']:.1%} wrong" in out
+        assert f"Estimated PSF error: {summary['psf_error']:.1%} (leave-one-out" in out
         assert all(warning in out + err for warning in summary["warnings"])
         return table["flux"].value / table["enclosed"].value, table, summary
 

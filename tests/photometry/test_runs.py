@@ -9,10 +9,10 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import PixelPSFWarning, Sampler
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.field.options import Drizzling
 from pixelpsf.prior.storage import save_prior
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 from pixelpsf.training.simulation.frames import EXPOSURE_TIME
 from tests.field.mosaic.dithers import POINTINGS, distorted, dithered, sources
 from tests.field.mosaic.drizzled import drizzled, expose, grid_around
@@ -43,7 +43,9 @@ def job(gaussian_prior, tmp_path_factory):
     sky["dec"][2] += 0.03 / 3600
     sky["ra", "dec"][2:].write(folder / "targets.csv")
     job = Job(
-        *(folder / "*_flt.fits", folder / "out", folder / "stars.csv"),
+        folder / "*_flt.fits",
+        folder / "out",
+        stars=folder / "stars.csv",
         prior=folder / "prior.safetensors",
         sampler=Sampler("gaussian"),
         n_samples=8,

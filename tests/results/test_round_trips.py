@@ -12,7 +12,8 @@ from pixelpsf import Cutout, InputError, Posterior
 from pixelpsf.images.dataset import CutoutDataset, read_dataset, write_dataset
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.results.fits_files import Origin, read_posterior, write_posterior
+from pixelpsf.psf.headers import Origin
+from pixelpsf.results.star_files import read_posterior, write_posterior
 
 seeds, texts = st.integers(0, 2**32), st.text(max_size=90).map(str.strip)
 

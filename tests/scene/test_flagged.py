@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from pixelpsf import InputError
+from pixelpsf import InputError, Sampler
+from pixelpsf.analysis import checks
+from pixelpsf.analysis.checks import frame_notes
 from pixelpsf.analysis.stars import find_stars, user_prior
-from pixelpsf.analysis.verdicts import frame_notes
 from pixelpsf.images.calibration import Calibration, read_frame
 from pixelpsf.images.dataset import PriorUsed, read_dataset, write_dataset
 from pixelpsf.scene.flagged import flagged_cores
@@ -32,7 +33,9 @@ def flagged(scene, cards, flag, n_stars=6, **options):
     return read_frame(hdus, Calibration(**options))
 
 
-def test_flagged_cores_are_named_and_usable_dq_gives_the_clean_result(small_prior, tmp_path):
+def test_flagged_cores_are_named_and_usable_dq_gives_the_clean_result(
+    small_prior, tmp_path, monkeypatch
+):
     hdus, truth = small_frame(small_prior, shape=(150, 150), stars=4)
 
     def found(**options):
@@ -42,15 +45,16 @@ def test_flagged_cores_are_named_and_usable_dq_gives_the_clean_result(small_prio
     hdus["DQ"].data[cores((150, 150), truth)] = 4096
     write_dataset(found(), tmp_path / "cutouts.fits")
     lost = read_dataset(tmp_path / "cutouts.fits")
-    misfit = {"flux": 1, "chi2_central": 900, "n_central": 100, "surprise": 9}
-    for summaries in [], [misfit]:
-        (note,) = frame_notes(lost, small_prior, summaries)
-        assert "4 of the 4 brightest stars are flagged by DQ 4096" in note
-        assert note.endswith("usable_dq=4096") and "prior" not in note
+    (note,) = frame_notes(lost, small_prior, Sampler())
+    assert "4 of the 4 brightest stars are flagged by DQ 4096" in note
+    assert note.endswith("usable_dq=4096") and "prior" not in note
     with pytest.raises(InputError, match="usable_dq=4096"):  # As for an unknown camera.
         replace(lost, prior=PriorUsed("none", "", "")).require_a_psf()
     mended = found(usable_dq=4096)
     assert (len(mended.cutouts), mended.flagged_cores) == (4, "")
+    monkeypatch.setattr(checks, "_MAX_REDUCED_CHI2", 0)  # Now the prior fits no star.
+    assert "does not fit" in frame_notes(mended, small_prior, Sampler())[0]
+    assert frame_notes(replace(mended, flagged_cores=note), small_prior, Sampler()) == [note]
     fluxes = [nearest(mended.candidates, x, y)["flux"] for x, y in truth["x", "y"]]
     assert fluxes == pytest.approx(truth["flux"].value, rel=0.03)
 

@@ -4,7 +4,7 @@ import pytest
 from astropy.table import Table
 
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.scene.candidates import places_of
+from pixelpsf.scene.candidates import coords_of
 from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.options import Selection
 from pixelpsf.scene.seed import default_sharpness_limits, find_seed
@@ -16,7 +16,7 @@ def stellar_fwhm(frame, listed=None):
     """Of the PSF that the scene ends with."""
     if (
         seed := find_seed(
-            frame, default_sharpness_limits(frame), listed and places_of(listed), None
+            frame, default_sharpness_limits(frame), listed and coords_of(listed), None
         )
     ) is None:
         return None

@@ -11,8 +11,6 @@ import torch
 from astropy.io import fits
 
 from pixelpsf import load_prior
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.inference.samplers import Sampler
 from pixelpsf.prior.auto import recipes
 from pixelpsf.prior.base_fit import fit_base
@@ -20,6 +18,8 @@ from pixelpsf.prior.options import Architecture, Model, Target
 from pixelpsf.prior.storage import load_network, save_prior, shipped_network
 from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import render
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 from pixelpsf.training import cameras as training_source
 from pixelpsf.training import stars
 from pixelpsf.training.simulation.stars import SKY, add_noise
@@ -42,7 +42,9 @@ def sample_four_stars(prior, folder):
     save_prior(prior, path := folder / "prior.safetensors")
     quick = {"baselines": (), "leave_one_out": False, "report": False, "n_samples": 2}
     job = Job(
-        *(folder / "night.fits", folder / "results", folder / "stars.csv"),
+        folder / "night.fits",
+        folder / "results",
+        stars=folder / "stars.csv",
         **quick | {"prior": path, "trust_code": True, "sampler": Sampler("gaussian")},
     )
     assert run(job).failures == []

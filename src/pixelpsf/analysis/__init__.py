@@ -1,11 +1,13 @@
-"""The path from an image's pixels to its PSF, and the files that a run keeps on the way.
+"""The analysis of images, in memory. It knows nothing of results folders.
 
-`image.fit_image` is the whole path for one image, in memory: `stars` chooses a prior and cuts out
-the stars, `diagnostics` samples each of them, and the field is fitted to them all and then tested.
+`api.fit_image` and `api.fit_images` are the entry points. They check the `options`, name the
+`inputs`, and make an `analysis.Analysis`, which takes each frame through these steps:
 
-`run.run` takes the same steps for the options in a `job.Job`, and stores the result of each, so
-that a run can be resumed or split into shards. `sources` picks the input files, and `folder` opens
-the results folder. `stored` fits fields to the cutouts in that folder, and `mosaic` drizzles them.
-From a field come the `verdicts` and the `outputs`: PSF files, exports, and the fluxes of
-`measuring`, for which `series` registers the frames. `results` opens a finished folder in Python.
+1. `stars` chooses a prior and cuts out the stars. The `store` keeps them.
+2. `frame` fits the PSF field, together with any exposures of the same camera and filter.
+3. `diagnostics` samples each star separately, and compares other methods.
+4. `checks` collects the warnings that count against the verdict.
+
+`mosaic` drizzles the frames' fields. `requests` draws PSFs at the user's positions, and `measuring`
+measures fluxes there; `series` registers the frames for both. `tables` labels the resulting tables.
 """

@@ -1,144 +1,51 @@
-"""Each star sampled by itself: a frame's catalogue, and the comparison with other methods."""
+"""A frame's catalogue of stars, and the comparison of its fits with those of other methods."""
 
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from contextlib import suppress
 
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.analysis.job import Job, json_hash
-from pixelpsf.analysis.stored import StoredFrame
-from pixelpsf.analysis.verdicts import frame_notes
-from pixelpsf.errors import InputError, Progress, first_line, silent
+from pixelpsf.analysis.frame import FrameAnalysis
+from pixelpsf.errors import InputError
 from pixelpsf.field.interpolation import MIN_PLANE_STARS
 from pixelpsf.field.options import FIELDS
 from pixelpsf.field.posterior import MeanField
-from pixelpsf.images.dataset import CutoutDataset
+from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.inference.baselines import Fit, fit_aperture, fit_fixed_psf, fit_moffat
 from pixelpsf.inference.goodness import goodness
-from pixelpsf.inference.posterior import Posterior, sample_posterior
-from pixelpsf.inference.psfex import programs_are_installed, run_psfex
-from pixelpsf.inference.samplers import as_sampler
-from pixelpsf.io.files import sha256
-from pixelpsf.io.fits import primary_value
+from pixelpsf.inference.psfex import run_psfex
 from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.psf.grid import Array
-from pixelpsf.results.fits_files import read_posterior, write_posterior
-from pixelpsf.results.record import SIMULATED, FrameRecord, write_record
 
 _PARAMETERS = ("x", "y", "flux", "sky")
 _SCORES = ("chi2", "n_pixels", "ks_p", "chi2_central", "n_central", "log_likelihood")
 _FIT_COLUMNS = (*_PARAMETERS, *(f"{name}_err" for name in _PARAMETERS), *_SCORES)
 _MOFFAT_COLUMNS = ("alpha", "beta", "alpha_err", "beta_err")
-# In characters, so that one error message does not widen the whole column.
-_MAX_NOTE_LENGTH = 80
-# The stars whose fits the report shows, evenly spaced in rank from the brightest to the faintest.
+# The report shows the fits of this many stars, evenly spaced in rank from brightest to faintest.
 _GALLERY_STARS = 4
 
-# The numbers of one fit, by column.
+# The results of one fit, by column name.
 Row = dict[str, float]
-# One method's fit of the star in a row of the candidates.
+# A function that fits the star in a given row of the candidates with one method.
 Fitter = Callable[[int], Fit]
-# The rows of a table, by candidate and method.
+# The results of many fits, by the candidate's row and the method's name.
 Scores = dict[tuple[int, str], Row]
 
 
-def diagnose_frame(job: Job, frame: StoredFrame, progress: Progress) -> None:
-    """Sample the stars that have no file yet, compare the methods, and write the frame's record.
+def star_catalog(frame: FrameAnalysis) -> Table:
+    """Tabulate a frame's candidates. Rejected ones keep their detected position, with no flux.
 
-    Parameters
-    ----------
-    job : Job
-        The options. Nothing is done if the folder has all stars, and a record for these options.
-    frame : StoredFrame
-        The frame.
-    progress : callable
-        Is told each stage as it begins.
+    The stars' values come from their own posteriors. Without diagnostics, they come from fits with
+    the joint field's mean PSF, whose errors do not include the uncertainty of the PSF.
     """
-    settings, record_path = frame.results.settings, frame.results.paths(frame.name).record
-    dataset, rows = frame.dataset, list(frame.dataset.cutouts)
-    library = frame.library and frame.library_path and sha256(frame.library_path)
-    others = [name for name in frame.group if name != frame.name]
-    options = [list(job.baselines), library, job.leave_one_out, programs_are_installed()]
-    key = json_hash(options + others)
-    compared = record_path.exists() and primary_value(record_path, "KEY") == key
-    if compared and all(frame.star_path(row).exists() for row in rows):
-        return
-    for row in frame.matches.statuses[frame.name].keys() - rows:  # Other exposures rejected it.
-        frame.star_path(row).unlink(missing_ok=True)
-
-    prior, origin = frame.prior, frame.origin
-    draws = {name: settings[name] for name in ("n_samples", "seed")}
-    # Only the job has the code of someone's own sampler.
-    sampler = (
-        as_sampler(job.sampler) if asdict(job.sampler) == settings["sampler"] else frame.sampler
-    )
-    fits_lock = threading.Lock()  # Reading and writing FITS changes the process's warning filters.
-
-    def posterior_of(row: int) -> Posterior:
-        if frame.star_path(row).exists():
-            with fits_lock:
-                return read_posterior(frame.star_path(row))
-        posterior = sample_posterior(dataset.cutouts[row], prior, sampler=sampler, **draws)
-        with fits_lock:
-            write_posterior(posterior, origin, frame.star_path(row))
-        return posterior
-
-    summaries, failures = summarise_stars(rows, posterior_of, progress)
-    progress("predicting each star from the others, and comparing methods")
-    comparison = _Comparison(frame, summaries)
-    tables = {"catalog": build_catalog(dataset, summaries, failures)}
-    tables |= comparison.tables(job.baselines, job.leave_one_out)
-    notes = [SIMULATED] if dataset.exposure.simulated else []
-    notes += frame_notes(dataset, prior, [summaries[row] for row in comparison.field_rows])
-    record = FrameRecord(key, tables, comparison.gallery, notes + comparison.notes, dataset.facts())
-    write_record(record, origin, record_path)
-
-
-def summarise_stars(
-    rows: Sequence[int], posterior: Callable[[int], Posterior], progress: Progress = silent
-) -> tuple[dict[int, Row], dict[int, str]]:
-    """Sample stars in parallel, and keep only a summary of each posterior.
-
-    Parameters
-    ----------
-    rows : list of int
-        The stars' rows among the candidates.
-    posterior : callable
-        Samples the star in a row.
-    progress : callable
-        Is told each star as it begins.
-
-    Returns
-    -------
-    summaries : dict[int, dict]
-        By row, `Posterior.summary` of each star that could be sampled.
-    failures : dict[int, str]
-        By row, the error of each of the others.
-    """
-
-    def attempt(row: int) -> Row | str:
-        progress(f"sampling star {rows.index(row) + 1} of {len(rows)}")
-        try:
-            return posterior(row).summary()
-        except (ValueError, ArithmeticError, RuntimeError) as error:
-            return first_line(error).encode("ascii", "replace").decode()[:_MAX_NOTE_LENGTH]
-
-    outcomes = dict(zip(rows, thread_map(attempt, rows), strict=True)).items()
-    summaries = {row: outcome for row, outcome in outcomes if isinstance(outcome, dict)}
-    return summaries, {row: outcome for row, outcome in outcomes if isinstance(outcome, str)}
-
-
-def build_catalog(
-    dataset: CutoutDataset, summaries: dict[int, Row], failures: dict[int, str]
-) -> Table:
-    """Tabulate a frame's candidates, with what `summarise_stars` gave for its stars.
-
-    A rejected candidate keeps its rough position, and has no flux.
-    """
+    dataset, failures = frame.dataset, {}
+    if frame.options.diagnostics:
+        summaries, failures = frame.sampled_stars().summaries, frame.sampled_stars().failures
+    else:
+        summaries = _fit_with_field(frame) if dataset.cutouts else {}
     candidates = dataset.candidates
     rows = [summaries.get(row, {}) for row in range(len(candidates))]
     columns = {name: _column(name, rows) for name in (*_FIT_COLUMNS, "surprise")}
@@ -156,41 +63,47 @@ def build_catalog(
     return Table(leading | columns | {"pixel_area": area, "note": np.array(note, str)})
 
 
-class _Comparison:
-    """Fits a frame's stars with each baseline, and with each field's PSF from the other stars.
+@inference_context()
+def _fit_with_field(frame: FrameAnalysis) -> dict[int, Row]:
+    """Fit the position, flux and sky of each star with the joint field's mean PSF."""
+    field, fitted = frame.core_field("joint"), {}
+    for row, cutout in frame.dataset.cutouts.items():
+        with suppress(InputError, np.linalg.LinAlgError):
+            (psf,) = field.means([cutout.detector_position])
+            fitted[row] = _scores(cutout, fit_fixed_psf(frame.sampler.likelihood(cutout), psf))
+    return fitted
 
-    Parameters
-    ----------
-    frame : StoredFrame
-        The frame, whose stars' draws must be stored.
-    summaries : dict[int, dict]
-        `Posterior.summary` of each star, by its row among the candidates.
 
-    Attributes
-    ----------
-    field_rows : list[int]
-        The sampled stars that are in the field.
-    gallery : dict[tuple[str, int], tuple[ndarray, ndarray]]
-        After `tables`, the (model, PSF) by (method, row) of a few stars, for the report.
-    notes : list[str]
-        After `tables`, why any method is missing.
+def _scores(cutout: Cutout, fit: Fit) -> Row:
+    """Collect a fit's values and errors, and its goodness of fit if it has a model image."""
+    row = fit.values | {f"{name}_err": error for name, error in fit.errors.items()}
+    return row if fit.model is None else row | goodness(cutout, fit.model)
+
+
+class Comparison:
+    """The fits of a frame's stars with each baseline, and with each field's leave-one-out PSF.
+
+    `tables` has the tables "comparison" and "leave_one_out". `gallery` has the model image and the
+    PSF of a few stars, by method and row. `notes` say why any method is missing.
     """
 
-    def __init__(self, frame: StoredFrame, summaries: dict[int, Row]) -> None:
-        self.frame, self.summaries, self.cutouts = frame, summaries, frame.dataset.cutouts
-        self.field_rows = [row for row in frame.dataset.field_rows if row in summaries]
-        by_flux = sorted(self.field_rows, key=lambda row: -summaries[row]["flux"])
+    def __init__(self, frame: FrameAnalysis) -> None:
+        self.frame, self.cutouts, stars = frame, frame.dataset.cutouts, frame.sampled_stars()
+        self.summaries = stars.summaries
+        self.field_rows = [row for row in frame.dataset.field_rows if row in self.summaries]
+        by_flux = sorted(self.field_rows, key=lambda row: -self.summaries[row]["flux"])
         ranks = np.linspace(0, len(by_flux) - 1, min(_GALLERY_STARS, len(by_flux))).round()
         self.shown = [by_flux[int(rank)] for rank in ranks]
         self.gallery: dict[tuple[str, int], tuple[Array, Array]] = {}
         self.notes: list[str] = []
+        self.tables = self._fit_all(frame.options.baselines, frame.options.leave_one_out)
+        self.gallery |= {("posterior", row): stars.examples[row] for row in self.shown}
 
     @inference_context()
-    def tables(self, baselines: Sequence[str], leave_one_out: bool) -> dict[str, Table]:
-        """Make the tables "comparison" and "leave_one_out", with a row for each star and method."""
+    def _fit_all(self, baselines: Sequence[str], leave_one_out: bool) -> dict[str, Table]:
         scores = {(row, "posterior"): summary for row, summary in self.summaries.items()}
         left_out: Scores = {}
-        # PSFEx is another process, which works while the stars are left out.
+        # PSFEx runs as a separate process, in parallel with the leave-one-out fits.
         with ThreadPoolExecutor(1) as pool:
             names = dict.fromkeys(baselines if self.summaries else ())
             fitters = {name: pool.submit(self._baseline_fitter, name) for name in names}
@@ -204,17 +117,14 @@ class _Comparison:
                     scores |= self._score(name, fitter.result(), list(self.summaries))
                 except InputError as error:
                     self.notes.append(f"no {name} baseline: {error}")
-        for row in self.shown:
-            posterior = read_posterior(self.frame.star_path(row))
-            self.gallery["posterior", row] = (posterior.model[0], posterior.psf[0])
         return {"comparison": _table(scores, _MOFFAT_COLUMNS), "leave_one_out": _table(left_out)}
 
     def _field_fitter(self, method: str) -> Fitter:
-        """Make the fitter that uses the PSF which a field predicts from the other stars."""
+        """Make a fitter that uses the PSF that a field predicts from the other stars."""
         fewest = 1 + (MIN_PLANE_STARS if method == "linear" else 1)
         if len(self.field_rows) < fewest:
             raise InputError(f"too few stars; it needs {fewest}")
-        field, rows = self.frame.core_field(method, draws=False), self.frame.field_rows(method)
+        field, rows = self.frame.core_field(method), self.frame.field_rows(method)
         return lambda row: self._fit(row, field.without(rows.index(row)))
 
     def _baseline_fitter(self, name: str) -> Fitter:
@@ -239,7 +149,7 @@ class _Comparison:
         return fit_fixed_psf(self.frame.sampler.likelihood(self.cutouts[row]), psf)
 
     def _score(self, method: str, fitter: Fitter, rows: list[int]) -> Scores:
-        """Fit and score some stars in parallel. One that cannot be fitted gets an empty row."""
+        """Fit and score some stars in parallel. A star that cannot be fitted gets an empty row."""
 
         def attempt(row: int) -> Fit:
             try:
@@ -249,16 +159,14 @@ class _Comparison:
 
         scores: Scores = {}
         for row, fit in zip(rows, thread_map(attempt, rows), strict=True):
-            scores[row, method] = fit.values | {f"{k}_err": v for k, v in fit.errors.items()}
-            if fit.model is not None and fit.psf is not None:
-                scores[row, method] |= goodness(self.cutouts[row], fit.model)
-                if row in self.shown:
-                    self.gallery[method, row] = fit.model, fit.psf
+            scores[row, method] = _scores(self.cutouts[row], fit)
+            if row in self.shown and fit.model is not None and fit.psf is not None:
+                self.gallery[method, row] = fit.model, fit.psf
         return scores
 
 
 def _column(name: str, rows: Sequence[Row]) -> Array:
-    """Collect one value of each row: NaN where a row lacks it, or 0 if it is a count."""
+    """Collect one column from the rows. A missing value becomes NaN, or 0 if it is a count."""
     if name.startswith("n_"):
         return np.array([row.get(name, 0) for row in rows], int)
     return np.array([row.get(name, np.nan) for row in rows], float)

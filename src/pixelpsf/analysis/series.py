@@ -1,4 +1,4 @@
-"""A series of frames of one field: where the reference frame's pixels and stars lie on each."""
+"""Registering a series of frames to a reference frame, and locating the targets on each."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,8 +7,9 @@ from itertools import product
 import numpy as np
 from astropy.table import Table, vstack
 
-from pixelpsf.analysis.mosaic import StoredImage
-from pixelpsf.analysis.stored import FrameCache, StoredFrame
+from pixelpsf.analysis.analysis import Analysis
+from pixelpsf.analysis.frame import FrameAnalysis
+from pixelpsf.analysis.mosaic import AnalysedImage
 from pixelpsf.errors import InputError, first_few
 from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.images.status import Status
@@ -17,7 +18,8 @@ from pixelpsf.io.files import fits_stem
 from pixelpsf.photometry.registration import MIN_REGISTRATION_STARS, apply_affine, find_affine
 from pixelpsf.psf.grid import Array
 
-# The reference's brightest stars that are measured on each frame for its transparency. Bounds cost.
+# At most this many of the reference's brightest stars are measured to find each frame's
+# transparency.
 _MAX_COMPARISON_STARS = 100
 # In pixels. A comparison star this near to a target is taken to be that target.
 _MATCH_RADIUS = 3.0
@@ -31,10 +33,14 @@ class RegistrationError(InputError):
         self.status = status
 
 
-def reference_name(reference: str | None, names: list[str]) -> str | None:
-    """Find which of the frames' `names` the option `reference=` means, if it was given."""
-    if reference is None or (name := fits_stem(str(reference))) in names:
-        return reference and name
+def reference_name(reference: object, names: list[str]) -> str | None:
+    """Find the frame that the option `reference` means: by its name, its file or its index."""
+    if reference is None:
+        return None
+    if (name := fits_stem(str(reference))) in names:
+        return name
+    if isinstance(reference, int) and -len(names) <= reference < len(names):
+        return names[reference]
     raise InputError(f"reference={reference} is none of the frames: {first_few(names, 3)}")
 
 
@@ -42,22 +48,13 @@ def reference_name(reference: str | None, names: list[str]) -> str | None:
 class Series:
     """A run's frames, and the reference frame to which they are registered.
 
-    Attributes
-    ----------
-    frames : FrameCache
-        The frames.
-    names : list[str]
-        Their names, in order.
-    chosen : str or None
-        The frame that `reference=` names. Without it, the first that has stars is the reference.
-    default_chip : int or None
-        The CCDCHIP of a table's rows that name none.
+    `chosen` is the frame that `reference=` names. Without it, the reference is the first frame that
+    has stars.
     """
 
-    frames: FrameCache
+    analysis: Analysis
     names: list[str]
     chosen: str | None
-    default_chip: int | None
     _datasets: dict[str, CutoutDataset | None] = field(default_factory=dict)
     _transforms: dict[tuple[str, int], Array | None] = field(default_factory=dict)
 
@@ -68,8 +65,8 @@ class Series:
 
     def dataset_with_stars(self, name: str) -> CutoutDataset | None:
         """Read a frame's dataset, only once. It is None if it is not stored, or has no stars."""
-        if name not in self._datasets and self.frames.results.paths(name).dataset.exists():
-            dataset = self.frames.results.dataset(name)
+        if name not in self._datasets and name in self.analysis.store:
+            dataset = self.analysis.store.dataset(name)
             self._datasets[name] = dataset if dataset.cutouts else None
         return self._datasets.get(name)
 
@@ -87,32 +84,20 @@ class Series:
         return dataset
 
     def locate(
-        self, positions: PositionTable, image: StoredImage, only_if_named: bool, auto_register: bool
+        self,
+        positions: PositionTable,
+        image: AnalysedImage,
+        only_if_named: bool,
+        auto_register: bool,
     ) -> Table:
         """Find the rows of a position table on one image.
 
         Pixel positions that name no frame are the reference's if `reference=` was given.
-
-        Parameters
-        ----------
-        positions : PositionTable
-            The user's table.
-        image : StoredFrame or StoredMosaic
-            The image.
-        only_if_named : bool
-            Whether to leave out the rows that name no frame.
-        auto_register : bool
-            Whether they are also the reference's if it has no WCS, and stars enough to match.
-
-        Returns
-        -------
-        Table
-            With `row`, `chip`, 0-based `x` and `y` on that image, and `colour`.
         """
-        chip = self.default_chip
+        chip = self.analysis.options.chip
         table = positions.on_frame(image.names, image.chips, image.exposure, chip, only_if_named)
         in_pixels = not (positions.on_sky or positions.stacked)
-        if not (in_pixels and len(self.names) > 1 and isinstance(image, StoredFrame)):
+        if not (in_pixels and len(self.names) > 1 and isinstance(image, FrameAnalysis)):
             return table
         if self.chosen or (auto_register and self._has_stars_but_no_wcs()):
             return self._register(table, positions.on_every_frame[table["row"]], image)
@@ -126,7 +111,7 @@ class Series:
             for n in self.reference.geometry
         )
 
-    def _register(self, targets: Table, selected: Array, frame: StoredFrame) -> Table:
+    def _register(self, targets: Table, selected: Array, frame: FrameAnalysis) -> Table:
         """Copy a table, moving its `selected` rows from the reference's pixels to a frame's."""
         targets = targets.copy()
         if frame.name == self.name:
@@ -148,7 +133,7 @@ class Series:
             targets["x"][here], targets["y"][here] = apply_affine(places, matrix).T
         return targets
 
-    def transfer(self, sources: Table, frame: StoredFrame) -> Table:
+    def transfer(self, sources: Table, frame: FrameAnalysis) -> Table:
         """Move the reference's `chip`, `x` and `y` to a frame: by WCS, or else by their stars."""
         chips = self.reference.geometry
         if not all(chip.wcs for chip in [*chips.values(), *frame.chips.values()]):
@@ -161,7 +146,7 @@ class Series:
             parts.append(part[new.contains(part["x"], part["y"])])
         return vstack(parts)
 
-    def comparison_stars(self, targets: Table, frame: StoredFrame) -> Table:
+    def comparison_stars(self, targets: Table, frame: FrameAnalysis) -> Table:
         """Place the reference's brightest stars, less the `targets`, on a frame. Rows are < 0."""
         table = self.reference.candidates
         usable = np.isin(table["status"], (Status.OK, Status.NOT_SELECTED)) & (table["flux"] > 0)

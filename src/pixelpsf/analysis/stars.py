@@ -1,6 +1,8 @@
-"""From an image to its prior and its stars' cutouts. The command and `fit_image` share this."""
+"""Choosing a frame's prior, finding its stars, and cutting them out."""
 
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -13,11 +15,11 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.prior.auto.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
-from pixelpsf.prior.names import DEFAULT_PRIOR
+from pixelpsf.prior.names import AUTOMATIC_PRIORS, DEFAULT_PRIOR
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
 from pixelpsf.psf.grid import FINE, Array
-from pixelpsf.scene.candidates import places_of
+from pixelpsf.scene.candidates import coords_of
 from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.flagged import flagged_cores
 from pixelpsf.scene.noise import MAX_NOISE_STARS, fit_star_noise
@@ -25,18 +27,27 @@ from pixelpsf.scene.options import Selection
 from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import SelectedStars, select_stars
 
-# In pixels. Where nothing tells the PSF, sources are still catalogued, and this width detects them.
+# The FWHM in pixels with which sources are detected if neither stars nor the camera give the PSF.
 _NOMINAL_FWHM = 3.0
-# A bound on cost: the stars whose PSFs an unknown camera's prior is built around.
+# To limit the run time, an unknown camera's prior is built from the PSFs of this many stars.
 _PRIOR_STARS = 12
-# The signal to noise of all stars in quadrature. Below it, the wide family knows more of the PSF's
-# shape than they show.
+# If the stars' signal-to-noise ratios sum in quadrature to less than this, their stacked shape is
+# too noisy to build a prior from, and the pretrained wide prior is used.
 _MIN_SNR_FOR_OWN_SHAPE = 300
 
 
 def user_prior(prior: Prior, name: str) -> Choice:
-    """Wrap a prior that the user named, as the `wanted` of `find_stars`."""
+    """Wrap a prior that the user chose, for the argument `wanted` of `find_stars`."""
     return Choice(prior, name, "It was asked for.")
+
+
+def wanted_prior(option: Any, trust_code: bool) -> Choice | str:
+    """Load the prior that the option `prior` names. "auto" and "generic" are returned unchanged."""
+    if isinstance(option, Prior):
+        return user_prior(option, "given")
+    if isinstance(option, Choice) or option in AUTOMATIC_PRIORS:
+        return option
+    return user_prior(load_prior(option, trust_code=trust_code), Path(option).name)
 
 
 @inference_context()
@@ -50,33 +61,14 @@ def find_stars(
 ) -> tuple[CutoutDataset, Prior]:
     """Choose a frame's prior, find its stars, calibrate its noise on them, and cut them out.
 
-    Parameters
-    ----------
-    frame : Frame
-        As from `read_frame`.
-    wanted : Choice or str
-        The user's own prior, or "auto" or "generic".
-    selection : Selection
-        The options of detection.
-    listed : Table, optional
-        The `chip` and 0-based `x` and `y` of stars, in place of detection.
-    device : str
-        The prior's torch device.
-    progress : callable
-        Is told each stage as it begins.
-
-    Returns
-    -------
-    dataset : CutoutDataset
-        Every candidate, and the stars' pixels.
-    prior : Prior
-        The prior to sample them with.
+    `wanted` is the user's prior, "auto" or "generic". `listed` has the `chip`, `x` and `y` of stars
+    to use in place of detection.
     """
-    places = None if listed is None else places_of(listed)
-    choice, cause, initial, notes = _first_guess(frame, wanted, places, progress)
+    positions = None if listed is None else coords_of(listed)
+    choice, cause, initial, notes = _initial_psf(frame, wanted, positions, progress)
     starless = initial is None and listed is None
     if initial is None:
-        nominal = generic_prior(_NOMINAL_FWHM, FINE, "no star tells its width")
+        nominal = generic_prior(_NOMINAL_FWHM, FINE, "no star was found to measure the FWHM")
         initial = InitialPSF.from_prior(nominal.prior, frame)
         choice = nominal if starless else choice
 
@@ -92,11 +84,11 @@ def find_stars(
     if selected.population is not None and clean:
         psf = selected.population.scene.psf
         psf = psf.denoised() if choice is None else psf
-        star_psfs = psf.at(places_of(selected.candidates[clean[:MAX_NOISE_STARS]]))
+        star_psfs = psf.at(coords_of(selected.candidates[clean[:MAX_NOISE_STARS]]))
 
     prior_psfs = None
     if choice is None:
-        progress("making a prior for its stars")
+        progress("building a prior from the stars")
         prior_psfs = star_psfs[:_PRIOR_STARS].clip(0).astype(np.float32)
         faint = clean and np.linalg.norm(selected.candidates["snr"][clean]) < _MIN_SNR_FOR_OWN_SHAPE
         choice = (wide_prior if faint else image_prior)(prior_psfs, initial.psf.psf_grid, cause)
@@ -115,33 +107,25 @@ def find_stars(
         noise=frame.noise_summary(),
         prior=_prior_record(choice, starless),
         notes=(*frame.notes, *notes),
-        flagged_cores=flagged_cores(frame, places),
+        flagged_cores=flagged_cores(frame, positions),
         flags=frame.flags,
         psfs=prior_psfs,
     )
     return dataset, prior
 
 
-def _first_guess(
+def _initial_psf(
     frame: Frame, wanted: Choice | str, listed: Array | None, progress: Progress
 ) -> tuple[Choice | None, str, InitialPSF | None, list[str]]:
-    """Guess the PSF: the prior's mean if the first stars agree with it, and else their own stack.
+    """Make the initial PSF: the prior's mean if the first stars match it, or else their stack.
 
-    Returns
-    -------
-    choice : Choice or None
-        The prior, or None if it must be built from the stars.
-    cause : str
-        Why it must.
-    initial : InitialPSF or None
-        The first PSF, or None if neither a prior nor a star tells it.
-    notes : list of str
-        Warnings for the user.
+    Returns the prior (None if it must be built from the stars), the reason why it must be, the
+    initial PSF (None if there is neither a prior nor a star), and warnings for the user.
     """
     if not isinstance(wanted, Choice):
-        progress("loading its camera's prior, which is built on first use")
+        progress("loading the camera's prior, which is built on first use")
     choice, cause = _prior_without_stars(wanted, frame.exposure, frame.geometry, guess=False)
-    progress("looking for its first stars")
+    progress("finding the first stars")
     if choice is None:
         if (seed := find_seed(frame, default_sharpness_limits(frame), listed, None)) is not None:
             return None, cause, InitialPSF.from_seed(seed, frame, None), []
@@ -150,28 +134,30 @@ def _first_guess(
         return choice, cause, initial, []
     of_prior = InitialPSF.from_prior(choice.prior, frame)
     seed = find_seed(frame, of_prior.limits, listed, CONFIRMATION_TILES)
-    if seed is None or not seed.overrules(of_prior.psf):
+    if seed is None or not seed.contradicts(of_prior.psf):
         return choice, "", of_prior, []
     cause = f"the stars do not fit {choice.name}"
     if isinstance(wanted, Choice):
         note = f"{cause}; try prior=auto"
         return choice, "", InitialPSF.from_seed(seed, frame, choice.prior), [note]
-    note = f"{cause}, as if trailed, defocused or blurred, so their own shape overrules it"
+    note = (
+        f"{cause}, as if trailed, defocused or blurred, so a prior was built from the stars instead"
+    )
     return None, cause, InitialPSF.from_seed(seed, frame, None), [note]
 
 
 def _prior_without_stars(
     wanted: Choice | str, exposure: Exposure, chips: dict[int, Geometry], guess: bool
 ) -> tuple[Choice | None, str]:
-    """Find a prior that needs no stars: the user's or the camera's. Else give None, and why.
+    """Return the user's or the camera's prior, or else None and the reason why there is none.
 
-    With `guess`, a passband that is not known is taken to be the camera's usual one.
+    With `guess`, an unknown passband is assumed to be the camera's usual one.
     """
     if isinstance(wanted, Choice):
         return wanted, ""
     if wanted == "generic":
         return None, "it was asked for"
-    # A middle chip, since WFPC2's first has other pixels than the rest.
+    # The middle chip is used, since WFPC2's first chip has a different pixel scale.
     found = camera_prior(exposure, chips[sorted(chips)[len(chips) // 2]], guess)
     return (found, "") if isinstance(found, Choice) else (None, found)
 
@@ -179,7 +165,9 @@ def _prior_without_stars(
 def _prior_record(choice: Choice, starless: bool) -> PriorUsed:
     prior = choice.prior
     if starless:
-        reason = "No prior suits it, since the camera is not a known one and no star was found."
+        reason = (
+            "There is no suitable prior, since the camera is not a known one and no star was found."
+        )
         return PriorUsed("none", reason, prior.sha256)
     return PriorUsed(choice.name, choice.reason, prior.sha256, prior.fwhm)
 
@@ -189,26 +177,12 @@ def reuse_stars(
 ) -> tuple[CutoutDataset, Prior]:
     """Take the stars of an earlier run's cutout dataset, and choose a prior for them.
 
-    Parameters
-    ----------
-    dataset : CutoutDataset
-        The stored stars.
-    wanted : Choice or str
-        The user's own prior, or "auto" or "generic".
-    limit : int or None
-        How many of the brightest stars to keep; None for all.
-
-    Returns
-    -------
-    dataset : CutoutDataset
-        With the other stars marked as not selected.
-    prior : Prior
-        The prior to sample them with.
+    All but the brightest `limit` stars are marked as not selected.
     """
     psf_grid = next((cutout.psf_grid for cutout in dataset.cutouts.values()), FINE)
     earlier = dataset.prior
     if wanted == "auto" and earlier and earlier.generic:
-        choice, cause = None, "its stars were chosen with it"
+        choice, cause = None, "the stars were selected with this prior"
     else:
         choice, cause = _prior_without_stars(wanted, dataset.exposure, dataset.geometry, guess=True)
     if choice is None:

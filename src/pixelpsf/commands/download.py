@@ -5,8 +5,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from pixelpsf.analysis.options import as_names
 from pixelpsf.commands import archives
-from pixelpsf.commands.launch import as_list, launch, to_dict
+from pixelpsf.commands.launch import launch, to_dict
 from pixelpsf.commands.terminal import JobFailed, one_line_errors, say
 from pixelpsf.errors import InputError, require_range
 
@@ -19,9 +20,9 @@ def download(config: DictConfig) -> None:
         require_range("timeout", timeout, 0.01, 86_400)
         fetches = [
             partial(archives.fetch_grid, name, output / "templates", config.grid_url, timeout)
-            for name in as_list(options["grids"])
+            for name in as_names(options["grids"])
         ]
-        for name in as_list(options["frames"]):
+        for name in as_names(options["frames"]):
             where = (output / "frames", config.mast_url, timeout)
             fetches.append(partial(archives.fetch_frame, name, config.product, *where))
             if config.epsfs:

@@ -3,11 +3,9 @@
 import atexit
 import functools
 import gc
-import inspect
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import hydra
@@ -16,6 +14,7 @@ from hydra.errors import HydraException, InstantiationException
 from hydra.main import _get_rerun_conf
 from omegaconf import DictConfig, OmegaConf
 
+from pixelpsf.analysis.options import option_group
 from pixelpsf.commands.arguments import FLAGS, argument_parser, repeated_overrides, to_overrides
 from pixelpsf.commands.help import explain_error, help_text, suggest_option, unused_overrides
 from pixelpsf.commands.terminal import JobFailed, say
@@ -24,8 +23,14 @@ from pixelpsf.io.files import bundled_folder
 
 T = TypeVar("T")
 
-# New objects between garbage collections. Python's own threshold makes large imports slow.
+# The number of allocations between garbage collections. Python's default slows large imports.
 _GC_THRESHOLD = 100_000
+# Users' own config files may name the classes of the options by these earlier paths.
+_MOVED_TARGETS = {
+    "pixelpsf.options.sampling.": "pixelpsf.",
+    "pixelpsf.options.sources.": "pixelpsf.prior.templates.options.",
+    "pixelpsf.options.training.": "pixelpsf.prior.options.",
+}
 
 
 def launch(task: Callable[[DictConfig], Any], command: str) -> None:
@@ -35,16 +40,9 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     Python 3.14 on, whose argparse refuses a help text that is not a string. Hydra has no public
     entry point below its parser, so the two that `hydra.main` calls are used, and pyproject.toml
     holds Hydra at 1.3.
-
-    Parameters
-    ----------
-    task : callable
-        Takes the composed config, and raises `JobFailed` after it has reported an error.
-    command : {"sample", "train", "download"}
-        The folder of `conf/` that has its options.
     """
     gc.set_threshold(_GC_THRESHOLD)
-    atexit.register(gc.freeze)  # Or Python would search every object for garbage as it ends.
+    atexit.register(gc.freeze)  # This skips a slow garbage collection when Python exits.
     # With this, Hydra raises errors for us to report, where it would print a traceback.
     os.environ.setdefault("HYDRA_FULL_ERROR", "1")
     hydra.version.setbase("1.3")
@@ -81,35 +79,26 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     raise SystemExit(1)
 
 
-@contextmanager
-def loading_libraries() -> Iterator[None]:
-    """Pause the garbage collector for the heavy imports, which follow the checks of the options.
-
-    They make a million lasting objects, which the collector would visit again and again.
-    """
-    gc.disable()
-    try:
-        yield
-    finally:
-        if not gc.get_freeze_count():  # A later job of a multirun would freeze this one's garbage.
-            gc.freeze()
-        gc.enable()
-
-
 def to_dict(node: DictConfig) -> Any:
     """Convert a config node to plain dicts and lists, with its interpolations resolved."""
     return OmegaConf.to_container(node, resolve=True)
 
 
-def as_list(value: Any) -> list[str]:
-    """List the names in an option that may be a [list], one name, or null."""
-    return [str(item) for item in (value if isinstance(value, list) else [value] * bool(value))]
+def _with_current_targets(node: Any) -> Any:
+    """Copy a config's plain data, replacing each `_target_` that has moved."""
+    if not isinstance(node, dict):
+        return node
+    node = {key: _with_current_targets(value) for key, value in node.items()}
+    for old, new in _MOVED_TARGETS.items():
+        if str(node.get("_target_")).startswith(old):
+            node["_target_"] = new + node["_target_"].removeprefix(old)
+    return node
 
 
 def build(node: DictConfig) -> Any:
-    """Instantiate a config node's `_target_`, with its own error if it refuses its options."""
+    """Instantiate a config node's `_target_`. Its errors are raised without Hydra's wrapper."""
     try:
-        return hydra.utils.instantiate(node, _convert_="all")
+        return hydra.utils.instantiate(_with_current_targets(to_dict(node)), _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
         if isinstance(cause, InputError | OSError):
@@ -119,7 +108,4 @@ def build(node: DictConfig) -> Any:
 
 def build_group(kind: type[T], config: DictConfig, group: str, **more: Any) -> T:
     """Build the dataclass `kind` from `config[group]`, which has no `_target_`, and from `more`."""
-    given = to_dict(config[group])
-    if unknown := given.keys() - (inspect.signature(kind).parameters.keys() - more.keys()):
-        raise InputError(f"there is no option {group}.{min(unknown)}")
-    return kind(**given, **more)
+    return option_group(kind, group, to_dict(config[group]), **more)

@@ -9,10 +9,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from pixelpsf.commands.launch import build, build_group, launch, loading_libraries, to_dict
+from pixelpsf.commands.launch import build, build_group, launch, to_dict
 from pixelpsf.commands.terminal import one_line_errors, say
-from pixelpsf.commands.tracking import Tracking
 from pixelpsf.io.files import require_file
+from pixelpsf.io.tracking import Tracking
+from pixelpsf.loading import loading_libraries
 from pixelpsf.prior.options import Model, Target, TrainingSettings
 
 
@@ -47,7 +48,7 @@ def run(config: DictConfig) -> float:
         )
         tracking, source = build_group(Tracking, config, "wandb"), build(config.source)
         resume = config.resume and require_file(config.resume)
-        with loading_libraries():
+        with loading_libraries(freeze=True):
             from pixelpsf.commands.data_sources import data_source_of
             from pixelpsf.numerics.threads import reuse_freed_memory
             from pixelpsf.training.fit import is_first_process, lock_folder, train

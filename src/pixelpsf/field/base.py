@@ -1,80 +1,80 @@
 """`Field`, the interface of every model of the PSF over an image."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections import namedtuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from pixelpsf.errors import InputError, require_range
-from pixelpsf.field.options import PSF_SIZES
+from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.field.options import FIELD_FORMATS, PSF_SIZES
+from pixelpsf.field.verdict import Verdict
 from pixelpsf.field.wings import Wings
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.noise import NoiseSummary
+from pixelpsf.io.files import PathLike
 from pixelpsf.numerics.quantities import plain_colour, plain_coordinate, plain_number
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.prior.templates.halo import Halo
 from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.grid import FINE, PSF_CENTRE, Array, PSFGrid
+from pixelpsf.psf.headers import Origin
 from pixelpsf.psf.layout import Position
 from pixelpsf.psf.modes import modes_of_draws, principal_modes
 from pixelpsf.psf.photutils_models import unique_subclass
 
-if TYPE_CHECKING:
-    from pixelpsf.field.validation.verdict import Verdict
-
-# Samples to each side of the centre, in a PSF of the default size.
+# The number of samples on each side of the centre, in a PSF of the default size.
 _DEFAULT_REACH = PSF_CENTRE - 1
-# A grid's nodes are at most this many pixels apart, about as in the ACS/WFC library. A small chip
-# still has one in its middle.
+# The maximum spacing in pixels of an exported grid's nodes, about that of the ACS/WFC library, and
+# the minimum number of nodes along an axis, which gives a small chip a node at its centre.
 _NODE_SPACING, _MIN_NODES = 512, 3
 
+_Sampled = namedtuple("_Sampled", "draws modes total")
 
-class Sampled(NamedTuple):
-    """A PSF's posterior at one place, before it is normalised.
 
-    Attributes
-    ----------
-    draws, modes : ndarray
-        (n, side, side) and (k, side, side), with an odd side.
-    total : float
-        The mean PSF's flux out to any radius.
-    """
+class FieldSource(Protocol):
+    """The analysed image that a field belongs to. The package `analysis` implements this."""
 
-    draws: Array
-    modes: Array
-    total: float
+    def measure(self, targets: Any, forced: bool) -> Table: ...
+    def export(self, folder: Path, format: str) -> None: ...
+    def table(self, name: str) -> Table | None: ...
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class Field(ABC):
     """The posterior of the PSF over a frame or a mosaic.
 
-    Get one from `fit_image`, `infer_field` or `Results.field`, and ask it for the PSF with `at`.
+    Get one from `fit_image`, `fit_images`, `infer_field` or `Results.field`. Call `at` for the PSF
+    at a position, and `measure` for the fluxes of point sources.
 
     Attributes
     ----------
     norm_radius : float
-        Its PSFs have unit flux within this many pixels.
+        The PSFs have unit flux within this many pixels.
     n_stars : int
-        How many it was fitted to.
+        The number of stars that the field was fitted to.
     oversampling : int
-        Samples per pixel of its PSFs.
+        The number of PSF samples per pixel, along each axis.
     catalog : Table or None
-        The frame's candidates, as in `catalog.ecsv`. None from `infer_field`, for a mosaic, and for
-        a quick run.
+        The frame's candidate stars, as in `catalog.ecsv`. None from `infer_field` and for a mosaic.
     noise : NoiseSummary or None
-        What was read and inferred of the frame's noise, such as its `gain`.
+        The frame's noise model, with attributes such as `gain` and `sky_rms`.
     prior_reason : str
-        Which prior it has, and why.
+        The name of the prior, and why it was chosen.
     verdict : Verdict or None
-        Whether it can be trusted, with the entries of `summary.json` as its attributes. None from
-        `infer_field`, and for a mosaic.
+        Whether the PSF can be trusted, with the entries of `summary.json` as its attributes. None
+        from `infer_field`.
+    psfs : dict[int, PSFDraws]
+        The PSFs that the options `psf_at`, `x` and `y`, or `ra` and `dec` asked for, by row.
+    measurements : Table or None
+        The photometry that the option `measure` of `fit_image` asked for.
     halos : dict
-        Each chip's far wings, where its optics are known.
+        The model of each chip's far wings, for cameras whose optics are known.
 
     Examples
     --------
@@ -83,8 +83,8 @@ class Field(ABC):
     yes 4
     """
 
-    # The degree of a polynomial that can stand for it over a large chip. The PSF follows the chips'
-    # thickness, which a low degree misses by 5% of the peak.
+    # The degree of the polynomial that approximates the field over a large chip. The PSF varies
+    # with the chip's thickness, and a low degree leaves errors of 5% of the peak.
     degree: ClassVar[int] = 12
 
     norm_radius: float
@@ -95,25 +95,93 @@ class Field(ABC):
     catalog: Table | None = None
     noise: NoiseSummary | None = None
     prior_reason: str = ""
-    verdict: "Verdict | None" = None
+    verdict: Verdict | None = None
     halos: dict[int, Halo] = field(default_factory=dict, repr=False)
+    psfs: dict[int, PSFDraws] = field(default_factory=dict)
+    measurements: Table | None = None
+    origin: Origin = field(default_factory=Origin)
+    source: FieldSource | None = None
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: n_stars={self.n_stars}, oversampling={self.oversampling}>"
 
     def _repr_png_(self) -> bytes:
-        """Show the PSF at the middle of the first chip, for a notebook."""
+        """Show the PSF at the centre of the first chip, for a notebook."""
         chip = min(self.chips, default=self.default_chip or 1)
         x, y = self.chips[chip].middle if self.chips else (0, 0)
-        draws = self.sampled(self.nearest_known(self.place(x, y, chip)), _DEFAULT_REACH).draws
-        return PSFDraws(draws, self.norm_radius, chip, x, y, self.oversampling)._repr_png_()
+        position = self.nearest_known(self.place(x, y, chip))
+        return self._unnormalised(position, _DEFAULT_REACH)._repr_png_()
 
     @property
     def psf_grid(self) -> PSFGrid:
-        """How its PSFs' samples lie on the pixels."""
+        """The grid on which the PSFs are sampled."""
         return PSFGrid(self.oversampling)
 
     raster = psf_grid  # The name that earlier releases used.
+
+    @property
+    def comparison(self) -> Table | None:
+        """The table of `comparison.ecsv`, computed on first use. None without diagnostics."""
+        return self.source and self.source.table("comparison")
+
+    @property
+    def leave_one_out(self) -> Table | None:
+        """The table of `leave_one_out.ecsv`, computed on first use. None without diagnostics."""
+        return self.source and self.source.table("leave_one_out")
+
+    def measure(self, targets: Any, forced: bool = False) -> Table:
+        """Measure the fluxes and positions of point sources on the field's image.
+
+        The errors include the uncertainty of the PSF.
+
+        Parameters
+        ----------
+        targets : str, Path, Table, SkyCoord or array_like
+            A position table or its file, or rows of 0-based (x, y).
+        forced : bool
+            If true, the positions are held where they are listed.
+
+        Returns
+        -------
+        Table
+            The table of `measurements.ecsv`, with one row for each target.
+
+        Raises
+        ------
+        InputError
+            If the field has no image, or the image's file is gone or has changed.
+
+        Examples
+        --------
+        >>> field = pixelpsf.open_results("results").field()
+        >>> field.measure(stars[:2])["status"].tolist()
+        ['ok', 'ok']
+        """
+        return self._require_source("measure").measure(targets, forced)
+
+    def export(self, folder: PathLike, format: str) -> None:
+        """Write the mean PSF over the whole image, as the option `exports` does.
+
+        Parameters
+        ----------
+        folder : str or Path
+            The folder for the files, which are named after the image.
+        format : {"stdpsf", "psfex"}
+            A grid in Anderson's STDPSF format, or a PSFEx model for each chip.
+
+        Examples
+        --------
+        >>> pixelpsf.open_results("results").field().export("exports", "psfex")
+        """
+        require_choice("format", format, FIELD_FORMATS)
+        self._require_source("export").export(Path(folder).expanduser(), format)
+
+    def _require_source(self, method: str) -> FieldSource:
+        if self.source is None:
+            raise InputError(
+                f"{method} needs the image, and this field was fitted to cutouts; use fit_image"
+            )
+        return self.source
 
     @abstractmethod
     def on_detector(self, chip: int, x: float, y: float) -> Array:
@@ -124,7 +192,7 @@ class Field(ABC):
         chip : int
             The CCDCHIP.
         x, y : float
-            0-based position on the whole detector, which for a subarray is not that in its array.
+            The 0-based position on the whole detector, including any subarray's offset.
 
         Returns
         -------
@@ -139,7 +207,7 @@ class Field(ABC):
         Parameters
         ----------
         star : int
-            Its index among the field's stars.
+            The star's index among the field's stars.
 
         Returns
         -------
@@ -148,14 +216,14 @@ class Field(ABC):
         """
 
     def with_modes(self, place: Position, colour: float | None) -> tuple[Array, Array]:
-        """Draw the PSF at a place, and find the modes of its posterior.
+        """Draw the PSF at a position, and compute the modes of its posterior.
 
         Parameters
         ----------
         place : tuple
-            The (chip, x, y) that `place` gives.
+            The (chip, x, y) on the detector, as the method `place` returns it.
         colour : float or None
-            The source's.
+            The colour of the source.
 
         Returns
         -------
@@ -168,12 +236,12 @@ class Field(ABC):
         return draws, modes_of_draws(draws)
 
     def means(self, places: Sequence[Position]) -> Array:
-        """Give the mean PSF at many places, which is far quicker than drawing it.
+        """Return the mean PSF at many positions, which is much faster than drawing samples.
 
         Parameters
         ----------
         places : list of tuple
-            Each is the (chip, x, y) that `place` gives.
+            Each is a (chip, x, y) on the detector, as the method `place` returns it.
 
         Returns
         -------
@@ -183,56 +251,73 @@ class Field(ABC):
         psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
         return self.psf_grid.normalise(psfs, self.norm_radius)
 
-    def sampled(self, place: Position, reach: int, colour: float | None = None) -> Sampled:
+    def sampled(self, place: Position, reach: int, colour: float | None = None) -> Any:
         """Draw the PSF with its far wings, before it is normalised.
 
         Parameters
         ----------
         place : tuple
-            The (chip, x, y) that `place` gives.
+            The (chip, x, y) on the detector, as the method `place` returns it.
         reach : int
-            Samples to each side of the centre.
+            The number of samples on each side of the centre.
         colour : float, optional
-            The source's.
+            The colour of the source.
 
         Returns
         -------
-        Sampled
-            Its draws, modes and total flux.
+        tuple
+            A named tuple of the `draws`, their `modes`, and the `total` flux of their mean.
         """
-        draws, modes = self.with_modes(place, colour)
-        wings = Wings(draws.mean(0, dtype=float), self.psf_grid, self.halos.get(place[0]))
+        raw = self._unnormalised(place, reach, colour)
+        return _Sampled(
+            raw.psf, raw.modes, float(self._enclosed_flux(raw.psf).mean() / raw.enclosed)
+        )
+
+    def _unnormalised(
+        self, position: Position, reach: int, colour: float | None = None
+    ) -> PSFDraws:
+        """Draw the PSF with its far wings out to `reach` samples, without normalising it."""
+        draws, modes = self.with_modes(position, colour)
+        wings = Wings(draws.mean(0, dtype=float), self.psf_grid, self.halos.get(position[0]))
         if reach == _DEFAULT_REACH:
-            return Sampled(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total)
+            return self._as_draws(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total, position)
         offsets = np.arange(-reach, reach + 1) / self.oversampling
-        return Sampled(*wings.extend(draws, modes, offsets, offsets), wings.total)
+        return self._as_draws(*wings.extend(draws, modes, offsets, offsets), wings.total, position)
+
+    def _as_draws(self, draws: Array, modes: Array, total: float, position: Position) -> PSFDraws:
+        """Wrap draws whose mean has the flux `total` out to infinite radius."""
+        enclosed = float(self._enclosed_flux(draws).mean() / total)
+        return PSFDraws(
+            draws, self.norm_radius, *position, self.oversampling, modes, enclosed, self.origin
+        )
 
     @inference_context()
     def at(
         self,
-        x: float,
-        y: float,
-        chip: int | None = None,
+        x: Any,
+        y: Any,
+        chip: Any = None,
         size: int | None = None,
-        colour: float | None = None,
-    ) -> PSFDraws:
-        """Draw the PSF at a position in pixels.
+        colour: Any = None,
+    ) -> Any:
+        """Draw the PSF at one or more positions in pixels.
 
         Parameters
         ----------
-        x, y : float
+        x, y : float or array_like
             0-based position in the chip's array. Pixel centres are at whole numbers.
-        chip : int, optional
+        chip : int or array_like, optional
             The CCDCHIP, which is needed only if the image has several.
         size : int, optional
-            Side of the PSF in pixels, from 3 to 256. By default that of a star's cutout.
-        colour : float, optional
-            The source's, in the system of the stars' colours.
+            Side of the PSF in pixels, from 3 to 256. The default is the size of a star's cutout.
+        colour : float or array_like, optional
+            The colour of the source, in the same system as the colours listed in `stars`.
 
         Returns
         -------
-        PSFDraws
-            They are centred, wherever in its pixel the position lies.
+        PSFDraws or list of PSFDraws
+            A list if the positions are arrays. Each PSF is centred in its array, whatever the
+            position's offset within its pixel.
 
         Raises
         ------
@@ -244,54 +329,53 @@ class Field(ABC):
         >>> field = pixelpsf.open_results("results").field()
         >>> field.at(60.2, 41.7, size=11).psf.shape
         (32, 43, 43)
+        >>> len(field.at([20, 60, 100], [30, 30, 90]))
+        3
         """
+        return _for_each(self._at, size, x=x, y=y, chip=chip, colour=colour)
+
+    def _at(self, x: Any, y: Any, chip: int | None, size: int | None, colour: Any) -> PSFDraws:
         x, y, reach = plain_coordinate("x", x), plain_coordinate("y", y), _DEFAULT_REACH
-        place = self.place(x, y, chip)
+        position = self.place(x, y, chip)
         if (size := plain_number("size", size, units.pix)) is not None:
             require_range("size", size, *PSF_SIZES, whole=True)
             reach = (size * self.oversampling - 1) // 2
-        draws, modes, total = self.sampled(place, max(reach, _DEFAULT_REACH), plain_colour(colour))
-        fluxes, changes = (self._enclosed_flux(images) for images in (draws, modes))
-        draws /= fluxes
-        # To first order, dividing by the flux takes each mode's change of it out of that mode.
-        modes -= changes * draws.mean(0)
+        raw = self._unnormalised(position, max(reach, _DEFAULT_REACH), plain_colour(colour))
+        fluxes = self._enclosed_flux(raw.psf)
+        draws = raw.psf / fluxes
+        # To first order, normalising a draw removes from each mode the change of flux that it
+        # causes.
+        modes = raw.modes - self._enclosed_flux(raw.modes) * draws.mean(0)
         margin = draws.shape[-1] // 2 - reach
         crop = np.s_[:, margin : -margin or None, margin : -margin or None]
-        return PSFDraws(
-            psf=np.ascontiguousarray(draws[crop]),
-            norm_radius=self.norm_radius,
-            chip=place[0],
-            x=x,
-            y=y,
-            oversampling=self.oversampling,
-            modes=principal_modes(modes[crop]) / fluxes.mean(),
-            enclosed=float(fluxes.mean() / total),
-        )
+        modes = principal_modes(modes[crop]) / fluxes.mean()
+        return replace(raw, psf=np.ascontiguousarray(draws[crop]), modes=modes, x=x, y=y)
 
-    def at_sky(
-        self, ra: float, dec: float, size: int | None = None, colour: float | None = None
-    ) -> PSFDraws:
-        """Draw the PSF at a position on the sky.
+    def at_sky(self, ra: Any, dec: Any, size: int | None = None, colour: Any = None) -> Any:
+        """Draw the PSF at one or more positions on the sky.
 
         Parameters
         ----------
-        ra, dec : float or Quantity
+        ra, dec : float, array_like or Quantity
             ICRS, in degrees.
         size : int, optional
-            Side of the PSF in pixels, from 3 to 256. By default that of a star's cutout.
-        colour : float, optional
-            The source's, in the system of the stars' colours.
+            Side of the PSF in pixels, from 3 to 256. The default is the size of a star's cutout.
+        colour : float or array_like, optional
+            The colour of the source, in the same system as the colours listed in `stars`.
 
         Returns
         -------
-        PSFDraws
-            As from `at`, on whichever chip holds the position.
+        PSFDraws or list of PSFDraws
+            As from `at`, on whichever chip contains the position.
 
         Raises
         ------
         InputError
-            If no chip holds it, or the image has no WCS.
+            If no chip contains the position, or the image has no WCS.
         """
+        return _for_each(self._at_sky, size, ra=ra, dec=dec, colour=colour)
+
+    def _at_sky(self, ra: Any, dec: Any, size: int | None, colour: Any) -> PSFDraws:
         ra, dec = plain_coordinate("ra", ra, units.deg), plain_coordinate("dec", dec, units.deg)
         for chip, geometry in self.chips.items():
             x, y = geometry.to_pixels(np.array([ra], float), np.array([dec], float))
@@ -307,7 +391,7 @@ class Field(ABC):
         chip : int, optional
             The CCDCHIP, which is needed only if the image has several.
         draw : int, optional
-            Which draw. By default their mean.
+            The index of a draw. By default the mean of all draws is used.
 
         Returns
         -------
@@ -324,11 +408,11 @@ class Field(ABC):
         from photutils.psf import GriddedPSFModel
 
         nodes = self.nodes(chip)
-        places = [self.nearest_known(self.place(x, y, chip)) for x, y in nodes]
+        positions = [self.nearest_known(self.place(x, y, chip)) for x, y in nodes]
         if draw is None:
-            psfs = self.means(places)[:, 1:, 1:]
+            psfs = self.means(positions)[:, 1:, 1:]
         else:
-            psfs = np.array([self.sampled(place, _DEFAULT_REACH).draws[draw] for place in places])
+            psfs = np.array([self._unnormalised(at, _DEFAULT_REACH).psf[draw] for at in positions])
             psfs = psfs / self._enclosed_flux(psfs)
         return unique_subclass(GriddedPSFModel)(
             NDData(psfs, meta={"grid_xypos": nodes, "oversampling": self.oversampling})
@@ -357,7 +441,7 @@ class Field(ABC):
         return [(x, y) for y in along_y for x in along_x]
 
     def place(self, x: float, y: float, chip: int | None = None) -> Position:
-        """Find where on the whole detector a position in a chip's array is.
+        """Convert a position in a chip's array to a position on the whole detector.
 
         Parameters
         ----------
@@ -381,17 +465,17 @@ class Field(ABC):
         return Position(chip, x + geometry.origin[0], y + geometry.origin[1])
 
     def nearest_known(self, place: Position) -> Position:
-        """Find the nearest place that has a PSF. Only a mosaic has places without one.
+        """Find the nearest position that has a PSF. Only a mosaic can have gaps in coverage.
 
         Parameters
         ----------
         place : tuple
-            The (chip, x, y) that `place` gives.
+            The (chip, x, y) on the detector, as the method `place` returns it.
 
         Returns
         -------
         tuple
-            Another such, or the same.
+            The same position, or the nearest one that an exposure covers.
         """
         return place
 
@@ -401,10 +485,26 @@ class Field(ABC):
         return flux.astype(images.dtype)[:, None, None]
 
     def _chip(self, chip: int | None) -> int:
-        """Check a chip's number, or supply it if there is only one."""
+        """Check a chip number. If it is None, return that of the image's only chip."""
         chip = plain_number("chip", chip)
         if chip is None and len(self.chips) <= 1:
             chip = next(iter(self.chips), self.default_chip)
         if chip is None or (self.chips and chip not in self.chips):
             raise InputError(f"chip must be one of {sorted(self.chips) or [1, 2]}, not {chip}")
         return chip
+
+
+def _for_each(draw: Callable[..., PSFDraws], size: int | None, **arguments: Any) -> Any:
+    """Call `draw` once if all arguments are scalars, or else once for each of their elements."""
+    lists: dict[str, list[Any]] = {
+        name: list(value)
+        for name, value in arguments.items()
+        if np.iterable(value) and not isinstance(value, str)
+    }
+    if not lists:
+        return draw(size=size, **arguments)
+    if len(set(map(len, lists.values()))) > 1:
+        lengths = " and ".join(f"{name} has {len(value)}" for name, value in lists.items())
+        raise InputError(f"the arrays must have the same number of elements, but {lengths}")
+    rows = (dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True))
+    return [draw(size=size, **arguments | row) for row in rows]

@@ -22,7 +22,7 @@ from pixelpsf.numerics.algebra import (
     divide_by_lower,
     divide_by_upper,
     gram,
-    inverse_from,
+    inverse_from_cholesky,
     product,
 )
 
@@ -142,7 +142,7 @@ class GaussianPosterior:
     @cached_property
     def covariance(self) -> Tensor:
         """The posterior covariance of `w`, (size, size)."""
-        return inverse_from(self.cholesky)
+        return inverse_from_cholesky(self.cholesky)
 
     def draw(self, noise: Tensor) -> Tensor:
         """Transform standard normal values (n, size) into posterior draws of `w`."""

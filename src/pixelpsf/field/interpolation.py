@@ -1,4 +1,4 @@
-"""The paper's two ways to carry the stars' posteriors to another position."""
+"""The paper's two methods of interpolating the stars' posteriors to another position."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,17 +11,17 @@ from pixelpsf.images.geometry import Geometry
 from pixelpsf.inference.posterior import Posterior
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.grid import PSF_SIZE, Array
-from pixelpsf.psf.layout import stacked_position
+from pixelpsf.psf.grid import Array
+from pixelpsf.psf.layout import Position, stacked_position
 
-# In pixels: the sigma of the paper's Gaussian kernel.
+# The standard deviation, in pixels, of the paper's Gaussian weighting kernel.
 _KERNEL_SIGMA = 1024.0
-# The fewest stars that fix a plane.
+# The minimum number of stars that determines a plane.
 MIN_PLANE_STARS = 3
 
 
 def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
-    """Weigh stars by `exp(-|offset|² / (2 sigma²)) / variance`, for `offsets` (n, 2) in pixels."""
+    """Weight stars by `exp(-|offset|² / (2 sigma²)) / variance`, for `offsets` (n, 2) in pixels."""
     if not len(offsets):
         raise InputError("too few stars: the weighted mean needs at least 1")
     log_weights = -0.5 * np.square(offsets / _KERNEL_SIGMA).sum(1) - np.log(variances)
@@ -30,7 +30,7 @@ def weighted_mean_weights(offsets: Array, variances: Array) -> Array:
 
 
 def plane_weights(offsets: Array, variances: Array) -> Array:
-    """Weigh stars so that their sum is an inverse-variance plane fit, taken at zero offset."""
+    """Return the weights that evaluate an inverse-variance plane fit at zero offset."""
     if len(offsets) < MIN_PLANE_STARS:
         raise InputError(
             f"too few stars: a plane needs at least {MIN_PLANE_STARS}, and there are {len(offsets)}"
@@ -49,26 +49,18 @@ _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 class InterpolatedField(Field):
     """The paper's pseudo-posterior: each draw is a weighted sum of one random draw of every star.
 
-    Attributes
-    ----------
-    method : str
-        "weighted_mean" or "linear".
-    positions : ndarray
-        (stars, 2) of (x, y) in pixels, with the chips stacked in one plane.
-    variances : ndarray
-        (stars,), that of each star's draws, averaged over the PSF.
-    star_means, star_draws : ndarray
-        (stars, 128, 128) and (stars, n, 128, 128).
+    `positions` (stars, 2) are in pixels, with the chips stacked in one plane. The other arrays hold
+    the attributes of each `StarPSF`.
     """
 
     method: str
     positions: Array
     variances: Array
     star_means: Array
-    star_draws: Array
+    star_draws: list[Array]
 
     def __post_init__(self) -> None:
-        """Refuse too few stars now, rather than at the first position."""
+        """Raise InputError now if there are too few stars, and not when a PSF is first drawn."""
         _WEIGHTS[self.method](self.positions, self.variances)
 
     def on_detector(self, chip: int, x: float, y: float) -> Array:
@@ -84,50 +76,45 @@ class InterpolatedField(Field):
         return self.psf_grid.normalise(psf.astype(float), self.norm_radius)
 
 
-def interpolate(
-    method: str,
-    posteriors: Sequence[Posterior],
-    prior: Prior,
-    n_samples: int = 32,
-    seed: int = 0,
-    chips: dict[int, Geometry] | None = None,
-) -> InterpolatedField:
-    """Build a field from the stars' separate posteriors, as the paper does (Stone et al.).
+@dataclass(frozen=True, eq=False)
+class StarPSF:
+    """The part of one star's posterior that an interpolated field needs.
 
-    Parameters
-    ----------
-    method : str
-        "weighted_mean", or "linear" for a plane through each sample of the PSF.
-    posteriors : list of Posterior
-        One for each star, with at least two draws.
-    prior : Prior
-        Gives the PSFs' sampling and normalisation.
-    n_samples : int
-        How many draws the field has.
-    seed : int
-        Fixes which draws of the stars they take.
-    chips : dict, optional
-        Each chip's geometry, by its number. Without it, positions are not checked.
-
-    Returns
-    -------
-    InterpolatedField
-        The field.
+    `variance` is that of the draws, averaged over the PSF, or NaN if there was only one draw.
     """
-    if any(len(posterior.psf) < 2 for posterior in posteriors):
+
+    position: Position
+    mean: Array
+    variance: float
+    draws: Array
+
+    @classmethod
+    def from_posterior(cls, posterior: Posterior, n_samples: int, seed: int) -> "StarPSF":
+        """Summarise a posterior, and pick `n_samples` of its draws at random."""
+        position, psfs = posterior.cutout.detector_position, posterior.psf
+        picks = RandomGenerator(seed, "picks", *position).rng.choice(psfs, n_samples)
+        variance = psfs.var(0).mean() if len(psfs) > 1 else np.nan
+        return cls(position, psfs.mean(0), float(variance), picks.astype(np.float32))
+
+
+def interpolate(
+    method: str, stars: Sequence[StarPSF], prior: Prior, chips: dict[int, Geometry] | None = None
+) -> InterpolatedField:
+    """Build a "weighted_mean" or "linear" field from the stars' posteriors (Stone et al.).
+
+    If `chips` is not given, positions are not checked against the image's size.
+    """
+    variances = np.array([star.variance for star in stars])
+    if np.isnan(variances).any():
         raise InputError(f"field={method} weights stars by their variance; it needs n_samples > 1")
-    places = [posterior.cutout.detector_position for posterior in posteriors]
-    draws = np.empty((len(posteriors), n_samples, PSF_SIZE, PSF_SIZE), np.float32)
-    for star, (posterior, place) in enumerate(zip(posteriors, places, strict=True)):
-        draws[star] = RandomGenerator(seed, "picks", *place).rng.choice(posterior.psf, n_samples)
     return InterpolatedField(
         norm_radius=prior.norm_radius,
         oversampling=prior.oversampling,
-        n_stars=len(posteriors),
+        n_stars=len(stars),
         chips=chips or {},
         method=method,
-        positions=np.reshape([stacked_position(*place) for place in places], (-1, 2)),
-        variances=np.array([posterior.psf.var(0).mean() for posterior in posteriors], float),
-        star_means=np.array([posterior.psf.mean(0) for posterior in posteriors]),
-        star_draws=draws,
+        positions=np.reshape([stacked_position(*star.position) for star in stars], (-1, 2)),
+        variances=variances,
+        star_means=np.array([star.mean for star in stars]),
+        star_draws=[star.draws for star in stars],
     )

@@ -1,16 +1,16 @@
 """Options of the PSF field and of mosaics. This module imports no heavy library."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from pixelpsf.errors import require_choice, require_range
 
 # The smallest and largest side of a requested PSF, in pixels. The upper limit bounds the cost.
 PSF_SIZES = (3, 256)
 FIELDS = ("joint", "weighted_mean", "linear")
-# Known by their files, since importing them would load the heavy libraries.
-EXPORTS = tuple(sorted(p.stem for p in Path(__file__).parents[1].glob("results/exports/[!_]*.py")))
-# drizzle's kernels, and how far each reaches from a drop's centre: (in pixfracs, least in pixels).
+# The formats in which a whole field can be exported.
+FIELD_FORMATS = ("psfex", "stdpsf")
+# How far each of drizzle's kernels reaches from the centre of a drop: in units of pixfrac, and as
+# a minimum in pixels.
 KERNEL_REACH = {
     "square": (0.5, 0.0),
     "turbo": (0.75, 0.0),
@@ -23,16 +23,10 @@ KERNEL_REACH = {
 
 @dataclass(frozen=True)
 class Drizzling:
-    """The parameters that a mosaic was drizzled with; None for what is not known.
+    """The parameters that a mosaic was drizzled with; None where they are not known.
 
-    Attributes
-    ----------
-    kernel : str or None
-        A key of `KERNEL_REACH`; AstroDrizzle's `final_kernel`.
-    pixfrac : float or None
-        The side of a drop, in the exposures' pixels.
-    weights : str or None
-        "exptime"; or the inverse of a variance: "ivm" for the sky's, or "read_noise".
+    `kernel` is AstroDrizzle's `final_kernel`, and `pixfrac` is the side of a drop in input pixels.
+    `weights` is "exptime", "ivm" (inverse sky variance) or "read_noise" (inverse read variance).
     """
 
     kernel: str | None = None

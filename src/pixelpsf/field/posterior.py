@@ -14,7 +14,7 @@ from pixelpsf.field.hyperparameters import Hyperparameters, typical_variances
 from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, correlated_noise
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry, bounding_geometry
-from pixelpsf.inference.background import with_confusion
+from pixelpsf.inference.background import marginalise_confusion
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.linearisation import linearise
@@ -184,6 +184,15 @@ class FieldPosterior:
         return [layout.weights(w, basis) + combinations * diagonal for basis, diagonal in pairs]
 
 
+def _stays_gaussian(prior: Prior, sampler: Sampler) -> bool:
+    return prior.is_gaussian or prior.denoiser.plain or sampler.name == "gaussian"
+
+
+def uses_network(prior: Prior, sampler: Sampler) -> bool:
+    """Return whether a joint field's draws are refined by the prior's diffusion network."""
+    return not _stays_gaussian(prior, sampler) and prior.denoiser.network is not None
+
+
 @inference_context()
 def fit_posterior(
     members: Sequence[ExposureStars],
@@ -232,9 +241,7 @@ def fit_posterior(
     key = f"{seed}|" + "".join(dict.fromkeys(cutout.exposure for cutout in cutouts))
     random = BalancedGenerator(key, "field")
     draws = gaussian.draw(random(n_samples, gaussian.layout.size))
-    stays_gaussian = prior.is_gaussian or prior.denoiser.plain or sampler.name == "gaussian"
-    uses_network = not stays_gaussian and prior.denoiser.network is not None
-    if uses_network:
+    if uses_network(prior, sampler):
         noise = BalancedGenerator(key, "network", device=prior.device)
         draws = redraw_with_network(draws, gaussian, features, prior, sampler.levels, noise)
     return FieldPosterior(
@@ -245,9 +252,9 @@ def fit_posterior(
         hyperparameters=hyperparameters,
         gaussian=gaussian,
         draws=draws,
-        uses_network=uses_network,
+        uses_network=uses_network(prior, sampler),
         star_factors=hyperparameters.draw_factors(n_samples, random.rng),
-        floor=-np.inf if stays_gaussian else 0.0,
+        floor=-np.inf if _stays_gaussian(prior, sampler) else 0.0,
         key=key,
     )
 
@@ -270,7 +277,7 @@ def _compress_stars(
 
     def fit_alone(cutout: Cutout) -> tuple[Likelihood, Array, Array]:
         problem = linearise(cutout, prior, sampler)
-        return with_confusion(problem), problem.psf, problem.parameters
+        return marginalise_confusion(problem), problem.psf, problem.parameters
 
     fits = list(thread_map(fit_alone, cutouts))
     deviations = [psf - mean for (_, psf, _), mean in zip(fits, mean_psfs, strict=True)]
@@ -282,7 +289,7 @@ def _compress_stars(
         psf = mean_psfs[star] + np.mean([deviations[i] for i in _neighbours(coordinates, star)], 0)
         problem = LinearProblem.around(likelihood, prior, psf, parameters)
         design = problem.observe(features.coefficients, features.profiles).T
-        data = problem.beyond(mean_psfs[star])
+        data = problem.residuals_of(mean_psfs[star])
         functions = basis(observations[star])
         return CompressedStar.from_pixels(design.cpu(), data.cpu(), sigmas, functions)
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage, stats
+import scipy
+from scipy import ndimage
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.background import Mesh, Window, estimate_background, sampling_step
@@ -121,7 +122,7 @@ def _measure(
     camera = instrument_named(exposure.detector)
     scale = chip.geometry.pixel_scale
     # A mosaic's header may not record the resampling. None lets the noise correlation decide.
-    native = camera is not None and (scale is None or camera.has_pixels_of(scale))
+    native = camera is not None and (scale is None or camera.matches_pixel_scale(scale))
     resampled = exposure.resampled or (False if native or chip.cell is not None else None)
     chip = replace(chip, noise=_scale_sky_variance(chip, resampled, options, notes))
     chip = replace(chip, noise=_estimate_gain(chip, native and not resampled, options))
@@ -250,7 +251,7 @@ def _slope_of_map(chip: Image) -> float | None:
         return None
     slope = float(np.median(rise / light))
     rises_with_light = slope > 0 and np.ptp(rise) > 0
-    if rises_with_light and stats.spearmanr(light, rise).statistic > _MIN_RANK_CORRELATION:
+    if rises_with_light and scipy.stats.spearmanr(light, rise).statistic > _MIN_RANK_CORRELATION:
         return slope
     return 0.0
 

@@ -23,7 +23,7 @@ _HST_EXTENSIONS = 6
 _CRITICAL_CARD = re.compile(r"EXPTIME|BUNIT|BAYERPAT|MAGZ.*|PHOT.*|(CRVAL|CRPIX|CDELT|CD|PC)[12_]+")
 
 
-def refuse_other_products(image: ImageFile) -> None:
+def reject_non_images(image: ImageFile) -> None:
     """Raise InputError if the file is a PSF template grid or a pixelpsf output, not an image."""
     cubes = [plane.shape for plane in image.planes if len(plane.shape) > 2]
     if any(shape[-2:] == (TEMPLATE_SIZE, TEMPLATE_SIZE) for shape in cubes):

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 import numpy as np
-from scipy import ndimage, stats
+import scipy
+from scipy import ndimage
 
 from pixelpsf.images.background import ZERO_MESH, Mesh, Window
 from pixelpsf.images.correlation import INDEPENDENT
@@ -134,10 +135,10 @@ class NoiseModel:
         logs = np.log(measured) + error * np.linspace(-5, 5, 2001)
         above = np.log(self.gain / self.sky_gain) - logs
         shape = _READ_NOISE_FRACTION / _SKY_GAIN_ERROR
-        inlier = stats.exponnorm.pdf(above, shape, scale=_SKY_GAIN_ERROR)
-        outlier = stats.cauchy.pdf(above, scale=_SKY_OUTLIER_SCALE)
+        inlier = scipy.stats.exponnorm.pdf(above, shape, scale=_SKY_GAIN_ERROR)
+        outlier = scipy.stats.cauchy.pdf(above, scale=_SKY_OUTLIER_SCALE)
         prior = (1 - _SKY_OUTLIER_PROBABILITY) * inlier + _SKY_OUTLIER_PROBABILITY * outlier
-        posterior = prior * stats.norm.pdf(logs, np.log(measured), error)
+        posterior = prior * scipy.stats.norm.pdf(logs, np.log(measured), error)
         return float(np.exp(np.quantile(logs, 0.5, weights=posterior, method="inverted_cdf")))
 
     def terms(self, window: Window, excess: Array) -> Array:

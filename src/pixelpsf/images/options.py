@@ -6,18 +6,15 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 from pathlib import Path
-from typing import TYPE_CHECKING, Union
+from typing import Any
 
-from pixelpsf.errors import InputError, require_choice, require_range, require_switches
+from pixelpsf.errors import InputError, require_booleans, require_choice, require_range
 from pixelpsf.images.instruments import INSTRUMENTS, instrument_named
 from pixelpsf.io.files import PathLike
 from pixelpsf.numerics.quantities import plain_number
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
 # A user's error, variance, weight or mask map: a file, `file.fits[EXT]`, or an array.
-Map = Union[PathLike, "ArrayLike"]
+Map = Any
 # Matches `file.fits[NAME]` and `file.fits[NAME,VERSION]`.
 EXTENSION_PATTERN = re.compile(
     r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]"
@@ -64,7 +61,7 @@ class Calibration:
     bayer: str | bool | None = None  # A pattern such as "RGGB", or False for a monochrome sensor.
 
     def __post_init__(self) -> None:
-        require_switches(self)
+        require_booleans(self)
         for name, (low, allowed) in _NUMBERS.items():
             if (value := plain_number(name, getattr(self, name), *allowed)) is not None:
                 require_range(name, value, low, 1e30)

@@ -35,7 +35,7 @@ from pixelpsf.images.extensions import (
 from pixelpsf.images.frame import Frame, Image
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.header import Cards
-from pixelpsf.images.header_checks import header_notes, refuse_other_products, refuse_unusable
+from pixelpsf.images.header_checks import header_notes, refuse_unusable, reject_non_images
 from pixelpsf.images.image_file import ImageFile, Plane, Source, open_image
 from pixelpsf.images.noise import NoiseModel
 from pixelpsf.images.options import Calibration, Map
@@ -89,7 +89,7 @@ class Reader:
     """
 
     def __init__(self, image: ImageFile, options: Calibration) -> None:
-        refuse_other_products(image)
+        reject_non_images(image)
         planes = [plane.of_channel(options.channel) for plane in image.planes]
         self.image = image = replace(image, planes=planes)
         self.options = options

@@ -67,7 +67,7 @@ def background_bases(size: int) -> tuple[Array, ...]:
     return slope, broad, fine, np.concatenate([disc * fine, [rms * (disc - 1)]])
 
 
-def with_background(problem: LinearProblem, screening: LinearProblem) -> Likelihood:
+def marginalise_background(problem: LinearProblem, screening: LinearProblem) -> Likelihood:
     """Return the star's likelihood, with a smooth background marginalised if one is detected.
 
     `problem` assumes a flat sky, and its likelihood is returned unchanged if there is no detection.
@@ -97,7 +97,7 @@ def with_background(problem: LinearProblem, screening: LinearProblem) -> Likelih
     return likelihood if log_odds < _BACKGROUND_LOG_ODDS else likelihood.with_nuisance(background)
 
 
-def with_confusion(problem: LinearProblem) -> Likelihood:
+def marginalise_confusion(problem: LinearProblem) -> Likelihood:
     """Return the star's likelihood, with undetected faint sources marginalised if there are any.
 
     In a crowded field, such sources would otherwise be mistaken for star-to-star PSF variation. The

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.correlation import variance_of_sum
@@ -71,7 +71,7 @@ def fit_moffat(likelihood: Likelihood, norm_radius: float, fwhm: float = 2.0) ->
         return moffat_pixels(psf_grid.offsets, psf_grid.offsets, alpha, beta, norm_radius)
 
     shape = (_FIRST_ALPHA * fwhm, _FIRST_BETA)
-    solution = least_squares(
+    solution = scipy.optimize.least_squares(
         lambda parameters: likelihood.whiten(model(parameters) - likelihood.target),
         np.array([*likelihood.initial_parameters(sampled(*shape)), *shape]) / units,
         bounds=(

@@ -1,7 +1,8 @@
 """Goodness-of-fit statistics for a model of a cutout, shared by all methods of fitting a star."""
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.psf.grid import Array
@@ -37,5 +38,5 @@ def goodness(cutout: Cutout, models: Array) -> dict[str, float]:
         "chi2_central": float(np.square(central).sum(1).mean()),
         "n_central": n,
         "log_likelihood": float(-0.5 * (chi2 + normalisation)),
-        "ks_p": float(stats.kstwo.sf(statistic, n)),
+        "ks_p": float(scipy.stats.kstwo.sf(statistic, n)),
     }

@@ -12,7 +12,7 @@ from pixelpsf.numerics.algebra import (
     divide_by_lower,
     divide_by_upper,
     gram,
-    inverse_from,
+    inverse_from_cholesky,
     product,
 )
 from pixelpsf.numerics.caching import cached_property
@@ -145,7 +145,7 @@ class LinearProblem:
             rows, columns = rows @ profiles.T, profiles @ columns
         return self._observe_pixels(rows @ product(changes, columns))
 
-    def beyond(self, psf: Array) -> Tensor:
+    def residuals_of(self, psf: Array) -> Tensor:
         """Return whitened residuals like `data`, but of `psf` (128, 128), not the prior's mean."""
         expected = torch.from_numpy(psf).float().to(self.prior.device)
         return self.data - self.observe(expected - self.prior.base.mean)
@@ -186,7 +186,9 @@ class LinearProblem:
         """
         prior_precision = 1 / self.variances
         # Single precision suffices: a Cholesky factor is far better conditioned than its matrix.
-        covariance = inverse_from((self.cholesky / prior_precision.sqrt()[:, None]).float())
+        covariance = inverse_from_cholesky(
+            (self.cholesky / prior_precision.sqrt()[:, None]).float()
+        )
         resolution = torch.eye(self.rank).to(prior_precision) - covariance
         expected, variance = resolution.trace().clamp(min=1e-12), 2 * resolution.square().sum()
         # The cube root of a scaled chi-square is nearly normal (Wilson and Hilferty 1931).

@@ -6,7 +6,7 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.cutout import Cutout
-from pixelpsf.inference.background import with_background
+from pixelpsf.inference.background import marginalise_background
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LEADING_RANK, LinearProblem
 from pixelpsf.inference.samplers import Sampler
@@ -39,7 +39,7 @@ def linearise(cutout: Cutout, prior: Prior, sampler: Sampler) -> LinearProblem:
     psf, parameters, last = fit_in_cycles(likelihood, prior, sampler.cycles)
     problem = LinearProblem.around(likelihood, prior, psf, parameters)
     if sampler.name != "paper":
-        likelihood = with_background(problem, last or problem.truncated)
+        likelihood = marginalise_background(problem, last or problem.truncated)
     if likelihood is not problem.likelihood:
         psf, parameters, _ = fit_in_cycles(likelihood, prior, sampler.cycles, parameters)
         problem = LinearProblem.around(likelihood, prior, psf, parameters)

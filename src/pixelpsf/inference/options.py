@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pixelpsf.errors import require_choice, require_range, require_switches
+from pixelpsf.errors import require_booleans, require_choice, require_range
 
 SAMPLERS = ("moment", "gaussian", "paper")
 # Ways to render a PSF on the pixels. "cubic" takes one spline sample per pixel, because an
@@ -28,7 +28,7 @@ class SamplerSettings:
     cycle_steps: int = 2048
 
     def __post_init__(self) -> None:
-        require_switches(self, "sampler.")
+        require_booleans(self, "sampler.")
         if self._is_built_in():
             require_choice("sampler", self.name, SAMPLERS)
         require_choice("sampler.operator", self.operator, OPERATORS)

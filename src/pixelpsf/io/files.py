@@ -1,14 +1,16 @@
 """Naming, checking and atomically writing files."""
 
+import errno
 import hashlib
 import itertools
+import json
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pixelpsf.errors import InputError, warn
+from pixelpsf.errors import InputError, first_line, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -24,7 +26,7 @@ def bundled_folder(name: str) -> Path:
 
 
 def fits_stem(path: PathLike) -> str:
-    """A file's name without `.fits`, `.fits.gz` and the like."""
+    """Return a file's name without `.fits`, `.fits.gz` and the like."""
     name = Path(path).name
     ending = next((e for e in (*FITS_ENDINGS, ".fz", ".gz") if name.lower().endswith(e)), "")
     return name[: len(name) - len(ending)] or name
@@ -33,17 +35,7 @@ def fits_stem(path: PathLike) -> str:
 def find_sibling(path: Path, ending: str, other: str) -> Path | None:
     """Find a file's companion in its folder, such as "u_c1m.fits" for "u_c0m.fits".
 
-    Parameters
-    ----------
-    path : Path
-        The known file.
-    ending, other : str
-        How its stem and the companion's end, in lower case.
-
-    Returns
-    -------
-    Path or None
-        An existing file with any FITS ending, or None.
+    `ending` and `other` are the lower-case ends of the two stems, here "_c0m" and "_c1m".
     """
     stem = fits_stem(path)
     if not stem.lower().endswith(ending):
@@ -65,17 +57,10 @@ def require_file(path: PathLike) -> Path:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Write a file so that no reader, and no crash, ever meets half of it.
+    """Yield a temporary path, which replaces `path` if the block succeeds.
 
-    Parameters
-    ----------
-    path : str or Path
-        The destination. Its folder is created.
-
-    Yields
-    ------
-    Path
-        A scratch name to write to. It replaces `path` if the block succeeds, or else is removed.
+    A crash therefore never leaves a partly written file. The folder is created if necessary, and an
+    OSError from writing is raised again with the name of `path`.
     """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -85,6 +70,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         with scratch.open("rb+") as stream:
             os.fsync(stream.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.filename not in (None, str(scratch), scratch):
+            raise
+        cause = error.strerror or first_line(error)
+        raise OSError(error.errno or errno.EIO, f"{cause}, while writing", str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -93,11 +83,11 @@ def rename_to_backup(path: Path) -> None:
     """Rename the result of an earlier request to a free numbered name, with a warning."""
     names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
     aside = path.rename(next(name for name in names if not name.exists()))
-    warn(f"{path} answered another request; it is now {aside}")
+    warn(f"{path} answered another request, and was renamed to {aside}")
 
 
 def escape_for_header(text: str) -> str:
-    """Escape any text, as Python does, to the printable ASCII that a FITS header can hold."""
+    """Convert text to printable ASCII for a FITS header, using Python's escape sequences."""
     return text.encode("unicode_escape").decode("ascii")
 
 
@@ -113,18 +103,13 @@ def sha256(path: PathLike) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def require_format(found: object, supported: int, kind: str) -> None:
-    """Raise InputError for a stored file that this release cannot read.
+def json_hash(value: object) -> str:
+    """Compute the SHA-256 of a value's JSON text, to detect later whether it has changed."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
-    Parameters
-    ----------
-    found : object
-        The file's format version; anything but an integer means that it is not ours.
-    supported : int
-        The newest version that this release reads.
-    kind : str
-        What messages call the file, such as "cutout dataset".
-    """
+
+def require_format(found: object, supported: int, kind: str) -> None:
+    """Raise InputError unless a file's format version is an integer of at most `supported`."""
     if not isinstance(found, int):
         raise InputError(f"not a pixelpsf {kind}")
     if found > supported:

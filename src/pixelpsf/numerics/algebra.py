@@ -66,7 +66,7 @@ def divide_by_upper(root: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root.T, rows, upper=True, left=False)
 
 
-def inverse_from(root: Tensor) -> Tensor:
+def inverse_from_cholesky(root: Tensor) -> Tensor:
     """Return the inverse of `root @ root.T`, given its lower triangular Cholesky factor `root`."""
     if not _can_use_numpy(root) or not len(root):
         return torch.cholesky_inverse(root)

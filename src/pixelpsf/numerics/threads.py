@@ -9,14 +9,14 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import TypeVar
 
-import scipy.linalg  # noqa: F401  Its BLAS must be loaded before `_openblas` looks for it.
+import scipy.linalg  # noqa: F401  SciPy's BLAS must be loaded before `_openblas` looks for it.
 import torch
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# More threads than this only wait for Python's lock, and each holds a star's arrays.
+# Further threads would only wait for Python's global interpreter lock, and use more memory.
 _MAX_THREADS = 8
 
 
@@ -34,8 +34,8 @@ def multithreaded_blas() -> AbstractContextManager[object]:
 def inference_context() -> Iterator[None]:
     """Run without gradients, and with numpy's BLAS on one thread.
 
-    The large products are torch's. OpenBLAS threads spin after each small numpy product, on the
-    very cores that torch needs next.
+    Torch computes the large matrix products. OpenBLAS threads would busy-wait after each small
+    NumPy product, and so occupy the cores that torch needs next.
     """
     with _openblas().limit(limits=1), torch.no_grad():
         yield
@@ -44,19 +44,8 @@ def inference_context() -> Iterator[None]:
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Apply a function to items in threads, one on each of torch's cores, without gradients.
 
-    One star's matrices are too small to share among cores, so each core takes its own star.
-
-    Parameters
-    ----------
-    function : callable
-        Takes one item. An exception of its is raised in that item's turn.
-    items : iterable
-        Only a few are begun before their results are asked for.
-
-    Yields
-    ------
-    object
-        The results, in the items' order.
+    One star's matrices are too small to split among cores, so each core processes a different star.
+    Results and exceptions come in the order of the items, and only a few are computed ahead.
     """
     cores = torch.get_num_threads()
     if cores == 1:
@@ -74,7 +63,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(cores)  # Threads that start later take the last setting.
+            torch.set_num_threads(cores)  # New threads inherit the most recent setting.
 
 
 def _keep_to_one_core() -> None:
@@ -84,16 +73,16 @@ def _keep_to_one_core() -> None:
 
 @cache
 def has_bfloat16() -> bool:
-    """Return whether this CPU computes in bfloat16, and does not just emulate it."""
-    # Older releases of torch do not tell.
+    """Return whether this CPU has native bfloat16 instructions."""
+    # Older releases of torch do not report the CPU's capabilities.
     capabilities = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
     return capabilities.get("avx512_bf16", False) and torch.backends.mkldnn.is_available()
 
 
 def reuse_freed_memory() -> None:
-    """Have glibc keep freed tensors' pages, where it would unmap them and fault them in again.
+    """Make glibc reuse the memory of freed tensors, which avoids repeated page faults.
 
-    This holds for the whole process, so only the commands call it.
+    This affects the whole process, so only the commands call it.
     """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3

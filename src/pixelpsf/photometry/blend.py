@@ -43,15 +43,6 @@ class Blend:
     """A cutout with the current model of its sources. Each fit returns a new one.
 
     The parameters, in order, are each flux, the sky, and the x and y of each free source.
-
-    Attributes
-    ----------
-    psf : UncertainPSF
-        The target's. Its modes change all the sources alike.
-    background : ndarray
-        Images (k, size, size) with unit normal weights; k is 0 for a flat sky.
-    sky : float
-        The constant level, in the cutout's unit.
     """
 
     cutout: Cutout
@@ -125,22 +116,7 @@ class Blend:
         return np.sqrt(covariance.diagonal()[:n]), places
 
     def project_out(self, images: Array, without: int | None = None) -> tuple[Array, Array]:
-        """Whiten some images and the residual, and remove all that the parameters could absorb.
-
-        Parameters
-        ----------
-        images : ndarray
-            (k, size, size), candidates for more light in the model.
-        without : int, optional
-            A forced source to take out of the model first.
-
-        Returns
-        -------
-        vectors : ndarray
-            (k, unmasked pixels).
-        data : ndarray
-            (unmasked pixels,).
-        """
+        """Whiten some images and the residual, and remove all that the parameters could absorb."""
         design, data = self._design(self.likelihood), self.residual
         if without is not None:
             design[without] = 0

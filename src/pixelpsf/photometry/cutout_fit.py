@@ -57,21 +57,7 @@ _INFLATION_FACTORS, _PIXEL_UNCERTAINTY = (2, 4, 8, 16), 0.01
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """One target's photometry, on a cutout or on the scene. Only an "ok" one has a flux.
-
-    Attributes
-    ----------
-    place : ndarray
-        Its 0-based (x, y) in the chip's array.
-    covariance : ndarray or None
-        (2, 2) of that position, in square pixels; None if the position was forced.
-    flux, flux_err : float
-        Within the PSF's `norm_radius`, in the image's unit.
-    blend : Blend or None
-        The final model, of a fit on a cutout.
-    columns : dict[str, float]
-        Its other columns of the table, such as `sky` and `chi2`.
-    """
+    """One target's photometry, on a cutout or on the scene. Only an "ok" one has a flux."""
 
     status: str
     place: Array
@@ -94,22 +80,7 @@ def target_status(mask: Array, star: Array, distances: Array) -> str:
 
 
 def measure_on_cutout(cutout: Cutout, places: Array, psfs: Sequence[UncertainPSF]) -> Measurement:
-    """Measure the target that a cutout is centred on, together with its listed neighbours.
-
-    Parameters
-    ----------
-    cutout : Cutout
-        The pixels, with their variance and mask.
-    places : ndarray
-        (n, 2) of 0-based (x, y) in the chip's array. The first is the target's.
-    psfs : list of UncertainPSF
-        One for each. A source has its own mean PSF, but all have the target's modes.
-
-    Returns
-    -------
-    Measurement
-        Of the target.
-    """
+    """Measure the target that a cutout is centred on, together with its listed neighbours."""
     no_background = np.zeros((0, *cutout.data.shape))
     blend = Blend(cutout, PointSources.on(cutout, places, psfs), psfs[0], no_background)
     try:

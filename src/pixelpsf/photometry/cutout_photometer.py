@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from weakref import proxy
 
 import numpy as np
 from astropy.table import Table
@@ -31,22 +32,7 @@ _MAX_NEIGHBOURS, _MAX_FITS, _CACHED_PSFS = 30, 4, 32
 
 @dataclass(frozen=True, eq=False)
 class PhotometryImage:
-    """The pixels of a frame or a mosaic, as photometry reads them.
-
-    Attributes
-    ----------
-    cut : Callable[[int, float, float, PSFGrid], Cutout or None]
-        Gives the cutout around a (chip, x, y), or None where there are no usable pixels.
-    zero_points : dict[int, ZeroPoint]
-        By chip.
-    follows_phase : bool
-        Whether the PSF depends on where in a pixel the source is, as a mosaic's does.
-    has_faded : Callable[[int, float, float], bool]
-        Whether the source at a (chip, x, y) is negative, as in a difference image. Its cutout is
-        then mirrored about the sky.
-    frame : Frame or None
-        The whole image, which a fit on the scene needs; None for a mosaic.
-    """
+    """The pixels of a frame or a mosaic, as photometry reads them."""
 
     cut: Callable[[int, float, float, PSFGrid], Cutout | None]
     zero_points: dict[int, ZeroPoint]
@@ -73,24 +59,15 @@ class PhotometryImage:
 
 
 class CutoutPhotometer:
-    """Measures the targets of one image, each on its own cutout.
-
-    Parameters
-    ----------
-    field : Field
-        The image's PSF.
-    pixels : `PhotometryImage`
-        The image.
-    targets : Table
-        With `chip`, 0-based `x` and `y`, and `colour`; all on the field's chips.
-    """
+    """Measures the targets of one image, each on its own cutout."""
 
     def __init__(self, field: Field, pixels: PhotometryImage, targets: Table) -> None:
         self.field, self.pixels = field, pixels
         self.chips, self.colours = targets["chip"].value, targets["colour"].value
         self.places = np.column_stack([targets["x"], targets["y"]]).astype(float)
         self._fitted_places: dict[int, tuple[float, float]] = {}
-        self._cached_psf = lru_cache(_CACHED_PSFS)(self._psf_at)
+        # A cache of the bound method would keep this object in a reference cycle.
+        self._cached_psf = lru_cache(_CACHED_PSFS)(partial(type(self)._psf_at, proxy(self)))
 
     @inference_context()
     def measure(self, target: int) -> Measurement:

@@ -26,16 +26,6 @@ def find_affine(reference: Array, stars: Array) -> Array | None:
     """Find the affine map from one list of stars to another that is shifted, turned or mirrored.
 
     Similar triangles give a first map (astroalign; Beroiz et al. 2020). Least squares refine it.
-
-    Parameters
-    ----------
-    reference, stars : ndarray
-        (n, 2) of (x, y), brightest first.
-
-    Returns
-    -------
-    ndarray or None
-        (3, 2) for `apply_affine`; None if the lists do not agree.
     """
     import astroalign
 

@@ -28,27 +28,7 @@ _PRIOR_STARS = 20
 def relative_fluxes(
     flux: Array, noise: Array, steady: Array, places: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """Take each frame's transparency out of its fluxes. No star is compared with itself.
-
-    Parameters
-    ----------
-    flux, noise : ndarray
-        (stars, frames), with NaN where there is none. The errors leave out the PSF's, most of which
-        a frame's stars share.
-    steady : ndarray
-        (stars,), whether each may serve for comparison.
-    places : ndarray, optional
-        (stars, frames, 2) of (x, y). Without them each transparency is a constant.
-
-    Returns
-    -------
-    relative
-        (stars, frames), with a median of 1 for each star.
-    error
-        The same. It includes the comparison's, and steady stars' scatter beyond their noise.
-    transparency
-        (frames,), with a median of 1.
-    """
+    """Take each frame's transparency out of its fluxes. No star is compared with itself."""
     used = steady[:, None] & (flux > _MIN_SNR * noise)
     used &= used.sum(1, keepdims=True) > 1
     if not used.any():

@@ -48,20 +48,7 @@ NO_SOURCES = np.zeros((0, 4))
 
 
 def scene_psf(field: Field, targets: Array) -> PSF:
-    """Convert a field's mean to the quick form of PSF with which a scene draws its stars.
-
-    Parameters
-    ----------
-    field : Field
-        The frame's PSF.
-    targets : ndarray
-        (n, 3) of (chip, x, y). Only their chips matter.
-
-    Returns
-    -------
-    PSF
-        Fitted to the field on a grid over each of those chips.
-    """
+    """Convert a field's mean to the quick form of PSF with which a scene draws its stars."""
     geometry = {n: field.chips[n] for n in sorted(set(map(int, targets[:, 0])))}
     steps = np.linspace(0, 1, _GRID_NODES)
     places = [
@@ -81,25 +68,6 @@ def fit_scene_around(
     """Fit a scene to the pixels around some targets, under a fixed PSF.
 
     It starts from the targets, so that listed sources stay apart however close they are.
-
-    Parameters
-    ----------
-    frame : Frame
-        The image.
-    psf : PSF
-        From `scene_psf`.
-    places : ndarray
-        (n, 3) of the targets' chip and 0-based x and y.
-    known : ndarray
-        (m, 4) of (chip, x, y, flux), the sources of another frame. The scene starts from these too,
-        so that a blend is divided alike in good seeing and in bad, as in ALLFRAME (Stetson 1994).
-
-    Returns
-    -------
-    scene : Scene
-        All the sources that were found, and the sky.
-    positions : ndarray
-        (n, 2), the targets' (x, y) on the scene's canvas.
     """
     canvas, positions = make_canvas(frame.with_star_noise(1, 0, 0), places, psf, len(places))
     mask_cosmic_rays(canvas, sharpness_limits(psf.mean, psf.psf_grid))
@@ -139,24 +107,7 @@ def _fit_known_sources(empty: Scene, filtered: Array, known: Array) -> Scene:
 def measure_on_scene(
     field: Field, frame: Frame, places: Array, known: Array = NO_SOURCES
 ) -> list[Measurement]:
-    """Measure many targets on one fit of their frame's scene.
-
-    Parameters
-    ----------
-    field : Field
-        The frame's PSF.
-    frame : Frame
-        The image.
-    places : ndarray
-        (n, 3) of the targets' chip and 0-based x and y, all on the field's chips.
-    known : ndarray
-        (m, 4) of (chip, x, y, flux), the sources that the reference of a series shows.
-
-    Returns
-    -------
-    list of Measurement
-        In the order of `places`.
-    """
+    """Measure many targets on one fit of their frame's scene."""
     scene, positions = fit_scene_around(frame, scene_psf(field, places), places, known)
     sources = _match_sources(scene, positions)
     positions[sources >= 0] = scene.positions[sources[sources >= 0]]
@@ -191,18 +142,6 @@ def conserving_solve(images: Array, noise: Array, error: Array) -> Array:
     `C = diag(noise + error) - error error^T / sum(error)` is the covariance of independent errors
     whose sum is zero. So a fit tends to an aperture for a bright star, and to a matched filter for
     a faint one. It is inverted by Sherman and Morrison's formula.
-
-    Parameters
-    ----------
-    images : ndarray
-        (k, n, size, size).
-    noise, error : ndarray
-        Variances (n, size, size). A masked pixel's noise is huge.
-
-    Returns
-    -------
-    ndarray
-        `C^-1 images`, of the same shape.
     """
     weights = 1 / (noise + error)
     fractions, total = weights * error, (weights * error * noise).sum((1, 2), keepdims=True)
@@ -220,7 +159,7 @@ def _measure_batch(
     """
     canvas, psf, free = scene.canvas, scene.psf, sources >= 0
     radius = min(_FIT_RADIUS * psf.resolution, psf.psf_grid.norm_radius)
-    half, places = int(radius + 1), canvas.places(positions)
+    half, places = int(radius + 1), canvas.coords(positions)
     x, y = np.arange(-half, half + 1) - (positions - np.rint(positions)).T[..., None]
     radii = np.hypot(x[:, None], y[..., None])
     images = scene.residual, scene.model, canvas.mask, canvas.sky_variance

@@ -32,22 +32,7 @@ def _wing_modes(mean: Array, psf_grid: PSFGrid, norm_radius: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class UncertainPSF:
-    """A Gaussian approximation to a PSF's posterior: `mean + sum of w_k modes_k`, `w ~ N(0, I)`.
-
-    Attributes
-    ----------
-    mean, modes : ndarray
-        Oversampled arrays (128, 128) and (k, 128, 128), indexed [y, x].
-    detail : ndarray
-        (128, 128), the variance of what is too fine for the `modes`, which counts as noise.
-    enclosed : float
-        The fraction of the total flux within the radius of normalisation.
-    drift : ndarray
-        (2, 128, 128), the derivatives of `mean` by the source's x and y. They are zero but in a
-        mosaic, where the exposures' pixels stay in place as the source moves.
-    anchor : tuple[float, float]
-        The (x, y) in the chip's array that `mean` is for.
-    """
+    """A Gaussian approximation to a PSF's posterior: `mean + sum of w_k modes_k`, `w ~ N(0, I)`."""
 
     mean: Array
     modes: Array
@@ -78,19 +63,6 @@ class PointSources:
     """The n point sources of one cutout, of which the first is the target.
 
     Positions are (n, 2) of (x, y), in 0-based pixels of the cutout.
-
-    Attributes
-    ----------
-    means, drifts, anchors : ndarray
-        The `mean`, `drift` and `anchor` of each one's PSF.
-    expected : ndarray
-        Where each was listed, or first seen. The prior on its position is centred there.
-    listed : ndarray
-        Whether the user named it; the others are neighbours that were found.
-    places, flux : ndarray
-        The fit's current positions and fluxes.
-    free : ndarray
-        Whether its position is fitted; the others are forced where they are expected.
     """
 
     psf_grid: PSFGrid

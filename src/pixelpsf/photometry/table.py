@@ -14,7 +14,7 @@ from pixelpsf.photometry.cutout_photometer import CutoutPhotometer, PhotometryIm
 from pixelpsf.photometry.relative import relative_fluxes
 from pixelpsf.photometry.scene_fit import CORE_FLUX, CORE_NOISE, NO_SOURCES, measure_on_scene
 from pixelpsf.psf.grid import Array
-from pixelpsf.scene.candidates import places_of
+from pixelpsf.scene.candidates import coords_of
 
 Row = dict[str, float | int | bool | str]
 
@@ -52,18 +52,7 @@ _BLANK: Row = {
 
 
 def measurement_table(rows: Sequence[Row]) -> Table:
-    """Make a table of measurements, with every column and a note on each row that failed.
-
-    Parameters
-    ----------
-    rows : list of dict
-        Each has at least `row` and `status`.
-
-    Returns
-    -------
-    Table
-        Sorted by `row`.
-    """
+    """Make a table of measurements, with every column and a note on each row that failed."""
     rows = sorted(rows, key=lambda row: row["row"])
     rows = [{"note": _NOTES.get(str(row["status"]), "")} | row for row in rows]
     table = Table()
@@ -73,16 +62,7 @@ def measurement_table(rows: Sequence[Row]) -> Table:
 
 
 def add_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> None:
-    """Fill in the columns `relative_flux`, `relative_flux_err` and `transparency`, in place.
-
-    Parameters
-    ----------
-    parts : list of Table
-        From `measurement_table`, one for each frame of a series in one filter.
-    comparison : ndarray or None
-        Whether each of the user's rows is a comparison star. With None all are, and so are the
-        stars that were added with negative rows.
-    """
+    """Fill in the columns `relative_flux`, `relative_flux_err` and `transparency`, in place."""
     rows = np.unique(np.concatenate([part["row"] for part in parts]))
     indices = [np.searchsorted(rows, part["row"]) for part in parts]
     flux, noise, x, y = np.full((4, len(rows), len(parts)), np.nan)
@@ -112,33 +92,12 @@ def measure_rows(
 
     Few targets, and all of a mosaic's, are fitted on cutouts, and many on the scene. A series needs
     the scene in any case, for the core fluxes that give its light curves.
-
-    Parameters
-    ----------
-    field : Field
-        The image's PSF.
-    pixels : `PhotometryImage`
-        The image.
-    targets : Table
-        With `row`, `chip`, 0-based `x` and `y`, and `colour`; all on the field's chips. Those with
-        a negative `row` only serve for comparison.
-    resampled : bool
-        Whether the image's pixels all have one area.
-    n_frames : int
-        On how many frames each is to be measured.
-    known : ndarray
-        Rows of (chip, x, y, flux) of the sources that a series' reference shows.
-
-    Returns
-    -------
-    list of dict
-        Rows of `measurements.ecsv`.
     """
     listed = np.flatnonzero(targets["row"] >= 0)
     on_cutouts = pixels.frame is None or len(listed) * n_frames <= _MAX_CUTOUT_FITS
     found: dict[int, Measurement] = {}
     if pixels.frame is not None and (n_frames > 1 or not on_cutouts):
-        found = dict(enumerate(measure_on_scene(field, pixels.frame, places_of(targets), known)))
+        found = dict(enumerate(measure_on_scene(field, pixels.frame, coords_of(targets), known)))
     # In strips, so that neighbours are measured while their PSFs are still at hand.
     strips = targets["y"] // (_STRIP_HEIGHT * field.psf_grid.cutout_size)
     order = np.lexsort((targets["x"][listed], strips[listed], targets["chip"][listed]))

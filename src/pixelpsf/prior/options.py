@@ -8,7 +8,7 @@ import pkgutil
 from dataclasses import dataclass, field, fields
 from typing import Annotated, Any, get_args
 
-from pixelpsf.errors import InputError, first_line, require_range, require_switches
+from pixelpsf.errors import InputError, first_line, require_booleans, require_range
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ _Fraction = Annotated[float, (0, 1)]
 
 def _check_fields(options: Any, prefix: str) -> None:
     """Raise `InputError` if a boolean field is not a bool, or a number is outside its range."""
-    require_switches(options, prefix)
+    require_booleans(options, prefix)
     for each in fields(options):
         match get_args(each.type):
             case kind, (low, high):

@@ -1,7 +1,7 @@
-"""PSFs as samples on a grid: their conventions, rendering, exports and pictures.
+"""PSFs as samples on a grid: their conventions, rendering, files and exports.
 
-`psf_grid` says how a PSF's 128x128 samples lie on the pixels, and measures its flux, centre and
-width. `rendering` draws one star from a PSF, and `model` thousands at once from a PSF that varies
-over a frame. A posterior ends as `draws.PSFDraws`, with its covariance as `modes`. Its exports use
-`kernels`, `photutils_models` and `astrophot_model`, and `plotting` draws its picture.
+`grid` defines how the samples lie on an image's pixels, and `rendering` computes a star's pixels
+from them. `draws.PSFDraws` is a PSF with its uncertainty, which `modes` compresses. `kernels`,
+`exports` and the model classes convert it for other tools. `layout` defines positions on a
+detector, and `headers` the provenance that every result file records.
 """

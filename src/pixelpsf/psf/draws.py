@@ -1,32 +1,40 @@
-"""PSF draws at one place, in the forms that other tools take."""
+"""`PSFDraws`: the posterior of the PSF at one position, with its files and exports."""
 
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pixelpsf.errors import InputError, require_range
-from pixelpsf.psf.grid import Array
+from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.io.files import PathLike
+from pixelpsf.io.fits import open_fits, write_fits
+from pixelpsf.psf.exports import PSF_FORMATS, exporter
+from pixelpsf.psf.exports._images import position_cards
+from pixelpsf.psf.grid import Array, PSFGrid
+from pixelpsf.psf.headers import Origin, image_extension, require_kind
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
 from pixelpsf.psf.modes import modes_of_draws, residual_modes, sketch_modes
 from pixelpsf.psf.photutils_models import unique_subclass
 
-# Cells per pixel. lenstronomy shifts its kernel linearly, which at 4 would cost 1.5% of the peak.
+# Samples per pixel for lenstronomy. It shifts its kernel by linear interpolation, which at 4
+# samples per pixel would cause errors of 1.5% of the peak.
 _LENSTRONOMY_SAMPLING = 7
-# So does AstroPhot, but its galaxies cost as the square of this. The key is the PSF's oversampling.
+# Samples per pixel for AstroPhot, by the PSF's oversampling. AstroPhot interpolates linearly too,
+# but its time for a galaxy grows as the square of the sampling.
 _ASTROPHOT_SAMPLING = {4: 6, 2: 3, 1: 2}
 
 
 @dataclass(frozen=True, eq=False)
 class PSFDraws:
-    """Possible PSFs at one position, and their exports to other tools.
+    """Posterior draws of the PSF at one position, with exports to other tools.
 
-    Get them from `Field.at` or `read_psf`. Their mean is the best estimate, and their scatter is
-    its uncertainty. In each export a source of flux F has F within `norm_radius`, and the tool's
-    default way of drawing gives the right pixels.
+    Get them from `Field.at` or `read_psf`. The mean of the draws is the best estimate of the PSF,
+    and their scatter is its uncertainty. In every export, the flux of a source is its flux within
+    `norm_radius`, and the tool's default rendering gives the correct pixel values.
 
     Attributes
     ----------
@@ -35,17 +43,19 @@ class PSFDraws:
         size was asked for. They include the pixel's response. Their samples within `norm_radius`
         sum to `oversampling` squared.
     norm_radius : float
-        In pixels.
+        The radius in pixels within which the PSF has unit flux.
     chip : int
-        The CCDCHIP on which they hold.
+        The CCDCHIP of the position.
     x, y : float
-        Where they hold, in 0-based pixels of that chip's array.
+        The position, in 0-based pixels of that chip's array.
     oversampling : int
         Samples per pixel: 4, or fewer for wide PSFs.
     modes : ndarray
         (k, 127, 127). The posterior is `image() + sum(z[k] * modes[k])`, with standard normal z.
     enclosed : float
-        The fraction of a source's whole flux that lies within `norm_radius`; NaN if unknown.
+        The fraction of a source's total flux that lies within `norm_radius`; NaN if unknown.
+    origin : Origin
+        The provenance, which `write` puts in the file's header.
 
     Examples
     --------
@@ -63,10 +73,13 @@ class PSFDraws:
     oversampling: int = 4
     modes: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     enclosed: float = np.nan
+    origin: Origin = field(default_factory=Origin, repr=False)
 
     def __post_init__(self) -> None:
         if self.modes.shape[1:] != self.psf.shape[1:]:
             object.__setattr__(self, "modes", modes_of_draws(self.psf))
+        origin = replace(self.origin, norm_radius=self.norm_radius, oversampling=self.oversampling)
+        object.__setattr__(self, "origin", origin)
 
     def _repr_png_(self) -> bytes:
         from pixelpsf.psf.plotting import Portrait  # Matplotlib is slow to import.
@@ -75,16 +88,44 @@ class PSFDraws:
 
     @property
     def outside(self) -> float:
-        """The fraction of a source's whole flux that lies beyond the array."""
+        """The fraction of a source's total flux that lies beyond the array."""
         return float(np.maximum(1 - self.enclosed * self.image().sum() / self.oversampling**2, 0))
 
+    @property
+    def fwhm(self) -> float:
+        """The FWHM of the mean PSF in pixels, from the area above half of its maximum."""
+        psf_grid, mean = PSFGrid(self.oversampling), self.image()
+        shape = psf_grid.core_shape(mean)
+        return shape.fwhm if shape else psf_grid.fwhm(mean)
+
+    def write(self, path: PathLike, format: str = "draws") -> None:
+        """Write the PSF to a FITS file, as the command does. An existing file is replaced.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. For "imfit", an oversampled copy is written beside it, with `_overpsf` added
+            to its name.
+        format : {"draws", "kernel", "galfit", "imfit", "psfex"}
+            "draws" keeps the whole posterior, and `read_psf` reads it back. The other formats hold
+            the mean PSF; "kernel" has it on the image's own pixels, with unit sum.
+
+        Examples
+        --------
+        >>> draws = pixelpsf.read_psf("results/psfs/image_0.fits")
+        >>> draws.write("psf_for_galfit.fits", format="galfit")
+        """
+        require_choice("format", format, ("draws", *PSF_FORMATS))
+        write = _write_draws if format == "draws" else exporter(format).write_psf
+        write(self, Path(path).expanduser())
+
     def image(self, draw: int | None = None) -> Array:
-        """Give one oversampled PSF.
+        """Return one oversampled PSF.
 
         Parameters
         ----------
         draw : int, optional
-            Which draw. By default their mean.
+            The index of a draw. By default the mean of all draws is used.
 
         Returns
         -------
@@ -94,14 +135,14 @@ class PSFDraws:
         return self.psf.mean(0, dtype=np.float64) if draw is None else self.psf[draw].astype(float)
 
     def kernel(self) -> tuple[Array, Array]:
-        """Give the PSF on the image's own pixels, as a star at the centre of one with unit sum.
+        """Return the image of a star that is centred on a pixel, normalised to unit sum.
 
         Returns
         -------
         mean : ndarray
-            Of the draws; (31, 31) by default at 4 samples per pixel.
+            The mean over the draws, on the image's own pixels; (31, 31) by default for HST.
         variance : ndarray
-            Over the draws.
+            The variance of each pixel over the draws.
 
         Examples
         --------
@@ -117,9 +158,9 @@ class PSFDraws:
     def propagate(
         self, fit: Callable[["PSFDraws"], ArrayLike], n_fits: int = 25
     ) -> tuple[Array, Array]:
-        """Fit with the mean PSF, and find what the PSF's uncertainty adds to the errors.
+        """Propagate the PSF's uncertainty to the parameters of any fit.
 
-        The fit is repeated with the PSF moved by one sigma in independent ways. To first order the
+        The fit is repeated with the PSF perturbed by one sigma along each mode. To first order the
         covariance is `sum(d d.T)` over the changes `d` of its parameters.
 
         Parameters
@@ -128,14 +169,14 @@ class PSFDraws:
             Takes a `PSFDraws`, fits with its mean in any form, and returns k parameters. It must
             give the same answer to the same PSF, and converge to well within the errors sought.
         n_fits : int
-            How many at most, the first included. More give a less noisy covariance.
+            The maximum number of fits, including the first. More give a less noisy covariance.
 
         Returns
         -------
         value : ndarray
             (k,), the fit with the mean PSF.
         covariance : ndarray
-            (k, k), to be added to the fitter's own.
+            (k, k), to be added to the covariance that the fitter reports.
 
         Examples
         --------
@@ -171,7 +212,7 @@ class PSFDraws:
         Parameters
         ----------
         draw : int, optional
-            Which draw. By default their mean.
+            The index of a draw. By default the mean of all draws is used.
 
         Returns
         -------
@@ -189,12 +230,12 @@ class PSFDraws:
         return unique_subclass(ImagePSF)(self.image(draw), oversampling=self.oversampling)
 
     def to_galsim(self, draw: int | None = None, pixel_scale: float = 1.0) -> Any:
-        """Export to GalSim, with the pixel taken out, since `drawImage` puts it back in.
+        """Export to GalSim, with the pixel response deconvolved, since `drawImage` applies it.
 
         Parameters
         ----------
         draw : int, optional
-            Which draw. By default their mean.
+            The index of a draw. By default the mean of all draws is used.
         pixel_scale : float
             In arcsec. Draw it, or anything convolved with it, at this scale with the default
             method.
@@ -212,12 +253,12 @@ class PSFDraws:
         return galsim.Convolve(galsim.InterpolatedImage(image), galsim.Deconvolve(pixel))
 
     def to_lenstronomy(self, draw: int | None = None, *, error_map: bool = False) -> dict[str, Any]:
-        """Export to lenstronomy, as an odd kernel of 7 samples per pixel with the pixel taken out.
+        """Export to lenstronomy, at 7 samples per pixel and with the pixel response deconvolved.
 
         Parameters
         ----------
         draw : int, optional
-            Which draw. By default their mean.
+            The index of a draw. By default the mean of all draws is used.
         error_map : bool
             Whether to add `psf_variance_map`, the draws' variance in each pixel of a unit star. It
             goes only with the mean, since fits of several draws would count it twice.
@@ -225,10 +266,12 @@ class PSFDraws:
         Returns
         -------
         dict
-            Its `kwargs_psf`.
+            The `kwargs_psf` of lenstronomy.
         """
         if error_map and draw is not None:
-            raise InputError("the error map is the mean's; give `draw` or `error_map`, not both")
+            raise InputError(
+                "the error map applies only to the mean PSF; give `draw` or `error_map`, not both"
+            )
         if error_map and len(self.psf) < 2:
             raise InputError("an error map needs at least two draws; raise n_samples")
         factor = _LENSTRONOMY_SAMPLING
@@ -245,12 +288,12 @@ class PSFDraws:
     def to_astrophot(
         self, draw: int | None = None, *, modes: bool = False, upsample: int | None = None
     ) -> Any:
-        """Export to AstroPhot, with the pixel taken out.
+        """Export to AstroPhot, with the pixel response deconvolved.
 
         Parameters
         ----------
         draw : int, optional
-            Which draw. By default their mean.
+            The index of a draw. By default the mean of all draws is used.
         modes : bool
             If true it is a PSF model, whose `weights` are free and whose `prior(model)` is the
             `constraint` for `LM`.
@@ -277,3 +320,58 @@ class PSFDraws:
 
         image = PSFImage(data=to_kernels(self.image(draw)), upsample=factor)
         return ModalPSF(mean=image, modes=to_kernels(self.modes)) if modes else image
+
+
+def _write_draws(draws: PSFDraws, path: Path) -> None:
+    """Write the draws, the mean and variance on the image's own pixels, and the modes."""
+    primary = draws.origin.primary("psf", draws.psf.shape[-1] // 2)
+    primary.header.update(position_cards(draws))
+    if np.isfinite(draws.enclosed):
+        primary.header.update(
+            ENCLOSED=(round(draws.enclosed, 5), "fraction of the total flux within NORMRAD"),
+            FLUXOUT=(round(draws.outside, 5), "fraction of the total flux outside the array"),
+        )
+    kernel, variance = draws.kernel()
+    cards = {"OVERSAMP": 1, "PSFCEN": len(kernel) // 2, "PIXINCL": primary.header["PIXINCL"]}
+    hdus = [
+        primary,
+        image_extension("PSF", draws.psf),
+        image_extension("KERNEL", kernel, **cards, COMMENT="Mean of the draws; sums to 1."),
+        image_extension("KERNEL_VARIANCE", variance, **cards, COMMENT="Variance over the draws."),
+        image_extension("MODES", draws.modes, COMMENT="Add to the mean with unit normal weights."),
+    ]
+    write_fits(path, hdus)
+
+
+def read_psf(path: PathLike) -> PSFDraws:
+    """Read the posterior of the PSF at one position.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file in the `psfs` folder of a run, or one from `PSFDraws.write`.
+
+    Returns
+    -------
+    PSFDraws
+        The draws and their modes.
+
+    Examples
+    --------
+    >>> draws = pixelpsf.read_psf("results/psfs/image_0.fits")
+    >>> draws.x, draws.y, draws.psf.shape
+    (60.2, 41.7, (32, 127, 127))
+    """
+    with open_fits(path) as hdus:
+        header = require_kind(hdus, "psf")
+        return PSFDraws(
+            psf=hdus["PSF"].data.astype(np.float32),
+            norm_radius=header["NORMRAD"],
+            chip=header["CCDCHIP"],
+            x=header["X"],
+            y=header["Y"],
+            oversampling=header["OVERSAMP"],
+            modes=hdus["MODES"].data.astype(np.float32) if "MODES" in hdus else np.zeros(0),
+            enclosed=header.get("ENCLOSED", np.nan),
+            origin=Origin.from_header(header),
+        )

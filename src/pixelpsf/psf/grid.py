@@ -9,9 +9,9 @@ from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
-from scipy.interpolate import CubicSpline
 
 Array = NDArray[Any]
 
@@ -45,7 +45,7 @@ class Shape(NamedTuple):
 @cache
 def _cardinal_spline() -> Array:
     """Return the coefficients (interval, power, sample) of each sample's cardinal cubic spline."""
-    spline = CubicSpline(np.arange(PSF_SIZE), np.eye(PSF_SIZE))
+    spline = scipy.interpolate.CubicSpline(np.arange(PSF_SIZE), np.eye(PSF_SIZE))
     # Set negligible coefficients to zero, because very small floats are slow to multiply.
     return np.where(np.abs(spline.c) < 1e-18, 0, spline.c)[::-1].transpose(1, 0, 2).copy()
 

@@ -1,8 +1,8 @@
 """Convert ePSFs to convolution kernels for other tools, on the image's pixels or a finer grid."""
 
 import numpy as np
+import scipy
 from scipy import fft
-from scipy.interpolate import CubicSpline
 
 from pixelpsf.psf.grid import Array
 
@@ -28,7 +28,9 @@ def subpixel_kernels(epsfs: Array, oversampling: int, factor: int, linear: bool 
     reach = epsfs.shape[-1] // 2
     half = reach // oversampling * factor + factor // 2
     samples = reach + np.arange(-half, half + 1) / factor * oversampling
-    rows = CubicSpline(np.arange(2 * reach + 1), np.eye(2 * reach + 1))(samples.clip(0, 2 * reach))
+    rows = scipy.interpolate.CubicSpline(np.arange(2 * reach + 1), np.eye(2 * reach + 1))(
+        samples.clip(0, 2 * reach)
+    )
     # Filter with a discrete cosine transform, so that the edges do not wrap around.
     frequency = np.arange(len(rows))[:, None] / (2 * len(rows))
     blur = np.sinc(frequency * factor) * np.sinc(frequency) ** (1 if linear else -1)

@@ -1,8 +1,10 @@
-"""The files of a results folder.
+"""The results folder, which stores and caches what the package `analysis` computes.
 
-`folder.Run` says where each file is, and reads it back. A run writes each star's draws and each
-requested PSF with `fits_files`, what it learnt of a mosaic with `mosaics`, and each frame's
-diagnostics as a `record`. At its end `tables` merges the records into the catalogue and the
-comparisons, and the frames' photometry into one table. Each module of `exports` writes a PSF in
-another program's format.
+`run.run` takes the images of a `job.Job` through the analysis. It skips each step whose result is
+already in the folder, so that a run can be resumed or split into shards. `opening` guards the
+folder against mixing the results of different runs. `folder.Run` knows where each file is, and
+`store.FolderStore` presents those files to the analysis. `api` has the public functions.
+
+The other modules each write and read one kind of file: `star_files`, `outputs` (the requested PSFs
+and fluxes), `record` (a frame's diagnostics), `mosaics`, `tables`, `summary` and `report`.
 """

@@ -16,32 +16,23 @@ from pixelpsf.io.inputs import MANIFEST
 from pixelpsf.prior.names import PRIOR_FILE
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
-from pixelpsf.results.fits_files import FORMAT_VERSION, read_posterior
+from pixelpsf.psf.headers import FORMAT_VERSION
+from pixelpsf.results.star_files import read_posterior
 from pixelpsf.version import __version__
-
-
-def star_id(frame: str, row: int) -> str:
-    """Make the catalogue's `id` of a frame's candidate in a 0-based row."""
-    return f"{frame}_{row:05d}"
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """What a folder remembers of its frames; nothing, before format 3.
+    """The path of each frame's image, and the names of the exposures that are fitted together.
 
-    Attributes
-    ----------
-    files : dict[str, str]
-        The path of each frame's image, by the frame's name.
-    groups : list[list[str]]
-        The names of the exposures that are fitted together.
+    Folders from before format 3 record neither.
     """
 
     files: dict[str, str] = field(default_factory=dict)
     groups: list[list[str]] = field(default_factory=list)
 
     def group_of(self, frame: str) -> tuple[str, ...]:
-        """Name the frames in a frame's group. One that is in no group is alone."""
+        """Name the frames that are fitted together with a frame, including the frame itself."""
         return tuple(next((group for group in self.groups if frame in group), [frame]))
 
 
@@ -53,24 +44,15 @@ class FramePaths:
     record: Path
     failure: Path
 
+    @property
+    def quick_record(self) -> Path:
+        """The record that a run without diagnostics writes. It has only the catalogue."""
+        return self.record.parent / ".quick" / self.record.name
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A results folder: where its files are, and how to read them.
-
-    Attributes
-    ----------
-    folder : Path
-        Where it is.
-    settings : dict
-        The options that fixed the draws, as `run.json` has them.
-    device : str
-        The torch device on which its priors are loaded.
-    inputs : Inputs
-        Its frames' files and groups.
-    trust_code : bool
-        As in `load_prior`.
-    """
+    """A results folder: where its files are, and how to read them. `Results` is its public form."""
 
     folder: Path
     settings: dict[str, Any]
@@ -117,7 +99,7 @@ class Run:
 
     @cached_property
     def prior(self) -> Prior:
-        """The folder's own copy of the prior that made it; of its first frame's, if they differ."""
+        """The folder's copy of the run's prior. If the frames' priors differ, it is the first."""
         return load_prior(self.folder / PRIOR_FILE, self.device, trust_code=self.trust_code)
 
     def prior_of(self, frame: str) -> Prior:
@@ -131,7 +113,7 @@ class Run:
         Returns
         -------
         Prior
-            The folder's own copy.
+            The copy that the folder holds.
         """
         return self.prior_for(self.dataset(frame))
 
@@ -141,17 +123,17 @@ class Run:
         Parameters
         ----------
         dataset : CutoutDataset
-            One of the folder's.
+            One of the folder's datasets.
 
         Returns
         -------
         Prior
-            The folder's own copy.
+            The copy that the folder holds.
         """
         sha256 = dataset.prior and dataset.prior.sha256
         if not sha256 or sha256 == self.prior.sha256:
             return self.prior
-        if sha256 not in self._priors:  # Only the last is held, as a survey may have dozens.
+        if sha256 not in self._priors:  # Only the latest is kept, to save memory.
             self._priors.clear()
             self._priors[sha256] = load_prior(
                 self.prior_path(sha256), self.device, trust_code=self.trust_code
@@ -165,17 +147,16 @@ class Run:
 
     @property
     def mosaics(self) -> list[str]:
-        """The names of the mosaics that were made from them."""
+        """The names of the mosaics that were drizzled from the frames."""
         return sorted(path.stem for path in (self.folder / "mosaics").glob("*.fits"))
 
     @cached_property
     def catalog(self) -> Table:
-        """One row for each candidate."""
+        """The table of `catalog.ecsv`, with one row for each candidate star."""
         path = self.folder / "catalog.ecsv"
         if not path.exists():
             raise InputError(
-                f"{self.folder}: the run has not finished, or was a quick one; "
-                f"input={self.folder} completes it"
+                f"{self.folder}: the run has not finished; input={self.folder} completes it"
             )
         return Table.read(path, format="ascii.ecsv", encoding="utf-8")
 
@@ -185,14 +166,19 @@ class Run:
         Parameters
         ----------
         id : str
-            Its `id` in the catalogue.
+            The star's `id` in the catalogue.
 
         Returns
         -------
         Posterior
-            Its PSF, position, flux and sky.
+            Draws of the star's PSF, position, flux and sky.
         """
-        return read_posterior(self.star_path(id))
+        if not (path := self.star_path(id)).exists():
+            raise InputError(
+                f"{path}: no such file; only stars with the status ok have draws, and after a "
+                f"quick run, input={self.folder} samples them"
+            )
+        return read_posterior(path)
 
     def dataset(self, frame: str) -> CutoutDataset:
         """Read a frame's cutout dataset.
@@ -205,7 +191,7 @@ class Run:
         Returns
         -------
         CutoutDataset
-            Its candidates, and its stars' pixels.
+            The frame's candidates, and the pixels of its stars.
         """
         return read_dataset(self.paths(frame).dataset)
 
@@ -220,7 +206,7 @@ class Run:
         Returns
         -------
         FramePaths
-            Of its dataset, its part of the tables, and the note of its failure.
+            The paths of its cutout dataset, its part of the tables, and its error message.
         """
         cutouts, frames = self.folder / "cutouts", self.folder / "frames"
         return FramePaths(
@@ -233,12 +219,12 @@ class Run:
         Parameters
         ----------
         id : str
-            Its `id` in the catalogue.
+            The star's `id` in the catalogue.
 
         Returns
         -------
         Path
-            In `stars`.
+            A path in the subfolder `stars`.
         """
         return self.folder / "stars" / f"{id}.fits"
 
@@ -253,7 +239,7 @@ class Run:
         Returns
         -------
         Path
-            In `mosaics`.
+            A path in the subfolder `mosaics`.
         """
         return self.folder / "mosaics" / f"{name}.fits"
 
@@ -263,11 +249,11 @@ class Run:
         Parameters
         ----------
         sha256 : str
-            Its hash.
+            The hash of the prior.
 
         Returns
         -------
         Path
-            In `priors`.
+            A path in the subfolder `priors`.
         """
         return self.folder / "priors" / f"{sha256[:16]}.safetensors"

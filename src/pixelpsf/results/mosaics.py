@@ -1,4 +1,4 @@
-"""The file that holds what is known of a mosaic, so that its PSF can be had without it."""
+"""The file that describes a mosaic, so that its PSF can be computed without the mosaic itself."""
 
 import json
 from dataclasses import asdict
@@ -14,9 +14,9 @@ from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.io.fits import open_fits, write_fits
-from pixelpsf.results.fits_files import Origin, require_kind
+from pixelpsf.psf.headers import Origin, require_kind
 
-# The attributes that JSON holds as they are.
+# These attributes are stored in JSON without conversion.
 _MOSAIC_FIELDS = ("name", "kept_flags", "notes", "file", "key")
 _INPUT_FIELDS = ("name", "frame", "weight", "time", "missing")
 _STAR_FIELDS = ("x", "y", "flux", "chi2", "residual")
@@ -25,16 +25,8 @@ _STAR_FIELDS = ("x", "y", "flux", "chi2", "residual")
 def write_mosaic(mosaic: Mosaic, origin: Origin, path: Path) -> None:
     """Write how a mosaic was made, and the stars that test its PSF.
 
-    The extension MOSAIC is JSON text, in which each WCS is the number of another extension.
-
-    Parameters
-    ----------
-    mosaic : Mosaic
-        The mosaic.
-    origin : Origin
-        The provenance.
-    path : Path
-        The file.
+    The extension MOSAIC is JSON text, which refers to each WCS by the version number of its
+    extension.
     """
     hdus = [origin.primary("mosaic")]
 
@@ -69,18 +61,7 @@ def write_mosaic(mosaic: Mosaic, origin: Origin, path: Path) -> None:
 
 
 def read_mosaic(path: Path) -> Mosaic:
-    """Read the file of `write_mosaic`.
-
-    Parameters
-    ----------
-    path : Path
-        As from `Run.mosaic_path`.
-
-    Returns
-    -------
-    Mosaic
-        With its exposures' alignments, and its stars.
-    """
+    """Read the file of `write_mosaic`."""
     with open_fits(path) as hdus:
         require_kind(hdus, "mosaic")
         described = json.loads(hdus["MOSAIC"].data.tobytes())

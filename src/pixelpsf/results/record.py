@@ -1,4 +1,4 @@
-"""A frame's record: the file with what it adds to the run's tables and figures."""
+"""A frame's record: the file that holds its rows of the run's tables, and images for the report."""
 
 import json
 import re
@@ -12,11 +12,11 @@ from pixelpsf.images.dataset import read_table
 from pixelpsf.io.files import escape_for_header
 from pixelpsf.io.fits import open_fits, primary_value, write_fits
 from pixelpsf.psf.grid import Array
-from pixelpsf.results.fits_files import Origin, require_kind
+from pixelpsf.psf.headers import Origin, require_kind
 
 TABLES = ("catalog", "comparison", "leave_one_out")
 SIMULATED = "the frame is simulated"
-# How the notes begin that say nothing against a PSF. Records hold only their text.
+# Matches the notes that are only informative. Older records also hold the verdict's warnings.
 _REMARK = re.compile(
     rf"{SIMULATED}|no (\w+ baseline|leave-one-out test of \w+): |there is no library="
 )
@@ -26,18 +26,9 @@ _REMARK = re.compile(
 class FrameRecord:
     """One frame's part of the tables and the report.
 
-    Attributes
-    ----------
-    key : str
-        Identifies the comparison's settings, so that a record is redone when they change.
-    tables : dict[str, Table]
-        By name; each has a `row` column that counts the frame's candidates.
-    gallery : dict[tuple[str, int], tuple[ndarray, ndarray]]
-        (model, PSF) by (method, row), for the few stars that the figures show.
-    notes : list[str]
-        What the user should know about this frame.
-    facts : dict[str, str]
-        Its "prior" and its "noise", in words.
+    `key` is a hash of the options, so that the record is made again when they change. Each table
+    has a column `row`, the candidate's index. `gallery` has the model image and PSF of a few stars
+    by method and row. `facts` describes the frame's prior and noise in words.
     """
 
     key: str
@@ -48,7 +39,7 @@ class FrameRecord:
 
 
 def is_remark(note: str) -> bool:
-    """Tell whether a note only informs, and so does not count against the verdict."""
+    """Return whether a note is only informative, and not one of the verdict's warnings."""
     return bool(_REMARK.match(note))
 
 
@@ -61,7 +52,7 @@ def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:
         FACTS=json.dumps(record.facts),
         BUNIT=escape_for_header(origin.unit),
     )
-    hdus += [fits.BinTableHDU(record.tables[name], name=name) for name in TABLES]
+    hdus += [fits.BinTableHDU(table, name=name) for name, table in record.tables.items()]
     for version, ((method, row), images) in enumerate(record.gallery.items(), 1):
         for name, image in zip(("MODEL", "PSF"), images, strict=True):
             hdus.append(fits.ImageHDU(image.astype("f4"), name=name, ver=version))
@@ -70,31 +61,13 @@ def write_record(record: FrameRecord, origin: Origin, path: Path) -> None:
 
 
 def read_flux_unit(path: Path) -> str:
-    """Read the BUNIT of a record's fluxes. Format 1 knew only one, and did not state it."""
+    """Read the BUNIT of a record's fluxes. Format 1 always used ELECTRONS/S, and had no card."""
     bunit = primary_value(path, "BUNIT")
     return "ELECTRONS/S" if bunit is None else str(bunit)
 
 
-def read_notes(path: Path) -> list[str]:
-    """Read only a record's notes, which is far quicker than reading its tables."""
-    return json.loads(str(primary_value(path, "NOTES")))
-
-
 def read_record(path: Path, with_gallery: bool = False) -> FrameRecord:
-    """Read a frame's record.
-
-    Parameters
-    ----------
-    path : Path
-        The `record` of `Run.paths`.
-    with_gallery : bool
-        Whether to read its pictures. Otherwise its `gallery` is empty.
-
-    Returns
-    -------
-    FrameRecord
-        Its tables have no units yet.
-    """
+    """Read a frame's record. Its `gallery` is left empty unless `with_gallery` is true."""
     with open_fits(path) as hdus:
         header = require_kind(hdus, "frame")
         gallery = {
@@ -102,6 +75,6 @@ def read_record(path: Path, with_gallery: bool = False) -> FrameRecord:
             for hdu in (hdus if with_gallery else [])
             if hdu.name == "MODEL"
         }
-        tables = {name: read_table(hdus[name]) for name in TABLES}
+        tables = {name: read_table(hdus[name]) for name in TABLES if name in hdus}
         notes, facts = json.loads(header["NOTES"]), json.loads(header.get("FACTS", "{}"))
         return FrameRecord(header["KEY"], tables, gallery, notes, facts)

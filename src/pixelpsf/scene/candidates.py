@@ -4,8 +4,6 @@ import warnings
 
 import numpy as np
 from astropy.table import Table, vstack
-from photutils.detection import IRAFStarFinder
-from photutils.utils import NoDetectionsWarning
 
 from pixelpsf.images.cutout import COSMIC_RAY, STRAY_LIGHT
 from pixelpsf.images.frame import Frame
@@ -35,13 +33,16 @@ def _candidate_table(coords: Array, status: str, **measured: Array) -> Table:
     return Table({name: np.full(len(coords), values) for name, values in columns.items()})
 
 
-def places_of(candidates: Table) -> Array:
+def coords_of(candidates: Table) -> Array:
     """Return a table's `chip`, `x` and `y` columns as an (n, 3) array of floats."""
     return np.column_stack([candidates[name] for name in ("chip", "x", "y")]).astype(float)
 
 
 def _iraf_peaks(image: Array, threshold: float, fwhm: float) -> Array:
     """Return the (x, y) of the peaks found by IRAFStarFinder, the finder of Stone et al."""
+    from photutils.detection import IRAFStarFinder  # photutils is slow to import.
+    from photutils.utils import NoDetectionsWarning
+
     # The shape cuts are disabled, because they drop sources without recording a reason.
     finder = IRAFStarFinder(
         threshold, max(fwhm, 1.5), min_separation=3, sharpness_range=None, roundness_range=None
@@ -75,16 +76,16 @@ def detect_candidates(frame: Frame, psf: PSF, limits: Array, selection: Selectio
         priority = snr / (1 + stamps(hit, peaks, 2).sum((1, 2)))
         rays = local_maxima(hit * canvas.light / noise, selection.threshold, 2)
         columns = {"flux": flux * canvas.unit, "snr": snr, "priority": priority}
-        sources = _candidate_table(canvas.places(peaks), Status.NOT_SELECTED, **columns)
-        table = vstack([sources, _candidate_table(canvas.places(rays), Status.COSMIC_RAY)])
-        parts.append(table[within(places_of(table), corners)])
+        sources = _candidate_table(canvas.coords(peaks), Status.NOT_SELECTED, **columns)
+        table = vstack([sources, _candidate_table(canvas.coords(rays), Status.COSMIC_RAY)])
+        parts.append(table[within(coords_of(table), corners)])
     table = vstack(parts)
     return table[np.lexsort((table["x"], table["y"], table["chip"]))]
 
 
 def listed_candidates(frame: Frame, listed: Table) -> Table:
     """Convert a star list (`chip`, `x`, `y`, optional `colour`) to candidates, in list order."""
-    table = _candidate_table(places_of(listed), Status.OFF_FRAME)
+    table = _candidate_table(coords_of(listed), Status.OFF_FRAME)
     for number, chip in frame.geometry.items():
         on_chip = (table["chip"] == number) & chip.contains(table["x"], table["y"])
         table["status"][on_chip] = Status.NOT_SELECTED

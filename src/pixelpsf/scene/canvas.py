@@ -83,7 +83,7 @@ class Canvas:
         index = row * self._across + column.clip(max=self._across - 1)
         return index.clip(max=len(self.regions) - 1)
 
-    def places(self, positions: Array) -> Array:
+    def coords(self, positions: Array) -> Array:
         """Convert (x, y) on the canvas, (n, 2), to (chip, x, y) in the frame, (n, 3)."""
         region = self._region_at(positions)
         shifts = self.regions[region, 1:3] - self._corners[region]

@@ -76,7 +76,7 @@ def model_surroundings(
     outliers = _outlier_bits(population, sources)
     reasons = [cut(canvas.mask), contaminated * NEIGHBOUR, stray * STRAY_LIGHT, outliers]
     masks = np.select([bits > 0 for bits in reasons], reasons).astype(np.uint8)
-    scale, coords = canvas.unit * subtract, np.rint(scene.places[sources]).astype(int).tolist()
+    scale, coords = canvas.unit * subtract, np.rint(scene.coords[sources]).astype(int).tolist()
     # Drop the last row and column, because stamps have an odd size and cutouts an even size.
     light, error = scale * np.array([neighbours, uncertainty], float)[..., :-1, :-1]
     return [

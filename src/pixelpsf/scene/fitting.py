@@ -74,7 +74,7 @@ def fit_scene(
 
     def population_of(matches: Array) -> Population:
         sources = np.unique(matches[matches >= 0])
-        known = nearest_distances(scene.places[sources], stars) < scene.psf.resolution / 2
+        known = nearest_distances(scene.coords[sources], stars) < scene.psf.resolution / 2
         return Population(scene, sources, frame.geometry, first, initial.shape_sigma, known)
 
     for round_ in range(DETECTION_ROUNDS):
@@ -85,7 +85,7 @@ def fit_scene(
             locus = population.locus
             best, stars = population.best_first(locus.stars), population.coords[locus.stars]
             chosen = population.sources[best[:_PSF_STARS]]
-            functions = spatial_functions(frame.geometry, scene.places[chosen], 8)
+            functions = spatial_functions(frame.geometry, scene.coords[chosen], 8)
             outliers = population.shapes.outliers[best]
             scene = scene.with_mask(outliers[outliers >= 0], OUTLIER)
             psf = _fit_psf(scene, first, chosen, functions, locus.amplitude)
@@ -119,7 +119,7 @@ def _fit_psf(scene: Scene, first: PSF, stars: Array, functions: Functions, ampli
     positions are held fixed, which preserves the PSF's normalisation and centre.
     """
     psf, half = scene.psf, scene.psf.psf_grid.cutout_centre - 1
-    positions, coords, flux = scene.positions[stars], scene.places[stars], scene.flux[stars]
+    positions, coords, flux = scene.positions[stars], scene.coords[stars], scene.flux[stars]
     flux, n = flux.astype(np.float32)[:, None, None], len(stars)
     scale = _CHANGE_PER_WIDTH * amplitude
 

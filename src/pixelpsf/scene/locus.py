@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pixelpsf.psf.grid import Array
 
@@ -21,8 +21,8 @@ LOCUS_FUNCTIONS = 14
 _AMPLITUDES, _SCATTERS = np.geomspace(0.004, 0.3, 7), np.geomspace(0.008, 0.08, 6)
 # Log-normal priors on the scatter and the amplitude, which dominate when there are few stars.
 _LOG_PRIOR = np.add.outer(
-    stats.norm.logpdf(np.log(_SCATTERS / 0.012), 0, 0.7),
-    stats.norm.logpdf(np.log(_AMPLITUDES / 0.015), 0, 1.3),
+    -0.5 * (np.log(_SCATTERS / 0.012) / 0.7) ** 2,
+    -0.5 * (np.log(_AMPLITUDES / 0.015) / 1.3) ** 2,
 )
 _LOG_PRIOR -= special.logsumexp(_LOG_PRIOR)
 _MAX_ITERATIONS = 6

@@ -94,7 +94,7 @@ def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> T
         reach = max(_ISOLATION // binning, 2) if listed is None else 2
         peaks = local_maxima(smooth / noise, 2 / binning, reach)
         if listed is not None:
-            coords = canvas.places(binning * (peaks + 0.5) - 0.5)
+            coords = canvas.coords(binning * (peaks + 0.5) - 0.5)
             peaks = peaks[nearest_distances(coords, listed) < 4 * binning]
         peaks = peaks[:_MAX_PEAKS]
         centre, covariance, height, kurtosis = _adaptive_moments(stamps(smooth, peaks, _HALF))
@@ -117,7 +117,7 @@ def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> T
         magnified = binning**2 * narrowest / np.exp(2 * (shape[:, 0] - np.hypot(*shape[:, 1:].T)))
         core = stamps(light, position, 2)
         wings = np.median(core[:, _RING], axis=1) / core[:, 1:4, 1:4].max((1, 2)).clip(1e-9)
-        columns = {"place": canvas.places(position), "snr": snr, "height": height, "shape": shape}
+        columns = {"place": canvas.coords(position), "snr": snr, "height": height, "shape": shape}
         columns |= {"error": magnified / snr.clip(1), "binning": np.full(len(snr), binning)}
         columns |= {"kurtosis": kurtosis, "wingless": (wings < _RAY_WINGS) & (binning == 1)}
         parts.append(Table(columns)[kept])

@@ -24,7 +24,7 @@ from pixelpsf.images.frame import Frame
 from pixelpsf.images.noise import GainSource
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.numerics.algebra import gram, inverse_from, product
+from pixelpsf.numerics.algebra import gram, inverse_from_cholesky, product
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import thread_map
 from pixelpsf.prior.prior import Prior
@@ -100,7 +100,7 @@ class _Star:
         problem = LinearProblem.around(likelihood, prior, psf, parameters)
         # Drop the last two rows, which hold the prior on the position rather than pixels.
         self.design = (problem.design * problem.variances.sqrt())[:-2].cpu()
-        self.data = problem.beyond(prior.mean_at(*cutout.detector_position))[:-2].cpu()
+        self.data = problem.residuals_of(prior.mean_at(*cutout.detector_position))[:-2].cpu()
         self.nuisance = torch.linalg.qr(problem.marginalised[:-2].cpu())[0]
 
         good, scale = cutout.good, cutout.inverse_error[cutout.good]
@@ -119,7 +119,9 @@ class _Star:
     def precision(self, variances: Tensor) -> Tensor:
         """Invert the pixels' covariance, with the star's position, flux and sky marginalised."""
         covariance = torch.tensordot(variances, self.components, 1) + self.fixed
-        inverse = inverse_from(torch.linalg.cholesky((covariance + self.outlier_variance.diag()).T))
+        inverse = inverse_from_cholesky(
+            torch.linalg.cholesky((covariance + self.outlier_variance.diag()).T)
+        )
         free = inverse @ self.nuisance
         return inverse - free @ torch.linalg.solve(self.nuisance.T @ free, free.T)
 
@@ -146,7 +148,7 @@ def _derivatives(stars: Sequence[_Star], variances: Tensor, robust: bool) -> tup
 
     precisions, weighted, terms = zip(*thread_map(normal_equations, stars), strict=True)
     normal = sum(terms[1:], terms[0])
-    inverse = inverse_from(torch.linalg.cholesky(normal[:, :-1] + torch.eye(len(normal))))
+    inverse = inverse_from_cholesky(torch.linalg.cholesky(normal[:, :-1] + torch.eye(len(normal))))
     shared = inverse @ normal[:, -1]
 
     def of_one_star(index: int) -> tuple[Tensor, Tensor]:

@@ -3,9 +3,8 @@
 import warnings
 
 import numpy as np
-from photutils.detection import find_peaks
-from photutils.utils import NoDetectionsWarning
-from scipy import ndimage, signal
+import scipy
+from scipy import ndimage
 
 from pixelpsf.images.cutout import STRAY_LIGHT
 from pixelpsf.psf.grid import Array, PSFGrid
@@ -30,6 +29,9 @@ def local_maxima(image: Array, threshold: float | Array, reach: int = 1) -> Arra
 
     A maximum exceeds `threshold` and is the highest pixel within `reach` pixels along each axis.
     """
+    from photutils.detection import find_peaks  # photutils is slow to import.
+    from photutils.utils import NoDetectionsWarning
+
     with warnings.catch_warnings(action="ignore", category=NoDetectionsWarning):
         found = find_peaks(image, threshold, box_size=2 * reach + 1)
     if found is None:
@@ -45,7 +47,7 @@ def values_at(image: Array, positions: Array) -> Array:
 
 def convolve(image: Array, kernel: Array) -> Array:
     """Convolve an image with an odd square kernel, keeping the image's shape and precision."""
-    return signal.fftconvolve(image, kernel.astype(image.dtype), "same")
+    return scipy.signal.fftconvolve(image, kernel.astype(image.dtype), "same")
 
 
 def _pair_means(images: Array, y: Array, x: Array, *leading: Array) -> Array:

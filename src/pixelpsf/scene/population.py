@@ -55,7 +55,7 @@ class Population:
     @property
     def coords(self) -> Array:
         """The (chip, x, y) of each candidate star, (n, 3)."""
-        return self.scene.places[self.sources]
+        return self.scene.coords[self.sources]
 
     @cached_property
     def crowding(self) -> tuple[Array, Array]:

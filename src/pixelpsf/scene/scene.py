@@ -66,9 +66,9 @@ class Scene:
         return cls(canvas, psf, correlation, sky, np.zeros((0, 2)), np.zeros(0), np.zeros(0, bool))
 
     @cached_property
-    def places(self) -> Array:
+    def coords(self) -> Array:
         """The sources' (chip, x, y) in the frame, (n, 3)."""
-        return self.canvas.places(self.positions)
+        return self.canvas.coords(self.positions)
 
     @cached_property
     def good(self) -> Array:
@@ -111,7 +111,7 @@ class Scene:
         """Render the model image of each of `sources` (indices), as (n, 2 half + 1, 2 half + 1)."""
         drawn = np.abs(np.arange(-half, half + 1)) <= self._half_sides[sources, None]
         rows = (self.flux[sources, None] * drawn).astype(np.float32)
-        return self.psf.stars(self.places[sources], half)[0] * rows[:, :, None] * drawn[:, None]
+        return self.psf.stars(self.coords[sources], half)[0] * rows[:, :, None] * drawn[:, None]
 
     def convolve_sources(self, kernel: Array) -> Array:
         """Return a canvas image with `flux * kernel` added at each source's nearest pixel."""
@@ -191,7 +191,7 @@ class Scene:
         peaks, flux, _ = self.detect_sources()
         if allowed is not None:
             peaks, flux = (values[allowed(peaks)] for values in (peaks, flux))
-        star = self.psf.stars(self.canvas.places(peaks), self.psf.reach(0))[0]
+        star = self.psf.stars(self.canvas.coords(peaks), self.psf.reach(0))[0]
         under = (star * stamps(self.model, peaks, self.psf.reach(0))).sum((1, 2))
         distinct = flux * np.square(star).sum((1, 2)) > 2 * under
         scene = self.with_sources(peaks, flux, distinct).without_duplicates()
@@ -220,7 +220,7 @@ class Scene:
         variance = self.canvas.variance + self.uncertainty**2
         roots = np.sqrt(self.good * robust_weights(self.residual, variance)).ravel()
         # Each source has three unknowns: its change in flux, and its flux times its x and y shifts.
-        columns = self.psf.stars(self.places, half, ((0, 0), (1, 0), (0, 1)))
+        columns = self.psf.stars(self.coords, half, ((0, 0), (1, 0), (0, 1)))
         star = columns[0].copy()
         columns *= roots[pixels]
         diagonal = np.square(columns).sum((2, 3)).ravel()

@@ -6,8 +6,9 @@ Stars share one shape, which may vary smoothly with position. Galaxies and cosmi
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from astropy.table import Table, vstack
-from scipy import fft, ndimage, special, stats
+from scipy import fft, ndimage, special
 
 from pixelpsf.images.frame import Frame
 from pixelpsf.prior.templates.widths import centring_window_for, psf_grid_for
@@ -71,7 +72,7 @@ class Seed:
         """The Gaussian sigma of the stars along their major axis, in pixels."""
         return float(np.exp(self.shape[0] + np.hypot(*self.shape[1:])))
 
-    def overrules(self, library: PSF) -> bool:
+    def contradicts(self, library: PSF) -> bool:
         """Return whether these are certainly stars and differ in shape from the template PSF."""
         size, *ellipticity = self.shape - model_shape(library.kernel())
         # Stars cannot be sharper than the template, so sharper sources are probably cosmic rays.
@@ -195,7 +196,7 @@ def stack_stars(frame: Frame, seed: Seed, psf_grid: PSFGrid | None) -> PSF:
         x, y = positions.T[..., None] + psf_grid.offsets
         at = np.broadcast_arrays(y[:, :, None], x[:, None])
         stars = ndimage.map_coordinates(splines, at, prefilter=False) / heights
-        stack = stats.trim_mean(stars, 0.34, 0)
+        stack = scipy.stats.trim_mean(stars, 0.34, 0)
         clean = _uncontaminated(stars, seed.length, psf_grid)
         clean &= _central_cell(stack, seed.length, psf_grid)
         return _with_smooth_wings(stack, noise, clean, psf_grid)

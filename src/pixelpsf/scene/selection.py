@@ -13,7 +13,7 @@ from pixelpsf.images.options import MAX_STARS
 from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS
 from pixelpsf.psf.grid import Array
-from pixelpsf.scene.candidates import detect_candidates, listed_candidates, make_canvas, places_of
+from pixelpsf.scene.candidates import coords_of, detect_candidates, listed_candidates, make_canvas
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.cutouts import Surroundings, model_surroundings
 from pixelpsf.scene.fitting import InitialPSF, fit_scene
@@ -84,7 +84,7 @@ def select_stars(
     del table["snr", "priority"]
     if not len(rows):
         return SelectedStars(table)
-    coords = places_of(table)[rows]
+    coords = coords_of(table)[rows]
     canvas, positions = make_canvas(frame, coords, initial.psf, _CANDIDATES_PER_STAR * limit)
     rows = rows[: len(positions)]
     members, population = fit_scene(frame, initial, canvas, positions, progress)

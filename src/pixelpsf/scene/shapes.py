@@ -112,7 +112,7 @@ def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Shapes:
             image.take(pixels)
             for image in (excess, scene.model, canvas.variance, total, canvas.mask)
         )
-        design, flux = _design(psf, scene.places[rows], half), scene.flux[rows, None].astype("f4")
+        design, flux = _design(psf, scene.coords[rows], half), scene.flux[rows, None].astype("f4")
         star = design[..., 0].clip(0)
         light = residual + flux * star * scene.distinct[rows, None]
         weights = (mask == 0) / (variance + (MODEL_ERROR * model) ** 2)
@@ -135,4 +135,4 @@ def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Shapes:
     terms, *others = map(np.concatenate, zip(*parts, strict=True))
     changes = psf.basis.copy()
     changes[: len(first.basis)] -= first.basis
-    return Shapes(terms + psf.functions(scene.places[sources]) @ shape_terms(psf, changes), *others)
+    return Shapes(terms + psf.functions(scene.coords[sources]) @ shape_terms(psf, changes), *others)

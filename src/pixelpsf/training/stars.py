@@ -25,7 +25,7 @@ from pixelpsf.prior.base_fit import fit_base
 from pixelpsf.prior.options import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior, save_prior, shipped_network
-from pixelpsf.prior.templates.sources import TemplateSet, unanimous
+from pixelpsf.prior.templates.sources import TemplateSet, common_value
 from pixelpsf.psf.layout import GridLayout
 from pixelpsf.results.folder import Run
 from pixelpsf.results.record import read_record
@@ -129,8 +129,8 @@ class StarSource(TemplateSource):
         return TemplateSet(
             drawn,
             held_out=np.arange(len(drawn)) >= n_training,
-            detector=unanimous(frame.exposure.detector for frame in self.frames),
-            filter=unanimous(frame.exposure.filter for frame in self.frames),
+            detector=common_value(frame.exposure.detector for frame in self.frames),
+            filter=common_value(frame.exposure.filter for frame in self.frames),
             layout=layout,
             field_planes=np.array(planes, np.float32).mean(0),
             psf_grid=self.prior.psf_grid,

@@ -11,11 +11,11 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from pixelpsf import InputError, Sampler, read_psf
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
 from pixelpsf.field.mosaic.model import Registration
 from pixelpsf.field.options import Drizzling
+from pixelpsf.results.job import Job
 from pixelpsf.results.mosaics import read_mosaic
+from pixelpsf.results.run import run
 from pixelpsf.training.simulation.frames import add_defocus
 from tests.field.mosaic.dithers import distorted, dithered, misfit, sources
 from tests.field.mosaic.drizzled import drizzled, expose, grid_around, pointed

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from pixelpsf import fit_image
-from pixelpsf.field.validation.verdict import Grade, Summary, Verdict
+from pixelpsf.field.verdict import Grade, Verdict
+from pixelpsf.results.summary import Summary
 from tests.helpers import drawn
 
 pytestmark = pytest.mark.usefixtures("small_builds", "small_image_priors")

@@ -82,7 +82,7 @@ def test_wfpc2_takes_its_flags_from_the_file_beside_it(tmp_path):
 
 
 def test_the_planetary_camera_has_finer_pixels():
-    fitting = [INSTRUMENTS["wfpc2"].has_pixels_of(scale) for scale in (0.0455, 0.07, 0.0996)]
+    fitting = [INSTRUMENTS["wfpc2"].matches_pixel_scale(scale) for scale in (0.0455, 0.07, 0.0996)]
     assert fitting == [True, False, True]
 
 

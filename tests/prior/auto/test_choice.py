@@ -12,7 +12,7 @@ from pixelpsf.prior.auto import choice
 from pixelpsf.prior.auto.choice import camera_prior, generic_prior
 from pixelpsf.prior.auto.matching import model_halos
 from pixelpsf.prior.templates.resampling import Resampling
-from pixelpsf.prior.templates.telescope import draw_pupil
+from pixelpsf.prior.templates.telescope import render_pupil
 from pixelpsf.prior.templates.widths import psf_grid_for
 from pixelpsf.psf.grid import PSFGrid
 
@@ -128,7 +128,7 @@ def test_optics_that_are_not_modelled_get_neither_the_cameras_prior_nor_its_wing
 
 def test_only_the_long_filters_of_niriss_are_behind_clearp():
     bands = ("NIRISS", "F277W"), ("NIRISS", "F200W"), ("NIRCAM/LONG", "F277W")
-    behind, *clear = (draw_pupil(choose(*band).prior.telescope).sum() for band in bands)
+    behind, *clear = (render_pupil(choose(*band).prior.telescope).sum() for band in bands)
     # NIRISS's documentation says that CLEARP blocks about 16% of the light.
     assert behind / np.array(clear) == pytest.approx(0.84, abs=0.025)
 

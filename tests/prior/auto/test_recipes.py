@@ -99,7 +99,7 @@ def test_a_generic_priors_sizes_spread_by_about_an_eighth(few_templates):
 
 
 def test_a_build_does_not_depend_on_the_threads_or_the_cache(few_templates, monkeypatch, tmp_path):
-    monkeypatch.setattr(recipes, "HIGHEST_RANK", 64)
+    monkeypatch.setattr(recipes, "MAX_RANK", 64)
     monkeypatch.setenv("PIXELPSF_CACHE", str(tmp_path))
     with threadpool_limits(2), threads(2):
         again = build(WIDE)

@@ -7,7 +7,7 @@ from pixelpsf import InputError
 from pixelpsf.prior.templates.cameras import Camera
 from pixelpsf.prior.templates.optics import camera_of_frame, mix_templates, model_templates
 from pixelpsf.prior.templates.options import Mixed, Optics, Telescope
-from pixelpsf.prior.templates.telescope import Imager, OpticalState, draw_pupil, read_pupil
+from pixelpsf.prior.templates.telescope import Imager, OpticalState, read_pupil, render_pupil
 from pixelpsf.psf.grid import FINE, embed
 
 ANNULUS = Telescope(spiders=0, pads=False)
@@ -15,7 +15,7 @@ ANNULUS = Telescope(spiders=0, pads=False)
 
 def model_epsf(camera, nm, pupil=None, focus_nm=0.0, diffusion=0.0):
     imager = Imager(ANNULUS, camera, nm)
-    (pupil,) = imager.sample_pupil(draw_pupil(ANNULUS) if pupil is None else pupil, [0])
+    (pupil,) = imager.sample_pupil(render_pupil(ANNULUS) if pupil is None else pupil, [0])
     path = focus_nm * imager.defocus
     return imager.epsf(OpticalState(pupil, path, np.array([nm]), np.ones(1), diffusion))
 

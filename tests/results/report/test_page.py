@@ -1,5 +1,6 @@
 import shutil
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,16 @@ from matplotlib.image import imread
 
 from pixelpsf.field.mosaic.model import InputExposure, Mosaic, StarCheck
 from pixelpsf.field.options import Drizzling
-from pixelpsf.field.validation.verdict import Grade, Summary, Verdict
+from pixelpsf.field.verdict import Grade, Verdict
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.psf.draws import PSFDraws
+from pixelpsf.psf.headers import Origin
 from pixelpsf.psf.plotting import Portrait, Sheet, save_figure, to_rgba
-from pixelpsf.results.fits_files import Origin, write_psf
 from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import write_mosaic
 from pixelpsf.results.report import page, requested
 from pixelpsf.results.report.figures import mosaic_figure
+from pixelpsf.results.summary import Summary
 from pixelpsf.results.tables import merge_tables
 
 MOSAIC = "<b>$m_$"
@@ -63,7 +65,9 @@ def origin(name):
 def ask(results, image, row, side=127, n=2):
     psf = (gaussian(3, 3, side) * np.linspace(0.99, 1.01, n)[:, None, None]).astype("f4")
     draws = PSFDraws(psf, 10, 1, 20.25, 30, modes=psf[:1], enclosed=0.9)
-    write_psf(draws, origin(image), {"NSTARS": 7}, results.folder / f"psfs/{image}_{row}.fits")
+    replace(draws, origin=replace(origin(image), cards={"NSTARS": 7})).write(
+        results.folder / f"psfs/{image}_{row}.fits"
+    )
 
 
 def chip(scale, tangent_point):

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from pixelpsf.errors import InputError
-from pixelpsf.field.base import Field, Sampled
+from pixelpsf.field.base import Field
 from pixelpsf.field.joint import JointField
 from pixelpsf.field.mosaic.drizzler import Drizzler, InputFlags
 from pixelpsf.field.mosaic.model import Mosaic
@@ -18,6 +18,7 @@ from pixelpsf.field.posterior import FieldPosterior, FieldStar
 from pixelpsf.field.spatial import Observation
 from pixelpsf.field.wings import Wings
 from pixelpsf.numerics.random import BalancedGenerator
+from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.grid import PSF_CENTRE, Array, embed
 from pixelpsf.psf.layout import Position
 
@@ -44,22 +45,24 @@ class MosaicField(Field):
 
     def on_detector(self, chip: int, x: float, y: float) -> Array:
         """Draw unnormalised PSFs (n, 128, 128) at a 0-based position on the mosaic."""
-        return embed(self.sampled(Position(chip, x, y), PSF_CENTRE).draws)
+        return embed(self._unnormalised(Position(chip, x, y), PSF_CENTRE).psf)
 
     def without(self, star: int) -> Array:
         """Predict the PSF (128, 128) at one of the mosaic's own stars from the other stars."""
         return self.expected(self.mosaic.stars[star].x, self.mosaic.stars[star].y, unseen=True)
 
-    def sampled(self, place: Position, reach: int, colour: float | None = None) -> Sampled:
+    def _unnormalised(
+        self, position: Position, reach: int, colour: float | None = None
+    ) -> PSFDraws:
         """Drizzle the draws and modes of the input PSFs, including random alignment errors."""
-        groups, drizzle = self._drizzler(*place[1:], reach)
+        groups, drizzle = self._drizzler(*position[1:], reach)
         fractions = _weight_fractions([stamp.pixmap for stamp in drizzle.stamps])
         shifts = self._draw_shifts(fractions, len(next(iter(groups)).draws))
         samples: list[tuple[Array, Array]] = []
         for posterior, pixmaps in groups.items():
             weights = np.array([fractions[pixmap] for pixmap in pixmaps])
             observations = [self._observation(pixmap, colour) for pixmap in pixmaps]
-            samples += posterior.sample(observations, (self.key, *place), weights)
+            samples += posterior.sample(observations, (self.key, *position), weights)
         # Resample each input's draws and modes on its pixels, and apply the shifts to the draws.
         images, input_modes, changes, totals = [], {}, [], []
         for stamp, (draws, modes) in zip(drizzle.stamps, samples, strict=True):
@@ -74,7 +77,7 @@ class MosaicField(Field):
             all_modes.append(drizzle([m if p in pixmaps else None for p, m in input_modes.items()]))
         all_modes.append(drizzle(changes) / max(len(draws) - 1, 1) ** 0.5)
         total = np.dot(totals, [*fractions.values()])
-        return Sampled(draws, np.concatenate(all_modes), float(total))
+        return self._as_draws(draws, np.concatenate(all_modes), float(total), position)
 
     def means(self, places: Sequence[Position]) -> Array:
         """Return the mean PSFs (n, 128, 128) at n positions (chip, x, y), without drawing."""

@@ -14,7 +14,7 @@ from pixelpsf.images.error_maps import VARIANCE_EXPONENTS
 from pixelpsf.images.extensions import ancillary_planes, role, science_planes
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.header import Cards
-from pixelpsf.images.header_checks import refuse_other_products
+from pixelpsf.images.header_checks import reject_non_images
 from pixelpsf.images.image_file import ImageFile, Plane, open_image
 from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import FrameDescription, describe_image
@@ -89,7 +89,7 @@ def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[
     options = Calibration(camera=given.camera, filter=given.filter)
     with ExitStack() as files:
         image = files.enter_context(open_image(path, lambda _: None))
-        refuse_other_products(image)
+        reject_non_images(image)
         science = next((p for p in science_planes(image) if len(p.shape) == 2 and p.size), None)
         if science is None:
             raise InputError("the mosaic has no 2-D image")

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import integrate, ndimage, special, stats
+import scipy
+from scipy import ndimage, special
 
 from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.images.cutout import Cutout
@@ -27,7 +28,7 @@ _CORE_LEVEL = 0.02
 # Residuals outside the core above this many sigma are defects, excluded from the sky variance.
 _DEFECT_SIGMA = 4.0
 # Median of the square of a standard normal variable.
-_MEDIAN_SQUARE = stats.chi2.median(1)
+_MEDIAN_SQUARE = special.chdtri(1, 0.5)
 # Fractional PSF errors at which the posterior of the error is evaluated.
 _ERROR_GRID = np.geomspace(1e-4, 1, 161)
 # Fractional uncertainty of the noise variance.
@@ -122,10 +123,12 @@ def typical_error(
     # Use a quasi-likelihood (Wedderburn 1974), since the full likelihood would favour small errors
     # for their small variance. The trial noise biases are compared at the best bias-free error.
     slopes = ((_DOF + 1) * excess / (_DOF * scale**2 + excess**2)).sum(2)
-    log_l = integrate.cumulative_trapezoid(slopes, _ERROR_GRID**2, axis=0, initial=0)
+    log_l = scipy.integrate.cumulative_trapezoid(slopes, _ERROR_GRID**2, axis=0, initial=0)
     best = log_l[:, len(steps) // 2].argmax()
-    log_l += stats.t.logpdf(excess[best] / scale[best], _DOF).sum(1) - log_l[best]
+    log_l += scipy.stats.t.logpdf(excess[best] / scale[best], _DOF).sum(1) - log_l[best]
     log_p, logs = special.logsumexp(log_l - steps**2 / 2, 1), np.log(_ERROR_GRID)
-    log_p += stats.t.logpdf(logs, _DOF, np.log(expected), _EXPECTATION_SIGMA) if expected else logs
+    log_p += (
+        scipy.stats.t.logpdf(logs, _DOF, np.log(expected), _EXPECTATION_SIGMA) if expected else logs
+    )
     posterior = special.softmax(log_p)
     return float(np.exp(np.interp(quantile, posterior.cumsum() - posterior / 2, logs)))

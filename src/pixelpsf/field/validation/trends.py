@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from astropy.table import Table
-from scipy import stats
 from scipy.spatial import KDTree
 
 from pixelpsf.field.validation.misfit import Misfit, typical_error
@@ -17,7 +17,7 @@ from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import Status
 from pixelpsf.psf.grid import Array
-from pixelpsf.scene.candidates import places_of
+from pixelpsf.scene.candidates import coords_of
 from pixelpsf.scene.canvas import nearest_distances, separate_chips, within
 
 # Minimum fractional change (in width, flux or PSF) and maximum p-value for reporting a trend.
@@ -136,9 +136,12 @@ def _brightness_trends(misfits: Sequence[Misfit], stars: Table) -> Iterator[Find
         (brightness, [m.flux_excess for m in misfits], "fainter in a fit", "brighter in a fit"),
     ):
         logs = np.log(np.clip(flux, 1e-300, None))
-        if len(logs) < 2 * ENOUGH_STARS or not stats.kendalltau(logs, values)[1] < _MAX_P_VALUE:
+        if (
+            len(logs) < 2 * ENOUGH_STARS
+            or not scipy.stats.kendalltau(logs, values)[1] < _MAX_P_VALUE
+        ):
             continue
-        change = stats.theilslopes(values, logs)[0] * np.ptp(np.quantile(logs, (0.02, 0.98)))
+        change = scipy.stats.theilslopes(values, logs)[0] * np.ptp(np.quantile(logs, (0.02, 0.98)))
         if abs(change) > _MIN_CHANGE:
             cause = "as on a plate, after a stretch or near saturation"
             yield Finding(
@@ -178,7 +181,7 @@ def _misfit_zones(misfits: Sequence[Misfit], zones: list[_Zone]) -> Iterator[Fin
         inside = zone.contains(positions)
         if min(inside.sum(), (~inside).sum()) < ENOUGH_STARS:
             continue
-        p_values = stats.mannwhitneyu(values[inside], values[~inside]).pvalue
+        p_values = scipy.stats.mannwhitneyu(values[inside], values[~inside]).pvalue
         differ = p_values < _MAX_P_VALUE
         changes = np.abs(np.median(values[inside], 0))
         if differ[0]:
@@ -199,13 +202,13 @@ def _rejected_zones(sources: Table, zones: list[_Zone]) -> Iterator[Finding]:
     """Find zones with an excess of rejected bright sources, by Fisher's exact test."""
     shapes = np.column_stack([sources[name] for name in ("size", "e1", "e2")])
     departs = np.linalg.norm(shapes, axis=1) > _MIN_CHANGE
-    deviant, positions = np.isin(sources["status"], _REJECTED) & departs, places_of(sources)
+    deviant, positions = np.isin(sources["status"], _REJECTED) & departs, coords_of(sources)
     for zone in zones:
         inside = zone.contains(positions)
         count = (deviant & inside).sum()
         if count < max(ENOUGH_STARS, _MIN_REJECTED * inside.sum()):
             continue
-        p_value = stats.hypergeom.sf(count - 1, len(sources), deviant.sum(), inside.sum())
+        p_value = scipy.stats.hypergeom.sf(count - 1, len(sources), deviant.sum(), inside.sum())
         typical = np.median(shapes[deviant & inside], 0)
         change, distances = float(np.linalg.norm(typical)), np.linalg.norm(shapes - typical, axis=1)
         scatter = np.median(distances[deviant & inside])
@@ -226,7 +229,7 @@ def _rejected_zones(sources: Table, zones: list[_Zone]) -> Iterator[Finding]:
 
 def _second_images(sources: Table) -> Iterator[Finding]:
     """Detect a second image of each star at a common offset, which the PSF does not include."""
-    positions, flux = places_of(sources[:_MAX_COMPARED]), sources["flux"].value
+    positions, flux = coords_of(sources[:_MAX_COMPARED]), sources["flux"].value
     tree = KDTree(separate_chips(positions))
     first, second = tree.query_pairs(_MAX_OFFSET, output_type="ndarray").T
     if not len(first):
@@ -241,7 +244,7 @@ def _second_images(sources: Table) -> Iterator[Finding]:
     common = len(same) > max(ENOUGH_STARS, _DOUBLED_FRACTION * (len(positions) - len(same)))
     # Stars on a grid also share an offset, but their pairs link into chains.
     chained = np.isin(second, first).mean() > _DOUBLED_FRACTION / 2
-    if common and not chained and stats.median_abs_deviation(ratios) < _RATIO_SCATTER:
+    if common and not chained and scipy.stats.median_abs_deviation(ratios) < _RATIO_SCATTER:
         ratio = np.exp(-abs(np.median(ratios)))
         yield Finding(
             f"the stars have a second image {np.hypot(*offset):.0f} pixels away with {ratio:.0%} "
@@ -251,11 +254,11 @@ def _second_images(sources: Table) -> Iterator[Finding]:
         )
 
 
-def sample_places(dataset: CutoutDataset, max_count: int) -> Array:
+def sample_positions(dataset: CutoutDataset, max_count: int) -> Array:
     """Spread up to `max_count` positions (chip, x, y) evenly over the pixels that have data."""
     positions = []
     for chip, preview in dataset.previews.items():
-        fractions = stats.qmc.Halton(2, scramble=False).random(4 * max_count + 1)[1:]
+        fractions = scipy.stats.qmc.Halton(2, scramble=False).random(4 * max_count + 1)[1:]
         seen = np.isfinite(preview[tuple((fractions * preview.shape).astype(int).T)])
         y, x = (fractions[seen][:max_count] * dataset.geometry[chip].shape - 0.5).T
         positions.append(np.column_stack([np.full(len(x), chip), x, y]))
@@ -276,6 +279,6 @@ def _far_from_stars(dataset: CutoutDataset, stars: Array, targets: Array) -> Ite
                 f"too few stars are near the target at ({x:.0f}, {y:.0f}){more}, {advice}"
             )
         return
-    fraction = np.mean(nearest_distances(sample_places(dataset, 200), stars) > reach)
+    fraction = np.mean(nearest_distances(sample_positions(dataset, 200), stars) > reach)
     if fraction > _MAX_FAR_AREA:
         yield Finding(f"too few stars are near {fraction:.0%} of the frame, {advice}")

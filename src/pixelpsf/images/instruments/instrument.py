@@ -68,7 +68,7 @@ class Instrument:
     # The header keyword of the pipeline step that removes charge-transfer trails.
     trail_correction: str | None = None
 
-    def has_pixels_of(self, scale: float) -> bool:
+    def matches_pixel_scale(self, scale: float) -> bool:
         """Return whether `scale` (arcsec per pixel) matches any chip, allowing for distortion."""
         nominal = (math.sqrt(x * y) for x, y in (self.pixel_scale, *self.chip_scales.values()))
         return any(1 / _MAX_SCALE_RATIO <= scale / each <= _MAX_SCALE_RATIO for each in nominal)

@@ -198,29 +198,29 @@ def _frame_key(name: str) -> str:
     return fits_stem(PureWindowsPath(normalise_cell(name)).name).casefold()
 
 
-def as_positions(stars: Any) -> PositionTable:
-    """Convert the `stars` argument of the Python API to a PositionTable.
+def as_positions(stars: Any, name: str = "stars", prefer_sky: bool = False) -> PositionTable:
+    """Convert an argument of the Python API, which messages call `name`, to a PositionTable.
 
     `stars` is a path, a Table, DataFrame or dict with named columns, a SkyCoord, or an array of
-    0-based (x, y) rows. Pixel coordinates take precedence over sky coordinates.
+    0-based (x, y) rows. `prefer_sky` is as in `read_positions`.
     """
     if isinstance(stars, str | os.PathLike):
-        return read_positions(stars)
+        return read_positions(stars, prefer_sky)
     try:
         if isinstance(stars, SkyCoord):
             stars = _skycoord_columns(stars.reshape(-1))
         if isinstance(stars, Table | Mapping) or hasattr(stars, "columns"):
-            table = Table({str(name): stars[name] for name in stars.keys()})  # noqa: SIM118
+            table = Table({str(key): stars[key] for key in stars.keys()})  # noqa: SIM118
         else:
             table = Table(np.array(stars, float, ndmin=2), names=("x", "y"))
     except (ValueError, TypeError):
-        raise InputError("stars must be a file, a table, a SkyCoord, or rows of (x, y)") from None
+        raise InputError(f"{name} must be a file, a table, a SkyCoord, or rows of (x, y)") from None
     if not len(table):
-        raise InputError("stars has no rows")
-    return _to_positions(from_astropy(table), "stars", prefer_sky=False)
+        raise InputError(f"{name} has no rows")
+    return _to_positions(from_astropy(table), name, prefer_sky)
 
 
-def typed_position(coordinates: Mapping[str, object]) -> PositionTable:
+def position_from_options(coordinates: Mapping[str, object]) -> PositionTable:
     """Build a one-row table from a position given on the command line, as numbers or text.
 
     `coordinates` has either 0-based `x` and `y`, or `ra` and `dec` in degrees or sexagesimal.

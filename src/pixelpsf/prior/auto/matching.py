@@ -55,7 +55,7 @@ def camera_recipe(
         if geometry.wcs is None:
             return None
         resampling = _rounded_resampling(seen.mean_scale, exposure.detector_angle, exposure.pixfrac)
-    elif instrument.has_pixels_of(seen.mean_scale) and not grids:
+    elif instrument.matches_pixel_scale(seen.mean_scale) and not grids:
         # Template grids already include the local pixel shape; optical models take it from the WCS.
         assert seen.pixel_scale is not None
         x, y = (round_in_log(scale, _FINE_STEP) for scale in seen.pixel_scale)

@@ -24,7 +24,7 @@ from pixelpsf.prior.templates.telescope import (
     MAX_CYCLES_PER_PIXEL,
     MIN_PUPIL_SIDE,
     Imager,
-    draw_pupil,
+    render_pupil,
 )
 from pixelpsf.prior.templates.widths import FWHM_RANGE, centring_window_for, psf_grid_for
 from pixelpsf.psf.grid import FINE, Array, PSFGrid, embed
@@ -36,7 +36,7 @@ BUILDER_VERSION = 13
 
 # These sizes limit the build time on a user's first run: the number of PCA modes, of templates
 # before augmentation, and of optical models that the templates are drawn from.
-HIGHEST_RANK = 480
+MAX_RANK = 480
 N_TEMPLATES = 768
 N_OPTICAL_MODELS = 96
 # The minimum number of PCA modes, and the number of augmented templates that are fitted per mode.
@@ -231,7 +231,7 @@ def _draw_models(imager: Imager, wavelength_nm: float, bandwidth: float, n: int)
     passband = replace(camera, wavelength_nm=wavelength_nm, bandwidth=bandwidth).passband
     # The orientation of HST's pads is unknown, so use all 90° rotations, which preserve the spikes.
     angles = (camera.spider_angle or 0) + 90.0 * np.arange(1 if telescope.segmented else 4)
-    pupils = imager.sample_pupil(draw_pupil(telescope), angles)
+    pupils = imager.sample_pupil(render_pupil(telescope), angles)
     # Coarse pixels need a larger pupil array and hide model differences, so use fewer models.
     n = max(_MIN_OPTICAL_MODELS, round(n * MIN_PUPIL_SIDE**2 / pupils[0].size))
     factor = np.interp(wavelength_nm, *_DIFFUSION_BY_WAVELENGTH)
@@ -286,7 +286,7 @@ def prepare_fit(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
     # Allow about one mode per resolution element of the cutout, so that wide PSFs do not overfit.
     grains = round((templates.psf_grid.cutout_size / augmentation.grain) ** 2)
     # An `ImageRecipe` gets fewer modes: it is rebuilt for every image, and its mean has the detail.
-    max_rank = HIGHEST_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
+    max_rank = MAX_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
     rank = min(_MIN_MODES + grains, max_rank)
     model = Model(n_templates=_DRAWS_PER_MODE * rank, rank=rank)
     return templates, TrainingSettings(model, augmentation)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import signal
+import scipy
 
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.instruments import Instrument
@@ -111,7 +111,7 @@ class Scattering:
             return image
         offsets = np.arange(1 - len(image), len(image)) * step
         x, y = np.meshgrid(offsets, offsets)
-        scattered = signal.fftconvolve(image, self(x, y, step) * step**2, "same")
+        scattered = scipy.signal.fftconvolve(image, self(x, y, step) * step**2, "same")
         return (1 - self.fraction) * image + scattered
 
 

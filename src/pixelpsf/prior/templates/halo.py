@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from pixelpsf.prior.templates.cameras import Scattering
 from pixelpsf.prior.templates.options import Telescope
-from pixelpsf.prior.templates.telescope import draw_pupil
+from pixelpsf.prior.templates.telescope import render_pupil
 from pixelpsf.psf.grid import HALO_POWER, Array
 
 # The diffraction pattern's samples per lambda / D (Nyquist), and its half-width in lambda / D.
@@ -30,7 +30,7 @@ def diffraction_pattern(telescope: Telescope) -> Array:
     The result is (801, 801) and centred, with 2 samples per lambda / D. Each value is the fraction
     of the light per (lambda / D)².
     """
-    pupil = draw_pupil(telescope).astype(np.float32)
+    pupil = render_pupil(telescope).astype(np.float32)
     side = _SAMPLING * len(pupil)
     light = np.abs(fft.fftshift(fft.fft2(pupil, (side, side)))) ** 2
     middle = slice(side // 2 - _SAMPLING * _HALF_WIDTH, side // 2 + _SAMPLING * _HALF_WIDTH + 1)

@@ -17,9 +17,9 @@ from pixelpsf.prior.templates.sources import TemplateSet, read_templates
 from pixelpsf.prior.templates.telescope import (
     Imager,
     OpticalState,
-    draw_pupil,
     is_behind_clearp,
     read_pupil,
+    render_pupil,
 )
 from pixelpsf.psf.grid import FINE
 
@@ -108,7 +108,7 @@ def _draw_states(optics: Optics, rng: np.random.Generator) -> tuple[Imager, Iter
     telescope = _resolve_telescope(optics, camera)
     given = optics.passband
     passband = camera.passband if given is None else np.array(sorted(map(tuple, given)))
-    pupil = draw_pupil(telescope) if optics.pupil is None else read_pupil(optics.pupil)
+    pupil = render_pupil(telescope) if optics.pupil is None else read_pupil(optics.pupil)
     # The mirror pads' orientation is unknown, so use all 90° rotations, which preserve the spider.
     angles = (camera.spider_angle or 0) + 90.0 * np.arange(4)
     if optics.pupil is not None or telescope.segmented or telescope.spiders % 4:

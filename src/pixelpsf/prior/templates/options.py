@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from pixelpsf.errors import InputError, require_choice, require_range, require_switches
+from pixelpsf.errors import InputError, require_booleans, require_choice, require_range
 from pixelpsf.images.instruments import INSTRUMENTS
 from pixelpsf.images.options import MAX_STARS
 from pixelpsf.io.files import require_file
@@ -49,7 +49,7 @@ class Stars:
     trust_code: bool = False
 
     def __post_init__(self) -> None:
-        require_switches(self, "source.")
+        require_booleans(self, "source.")
         if self.input is None:
             raise InputError("no stars: give input=RESULTS, one or more folders from sample.py")
         require_range("source.held_out", self.held_out, *_HELD_OUT_RANGE)
@@ -112,7 +112,7 @@ class Telescope:
     clearp: bool = False
 
     def __post_init__(self) -> None:
-        require_switches(self, "source.telescope.")
+        require_booleans(self, "source.telescope.")
         highs = {"diameter": 100, "obscuration": 0.9, "spiders": 12, "spider_width": 1, "halo": 0.9}
         for name, value in vars(self).items():
             if name not in ("pads", "segmented", "clearp"):

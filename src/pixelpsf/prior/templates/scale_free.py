@@ -6,7 +6,7 @@ along each axis, scales it and integrates it over pixels.
 """
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from pixelpsf.psf.grid import PSF_CENTRE, PSF_SIZE, Array, PSFGrid
 
@@ -52,6 +52,6 @@ def pixel_matrix(size: float, psf_grid: PSFGrid) -> Array:
     `size` is the `rms_radius` to scale to, in pixels. Each row integrates a cubic spline over one
     pixel, and the PSF is taken to be zero beyond its last sample.
     """
-    integral = CubicSpline(AXIS, np.eye(PSF_SIZE)).antiderivative()
+    integral = scipy.interpolate.CubicSpline(AXIS, np.eye(PSF_SIZE)).antiderivative()
     low, high = (((psf_grid.offsets + edge) / size).clip(*AXIS[[0, -1]]) for edge in (-0.5, 0.5))
     return integral(high) - integral(low)

@@ -52,7 +52,7 @@ class TemplateSet:
         return images if self.focus_ratios is None else images * rng.choice(self.focus_ratios, n)
 
 
-def unanimous(values: Iterable[Any]) -> Any:
+def common_value(values: Iterable[Any]) -> Any:
     """Return the common value if all `values` are equal, and otherwise None."""
     distinct = set(values)
     return distinct.pop() if len(distinct) == 1 else None
@@ -83,7 +83,7 @@ def read_templates(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
         raise InputError("training needs at least 2 templates, so that one can be held out")
     if split.all():  # Single-ePSF files cannot be split by region, so split by file.
         split = np.arange(len(split)) < max(1, int(held_out * len(split)))
-    layout, planes = unanimous(grid.layout for grid in grids), None
+    layout, planes = common_value(grid.layout for grid in grids), None
     if layout is not None:
         # Files use different normalisation radii, so renormalise them before averaging.
         scaled = (FINE.normalise(pad(grid.planes.mean(0)), CORE_RADIUS) for grid in grids)
@@ -92,7 +92,7 @@ def read_templates(input: Patterns, held_out: float = HELD_OUT) -> TemplateSet:
         images=np.concatenate([grid.planes.reshape(-1, *grid.planes.shape[2:]) for grid in grids]),
         held_out=split,
         provenance={"files": [{"name": path.name, "sha256": sha256(path)} for path in paths]},
-        detector=unanimous(grid.layout.detector for grid in grids),
+        detector=common_value(grid.layout.detector for grid in grids),
         layout=layout,
         field_planes=planes,
     )

@@ -59,7 +59,7 @@ def _poppy() -> ModuleType:
 
 
 @lru_cache(maxsize=2)
-def draw_pupil(telescope: Telescope) -> Array:
+def render_pupil(telescope: Telescope) -> Array:
     """Render the pupil's transmission (1024, 1024) on a square as wide as the primary mirror."""
     parts = _segmented_parts(telescope) if telescope.segmented else _round_parts(telescope)
     if telescope.clearp:

@@ -10,7 +10,6 @@ import numpy as np
 from astropy.table import Table
 
 from pixelpsf.errors import first_few
-from pixelpsf.field.validation.verdict import Summary
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import write_text
 from pixelpsf.psf.plotting import save_figure
@@ -18,6 +17,7 @@ from pixelpsf.results.folder import Run
 from pixelpsf.results.mosaics import read_mosaic
 from pixelpsf.results.report.pictures import FramePictures, request_pictures
 from pixelpsf.results.report.requested import find_requests
+from pixelpsf.results.summary import Summary
 from pixelpsf.results.tables import Overview, summarise_methods
 from pixelpsf.version import __version__
 

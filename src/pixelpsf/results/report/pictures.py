@@ -6,6 +6,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from pixelpsf.analysis.tables import star_id
 from pixelpsf.field.mosaic.model import Mosaic
 from pixelpsf.field.options import FIELDS
 from pixelpsf.images.geometry import Geometry
@@ -13,7 +14,7 @@ from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.inference.samplers import Sampler
 from pixelpsf.psf.plotting import Portrait, plot_psf_rows
-from pixelpsf.results.folder import Run, star_id
+from pixelpsf.results.folder import Run
 from pixelpsf.results.record import read_record
 from pixelpsf.results.report.figures import (
     Panel,

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from pixelpsf.psf.exports import PSF_FORMATS, exporter
 from pixelpsf.psf.grid import PSF_CENTRE
 from pixelpsf.psf.plotting import Portrait
-from pixelpsf.results.exports import exporters
 from pixelpsf.results.folder import Run
 
 # Maximum number of PSF files that the report lists. Each one requires reading a FITS header.
@@ -33,8 +33,8 @@ class RequestedPSF:
     def exports(self) -> dict[str, Path]:
         """The paths of this PSF's existing copies in other formats, keyed by format name."""
         paths = {
-            name: self.path.with_name(self.path.stem + module.ENDING)
-            for name, module in exporters("write_psf").items()
+            name: self.path.with_name(self.path.stem + exporter(name).ENDING)
+            for name in PSF_FORMATS
         }
         return {name: path for name, path in paths.items() if path.exists()}
 

@@ -2,7 +2,7 @@ import pytest
 import wandb
 
 from pixelpsf import InputError
-from pixelpsf.commands.tracking import Tracking
+from pixelpsf.io.tracking import Tracking
 
 
 def test_going_online_without_a_key_is_one_line_in_the_oldest_wandb(tmp_path, monkeypatch):

@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-from pixelpsf.psf.draws import PSFDraws
-from pixelpsf.results.fits_files import Cards, Origin, write_kernels
+from pixelpsf.psf.exports._images import Exportable, write_kernels
 
 ENDING = "_imfit.fits"
 
 
-def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: Path) -> None:
-    """Write the image for `--psf` at `path`, and beside it the finer one for `--overpsf`."""
+def write_psf(draws: Exportable, path: Path) -> None:
+    """Write the image for `--psf` at `path`, and beside it the oversampled one for `--overpsf`."""
     factor = draws.oversampling
     usage = ["imfit IMAGE --psf NAME_imfit.fits"]
     if factor > 1:
@@ -20,5 +19,5 @@ def write_psf(draws: PSFDraws, origin: Origin, cards: Cards, path: Path) -> None
             f"In that region, PyImfit 1.1 draws a PointSource of flux I_tot / {factor**2}.",
         ]
         fine = path.with_stem(f"{path.stem}_overpsf")
-        write_kernels("imfit", [draws], factor, usage, origin, cards, fine)
-    write_kernels("imfit", [draws], 1, usage, origin, cards, path)
+        write_kernels("imfit", [draws], factor, usage, fine)
+    write_kernels("imfit", [draws], 1, usage, path)

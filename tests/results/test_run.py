@@ -8,15 +8,15 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf import InputError, PixelPSFWarning, Sampler, open_results, read_psf
-from pixelpsf.analysis import diagnostics
-from pixelpsf.analysis.folder import start_folder, store_prior
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
-from pixelpsf.analysis.stored import FrameCache
+from pixelpsf.analysis import checks, sampling
 from pixelpsf.images.options import Calibration
 from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.layout import GridLayout
 from pixelpsf.results.folder import Inputs
+from pixelpsf.results.job import Job
+from pixelpsf.results.opening import start_folder, store_prior
+from pixelpsf.results.run import run
+from pixelpsf.results.store import open_analysis
 from pixelpsf.training.simulation.frames import FrameContents, simulate_frame
 from tests.helpers import assert_within, crowd, nearest, ok_rows, small_frame, threads, write_grid
 
@@ -152,7 +152,7 @@ def test_a_full_disk_leaves_whole_files_and_the_run_resumes(
 
 
 def test_a_bad_star_is_flagged_and_the_run_goes_on(from_cutouts, monkeypatch):
-    sample, calls = diagnostics.sample_posterior, []
+    sample, calls = sampling.sample_posterior, []
 
     def second_fails(*arguments, **options):
         calls.append(None)
@@ -160,7 +160,7 @@ def test_a_bad_star_is_flagged_and_the_run_goes_on(from_cutouts, monkeypatch):
             raise np.linalg.LinAlgError("singular")
         return sample(*arguments, **options)
 
-    monkeypatch.setattr(diagnostics, "sample_posterior", second_fails)
+    monkeypatch.setattr(sampling, "sample_posterior", second_fails)
     assert run(from_cutouts).failures == []
     catalog = open_results(from_cutouts.output).catalog
     assert catalog["status"].tolist() == ["ok", "failed", "ok"]
@@ -282,10 +282,12 @@ def test_a_folder_of_mixed_cameras_and_units_runs_at_once(auto_job, tmp_path, sm
 def test_a_frame_that_gets_its_stars_later_joins_its_group(finished):
     shutil.copy(finished.output / "cutouts/a_flt.fits", later := finished.output / "b_flt.fits")
     results = replace(open_results(finished.output), inputs=Inputs({}, [["a_flt", "b_flt"]]))
-    frames = FrameCache(results, None, "joint")
-    assert list(frames["a_flt"].group) == ["a_flt"]
+    frames = open_analysis(results, ["a_flt", "b_flt"], finished)
+    assert list(frames["a_flt"].group.names) == ["a_flt"]
     later.rename(results.paths("b_flt").dataset)
-    assert list(frames["b_flt"].group) == list(frames["a_flt"].group) == ["a_flt", "b_flt"]
+    assert (
+        list(frames["b_flt"].group.names) == list(frames["a_flt"].group.names) == ["a_flt", "b_flt"]
+    )
 
 
 def test_a_folder_refuses_a_changed_weight_map(job, tmp_path):
@@ -302,3 +304,72 @@ def test_a_shard_that_starts_late_leaves_the_prior_that_another_stored(auto_job,
     store_prior(start_folder(auto_job, sources, [], []), small_prior)
     late = start_folder(auto_job, sources, [], [])
     assert late.prior.sha256 == small_prior.sha256
+
+
+def test_a_second_run_with_another_table_is_refused_while_the_first_is_at_work(finished, tmp_path):
+    for name, row in {"a": "50,50", "b": "70,60"}.items():
+        (tmp_path / f"{name}.csv").write_text(f"x,y\n{row}\n")
+    first, refusals = replace(finished, psf_at=tmp_path / "a.csv"), []
+
+    def meanwhile(stage):
+        if "fitting the PSF" not in stage:
+            return
+        with pytest.raises(InputError, match="another run with different options") as refusal:
+            run(replace(first, psf_at=tmp_path / "b.csv"))
+        refusals.append(refusal)
+
+    run(first, meanwhile)
+    assert refusals and read_psf(first.output / "psfs/a_flt_0.fits").x == 50
+    (first.output / ".running").mkdir()
+    (first.output / ".running/killed.run").touch()  # No process holds its lock.
+    with pytest.warns(PixelPSFWarning, match="answered another request"):
+        run(replace(first, psf_at=tmp_path / "b.csv"))
+    assert not (first.output / ".running").exists()
+
+
+def test_each_field_of_a_folder_has_its_own_verdict(finished):
+    tested, errors = replace(finished, leave_one_out=True), {}
+    for method in ("joint", "weighted_mean"):
+        errors[method] = run(replace(tested, method=method)).summary.frames["a_flt"].psf_error
+    assert errors["joint"] != pytest.approx(errors["weighted_mean"], rel=0.05)
+    for method, error in errors.items():
+        verdict = open_results(finished.output).field(method=method).verdict
+        assert verdict.psf_error == pytest.approx(error, rel=1e-4)
+
+
+def test_a_quick_run_has_a_catalogue_and_the_verdict_of_a_full_one(job, monkeypatch, prior):
+    monkeypatch.setattr(checks, "_MAX_REDUCED_CHI2", 0.1)  # So that the prior seems not to fit.
+    job = replace(job, leave_one_out=True)
+    quick = run(replace(job, diagnostics=False))
+    assert "the prior does not fit these stars" in quick.summary.warnings[0]
+    assert not list(job.output.glob("stars")) + list(job.output.glob("comparison.ecsv"))
+    catalog, truth = open_results(job.output).catalog, small_frame(prior)[1]
+    for x, y, flux in truth["x", "y", "flux"]:
+        assert nearest(catalog, x, y)["flux"] == pytest.approx(flux, rel=0.03)
+    with pytest.raises(InputError, match="after a quick run"):
+        open_results(job.output).posterior(catalog["id"][0])
+    full = replace(job, output=job.output.with_name("full"))
+    assert run(full).summary == quick.summary
+    assert open_results(full.output).catalog.colnames == catalog.colnames
+
+
+def test_the_verdict_says_when_its_test_leaves_out_the_network(from_cutouts, tmp_path):
+    job = replace(from_cutouts, prior="acs_wfc_f814w", leave_one_out=True, diagnostics=False)
+    for sampler, said in {"moment": True, "gaussian": False}.items():
+        outcome = run(replace(job, sampler=Sampler(sampler), output=tmp_path / sampler))
+        assert ("your PSFs also use its network" in outcome.summary.reason) == said
+
+
+def test_a_library_that_is_replaced_gives_new_psfs(from_cutouts, grid_file, tmp_path):
+    library = shutil.copy(grid_file, tmp_path / "library.fits")
+    job = replace(from_cutouts, library=library, diagnostics=False, x=50, y=50)
+    run(job)
+    before = fits.getdata(job.output / "a_flt_psf.fits")
+    with fits.open(library, mode="update") as hdus:
+        hdus[0].data = hdus[0].data ** 0.9
+    with pytest.warns(PixelPSFWarning, match="answered another request"):
+        run(job)
+    run(replace(job, output=tmp_path / "fresh"))
+    after, fresh = (fits.getdata(f / "a_flt_psf.fits") for f in (job.output, tmp_path / "fresh"))
+    assert_within(after, fresh, 1e-7)
+    assert np.abs(after - before).max() > 1e-5

@@ -10,8 +10,7 @@ from astropy.io import fits
 from scipy import ndimage, signal
 
 from pixelpsf import InputError, PSFDraws
-from pixelpsf.results.exports import exporters
-from pixelpsf.results.fits_files import Origin
+from pixelpsf.psf.exports import exporter
 
 SIDE, MIDDLE, RADIUS = 21, 10, 2.0
 # The brightness at the half-light radius of an exponential disc of unit flux.
@@ -170,9 +169,7 @@ def test_astrophot_options_are_checked(ap, options, message):
 
 
 def export(folder, tool, draws):
-    module = exporters("write_psf")[tool]
-    origin = Origin("frame", "moment", "cubic", 0, "0" * 64, 10.0, oversampling=draws.oversampling)
-    module.write_psf(draws, origin, {"NSTARS": 3}, path := folder / f"frame_0{module.ENDING}")
+    draws.write(path := folder / f"frame_0{exporter(tool).ENDING}", tool)
     return path
 
 

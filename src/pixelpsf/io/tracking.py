@@ -11,7 +11,7 @@ from pixelpsf.errors import InputError, first_line, require_choice
 
 
 def _logged_in() -> bool:
-    """Log in to wandb. Without a key, it asks for one at a terminal, and raises elsewhere."""
+    """Log in to wandb. Without an API key, wandb prompts for one at a terminal, and else fails."""
     import wandb
 
     try:
@@ -33,22 +33,7 @@ class Tracking:
 
     @contextmanager
     def run(self, job: str, folder: Path, config: dict[str, Any]) -> Iterator[Any]:
-        """Open a wandb run, and finish it on exit, so that each job of a multirun gets its own.
-
-        Parameters
-        ----------
-        job : str
-            wandb's `job_type`.
-        folder : Path
-            Where wandb keeps its files.
-        config : dict
-            The options to record.
-
-        Yields
-        ------
-        wandb.Run or None
-            None when tracking is disabled.
-        """
+        """Open a wandb run and finish it on exit. Yield None if tracking is disabled."""
         if self.mode == "disabled":
             yield None
             return
@@ -74,7 +59,7 @@ class Tracking:
         except wandb.Error as error:
             raise InputError(f"wandb could not start: {first_line(error)}") from None
         exit_code = 1
-        try:  # Not `with run`, which prints a traceback for any error.
+        try:  # `with run` is avoided, since it prints a traceback for any error.
             yield run
             exit_code = 0
         finally:

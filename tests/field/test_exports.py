@@ -12,13 +12,13 @@ from photutils.psf import GriddedPSFModel
 from scipy.optimize import least_squares
 
 from pixelpsf import infer_field, read_psf
+from pixelpsf.field.exports import write_psfex, write_stdpsf
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.prior.templates.stdpsf import read_grid
+from pixelpsf.psf.headers import Origin
 from pixelpsf.psf.layout import ACS_WFC_LAYOUT, GridLayout
 from pixelpsf.psf.rendering import render
-from pixelpsf.results.exports import psfex, stdpsf
-from pixelpsf.results.fits_files import Origin, write_psf
 from pixelpsf.training.simulation.stars import simulate_star
 
 PHASES = [(0, 0), (0.5, 0.5), (0.13, -0.37), (-0.29, 0.07)]
@@ -103,7 +103,9 @@ def one_chip(field):
 def export_stdpsf(folder, field, layout=None, exposure=UNNAMED, frame="j94f05bgq_flt", **cards):
     """As a run does. Returns the frame's file, and the one for photutils."""
     path = folder / f"{frame}_stdpsf.fits"
-    stdpsf.write_field(field, replace(ORIGIN, frame=frame), cards, folder, exposure, layout)
+    field = copy(field)
+    field.origin = replace(ORIGIN, frame=frame, cards=cards)
+    write_stdpsf(field, exposure, layout, folder)
     (named,) = (folder / "photutils" / frame).iterdir()
     return path, named
 
@@ -178,7 +180,7 @@ def from_psfex(path, x, y):
 
 
 def test_the_psfex_model_of_one_position(tmp_path, draws):
-    psfex.write_psf(draws, ORIGIN, {"NSTARS": 2}, path := tmp_path / "here.psf")
+    draws.write(path := tmp_path / "here.psf", "psfex")
     assert_matches(from_psfex(path, 5, 5), draws.image())
 
 
@@ -187,14 +189,14 @@ def test_the_psfex_model_of_a_chip(tmp_path, field, prior):
     library = copy(field)
     library.means = lambda places: np.array([prior.mean_at(*place) for place in places])
     library.chips = {1: field.chips[1]}
-    psfex.write_field(library, ORIGIN, {"NSTARS": 2}, tmp_path)
+    write_psfex(library, tmp_path)
     (path,) = tmp_path.glob("*_chip1.psf")
     for x, y in ((1500, 700), (3300, 1500)):
         assert_matches(from_psfex(path, x, y), prior.mean_at(1, x, y)[1:, 1:])
 
 
 def test_the_psf_file_and_its_kernel(tmp_path, draws):
-    write_psf(draws, ORIGIN, {}, path := tmp_path / "psf.fits")
+    draws.write(path := tmp_path / "psf.fits")
     assert (read_psf(path).psf == draws.psf).all()
     header, kernel = fits.getheader(path), fits.getdata(path, "KERNEL")
     assert (header["PSFCEN"], header["OVERSAMP"], header["PIXINCL"]) == (63, 4, True)

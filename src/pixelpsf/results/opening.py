@@ -2,38 +2,73 @@
 
 import json
 import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
-from pixelpsf.analysis.job import Job
 from pixelpsf.errors import InputError, warn
-from pixelpsf.images.options import MAP_OPTIONS, Calibration, split_extension
-from pixelpsf.io.files import atomic_path, rename_to_backup, sha256, write_text
+from pixelpsf.images.options import MAP_OPTIONS, Calibration
+from pixelpsf.io.files import atomic_path, json_hash, rename_to_backup, sha256, write_text
 from pixelpsf.io.fits import primary_value
 from pixelpsf.io.inputs import MANIFEST, is_results_folder
 from pixelpsf.prior.names import AUTOMATIC_PRIORS, DEFAULT_PRIOR, PRIOR_FILE, find_prior
-from pixelpsf.prior.prior import Prior, usable_device
-from pixelpsf.prior.storage import load_prior, save_prior
+from pixelpsf.prior.prior import Prior
+from pixelpsf.prior.storage import save_prior
 from pixelpsf.results.folder import Inputs, Run
+from pixelpsf.results.job import Job
 
 _OUR_NAMES = ("catalog.ecsv", "comparison.ecsv", "report.html", "stars", "cutouts", PRIOR_FILE)
-# Where a run's separate maps are. Its settings have only their hashes, so that they may move.
-_MAP_FILES = ".maps.json"
+# This file records the paths of a run's noise maps and mask. The settings have only their hashes,
+# so that the files can be moved.
+MAP_FILES = ".maps.json"
 
 
 def lock(folder: Path, name: str = "") -> FileLock:
-    """Make the lock that a shard holds to change a folder, or the part of it with this `name`."""
+    """Make the lock that a shard must hold to change a folder, or a named part of the folder."""
     folder.mkdir(parents=True, exist_ok=True)
     return FileLock(folder / f".{name}lock")
+
+
+@contextmanager
+def exclusive_use(job: Job) -> Iterator[None]:
+    """Hold a job's output folder. Raise InputError if a run with other options is using it.
+
+    The shards of one run share the folder. Each holds a lock that is named after the run's options,
+    and the system releases that lock if the process is killed.
+    """
+    tables = [sha256(table) for table in (job.psf_at, job.measure) if table]
+    key = json_hash([repr(replace(job, shard=0, device="")), tables])[:32]
+    own = FileLock(job.output / ".running" / f"{key}.{uuid.uuid4().hex}")
+    with lock(job.output):
+        for path in job.output.glob(".running/*"):
+            try:
+                with FileLock(path, blocking=False):
+                    path.unlink(missing_ok=True)
+            except Timeout:
+                if path.stem != key:
+                    raise InputError(
+                        f"another run with different options is writing to {job.output}; wait for "
+                        "it to finish, or choose another output="
+                    ) from None
+        own.acquire()
+    try:
+        yield
+    finally:
+        with suppress(OSError), lock(job.output):
+            own.release()
+            Path(own.lock_file).unlink(missing_ok=True)
+            Path(own.lock_file).parent.rmdir()
 
 
 def reopen_folder(job: Job) -> Run | None:
     """Open the results folder that is a job's input, unless its stars are to be sampled anew.
 
-    The folder keeps its own settings. A warning names any others that the job has.
+    The folder's own settings are used, with a warning if the job's settings differ.
     """
     if not is_results_folder(job.input):
         return None
@@ -54,26 +89,9 @@ def start_folder(
 ) -> Run:
     """Start a results folder, or resume one that has the same frames, prior and settings.
 
-    Parameters
-    ----------
-    job : Job
-        The options, with the folder as `output`.
-    sources : dict[str, Path]
-        The file of each of the run's frames, by name.
-    shard : list of str
-        The frames that this job works on. Their files must be as they were when first read.
-    groups : list of list of str
-        The exposures that are fitted together.
-
-    Returns
-    -------
-    Run
-        The folder, with its manifest and a copy of any prior that the job names.
+    `sources` has the file of every frame, and `groups` the exposures that are fitted together. The
+    files of the frames in this job's `shard` must not have changed since they were first read.
     """
-    # A bad device or prior is refused before the folder is touched.
-    usable_device(job.device)
-    if job.prior not in AUTOMATIC_PRIORS:
-        load_prior(job.prior, trust_code=job.trust_code)
     folder, settings = job.output, job.sampling_settings()
     advice = "choose another output=, or delete that folder"
     with lock(folder):
@@ -87,12 +105,12 @@ def start_folder(
             if others := sorted(set(earlier.frames) - set(sources)):
                 raise InputError(f"{folder} holds results of another input ({others[0]}); {advice}")
             settings = earlier.settings
-        elif earlier is None or earlier.settings != settings:  # Else another shard is using it.
+        elif earlier is None or earlier.settings != settings:  # Otherwise a shard may need it.
             prior_copy.unlink(missing_ok=True)
         files = {name: str(path.resolve()) for name, path in sources.items()}
         results = Run(folder, settings, job.device, Inputs(files, groups), job.trust_code)
         if earlier is not None and earlier.frames and not earlier.inputs.files:
-            results = replace(results, inputs=Inputs(files))  # Its fields were each fitted alone.
+            results = replace(results, inputs=Inputs(files))  # Older folders fitted frames alone.
         elif earlier is None or (earlier.settings, earlier.inputs) != (settings, results.inputs):
             results.write_manifest()
         copied = prior_copy.exists() and sha256(prior_copy) == settings["prior"]
@@ -103,16 +121,16 @@ def start_folder(
         was_read = stored.exists() and not stored.samefile(source)
         if was_read and primary_value(stored, "SOURCE") != sha256(source):
             raise InputError(f"{source} has changed since {folder} was made; {advice}")
-    if maps := _map_files(job):
-        write_text(folder / _MAP_FILES, json.dumps(maps))
+    if maps := map_files(job.calibration):
+        write_text(folder / MAP_FILES, json.dumps(maps))
     return results
 
 
 def _changed_settings(job: Job, earlier: Run) -> list[str]:
-    """Name a job's settings that differ from a folder's, which may be older than some options."""
+    """List the settings in which a job differs from a folder, allowing for older formats."""
     asked, defaults = job.sampling_settings(), Job(job.input, job.output).sampling_settings()
     stored = earlier.settings
-    if "calibrate_noise" not in stored["calibration"]:  # Format 1: nothing was automatic.
+    if "calibrate_noise" not in stored["calibration"]:  # Format 1 had no automatic settings.
         if asked["prior"] == "auto":
             asked["prior"] = stored["prior"]
         if asked["selection"]["max_stars"] == "auto":
@@ -120,32 +138,19 @@ def _changed_settings(job: Job, earlier: Run) -> list[str]:
     if not earlier.inputs.files and asked["sampler"]["levels"] == defaults["sampler"]["levels"]:
         asked["sampler"]["levels"] = stored["sampler"]["levels"]  # Before format 3 it was 16.
     stored = stored | {"calibration": defaults["calibration"] | stored["calibration"]}
-    # Older folders knew only one finder, and the stars that they hold stay.
+    # Older folders do not record the star finder. Their stars are kept, whichever is asked for.
     stored = stored | {"selection": {"finder": asked["selection"]["finder"]} | stored["selection"]}
     return [name for name in asked if asked[name] != stored.get(name)]
 
 
-def _map_files(job: Job) -> dict[str, str]:
-    given = {name: getattr(job.calibration, name) for name in MAP_OPTIONS}
+def map_files(calibration: Calibration) -> dict[str, str]:
+    """Return the absolute path of each noise map or mask that was given as a separate file."""
+    given = {name: getattr(calibration, name) for name in MAP_OPTIONS}
     return {name: str(Path(file).expanduser().absolute()) for name, file in given.items() if file}
 
 
-def stored_calibration(job: Job, results: Run) -> Calibration:
-    """Rebuild a folder's calibration, with each map where the job has it, or else where it was."""
-    options, record = dict(results.settings["calibration"]), results.folder / _MAP_FILES
-    files = (json.loads(record.read_text()) if record.exists() else {}) | _map_files(job)
-    for name in filter(options.get, MAP_OPTIONS):
-        (known, extension), (path, _) = options[name], split_extension(files.get(name, ""))
-        if not Path(path).is_file() or sha256(path) != known:
-            raise InputError(
-                f"measure= needs the run's {name} map, which is gone or changed; give it as {name}="
-            )
-        options[name] = path + extension
-    return Calibration(**options)
-
-
 def store_prior(results: Run, prior: Prior) -> None:
-    """Store a frame's prior in a results folder, unless it is there."""
+    """Store a frame's prior in a results folder, unless the folder already has it."""
     with lock(results.folder):
         path = results.folder / PRIOR_FILE
         if path.exists() and sha256(path) != prior.sha256:
@@ -164,7 +169,7 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def reserve_subfolder(folder: Path, request: dict[str, Any]) -> None:
-    """Mark `folder` as holding the files of one request, and move those of another one aside."""
+    """Reserve `folder` for one request. If it holds the files of another request, rename it."""
     marker, wanted = folder / ".request", json.dumps(request, sort_keys=True)
     with lock(folder.parent):
         if marker.exists() and marker.read_text() == wanted:

@@ -1,46 +1,58 @@
-"""A run's frames: which file is taken of each exposure, its name, and which are fitted together."""
+"""A run's input images: choosing one file for each exposure, naming them, and grouping them."""
 
 import math
+import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
-from pixelpsf.analysis.job import Job
 from pixelpsf.errors import InputError, warn
 from pixelpsf.images.dataset import is_dataset, read_dataset
+from pixelpsf.images.image_file import Source
 from pixelpsf.images.instruments import instrument_named
 from pixelpsf.images.instruments.cameras import without_flag_files
 from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import FrameDescription, describe_image
 from pixelpsf.io.files import fits_stem
-from pixelpsf.io.inputs import Patterns, as_paths, find_files, is_results_folder
-from pixelpsf.results.folder import Run
+from pixelpsf.io.inputs import Patterns, as_paths, find_files
 
-# Exposures that are fitted together. More add little to each other, and with a limit, cost and
-# memory are linear in the exposures.
+# The maximum number of exposures in one joint fit. Larger groups gain little, and the limit keeps
+# time and memory linear in the number of exposures.
 _MAX_GROUP_SIZE = 8
-# How HST's and JWST's pipelines end the names of an exposure's files, the best calibrated first.
+# The file-name suffixes of HST's and JWST's calibration products, the best calibrated first.
 _ON_DETECTOR = ("crc", "crj", "flc", "flt", "c0m", "c0f", "cal", "crf", "ima", "rate")
 _UNUSABLE = ("calints", "rateints", "raw", "uncal")
 _RESAMPLED = ("drc", "drz", "i2d", "sx2", "x2d")
 _PRODUCTS = (*_ON_DETECTOR, *_UNUSABLE, *_RESAMPLED)
 # A crf file has its association's number, as in _o001_crf.
 _PRODUCT_NAME = re.compile(rf"(.+?)(?:_[oac]\d+(?=_crf))?_({'|'.join(_PRODUCTS)})", re.IGNORECASE)
-# Only an archive's rootname stands for the same exposure in every folder.
+# Files in different folders are the same exposure only if their names are archive rootnames.
 _ROOTNAME = re.compile(r"[ijnou][a-z0-9]{7}[jmnopqrst]|jw\d{11}_.+", re.IGNORECASE)
 _PACKED = re.compile(r"\.(gz|fz)$", re.IGNORECASE)
 
 
-def find_sources(job: Job) -> dict[str, Path]:
-    """Find the file of each of a job's frames, by name. A results folder gives its cutouts."""
-    if is_results_folder(job.input):
-        return name_frames(find_files(Path(str(job.input), "cutouts")))
-    begun = Run.open(job.output).frames if is_results_folder(job.output) else []
-    return choose_sources(job.input, set(begun), job.mosaic)
+def name_image(image: Source) -> str:
+    """Name a single image after its file, or else "image"."""
+    return _names(Path(image))[0] if isinstance(image, str | os.PathLike) else "image"
+
+
+def name_images(images: Any, mosaic: Path | None) -> dict[str, Source]:
+    """Name the images of `fit_images`. Images that are not files are named after their index."""
+    single = isinstance(images, str | os.PathLike | fits.HDUList) or not np.iterable(images)
+    images = [images] if single or getattr(images, "ndim", 0) == 2 else list(images)
+    if all(isinstance(image, str | os.PathLike) for image in images):
+        return dict(choose_sources(images, mosaic=mosaic))
+    named: dict[str, Source] = {}
+    for index, image in enumerate(images):
+        name = name_image(image)
+        named[f"{name}_{index}" if name in (*named, "image") else name] = image
+    return named
 
 
 def choose_sources(
@@ -48,19 +60,9 @@ def choose_sources(
 ) -> dict[str, Path]:
     """Expand files, folders and globs, and keep the best calibrated file of each exposure.
 
-    Parameters
-    ----------
-    patterns : str, Path or list of them
-        The option `input=`. A file that it names outright is always kept.
-    begun : collection of str
-        The frames that a results folder already has. Their files are preferred to better ones.
-    mosaic : Path, optional
-        The run's mosaic, which is left out.
-
-    Returns
-    -------
-    dict[str, Path]
-        Each frame's file, sorted by the frame's name.
+    Returns each frame's file by its name. A file that is named explicitly is always kept, and the
+    `mosaic` never is. Files of the frames in `begun`, which a resumed run has already read, are
+    preferred to better calibrated ones.
     """
     files = without_flag_files(find_files(patterns))
     if mosaic is not None:
@@ -71,7 +73,7 @@ def choose_sources(
     replaced_by: dict[Path, Path] = {}
     for unpacked, *copies in _grouped(sorted(files, key=_rank), _unpacked_name):
         replaced_by |= dict.fromkeys(copies, unpacked)
-    # A resampled image has another PSF than its exposure, so neither stands in for the other.
+    # A resampled image has a different PSF from its exposure, so both are kept.
     for alike in _grouped((file for file in files if file not in replaced_by), _exposure_and_grid):
         taken = [file for file in alike if any(name in begun for name in _names(file))]
         taken = taken or [file for file in alike if _rank(file) == min(map(_rank, alike))]
@@ -85,7 +87,7 @@ def choose_sources(
 
 
 def name_frames(paths: list[Path]) -> dict[str, Path]:
-    """Name each input after its file, with its folder's name in front if two are alike."""
+    """Name each input after its file, prefixed with its folder's name if two names collide."""
     counts = Counter(fits_stem(path).casefold() for path in paths)
     named: dict[str, Path] = {}
     for path in paths:
@@ -94,27 +96,29 @@ def name_frames(paths: list[Path]) -> dict[str, Path]:
         if name in named:
             raise InputError(f"{named[name]} and {path} would share their results; give only one")
         named[name] = path
-    return dict(sorted(named.items()))
+    return named
 
 
-def read_headers(sources: dict[str, Path], calibration: Calibration) -> dict[str, FrameDescription]:
-    """Describe the frames whose headers can be read. The others will fail in their turn."""
+def read_headers(
+    sources: Mapping[str, Source], calibration: Calibration
+) -> dict[str, FrameDescription]:
+    """Describe each frame from its headers. Unreadable frames are skipped, and reported later."""
     described = {}
-    for name, path in sources.items():
+    for name, source in sources.items():
         with suppress(InputError, OSError):
-            if is_dataset(path):
-                dataset = read_dataset(path)
+            if isinstance(source, str | os.PathLike) and is_dataset(source):
+                dataset = read_dataset(source)
                 described[name] = FrameDescription(dataset.exposure, dataset.geometry)
             else:
-                described[name] = describe_image(path, calibration)
+                described[name] = describe_image(source, calibration)
     return described
 
 
 def group_exposures(frames: dict[str, FrameDescription]) -> list[list[str]]:
     """Group the frames of each known camera and filter by date, into groups of even size.
 
-    An unknown camera may be on the ground, where each exposure has its own seeing. Its frames are
-    in no group, and nor are resampled ones.
+    Frames from unknown cameras are not grouped, since on the ground the seeing differs in each
+    exposure. Resampled frames are not grouped either.
     """
     alike = defaultdict(list)
     for name in sorted(frames, key=lambda name: (frames[name].exposure.epoch or 0, name)):
@@ -150,12 +154,12 @@ def _product(path: Path) -> str:
 
 
 def _rank(path: Path) -> tuple[int, bool]:
-    """Give the sort key that puts the best calibrated file first, and unpacked before packed."""
+    """Return the sort key that puts the best calibrated file first, and unpacked before packed."""
     return (*_PRODUCTS, "").index(_product(path)), bool(_PACKED.search(path.name))
 
 
 def _exposure(path: Path) -> Hashable:
-    """Give a key that all calibration products of one exposure share."""
+    """Return a key that all calibration products of one exposure share."""
     match = _PRODUCT_NAME.fullmatch(fits_stem(path))
     if match is None:
         return path

@@ -3,10 +3,10 @@ import re
 import pytest
 
 from pixelpsf import PixelPSFWarning, Sampler, open_results
-from pixelpsf.analysis.job import Job
-from pixelpsf.analysis.run import run
-from pixelpsf.analysis.sources import choose_sources
+from pixelpsf.analysis.inputs import choose_sources
 from pixelpsf.io.inputs import find_files
+from pixelpsf.results.job import Job
+from pixelpsf.results.run import run
 from tests.helpers import small_frame
 
 JWST = "jw02733001001_02101_00001_nrcb1"
