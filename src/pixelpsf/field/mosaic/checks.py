@@ -126,7 +126,9 @@ def check_stars(field: MosaicField, stars: list[StarCutout], unseen: bool) -> li
             residual = np.linalg.norm(misfit) / np.linalg.norm((model - parameters[3])[central])
             position = cutout.centre + parameters[:2]
             numbers = map(float, (*position, parameters[2], chi2, residual))
-            checks.append(StarCheck(cutout, model, psf, *numbers))
+            # Only what a mosaic's file stores is kept, so that it gives the same verdict later.
+            stored = Cutout(cutout.data, cutout.variance, cutout.mask, corner=cutout.corner)
+            checks.append(StarCheck(stored, model, psf, *numbers))
     return checks
 
 
