@@ -13,16 +13,13 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from pixelpsf.errors import InputError
 
 _SWITCH = {"action": "store_true"}
+_VERSION = {"action": "version", "version": f"Hydra {hydra_version}"}
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 # Hydra's flags. Each has a short form, a help text, and keyword arguments for argparse.
 FLAGS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "--help": ("-h", "list the options", _SWITCH),
     "--hydra-help": ("", "list these flags", _SWITCH),
-    "--version": (
-        "",
-        "print Hydra's version",
-        {"action": "version", "version": f"Hydra {hydra_version}"},
-    ),
+    "--version": ("", "print Hydra's version", _VERSION),
     "--run": ("-r", "run one job, which is the default", _SWITCH),
     "--multirun": ("-m", "run a job for each value of a sweep, such as seed=1,2", _SWITCH),
     "--cfg": ("-c", "print the config: job, hydra or all", {"choices": ("job", "hydra", "all")}),

@@ -36,10 +36,9 @@ _MOVED_TARGETS = {
 def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     """Run a task on the config that `sys.argv` asks for, once or as a multirun.
 
-    This does the work of `hydra.main` with a parser of our own. Hydra 1.3's cannot be built from
-    Python 3.14 on, whose argparse refuses a help text that is not a string. Hydra has no public
-    entry point below its parser, so the two that `hydra.main` calls are used, and pyproject.toml
-    holds Hydra at 1.3.
+    This replaces `hydra.main`, whose argument parser fails on Python 3.14 and later, where argparse
+    requires help texts to be strings. Hydra has no public way to use another parser, so this calls
+    the same two private functions as `hydra.main`, and pyproject.toml pins Hydra to 1.3.
     """
     gc.set_threshold(_GC_THRESHOLD)
     atexit.register(gc.freeze)  # This skips a slow garbage collection when Python exits.

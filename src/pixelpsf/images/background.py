@@ -62,8 +62,7 @@ def estimate_background(samples: Array, good: Array, step: int) -> tuple[Mesh, M
     from photutils.background import Background2D, MedianBackground  # Slow to import.
 
     boxes = [-(-n // max(1, round(n * step / _BOX_SIZE))) for n in samples.shape]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyUserWarning)
+    with warnings.catch_warnings(action="ignore", category=AstropyUserWarning):
         found = Background2D(
             np.where(good, samples, 0).astype(np.float64),
             boxes,

@@ -66,8 +66,7 @@ def _header_pattern(cards: Cards, n_rows: int) -> Array | None:
         return None
     offsets = [int(cards.number(f"{axis}BAYROFF") or 0) % 2 for axis in "YX"]
     cell = np.roll(_as_cell(pattern), offsets, (0, 1))
-    # The header's pattern refers to the top of the picture, which in BOTTOM-UP order is the last
-    # row.
+    # The header's pattern starts at the top of the picture: the last row in BOTTOM-UP order.
     return cell[::-1] if cards.text("ROWORDER") == "BOTTOM-UP" and n_rows % 2 == 0 else cell
 
 

@@ -144,9 +144,8 @@ def _map_sky_variance(chip: Image, step: int) -> Mesh:
     rms = estimate_background(differences, pairs, step)[1] if pairs.any() else None
     if rms is None or not np.median(rms.values) > 0:
         raise InputError("the sky has no noise to measure; give error=, or read_noise=")
-    return replace(
-        rms, values=np.maximum(rms.values, _MIN_BOX_RMS * np.median(rms.values)) ** 2 / 2
-    )
+    lower_limit = _MIN_BOX_RMS * np.median(rms.values)
+    return replace(rms, values=np.maximum(rms.values, lower_limit) ** 2 / 2)
 
 
 def _tiles(shape: tuple[int, ...]) -> list[Window]:
@@ -261,9 +260,8 @@ def _check_saturation(chip: Image, known_camera: bool, notes: list[str]) -> floa
     level, noise, sky = chip.saturation, chip.noise, float(np.median(chip.sky.values))
     if known_camera and noise.stated_gain:
         mismatch = not 1 / _WRONG_UNIT_RATIO < noise.gain / noise.stated_gain < _WRONG_UNIT_RATIO
-        if noise.gain_source is GainSource.GUESS or (
-            noise.gain_source is GainSource.MAP and mismatch
-        ):
+        source = noise.gain_source
+        if source is GainSource.GUESS or (source is GainSource.MAP and mismatch):
             notes.append("the noise is inconsistent with BUNIT; the unit may be wrong")
             level = level * noise.stated_gain / noise.gain if level and noise.has_photons else None
     if level is not None and level < sky + _MIN_SATURATION_SIGMA * noise.sky_rms:

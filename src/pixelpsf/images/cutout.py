@@ -62,10 +62,8 @@ def _float_square(values: Any, shape: tuple[int, ...], corner: tuple[int, int], 
     """Copy a square from an image or scalar as float64, with NaN where masked or off the image."""
     mask = getattr(values, "mask", None)
     square = extract_square(np.broadcast_to(real_array(values), shape), corner, 0, size)
-    masked = extract_square(
-        np.broadcast_to(False if mask is None else mask, shape), corner, True, size
-    )
-    return np.where(masked, np.nan, square.astype(np.float64))
+    mask = np.broadcast_to(False if mask is None else mask, shape)
+    return np.where(extract_square(mask, corner, True, size), np.nan, square.astype(np.float64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,11 +180,8 @@ class Cutout:
         >>> pixelpsf.Cutout.from_image(data, variance, x=30.3, y=28.6).corner
         (14, 13)
         """
-        x, y, size = (
-            plain_coordinate("x", x),
-            plain_coordinate("y", y),
-            plain_number("size", size, units.pix),
-        )
+        x, y = plain_coordinate("x", x), plain_coordinate("y", y)
+        size = plain_number("size", size, units.pix)
         shape, bad = real_array(data).shape, False if mask is None else mask
         if len(shape) != 2 or any(real_array(a).shape not in (shape, ()) for a in (variance, bad)):
             raise InputError("data must be a 2-D image, and variance and mask of the same shape")

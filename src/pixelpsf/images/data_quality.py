@@ -45,7 +45,6 @@ class RunLengthFlags:
 
     @classmethod
     def encode(cls, plane: Array) -> "RunLengthFlags":
-        """Encode a chip's array of flags."""
         flat = plane.ravel()
         starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
         return cls(starts.astype(np.uint32), flat[starts])

@@ -96,9 +96,8 @@ class PixelLimit:
             return
         axes = "ZNAXIS" if tiled else "NAXIS"
         shape = tuple(header[f"{axes}{axis}"] for axis in range(header[axes], 0, -1))
-        plane = Plane(
-            Cards.from_header(header["EXT*"]).text("EXTNAME", "EXTTYPE"), shape, lambda: None
-        )
+        name = Cards.from_header(header["EXT*"]).text("EXTNAME", "EXTTYPE")
+        plane = Plane(name, shape, lambda: None)
         self.planes.append(plane)
         self.pixels += plane.size
         if self.pixels > MAX_PIXELS:

@@ -7,14 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from astropy import log
-from astropy.coordinates import (
-    ICRS,
-    BarycentricMeanEcliptic,
-    BaseCoordinateFrame,
-    Galactic,
-    SkyCoord,
-)
+from astropy import coordinates, log
+from astropy.coordinates import ICRS, BaseCoordinateFrame, SkyCoord
 from astropy.io import fits
 from astropy.time import Time
 from astropy.wcs import WCS, NoConvergence
@@ -144,9 +138,9 @@ def _sky_frame(wcs: WCS) -> BaseCoordinateFrame:
     axes = wcs.wcs
     if axes.lngtyp == "ELON":  # astropy ignores ecliptic axis types and uses only RADESYS.
         equinox = axes.equinox if np.isfinite(axes.equinox) else 2000.0
-        return BarycentricMeanEcliptic(equinox=Time(equinox, format="jyear"))
+        return coordinates.BarycentricMeanEcliptic(equinox=Time(equinox, format="jyear"))
     if axes.lngtyp == "GLON":
-        return Galactic()
+        return coordinates.Galactic()
     if axes.lngtyp != "RA":
         raise ValueError(axes.lngtyp)
     # Headers often claim FK5 J2000 for astrometry tied to an ICRS catalogue. They differ by 0.03".

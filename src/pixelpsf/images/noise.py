@@ -52,9 +52,8 @@ class GainSource(StrEnum):
     @property
     def width(self) -> float:
         """The prior standard deviation of the log gain, for a gain from this source."""
-        return {GainSource.MAP: 0.25, GainSource.GIVEN_MAP: 0.25, GainSource.GUESS: 2.0}.get(
-            self, 1.0
-        )
+        widths = {GainSource.MAP: 0.25, GainSource.GIVEN_MAP: 0.25, GainSource.GUESS: 2.0}
+        return widths.get(self, 1.0)
 
 
 @dataclass(frozen=True)

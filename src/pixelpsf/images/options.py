@@ -54,8 +54,7 @@ class Calibration:
     variance: Map | None = None
     weight: Map | None = None  # An inverse variance with an unknown scale.
     mask: Map | None = None  # Non-zero at bad pixels.
-    # DQ bits to ignore, besides the camera's defaults.
-    usable_dq: int | Sequence[int] | None = None
+    usable_dq: int | Sequence[int] | None = None  # DQ bits to ignore in addition to the defaults.
     calibrate_noise: bool = True  # Whether to fit the noise model to the image.
     channel: str | int = "green"  # A Bayer or RGB colour, or the 0-based plane of a cube.
     bayer: str | bool | None = None  # A pattern such as "RGGB", or False for a monochrome sensor.
@@ -107,8 +106,7 @@ class Calibration:
 
 def split_extension(given: PathLike) -> tuple[str, str]:
     """Split "file.fits[EXT]" into ("file.fits", "[EXT]"), unless a file has that literal name."""
-    selector = (
-        None if Path(given).expanduser().is_file() else EXTENSION_PATTERN.fullmatch(str(given))
-    )
+    is_file = Path(given).expanduser().is_file()
+    selector = None if is_file else EXTENSION_PATTERN.fullmatch(str(given))
     file = selector["file"] if selector else str(given)
     return file, str(given).removeprefix(file)

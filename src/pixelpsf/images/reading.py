@@ -11,27 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pixelpsf.errors import InputError
+from pixelpsf.images import data_quality, extensions
 from pixelpsf.images.bayer import select_bayer_pixels
-from pixelpsf.images.data_quality import (
-    UNUSABLE,
-    Flagged,
-    RunLengthFlags,
-    copy_flags,
-    flag_meanings,
-    grow_cosmic_rays,
-    mask_flagged,
-    mask_invalid,
-)
+from pixelpsf.images.data_quality import UNUSABLE, Flagged, RunLengthFlags
 from pixelpsf.images.disk_array import DiskArray
 from pixelpsf.images.error_maps import ccd_variance, read_error_map, read_noise_level, read_own_map
 from pixelpsf.images.exposure import Exposure, read_exposure, read_setup
-from pixelpsf.images.extensions import (
-    PixelLimit,
-    ancillary_planes,
-    number_chips,
-    open_map,
-    science_planes,
-)
+from pixelpsf.images.extensions import PixelLimit, ancillary_planes, open_map
 from pixelpsf.images.frame import Frame, Image
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.header import Cards
@@ -93,9 +79,9 @@ class Reader:
         planes = [plane.of_channel(options.channel) for plane in image.planes]
         self.image = image = replace(image, planes=planes)
         self.options = options
-        science = science_planes(image) or [Plane("", (), lambda: None)]
+        science = extensions.science_planes(image) or [Plane("", (), lambda: None)]
         self.setup = read_setup(image, image.cards(science[0]), options)
-        self.science = number_chips(image, science, self.setup.resampled)
+        self.science = extensions.number_chips(image, science, self.setup.resampled)
         self.first = next(iter(self.science.values()))
         self.cards = image.cards(self.first)
         self.channel: str | None = None
@@ -186,9 +172,8 @@ class Reader:
             return files.enter_context(open_map(option, given, self.science, self.options.channel))
 
         flag_maps, error_map = [], {}
-        has_flags = any(
-            ancillary_planes(self.image, chip, "mask") for chip in self.science.values()
-        )
+        chips = self.science.values()
+        has_flags = any(ancillary_planes(self.image, chip, "mask") for chip in chips)
         if not has_flags and (path := self._find_flag_file()):
             planes = opened("mask", path).items()
             flag_maps.append({n: replace(p, name="DQ", label=path.name) for n, p in planes})
@@ -213,13 +198,13 @@ class Reader:
         if not np.fmin.reduce(data, None) < np.fmax.reduce(data, None):
             blank = "the image is constant: no two pixels have different finite values"
         noise = replace(noise or NoiseModel(), stated_gain=units.gain)
-        mask = mask_invalid(data, noise.stated, bool(blank))
+        mask = data_quality.mask_invalid(data, noise.stated, bool(blank))
         if dq is not None:
             dq[mask > 0] = UNUSABLE
         flag_planes = ancillary_planes(self.image, plane, "mask") + flag_planes
         flagged = [self._apply_flags(number, each, data, mask, dq) for each in flag_planes]
         if flagged:
-            grow_cosmic_rays(mask)
+            data_quality.grow_cosmic_rays(mask)
         cell = None
         may_be_bayer = not (camera or self.setup.resampled or plane.layer or blank)
         if may_be_bayer and (colour := select_bayer_pixels(data, mask, cards, self.options)):
@@ -245,10 +230,11 @@ class Reader:
     ) -> Flagged:
         """Add a plane of flags to `mask` and `dq`, and return the brightest pixels it masked."""
         camera = self.setup.camera if plane.name == "DQ" else None
-        meanings = flag_meanings(Cards(self.cards | plane.cards), camera)
-        flagged, warning = mask_flagged(mask, data, plane, meanings, self.options.usable_bits)
+        meanings = data_quality.flag_meanings(Cards(self.cards | plane.cards), camera)
+        usable = self.options.usable_bits
+        flagged, warning = data_quality.mask_flagged(mask, data, plane, meanings, usable)
         if dq is not None:
-            copy_flags(dq, plane, camera is not None)
+            data_quality.copy_flags(dq, plane, camera is not None)
         if warning:
             self.notes.append(f"{plane.source} of chip {number} {warning}")
         return flagged

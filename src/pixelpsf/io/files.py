@@ -80,7 +80,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 def rename_to_backup(path: Path) -> None:
-    """Rename the result of an earlier request to a free numbered name, with a warning."""
+    """Rename an existing output file to the first unused numbered name, with a warning."""
     names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
     aside = path.rename(next(name for name in names if not name.exists()))
     warn(f"{path} answered another request, and was renamed to {aside}")

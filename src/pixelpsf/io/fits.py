@@ -9,14 +9,9 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from pixelpsf.errors import InputError, first_line
+from pixelpsf.io import unpacking
 from pixelpsf.io.files import PathLike, atomic_path, require_file
-from pixelpsf.io.unpacking import (
-    UNPACKING_ERRORS,
-    HeaderCheck,
-    open_unpacked,
-    plain_fits,
-    read_headers,
-)
+from pixelpsf.io.unpacking import UNPACKING_ERRORS, HeaderCheck, plain_fits
 
 # The exceptions that astropy and the decompressors raise for a corrupt file.
 _CORRUPTION_ERRORS = (OSError, ValueError, TypeError, KeyError, fits.VerifyError, *UNPACKING_ERRORS)
@@ -58,8 +53,8 @@ def open_fits(path: PathLike, check: HeaderCheck = lambda _: None) -> Iterator[f
 def primary_value(path: PathLike, keyword: str) -> object:
     """Return a keyword's value (None if absent), reading only the primary header of the file."""
     path = require_file(path)
-    with _reading(path), open_unpacked(path) as (stream, _):
-        header, _ = next(read_headers(stream))
+    with _reading(path), unpacking.open_unpacked(path) as (stream, _):
+        header, _ = next(unpacking.read_headers(stream))
         return header.get(keyword)
 
 

@@ -10,8 +10,7 @@ from torch import Tensor
 class RandomGenerator:
     """A stream of standard normal numbers. `generator(*shape)` returns the next float32 tensor.
 
-    The NumPy generator `rng` is seeded with a hash of `keys`, so every device gets the same
-    numbers.
+    The NumPy generator `rng` is seeded with a hash of `keys`, so all devices get the same numbers.
     """
 
     def __init__(self, *keys: object, device: torch.device | str = "cpu") -> None:

@@ -32,7 +32,7 @@ def multithreaded_blas() -> AbstractContextManager[object]:
 
 @contextmanager
 def inference_context() -> Iterator[None]:
-    """Run without gradients, and with numpy's BLAS on one thread.
+    """Run without gradients, and with NumPy's BLAS on one thread.
 
     Torch computes the large matrix products. OpenBLAS threads would busy-wait after each small
     NumPy product, and so occupy the cores that torch needs next.

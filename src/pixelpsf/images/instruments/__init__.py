@@ -1,11 +1,16 @@
 """Properties of the known cameras: header keywords, units, quality flags, saturation and optics.
 
-`instrument` defines the `Instrument` dataclass, and `cameras` has one entry per camera; add an
-entry there to support a new camera. `filters` estimates a passband from a filter's name.
+`cameras` has one `Instrument` per camera; add an entry there to support a new camera. `filters`
+estimates a passband from a filter's name.
 """
 
-from pixelpsf.images.instruments.cameras import INSTRUMENTS, instrument_named, instrument_of
+from pixelpsf.images.instruments.cameras import (
+    INSTRUMENTS,
+    Flags,
+    Instrument,
+    instrument_named,
+    instrument_of,
+)
 from pixelpsf.images.instruments.filters import passband
-from pixelpsf.images.instruments.instrument import Flags, Instrument
 
 __all__ = ["INSTRUMENTS", "Flags", "Instrument", "instrument_named", "instrument_of", "passband"]

@@ -3,7 +3,7 @@
 import math
 import re
 
-from pixelpsf.images.instruments.instrument import Instrument
+from pixelpsf.images.instruments.cameras import Instrument
 
 _FILTER_NAME = re.compile(r"F[QR]?(?P<number>\d{3,4})B?(?P<kind>W2|LP|[WXMNC])")
 _DISPERSER = re.compile(r"G\d{3}[A-Z]?|GR\d+[A-Z]+|GRISM.*|PR?\d{3}L|PRISM")
