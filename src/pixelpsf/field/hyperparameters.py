@@ -120,9 +120,8 @@ class Hyperparameters:
         n_functions = torch.tensor([len(basis[effect]) for effect in varying])
         self.layout = _choose_layout(ratios, n_functions, len(stars))
         pairs = zip(basis, self.layout.shapes, strict=True)
-        self.groups_of_w = torch.cat(
-            [self.groups[effect, :k].repeat(n) for effect, (n, k) in pairs]
-        )
+        by_effect = [self.groups[effect, :k].repeat(n) for effect, (n, k) in pairs]
+        self.groups_of_w = torch.cat(by_effect)
 
     def variances(self, effect: Effect) -> Tensor:
         """Return the variances (features,) of one effect's weights, without per-star factors."""

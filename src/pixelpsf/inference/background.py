@@ -59,9 +59,7 @@ def background_bases(size: int) -> tuple[Array, ...]:
     Each basis is a stack of images (k, size, size) whose weights are standard normal. The galaxy is
     an exponential disc modulated by the fine nebula's random field.
     """
-    slope, broad, fine = (
-        smooth_field_basis(size, length * size) for length in _CORRELATION_LENGTHS
-    )
+    slope, broad, fine = (smooth_field_basis(size, sides * size) for sides in _CORRELATION_LENGTHS)
     disc = np.exp(-np.hypot(*np.indices((size, size)) - size // 2) / (_GALAXY_LENGTH * size))
     rms = np.sqrt(np.square(fine).sum(0).mean())
     return slope, broad, fine, np.concatenate([disc * fine, [rms * (disc - 1)]])

@@ -23,10 +23,8 @@ def goodness(cutout: Cutout, models: Array) -> dict[str, float]:
     the median KS statistic of the draws.
     """
     residuals = normalised_residuals(cutout, models.reshape(-1, *models.shape[-2:]))
-    unmasked, central = (
-        residuals[:, cutout.good],
-        residuals[:, cutout.good & cutout.psf_grid.central],
-    )
+    unmasked = residuals[:, cutout.good]
+    central = residuals[:, cutout.good & cutout.psf_grid.central]
     chi2 = float(np.square(unmasked).sum(1).mean())
     n = central.shape[1]
     gaps = special.ndtr(np.sort(central, axis=1)) - np.arange(n) / n

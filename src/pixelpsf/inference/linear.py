@@ -186,9 +186,8 @@ class LinearProblem:
         """
         prior_precision = 1 / self.variances
         # Single precision suffices: a Cholesky factor is far better conditioned than its matrix.
-        covariance = inverse_from_cholesky(
-            (self.cholesky / prior_precision.sqrt()[:, None]).float()
-        )
+        root = (self.cholesky / prior_precision.sqrt()[:, None]).float()
+        covariance = inverse_from_cholesky(root)
         resolution = torch.eye(self.rank).to(prior_precision) - covariance
         expected, variance = resolution.trace().clamp(min=1e-12), 2 * resolution.square().sum()
         # The cube root of a scaled chi-square is nearly normal (Wilson and Hilferty 1931).

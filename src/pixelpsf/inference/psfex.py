@@ -177,10 +177,9 @@ def _shift_to_detector(
             star = int(distances.argmin())
             source["FLAGS"] = 0 if distances[star] < _MATCH_RADIUS else 0xFE
             # PSFEx assumes that a vignette is centred on the pixel at the CENTER_KEYS position.
-            x, y = np.floor(position + 0.49999).astype(int) - len(source["VIGNET"]) // 2
-            source["VIGNET"][:] = extract_square(
-                masked_image, (x, y), _MASKED, len(source["VIGNET"])
-            )
+            side = len(source["VIGNET"])
+            x, y = np.floor(position + 0.49999).astype(int) - side // 2
+            source["VIGNET"][:] = extract_square(masked_image, (x, y), _MASKED, side)
             on_detector = np.rint(stacked_position(*cutouts[star].detector_position))
             for axis, shift in zip("XY", on_detector - corners[star] - half, strict=True):
                 source[f"{axis}_IMAGE"] += shift

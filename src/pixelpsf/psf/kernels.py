@@ -28,9 +28,8 @@ def subpixel_kernels(epsfs: Array, oversampling: int, factor: int, linear: bool 
     reach = epsfs.shape[-1] // 2
     half = reach // oversampling * factor + factor // 2
     samples = reach + np.arange(-half, half + 1) / factor * oversampling
-    rows = scipy.interpolate.CubicSpline(np.arange(2 * reach + 1), np.eye(2 * reach + 1))(
-        samples.clip(0, 2 * reach)
-    )
+    spline = scipy.interpolate.CubicSpline(np.arange(2 * reach + 1), np.eye(2 * reach + 1))
+    rows = spline(samples.clip(0, 2 * reach))
     # Filter with a discrete cosine transform, so that the edges do not wrap around.
     frequency = np.arange(len(rows))[:, None] / (2 * len(rows))
     blur = np.sinc(frequency * factor) * np.sinc(frequency) ** (1 if linear else -1)

@@ -137,7 +137,8 @@ def _adjust(
 
 def _fit(positions: Array, offsets: Array, errors: Array) -> tuple[Alignment, Array]:
     """Fit one input's alignment robustly, and return it with the stars' final weights."""
-    design = Alignment(centre=positions.mean(0)).design(positions)
+    centre = positions.mean(0)
+    design = Alignment(centre=centre).design(positions)
 
     def with_prior(width: float) -> tuple[float, Alignment, Array]:
         """Fit by iteratively reweighted least squares; return Cauchy loss, fit and weights."""
@@ -150,9 +151,7 @@ def _fit(positions: Array, offsets: Array, errors: Array) -> tuple[Alignment, Ar
             chi2 = np.square(offsets - design @ coefficients).sum(1) / errors**2
             scale = max(1.0, float(np.median(chi2)) / _MEDIAN_CHI2)
             weights = errors**-2 / (scale + chi2 / _ROBUST_SIGMA**2)
-        alignment = Alignment(
-            coefficients, np.linalg.inv(normal), positions.mean(0), len(positions)
-        )
+        alignment = Alignment(coefficients, np.linalg.inv(normal), centre, len(positions))
         loss = float(_ROBUST_SIGMA**2 * np.log1p(chi2 / _ROBUST_SIGMA**2).sum())
         return loss, alignment, weights
 

@@ -176,9 +176,8 @@ class Drizzler:
         self._fine = _WeightedMean(fine, self.stamps, np.concatenate(weights))
         self._pixels = _WeightedMean(pixels, self.stamps, np.concatenate(weights))
         # Divide by the pixel area, since drizzle conserves surface brightness rather than flux.
-        self._factors = [
-            (w / each.area).astype(np.float32) for w, each in zip(weights, pixmaps, strict=True)
-        ]
+        pairs = zip(weights, pixmaps, strict=True)
+        self._factors = [(weight / pixmap.area).astype(np.float32) for weight, pixmap in pairs]
         self._core = slice(reach - PSF_CENTRE + 1, reach + PSF_CENTRE)
         offsets = np.arange(-half, half + 1) + pixels.centre[:, None]
         splines = psf_grid.cubic_weights(offsets)[..., 1:]

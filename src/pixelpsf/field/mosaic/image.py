@@ -60,11 +60,8 @@ class MosaicImage:
         """
         window = overlap_slices(self.science.shape, (2 * reach + 1,) * 2, (round(y), round(x)))[0]
         planes = [self.science]
-        planes += [
-            p
-            for kind in VARIANCE_EXPONENTS
-            for p in ancillary_planes(self.image, self.science, kind)
-        ]
+        for kind in VARIANCE_EXPONENTS:
+            planes += ancillary_planes(self.image, self.science, kind)
         planes = [plane.cropped(*window) for plane in planes]
         if time:
             planes[0] = replace(planes[0], cards=Cards(planes[0].cards | {"EXPTIME": time}))

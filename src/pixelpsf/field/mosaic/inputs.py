@@ -56,14 +56,11 @@ def possible_inputs(
         return any(_overlaps(chip, grid) for chip in frame.chips.values())
 
     in_filters = f"the mosaic is in {mosaic.exposure.filter}, but the exposures' filter is {found}"
+    no_wcs = "the exposures have no WCS, so they cannot be mapped onto the mosaic"
     tests = (
         (is_native, "resampled", "input= must be the mosaic's exposures, and not resampled images"),
         (same_filter, "in another filter", in_filters),
-        (
-            has_wcs,
-            "without a WCS",
-            "the exposures have no WCS, so they cannot be mapped onto the mosaic",
-        ),
+        (has_wcs, "without a WCS", no_wcs),
         (overlapping, "elsewhere on the sky", "the mosaic does not overlap any of the exposures"),
     )
     for passes, reason, error in tests:

@@ -1,6 +1,6 @@
 """Leave-one-out validation of a PSF field, and diagnosis of the causes of a poor fit.
 
-`verdict` predicts each star from the other stars. `misfit` measures the residuals in excess of the
-noise and infers the typical PSF error. `trends` searches the residuals and the rejected sources for
-causes such as non-linearity. `verdict` then grades each frame and writes `summary.json`.
+`grading` predicts each star from the other stars and grades the result. `misfit` measures the
+residuals in excess of the noise and infers the typical PSF error. `trends` searches the residuals
+and the rejected sources for causes such as non-linearity.
 """

@@ -56,7 +56,8 @@ def judge_frame(
         verdict = untested_verdict(dataset, reason, notes)
     else:
         found = find_trends(dataset, misfits, targets) + list(map(Finding, notes))
-        verdict = _grade(misfits, _expected_error(dataset, field), found, _uses_network(field))
+        uses_network = isinstance(field, JointField) and field.posterior.uses_network
+        verdict = _grade(misfits, _expected_error(dataset, field), found, uses_network)
     return replace(verdict, fwhm=_fwhm(dataset, field), n_stars=len(rows))
 
 
@@ -72,25 +73,20 @@ def judge_mosaic(mosaic: Mosaic, uses_network: bool) -> Verdict:
     return replace(verdict, fwhm=shape and shape.fwhm, n_stars=len(misfits))
 
 
-def _uses_network(field: Field) -> bool:
-    """Return whether the field's PSFs use a network that its leave-one-out predictions lack."""
-    return isinstance(field, JointField) and field.posterior.uses_network
-
-
 def _grade(
     misfits: Sequence[Misfit], expected: float | None, found: list[Finding], uses_network: bool
 ) -> Verdict:
     """Add the leave-one-out error and the errors of any trends in quadrature; grade the total."""
-    measured, most = typical_error(misfits, expected), typical_error(misfits, quantile=0.9)
+    measured, upper = typical_error(misfits, expected), typical_error(misfits, quantile=0.9)
     error = min(float(np.linalg.norm([measured, *(finding.error for finding in found)])), 1.0)
     warnings = [finding.warning for finding in found]
     if len(misfits) < ENOUGH_STARS:
         warnings.append(
             f"the PSF was tested on fewer than {ENOUGH_STARS} stars; list more in stars="
         )
-    elif error <= _GOOD_ERROR and most > _POOR_ERROR:
+    elif error <= _GOOD_ERROR and upper > _POOR_ERROR:
         warnings.append(
-            f"the stars are too faint to rule out an error of {most:.0%}; use a deeper image"
+            f"the stars are too faint to rule out an error of {upper:.0%}; use a deeper image"
         )
     elif measured > _GOOD_ERROR and not any(finding.error for finding in found):
         warnings.append(

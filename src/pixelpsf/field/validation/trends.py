@@ -136,10 +136,8 @@ def _brightness_trends(misfits: Sequence[Misfit], stars: Table) -> Iterator[Find
         (brightness, [m.flux_excess for m in misfits], "fainter in a fit", "brighter in a fit"),
     ):
         logs = np.log(np.clip(flux, 1e-300, None))
-        if (
-            len(logs) < 2 * ENOUGH_STARS
-            or not scipy.stats.kendalltau(logs, values)[1] < _MAX_P_VALUE
-        ):
+        enough = len(logs) >= 2 * ENOUGH_STARS
+        if not (enough and scipy.stats.kendalltau(logs, values).pvalue < _MAX_P_VALUE):
             continue
         change = scipy.stats.theilslopes(values, logs)[0] * np.ptp(np.quantile(logs, (0.02, 0.98)))
         if abs(change) > _MIN_CHANGE:
