@@ -8,10 +8,10 @@ from pixelpsf import fit_image, sample_posterior
 from pixelpsf.prior.auto.choice import wide_prior
 from pixelpsf.prior.storage import load_prior, save_prior
 from pixelpsf.prior.templates import scale_free
-from pixelpsf.prior.templates.wide import draw_wide_psfs
 from pixelpsf.psf.grid import FINE, PSFGrid
 from pixelpsf.training.metrics import psf_error
 from pixelpsf.training.simulation.stars import simulate_star
+from pixelpsf.training.wide import draw_wide_psfs
 
 SEEING = galsim.Kolmogorov(fwhm=2.2)
 SHAPES = [

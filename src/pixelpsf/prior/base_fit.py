@@ -35,9 +35,8 @@ def draw_augmented(
 ) -> Array:
     """Draw and augment `n` training templates, or validation templates if `held_out` is true."""
     psfs, radius = templates.draw(rng, n, held_out), _norm_radius(templates, settings)
-    return augment(
-        settings.augment, psfs, rng, radius, templates.psf_grid, templates.centring_window
-    )
+    window = templates.centring_window
+    return augment(settings.augment, psfs, rng, radius, templates.psf_grid, window)
 
 
 def _norm_radius(templates: TemplateSet, settings: TrainingSettings) -> float:
@@ -59,9 +58,8 @@ def project_psfs(base: GaussianBase, batches: Iterable[Array]) -> Array:
 def fit_gaussian(draw: Draw, settings: TrainingSettings) -> GaussianBase:
     """Fit the mean and the leading modes of `settings.model.n_templates` PSFs from `draw`."""
     rng, model = np.random.default_rng([settings.seed, BASE_STREAM]), settings.model
-    batches = (
-        draw(rng, AUGMENTATION_BATCH) for _ in range(model.n_templates // AUGMENTATION_BATCH)
-    )
+    n_batches = model.n_templates // AUGMENTATION_BATCH
+    batches = (draw(rng, AUGMENTATION_BATCH) for _ in range(n_batches))
     return GaussianBase.fit(batches, model.rank, model.n_frequencies, model.scale_power)
 
 

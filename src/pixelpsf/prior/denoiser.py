@@ -76,14 +76,8 @@ class Denoiser(nn.Module):
         if isinstance(network, Architecture):
             ports = self.adapter.ports if self.adapter else Ports(PSF_SIZE, 1, 1, 0, 0)
             network = build_network(network, ports)
+        self.trained = network  # With its architecture, for reuse with another Gaussian base.
         self.network = network.backbone if network else None
-
-    @property
-    def trained(self) -> Network | None:
-        """The network and its architecture, for reuse with another Gaussian base, or None."""
-        if self.network is None or self.architecture is None:
-            return None
-        return Network(self.network, self.architecture)
 
     @property
     def sees_images(self) -> bool:
@@ -141,8 +135,7 @@ class CoefficientAdapter:
     """An adapter for a network that maps PCA coefficients to the parameters of a Gaussian prior.
 
     The network outputs a mean `m` and a factor `w` on the base's variance `v`. The estimate is
-    `m + g (x - m)` with `g = w v / (w v + sigma²)`. Its variance is `g sigma²` times a third
-    output.
+    `m + g (x - m)` with `g = w v / (w v + sigma²)`. A third output scales its variance, `g sigma²`.
     """
 
     def __init__(self, base: GaussianBase) -> None:
@@ -238,10 +231,9 @@ class AnyBaseAdapter:
         return _OUTPUT_GAIN * (changes + wiener_variance.sqrt() * gradients) + widening, None
 
 
-Adapter = AnyBaseAdapter | CoefficientAdapter | SingleBaseAdapter
-
-
-def _adapter(base: GaussianBase, architecture: Architecture) -> Adapter:
+def _adapter(
+    base: GaussianBase, architecture: Architecture
+) -> AnyBaseAdapter | CoefficientAdapter | SingleBaseAdapter:
     if not architecture.images:
         return CoefficientAdapter(base)
     if architecture.any_base:

@@ -52,12 +52,11 @@ class UNet(nn.Module):
         if ports.side % (unshuffle * 2 ** (depth - 1)):
             raise InputError(f"unshuffle * 2**(depth - 1) must divide {ports.side}")
         widths = [width * (2 + level) // 2 for level in range(depth)]
-        side, cells = ports.side // self.unshuffle, self.unshuffle**2
+        side, cells = ports.side // unshuffle, unshuffle**2
 
         def stages(sizes: list[int]) -> nn.ModuleList:
-            return nn.ModuleList(
-                nn.ModuleList(_Block(size) for _ in range(blocks)) for size in sizes
-            )
+            levels = ([_Block(size) for _ in range(blocks)] for size in sizes)
+            return nn.ModuleList(map(nn.ModuleList, levels))
 
         self.embed = nn.Linear(NOISE_FEATURES + ports.features_in, _EMBEDDING)
         self.dense = nn.ModuleList(_gated_block(_EMBEDDING) for _ in range(3))
@@ -74,7 +73,6 @@ class UNet(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, images: Tensor, features: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the output images and features, whose shapes `Ports` describes."""
         state = self.embed(torch.cat([embed_noise_level(log_sigma, len(images)), features], 1))
         for layer in self.dense:
             state = state + layer(state)

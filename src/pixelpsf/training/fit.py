@@ -110,10 +110,9 @@ def _claim_folder(output: Path, record: dict[str, Any]) -> None:
 def _settings_match(stored: Any, wanted: Any) -> bool:
     """Return whether two runs' settings match, ignoring options that older releases lacked."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
-        added = wanted.keys() - stored.keys() <= _OPTIONS_SINCE_FORMAT_1
-        return added and all(
-            k in wanted and _settings_match(v, wanted[k]) for k, v in stored.items()
-        )
+        added = wanted.keys() - stored.keys()
+        matches = (k in wanted and _settings_match(v, wanted[k]) for k, v in stored.items())
+        return added <= _OPTIONS_SINCE_FORMAT_1 and all(matches)
     return stored == wanted
 
 
@@ -180,7 +179,6 @@ def _run_epochs(
 
 
 def _new_module(data_source: DataSource, settings: TrainingSettings) -> ScoreModule:
-    """Build the Lightning module, starting from the data source's initial network."""
     prior, architecture = data_source.prior, settings.model.network
     if architecture is None:
         return ScoreModule(None, settings)

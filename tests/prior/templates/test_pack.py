@@ -4,7 +4,7 @@ import pytest
 from pixelpsf import InputError
 from pixelpsf.images.instruments import instrument_named
 from pixelpsf.prior.names import find_prior
-from pixelpsf.prior.templates.pack import shipped_grids, shipped_pack, unpack_grid, write_pack
+from pixelpsf.prior.templates.pack import SHIPPED_PACK, shipped_grids, unpack_grid, write_pack
 from pixelpsf.prior.templates.stdpsf import read_grid
 from tests.helpers import write_grid
 
@@ -26,11 +26,11 @@ def test_a_grid_survives_packing_and_unnamed_files_are_left_out(tmp_path):
 
 
 def test_the_shipped_pack_is_small_of_known_cameras_and_no_prior():
-    assert shipped_pack().stat().st_size < 3e6
+    assert SHIPPED_PACK.stat().st_size < 3e6
     assert len(shipped_grids()) == 20
     assert all(instrument_named(name.detector) for name in shipped_grids())
     with pytest.raises(InputError, match=r"shipped priors are acs_wfc_f814w$"):
-        find_prior(shipped_pack().stem)
+        find_prior(SHIPPED_PACK.stem)
 
 
 def test_the_shipped_pack_matches_the_library_files(reference):

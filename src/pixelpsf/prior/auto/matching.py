@@ -54,7 +54,12 @@ def camera_recipe(
     if exposure.resampled:
         if geometry.wcs is None:
             return None
-        resampling = _rounded_resampling(seen.mean_scale, exposure.detector_angle, exposure.pixfrac)
+        angle, pixfrac = exposure.detector_angle, exposure.pixfrac
+        resampling = Resampling(
+            round_in_log(seen.mean_scale, _FINE_STEP),
+            None if angle is None else _ANGLE_STEP * round(angle / _ANGLE_STEP) % 360,
+            None if pixfrac is None else round(pixfrac, 1),
+        )
     elif instrument.matches_pixel_scale(seen.mean_scale) and not grids:
         # Template grids already include the local pixel shape; optical models take it from the WCS.
         assert seen.pixel_scale is not None
@@ -92,17 +97,6 @@ def _camera_in_passband(instrument: Instrument, exposure: Exposure) -> Camera:
     )
 
 
-def _rounded_resampling(
-    pixel_scale: float, angle: float | None, pixfrac: float | None
-) -> Resampling:
-    """Return an image's drizzle parameters, rounded so that similar images share a prior."""
-    return Resampling(
-        round_in_log(pixel_scale, _FINE_STEP),
-        None if angle is None else _ANGLE_STEP * round(angle / _ANGLE_STEP) % 360,
-        None if pixfrac is None else round(pixfrac, 1),
-    )
-
-
 def _choose_grids(
     instrument: Instrument, camera: Camera, module: str | None, library: Sequence[GridName] | None
 ) -> tuple[WeightedGrid, ...]:
@@ -112,10 +106,9 @@ def _choose_grids(
     names = [name for name in library if name.detector == instrument.name]
     names = [name for name in names if name.module == module] or names
     if exact := [name for name in names if name.filter == camera.filter]:
-        return tuple(
-            WeightedGrid(name, camera.wavelength_nm, camera.bandwidth, 1.0) for name in exact
-        )
-    bands = {name: band for name in names if (band := passband(instrument, name.filter))}
+        band = camera.wavelength_nm, camera.bandwidth
+        return tuple(WeightedGrid(name, *band, 1.0) for name in exact)
+    bands = {name: found for name in names if (found := passband(instrument, name.filter))}
     gaps: dict[GridName, float] = {
         name: math.log(wavelength / camera.wavelength_nm)
         for name, (wavelength, _) in bands.items()

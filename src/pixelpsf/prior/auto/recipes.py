@@ -17,7 +17,7 @@ from pixelpsf.prior.templates.cameras import Camera
 from pixelpsf.prior.templates.generic import draw_generic_epsf, perturb_mean_psf
 from pixelpsf.prior.templates.options import Telescope
 from pixelpsf.prior.templates.pack import GridName, unpack_grid
-from pixelpsf.prior.templates.resampling import Resampling
+from pixelpsf.prior.templates.resampling import Resampling, drizzled_fwhm
 from pixelpsf.prior.templates.sources import CORE_RADIUS, TemplateSet
 from pixelpsf.prior.templates.stdpsf import TemplateGrid
 from pixelpsf.prior.templates.telescope import (
@@ -43,6 +43,8 @@ N_OPTICAL_MODELS = 96
 _MIN_MODES, _DRAWS_PER_MODE = 80, 4
 # Templates are drizzled in this many batches, to limit memory use.
 _N_BATCHES = 24
+# The drizzle pixfrac that is assumed when the header does not give one.
+_DEFAULT_PIXFRAC = 0.8
 # The minimum plausible FWHM in image pixels, since the pixel itself broadens any sharper PSF.
 _MIN_FWHM = 0.8
 # The maximum width of the pupil array in mirror diameters, allowing for skewed and oblong pixels.
@@ -137,7 +139,9 @@ class CameraRecipe:
         """The approximate FWHM in image pixels, after any drizzling."""
         if self.resampling is None:
             return self.detector_fwhm
-        return self.resampling.typical_fwhm(self.camera, self.detector_fwhm)
+        pixfrac = _DEFAULT_PIXFRAC if self.resampling.pixfrac is None else self.resampling.pixfrac
+        magnification = self.camera.mean_scale / self.resampling.pixel_scale
+        return drizzled_fwhm(self.detector_fwhm, magnification, pixfrac)
 
     @property
     def is_feasible(self) -> bool:
@@ -221,11 +225,7 @@ Recipe = GenericRecipe | CameraRecipe | ImageRecipe
 
 
 def _draw_models(imager: Imager, wavelength_nm: float, bandwidth: float, n: int) -> Array:
-    """Draw centred, positive model ePSFs (n, 128, 128), with the same aberrations in each band.
-
-    `bandwidth` is the passband's full width over its central wavelength. Coarse pixels reduce `n`,
-    to a minimum of 12.
-    """
+    """Draw centred, positive model ePSFs (m, 128, 128), with the same aberrations in each band."""
     rng = np.random.default_rng(0)
     camera, telescope = imager.camera, imager.telescope
     passband = replace(camera, wavelength_nm=wavelength_nm, bandwidth=bandwidth).passband
@@ -264,9 +264,8 @@ def _model_variations(models: Array) -> Array:
 def _template_set(images: Array, psf_grid: PSFGrid, fwhm: float) -> TemplateSet:
     """Build a `TemplateSet` for PSFs of about `fwhm` pixels, with no validation split."""
     held_out = np.zeros(len(images), bool)
-    return TemplateSet(
-        images, held_out, psf_grid=psf_grid, centring_window=centring_window_for(fwhm)
-    )
+    window = centring_window_for(fwhm)
+    return TemplateSet(images, held_out, psf_grid=psf_grid, centring_window=window)
 
 
 def _grain(fwhm: float) -> float:

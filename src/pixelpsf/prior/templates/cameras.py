@@ -31,15 +31,8 @@ class Camera:
     @classmethod
     def from_instrument(cls, instrument: Instrument) -> "Camera":
         """Return the camera of a known instrument, in its default passband."""
-        return cls(
-            instrument.pixel_scale,
-            instrument.skew,
-            instrument.spider_angle,
-            instrument.diffusion,
-            instrument.wavelength_nm,
-            instrument.bandwidth,
-            instrument.name,
-        )
+        names = "pixel_scale", "skew", "spider_angle", "diffusion", "wavelength_nm", "bandwidth"
+        return cls(**{name: getattr(instrument, name) for name in names}, detector=instrument.name)
 
     def with_pixels_of(self, geometry: Geometry) -> "Camera":
         """Return a copy with the pixel shape at the chip's centre, if the chip has a usable WCS."""
@@ -97,8 +90,7 @@ class Scattering:
     def __call__(self, x: Array, y: Array, width: float) -> Array:
         """Return the scattered fraction of a star's light per pixel, at offsets (x, y) in pixels.
 
-        The arms along the star's row and column have a Gaussian cross-section of sigma `width`
-        pixels.
+        The arms along the star's row and column have a Gaussian profile of sigma `width` pixels.
         """
         radii = np.hypot(x, y)
         arms = np.exp(-0.5 * np.square(np.array([x, y]) / width)).sum(0)

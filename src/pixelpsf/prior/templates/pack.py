@@ -7,7 +7,6 @@ import argparse
 import re
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
@@ -19,6 +18,7 @@ from pixelpsf.prior.templates.stdpsf import TemplateGrid, read_grid
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.layout import GridLayout
 
+SHIPPED_PACK = bundled_folder("data") / "templates.npz"
 # The number of principal components kept per grid, which limits the size of the pack file.
 _N_COMPONENTS = 20
 # Components are quantised to integers of at most this magnitude, which compress well.
@@ -52,25 +52,20 @@ class GridName:
         return cls(stem, *_LABELS[match["label"]], match["filter"])
 
 
-def shipped_pack() -> Path:
-    """Return the path of the compressed template grids that are installed with pixelpsf."""
-    return bundled_folder("data") / "templates.npz"
-
-
 @cache
 def shipped_grids() -> tuple[GridName, ...]:
     """Return the names of the template grids that are installed with pixelpsf."""
-    with np.load(shipped_pack()) as pack:
+    with np.load(SHIPPED_PACK) as pack:
         stems = sorted({key.partition(".")[0] for key in pack.files})
     return tuple(filter(None, map(GridName.parse, stems)))
 
 
-def unpack_grid(stem: str, path: PathLike | None = None) -> TemplateGrid:
-    """Decompress the template grid named `stem` from the pack at `path` (default: shipped).
+def unpack_grid(stem: str, path: PathLike = SHIPPED_PACK) -> TemplateGrid:
+    """Decompress the template grid named `stem` from the pack at `path`.
 
     The grid has one focus. Each ePSF is `mean + noise(mean) * sum(weights * components)`.
     """
-    with np.load(path or shipped_pack()) as pack:
+    with np.load(path) as pack:
         mean, components, weights, x, y = (
             pack[f"{stem}.{part}"] for part in ("mean", "components", "weights", "x", "y")
         )

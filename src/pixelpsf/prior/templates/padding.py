@@ -24,8 +24,7 @@ def random_field(
     """Draw periodic Gaussian random fields (n, 128, 128) with unit variance.
 
     The power spectrum is `(k² + 0.1²) ** (-index / 2) * exp(-2 (k / cutoff) ** 4)`. `k` is in
-    cycles per unit length and samples are `step` units apart, so the default unit is a 4-sample
-    pixel.
+    cycles per unit length, and samples are `step` units apart. The default unit is 4 samples.
     """
     k = np.hypot(fft.fftfreq(PSF_SIZE, step)[:, None], fft.fftfreq(PSF_SIZE, step))
     amplitude = (k**2 + 0.1**2) ** (-index / 4) * np.exp(-((k / cutoff) ** 4))

@@ -19,8 +19,6 @@ _OTHER_ROLL_FRACTION = 0.1
 _MISALIGNMENT = 0.15
 # The power-law index of extrapolated wings: shallower than diffraction, like scattered light.
 _WING_SLOPE = 2.7
-# The pixfrac that is assumed when the header does not give one.
-_DEFAULT_PIXFRAC = 0.8
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,6 @@ class Resampling:
     pixel_scale: float  # The side of the image's square pixels, in arcsec.
     angle: float | None = None  # Degrees anticlockwise from the image's y axis to the detector's.
     pixfrac: float | None = None  # The side of a drizzle drop, in detector pixels.
-
-    def typical_fwhm(self, camera: Camera, fwhm: float) -> float:
-        """Estimate the FWHM in drizzled pixels of a PSF whose FWHM is `fwhm` detector pixels."""
-        pixfrac = _DEFAULT_PIXFRAC if self.pixfrac is None else self.pixfrac
-        return drizzled_fwhm(fwhm, camera.mean_scale / self.pixel_scale, pixfrac)
 
     def __call__(
         self,

@@ -23,8 +23,7 @@ def normalise(psfs: Array) -> Array:
 
     The windowed flux is well measured even for a faint star, which matters because a star's flux is
     marginalised only to first order. With unit total flux, an undetectable halo would leave the
-    PSF's peak height free, and the likelihood would favour low peaks, whose shapes it constrains
-    less.
+    peak height free, and the likelihood would favour low peaks, whose shapes it constrains less.
     """
     weights = (np.gradient(AXIS) * np.exp(-0.5 * (AXIS / CENTRING_WINDOW) ** 2)).astype(psfs.dtype)
     return psfs / (psfs @ weights @ weights)[..., None, None]

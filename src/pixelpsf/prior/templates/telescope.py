@@ -40,8 +40,7 @@ _DRAWN_PUPIL_SIDE = 1024
 _IMAGE_SIZE = PSF_SIZE + 7
 # The radius and the distance from the axis of HST's three mirror support pads, in mirror radii.
 _PAD_RADIUS, _PAD_DISTANCE = 0.065, 0.89
-# JWST's pupil: segments across the primary, their gap in metres, and strut angles (degrees from
-# +y).
+# JWST's pupil: segments across the primary, their gap in metres, strut angles in degrees from +y.
 _SEGMENTS_ACROSS, _SEGMENT_GAP, _STRUT_ANGLES = 5, 0.007, (0, 150, 210)
 # The spider width, in metres, of WFPC2's relay optics and the infrared cameras' cold masks.
 _RELAY_SPIDER_WIDTH = 0.075
@@ -197,11 +196,7 @@ class Imager:
         polar = {"rho": np.minimum(np.abs(self.plane), 1), "theta": np.angle(self.plane)}
         zernike1 = _poppy().zernike.zernike1
         self.zernikes = np.array([zernike1(j + 1, **polar) for j in range(_N_ZERNIKES)])
-
-    @property
-    def defocus(self) -> Array:
-        """The wavefront error map for a defocus of 1 nm RMS."""
-        return self.zernikes[3]
+        self.defocus = self.zernikes[3]  # The wavefront error map for a defocus of 1 nm RMS.
 
     def sample_pupil(self, pupil: Array, angles: Array) -> list[Array]:
         """Resample `pupil` onto the imager's array, rotated by each of `angles` in degrees."""

@@ -71,15 +71,9 @@ def simulate_frame(
             companion = electrons * rng.uniform(*contents.companions)
             add_star(images[chip], psf, x + step.real, y + step.imag, companion)
     primary = fits.PrimaryHDU()
-    primary.header.update(
-        INSTRUME="ACS",
-        DETECTOR="WFC",
-        FILTER1="CLEAR1L",
-        FILTER2="F814W",
-        EXPTIME=EXPOSURE_TIME,
-        ROOTNAME=f"sim{seed:06d}",
-        SIMDATA=(True, "simulated by pixelpsf"),
-    )
+    primary.header.update(INSTRUME="ACS", DETECTOR="WFC", FILTER1="CLEAR1L", FILTER2="F814W")
+    primary.header.update(EXPTIME=EXPOSURE_TIME, ROOTNAME=f"sim{seed:06d}")
+    primary.header["SIMDATA"] = True, "simulated by pixelpsf"
     hdus = fits.HDUList([primary])
     for version, (chip, image) in enumerate(images.items(), 1):
         dq = np.zeros(contents.shape, np.int16)
@@ -89,18 +83,11 @@ def simulate_frame(
         planes = {"SCI": counts.astype("f4"), "ERR": np.sqrt(variance, dtype="f4"), "DQ": dq}
         for name, plane in planes.items():
             hdus.append(fits.ImageHDU(plane, name=name, ver=version))
-        hdus["SCI", version].header.update(
-            BUNIT="ELECTRONS",
-            CCDCHIP=chip,
-            CTYPE1="RA---TAN",
-            CTYPE2="DEC--TAN",
-            CRVAL1=150.0,
-            CRVAL2=2.0,
-            CRPIX1=1.0,
-            CRPIX2=1.0 - (version - 1) * (contents.shape[0] + 50),
-            CD1_1=-_PIXEL_DEGREES,
-            CD2_2=_PIXEL_DEGREES,
-        )
+        header = hdus["SCI", version].header
+        header.update(BUNIT="ELECTRONS", CCDCHIP=chip)
+        header.update(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=150.0, CRVAL2=2.0)
+        header.update(CRPIX1=1.0, CRPIX2=1.0 - (version - 1) * (contents.shape[0] + 50))
+        header.update(CD1_1=-_PIXEL_DEGREES, CD2_2=_PIXEL_DEGREES)
     return hdus, truth
 
 
