@@ -151,13 +151,19 @@ def test_a_mosaic(command, dithers, tmp_path):
 def test_a_series_frees_each_field_without_the_garbage_collector(night):
     images, stars = night
     fields, posteriors = fit_images(images, n_samples=4, diagnostics=False), []
+    gc.collect()
     gc.disable()
     try:
         for field in fields:
             field.measure(stars["x", "y"][:1])
             posteriors.append(weakref.ref(field.posterior))
         assert [posterior() is None for posterior in posteriors] == [True, True, False]
+        gc.set_debug(gc.DEBUG_SAVEALL)
+        gc.collect()
+        assert not [each for each in gc.garbage if type(each).__module__.startswith("pixelpsf")]
     finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
         gc.enable()
     assert fields[0].verdict.verdict == "yes"
 

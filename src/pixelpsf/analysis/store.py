@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from pathlib import Path
 
 from pixelpsf.analysis.stars import reuse_stars
@@ -86,7 +87,9 @@ class MemoryStore(Store):
             self._pixels[name] = read_pixels(self._unread.pop(name), self.calibration)
 
     def dataset(self, name: str) -> CutoutDataset:
-        return self._datasets[name]
+        # The cutouts are copied, so that the fits that they cache are freed with their frame.
+        dataset = self._datasets[name]
+        return replace(dataset, cutouts={row: replace(c) for row, c in dataset.cutouts.items()})
 
     def prior(self, dataset: CutoutDataset) -> Prior:
         assert dataset.prior is not None

@@ -89,10 +89,15 @@ class LinearProblem:
         rank = min(rank or prior.base.rank, prior.base.rank)
         return cls(likelihood, prior, psf, parameters, rank, data, basis, *axes)
 
-    @cached_property
+    @property
     def truncated(self) -> "LinearProblem":
         """A faster copy with `LEADING_RANK` modes, or this problem if its rank is already low."""
-        return replace(self, rank=LEADING_RANK) if self.rank > 2 * LEADING_RANK else self
+        return self._leading if self.rank > 2 * LEADING_RANK else self
+
+    @cached_property
+    def _leading(self) -> "LinearProblem":
+        # Only the copy is cached. A problem that cached itself would be a reference cycle.
+        return replace(self, rank=LEADING_RANK)
 
     @property
     def has_enough_modes(self) -> bool:

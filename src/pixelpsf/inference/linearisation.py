@@ -31,14 +31,15 @@ def linearise(cutout: Cutout, prior: Prior, sampler: Sampler) -> LinearProblem:
     constant sky of Stone et al. The linearisation point is cached on the cutout, so that the
     single-star posterior and the fit across the frame share one computation.
     """
-    likelihood, key = sampler.likelihood(cutout), (sampler, prior.sha256)
+    likelihood, flat_sky = sampler.likelihood(cutout), sampler.name == "paper"
+    key = sampler.operator, sampler.cycles, sampler.debias_sky, flat_sky, prior.sha256
     if prior.sha256 and key in cutout.linearisations:
         nuisance_basis, psf, parameters = cutout.linearisations[key]
         likelihood = replace(likelihood, nuisance_basis=nuisance_basis)
         return LinearProblem.around(likelihood, prior, psf, parameters)
     psf, parameters, last = fit_in_cycles(likelihood, prior, sampler.cycles)
     problem = LinearProblem.around(likelihood, prior, psf, parameters)
-    if sampler.name != "paper":
+    if not flat_sky:
         likelihood = marginalise_background(problem, last or problem.truncated)
     if likelihood is not problem.likelihood:
         psf, parameters, _ = fit_in_cycles(likelihood, prior, sampler.cycles, parameters)
