@@ -17,9 +17,9 @@ from pixelpsf.psf.layout import ACS_WFC_LAYOUT, GridLayout, Position
 
 # On a chip of up to this many pixels a side, a polynomial of this degree follows the PSF.
 _SMALL_CHIP_SIDE, _SMALL_CHIP_DEGREE = 600, 3
-# photutils splits a grid into two chips only if it has the nodes of ACS/WFC's or WFC3/UVIS's.
+# photutils splits a grid into two chips only if it has as many PSFs as ACS/WFC or WFC3/UVIS.
 _TWO_CHIP_SHAPES = ((9, 10), (7, 8))
-# These cards come first, since a grid's primary header may have no room for the others.
+# FITS cards written first, since a grid's primary header may have no room for the others.
 _FIRST_CARDS = ("FORMATV", "NORMRAD", "PIXINCL", "SAMPLER", "PRIORSHA", "SEED", "VERSION")
 # The cameras, and NIRCam's modules, that photutils knows in a file's name.
 _STDPSF_DETECTORS = {
@@ -31,12 +31,12 @@ _STDPSF_DETECTORS = {
     **{f"NRC{side}{n}": f"NRC{side}{n}" for side in "AB" for n in "1234"},
     **{f"NRC{side}{n}": f"NRC{side}L" for side in "AB" for n in ("5", "LONG")},
 }
-# The number of evenly spaced nodes along each axis, for a camera that has no template grid.
+# The number of evenly spaced PSFs along each axis, for a camera that has no template grid.
 _EVEN_NODES = 5
 
 
 def _grid_nodes(field: Field, layout: GridLayout | None) -> tuple[GridLayout, list[Position]]:
-    """Choose the nodes: those of the templates if they match the chips, or else an even grid."""
+    """Place the grid's PSFs as in the template `layout` if it suits the chips, or else evenly."""
     if (
         layout is not None
         and layout.two_chips
@@ -72,7 +72,7 @@ def _photutils_name(exposure: Exposure) -> str:
 def write_stdpsf(field: Field, exposure: Exposure, layout: GridLayout | None, folder: Path) -> None:
     """Write the field as a grid in Anderson's STDPSF format, with a copy named for photutils.
 
-    `layout` has the nodes of the camera's template grid, if there is one.
+    `layout` has the detector positions of the camera's template PSFs, if there are any.
     """
     layout, nodes = _grid_nodes(field, layout)
     half = TEMPLATE_SIZE // 2
@@ -93,7 +93,7 @@ def write_psfex(field: Field, folder: Path) -> None:
 
 
 def _write_psfex_chip(field: Field, chip: int, path: Path) -> None:
-    """Fit the polynomial by least squares to the mean PSFs on an even grid, and write it."""
+    """Fit a polynomial in (x, y) to a chip's mean PSFs on an even grid, and write it for PSFEx."""
     size = np.array(field.chips[chip].shape[::-1], float)
     degree = field.degree if size.max() > _SMALL_CHIP_SIDE else _SMALL_CHIP_DEGREE
     along = np.linspace(-0.5, 0.5, 2 * degree + 1)

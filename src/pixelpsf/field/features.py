@@ -34,21 +34,21 @@ class Family(IntEnum):
 
 # Sky variance per pixel divided by the flux of a bright star, for a PSF oversampled 4 times.
 _SKY_FRACTION = 2e-3
-# Maximum number of features in the GRID family and in each detail family, which bounds the cost.
+# Maximum numbers of GRID basis images, and of FINE, MEDIUM or COARSE ones, to bound the cost.
 _N_GRID_FEATURES, _N_DETAIL_FEATURES = 24, 150
-# Features are projected onto a few 1-D profiles per axis, for speed. These are the fraction of the
-# RMS that the projection may lose, and the stride at which features are sampled to measure it.
+# Basis images are projected on a few 1-D profiles per axis, for speed. These are the fraction of
+# the RMS that the projection may lose, and the stride through the images used to measure it.
 _COMPRESSION_ERROR, _COMPRESSION_STRIDE = 2e-3, 5
-# Spacing of the finest bumps in FWHM, and its minimum in pixels (the pixel blurs finer structure).
+# Spacing of FINE's Gaussian bumps in FWHM, and its minimum in pixels (a pixel blurs finer detail).
 _FINE_SPACING_FWHM, _MIN_FINE_SPACING = 0.25, 0.45
-# Radius covered by the bumps of each detail family, in units of the bump spacing.
+# Radius covered by the Gaussian bumps of FINE, MEDIUM and COARSE, in units of their spacing.
 _DETAIL_REACH = 9
-# Sigma, in FWHM, of the blur applied to the mean PSF before it multiplies the bumps and rings.
+# Sigma, in FWHM, of the blur of the mean PSF that multiplies the bump and ring basis images.
 _ENVELOPE_BLUR = 0.3
 # Fractional prior uncertainty of a ring's flux per FWHM of radius, and its maximum. Wings are
 # nearly degenerate with the sky, so PSF libraries differ there by tens of percent.
 _RING_UNCERTAINTY, _MAX_RING_UNCERTAINTY = 0.04, 0.3
-# Ratio of the radii of successive rings.
+# Ratio of the radii of successive annuli in the RINGS basis images.
 _RING_RATIO = 1.4
 # Spread of stellar spectral indices, which times the passband's variance is the fractional shift of
 # effective wavelength; and the minimum shift, caused by filter leaks and detectors.
@@ -57,7 +57,7 @@ _SPECTRAL_INDEX_SPREAD, _MIN_WAVELENGTH_SHIFT = 1.3, 0.003
 _DEFAULT_BANDWIDTH = 0.3
 # Variance in pixels² of the blur by the pixel and charge diffusion, independent of wavelength.
 _DETECTOR_BLUR = 0.2
-# Typical RMS variation of the feature weights over a frame, for each `Family` in order.
+# Typical RMS variation of the basis images' weights over a frame, for each `Family` in order.
 TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
 
 
@@ -65,23 +65,23 @@ TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
 class Features:
     """Basis images (128, 128) for PSF changes, with the best constrained variations first.
 
-    Feature i is the image `profiles.T @ coefficients[i] @ profiles`.
+    Each of the k images is a feature. Feature i is `profiles.T @ coefficients[i] @ profiles`.
     """
 
     coefficients: Tensor  # (k, f, f), on the prior's device.
-    profiles: Tensor  # (f, 128), orthonormal 1-D profiles.
-    family: Tensor  # (k,), the `Family` of each feature.
-    rank: Tensor  # (k,), the index of each feature within its family.
-    to_base: Tensor  # Row i expresses BASE feature i in the eigenmodes of the prior's Gaussian.
+    profiles: Tensor  # (f, 128): f orthonormal 1-D profiles that span the images' rows and columns.
+    family: Tensor  # (k,), the kind (`Family`) of each basis image.
+    rank: Tensor  # (k,), each image's index within its `Family`, best constrained first.
+    to_base: Tensor  # Row i expresses BASE image i in the eigenmodes of the prior's Gaussian.
     noise: Tensor  # (128, 128), proportional to the pixel noise of a bright star.
 
     @cached_property
     def inner_products(self) -> Tensor:
-        """The features' Gram matrix (k, k), weighted by the inverse variance of a bright star."""
+        """The basis images' Gram matrix (k, k), weighted by a bright star's inverse variance."""
         return gram(_whiten(self.coefficients, self.profiles, self.noise)).cpu()
 
     def combine(self, weights: Tensor) -> Tensor:
-        """Sum the first j features with `weights` (..., j) into images (..., 128, 128)."""
+        """Sum the first j basis images with `weights` (..., j) into images (..., 128, 128)."""
         mixed = _mix(weights.to(self.coefficients), self.coefficients[: weights.shape[-1]])
         return product(self.profiles.T @ mixed, self.profiles)
 
@@ -92,12 +92,12 @@ def _mix(weights: Tensor, images: Tensor) -> Tensor:
 
 
 def _compress(images: Tensor, profiles: Tensor) -> Tensor:
-    """Project images (k, 128, 128) on the profiles, giving coefficients (k, f, f)."""
+    """Project images (k, 128, 128) on 1-D `profiles` (f, 128), giving coefficients (k, f, f)."""
     return profiles @ product(images.to(profiles), profiles.T)
 
 
 def _whiten(coefficients: Tensor, profiles: Tensor, noise: Tensor) -> Tensor:
-    """Render features at every second sample, divide by the noise, and flatten to vectors."""
+    """Render basis images at every second sample, divide by `noise`, and flatten to vectors."""
     images = product(profiles[:, ::2].T @ coefficients, profiles[:, ::2])
     return images.div_(noise[::2, ::2]).flatten(1)
 
@@ -111,12 +111,12 @@ class _PriorKey:
 
 
 def prior_features(prior: Prior) -> Features:
-    """Return all features of a prior except COLOUR. The results for two priors are cached."""
+    """Return a prior's PSF basis images, except those for colour. Two results are cached."""
     return _build_features(_PriorKey((prior.sha256 or prior, prior.device), prior))
 
 
 def with_colour_features(features: Features, prior: Prior, bandwidth: float | None) -> Features:
-    """Prepend two features that describe the PSF change for a typical colour difference.
+    """Prepend two basis images that describe the PSF change for a typical colour difference.
 
     The first scales the diffraction pattern, and the second changes the detector blur. `bandwidth`
     is the passband's full width divided by its wavelength, if known.
@@ -149,7 +149,7 @@ def _build_features(key: _PriorKey) -> Features:
     noise = (prior.base.mean.clamp(min=0) + _SKY_FRACTION / prior.psf_grid.coarseness**2).sqrt()
     parts = []
     for family, (coefficients, count) in families.items():
-        # Rotate each family to its principal components, weighted by the noise of a bright star.
+        # Rotate each kind of basis image to principal components, weighted by bright-star noise.
         whitened = _whiten(coefficients, profiles, noise).double()
         precisions, rotation = torch.linalg.eigh(gram(whitened))
         precisions, rotation = precisions[-count:].flip(0), rotation[:, -count:].flip(1)
@@ -165,7 +165,7 @@ def _build_features(key: _PriorKey) -> Features:
 
 
 def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
-    """Return the 1-D profiles, and each family's coefficients (k, f, f) and number to keep."""
+    """Return f 1-D profiles and, by `Family`, images projected on them and how many to keep."""
     sigmas = prior.base.variances.sqrt()
     fine = max(_MIN_FINE_SPACING, _FINE_SPACING_FWHM * prior.fwhm)
     spacings = {Family.FINE: fine, Family.MEDIUM: 2 * fine, Family.COARSE: 4 * fine}
@@ -173,7 +173,7 @@ def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
     profiles = _profiles([prior.mode_images, *details.values()])
     modes = _compress(prior.mode_images, profiles)
     families = {Family.BASE: (modes * sigmas[:, None, None], len(modes))}
-    grid = prior.field_coefficients  # GRID features need at least 2x2 templates that differ.
+    grid = prior.field_coefficients  # GRID needs at least 2x2 template PSFs that differ.
     if grid is not None and len(grid) >= 4 and (grid != grid[0]).any():
         changes = (grid - grid.mean(0)).to(sigmas) / len(grid) ** 0.5
         families[Family.GRID] = _mix(changes, modes), min(_N_GRID_FEATURES, len(grid) - 1)
@@ -181,7 +181,7 @@ def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
         count = min(_N_DETAIL_FEATURES, len(images))
         families[family] = _shape_changes(images, prior, profiles), count
     rings = _shape_changes(_rings(prior), prior, profiles)
-    families[Family.RINGS] = rings, len(rings) - 1  # The halo, a sum of rings, adds no rank.
+    families[Family.RINGS] = rings, len(rings) - 1  # The last image is the sum of the others.
     return profiles, families
 
 

@@ -1,8 +1,9 @@
-"""The prior variances of the PSF field's feature weights, fitted by maximising the evidence.
+"""The prior variances of the weights of the PSF basis images (features), by maximum evidence.
 
-Weights share a variance if they have the same effect, feature family and band of ranks; they then
-form a group. Each star also has a factor on its per-star variance, which down-weights blends. The
-fit is the maximum a posteriori under log-normal hyperpriors that correlate similar groups.
+Weights form a group with one variance if they have the same `Effect` (way of varying), `Family`
+(kind of image) and band (range of image indices in that family). Each star also has a factor on the
+variance of its own PSF deviation, which down-weights blends. The fit is the maximum a posteriori
+under log-normal hyperpriors that correlate similar groups.
 """
 
 from collections.abc import Sequence
@@ -19,8 +20,8 @@ from pixelpsf.field.spatial import Effect
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import thread_map
 
-# RMS of the weights at the hyperprior's mode, by effect and family. EXPOSURE is well above
-# PER_STAR, so that the focus of an exposure with a single star is not attributed to that star.
+# Most probable prior RMS of a basis image's weight, by `Effect` and `Family`. EXPOSURE is well
+# above PER_STAR, so that the focus of an exposure with one star is not attributed to that star.
 _TYPICAL_RMS = torch.tensor(
     [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, COLOUR
         [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0],  # SHARED
@@ -34,37 +35,37 @@ _TYPICAL_RMS = torch.tensor(
         [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5],  # COLOUR
     ]
 ).double()
-# First rank of each band. The features of a family that lie in one band share a prior variance.
+# First index of each band: a run of basis images in one `Family` that share a prior variance.
 _BAND_STARTS = torch.tensor([0, 4, 16, 64])
 # Hyperprior sigmas of the terms in a log variance: one common to all groups (a poor PSF prior is
 # poor in every group), one per effect, per family and per band, and one common to varying effects.
 _COMMON_SIGMA, _EFFECT_SIGMA, _FAMILY_SIGMA, _BAND_SIGMA, _VARYING_SIGMA = 1.0, 0.7, 1.0, 0.6, 0.8
-# Hyperprior sigma of the log of the factor that scales one star's per-star variance.
+# Hyperprior sigma of the log of the factor on the variance of one star's own PSF deviation.
 _STAR_SIGMA = 1.1
-# Budget of unknowns for the varying effects, which bounds the cost: baseline, per star and maximum.
+# Budget of unknowns for the PSF's variation, which bounds the cost: baseline, per star and maximum.
 _MIN_UNKNOWNS, _UNKNOWNS_PER_STAR, _MAX_UNKNOWNS = 600, 20, 3000
 # An unknown is fitted only if its data precision exceeds this fraction of its prior precision.
 _MIN_PRECISION_RATIO = 0.02
 # Maximum number of Newton steps, and maximum change of a log variance in one step.
 _MAX_STEPS, _MAX_STEP_LENGTH = 6, 2.5
-# The fit stops when the predicted gain in log posterior is below a constant plus a term per star,
-# which allows for the noise in the per-star factors.
+# The fit stops when a step's predicted rise in log posterior is below a constant plus a term per
+# star, which allows for the noise in each star's fitted variance factor.
 _TOLERANCE, _TOLERANCE_PER_STAR = 1.0, 0.1
-# Factor on a step that has the sign of the previous step, since degenerate groups converge slowly.
+# Factor on a step that has the sign of the previous step, as degenerate variances converge slowly.
 _OVER_RELAXATION = 2.0
 # Number n of simulated data sets for the evidence gradient. They raise its variance by 1 / n.
 _N_SIMULATIONS = 16
-# A star is an outlier if the RMS of its per-star deviation exceeds this multiple of the median.
+# A star is an outlier if the RMS of its own PSF deviation exceeds this multiple of the median.
 _OUTLIER_RATIO = 3.0
 
 
 def typical_variances(features: Features) -> Tensor:
-    """Return the weights' variances (effects, features) at the hyperprior's mode."""
+    """Return the basis-image weights' variances (effects, features) at the hyperprior's mode."""
     return _hyperprior()[0][_groups(features)].exp()
 
 
 def _groups(features: Features) -> Tensor:
-    """Return the index of the variance group of each weight, as (effects, features)."""
+    """Return the index of the variance that each basis-image weight uses: (effects, features)."""
     bands = torch.bucketize(features.rank, _BAND_STARTS, right=True) - 1
     effects = torch.arange(len(Effect))[:, None]
     return (effects * len(Family) + features.family) * len(_BAND_STARTS) + bands
@@ -85,10 +86,10 @@ def _hyperprior() -> tuple[Tensor, Tensor]:
 
 
 def _choose_layout(precision_ratios: Tensor, n_functions: Tensor, n_stars: int) -> Layout:
-    """Divide a budget of unknowns among the varying effects, taking the best constrained first.
+    """Divide a budget of unknowns among the non-constant `Effect` terms, best constrained first.
 
     `precision_ratios` (effects, features) is data precision over prior precision. `n_functions`
-    (effects,) is the number of unknowns per feature. Both exclude the shared effect.
+    (effects,) is the number of unknowns per basis image. Both exclude `Effect.SHARED`.
     """
     n_features = precision_ratios.shape[1]
     ratios = (precision_ratios / n_functions[:, None]).sort(descending=True).values.flatten()
@@ -103,8 +104,8 @@ def _choose_layout(precision_ratios: Tensor, n_functions: Tensor, n_stars: int) 
 class Hyperparameters:
     """The layout of the field's unknowns, and their prior variances.
 
-    `basis` holds the values of each effect's functions for any one observation, shared effect
-    first. `log_variances` (groups,) and `log_factors` (stars,) start at the hyperprior's mode.
+    `basis` holds each `Effect`'s basis functions at any one star, SHARED first. `log_variances`
+    (groups,) and `log_factors` (stars,), which scale PER_STAR, start at the hyperprior's mode.
     """
 
     def __init__(
@@ -112,7 +113,7 @@ class Hyperparameters:
     ) -> None:
         self.groups = _groups(features)
         self.log_variances, self.log_factors = _hyperprior()[0], torch.zeros(len(stars)).double()
-        # The data precision on each feature's weight, with all other weights held fixed.
+        # The data precision on each basis image's weight, with all other weights held fixed.
         precisions = (star.design.square().sum(0) for star in stars)
         self.precisions = sum(precisions, torch.zeros(len(features.rank))).double()
         varying = list(basis)[1:]
@@ -124,14 +125,14 @@ class Hyperparameters:
         self.groups_of_w = torch.cat(by_effect)
 
     def variances(self, effect: Effect) -> Tensor:
-        """Return the variances (features,) of one effect's weights, without per-star factors."""
+        """Return each basis image's weight variance in one `effect`, without per-star scaling."""
         return self.log_variances[self.groups[effect]].exp().float()
 
     def fit(self, stars: Sequence[CompressedStar]) -> list[int]:
         """Fit the variances and per-star factors by Newton's method; return outlier indices."""
         if not stars:
             return []
-        # Reuse the random numbers so that the steps converge. Signs scatter less than normals.
+        # Reuse the random numbers so that the steps converge. Random ±1 scatter less than normals.
         sizes = enumerate([self.layout.size, *(len(star.data) for star in stars)])
         signs = [RandomGenerator("scales", i)(size, _N_SIMULATIONS).sign().T for i, size in sizes]
         last_step = torch.zeros(())
@@ -143,7 +144,7 @@ class Hyperparameters:
             self.log_factors = self.log_factors + move[-len(stars) :]
             if gain < _TOLERANCE + _TOLERANCE_PER_STAR * len(stars):
                 break
-        # Reject at most a third of the stars as outliers, and drop their factors.
+        # Reject at most a third of the stars as outliers, and drop their `log_factors`.
         rank = self.log_factors.argsort(descending=True).argsort()
         ratios = ((self.log_factors - self.log_factors.median()) / 2).exp()
         outlier = (ratios > _OUTLIER_RATIO) & (rank < len(stars) // 3)
@@ -155,8 +156,8 @@ class Hyperparameters:
     ) -> GaussianPosterior:
         """Return the posterior of the unknowns under the current variances.
 
-        `stars` must match `log_factors`. `features` holds the indices of the features to use (by
-        default all), and must begin with every feature that a varying effect uses.
+        `stars` must match `log_factors`. `features` holds the indices of the basis images to use
+        (by default all), and must begin with every image that an effect other than SHARED uses.
         """
         features = torch.arange(len(self.precisions)) if features is None else features
 
@@ -176,18 +177,18 @@ class Hyperparameters:
         return torch.from_numpy(log_factors).float().exp()
 
     def _per_star(self, features: Tensor) -> Tensor:
-        """Return the prior variances (stars, features) of the per-star deviations."""
+        """Return the prior variances (stars, features) of each star's own PSF deviation."""
         return self.log_factors.exp().float()[:, None] * self.variances(Effect.PER_STAR)[features]
 
     def _unknowns(self, features: Tensor) -> Tensor:
-        """Return the indices of `w` that remain if the shared effect has only these features."""
+        """Index the unknowns that remain if `Effect.SHARED` uses only these basis images."""
         return torch.cat([features, torch.arange(len(self.precisions), self.layout.size)])
 
     def _powers(
         self, stars: Sequence[CompressedStar], signs: list[Tensor]
     ) -> tuple[Tensor, Tensor]:
         """Sum `GaussianPosterior.powers` by variance group: (2, groups) and (2, stars, groups)."""
-        # Skip features that the stars do not constrain, since they do not inform any variance.
+        # Skip basis images that the stars do not constrain, since they inform no variance.
         variances = self.variances(Effect.SHARED) + self.variances(Effect.PER_STAR)
         measured = self.precisions * variances > _MIN_PRECISION_RATIO
         measured[: max(self.layout.n_varying, 1)] = True
@@ -202,7 +203,7 @@ class Hyperparameters:
         )
 
     def _newton_step(self, of_w: Tensor, of_stars: Tensor) -> tuple[Tensor, float]:
-        """Return a Newton step in the log variances and factors, and its log-posterior gain."""
+        """Return a Newton step in `log_variances` and `log_factors`, and its log-posterior rise."""
         n_stars, n_groups = of_stars.shape[1:]
         (slope, curvature), (slopes, curvatures) = _derivatives(of_w), _derivatives(of_stars)
         mode, precision = _hyperprior()
@@ -219,8 +220,9 @@ class Hyperparameters:
 def _derivatives(powers: Tensor) -> tuple[Tensor, Tensor]:
     """Return the slope and curvature of the log evidence with respect to the log variances.
 
-    `powers` (2, ...) holds the observed and expected powers. The curvature is half their
-    logarithmic mean, so without a hyperprior one step multiplies a variance by their ratio.
+    `powers` (2, ...) holds the observed and expected posterior mean² / prior variance. The
+    curvature is half their logarithmic mean, so without a hyperprior one step multiplies a variance
+    by their ratio.
     """
     observed, expected = powers.clamp(min=1e-9)
     log_ratio = (observed / expected).log()

@@ -1,4 +1,4 @@
-"""The paper's two methods of interpolating the stars' posteriors to another position."""
+"""The two methods of Stone et al. for interpolating stars' PSF posteriors to another position."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.layout import Position, stacked_position
 
-# The standard deviation, in pixels, of the paper's Gaussian weighting kernel.
+# The standard deviation, in pixels, of the Gaussian distance weighting of Stone et al.
 _KERNEL_SIGMA = 1024.0
 # The minimum number of stars that determines a plane.
 MIN_PLANE_STARS = 3
@@ -47,7 +47,7 @@ _WEIGHTS = {"weighted_mean": weighted_mean_weights, "linear": plane_weights}
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class InterpolatedField(Field):
-    """The paper's pseudo-posterior: each draw is a weighted sum of one random draw of every star.
+    """The pseudo-posterior of Stone et al.: each draw is a weighted sum of one PSF draw per star.
 
     `positions` (stars, 2) are in pixels, with the chips stacked in one plane. The other arrays hold
     the attributes of each `StarPSF`.

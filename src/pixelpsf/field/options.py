@@ -9,8 +9,8 @@ PSF_SIZES = (3, 256)
 FIELDS = ("joint", "weighted_mean", "linear")
 # The formats in which a whole field can be exported.
 FIELD_FORMATS = ("psfex", "stdpsf")
-# How far each of drizzle's kernels reaches from the centre of a drop: in units of pixfrac, and as
-# a minimum in pixels.
+# How far each of drizzle's kernels reaches from the centre of an input pixel: in units of pixfrac,
+# and as a minimum in pixels.
 KERNEL_REACH = {
     "square": (0.5, 0.0),
     "turbo": (0.75, 0.0),
@@ -25,7 +25,7 @@ KERNEL_REACH = {
 class Drizzling:
     """The parameters that a mosaic was drizzled with; None where they are not known.
 
-    `kernel` is AstroDrizzle's `final_kernel`, and `pixfrac` is the side of a drop in input pixels.
+    `kernel` is AstroDrizzle's `final_kernel`, and `pixfrac` scales the side of each input pixel.
     `weights` is "exptime", "ivm" (inverse sky variance) or "read_noise" (inverse read variance).
     """
 

@@ -47,22 +47,22 @@ class Observation(NamedTuple):
 # Degree of the large-scale polynomial, and the ratio of the prior amplitudes of successive degrees.
 # Optical aberrations are polynomial, so a polynomial extrapolates into corners without stars.
 _DEGREE, _DEGREE_DECAY = 2, 0.7
-# Range of spatial frequencies of each cosine effect, in half-waves across the cosines' domain.
+# Range of spatial frequencies of each cosine series, in half-waves across `_BOX_WIDTH`.
 _HALF_WAVES = {Effect.MEDIUM_SCALE: (1.5, 3.2), Effect.SMALL_SCALE: (3.2, 6.4)}
 # Width of the cosines' domain in chip widths. Above 1, the PSF can have a gradient at a chip edge.
 _BOX_WIDTH = 1.24
 # Number of cosine orders along one axis, including the constant.
 _N_ORDERS = 1 + int(_HALF_WAVES[Effect.SMALL_SCALE][1])
-# Number of principal components of the templates' spatial variation. Each adds weights to the fit.
+# Number of principal components of the template PSFs' spatial variation. Each adds unknowns.
 _N_PATTERNS = 10
-# Cell size in pixels of the per-star random field. Sources two cells apart are independent.
+# Cell size in pixels of the grid in `correlated_noise`. Sources two cells apart are independent.
 _NOISE_CELL = 128.0
 # Lower limit, usually in magnitudes, on the standard deviation that normalises the stars' colours.
 _MIN_COLOUR_SPREAD = 0.3
 
 
 def _template_patterns(prior: Prior) -> Array | None:
-    """Return the principal components (nodes, k) of the templates' spatial variation, or None."""
+    """Return k principal components (templates, k) of the template PSFs' variation, or None."""
     grid = prior.field_coefficients
     if grid is None or len(grid) <= 2 * _N_PATTERNS or (grid == grid[0]).all():
         return None
@@ -84,7 +84,7 @@ class _ChipBasis:
             low, high = np.minimum(nodes.min(0), low), np.maximum(nodes.max(0), high)
         self.centre = (low + high) / 2
         self.size = np.maximum(high - low, (high - low).max() / _N_ORDERS)
-        # With a single chip, the constant term would duplicate the shared effect, so it is omitted.
+        # With a single chip, the constant term would duplicate `Effect.SHARED`, so it is omitted.
         orders = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(only_chip) :]
         half_waves = np.hypot(*(orders * self.size.max() / self.size).T)
         self.orders = {Effect.LARGE_SCALE: orders[orders.sum(1) <= _DEGREE]}
@@ -107,7 +107,7 @@ class _ChipBasis:
 
 
 class SpatialBasis:
-    """The basis functions of all effects, scaled so that each effect's sum of squares is near 1.
+    """The basis functions of every `Effect`, scaled so that each one's sum of squares is near 1.
 
     Each chip has separate functions, so nothing is interpolated across a gap. The PATTERN functions
     follow the chip thickness and the optics, which do not depend on focus. EXPOSURE and DRIFT need

@@ -27,7 +27,7 @@ class Verdict:
     # The norm of the PSF's error divided by the norm of the PSF, at a typical position.
     psf_error: float | None = None
     fwhm: float | None = None  # In pixels, at the centre of the image.
-    n_stars: int = 0  # The number of stars that the field was fitted to.
+    n_stars: int = 0  # The number of stars that the PSF model was fitted to.
     warnings: tuple[str, ...] = ()
 
     def __str__(self) -> str:

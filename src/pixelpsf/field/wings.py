@@ -7,12 +7,12 @@ from pixelpsf.numerics.algebra import product
 from pixelpsf.prior.templates.halo import Halo
 from pixelpsf.psf.grid import Array, PSFGrid
 
-# Radii of the annulus (seam) in which the samples blend into the wings, in array half widths.
+# Radii of the annulus (seam) in which the PSF array blends into the wings, in array half widths.
 _SEAM = np.array([0.68, 0.96])
 # For unknown optics the wings are a power law, with the index measured between this annulus (in
-# array half widths) and the seam, and bounded by the indices of an aureole and a steep Moffat.
+# array half widths) and `_SEAM`, and bounded by the indices of an aureole and a steep Moffat.
 _INNER_RING, _POWER_BOUNDS = np.array([0.45, 0.68]), (3.0, 6.0)
-# Radii at which the wings' flux is integrated, in units of the seam's inner radius.
+# Radii at which the wings' flux is integrated, in units of the inner radius of `_SEAM`.
 _INTEGRATION_RADII = np.geomspace(1, 1e4, 400)
 
 
@@ -40,7 +40,7 @@ class Wings:
         self._seam_weights = (seam / self._profile(psf_grid.radii[seam]).sum()).astype(np.float32)
         self._amplitude = max(float(self._amplitude_of(mean)), 0)
 
-        # Solve total = core + amplitude * near + total * far.
+        # Solve for the total flux: total = core + amplitude * near + total * far.
         core = (mean * (1 - self._blend(psf_grid.radii))).sum() / psf_grid.oversampling**2
         radii = self._seam[0] * _INTEGRATION_RADII
         rings = 2 * np.pi * radii * self._blend(radii) * self._profile(radii)
@@ -53,7 +53,7 @@ class Wings:
 
         `x` and `y` are increasing offsets in pixels from the PSF centre, and the results are
         float32 (..., len(y), len(x)). The inputs have the normalisation of the mean PSF. A draw
-        that is brighter than the mean at the seam is brighter at all larger radii.
+        that is brighter than the mean in the blending annulus is brighter at all larger radii.
         """
         draws, modes = (images.astype(np.float32, copy=False) for images in (draws, modes))
         radii = np.hypot(x, y[:, None])
@@ -91,18 +91,16 @@ class Wings:
         return changes
 
     def _within_seam(self, offsets: Array) -> slice:
-        """Return the slice of the increasing `offsets` that lies within the seam's outer radius."""
         return slice(*np.searchsorted(offsets, [-self._seam[1], self._seam[1]]))
 
     def _spline(self, offsets: Array) -> Array:
         return self.psf_grid.cubic_weights(offsets).astype(np.float32)
 
     def _blend(self, radii: Array) -> Array:
-        """Return the weight of the wings, which rises from 0 to 1 across the blending annulus."""
         return np.sin(np.pi / 2 * np.interp(radii, self._seam, (0, 1))) ** 2
 
     def _seam_share(self, radii: Array) -> Array:
-        """Return the weight of the seam's amplitude; the total flux gets the remaining weight."""
+        """Return the weight that scales the wings to the blending annulus, not the total flux."""
         if self.halo is None:
             return np.ones_like(radii)
         return np.maximum(radii / self._seam.mean(), 1) ** -2

@@ -16,10 +16,11 @@ from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.rendering import fading_weights
 
-# The minimum gain in log evidence for accepting a smooth background. PSF wings that differ slightly
-# from the prior can give a gain of several units, and must not be absorbed by the background.
+# The minimum gain in log evidence over a flat sky for accepting a smooth background. PSF wings that
+# differ slightly from the prior can give a gain of several units, and must not be absorbed by the
+# background.
 _BACKGROUND_LOG_ODDS = 8.0
-# The minimum gain in log evidence for accepting confusion by faint sources. It corresponds to
+# The minimum gain in log evidence from adding faint sources (confusion) to the model. It is
 # nearly 3 sigma of excess residual power, so an excess below `_SCREENING_SIGMA` is not fitted.
 _CONFUSION_LOG_ODDS, _SCREENING_SIGMA = 4.0, 1.0
 # The correlation lengths of the slope, broad-nebula and fine-nebula backgrounds, and the scale
@@ -77,8 +78,8 @@ def marginalise_background(problem: LinearProblem, screening: LinearProblem) -> 
     # Skip backgrounds whose correlation length is below the PSF's FWHM: they could mimic the star.
     lengths = np.append(_CORRELATION_LENGTHS, _CORRELATION_LENGTHS[-1]) * prior.cutout_size
     bases = background_bases(prior.cutout_size)[: np.count_nonzero(lengths > prior.fwhm)]
-    # The screening tests only the finest background, which can mimic the others. A star that fails
-    # it would also fail with more PSF modes, which leave smaller residuals.
+    # Screen with only the finest background, which can mimic the others. If it is not detected, it
+    # would not be with more PSF modes, which leave smaller residuals.
     if not bases or screening.fit_extra_light(bases[-1])[1] < _BACKGROUND_LOG_ODDS / 2:
         return likelihood
     tested = problem.truncated if problem.truncated.has_enough_modes else problem
@@ -124,7 +125,7 @@ def _source_grid(problem: LinearProblem) -> Array:
 
 
 def _select_basis(bases: Sequence[Array], problem: LinearProblem) -> tuple[float, Array]:
-    """Return the log-evidence gain of the best basis, and its images at the fitted amplitude."""
+    """Return the best basis's log evidence relative to no extra light, and its scaled images."""
     variances, log_odds = zip(*map(problem.fit_extra_light, bases), strict=True)
     best = int(np.argmax(log_odds))
     return log_odds[best], np.sqrt(variances[best]) * bases[best]

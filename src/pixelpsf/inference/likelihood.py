@@ -27,12 +27,13 @@ _MIN_DAMPING, _RETRY_DAMPING = 1e-12, 0.3
 class Likelihood:
     """The density `N(data | flux * F(psf, dx, dy) + sky + neighbours, noise)` of unmasked pixels.
 
-    In all methods, `psf` is (..., 128, 128), indexed [y, x], and `parameters` (..., 4) are
-    (dx, dy, flux, sky). The offsets are in pixels from the cutout's central pixel, and flux and sky
-    are in the data's unit. `operator` selects the rendering `F`; see `psf.rendering.render`.
-    `debias_sky` corrects the sky for the bias caused by variances estimated from the observed
-    counts. `nuisance_basis` holds images (k, size, size) of extra light with standard normal
-    weights, which are marginalised by adding their covariance to the noise covariance.
+    `size` is the cutout's side. In all methods, `psf` is (..., 128, 128), indexed [y, x], and
+    `parameters` (..., 4) are (dx, dy, flux, sky). The offsets are in pixels from the cutout's
+    central pixel, and flux and sky are in the data's unit. `operator` selects the rendering `F`;
+    see `psf.rendering.render`. `debias_sky` corrects the sky for the bias caused by variances
+    estimated from the observed counts. `nuisance_basis` holds images (k, size, size) of extra light
+    with standard normal weights, which are marginalised by adding their covariance to the noise
+    covariance.
     """
 
     cutout: Cutout
@@ -65,9 +66,9 @@ class Likelihood:
 
     @cached_property
     def _nuisance_factors(self) -> tuple[Array, Array, Array]:
-        """The matrices `(A, L^-1, K)` that are used to marginalise the nuisance basis.
+        """The matrices `(A, L^-1, K)` that marginalise the extra light in `nuisance_basis`.
 
-        `A` is the whitened basis, `L L^T = I + A A^T`, and `K = L^-T (L + I)^-1`. Then
+        `A` is that basis, whitened, `L L^T = I + A A^T`, and `K = L^-T (L + I)^-1`. Then
         `I - A^T K A` is a square root of the inverse of the covariance `I + A^T A` (Andrews 1968).
         """
         assert self.nuisance_basis is not None
@@ -87,14 +88,14 @@ class Likelihood:
         return self.whiten(self.target)
 
     def with_nuisance(self, images: Array) -> "Likelihood":
-        """Return a copy with images (k, size, size) appended to the marginalised nuisance basis."""
+        """Return a copy with images (k, size, size) of extra light added to `nuisance_basis`."""
         existing = [] if self.nuisance_basis is None else [self.nuisance_basis]
         return replace(self, nuisance_basis=np.concatenate([*existing, images]))
 
     def whiten(self, images: Array) -> Array:
         """Whiten images (..., size, size) into vectors (..., pixels) over the unmasked pixels.
 
-        After this transform, the noise plus any nuisance light has unit covariance.
+        After this transform, the noise plus any light in `nuisance_basis` has unit covariance.
         """
         vectors = self.cutout.whiten(images)
         if self.nuisance_basis is None or not len(self.nuisance_basis):
@@ -196,7 +197,7 @@ class Likelihood:
         return parameters
 
     def draw_nuisance(self, psfs: Array, parameters: Array, noise: Array) -> Array:
-        """Draw the background (n, size, size) for each PSF. `noise` (n, k) is standard normal."""
+        """Draw extra light (n, size, size) for n PSFs. `noise` (n, basis images) is N(0, 1)."""
         assert self.nuisance_basis is not None
         whitened, inverse, _ = self._nuisance_factors
         projections = self.cutout.whiten(self.target - self.star(psfs, parameters)) @ whitened.T
@@ -204,6 +205,6 @@ class Likelihood:
 
 
 def formal_errors(jacobian: Array) -> Array:
-    """Return the errors `sqrt(diag((J^T J)^-1))`, scaling the columns of `J` for stability."""
+    """Return `sqrt(diag((J^T J)^-1))` for a Jacobian `J`, scaling its columns for stability."""
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-150)
     return np.linalg.norm(np.linalg.pinv(jacobian / norms), axis=1) / norms

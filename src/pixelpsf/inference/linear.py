@@ -50,7 +50,8 @@ def max_evidence_variance(normal: Array, projections: Array) -> tuple[float, flo
 class LinearProblem:
     """One star's linear model `data = design @ c + unit noise`, where `PSF = mean + scale * U c`.
 
-    `U` holds the first `rank` modes of the prior's Gaussian base. The star's model is linearised in
+    `U` holds the first `rank` eigenmodes of the prior's Gaussian part (`prior.base`), which also
+    gives `mean` and `scale`, and `c` holds their coefficients. The star's model is linearised in
     (dx, dy, flux, sky), and these four parameters are marginalised by projecting their Jacobian
     columns out of `design` and `data`. Data vectors have one entry per unmasked pixel, followed by
     two for the position prior. Construct an instance with `around`.
@@ -62,9 +63,9 @@ class LinearProblem:
     parameters: Array  # (dx, dy, flux, sky) at the linearisation point.
     rank: int
     data: Tensor  # The whitened residuals (pixels + 2,) of the prior's mean PSF.
-    marginalised: Tensor  # An orthonormal basis (pixels + 2, 4) of the Jacobian columns.
-    rows: Tensor  # `flux * Ry` (size, 128). A PSF is rendered as `rows @ psf @ columns`.
-    columns: Tensor  # `Rx.T` (128, size), which interpolates a PSF onto the pixels along x.
+    marginalised: Tensor  # Orthonormal basis (pixels + 2, 4) of changes in (dx, dy, flux, sky).
+    rows: Tensor  # (size, 128): flux times interpolation along y. A star is `rows @ psf @ columns`.
+    columns: Tensor  # (128, size): interpolates a PSF onto the cutout's `size` pixels along x.
 
     @classmethod
     def around(
@@ -91,7 +92,7 @@ class LinearProblem:
 
     @property
     def truncated(self) -> "LinearProblem":
-        """A faster copy with `LEADING_RANK` modes, or this problem if its rank is already low."""
+        """A faster copy with `LEADING_RANK` modes, or this problem if it already has few modes."""
         return self._leading if self.rank > 2 * LEADING_RANK else self
 
     @cached_property
@@ -132,7 +133,7 @@ class LinearProblem:
 
     @cached_property
     def mean(self) -> Tensor:
-        """The posterior mean (rank,) of the mode coefficients under the prior's Gaussian base."""
+        """The posterior mean (rank,) of the mode coefficients under the prior's Gaussian part."""
         return torch.cholesky_solve(self.gradient[:, None], self.cholesky)[:, 0]
 
     def draw(self, noise: Tensor) -> Tensor:
@@ -171,8 +172,8 @@ class LinearProblem:
         """Fit the variance of the Gaussian weights of images (k, size, size) of extra light.
 
         Return the variance that maximises the evidence, with the PSF marginalised, and the gain in
-        log evidence. If the residual power along the images exceeds that of pure noise by less than
-        `min_sigma` standard deviations, skip the fit and return zeros.
+        log evidence over no extra light. If the residual power along the images exceeds that of
+        pure noise by less than `min_sigma` standard deviations, skip the fit and return zeros.
         """
         added = self._observe_pixels(torch.from_numpy(images).to(self.data.device))
         # `absorbed` is the part of the extra light that is degenerate with a change of the PSF.
@@ -187,7 +188,7 @@ class LinearProblem:
         """Return a z-score for how far the posterior mean PSF lies from the prior's mean.
 
         The score is the excess of the squared Mahalanobis distance, in standard deviations, over
-        the value that the prior's Gaussian base predicts for a star with the same pixel errors.
+        the value that the prior's Gaussian part predicts for a star with the same pixel errors.
         """
         prior_precision = 1 / self.variances
         # Single precision suffices: a Cholesky factor is far better conditioned than its matrix.

@@ -13,8 +13,8 @@ from pixelpsf.inference.samplers import Sampler
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 
-# The weighted fit is rejected as a starting point if its flux differs from the unweighted fit's
-# flux by more than this fraction plus this many standard errors.
+# An inverse-variance weighted fit is rejected as a start if its flux differs from the unweighted
+# fit's flux by more than this fraction plus this many standard errors.
 _BAD_START_FRACTION, _BAD_START_SIGMA = 0.2, 10
 # The alternating fit of the PSF and the star stops when the second-order terms of its last step are
 # below this fraction of the noise.
@@ -54,7 +54,7 @@ def fit_in_cycles(
     """Alternately fit (dx, dy, flux, sky) and the PSF, starting from the prior's mean PSF.
 
     The PSF is updated at most `cycles` times. Stone et al. update it with a posterior draw; this
-    function uses the posterior mean under the prior's Gaussian base, which cannot drift. Return the
+    function uses the posterior mean under the prior's Gaussian part, which cannot drift. Return the
     PSF (128, 128), its (dx, dy, flux, sky), and the last cycle's linear problem, if any.
     """
     if likelihood.psf_grid != prior.psf_grid:

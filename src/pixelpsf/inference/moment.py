@@ -1,6 +1,6 @@
 """The `moment` sampler: diffusion over PSF mode coefficients, conditioned in closed form.
 
-A Gaussian prior does not represent individual templates, so the prior may be a mixture with one
+A Gaussian prior does not represent individual template PSFs, so the prior may be a mixture with one
 component for each pair of a template and a scale `t`. The coefficients of a PSF are then
 `sqrt(1 - t²) template + t c`, where `c` is a draw from the prior. The weights add in quadrature
 because `c` has the same scatter as the templates.
@@ -19,7 +19,7 @@ from pixelpsf.numerics.threads import has_bfloat16
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import PSF_SIZE
 
-# The widths t of the mixture components, relative to the prior's width. All have equal weight.
+# The widths t of the mixture prior's equally weighted components, relative to the prior's width.
 _MIXTURE_SCALES = (0.25, 0.4, 0.65, 1.0, 1.5)
 # The number of draws per network call. Larger batches use more memory and are no faster.
 BATCH_SIZE = 32
@@ -31,8 +31,8 @@ _MAX_FLOAT32_CONDITION = 1e4
 _MIN_KEPT_FRACTION = 1 / 3
 # The factor on the number of noise levels for an MLP, which is much cheaper to call than a U-Net.
 _MLP_LEVELS_FACTOR = 4
-# A network can diverge on inputs unlike its training set. Its correction is normally about as large
-# as the Wiener filter's error, and is rejected if it is this many times larger.
+# A network can diverge on inputs unlike its training set. Its correction to the Wiener filter is
+# normally about as large as that filter's error, and is rejected if it is this many times larger.
 _MAX_CORRECTION = 10
 
 
@@ -44,7 +44,7 @@ class GaussianLikelihood(NamedTuple):
 
 
 class MixtureComponents(NamedTuple):
-    """The mixture component assigned to each of n draws: `centres` (n, rank) and `scales` (n,)."""
+    """The mixture-prior component of each of n draws: `centres` (n, modes) and `scales` (n,)."""
 
     centres: Tensor
     scales: Tensor
@@ -56,14 +56,14 @@ class MixtureComponents(NamedTuple):
         return cls(centres, torch.ones_like(centres[:, 0]))
 
     def apply(self, coefficients: Tensor) -> Tensor:
-        """Shift and scale coefficients (n, rank) by the centre and scale of their components."""
+        """Shift and scale PSF mode coefficients (n, modes) by each draw's centre and scale."""
         return self.centres + self.scales[:, None] * coefficients
 
 
 def draw_components(
     prior: Prior, problem: LinearProblem | None, n: int, random: RandomGenerator
 ) -> MixtureComponents:
-    """Draw n mixture components in proportion to their evidence under the prior's Gaussian base.
+    """Draw n mixture components in proportion to their evidence under the prior's Gaussian part.
 
     If `problem` is None, all components are equally likely.
     """
@@ -97,7 +97,7 @@ def sample_moment(
     exact for a Gaussian prior. It is exact for any prior in the limit of small steps, if the data
     are equally precise along every axis.
 
-    `levels` noise levels span the denoiser's range. The result is coefficients (n, rank), or
+    `levels` noise levels span the denoiser's range. The result is coefficients (n, modes), or
     standardised PSFs (n, 128, 128) if the denoiser acts on whole images (`denoiser.plain`).
     """
     base, scales = prior.base, components.scales.double()
@@ -108,7 +108,7 @@ def sample_moment(
     gradients = likelihood.gradient - product(components.centres.double(), information)
     gradients *= scales[:, None]
 
-    # Initialise c with a draw from the posterior under the prior's Gaussian base.
+    # Initialise c with a draw from the posterior under the prior's Gaussian part.
     base_precision, unique_scales = 1 / base.variances.double(), scales.unique().tolist()
     informations = {scale: scale**2 * information for scale in unique_scales}
     c = _draw_conditioned(c, base_precision, gradients, informations, scales, random)
@@ -116,7 +116,7 @@ def sample_moment(
     if not sigmas:
         return components.apply(c.float())
 
-    # Along each principal axis of the precision, the data fix w = w_data at time t_data.
+    # Along each principal axis of the precision, the data fix the state w = w_data at time t_data.
     eigenvalues, axes = torch.linalg.eigh(information)
     t_data, w_data = scales[:, None] ** 2 * eigenvalues.clamp(min=0), gradients @ axes
     plain = _PlainDenoiser(prior, len(c), random) if prior.denoiser.plain else None
@@ -133,7 +133,7 @@ def sample_moment(
         mean, variances = (plain(noisy, sigma), None) if plain else _denoise(prior, noisy, sigma)
         precision = base_precision + t if variances is None else 1 / variances.double().mean(0)
 
-        # Condition only on the part of the data that w does not yet contain.
+        # Condition only on the part of the data that the diffusion state w does not yet contain.
         gradients = ((w_data - w) * (t_data > t)) @ axes.T
         if plain and isinstance(likelihood, LinearProblem):
             gradients -= likelihood.observe(base.scale * plain.outside).double() @ likelihood.design
@@ -147,9 +147,10 @@ def sample_moment(
 def _noise_levels(prior: Prior, information: Tensor, count: int) -> list[float]:
     """Return decreasing noise levels, omitting the first ones, at which the data dominate.
 
-    At level sigma, mode i has the Wiener gain `g = v / (v + sigma²)`, and conditioning on the data
-    retains the fraction `1 / (1 + information[i] g sigma²)` of the denoiser's estimate for that
-    mode. The last two levels are always included. The list is empty if there is no network.
+    At level sigma, mode i of prior variance `v` has the Wiener gain `g = v / (v + sigma²)`, and
+    conditioning on the data retains the fraction `1 / (1 + information[i] g sigma²)` of the
+    denoiser's estimate for that mode. The last two levels are always included. The list is empty if
+    there is no network.
     """
     denoiser, variances = prior.denoiser, prior.base.variances
     if denoiser.network is None and not denoiser.plain:
@@ -174,7 +175,7 @@ def _draw_conditioned(
 ) -> Tensor:
     """Draw each row `c` from `N(mean, 1 / precision) exp(gradient @ c - c @ information @ c / 2)`.
 
-    `means` and `gradients` are (n, rank), and `precision` (rank,) is a diagonal. Row i uses the
+    `means` and `gradients` are (n, modes), and `precision` (modes,) is a diagonal. Row i uses the
     information matrix `informations[scales[i]]`.
     """
     draws, noise = means.to(torch.float64, copy=True), random(*means.shape)
@@ -190,7 +191,7 @@ def _draw_conditioned(
 
 
 def _denoise(prior: Prior, noisy: Tensor, sigma: float) -> tuple[Tensor, Tensor | None]:
-    """Return the denoiser's means (n, rank), and its variances if the network predicts them.
+    """Return the denoised PSF mode coefficients (n, modes), and their variances if predicted.
 
     For any draw in which the network diverges, the Wiener filter's values are returned instead.
     """
@@ -222,7 +223,7 @@ class _PlainDenoiser:
         self.noisy = self.outside = torch.zeros(n, PSF_SIZE, PSF_SIZE, device=prior.device)
 
     def __call__(self, coefficients: Tensor, sigma: float) -> Tensor:
-        """Denoise coefficients (n, rank). `sigma` must decrease from one call to the next."""
+        """Denoise coefficients (n, modes). `sigma` must decrease from one call to the next."""
         base, kept = self.prior.base, (sigma / self.sigma) ** 2
         x = self.outside + kept * (self.noisy - self.outside)
         x += sigma * (1 - kept) ** 0.5 * self.random(*x.shape)

@@ -1,4 +1,4 @@
-"""The sampler of Stone et al.: a reverse-time SDE guided by the convolved likelihood."""
+"""The sampler of Stone et al.: a reverse-time SDE guided by the noise-convolved likelihood."""
 
 import math
 from collections.abc import Callable
@@ -27,19 +27,19 @@ _FIRST_SIGMA_FACTOR = 10
 _FINAL_NOISE = 1e-5
 # The step size of a Langevin corrector is (_CORRECTOR_SIZE * sigma)².
 _CORRECTOR_SIZE = 0.1
-# The weight of the network's score against the score of the prior's Gaussian base. A narrow prior
+# The weight of the network's score against the score of the prior's Gaussian part. A narrow prior
 # cannot fit the data, so Stone et al. stop training early. Here a fully trained prior is broadened
 # instead, by taking the geometric mean of its density and the Gaussian's.
 _NETWORK_WEIGHT = 0.5
 
 
 def first_sigma(prior: Prior) -> float:
-    """Return the noise level at which the SDE starts, in the units of standardised PSFs."""
+    """Return the noise level at which the SDE starts, in units of the prior's `scale` image."""
     return _FIRST_SIGMA_FACTOR * prior.denoiser.sigma_max
 
 
 def final_sigma(base: GaussianBase) -> float:
-    """Return the noise level at which the SDE ends, in the units of standardised PSFs."""
+    """Return the noise level at which the SDE ends, in units of the prior's `scale` image."""
     return _FINAL_NOISE * float(base.mean.max() / base.scale.max())
 
 
@@ -47,7 +47,7 @@ def _convolved_score(design: Tensor, data: Tensor) -> Score:
     """Build the score of the convolved likelihood, `N(y | A x, I + sigma² A A^T)`.
 
     This is the guidance term of Stone et al., from Adam et al. (2022). `design` is `A`
-    (pixels, unknowns) and `data` is `y`, both whitened.
+    (pixels, unknowns) and `data` is `y`, both whitened. `x` is the PSF at noise level `sigma`.
     """
     eigenvalues, axes = torch.linalg.eigh(gram(design.double()))
     eigenvalues = eigenvalues.clamp(min=0).float()
@@ -64,7 +64,7 @@ def _wiener_score(design: Tensor, data: Tensor, variances: Tensor) -> Score:
     """Build the score of `N(y | A g x, I + A g sigma² A^T)`, for a prior of known `variances`.
 
     `g = v / (v + sigma²)` is the Wiener gain for a prior variance `v`. The score is exact for a
-    Gaussian prior, and tends to that of the convolved likelihood as the prior becomes wide.
+    Gaussian prior. `A`, `x` and `y` are as in `_convolved_score`, its limit for a wide prior.
     """
     design, variances = design.double(), variances.double()
     information, gradient = gram(design.T), data @ design
@@ -82,7 +82,7 @@ def guidance_score(prior: Prior, likelihood: Likelihood, parameters: Array) -> S
     """Build the score `score(x, sigma)` of a star's likelihood, at fixed (dx, dy, flux, sky).
 
     The noisy PSF `x` has the representation that the denoiser uses: PSF mode coefficients, or whole
-    images if `denoiser.plain`. If the guidance acted on whole images under a Gaussian base, it
+    images if `denoiser.plain`. If this score acted on whole images under a prior of few modes, it
     would fit the star with fine detail that the prior then removes.
     """
     base, (dx, dy, flux, _) = prior.base, parameters
@@ -92,7 +92,7 @@ def guidance_score(prior: Prior, likelihood: Likelihood, parameters: Array) -> S
     else:
         images = rows @ prior.mode_images.cpu().numpy() @ columns.T
     design = torch.from_numpy(flux * likelihood.whiten(images)).to(base.mean).flatten(0, -2).T
-    # The cubic operator reads single samples, so restrict its guidance to the span of the modes.
+    # Cubic rendering reads single samples, so restrict the score to the prior modes' span.
     if prior.denoiser.plain and likelihood.operator == "cubic":
         design = base.expand(design).flatten(1)
     residuals = likelihood.residuals(base.mean.cpu().double().numpy(), parameters)[:-2]

@@ -38,7 +38,7 @@ _PSFEX_SETTINGS = {
     "CENTER_KEYS": "XWIN_IMAGE,YWIN_IMAGE",
     "SAMPLE_AUTOSELECT": "N",
     "SAMPLE_FWHMRANGE": "0.5,60",
-    "PSFVAR_NSNAP": 1,  # With more snapshots, the diagnostic fits take a minute.
+    "PSFVAR_NSNAP": 1,  # With more test positions, PSFEx's diagnostic fits take a minute.
     "CHECKPLOT_TYPE": "NONE",
     "CHECKPLOT_DEV": "NULL",
     "CHECKIMAGE_TYPE": "NONE",
@@ -85,7 +85,6 @@ def _find_programs() -> list[str | None]:
 
 
 def programs_are_installed() -> bool:
-    """Return whether both SExtractor and PSFEx are on the PATH."""
     return all(_find_programs())
 
 
@@ -99,10 +98,10 @@ def run_psfex(
     """Fit a PSFEx model (Bertin 2011) to one frame, from the stars and masks that pixelpsf uses.
 
     SExtractor runs on an image tiled with the cutouts. Its catalogue is then shifted by whole
-    pixels to the stars' detector positions, and the masks are applied to its vignettes. `mean_psf`
-    (128, 128) is used to fit each star's sky and to fill its masked pixels. The model has unit flux
-    within `norm_radius` pixels. `gain` is in electrons per data unit. `settings` holds PSFEx
-    overrides.
+    pixels to the stars' detector positions, and the masks are applied to its star stamps.
+    `mean_psf` (128, 128) is used to fit each star's sky and to fill its masked pixels. The model
+    has unit flux within `norm_radius` pixels. `gain` is in electrons per data unit. `settings`
+    holds PSFEx overrides.
     """
     extractor, psfex = _find_programs()
     if extractor is None or psfex is None:
@@ -168,7 +167,7 @@ def _tile_cutouts(cutouts: Sequence[Cutout], mean_psf: Array) -> tuple[Array, Ar
 def _shift_to_detector(
     path: Path, cutouts: Sequence[Cutout], corners: Array, masked_image: Array
 ) -> None:
-    """Shift a catalogue from tiled-image to detector coordinates, and mask its vignettes."""
+    """Shift a catalogue from tiled-image to detector coordinates, and mask its star stamps."""
     half = cutouts[0].psf_grid.cutout_centre
     with fits.open(path, mode="update") as hdus:
         for source in hdus["LDAC_OBJECTS"].data:
@@ -176,7 +175,7 @@ def _shift_to_detector(
             distances = np.linalg.norm(corners + half - position, axis=1)
             star = int(distances.argmin())
             source["FLAGS"] = 0 if distances[star] < _MATCH_RADIUS else 0xFE
-            # PSFEx assumes that a vignette is centred on the pixel at the CENTER_KEYS position.
+            # PSFEx assumes that a star's stamp (VIGNET) is centred on its CENTER_KEYS pixel.
             side = len(source["VIGNET"])
             x, y = np.floor(position + 0.49999).astype(int) - side // 2
             source["VIGNET"][:] = extract_square(masked_image, (x, y), _MASKED, side)
@@ -187,7 +186,6 @@ def _shift_to_detector(
 
 
 def _run(program: str, target: str, settings: dict[str, object], folder: Path) -> None:
-    """Run SExtractor or PSFEx on a file in `folder`, and raise `InputError` if it fails."""
     name, command = Path(program).name, [program, target]
     for key, value in settings.items():
         command += [f"-{key}", str(value)]

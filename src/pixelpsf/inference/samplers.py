@@ -109,7 +109,6 @@ def stored_sampler(settings: dict[str, Any]) -> Sampler:
 
 
 def as_sampler(sampler: SamplerSettings | str) -> Sampler:
-    """Convert a sampler's name or settings to a `Sampler`."""
     if isinstance(sampler, Sampler):
         return sampler
     return Sampler(**asdict(sampler)) if isinstance(sampler, SamplerSettings) else Sampler(sampler)
@@ -144,7 +143,7 @@ def moment(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGener
 
 
 def paper(sampler: Sampler, problem: LinearProblem, n: int, random: RandomGenerator) -> Drawn:
-    """Alternate fits and PSF draws (Stone et al.), then draw at the final (dx, dy, flux, sky)."""
+    """Alternate (dx, dy, flux, sky) fits and PSF draws (Stone et al.); draw at the last fit."""
     prior, likelihood = problem.prior, problem.likelihood
 
     def draw(parameters: Array, count: int, steps: int, correctors: int) -> Array:

@@ -15,7 +15,7 @@ from pixelpsf.scene.peaks import local_maxima, mask_cosmic_rays, values_at
 from pixelpsf.scene.psf_model import PSF
 from pixelpsf.scene.scene import Scene
 
-# For stars with a larger FWHM (pixels), the threshold applies to an image binned to this FWHM.
+# For stars with a larger FWHM (pixels), the detection threshold is as if binned to this FWHM.
 _BINNED_FWHM = 3.0
 # The side of the square fitted around a candidate, in cutout widths. It exceeds 1 because sources
 # outside a cutout also add light to the cutout.
@@ -95,7 +95,7 @@ def listed_candidates(frame: Frame, listed: Table) -> Table:
 
 
 def make_canvas(frame: Frame, coords: Array, psf: PSF, min_count: int) -> tuple[Canvas, Array]:
-    """Copy the pixels to be fitted into one array: the whole frame, or squares if that is smaller.
+    """Copy the pixels to fit into one array: the frame, or squares around `coords` if smaller.
 
     `coords` are (n, 3) rows of (chip, x, y), most important first. The canvas covers the first m of
     them, and at least `min_count` even if that exceeds `MAX_FITTED_PIXELS`. Return the canvas and

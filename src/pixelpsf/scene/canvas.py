@@ -16,12 +16,12 @@ from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
 from pixelpsf.images.frame import Frame
 from pixelpsf.psf.grid import Array
 
-# In pixels. The tile size limits memory use, and the overlap must contain the widest source.
+# In pixels. A frame is searched in tiles to limit memory; overlaps must hold the widest source.
 _TILE_SIDE, _TILE_OVERLAP = 1200, 48
 
 
 def whole_chips(frame: Frame) -> Array:
-    """Return one region for each chip of a frame."""
+    """Return one region (chip, x, y, width, height) that covers each chip of a frame."""
     return np.array([(n, 0, 0, *chip.data.shape[::-1]) for n, chip in frame.chips.items()])
 
 
@@ -43,7 +43,7 @@ class Canvas:
     sky_variance: Array  # The part of `variance` that is due to the sky alone.
     mask: Array  # The mask bits defined in `images.cutout`. Gaps are `OFF_FRAME`.
     unit: float  # The typical sky RMS. Dividing by it keeps data of any unit in float32's range.
-    coverage: float  # The fraction of pixels in use, which is 1 except on a colour (Bayer) sensor.
+    coverage: float  # The fraction of pixels in use: 1, except for one colour of a Bayer sensor.
 
     @classmethod
     def from_regions(cls, frame: Frame, regions: Array, gap: int = 0) -> "Canvas":
@@ -68,7 +68,6 @@ class Canvas:
 
     @property
     def _across(self) -> int:
-        """The number of cells in a row of the grid."""
         return self.light.shape[1] // self.cell[0]
 
     @cached_property

@@ -46,7 +46,7 @@ def common_offset(gaps: Sequence[Array], tolerance: float) -> tuple[Array, int]:
 class CrossMatch:
     """The result of matching the stars of several exposures."""
 
-    # For each (exposure, table row), an identifier that is the same for one star in all exposures.
+    # For each (exposure, candidate-table row), an ID that is the same for a star in all exposures.
     sources: dict[tuple[str, int], Hashable]
     # By exposure and table row, the new status of each star that the other exposures rule out.
     statuses: dict[str, dict[int, str]]
@@ -71,7 +71,6 @@ def cross_match(datasets: dict[str, CutoutDataset]) -> CrossMatch:
 
 
 def _rejection(reports: list[str]) -> str | None:
-    """Return the rejection status implied by a star's statuses in the other exposures, or None."""
     if all(report == Status.COSMIC_RAY for report in reports):
         return Status.COSMIC_RAY
     blended = reports.count(Status.BLEND) >= _MIN_BLEND_FRACTION * (len(reports) + 1)
@@ -81,9 +80,9 @@ def _rejection(reports: list[str]) -> str | None:
 def _match_pair(ours: CutoutDataset, theirs: CutoutDataset) -> dict[int, tuple[int, str]]:
     """Match the stars of the exposure `ours` to the candidates of the exposure `theirs`.
 
-    Return a dict from each star's row in `ours` to its (row, status) in `theirs`. A star that
-    should have been detected in `theirs` but is absent gets (-1, `cosmic_ray`). The dict is empty
-    if too few stars agree on an offset between the exposures.
+    Return a dict from each star's candidate-table row in `ours` to its (row, status) in `theirs`. A
+    star that should have been detected in `theirs` but is absent gets (-1, `cosmic_ray`). The dict
+    is empty if too few stars agree on an offset between the exposures.
     """
     rows, coords = _project_stars(ours, theirs)
     table, flux = theirs.candidates, ours.candidates["flux"].value
@@ -117,7 +116,7 @@ def _match_pair(ours: CutoutDataset, theirs: CutoutDataset) -> dict[int, tuple[i
 
 
 def _project_stars(ours: CutoutDataset, theirs: CutoutDataset) -> tuple[list[int], Array]:
-    """Return the rows of the stars of `ours` that fall on `theirs`, and (chip, x, y) there."""
+    """Return the table rows of the stars of `ours` that fall on `theirs`, and their coords."""
     rows, coords = [], []
     for chip, geometry in ours.geometry.items():
         here = np.array([row for row, cutout in ours.cutouts.items() if cutout.chip == chip], int)

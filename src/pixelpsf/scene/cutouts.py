@@ -51,7 +51,7 @@ def model_surroundings(
 ) -> list[Surroundings]:
     """Return the light to subtract and the pixels to mask in the cutout of each of `stars`.
 
-    `stars` indexes the population's members. `non_stellar` marks the members that do not match the
+    `stars` indexes `population.sources`. `non_stellar` marks those sources that do not match the
     PSF, which are also masked. If `subtract` is false, all neighbours are masked, not subtracted.
     """
     scene, sources = population.scene, population.sources[stars]
@@ -90,7 +90,7 @@ def _outlier_bits(population: Population, sources: Array) -> Array:
     scene, half = population.scene, population.scene.psf.psf_grid.cutout_centre
     variance = scene.canvas.variance + scene.uncertainty**2 + (_PSF_TOLERANCE * scene.model) ** 2
     smooth = ndimage.uniform_filter(scene.residual, 2 * scene.psf.reach(2) + 1)
-    # Outliers are significant deficits, and pixels that the shape fit rejected.
+    # Outliers are significant deficits, and pixels that `measure_shapes` rejected.
     outliers = scene.residual < -DETECTION_SIGMA * np.sqrt(variance)
     outliers.flat[population.shapes.outliers[population.shapes.outliers >= 0]] = True
     sigmas = scene.good * (scene.residual - smooth.clip(0)) / np.sqrt(variance)

@@ -25,9 +25,9 @@ _PSF_STARS, _MAX_MEASURED = 48, 400
 _STACK_SIGMA, _LIBRARY_SIGMA = np.array([0.1, 0.05, 0.05, 0.1]), 0.02
 # The number of leading prior modes used to estimate how much the shape of a template PSF can vary.
 _LIBRARY_MODES = 96
-# The spacing of fine Gaussian basis functions in PSF resolutions, and its minimum in pixels.
+# The spacing of fine Gaussian basis functions in units of `PSF.resolution`; its minimum in pixels.
 _BASIS_STEP, _MIN_BASIS_STEP = 0.3, 0.55
-# The PSF's variation over the frame, in units of `PSF.spread`, per unit variation of its log width.
+# The PSF's variation over the frame, in prior sigmas (`PSF.spread`), per unit of its log width.
 _CHANGE_PER_WIDTH = 12.0
 
 
@@ -36,7 +36,7 @@ class InitialPSF:
     """The initial PSF estimate, and what is known about the stars before all sources are fitted."""
 
     psf: PSF  # A camera's template PSF, or a stack of the first stars found.
-    shape_sigma: Array  # (4,) prior standard deviations of the stars' `Shapes.terms` about `psf`.
+    shape_sigma: Array  # (4,) prior standard deviations of (log size, e1, e2, halo) about `psf`.
     limits: Array  # The `sharpness_limits` that separate the sharpest stars from cosmic rays.
     stars: Array  # (n, 3) rows of (chip, x, y) of the sources already known to be stars.
 
@@ -65,8 +65,8 @@ def fit_scene(
     """Fit the sources, the sky and the PSF of a canvas in turn, starting from the PSF `initial`.
 
     `positions` are the candidates' (n, 2) canvas (x, y), best first; only these sources are used to
-    fit the PSF. Cosmic rays are masked in `canvas` in place. Return each candidate's index in the
-    population (-1 if no fitted source matches it), and the population, which holds the fit.
+    fit the PSF. Cosmic rays are masked in `canvas` in place. Return each candidate's index in
+    `Population.sources` (-1 if no fitted source matches it), and that `Population`.
     """
     mask_cosmic_rays(canvas, initial.limits)
     scene = Scene.empty(canvas, initial.psf, frame.typical_chip.noise.correlation)
@@ -97,7 +97,7 @@ def fit_scene(
 
 
 def _gaussian_basis(offsets: Array, psf: PSF) -> Array:
-    """Evaluate fine and coarse Gaussians at 1-D `offsets`, as (..., k) with a norm of about 1."""
+    """Evaluate k fine and coarse Gaussians at 1-D `offsets`, as (..., k) with a norm near 1."""
     fine, reach = max(_MIN_BASIS_STEP, _BASIS_STEP * psf.resolution), psf.psf_grid.cutout_centre
     parts = []
     for step, size in ((fine, 0.6), (5 * fine, 0.8)):
@@ -112,11 +112,12 @@ def _fit_psf(scene: Scene, first: PSF, stars: Array, functions: Functions, ampli
 
         PSF(coords) = first(coords) + first.spread * (field_0 + scale * functions(coords) @ fields)
 
-    `first` is the initial PSF, and the result has one more basis image for each of the smooth
-    spatial `functions`. `scale` is proportional to `amplitude`, the variation of the stars' log
-    width over the frame. Each field is a sum of Gaussian basis functions whose weights have unit
-    normal priors and solve a linear system. Each star's sky is marginalised. The stars' fluxes and
-    positions are held fixed, which preserves the PSF's normalisation and centre.
+    `first` is the initial PSF and `spread` its prior sigma. The result has one more basis image for
+    each of the smooth spatial `functions`. `scale` is proportional to `amplitude`, the variation of
+    the stars' log width over the frame. Each `field` image is a sum of Gaussian basis functions
+    whose weights have unit normal priors and solve a linear system. Each star's sky is
+    marginalised. The stars' fluxes and positions are held fixed, which preserves the PSF's
+    normalisation and centre.
     """
     psf, half = scene.psf, scene.psf.psf_grid.cutout_centre - 1
     positions, coords, flux = scene.positions[stars], scene.coords[stars], scene.flux[stars]

@@ -75,7 +75,6 @@ def _core_flags(chip: Image, star: Table.Row) -> set[tuple[str, int]]:
 
 
 def _bits(value: int) -> list[int]:
-    """Split an integer into its powers of two."""
     return [1 << bit for bit in range(32) if int(value) >> bit & 1]
 
 

@@ -1,6 +1,6 @@
 """Fit the stellar locus: the shape that an image's stars share, which varies slowly with position.
 
-Each shape parameter of a star is modelled as
+Each of a star's t shape terms (log size, ellipticities and optionally halo) is modelled as
 `mean + functions(x, y) @ weights + scatter + noise`. This is a Gaussian process whose amplitude
 and scatter maximise the evidence (Rasmussen & Williams 2006, chapter 5). Non-stellar sources follow
 a broad distribution. Sources are assigned to the two classes by expectation-maximisation.
@@ -14,12 +14,12 @@ from scipy import special
 
 from pixelpsf.psf.grid import Array
 
-# The maximum number of spatial basis functions of the locus: enough for a quartic on one chip.
+# The maximum number of spatial basis functions of the stellar locus: a quartic on one chip.
 LOCUS_FUNCTIONS = 14
-# Trial values, in log width, of the locus's spatial variation and of the star-to-star scatter. The
-# minimum scatter is that caused by colour and brightness alone.
+# Trial values, in log width, of the spatial variation (amplitude) of the stars' shape and of its
+# star-to-star scatter. The minimum scatter is that caused by colour and brightness alone.
 _AMPLITUDES, _SCATTERS = np.geomspace(0.004, 0.3, 7), np.geomspace(0.008, 0.08, 6)
-# Log-normal priors on the scatter and the amplitude, which dominate when there are few stars.
+# Log-normal priors on `_SCATTERS` and `_AMPLITUDES`, which dominate when there are few stars.
 _LOG_PRIOR = np.add.outer(
     -0.5 * (np.log(_SCATTERS / 0.012) / 0.7) ** 2,
     -0.5 * (np.log(_AMPLITUDES / 0.015) / 1.3) ** 2,
@@ -34,7 +34,7 @@ class Locus:
 
     stars: Array  # (n,) booleans that mark the sources to which the locus was fitted.
     probabilities: Array  # (n,) probabilities of being a star, given the star fraction at that S/N.
-    expected: Array  # (n, t) shape terms predicted for each source by the other stars.
+    expected: Array  # (n, t): the t shape terms, such as log size, predicted by the other stars.
     widths: Array  # (n, t) standard deviations of that prediction, excluding measurement noise.
     amplitude: float  # The variation of size and ellipticity over the frame, in log width.
     log_odds: float  # The log odds that this group of stars exists, against there being no stars.
@@ -48,10 +48,10 @@ def normal_logpdf(offsets: Array, variances: Array) -> Array:
 def _regress(
     values: Array, errors: Array, design: Array, stars: Array, mean_sigma: float
 ) -> tuple[Array, Array, float, float]:
-    """Fit one shape term of the stars, using the amplitude and scatter of maximum evidence.
+    """Fit one shape term, such as log size, as a smooth function of the stars' positions.
 
-    Return the sources' leave-one-out means and variances, the best amplitude, and the log evidence
-    marginalised over amplitude and scatter.
+    Return the sources' leave-one-out means and variances, the spatial amplitude of maximum
+    evidence, and the log evidence marginalised over that amplitude and the star-to-star scatter.
     """
     rows, observed = design[stars], values[stars]
     weights = 1 / (errors[stars] ** 2 + _SCATTERS[:, None] ** 2)
@@ -87,7 +87,7 @@ def fit_locus(
 ) -> Locus:
     """Fit the stellar locus by expectation-maximisation. The result may contain no stars.
 
-    `terms` and `errors` are the sources' (n, t) shapes. The first three terms are log size and the
+    `terms` and `errors` hold t shape terms of n sources. The first three terms are log size and the
     ellipticities e1 and e2, expressed as half the log of an axis ratio so that all three scale like
     a log width. `mean_sigma` (t,) is the prior standard deviation of the stars' mean terms about
     zero. `functions` (n, k) are smooth functions of position, evaluated at the sources.

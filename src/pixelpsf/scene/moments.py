@@ -18,7 +18,7 @@ BINNINGS = (1, 2, 4, 8)
 _BLUR, _HALF = 0.8, 9
 # A peak must be the maximum within this many pixels, to exclude fragments and crowded sources.
 _ISOLATION = 10
-# The minimum S/N for a useful shape, and the maximum number of peaks per binning (for speed).
+# The minimum S/N for a useful shape, and the maximum peaks per binning factor (for speed).
 _MIN_SNR, _MAX_PEAKS = 15.0, 300
 _ITERATIONS = 25
 # On the ring of pixels at radius 2, a cosmic ray has less than this fraction of its peak value.
@@ -75,7 +75,7 @@ def model_shape(star: Array) -> Array:
 
 
 def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> Table:
-    """Measure the highest peaks at each binning, skipping saturated, truncated and faint peaks.
+    """Measure the highest peaks at each binning factor, unless saturated, truncated or faint.
 
     `correlation` is the noise correlation between pixels. If `listed` gives rows of (chip, x, y),
     only peaks near those are measured. The table has one row per peak and `binning`, with the
@@ -113,7 +113,7 @@ def measure_peaks(canvas: Canvas, correlation: Array, listed: Array | None) -> T
         kept &= snr > (_MIN_SNR if listed is None else DETECTION_SIGMA)
         duplicates = KDTree(position).query_pairs(binning, output_type="ndarray")
         kept[duplicates[kept[duplicates[:, 0]], 1]] = False
-        # Removing the blur amplifies the shape error, especially along the narrow axis of a trail.
+        # Removing `_BLUR` amplifies the shape error, especially along the narrow axis of a trail.
         magnified = binning**2 * narrowest / np.exp(2 * (shape[:, 0] - np.hypot(*shape[:, 1:].T)))
         core = stamps(light, position, 2)
         wings = np.median(core[:, _RING], axis=1) / core[:, 1:4, 1:4].max((1, 2)).clip(1e-9)

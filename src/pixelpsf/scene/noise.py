@@ -5,9 +5,10 @@ common to all stars. The pixels of each star are modelled with the covariance
 
     sky_factor sky + photon_factor photons + (floor light)² + (jitter gradient)² + scatter² A Aᵀ,
 
-where `floor` is a fractional error, `jitter` is a position error in pixels, `A` renders the prior's
-modes, and `scatter` scales each star's deviation from the common PSF. The deviation of the common
-PSF from the prior mean is marginalised. The five variances are fitted by restricted maximum
+where `sky` and `photons` are the expected sky and photon variances, `light` is the star's image,
+`floor` is a fractional error, and `jitter` is a position error in pixels. `A` renders the prior's
+modes, and `scatter` scales each star's deviation from the PSF that all stars share, whose own
+deviation from the prior mean is marginalised. The five variances are fitted by restricted maximum
 likelihood, using average-information Newton steps (Gilmour, Thompson & Cullis 1995).
 """
 
@@ -39,7 +40,8 @@ _MAX_FLOORS = (0.04, 0.0), (0.1, 0.25)
 # The half-width of the fitted core in FWHM, and its bounds in pixels. The noise model matters most
 # in the core, and the many pixels of the wings would otherwise dominate the fit.
 _CORE_FWHMS, _CORE_BOUNDS = 2.0, (5, 9)
-# Normal priors on the five log variances. The photon factor's sigma (NaN) is set by `GainSource`.
+# Normal priors on the logs of the five variances in the module docstring, in that order. The sigma
+# of `photon_factor` (NaN here) is `GainSource.width`.
 _PRIOR_MEAN = np.log([1.0, 1.0, 0.005**2, 0.01**2, 0.03**2])
 _PRIOR_SIGMA = np.array([0.15, np.nan, 3.0, 3.0, 5.0])
 # The variance of white noise added to resampled data and to its model, as a fraction of the pixel
@@ -48,8 +50,8 @@ _PRIOR_SIGMA = np.array([0.15, np.nan, 3.0, 3.0, 5.0])
 _DITHER = 0.25
 # The maximum number of Newton steps, and the maximum step in each log variance.
 _MAX_STEPS, _STEP_LIMITS = 10, np.array([0.5, 1.5, 2.0, 2.0, 2.0])
-# A combination of prior modes is dropped from the common PSF if its prior variance, summed over all
-# stars' pixels in units of the noise variance, is below this value.
+# A combination of prior modes is dropped from the stars' shared PSF if its prior variance, summed
+# over all stars' pixels in units of the noise variance, is below this value.
 _MIN_INFORMATION = 0.01
 # Above this many times the sky RMS, a pixel's noise is a small fraction of its signal.
 _BRIGHT_SIGMA = 10.0
@@ -65,7 +67,7 @@ _FLOOR_PRECISION = 0.4
 
 
 def _expected_terms(terms: Array, light: Array, good: Array) -> Array:
-    """Recompute the noise model's four terms from the model image `light` in faint pixels.
+    """Recompute the four `NoiseModel.terms` from the star's model image `light` in faint pixels.
 
     Terms computed from faint data correlate with each pixel's noise, which would bias the fit.
     """
@@ -82,8 +84,9 @@ class _Star:
 
     `design` (pixels, modes) is the effect of one standard deviation of each prior mode, and `data`
     (pixels,) is the residual from the prior's mean PSF. `nuisance` is an orthonormal basis for
-    changes of position, flux and sky. The covariance is a fitted sum of the five `components`, plus
-    `fixed` (from neighbours and added white noise) and `outlier_variance`.
+    changes of position, flux and sky. The covariance is a fitted sum of `components` (sky, photons,
+    error floor, jitter and PSF scatter), plus `fixed` (from neighbours and added white noise) and
+    `outlier_variance`.
     """
 
     def __init__(self, around: Surroundings, psf: Array, frame: Frame, prior: Prior) -> None:
@@ -156,8 +159,8 @@ def _derivatives(stars: Sequence[_Star], variances: Tensor, robust: bool) -> tup
         weighted_residual = precisions[index] @ star.data - rows @ shared
         gain = product(rows, inverse)
         precision = precisions[index] - product(gain, rows.T)
-        # The covariance of `weighted_residual` due to noise alone. The contribution of the common
-        # PSF's deviation is excluded, because it is too small to rely on.
+        # The covariance of `weighted_residual` due to noise alone. It omits the term from the
+        # shared PSF's deviation from the prior mean, which is too small to rely on.
         expected = precision - gram(gain)
         moved = star.components @ weighted_residual * variances[:, None]
         traces = star.components.flatten(1) @ expected.flatten()
@@ -210,7 +213,7 @@ def _fit_noise(
     # PSF's spatial variation to noise and stay in that local optimum.
     start = np.append(_PRIOR_MEAN[:-1], 2 * np.log(0.5))
     logs, covariance = _maximise(stars, start, sigma, free)
-    # The floor and the jitter are nearly degenerate, so test their best-constrained combination.
+    # The error floor and jitter are nearly degenerate, so test their best-constrained combination.
     if np.linalg.inv(covariance[floors, floors]).sum() < _FLOOR_PRECISION**-2:
         free[floors] = False
         logs, covariance = _maximise(stars, logs, sigma, free, _WARM_UP_STEPS)
@@ -222,9 +225,9 @@ def _fit_noise(
 def fit_star_noise(frame: Frame, stars: Sequence[Surroundings], psfs: Array, prior: Prior) -> Frame:
     """Return the frame with its photon noise, error floor and jitter fitted to its best stars.
 
-    `stars` are ordered best first, and `psfs` (n, 128, 128) are the quick PSF model at the first n.
-    The prior's modes describe how the true PSF may differ. If the fit fails, the frame keeps its
-    noise model and gains a note.
+    `stars` are ordered best first, and `psfs` (n, 128, 128) are the scene's PSF at the first n
+    stars. The prior's modes describe how the true PSF may differ. If the fit fails, the frame keeps
+    its noise model and gains a note.
     """
     model = frame.typical_chip.noise
     count = MAX_NOISE_STARS // (1 if model.gain_source is GainSource.GUESS else 2)

@@ -59,9 +59,10 @@ def _pair_means(images: Array, y: Array, x: Array, *leading: Array) -> Array:
 def sharpness_limits(psf: Array, psf_grid: PSFGrid, sharper: float = SHARPNESS_MARGIN) -> Array:
     """Return (10,) limits on a star's sharpness, one per pixel lag, for rejecting cosmic rays.
 
-    At lag `d`, the limit is the minimum of `(star(p + d) + star(p - d)) / (2 star(p))` over the
-    star's bright pixels `p` and over its subpixel offsets. As a safety margin, the (128, 128) ePSF
-    is first made `sharper` times narrower.
+    At lag (pixel offset) `d`, the limit is the minimum of
+    `(star(p + d) + star(p - d)) / (2 star(p))` over the star's bright pixels `p` and over its
+    subpixel offsets. As a safety margin, the (128, 128) ePSF is first made `sharper` times
+    narrower.
     """
     shrunk = psf_grid.cubic_weights(sharper * psf_grid.offsets)
     stars = render_grid(shrunk @ psf @ shrunk.T, np.array([-0.25, 0, 0.25, 0.5]), psf_grid)
@@ -80,9 +81,9 @@ def find_cosmic_rays(light: Array, sigma: Array, good: Array, limits: Array) -> 
     beside, height, noise = _pair_means(padded, y + 2, x + 2), light[y, x], sigma[y, x]
     # Clip the neighbours' mean at -1 sigma, because lower values come from an overestimated sky.
     deficit = (limits[:, None] * height - np.maximum(beside, -noise)).clip(0)
-    # The central pixel's noise enters every lag.
+    # The central pixel's noise enters the deficit at every pixel offset in `_LAGS`.
     variance = noise**2 * (0.5 + limits**2 @ (deficit > 0))
-    # Exclude the lag with the largest deficit, which a single dead pixel could cause.
+    # Exclude the pixel offset with the largest deficit, which a single dead pixel could cause.
     sharp = np.square(deficit).sum(0) - deficit.max(0) ** 2 > DETECTION_SIGMA**2 * variance
     rays = np.zeros(light.shape, bool)
     rays[y[sharp], x[sharp]] = True

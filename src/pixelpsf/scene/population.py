@@ -14,17 +14,17 @@ from pixelpsf.scene.scene import Scene
 from pixelpsf.scene.shapes import Shapes, measure_shapes
 
 # Non-stellar sources are modelled as the PSF widened by one of these log sizes (negative for
-# sharper sources). The means and sigmas of their shape terms are these multiples of the log size.
+# sharper sources). Their (log size, e1, e2, halo) have means and sigmas of these multiples of it.
 _WIDENINGS = np.array([-0.3, 0.05, 0.1, 0.2, 0.4, 0.8])[:, None, None]
 _MEANS, _SIGMAS = np.array([1, 0, 0, 1.8]), np.array([0.4, 0.4, 0.4, 1.0])
-# The locus fit starts from the sources within this many sigma of the initial PSF's shape. A second
-# fit starts from only this fraction of them, the sharpest.
+# The stellar-locus fit starts from the sources within this many sigma of the initial PSF's shape. A
+# second fit starts from only this fraction of them, the sharpest.
 _START_SIGMA, _SHARPER_FRACTION = 3.0, 0.6
 # The separation, in units of `PSF.resolution`, at which a neighbour has half weight in `crowding`.
 _CROWDING_REACH = 2.5
 # For ranking: the fraction of a neighbour's flux left after subtraction, and the minimum PSF error.
 _SUBTRACTION_ERROR, _MIN_ERROR = 0.1, 0.002
-# A source with more than this fraction of its light masked is excluded from the locus fit.
+# A source with more than this fraction of its light masked is excluded from the stellar locus.
 _MAX_MASKED = 0.3
 # To spread the best stars over a chip, ranking divides each axis into this many zones.
 _ZONES = 3
@@ -38,18 +38,17 @@ def _non_stellar_logpdf(offsets: Array, variances: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """The fitted sources that are candidate stars (*members*), with shapes and stellar locus."""
+    """The n fitted sources that are candidate stars (*members*), with shapes and stellar locus."""
 
     scene: Scene
-    sources: Array  # (n,) indices of the members among the scene's sources.
+    sources: Array  # (n,) indices of the candidate stars among the scene's sources.
     chips: dict[int, Geometry]
-    first: PSF  # The initial PSF, relative to which the shape terms are measured.
-    shape_sigma: Array  # (4,) prior standard deviations of the stars' mean shape terms.
-    known: Array  # (n,) booleans that mark the members already identified as stars.
+    first: PSF  # The initial PSF, relative to which (log size, e1, e2, halo) are measured.
+    shape_sigma: Array  # (4,) prior sigmas of the stars' mean (log size, e1, e2, halo).
+    known: Array  # (n,) booleans that mark the candidates already identified as stars.
 
     @cached_property
     def shapes(self) -> Shapes:
-        """The measured shape of each candidate star."""
         return measure_shapes(self.scene, self.sources, self.first)
 
     @property
@@ -94,7 +93,7 @@ class Population:
         errors = np.hypot(errors, _MIN_ERROR) / (1 - self.shapes.masked.clip(max=0.9)) ** 4
         errors *= np.sqrt(self.shapes.chi2.clip(1))
         order = np.flatnonzero(chosen)[np.argsort(errors[chosen], kind="stable")]
-        # Penalise each star by the number of better stars in its zone, to cover the chip evenly.
+        # Penalise each star by the number of better stars in its part of the chip, for even cover.
         chip, x, y = self.coords[order].T
         size = np.max([geometry.shape for geometry in self.chips.values()], axis=0) / _ZONES
         zone = (chip * _ZONES + y // size[0]) * _ZONES + x // size[1]

@@ -25,12 +25,12 @@ from pixelpsf.scene.psf_model import PSF
 _MAX_CORRELATION = 0.8
 # The scale of the Cauchy loss: a pixel with a residual of this many sigma has half weight.
 _CAUCHY_SIGMA = 3.0
-# The maximum position step, in units of `PSF.resolution`. The linearisation fails for larger steps.
+# The maximum position step, in `PSF.resolution` (about a FWHM). Larger steps are not linear.
 _MAX_MOVE = 0.3
 # A new source must exceed the residual expected from PSF errors by this many sigma. It is kept
 # while its flux is above this fraction of the detection threshold.
 _PSF_ERROR_SIGMA, _KEEP_FRACTION = 3.0, 0.6
-# The fraction of confusion noise counted in the detection threshold, as each round reduces it.
+# The fraction of confusion noise in the detection threshold; each detect-and-fit round reduces it.
 _CONFUSION_FRACTION = 0.3
 # A source's wings are not rendered if they are fainter than this fraction of the sky RMS.
 _MIN_WING_SIGMA = 0.2
@@ -61,7 +61,6 @@ class Scene:
 
     @classmethod
     def empty(cls, canvas: Canvas, psf: PSF, correlation: Array) -> "Scene":
-        """Start a scene that has no sources and no sky."""
         sky = np.zeros_like(canvas.light)
         return cls(canvas, psf, correlation, sky, np.zeros((0, 2)), np.zeros(0), np.zeros(0, bool))
 
@@ -72,7 +71,6 @@ class Scene:
 
     @cached_property
     def good(self) -> Array:
-        """The pixels that are not masked."""
         return self.canvas.mask == 0
 
     def with_mask(self, pixels: Array, bit: int) -> "Scene":
@@ -108,7 +106,7 @@ class Scene:
         return np.where(self.flux * wing > _MIN_WING_SIGMA * noise, psf_grid.cutout_centre, core)
 
     def images(self, sources: Array, half: int) -> Array:
-        """Render the model image of each of `sources` (indices), as (n, 2 half + 1, 2 half + 1)."""
+        """Render the model images of n `sources` (indices), as (n, 2 half + 1, 2 half + 1)."""
         drawn = np.abs(np.arange(-half, half + 1)) <= self._half_sides[sources, None]
         rows = (self.flux[sources, None] * drawn).astype(np.float32)
         return self.psf.stars(self.coords[sources], half)[0] * rows[:, :, None] * drawn[:, None]

@@ -24,24 +24,24 @@ from pixelpsf.scene.psf_model import PSF, spatial_functions
 _SHARPEST_PSF = moffat_pixels(FINE.offsets, FINE.offsets, 1, 4, np.inf)
 # To limit the run time: the maximum numbers of peaks collected, compared per binning, and stacked.
 _ENOUGH_PEAKS, _MAX_COMPARED, _MAX_STACKED = 500, 150, 30
-# The number of tiles of a large frame to search when only checking an expected PSF or the flags.
+# The number of tiles of a large frame to search to check an expected PSF or the quality flags.
 CONFIRMATION_TILES = 3
 # The standard deviations of (log size, e1, e2) among similar non-stellar sources, and among PSFs.
 _NON_STELLAR_SIGMA, _PSF_SIGMA = np.array([0.15, 0.05, 0.05]), np.array([0.3, 0.04, 0.04])
 # The maximum change in the log major-axis width of a known camera's PSF due to focus and jitter.
 _LIBRARY_TOLERANCE = 0.15
-# The log odds of being stars that a group needs to override the camera's template PSF, if the group
-# is wider than the template and if it is sharper.
+# The log odds of being stars that a group of like-shaped sources needs to override the camera's
+# template PSF, if the group is wider than the template and if it is sharper.
 _WIDER_LOG_ODDS, _SHARPER_LOG_ODDS = 3.0, 30.0
 # The maximum ellipticity and minimum S/N for accepting a single star that is not part of a group.
 _SINGLE_ELLIPTICITY, _SINGLE_SNR = 0.08, 45.0
-# In log width: sources within the tolerance of a single star are also taken as stars, and other
-# round sources within the gap make the star ambiguous.
+# In log width: sources within the first value of a single star are also taken as stars, and other
+# round sources within the second make the star ambiguous.
 _SINGLE_TOLERANCE, _SINGLE_GAP = 0.015, 0.22
 _GAUSSIAN_KURTOSIS = 2
-# Penalties on a group's log odds, per member and per member without wings, because galaxies and
-# cosmic rays also resemble each other. With these, galaxies were taken for stars in 1 of 60
-# simulated starless frames.
+# Penalties on a group's log odds of being stars, per source and per source without wings, because
+# galaxies and cosmic rays also resemble each other. With these, galaxies were taken for stars in 1
+# of 60 simulated starless frames.
 _MEMBER_LOG_ODDS, _RAY_LOG_ODDS = 0.15, 1.0
 # The minimum number of stars for which a median stack removes neighbours at different offsets.
 _ROBUST_STACK = 6
@@ -212,9 +212,9 @@ def stack_stars(frame: Frame, seed: Seed, psf_grid: PSFGrid | None) -> PSF:
 def _uncontaminated(stars: Array, length: float, psf_grid: PSFGrid) -> Array:
     """Return a mask of the samples where a stack of stars is free of chance neighbours.
 
-    `stars` (n, 128, 128) have unit height. With many stars, all samples qualify. With few, only the
-    core qualifies, plus outer light that all stars share, unless most outer light differs between
-    the stars, as in a crowded field.
+    `stars` (n, 128, 128) have unit height, and a major-axis sigma of `length` pixels. With many
+    stars, all samples qualify. With few, only the core qualifies, plus outer light that all stars
+    share, unless most outer light differs between the stars, as in a crowded field.
     """
     near = psf_grid.radii < 3 * length
     if not 1 < len(stars) < _ROBUST_STACK:
@@ -242,7 +242,7 @@ def _central_cell(stack: Array, length: float, psf_grid: PSFGrid) -> Array:
 
 
 def _with_smooth_wings(stack: Array, noise: float, clean: Array, psf_grid: PSFGrid) -> PSF:
-    """Blend a stack into power-law wings where it is too noisy or outside the mask `clean`."""
+    """Blend a stack of stars into power-law wings where it is noisy or outside the mask `clean`."""
     outside = stack[psf_grid.radii > psf_grid.offsets[-1]]
     stack = stack - np.median(outside)
     smooth = ndimage.gaussian_filter(stack, 0.6 * psf_grid.oversampling)

@@ -56,7 +56,7 @@ class SelectedStars:
     """The result of star selection."""
 
     candidates: Table  # Every candidate with its `status`, as in `CutoutDataset`.
-    stars: dict[int, Surroundings] = field(default_factory=dict)  # Keyed by table row, best first.
+    stars: dict[int, Surroundings] = field(default_factory=dict)  # By `candidates` row, best first.
     population: Population | None = None  # The fitted candidates, or None if there are none.
 
 
@@ -70,7 +70,7 @@ def select_stars(
     """Fit all sources of a frame, classify the candidates, and select the best stars.
 
     The candidates are detected peaks, unless `listed` gives the `chip` and 0-based `x` and `y` of
-    stars. A listed star is kept if it can be fitted, and its classification goes into `note`.
+    stars. A listed star is kept if it can be fitted, and its status goes in the column `note`.
     """
     if listed is None:
         table = detect_candidates(frame, initial.psf, initial.limits, selection)
@@ -107,7 +107,6 @@ def select_stars(
 
 
 def _star_limit(selection: Selection, n_candidates: int, listed: bool, coarseness: int) -> int:
-    """Return the maximum number of stars to keep in a frame."""
     if selection.max_stars == "auto" and not listed:
         return _AUTO_STARS // coarseness
     limit = selection.limit or n_candidates
@@ -137,7 +136,7 @@ def _record_fits(table: Table, rows: Array, population: Population, frame: Frame
 def _keep_best(
     table: Table, rows: Array, members: Population, selection: Selection, listed: bool, limit: int
 ) -> dict[int, Surroundings]:
-    """Write the candidates' statuses to the table, and return the best `limit` stars by row."""
+    """Write the candidates' statuses to `table`; return the best `limit` stars by table row."""
     statuses = classify(members, 0 if listed else selection.min_snr)
     non_stellar = np.isin(statuses, (Status.EXTENDED, Status.COSMIC_RAY))
     if listed:  # Keep listed stars whatever their classification, unless they cannot be fitted.
@@ -161,8 +160,8 @@ def _keep_best(
 def classify(population: Population, min_snr: float) -> Array:
     """Return each candidate's `Status`: the first rejection criterion that it meets, or `ok`.
 
-    The shape limits scale with the stars' measured scatter. Sources with a signal-to-noise ratio
-    below `min_snr` are `faint`; with `min_snr=0`, no source is.
+    The limits on size and ellipticity scale with the stars' measured scatter. Sources with a
+    signal-to-noise ratio below `min_snr` are `faint`; with `min_snr=0`, no source is.
     """
     shapes, locus = population.shapes, population.locus
     changes = shapes.terms - locus.expected

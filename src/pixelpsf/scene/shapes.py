@@ -32,7 +32,7 @@ class Shapes:
     quasar's host galaxy), relative to the PSF. A cosmic ray has negative size and halo terms.
     """
 
-    terms: Array  # (n, 4), as are the errors.
+    terms: Array  # (n, 4): log size, e1, e2 and halo. `errors` has the same shape.
     errors: Array
     chi2: Array  # The reduced chi-square of the shape fit.
     snr: Array  # The signal-to-noise ratio of the flux.
@@ -55,8 +55,8 @@ def _design(psf: PSF, coords: Array, half: int) -> Array:
 def _fit(design: Array, weights: Array, light: Array) -> tuple[Array, Array, Array]:
     """Fit `_design` matrices by least squares, and return coefficients (n, 8), errors, residuals.
 
-    Size and halo are nearly degenerate, so each is fitted without the other. The residuals are
-    those of the fit without the halo.
+    The size and halo terms are nearly degenerate, so each is fitted without the other. The
+    residuals are those of the fit without the halo.
     """
     weighted = (design * weights[..., None]).mT
     normal, gradient = (weighted @ design).astype(float), weighted @ light[..., None]
@@ -85,7 +85,7 @@ def _worst_outliers(design: Array, weights: Array, light: Array) -> tuple[Array,
 
 
 def shape_terms(psf: PSF, changes: Array) -> Array:
-    """Return the shape terms (k, 4) that changes (k, 128, 128) of a PSF cause in a bright star."""
+    """Return the (log size, e1, e2, halo) that k PSF changes (k, 128, 128) give a bright star."""
     half, centre = psf.reach(3), np.array([[1, 0.25, 0.25]])
     design = _design(PSF(psf.psf_grid, psf.basis[:1]), centre, half)
     along = psf.psf_grid.cubic_weights(np.arange(-half, half + 1) - 0.25)
@@ -97,9 +97,9 @@ def shape_terms(psf: PSF, changes: Array) -> Array:
 def measure_shapes(scene: Scene, sources: Array, first: PSF) -> Shapes:
     """Measure the shapes of the scene's `sources` (indices), with their neighbours subtracted.
 
-    Only neighbours marked `distinct` are subtracted. Each shape is measured against the scene's
-    PSF, and the shape of that PSF relative to the initial PSF `first` is then added. This keeps a
-    star from appearing stellar only because the scene's PSF was fitted to it.
+    Possibly spurious neighbours are not subtracted. Each shape is measured against the scene's PSF,
+    and the shape of that PSF relative to the initial PSF `first` is then added. This keeps a star
+    from appearing stellar only because the scene's PSF was fitted to it.
     """
     psf, half = scene.psf, scene.psf.reach(3)
     excess = scene.residual + scene.good * scene.subset(~scene.distinct).model
