@@ -1,4 +1,4 @@
-"""`Analysis`: the frames of one run, from their pixels to their fields."""
+"""`Analysis`: the frames of one run, from their pixels to their fitted PSF fields."""
 
 import os
 from collections.abc import Sequence
@@ -21,10 +21,11 @@ from pixelpsf.prior.prior import Prior
 
 
 class Analysis:
-    """The frames of one run, by name. The command and the Python functions both use this.
+    """The frames of one run, by name. `pixelpsf-sample` and the Python API both use this.
 
-    `find_stars` puts a frame's stars in the store. Indexing then returns its `FrameAnalysis`. The
-    frames in each of the `groups` are opened together, and stay in memory until `release`.
+    `find_stars` saves a frame's star cutouts in `store` (memory or a results folder). Indexing by
+    name then returns its `FrameAnalysis`. The frames in each of the `groups` (exposures to fit
+    jointly) are opened together, and stay in memory until `release` is called.
     """
 
     def __init__(
@@ -47,14 +48,14 @@ class Analysis:
         names = tuple(each for each in self.group_of(name) if each in self.store)
         if name not in names:
             raise InputError(f"{name} was not finished; run its command again to resume")
-        # Another shard may have stored more of the group since it was opened.
+        # A parallel job (shard) may have stored more of the group's frames since it was opened.
         if name not in self._open or self._open[name].group.names != names:
             group = ExposureGroup(names, self.store, self.options)
             self._open |= {each: FrameAnalysis(each, group) for each in names}
         return self._open[name]
 
     def release(self, keep: Sequence[str] = ()) -> None:
-        """Free the fields and priors of all frames, except those named in `keep`."""
+        """Free the PSF fields and priors of all frames, except those named in `keep`."""
         self._open = {name: frame for name, frame in self._open.items() if name in keep}
 
     @cached_property
@@ -62,7 +63,7 @@ class Analysis:
         return wanted_prior(self.options.prior, self.options.trust_code)
 
     def find_stars(self, name: str, source: Source, progress: Progress = silent) -> CutoutDataset:
-        """Read an image, choose its prior, cut out its stars, and put them in the store."""
+        """Read an image, choose its prior, and save its stars' cutouts for the later stages."""
         path, wanted = source if isinstance(source, str | os.PathLike) else None, self._wanted_prior
         progress("reading the image")
         if path is not None and is_dataset(path):
@@ -92,7 +93,7 @@ class Analysis:
         return find_stars(read, wanted, options.selection, listed, options.device, progress)
 
     def warn_of_unmatched_stars(self, rootnames: set[str]) -> None:
-        """Warn if rows of `stars=` name a frame that is not among the inputs."""
+        """Warn if rows of the user's `stars=` table name a frame that is not among the inputs."""
         if self.stars is not None:
             unmatched = ~self.stars.rows_for({*self.names, *rootnames})
             if count := unmatched.sum():

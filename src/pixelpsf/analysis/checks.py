@@ -1,4 +1,4 @@
-"""A frame's verdict, and the warnings about its stars and its prior that count against it."""
+"""The verdict on whether a frame's PSF is reliable, and warnings about its stars and prior."""
 
 from collections.abc import Sequence
 
@@ -18,8 +18,8 @@ from pixelpsf.psf.layout import Position
 # The limit on a PSF's Mahalanobis distance from the prior, in standard deviations above its
 # expected value. A prior that suits the stars never exceeds it by chance.
 _MAX_PRIOR_DISTANCE = 4.0
-# The limit on the central reduced chi-square. At this value, the model's error has half of the
-# variance of the noise.
+# The limit on the reduced chi-square of a star's central pixels. At this value, the PSF model's
+# error has half of the variance of the noise.
 _MAX_REDUCED_CHI2 = 1.5
 # To limit the run time, the prior is checked on at most this many stars, with this many draws each.
 _CHECKED_STARS, _CHECK_DRAWS = 9, 8
@@ -27,7 +27,7 @@ _ADVICE = "try prior=auto or prior=generic, or train a prior for this camera and
 
 
 def frame_verdict(frame: FrameAnalysis, targets: Sequence[Position]) -> Verdict:
-    """Test a frame's PSF for use at some targets, or over the whole frame if there are none."""
+    """Test a frame's PSF for use at the positions `targets`, or everywhere if there are none."""
     dataset, method = frame.dataset, frame.options.method
     notes = frame_notes(dataset, frame.prior, frame.sampler)
     if not dataset.field_rows:
@@ -70,7 +70,7 @@ def frame_notes(dataset: CutoutDataset, prior: Prior, sampler: Sampler) -> list[
             "too few sources share this shape to confirm that it is the PSF; check that they are "
             "stars"
         )
-    if n_stars and not dataset.flagged_cores:  # Flagged cores would explain any misfit.
+    if n_stars and not dataset.flagged_cores:  # Masked star cores would explain any misfit.
         gaussian = Sampler("gaussian", sampler.operator, sampler.cycles, sampler.debias_sky)
         notes += _misfit_notes(dataset, prior, gaussian)
     return notes
@@ -80,15 +80,15 @@ def _misfit_notes(dataset: CutoutDataset, prior: Prior, sampler: Sampler) -> lis
     """Warn if the prior cannot fit the bright stars, or fits them only with improbable PSFs.
 
     These are the two terms of the Bayesian evidence: the chi-square of the fit, and the PSF's
-    distance from the prior (`surprise`). Both come from the prior's Gaussian base, which is fast,
-    so that a quick run makes the same check as a full one.
+    distance from the prior (`surprise`). Both come from the prior's Gaussian PCA model, which is
+    fast, so that a run without diagnostics makes the same check as a full one.
     """
 
     def summarise(row: int) -> dict[str, float]:
         cutout = dataset.cutouts[row]
         return sample_posterior(cutout, prior, n_samples=_CHECK_DRAWS, sampler=sampler).summary()
 
-    # Any prior fits a faint star, so only the brighter half is used.
+    # Any prior fits a faint star, so only the brighter half of the stars is used.
     rows = dataset.brightest_first(dataset.field_rows)
     rows = rows[: (len(rows) + 1) // 2]
     stars = for_each_star(rows[:: -(-len(rows) // _CHECKED_STARS)], summarise)[0].values()

@@ -29,17 +29,17 @@ _GALLERY_STARS = 4
 
 # The results of one fit, by column name.
 Row = dict[str, float]
-# A function that fits the star in a given row of the candidates with one method.
+# A function that fits the star in a given row of the table of candidate stars, with one method.
 Fitter = Callable[[int], Fit]
-# The results of many fits, by the candidate's row and the method's name.
+# The results of many fits, keyed by (row in the table of candidate stars, fitting method's name).
 Scores = dict[tuple[int, str], Row]
 
 
 def star_catalog(frame: FrameAnalysis) -> Table:
-    """Tabulate a frame's candidates. Rejected ones keep their detected position, with no flux.
+    """Tabulate a frame's candidate stars. Rejected ones have a detected position, but no flux.
 
-    The stars' values come from their own posteriors. Without diagnostics, they come from fits with
-    the joint field's mean PSF, whose errors do not include the uncertainty of the PSF.
+    The stars' values come from their own posteriors. If `options.diagnostics` is false, they come
+    from fits with the joint PSF field's mean, whose errors do not include the PSF's uncertainty.
     """
     dataset, failures = frame.dataset, {}
     if frame.options.diagnostics:
@@ -65,7 +65,7 @@ def star_catalog(frame: FrameAnalysis) -> Table:
 
 @inference_context()
 def _fit_with_field(frame: FrameAnalysis) -> dict[int, Row]:
-    """Fit the position, flux and sky of each star with the joint field's mean PSF."""
+    """Fit the position, flux and sky of each star with the mean PSF of the joint PSF field."""
     field, fitted = frame.core_field("joint"), {}
     for row, cutout in frame.dataset.cutouts.items():
         with suppress(InputError, np.linalg.LinAlgError):
@@ -81,10 +81,11 @@ def _scores(cutout: Cutout, fit: Fit) -> Row:
 
 
 class Comparison:
-    """The fits of a frame's stars with each baseline, and with each field's leave-one-out PSF.
+    """Fits of a frame's stars with other PSF methods (baselines), and with leave-one-out PSFs.
 
     `tables` has the tables "comparison" and "leave_one_out". `gallery` has the model image and the
-    PSF of a few stars, by method and row. `notes` say why any method is missing.
+    PSF of a few stars, by (method, row in the table of candidate stars). `notes` say why any method
+    is missing.
     """
 
     def __init__(self, frame: FrameAnalysis) -> None:
@@ -120,7 +121,7 @@ class Comparison:
         return {"comparison": _table(scores, _MOFFAT_COLUMNS), "leave_one_out": _table(left_out)}
 
     def _field_fitter(self, method: str) -> Fitter:
-        """Make a fitter that uses the PSF that a field predicts from the other stars."""
+        """Make a fitter that uses the PSF that the field `method` predicts from the other stars."""
         fewest = 1 + (MIN_PLANE_STARS if method == "linear" else 1)
         if len(self.field_rows) < fewest:
             raise InputError(f"too few stars; it needs {fewest}")
@@ -149,7 +150,7 @@ class Comparison:
         return fit_fixed_psf(self.frame.sampler.likelihood(self.cutouts[row]), psf)
 
     def _score(self, method: str, fitter: Fitter, rows: list[int]) -> Scores:
-        """Fit and score some stars in parallel. A star that cannot be fitted gets an empty row."""
+        """Fit and score some stars in parallel. A star that cannot be fitted gets an empty dict."""
 
         def attempt(row: int) -> Fit:
             try:
@@ -166,7 +167,7 @@ class Comparison:
 
 
 def _column(name: str, rows: Sequence[Row]) -> Array:
-    """Collect one column from the rows. A missing value becomes NaN, or 0 if it is a count."""
+    """Collect the value `name` of each fit. A missing one becomes NaN, or 0 if it is a count."""
     if name.startswith("n_"):
         return np.array([row.get(name, 0) for row in rows], int)
     return np.array([row.get(name, np.nan) for row in rows], float)

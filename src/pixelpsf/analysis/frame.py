@@ -26,7 +26,7 @@ from pixelpsf.scene.crossmatch import cross_match
 
 
 def field_cards(method: str, n_stars: int, n_exposures: int) -> dict[str, object]:
-    """Make the header cards that describe how a field was fitted."""
+    """Make the header cards that describe how a PSF field was fitted."""
     return {
         "FIELD": (method, "how the stars were combined"),
         "NSTARS": (n_stars, "stars used; 0 means the prior alone"),
@@ -35,7 +35,7 @@ def field_cards(method: str, n_stars: int, n_exposures: int) -> dict[str, object
 
 
 class ExposureGroup:
-    """Exposures whose stars are cross-matched, and whose joint fields may be fitted together.
+    """Exposures whose stars are cross-matched, and whose PSF fields may be fitted together.
 
     A frame that is fitted alone is a group of one. Each `FrameAnalysis` refers to its group, but
     the group does not refer back, so that their memory is freed as soon as they are released.
@@ -67,7 +67,7 @@ class ExposureGroup:
         return None if library is None else find_library(library, {name, rootname})
 
     def library(self, name: str) -> LibraryPSF | None:
-        """Read a frame's library PSFs, which replace the mean PSFs of its prior."""
+        """Read the ePSFs of a frame's STDPSF file, which replace the mean PSFs of its prior."""
         if name not in self._libraries and (path := self.library_path(name)) is not None:
             if self.prior(name).psf_grid != FINE:
                 raise InputError(f"library= has PSFs at 4x, and {name}'s prior is for wider ones")
@@ -78,7 +78,7 @@ class ExposureGroup:
         return self._libraries.get(name)
 
     def joint_field(self, name: str) -> JointField:
-        """Fit a frame's joint field, and those of the exposures that are fitted with it."""
+        """Fit a frame's joint PSF field, and those of the exposures that are fitted with it."""
         if name not in self._fields:
             names = [other for other in self.names if other == name or self._pooled(name, other)]
             options, members = self.options, list(map(self._exposure_stars, names))
@@ -130,7 +130,7 @@ class FrameAnalysis:
 
     @property
     def layout(self) -> GridLayout | None:
-        """The nodes of the library's or the prior's PSF grid, if that grid is for this camera."""
+        """The nodes of the STDPSF file's or the prior's ePSF grid, if it is for this camera."""
         nodes = self.library.grid.layout if self.library else self.prior.layout
         return nodes if nodes is not None and nodes.detector == self.exposure.detector else None
 
@@ -158,12 +158,12 @@ class FrameAnalysis:
         return self._sampled
 
     def field_rows(self, method: str) -> list[int]:
-        """List the rows of the candidates that a field uses, in the field's order."""
+        """List the stars that the PSF field `method` uses, in order, as candidate-table rows."""
         rows = self.dataset.field_rows
         return rows if method == "joint" else [r for r in rows if r in self.sampled_stars().psfs]
 
     def core_field(self, method: str) -> Field:
-        """Return the field of a method without the far wings, which are slow to model."""
+        """Fit the PSF field by `method`, without the PSF's far wings, which are slow to model."""
         require_choice("field", method, FIELDS)
         self.dataset.require_a_psf()
         if method == "joint":
@@ -175,7 +175,7 @@ class FrameAnalysis:
 
     @cached_property
     def field(self) -> Field:
-        """The field of the chosen method, with its far wings and its provenance."""
+        """The PSF field fitted by `options.method`, with its far wings and its provenance."""
         field = self.core_field(self.options.method)
         return replace(
             field,

@@ -43,7 +43,7 @@ def name_image(image: Source) -> str:
 
 
 def name_images(images: Any, mosaic: Path | None) -> dict[str, Source]:
-    """Name the images of `fit_images`. Images that are not files are named after their index."""
+    """Name the images passed to `fit_images`: files by their name, others by their index."""
     single = isinstance(images, str | os.PathLike | fits.HDUList) or not np.iterable(images)
     images = [images] if single or getattr(images, "ndim", 0) == 2 else list(images)
     if all(isinstance(image, str | os.PathLike) for image in images):
@@ -154,7 +154,7 @@ def _product(path: Path) -> str:
 
 
 def _rank(path: Path) -> tuple[int, bool]:
-    """Return the sort key that puts the best calibrated file first, and unpacked before packed."""
+    """Return the sort key that puts the best calibrated file first, and then uncompressed ones."""
     return (*_PRODUCTS, "").index(_product(path)), bool(_PACKED.search(path.name))
 
 

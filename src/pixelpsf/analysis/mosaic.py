@@ -1,4 +1,4 @@
-"""The analysis of a drizzled mosaic: from its header and its exposures' stars to its field."""
+"""The analysis of a drizzled mosaic: its PSF field, from its header and its exposures' stars."""
 
 import json
 from dataclasses import replace
@@ -38,14 +38,14 @@ from pixelpsf.prior.templates.widths import psf_grid_for
 from pixelpsf.psf.grid import Array
 
 # To limit the run time, each exposure is aligned to the mosaic on this many of its brightest stars,
-# and the mosaic's PSF is tested on this many.
+# and the mosaic's PSF is tested on this many of the mosaic's stars.
 _ALIGNMENT_STARS, _TEST_STARS = 12, 6
 
 
 class MosaicAnalysis:
-    """A mosaic and its PSF field, with the attributes of a `FrameAnalysis` that requests use.
+    """A mosaic and its PSF field, with the `FrameAnalysis` attributes used for PSFs and fluxes.
 
-    The exposures' fields are fitted when a PSF that depends on them is first drawn.
+    The input exposures' PSF fields are fitted when a PSF that depends on them is first drawn.
     """
 
     def __init__(self, mosaic: Mosaic, analysis: Analysis) -> None:
@@ -151,7 +151,7 @@ def _from_headers(name: str, image: MosaicImage, frames: Analysis) -> Mosaic:
 
 @inference_context()
 def _refine_on_stars(mosaic: Mosaic, image: MosaicImage, frames: Analysis) -> Mosaic:
-    """Align the exposures on the stars, and infer from the weights which flags were drizzled.
+    """Align the exposures on stars, and infer from the weight map which DQ flags were drizzled.
 
     The mosaic's brightest stars are then fitted with PSFs predicted from the other stars.
     """

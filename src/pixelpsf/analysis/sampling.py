@@ -16,7 +16,7 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.headers import Origin
 
-# Error messages are cut to this many characters, so that one does not widen the column `note`.
+# Error messages are cut to this many characters, to keep the star catalogue's `note` column narrow.
 _MAX_NOTE_LENGTH = 80
 
 Result = TypeVar("Result")
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 @dataclass
 class SampledStars:
-    """What is kept of the stars' posteriors, by row of the frame's candidates."""
+    """The results kept from each star's posterior, keyed by row in the table of candidate stars."""
 
     summaries: dict[int, dict[str, float]] = field(default_factory=dict)
     psfs: dict[int, StarPSF] = field(default_factory=dict)
@@ -42,12 +42,12 @@ def sample_stars(
     origin: Origin,
     progress: Progress,
 ) -> SampledStars:
-    """Sample the stars that the store has no posterior of, and summarise all of them.
+    """Sample the posterior of each star that has none saved in `store`, and summarise all stars.
 
     If `options.diagnostics` is false, only stored posteriors are used.
     """
     sampler, n_samples, seed = as_sampler(options.sampler), options.n_samples, options.seed
-    # Draws take megabytes for each star, and only the paper's fields need them.
+    # Draws take megabytes for each star, and only the PSF fields of Stone et al. need them.
     n_kept = 0 if options.method == "joint" else n_samples
     stars = SampledStars()
 
@@ -72,7 +72,7 @@ def sample_stars(
 def for_each_star(
     rows: Sequence[int], function: Callable[[int], Result], progress: Progress = silent
 ) -> tuple[dict[int, Result], dict[int, str]]:
-    """Apply a function to the stars in some rows, in parallel.
+    """Apply a function in parallel to some rows of the table of candidate stars.
 
     Return its results by row, and the error messages of the rows for which it failed numerically.
     """

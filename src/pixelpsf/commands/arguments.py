@@ -47,7 +47,7 @@ _ITEM = re.compile(rf"\s*({_QUOTED}|(?:{_BRACKETS}|[^,])+)")
 
 
 def argument_parser() -> argparse.ArgumentParser:
-    """Build the parser for Hydra's `FLAGS`. All other arguments are collected in `overrides`."""
+    """Build the parser for Hydra's flags. All other arguments are parsed as a list, `overrides`."""
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("overrides", nargs="*", help="file names, and OPTION=VALUE")
     for flag, (short, meaning, settings) in FLAGS.items():

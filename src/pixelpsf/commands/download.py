@@ -45,7 +45,6 @@ def _check_frame(path: Path) -> None:
 
 
 def _import_extra(module: str) -> ModuleType:
-    """Import an optional `download` dependency, or raise InputError with the install command."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -57,7 +56,7 @@ def _import_extra(module: str) -> ModuleType:
 @contextmanager
 def _downloading(what: str, timeout: float) -> Iterator[None]:
     """Set the default socket timeout, and convert any failure to an InputError naming `what`."""
-    # The global default is needed because acstools makes some requests without a timeout.
+    # A process-wide timeout is needed because acstools makes some requests without a timeout.
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(timeout)
     try:

@@ -42,7 +42,7 @@ def launch(task: Callable[[DictConfig], Any], command: str) -> None:
     """
     gc.set_threshold(_GC_THRESHOLD)
     atexit.register(gc.freeze)  # This skips a slow garbage collection when Python exits.
-    # With this, Hydra raises errors for us to report, where it would print a traceback.
+    # This variable makes Hydra raise errors for us to report, and not print a traceback.
     os.environ.setdefault("HYDRA_FULL_ERROR", "1")
     hydra.version.setbase("1.3")
     parser = argument_parser()
@@ -84,7 +84,6 @@ def to_dict(node: DictConfig) -> Any:
 
 
 def _with_current_targets(node: Any) -> Any:
-    """Copy a config's plain data, replacing each `_target_` that has moved."""
     if not isinstance(node, dict):
         return node
     node = {key: _with_current_targets(value) for key, value in node.items()}

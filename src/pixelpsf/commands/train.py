@@ -18,7 +18,7 @@ from pixelpsf.prior.options import Model, Target, TrainingSettings
 
 
 def build_model(options: dict[str, Any]) -> Model:
-    """Build the `model` options. The backbone network is instantiated later, during training.
+    """Build the `model=` config group's settings. Its network (the backbone) is built in training.
 
     The backbone depends on the prior's Gaussian component, so only its class and options are kept.
     """

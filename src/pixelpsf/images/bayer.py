@@ -12,7 +12,7 @@ from pixelpsf.images.header import Cards
 from pixelpsf.images.options import BAYER_PATTERNS, Calibration
 from pixelpsf.psf.grid import Array
 
-# Side of the central window that is examined, and half-width of a star's stamp, both in 2x2 cells.
+# In 2x2 cells: the side of the window searched for a Bayer pattern, and a star stamp's half-width.
 _WINDOW_SIZE, _HALF_STAMP = 512, 4
 # Minimum difference between the colours' sky levels that reveals a Bayer pattern, in pixel sigmas.
 _MIN_SKY_STEP = 0.5
@@ -102,8 +102,8 @@ def _diagonal_contrast(light: Array) -> float:
     """Return the stars' fractional flux excess on a cell's main diagonal, or 0 if inconsistent.
 
     `light` is (4, rows, columns): the sky-subtracted pixels of each cell, in sigma. On a monochrome
-    sensor, a sharp star has an excess in one column and one row of a cell. The product of the two
-    appears as a diagonal excess, and is subtracted.
+    sensor, a sharp star has an excess in one column and one row of a cell. The product of these
+    excesses appears as a diagonal excess, and is subtracted.
     """
     faintest = light.min(0)  # The minimum over each cell rejects hot pixels and cosmic rays.
     side = 2 * _HALF_STAMP + 1

@@ -30,7 +30,7 @@ _ACCEPTED_RATIO, _REPORTED_RATIO = 1.08, 1.4
 _NOISELESS_RATIO = 1e-3
 # Separation of the pixels whose differences measure the noise; resampling barely correlates them.
 _DIFFERENCE_LAG = 3
-# Minimum RMS of a background box relative to the median box. It caps the weight of constant areas.
+# Minimum sky RMS in a background box, over the boxes' median. It caps constant areas' weight.
 _MIN_BOX_RMS = 0.05
 # Measured and stated gains that differ by this factor imply a wrong BUNIT, not a poor calibration.
 _WRONG_UNIT_RATIO = 5
@@ -62,7 +62,7 @@ _MIN_SATURATION_SIGMA = 30
 _BIN_WIDTH, _BINS_BELOW = 0.1, 2.5
 # Saturation requires the top bin's count to exceed `ratio * mean count of lower bins + margin`.
 _PILE_UP_RATIO, _PILE_UP_MARGIN = 2, 3
-# Maximum number of pixels well above a saturation plateau, relative to the number on it.
+# Maximum number of pixels well above a saturation plateau, relative to the number on the plateau.
 _MAX_FRACTION_ABOVE = 0.25
 # This many bright stars of similar area indicate a synthetic grid of stars, not saturation.
 _MIN_COPIES = 9
@@ -162,11 +162,11 @@ def _tiles(shape: tuple[int, ...]) -> list[Window]:
 def _scale_sky_variance(
     chip: Image, resampled: bool | None, options: Calibration, notes: list[str]
 ) -> NoiseModel:
-    """Return the noise model with `sky_factor` and `correlation` measured on blank sky."""
+    """Return the noise model with its variance factor and correlation measured on blank sky."""
     noise, tiles = chip.noise, []
     for window in _tiles(chip.data.shape):
         good, variance = chip.mask[window] == 0, noise.level.over(window)
-        if noise.stated is not None:  # Smooth the map, which correlates with the data's noise.
+        if noise.stated is not None:  # Smooth the error map: it correlates with the data's noise.
             variance = ndimage.median_filter(np.where(good, noise.stated[window], variance), 5)
         with np.errstate(invalid="ignore", divide="ignore"):
             scaled = (chip.data[window] - chip.sky.over(window)) / np.sqrt(variance)
@@ -198,8 +198,8 @@ def _estimate_gain(chip: Image, native: bool, options: Calibration) -> NoiseMode
 
     The sky and its noise must already be measured. The gain comes from the first available of: the
     slope of the error map against the signal, `gain=`, a plausible header value, the sky level
-    divided by its variance, and a guess. The stars refine it later. `native` is True for a known
-    camera's exposure that was not resampled.
+    divided by its variance, and a guess. Fits to stars refine it later. `native` is True for a
+    known camera's exposure that was not resampled.
     """
     noise, stated = chip.noise, chip.noise.stated_gain
     spread, sky = float(noise.correlation.sum()), float(np.median(chip.sky.values))

@@ -15,12 +15,13 @@ INDEPENDENT = np.ones((1, 1))
 _MIN_POWER = 0.03
 # Whitening conditions each pixel on the 24 preceding pixels within this many rows and columns.
 _RADIUS = 3
-# The root of each correlated fraction is rounded to this many levels, so pixels can share a solve.
+# The square root of the correlated fraction of each pixel's variance is rounded to this many
+# levels, so that pixels can share the solution for their whitening weights.
 _FRACTION_STEPS = 100
 
 
 def _covariance(first: Array, second: Array, correlation: Array, exponent: float = 1) -> Array:
-    """Return the (n, m) block of `covariance**exponent` between pixels (2, n) and (2, m)."""
+    """Return the (n, m) block of (correlation matrix)**exponent for pixels (2, n) and (2, m)."""
     lags = first[:, :, None] - second[:, None]
     table = np.pad(correlation, max(8, np.abs(lags).max()))
     power = np.maximum(fft.fft2(fft.ifftshift(table)).real, _MIN_POWER)

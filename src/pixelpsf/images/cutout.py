@@ -20,8 +20,8 @@ from pixelpsf.psf.layout import Position
 _PSF_GRIDS = {(PSF_SIZE // n, PSF_SIZE // n): PSFGrid(n) for n in OVERSAMPLINGS}
 # Side, in pixels, of the square around a star in which a user's variance is checked.
 _NOISE_TEST_SIZE = 128
-# Measuring the weighting bias requires this many pixel pairs, and this minimum ratio of their
-# median squared difference to the variance. The ratio is 0.9 if the variance is correct.
+# Measuring the sky bias from inverse-variance weights needs this many adjacent pixel pairs, and
+# this ratio of their median squared difference to the variance (0.9 if the variance is correct).
 _MIN_PAIRS, _MIN_NOISE_RATIO = 50, 0.2
 
 # Mask bits. Each records one reason for excluding a pixel.
@@ -90,7 +90,7 @@ class Cutout:
     origin : tuple
         The (x, y) detector position of the chip array's first pixel; non-zero for a subarray.
     exposure : str
-        The exposure's name. Stars at the same position in different exposures get different draws.
+        The exposure's name. It seeds the sampler, so stars at one position get different draws.
     correlation : ndarray
         The noise correlation at each lag [dy, dx], as an odd-sized square centred on zero lag.
     floor_variance : ndarray

@@ -127,7 +127,7 @@ def mask_flagged(
 
 
 def copy_flags(dq: Array, plane: Plane, native: bool) -> None:
-    """Add a plane's flags to `dq`: unchanged if `native` to the camera, and else as UNUSABLE."""
+    """Add flags to the DQ array `dq`: as is if `native` (the camera's own), else as UNUSABLE."""
     for rows, block in plane.blocks():
         marked = block != 0
         dq[rows][marked] |= _as_integers(block[marked]).astype(np.uint32) if native else UNUSABLE
@@ -173,7 +173,6 @@ def grow_cosmic_rays(mask: Array) -> None:
 
 
 def _count_around(pixels: Array) -> Array:
-    """Count the True pixels in the 3x3 square around each pixel."""
     counts = pixels.astype(np.uint8)
     counts[1:] += pixels[:-1]
     counts[:-1] += pixels[1:]

@@ -37,9 +37,9 @@ def read_error_map(plane: Plane, factor: float) -> NoiseModel | None:
 def _to_variance(
     plane: Plane, power: int, factor: float, dtype: type
 ) -> tuple[Array, float | None]:
-    """Convert a map to a variance. Also return its typical value, or None if no pixel is valid.
+    """Convert a noise map to a variance. Also return its typical value (None if all is invalid).
 
-    The typical value is the minimum of the row blocks' medians, as huge values often mark blanks.
+    The typical value is the lowest median of any block of rows, as huge values often mark blanks.
     """
     values: Array = np.empty(plane.shape, dtype)
     medians = []

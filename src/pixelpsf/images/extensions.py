@@ -39,7 +39,7 @@ _CHIP_CARDS = ("CCDCHIP", "CCDNUM", "DETECTOR")
 
 
 def role(plane: Plane) -> str | None:
-    """Classify a plane by its name as a key of `_ROLES`, such as "error", or None if unknown."""
+    """Infer an extension's contents, such as "error", from its name; None if unknown."""
     return _role_of_name(plane.name)
 
 
@@ -120,7 +120,7 @@ def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dic
 
 
 def ancillary_planes(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
-    """Return the planes of the file that belong to `chip` and have the `wanted` role.
+    """Return the planes of the file that belong to `chip` and have the `wanted` role, e.g. "error".
 
     Planes are matched to the chip by EXTVER and name, or else by their order in the file.
     """
@@ -176,7 +176,6 @@ def _unit_of_map(option: str, chip: Plane) -> units.UnitBase | None:
 
 
 def _select_extension(image: ImageFile, selector: re.Match[str]) -> list[Plane]:
-    """Return the planes selected by the `[EXT]` or `[EXT,VERSION]` suffix of a file name."""
     name, version = selector["name"].upper(), selector["version"]
     planes = [
         plane

@@ -179,7 +179,6 @@ def _silence_astropy() -> Iterator[None]:
 
 
 def _drop_cards(header: fits.Header, *prefixes: str) -> fits.Header:
-    """Copy a header without the keywords that start with any of the prefixes."""
     kept = [card for card in header.cards if not card.keyword.startswith(prefixes)]
     return fits.Header(kept, copy=True)
 

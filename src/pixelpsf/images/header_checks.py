@@ -62,7 +62,6 @@ def refuse_unusable(
 
 
 def _why_empty(image: ImageFile) -> str:
-    """Return the error message for a file that has no science pixels."""
     names = dict.fromkeys(plane.name for plane in image.planes if plane.size)
     if names and not science_planes(image):
         return f"no science image: the file has only {', '.join(names)}"
@@ -126,6 +125,6 @@ def _has_charge_trails(image: ImageFile, cards: Cards, setup: Setup) -> bool:
         return False
     if state := cards.text(step):
         return state != "COMPLETE"
-    # Older files lack the keyword, so check the file name (for a mosaic, that of its first input).
+    # Older files lack PCTECORR, so check the file name (for a mosaic, that of its first input).
     name = cards.text("D001DATA", "FILENAME") or (image.path.name.upper() if image.path else "")
     return bool(re.search(r"_(FLT|CRJ)\b", name))

@@ -45,7 +45,7 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
 class Plane:
     """One array of an image file, such as SCI, ERR or DQ. Pixels and WCS are read on demand."""
 
-    name: str  # The upper-case EXTNAME or an assigned name, which determines the plane's role.
+    name: str  # The upper-case EXTNAME or an assigned name, which identifies the contents.
     stored_shape: tuple[int, ...]  # All axes, in NumPy order.
     pixels: Callable[[], Any]  # Returns a sliceable object of shape `stored_shape`.
     cards: Cards = field(default_factory=Cards)
@@ -175,7 +175,7 @@ def _from_hdus(hdus: fits.HDUList | list[Any], path: Path | None = None) -> Imag
         if path is not None:
             return hdu.section
         try:
-            return hdu.data  # Not `section`: the caller may have modified the data in memory.
+            return hdu.data  # Not `hdu.section`: the caller may have modified the data.
         except (OSError, ValueError):
             raise InputError("the pixels cannot be read: the HDU's file is closed") from None
 

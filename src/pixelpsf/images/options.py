@@ -19,7 +19,7 @@ Map = Any
 EXTENSION_PATTERN = re.compile(
     r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]"
 )
-# The fields of `Calibration` that may name a file.
+# The calibration options that may name a file.
 MAP_OPTIONS = ("error", "variance", "weight", "mask")
 # Maximum number of stars per frame, which limits the run time.
 MAX_STARS = 5000

@@ -186,7 +186,7 @@ class Reader:
     def _read_chip(
         self, number: int, error_map: Plane | None, flag_planes: list[Plane], dq: Array | None
     ) -> tuple[Image, str]:
-        """Read a chip and copy its flags to `dq`. Also return the reason if it is blank, or ""."""
+        """Read a chip and copy its flags to the array `dq`. Also return why it is blank, or ""."""
         plane, camera, blank = self.science[number], self.setup.camera, ""
         units, cards = self.units(plane), self.image.cards(plane)
         data = _read_data(plane, units.factor)

@@ -62,7 +62,6 @@ def _magnitudes(ratio: float) -> float:
 
 
 def _ab_zero_point(jansky: float) -> ZeroPoint:
-    """Return the AB zero point of data in which one unit equals `jansky` Jy."""
     return ZeroPoint(float((jansky * units.Jy).to_value(units.ABmag)), "AB")
 
 
@@ -123,7 +122,7 @@ def _jansky_of_unit(cards: Cards, geometry: Geometry) -> float | None:
 
 
 def _solid_angle(cards: Cards, geometry: Geometry) -> float | None:
-    """Return the solid angle, in steradians, of the nominal pixel (whose `pixel_area` is 1).
+    """Return the solid angle, in steradians, of the nominal pixel (of relative area 1).
 
     With a WCS, PIXAR_SR is used only if the file has an AREA map. Otherwise that keyword is only an
     average, and often refers to another pixel grid.

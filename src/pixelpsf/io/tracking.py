@@ -22,7 +22,7 @@ def _logged_in() -> bool:
 
 @dataclass(frozen=True)
 class Tracking:
-    """The options of the `wandb` group."""
+    """The Weights & Biases options, from the `wandb` config group."""
 
     mode: str = "offline"
     project: str = "pixelpsf"
@@ -37,7 +37,7 @@ class Tracking:
         if self.mode == "disabled":
             yield None
             return
-        # wandb reads this on import, and would send crash reports even when offline.
+        # wandb reads this variable on import, and would send crash reports even when offline.
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 

@@ -33,7 +33,7 @@ def balanced(draws: Tensor) -> Tensor:
 
 
 class BalancedGenerator(RandomGenerator):
-    """A `RandomGenerator` whose normal numbers sum to zero along the first axis (`balanced`)."""
+    """A `RandomGenerator` whose normal numbers are centred to sum to zero along the first axis."""
 
     def __call__(self, *shape: int) -> Tensor:
         return balanced(super().__call__(*shape))

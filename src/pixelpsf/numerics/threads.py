@@ -63,7 +63,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(cores)  # New threads inherit the most recent setting.
+            torch.set_num_threads(cores)  # New threads inherit torch's most recent thread count.
 
 
 def _keep_to_one_core() -> None:

@@ -27,7 +27,7 @@ class Ports(NamedTuple):
 
 
 class Network(NamedTuple):
-    """A torch module (`backbone`) and the architecture that it was built from."""
+    """A denoiser's neural network (`backbone`) and the architecture that it was built from."""
 
     backbone: nn.Module
     architecture: Architecture

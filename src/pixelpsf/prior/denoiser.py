@@ -38,7 +38,7 @@ _CORE = slice((_SIDE - _CORE_SIDE) // 2, (_SIDE + _CORE_SIDE) // 2)
 _N_OCTAVES = 9
 # The mean PSF is clipped at this fraction of its peak, to keep ratios and logarithms finite.
 _MEAN_FLOOR = 1e-7
-# Scale the output down: a smooth image sums over many samples, which destabilises training.
+# Scale the network's output down: a smooth image sums over many samples, destabilising training.
 _OUTPUT_GAIN = 1 / 8
 # The limit on the absolute natural log of a factor by which the network scales a variance.
 _MAX_LOG_RATIO = 12
@@ -49,10 +49,10 @@ class Denoiser(nn.Module):
 
         D(x, sigma) = g x + sigma sqrt(g) F(x, sigma),    g = v / (v + sigma²)
 
-    Here `x` are the base's noisy coefficients, `v` their variances, and `F` the network with its
+    Here `x` are the noisy PCA coefficients, `v` their prior variances, and `F` the network with its
     adapter. This is the preconditioning of Karras et al. (2022), with a `sigma_data` for each mode.
-    With the architecture's `gaussian_base` off it is a `plain` score model, as in the paper: the
-    same equation on whole images, with `v = 1`.
+    With the architecture's `gaussian_base` off it is a `plain` score model, as in Stone et al.:
+    the same equation on whole images, with `v = 1`.
 
     `network` is a trained network, the architecture of a new one, or None for `F = 0`.
     `sigma_range` bounds the training noise levels, and by default spans the modes' amplitudes.
@@ -76,7 +76,7 @@ class Denoiser(nn.Module):
         if isinstance(network, Architecture):
             ports = self.adapter.ports if self.adapter else Ports(PSF_SIZE, 1, 1, 0, 0)
             network = build_network(network, ports)
-        self.trained = network  # With its architecture, for reuse with another Gaussian base.
+        self.trained = network  # With its architecture, for reuse with another PCA model.
         self.network = network.backbone if network else None
 
     @property
@@ -134,8 +134,9 @@ def _asinh(values: Tensor) -> Tensor:
 class CoefficientAdapter:
     """An adapter for a network that maps PCA coefficients to the parameters of a Gaussian prior.
 
-    The network outputs a mean `m` and a factor `w` on the base's variance `v`. The estimate is
-    `m + g (x - m)` with `g = w v / (w v + sigma²)`. A third output scales its variance, `g sigma²`.
+    The network outputs a mean `m` and a factor `w` on the PCA variance `v`. The estimate from noisy
+    coefficients `x` is `m + g (x - m)`, with `g = w v / (w v + sigma²)`. A third output scales the
+    estimate's variance, `g sigma²`.
     """
 
     def __init__(self, base: GaussianBase) -> None:
@@ -154,7 +155,7 @@ class CoefficientAdapter:
 
 
 class SingleBaseAdapter:
-    """An adapter that feeds images and leading coefficients to a network trained on one base."""
+    """An adapter that feeds images and leading coefficients to a network tied to one PCA model."""
 
     def __init__(self, base: GaussianBase, dense_modes: int) -> None:
         self.base, self.n_dense = base, min(dense_modes, base.rank)
@@ -200,7 +201,7 @@ class AnyBaseAdapter:
         octaves = self.octaves.to(modes)
         mean, scale = (image[::2, ::2].flatten() for image in (self.base.mean, self.base.scale))
         mean = mean.clamp(min=_MEAN_FLOOR * float(mean.max()))
-        # Cap the gain at the lowest training noise level, below which the inputs would diverge.
+        # Cap the Wiener gain at the lowest training noise level, below which inputs would diverge.
         gain = gain.minimum(variances / (variances + variances[-1]))
         wiener_variance, unit = variances * (1 - gain), noisy * (gain / variances).sqrt()
         # Images of the Wiener estimate, and of a whitened copy that brings out fine detail.

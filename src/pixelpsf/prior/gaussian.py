@@ -15,7 +15,7 @@ from pixelpsf.psf.grid import PSF_SIZE, Array
 _MIN_EIGENVALUE_RATIO = 1e-7
 # Templates count as identical if their RMS scatter is below this fraction of the peak.
 _MIN_SCATTER = 1e-5
-# The sigma, in samples, that smooths the scale image, so the modes need not cancel its detail.
+# The sigma, in samples, that smooths the per-sample scale, so modes need not cancel its detail.
 _SCALE_BLUR = 1.5
 
 
@@ -45,7 +45,7 @@ class GaussianBase(nn.Module):
     `z` is called a standardised PSF, and `c` its coefficients. `mean` and `scale` are (128, 128),
     indexed [y, x], and `variances` (rank,) is in descending order. `modes` (rank, f, f) holds the
     lowest DCT terms of the columns of `U`; a 4x oversampled ePSF has almost no power above these.
-    The modes are orthonormal, as `project` requires, unless they come from `mapped`.
+    The modes are orthonormal, as `project` requires, unless `mapped` has transformed them.
     """
 
     mean: Tensor

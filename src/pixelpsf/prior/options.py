@@ -29,7 +29,7 @@ class Target:
         return cls(node["_target_"], {key: v for key, v in node.items() if key != "_target_"})
 
     def build(self, *arguments: Any, **offered: Any) -> Any:
-        """Import and call the target with `arguments`, `options`, and any `offered` it accepts."""
+        """Import and call the target with `arguments`, its options and any accepted `offered`."""
         try:
             target = pkgutil.resolve_name(self.name)
             named = inspect.signature(target).parameters

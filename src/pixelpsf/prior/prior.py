@@ -88,7 +88,7 @@ class Prior:
 
     @property
     def is_wide(self) -> bool:
-        """Whether the prior is the wide family, which covers many kinds of telescope."""
+        """Whether the prior was trained with `source=wide`, on PSFs of many kinds of telescope."""
         return self.provenance.get("templates", {}).get("family") == "wide"
 
     @cached_property
@@ -132,7 +132,7 @@ class Prior:
         return self.base.scale * self.base.expand(torch.eye(self.base.rank, device=self.device))
 
     def psf_from(self, coefficients: Tensor) -> Array:
-        """Convert PCA coefficients of the Gaussian base to PSFs.
+        """Convert PCA coefficients of the prior's Gaussian model to PSFs.
 
         Parameters
         ----------
@@ -170,14 +170,14 @@ class Prior:
 
     @cached_property
     def node_psfs(self) -> Array:
-        """The templates' mean PSF (nodes, 128, 128) at each node of `layout`, not normalised."""
+        """The unnormalised mean template (nodes, 128, 128) at each node of the detector grid."""
         assert self.field_coefficients is not None
         return self.psf_from(self.field_coefficients).astype(float)
 
     def with_network(
         self, network: Network | Architecture | None, sigma_range: tuple[float, float] | None = None
     ) -> "Prior":
-        """Combine this prior's Gaussian base with a different network.
+        """Combine this prior's Gaussian PCA model with a different network.
 
         Parameters
         ----------
@@ -217,7 +217,7 @@ class Prior:
 def scale_family(family: Prior, size: float, psf_grid: PSFGrid) -> Prior:
     """Convert a prior over scale-free PSFs into a prior over ePSFs of a given size, on the CPU.
 
-    `size` is the typical `scale_free.rms_radius` in pixels. Scaling and pixel integration are
+    `size` is the PSFs' typical RMS radius in pixels. Scaling and pixel integration are
     linear, so they change the PCA modes but not the coefficients. The network takes only
     coefficients, and therefore works at every size without retraining.
     """

@@ -83,16 +83,16 @@ def with_hash(prior: Prior) -> Prior:
 
 
 def save_network(network: Network, provenance: dict[str, Any], path: PathLike) -> None:
-    """Write an `any_base` network atomically, with a JSON-compatible record of its training."""
+    """Atomically write a network that suits any PCA model, with a JSON record of its training."""
     description = {"architecture": asdict(network.architecture), "provenance": provenance}
     with atomic_path(path) as scratch:
         scratch.write_bytes(_to_bytes(_weights_to_store(*network), description))
 
 
 def _weights_to_store(module: nn.Module, architecture: Architecture | None) -> dict[str, Tensor]:
-    """Copy a module's weights, in half precision for built-in any-base or coefficient networks.
+    """Copy a module's weights, in half precision for some of the built-in networks.
 
-    Those networks are embedded in automatically built priors, so their file size matters.
+    Those that suit any PCA model or take only coefficients go into automatic priors: size matters.
     """
     ours = architecture is not None and architecture.backbone.name in (UNET, MLP)
     halved = ours and architecture and (architecture.any_base or not architecture.images)
@@ -143,7 +143,7 @@ def load_prior(
 
 
 def load_network(path: Path) -> Network:
-    """Load an `any_base` network from a file that `save_network` wrote."""
+    """Load a network that suits any PCA model (`any_base`), as written by `save_network`."""
     with _open(require_file(path), "network") as (weights, description):
         architecture = _trusted_architecture(description["architecture"], trust_code=False)
         network = build_network(architecture, AnyBaseAdapter.ports)
@@ -159,7 +159,7 @@ def shipped_prior() -> Prior:
 
 @cache
 def shipped_network() -> Network:
-    """Load and cache the shipped `any_base` network, which priors for unknown cameras use."""
+    """Load and cache the shipped network that suits any PCA model, used for unknown cameras."""
     return load_network(bundled_folder("data") / "any_base" / NETWORK_FILE)
 
 

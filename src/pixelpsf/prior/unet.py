@@ -21,7 +21,7 @@ def _gated_block(width: int) -> nn.Sequential:
 
 
 class _Block(nn.Module):
-    """A residual block of two convolutions, with a gain and offset from the embedding between."""
+    """A residual block of two convolutions, modulated by the noise and feature embedding."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -78,7 +78,7 @@ class UNet(nn.Module):
             state = state + layer(state)
         embedding = functional.silu(state)
 
-        # A strided convolution equals unshuffling and then the 1x1 stem, and avoids a slow copy.
+        # A strided convolution equals unshuffling and then the 1x1 input layer, with no slow copy.
         kernel = self.stem.weight.reshape(self.stem.out_channels, -1, *[self.unshuffle] * 2)
         x = functional.conv2d(images, kernel, self.stem.bias, stride=self.unshuffle)
         x = x.contiguous(memory_format=torch.channels_last) + self.position.to(x.dtype)

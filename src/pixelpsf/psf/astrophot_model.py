@@ -13,7 +13,7 @@ def _tensor(values: Array) -> Any:
 
 
 class ModalPSF(ap.models.PSFModel):
-    """The PSF `mean + sum(weights[k] * modes[k])`. Fit it with `prior` as the `LM` constraint.
+    """The PSF `mean + sum(weights[k] * modes[k])`. Its `prior` method constrains a fit.
 
     AstroPhot's own basis PSF would also fit the mean's weight, and blur and rescale the sum.
     """
@@ -33,6 +33,6 @@ class ModalPSF(ap.models.PSFModel):
         return ap.PSFImage(data=mean + change, upsample=self.upsample)
 
     def prior(self, model: Any) -> Any:
-        """Return the weights' unit normal prior, as the `constraint` of an `LM` fit of `model`."""
+        """Return the weights' unit normal prior, as a constraint for AstroPhot's `LM` fitter."""
         sigma = _tensor(np.ones(len(self.modes)))
         return ap.fit.LMConstraint(model, lambda _: self.weights.value, sigma)

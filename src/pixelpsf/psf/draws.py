@@ -99,7 +99,7 @@ class PSFDraws:
         return shape.fwhm if shape else psf_grid.fwhm(mean)
 
     def write(self, path: PathLike, format: str = "draws") -> None:
-        """Write the PSF to a FITS file, as the command does. An existing file is replaced.
+        """Write the PSF to a FITS file, as `pixelpsf-sample` does, replacing any existing file.
 
         Parameters
         ----------
@@ -237,8 +237,8 @@ class PSFDraws:
         draw : int, optional
             The index of a draw. By default the mean of all draws is used.
         pixel_scale : float
-            In arcsec. Draw it, or anything convolved with it, at this scale with the default
-            method.
+            In arcsec. Draw the PSF, or anything convolved with it, at this scale with GalSim's
+            default method.
 
         Returns
         -------
@@ -295,8 +295,8 @@ class PSFDraws:
         draw : int, optional
             The index of a draw. By default the mean of all draws is used.
         modes : bool
-            If true it is a PSF model, whose `weights` are free and whose `prior(model)` is the
-            `constraint` for `LM`.
+            If true, return a PSF model with free `weights` of the uncertainty modes. Pass its
+            `prior(model)` as the `constraint` of AstroPhot's Levenberg-Marquardt fitter, `LM`.
         upsample : int, optional
             Samples per pixel. Fewer than the default are faster, and are enough for extended
             sources.
@@ -304,7 +304,7 @@ class PSFDraws:
         Returns
         -------
         astrophot.PSFImage or astrophot.models.PSFModel
-            The `psf` of a target or a model.
+            The value for the `psf` argument of an AstroPhot target image or model.
         """
         from astrophot import PSFImage
 
@@ -323,7 +323,7 @@ class PSFDraws:
 
 
 def _write_draws(draws: PSFDraws, path: Path) -> None:
-    """Write the draws, the mean and variance on the image's own pixels, and the modes."""
+    """Write the draws, the mean and variance on the image's own pixels, and the PCA modes."""
     primary = draws.origin.primary("psf", draws.psf.shape[-1] // 2)
     primary.header.update(position_cards(draws))
     if np.isfinite(draws.enclosed):
@@ -354,7 +354,7 @@ def read_psf(path: PathLike) -> PSFDraws:
     Returns
     -------
     PSFDraws
-        The draws and their modes.
+        The posterior draws and their uncertainty modes.
 
     Examples
     --------

@@ -120,7 +120,7 @@ class PSFGrid:
         return psf[..., inside].sum(-1, dtype=np.float64) / self.oversampling**2
 
     def normalise(self, psf: Array, radius: float) -> Array:
-        """Scale PSFs (..., n, n) so that their `enclosed_flux` within `radius` pixels is 1."""
+        """Scale PSFs (..., n, n) so that their flux within `radius` pixels is 1."""
         return psf / self.enclosed_flux(psf, radius)[..., None, None].astype(psf.dtype)
 
     def cubic_weights(self, offsets: ArrayLike, derivative: int = 0) -> Array:
@@ -162,9 +162,9 @@ class PSFGrid:
         return centre
 
     def recentre(self, psf: Array, window: float = CENTRING_WINDOW) -> Array:
-        """Resample PSFs (..., 128, 128) so that their `centre_offset` is zero."""
+        """Resample PSFs (..., 128, 128) to put their windowed centroid on sample [64, 64]."""
         centres, centred = self.centre_offset(psf, window), np.empty_like(psf)
-        for index in np.ndindex(psf.shape[:-2]):  # Loop, so that the weights fit in the CPU cache.
+        for index in np.ndindex(psf.shape[:-2]):  # Loop, so that spline weights fit in the cache.
             weights = self.cubic_weights(self.offsets + centres[index][:, None])
             columns, rows = weights.astype(psf.dtype, copy=False)
             centred[index] = rows @ psf[index] @ columns.T
@@ -202,7 +202,7 @@ class PSFGrid:
         return float(self.radii[psf >= psf.max() / 5].max())
 
     def span(self, psf: Array) -> float:
-        """Return the FWHM in pixels of a round PSF that has the same `radius` as this PSF."""
+        """Return the FWHM in pixels of a round PSF with the same radius at a fifth of the peak."""
         return self.radius(psf) / 0.8
 
 

@@ -31,11 +31,11 @@ class Origin:
     simulated: bool = False
     oversampling: int = 4
     unit: str = "ELECTRONS/S"  # The BUNIT of the frame's pixels and fluxes.
-    cards: Cards = field(default_factory=dict)  # Further cards, on how the field was fitted.
+    cards: Cards = field(default_factory=dict)  # Further cards, on how the PSF field was fitted.
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "Origin":
-        """Recover the provenance that `header` wrote."""
+        """Recover the provenance from the primary header of a result file."""
         return cls(
             frame=header["FRAME"].encode().decode("unicode_escape"),
             sampler=header["SAMPLER"],

@@ -15,7 +15,7 @@ class Position(NamedTuple):
     """A point on a chip, in 0-based pixels. Arrays of positions have the shape (n, 3).
 
     A PSF field takes full-detector positions. For a subarray, these differ from positions in the
-    stored array by `Geometry.origin`.
+    stored array by the subarray's offset, `Geometry.origin`.
     """
 
     chip: int

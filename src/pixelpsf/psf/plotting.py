@@ -154,7 +154,7 @@ class Portrait:
 
     @cached_property
     def shape(self) -> Shape | None:
-        """The mean PSF's FWHM and ellipticity; None if the array is too small for the core."""
+        """The mean PSF's FWHM and ellipticity; None if its core reaches the array's edge."""
         return PSFGrid(self.oversampling).core_shape(self.mean)
 
     def figure(self) -> Figure:

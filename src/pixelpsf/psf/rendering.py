@@ -1,4 +1,4 @@
-"""The forward operator `F(M) = Ry @ M @ Rx.T`, which maps an oversampled PSF to a cutout's pixels.
+"""The forward operator `Ry @ PSF @ Rx.T`, whose matrices resample a PSF onto a cutout's pixels.
 
 PSFs are effective PSFs (..., 128, 128), indexed [y, x]. Shifts are in pixels from the cutout's
 central pixel. The operator "cubic" takes one cubic-spline sample per pixel (Anderson and King
@@ -17,7 +17,7 @@ _NODES, _WEIGHTS = (values / 2 for values in np.polynomial.legendre.leggauss(4))
 
 
 def axis_matrix(shift: ArrayLike, operator: str = "cubic", psf_grid: PSFGrid = FINE) -> Array:
-    """Return the matrices (..., size, 128) that map a PSF axis to pixels, for a star's shift."""
+    """Return matrices (..., cutout side, 128) that map a PSF axis to pixels, for a star's shift."""
     offsets = psf_grid.pixels - np.asarray(shift, dtype=float)[..., None]
     if operator == "cubic":
         return psf_grid.cubic_weights(offsets)
@@ -33,7 +33,7 @@ def axis_matrix(shift: ArrayLike, operator: str = "cubic", psf_grid: PSFGrid = F
 
 
 def _axis_matrix_and_slope(shift: Array, operator: str, psf_grid: PSFGrid) -> tuple[Array, Array]:
-    """Return `axis_matrix` and minus its derivative with respect to `shift`."""
+    """Return the matrix from a PSF axis to pixels, and minus its derivative by `shift`."""
     if operator == "cubic":
         matrix, slope = psf_grid.cubic_derivatives(psf_grid.pixels - shift[..., None], (0, 1))
         return matrix, slope
@@ -55,7 +55,7 @@ def fading_weights(offsets: Array, derivatives: tuple[int, ...], psf_grid: PSFGr
 def render(
     psf: Array, dx: ArrayLike, dy: ArrayLike, operator: str = "cubic", psf_grid: PSFGrid = FINE
 ) -> Array:
-    """Render unit-flux stars (..., size, size), offset by (dx, dy) pixels from the centre."""
+    """Render cutouts (..., y, x) of unit-flux stars, offset by (dx, dy) pixels from the centre."""
     return axis_matrix(dy, operator, psf_grid) @ psf @ axis_matrix(dx, operator, psf_grid).mT
 
 
@@ -76,7 +76,7 @@ def star_model(
 def star_jacobian(
     psf: Array, parameters: Array, operator: str = "cubic", psf_grid: PSFGrid = FINE
 ) -> Array:
-    """Return the derivatives (..., size, size, 4) of `star_model` by (dx, dy, flux, sky)."""
+    """Return the derivatives (..., y, x, 4) of `star_model` by (dx, dy, flux, sky)."""
     shifts, flux = np.moveaxis(parameters[..., :2], -1, 0), parameters[..., 2, None, None]
     (columns, rows), (x_slopes, y_slopes) = _axis_matrix_and_slope(shifts, operator, psf_grid)
     rows = rows @ psf

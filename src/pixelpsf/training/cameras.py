@@ -94,7 +94,7 @@ class CameraSource(DataSource):
             templates, settings = prepare_fit(self.recipes[name])
             prior, rng = fit_base(templates, settings), np.random.default_rng([0, TRAINING_STREAM])
             save_prior(prior, base)
-            # Draw new PSFs: the modes describe the PSFs they were fitted to unrealistically well.
+            # Draw new PSFs: PCA modes describe the PSFs they were fitted to unrealistically well.
             n_batches = self.n_draws // AUGMENTATION_BATCH
             batches = (
                 draw_augmented(templates, settings, rng, AUGMENTATION_BATCH)

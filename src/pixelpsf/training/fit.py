@@ -94,7 +94,7 @@ def train(
 
 
 def _claim_folder(output: Path, record: dict[str, Any]) -> None:
-    """Record the run's settings, or raise if the folder's differ in more than the schedule."""
+    """Save the run's settings, or raise if saved ones differ beyond the training schedule."""
     path = output / "training.json"
     wanted = json.loads(json.dumps(record))
     del wanted["settings"]["schedule"]
@@ -184,8 +184,8 @@ def _new_module(data_source: DataSource, settings: TrainingSettings) -> ScoreMod
         return ScoreModule(None, settings)
     torch.manual_seed(settings.seed)
     network = prior.with_network(data_source.initial_network(architecture)).denoiser.trained
-    # A network without a Gaussian base has no Wiener filter to fall back on, so it must be trained
-    # at every noise level that the sampler uses.
+    # A network without a Gaussian PCA model has no Wiener filter to fall back on, so it must be
+    # trained at every noise level that the sampler uses.
     sigmas = final_sigma(prior.base), first_sigma(prior)
     return ScoreModule(network, settings, None if architecture.gaussian_base else sigmas)
 

@@ -50,7 +50,7 @@ def denoising_loss(denoiser: Denoiser, examples: Examples) -> Tensor:
 
 
 def _losses_by_noise(quantiles: Tensor, losses: Tensor) -> dict[str, float]:
-    """Average the losses over all examples, and within each non-empty band of noise level."""
+    """Average the losses over all examples, and within each non-empty interval of log(sigma)."""
     bands = (quantiles * len(_NOISE_BANDS)).long()
     means = {f"loss_{name}_noise": losses[bands == n].mean() for n, name in enumerate(_NOISE_BANDS)}
     return {"loss": float(losses.mean())} | {k: float(v) for k, v in means.items() if v.isfinite()}
@@ -70,8 +70,8 @@ class ScoreModule(pl.LightningModule):
 
     If `network` is None, the module only scores the Gaussian prior that the data source refits in
     each epoch. `sigmas` is the range of noise levels, which by default is derived from each
-    Gaussian prior. If the attribute `plot` is set, it is called after each validation with
-    `prior_for_sampling` and the images of one validation star.
+    Gaussian prior. If the attribute `plot` is set, it is called after each validation with the
+    method `prior_for_sampling` and the PSF images of one validation star.
     """
 
     def __init__(
@@ -106,7 +106,7 @@ class ScoreModule(pl.LightningModule):
         return torch.cat([denoising_loss(denoisers[n], batch[n]) for n in batch])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Drop untrained parameters, such as an older release's unused head, from the optimiser."""
+        """Drop untrained parameters, such as an old unused output layer, from the optimiser."""
         for optimizer in checkpoint["optimizer_states"]:
             for group in optimizer["param_groups"]:
                 group["params"] = [n for n in group["params"] if n in optimizer["state"]]

@@ -31,7 +31,7 @@ AddNetwork = Callable[[Prior], Prior]
 class PSFDataset:
     """A Gaussian prior, and the PSFs from which a network learns to correct that prior.
 
-    `psfs` is a function that draws n images (n, 128, 128), or fixed mode coefficients (m, rank).
+    `psfs` is a function that draws n images (n, 128, 128), or fixed PCA coefficients (PSFs, rank).
     """
 
     prior: Prior

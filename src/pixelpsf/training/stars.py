@@ -90,9 +90,9 @@ class StarSource(TemplateSource):
             save_prior(load_prior(path), folder / path.name)
 
     def initial_network(self, architecture: Architecture) -> Network | Architecture:
-        """Start from the shipped network if its architecture matches, or else from a new one.
+        """Start from the shipped network if it has this architecture, or else from a new one.
 
-        `any_base` is always enabled, because the Gaussian prior changes in every epoch.
+        The network must suit any Gaussian prior (`any_base`), as that prior changes in every epoch.
         """
         wanted, shipped = replace(architecture, any_base=True), shipped_network()
         if wanted != shipped.architecture:
@@ -159,7 +159,7 @@ def _read_frames(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[st
                 continue
             dataset = results.dataset(name)
             rows = dataset.field_rows
-            if paths.record.exists():  # Its star statuses also use other exposures' evidence.
+            if paths.record.exists():  # The saved statuses reflect other exposures' evidence too.
                 statuses = read_record(paths.record).tables["catalog"]["status"]
                 rows = [row for row in rows if statuses[row] == Status.OK]
             if stars := [dataset.cutouts[row] for row in dataset.brightest_first(rows)[:max_stars]]:

@@ -61,7 +61,7 @@ def _flips_and_rotations(psfs: Array) -> Array:
 class WideSource(DataSource):
     """A data source of diverse simulated PSFs of unit size, for a prior usable at any width.
 
-    Each epoch adds `draws` new PSFs, with their flips and rotations. `size` is the `rms_radius`, in
+    Each epoch adds `draws` new PSFs, with their flips and rotations. `size` is the RMS radius, in
     pixels, to which the prior is scaled for validation and for the exported fixed-size copy.
     """
 
@@ -158,7 +158,6 @@ def _gaussians(sigmas: Array, heights: Array, plane: Array, shear: complex) -> A
 
 
 def _phasors(cycles: Array) -> Array:
-    """Compute `exp(2 pi i cycles)` in single precision."""
     angles = (2 * np.pi * cycles).astype(np.float32)
     return np.cos(angles) + 1j * np.sin(angles)
 

@@ -11,7 +11,8 @@
   real headers.
 - STIS saturation: the STIS Instrument Handbook, section 7.2.
 - JWST flags: `dqflags.py` of stdatamodels, and the release notes of jwst 0.18.3.
-- Pixel scales and angles to V3: the aperture files of pysiaf 0.29; for ACS and WFC3, real headers.
+- Pixel scales and angles to the telescope's V3 axis: the aperture files of pysiaf 0.29; for ACS and
+  WFC3, real headers.
 - Pupils of WFPC2, STIS and NICMOS: Tiny Tim's pupil tables.
 """
 
@@ -61,7 +62,7 @@ class Instrument:
     obscuration: float | None = None
     # The pixel scales of any chips that differ from `pixel_scale`, by chip number.
     chip_scales: Mapping[int, tuple[float, float]] = field(default_factory=dict, hash=False)
-    # Position angle of the y axis minus that of the V3 axis, in degrees.
+    # Position angle of the y axis minus that of the telescope's V3 axis, in degrees.
     v3_angle: float | None = None
     # A regular expression for the header's DETECTOR, CHANNEL or CAMERA. The default is the part of
     # `name` after the slash; if `name` has no slash, any detector matches.

@@ -87,7 +87,6 @@ def header_lines(lines: list[str]) -> Iterator[tuple[_Row, str]]:
 
 
 def _is_rule(cells: list[str]) -> bool:
-    """Return whether a row is empty or is a horizontal separator line, such as "-----"."""
     return not any(cell.strip("-=:+") for cell in cells)
 
 

@@ -23,7 +23,7 @@ from pixelpsf.images.tables.delimited import decode, header_lines, read_delimite
 _MAX_FITS_COLUMNS = 999  # The maximum that the FITS standard allows.
 # Maximum characters per line. IRAF writes 80, and astropy's time is quadratic in the line length.
 _MAX_DAOPHOT_LINE = 1000
-_DOLPHOT_COLUMNS = 19  # The minimum number of columns in a row that `_DOLPHOT_ROW` matches.
+_DOLPHOT_COLUMNS = 19  # The minimum number of columns in a row that is recognised as DOLPHOT's.
 
 
 def parse_table(content: bytes) -> RawTable:

@@ -74,7 +74,7 @@ class PositionTable:
         default_chip: int | None = None,
         only_if_named: bool = False,
     ) -> Table:
-        """Return the pixel positions of the rows that `rows_for` selects for one frame.
+        """Return the pixel positions of the table's rows that apply to one frame (see `rows_for`).
 
         The result has the columns `row` (0-based index in this table), `chip`, 0-based `x` and `y`,
         and `colour` (NaN if unknown). Sky positions are corrected for proper motion to the date of
@@ -202,7 +202,7 @@ def as_positions(stars: Any, name: str = "stars", prefer_sky: bool = False) -> P
     """Convert an argument of the Python API, which messages call `name`, to a PositionTable.
 
     `stars` is a path, a Table, DataFrame or dict with named columns, a SkyCoord, or an array of
-    0-based (x, y) rows. `prefer_sky` is as in `read_positions`.
+    0-based (x, y) rows. `prefer_sky` prefers RA and Dec to x and y; see `read_positions`.
     """
     if isinstance(stars, str | os.PathLike):
         return read_positions(stars, prefer_sky)

@@ -32,7 +32,7 @@ Built = TypeVar("Built")
 
 @lru_cache(maxsize=2)
 def prior_for(recipe: Recipe) -> Prior:
-    """Return a recipe's prior, with its `sha256` set, from the cache or by building it."""
+    """Load from the cache, or build, the prior that `recipe` specifies, with its file hash set."""
     return _load_or_build(
         describe(recipe), ".safetensors", lambda: with_hash(build(recipe)), save_prior, load_prior
     )

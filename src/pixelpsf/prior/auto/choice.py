@@ -46,7 +46,7 @@ def camera_prior(exposure: Exposure, geometry: Geometry, guess: bool = False) ->
     """Return a known camera's prior, or a string that explains why there is none.
 
     The prior uses the filter's templates, or else those of neighbouring filters, or else optical
-    models. With `guess`, an unknown passband is replaced by the camera's default passband.
+    models. If `guess` is true, an unknown passband is replaced by the camera's default.
     """
     instrument = instrument_named(exposure.detector)
     if instrument is None:
@@ -103,7 +103,7 @@ def wide_prior(psfs: Array, psf_grid: PSFGrid, cause: str) -> Choice:
 
 
 def _choice_for(recipe: CameraRecipe) -> Choice:
-    """Load or build a camera's prior, and derive its name and description from the recipe."""
+    """Load or build a camera's prior, and name and describe it from its parameters (`recipe`)."""
     camera, resampling = recipe.camera, recipe.resampling
     label = " ".join(filter(None, (camera.detector, camera.filter)))
     name = re.sub(r"[^a-z0-9]+", "_", label.lower())

@@ -1,4 +1,4 @@
-"""Deriving a prior's parameters (its recipe) and the far wings from a known camera's header."""
+"""Deriving a prior's parameters (its recipe) and far PSF wings from a known camera's header."""
 
 import math
 from collections.abc import Sequence
@@ -121,7 +121,7 @@ def _choose_grids(
     grids = []
     for name, gap in gaps.items():
         if gap in nearest:
-            # Inverse-distance weights interpolate linearly. A filter's grids share its weight.
+            # Inverse-distance weights interpolate linearly. A filter's template grids share one.
             weight = 1 / (abs(gap) + _FINE_STEP) / [*gaps.values()].count(gap)
             grids.append(WeightedGrid(name, *bands[name], round(weight, 2)))
     return tuple(sorted(grids, key=lambda grid: -grid.fraction))

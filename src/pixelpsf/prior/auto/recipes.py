@@ -31,7 +31,7 @@ from pixelpsf.psf.grid import FINE, Array, PSFGrid, embed
 from pixelpsf.psf.layout import GridLayout
 
 # This version is part of the cache key. Increment it after any change to the built priors, the
-# template pack or the shipped network.
+# shipped templates (data/templates.npz) or the shipped network.
 BUILDER_VERSION = 13
 
 # These sizes limit the build time on a user's first run: the number of PCA modes, of templates
@@ -60,10 +60,11 @@ _SLIGHT_WARPS = replace(
 # smoothed and tapered at their edges.
 _BLEND = (6.5, 9.5)
 _MODEL_WEIGHT = np.sin(np.pi / 2 * np.interp(FINE.radii, _BLEND, (0, 1))).astype(np.float32) ** 2
-# Measured cores are clipped at this fraction of the model, since later factors cannot vary a zero.
+# A measured ePSF's core is kept above this fraction of the optical model, because augmentation
+# multiplies it by random factors, which cannot vary a zero.
 _CORE_FLOOR = 0.25
-# The exponent that damps the models' variations in a measured core. Models span everything unknown
-# about a camera, while templates leave only focus, jitter and stellar colour undetermined.
+# The exponent that damps the optical models' variations in a measured ePSF's core. Models span all
+# that is unknown about a camera; templates leave only focus, jitter and colour undetermined.
 _CORE_VARIATION = 0.5
 # Two wavelengths in nm, and the factor on the charge diffusion at each. Blue light is absorbed near
 # a CCD's surface, so its charge diffuses furthest.
@@ -181,7 +182,7 @@ class CameraRecipe:
     def _draw_on_detector(
         self, psf_grid: PSFGrid, rng: np.random.Generator
     ) -> tuple[Array, GridLayout | None, Array | None]:
-        """Return random ePSFs, the grid layout (or None), and the mean ePSF per node (or None)."""
+        """Return random ePSFs, and the template grid's layout and mean ePSFs (or two Nones)."""
         if self.chips:
             return self._draw_per_chip(psf_grid, rng)
         assert self.camera.wavelength_nm is not None
@@ -199,7 +200,8 @@ class CameraRecipe:
         layout, planes = unpack_grid(self.grids[0].name.stem).layout, []
         for grid in self.grids:
             grid_model = models[grid.wavelength_nm, grid.bandwidth].mean(0)
-            # The ratio of models rescales the diffraction rings, but not the pixel response.
+            # The ratio of the optical models in the image's and the templates' passbands rescales
+            # the diffraction rings, but not the pixel response.
             ratio = models[band].mean(0) / grid_model
             planes.append(_graft_grid(unpack_grid(grid.name.stem), layout, grid_model) * ratio)
         fractions = np.array([grid.fraction for grid in self.grids])
@@ -225,11 +227,14 @@ Recipe = GenericRecipe | CameraRecipe | ImageRecipe
 
 
 def _draw_models(imager: Imager, wavelength_nm: float, bandwidth: float, n: int) -> Array:
-    """Draw centred, positive model ePSFs (m, 128, 128), with the same aberrations in each band."""
+    """Draw centred, positive optical-model ePSFs (count, 128, 128); `n` is the nominal count.
+
+    The seed is fixed so that every passband gets the same aberrations.
+    """
     rng = np.random.default_rng(0)
     camera, telescope = imager.camera, imager.telescope
     passband = replace(camera, wavelength_nm=wavelength_nm, bandwidth=bandwidth).passband
-    # The orientation of HST's pads is unknown, so use all 90° rotations, which preserve the spikes.
+    # HST's mirror pads have an unknown orientation. Use all 90° rotations, which keep the spikes.
     angles = (camera.spider_angle or 0) + 90.0 * np.arange(1 if telescope.segmented else 4)
     pupils = imager.sample_pupil(render_pupil(telescope), angles)
     # Coarse pixels need a larger pupil array and hide model differences, so use fewer models.
@@ -255,14 +260,13 @@ def _graft_grid(grid: TemplateGrid, layout: GridLayout, model: Array) -> Array:
 
 
 def _model_variations(models: Array) -> Array:
-    """Return factors (n, 128, 128) that apply the models' relative scatter to a measured ePSF."""
+    """Return factors (n, 128, 128) that apply optical models' relative scatter to an ePSF."""
     power = _CORE_VARIATION + (1 - _CORE_VARIATION) * _MODEL_WEIGHT
     factors = (models / models.mean(0)) ** power
     return factors / factors.mean(0)
 
 
 def _template_set(images: Array, psf_grid: PSFGrid, fwhm: float) -> TemplateSet:
-    """Build a `TemplateSet` for PSFs of about `fwhm` pixels, with no validation split."""
     held_out = np.zeros(len(images), bool)
     window = centring_window_for(fwhm)
     return TemplateSet(images, held_out, psf_grid=psf_grid, centring_window=window)
@@ -284,7 +288,7 @@ def prepare_fit(recipe: Recipe) -> tuple[TemplateSet, TrainingSettings]:
     templates, augmentation = recipe.templates(), recipe.augmentation()
     # Allow about one mode per resolution element of the cutout, so that wide PSFs do not overfit.
     grains = round((templates.psf_grid.cutout_size / augmentation.grain) ** 2)
-    # An `ImageRecipe` gets fewer modes: it is rebuilt for every image, and its mean has the detail.
+    # A prior centred on an image's PSF gets fewer modes: it is not cached, and its mean has detail.
     max_rank = MAX_RANK // (3 if isinstance(recipe, ImageRecipe) else 1)
     rank = min(_MIN_MODES + grains, max_rank)
     model = Model(n_templates=_DRAWS_PER_MODE * rank, rank=rank)

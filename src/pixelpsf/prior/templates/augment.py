@@ -10,13 +10,13 @@ from pixelpsf.prior.templates.padding import random_field
 from pixelpsf.prior.templates.resampling import rotation
 from pixelpsf.psf.grid import CENTRING_WINDOW, FINE, PSF_CENTRE, PSF_SIZE, Array, PSFGrid
 
-# The `speckle` noise reaches full amplitude where the PSF falls to this fraction of its peak.
+# Random speckle in the wings has full amplitude where the PSF falls to this fraction of its peak.
 _WING_LEVEL = 1e-3
 # In samples: the sigma below which a blur is skipped, and a kernel size that fits the widest blur.
 _NEGLIGIBLE_BLUR, _BLUR_KERNEL_SIZE = 0.1, 11
-# The multiplicative random field's spectral index, and its cutoff in cycles per `grain` pixels.
+# The multiplicative random field's spectral index, and cutoff in cycles per finest detail's size.
 _TEXTURE_INDEX, _TEXTURE_CUTOFF = 1.5, 0.6
-# The RMS of a log factor that scales all of a template's wings together, relative to `speckle`.
+# The RMS of a log factor that scales all of a template's wings together, over the speckle's RMS.
 _COMMON_SPECKLE = 0.7
 
 

@@ -64,7 +64,7 @@ class Halo:
             samples = _SAMPLING * (angles[::-1] * wavenumber / overshoot + _HALF_WIDTH)
             values = ndimage.map_coordinates(self._blurred_pattern, samples, order=1)
             light += wavenumber**2 * values * overshoot**-HALO_POWER
-        # Detector cross arms are as wide as the PSF's core, whose sigma is about 0.5 lambda / D.
+        # A detector's cross-shaped scatter is as wide as the PSF's core (sigma ~0.5 lambda / D).
         width = np.hypot(_PIXEL_BLUR, 0.5 * self._magnification / np.sqrt(self._pixel_area))
         across, up = np.tensordot(self.to_detector, [x, y], 1)
         return self._add_scattering(light, radii, self.scattering(across, up, width))

@@ -27,7 +27,7 @@ from pixelpsf.psf.grid import FINE
 _FOCUS_NM_PER_MICRON = 6.0
 # The number of random orientations that are simulated when the spider's angle is unknown.
 _N_SPIDER_ANGLES = 24
-# Exponents applied to the wing pattern, to give spikes both weaker and stronger than the model's.
+# Exponents on an optical model's azimuthal wing pattern, to weaken and strengthen its spikes.
 _SPIKE_POWERS = np.linspace(0.5, 1.3, 9, dtype=np.float32)
 
 
@@ -60,7 +60,8 @@ def mix_templates(optics: Mixed) -> TemplateSet:
         templates,
         provenance=templates.provenance | added,
         focus_ratios=np.array(ratios),
-        # Averaging keeps the diffraction spikes and removes the speckles, which templates lack.
+        # Averaging the optical models keeps their diffraction spikes, and removes their speckles,
+        # which the measured templates do not show.
         wing_patterns=np.mean(patterns, axis=0) ** _SPIKE_POWERS[:, None, None],
     )
 
@@ -81,7 +82,7 @@ def camera_of_frame(path: PathLike) -> Camera:
 
 
 def _resolve_camera(optics: Optics) -> Camera:
-    """Return the camera from the frame or the preset, overridden by any explicit options."""
+    """Return the camera that `frame=` or `camera=` selects, overridden by any explicit options."""
     camera = Camera()
     if optics.frame is not None:
         camera = camera_of_frame(find_files(optics.frame)[0])
@@ -122,7 +123,6 @@ def _draw_states(optics: Optics, rng: np.random.Generator) -> tuple[Imager, Iter
 
 
 def _describe(optics: Optics, imager: Imager) -> dict[str, Any]:
-    """Return the parameters of the optical models as JSON values, for the prior's provenance."""
     return {
         "camera": asdict(imager.camera),
         "telescope": asdict(imager.telescope),

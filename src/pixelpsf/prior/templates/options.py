@@ -151,7 +151,7 @@ class Optics:
         require_camera_ranges(vars(self))
         if self.passband is not None:
             object.__setattr__(self, "passband", _passband(self.passband))
-        # A frame's headers or the template files can supply the camera later, so skip the check.
+        # Require a pixel scale and passband only if no frame, camera or templates can supply them.
         if self.frame is None and self.camera is None and not isinstance(self, Files):
             self.require_scale_and_band(self.pixel_scale, self.wavelength_nm)
         if self.frame is not None:

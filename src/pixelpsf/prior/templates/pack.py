@@ -63,7 +63,7 @@ def shipped_grids() -> tuple[GridName, ...]:
 def unpack_grid(stem: str, path: PathLike = SHIPPED_PACK) -> TemplateGrid:
     """Decompress the template grid named `stem` from the pack at `path`.
 
-    The grid has one focus. Each ePSF is `mean + noise(mean) * sum(weights * components)`.
+    The grid has one focus. Each ePSF is `mean + photon noise * sum(weights * PCA components)`.
     """
     with np.load(path) as pack:
         mean, components, weights, x, y = (

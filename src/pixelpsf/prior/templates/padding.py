@@ -9,7 +9,7 @@ from pixelpsf.psf.grid import FINE, HALO_POWER, PSF_SIZE, Array, embed
 # irregularly to zero at 8 to 12 pixels.
 _BLEND_RADII = (8.0, 10.5)
 _WING_FRACTION = np.sin(np.pi / 2 * np.interp(FINE.radii, _BLEND_RADII, (0, 1))) ** 2
-# The wing is scaled to match the template's mean in this annulus, at the annulus's middle radius.
+# The power-law wing is scaled to the template's mean in this annulus, at its middle radius.
 _ANCHOR_RING = (FINE.radii > 7) & (FINE.radii <= 8.5)
 _ANCHOR_RADIUS = 7.75
 # The range of the wing's power-law index, from a diffraction halo to an over-subtracted sky.

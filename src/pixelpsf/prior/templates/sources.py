@@ -15,7 +15,7 @@ from pixelpsf.prior.templates.stdpsf import read_grid
 from pixelpsf.psf.grid import CENTRING_WINDOW, FINE, PSF_SIZE, Array, PSFGrid
 from pixelpsf.psf.layout import GridLayout
 
-# The centre (x, y) of the validation region, as fractions of the detector's size.
+# The centre (x, y) of the region whose templates are held out, as fractions of the detector's size.
 _HELD_OUT_CENTRE = (0.72, 0.25)
 # The radius, in pixels, for matching template fluxes. Sky errors and edges matter little within it.
 CORE_RADIUS = 5

@@ -58,7 +58,7 @@ def write_grid(
     """Write ePSFs (nodes, 101, 101) as an STDPSF file that hst1pass can read.
 
     hst1pass limits the primary header to one FITS record, so `cards` are added to it in order where
-    they fit. The ORIGIN extension contains all of them.
+    they fit. An extension named ORIGIN contains all of the cards.
     """
     primary = fits.PrimaryHDU(planes.astype(np.float32))
     header = primary.header

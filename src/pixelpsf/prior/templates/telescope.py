@@ -38,7 +38,7 @@ _N_ZERNIKES = 36
 _DRAWN_PUPIL_SIDE = 1024
 # The computed image has a margin, so that FFT convolutions do not wrap light around into the PSF.
 _IMAGE_SIZE = PSF_SIZE + 7
-# The radius and the distance from the axis of HST's three mirror support pads, in mirror radii.
+# The radius and the off-axis distance of HST's three mirror support pads, in mirror radii.
 _PAD_RADIUS, _PAD_DISTANCE = 0.065, 0.89
 # JWST's pupil: segments across the primary, their gap in metres, strut angles in degrees from +y.
 _SEGMENTS_ACROSS, _SEGMENT_GAP, _STRUT_ANGLES = 5, 0.007, (0, 150, 210)
@@ -84,7 +84,6 @@ def _segmented_parts(telescope: Telescope) -> list[Any]:
 
 
 def _round_parts(telescope: Telescope) -> list[Any]:
-    """List the POPPY elements of a round pupil: the mirror, any secondary, and any pads."""
     poppy, radius = _poppy(), telescope.diameter / 2
     parts = [poppy.CircularAperture(radius=radius)]
     if telescope.obscuration or telescope.spiders:

@@ -1,7 +1,7 @@
 """File formats for the PSF at one position, for `PSFDraws.write` and the option `exports=`.
 
 Each public module here is one format, named after its file. It defines `write_psf(draws, path)`,
-and `ENDING`, the suffix that the command gives to the file's name.
+and `ENDING`, the suffix that `pixelpsf-sample` gives to the file's name.
 """
 
 from importlib import import_module

@@ -15,7 +15,7 @@ from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
 
 
 class Exportable(Protocol):
-    """The part of `PSFDraws` that an export uses. The class itself imports the exports."""
+    """The part of `PSFDraws` that an export uses. Importing that class would be circular."""
 
     @property
     def oversampling(self) -> int: ...

@@ -8,7 +8,7 @@ ENDING = "_imfit.fits"
 
 
 def write_psf(draws: Exportable, path: Path) -> None:
-    """Write the image for `--psf` at `path`, and beside it the oversampled one for `--overpsf`."""
+    """Write Imfit's `--psf` image at `path`, and its oversampled `--overpsf` image beside it."""
     factor = draws.oversampling
     usage = ["imfit IMAGE --psf NAME_imfit.fits"]
     if factor > 1:

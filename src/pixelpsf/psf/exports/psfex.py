@@ -28,7 +28,7 @@ def write_model(
     cards: Cards,
     path: Path,
 ) -> None:
-    """Write the coefficients (n, side, side) of a polynomial in `(position - zero) / scale`."""
+    """Write a PSFEx model: images (terms, y, x) of a polynomial in `(position - zero) / scale`."""
     shape = components.shape[::-1]
     primary = origin.primary("psfex", shape[0] // 2)
     primary.header.update(cards)
