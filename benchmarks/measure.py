@@ -1,7 +1,8 @@
 """The errors of `measure=` over its stated errors, on exposures of a grid the prior never saw."""
 
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 from astropy.table import Table
@@ -9,11 +10,13 @@ from photutils.psf import ImagePSF, PSFPhotometry
 from scipy import optimize, signal
 
 from benchmarks.common import options, show
-from benchmarks.exposures import exposure
-from pixelpsf import Cutout
-from pixelpsf.photometry.blend import Blend
-from pixelpsf.photometry.cutout_fit import measure_on_cutout
-from pixelpsf.photometry.sources import PointSources, UncertainPSF
+from benchmarks.exposures import STARS, exposure
+from pixelpsf import Cutout, Field, PSFDraws
+from pixelpsf.images.calibration import read_frame
+from pixelpsf.images.options import Calibration
+from pixelpsf.photometry.photometer import Photometer
+from pixelpsf.photometry.table import target_table
+from pixelpsf.photometry.tiles import PhotometryImage
 from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import render
 from pixelpsf.training.simulation.frames import add_cosmic_ray, add_star
@@ -22,6 +25,7 @@ from pixelpsf.training.simulation.stars import READ_NOISE, SKY, add_noise
 SCENES = ("galaxy", "host", "quad", "neighbour", "cosmic_rays")
 # From this signal to noise, a source is listed up to a pixel from where it is.
 BRIGHT = 10
+MARGIN = 24
 
 
 def flux_for(snr, psf):
@@ -66,22 +70,38 @@ def simulate(psf, snr, scene, rng):
     return Cutout(*add_noise(image, rng)), listed, np.array([flux, *places[0]])
 
 
-def marginalised(cutout, listed, psf):
-    """Like the other methods, it gives (flux, x, y) and their errors; NaN for a held position."""
-    found = measure_on_cutout(cutout, listed, [psf] * len(listed))
-    held = found.covariance is None
-    errors = [np.nan] * 2 if held else np.sqrt(found.covariance.diagonal())
-    return [found.flux, *found.place], [found.flux_err, *errors]
+@dataclass(eq=False, kw_only=True, repr=False)
+class Uniform(Field):
+    """A field that has the same `draws` everywhere."""
+
+    draws: PSFDraws
+
+    def on_detector(self, chip, x, y):
+        return np.pad(self.draws.psf, [(0, 0), (1, 0), (1, 0)], "edge")
+
+    def without(self, star):
+        raise NotImplementedError
+
+    def at(self, *position, **options):
+        return self.draws
 
 
-def fixed(cutout, listed, psf):
-    """The same fit with the field's mean taken as exact, on a flat sky."""
-    exact = UncertainPSF(psf.mean, np.zeros((1, 128, 128)), np.zeros((128, 128)))
-    sources = PointSources.on(cutout, listed, [exact] * len(listed))
-    blend = Blend(cutout, sources, exact, np.zeros((0, 32, 32))).detect_and_fit()
-    errors, covariances = blend.errors()
-    values = [blend.sources.flux[0], *blend.sources.places[0]]
-    return values, [errors[0], *np.sqrt(covariances[0].diagonal())]
+def marginalised(cutout, listed, draws, rng):
+    """Return (flux, x, y) and their errors, NaN for a held position, and whether it is `ok`.
+
+    The cutout is set in a wider image of blank sky, on which the sky's level is measured.
+    """
+    data, variance = add_noise(np.full((32 + 2 * MARGIN,) * 2, SKY), rng)
+    inner = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+    data[inner], variance[inner] = cutout.data, cutout.variance
+    frame = read_frame(data, Calibration(variance=variance, camera="acs_wfc", saturation=1e9))
+    field = Uniform(norm_radius=10, n_stars=STARS, chips=frame.geometry, draws=draws)
+    image = PhotometryImage(lambda _: (frame, np.zeros(2, int)), {})
+    targets = target_table(np.insert(listed + MARGIN, 0, 1, axis=1))
+    table = Photometer(field, image, own_prior=False).measure(targets)
+    (found,) = table[table["row"] == 0]
+    values = [found["flux"], found["x"] - MARGIN, found["y"] - MARGIN]
+    return values, [found[f"{name}_err"] for name in ("flux", "x", "y")], found["status"] == "ok"
 
 
 def photutils(cutout, listed, library, held):
@@ -99,22 +119,25 @@ def photutils(cutout, listed, library, held):
 
 def scores(cases, exposures):
     """A row for each (signal to noise, scene) and method."""
-    results = defaultdict(list)
+    results, flagged = defaultdict(list), Counter()
     for seed in range(exposures):
         known = exposure(seed)
-        psf = UncertainPSF.from_draws(known["draws"])
         for snr, scene in cases:
             rng = np.random.default_rng([seed, snr, *scene.encode()])
             cutout, listed, truth = simulate(known["truth"], snr, scene, rng)
-            ours = marginalised(cutout, listed, psf)
-            fits = {"measure=": ours, "fixed PSF": fixed(cutout, listed, psf)}
+            *ours, ok = marginalised(cutout, listed, known["draws"], rng)
+            fits = {"measure=": ours}
+            flagged[scene, snr] += not ok
             if scene == "alone":
                 held = np.isnan(ours[1][1])
                 fits["photutils"] = photutils(cutout, listed, known["library"], held)
             for method, (values, errors) in fits.items():
                 misses = np.subtract(values, truth)
                 results[scene, snr, method].append([misses[0] / truth[0], *(misses / errors)])
-    return [row(*case, np.array(values)) for case, values in results.items()]
+    return [
+        row(*case, np.array(values)) | {"not ok": flagged[case[:2]] * (case[2] == "measure=")}
+        for case, values in results.items()
+    ]
 
 
 def row(scene, snr, method, values):

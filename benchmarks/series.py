@@ -16,12 +16,12 @@ from astropy.io import fits
 from astropy.table import Table
 from crowdsource import crowdsource_base, psf
 from photutils.aperture import ApertureStats, CircularAnnulus, CircularAperture
+from pixelpsf.photometry.scene_fit import measure_on_scene
 from scipy.spatial import KDTree
 
 from benchmarks.common import OUTPUT, options, reference, show
 from pixelpsf import open_results
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.photometry.scene_fit import measure_on_scene
 from pixelpsf.results.job import Job
 from pixelpsf.results.run import run
 

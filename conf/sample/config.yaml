@@ -50,7 +50,7 @@ baselines: [moffat, template, psfex, aperture]  # other methods to run for compa
 library: null  # reference PSFs: an STDPSF grid file, or a folder with one grid per frame
 leave_one_out: true  # predict each star from the others, with every method of `field` below
 report: true
-diagnostics: true  # false: skip single-star draws, tables and report; keep the verdict and PSFs
+diagnostics: true  # false: skip single-star draws, comparisons and the report; keep all the rest
 
 # One position at which to compute the PSF: x and y in 0-based pixels, or ra and dec in degrees or
 # sexagesimal (ra=05:32:00 dec=-31:00:00).
@@ -60,11 +60,13 @@ ra: null
 dec: null
 psf_at: null  # table (same format as `stars`) of positions at which to compute the PSF
 psf_size: null  # output PSF width in pixels, up to 256; by default the cutout size (32 for HST)
-measure: null  # table (same format as `stars`) of point sources whose flux and position to measure
+measure: null  # table (same format as `stars`) of point sources to measure, or all to detect them
+forced: false  # true: hold the positions in `measure` where they are listed
+artificial_stars: 0  # stars to add to each image and recover, to measure completeness and bias
 reference: null  # the frame that the tables' x and y refer to; other frames are registered to it
 together: true  # fit all exposures that share a camera and a filter jointly
 field: joint  # how the PSF is modelled across the frame: joint, weighted_mean or linear
-exports: []  # additional PSF file formats to write: any of stdpsf, psfex, galfit and imfit
+exports: []  # additional PSF file formats to write: stdpsf, psfex, galfit, imfit or kernel
 
 # A mosaic drizzled from the exposures in `input`. Positions and PSFs then refer to the mosaic.
 mosaic: null

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from pixelpsf.photometry.scene_fit import conserving_solve, fit_scene_around
 
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.dates import mid_exposure
 from pixelpsf.images.header import Cards
 from pixelpsf.photometry.registration import apply_affine, find_affine
 from pixelpsf.photometry.relative import relative_fluxes
-from pixelpsf.photometry.scene_fit import conserving_solve, fit_scene_around
 from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.rendering import moffat_pixels
 from pixelpsf.scene.psf_model import PSF

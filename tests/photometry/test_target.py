@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pixelpsf.photometry.cutout_fit import measure_on_cutout
+from pixelpsf.photometry.sources import UncertainPSF
 
 from pixelpsf import Cutout, PSFDraws
 from pixelpsf.images.cutout import FLAGGED, SATURATED
-from pixelpsf.photometry.cutout_fit import measure_on_cutout
-from pixelpsf.photometry.sources import UncertainPSF
 from pixelpsf.psf.grid import FINE
 from tests.helpers import analytic_psf, profile
 

@@ -63,6 +63,7 @@ def fit_image(
     psf_size: int | None = None,
     measure: Any = None,
     forced: bool = False,
+    artificial_stars: int = 0,
 ) -> Field:
     """Find an image's stars, and infer its PSF everywhere.
 
@@ -142,9 +143,13 @@ def fit_image(
     psf_size : int, optional
         The side of the PSFs in `Field.psfs`, in pixels.
     measure : str, Table, SkyCoord or array_like, optional
-        Point sources to measure, as with `Field.measure`. The table is `Field.measurements`.
+        Point sources to measure, or "all", as with `Field.measure`. The table is
+        `Field.measurements`.
     forced : bool
         Whether the positions in `measure` are held fixed.
+    artificial_stars : int
+        The number of stars to add and recover, as with `Field.recover_artificial_stars`. The table
+        is `Field.artificial_stars`.
 
     Returns
     -------

@@ -13,19 +13,20 @@ from pixelpsf.analysis.analysis import Analysis
 from pixelpsf.analysis.diagnostics import Comparison, star_catalog
 from pixelpsf.analysis.frame import FrameAnalysis
 from pixelpsf.analysis.inputs import group_exposures, name_image, name_images, read_headers
-from pixelpsf.analysis.measuring import Measurer, Part
+from pixelpsf.analysis.measuring import Measurer, Part, as_targets
 from pixelpsf.analysis.mosaic import (
     AnalysedImage,
     MosaicAnalysis,
     describe_mosaic,
     require_matching_mosaic,
 )
-from pixelpsf.analysis.options import Options
+from pixelpsf.analysis.options import MAX_ARTIFICIAL_STARS, Options
+from pixelpsf.analysis.pixels import artificial_star_table
 from pixelpsf.analysis.requests import Requests, RequestTables, export_field, read_request_tables
 from pixelpsf.analysis.series import Series, reference_name
 from pixelpsf.analysis.store import MemoryStore
-from pixelpsf.analysis.tables import label_table
-from pixelpsf.errors import InputError, first_few, warn
+from pixelpsf.analysis.tables import label_table, stack_images
+from pixelpsf.errors import InputError, first_few, require_range, warn
 from pixelpsf.field.base import Field
 from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.images.image_file import Source
@@ -39,12 +40,26 @@ class ImageSource:
 
     analysis: Analysis
     image: AnalysedImage
+    _residuals: dict[int, Array] | None = None
 
     def measure(self, targets: Any, forced: bool) -> Table:
         series = Series(self.analysis, [self.image.name], None)
-        measurer = Measurer(as_positions(targets, "targets"), series, forced)
-        part = Part(measurer.measure(self.image, False), self.image.exposure.unit)
+        measurer = Measurer(as_targets(targets, "targets"), series, forced)
+        part = measurer.measure(self.image, False)
+        self._residuals = part.residuals or self._residuals
         return measurer.combine({self.image.name: part})
+
+    def residuals(self) -> dict[int, Array]:
+        if self._residuals is None:
+            self.measure("all", False)
+        assert self._residuals is not None
+        return self._residuals
+
+    def artificial_stars(self, count: int, seed: int) -> Table:
+        require_range("count", count, 1, MAX_ARTIFICIAL_STARS, whole=True)
+        require_range("seed", seed, 0, 2**63 - 1, whole=True)
+        table = artificial_star_table(self.image, count, seed)
+        return stack_images({self.image.name: (table, self._unit)})
 
     def export(self, folder: Path, format: str) -> None:
         export_field(self.image, format, folder)
@@ -132,6 +147,11 @@ class Fields(Sequence[Field]):
         self._latest = field
         return field
 
+    @property
+    def reference(self) -> str | None:
+        """The name of the frame that pixel positions refer to, or None if no frame has stars."""
+        return self._series.name
+
     @cached_property
     def mosaic(self) -> Field | None:
         """The field of the drizzled image that was given as `mosaic`, or None."""
@@ -155,7 +175,8 @@ class Fields(Sequence[Field]):
         Parameters
         ----------
         targets : str, Path, Table, SkyCoord or array_like
-            A position table or its file, or rows of 0-based (x, y) on the reference frame.
+            A position table or its file, or rows of 0-based (x, y) on the reference frame. With
+            "all", every point source is measured, and keeps its `row` from frame to frame.
         forced : bool
             If true, the positions are held where they are listed.
 
@@ -165,11 +186,11 @@ class Fields(Sequence[Field]):
             The table of `measurements.ecsv`, with a row for each target on each frame.
         """
         prefer_sky = self._mosaic is None and len(self) > 1
-        measurer = Measurer(as_positions(targets, "targets", prefer_sky), self._series, forced)
+        measurer = Measurer(as_targets(targets, "targets", prefer_sky), self._series, forced)
         parts = {}
         for image in self._images():
-            table = measurer.measure(image, self._requests.only_if_named(image))
-            parts[image.name] = Part(table, image.exposure.unit)
+            part = measurer.measure(image, self._requests.only_if_named(image))
+            parts[image.name] = part._replace(residuals=None)
         return measurer.combine({name: parts[name] for name in self._image_names})
 
     @property
@@ -189,27 +210,32 @@ class Fields(Sequence[Field]):
             self._analysis.release(keep=self._analysis.group_of(name))
         return self._analysis[name]
 
-    def _measure(self, image: AnalysedImage) -> None:
-        if self._requests.measurer is not None and image.name not in self._parts:
-            self._parts[image.name] = Part(self._requests.measure(image), image.exposure.unit)
+    def _measure(self, image: AnalysedImage) -> dict[int, Array] | None:
+        """Measure an image's targets once. Return any residual images, which are not kept here."""
+        if self._requests.measurer is None or image.name in self._parts:
+            return None
+        part = self._requests.measure(image)
+        self._parts[image.name] = part._replace(residuals=None)
+        return part.residuals
 
     def _complete(self, image: AnalysedImage) -> Field:
         """Answer the requests on an image, test its PSF, and attach the results to its field."""
         problems: list[str] = []
-        self._measure(image)
+        source = ImageSource(self._analysis, image, self._measure(image))
         if isinstance(image, FrameAnalysis) and image.dataset.starless:
             psfs, radius = {}, image.prior.norm_radius
             field: Field = _MissingField(norm_radius=radius, n_stars=0, dataset=image.dataset)
         else:
             psfs, field = dict(self._requests.psfs(image, problems)), image.field
         if image.name not in self._attributes:
-            self._attributes[image.name] = self._assess(image, problems)
-        source = ImageSource(self._analysis, image)
+            self._attributes[image.name] = self._assess(source, problems)
         return replace(field, psfs=psfs, source=source, **self._attributes[image.name])
 
-    def _assess(self, image: AnalysedImage, problems: list[str]) -> dict[str, Any]:
-        """Compute an image's verdict and catalogue, and issue its warnings."""
-        catalog = None
+    def _assess(self, source: ImageSource, problems: list[str]) -> dict[str, Any]:
+        """Compute an image's verdict, catalogue and artificial stars, and issue its warnings."""
+        image, options, catalog, added = source.image, self._analysis.options, None, None
+        if self._requests.adds_stars_to(image):
+            added = source.artificial_stars(options.artificial_stars, options.seed)
         if isinstance(image, FrameAnalysis):
             catalog = label_table(star_catalog(image), image.name, image.exposure.unit)
         verdict = self._requests.verdict(image)
@@ -217,7 +243,7 @@ class Fields(Sequence[Field]):
             raise InputError("; ".join(problems[:3]))
         for warning in (*problems, *verdict.warnings):
             warn(warning if self._image_names == [image.name] else f"{image.name}: {warning}")
-        return {"verdict": verdict, "catalog": catalog}
+        return {"verdict": verdict, "catalog": catalog, "artificial_stars": added}
 
 
 def fit_one(image: Source, options: Options) -> Field:

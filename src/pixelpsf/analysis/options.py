@@ -17,6 +17,8 @@ from pixelpsf.io.files import PathLike
 from pixelpsf.numerics.quantities import plain_number
 from pixelpsf.scene.options import Selection
 
+MAX_ARTIFICIAL_STARS = 1_000_000
+
 
 def option_group(kind: Any, name: str, given: Any, **more: Any) -> Any:
     """Build the dataclass `kind` from the mapping that was given for the option group `name`."""
@@ -25,6 +27,11 @@ def option_group(kind: Any, name: str, given: Any, **more: Any) -> Any:
     if unknown := given.keys() - ({each.name for each in fields(kind)} - more.keys()):
         raise InputError(f"there is no option {name}.{min(unknown)}")
     return kind(**given, **more)
+
+
+def means_all(measure: Any) -> bool:
+    """Return whether a value of `measure` asks for every source, and does not list targets."""
+    return isinstance(measure, str) and measure == "all"
 
 
 def as_names(value: Any) -> list[str]:
@@ -64,6 +71,7 @@ class Options:
     psf_size: int | None = None
     measure: Any = None
     forced: bool = False
+    artificial_stars: int = 0
     reference: str | None = None
     mosaic: Path | None = None
     drizzling: Drizzling = field(default_factory=Drizzling)
@@ -71,6 +79,11 @@ class Options:
     def __post_init__(self) -> None:
         require_booleans(self)
         require_range("n_samples", self.n_samples, 1, MAX_DRAWS, whole=True)
+        require_range(
+            "artificial_stars", self.artificial_stars, 0, MAX_ARTIFICIAL_STARS, whole=True
+        )
+        if self.forced and (self.measure is None or means_all(self.measure)):
+            raise InputError("forced=true holds listed positions, so it needs a table in measure=")
         require_choice("field", self.method, FIELDS)
         if self.chip is not None:
             require_range("chip", plain_number("chip", self.chip), 0, 999, whole=True)

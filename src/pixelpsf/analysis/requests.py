@@ -5,11 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from astropy.table import Table
-
 from pixelpsf.analysis.checks import frame_verdict
 from pixelpsf.analysis.frame import FrameAnalysis, field_cards
-from pixelpsf.analysis.measuring import Measurer
+from pixelpsf.analysis.measuring import Measurer, Part, as_targets
 from pixelpsf.analysis.mosaic import AnalysedImage, MosaicAnalysis
 from pixelpsf.analysis.options import Options
 from pixelpsf.analysis.series import Series
@@ -22,15 +20,15 @@ from pixelpsf.images.tables.positions import PositionTable, as_positions, positi
 from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.layout import Position
 
-# The tables of `psf_at=` and `measure=`.
+# The tables of `psf_at=` and `measure=`. The second is also None for `measure=all`.
 RequestTables = tuple[PositionTable | None, PositionTable | None]
 
 
 def read_request_tables(options: Options, prefer_sky: bool) -> RequestTables:
     """Read the tables of `psf_at=` and `measure=`. A single typed position replaces `psf_at`."""
-    psf_at, measure = (
-        None if given is None else as_positions(given, name, prefer_sky)
-        for name, given in {"psf_at": options.psf_at, "measure": options.measure}.items()
+    psf_at = None if options.psf_at is None else as_positions(options.psf_at, "psf_at", prefer_sky)
+    measure = (
+        None if options.measure is None else as_targets(options.measure, "measure", prefer_sky)
     )
     return position_from_options(options.coordinates) if options.coordinates else psf_at, measure
 
@@ -45,7 +43,9 @@ class Requests:
     def __init__(self, series: Series, tables: RequestTables, has_mosaic: bool) -> None:
         self.series, self.options, self.has_mosaic = series, series.analysis.options, has_mosaic
         self.psf_at, measure = tables
-        self.measurer = None if measure is None else Measurer(measure, series, self.options.forced)
+        self.measurer = (
+            None if self.options.measure is None else Measurer(measure, series, self.options.forced)
+        )
         self.targets: dict[str, list[Position]] = defaultdict(list)
         self._matched_rows: set[int] = set()
 
@@ -53,12 +53,17 @@ class Requests:
         """Return whether an image takes only the rows that name it."""
         return self.has_mosaic and isinstance(image, FrameAnalysis)
 
-    def measure(self, image: AnalysedImage) -> Table:
+    def measure(self, image: AnalysedImage) -> Part:
         """Measure the targets on one image, for `Measurer.combine`."""
         assert self.measurer is not None
-        table = self.measurer.measure(image, self.only_if_named(image))
-        self.targets[image.name] += self.measurer.measured_positions(table)
-        return table
+        part = self.measurer.measure(image, self.only_if_named(image))
+        self.targets[image.name] += self.measurer.measured_positions(part.table)
+        return part
+
+    def adds_stars_to(self, image: AnalysedImage) -> bool:
+        """Return whether an image is to be tested with artificial stars."""
+        starless = isinstance(image, FrameAnalysis) and image.dataset.starless
+        return self.options.artificial_stars > 0 and not (starless or self.only_if_named(image))
 
     def psfs(self, image: AnalysedImage, problems: list[str]) -> Iterator[tuple[int, PSFDraws]]:
         """Yield the row and the PSF of each position on an image. Add errors to `problems`."""

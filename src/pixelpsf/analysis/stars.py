@@ -110,6 +110,7 @@ def find_stars(
         flagged_cores=flagged_cores(frame, positions),
         flags=frame.flags,
         psfs=prior_psfs,
+        star_gain=frame.star_gain,
     )
     return dataset, prior
 

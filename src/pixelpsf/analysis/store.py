@@ -9,8 +9,9 @@ from pixelpsf.analysis.stars import reuse_stars
 from pixelpsf.errors import InputError
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.dataset import CutoutDataset, is_dataset
-from pixelpsf.images.extensions import PixelLimit
+from pixelpsf.images.extensions import PixelLimit, science_planes
 from pixelpsf.images.frame import Frame
+from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import Source, open_image
 from pixelpsf.images.options import Calibration
 from pixelpsf.images.zero_points import ZeroPoint, zero_points
@@ -19,8 +20,8 @@ from pixelpsf.io.files import sha256
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.headers import Origin
 
-# A calibrated frame, and the zero point of each of its chips.
-Pixels = tuple[Frame, dict[int, ZeroPoint]]
+# A calibrated frame, the zero point of each of its chips, and the header of its first chip.
+Pixels = tuple[Frame, dict[int, ZeroPoint], Cards]
 
 
 class Store(ABC):
@@ -115,10 +116,11 @@ class MemoryStore(Store):
 
 
 def read_pixels(source: Source, calibration: Calibration) -> Pixels:
-    """Read and calibrate a frame, and find the zero point of each of its chips."""
+    """Read and calibrate a frame, with the parts of its header that photometry needs."""
     frame = read_frame(source, calibration)
     with open_image(source, PixelLimit()) as image:
-        return frame, zero_points(image, frame.geometry, calibration)
+        cards = image.cards(science_planes(image)[0])
+        return frame, zero_points(image, frame.geometry, calibration), cards
 
 
 def require_unchanged(path: Path, dataset: CutoutDataset, remedy: str = "") -> Path:

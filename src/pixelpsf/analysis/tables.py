@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 from astropy import units
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 from pixelpsf.psf.headers import FORMAT_VERSION
 
-_UNITS = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
+_UNITS = {"x": "pix", "y": "pix", "fwhm": "pix", "ra": "deg", "dec": "deg"}
 # Patterns for the spellings of units in FITS headers, with astropy's spelling of each.
 _SPELLINGS = {
     "electrons?|e-": "electron",
@@ -42,8 +42,19 @@ def label_table(table: Table, frame: str, bunit: str, mixed: bool = False) -> Ta
     del table["row"]
     known = _UNITS | dict.fromkeys(("flux", "sky"), None if mixed else _flux_unit(bunit))
     for column in table.itercols():
-        column.unit = known.get(column.name.removesuffix("_err"))
+        column.unit = known.get(column.name.removesuffix("_err").removesuffix("_true"))
     if mixed:
         table["flux_unit"] = np.full(len(table), str(_flux_unit(bunit) or "unknown"))
     table.meta["format_version"] = FORMAT_VERSION
     return table
+
+
+def stack_images(parts: dict[str, tuple[Table, str]]) -> Table:
+    """Stack the images' tables, given by name with the BUNIT of their fluxes. Keep `row` first."""
+    parts = {name: part for name, part in parts.items() if len(part[0])} or parts
+    mixed, tables = len({bunit for _, bunit in parts.values()}) > 1, []
+    for name, (table, bunit) in parts.items():
+        tables.append(labelled := label_table(table, name, bunit, mixed))
+        labelled.add_column(table["row"], 0)
+        del labelled["id"]
+    return vstack(tables)

@@ -21,6 +21,7 @@ from pixelpsf.results.job import Job
 if TYPE_CHECKING:
     from pixelpsf.results.run import Outcome
 
+_PATH_OPTIONS = ("output", "prior", "stars", "library", "psf_at", "measure", "mosaic")
 # The tables whose median chi-squares are printed, with a description of each.
 _SCORES = {"comparison": "fitted to each star", "leave_one_out": "predicted from the others"}
 
@@ -30,16 +31,7 @@ def _build_job(config: DictConfig) -> Job:
     options = to_dict(config)
     del options["wandb"]
     # Hydra reads a name such as 2024 as a number.
-    for name in (
-        "output",
-        "prior",
-        "stars",
-        "library",
-        "psf_at",
-        "measure",
-        "mosaic",
-        *MAP_OPTIONS,
-    ):
+    for name in (*_PATH_OPTIONS, *MAP_OPTIONS):
         options[name] = options[name] if options[name] is None else str(options[name])
     if options["input"] is None:
         options["input"], options["output"] = [], options["output"] or "outputs/demo"
@@ -61,7 +53,7 @@ def _with_demo_input(job: Job) -> Job:
 
 def _print_summary(job: Job, outcome: "Outcome", seconds: float) -> None:
     """Print a run's warnings, counts of stars, scores and tables."""
-    from pixelpsf.results.outputs import MEASUREMENTS
+    from pixelpsf.results.outputs import ARTIFICIAL_STARS, MEASUREMENTS
     from pixelpsf.results.tables import summarise_methods
 
     summary = outcome.summary
@@ -90,6 +82,11 @@ def _print_summary(job: Job, outcome: "Outcome", seconds: float) -> None:
     if outcome.measured:
         statuses = ", ".join(f"{n} {status}" for status, n in outcome.measured.most_common())
         say(f"Measurements ({statuses}): {job.output / MEASUREMENTS}")
+    if outcome.residual_files:
+        say(f"Residual image: {first_few(map(str, outcome.residual_files), 1)}")
+    if (added := outcome.artificial_stars) is not None:
+        recovered = f"{added['recovered'].sum()} of {len(added)} recovered"
+        say(f"Artificial stars ({recovered}): {job.output / ARTIFICIAL_STARS}")
     if job.exports and not outcome.failures and (job.output / "exports").exists():
         say(f"Exports: {job.output / 'exports'}")
     if outcome.figures:

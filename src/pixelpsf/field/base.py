@@ -41,6 +41,8 @@ class FieldSource(Protocol):
     """The analysed image that a field belongs to. The package `analysis` implements this."""
 
     def measure(self, targets: Any, forced: bool) -> Table: ...
+    def residuals(self) -> dict[int, Array]: ...
+    def artificial_stars(self, count: int, seed: int) -> Table: ...
     def export(self, folder: Path, format: str) -> None: ...
     def table(self, name: str) -> Table | None: ...
 
@@ -73,6 +75,8 @@ class Field(ABC):
         The PSFs that the options `psf_at`, `x` and `y`, or `ra` and `dec` asked for, by row.
     measurements : Table or None
         The photometry that the option `measure` of `fit_image` asked for.
+    artificial_stars : Table or None
+        The test that the option `artificial_stars` asked for.
     halos : dict
         The model of each chip's far wings, for cameras whose optics are known.
 
@@ -99,6 +103,7 @@ class Field(ABC):
     halos: dict[int, Halo] = field(default_factory=dict, repr=False)
     psfs: dict[int, PSFDraws] = field(default_factory=dict)
     measurements: Table | None = None
+    artificial_stars: Table | None = None
     origin: Origin = field(default_factory=Origin)
     source: FieldSource | None = None
 
@@ -132,12 +137,14 @@ class Field(ABC):
     def measure(self, targets: Any, forced: bool = False) -> Table:
         """Measure the fluxes and positions of point sources on the field's image.
 
-        The errors include the uncertainty of the PSF.
+        The errors include the uncertainty of the PSF. A row whose fit fails its checks keeps its
+        flux, and has the status "poor_fit" with the reason in `note`.
 
         Parameters
         ----------
         targets : str, Path, Table, SkyCoord or array_like
-            A position table or its file, or rows of 0-based (x, y).
+            A position table or its file, or rows of 0-based (x, y). With "all", every point
+            source is detected and measured.
         forced : bool
             If true, the positions are held where they are listed.
 
@@ -158,6 +165,50 @@ class Field(ABC):
         ['ok', 'ok']
         """
         return self._require_source("measure").measure(targets, forced)
+
+    def residual(self, chip: int | None = None) -> Array:
+        """Return the image less the sky and all the point sources that `measure("all")` finds.
+
+        Parameters
+        ----------
+        chip : int, optional
+            The chip's number. It is not needed if the image has only one.
+
+        Returns
+        -------
+        ndarray
+            The residuals in the unit of the fluxes, indexed [y, x]. They are NaN without data.
+
+        Examples
+        --------
+        >>> pixelpsf.open_results("results").field().residual().shape == data.shape
+        True
+        """
+        number = self.place(0, 0, chip).chip
+        return self._require_source("residual").residuals()[number]
+
+    def recover_artificial_stars(self, count: int, seed: int = 0) -> Table:
+        """Add stars to a copy of the image, and find and measure them as `measure("all")` does.
+
+        Parameters
+        ----------
+        count : int
+            The number of stars. Their signal to noise is log-uniform from 2 to 1000.
+        seed : int
+            The seed of their positions, fluxes and noise.
+
+        Returns
+        -------
+        Table
+            The table of `artificial_stars.ecsv`. The mean of `recovered` is the completeness, and
+            the ratio of `flux` to `flux_true` shows any bias.
+
+        Examples
+        --------
+        >>> len(pixelpsf.open_results("results").field().recover_artificial_stars(3))
+        3
+        """
+        return self._require_source("recover_artificial_stars").artificial_stars(count, seed)
 
     def export(self, folder: PathLike, format: str) -> None:
         """Write the mean PSF over the whole image, as the option `exports` does.
@@ -215,6 +266,10 @@ class Field(ABC):
             The mean PSF (128, 128).
         """
 
+    def _without_stars_near(self, position: Position, radius: float) -> "Field":
+        """Return the field without the stars within `radius` pixels, or itself if it has none."""
+        return self
+
     def with_modes(self, place: Position, colour: float | None) -> tuple[Array, Array]:
         """Draw the PSF at a position, and compute the modes of its posterior.
 
@@ -235,13 +290,15 @@ class Field(ABC):
         draws = self.on_detector(*place)
         return draws, modes_of_draws(draws)
 
-    def means(self, places: Sequence[Position]) -> Array:
+    def means(self, places: Sequence[Position], colour: float | None = None) -> Array:
         """Return the mean PSF at many positions, which is much faster than drawing samples.
 
         Parameters
         ----------
         places : list of tuple
             Each is a (chip, x, y) on the detector, as the method `place` returns it.
+        colour : float, optional
+            The colour of the sources.
 
         Returns
         -------

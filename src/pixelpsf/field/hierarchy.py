@@ -152,18 +152,21 @@ class GaussianPosterior:
         """Return the covariance (size, features) of `w` with one observation's feature weights."""
         return self.layout.weights(self.covariance.T, basis)
 
-    def mean_without(self, stars: Sequence[CompressedStar]) -> Tensor:
-        """Return the posterior mean of `w` with the given stars left out of the fit.
+    def without(self, stars: Sequence[CompressedStar]) -> "ReducedPosterior":
+        """Return the posterior of `w` with the given stars left out of the fit.
 
-        By the Woodbury identity, the result is `mean - K (I - H K)^-1 (y - H mean)`, where `H` and
-        `y` are the design matrix and data of these stars, and `K = covariance @ H^T`.
+        By the Woodbury identity, the mean loses `K (I - H K)^-1 (y - H mean)` and the covariance
+        gains `K (I - H K)^-1 K^T`. `H` and `y` are the design matrix and data of these stars, and
+        `K = covariance @ H^T`.
         """
         gains = [product(self.covariance_with_weights(s.basis), s.design.T) for s in stars]
         gain = torch.cat(gains, 1)
         leverage = torch.cat(self._predict(gain.T, stars), 1)
         residuals = torch.cat([star.data for star in stars])
         residuals -= torch.cat(self._predict(self.mean, stars))
-        return self.mean - gain @ torch.linalg.solve(torch.eye(len(leverage)) - leverage, residuals)
+        remainder = torch.eye(len(leverage)) - leverage
+        mean = self.mean - gain @ torch.linalg.solve(remainder, residuals)
+        return ReducedPosterior(self, mean, gain, remainder)
 
     def powers(
         self, per_star_variances: Tensor, prior_noise: Tensor, data_noise: Sequence[Tensor]
@@ -213,6 +216,31 @@ class GaussianPosterior:
         """Return each star's expected data (..., directions), for unknowns (..., size)."""
         weights = self.layout.weights(w, stack_bases([star.basis for star in stars]))
         return [at_star @ star.design.T for star, at_star in zip(stars, weights, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedPosterior:
+    """A `GaussianPosterior` from which some stars were left out, by its method `without`."""
+
+    full: GaussianPosterior
+    mean: Tensor
+    gain: Tensor  # The matrix `K`.
+    remainder: Tensor  # The matrix `I - H K`.
+
+    @property
+    def layout(self) -> Layout:
+        return self.full.layout
+
+    @cached_property
+    def extra(self) -> Tensor:
+        """Rows (directions, size) whose outer products sum to the covariance that was gained."""
+        values, axes = torch.linalg.eigh(self.remainder.double())
+        return (axes / values.clamp(min=_RIDGE).sqrt()).T.float() @ self.gain.T
+
+    def covariance_with_weights(self, basis: list[Tensor]) -> Tensor:
+        """Return the covariance (size, features) of `w` with one observation's feature weights."""
+        gained = product(self.extra.T, self.layout.weights(self.extra, basis))
+        return self.full.covariance_with_weights(basis) + gained
 
 
 def _mean_squares(values: Tensor) -> Tensor:

@@ -1,11 +1,13 @@
 """The two methods of Stone et al. for interpolating stars' PSF posteriors to another position."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, warn
 from pixelpsf.field.base import Field
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.inference.posterior import Posterior
@@ -67,6 +69,21 @@ class InterpolatedField(Field):
         offsets = self.positions - stacked_position(chip, x, y)
         weights = _WEIGHTS[self.method](offsets, self.variances)
         return np.tensordot(weights.astype(np.float32), self.star_draws, 1)
+
+    def _without_stars_near(self, position: Position, radius: float) -> Field:
+        kept = np.hypot(*(self.positions - stacked_position(*position)).T) >= radius
+        with suppress(InputError):  # Too few stars would be left.
+            arrays = {
+                name: getattr(self, name)[kept] for name in ("positions", "variances", "star_means")
+            }
+            draws = list(compress(self.star_draws, kept))
+            return (
+                self
+                if kept.all()
+                else replace(self, n_stars=len(draws), star_draws=draws, **arrays)
+            )
+        warn(f"field={self.method} has too few stars to leave a target out of its own PSF")
+        return self
 
     def without(self, star: int) -> Array:
         others = np.arange(self.n_stars) != star

@@ -40,9 +40,18 @@ class JointField(Field):
     def with_modes(self, place: Position, colour: float | None) -> tuple[Array, Array]:
         return self._sample(Observation(Position(*place), self.exposure, colour), np.ones(1))
 
-    def means(self, places: Sequence[Position]) -> Array:
-        psfs = self.posterior.expected([Observation(Position(*p), self.exposure) for p in places])
+    def means(self, places: Sequence[Position], colour: float | None = None) -> Array:
+        observations = [Observation(Position(*p), self.exposure, colour) for p in places]
+        psfs = self.posterior.expected(observations)
         return self.psf_grid.normalise(psfs.clip(min=self.posterior.floor), self.norm_radius)
+
+    def _without_stars_near(self, position: Position, radius: float) -> Field:
+        if not (
+            sources := self.posterior.sources_near([Observation(position, self.exposure)], radius)
+        ):
+            return self
+        posterior = self.posterior.without(sources)
+        return replace(self, posterior=posterior, n_stars=posterior.n_stars)
 
     def without(self, star: int) -> Array:
         left_out = self.stars[star]
@@ -131,7 +140,7 @@ def joint_fields(
         JointField(
             norm_radius=prior.norm_radius,
             oversampling=prior.oversampling,
-            n_stars=len(posterior.gaussian.stars),
+            n_stars=posterior.n_stars,
             chips=member.chips,
             posterior=posterior,
             exposure=index,

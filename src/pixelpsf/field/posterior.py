@@ -1,7 +1,8 @@
 """The joint posterior of the PSF over one exposure, or several of one camera and filter."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -9,7 +10,12 @@ from torch import Tensor
 
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.features import Family, Features, prior_features, with_colour_features
-from pixelpsf.field.hierarchy import CompressedStar, GaussianPosterior, stack_bases
+from pixelpsf.field.hierarchy import (
+    CompressedStar,
+    GaussianPosterior,
+    ReducedPosterior,
+    stack_bases,
+)
 from pixelpsf.field.hyperparameters import Hyperparameters, typical_variances
 from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, correlated_noise
 from pixelpsf.images.cutout import Cutout
@@ -65,7 +71,9 @@ class FieldPosterior:
     means: list[MeanField]  # The prior mean PSF of each exposure.
     stars: list[FieldStar]
     hyperparameters: Hyperparameters
-    gaussian: GaussianPosterior  # The posterior of the unknowns `w` under the Gaussian prior.
+    gaussian: (
+        GaussianPosterior | ReducedPosterior
+    )  # The posterior of the unknowns `w` under the Gaussian prior.
     draws: Tensor  # Posterior draws (n, size) of `w`.
     uses_network: bool  # Whether `redraw_with_network` was applied to the draws.
     star_factors: Tensor  # (n,), the factor on the per-star variance in each draw.
@@ -121,6 +129,43 @@ class FieldPosterior:
 
         return map(render, observations, weights)
 
+    def sources_near(self, observations: Sequence[Observation], radius: float) -> set[Hashable]:
+        """Find the fitted stars that lie within `radius` pixels of any of the observations."""
+        return {
+            star.source
+            for star in self.stars
+            for (chip, x, y), exposure, _ in observations
+            if star.data is not None
+            and (star.observation.exposure, star.observation.position.chip) == (exposure, chip)
+            and math.dist(star.observation.position[1:], (x, y)) < radius
+        }
+
+    @inference_context()
+    def without(self, sources: set[Hashable]) -> "FieldPosterior":
+        """Return the posterior with some sources left out of every exposure.
+
+        Its mean is that of the Gaussian posterior, since the network has seen those sources.
+        """
+        reduced = self._reduced(sources)
+        if not isinstance(reduced, ReducedPosterior):
+            return self
+        if len(sources) == 1:
+            self._left_out[next(iter(sources))] = reduced.mean
+        normals = BalancedGenerator(self.key, "left out")(len(self.draws), len(reduced.extra))
+        draws = self.draws - self.draws.mean(0) + reduced.mean + normals @ reduced.extra
+        stars = [replace(s, data=None) if s.source in sources else s for s in self.stars]
+        return replace(self, gaussian=reduced, draws=draws, stars=stars, _left_out={})
+
+    def _reduced(self, sources: set[Hashable]) -> GaussianPosterior | ReducedPosterior:
+        assert isinstance(self.gaussian, GaussianPosterior)
+        seen = [star.data for star in self.stars if star.source in sources and star.data]
+        return self.gaussian.without(seen) if seen else self.gaussian
+
+    @property
+    def n_stars(self) -> int:
+        """The number of stars in the fit, over all exposures."""
+        return sum(star.data is not None for star in self.stars)
+
     def _mean_field(self, observation: Observation) -> Array:
         position, exposure, _ = observation
         return self.means[0 if isinstance(exposure, str) else exposure](*position)
@@ -130,10 +175,7 @@ class FieldPosterior:
 
     def _mean_without(self, source: Hashable) -> Tensor:
         if source not in self._left_out:
-            seen = [star.data for star in self.stars if star.source == source and star.data]
-            self._left_out[source] = (
-                self.gaussian.mean_without(seen) if seen else self.gaussian.mean
-            )
+            self._left_out[source] = self._reduced({source}).mean
         return self._left_out[source]
 
     def _per_star_variances(self, observation: Observation) -> Tensor:

@@ -79,6 +79,7 @@ class CutoutDataset:
     flags: dict[int, RunLengthFlags] = field(default_factory=dict)
     # The (n, 128, 128) preliminary PSFs that the prior was built from, if any; from format 5.
     psfs: Array | None = None
+    star_gain: tuple[float, float] | None = None  # As in `Frame`; older files may lack it.
 
     @property
     def starless(self) -> bool:
@@ -154,6 +155,7 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         NOISE=json.dumps(dataset.noise and asdict(dataset.noise)),
         PRIOR=json.dumps(dataset.prior and asdict(dataset.prior)),
         NOTES=json.dumps(dataset.notes),
+        STARGAIN=json.dumps(dataset.star_gain),
         CORES=json.dumps(dataset.flagged_cores),
     )
     cutouts = list(dataset.cutouts.values())
@@ -219,8 +221,9 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             )
             for plane, (row, chip, x0, y0) in enumerate(hdus["INDEX"].data)
         }
-        noise, prior, notes, cores = (
-            json.loads(header.get(k, "null")) for k in ("NOISE", "PRIOR", "NOTES", "CORES")
+        noise, prior, notes, cores, star_gain = (
+            json.loads(header.get(k, "null"))
+            for k in ("NOISE", "PRIOR", "NOTES", "CORES", "STARGAIN")
         )
         return CutoutDataset(
             exposure=exposure,
@@ -237,6 +240,7 @@ def read_dataset(path: PathLike) -> CutoutDataset:
                 n: RunLengthFlags(*hdus[f"FLAGS{n}"].data) for n in geometry if f"FLAGS{n}" in hdus
             },
             psfs=hdus["PSFS"].data.astype(np.float32) if "PSFS" in hdus else None,
+            star_gain=star_gain and tuple(star_gain),
         )
 
 

@@ -1,12 +1,19 @@
 """Reading the date and time of an exposure from the header keywords of many observatories."""
 
 import re
+import warnings
 from contextlib import suppress
 from datetime import UTC, datetime
 
 import erfa
+import numpy as np
+from astropy import constants
+from astropy.coordinates import get_body_barycentric
+from astropy.time import Time
+from astropy.utils import iers
 
 from pixelpsf.images.header import Cards
+from pixelpsf.psf.grid import Array
 
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 # Range of plausible MJDs (years 1886 to 2132). Values outside it are treated as placeholders.
@@ -80,3 +87,18 @@ def _parse_mjd(text: str) -> float | None:
         ).total_seconds() / erfa.DAYSEC
         return mjd if julian_year(mjd) else None
     return None
+
+
+def barycentric_dates(mjd: float | None, ra: Array, dec: Array) -> Array:
+    """Convert a UTC date to the barycentric Julian date (TDB) of each direction, in degrees.
+
+    The observer is taken to be at the Earth's centre, which is right to 0.02 s from the ground or
+    from a low orbit, and to 5 s from L2. Nothing is downloaded.
+    """
+    if mjd is None:
+        return np.full(len(ra), np.nan)
+    # Dates beyond the bundled table of leap seconds cause warnings.
+    with iers.conf.set_temp("auto_download", False), warnings.catch_warnings(action="ignore"):
+        time = Time(mjd, format="mjd", scale="utc").tdb
+        earth = get_body_barycentric("earth", time, "builtin").xyz / constants.c
+        return time.jd + erfa.s2c(np.radians(ra), np.radians(dec)) @ earth.to_value("day")

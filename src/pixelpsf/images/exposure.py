@@ -1,8 +1,11 @@
 """Reading an observation's camera, filter, time and orientation from its header."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from astropy.coordinates import Angle
 
 from pixelpsf.images.dates import mid_exposure, read_epoch
 from pixelpsf.images.geometry import Geometry
@@ -22,6 +25,14 @@ _RESAMPLING_VALUES = {
 }
 # Maximum spread of roll angles, in degrees, for which a mosaic's diffraction spikes coincide.
 _MAX_ROLL_SPREAD = 2.0
+# Patterns for the keywords that name a filter, in order of preference, and for empty filter slots.
+_BAND_CARDS = (
+    r"FILTER\d*",
+    r"FILT\d?|FILTE?R?_?(NAME?|NM|BAND|ID)\d*|\w{2}FLTNM|INSFI?LT\w*"
+    r"|(HIERARCH )?ESO INS\d? FILT\d* NAME",
+    r"BAND|PASSBAND",
+)
+_EMPTY_SLOT = re.compile(r"clear|open|empty|none|n/a|$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -91,6 +102,28 @@ def _filter_name(cards: Cards, camera: Instrument | None) -> str | None:
     specific = _names(cards, camera.filter_cards) if camera else []
     generic = _names(cards, ("FILTER",) if camera else Instrument.filter_cards)
     return "+".join(specific or generic) or None
+
+
+def read_band(cards: Cards) -> str:
+    """Read the filter's name from any observatory's keywords, keeping its case: r is not R."""
+    for pattern in _BAND_CARDS:
+        values = [str(cards[key]).strip() for key in cards if re.fullmatch(pattern, key)]
+        filters = [value for value in values if not _EMPTY_SLOT.match(value)]
+        if names := dict.fromkeys(filters or filter(None, values[:1])):
+            return "+".join(names)
+    return ""
+
+
+def read_pointing(cards: Cards) -> tuple[float, float]:
+    """Read the telescope's RA and Dec in degrees, or NaN. A sexagesimal RA is in hours."""
+    for keys in (("RA", "DEC"), ("OBJCTRA", "OBJCTDEC"), ("RA_TARG", "DEC_TARG")):
+        ra, dec = (cards.text(key) for key in keys)
+        with suppress(ValueError):
+            in_hours = re.search("[ :H]", ra)
+            return Angle(ra.lower(), "hourangle" if in_hours else "deg").deg, Angle(
+                dec.lower(), "deg"
+            ).deg
+    return np.nan, np.nan
 
 
 def read_exposure(image: ImageFile, cards: Cards, setup: Setup, geometry: Geometry) -> Exposure:

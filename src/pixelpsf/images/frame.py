@@ -53,7 +53,6 @@ class Image:
     confusion: float = 0.0  # The RMS about `sky`, which far exceeds the noise in a crowded field.
     cell: Array | None = None  # For a colour sensor, a (2, 2) array that is True at pixels in use.
     active_bits: int = 0xFF  # The bits of `mask` that are applied; the others are ignored.
-    negated: bool = False  # Whether to reflect the data about the sky, to fit a negative source.
 
     def map_pixels(self, function: Callable[[Any], Any]) -> "Image":
         """Return a copy with a function applied to the data, the mask and the stated variance."""
@@ -71,9 +70,8 @@ class Image:
 
     def patch(self, window: Window) -> Patch:
         """Evaluate the sky, variance and mask in a (rows, columns) window inside the chip."""
-        stored, mask = self.data[window].astype(np.float64), self._mask(window)
+        data, mask = self.data[window].astype(np.float64), self._mask(window)
         sky, valid = self.sky.over(window), mask & INVALID == 0
-        data = 2 * sky - stored if self.negated else stored
         excess = np.where(valid, data - sky, 0)
         with np.errstate(invalid="ignore"):
             terms = np.where(valid, self.noise.terms(window, excess), 0)
@@ -83,7 +81,7 @@ class Image:
         scatter = np.maximum(np.sqrt(variance), np.maximum(sky_rms, self.confusion))
         mask[(excess < -_COLD_PIXEL_SIGMA * scatter) & (mask == 0)] = OUTLIER
         if self.saturation is not None:
-            mask[valid & (stored > self.saturation)] |= SATURATED
+            mask[valid & (data > self.saturation)] |= SATURATED
         return Patch(data, sky, sky_rms, terms, variance, mask)
 
     def stamp(self, corner: tuple[int, int], width: int, height: int | None = None) -> Patch:
@@ -148,6 +146,8 @@ class Frame:
     usable_bits: int = 0  # The DQ bits that `usable_dq=` lists as harmless.
     # DQ flags by chip, kept if the frame may be an input to a drizzled mosaic.
     flags: dict[int, RunLengthFlags] = field(default_factory=dict)
+    # If nothing states the gain: the gain that the stars alone give, and the error of its log.
+    star_gain: tuple[float, float] | None = None
 
     @property
     def geometry(self) -> dict[int, Geometry]:

@@ -39,6 +39,10 @@ def squared_gradient(light: Array) -> Array:
     return np.maximum(ndimage.laplace(light**2) / 2 - light * ndimage.laplace(light), 0)
 
 
+# The stars of a series overrule its frames' median gain at this significance, in sigma.
+_POOLED_GAIN_SIGMA = 2.0
+
+
 class GainSource(StrEnum):
     """The origin of a gain estimate. The values appear in messages and in the report."""
 
@@ -168,3 +172,20 @@ class NoiseModel:
     def variance(self, terms: Array) -> Array:
         """Combine the (4, rows, columns) output of `terms` into each pixel's total variance."""
         return terms[0] + terms[1] + self.floor_variance(terms) + self.jitter**2 * terms[3]
+
+
+def pooled_gain(gains: Array, star_gains: Array, errors: Array) -> float:
+    """Combine the inferred gains of several frames from one camera.
+
+    Each of `gains` is drawn towards the gain that the sky's level suggests, which is wrong on all
+    frames alike if they have a bias level. `star_gains` come from the stars alone, and `errors` are
+    those of their logs. The median of `gains` is kept unless the stars together reject it. Their
+    logs are averaged with random effects (DerSimonian & Laird 1986).
+    """
+    logs, weights = np.log(star_gains), errors**-2
+    excess = weights @ (logs - np.average(logs, weights=weights)) ** 2 - (len(logs) - 1)
+    scale = weights.sum() - weights @ weights / weights.sum()
+    weights = 1 / (errors**2 + (max(excess, 0) / scale if len(logs) > 1 else 0))
+    mean, median = np.average(logs, weights=weights), np.median(np.log(gains))
+    rejected = abs(mean - median) > _POOLED_GAIN_SIGMA / np.sqrt(weights.sum())
+    return float(np.exp(mean if rejected else median))

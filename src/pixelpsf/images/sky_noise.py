@@ -25,6 +25,9 @@ _CROWDED_RATIO = 1.25
 # A variogram above this multiple of the second-difference variance indicates a smoothed image, such
 # as the WISE atlas. Crowding cannot produce such a ratio.
 _SMOOTHED_RATIO = 100
+# Pixel differences at this lag that have more than this skewness are dominated by faint sources.
+# In real resampled images that are not crowded the skewness is below 0.1.
+_SOURCE_LAG, _MAX_NOISE_SKEWNESS = 3, 0.45
 # Source detection: the Gaussian sigmas in pixels that smooth the image and its sky estimate, and
 # the percentiles to which the image is clipped for the sky estimate.
 _SOURCE_BLUR, _SKY_BLUR, _SKY_PERCENTILES = 1.5, 8, (5, 80)
@@ -75,6 +78,23 @@ def _finest_variance(tiles: Sequence[Array]) -> float:
     return _robust_std(details) ** 2 if details.size else np.nan
 
 
+def _is_confused(tiles: Sequence[Array]) -> bool:
+    """Return whether the correlation between pixels comes from faint sources, and not from noise.
+
+    Noise is symmetric at every scale. Sources only add light, so they skew the differences between
+    pixels, and more so at a star's own scale than between adjacent pixels, where the noise remains.
+    """
+
+    def skewness(lag: int) -> float:
+        cross = np.zeros((2 * lag + 1,) * 2)
+        cross[lag, [0, -1]] = cross[[0, -1], lag] = 0.25
+        peaks = np.concatenate([(t - ndimage.convolve(t, cross)).ravel() for t in tiles])
+        peaks = peaks[np.isfinite(peaks)]
+        return float(np.mean(peaks**3) / np.mean(peaks**2) ** 1.5) if peaks.any() else 0.0
+
+    return skewness(_SOURCE_LAG) > max(_MAX_NOISE_SKEWNESS, skewness(1))
+
+
 def measure_sky_noise(tiles: Sequence[Array], resampled: bool | None) -> tuple[float, Array] | None:
     """Return the variance and correlation of the sky noise, or None if there is too little sky.
 
@@ -96,10 +116,12 @@ def measure_sky_noise(tiles: Sequence[Array], resampled: bool | None) -> tuple[f
     from_sources = _SOURCE_GROWTH_RATIO * growth.min() if resampled else 0
     plateau = growth < max(_PLATEAU_GROWTH, from_sources)
     finest = _finest_variance(tiles)
-    plateau[-1] |= by_lag[1] > _SMOOTHED_RATIO * finest
+    smoothed = by_lag[1] > _SMOOTHED_RATIO * finest
+    plateau[-1] |= smoothed
     reach = int(plateau.argmax()) + 1
     uncorrelated = by_lag[1] > (1 - _MIN_CORRELATION) * by_lag[reach]
-    if resampled is False or not plateau.any() or uncorrelated:
+    confused = resampled is None and not smoothed and _is_confused(tiles)
+    if resampled is False or not plateau.any() or uncorrelated or confused:
         return float(finest if by_lag[2] > _CROWDED_RATIO * finest else by_lag[2]), INDEPENDENT
     # A correlation of a few percent at the last lag sums over many pixels, so keep it if it is
     # significant.

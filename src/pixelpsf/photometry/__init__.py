@@ -1,15 +1,12 @@
-"""Fluxes and positions of point sources, with errors that include the PSF's.
+"""Fluxes and positions of point sources, with errors that include the uncertainty of the PSF.
 
-`table` takes an image's targets and has them measured in one of two ways, each of which gives a
-`Measurement`:
+`photometer.Photometer` measures one image in three steps:
 
-- On cutouts, one target at a time, with its own background and the PSF's modes marginalised. This
-  takes about a second a target, and suits sources on galaxies. `cutout_photometer` cuts the pixels
-  and asks the field for the PSFs, `cutout_fit` cleans the cutout, and `blend` fits the model of
-  `sources`.
-- On the scene, all targets at once, under one mean PSF and a smooth sky (`scene_fit`). This takes
-  milliseconds a target, and suits crowds and light curves.
+1. `tiles` fits the scene of each tile that holds a target: all of its sources and its smooth sky.
+2. `fit` fits each target with the sources that overlap it. `groups` selects those sources, `psfs`
+   supplies a PSF that the target did not inform, and `stamps` renders it.
+3. `checks` tests the residuals, and flags a doubtful flux as `poor_fit`.
 
-For a series, `registration` carries positions from one frame to another, and `relative` divides
-out each frame's transparency.
+`artificial` adds stars to test these steps. `table` defines the columns of the result. For a
+series, `registration` aligns the frames and `relative` computes the light curves.
 """

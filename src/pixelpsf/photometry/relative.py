@@ -26,16 +26,25 @@ _PRIOR_STARS = 20
 
 
 def relative_fluxes(
-    flux: Array, noise: Array, steady: Array, places: Array | None = None
+    flux: Array,
+    noise: Array,
+    steady: Array,
+    positions: Array | None = None,
+    trusted: Array | bool = True,
 ) -> tuple[Array, Array, Array]:
-    """Take each frame's transparency out of its fluxes. No star is compared with itself."""
-    used = steady[:, None] & (flux > _MIN_SNR * noise)
+    """Take each frame's transparency out of its fluxes. No star is compared with itself.
+
+    `flux`, its photon `noise` and `trusted` are (stars, frames), and `positions` adds (x, y). Only
+    trusted fluxes of `steady` stars are compared. Returns each flux over the star's median, its
+    error, and each frame's transparency.
+    """
+    used = steady[:, None] & trusted & (flux > _MIN_SNR * noise)
     used &= used.sum(1, keepdims=True) > 1
     if not used.any():
         return np.full_like(flux, np.nan), np.full_like(flux, np.nan), flux[0] * np.nan
     logs = np.log(np.where(used, flux, 1))
     variance = np.where(used, noise, np.inf) ** 2 / np.where(used, flux, 1) ** 2
-    terms = _quadratic_terms(np.zeros((*flux.shape, 2)) if places is None else places)
+    terms = _quadratic_terms(np.zeros((*flux.shape, 2)) if positions is None else positions)
     # The variance of a log flux is `quality[frame] * (factor * variance + excess[star])`, where no
     # star's excess is below the `floor`.
     factor, excess, shifts = 1.0, np.zeros(len(flux)), np.zeros(flux.shape)
@@ -60,15 +69,19 @@ def relative_fluxes(
         corrected = flux * scale
         own = factor * (noise * scale) ** 2 + floor * corrected**2
         error = np.sqrt(quality * own + corrected**2 / others)
-        typical = np.ma.median(np.ma.masked_invalid(corrected), 1).filled(np.nan)[:, None]
+        # A star's median is that of its trusted fluxes, if it has any.
+        ignored = ~np.isfinite(corrected) | (
+            np.any(trusted & np.isfinite(corrected), 1, keepdims=True) > trusted
+        )
+        typical = np.ma.median(np.ma.array(corrected, mask=ignored), 1).filled(np.nan)[:, None]
         transparency = np.where(used.any(0), np.exp(_weighted_mean(shifts, weights, 0)), np.nan)
         transparency /= np.nanmedian(transparency)
         return corrected / typical, error / np.abs(typical), transparency
 
 
-def _quadratic_terms(places: Array) -> Array:
+def _quadratic_terms(positions: Array) -> Array:
     """Evaluate the terms (frames, stars, 5) of a quadratic over the field, less its constant."""
-    known = np.ma.masked_invalid(places)
+    known = np.ma.masked_invalid(positions)
     x, y = ((known - known.mean(0)) / known.std()).filled(0).T
     return np.stack([x, y, x * x / 2, x * y / 2, y * y / 2], -1)
 

@@ -1,38 +1,31 @@
-"""The rows of `measurements.ecsv`: which fit each target gets, and what it gives."""
+"""The tables of targets and of measurements, and the columns that are derived from the fits."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from pixelpsf.field.base import Field
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.status import Status
-from pixelpsf.photometry.cutout_fit import Measurement
-from pixelpsf.photometry.cutout_photometer import CutoutPhotometer, PhotometryImage
+from pixelpsf.images.zero_points import ZeroPoint
 from pixelpsf.photometry.relative import relative_fluxes
-from pixelpsf.photometry.scene_fit import CORE_FLUX, CORE_NOISE, NO_SOURCES, measure_on_scene
 from pixelpsf.psf.grid import Array
-from pixelpsf.scene.candidates import coords_of
 
-Row = dict[str, float | int | bool | str]
-
-# In cutout sides: the height of the strips in which targets are taken, for the cache of PSFs.
-_STRIP_HEIGHT = 4
-# Columns that light curves need of each frame, and that the final table drops.
-LIGHT_CURVE_INPUTS = (CORE_FLUX, CORE_NOISE, "filter")
-# A bound on cost: a run fits at most so many rows on cutouts, at about a second each.
-_MAX_CUTOUT_FITS = 200
+# The signal to noise that defines `limiting_mag`.
+_LIMITING_SNR = 5.0
 _NOTES: dict[str, str] = {
     Status.OFF_FRAME: "it is not on this frame",
     Status.SATURATED: "its core is saturated",
-    Status.MASKED: "its core is under flags or a cosmic ray",
+    Status.MASKED: "its core is covered by flagged pixels or a cosmic ray",
     Status.FAILED: "the fit was singular",
     Status.NOT_MEASURED: "the frame could not be read",
 }
-# The columns in their order, each with what a row that lacks it holds.
-_BLANK: Row = {
+# These columns are inputs to others, and the final table drops them. `core` is the flux within a
+# small aperture, `core_noise` its photon noise, and `blank_err` the error of a flux of zero.
+WORKING_COLUMNS = ("core", "core_noise", "blank_err", "xy_correlation")
+# The columns in their order, each with the value of a row that has no flux.
+_BLANK: dict[str, Any] = {
     "row": 0,
     "status": "",
     "chip": -1,
@@ -46,99 +39,102 @@ _BLANK: Row = {
     "n_central": 0,
     **dict.fromkeys(("mjd", "relative_flux", "relative_flux_err", "transparency"), np.nan),
     "note": "",
-    **dict.fromkeys((CORE_FLUX, CORE_NOISE), np.nan),
     "filter": "",
+    **dict.fromkeys(("fwhm", "bjd_tdb", "limiting_mag", "gain", *WORKING_COLUMNS), np.nan),
 }
 
 
-def measurement_table(rows: Sequence[Row]) -> Table:
-    """Make a table of measurements, with every column and a note on each row that failed."""
-    rows = sorted(rows, key=lambda row: row["row"])
-    rows = [{"note": _NOTES.get(str(row["status"]), "")} | row for row in rows]
-    table = Table()
+def target_table(coords: Array, **columns: Any) -> Table:
+    """Make a table of targets at rows of (chip, x, y), with defaults for the other `columns`."""
+    position: dict[str, Any] = {
+        "chip": coords[:, 0].astype(int),
+        "x": coords[:, 1],
+        "y": coords[:, 2],
+    }
+    columns = (
+        position | {"row": np.arange(len(coords)), "colour": np.nan, "forced": False} | columns
+    )
+    return Table({name: np.broadcast_to(values, len(coords)) for name, values in columns.items()})
+
+
+def has_flux(table: Table) -> Array:
+    """Return which rows of a table of measurements have a flux."""
+    return np.isin(table["status"], (Status.OK, Status.POOR_FIT))
+
+
+def complete(table: Table) -> Table:
+    """Give a table all the columns of a measurement. Rows with no flux keep only their position."""
+    result, measured = {}, has_flux(table)
     for name, blank in _BLANK.items():
-        table[name] = np.array([row.get(name, blank) for row in rows], type(blank))
-    return table
+        values = table[name].value if name in table.colnames else np.full(len(table), blank)
+        kept = measured | (name in ("row", "status", "chip", "x", "y"))
+        result[name] = np.where(kept, values, blank).astype(type(blank))
+    notes = zip(result["status"], result["note"], strict=True)
+    result["note"] = np.array([_NOTES.get(status, note) for status, note in notes], str)
+    return Table(result, copy=False)
 
 
-def add_relative_fluxes(parts: Sequence[Table], comparison: Array | None) -> None:
-    """Fill in the columns `relative_flux`, `relative_flux_err` and `transparency`, in place."""
-    rows = np.unique(np.concatenate([part["row"] for part in parts]))
-    indices = [np.searchsorted(rows, part["row"]) for part in parts]
-    flux, noise, x, y = np.full((4, len(rows), len(parts)), np.nan)
+def unfitted(targets: Table, status: Status) -> Table:
+    """Make the measurements of some targets that have a `status` and a position, but no flux."""
+    position = {name: targets[name] for name in ("row", "chip", "x", "y")}
+    return complete(Table(position | {"status": np.full(len(targets), status)}))
+
+
+def unmeasured(rows: Any, status: Status) -> Table:
+    """Make the measurements of some row numbers that have a `status` but no position or flux."""
+    return complete(Table({"row": np.array(rows, int), "status": np.full(len(rows), status)}))
+
+
+def calibrate(
+    table: Table, nominal: Table, geometry: Geometry, point: ZeroPoint, resampled: bool
+) -> None:
+    """Fill in the sky positions and the magnitudes of one chip's measurements, in place.
+
+    `nominal` has the `x` and `y` at which the chip's WCS gives each row's true RA and Dec.
+    """
+    x, y, measured = nominal["x"].value, nominal["y"].value, has_flux(table)
+    table["ra"], table["dec"] = geometry.to_sky(x, y)
+    errors = np.column_stack([table["x_err"], table["y_err"]])
+    correlations = np.where(np.eye(2), 1, table["xy_correlation"].value[:, None, None])
+    to_sky = geometry.pixel_matrix(x, y) * errors[:, None] / 3600
+    table["ra_err"], table["dec_err"] = (
+        np.einsum("nab,nbc,nac->an", to_sky, correlations, to_sky) ** 0.5
+    )
+
+    area = np.ones(len(table)) if resampled else np.nan_to_num(geometry.pixel_area(x, y), nan=1)
+    table["pixel_area"] = np.where(measured, area, np.nan)
+    table["zero_point"] = np.where(measured, point.magnitude, np.nan)
+    table["mag_system"] = np.where(measured, point.system, "none")
+    flux = np.where((table["flux"] > 0) & np.isfinite(point.magnitude), table["flux"], np.nan)
+    for name, value in {"mag": flux, "limiting_mag": _LIMITING_SNR * table["blank_err"]}.items():
+        table[name] = point.magnitude - 2.5 * np.log10(value * area / table["enclosed"])
+    table["mag_err"] = 2.5 / np.log(10) * table["flux_err"] / flux
+
+
+def add_relative_fluxes(
+    parts: Sequence[Table], keys: Sequence[Array], steady: Array | None
+) -> None:
+    """Fill in `relative_flux`, `relative_flux_err` and `transparency`, in place.
+
+    `parts` are the measurements on each frame of one filter. In `keys`, the rows of one source have
+    the same number on every frame. `steady` lists the comparison stars' keys; by default all are.
+    """
+    sources = np.unique(np.concatenate(keys))
+    indices = [np.searchsorted(sources, each) for each in keys]
+    flux, noise, x, y = np.full((4, len(sources), len(parts)), np.nan)
+    trusted = np.zeros(flux.shape, bool)
     for frame, (part, at) in enumerate(zip(parts, indices, strict=True)):
         x[at, frame], y[at, frame] = part["x"], part["y"]
-        flux[at, frame] = part[CORE_FLUX] * part["pixel_area"]
-        noise[at, frame] = part[CORE_NOISE] * part["pixel_area"]
+        flux[at, frame] = part["core"] * part["pixel_area"]
+        noise[at, frame] = part["core_noise"] * part["pixel_area"]
+        trusted[at, frame] = part["status"] == Status.OK
     if not (repeated := np.isfinite(flux).sum(1) > 1).any():
         return
     flux[~repeated] = np.nan
-    steady = repeated if comparison is None else comparison[rows]
-    relative, error, transparency = relative_fluxes(flux, noise, steady, np.dstack([x, y]))
+    is_steady = repeated if steady is None else np.isin(sources, steady)
+    relative, error, transparency = relative_fluxes(
+        flux, noise, is_steady, np.dstack([x, y]), trusted
+    )
     for frame, (part, at) in enumerate(zip(parts, indices, strict=True)):
         part["relative_flux"], part["relative_flux_err"] = relative[at, frame], error[at, frame]
         part["transparency"] = transparency[frame]
-
-
-def measure_rows(
-    field: Field,
-    pixels: PhotometryImage,
-    targets: Table,
-    resampled: bool,
-    n_frames: int = 1,
-    known: Array = NO_SOURCES,
-) -> list[Row]:
-    """Measure point sources' fluxes and positions on one image.
-
-    Few targets, and all of a mosaic's, are fitted on cutouts, and many on the scene. A series needs
-    the scene in any case, for the core fluxes that give its light curves.
-    """
-    listed = np.flatnonzero(targets["row"] >= 0)
-    on_cutouts = pixels.frame is None or len(listed) * n_frames <= _MAX_CUTOUT_FITS
-    found: dict[int, Measurement] = {}
-    if pixels.frame is not None and (n_frames > 1 or not on_cutouts):
-        found = dict(enumerate(measure_on_scene(field, pixels.frame, coords_of(targets), known)))
-    # In strips, so that neighbours are measured while their PSFs are still at hand.
-    strips = targets["y"] // (_STRIP_HEIGHT * field.psf_grid.cutout_size)
-    order = np.lexsort((targets["x"][listed], strips[listed], targets["chip"][listed]))
-    photometer = CutoutPhotometer(field, pixels, targets[listed])
-    for index in order.tolist() if on_cutouts else ():
-        measurement, row = photometer.measure(index), int(listed[index])
-        of_scene = found[row].columns if row in found else {}
-        found[row] = replace(measurement, columns=of_scene | measurement.columns, blend=None)
-
-    rows = []
-    for index, measurement in found.items():
-        chip = int(targets["chip"][index])
-        entry: Row = {"row": int(targets["row"][index]), "status": measurement.status, "chip": chip}
-        entry |= _position_columns(measurement, field.chips[chip])
-        if measurement.status == Status.OK:
-            area = field.chips[chip].pixel_area(*measurement.place[:, None])[0]
-            area, point = 1.0 if resampled or np.isnan(area) else area, pixels.zero_points[chip]
-            entry |= {"pixel_area": area, "norm_radius": field.norm_radius}
-            entry |= {"mag_system": point.system, "held": measurement.covariance is None}
-            entry |= measurement.columns | _flux_columns(measurement, point.magnitude, area)
-        rows.append(entry)
-    return rows
-
-
-def _position_columns(measurement: Measurement, geometry: Geometry) -> Row:
-    """Give the position in pixels and in degrees, with its errors unless it was forced."""
-    x, y = measurement.place[:, None]
-    ra, dec = geometry.to_sky(x, y)
-    row: Row = {"x": x[0], "y": y[0], "ra": ra[0], "dec": dec[0]}
-    if (covariance := measurement.covariance) is not None:
-        to_sky = geometry.pixel_matrix(x, y)[0] / 3600
-        row["x_err"], row["y_err"] = np.sqrt(covariance.diagonal())
-        row["ra_err"], row["dec_err"] = np.sqrt((to_sky @ covariance @ to_sky.T).diagonal())
-    return row
-
-
-def _flux_columns(measurement: Measurement, zero_point: float, pixel_area: float) -> Row:
-    """Give the flux and, if that is positive and has a zero point, the total magnitude."""
-    flux, enclosed = measurement.flux, measurement.columns["enclosed"]
-    row: Row = {"flux": flux, "flux_err": measurement.flux_err, "zero_point": zero_point}
-    if flux > 0 and np.isfinite(zero_point):
-        row["mag"] = zero_point - 2.5 * np.log10(flux * pixel_area / enclosed)
-        row["mag_err"] = 2.5 / np.log(10) * measurement.flux_err / flux
-    return row

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from pixelpsf.analysis.options import Options, as_names
+from pixelpsf.analysis.options import Options, as_names, means_all
 from pixelpsf.errors import InputError, require_choice, require_range
 from pixelpsf.field.options import FIELD_FORMATS
 from pixelpsf.images.options import MAP_OPTIONS, split_extension
@@ -57,7 +57,8 @@ class Job(Options):
         if given.get("output") is None:
             source = given["input"]
             given["output"] = source if is_results_folder(source) else "outputs/results"
-        for name in ("output", "stars", "psf_at", "measure"):
+        tables = ["stars", "psf_at"] + ([] if means_all(given.get("measure")) else ["measure"])
+        for name in ("output", *tables):
             if given.get(name) is not None:
                 given[name] = Path(given[name]).expanduser()
         return super().from_keywords(**given | {"exports": as_names(given.get("exports"))})
@@ -77,7 +78,7 @@ class Job(Options):
         if self.prior not in AUTOMATIC_PRIORS:
             find_prior(str(self.prior))
         maps = [str(given) for name in MAP_OPTIONS if (given := getattr(self.calibration, name))]
-        paths = [self.stars, self.psf_at, self.measure, *(split_extension(m)[0] for m in maps)]
+        paths = [self.stars, *self.tables, *(split_extension(m)[0] for m in maps)]
         if self.library is not None and not Path(self.library).is_dir():
             paths.append(self.library)
         if not is_results_folder(self.input):  # A results folder may already describe the mosaic.
@@ -88,7 +89,13 @@ class Job(Options):
     @property
     def has_requests(self) -> bool:
         """Whether the job asks for PSFs at positions, for fluxes or for exports."""
-        return bool(self.psf_at or self.coordinates or self.measure or self.exports)
+        photometry = self.measure or self.artificial_stars
+        return bool(self.psf_at or self.coordinates or photometry or self.exports)
+
+    @property
+    def tables(self) -> list[Path]:
+        """The files that `psf_at` and `measure` name."""
+        return [table for table in (self.psf_at, self.measure) if isinstance(table, Path)]
 
     def writes_to(self, folder: Path) -> bool:
         """Return whether a folder is this job's `output`."""

@@ -41,8 +41,7 @@ def exclusive_use(job: Job) -> Iterator[None]:
     The shards of one run share the folder. Each holds a lock that is named after the run's options,
     and the system releases that lock if the process is killed.
     """
-    tables = [sha256(table) for table in (job.psf_at, job.measure) if table]
-    key = json_hash([repr(replace(job, shard=0, device="")), tables])[:32]
+    key = json_hash([repr(replace(job, shard=0, device="")), list(map(sha256, job.tables))])[:32]
     own = FileLock(job.output / ".running" / f"{key}.{uuid.uuid4().hex}")
     with lock(job.output):
         for path in job.output.glob(".running/*"):

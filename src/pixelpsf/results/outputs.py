@@ -1,7 +1,6 @@
-"""Writing each image's central PSF, and what `psf_at=`, `measure=` and `exports=` ask for."""
+"""Writing each image's central PSF, and the PSFs, photometry and exports that a job asks for."""
 
 import itertools
-import shutil
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,19 +11,25 @@ from astropy.table import Table
 from pixelpsf.analysis.frame import FrameAnalysis
 from pixelpsf.analysis.measuring import Part
 from pixelpsf.analysis.mosaic import AnalysedImage
+from pixelpsf.analysis.options import means_all
+from pixelpsf.analysis.pixels import artificial_star_table
 from pixelpsf.analysis.requests import Requests, central_psfs, export_field, warn_of_outliers
+from pixelpsf.analysis.tables import stack_images
 from pixelpsf.errors import InputError
-from pixelpsf.images.dataset import read_table
-from pixelpsf.io.files import atomic_path, escape_for_header, json_hash, rename_to_backup, sha256
-from pixelpsf.io.fits import open_fits, primary_value, write_fits
+from pixelpsf.io.files import escape_for_header, json_hash, sha256
+from pixelpsf.io.fits import primary_value, write_fits
 from pixelpsf.psf.exports import exporter
 from pixelpsf.psf.exports._images import write_kernels
+from pixelpsf.psf.grid import Array
 from pixelpsf.results.folder import Run
 from pixelpsf.results.job import Job
 from pixelpsf.results.opening import lock, reserve_subfolder
+from pixelpsf.results.parts import PartedTable
 from pixelpsf.results.store import field_hash, library_hash
 
-MEASUREMENTS = "measurements.ecsv"
+MEASUREMENTS, ARTIFICIAL_STARS = "measurements.ecsv", "artificial_stars.ecsv"
+# This is part of the photometry's keys, so that parts with older columns are not read.
+_PARTS_VERSION = 2
 _CENTRAL_USAGE = [
     "The mean PSF at X, Y: a star at the centre of a pixel, on the image's",
     "own pixels. For the PSF at a target, oversampled and with its",
@@ -34,7 +39,7 @@ _CENTRAL_USAGE = [
 
 def write_central_psf(image: AnalysedImage, results: Run, folder: Path) -> None:
     """Write `<frame>_psf.fits`, the mean PSF at the centre of each chip, unless it is current."""
-    path, key = _central_path(folder, image.name), field_hash(results, image, "joint")
+    path, key = _own_path(folder, image.name), field_hash(results, image, "joint")
     if not path.exists() or primary_value(path, "INPUTS") != key:
         psfs = central_psfs(image)
         origin = replace(psfs[0].origin, cards={**psfs[0].origin.cards, "INPUTS": key})
@@ -43,30 +48,43 @@ def write_central_psf(image: AnalysedImage, results: Run, folder: Path) -> None:
 
 def central_psf_files(folder: Path, names: list[str]) -> list[Path]:
     """List the files of the central PSFs that a folder has for some images."""
-    return list(filter(Path.exists, (_central_path(folder, name) for name in names)))
+    return list(filter(Path.exists, (_own_path(folder, name) for name in names)))
 
 
-def _central_path(folder: Path, name: str) -> Path:
-    """Name the file of a central PSF. A number is added if the user has a file of that name."""
-    path, numbers = folder / f"{name}_psf.fits", itertools.count(1)
+def _own_path(folder: Path, name: str, ending: str = "psf", kind: str = "kernel") -> Path:
+    """Name an image's file of some `kind`. A number is added if the user has such a file."""
+    path, numbers = folder / f"{name}_{ending}.fits", itertools.count(1)
     while path.exists():
         with suppress(InputError):
-            if primary_value(path, "PIXELPSF") == "kernel" and primary_value(path, "INPUTS"):
+            if primary_value(path, "PIXELPSF") == kind and primary_value(path, "INPUTS"):
                 break
-        path = folder / f"{name}_psf.{next(numbers)}.fits"
+        path = folder / f"{name}_{ending}.{next(numbers)}.fits"
     return path
+
+
+def _write_residuals(
+    image: AnalysedImage, residuals: dict[int, Array], key: str, path: Path
+) -> None:
+    """Write an image's residuals, with an extension for each chip."""
+    hdus = [fits.PrimaryHDU(header=fits.Header({"PIXELPSF": "residual", "INPUTS": key}))]
+    for chip, pixels in residuals.items():
+        wcs = image.chips[chip].wcs
+        header = fits.Header() if wcs is None else wcs.to_header(relax=True)
+        header.update(CCDCHIP=chip, BUNIT=escape_for_header(image.exposure.unit))
+        hdus.append(fits.ImageHDU(pixels, header, "RESIDUAL", ver=len(hdus)))
+    write_fits(path, hdus)
 
 
 class Outputs:
     """Writes the answers to a job's requests, one image at a time.
 
-    The files of an earlier, different request are renamed when this is created. Each image's
-    measurements go to a separate file, so that shards can share the work.
+    The files of an earlier, different request are renamed when this is created.
     """
 
     def __init__(self, job: Job, results: Run, requests: Requests, mosaics: list[str]) -> None:
         self.job, self.results, self.requests, self.mosaics = job, results, requests, mosaics
         self.psf_files: list[Path] = []
+        self.residual_files: list[Path] = []
         elsewhere = "" if results.folder == job.output else str(results.folder.resolve())
         settings: dict[str, object] = {
             "run": [elsewhere, results.settings],
@@ -81,33 +99,33 @@ class Outputs:
             where = [sha256(job.psf_at) if job.psf_at else job.coordinates, job.chip]
             size = [job.psf_size] if job.psf_size else []
             reserve_subfolder(job.output / "psfs", settings | {"at": where + size})
-        if job.measure is not None:
-            forced = ["forced"] if job.forced else []
-            self._key = json_hash([settings, sha256(job.measure), job.chip, reference, *forced])[
-                :32
-            ]
-            self._reserve_measurements()
         if job.field_exports:
             reserve_subfolder(job.output / "exports", settings)
+        targets = (
+            job.measure if job.measure is None or means_all(job.measure) else sha256(job.measure)
+        )
+        self._measurements = self._reserve(
+            MEASUREMENTS, job.measure, [settings, targets, job.chip, job.forced]
+        )
+        self._artificial = self._reserve(
+            ARTIFICIAL_STARS, job.artificial_stars, [settings, job.artificial_stars, job.seed]
+        )
 
-    def _reserve_measurements(self) -> None:
-        """Rename the table of any other request, and delete that request's partial results."""
-        with lock(self.job.output):
-            table = self.job.output / MEASUREMENTS
-            if table.exists() and self._key.encode() not in table.read_bytes():
-                rename_to_backup(table)
-            for parts in self.job.output.glob(".measurements/*"):
-                if parts.name != self._key:
-                    shutil.rmtree(parts, ignore_errors=True)
-
-    def _part_path(self, name: str) -> Path:
-        return self.job.output / ".measurements" / self._key / f"{name}.fits"
+    def _reserve(self, name: str, wanted: object, request: list[object]) -> PartedTable:
+        table = PartedTable(self.job.output / name, json_hash([_PARTS_VERSION, request])[:32])
+        if wanted:
+            with lock(self.job.output):
+                table.reserve()
+        return table
 
     def write(self, image: AnalysedImage) -> None:
         """Write all that was requested of one image, and then raise InputError if a part failed."""
         job, problems = self.job, list[str]()
         if job.measure is not None:
-            self._write_part(image, problems)
+            self._measure(image, problems)
+        if self.requests.adds_stars_to(image) and not self._artificial.part(image.name).exists():
+            table = artificial_star_table(image, job.artificial_stars, job.seed)
+            self._artificial.write_part(image.name, table, image.exposure.unit)
         for row, draws in self.requests.psfs(image, problems):
             draws.write(path := job.output / "psfs" / f"{image.name}_{row}.fits")
             for name in job.psf_exports:
@@ -121,24 +139,22 @@ class Outputs:
         if problems:
             raise InputError("; ".join(problems[:3]))
 
-    def _write_part(self, image: AnalysedImage, problems: list[str]) -> None:
+    def _measure(self, image: AnalysedImage, problems: list[str]) -> None:
         """Measure an image. If it cannot be read, earlier results for this request are kept."""
-        path, measurer = self._part_path(image.name), self.requests.measurer
+        parted, measurer = self._measurements, self.requests.measurer
         assert measurer is not None
         try:
-            table = self.requests.measure(image)
+            part = self.requests.measure(image)
         except InputError as error:
             problems.append(str(error))
-            if path.exists():
+            if parted.part(image.name).exists():
                 return
-            table = measurer.unmeasured(image, self.requests.only_if_named(image))
-        hdu = fits.BinTableHDU(table)
-        hdu.header["BUNIT"] = escape_for_header(image.exposure.unit)
-        write_fits(path, [fits.PrimaryHDU(), hdu])
-
-    def _read_part(self, name: str) -> Part:
-        with open_fits(self._part_path(name)) as hdus:
-            return Part(read_table(hdus[1]), hdus[1].header["BUNIT"])
+            part = measurer.unmeasured(image, self.requests.only_if_named(image))
+        if part.residuals:
+            path = _own_path(self.job.output, image.name, "residual", "residual")
+            _write_residuals(image, part.residuals, parted.key, path)
+            self.residual_files.append(path)
+        parted.write_part(image.name, part.table, part.unit)
 
     def write_measurements(self, shard: list[str]) -> Table | None:
         """Write `measurements.ecsv` and the light curves, unless another shard is unfinished."""
@@ -147,18 +163,28 @@ class Outputs:
         frames, paths = self.requests.series.names, self.results.paths
         awaited = [n for n in frames if n not in shard and not paths(n).failure.exists()]
         with lock(self.job.output):
-            names = [name for name in [*self.mosaics, *frames] if self._part_path(name).exists()]
-            if not names or set(awaited) - set(names):
+            parts = self._measurements.read_parts([*self.mosaics, *frames])
+            if not parts or set(awaited) - set(parts):
                 return None
-            table = measurer.combine({name: self._read_part(name) for name in names})
-            table.meta["request"] = self._key
-            with (
-                atomic_path(self.job.output / MEASUREMENTS) as path,
-                path.open("w", encoding="utf-8") as stream,
-            ):
-                table.write(stream, format="ascii.ecsv")
+            table = measurer.combine({name: Part(*part) for name, part in parts.items()})
+            self._measurements.write(table)
             if len(frames) > 1:
-                from pixelpsf.results.report.figures import write_light_curves  # Slow to import.
+                from pixelpsf.results.report.photometry import write_light_curves  # Slow to import.
 
                 write_light_curves(table, self.job.output / "figures")
+        return table
+
+    def write_artificial_stars(self) -> Table | None:
+        """Write `artificial_stars.ecsv` and its figure, for the images that have been tested."""
+        if not self.job.artificial_stars:
+            return None
+        from pixelpsf.results.report.photometry import write_completeness  # Slow to import.
+
+        with lock(self.job.output):
+            if not (
+                parts := self._artificial.read_parts(self.mosaics or self.requests.series.names)
+            ):
+                return None
+            self._artificial.write(table := stack_images(parts))
+            write_completeness(table, self.job.output / "figures")
         return table

@@ -7,6 +7,8 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+from astropy.table import Table
+
 from pixelpsf.analysis.inputs import (
     choose_sources,
     group_exposures,
@@ -55,6 +57,8 @@ class Outcome:
     figures: dict[str, Path] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)  # One line for each failed file or request.
     psf_files: list[Path] = field(default_factory=list)
+    residual_files: list[Path] = field(default_factory=list)
+    artificial_stars: Table | None = None
     central_psfs: list[Path] = field(default_factory=list)
     measured: Counter[str] = field(default_factory=Counter)  # The number of rows with each status.
 
@@ -146,7 +150,9 @@ class _Runner:
         self.series = Series(self.analysis, names, self.reference)
         self.requests = Requests(self.series, self.tables, bool(self.mosaics))
         self.outputs = Outputs(job, self.results, self.requests, self.mosaics)
-        self.outcome = Outcome(psf_files=self.outputs.psf_files)
+        self.outcome = Outcome(
+            psf_files=self.outputs.psf_files, residual_files=self.outputs.residual_files
+        )
 
     def store_stars(self, names: list[str]) -> list[str]:
         """Store the cutouts of some frames. Return those of this shard that could be read."""
@@ -167,19 +173,24 @@ class _Runner:
 
     def _store_cutouts(self, name: str, progress: Progress) -> CutoutDataset:
         """Find a frame's stars, or read them if the folder already has them."""
-        shared = self.job.n_shards > 1 and len(self.analysis.group_of(name)) > 1
+        shared = self.job.n_shards > 1  # Another shard may need this frame too.
         with lock(self.results.paths(name).dataset.parent, f"{name}.") if shared else nullcontext():
             if name in self.analysis.store:
                 return self.results.dataset(name)
             return self.analysis.find_stars(name, self.sources[name], progress)
 
     def store_reference_stars(self) -> None:
-        """Store the cutouts of a series' reference frame, which all other frames need."""
-        if self.series.chosen or self.job.measure:
-            for name in self.series.candidates:
-                self.store_stars([name])
-                if self.series.dataset_with_stars(name):
-                    return
+        """Store the cutouts of a series' reference frame and anchors, which all frames need."""
+        if not (self.series.chosen or self.job.measure):
+            return
+        for name in self.series.candidates:
+            self.store_stars([name])
+            if self.series.dataset_with_stars(name):
+                break
+        self.store_stars(self.series.anchors if self.job.measure else [])
+        if len(self.names) > 1 and not self.mosaics and self.series.name:
+            self.reference = self.series.name
+            self.log(f"The reference frame is {self.reference}.")
 
     def write_mosaic_psfs(self) -> None:
         """Write each mosaic's PSFs and fluxes, unless another shard is still finding stars."""
@@ -255,6 +266,7 @@ class _Runner:
         outcome.central_psfs = central_psf_files(job.output, self.mosaics or self.shard)
         if (measured := self.outputs.write_measurements(self.shard)) is not None:
             outcome.measured.update(measured["status"].tolist())
+        outcome.artificial_stars = self.outputs.write_artificial_stars()
         with lock(job.output):
             outcome.summary = self._write_summary()
             if outcome.summary and job.writes_to(results.folder):
@@ -277,7 +289,7 @@ class _Runner:
                 verdicts[name] = verdict
             elif name in self.names:
                 return None
-        summary = Summary(verdicts)
+        summary = Summary(verdicts, self.reference)
         summary.write(self.job.output)
         return summary
 

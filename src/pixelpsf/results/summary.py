@@ -16,6 +16,7 @@ class Summary:
     """The verdict of each frame and mosaic of a run, by name."""
 
     frames: dict[str, Verdict]
+    reference: str | None = None  # The frame to which a series was registered.
 
     @property
     def grade(self) -> Grade:
@@ -63,6 +64,8 @@ class Summary:
         """Write `summary.json` into a run's folder."""
         frames = {name: asdict(verdict) for name, verdict in self.frames.items()}
         content = {"format_version": FORMAT_VERSION, "verdict": self.grade, "frames": frames}
+        if self.reference is not None:
+            content["reference"] = self.reference
         write_text(folder / "summary.json", json.dumps(content, indent=2))
 
 

@@ -240,4 +240,6 @@ def fit_star_noise(frame: Frame, stars: Sequence[Surroundings], psfs: Array, pri
         note = "the noise was not calibrated on the stars, because their joint fit failed"
         return replace(frame, notes=(*frame.notes, note))
     floor, jitter = np.minimum(floors, _MAX_FLOORS[resampled]).tolist()
+    if model.gain_source is GainSource.GUESS and frame.calibrates_noise:
+        frame = replace(frame, star_gain=(float(model.gain / factor), float(error)))
     return frame.with_star_noise(model.posterior_photon_factor(factor, error), floor, jitter)

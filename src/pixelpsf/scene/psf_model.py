@@ -37,7 +37,6 @@ _NOISE_MARGIN = 2.0
 _SPIKE_POWER = 2
 # The weights of spatial polynomial terms of degree 0 to 4. Aberrations vary mostly quadratically.
 _DEGREE_WEIGHTS = np.array([1.0, 1.0, 0.7, 0.2, 0.15])
-_N_POLYNOMIALS = len(_DEGREE_WEIGHTS) * (len(_DEGREE_WEIGHTS) + 1) // 2
 
 
 def _constant(coords: Array) -> Array:
@@ -76,6 +75,7 @@ class PSF:
     functions: Functions = _constant
     n_stars: int = 0  # The number of stars to which the PSF was fitted.
     noise: float = 0.0  # The variance of the mean ePSF due to the stars' noise, summed over pixels.
+    error_scale: float = 1.0  # A factor on `uncertainty`, for a PSF from a more careful fit.
     _tables: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -108,19 +108,6 @@ class PSF:
 
         basis = (np.vstack([mean, axes]) @ basis).reshape(-1, *prior.mean_psf.shape)
         return cls(prior.psf_grid, basis, functions)
-
-    @classmethod
-    def fitted_to(
-        cls, psfs: Array, coords: Array, chips: dict[int, Geometry], psf_grid: PSFGrid
-    ) -> PSF:
-        """Fit spatial polynomials to PSFs (n, 128, 128) at (chip, x, y), by least squares."""
-        varying = spatial_functions(chips, coords, _N_POLYNOMIALS * len(chips) - 1)
-
-        def functions(coords: Array) -> Array:
-            return np.hstack([_constant(coords), varying(coords)])
-
-        basis = np.tensordot(np.linalg.pinv(functions(coords)), psfs, 1)
-        return cls(psf_grid, basis, functions)
 
     @property
     def mean(self) -> Array:
@@ -156,7 +143,7 @@ class PSF:
         falls off like a diffraction spike.
         """
         inner = self.kernel(self.spread) * max(_MIN_SPREAD, (1 + self.n_stars / 2) ** -0.5)
-        side = len(inner)
+        inner, side = self.error_scale * inner, len(inner)
         steps = np.abs(np.arange(3 * side, dtype="f4") - 3 * side // 2) / (side // 2)
         return np.pad(inner, side, "edge") / np.maximum.outer(steps, steps).clip(1) ** _SPIKE_POWER
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import ClassVar
 
@@ -79,11 +79,13 @@ class MosaicField(Field):
         total = np.dot(totals, [*fractions.values()])
         return self._as_draws(draws, np.concatenate(all_modes), float(total), position)
 
-    def means(self, places: Sequence[Position]) -> Array:
+    def means(self, places: Sequence[Position], colour: float | None = None) -> Array:
         """Return the mean PSFs (n, 128, 128) at n positions (chip, x, y), without drawing."""
-        return np.array([self.expected(x, y) for _, x, y in places])
+        return np.array([self.expected(x, y, colour=colour) for _, x, y in places])
 
-    def expected(self, x: float, y: float, unseen: bool = False) -> Array:
+    def expected(
+        self, x: float, y: float, unseen: bool = False, colour: float | None = None
+    ) -> Array:
         """Return the mean PSF (128, 128) at the mosaic's (x, y), normalised within `norm_radius`.
 
         If `unseen` is true, a star at this position is first left out of the inputs' fields.
@@ -91,7 +93,7 @@ class MosaicField(Field):
         groups, drizzle = self._drizzler(x, y, PSF_CENTRE)
         psfs: list[Array] = []
         for posterior, pixmaps in groups.items():
-            observations = list(map(self._observation, pixmaps))
+            observations = [self._observation(pixmap, colour) for pixmap in pixmaps]
             star = _star_at(posterior, observations) if unseen else None
             if star is not None:
                 observations = [o._replace(colour=star.observation.colour) for o in observations]
@@ -101,6 +103,22 @@ class MosaicField(Field):
             wings = self._wings(stamp.pixmap, psf[0])
             images.append(wings.extend(psf, psf[:0], stamp.x, stamp.y)[0])
         return self.psf_grid.normalise(embed(drizzle(images)[0]).astype(float), self.norm_radius)
+
+    def _without_stars_near(self, position: Position, radius: float) -> Field:
+        observations = defaultdict(list)
+        for pixmap in local_pixmaps(self.mosaic, *position[1:]):
+            observations[self.field_of(pixmap.exposure.frame).posterior].append(
+                self._observation(pixmap)
+            )
+        left_out = {each: each.sources_near(seen, radius) for each, seen in observations.items()}
+        reduced = {each: each.without(sources) for each, sources in left_out.items() if sources}
+
+        def field_of(name: str) -> JointField:
+            field = self.field_of(name)
+            return replace(field, posterior=reduced.get(field.posterior, field.posterior))
+
+        n_stars = sum(reduced.get(each, each).n_stars for each in observations)
+        return replace(self, field_of=field_of, n_stars=n_stars) if reduced else self
 
     def nearest_known(self, place: Position) -> Position:
         """Move a position towards the centre of the nearest input chip until an input covers it."""

@@ -28,6 +28,8 @@ _COLUMN_NAMES = {
     "frame": "frame",
     "colour": "colour color",
     "comparison": "comparison",
+    "forced": "forced",
+    "name": "name",
 } | {part: part for part in _PARTS}
 _UNIT_IN_NAME = re.compile(r"[(\[]((?:pix|px|deg)\w*|[^()\[\]]{0,20}(?:yr|year)[-*^1]*)[)\]]$")
 
@@ -86,7 +88,7 @@ def from_astropy(table: Table) -> RawTable:
         if isinstance(column, Time):
             column = Table.Column(column.jyear)
         if not isinstance(column, Table.Column) or column.ndim > 1:
-            if role == "colour":  # Skip a colour that is not one number, such as an RGB triple.
+            if role in ("colour", "name"):  # These are optional; a colour may be an RGB triple.
                 continue
             raise InputError(f"column {name} must have one value per row")
         unit = "" if column.unit is None else str(column.unit)

@@ -63,10 +63,10 @@ def read_values(raw: RawTable, prefer_sky: bool) -> tuple[dict[str, Array], bool
             values |= _read_sky(raw, found, strict=False)
     with contextlib.suppress(InputError):  # Colour is optional, and may be text such as "red".
         values |= _read_numbers(raw, found, ("colour",), strict=False)
-    if "frame" in found:
-        values["frame"] = np.array(found["frame"].cells, object)
-    if "comparison" in found:
-        values["comparison"] = _read_booleans(raw, found["comparison"])
+    for role in found.keys() & {"frame", "name"}:
+        values[role] = np.array(found[role].cells, object)
+    for role in found.keys() & {"comparison", "forced"}:
+        values[role] = _read_booleans(raw, found[role])
     return values, on_sky
 
 

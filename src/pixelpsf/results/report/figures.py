@@ -1,8 +1,7 @@
-"""Draw the report's figures: fits to stars, maps of frames and mosaics, and light curves."""
+"""Draw the report's figures: fits to stars, and maps of frames and mosaics."""
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +28,6 @@ from pixelpsf.psf.plotting import (
     Sheet,
     blank_figure,
     place_axes,
-    save_figure,
     to_log_rgba,
     to_rgba,
 )
@@ -50,8 +48,6 @@ _SOFTENING = 0.05
 _SHOWN_REJECTS = (Status.BLEND, Status.EXTENDED, Status.POOR_FIT, Status.SATURATED)
 # Targets on a map are numbered only if there are at most this many; more labels would overlap.
 _MAX_NUMBERED = 30
-# Maximum number of light curves to plot. Thousands of them would take minutes.
-_MAX_LIGHT_CURVES = 200
 
 
 class Panel(NamedTuple):
@@ -232,26 +228,3 @@ def _mark(axes: Axes, x: Array, y: Array, targets: Sequence[RequestedPSF]) -> No
             size=FONT_SIZE,
             weight="bold",
         )
-
-
-def write_light_curves(measurements: Table, folder: Path) -> None:
-    """Write `light_curve_<row>.png` for each target with relative fluxes in `measurements.ecsv`.
-
-    Any existing light-curve figures in `folder` are deleted first.
-    """
-    for stale in folder.glob("light_curve_*.png"):
-        stale.unlink()
-    if not len(measured := measurements[np.isfinite(measurements["relative_flux"])]):
-        return
-    for curve in measured.group_by("row").groups[:_MAX_LIGHT_CURVES].groups:
-        figure, row = blank_figure(640, 320), curve["row"][0]
-        axes, times = place_axes(figure, 85, 45, 540, 250), curve["mjd"].value
-        if np.isfinite(times).all():
-            times, label = times - int(times.min()), f"MJD - {int(times.min())} (UTC)"
-        else:
-            times, label = np.arange(len(curve)), "Frame"
-        axes.errorbar(times, curve["relative_flux"], curve["relative_flux_err"], fmt="o", ms=3)
-        axes.set_xlabel(label, size=FONT_SIZE)
-        axes.set_ylabel("Relative flux", size=FONT_SIZE)
-        axes.set_title(f"Row {row}", size=FONT_SIZE)
-        save_figure(figure, folder / f"light_curve_{row}.png")

@@ -67,6 +67,7 @@ def write_report(
         if _STALE_FIGURES.fullmatch(path.stem):
             path.unlink()
     curves = sorted(folder.glob("light_curve_*.png"), key=lambda path: (len(path.name), path))
+    completeness = folder / "artificial_stars.png"
     loader = jinja2.PackageLoader("pixelpsf.results.report", ".")
     templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     page = templates.get_template("page.html").render(
@@ -86,6 +87,7 @@ def write_report(
         png={name: _base64(path) for name, path in paths.items()},
         central=central,
         light_curves=[_base64(path) for path in curves[:_MAX_LIGHT_CURVES]],
+        completeness=_base64(completeness) if completeness.exists() else "",
         columns=list(_COLUMNS),
         rows=_cells(overview.tables["catalog"]),
     )
