@@ -74,8 +74,19 @@ def test_the_mean_with_and_without_some_stars(both):
     dense, posterior = both
     assert posterior.mean.numpy() == pytest.approx(dense.mean(N_STARS), abs=1e-3)
     for n in (1, 3):
-        without = posterior.mean_without(posterior.stars[-n:])
+        without = posterior.without(posterior.stars[-n:]).mean
         assert without.numpy() == pytest.approx(dense.mean(N_STARS - n), abs=1e-3)
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_leaving_stars_out_gives_the_covariance_of_a_fit_without_them(both, n):
+    dense, posterior = both
+    refit = GaussianPosterior(LAYOUT, torch.tensor(dense.variances).float(), posterior.stars[:-n])
+    basis = posterior.stars[-1].basis
+    expected = refit.covariance_with_weights(basis).numpy()
+    reduced = posterior.without(posterior.stars[-n:])
+    assert reduced.covariance_with_weights(basis).numpy() == pytest.approx(expected, abs=1e-4)
+    assert posterior.covariance_with_weights(basis).numpy() != pytest.approx(expected, abs=1e-3)
 
 
 def test_powers_give_the_slope_of_the_evidence(both):

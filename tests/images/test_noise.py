@@ -8,6 +8,7 @@ from pixelpsf import Cutout, InputError
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.correlation import resampled_covariance
 from pixelpsf.images.cutout import OUTLIER, SATURATED
+from pixelpsf.images.noise import pooled_gain
 from pixelpsf.images.options import Calibration
 from tests.helpers import drawn
 from tests.plain_camera import PlainCamera
@@ -119,3 +120,24 @@ def test_equal_stars_on_a_grid_are_not_saturated(phase, rng):
     star = galsim.Moffat(3.0, fwhm=2.7)
     image = drawn(lambda x, y: star, places, np.full(36, 1e5), 100, rng)
     assert read_frame(image).chips[1].saturation is None
+
+
+def test_the_stars_of_many_frames_overrule_a_gain_that_a_bias_level_spoiled(rng):
+    errors = rng.uniform(0.2, 0.8, (200, 9))
+    stars = 24 * np.exp(rng.normal(0, errors))
+    pooled = [pooled_gain(np.full(9, 3.0), *each) for each in zip(stars, errors, strict=True)]
+    logs = np.log(pooled) - np.log(24)
+    assert abs(logs.mean()) < 0.03
+    assert logs.std() < 1.2 * np.mean((errors**-2).sum(1) ** -0.5)
+
+
+def test_the_median_gain_is_kept_if_the_stars_allow_it(rng):
+    gains, errors = np.array([1.9, 2.0, 2.1, 2.0, 9.0]), np.full(5, 0.5)
+    pooled = [pooled_gain(gains, 2 * np.exp(rng.normal(0, errors)), errors) for _ in range(200)]
+    assert np.isclose(pooled, 2).mean() > 0.9
+    assert pooled_gain(gains[:1], np.array([2.5]), errors[:1]) == pytest.approx(1.9)
+
+
+def test_one_overconfident_frame_does_not_decide_the_pooled_gain():
+    stars, errors = np.array([40, 6, 6.5, 5.5, 6, 6]), np.array([0.01, *[0.1] * 5])
+    assert pooled_gain(np.ones(6), stars, errors) == pytest.approx(6, rel=0.5)

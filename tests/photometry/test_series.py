@@ -6,19 +6,18 @@ import astroalign
 import galsim
 import numpy as np
 import pytest
+from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 from astropy.table import Table
-from pixelpsf.photometry.scene_fit import conserving_solve, fit_scene_around
+from astropy.time import Time
+from astropy.utils import iers
 
-from pixelpsf.images.calibration import read_frame
-from pixelpsf.images.dates import mid_exposure
+from pixelpsf import fit_images
+from pixelpsf.images.dates import barycentric_dates, mid_exposure
+from pixelpsf.images.exposure import read_band
 from pixelpsf.images.header import Cards
 from pixelpsf.photometry.registration import apply_affine, find_affine
 from pixelpsf.photometry.relative import relative_fluxes
-from pixelpsf.psf.grid import FINE
-from pixelpsf.psf.rendering import moffat_pixels
-from pixelpsf.scene.psf_model import PSF
-from pixelpsf.training.simulation.frames import add_star
 from tests.helpers import drawn
 
 SIDE = 170
@@ -40,18 +39,29 @@ def test_stars_are_registered_though_some_are_missing_and_others_are_not(rng, mi
     assert find_affine(stars[:20], rng.uniform(0, 1000, (20, 2))) is None
 
 
+@pytest.mark.parametrize("count", range(5, 9))
+def test_a_few_shifted_stars_are_registered_and_unrelated_ones_are_not(rng, count):
+    for stars in rng.uniform(0, 300, (60, count, 2)):
+        shifted = stars + rng.uniform(-25, 25, 2)
+        found = find_affine(stars, rng.permutation(rng.normal(shifted, 0.08)))
+        assert found is not None
+        assert apply_affine(stars, found) == pytest.approx(shifted, abs=0.4)
+    for stars, unrelated in rng.uniform(0, 300, (5, 2, count, 2)):
+        assert find_affine(stars, unrelated) is None
+
+
 def test_a_registration_does_not_depend_on_where_the_random_search_ends(rng, monkeypatch):
     def registered_from(shift, stars, seen):
-        start = SimpleNamespace(params=np.c_[np.eye(2), shift])
+        start = SimpleNamespace(params=np.c_[-np.eye(2), shift])
         monkeypatch.setattr(astroalign, "find_transform", lambda *_: (start, None))
         return apply_affine(stars, find_affine(stars, seen))
 
     # Only some lists have a pair so near the limit that clipping would let the start decide.
     for stars in rng.uniform(0, 1000, (20, 100, 2)):
-        seen = stars + 0.1 * rng.standard_t(2, stars.shape)
+        seen = 0.1 * rng.standard_t(2, stars.shape) - stars  # Turned, so that no shift matches.
         places = [registered_from(shift, stars, seen) for shift in rng.normal(0, 0.3, (3, 2))]
         assert np.ptp(places, axis=0).max() < 1e-6
-        assert places[0] == pytest.approx(stars, abs=0.15)
+        assert places[0] == pytest.approx(-stars, abs=0.15)
 
 
 def test_relative_fluxes_ignore_a_variable_and_state_their_scatter(rng):
@@ -78,31 +88,25 @@ def test_a_cloud_over_one_side_and_a_noisy_frame_are_allowed_for(rng):
     assert np.std((relative - 1) / error) == pytest.approx(1, abs=0.15)
 
 
+def test_an_untrusted_flux_moves_neither_the_other_stars_nor_its_own_median(rng):
+    flux = rng.normal(1e6, 1e3, (3, 4))
+    flux[0, 2:] *= 1.3
+    trusted = flux < 1.2e6
+    relative, _, _ = relative_fluxes(flux, np.full((3, 4), 1e3), np.ones(3, bool), None, trusted)
+    assert relative == pytest.approx(np.where(trusted, 1, 1.3), abs=0.005)
+
+
+@pytest.mark.usefixtures("small_builds")
 def test_a_blend_that_a_sharper_frame_divided_stays_divided(rng):
-    psf = moffat_pixels(FINE.offsets, FINE.offsets, 5.0, 4, np.inf)
-    psf, image = PSF(FINE, FINE.normalise(psf, 10)[None]), np.full((96, 96), 100.0)
-    known = np.array([(1, 45.2, 48, 1e5), (1, 47.7, 48, 3e4), (1, 20, 70.4, 2e5), (1, 75, 20, 2e5)])
-    for _, x, y, flux in known:
-        add_star(image, psf.mean, x, y, flux / 2)
-    frame = read_frame(rng.poisson(image).astype(float))
-
-    def flux(*known):
-        scene, positions = fit_scene_around(frame, psf, np.array([(1, 45.2, 48)]), *known)
-        return scene.flux[scene.match_sources(positions)[0]] * scene.canvas.unit
-
-    assert flux(known) == pytest.approx(5e4, rel=0.04)
-    assert flux() > 5.5e4
-
-
-def test_the_conserving_covariance_is_inverted_and_keeps_the_total(rng):
-    noise, error, image = rng.uniform(0.5, 2, (3, 16))
-    moving = np.diag(error) - np.outer(error, error) / error.sum()
-    solved = conserving_solve(image.reshape(1, 1, 4, 4), *np.reshape([noise, error], (2, 1, 4, 4)))
-    assert solved.ravel() == pytest.approx(np.linalg.solve(np.diag(noise) + moving, image))
-    aperture = conserving_solve(
-        image.reshape(1, 1, 4, 4), *np.reshape([noise, 1e9 * error], (2, 1, 4, 4))
-    )
-    assert np.ptp(aperture) < 1e-6 * aperture.mean()
+    stars = np.array([(55.2, 58), (57.7, 58), (22, 90.4), (95, 22), (24.6, 25), (92.3, 94)])
+    flux = np.array([5e4, 1.5e4, 2e5, 2e5, 2e5, 2e5])
+    frames = [
+        drawn(lambda *_, fwhm=fwhm: galsim.Moffat(4, fwhm=fwhm), stars, flux, 120, rng)
+        for fwhm in (2.2, 5.0)
+    ]
+    fields = fit_images(frames, gain=1, sampler="gaussian", n_samples=8, diagnostics=False)
+    assert fields.measure(stars[:1])["flux"].value == pytest.approx(5e4, rel=0.05)
+    assert fields[1].measure(stars[:1])["flux"][0] > 5.5e4
 
 
 @pytest.mark.parametrize(
@@ -122,6 +126,35 @@ def test_the_conserving_covariance_is_inverted_and_keeps_the_total(rng):
 def test_the_middle_of_an_exposure_is_read_in_utc(cards):
     assert (mid_exposure(Cards(cards), 60) - 58107) * 86400 == pytest.approx(5790, abs=0.02)
     assert mid_exposure(Cards({"DATE-OBS": "2017-12-20"}), 60) is None
+
+
+@pytest.mark.parametrize("mjd", [51700.3, 57203.99, 59488.6])
+def test_barycentric_dates_agree_with_astropy(rng, mjd):
+    sky = SkyCoord(rng.uniform(0, 360, 20), rng.uniform(-90, 90, 20), unit="deg")
+    time = Time(mjd, format="mjd", location=EarthLocation(0, 0, 0, unit="m"))
+    with iers.conf.set_temp("auto_download", False):
+        expected = (time.tdb + time.light_travel_time(sky)).jd
+    dates = barycentric_dates(mjd, sky.ra.deg, sky.dec.deg)
+    assert (dates - expected) * 86400 == pytest.approx(0, abs=0.001)
+    assert np.isnan(barycentric_dates(None, sky.ra.deg, sky.dec.deg)).all()
+
+
+@pytest.mark.parametrize(
+    ("cards", "band"),
+    [
+        ({"FAFLTNM": "g_SDSS", "FBFLTNM": "Open"}, "g_SDSS"),
+        ({"FILTNAM": "Rc"}, "Rc"),
+        ({"FILTER": "r"}, "r"),
+        ({"FILTER": "R"}, "R"),
+        ({"HIERARCH ESO INS FILT1 NAME": "Ks"}, "Ks"),
+        ({"FILTER1": "clear", "FILTER2": "r"}, "r"),
+        ({"FILTER1": "V", "FILTER2": "ND2"}, "V+ND2"),
+        ({"FILTER": "Clear"}, "Clear"),
+        ({"OBJECT": "M67"}, ""),
+    ],
+)
+def test_the_filter_is_read_in_each_observatorys_spelling(cards, band):
+    assert read_band(Cards(fits.Header(cards))) == band
 
 
 @pytest.mark.usefixtures("small_builds")
