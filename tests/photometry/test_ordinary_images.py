@@ -70,7 +70,9 @@ def test_a_flipped_stack_in_galactic_coordinates_is_measured_from_ra_and_dec(mea
     stored = 2.5 / np.log(10) * np.arcsinh((exposed(rng)[:, ::-1] - 300) / 42)
     cards |= {"BSOFTEN": 21.0, "BOFFSET": 0.0}
     flux, table, summary = measured(stored, cards, targets={"ra": where.ra, "dec": where.dec})
-    assert flux == pytest.approx(FLUX[9:], rel=0.03)
+    errors = table["flux_err"].value / table["flux"].value
+    assert (np.abs(flux / FLUX[9:] - 1) < 3 * errors).all()
+    assert errors.max() < 0.02
     assert table["dec"].value == pytest.approx(where.dec.deg, abs=1e-6)
     assert summary["verdict"] == "yes"
 
