@@ -69,7 +69,9 @@ def assert_same_table(ours, path, frame=None):
     for name in ours.colnames:
         assert ours[name].unit == theirs[name].unit
         if ours[name].dtype.kind == "f":
-            np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-5, err_msg=name)
+            # A chi-square is a difference of large numbers, which magnifies float32 rounding.
+            rtol = 1e-3 if name.startswith("chi2") else 1e-5
+            np.testing.assert_allclose(ours[name], theirs[name], rtol=rtol, err_msg=name)
         else:
             assert ours[name].tolist() == np.ma.filled(theirs[name], "").tolist()
 

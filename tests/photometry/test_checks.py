@@ -118,7 +118,7 @@ def test_a_poor_fit_gives_its_reason_and_keeps_its_flux(rows, name, reason):
     row = rows[name]
     assert row["status"][0] == "poor_fit"
     assert reason in row["note"][0]
-    assert FLUX / 2 < row["flux"][0] < 2 * FLUX
+    assert FLUX / 5 < row["flux"][0] < 2 * FLUX  # A point holds only part of an extended source.
     assert np.isfinite([row["flux_err"], row["mag"]]).all()
 
 

@@ -177,7 +177,8 @@ class Field(ABC):
         Returns
         -------
         ndarray
-            The residuals in the unit of the fluxes, indexed [y, x]. They are NaN without data.
+            The residuals in the unit of the fluxes, indexed [y, x]. Missing and saturated pixels
+            are NaN.
 
         Examples
         --------

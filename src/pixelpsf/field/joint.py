@@ -46,9 +46,8 @@ class JointField(Field):
         return self.psf_grid.normalise(psfs.clip(min=self.posterior.floor), self.norm_radius)
 
     def _without_stars_near(self, position: Position, radius: float) -> Field:
-        if not (
-            sources := self.posterior.sources_near([Observation(position, self.exposure)], radius)
-        ):
+        sources = self.posterior.sources_near([Observation(position, self.exposure)], radius)
+        if not sources:
             return self
         posterior = self.posterior.without(sources)
         return replace(self, posterior=posterior, n_stars=posterior.n_stars)

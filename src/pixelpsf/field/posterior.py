@@ -1,6 +1,7 @@
 """The joint posterior of the PSF over one exposure, or several of one camera and filter."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -130,15 +131,28 @@ class FieldPosterior:
         return map(render, observations, weights)
 
     def sources_near(self, observations: Sequence[Observation], radius: float) -> set[Hashable]:
-        """Find the fitted stars that lie within `radius` pixels of any of the observations."""
-        return {
-            star.source
-            for star in self.stars
+        """Find the fitted stars that lie within `radius` pixels of any of the observations.
+
+        If another exposure lacks such a star, it may be a moving object that cross-matching missed.
+        So that exposure's nearest unmatched star on the detector is included too.
+        """
+        fitted = [star for star in self.stars if star.data is not None]
+        near = [
+            star
+            for star in fitted
             for (chip, x, y), exposure, _ in observations
-            if star.data is not None
-            and (star.observation.exposure, star.observation.position.chip) == (exposure, chip)
+            if (star.observation.exposure, star.observation.position.chip) == (exposure, chip)
             and math.dist(star.observation.position[1:], (x, y)) < radius
-        }
+        ]
+        sources, seen_in = {star.source for star in near}, defaultdict(set)
+        for star in self.stars:
+            seen_in[star.source].add(star.observation.exposure)
+        for star in near:
+            unmatched = [s for s in fitted if seen_in[s.source].isdisjoint(seen_in[star.source])]
+            position = star.observation.position
+            unmatched.sort(key=lambda other: -math.dist(other.observation.position, position))
+            sources.update({s.observation.exposure: s.source for s in unmatched}.values())
+        return sources
 
     @inference_context()
     def without(self, sources: set[Hashable]) -> "FieldPosterior":

@@ -19,7 +19,8 @@ _SIGNIFICANCE = 5.0
 # A real pattern is a fault if fitting it would change the flux by more than this fraction.
 _MAX_FLUX_CHANGE = 0.05
 # The largest acceptable norm of the residuals in the core, beyond noise, relative to the model's.
-_MAX_MISFIT = 0.12
+# This multiple of the image's own fractional pixel error is added to it in quadrature.
+_MAX_MISFIT, _PIXEL_ERRORS = 0.12, 2.5
 # Lines are sought at this many angles, out to this many PSF widths from the target, and each needs
 # this many samples on the image.
 _LINE_ANGLES, LINE_REACH, _MIN_LINE_SAMPLES = 32, 8, 8
@@ -43,13 +44,14 @@ def check_fit(fit: GroupFit, known_faults: list[str]) -> tuple[Array, list[str]]
     size, size_effect = _size_test(fit)
     resized = fit.free[:, 0] & (np.abs(size) > _SIGNIFICANCE)
     resized &= np.abs(size_effect) > _MAX_FLUX_CHANGE * np.abs(flux)
+    max_misfit = np.hypot(_MAX_MISFIT, _PIXEL_ERRORS * setting.pixel_error)
     faults = {
         "the position ran to the limit of the search: the listed position is wrong, the source "
         "moves, or the fit slid onto a neighbour": shift > _MAX_SHIFT * stamps.search_radius,
         "a line, such as a satellite trail, crosses the source": _crossed_by_line(fit, flux_err),
         "the source is more extended than the PSF": resized & (size > 0),
         "the source is sharper than the PSF, like a cosmic ray": resized & (size < 0),
-        "the model does not fit the pixels of the core": _misfit(fit) > _MAX_MISFIT,
+        "the model does not fit the pixels of the core": _misfit(fit) > max_misfit,
     }
     notes = [
         "; ".join(filter(None, [known, *(fault for fault in faults if faults[fault][n])]))

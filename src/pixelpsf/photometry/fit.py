@@ -228,7 +228,7 @@ class GroupFit:
         return vectors, (vectors @ self.design.mT).astype(float), scores
 
     def test(self, images: Array) -> tuple[Array, Array]:
-        """Return the significance of adding each image alone, and its effect on the target's flux."""
+        """Return the significance of adding each image alone, and its effect on the flux."""
         vectors, overlaps, scores = self._project(images)
         absorbed, norms = overlaps @ self.covariance, np.square(vectors).sum(-1)
         information = np.maximum(norms - (absorbed * overlaps).sum(-1), 1e-5 * norms + 1e-30)

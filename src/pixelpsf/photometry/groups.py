@@ -25,6 +25,10 @@ _DOUBTFUL_RADII = 2.0
 # A target has moved if it lost this factor of its flux on the reference frame, while a new source
 # within this factor of that flux has appeared within this many search radii.
 _MOVER_FLUX_RATIO, _MOVER_RADII = 2.0, 30.0
+# Neighbours count towards a blend by their relative flux, and the less the nearer they are to this
+# many PSF widths away. The target may be a piece of an extended source if they add up to the second
+# value: as one equal source at 0.7 widths does, or two at 1.1 widths.
+_BLEND_WIDTHS, _MAX_BLEND = 1.5, 0.8
 
 
 class Sources:
@@ -54,6 +58,8 @@ class Sources:
         own, claimed = list(claims), list(claims.values())
         self.listed[claimed], self.is_listed[claimed] = listed[own], True
         self.colour[claimed], self.forced[claimed] = targets["colour"][own], targets["forced"][own]
+        # `measure=all` lists every source, but only the user can say that a source is a point.
+        self.is_given = self.is_listed & ("detected" not in targets.colnames)
         undetected = np.arange(count) >= self.n_detected
         self.start[undetected | self.forced] = self.listed[undetected | self.forced]
         # Listed sources are always fitted freely, since they may well be variable.
@@ -79,11 +85,17 @@ class Sources:
         gaps, near = self._tree.query(self.start[source], _MAX_GROUP, distance_upper_bound=reach)
         return np.array([source, *(n for n in near[np.isfinite(gaps)] if n != source)])[:_MAX_GROUP]
 
-    def misplacement(self, source: int, flux: float, detected: bool) -> str:
-        """Describe any sign that a target's light is not where it was listed, or return ""."""
+    def doubt(self, source: int, flux: float, detected: bool) -> str:
+        """Describe any sign in the scene that a target is not a point source where it is listed."""
+        gaps, changed = np.hypot(*(self.start - self.start[source]).T), self.tile.changed
+        # The scene represents a galaxy by several close sources, and so leaves no residual.
+        others = ~self.is_given & (np.arange(len(gaps)) != source)
+        nearness = (_BLEND_WIDTHS - gaps[others] / self.scene.psf.resolution).clip(0)
+        if detected and nearness @ (self.flux[others] / abs(flux)).clip(0, 1) > _MAX_BLEND:
+            return "the source is more extended than the PSF, or is a barely resolved blend"
         if self.forced[source]:
             return ""
-        gaps, changed = np.hypot(*(self.start - self.listed[source]).T), self.tile.changed
+        gaps = np.hypot(*(self.start - self.listed[source]).T)
         earlier = changed[
             np.hypot(*(changed[:, :2] - self.listed[source]).T) < self.search_radius, 2
         ]

@@ -8,7 +8,7 @@ from astropy.table import Table, vstack
 from scipy.spatial import KDTree
 
 from pixelpsf.field.base import Field
-from pixelpsf.images.cutout import INVALID, OFF_FRAME
+from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
 from pixelpsf.images.status import Status
 from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.photometry.checks import check_fit
@@ -110,7 +110,7 @@ class Photometer:
                 return empty
             scene, canvas = fitted.scene, fitted.scene.canvas
             residual = (canvas.light - scene.sky - scene.model) * canvas.unit
-            residual[canvas.mask & (INVALID | OFF_FRAME) > 0] = np.nan
+            residual[canvas.mask & (INVALID | OFF_FRAME | SATURATED) > 0] = np.nan
             residuals[tile.chip][tile.window()] = residual[tile.window(*fitted.shift)]
             return self.measure_detected(fitted)
 
@@ -122,7 +122,7 @@ class Photometer:
         coords = scene.coords[scene.tile.contains(scene.coords)]
         if near is not None:
             coords = coords[KDTree(near).query(coords[:, 1:])[0] < self.search_radius]
-        table = self._measure_on(scene, target_table(coords))
+        table = self._measure_on(scene, target_table(coords, detected=True))
         return table[~(table["flux"] < _MIN_SNR * table["flux_err"])]
 
     def _measure_on(self, scene: TileScene, targets: Table) -> Table:
@@ -192,8 +192,8 @@ class Photometer:
             sources.stamps([groups[n] for n in kept], setting.half, psfs, images), setting
         )
         columns = self._fluxes(fit, sources.tile, np.array([psf.in_aperture for psf in own]))
-        misplaced = list(map(sources.misplacement, firsts, fit.flux[:, 0], fit.free[:, 0]))
-        columns["status"], columns["note"] = check_fit(fit, misplaced)
+        doubts = list(map(sources.doubt, firsts, fit.flux[:, 0], fit.free[:, 0]))
+        columns["status"], columns["note"] = check_fit(fit, doubts)
         columns |= {
             "row": targets["row"][kept],
             "chip": targets["chip"][kept],

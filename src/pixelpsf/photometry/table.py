@@ -46,14 +46,9 @@ _BLANK: dict[str, Any] = {
 
 def target_table(coords: Array, **columns: Any) -> Table:
     """Make a table of targets at rows of (chip, x, y), with defaults for the other `columns`."""
-    position: dict[str, Any] = {
-        "chip": coords[:, 0].astype(int),
-        "x": coords[:, 1],
-        "y": coords[:, 2],
-    }
-    columns = (
-        position | {"row": np.arange(len(coords)), "colour": np.nan, "forced": False} | columns
-    )
+    chip, x, y = coords[:, :3].T
+    defaults: dict[str, Any] = {"row": np.arange(len(x)), "colour": np.nan, "forced": False}
+    columns = {"chip": chip.astype(int), "x": x, "y": y, **defaults, **columns}
     return Table({name: np.broadcast_to(values, len(coords)) for name, values in columns.items()})
 
 

@@ -37,6 +37,8 @@ _SCALING_STARS = 50
 _MAX_CHANGE, _STEADY_RADIUS = 0.25, 3.0
 # The field's PSF has about this fraction of the error of the quick PSF that selects the stars.
 _PSF_ERROR_SCALE = 0.5
+# Two sources that are closer than this many PSF widths are taken to be one.
+_MERGE_WIDTHS = 0.4
 NO_SOURCES = np.zeros((0, 5))
 
 
@@ -152,7 +154,9 @@ class TileScene:
             )
             if len(scene.flux) + len(steady.flux) <= (1 + _MIN_GROWTH) * count:
                 break
-        scene = replace(scene.fit_step(prune=False), sky=scene.sky - steady.model)
+        scene = replace(
+            _merge_close_pairs(scene).fit_step(prune=False), sky=scene.sky - steady.model
+        )
         scene = scene.with_sources(steady.positions, steady.flux)
         expected = np.column_stack([changed.positions, changed.flux])
         return replace(self, scene=scene, n_steady=len(steady.flux), changed=expected)
@@ -189,6 +193,22 @@ class TileScene:
             DETECTION_SIGMA * noise, _MAX_CHANGE * np.maximum(light, scene.flux)
         )
         return scene.subset(~changed), scene.subset(changed)
+
+
+def _merge_close_pairs(scene: Scene) -> Scene:
+    """Replace each unresolved pair by one source. An imperfect PSF can divide a star into two."""
+    positions, flux = scene.positions.copy(), scene.flux.copy()
+    kept = np.ones(len(flux), bool)
+    for pair in map(
+        list, sorted(KDTree(positions).query_pairs(_MERGE_WIDTHS * scene.psf.resolution))
+    ):
+        if kept[pair].all() and flux[pair].min() > 0:
+            positions[pair], flux[pair] = (
+                np.average(positions[pair], 0, flux[pair]),
+                flux[pair].sum(),
+            )
+            kept[pair[1]] = False
+    return scene if kept.all() else replace(scene, positions=positions, flux=flux).subset(kept)
 
 
 def _scene_psf(field: Field, tile: Tile, corner: Array) -> PSF:
