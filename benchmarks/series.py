@@ -1,8 +1,12 @@
 """Steady stars in two real series: their scatter from frame to frame, by each method.
 
 All methods get the same stars, places and comparison. The apertures are circles with the sky of a
-ring, and each star has whichever radius is best for it on this very test. Ours are kept
-in `outputs/benchmarks/series` until you delete them.
+ring. "Best aperture" gives each star whichever radius is best for it on this very test, and "one
+radius" gives the whole group the radius that is best for it.
+
+pixelpsf measures each series twice: from one list of positions on the first frame, and from a table
+with `frame` and `name` columns, which lists each star where it was found on each frame.
+`--frames 4::6` picks frames as a Python slice does.
 """
 
 import subprocess
@@ -13,19 +17,16 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
 from crowdsource import crowdsource_base, psf
 from photutils.aperture import ApertureStats, CircularAnnulus, CircularAperture
-from pixelpsf.photometry.scene_fit import measure_on_scene
 from scipy.spatial import KDTree
 
-from benchmarks.common import OUTPUT, options, reference, show
-from pixelpsf import open_results
+from benchmarks.common import options, reference, show
+from pixelpsf import fit_image, fit_images
+from pixelpsf.analysis.stars import find_stars
 from pixelpsf.images.calibration import read_frame
-from pixelpsf.results.job import Job
-from pixelpsf.results.run import run
+from pixelpsf.scene.options import Selection
 
-FOLDER = OUTPUT / "series"
 # Each one's gain, saturation level and aperture radii.
 SERIES = {
     "hatp32": (55, 4000, (1.5, 2, 2.5, 3, 4, 5, 6)),
@@ -40,26 +41,41 @@ _FOR_PSFEX = (
     "X_IMAGE Y_IMAGE FLUX_APER(1) FLUXERR_APER(1) FLUX_RADIUS ELONGATION FLAGS SNR_WIN "
     "VIGNET(31,31)"
 )
+_UNTESTED = {"diagnostics": False, "leave_one_out": False}
 _SILENT = {"check": True, "capture_output": True}
 
 
-def measured(name, step):
-    """(stars, frames) of some columns. Row 0 of hatp32 is the transiting star."""
-    files = sorted(reference(name).glob("*.fits"))[::step]
-    job = {"output": FOLDER / name, "diagnostics": False, "leave_one_out": False}
-    run(Job(files[0], **job | {"output": FOLDER / f"{name}_first"}))
-    stars = open_results(FOLDER / f"{name}_first").dataset(files[0].stem).candidates
+def bright_stars(path, target):
+    """The (x, y) of a frame's brightest stars. Any `target` comes first."""
+    stars = find_stars(read_frame(path), "auto", Selection())[0].candidates
     stars = stars[np.isin(stars["status"], ("ok", "not_selected")) & (stars["snr"] > 15)]
     stars = stars["x", "y"][np.argsort(-stars["flux"])][:300]
-    if name == "hatp32":
-        stars = stars[np.hypot(stars["x"] - HAT_P_32[0], stars["y"] - HAT_P_32[1]) > 3]
-        stars.insert_row(0, HAT_P_32)
-    stars.write(path := FOLDER / f"{name}.csv", overwrite=True)
-    if not (FOLDER / name / "measurements.ecsv").exists():
-        run(Job(files, measure=path, **job))
-    table = Table.read(FOLDER / name / "measurements.ecsv")
-    columns = ("x", "y", "mjd", "relative_flux", "relative_flux_err")
-    return files, {key: table[key].value.reshape(len(stars), len(files)) for key in columns}
+    if target is not None:
+        stars = stars[np.hypot(stars["x"] - target[0], stars["y"] - target[1]) > 3]
+        stars.insert_row(0, target)
+    return stars
+
+
+def transiting_star(first, path):
+    """Follow HAT-P-32 from the series' first frame, where its (x, y) is known, to another."""
+    if path == first:
+        return HAT_P_32
+    return tuple(fit_images([first, path], **_UNTESTED).measure([HAT_P_32])["x", "y"][1])
+
+
+def measured(fields, stars):
+    """(stars, frames) of some columns: without a `frame` column, and with one."""
+    shape = len(stars), len(fields)
+    columns = ("x", "y", "mjd", "flux", "relative_flux", "relative_flux_err")
+    table = fields.measure(stars)
+    shared = {key: table[key].value.reshape(shape) for key in columns}
+    seen = np.isfinite(shared["flux"])
+    listed = table["frame", "x", "y"][seen.ravel()]
+    listed["name"] = [f"star {row}" for row in np.nonzero(seen)[0]]
+    table, by_frame = fields.measure(listed), {key: np.full(shape, np.nan) for key in columns}
+    for key, values in by_frame.items():
+        values[seen] = table[key].value
+    return shared, by_frame
 
 
 def apertures(image, places, radii):
@@ -68,10 +84,12 @@ def apertures(image, places, radii):
     return [circle.do_photometry(image)[0] - sky * circle.area for circle in circles]
 
 
-def in_crowdsource(image, gain, saturation, prior):
-    """Its own PSF fit fails under today's NumPy, so it gets the mean of the frame's prior."""
-    weight, step = (image < saturation) / np.sqrt(image.clip(1) / gain), prior.oversampling
-    kernel = prior.mean_psf[step::step, step::step]
+def in_crowdsource(image, gain, saturation, field):
+    """Its own PSF fit fails under today's NumPy, so it gets our PSF of the frame's centre."""
+    weight, step = (image < saturation) / np.sqrt(image.clip(1) / gain), field.oversampling
+    kernel = field.at(image.shape[1] / 2, image.shape[0] / 2).image()
+    first = len(kernel) // 2 % step
+    kernel = kernel[first::step, first::step]
     kernel = np.pad(kernel / kernel.sum(), max(59 - len(kernel), 0) // 2).astype("f4")
     flags = np.zeros(image.shape, "i8")
     stars = crowdsource_base.fit_im(image, psf.SimplePSF(kernel), weight.astype("f4"), flags)[0]
@@ -106,17 +124,18 @@ def matched(found, flux, places):
     return np.where(gaps < 1, flux[nearest], np.nan)
 
 
-def cpu_seconds(name, path, prior):
+def cpu_timed(function, *arguments):
+    started = time.process_time()
+    return function(*arguments), time.process_time() - started
+
+
+def cpu_seconds(name, path):
     """For all sources that crowdsource finds in one frame."""
-    marks = [time.process_time()]
-    found, _ = in_crowdsource(fits.getdata(path).astype("f4"), *SERIES[name][:2], prior)
-    marks.append(time.process_time())
-    field, frame = open_results(FOLDER / name).field(path.stem), read_frame(path)
-    marks.append(time.process_time())
-    found = found[frame.geometry[1].contains(*found.T)]
-    measure_on_scene(field, frame, np.column_stack([np.ones(len(found)), found]))
-    seconds = np.diff([*marks, time.process_time()]).tolist()
-    row = dict(zip(("crowdsource", "our field", "our measurement"), seconds, strict=True))
+    image = fits.getdata(path).astype("f4")
+    field, fitting = cpu_timed(lambda: fit_image(path, **_UNTESTED))
+    (found, _), theirs = cpu_timed(in_crowdsource, image, *SERIES[name][:2], field)
+    _, measuring = cpu_timed(field.measure, found)
+    row = {"crowdsource": theirs, "our stars and field": fitting, "our measurement": measuring}
     show(f"CPU seconds for {len(found)} sources of {path.stem}", [row])
 
 
@@ -126,41 +145,61 @@ def curves(flux, steady):
     return logs - np.nanmedian(logs[steady[:30]], 0)
 
 
-def compare(name, step, peer_step):
-    (files, ours), (gain, saturation, radii) = measured(name, step), SERIES[name]
+def compare(name, frames, peer_step):
+    files, (gain, saturation, radii) = sorted(reference(name).glob("*.fits")), SERIES[name]
+    first, files = files[0], files[frames]
+    fields = fit_images(files, **_UNTESTED)
+    target = transiting_star(first, files[0]) if name == "hatp32" else None
+    ours, by_frame = measured(fields, bright_stars(files[0], target))
     seen = np.isfinite(ours["relative_flux"])
+    places = np.dstack([ours["x"], ours["y"]])
     circles, (crowd, psfex) = (np.full((n, *seen.shape), np.nan) for n in (len(radii), 2))
     for frame, (path, here) in enumerate(zip(files, seen.T, strict=True)):
         image = fits.getdata(path).astype("f4")
-        places = np.column_stack([ours[axis][here, frame] for axis in "xy"])
-        circles[:, here, frame] = apertures(image, places, radii)
-        psfex[here, frame] = matched(*in_psfex(path, gain, saturation), places)
-        if frame % peer_step == 0:
-            prior = open_results(FOLDER / name).prior_of(path.stem)
-            crowd[here, frame] = matched(*in_crowdsource(image, gain, saturation, prior), places)
+        circles[:, here, frame] = apertures(image, places[here, frame], radii)
     steady = np.flatnonzero(seen.mean(1) > 0.6)[name == "hatp32" :]
 
     def scatter(flux):
         return 100 * np.nanstd(curves(flux, steady), 1, ddof=1)
 
+    def over_stated(columns):
+        stated = np.sqrt(np.nanmean(columns["relative_flux_err"] ** 2, 1))
+        return np.nanstd(columns["relative_flux"], 1, ddof=1) / stated
+
     each = np.array([scatter(flux) for flux in circles])
-    stated = np.sqrt(np.nanmean(ours["relative_flux_err"] ** 2, 1))
-    found = {
-        "pixelpsf, %": scatter(ours["relative_flux"]),
-        "best aperture, %": np.nanmin(each, 0),
-        "PSFEx, %": scatter(psfex),
-        "crowdsource, %": scatter(crowd),
-        "scatter over stated": np.nanstd(ours["relative_flux"], 1, ddof=1) / stated,
-    }
-    rows = [
-        {"stars": label} | {key: np.nanmedian(v[steady[group]]) for key, v in found.items()}
-        for label, group in GROUPS.items()
-    ]
-    show(f"{name}: {len(files)} frames", rows)
+
+    def one_radius(group):
+        return np.nanmedian(each[:, steady[group]], 1).argmin()
+
+    def row(label, group, peers):
+        found = {
+            "`relative_flux`, %": scatter(ours["relative_flux"]),
+            "with `frame`, %": scatter(by_frame["relative_flux"]),
+            "`flux` with `frame`, %": scatter(by_frame["flux"]),
+            "best aperture, %": np.nanmin(each, 0),
+            "one radius, %": each[one_radius(group)],
+            **{f"{peer}, %": scatter(flux) for peer, flux in peers.items()},
+            "scatter over stated": over_stated(ours),
+            "the same with `frame`": over_stated(by_frame),
+        }
+        medians = {key: f"{np.nanmedian(v[steady[group]]):.2f}" for key, v in found.items()}
+        return {"stars": f"{len(steady[group])} {label}"} | medians
+
+    def table(peers):
+        show(f"{name}: {len(files)} frames", [row(*item, peers) for item in GROUPS.items()])
+
+    table({})  # The other programs take minutes more.
+    for frame, (path, here) in enumerate(zip(files, seen.T, strict=True)):
+        psfex[here, frame] = matched(*in_psfex(path, gain, saturation), places[here, frame])
+        if frame % peer_step == 0:
+            image = fits.getdata(path).astype("f4")
+            theirs = in_crowdsource(image, gain, saturation, fields[frame])
+            crowd[here, frame] = matched(*theirs, places[here, frame])
+    table({"PSFEx": psfex, "crowdsource": crowd})
     if name == "bulge":
-        cpu_seconds(name, files[0], open_results(FOLDER / name).prior_of(files[0].stem))
+        cpu_seconds(name, files[0])
     else:
-        transit(ours, curves(circles[np.nanmedian(each[:, steady[:20]], 1).argmin()], steady)[0])
+        transit(ours, curves(circles[one_radius(GROUPS["bright"])], steady)[0])
 
 
 def transit(ours, aperture):
@@ -174,8 +213,8 @@ def transit(ours, aperture):
 
 
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, series=[*SERIES], step=1, peer_step=1)
-    FOLDER.mkdir(exist_ok=True)
+    arguments, _ = options(__doc__, series=[*SERIES], frames="::", peer_step=1)
+    frames = slice(*(int(part) if part else None for part in arguments.frames.split(":")))
     warnings.simplefilter("ignore")
     for series in arguments.series:
-        compare(series, arguments.step, arguments.peer_step)
+        compare(series, frames, arguments.peer_step)
