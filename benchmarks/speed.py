@@ -2,11 +2,13 @@
 
 import shutil
 import sys
+import time
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
+from astropy.io import fits
 
 from benchmarks.builders import build_piff
 from benchmarks.common import (
@@ -131,6 +133,30 @@ def sources(_):
     yield row("finding stars among 5,000 sources", finding(5000), "among 500", finding(500))
 
 
+def photometry(_):
+    """Measuring every star of a simulated crowd, and listed stars on a real frame."""
+    from benchmarks.crowd import simulate  # That module needs crowdsource.
+
+    write_fits(crowd := FOLDER / "crowd.fits", [fits.PrimaryHDU(simulate(11)[0])])
+    before, (seconds, peak) = (
+        products()[0],
+        sample("crowd", crowd, "measure=all", "experiment=quick"),
+    )
+    unit = (before + products()[0]) / 2
+    yield row("quick, `measure=all`: a crowd", seconds, "a product", unit, peak)
+
+    sample("listed", reference("eso085.fit"), "experiment=quick")
+    field, rng = open_results(FOLDER / "listed").field(), np.random.default_rng(0)
+    stars = field.measure("all")["x", "y"]
+    stars[rng.choice(len(stars), 30, replace=False)].write(table := FOLDER / "thirty.csv")
+    seconds, peak = sample("listed", FOLDER / "listed", f"measure={table}")
+    yield row("30 targets on a finished folder", seconds, "a product", products()[0], peak)
+    for count in (30, 300, 3000):
+        start = time.process_time()
+        field.measure(rng.uniform(0, np.subtract(field.chips[1].shape[::-1], 1), (count, 2)))
+        yield row(f"CPU for {count} random targets", time.process_time() - start, "", "")
+
+
 @inference_context()
 def paper_seconds(prior, cutout):
     """The paper's 4,096 steps and two cycles of 2,048, scaled from 16 and 48 steps of each."""
@@ -211,7 +237,8 @@ def series_memory(_):
         yield row(f"`fit_images`: {n} frames of hatp32", seconds, "", "", peak)
 
 
-PARTS = field, real_frames, crowds, sources, samplers, slips, growth, imports, series_memory
+PARTS = field, real_frames, crowds, sources, photometry, samplers, slips, growth
+PARTS += imports, series_memory
 TARGETS = {part.__name__: part for part in PARTS}
 
 
