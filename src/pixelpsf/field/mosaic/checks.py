@@ -166,8 +166,8 @@ def _recentre(
     mosaic: Mosaic, checks: list[StarCheck], stars: list[StarCutout]
 ) -> tuple[Mosaic, list[StarCutout]]:
     """Move the stars and the alignments by the mean offset of the PSF fits from the centroids."""
-    positions = dict(stars)
-    moves = [(check.x, check.y) - positions[check.cutout] for check in checks]
+    positions = {cutout.corner: position for cutout, position in stars}
+    moves = [(check.x, check.y) - positions[check.cutout.corner] for check in checks]
     move = np.average(moves, 0, [1 / check.residual**2 for check in checks])
     inputs = [replace(each, alignment=each.alignment.moved(move)) for each in mosaic.inputs]
     return replace(mosaic, inputs=inputs), [(cutout, xy + move) for cutout, xy in stars]
