@@ -138,6 +138,12 @@ def test_the_median_gain_is_kept_if_the_stars_allow_it(rng):
     assert pooled_gain(gains[:1], np.array([2.5]), errors[:1]) == pytest.approx(1.9)
 
 
+def test_frames_whose_stars_say_nothing_do_not_dilute_the_pooled_gain():
+    stars, errors = np.array([30.0, 200, 210, 190]), np.array([0.2, 1.8, 1.7, 1.9])
+    assert pooled_gain(np.full(4, 200.0), stars, errors) == pytest.approx(30)
+    assert pooled_gain(np.full(3, 180.0), stars[1:], errors[1:]) == pytest.approx(180)
+
+
 def test_one_overconfident_frame_does_not_decide_the_pooled_gain():
     stars, errors = np.array([40, 6, 6.5, 5.5, 6, 6]), np.array([0.01, *[0.1] * 5])
     assert pooled_gain(np.ones(6), stars, errors) == pytest.approx(6, rel=0.5)

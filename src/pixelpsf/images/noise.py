@@ -182,7 +182,12 @@ def pooled_gain(gains: Array, star_gains: Array, errors: Array) -> float:
     those of their logs. The median of `gains` is kept unless the stars together reject it. Their
     logs are averaged with random effects (DerSimonian & Laird 1986).
     """
-    logs, weights = np.log(star_gains), errors**-2
+    # If its stars do not constrain a frame's gain, the fit only returns the guess that it began
+    # with.
+    if not (informed := errors < GainSource.GUESS.width / 2).any():
+        return float(np.median(gains))
+    logs, errors = np.log(star_gains[informed]), errors[informed]
+    weights = errors**-2
     excess = weights @ (logs - np.average(logs, weights=weights)) ** 2 - (len(logs) - 1)
     scale = weights.sum() - weights @ weights / weights.sum()
     weights = 1 / (errors**2 + (max(excess, 0) / scale if len(logs) > 1 else 0))

@@ -39,6 +39,9 @@ _MAX_CHANGE, _STEADY_RADIUS = 0.25, 3.0
 _PSF_ERROR_SCALE = 0.5
 # Two sources that are closer than this many PSF widths are taken to be one.
 _MERGE_WIDTHS = 0.4
+# A quadratic term of the PSF's change over a tile is kept if it has this fraction of the PSF's
+# norm.
+_MIN_CURVATURE = 0.02
 NO_SOURCES = np.zeros((0, 5))
 
 
@@ -212,16 +215,23 @@ def _merge_close_pairs(scene: Scene) -> Scene:
 
 
 def _scene_psf(field: Field, tile: Tile, corner: Array) -> PSF:
-    """Approximate the field's mean PSF over a tile by a plane, which is quick to render."""
+    """Approximate the field's mean PSF over a tile by a polynomial, which is quick to render."""
     low, high = np.array([[tile.left, tile.bottom], [tile.right - 1, tile.top - 1]])
-    # These are the nodes of two-point Gaussian quadrature, so the plane is a least-squares fit.
-    nodes = np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)]) / 3**0.5
     middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-3)
+
+    def terms(offsets: Array) -> Array:
+        x, y = offsets.T
+        return np.column_stack([x**0, x, y, x * y, x * x - 0.4, y * y - 0.4])
+
+    # The terms are orthogonal on these nodes, so any of them can be dropped after the fit.
+    nodes = (np.indices((3, 3)).reshape(2, -1).T - 1) * 0.6**0.5
     places = middle + half * nodes
     positions = [field.nearest_known(field.place(x, y, tile.chip)) for x, y in places]
-    basis = np.tensordot(np.linalg.pinv(np.insert(nodes, 0, 1, axis=1)), field.means(positions), 1)
+    basis = np.tensordot(np.linalg.pinv(terms(nodes)), field.means(positions), 1)
+    norms = np.linalg.norm(basis, axis=(1, 2))
+    kept = (norms > _MIN_CURVATURE * norms[0]) | (np.arange(len(basis)) < 3)
 
     def functions(coords: Array) -> Array:
-        return np.insert(((coords[:, 1:] + corner - middle) / half).clip(-1.5, 1.5), 0, 1, axis=1)
+        return terms(((coords[:, 1:] + corner - middle) / half).clip(-1.5, 1.5))[:, kept]
 
-    return PSF(field.psf_grid, basis, functions, field.n_stars, error_scale=_PSF_ERROR_SCALE)
+    return PSF(field.psf_grid, basis[kept], functions, field.n_stars, error_scale=_PSF_ERROR_SCALE)
