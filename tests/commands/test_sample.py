@@ -145,7 +145,7 @@ def test_experiment_paper_is_the_paper():
         config = compose("config", ["experiment=paper"])
         assert as_sampler(build(compose("config").sampler)) == Sampler()
     expected = Sampler("paper", "bilinear16", 2, False, steps=4096, correctors=2, cycle_steps=2048)
-    assert (build(config.sampler), config.n_samples, config.field) == (
+    assert (as_sampler(build(config.sampler)), config.n_samples, config.field) == (
         expected,
         32,
         "weighted_mean",
