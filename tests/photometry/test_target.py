@@ -185,7 +185,9 @@ def test_a_clean_frame_has_honest_errors_and_hardly_any_poor_fits(chips, long_ta
     assert np.mean(long_table["status"] != "ok") < 0.01
     errors = np.column_stack([long_table["x_err"], long_table["y_err"]])
     misses = np.column_stack([pulls(long_table, flux), (places_of(long_table) - places) / errors])
-    assert misses.std(0) == pytest.approx(1, abs=0.15)
+    assert misses.std(0)[1:] == pytest.approx(1, abs=0.15)
+    # At this density, the flux errors allow for close pairs, which a grid of stars does not have.
+    assert 0.75 < misses.std(0)[0] < 1.05
     assert misses.mean(0) == pytest.approx(0, abs=0.3)
 
 

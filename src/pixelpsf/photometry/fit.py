@@ -16,6 +16,7 @@ import numpy as np
 from pixelpsf.images.correlation import variance_of_sum
 from pixelpsf.inference.background import background_bases, smooth_field_basis
 from pixelpsf.inference.linear import max_evidence_variance
+from pixelpsf.photometry.confusion import elongations
 from pixelpsf.photometry.stamps import N_MODES, Stamps
 from pixelpsf.psf.grid import FWHM_PER_SIGMA, Array
 
@@ -144,6 +145,8 @@ class GroupFit:
             modes = self.modes * self.inflation[:, None, None].astype(np.float32)
             self.nuisance = np.concatenate([modes, background], 1)
             self._linearise()
+            if step == 0:  # Later, a wider prior on the PSF would absorb a pair's elongation.
+                self.elongation = self._evidence(elongations(self.star.reshape(stamps.light.shape)))
             if step < _FULL_STEPS - 1:
                 self._inflate(self._mask_outliers())
             self._move(last=step == _FULL_STEPS - 1)
@@ -227,6 +230,11 @@ class GroupFit:
         scores = (vectors @ self.whiten(self.residual[:, None]).mT)[..., 0]
         return vectors, (vectors @ self.design.mT).astype(float), scores
 
+    def _evidence(self, images: Array) -> tuple[Array, Array]:
+        """Return the gradient and curvature of the log evidence in the amplitudes of images."""
+        vectors, overlaps, scores = self._project(images)
+        return scores, vectors @ vectors.mT - overlaps @ self.covariance @ overlaps.mT
+
     def test(self, images: Array) -> tuple[Array, Array]:
         """Return the significance of adding each image alone, and its effect on the flux."""
         vectors, overlaps, scores = self._project(images)
@@ -242,8 +250,7 @@ class GroupFit:
         kinds = _backgrounds(self.setting.half, self.setting.width)
         odds, variances = np.zeros((2, len(kinds), len(self.flux)))
         for kind, images in enumerate(kinds):
-            vectors, overlaps, scores = self._project(images[None])
-            normal = vectors @ vectors.mT - overlaps @ self.covariance @ overlaps.mT
+            scores, normal = self._evidence(images[None])
             # Stamps with no excess of power cannot pass, and skip the slow decomposition.
             for n in np.flatnonzero(np.square(scores).sum(1) > np.einsum("nii->n", normal)):
                 variances[kind, n], odds[kind, n], _ = max_evidence_variance(normal[n], scores[n])

@@ -12,6 +12,7 @@ from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
 from pixelpsf.images.status import Status
 from pixelpsf.numerics.threads import inference_context, thread_map
 from pixelpsf.photometry.checks import check_fit
+from pixelpsf.photometry.confusion import companion_variance
 from pixelpsf.photometry.fit import DETECTION_SNR, PIXEL_ERROR, GroupFit, Setting
 from pixelpsf.photometry.groups import Sources
 from pixelpsf.photometry.psfs import TargetPSFs
@@ -34,8 +35,6 @@ _CORE_REACH = 0.7
 _SEARCH_PIXELS, _SEARCH_WIDTHS = 2.0, 0.5
 # `measure=all` keeps the sources that reach this signal to noise in their own fit.
 _MIN_SNR = 4.0
-# A source within half a width of a target is not resolved unless it exceeds this many flux errors.
-_UNRESOLVED_SIGMA = 10.0
 # In a series, the fit with a background replaces the plain fit above this fractional difference.
 _SERIES_TOLERANCE = 0.15
 # The number of stamp pixels that are fitted at once, which bounds the memory.
@@ -123,7 +122,7 @@ class Photometer:
         if near is not None:
             coords = coords[KDTree(near).query(coords[:, 1:])[0] < self.search_radius]
         table = self._measure_on(scene, target_table(coords, detected=True))
-        return table[~(table["flux"] < _MIN_SNR * table["flux_err"])]
+        return table[~(table["flux"] < _MIN_SNR * table["detection_err"])]
 
     def _measure_on(self, scene: TileScene, targets: Table) -> Table:
         """Measure those of the targets that lie on a tile. The others may be their neighbours."""
@@ -205,12 +204,6 @@ class Photometer:
     def _fluxes(self, fit: GroupFit, tile: TileScene, in_aperture: Array) -> dict[str, Any]:
         """Compute the fluxes and their errors, in the image's unit."""
         flux, (error, _), scene = fit.flux[:, 0], fit.errors(0), tile.scene
-        # Sources that are too faint and too close to be resolved from the target add to its flux.
-        others, area = np.sort(scene.flux), np.count_nonzero(scene.good) + 1
-        powers = np.append(0, np.cumsum(others**2))[
-            np.searchsorted(others, _UNRESOLVED_SIGMA * error)
-        ]
-        error = np.sqrt(error**2 + powers * np.pi * (self.psf.resolution / 2) ** 2 / area)
         # A free position moves to where noise adds light, which biases the flux by variance / flux.
         bias = (
             fit.free[:, 0]
@@ -219,6 +212,9 @@ class Photometer:
             / np.maximum(np.abs(flux), DETECTION_SNR * error)
         )
         columns = {"blank_err": np.where(fit.free[:, 0], fit.blank_errors(), error)}
+        columns["detection_err"] = error
+        crowd = scene.flux, np.count_nonzero(scene.good) + 1, self.psf.resolution
+        error = np.sqrt(error**2 + companion_variance(flux, *fit.elongation, *crowd))
         if self.in_series:
             # The background and the modes would fit the same static structure differently on each
             # frame. So light curves use a plain fit, and the flux does too where the two are close.

@@ -23,7 +23,8 @@ _NOTES: dict[str, str] = {
 }
 # These columns are inputs to others, and the final table drops them. `core` is the flux within a
 # small aperture, `core_noise` its photon noise, and `blank_err` the error of a flux of zero.
-WORKING_COLUMNS = ("core", "core_noise", "blank_err", "xy_correlation")
+# `detection_err` is the flux's error without the term for unresolved companions.
+WORKING_COLUMNS = ("core", "core_noise", "blank_err", "detection_err", "xy_correlation")
 # The columns in their order, each with the value of a row that has no flux.
 _BLANK: dict[str, Any] = {
     "row": 0,
