@@ -213,7 +213,7 @@ class Photometer:
         )
         columns = {"blank_err": np.where(fit.free[:, 0], fit.blank_errors(), error)}
         columns["detection_err"] = error
-        crowd = scene.flux, np.count_nonzero(scene.good) + 1, self.psf.resolution
+        crowd = scene.flux, scene.good.sum() + 1.0, self.psf.resolution
         error = np.sqrt(error**2 + companion_variance(flux, *fit.elongation, *crowd))
         if self.in_series:
             # The background and the modes would fit the same static structure differently on each
