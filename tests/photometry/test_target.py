@@ -1,5 +1,7 @@
 """Fluxes of listed targets. The stars are drawn from formulae, and not by the code under test."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -10,8 +12,11 @@ from pixelpsf import PixelPSFWarning, PSFDraws
 from pixelpsf.images.cutout import FLAGGED, SATURATED
 from pixelpsf.photometry.checks import check_fit
 from pixelpsf.photometry.fit import GroupFit, Setting, Whitener
+from pixelpsf.photometry.psfs import TargetPSFs
 from pixelpsf.photometry.stamps import N_MODES, Stamps, spline_coefficients, uncertainty_images
 from pixelpsf.psf.grid import FINE
+from pixelpsf.psf.rendering import render
+from pixelpsf.scene.psf_model import PSF
 from tests.helpers import analytic_psf, profile
 from tests.photometry.moffat_frames import (
     SKY,
@@ -246,3 +251,17 @@ def test_the_only_star_of_an_unknown_camera_is_measured_with_a_warning(small_bui
     with pytest.warns(PixelPSFWarning, match="is the only star.*companion.*absorbed"):
         table = field.measure(place)
     assert abs(pulls(table, 2e5)[0]) < 3
+
+
+@pytest.mark.parametrize(("own_prior", "expected"), [(True, [1.03, 1, 0.97]), (False, [1, 1, 1])])
+def test_only_a_cameras_prior_may_change_the_total_flux_with_the_subpixel_offset(
+    own_prior, expected
+):
+    smooth = analytic_psf(1.0)
+    rippled = smooth * (1 + 0.03 * np.cos(2 * np.pi * FINE.offsets))
+    psfs = TargetPSFs(SimpleNamespace(psf_grid=FINE), PSF(FINE, smooth[None]), False, own_prior)
+    shifts = np.array([0, 0.25, 0.5])
+    stars = render(rippled, shifts, 0 * shifts).reshape(3, -1)
+    radii = np.hypot(FINE.pixels - shifts[:, None, None], FINE.pixels[:, None]).reshape(3, -1)
+    factors = psfs.phase_factors(stars, radii, psfs._summarise(rippled[None]).in_aperture)
+    assert factors == pytest.approx(expected, abs=0.002)

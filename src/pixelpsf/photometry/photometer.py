@@ -213,8 +213,11 @@ class Photometer:
         )
         columns = {"blank_err": np.where(fit.free[:, 0], fit.blank_errors(), error)}
         columns["detection_err"] = error
-        crowd = scene.flux, scene.good.sum() + 1.0, self.psf.resolution
-        error = np.sqrt(error**2 + companion_variance(flux, *fit.elongation, *crowd))
+        (scores, information), area = fit.elongation, scene.good.sum() + 1.0
+        blends = companion_variance(
+            flux, scores, information, scene.flux, area, self.psf.resolution
+        )
+        error = np.sqrt(error**2 + blends)
         if self.in_series:
             # The background and the modes would fit the same static structure differently on each
             # frame. So light curves use a plain fit, and the flux does too where the two are close.
@@ -225,7 +228,8 @@ class Photometer:
             change /= 1 + (change / (_SERIES_TOLERANCE * np.abs(flux) + 1e-9)) ** 4
             flux, error = flux + change, np.hypot(error, change)
         columns |= {"flux": flux - bias, "flux_err": error}
-        return {name: values * scene.canvas.unit for name, values in columns.items()}
+        unit = scene.canvas.unit * self.psfs.phase_factors(fit.star, fit.distances, in_aperture)
+        return {name: values * unit for name, values in columns.items()}
 
 
 def _fit_columns(fit: GroupFit, tile: TileScene) -> dict[str, Array]:

@@ -45,10 +45,25 @@ class TargetPSFs:
     def __init__(self, field: Field, typical: PSF, follows_phase: bool, own_prior: bool) -> None:
         self.field, self.follows_phase, self.own_prior = field, follows_phase, own_prior
         self._overlap, psf_grid = 2 * typical.reach(0), field.psf_grid
-        radius = min(typical.radius + _APERTURE_REACH * typical.resolution, psf_grid.norm_radius)
-        self._aperture = (radius + 0.5 - psf_grid.radii).clip(0, 1) / psf_grid.oversampling**2
+        reach = typical.radius + _APERTURE_REACH * typical.resolution
+        self._radius = min(reach, psf_grid.norm_radius)
+        self._mean_aperture = self._aperture(psf_grid.radii) / psf_grid.oversampling**2
         self._uncertainties: dict[Hashable, tuple[Array, float]] = {}
         self._lock = threading.Lock()
+
+    def _aperture(self, radii: Array) -> Array:
+        return (self._radius + 0.5 - radii).clip(0, 1)
+
+    def phase_factors(self, stars: Array, radii: Array, in_aperture: Array) -> Array:
+        """Return the factors (n,) that remove a spurious change of flux with the subpixel offset.
+
+        A fitted PSF's sum over pixels can vary with that offset, and one image cannot constrain the
+        variation, since each star's flux is free. A camera's prior does know it. Otherwise the sum
+        of the rendered `stars` (n, pixels), at `radii` from their centres, is made constant.
+        """
+        if not self.own_prior:
+            return np.ones(len(stars))
+        return (stars * self._aperture(radii)).sum(1) / in_aperture
 
     def field_for(self, chip: int, x: float, y: float) -> Field:
         """Return the field without the stars that overlap a target."""
@@ -104,7 +119,7 @@ class TargetPSFs:
 
     def _summarise(self, images: Array) -> MeanPSF:
         shape = self.field.psf_grid.core_shape(images[0])
-        in_aperture = float((images[0] * self._aperture).sum())
+        in_aperture = float((images[0] * self._mean_aperture).sum())
         return MeanPSF(spline_coefficients(images), shape.fwhm if shape else np.nan, in_aperture)
 
     def uncertainty(
