@@ -89,7 +89,7 @@ def _misfit_notes(dataset: CutoutDataset, prior: Prior, sampler: Sampler) -> lis
         return sample_posterior(cutout, prior, n_samples=_CHECK_DRAWS, sampler=sampler).summary()
 
     # Any prior fits a faint star, so only the brighter half of the stars is used.
-    rows = dataset.brightest_first(dataset.field_rows)
+    rows = dataset.brightest_first(row for row in dataset.field_rows if row in dataset.cutouts)
     rows = rows[: (len(rows) + 1) // 2]
     stars = for_each_star(rows[:: -(-len(rows) // _CHECKED_STARS)], summarise)[0].values()
     if not stars:

@@ -13,7 +13,7 @@ from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import JointField, joint_fields
 from pixelpsf.field.options import FIELDS
 from pixelpsf.field.posterior import ExposureStars
-from pixelpsf.images.dataset import MAX_FIELD_STARS, CutoutDataset
+from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.inference.samplers import as_sampler
 from pixelpsf.io.files import escape_for_header
 from pixelpsf.prior.auto.matching import model_halos
@@ -23,6 +23,10 @@ from pixelpsf.psf.grid import FINE
 from pixelpsf.psf.headers import Cards, Origin
 from pixelpsf.psf.layout import GridLayout
 from pixelpsf.scene.crossmatch import cross_match
+
+# Exposures are fitted together only while they have at most this many stars in all. With more, each
+# has enough stars of its own.
+_MAX_POOLED_STARS = 300
 
 
 def field_cards(method: str, n_stars: int, n_exposures: int) -> dict[str, object]:
@@ -95,14 +99,17 @@ class ExposureGroup:
             list(map(dataset.star, rows)),
             dataset.geometry,
             mean=self.library(name),
-            sources=[self.matches.sources[name, row] for row in rows],
+            sources=[self.matches.sources.get((name, row), (name, row)) for row in rows],
             bandwidth=dataset.exposure.bandwidth,
         )
 
     def _pooled(self, name: str, other: str) -> bool:
         """Return whether two frames share a prior, and have few enough stars for one joint fit."""
-        n_stars = max(len(self.datasets[each].field_rows) for each in (name, other))
-        if n_stars > MAX_FIELD_STARS / len(self.names) or self.datasets[other].starless:
+        pair = self.datasets[name], self.datasets[other]
+        n_stars = max(len(dataset.field_rows) for dataset in pair)
+        if n_stars > _MAX_POOLED_STARS / len(self.names) or pair[1].starless:
+            return False
+        if any(dataset.further for dataset in pair):  # Those stars are not cross-matched.
             return False
         return self.prior(other).sha256 == self.prior(name).sha256
 

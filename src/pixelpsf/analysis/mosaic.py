@@ -182,7 +182,8 @@ def _star_catalog(mosaic: Mosaic, member: InputExposure, frame: FrameAnalysis) -
     for row in dataset.brightest_first(dataset.field_rows):
         if len(positions) == _ALIGNMENT_STARS:
             break
-        cutout, chip = dataset.cutouts[row], member.chips[dataset.cutouts[row].chip]
+        cutout = dataset.star(row)
+        chip = member.chips[cutout.chip]
         x, y = np.array(cutout.centre, float)[:, None]
         on_mosaic = mosaic.geometry.project(*chip.to_sky(x, y))
         if mosaic.geometry.contains(*on_mosaic):

@@ -12,6 +12,7 @@ from pixelpsf.images.dataset import WIDE_PRIOR, CutoutDataset, PriorUsed
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.packed import PackedCutouts
 from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.prior.auto.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
@@ -98,6 +99,7 @@ def find_stars(
     if clean:
         progress("calibrating the noise")
         frame = fit_star_noise(frame, [selected.stars[row] for row in clean], star_psfs, prior)
+    further = {row: star.cutout(frame) for row, star in sorted(selected.further.items())}
     dataset = CutoutDataset(
         exposure=frame.exposure,
         geometry=frame.geometry,
@@ -111,6 +113,7 @@ def find_stars(
         flags=frame.flags,
         psfs=prior_psfs,
         star_gain=frame.star_gain,
+        further=PackedCutouts.of({} if starless else further, frame.exposure.rootname),
     )
     return dataset, prior
 
@@ -178,7 +181,7 @@ def reuse_stars(
 ) -> tuple[CutoutDataset, Prior]:
     """Take the stars of an earlier run's cutout dataset, and choose a prior for them.
 
-    All but the brightest `limit` stars are marked as not selected.
+    All but the brightest `limit` stars are marked as not selected, and are left out of the field.
     """
     psf_grid = next((cutout.psf_grid for cutout in dataset.cutouts.values()), FINE)
     earlier = dataset.prior
@@ -205,4 +208,5 @@ def reuse_stars(
     candidates["status"][np.array(rows[limit or len(rows) :], int)] = Status.NOT_SELECTED
     cutouts = {row: dataset.cutouts[row] for row in sorted(rows[:limit])}
     record = _prior_record(choice, dataset.starless and not isinstance(wanted, Choice))
-    return replace(dataset, candidates=candidates, cutouts=cutouts, prior=record), choice.prior
+    dataset = replace(dataset, candidates=candidates, cutouts=cutouts, prior=record)
+    return replace(dataset, further=PackedCutouts()) if limit else dataset, choice.prior

@@ -9,7 +9,7 @@
 2. `calibration` measures the `background`, the `sky_noise` and its `correlation`, the gain and the
    saturation level from the pixels. The user's `options` override the file in both steps.
 
-`dataset` stores each star's `cutout` and `status` for the later stages. Only photometry reads the
-image again, along with its `zero_points`. The subpackage `instruments` describes the known cameras,
-and `tables` reads users' tables of positions.
+`dataset` stores each star's `cutout` and `status` for the later stages, and `packed` holds the many
+stars that only the field uses. Only photometry reads the image again, along with its `zero_points`.
+The subpackage `instruments` describes the known cameras, and `tables` reads position tables.
 """

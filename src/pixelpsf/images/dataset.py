@@ -17,15 +17,16 @@ from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry, pack_wcs, unpack_wcs
 from pixelpsf.images.instruments.filters import unmodelled_optics
 from pixelpsf.images.noise import NoiseSummary
+from pixelpsf.images.packed import PackedCutouts
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import PathLike, escape_for_header, require_format
 from pixelpsf.io.fits import open_fits, primary_value, write_fits
 from pixelpsf.psf.grid import FINE, Array
 from pixelpsf.version import __version__
 
-FORMAT_VERSION = 5
-# Maximum number of stars in a PSF field fit. More cost time and memory for little gain.
-MAX_FIELD_STARS = 300
+FORMAT_VERSION = 6
+# The maximum number of stars in a PSF field, which bounds its time and memory.
+MAX_FIELD_STARS = 3000
 # Name prefixes of the priors that are built from the image alone. The FWHM in pixels follows.
 GENERIC_PRIOR, WIDE_PRIOR, IMAGE_PRIOR = "generic_fwhm_", "wide_fwhm_", "image_fwhm_"
 # Columns measured for fitted, unsaturated candidates: the signal-to-noise ratio, and the offsets of
@@ -80,6 +81,8 @@ class CutoutDataset:
     # The (n, 128, 128) preliminary PSFs that the prior was built from, if any; from format 5.
     psfs: Array | None = None
     star_gain: tuple[float, float] | None = None  # As in `Frame`; older files may lack it.
+    # The stars with the status "not_selected" that the joint field also uses; from format 6.
+    further: PackedCutouts = field(default_factory=PackedCutouts)
 
     @property
     def starless(self) -> bool:
@@ -111,17 +114,19 @@ class CutoutDataset:
         Stars that have a `note` are excluded, unless every star has one.
         """
         rows = [row for row in self.cutouts if not self.candidates["note"][row]] or self.cutouts
-        return sorted(self.brightest_first(rows)[:MAX_FIELD_STARS])
+        return sorted(self.brightest_first([*rows, *self.further])[:MAX_FIELD_STARS])
 
     def brightest_first(self, rows: Iterable[int]) -> list[int]:
         """Sort row numbers of `candidates` by decreasing flux."""
-        return sorted(rows, key=lambda row: -self.candidates["flux"][row])
+        flux = self.candidates["flux"].value
+        return sorted(rows, key=lambda row: -flux[row])
 
     def star(self, row: int) -> Cutout:
         """Return the cutout for a row of `candidates`, with the star's colour if it was listed."""
+        cutout = self.cutouts[row] if row in self.cutouts else self.further[row]
         if "colour" not in self.candidates.colnames:
-            return self.cutouts[row]
-        return replace(self.cutouts[row], colour=float(self.candidates["colour"][row]))
+            return cutout
+        return replace(cutout, colour=float(self.candidates["colour"][row]))
 
     def with_statuses(self, statuses: dict[int, str], column: str) -> "CutoutDataset":
         """Return the dataset with `statuses`, keyed by row, written to a column of `candidates`.
@@ -186,6 +191,7 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         hdus.append(fits.ImageHDU(dataset.psfs, name="PSFS"))
     correlations = {cutout.chip: cutout.correlation for cutout in cutouts}
     hdus += [fits.ImageHDU(c, name=f"CORR{chip}") for chip, c in correlations.items() if c.size > 1]
+    hdus += dataset.further.hdus()
     primary.header["NEXTEND"] = len(hdus) - 1
     write_fits(path, hdus)
 
@@ -241,6 +247,7 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             },
             psfs=hdus["PSFS"].data.astype(np.float32) if "PSFS" in hdus else None,
             star_gain=star_gain and tuple(star_gain),
+            further=PackedCutouts.read(hdus, exposure.rootname),
         )
 
 

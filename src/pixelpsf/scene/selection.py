@@ -58,6 +58,8 @@ class SelectedStars:
     candidates: Table  # Every candidate with its `status`, as in `CutoutDataset`.
     stars: dict[int, Surroundings] = field(default_factory=dict)  # By `candidates` row, best first.
     population: Population | None = None  # The fitted candidates, or None if there are none.
+    # The stars beyond the limit of `max_stars=auto`, which only the PSF field uses.
+    further: dict[int, Surroundings] = field(default_factory=dict)
 
 
 def select_stars(

@@ -158,7 +158,7 @@ def _read_frames(runs: list[Run], max_stars: int) -> tuple[list[_Frame], dict[st
             if paths.failure.exists():
                 continue
             dataset = results.dataset(name)
-            rows = dataset.field_rows
+            rows = [row for row in dataset.field_rows if row in dataset.cutouts]
             if paths.record.exists():  # The saved statuses reflect other exposures' evidence too.
                 statuses = read_record(paths.record).tables["catalog"]["status"]
                 rows = [row for row in rows if statuses[row] == Status.OK]

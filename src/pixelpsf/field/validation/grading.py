@@ -45,7 +45,7 @@ def judge_frame(
 
     def leave_out(row: int) -> Misfit | None:
         try:
-            return measure_misfit(dataset.cutouts[row], field.without(rows.index(row)), *floors)
+            return measure_misfit(dataset.star(row), field.without(rows.index(row)), *floors)
         except (InputError, np.linalg.LinAlgError):
             return None
 
