@@ -63,6 +63,7 @@ psf_size: null  # output PSF width in pixels, up to 256; by default the cutout s
 measure: null  # table (same format as `stars`) of point sources to measure, or all to detect them
 forced: false  # true: hold the positions in `measure` where they are listed
 artificial_stars: 0  # stars to add to each image and recover, to measure completeness and bias
+match_to: null  # a frame's name, or a Gaussian's FWHM in pixels: convolve the others to that PSF
 reference: null  # the frame that the tables' x and y refer to; other frames are registered to it
 together: true  # fit all exposures that share a camera and a filter jointly
 field: joint  # how the PSF is modelled across the frame: joint, weighted_mean or linear

@@ -13,6 +13,7 @@ from pixelpsf.version import __version__ as __version__
 if TYPE_CHECKING:
     from pixelpsf.analysis.api import fit_image, fit_images
     from pixelpsf.analysis.fields import Fields
+    from pixelpsf.analysis.matching import Matched
     from pixelpsf.errors import InputError, PixelPSFWarning
     from pixelpsf.field.base import Field
     from pixelpsf.field.joint import infer_field
@@ -29,6 +30,7 @@ __all__ = [
     "Field",
     "Fields",
     "InputError",
+    "Matched",
     "PSFDraws",
     "PixelPSFWarning",
     "Posterior",
@@ -62,6 +64,7 @@ _HOMES = {
     "inference.samplers": ("Sampler",),
     "analysis.api": ("fit_image", "fit_images"),
     "analysis.fields": ("Fields",),
+    "analysis.matching": ("Matched",),
     "results.api": ("Results", "open_results", "run"),
     "prior.prior": ("Prior",),
     "prior.storage": ("load_prior",),

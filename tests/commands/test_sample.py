@@ -16,6 +16,7 @@ from hydra import compose, initialize_config_dir
 
 from pixelpsf import Sampler
 from pixelpsf.commands.launch import build
+from pixelpsf.inference.psfex import programs_are_installed
 from pixelpsf.inference.samplers import as_sampler
 from pixelpsf.io.files import bundled_folder
 from pixelpsf.psf.rendering import render
@@ -70,11 +71,11 @@ def test_a_run_writes_the_documented_results(command, tmp_path, prior):
         m: np.median(comparison["chi2"][comparison["method"] == m]) for m in ("posterior", "moffat")
     }
     assert chi2["moffat"] > 2 * chi2["posterior"]
-    assert set(Table.read(folder / "leave_one_out.ecsv")["method"]) == {
-        "joint",
-        "weighted_mean",
-        "linear",
-    }
+    left_out = Table.read(folder / "leave_one_out.ecsv")
+    assert set(left_out["method"]) - {"psfex"} == {"joint", "weighted_mean", "linear"}
+    if programs_are_installed():  # PSFEx fits a star much better if it has seen that star.
+        seen, unseen = (t["chi2"][t["method"] == "psfex"] for t in (comparison, left_out))
+        assert (len(unseen), np.median(unseen / seen) > 1.2) == (4, True)
 
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page
@@ -92,7 +93,7 @@ def test_a_run_writes_the_documented_results(command, tmp_path, prior):
         "prior",
         "leave_one_out_joint",
     }
-    assert len(list(folder.glob("wandb/offline-run-*/files/media/table/*"))) == 3
+    assert len(list(folder.glob("wandb/offline-run-*/files/media/table/*"))) == 4
 
 
 @pytest.mark.usefixtures("small_priors")

@@ -10,4 +10,6 @@
 
 `mosaic` drizzles the frames' fields. `requests` draws PSFs at the user's positions, and `measuring`
 measures fluxes there; `series` registers the frames for both. `tables` labels the resulting tables.
+`matching` convolves a frame to another's PSF, at the positions that `overlap` relates, and `growth`
+checks the result on the stars.
 """

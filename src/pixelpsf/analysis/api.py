@@ -64,6 +64,7 @@ def fit_image(
     measure: Any = None,
     forced: bool = False,
     artificial_stars: int = 0,
+    match_to: float | str | None = None,
 ) -> Field:
     """Find an image's stars, and infer its PSF everywhere.
 
@@ -150,6 +151,9 @@ def fit_image(
     artificial_stars : int
         The number of stars to add and recover, as with `Field.recover_artificial_stars`. The table
         is `Field.artificial_stars`.
+    match_to : float or str, optional
+        The FWHM in pixels of a Gaussian to which the image's PSF is matched. With `fit_images`, it
+        may be the name of a frame instead. The convolved image and its kernel are `Field.matched`.
 
     Returns
     -------

@@ -10,9 +10,10 @@ from weakref import WeakValueDictionary
 from astropy.table import Table
 
 from pixelpsf.analysis.analysis import Analysis
-from pixelpsf.analysis.diagnostics import Comparison, star_catalog
+from pixelpsf.analysis.diagnostics import Comparison, star_catalog, star_shapes
 from pixelpsf.analysis.frame import FrameAnalysis
 from pixelpsf.analysis.inputs import group_exposures, name_image, name_images, read_headers
+from pixelpsf.analysis.matching import Matched
 from pixelpsf.analysis.measuring import Measurer, Part, as_targets
 from pixelpsf.analysis.mosaic import (
     AnalysedImage,
@@ -20,7 +21,7 @@ from pixelpsf.analysis.mosaic import (
     describe_mosaic,
     require_matching_mosaic,
 )
-from pixelpsf.analysis.options import MAX_ARTIFICIAL_STARS, Options
+from pixelpsf.analysis.options import MAX_ARTIFICIAL_STARS, Options, match_target
 from pixelpsf.analysis.pixels import artificial_star_table
 from pixelpsf.analysis.requests import Requests, RequestTables, export_field, read_request_tables
 from pixelpsf.analysis.series import Series, reference_name
@@ -41,6 +42,7 @@ class ImageSource:
     analysis: Analysis
     image: AnalysedImage
     _residuals: dict[int, Array] | None = None
+    matched: Matched | None = None
 
     def measure(self, targets: Any, forced: bool) -> Table:
         series = Series(self.analysis, [self.image.name], None)
@@ -65,12 +67,16 @@ class ImageSource:
         export_field(self.image, format, folder)
 
     def table(self, name: str) -> Table | None:
-        table = self._tables.get(name)
+        table = self._shapes if name == "star_shapes" else self._tables.get(name)
         return table if table is None else label_table(table, self.image.name, self._unit)
 
     @property
     def _unit(self) -> str:
         return self.image.exposure.unit
+
+    @cached_property
+    def _shapes(self) -> Table | None:
+        return star_shapes(self.image) if isinstance(self.image, FrameAnalysis) else None
 
     @cached_property
     def _tables(self) -> dict[str, Table]:
@@ -205,9 +211,11 @@ class Fields(Sequence[Field]):
             yield from (self._frame(name) for name in group if name not in skip)
 
     def _frame(self, name: str) -> FrameAnalysis:
-        """Open a frame, and free the others unless it is fitted or drizzled together with them."""
+        """Open a frame, and free the others unless it is fitted, drizzled or matched with them."""
         if self._mosaic is None:
-            self._analysis.release(keep=self._analysis.group_of(name))
+            self._analysis.release(
+                keep=self._analysis.group_of(name) + self._requests.target_frames
+            )
         return self._analysis[name]
 
     def _measure(self, image: AnalysedImage) -> dict[int, Array] | None:
@@ -227,6 +235,8 @@ class Fields(Sequence[Field]):
             field: Field = _MissingField(norm_radius=radius, n_stars=0, dataset=image.dataset)
         else:
             psfs, field = dict(self._requests.psfs(image, problems)), image.field
+            if self._requests.matches(image):
+                source.matched = self._requests.match(image)
         if image.name not in self._attributes:
             self._attributes[image.name] = self._assess(source, problems)
         return replace(field, psfs=psfs, source=source, **self._attributes[image.name])
@@ -241,7 +251,8 @@ class Fields(Sequence[Field]):
         verdict = self._requests.verdict(image)
         if problems and self._image_names == [image.name]:
             raise InputError("; ".join(problems[:3]))
-        for warning in (*problems, *verdict.warnings):
+        of_matching = source.matched.warnings if source.matched else ()
+        for warning in (*problems, *verdict.warnings, *of_matching):
             warn(warning if self._image_names == [image.name] else f"{image.name}: {warning}")
         return {"verdict": verdict, "catalog": catalog, "artificial_stars": added}
 
@@ -265,6 +276,7 @@ def _fit(sources: dict[str, Source], options: Options) -> Fields:
     """Check the tables and headers, find the stars of every image, and describe any mosaic."""
     names, several = list(sources), len(sources) > 1
     reference = reference_name(options.reference, names)
+    match_target(options.match_to, names)  # A wrong name is reported before any work is done.
     stars = None if options.stars is None else as_positions(options.stars, "stars", several)
     tables = read_request_tables(options, prefer_sky=several and options.mosaic is None)
     headers = read_headers(sources, options.calibration) if several or options.mosaic else {}

@@ -9,12 +9,13 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
-from pixelpsf.errors import InputError, require_booleans, require_choice, require_range
+from pixelpsf.errors import InputError, first_few, require_booleans, require_choice, require_range
 from pixelpsf.field.options import FIELDS, PSF_SIZES, Drizzling
 from pixelpsf.images.options import Calibration
 from pixelpsf.inference.options import BASELINES, MAX_DRAWS, SamplerSettings
-from pixelpsf.io.files import PathLike
+from pixelpsf.io.files import PathLike, fits_stem
 from pixelpsf.numerics.quantities import plain_number
+from pixelpsf.psf.options import MATCHED_FWHM
 from pixelpsf.scene.options import Selection
 
 MAX_ARTIFICIAL_STARS = 1_000_000
@@ -37,6 +38,28 @@ def means_all(measure: Any) -> bool:
 def as_names(value: Any) -> list[str]:
     """Convert an option that may be a list of names, one name or None to a list."""
     return [str(item) for item in (value if isinstance(value, list | tuple) else [value]) if item]
+
+
+def match_target(match_to: Any, names: list[str]) -> str | float | None:
+    """Find what `match_to` means: one of the frames, by its name or file, or a Gaussian's FWHM."""
+    if (match_to := plain_number("match_to", match_to, "pix")) is None:
+        return None
+    for name in (str(match_to), fits_stem(str(match_to))):
+        if name in names and len(names) == 1:
+            raise InputError(f"match_to={name} is the only frame; give the others as input too")
+        if name in names:
+            return name
+    try:
+        fwhm = float(match_to)
+    except (TypeError, ValueError):
+        shown = match_to if isinstance(match_to, str | os.PathLike) else type(match_to).__name__
+        raise InputError(
+            f"match_to={shown} is neither a FWHM in pixels nor one of the frames: "
+            f"{first_few(names, 5)}"
+        ) from None
+    given = match_to if isinstance(match_to, bool) else fwhm
+    require_range("match_to, as a FWHM in pixels,", given, *MATCHED_FWHM)
+    return fwhm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +95,7 @@ class Options:
     measure: Any = None
     forced: bool = False
     artificial_stars: int = 0
+    match_to: Any = None
     reference: str | None = None
     mosaic: Path | None = None
     drizzling: Drizzling = field(default_factory=Drizzling)
@@ -91,6 +115,8 @@ class Options:
             require_range("psf_size", size, *PSF_SIZES, whole=True)
         if self.mosaic is not None and self.method != "joint":
             raise InputError(f"mosaic= needs field=joint, not {self.method}")
+        if self.mosaic is not None and self.match_to is not None:
+            raise InputError("match_to= cannot be used with mosaic=; give the mosaic as an input")
         for name in self.baselines:
             require_choice("each of baselines", name, BASELINES)
         if self.coordinates.keys() not in ({"x", "y"}, {"ra", "dec"}, set()):

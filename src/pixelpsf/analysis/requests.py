@@ -7,9 +7,10 @@ from pathlib import Path
 
 from pixelpsf.analysis.checks import frame_verdict
 from pixelpsf.analysis.frame import FrameAnalysis, field_cards
+from pixelpsf.analysis.matching import Matched, match_frame
 from pixelpsf.analysis.measuring import Measurer, Part, as_targets
 from pixelpsf.analysis.mosaic import AnalysedImage, MosaicAnalysis
-from pixelpsf.analysis.options import Options
+from pixelpsf.analysis.options import Options, match_target
 from pixelpsf.analysis.series import Series
 from pixelpsf.analysis.tables import star_id
 from pixelpsf.errors import InputError, first_few, warn
@@ -46,6 +47,7 @@ class Requests:
         self.measurer = (
             None if self.options.measure is None else Measurer(measure, series, self.options.forced)
         )
+        self.match_target = match_target(self.options.match_to, series.names)
         self.targets: dict[str, list[Position]] = defaultdict(list)
         self._matched_rows: set[int] = set()
 
@@ -64,6 +66,22 @@ class Requests:
         """Return whether an image is to be tested with artificial stars."""
         starless = isinstance(image, FrameAnalysis) and image.dataset.starless
         return self.options.artificial_stars > 0 and not (starless or self.only_if_named(image))
+
+    @property
+    def target_frames(self) -> tuple[str, ...]:
+        """The frame that `match_to=` names, and those fitted with it, which all frames need."""
+        target = self.match_target
+        return self.series.analysis.group_of(target) if isinstance(target, str) else ()
+
+    def matches(self, image: AnalysedImage) -> bool:
+        """Return whether an image is to be convolved to another PSF."""
+        return isinstance(image, FrameAnalysis) and self.match_target not in (None, image.name)
+
+    def match(self, image: AnalysedImage) -> Matched:
+        """Convolve an image to the PSF of `match_to=`."""
+        assert isinstance(image, FrameAnalysis)
+        assert self.match_target is not None
+        return match_frame(image, self.match_target, self.series)
 
     def psfs(self, image: AnalysedImage, problems: list[str]) -> Iterator[tuple[int, PSFDraws]]:
         """Yield the row and the PSF of each position on an image. Add errors to `problems`."""
@@ -127,5 +145,9 @@ def warn_of_outliers(frame: FrameAnalysis) -> None:
     """Warn about any stars that the joint field rejected as outliers."""
     if isinstance(frame.field, JointField) and frame.field.outliers:
         rows = frame.dataset.field_rows
-        ids = ", ".join(star_id(frame.name, rows[index]) for index in frame.field.outliers)
+        chips, names = frame.dataset.candidates["chip"], []
+        for row in (rows[index] for index in frame.field.outliers):
+            on_chip = f" (chip {chips[row]})" if len(frame.chips) > 1 else ""
+            names.append(star_id(frame.name, row) + on_chip)
+        ids = first_few(names, 10)
         warn(f"left out of the joint field, since their PSFs differ from the others: {ids}")

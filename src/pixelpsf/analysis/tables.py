@@ -9,6 +9,7 @@ from astropy.table import Table, vstack
 from pixelpsf.psf.headers import FORMAT_VERSION
 
 _UNITS = {"x": "pix", "y": "pix", "fwhm": "pix", "ra": "deg", "dec": "deg"}
+_UNITS |= {"T": "pix2", "T_psf": "pix2", "fwhm_psf": "pix"}
 # Patterns for the spellings of units in FITS headers, with astropy's spelling of each.
 _SPELLINGS = {
     "electrons?|e-": "electron",

@@ -36,7 +36,7 @@ FLAGS: dict[str, tuple[str, str, dict[str, Any]]] = {
 _LIST_OPTIONS = {"sample": ("input",), "train": ("input",), "download": ("grids", "frames")}
 _PATH_OPTIONS = (
     *("input", "output", "stars", "prior", "library", "psf_at", "resume", "source.pupil"),
-    *("error", "variance", "weight", "mask", "mosaic", "measure"),
+    *("error", "variance", "weight", "mask", "mosaic", "measure", "match_to"),
 )
 # Regular expressions for an override, and for a list item, which may contain quotes or brackets.
 _KEY = r"[A-Za-z_][\w./@-]*"

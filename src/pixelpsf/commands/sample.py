@@ -84,6 +84,9 @@ def _print_summary(job: Job, outcome: "Outcome", seconds: float) -> None:
         say(f"Measurements ({statuses}): {job.output / MEASUREMENTS}")
     if outcome.residual_files:
         say(f"Residual image: {first_few(map(str, outcome.residual_files), 1)}")
+    for file in outcome.matched_files[:1]:
+        files = first_few((str(each.path) for each in outcome.matched_files), 1)
+        say(f"Matched to {file.goal}: {files}; kernels in {job.output / 'kernels'}")
     if (added := outcome.artificial_stars) is not None:
         recovered = f"{added['recovered'].sum()} of {len(added)} recovered"
         say(f"Artificial stars ({recovered}): {job.output / ARTIFICIAL_STARS}")

@@ -10,6 +10,8 @@
    saturation level from the pixels. The user's `options` override the file in both steps.
 
 `dataset` stores each star's `cutout` and `status` for the later stages, and `packed` holds the many
-stars that only the field uses. Only photometry reads the image again, along with its `zero_points`.
+stars that only the field uses. Photometry reads the image again, along with its `zero_points`.
 The subpackage `instruments` describes the known cameras, and `tables` reads position tables.
+
+`convolution` blurs a chip with a kernel that varies over it, to match its PSF to another.
 """

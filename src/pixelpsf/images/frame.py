@@ -13,6 +13,7 @@ from pixelpsf.images.data_quality import Flagged, RunLengthFlags
 from pixelpsf.images.disk_array import DiskArray
 from pixelpsf.images.exposure import Exposure
 from pixelpsf.images.geometry import Geometry
+from pixelpsf.images.header import Cards
 from pixelpsf.images.noise import GainSource, NoiseModel, NoiseSummary
 from pixelpsf.psf.grid import Array
 
@@ -53,6 +54,8 @@ class Image:
     confusion: float = 0.0  # The RMS about `sky`, which far exceeds the noise in a crowded field.
     cell: Array | None = None  # For a colour sensor, a (2, 2) array that is True at pixels in use.
     active_bits: int = 0xFF  # The bits of `mask` that are applied; the others are ignored.
+    factor: float = 1.0  # `data` is this multiple of the stored values.
+    cards: Cards = field(default_factory=Cards)  # The chip's header, merged with the primary one.
 
     def map_pixels(self, function: Callable[[Any], Any]) -> "Image":
         """Return a copy with a function applied to the data, the mask and the stated variance."""

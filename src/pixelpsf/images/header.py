@@ -1,15 +1,23 @@
 """Tolerant reading of FITS header values, including invalid and repeated cards."""
 
 import math
+import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 from astropy.io import fits
+from astropy.wcs import WCS
 
 # grizli overwrites these JWST keywords with Hubble values, and saves each original as "O" + name.
 _GRIZLI_CARDS = ("TELESCOP", "INSTRUME", "DETECTOR", "FILTER", "PUPIL", "EXP_TYPE", "BUNIT")
+# The keywords that describe how pixels were stored, or that refer to other extensions of the file.
+_STORAGE_CARDS = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|N?EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|EXT(NAME|VER|TYPE)"
+    r"|INHERIT|CHECKSUM|DATA(SUM|MIN|MAX)|BAYERPAT|(CPDIS|CPERR|DP\d|D2IM|AXISCORR).*"
+)
 
 
 class Cards(dict[str, Any]):
@@ -64,6 +72,18 @@ class Cards(dict[str, Any]):
         values = (self.get(key) for key in keys)
         numbers = (float(v) for v in values if isinstance(v, Real) and not isinstance(v, bool))
         return list(filter(math.isfinite, numbers))
+
+
+def header_of_copy(cards: Cards, wcs: WCS | None) -> fits.Header:
+    """Make the header for a processed copy of an image. Distortion lookup tables are left out."""
+    header = fits.Header()
+    with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
+        for key in (key for key in cards if not _STORAGE_CARDS.fullmatch(key)):
+            with suppress(ValueError, fits.VerifyError):  # An image's metadata may be any object.
+                header[key] = cards[key]
+    if wcs is not None and "CTYPE1" not in header:
+        header.update(wcs.to_header(relax=True))
+    return header
 
 
 def readable_cards(header: fits.Header) -> Iterator[fits.Card]:

@@ -222,6 +222,8 @@ class Reader:
             mask_source=" + ".join(dict.fromkeys(each.source for each in flagged)),
             flagged=tuple(each for each in flagged if len(each.x)),
             cell=cell,
+            factor=units.factor,
+            cards=cards,
         )
         return chip, blank
 

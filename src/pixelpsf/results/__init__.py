@@ -6,5 +6,6 @@ folder against mixing the results of different runs. `folder.Run` knows where ea
 `store.FolderStore` presents those files to the analysis. `api` has the public functions.
 
 The other modules each write and read one kind of file: `star_files`, `outputs` (the requested PSFs
-and fluxes), `record` (a frame's diagnostics), `mosaics`, `tables`, `summary` and `report`.
+and fluxes), `matched`, `record` (a frame's diagnostics), `mosaics`, `tables`, `summary` and
+`report`.
 """

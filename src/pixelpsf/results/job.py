@@ -88,9 +88,10 @@ class Job(Options):
 
     @property
     def has_requests(self) -> bool:
-        """Whether the job asks for PSFs at positions, for fluxes or for exports."""
+        """Whether the job asks for PSFs at positions, fluxes, exports or matched images."""
         photometry = self.measure or self.artificial_stars
-        return bool(self.psf_at or self.coordinates or photometry or self.exports)
+        files = self.exports or self.match_to is not None
+        return bool(self.psf_at or self.coordinates or photometry or files)
 
     @property
     def tables(self) -> list[Path]:

@@ -9,20 +9,22 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf.analysis.frame import FrameAnalysis
+from pixelpsf.analysis.matching import target_frame
 from pixelpsf.analysis.measuring import Part
 from pixelpsf.analysis.mosaic import AnalysedImage
 from pixelpsf.analysis.options import means_all
 from pixelpsf.analysis.pixels import artificial_star_table
 from pixelpsf.analysis.requests import Requests, central_psfs, export_field, warn_of_outliers
 from pixelpsf.analysis.tables import stack_images
-from pixelpsf.errors import InputError
-from pixelpsf.io.files import escape_for_header, json_hash, sha256
+from pixelpsf.errors import InputError, warn
+from pixelpsf.io.files import escape_for_header, json_hash, rename_to_backup, sha256
 from pixelpsf.io.fits import primary_value, write_fits
 from pixelpsf.psf.exports import exporter
 from pixelpsf.psf.exports._images import write_kernels
 from pixelpsf.psf.grid import Array
 from pixelpsf.results.folder import Run
 from pixelpsf.results.job import Job
+from pixelpsf.results.matched import MATCHED, MatchedFile, kernel_path, write_kernel, write_matched
 from pixelpsf.results.opening import lock, reserve_subfolder
 from pixelpsf.results.parts import PartedTable
 from pixelpsf.results.store import field_hash, library_hash
@@ -49,6 +51,12 @@ def write_central_psf(image: AnalysedImage, results: Run, folder: Path) -> None:
 def central_psf_files(folder: Path, names: list[str]) -> list[Path]:
     """List the files of the central PSFs that a folder has for some images."""
     return list(filter(Path.exists, (_own_path(folder, name) for name in names)))
+
+
+def matched_files(folder: Path, names: list[str]) -> list[MatchedFile]:
+    """Read the descriptions of the matched images that a folder has for some frames."""
+    paths = {name: _own_path(folder, name, MATCHED, MATCHED) for name in names}
+    return [MatchedFile.read(name, path) for name, path in paths.items() if path.exists()]
 
 
 def _own_path(folder: Path, name: str, ending: str = "psf", kind: str = "kernel") -> Path:
@@ -85,6 +93,7 @@ class Outputs:
         self.job, self.results, self.requests, self.mosaics = job, results, requests, mosaics
         self.psf_files: list[Path] = []
         self.residual_files: list[Path] = []
+        self.matched_files: list[MatchedFile] = []
         elsewhere = "" if results.folder == job.output else str(results.folder.resolve())
         settings: dict[str, object] = {
             "run": [elsewhere, results.settings],
@@ -131,6 +140,11 @@ class Outputs:
             for name in job.psf_exports:
                 draws.write(path.with_name(path.stem + exporter(name).ENDING), name)
             self.psf_files.append(path)
+        if self.requests.matches(image):
+            try:
+                self._match(image)
+            except InputError as error:
+                problems.append(str(error))
         exports = [] if self.requests.only_if_named(image) else job.field_exports
         for name in exports:
             export_field(image, name, job.output / "exports")
@@ -138,6 +152,27 @@ class Outputs:
             warn_of_outliers(image)
         if problems:
             raise InputError("; ".join(problems[:3]))
+
+    def _match(self, image: AnalysedImage) -> None:
+        """Write an image's matched copy and its kernel, unless they are current."""
+        job, target = self.job, self.requests.match_target
+        assert target is not None
+        other = target_frame(target, self.requests.series) if isinstance(target, str) else image
+        key = json_hash(
+            [target, *(field_hash(self.results, f, job.method) for f in (image, other))]
+        )
+        path = _own_path(job.output, image.name, MATCHED, MATCHED)
+        kernel = kernel_path(job.output, image.name, target)
+        earlier = MatchedFile.read(image.name, path) if path.exists() else None
+        if earlier is None or earlier.key != key or not kernel.exists():
+            matched = self.requests.match(image)
+            if earlier is not None and earlier.target != target:
+                rename_to_backup(path)
+            write_kernel(matched, image.field.origin, kernel)
+            write_matched(matched, key, path)
+        self.matched_files.append(file := MatchedFile.read(image.name, path))
+        for warning in file.warnings:
+            warn(f"{image.name}: {warning}")
 
     def _measure(self, image: AnalysedImage, problems: list[str]) -> None:
         """Measure an image. If it cannot be read, earlier results for this request are kept."""

@@ -14,7 +14,7 @@ from pixelpsf.io.fits import open_fits, primary_value, write_fits
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.headers import Origin, require_kind
 
-TABLES = ("catalog", "comparison", "leave_one_out")
+TABLES = ("catalog", "comparison", "leave_one_out", "star_shapes")
 SIMULATED = "the frame is simulated"
 # Matches the notes that are only informative. Older records also hold the verdict's warnings.
 _REMARK = re.compile(

@@ -23,6 +23,7 @@ from pixelpsf.analysis.mosaic import (
     file_stamp,
     require_matching_mosaic,
 )
+from pixelpsf.analysis.options import match_target
 from pixelpsf.analysis.requests import Requests, read_request_tables
 from pixelpsf.analysis.series import Series, reference_name
 from pixelpsf.errors import InputError, Progress, silent
@@ -37,9 +38,10 @@ from pixelpsf.prior.storage import load_prior
 from pixelpsf.prior.templates.stdpsf import read_grid
 from pixelpsf.results.folder import Run
 from pixelpsf.results.job import Job
+from pixelpsf.results.matched import MatchedFile
 from pixelpsf.results.mosaics import read_mosaic, write_mosaic
 from pixelpsf.results.opening import exclusive_use, lock, reopen_folder, start_folder
-from pixelpsf.results.outputs import Outputs, central_psf_files, write_central_psf
+from pixelpsf.results.outputs import Outputs, central_psf_files, matched_files, write_central_psf
 from pixelpsf.results.store import field_hash, library_hash, open_analysis, update_record
 from pixelpsf.results.summary import StoredVerdict, Summary
 from pixelpsf.results.tables import Overview, merge_tables
@@ -58,6 +60,7 @@ class Outcome:
     failures: list[str] = field(default_factory=list)  # One line for each failed file or request.
     psf_files: list[Path] = field(default_factory=list)
     residual_files: list[Path] = field(default_factory=list)
+    matched_files: list[MatchedFile] = field(default_factory=list)
     artificial_stars: Table | None = None
     central_psfs: list[Path] = field(default_factory=list)
     measured: Counter[str] = field(default_factory=Counter)  # The number of rows with each status.
@@ -79,6 +82,7 @@ def run(
             runner.store_stars(runner.shard)
             runner.write_mosaic_psfs()
         runner.store_reference_stars()
+        runner.store_stars(list(runner.requests.target_frames))
 
         # Frames that are fitted together take each step together, and are then freed.
         steps = [runner.write_psfs, runner.diagnose, runner.validate]
@@ -90,7 +94,7 @@ def run(
                 for name in names:
                     step(name)
             if not runner.mosaics:
-                runner.analysis.release()
+                runner.analysis.release(keep=runner.requests.target_frames)
 
         runner.report_unmatched_rows()
         return runner.finish()
@@ -115,7 +119,7 @@ class _Runner:
     def __init__(self, job: Job, progress: Progress, on_failure: Logger, log: Logger) -> None:
         self.job, self.progress, self.on_failure, self.log = job, progress, on_failure, log
         self.reopened = reopened = reopen_folder(job)
-        # Whether the input is a results folder that is only asked for PSFs, fluxes or exports.
+        # Whether the input is a results folder that is only asked for PSFs, fluxes or other files.
         self.only_requests = reopened is not None and job.has_requests
         self.sources = _find_sources(job)
         self.names = names = list(self.sources)
@@ -124,6 +128,7 @@ class _Runner:
         self.mosaics = [name_image(job.mosaic)] if job.mosaic else stored_mosaics
 
         self.reference = reference_name(job.reference and str(job.reference), names)
+        match_target(job.match_to, names)
         self.stars = None if job.stars is None else read_positions(job.stars, len(names) > 1)
         self.tables = read_request_tables(job, prefer_sky=len(self.mosaics or names) > 1)
         if job.library is not None and not Path(job.library).is_dir():
@@ -263,6 +268,7 @@ class _Runner:
         """Write the files that cover all frames. Only the last shard to finish can do so."""
         job, results, outcome = self.job, self.results, self.outcome
         self.analysis.release()
+        outcome.matched_files = self.outputs.matched_files
         outcome.central_psfs = central_psf_files(job.output, self.mosaics or self.shard)
         if (measured := self.outputs.write_measurements(self.shard)) is not None:
             outcome.measured.update(measured["status"].tolist())
@@ -308,7 +314,9 @@ class _Runner:
             from pixelpsf.results.report.page import write_report  # Matplotlib is slow to import.
 
             central = central_psf_files(results.folder, [*results.mosaics, *names])
-            self.outcome.figures = write_report(results, overview, summary, central, redraw=sampled)
+            matched = matched_files(results.folder, names)
+            figures = write_report(results, overview, summary, central, sampled, matched)
+            self.outcome.figures = figures
 
     def _progress_of(self, name: str) -> Progress:
         return lambda stage: self.progress(f"{name}: {stage}")

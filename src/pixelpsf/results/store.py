@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from pixelpsf.analysis.analysis import Analysis
-from pixelpsf.analysis.diagnostics import Comparison, star_catalog
+from pixelpsf.analysis.diagnostics import Comparison, star_catalog, star_shapes
 from pixelpsf.analysis.frame import FrameAnalysis
 from pixelpsf.analysis.mosaic import AnalysedImage
 from pixelpsf.analysis.options import Options
@@ -32,6 +32,8 @@ from pixelpsf.results.record import SIMULATED, FrameRecord, write_record
 from pixelpsf.results.star_files import read_posterior, write_posterior
 from pixelpsf.version import __version__
 
+# This is part of a record's key, so that a record with older tables or columns is made again.
+_RECORD_VERSION = 2
 # Reading and writing FITS files changes the process's warning filters, so threads take turns.
 _FITS_LOCK = threading.Lock()
 
@@ -138,7 +140,9 @@ def update_record(frame: FrameAnalysis, results: Run, progress: Progress) -> Non
     options, paths, rows = frame.options, results.paths(frame.name), frame.dataset.cutouts
     path = paths.record if options.diagnostics else paths.quick_record
     compared = [list(options.baselines), options.leave_one_out, programs_are_installed()]
-    key = json_hash([field_hash(results, frame, "joint"), compared])
+    key = json_hash(
+        [_RECORD_VERSION, field_hash(results, frame, "joint"), options.method, compared]
+    )
     star_paths = [results.star_path(star_id(frame.name, row)) for row in rows]
     sampled = not options.diagnostics or all(map(Path.exists, star_paths))
     if sampled and path.exists() and primary_value(path, "KEY") == key:
@@ -152,6 +156,7 @@ def update_record(frame: FrameAnalysis, results: Run, progress: Progress) -> Non
         progress("predicting each star from the others, and comparing methods")
         comparison = Comparison(frame)
         tables, gallery, notes = comparison.tables, comparison.gallery, notes + comparison.notes
+        tables["star_shapes"] = star_shapes(frame)
     tables = {"catalog": star_catalog(frame)} | tables
     write_record(
         FrameRecord(key, tables, gallery, notes, frame.dataset.facts()), frame.origin, path

@@ -53,7 +53,7 @@ def _ecsv(table: Table, with_header: bool) -> str:
 
 
 def merge_tables(results: Run, frames: list[str], quick: bool = False) -> Overview:
-    """Write `catalog.ecsv`, `comparison.ecsv` and `leave_one_out.ecsv` from the frames' records.
+    """Write `catalog.ecsv` and the other `TABLES` from the frames' records.
 
     Frames without a record are left out. With `quick`, only the catalogue is written, and the
     records of quick runs are used too. The tables are written one frame at a time, so that memory
@@ -72,13 +72,17 @@ def merge_tables(results: Run, frames: list[str], quick: bool = False) -> Overvi
             scratch.open("w", encoding="utf-8") as stream,
         ):
             for frame, path in records.items():
-                record = read_record(path)
+                if name not in (record := read_record(path)).tables:
+                    continue
                 table = label_table(record.tables[name], frame, bunits[frame], mixed)
                 stream.write(_ecsv(table, with_header=not parts))
                 parts.append(
                     _add_frame(overview, frame, record, table) if name == "catalog" else table
                 )
-        overview.tables[name] = vstack(parts)
+        if parts:
+            overview.tables[name] = vstack(parts)
+        else:  # Older records have no star shapes.
+            (results.folder / f"{name}.ecsv").unlink()
     return overview
 
 

@@ -2,5 +2,6 @@
 
 `grading` predicts each star from the other stars and grades the result. `misfit` measures the
 residuals in excess of the noise and infers the typical PSF error. `trends` searches the residuals
-and the rejected sources for causes such as non-linearity.
+and the rejected sources for causes such as non-linearity. `shapes` and `rho` state the residuals in
+the units of weak lensing.
 """

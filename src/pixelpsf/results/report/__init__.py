@@ -2,5 +2,5 @@
 
 `page.write_report` fills the template `page.html` from the run's merged tables and quality
 verdicts. `requested` finds the PSF files that the user requested, `pictures` selects the figures
-and writes their captions, and `figures` draws them.
+and writes their captions, and `figures` and `shapes` draw them.
 """

@@ -14,8 +14,9 @@ from pixelpsf.images.status import Status
 from pixelpsf.io.files import write_text
 from pixelpsf.psf.plotting import save_figure
 from pixelpsf.results.folder import Run
+from pixelpsf.results.matched import MatchedFile
 from pixelpsf.results.mosaics import read_mosaic
-from pixelpsf.results.report.pictures import FramePictures, request_pictures
+from pixelpsf.results.report.pictures import FramePictures, matching_pictures, request_pictures
 from pixelpsf.results.report.requested import find_requests
 from pixelpsf.results.summary import Summary
 from pixelpsf.results.tables import Overview, summarise_methods
@@ -31,7 +32,8 @@ _MAX_LIGHT_CURVES = 3
 # Names of figures that an earlier report may have written, which are deleted when no longer used.
 # Files with other names may belong to the user, and are kept.
 _STALE_FIGURES = re.compile(
-    r"psf|moffat|template|psfex|flux|leave_one_out_\w+|(requested|places|mosaic_(psf|stars))_\d+"
+    r"psf|moffat|template|psfex|flux|leave_one_out_\w+|size_magnitude|shape_maps|rho"
+    r"|(requested|places|growth|mosaic_(psf|stars))_\d+"
 )
 
 
@@ -41,19 +43,22 @@ def write_report(
     summary: Summary,
     central: Sequence[Path] = (),
     redraw: bool = True,
+    matched: Sequence[MatchedFile] = (),
 ) -> dict[str, Path]:
     """Write `report.html` and the `figures` folder, and return the figures' paths by name.
 
     `central` lists the files that hold each image's central PSF. If `redraw` is false, existing
-    figures are reused, except those of requested PSFs and mosaics.
+    figures are reused, except those of requested PSFs, mosaics and matched images.
     """
     mosaics = {name: read_mosaic(results.mosaic_path(name)) for name in results.mosaics}
     requests, n_requests = find_requests(results)
     frame = FramePictures(results, overview)
     of_requests = request_pictures(results, requests, mosaics)
+    of_requests["matching"] = list(matching_pictures(matched))
     of_frame = {
         "psf": [] if of_requests["portraits"] else list(frame.psf()),
         "stars": list(frame.stars()),
+        "shapes": list(frame.shapes()),
         "other_methods": list(frame.other_methods()),
         "prior": list(frame.prior_draws()),
     }
@@ -86,6 +91,7 @@ def write_report(
         pictures=of_requests | of_frame,
         png={name: _base64(path) for name, path in paths.items()},
         central=central,
+        matched=matched,
         light_curves=[_base64(path) for path in curves[:_MAX_LIGHT_CURVES]],
         completeness=_base64(completeness) if completeness.exists() else "",
         columns=list(_COLUMNS),

@@ -1,9 +1,10 @@
 """Select a report's figures and write their captions. Drawing is deferred until it is needed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from astropy.stats import mad_std
 from matplotlib.figure import Figure
 
 from pixelpsf.analysis.tables import star_id
@@ -15,6 +16,7 @@ from pixelpsf.inference.posterior import sample_prior
 from pixelpsf.inference.samplers import Sampler
 from pixelpsf.psf.plotting import Portrait, plot_psf_rows
 from pixelpsf.results.folder import Run
+from pixelpsf.results.matched import MatchedFile
 from pixelpsf.results.record import read_record
 from pixelpsf.results.report.figures import (
     Panel,
@@ -25,10 +27,19 @@ from pixelpsf.results.report.figures import (
     variance_figure,
 )
 from pixelpsf.results.report.requested import RequestedPSF
+from pixelpsf.results.report.shapes import (
+    growth_figure,
+    residuals,
+    rho_figure,
+    shape_maps,
+    size_figure,
+)
 from pixelpsf.results.tables import Overview
 
 # Maximum numbers of PSF figures, maps and prior draws, which limit the report's time and length.
 _MAX_PORTRAITS, _MAX_MAPS, _MAX_PRIOR_DRAWS = 4, 3, 5
+# The fewest stars for which their shapes are plotted, and for which the rho statistics are.
+_MIN_MAPPED_STARS, _MIN_RHO_STARS = 8, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +98,33 @@ class FramePictures:
             caption = "Posterior PSFs of the brightest and the faintest example star."
             yield Picture("variance", "PSF uncertainty", caption, self._variance_figure)
         yield from self._fits("joint")
+
+    def shapes(self) -> Iterator[Picture]:
+        """Yield the figures of the stars' sizes and ellipticities, if there are enough stars."""
+        if (shapes := self.record.tables.get("star_shapes")) is None:
+            return
+        shapes, chips = shapes[shapes["in_field"] & (shapes["T"] > 0)], self.dataset.geometry
+        if len(shapes := shapes[shapes["flux"] > 0]) < _MIN_MAPPED_STARS:
+            return
+        caption = (
+            "Each star is compared with the PSF predicted without it. Blue points are binned "
+            "means; a trend with magnitude shows a nonlinear detector, or galaxies among the stars."
+        )
+        yield Picture("size_magnitude", "Size and magnitude", caption, partial(size_figure, shapes))
+        scatters = (f"{mad_std(each):.3f} in {name}" for name, each in residuals(shapes).items())
+        caption = (
+            f"The {len(shapes)} stars scatter by {', '.join(scatters)}, including their noise. "
+            "Patches of one colour in the residuals are variations that the PSF does not follow."
+        )
+        yield Picture("shape_maps", "Maps", caption, partial(shape_maps, shapes, chips))
+        if len(shapes) >= _MIN_RHO_STARS:
+            caption = (
+                "Correlations between pairs of stars on a chip: of the ellipticity residuals "
+                "(rho1), of those with the PSF's ellipticity (rho2), and with the size residuals "
+                "(rho3 to rho5). Open points are negative. The bars show the scatter that "
+                "uncorrelated residuals would give."
+            )
+            yield Picture("rho", "Rho statistics", caption, partial(rho_figure, shapes, chips))
 
     def other_methods(self) -> Iterator[Picture]:
         """Yield figures for the baseline methods and the paper's PSF interpolation methods."""
@@ -184,6 +222,17 @@ def request_pictures(
         draw = partial(fits_figure, panels)
         mosaic_stars.append(Picture(f"mosaic_stars_{number}", title, caption, draw))
     return {"portraits": portraits, "maps": maps, "mosaic_stars": mosaic_stars}
+
+
+def matching_pictures(files: Sequence[MatchedFile]) -> Iterator[Picture]:
+    """Yield the curves of growth of the first few matched images that have stars."""
+    for number, file in enumerate([f for f in files if len(f.growth)][:_MAX_PORTRAITS], 1):
+        caption = (
+            f"Medians of {file.growth.meta['NSTARS']} bright stars, and of the target PSF at their "
+            "positions, in the same apertures. The band is the scatter between the stars."
+        )
+        title, draw = f"Curves of growth of {file.frame}", partial(growth_figure, file.growth)
+        yield Picture(f"growth_{number}", title, caption, draw)
 
 
 def _pixel_scale(chips: dict[int, Geometry]) -> float | None:
