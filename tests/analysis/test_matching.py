@@ -89,7 +89,7 @@ def test_the_command_matches_two_chips_to_another_camera_and_resumes(command, tm
         image, cards, mask = hdus["SCI", 1].data, hdus["SCI", 2].header, hdus["MASK", 1].data
         assert (np.isnan(image) == np.isnan(chips[0])).all()
         assert image[95:106, 45:56] == pytest.approx(SKY, abs=25)
-        assert mask[100, [50, 51, 60]].tolist() == [1, 2, 0]
+        assert mask[49, [99, 101, 110]].tolist() == [1, 2, 0]
         assert (cards["BUNIT"], cards["MAGZERO"], WCS(cards).wcs.crpix[0]) == ("ELECTRONS", 25, -84)
         growth = hdus["GROWTH"].data
         assert growth["ratio"] == pytest.approx(1, abs=0.02)

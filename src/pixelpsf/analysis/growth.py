@@ -1,14 +1,37 @@
 """The curves of growth of stars before and after PSF matching, beside that of the target PSF."""
 
+from itertools import islice
+
 import numpy as np
 from astropy.stats import mad_std
 from astropy.table import Table
 
+from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.matching import Stack
+from pixelpsf.scene.candidates import coords_of
 
 # The sky is the median in an annulus from the outermost aperture to this multiple of its radius.
 _SKY_REACH = 1.5
+# At most this many stars are measured, each with this fraction of the median flux of the ten best.
+_MAX_STARS, _MIN_FLUX = 40, 0.1
+# A star is isolated if the candidates near its apertures have under this fraction of its flux.
+_MAX_CONTAMINATION = 0.02
+
+
+def growth_stars(dataset: CutoutDataset, radius: float) -> Table:
+    """Choose the bright stars to measure. Crowded ones are left out, unless all are crowded."""
+    candidates = dataset.candidates
+    coords, flux = coords_of(candidates), np.fmax(candidates["flux"].value, 0)
+
+    def isolated(row: int) -> bool:
+        chip, dx, dy = (coords - coords[row]).T
+        near = (chip == 0) & (np.hypot(dx, dy) < _SKY_REACH * radius)
+        return bool(flux[near].sum() < (1 + _MAX_CONTAMINATION) * flux[row])
+
+    rows = dataset.brightest_first(dataset.field_rows)
+    rows = list(islice(filter(isolated, rows), _MAX_STARS)) or rows[:_MAX_STARS]
+    return candidates[[row for row in rows if flux[row] >= _MIN_FLUX * np.median(flux[rows[:10]])]]
 
 
 def curves_of_growth(

@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf.analysis.frame import FrameAnalysis
-from pixelpsf.analysis.growth import curves_of_growth, growth_table
+from pixelpsf.analysis.growth import curves_of_growth, growth_stars, growth_table
 from pixelpsf.analysis.overlap import Overlap
 from pixelpsf.analysis.series import Series
 from pixelpsf.errors import InputError
@@ -32,9 +32,6 @@ from pixelpsf.psf.matching import (
     solve_kernels,
     stacks_of,
 )
-
-# The curves of growth are measured on at most this many of a frame's brightest stars.
-_GROWTH_STARS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +125,11 @@ class _Matcher:
         ((ours, theirs),) = self._means(number, *np.array(chip.middle)[:, None])
         self.reach = kernel_reach(ours, theirs)
         # The outermost aperture holds most of either PSF, and little sky noise.
-        self.radii = max(ours.fwhm, theirs.fwhm) * np.linspace(0.25, 3, 12)
+        self.radii = max(ours.fwhm, theirs.fwhm) * np.linspace(0.2, 2.4, 12)
         self.amplifications: list[float] = []
         self.curves: list[Array] = []
         self._worst = ours, theirs
-        self._stars = frame.dataset.brightest_first(frame.dataset.field_rows)[:_GROWTH_STARS]
+        self._stars = growth_stars(frame.dataset, self.radii[-1])
 
     def match(self, chip: Image) -> tuple[Array, Array, Array, Array]:
         """Return a chip's matched image and its mask, and the central kernel and its draws."""
@@ -142,8 +139,7 @@ class _Matcher:
         matched = convolve_varying(light, (self._kernel(*pair) for pair in pairs))
         middle = np.array(chip.geometry.middle)[:, None]
         kernel = self._kernel(*self._means(number, *middle)[0])
-        stars = self.frame.dataset.candidates[self._stars]
-        for x, y in stars[stars["chip"] == number].iterrows("x", "y"):
+        for x, y in self._stars[self._stars["chip"] == number].iterrows("x", "y"):
             ((_, target),) = self._means(number, np.array([x]), np.array([y]))
             self.curves += curves_of_growth(light, matched, target, (x, y), self.radii)
         image = restore_sky(chip, matched) / np.float32(chip.factor)

@@ -21,7 +21,7 @@ from pixelpsf.psf.grid import Array
 # The bits of a convolved image's mask: the pixel was masked, or masked pixels contribute to it.
 MASKED, AFFECTED = 1, 2
 # A pixel is affected if masked or missing pixels have this fraction of the kernel's weight.
-_AFFECTED_WEIGHT = 0.02
+_AFFECTED_WEIGHT = 0.1
 # The maximum spacing of the nodes in pixels, which is under half the scale of patchy seeing.
 _NODE_SPACING = 100
 # A masked pixel becomes the mean of its good neighbours, in a Gaussian of this sigma in pixels. The

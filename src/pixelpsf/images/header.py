@@ -81,7 +81,8 @@ def header_of_copy(cards: Cards, wcs: WCS | None) -> fits.Header:
         for key in (key for key in cards if not _STORAGE_CARDS.fullmatch(key)):
             with suppress(ValueError, fits.VerifyError):  # An image's metadata may be any object.
                 header[key] = cards[key]
-    if wcs is not None and "CTYPE1" not in header:
+    # A CCDData keeps its WCS apart. A plate solution has no CTYPE, and must not get a second WCS.
+    if wcs is not None and not {"CTYPE1", "PLTRAH"} & cards.keys():
         header.update(wcs.to_header(relax=True))
     return header
 
