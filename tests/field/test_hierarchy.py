@@ -7,9 +7,18 @@ import pytest
 import torch
 from scipy import linalg, stats
 
-from pixelpsf.field.hierarchy import CompressedStar, GaussianPosterior, Layout
+from pixelpsf.field.compression import useful_directions
+from pixelpsf.field.hierarchy import (
+    GaussianPosterior,
+    Layout,
+    ReducedPosterior,
+    StarBatch,
+    StarIndex,
+)
 
 LAYOUT = Layout(((1, 5), (3, 2), (2, 1)))
+# The stars are in batches of 1, 6 and 3.
+BATCHES = slice(0, 1), slice(1, 7), slice(7, 10)
 N_STARS, N_PIXELS = 10, 7
 
 
@@ -58,33 +67,41 @@ def both(rng):
         rng.uniform(0.1, 1, LAYOUT.size),
         rng.uniform(0.01, 0.1, (N_STARS, 5)),
     )
-    stars = [
-        CompressedStar.from_pixels(
-            *map(torch.tensor, (design, data, rng.uniform(0.5, 2, 5))),
-            [torch.tensor(values).float() for values in functions],
-        ).marginalise_per_star(torch.tensor(own).float())
-        for design, data, functions, own in zip(
-            dense.designs, dense.data, dense.functions, dense.own, strict=True
-        )
+    compressed = [
+        useful_directions(*map(torch.tensor, (design.T, data, rng.uniform(0.5, 2, 5))))
+        for design, data in zip(dense.designs, dense.data, strict=True)
     ]
-    return dense, GaussianPosterior(LAYOUT, torch.tensor(dense.variances).float(), stars)
+    basis = [
+        torch.tensor(np.array(effect)).float() for effect in zip(*dense.functions, strict=True)
+    ]
+    stars = StarBatch(
+        *map(torch.stack, zip(*compressed, strict=True)), basis, torch.arange(N_STARS)
+    )
+    stars = stars.marginalise_per_star(torch.tensor(dense.own).float())
+    batches = [stars[part] for part in BATCHES]
+    return dense, GaussianPosterior(LAYOUT, torch.tensor(dense.variances).float(), batches)
+
+
+def without_last(posterior, n):
+    return ReducedPosterior(posterior, [StarIndex(2, member) for member in range(3 - n, 3)])
 
 
 def test_the_mean_with_and_without_some_stars(both):
     dense, posterior = both
     assert posterior.mean.numpy() == pytest.approx(dense.mean(N_STARS), abs=1e-3)
     for n in (1, 3):
-        without = posterior.without(posterior.stars[-n:]).mean
+        without = without_last(posterior, n).mean
         assert without.numpy() == pytest.approx(dense.mean(N_STARS - n), abs=1e-3)
 
 
-@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize("n", [1, 2])
 def test_leaving_stars_out_gives_the_covariance_of_a_fit_without_them(both, n):
     dense, posterior = both
-    refit = GaussianPosterior(LAYOUT, torch.tensor(dense.variances).float(), posterior.stars[:-n])
-    basis = posterior.stars[-1].basis
+    *others, last = posterior.batches
+    refit = GaussianPosterior(LAYOUT, torch.tensor(dense.variances).float(), [*others, last[:-n]])
+    basis = last[-1:].basis
     expected = refit.covariance_with_weights(basis).numpy()
-    reduced = posterior.without(posterior.stars[-n:])
+    reduced = without_last(posterior, n)
     assert reduced.covariance_with_weights(basis).numpy() == pytest.approx(expected, abs=1e-4)
     assert posterior.covariance_with_weights(basis).numpy() != pytest.approx(expected, abs=1e-3)
 
@@ -92,8 +109,12 @@ def test_leaving_stars_out_gives_the_covariance_of_a_fit_without_them(both, n):
 def test_powers_give_the_slope_of_the_evidence(both):
     dense, posterior = both
     # A whole orthogonal set of random numbers makes the simulations' mean exact.
-    counts = [LAYOUT.size, *(len(star.data) for star in posterior.stars)]
+    counts = [LAYOUT.size, *(batch.data.numel() for batch in posterior.batches)]
     unit, *noises = (torch.eye(sum(counts)) * sum(counts) ** 0.5).split(counts, 1)
+    noises = [
+        noise.unflatten(1, batch.data.shape).transpose(0, 1)
+        for noise, batch in zip(noises, posterior.batches, strict=True)
+    ]
     shared, own = posterior.powers(torch.tensor(dense.own).float(), unit, noises)
     observed, expected = shared.numpy()
     slopes = [dense.slope(dense.variances, index) for index in range(LAYOUT.size)]

@@ -20,7 +20,9 @@ class Family(IntEnum):
 
     BASE holds the eigenmodes of the prior's Gaussian, and GRID the variation of the template ePSFs
     over the detector. FINE, MEDIUM and COARSE add structure that the prior lacks, on three scales.
-    RINGS change the radial profile, and COLOUR describes a change of wavelength.
+    RINGS change the radial profile, and COLOUR describes a change of wavelength. SIZE and
+    ELLIPTICITY dilate and shear the PSF, as seeing does. They come first, so that the finest
+    spatial scales, which can afford only a few basis images, get these.
     """
 
     BASE = 0
@@ -30,6 +32,8 @@ class Family(IntEnum):
     COARSE = 4
     RINGS = 5
     COLOUR = 6
+    SIZE = 7
+    ELLIPTICITY = 8
 
 
 # Sky variance per pixel divided by the flux of a bright star, for a PSF oversampled 4 times.
@@ -58,7 +62,13 @@ _DEFAULT_BANDWIDTH = 0.3
 # Variance in pixels² of the blur by the pixel and charge diffusion, independent of wavelength.
 _DETECTOR_BLUR = 0.2
 # Typical RMS variation of the basis images' weights over a frame, for each `Family` in order.
-TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3)
+TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3, 0.005, 0.003)
+# Dilations and shears fade beyond this many FWHM, where they would only magnify the mean's noise.
+_SHAPE_REACH = 4.0
+# The amplitude of a dilation's second-order term relative to its first, for a dilation of 10%.
+_SECOND_ORDER = 0.05
+# The number of basis images of SIZE and ELLIPTICITY.
+N_SHAPES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +171,7 @@ def _build_features(key: _PriorKey) -> Features:
         parts.append((_mix(rotation.T.float(), coefficients), *labels))
     coefficients, family_of, rank, visibility = map(torch.cat, zip(*parts, strict=True))
     order = visibility.argsort(descending=True, stable=True)
+    order = order[(family_of[order] < Family.SIZE).argsort(stable=True)]
     return Features(coefficients[order], profiles, family_of[order], rank[order], to_base, noise)
 
 
@@ -182,6 +193,8 @@ def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
         families[family] = _shape_changes(images, prior, profiles), count
     rings = _shape_changes(_rings(prior), prior, profiles)
     families[Family.RINGS] = rings, len(rings) - 1  # The last image is the sum of the others.
+    shapes = _shape_changes(_dilations_and_shears(prior), prior, profiles)
+    families[Family.SIZE], families[Family.ELLIPTICITY] = (shapes[:2], 2), (shapes[2:], 2)
     return profiles, families
 
 
@@ -215,6 +228,23 @@ def _rings(prior: Prior) -> Tensor:
     rings = np.cos(np.pi / 2 * distances.clip(-1, 1)) ** 2
     uncertainty = np.minimum(_RING_UNCERTAINTY * psf_grid.radii / fwhm, _MAX_RING_UNCERTAINTY)
     return torch.from_numpy(np.array([*rings, rings.sum(0)]) * uncertainty * _envelope(prior))
+
+
+def _dilations_and_shears(prior: Prior) -> Tensor:
+    """Return the PSF's first and second derivatives by log size, and its derivatives by two shears.
+
+    Light that moves by a small displacement field `v` changes the PSF by `-div(v PSF)`.
+    """
+    psf_grid = prior.psf_grid
+    slope = psf_grid.cubic_weights(psf_grid.offsets, 1)
+    window = 1 / (1 + (psf_grid.radii / (_SHAPE_REACH * psf_grid.span(prior.mean_psf))) ** 4)
+    x, y = window * psf_grid.offsets, window * psf_grid.offsets[:, None]
+
+    def moved(image: Array, along_x: Array, along_y: Array) -> Array:
+        return -(along_x * image) @ slope.T - slope @ (along_y * image)
+
+    dilation, *shears = (moved(prior.mean_psf, *v) for v in ((x, y), (x, -y), (y, x)))
+    return torch.from_numpy(np.array([dilation, _SECOND_ORDER * moved(dilation, x, y), *shears]))
 
 
 def _envelope(prior: Prior) -> Array:

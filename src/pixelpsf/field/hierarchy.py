@@ -6,13 +6,16 @@ The PSF of star i is the mean PSF plus a sum of basis images (features) with the
 
 An effect (see `spatial.Effect`) has unknowns `w_lj` only for the first few features. Marginalising
 the per-star deviations `e_i` leaves one linear system for `w` with one term per star, so the cost
-is linear in the number of stars. `basis` is always the list of each effect's values `f_l`.
+is linear in the number of stars. `basis` is always the list of each effect's values `f_l`, with the
+shapes (observations, functions).
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,70 +23,56 @@ from torch import Tensor
 from pixelpsf.numerics.algebra import (
     cholesky,
     divide_by_lower,
-    divide_by_upper,
     gram,
     inverse_from_cholesky,
     product,
 )
 
-# Directions in weight space with an error above this many prior sigmas are dropped, to save time.
-_MAX_USEFUL_ERROR = 10.0
-# Block sizes, large enough for quick matrix products and small enough for the cache.
-_DIRECTIONS_AT_ONCE, _STARS_AT_ONCE = 24, 32
+# The information of about this many stars is summed at once, which bounds the memory.
+_STARS_AT_ONCE = 96
 # Fractional increase of a diagonal that keeps a matrix positive definite under float32 rounding.
 _RIDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class CompressedStar:
-    """The pixels of one star, compressed to `data = design @ weights + unit noise`."""
+class StarBatch:
+    """The pixels of n stars, each compressed to `data = design @ weights + unit noise`."""
 
-    design: Tensor  # (directions, features), with far fewer directions than pixels.
-    data: Tensor  # (directions,).
-    basis: list[Tensor]  # The values of each effect's basis functions for this star.
+    design: Tensor  # (n, directions, features), with far fewer directions than pixels.
+    data: Tensor  # (n, directions).
+    basis: list[Tensor]
+    numbers: Tensor  # (n,), the index of each star among all stars.
 
-    @classmethod
-    def from_pixels(
-        cls, design: Tensor, data: Tensor, sigmas: Tensor, basis: list[Tensor]
-    ) -> "CompressedStar":
-        """Project whitened pixels onto the subspace in which they constrain the feature weights.
+    def __len__(self) -> int:
+        return len(self.data)
 
-        The method is a truncated, blocked QR factorisation with column pivoting. `design` is
-        (pixels, features), and `sigmas` (features,) are the weights' prior standard deviations.
-        """
-        columns = design.T.float().contiguous()
-        # Each column's squared norm outside the current span, relative to the useful minimum.
-        units = (sigmas.float() * _MAX_USEFUL_ERROR) ** 2
-        remaining = torch.linalg.vector_norm(columns, dim=1) ** 2 * units
-        q, r, max_rank = columns[:0], columns.T[:0], min(design.shape)
-        while count := min(_DIRECTIONS_AT_ONCE, int((remaining > 1).sum()), max_rank - len(q)):
-            pivots = remaining.topk(count).indices
-            new_q = torch.linalg.qr((columns[pivots] - product(r[:, pivots].T, q)).T).Q.T
-            # Orthogonalise again, since nearly parallel columns lose orthogonality to rounding.
-            new_q = torch.linalg.qr((new_q - product(product(new_q, q.T), q)).T).Q.T
-            new_r = product(columns, new_q.T).T
-            remaining = (remaining - new_r.square().sum(0) * units).index_fill(0, pivots, 0)
-            q, r = torch.cat([q, new_q]), torch.cat([r, new_r])
-        return cls(r, q @ data.float(), basis)
+    def __getitem__(self, stars: Tensor | slice) -> "StarBatch":
+        basis = [values[stars] for values in self.basis]
+        return StarBatch(self.design[stars], self.data[stars], basis, self.numbers[stars])
 
-    def marginalise_per_star(self, variances: Tensor) -> "CompressedStar":
-        """Add the per-star deviation `e ~ N(0, variances)` to the noise, and whiten again."""
-        covariance = gram(self.design * variances.sqrt())
-        covariance.diagonal().add_(1)
-        both = torch.column_stack([self.design, self.data])
-        both = divide_by_upper(_ridge_cholesky(covariance), both.T).T
-        return CompressedStar(both[:, :-1], both[:, -1], self.basis)
+    def with_noise(self, covariance: Tensor) -> "StarBatch":
+        """Whiten the data, given the covariance (n, directions, directions) of their noise."""
+        covariance.diagonal(0, 1, 2).mul_(1 + _RIDGE)
+        both = torch.cat([self.design, self.data[..., None]], 2)
+        both = torch.linalg.solve_triangular(torch.linalg.cholesky(covariance), both, upper=False)
+        return replace(self, design=both[..., :-1].contiguous(), data=both[..., -1])
+
+    def marginalise_per_star(self, variances: Tensor) -> "StarBatch":
+        """Add the per-star deviations `e ~ N(0, variances)`, (n, features), to the noise."""
+        scaled = self.design * variances.sqrt()[:, None]
+        return self.with_noise(scaled @ scaled.mT + torch.eye(self.data.shape[1]))
 
 
-def _ridge_cholesky(upper: Tensor) -> Tensor:
-    """Return the lower Cholesky factor from the upper triangle, adding a ridge to it in place."""
-    upper.diagonal().mul_(1 + _RIDGE)
-    return cholesky(upper)
+class StarIndex(NamedTuple):
+    """Where a star is in a list of batches."""
+
+    batch: int
+    member: int
 
 
 def stack_bases(bases: Sequence[list[Tensor]]) -> list[Tensor]:
-    """Stack the basis values of n observations into one tensor (n, functions) per effect."""
-    return [torch.stack(effect) for effect in zip(*bases, strict=True)]
+    """Join the basis values of several batches into one tensor (n, functions) per effect."""
+    return [torch.cat(effect) for effect in zip(*bases, strict=True)]
 
 
 class Layout:
@@ -100,16 +89,21 @@ class Layout:
         self.n_varying = max((k for _, k in shapes[1:]), default=0)
 
     def weights(self, w: Tensor, basis: list[Tensor]) -> Tensor:
-        """Map unknowns (..., size) to the feature weights (..., features) of one observation.
-
-        With the stacked basis of n observations, the result is (n, ..., features).
-        """
-        w, batch = w.movedim(-1, 0), basis[0].shape[:-1]
-        total = w.new_zeros(*batch, self.shapes[0][1], *w.shape[1:])
+        """Map unknowns (..., size) to the feature weights (n, ..., features) of n observations."""
+        w = w.movedim(-1, 0)
+        total = w.new_zeros(len(basis[0]), self.shapes[0][1], *w.shape[1:])
         for part, shape, values in zip(self.slices, self.shapes, basis, strict=True):
             effect = torch.tensordot(values, w[part].unflatten(0, shape), 1)
-            total.narrow(len(batch), 0, shape[1]).add_(effect)
-        return total.movedim(len(batch), -1)
+            total[:, : shape[1]] += effect
+        return total.movedim(1, -1)
+
+    def own_weights(self, w: Tensor, basis: list[Tensor]) -> Tensor:
+        """Map each observation's own unknowns (n, m, size) to its weights (n, m, features)."""
+        total = w[..., self.slices[0]].clone()
+        for part, shape, values in zip(self.slices[1:], self.shapes[1:], basis[1:], strict=True):
+            effect = values[:, None, None] @ w[..., part].unflatten(2, shape)
+            total[..., : shape[1]] += effect[:, :, 0]
+        return total
 
     def adjoint(self, vectors: Tensor, basis: list[Tensor]) -> Tensor:
         """Apply the transpose of `weights`, from (observations, n, features) to (n, size)."""
@@ -125,19 +119,22 @@ class GaussianPosterior:
     the mean is `covariance @ H^T y`. The stars must come from `marginalise_per_star`.
     """
 
-    def __init__(self, layout: Layout, variances: Tensor, stars: Sequence[CompressedStar]) -> None:
-        self.layout, self.variances, self.stars = layout, variances, stars
+    def __init__(self, layout: Layout, variances: Tensor, batches: Sequence[StarBatch]) -> None:
+        self.layout, self.variances, self.batches = layout, variances, batches
         precision = torch.diag(1 / variances)
-        for start in range(0, len(stars), _STARS_AT_ONCE):
-            self._add_information(precision, stars[start : start + _STARS_AT_ONCE])
-        self.cholesky = _ridge_cholesky(precision)
+        for chunk in _chunks(batches):
+            self._add_information(precision, chunk)
+        precision.diagonal().mul_(1 + _RIDGE)
+        self.cholesky = cholesky(precision)
+        self._means_without: dict[int, Tensor] = {}
+        self._locks = [threading.Lock() for _ in batches]
 
     @cached_property
     def mean(self) -> Tensor:
         """The posterior mean of `w`, (size,)."""
-        if not self.stars:
+        if not self.batches:
             return torch.zeros_like(self.variances)
-        return self._solve([star.data[None] for star in self.stars])[0]
+        return self._solve([batch.data[:, None] for batch in self.batches])[0]
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -150,23 +147,43 @@ class GaussianPosterior:
 
     def covariance_with_weights(self, basis: list[Tensor]) -> Tensor:
         """Return the covariance (size, features) of `w` with one observation's feature weights."""
-        return self.layout.weights(self.covariance.T, basis)
+        return self.layout.weights(self.covariance.T, basis)[0]
 
-    def without(self, stars: Sequence[CompressedStar]) -> "ReducedPosterior":
-        """Return the posterior of `w` with the given stars left out of the fit.
+    def gains(self, batch: StarBatch) -> Tensor:
+        """Return `H @ covariance` for each star of a batch, (n, directions, size)."""
+        layout, rows = self.layout, self.covariance
+        total = product(batch.design, rows[layout.slices[0]])
+        effects = zip(layout.slices[1:], layout.shapes[1:], batch.basis[1:], strict=True)
+        for part, (n, k), values in effects:
+            if k:
+                effect = product(values, rows[part].view(n, -1)).view(len(batch), k, -1)
+                total.baddbmm_(batch.design[..., :k], effect)
+        return total
 
-        By the Woodbury identity, the mean loses `K (I - H K)^-1 (y - H mean)` and the covariance
-        gains `K (I - H K)^-1 K^T`. `H` and `y` are the design matrix and data of these stars, and
-        `K = covariance @ H^T`.
+    def mean_without(self, star: StarIndex) -> Tensor:
+        """Return the posterior mean of `w` without one star, as `ReducedPosterior` derives it.
+
+        The means for the star's whole batch are computed and kept, which costs little more.
         """
-        gains = [product(self.covariance_with_weights(s.basis), s.design.T) for s in stars]
-        gain = torch.cat(gains, 1)
-        leverage = torch.cat(self._predict(gain.T, stars), 1)
-        residuals = torch.cat([star.data for star in stars])
-        residuals -= torch.cat(self._predict(self.mean, stars))
-        remainder = torch.eye(len(leverage)) - leverage
-        mean = self.mean - gain @ torch.linalg.solve(remainder, residuals)
-        return ReducedPosterior(self, mean, gain, remainder)
+        with self._locks[star.batch]:
+            if star.batch not in self._means_without:
+                batch = self.batches[star.batch]
+                gains = self.gains(batch)
+                leverage = self.layout.own_weights(gains, batch.basis) @ batch.design.mT
+                remainder = torch.eye(leverage.shape[1]) - leverage
+                pulls = torch.linalg.solve(remainder, self.residuals(batch))
+                self._means_without[star.batch] = self.mean - (pulls[:, None] @ gains)[:, 0]
+        return self._means_without[star.batch][star.member]
+
+    def residuals(self, batch: StarBatch) -> Tensor:
+        """Return the data (n, directions) of a batch less their posterior mean."""
+        return batch.data - self.predict(self.mean[None], [batch])[0][:, 0]
+
+    def predict(self, w: Tensor, batches: Sequence[StarBatch]) -> list[Tensor]:
+        """Return each batch's expected data (n, m, directions), for m sets of unknowns."""
+        weights = self.layout.weights(w, stack_bases([batch.basis for batch in batches]))
+        pairs = zip(weights.split([*map(len, batches)]), batches, strict=True)
+        return [at_stars @ batch.design.mT for at_stars, batch in pairs]
 
     def powers(
         self, per_star_variances: Tensor, prior_noise: Tensor, data_noise: Sequence[Tensor]
@@ -174,72 +191,103 @@ class GaussianPosterior:
         """Return each unknown's observed and expected power (posterior mean² / prior variance).
 
         Half their difference is the derivative of the log evidence with respect to the log
-        variance. To avoid a matrix inverse, the expectation is a mean over n data sets, simulated
-        from the unit-variance `prior_noise` (n, size) and each star's `data_noise` (n, directions).
-        The results are (2, size) for `w` and (2, stars, features) for the per-star deviations,
-        whose marginalised variances are `per_star_variances`.
+        variance. To avoid a matrix inverse, the expectation is a mean over m data sets, simulated
+        from the unit-variance `prior_noise` (m, size) and each batch's `data_noise` (n, m,
+        directions). The results are (2, size) for `w` and (2, stars, features) for the per-star
+        deviations, whose marginalised variances are `per_star_variances`, in the batches' order.
         """
-        truths = self._predict(prior_noise * self.variances.sqrt(), self.stars)
-        sets = zip(self.stars, truths, data_noise, strict=True)
-        data = [torch.cat([star.data[None], truth + noise]) for star, truth, noise in sets]
+        truths = self.predict(prior_noise * self.variances.sqrt(), self.batches)
+        sets = zip(self.batches, truths, data_noise, strict=True)
+        data = [torch.cat([batch.data[:, None], truth + noise], 1) for batch, truth, noise in sets]
         means = self._solve(data)
-        gradients = self._gradients(list(map(torch.sub, data, self._predict(means, self.stars))))
+        gradients = self._gradients(list(map(torch.sub, data, self.predict(means, self.batches))))
         return _mean_squares(means) / self.variances, _mean_squares(gradients) * per_star_variances
 
-    def _add_information(self, precision: Tensor, stars: Sequence[CompressedStar]) -> None:
+    def _add_information(self, precision: Tensor, batches: Sequence[StarBatch]) -> None:
         """Add the stars' `H^T H` to the upper triangle of `precision`, by pairs of effects."""
         shapes, slices, n_varying = self.layout.shapes, self.layout.slices, self.layout.n_varying
-        precision[slices[0], slices[0]] += gram(torch.cat([star.design for star in stars]).T)
-        information = torch.stack([product(s.design.T, s.design[:, :n_varying]) for s in stars])
-        basis = stack_bases([star.basis for star in stars])
+        rows = torch.cat([batch.design.flatten(0, 1) for batch in batches])
+        precision[slices[0], slices[0]] += gram(rows.T)
+        information = torch.cat([b.design[..., :n_varying].mT @ b.design for b in batches])
+        basis = stack_bases([batch.basis for batch in batches])
         effects = [effect for effect, shape in enumerate(shapes) if all(shape)]
         # The first pair, the shared effect with itself, was added above.
         for a, b in list(itertools.combinations_with_replacement(effects, 2))[1:]:
-            block = precision[slices[a], slices[b]].unflatten(1, shapes[b]).unflatten(0, shapes[a])
-            outer = basis[a][:, :, None] * basis[b][:, None]
-            leading = information[:, : shapes[a][1], : shapes[b][1]]
-            block += torch.einsum("nab,nkl->akbl", outer, leading)
+            (n_a, k_a), (n_b, k_b) = shapes[a], shapes[b]
+            block = precision[slices[a], slices[b]].view(n_a, k_a, n_b, k_b)
+            leading = information[:, :k_b, :k_a].flatten(1)
+            # The sum is over a product of three factors. The smaller pair is multiplied first.
+            if k_a * k_b < n_b:
+                left = (basis[a][:, :, None] * leading[:, None]).flatten(1)
+                block += product(left.T, basis[b]).view(n_a, k_b, k_a, n_b).permute(0, 2, 3, 1)
+            else:
+                left = (basis[a][:, :, None] * basis[b][:, None]).flatten(1)
+                block += product(left.T, leading).view(n_a, n_b, k_b, k_a).permute(0, 3, 1, 2)
 
     def _gradients(self, data: Sequence[Tensor]) -> Tensor:
-        """Multiply each star's data (n, directions) by its design, giving (stars, n, features)."""
-        return torch.stack([y @ star.design for star, y in zip(self.stars, data, strict=True)])
+        """Multiply each batch's data (n, m, directions) by its design: (stars, m, features)."""
+        return torch.cat([y @ batch.design for batch, y in zip(self.batches, data, strict=True)])
 
     def _solve(self, data: Sequence[Tensor]) -> Tensor:
-        """Return posterior means (n, size) of n data sets, given per star as (n, directions)."""
-        basis = stack_bases([star.basis for star in self.stars])
+        """Return posterior means (m, size) of m data sets, given by batch as (n, m, directions)."""
+        basis = stack_bases([batch.basis for batch in self.batches])
         gradients = self.layout.adjoint(self._gradients(data), basis)
         # Torch's `cholesky_solve` would copy the factor.
         half = torch.linalg.solve_triangular(self.cholesky, gradients.T, upper=False)
         return torch.linalg.solve_triangular(self.cholesky.T, half, upper=True).T
 
-    def _predict(self, w: Tensor, stars: Sequence[CompressedStar]) -> list[Tensor]:
-        """Return each star's expected data (..., directions), for unknowns (..., size)."""
-        weights = self.layout.weights(w, stack_bases([star.basis for star in stars]))
-        return [at_star @ star.design.T for star, at_star in zip(stars, weights, strict=True)]
+
+def _chunks(batches: Sequence[StarBatch]) -> Iterator[list[StarBatch]]:
+    """Divide batches into runs of about `_STARS_AT_ONCE` stars."""
+    starts = itertools.accumulate(map(len, batches), initial=0)
+    pairs = zip(starts, batches, strict=False)
+    for _, run in itertools.groupby(pairs, lambda pair: pair[0] // _STARS_AT_ONCE):
+        yield [batch for _, batch in run]
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedPosterior:
-    """A `GaussianPosterior` from which some stars were left out, by its method `without`."""
+    """The posterior of `w` with some stars left out of the fit. Each part is computed when needed.
+
+    By the Woodbury identity, the mean loses `K (I - H K)^-1 (y - H mean)` and the covariance gains
+    `K (I - H K)^-1 K^T`. `H` and `y` are the design matrix and data of these stars, and
+    `K = covariance @ H^T`.
+    """
 
     full: GaussianPosterior
-    mean: Tensor
-    gain: Tensor  # The matrix `K`.
-    remainder: Tensor  # The matrix `I - H K`.
+    stars: Sequence[StarIndex]
 
     @property
     def layout(self) -> Layout:
         return self.full.layout
 
     @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The matrices `K^T` and `I - H K`, and the residuals `y - H mean`."""
+        stars = [self.full.batches[batch][member : member + 1] for batch, member in self.stars]
+        gain = torch.cat([self.full.gains(star)[0] for star in stars])
+        leverage = torch.cat(self.full.predict(gain, stars), 2)[0]
+        residuals = torch.cat([self.full.residuals(star)[0] for star in stars])
+        return gain, torch.eye(len(leverage)) - leverage, residuals
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The posterior mean of `w`, (size,)."""
+        if len(self.stars) == 1:
+            return self.full.mean_without(self.stars[0])
+        gain, remainder, residuals = self._factors
+        return self.full.mean - torch.linalg.solve(remainder, residuals) @ gain
+
+    @cached_property
     def extra(self) -> Tensor:
         """Rows (directions, size) whose outer products sum to the covariance that was gained."""
-        values, axes = torch.linalg.eigh(self.remainder.double())
-        return (axes / values.clamp(min=_RIDGE).sqrt()).T.float() @ self.gain.T
+        gain, remainder, _ = self._factors
+        values, axes = torch.linalg.eigh(remainder.double())
+        return (axes / values.clamp(min=_RIDGE).sqrt()).T.float() @ gain
 
     def covariance_with_weights(self, basis: list[Tensor]) -> Tensor:
         """Return the covariance (size, features) of `w` with one observation's feature weights."""
-        gained = product(self.extra.T, self.layout.weights(self.extra, basis))
+        gained = product(self.extra.T, self.layout.weights(self.extra, basis)[0])
         return self.full.covariance_with_weights(basis) + gained
 
 

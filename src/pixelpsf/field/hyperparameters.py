@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pixelpsf.field.features import TYPICAL_VARIATION, Family, Features
-from pixelpsf.field.hierarchy import CompressedStar, GaussianPosterior, Layout
+from pixelpsf.field.hierarchy import GaussianPosterior, Layout, StarBatch
 from pixelpsf.field.spatial import Effect
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import thread_map
@@ -23,16 +23,20 @@ from pixelpsf.numerics.threads import thread_map
 # Most probable prior RMS of a basis image's weight, by `Effect` and `Family`. EXPOSURE is well
 # above PER_STAR, so that the focus of an exposure with one star is not attributed to that star.
 _TYPICAL_RMS = torch.tensor(
-    [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, COLOUR
-        [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0],  # SHARED
-        [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2],  # PATTERN
+    [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, COLOUR, SIZE, ELLIPTICITY
+        [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0, 0.003, 0.002],  # SHARED
+        [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2, 0.001, 0.001],  # PATTERN
+        [0.08, 0.08, 0.003, 0.004, 0.005, 0.15, 0.15, 0.004, 0.002],  # CHIP
         TYPICAL_VARIATION,  # LARGE_SCALE
-        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15],  # MEDIUM_SCALE
-        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1],  # SMALL_SCALE
-        [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2],  # PER_STAR
-        [0.4, 0.1, 0.005, 0.01, 0.015, 0.3, 0.5],  # EXPOSURE
-        [0.05, 0.05, 0.002, 0.002, 0.003, 0.05, 0.1],  # DRIFT
-        [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5],  # COLOUR
+        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15, 0.003, 0.002],  # MEDIUM_SCALE
+        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1, 0.002, 0.002],  # SMALL_SCALE
+        [0.02, 0.02, 0.001, 0.001, 0.002, 0.05, 0.05, 0.002, 0.002],  # FINE_SCALE
+        [0.01, 0.01, 0.001, 0.001, 0.001, 0.03, 0.03, 0.002, 0.002],  # FINEST_SCALE
+        [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2, 0.002, 0.002],  # PER_STAR
+        [0.4, 0.1, 0.005, 0.01, 0.015, 0.3, 0.5, 0.003, 0.002],  # EXPOSURE
+        [0.05, 0.05, 0.002, 0.002, 0.003, 0.05, 0.1, 0.001, 0.001],  # DRIFT
+        [0.15, 0.05, 0.003, 0.004, 0.005, 0.3, 0.3, 0.01, 0.002],  # FAINTNESS
+        [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5, 0.001, 0.001],  # COLOUR
     ]
 ).double()
 # First index of each band: a run of basis images in one `Family` that share a prior variance.
@@ -42,15 +46,16 @@ _BAND_STARTS = torch.tensor([0, 4, 16, 64])
 _COMMON_SIGMA, _EFFECT_SIGMA, _FAMILY_SIGMA, _BAND_SIGMA, _VARYING_SIGMA = 1.0, 0.7, 1.0, 0.6, 0.8
 # Hyperprior sigma of the log of the factor on the variance of one star's own PSF deviation.
 _STAR_SIGMA = 1.1
-# Budget of unknowns for the PSF's variation, which bounds the cost: baseline, per star and maximum.
-_MIN_UNKNOWNS, _UNKNOWNS_PER_STAR, _MAX_UNKNOWNS = 600, 20, 3000
+# The budget of unknowns for the PSF's variation bounds the cost. It is a baseline plus a multiple
+# of the square root of the number of stars, up to a maximum.
+_MIN_UNKNOWNS, _UNKNOWNS_PER_ROOT, _MAX_UNKNOWNS = 1000, 90, 5000
 # An unknown is fitted only if its data precision exceeds this fraction of its prior precision.
 _MIN_PRECISION_RATIO = 0.02
 # Maximum number of Newton steps, and maximum change of a log variance in one step.
 _MAX_STEPS, _MAX_STEP_LENGTH = 6, 2.5
-# The fit stops when a step's predicted rise in log posterior is below a constant plus a term per
-# star, which allows for the noise in each star's fitted variance factor.
-_TOLERANCE, _TOLERANCE_PER_STAR = 1.0, 0.1
+# The fit stops when a step's predicted rise in log posterior is below a tolerance for the
+# variances, and below a tolerance per star for the stars' factors, which are noisy.
+_TOLERANCE, _TOLERANCE_PER_STAR = 2.0, 0.1
 # Factor on a step that has the sign of the previous step, as degenerate variances converge slowly.
 _OVER_RELAXATION = 2.0
 # Number n of simulated data sets for the evidence gradient. They raise its variance by 1 / n.
@@ -94,7 +99,7 @@ def _choose_layout(precision_ratios: Tensor, n_functions: Tensor, n_stars: int) 
     n_features = precision_ratios.shape[1]
     ratios = (precision_ratios / n_functions[:, None]).sort(descending=True).values.flatten()
     order = ratios.argsort(descending=True, stable=True)
-    budget = min(_MIN_UNKNOWNS + _UNKNOWNS_PER_STAR * n_stars, _MAX_UNKNOWNS)
+    budget = min(_MIN_UNKNOWNS + _UNKNOWNS_PER_ROOT * n_stars**0.5, _MAX_UNKNOWNS)
     affordable = n_functions.repeat_interleave(n_features)[order].cumsum(0) <= budget
     taken = order[affordable & (ratios[order] > _MIN_PRECISION_RATIO)]
     counts = torch.bincount(taken // n_features, minlength=len(n_functions))
@@ -102,119 +107,147 @@ def _choose_layout(precision_ratios: Tensor, n_functions: Tensor, n_stars: int) 
 
 
 class Hyperparameters:
-    """The layout of the field's unknowns, and their prior variances.
+    """The prior variances of the field's unknowns, and the layout that those variances justify.
 
-    `basis` holds each `Effect`'s basis functions at any one star, SHARED first. `log_variances`
-    (groups,) and `log_factors` (stars,), which scale PER_STAR, start at the hyperprior's mode.
+    `n_functions` holds the number of basis functions of each `Effect` in use, SHARED first.
+    `log_variances` (groups,) and `log_factors` (stars,), which scale PER_STAR, start at the
+    hyperprior's mode. After `fit`, the mask `kept` (stars,) is false for outliers.
     """
 
     def __init__(
-        self, features: Features, basis: dict[Effect, Tensor], stars: Sequence[CompressedStar]
+        self, features: Features, n_functions: dict[Effect, int], batches: Sequence[StarBatch]
     ) -> None:
-        self.groups = _groups(features)
-        self.log_variances, self.log_factors = _hyperprior()[0], torch.zeros(len(stars)).double()
-        # The data precision on each basis image's weight, with all other weights held fixed.
-        precisions = (star.design.square().sum(0) for star in stars)
-        self.precisions = sum(precisions, torch.zeros(len(features.rank))).double()
-        varying = list(basis)[1:]
-        ratios = self.precisions * typical_variances(features)[torch.tensor(varying)]
-        n_functions = torch.tensor([len(basis[effect]) for effect in varying])
-        self.layout = _choose_layout(ratios, n_functions, len(stars))
-        pairs = zip(basis, self.layout.shapes, strict=True)
-        by_effect = [self.groups[effect, :k].repeat(n) for effect, (n, k) in pairs]
-        self.groups_of_w = torch.cat(by_effect)
+        self.groups, self.n_functions = _groups(features), n_functions
+        n_stars = sum(map(len, batches))
+        self.log_variances, self.log_factors = _hyperprior()[0], torch.zeros(n_stars).double()
+        self.kept = torch.ones(n_stars, dtype=torch.bool)
+        # Each star's precision on each basis image's weight, with all other weights held fixed.
+        self._precisions = torch.zeros(n_stars, len(features.rank))
+        # How much each varying effect applies to each star: its basis functions' sum of squares.
+        self._coverage = torch.zeros(len(n_functions) - 1, n_stars)
+        for batch in batches:
+            self._precisions[batch.numbers] = batch.design.square().sum(1)
+            self._coverage[:, batch.numbers] = torch.stack(
+                [f.square().sum(1) for f in batch.basis[1:]]
+            )
+        self._update_layout()
 
     def variances(self, effect: Effect) -> Tensor:
         """Return each basis image's weight variance in one `effect`, without per-star scaling."""
         return self.log_variances[self.groups[effect]].exp().float()
 
-    def fit(self, stars: Sequence[CompressedStar]) -> list[int]:
-        """Fit the variances and per-star factors by Newton's method; return outlier indices."""
-        if not stars:
+    def _update_layout(self) -> None:
+        """Give the unknowns to the effects and features that the current variances favour."""
+        # A star's own deviation limits what it can tell about the field, however bright it is.
+        limited = self._precisions / (1 + self._precisions * self.variances(Effect.PER_STAR))
+        _, *varying = self.n_functions
+        ratios = self._coverage @ limited * torch.stack([*map(self.variances, varying)])
+        counts = torch.tensor([self.n_functions[effect] for effect in varying])
+        self.layout = _choose_layout(ratios, counts, len(limited))
+
+    def fit(self, batches: Sequence[StarBatch]) -> list[StarBatch]:
+        """Fit the variances and per-star factors by Newton's method. Return the stars to keep."""
+        if not (n_stars := len(self.kept)):
             return []
-        # Reuse the random numbers so that the steps converge. Random ±1 scatter less than normals.
-        sizes = enumerate([self.layout.size, *(len(star.data) for star in stars)])
-        signs = [RandomGenerator("scales", i)(size, _N_SIMULATIONS).sign().T for i, size in sizes]
         last_step = torch.zeros(())
         for _ in range(_MAX_STEPS):
-            step, gain = self._newton_step(*self._powers(stars, signs))
+            step, converged = self._newton_step(*self._powers(batches))
             move = torch.where(step * last_step > 0, _OVER_RELAXATION * step, step)
             move, last_step = move.clamp(-_MAX_STEP_LENGTH, _MAX_STEP_LENGTH), step
-            self.log_variances = self.log_variances + move[: -len(stars)]
-            self.log_factors = self.log_factors + move[-len(stars) :]
-            if gain < _TOLERANCE + _TOLERANCE_PER_STAR * len(stars):
+            self.log_variances = self.log_variances + move[:-n_stars]
+            self.log_factors = self.log_factors + move[-n_stars:]
+            self._update_layout()
+            if converged:
                 break
-        # Reject at most a third of the stars as outliers, and drop their `log_factors`.
+        # At most a third of the stars are rejected as outliers.
         rank = self.log_factors.argsort(descending=True).argsort()
         ratios = ((self.log_factors - self.log_factors.median()) / 2).exp()
-        outlier = (ratios > _OUTLIER_RATIO) & (rank < len(stars) // 3)
-        self.log_factors = self.log_factors[~outlier]
-        return outlier.nonzero()[:, 0].tolist()
+        self.kept = (ratios <= _OUTLIER_RATIO) | (rank >= n_stars // 3)
+        masks = [(batch, self.kept[batch.numbers]) for batch in batches]
+        return [batch if mask.all() else batch[mask] for batch, mask in masks if mask.any()]
 
     def solve(
-        self, stars: Sequence[CompressedStar], features: Tensor | None = None
+        self, batches: Sequence[StarBatch], features: Tensor | None = None
     ) -> GaussianPosterior:
         """Return the posterior of the unknowns under the current variances.
 
-        `stars` must match `log_factors`. `features` holds the indices of the basis images to use
-        (by default all), and must begin with every image that an effect other than SHARED uses.
+        `features` holds the indices of the basis images to use (by default all), and must begin
+        with every image that an effect other than SHARED uses.
         """
-        features = torch.arange(len(self.precisions)) if features is None else features
+        features = torch.arange(self.groups.shape[1]) if features is None else features
+        per_star = self._per_star(features)
 
-        def marginalise(pair: tuple[CompressedStar, Tensor]) -> CompressedStar:
-            star, variances = pair
-            design = star.design.index_select(1, features)
-            return replace(star, design=design).marginalise_per_star(variances)
+        def marginalise(batch: StarBatch) -> StarBatch:
+            batch = replace(batch, design=batch.design.index_select(2, features))
+            return batch.marginalise_per_star(per_star[batch.numbers])
 
-        stars = list(thread_map(marginalise, zip(stars, self._per_star(features), strict=True)))
         layout = Layout([(1, len(features)), *self.layout.shapes[1:]])
-        variances = self.log_variances[self.groups_of_w[self._unknowns(features)]].exp().float()
-        return GaussianPosterior(layout, variances, stars)
+        variances = self.log_variances[self._groups_of_w(features)].exp().float()
+        return GaussianPosterior(layout, variances, list(thread_map(marginalise, batches)))
 
     def draw_factors(self, n: int, rng: np.random.Generator) -> Tensor:
         """Draw per-star variance factors (n,) for new stars, by resampling the fitted factors."""
-        log_factors = rng.choice(self.log_factors.numpy() if len(self.log_factors) else [0.0], n)
-        return torch.from_numpy(log_factors).float().exp()
+        log_factors = self.log_factors[self.kept].numpy() if self.kept.any() else [0.0]
+        return torch.from_numpy(rng.choice(log_factors, n)).float().exp()
 
     def _per_star(self, features: Tensor) -> Tensor:
         """Return the prior variances (stars, features) of each star's own PSF deviation."""
         return self.log_factors.exp().float()[:, None] * self.variances(Effect.PER_STAR)[features]
 
-    def _unknowns(self, features: Tensor) -> Tensor:
-        """Index the unknowns that remain if `Effect.SHARED` uses only these basis images."""
-        return torch.cat([features, torch.arange(len(self.precisions), self.layout.size)])
+    def _groups_of_w(self, features: Tensor) -> Tensor:
+        """Return each unknown's variance group, if `Effect.SHARED` uses only these basis images."""
+        _, *pairs = zip(self.n_functions, self.layout.shapes, strict=True)
+        varying = [self.groups[effect, :k].repeat(n) for effect, (n, k) in pairs]
+        return torch.cat([self.groups[Effect.SHARED, features], *varying])
 
-    def _powers(
-        self, stars: Sequence[CompressedStar], signs: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
+    def _powers(self, batches: Sequence[StarBatch]) -> tuple[Tensor, Tensor]:
         """Sum `GaussianPosterior.powers` by variance group: (2, groups) and (2, stars, groups)."""
         # Skip basis images that the stars do not constrain, since they inform no variance.
         variances = self.variances(Effect.SHARED) + self.variances(Effect.PER_STAR)
-        measured = self.precisions * variances > _MIN_PRECISION_RATIO
+        measured = self._precisions.sum(0) * variances > _MIN_PRECISION_RATIO
         measured[: max(self.layout.n_varying, 1)] = True
         features = measured.nonzero()[:, 0]
-        unknowns, posterior = self._unknowns(features), self.solve(stars, features)
-        per_star = self._per_star(features)
-        of_w, of_stars = posterior.powers(per_star, signs[0][:, unknowns], signs[1:])
-        zeros = torch.zeros(2, len(stars), len(self.log_variances)).double()
-        return (
-            zeros[:, 0].index_add(1, self.groups_of_w[unknowns], of_w.double()),
-            zeros.index_add(2, self.groups[Effect.PER_STAR, features], of_stars.double()),
+        numbers = torch.cat([batch.numbers for batch in batches])
+        shared, *varying = (
+            _signs(("effect", int(effect)), k, n).transpose(1, 2).flatten(1)
+            for effect, (n, k) in zip(self.n_functions, self.layout.shapes, strict=True)
         )
+        of_w, of_stars = self.solve(batches, features).powers(
+            self._per_star(features)[numbers],
+            torch.cat([shared[:, features], *varying], 1),
+            [_signs(i, *batch.data.shape).transpose(0, 1) for i, batch in enumerate(batches)],
+        )
+        zeros = torch.zeros(2, len(numbers), len(self.log_variances)).double()
+        of_stars = zeros.index_add(2, self.groups[Effect.PER_STAR, features], of_stars.double())
+        of_w = zeros[:, 0].index_add(1, self._groups_of_w(features), of_w.double())
+        return of_w, of_stars[:, numbers.argsort()]
 
-    def _newton_step(self, of_w: Tensor, of_stars: Tensor) -> tuple[Tensor, float]:
-        """Return a Newton step in `log_variances` and `log_factors`, and its log-posterior rise."""
-        n_stars, n_groups = of_stars.shape[1:]
+    def _newton_step(self, of_w: Tensor, of_stars: Tensor) -> tuple[Tensor, bool]:
+        """Return a Newton step in `log_variances` and `log_factors`, and whether it is negligible.
+
+        The stars' block of the Hessian is diagonal, and is eliminated by its Schur complement.
+        """
         (slope, curvature), (slopes, curvatures) = _derivatives(of_w), _derivatives(of_stars)
         mode, precision = _hyperprior()
-        precision = torch.block_diag(precision, torch.eye(n_stars) / _STAR_SIGMA**2)
-        hessian = torch.cat([curvature + curvatures.sum(0), curvatures.sum(1)]).diag() + precision
-        hessian[n_groups:, :n_groups] += curvatures
-        hessian[:n_groups, n_groups:] += curvatures.T
-        gradient = torch.cat([slope + slopes.sum(0), slopes.sum(1)])
-        gradient -= precision @ torch.cat([self.log_variances - mode, self.log_factors])
-        step = torch.linalg.solve(hessian, gradient)
-        return step, float(step @ gradient) / 2
+        star_gradient = slopes.sum(1) - self.log_factors / _STAR_SIGMA**2
+        star_hessian = curvatures.sum(1) + 1 / _STAR_SIGMA**2
+        coupling = curvatures / star_hessian[:, None]
+        gradient = slope + slopes.sum(0) - precision @ (self.log_variances - mode)
+        gradient -= star_gradient @ coupling
+        hessian = (curvature + curvatures.sum(0)).diag() + precision - curvatures.T @ coupling
+        step, alone = torch.linalg.solve(hessian, gradient), star_gradient / star_hessian
+        converged = step @ gradient / 2 < _TOLERANCE
+        converged &= alone @ star_gradient / 2 < _TOLERANCE + _TOLERANCE_PER_STAR * len(alone)
+        return torch.cat([step, alone - coupling @ step]), bool(converged)
+
+
+def _signs(key: object, *shape: int) -> Tensor:
+    """Draw random ±1, which scatter less than normals, with the shape (simulations, *shape).
+
+    They depend only on `key`, and stay the same if the first of `shape` grows. The steps of the fit
+    then reuse their random numbers, and so converge.
+    """
+    return RandomGenerator("scales", key)(*shape, _N_SIMULATIONS).sign().movedim(-1, 0)
 
 
 def _derivatives(powers: Tensor) -> tuple[Tensor, Tensor]:

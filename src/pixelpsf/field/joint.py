@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class JointField(Field):
     posterior: FieldPosterior
     exposure: int
 
-    @property
+    @cached_property
     def stars(self) -> list[FieldStar]:
         """This exposure's stars, outliers included, in the order of its cutouts."""
         return [star for star in self.posterior.stars if star.observation.exposure == self.exposure]

@@ -3,35 +3,28 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pixelpsf.errors import require_range, warn
+from pixelpsf.field.compression import compress_stars
 from pixelpsf.field.features import Family, Features, prior_features, with_colour_features
-from pixelpsf.field.hierarchy import (
-    CompressedStar,
-    GaussianPosterior,
-    ReducedPosterior,
-    stack_bases,
-)
-from pixelpsf.field.hyperparameters import Hyperparameters, typical_variances
+from pixelpsf.field.hierarchy import GaussianPosterior, ReducedPosterior, StarIndex
+from pixelpsf.field.hyperparameters import Hyperparameters
 from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, correlated_noise
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry, bounding_geometry
-from pixelpsf.inference.background import marginalise_confusion
-from pixelpsf.inference.likelihood import Likelihood
-from pixelpsf.inference.linear import LinearProblem
-from pixelpsf.inference.linearisation import linearise
 from pixelpsf.inference.moment import GaussianLikelihood, MixtureComponents, sample_moment
 from pixelpsf.inference.options import MAX_DRAWS
 from pixelpsf.inference.samplers import Sampler
 from pixelpsf.numerics.algebra import product
 from pixelpsf.numerics.quantities import plain_colour
 from pixelpsf.numerics.random import BalancedGenerator, RandomGenerator, balanced
-from pixelpsf.numerics.threads import inference_context, thread_map
+from pixelpsf.numerics.threads import inference_context
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.layout import Position
@@ -39,8 +32,6 @@ from pixelpsf.psf.modes import leading_combinations
 
 # Returns the prior mean ePSF (128, 128) at a detector position (chip, x, y).
 MeanField = Callable[[int, float, float], Array]
-# Number of nearest stars whose PSFs are averaged to give the point of linearisation for a star.
-_N_NEIGHBOURS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +51,35 @@ class FieldStar:
 
     observation: Observation
     source: Hashable
-    data: CompressedStar | None
+    data: StarIndex | None
+
+
+class _Stars:
+    """The stars of a fit, with indexes for finding them by source and by position."""
+
+    def __init__(self, stars: list[FieldStar]) -> None:
+        self.stars, self.fitted = stars, [star for star in stars if star.data is not None]
+        self.n_fitted, self.by_source = len(self.fitted), defaultdict(list)
+        for star in stars:
+            self.by_source[star.source].append(star)
+        rows = [(star.observation.exposure, *star.observation.position) for star in self.fitted]
+        self._coordinates = np.array(rows, float).reshape(-1, 4)
+
+    def indices(self, sources: frozenset[Hashable]) -> list[StarIndex]:
+        """List where the fitted stars of some sources are among the batches."""
+        return sorted(s.data for source in sources for s in self.by_source[source] if s.data)
+
+    def exposures_of(self, star: FieldStar) -> set[int | str]:
+        """Return the exposures in which a star's source is a star."""
+        return {other.observation.exposure for other in self.by_source[star.source]}
+
+    def near(self, observation: Observation, radius: float) -> list[FieldStar]:
+        """List the fitted stars within `radius` pixels of an observation, in its exposure."""
+        if isinstance(observation.exposure, str):
+            return []
+        exposure, chip, x, y = (self._coordinates - [observation.exposure, *observation.position]).T
+        close = (exposure == 0) & (chip == 0) & (np.hypot(x, y) < radius)
+        return [self.fitted[index] for index in np.flatnonzero(close)]
 
 
 @dataclass(eq=False)
@@ -70,17 +89,41 @@ class FieldPosterior:
     features: Features
     basis: SpatialBasis
     means: list[MeanField]  # The prior mean PSF of each exposure.
-    stars: list[FieldStar]
+    all_stars: _Stars
     hyperparameters: Hyperparameters
-    gaussian: (
-        GaussianPosterior | ReducedPosterior
-    )  # The posterior of the unknowns `w` under the Gaussian prior.
-    draws: Tensor  # Posterior draws (n, size) of `w`.
+    full: GaussianPosterior  # The posterior of the unknowns `w` under the Gaussian prior.
+    full_draws: Tensor  # Posterior draws (n, size) of `w`, given all stars.
     uses_network: bool  # Whether `redraw_with_network` was applied to the draws.
     star_factors: Tensor  # (n,), the factor on the per-star variance in each draw.
     floor: float  # Lower limit of PSF values: zero, or -inf if the draws are exactly Gaussian.
     key: str  # The seed of all random numbers that are drawn after the fit.
-    _left_out: dict[Hashable, Tensor] = field(default_factory=dict)
+    left_out: frozenset[Hashable] = frozenset()  # The sources that `without` has removed.
+
+    @cached_property
+    def stars(self) -> list[FieldStar]:
+        """The stars of all exposures, in the order of their cutouts."""
+        stars = self.all_stars.stars
+        return [replace(s, data=None) if s.source in self.left_out else s for s in stars]
+
+    @property
+    def n_stars(self) -> int:
+        """The number of stars in the fit, over all exposures."""
+        return self.all_stars.n_fitted - len(self.all_stars.indices(self.left_out))
+
+    @cached_property
+    def gaussian(self) -> GaussianPosterior | ReducedPosterior:
+        """The posterior of `w` under the Gaussian prior, without the sources that are left out."""
+        indices = self.all_stars.indices(self.left_out)
+        return ReducedPosterior(self.full, indices) if indices else self.full
+
+    @cached_property
+    def draws(self) -> Tensor:
+        """Posterior draws (n, size) of `w`."""
+        draws, reduced = self.full_draws, self.gaussian
+        if not isinstance(reduced, ReducedPosterior):
+            return draws
+        normals = BalancedGenerator(self.key, "left out")(len(draws), len(reduced.extra))
+        return draws - draws.mean(0) + reduced.mean + normals @ reduced.extra
 
     @inference_context()
     def expected(self, observations: Sequence[Observation], without: Hashable = None) -> Array:
@@ -89,9 +132,11 @@ class FieldPosterior:
         The result is the mean of the draws. If `without` names a `FieldStar.source`, the result is
         the Gaussian posterior mean with that source left out of every exposure.
         """
-        w = self.draws.mean(0) if without is None else self._mean_without(without)
-        weights = torch.stack([self._weights(w, each) for each in observations])
-        changes = self.features.combine(weights)
+        if without is not None:
+            w = self.without({without}).gaussian.mean
+        else:
+            w = self.gaussian.mean if self.left_out else self.draws.mean(0)
+        changes = self.features.combine(self.full.layout.weights(w, self.basis(observations)))
         return changes.cpu().numpy() + [self._mean_field(each) for each in observations]
 
     @inference_context()
@@ -111,9 +156,10 @@ class FieldPosterior:
             warn("no star has a colour, so target colours are ignored; list star colours in stars=")
         n, sigmas = len(self.draws), self._per_star_variances(observations[0]).sqrt()
         per_star = balanced(sigmas * correlated_noise(*anchor, (n, sigmas.shape[1])))
+        fitted = self.full.layout.weights(self.draws, self.basis(observations))
         weights = [
-            self._weights(self.draws, each) + per_star + self._unfitted_draws(each)
-            for each in observations
+            part + per_star + self._unfitted_draws(each)
+            for part, each in zip(fitted, observations, strict=True)
         ]
         if fractions is not None:
             modes = self._mode_weights(observations, fractions.tolist())
@@ -136,61 +182,27 @@ class FieldPosterior:
         If another exposure lacks such a star, it may be a moving object that cross-matching missed.
         So that exposure's nearest unmatched star on the detector is included too.
         """
-        fitted = [star for star in self.stars if star.data is not None]
-        near = [
-            star
-            for star in fitted
-            for (chip, x, y), exposure, _ in observations
-            if (star.observation.exposure, star.observation.position.chip) == (exposure, chip)
-            and math.dist(star.observation.position[1:], (x, y)) < radius
-        ]
-        sources, seen_in = {star.source for star in near}, defaultdict(set)
-        for star in self.stars:
-            seen_in[star.source].add(star.observation.exposure)
+        stars = self.all_stars
+        near = [star for each in observations for star in stars.near(each, radius)]
+        sources = {star.source for star in near}
         for star in near:
-            unmatched = [s for s in fitted if seen_in[s.source].isdisjoint(seen_in[star.source])]
-            position = star.observation.position
-            unmatched.sort(key=lambda other: -math.dist(other.observation.position, position))
-            sources.update({s.observation.exposure: s.source for s in unmatched}.values())
-        return sources
+            if len(seen_in := stars.exposures_of(star)) < len(self.means):
+                unmatched = [s for s in stars.fitted if seen_in.isdisjoint(stars.exposures_of(s))]
+                position = star.observation.position
+                unmatched.sort(key=lambda other: -math.dist(other.observation.position, position))
+                sources.update({s.observation.exposure: s.source for s in unmatched}.values())
+        return sources - self.left_out
 
-    @inference_context()
     def without(self, sources: set[Hashable]) -> "FieldPosterior":
         """Return the posterior with some sources left out of every exposure.
 
         Its mean is that of the Gaussian posterior, since the network has seen those sources.
         """
-        reduced = self._reduced(sources)
-        if not isinstance(reduced, ReducedPosterior):
-            return self
-        if len(sources) == 1:
-            self._left_out[next(iter(sources))] = reduced.mean
-        normals = BalancedGenerator(self.key, "left out")(len(self.draws), len(reduced.extra))
-        draws = self.draws - self.draws.mean(0) + reduced.mean + normals @ reduced.extra
-        stars = [replace(s, data=None) if s.source in sources else s for s in self.stars]
-        return replace(self, gaussian=reduced, draws=draws, stars=stars, _left_out={})
-
-    def _reduced(self, sources: set[Hashable]) -> GaussianPosterior | ReducedPosterior:
-        assert isinstance(self.gaussian, GaussianPosterior)
-        seen = [star.data for star in self.stars if star.source in sources and star.data]
-        return self.gaussian.without(seen) if seen else self.gaussian
-
-    @property
-    def n_stars(self) -> int:
-        """The number of stars in the fit, over all exposures."""
-        return sum(star.data is not None for star in self.stars)
+        return replace(self, left_out=self.left_out | sources)
 
     def _mean_field(self, observation: Observation) -> Array:
         position, exposure, _ = observation
         return self.means[0 if isinstance(exposure, str) else exposure](*position)
-
-    def _weights(self, w: Tensor, observation: Observation) -> Tensor:
-        return self.gaussian.layout.weights(w, self.basis(observation))
-
-    def _mean_without(self, source: Hashable) -> Tensor:
-        if source not in self._left_out:
-            self._left_out[source] = self._reduced({source}).mean
-        return self._left_out[source]
 
     def _per_star_variances(self, observation: Observation) -> Tensor:
         """Return the variances (n, features) of a source's per-star deviation in each draw."""
@@ -222,8 +234,8 @@ class FieldPosterior:
         The mode amplitudes are the principal components of the observations' summed weights. An
         observation's modes are the covariances of its weights with these amplitudes.
         """
-        layout, bases = self.gaussian.layout, [self.basis(each) for each in observations]
-        summed_basis = [torch.tensor(fractions) @ effect for effect in stack_bases(bases)]
+        layout, bases = self.gaussian.layout, self.basis(observations)
+        summed_basis = [torch.tensor([fractions]) @ effect for effect in bases]
         w_with_sum = self.gaussian.covariance_with_weights(summed_basis)
         # The per-star and unfitted-exposure terms are not in `w`, and add a diagonal covariance.
         per_star = self._per_star_variances(observations[0]).mean(0)
@@ -232,12 +244,11 @@ class FieldPosterior:
             if isinstance(observation.exposure, str):
                 same_exposure = [other.exposure == observation.exposure for other in observations]
                 diagonal += self._unfitted_variances() * np.dot(fractions, same_exposure)
-        covariance = layout.weights(w_with_sum.T, summed_basis)
+        covariance = layout.weights(w_with_sum.T, summed_basis)[0]
         covariance.diagonal().add_(torch.tensor(fractions) @ diagonals)
         combinations = leading_combinations(covariance, self.features.inner_products)
         w = product(combinations, w_with_sum.T)
-        pairs = zip(bases, diagonals, strict=True)
-        return [layout.weights(w, basis) + combinations * diagonal for basis, diagonal in pairs]
+        return list(layout.weights(w, bases) + combinations * diagonals[:, None])
 
 
 def _stays_gaussian(prior: Prior, sampler: Sampler) -> bool:
@@ -268,31 +279,33 @@ def fit_posterior(
     require_range("n_samples", n_samples, 1, MAX_DRAWS, whole=True)
     sampler = sampler or Sampler()
     means = [member.mean or prior.mean_at for member in members]
-    cutouts, observations, sources, mean_psfs = [], [], [], []
+    cutouts, observations, sources = [], [], []
     for exposure, member in enumerate(members):
         for i, cutout in enumerate(member.cutouts):
             position, colour = cutout.detector_position, plain_colour(cutout.colour)
             cutouts.append(cutout)
             observations.append(Observation(position, exposure, colour))
             sources.append((exposure, i) if member.sources is None else member.sources[i])
-            mean_psfs.append(means[exposure](*position))
     if not cutouts:
         warn("no stars: the PSFs are drawn from the prior and are not constrained by this exposure")
 
     chips = bounding_geometry([member.chips for member in members])
-    colours = [each.colour for each in observations if each.colour is not None]
-    features, basis = prior_features(prior), SpatialBasis(prior, chips, len(members), colours)
-    if colours:
+    features, basis = prior_features(prior), SpatialBasis(prior, chips, len(members), observations)
+    if basis.colours is not None:
         features = with_colour_features(features, prior, members[0].bandwidth)
-    compressed = _compress_stars(cutouts, observations, mean_psfs, features, basis, prior, sampler)
+    batches = compress_stars(cutouts, observations, means, features, basis, prior, sampler)
 
-    effects = basis.by_effect(Observation(Position(min(chips), 0, 0)))
-    hyperparameters = Hyperparameters(features, effects, compressed)
-    outliers = hyperparameters.fit(compressed)
-    kept = [i for i in range(len(compressed)) if i not in outliers]
-    gaussian = hyperparameters.solve([compressed[i] for i in kept])
+    effects = basis.by_effect([Observation(Position(min(chips), 0, 0))])
+    n_functions = {effect: values.shape[1] for effect, values in effects.items()}
+    hyperparameters = Hyperparameters(features, n_functions, batches)
+    gaussian = hyperparameters.solve(hyperparameters.fit(batches))
     _ = gaussian.covariance  # Compute it once on all cores, before worker threads each need it.
-    data = dict(zip(kept, gaussian.stars, strict=True))
+    indices = {
+        number: StarIndex(index, member)
+        for index, batch in enumerate(gaussian.batches)
+        for member, number in enumerate(batch.numbers.tolist())
+    }
+    stars = [FieldStar(each, sources[i], indices.get(i)) for i, each in enumerate(observations)]
 
     key = f"{seed}|" + "".join(dict.fromkeys(cutout.exposure for cutout in cutouts))
     random = BalancedGenerator(key, "field")
@@ -304,60 +317,15 @@ def fit_posterior(
         features=features,
         basis=basis,
         means=means,
-        stars=[FieldStar(each, sources[i], data.get(i)) for i, each in enumerate(observations)],
+        all_stars=_Stars(stars),
         hyperparameters=hyperparameters,
-        gaussian=gaussian,
-        draws=draws,
+        full=gaussian,
+        full_draws=draws,
         uses_network=uses_network(prior, sampler),
         star_factors=hyperparameters.draw_factors(n_samples, random.rng),
         floor=-np.inf if _stays_gaussian(prior, sampler) else 0.0,
         key=key,
     )
-
-
-def _compress_stars(
-    cutouts: Sequence[Cutout],
-    observations: Sequence[Observation],
-    mean_psfs: Sequence[Array],
-    features: Features,
-    basis: SpatialBasis,
-    prior: Prior,
-    sampler: Sampler,
-) -> list[CompressedStar]:
-    """Linearise each star's pixels in the feature weights, marginalising nuisance parameters.
-
-    `mean_psfs` holds the prior mean PSF at each star. Flux and position are linearised about the
-    PSF of the nearest other stars. If each star's own PSF were used, the flux could compensate for
-    a field that shrank to zero, and such a field would appear to fit.
-    """
-
-    def fit_alone(cutout: Cutout) -> tuple[Likelihood, Array, Array]:
-        problem = linearise(cutout, prior, sampler)
-        return marginalise_confusion(problem), problem.psf, problem.parameters
-
-    fits = list(thread_map(fit_alone, cutouts))
-    deviations = [psf - mean for (_, psf, _), mean in zip(fits, mean_psfs, strict=True)]
-    coordinates = np.array([(*each.position, each.exposure) for each in observations], float)
-    sigmas = typical_variances(features)[Effect.SHARED].sqrt()
-
-    def compress(star: int) -> CompressedStar:
-        likelihood, _, parameters = fits[star]
-        psf = mean_psfs[star] + np.mean([deviations[i] for i in _neighbours(coordinates, star)], 0)
-        problem = LinearProblem.around(likelihood, prior, psf, parameters)
-        design = problem.observe(features.coefficients, features.profiles).T
-        data = problem.residuals_of(mean_psfs[star])
-        functions = basis(observations[star])
-        return CompressedStar.from_pixels(design.cpu(), data.cpu(), sigmas, functions)
-
-    return list(thread_map(compress, range(len(cutouts))))
-
-
-def _neighbours(coordinates: Array, star: int) -> Array:
-    """Return the indices of a star's nearest neighbours among rows of (chip, x, y, exposure)."""
-    chip, x, y, exposure = (coordinates - coordinates[star]).T
-    # Prefer the same exposure, and then the same chip. A lone star is its own neighbour.
-    order = np.lexsort([np.hypot(x, y), chip != 0, exposure != 0])
-    return order[order != star][:_N_NEIGHBOURS] if len(order) > 1 else order
 
 
 def redraw_with_network(

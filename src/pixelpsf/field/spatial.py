@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy.special import eval_legendre
 from torch import Tensor
 
@@ -20,20 +21,28 @@ class Effect(IntEnum):
     """The additive terms (effects) in the weight of a PSF basis image (feature).
 
     SHARED is constant. PATTERN follows the variation of the template ePSFs over the detector.
-    LARGE_SCALE is a quadratic over each chip, and MEDIUM_SCALE and SMALL_SCALE are cosine series.
-    PER_STAR is independent between stars. EXPOSURE is a constant, and DRIFT a quadratic, for each
-    exposure. COLOUR is linear in the source's colour.
+    CHIP is a constant, and LARGE_SCALE a quadratic, for each chip. The next four are cosine series,
+    each an octave finer than the last. PER_STAR is independent between stars. EXPOSURE is a
+    constant, and DRIFT a quadratic, for each exposure. COLOUR is linear in the source's colour.
+
+    FAINTNESS grows from zero for the brightest stars. Fainter stars can differ from those, through
+    charge transfer, nonlinearity or unnoticed galaxies. With this term they show how the PSF varies
+    over the frame without biasing its mean. It is zero for every PSF that is drawn.
     """
 
     SHARED = 0
     PATTERN = 1
-    LARGE_SCALE = 2
-    MEDIUM_SCALE = 3
-    SMALL_SCALE = 4
-    PER_STAR = 5
-    EXPOSURE = 6
-    DRIFT = 7
-    COLOUR = 8
+    CHIP = 2
+    LARGE_SCALE = 3
+    MEDIUM_SCALE = 4
+    SMALL_SCALE = 5
+    FINE_SCALE = 6
+    FINEST_SCALE = 7
+    PER_STAR = 8
+    EXPOSURE = 9
+    DRIFT = 10
+    FAINTNESS = 11
+    COLOUR = 12
 
 
 class Observation(NamedTuple):
@@ -48,11 +57,20 @@ class Observation(NamedTuple):
 # Optical aberrations are polynomial, so a polynomial extrapolates into corners without stars.
 _DEGREE, _DEGREE_DECAY = 2, 0.7
 # Range of spatial frequencies of each cosine series, in half-waves across `_BOX_WIDTH`.
-_HALF_WAVES = {Effect.MEDIUM_SCALE: (1.5, 3.2), Effect.SMALL_SCALE: (3.2, 6.4)}
+_HALF_WAVES = {
+    Effect.MEDIUM_SCALE: (1.5, 3.2),
+    Effect.SMALL_SCALE: (3.2, 6.4),
+    Effect.FINE_SCALE: (6.4, 12.8),
+    Effect.FINEST_SCALE: (12.8, 25.6),
+}
+# A cosine series is used if it has no more functions than there are stars, or than this number.
+_MIN_FUNCTIONS = 60
 # Width of the cosines' domain in chip widths. Above 1, the PSF can have a gradient at a chip edge.
 _BOX_WIDTH = 1.24
 # Number of cosine orders along one axis, including the constant.
-_N_ORDERS = 1 + int(_HALF_WAVES[Effect.SMALL_SCALE][1])
+_N_ORDERS = 1 + int(_HALF_WAVES[Effect.FINEST_SCALE][1])
+# A chip that is narrower than this fraction of its length is treated as having that width.
+_MIN_ASPECT = 1 / 7
 # Number of principal components of the template PSFs' spatial variation. Each adds unknowns.
 _N_PATTERNS = 10
 # Cell size in pixels of the grid in `correlated_noise`. Sources two cells apart are independent.
@@ -76,34 +94,33 @@ def _template_patterns(prior: Prior) -> Array | None:
 class _ChipBasis:
     """Legendre polynomials and cosines over one chip. `orders[effect]` lists (x, y) orders."""
 
-    def __init__(self, prior: Prior, geometry: Geometry, only_chip: bool) -> None:
+    def __init__(self, prior: Prior, geometry: Geometry) -> None:
         low = np.array(geometry.origin, float)
         high = low + geometry.shape[::-1]
         if prior.layout is not None:  # Span the whole detector, even if the frame is a subarray.
             nodes = np.array(prior.layout.nodes())[:, 1:]
             low, high = np.minimum(nodes.min(0), low), np.maximum(nodes.max(0), high)
         self.centre = (low + high) / 2
-        self.size = np.maximum(high - low, (high - low).max() / _N_ORDERS)
-        # With a single chip, the constant term would duplicate `Effect.SHARED`, so it is omitted.
-        orders = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[int(only_chip) :]
+        self.size = np.maximum(high - low, (high - low).max() * _MIN_ASPECT)
+        orders = np.indices((_N_ORDERS, _N_ORDERS)).reshape(2, -1).T[1:]
         half_waves = np.hypot(*(orders * self.size.max() / self.size).T)
         self.orders = {Effect.LARGE_SCALE: orders[orders.sum(1) <= _DEGREE]}
         for effect, (lowest, highest) in _HALF_WAVES.items():
             self.orders[effect] = orders[(half_waves > lowest) & (half_waves <= highest)]
 
-    def values(self, effect: Effect, x: float, y: float) -> Array:
-        """Evaluate the basis functions (k,) of one effect at a position on the detector."""
-        orders, scaled = self.orders[effect], (np.array([x, y]) - self.centre) / self.size
+    def values(self, effect: Effect, xy: Array) -> Array:
+        """Evaluate the basis functions (n, k) of one effect at positions (n, 2) on the detector."""
+        orders, scaled = self.orders[effect], (xy[:, None] - self.centre) / self.size
         # Limit extrapolation: if the frame size is unknown, (x, y) may be far outside the domain.
         scaled = scaled.clip(-_BOX_WIDTH / 2, _BOX_WIDTH / 2)
         if effect is Effect.LARGE_SCALE:
             factors = np.sqrt(2 * orders + 1) * eval_legendre(orders, 2 * scaled)
-            weights = _DEGREE_DECAY ** orders.sum(1).clip(1)
+            weights = _DEGREE_DECAY ** orders.sum(1)
         else:
             phases = np.pi * orders * (scaled / _BOX_WIDTH + 0.5)
             factors = np.where(orders, np.sqrt(2) * np.cos(phases), 1)
             weights = 1 / (1 + np.square(orders * self.size.max() / self.size).sum(1))
-        return factors.prod(1) * weights / np.linalg.norm(weights)
+        return factors.prod(2) * weights / np.linalg.norm(weights)
 
 
 class SpatialBasis:
@@ -111,41 +128,68 @@ class SpatialBasis:
 
     Each chip has separate functions, so nothing is interpolated across a gap. The PATTERN functions
     follow the chip thickness and the optics, which do not depend on focus. EXPOSURE and DRIFT need
-    several exposures, and COLOUR needs `colours`, the known colours of the stars.
+    several exposures, COLOUR needs `stars` of known colour, and the fine scales need many stars.
     """
 
     def __init__(
-        self, prior: Prior, chips: dict[int, Geometry], n_exposures: int, colours: Sequence[float]
+        self,
+        prior: Prior,
+        chips: dict[int, Geometry],
+        n_exposures: int,
+        stars: Sequence[Observation],
     ) -> None:
         self.colours = None
-        if colours:
+        if colours := [star.colour for star in stars if star.colour is not None]:
             self.colours = np.mean(colours), max(np.std(colours), _MIN_COLOUR_SPREAD)
         self.layout, self.n_exposures = prior.layout, n_exposures
         self.patterns = _template_patterns(prior)
-        self.chips = {n: _ChipBasis(prior, chip, len(chips) == 1) for n, chip in chips.items()}
-
-    def __call__(self, observation: Observation) -> list[Tensor]:
-        """Evaluate each effect's basis functions for an observation, in the order of `Effect`."""
-        return list(self.by_effect(observation).values())
-
-    def by_effect(self, observation: Observation) -> dict[Effect, Tensor]:
-        """Evaluate the basis functions for an observation, keyed by the effects in use."""
-        (chip, x, y), exposure, colour = observation
-        values: dict[Effect, Array] = {Effect.SHARED: np.ones(1)}
-        if self.layout is not None and self.patterns is not None:
-            values[Effect.PATTERN] = self.layout.weights(chip, x, y) @ self.patterns
+        self.chips = {n: _ChipBasis(prior, chip) for n, chip in chips.items()}
+        # Each chip's first column, and then the total, for the effects that vary over a chip.
+        self._columns = {}
         for effect in (Effect.LARGE_SCALE, *_HALF_WAVES):
-            parts = [(n == chip) * each.values(effect, x, y) for n, each in self.chips.items()]
-            values[effect] = np.concatenate(parts)
+            ends = np.cumsum([0, *(len(chip.orders[effect]) for chip in self.chips.values())])
+            if effect is Effect.LARGE_SCALE or 0 < ends[-1] <= max(len(stars), _MIN_FUNCTIONS):
+                self._columns[effect] = ends
+
+    def __call__(
+        self, observations: Sequence[Observation], faintness: ArrayLike = 0
+    ) -> list[Tensor]:
+        """Evaluate the basis functions (n, k) of each effect in use, in the order of `Effect`."""
+        return list(self.by_effect(observations, faintness).values())
+
+    def by_effect(
+        self, observations: Sequence[Observation], faintness: ArrayLike = 0
+    ) -> dict[Effect, Tensor]:
+        """Evaluate the basis functions (n, k) for n observations, keyed by the effects in use."""
+        positions, exposures, colours = zip(*observations, strict=True)
+        n, chips, xy = len(positions), np.array(positions)[:, 0], np.array(positions, float)[:, 1:]
+        values: dict[Effect, Array] = {Effect.SHARED: np.ones((n, 1))}
+        if self.layout is not None and self.patterns is not None:
+            weights = np.array([self.layout.weights(*position) for position in positions])
+            values[Effect.PATTERN] = weights @ self.patterns
+        on_chip = chips[:, None] == list(self.chips)
+        if len(self.chips) > 1:
+            values[Effect.CHIP] = on_chip
+        bases = list(self.chips.values())
+        for effect, ends in self._columns.items():
+            values[effect] = np.zeros((n, ends[-1]))
+            for i in np.flatnonzero(on_chip.any(0)):
+                here = on_chip[:, i]
+                values[effect][here, ends[i] : ends[i + 1]] = bases[i].values(effect, xy[here])
         if self.n_exposures > 1:
             one_hot = np.eye(self.n_exposures)
-            unfitted = isinstance(exposure, str)
-            values[Effect.EXPOSURE] = one_hot.mean(0) if unfitted else one_hot[int(exposure)]
-            values[Effect.DRIFT] = np.kron(values[Effect.EXPOSURE], values[Effect.LARGE_SCALE])
+            rows = [one_hot.mean(0) if isinstance(e, str) else one_hot[e] for e in exposures]
+            smooth = np.hstack(
+                [values[e] for e in (Effect.CHIP, Effect.LARGE_SCALE) if e in values]
+            )
+            values[Effect.EXPOSURE] = np.array(rows)
+            values[Effect.DRIFT] = np.einsum("ne,nk->nek", rows, smooth).reshape(n, -1)
+        values[Effect.FAINTNESS] = np.broadcast_to(faintness, n)[:, None].copy()
         if self.colours is not None:
             mean, spread = self.colours
-            values[Effect.COLOUR] = np.array([0 if colour is None else (colour - mean) / spread])
-        return {effect: torch.from_numpy(row).float() for effect, row in values.items()}
+            scores = [0 if colour is None else (colour - mean) / spread for colour in colours]
+            values[Effect.COLOUR] = np.array(scores)[:, None]
+        return {effect: torch.from_numpy(rows).float() for effect, rows in values.items()}
 
 
 def correlated_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int]) -> Tensor:

@@ -12,7 +12,7 @@ from pixelpsf.psf.grid import Array
 INDEPENDENT = np.ones((1, 1))
 # Lower limit on the noise power spectrum, whose mean is 1. Resampling removes almost all noise at
 # the finest scales, but no PSF model is accurate enough to be weighted accordingly.
-_MIN_POWER = 0.03
+MIN_POWER = 0.03
 # Whitening conditions each pixel on the 24 preceding pixels within this many rows and columns.
 _RADIUS = 3
 # The square root of the correlated fraction of each pixel's variance is rounded to this many
@@ -24,7 +24,7 @@ def _covariance(first: Array, second: Array, correlation: Array, exponent: float
     """Return the (n, m) block of (correlation matrix)**exponent for pixels (2, n) and (2, m)."""
     lags = first[:, :, None] - second[:, None]
     table = np.pad(correlation, max(8, np.abs(lags).max()))
-    power = np.maximum(fft.fft2(fft.ifftshift(table)).real, _MIN_POWER)
+    power = np.maximum(fft.fft2(fft.ifftshift(table)).real, MIN_POWER)
     return fft.ifft2(power**exponent).real[tuple(lags)]
 
 

@@ -7,12 +7,12 @@ from astropy.table import Table
 
 from pixelpsf.errors import InputError, Progress, silent, warn
 from pixelpsf.images.cutout import OFF_FRAME
-from pixelpsf.images.dataset import SHAPE_COLUMNS
+from pixelpsf.images.dataset import MAX_FIELD_STARS, SHAPE_COLUMNS
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.options import MAX_STARS
 from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.inference.likelihood import MIN_CENTRAL_PIXELS
-from pixelpsf.psf.grid import Array
+from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.scene.candidates import coords_of, detect_candidates, listed_candidates, make_canvas
 from pixelpsf.scene.canvas import stamps
 from pixelpsf.scene.cutouts import Surroundings, model_surroundings
@@ -23,11 +23,15 @@ from pixelpsf.scene.population import Population
 
 # Warn about the run time, which reaches minutes, if a frame may have more stars than this.
 _MANY_STARS = 500
-# The number of stars kept by `max_stars=auto` with 32-pixel cutouts. The run time is proportional
-# to this number, while more stars improve the PSF only slightly.
+# The number of stars with the status `ok` for `max_stars=auto`, with 32-pixel cutouts. Each gets
+# its own posterior and files. The PSF field also uses the stars beyond this number.
 _AUTO_STARS = 80
 # In a frame too large to fit whole, at least this many candidates are fitted per requested star.
 _CANDIDATES_PER_STAR = 4
+# The field uses at most one star in this many cutouts' area. Closer stars would share their pixels.
+_AREA_PER_STAR = 2
+# The detection filter's signal to noise is at least this fraction of that of a fit to the star.
+_MATCHED_SNR_RATIO = 0.7
 # A star's maximum distance from the stellar locus, in sigma. The ellipticity limit is larger
 # because ellipticity has two components.
 _SIZE_SIGMA, _ELLIPTICITY_SIGMA = 3.5, 4.0
@@ -80,14 +84,19 @@ def select_stars(
         table = listed_candidates(frame, listed)
     rows = np.flatnonzero(table["status"] == Status.NOT_SELECTED)
     rows = rows[np.argsort(-table["priority"][rows], kind="stable")]
-    limit = _star_limit(selection, len(rows), listed is not None, initial.psf.psf_grid.coarseness)
+    coarseness = initial.psf.psf_grid.coarseness
+    limit = _star_limit(selection, len(rows), listed is not None, coarseness)
+    automatic = selection.max_stars == "auto" and listed is None
+    capacity = max(limit, _field_capacity(frame, initial.psf.psf_grid) * automatic)
+    n_bright = int(np.sum(table["snr"][rows] > _MATCHED_SNR_RATIO * selection.min_snr))
     if listed is None:
         table["status"][rows[table["snr"][rows] < selection.min_snr / 2]] = Status.FAINT
     del table["snr", "priority"]
     if not len(rows):
         return SelectedStars(table)
     coords = coords_of(table)[rows]
-    canvas, positions = make_canvas(frame, coords, initial.psf, _CANDIDATES_PER_STAR * limit)
+    count = max(_CANDIDATES_PER_STAR * limit, min(n_bright, capacity))
+    canvas, positions = make_canvas(frame, coords, initial.psf, count)
     rows = rows[: len(positions)]
     members, population = fit_scene(frame, initial, canvas, positions, progress)
 
@@ -100,12 +109,15 @@ def select_stars(
         # If several candidates match one fitted source, use the first; the rest stay duplicates.
         firsts = rows[members >= 0][np.unique(members[members >= 0], return_index=True)[1]]
         _record_fits(table, firsts, population, frame)
-        stars = _keep_best(table, firsts, population, selection, listed is not None, limit)
+        stars = _keep_best(
+            table, firsts, population, selection, listed is not None, (limit, capacity)
+        )
     # Drop peaks that the fit did not need: they are other sources' rings or spikes.
     if listed is None:
         kept = ~np.isin(table["status"], (Status.NO_STAR, Status.DUPLICATE))
         table, stars = table[kept], {int(kept[:row].sum()): star for row, star in stars.items()}
-    return SelectedStars(table, stars, population if len(population.sources) else None)
+    further = {row: stars.pop(row) for row in list(stars) if table["status"][row] != Status.OK}
+    return SelectedStars(table, stars, population if len(population.sources) else None, further)
 
 
 def _star_limit(selection: Selection, n_candidates: int, listed: bool, coarseness: int) -> int:
@@ -117,6 +129,12 @@ def _star_limit(selection: Selection, n_candidates: int, listed: bool, coarsenes
     if limit > _MANY_STARS and not selection.limit:
         warn(f"fitting up to {limit} stars in a frame is slow; set max_stars= to use only the best")
     return limit
+
+
+def _field_capacity(frame: Frame, psf_grid: PSFGrid) -> int:
+    """Return the number of stars that the PSF field can use."""
+    cutouts = sum(chip.data.size for chip in frame.chips.values()) / psf_grid.cutout_size**2
+    return int(min(cutouts / _AREA_PER_STAR, MAX_FIELD_STARS / psf_grid.coarseness**2))
 
 
 def _record_fits(table: Table, rows: Array, population: Population, frame: Frame) -> None:
@@ -136,9 +154,18 @@ def _record_fits(table: Table, rows: Array, population: Population, frame: Frame
 
 
 def _keep_best(
-    table: Table, rows: Array, members: Population, selection: Selection, listed: bool, limit: int
+    table: Table,
+    rows: Array,
+    members: Population,
+    selection: Selection,
+    listed: bool,
+    limits: tuple[int, int],
 ) -> dict[int, Surroundings]:
-    """Write the candidates' statuses to `table`; return the best `limit` stars by table row."""
+    """Write the candidates' statuses to `table`, and return the best stars by table row.
+
+    The first of `limits` is the number of stars with the status `ok`. The second is the number to
+    return, which may include further stars with the status `not_selected`.
+    """
     statuses = classify(members, 0 if listed else selection.min_snr)
     non_stellar = np.isin(statuses, (Status.EXTENDED, Status.COSMIC_RAY))
     if listed:  # Keep listed stars whatever their classification, unless they cannot be fitted.
@@ -146,8 +173,9 @@ def _keep_best(
         table["note"][rows[noted]], statuses[noted] = statuses[noted], Status.OK
     order = members.best_first(statuses == Status.OK)
     # With a star list, keep the first `limit` in list order, but still return them best first.
-    statuses[(order[np.argsort(rows[order])] if listed else order)[limit:]] = Status.NOT_SELECTED
-    order, stars = order[statuses[order] == Status.OK], {}
+    ranked = order[np.argsort(rows[order])] if listed else order
+    statuses[ranked[limits[0] :]] = Status.NOT_SELECTED
+    order, stars = order[np.isin(order, ranked[: limits[1]])], {}
     found = model_surroundings(members, order, non_stellar, selection.neighbours == "fit")
     central = members.scene.psf.psf_grid.central
     for member, star in zip(order, found, strict=True):
