@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from pixelpsf.numerics.algebra import gram, product
 from pixelpsf.prior.prior import Prior
-from pixelpsf.psf.grid import PSF_CENTRE, Array
+from pixelpsf.psf.grid import FWHM_PER_SIGMA, PSF_CENTRE, Array
 
 
 class Family(IntEnum):
@@ -21,8 +21,9 @@ class Family(IntEnum):
     BASE holds the eigenmodes of the prior's Gaussian, and GRID the variation of the template ePSFs
     over the detector. FINE, MEDIUM and COARSE add structure that the prior lacks, on three scales.
     RINGS change the radial profile, and COLOUR describes a change of wavelength. SIZE and
-    ELLIPTICITY dilate and shear the PSF, as seeing does. They come first, so that the finest
-    spatial scales, which can afford only a few basis images, get these.
+    ELLIPTICITY dilate and shear the PSF, as seeing does, and BLUR convolves it, as jitter and
+    resampling do. These three come first, so that the finest spatial scales, which can afford only
+    a few basis images, get them.
     """
 
     BASE = 0
@@ -34,6 +35,7 @@ class Family(IntEnum):
     COLOUR = 6
     SIZE = 7
     ELLIPTICITY = 8
+    BLUR = 9
 
 
 # Sky variance per pixel divided by the flux of a bright star, for a PSF oversampled 4 times.
@@ -62,13 +64,13 @@ _DEFAULT_BANDWIDTH = 0.3
 # Variance in pixels² of the blur by the pixel and charge diffusion, independent of wavelength.
 _DETECTOR_BLUR = 0.2
 # Typical RMS variation of the basis images' weights over a frame, for each `Family` in order.
-TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3, 0.005, 0.003)
+TYPICAL_VARIATION = (0.15, 0.15, 0.005, 0.007, 0.01, 0.3, 0.3, 0.005, 0.003, 0.001)
 # Dilations and shears fade beyond this many FWHM, where they would only magnify the mean's noise.
 _SHAPE_REACH = 4.0
 # The amplitude of a dilation's second-order term relative to its first, for a dilation of 10%.
 _SECOND_ORDER = 0.05
-# The number of basis images of SIZE and ELLIPTICITY.
-N_SHAPES = 4
+# The number of basis images of SIZE, ELLIPTICITY and BLUR.
+N_SHAPES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,8 +195,9 @@ def _families(prior: Prior) -> tuple[Tensor, dict[Family, tuple[Tensor, int]]]:
         families[family] = _shape_changes(images, prior, profiles), count
     rings = _shape_changes(_rings(prior), prior, profiles)
     families[Family.RINGS] = rings, len(rings) - 1  # The last image is the sum of the others.
-    shapes = _shape_changes(_dilations_and_shears(prior), prior, profiles)
-    families[Family.SIZE], families[Family.ELLIPTICITY] = (shapes[:2], 2), (shapes[2:], 2)
+    shapes = _shape_changes(_distortions(prior), prior, profiles)
+    families[Family.SIZE], families[Family.ELLIPTICITY] = (shapes[:2], 2), (shapes[2:4], 2)
+    families[Family.BLUR] = shapes[4:], 1
     return profiles, families
 
 
@@ -230,10 +233,11 @@ def _rings(prior: Prior) -> Tensor:
     return torch.from_numpy(np.array([*rings, rings.sum(0)]) * uncertainty * _envelope(prior))
 
 
-def _dilations_and_shears(prior: Prior) -> Tensor:
-    """Return the PSF's first and second derivatives by log size, and its derivatives by two shears.
+def _distortions(prior: Prior) -> Tensor:
+    """Return the mean PSF's changes by a dilation (to two orders), two shears and a blur.
 
-    Light that moves by a small displacement field `v` changes the PSF by `-div(v PSF)`.
+    Light that moves by a small displacement field `v` changes the PSF by `-div(v PSF)`, and a blur
+    changes it by its Laplacian. Each has the unit of a change of log width.
     """
     psf_grid = prior.psf_grid
     slope = psf_grid.cubic_weights(psf_grid.offsets, 1)
@@ -244,7 +248,10 @@ def _dilations_and_shears(prior: Prior) -> Tensor:
         return -(along_x * image) @ slope.T - slope @ (along_y * image)
 
     dilation, *shears = (moved(prior.mean_psf, *v) for v in ((x, y), (x, -y), (y, x)))
-    return torch.from_numpy(np.array([dilation, _SECOND_ORDER * moved(dilation, x, y), *shears]))
+    core = window * prior.mean_psf * (psf_grid.resolution(prior.mean_psf) / FWHM_PER_SIGMA) ** 2
+    blur = core @ slope.T @ slope.T + slope @ slope @ core
+    second = _SECOND_ORDER * moved(dilation, x, y)
+    return torch.from_numpy(np.array([dilation, second, *shears, blur]))
 
 
 def _envelope(prior: Prior) -> Array:

@@ -12,6 +12,7 @@ from functools import cache
 
 import numpy as np
 import torch
+from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from pixelpsf.field.features import TYPICAL_VARIATION, Family, Features
@@ -23,20 +24,20 @@ from pixelpsf.numerics.threads import thread_map
 # Most probable prior RMS of a basis image's weight, by `Effect` and `Family`. EXPOSURE is well
 # above PER_STAR, so that the focus of an exposure with one star is not attributed to that star.
 _TYPICAL_RMS = torch.tensor(
-    [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, COLOUR, SIZE, ELLIPTICITY
-        [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0, 0.003, 0.002],  # SHARED
-        [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2, 0.001, 0.001],  # PATTERN
-        [0.08, 0.08, 0.003, 0.004, 0.005, 0.15, 0.15, 0.004, 0.002],  # CHIP
+    [  # BASE, GRID, FINE, MEDIUM, COARSE, RINGS, COLOUR, SIZE, ELLIPTICITY, BLUR
+        [0.8, 0.3, 0.01, 0.015, 0.02, 1.0, 1.0, 0.003, 0.002, 0.003],  # SHARED
+        [0.12, 0.2, 0.003, 0.003, 0.003, 0.1, 0.2, 0.001, 0.001, 0.001],  # PATTERN
+        [0.08, 0.08, 0.003, 0.004, 0.005, 0.15, 0.15, 0.004, 0.002, 0.001],  # CHIP
         TYPICAL_VARIATION,  # LARGE_SCALE
-        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15, 0.003, 0.002],  # MEDIUM_SCALE
-        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1, 0.002, 0.002],  # SMALL_SCALE
-        [0.02, 0.02, 0.001, 0.001, 0.002, 0.05, 0.05, 0.002, 0.002],  # FINE_SCALE
-        [0.01, 0.01, 0.001, 0.001, 0.001, 0.03, 0.03, 0.002, 0.002],  # FINEST_SCALE
-        [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2, 0.002, 0.002],  # PER_STAR
-        [0.4, 0.1, 0.005, 0.01, 0.015, 0.3, 0.5, 0.003, 0.002],  # EXPOSURE
-        [0.05, 0.05, 0.002, 0.002, 0.003, 0.05, 0.1, 0.001, 0.001],  # DRIFT
-        [0.15, 0.05, 0.003, 0.004, 0.005, 0.3, 0.3, 0.01, 0.002],  # FAINTNESS
-        [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5, 0.001, 0.001],  # COLOUR
+        [0.08, 0.1, 0.003, 0.004, 0.005, 0.15, 0.15, 0.003, 0.002, 0.001],  # MEDIUM_SCALE
+        [0.04, 0.05, 0.002, 0.002, 0.003, 0.1, 0.1, 0.002, 0.002, 0.001],  # SMALL_SCALE
+        [0.02, 0.02, 0.001, 0.001, 0.002, 0.05, 0.05, 0.002, 0.002, 0.001],  # FINE_SCALE
+        [0.01, 0.01, 0.001, 0.001, 0.001, 0.03, 0.03, 0.002, 0.002, 0.001],  # FINEST_SCALE
+        [0.05, 0.05, 0.003, 0.003, 0.003, 0.1, 0.2, 0.004, 0.002, 0.003],  # PER_STAR
+        [0.4, 0.1, 0.005, 0.01, 0.015, 0.3, 0.5, 0.003, 0.002, 0.003],  # EXPOSURE
+        [0.05, 0.05, 0.002, 0.002, 0.003, 0.05, 0.1, 0.001, 0.001, 0.001],  # DRIFT
+        [0.15, 0.05, 0.003, 0.004, 0.005, 0.3, 0.3, 0.01, 0.002, 0.003],  # FAINTNESS
+        [0.08, 0.03, 0.003, 0.004, 0.005, 0.15, 1.5, 0.001, 0.001, 0.001],  # COLOUR
     ]
 ).double()
 # First index of each band: a run of basis images in one `Family` that share a prior variance.
@@ -44,6 +45,9 @@ _BAND_STARTS = torch.tensor([0, 4, 16, 64])
 # Hyperprior sigmas of the terms in a log variance: one common to all groups (a poor PSF prior is
 # poor in every group), one per effect, per family and per band, and one common to varying effects.
 _COMMON_SIGMA, _EFFECT_SIGMA, _FAMILY_SIGMA, _BAND_SIGMA, _VARYING_SIGMA = 1.0, 0.7, 1.0, 0.6, 0.8
+# The sigma per family for SIZE, ELLIPTICITY and BLUR, whose variation ranges from 0.1% in space to
+# several percent in a coadd.
+_SHAPE_FAMILY_SIGMA = 2.5
 # Hyperprior sigma of the log of the factor on the variance of one star's own PSF deviation.
 _STAR_SIGMA = 1.1
 # The budget of unknowns for the PSF's variation bounds the cost. It is a baseline plus a multiple
@@ -84,24 +88,28 @@ def _hyperprior() -> tuple[Tensor, Tensor]:
     same_effect, same_family = effect[:, None] == effect, family[:, None] == family
     both_vary = (effect[:, None] != Effect.SHARED) & (effect != Effect.SHARED)
     of_bands = 0.5 ** (band[:, None] - band).abs().double()
-    within = _EFFECT_SIGMA**2 + same_family * (_FAMILY_SIGMA**2 + _BAND_SIGMA**2 * of_bands)
+    family_sigma = torch.where(family < Family.SIZE, _FAMILY_SIGMA, _SHAPE_FAMILY_SIGMA)
+    within = _EFFECT_SIGMA**2 + same_family * (family_sigma**2 + _BAND_SIGMA**2 * of_bands)
     across = _VARYING_SIGMA**2 * (1 + same_family * (1 + of_bands)) / 2
     covariance = _COMMON_SIGMA**2 + same_effect * within + both_vary * across
     return 2 * _TYPICAL_RMS.log()[effect, family], torch.linalg.inv(covariance)
 
 
-def _choose_layout(precision_ratios: Tensor, n_functions: Tensor, n_stars: int) -> Layout:
-    """Divide a budget of unknowns among the non-constant `Effect` terms, best constrained first.
+def _choose_layout(benefits: Tensor, n_functions: Tensor, n_stars: int) -> Layout:
+    """Divide a budget of unknowns among the non-constant `Effect` terms, most useful first.
 
-    `precision_ratios` (effects, features) is data precision over prior precision. `n_functions`
-    (effects,) is the number of unknowns per basis image. Both exclude `Effect.SHARED`.
+    `benefits` (effects, features) is the fall in the stars' chi-square that one unknown is expected
+    to bring. `n_functions` (effects,) is the number of unknowns per basis image. Both exclude
+    `Effect.SHARED`.
     """
-    n_features = precision_ratios.shape[1]
-    ratios = (precision_ratios / n_functions[:, None]).sort(descending=True).values.flatten()
-    order = ratios.argsort(descending=True, stable=True)
+    n_features = benefits.shape[1]
+    # An effect takes the basis images in order, so a poor one is averaged with better later ones.
+    falling = [isotonic_regression(row, increasing=False).x for row in benefits.numpy()]
+    benefits = torch.from_numpy(np.concatenate(falling))
+    order = benefits.argsort(descending=True, stable=True)
     budget = min(_MIN_UNKNOWNS + _UNKNOWNS_PER_ROOT * n_stars**0.5, _MAX_UNKNOWNS)
     affordable = n_functions.repeat_interleave(n_features)[order].cumsum(0) <= budget
-    taken = order[affordable & (ratios[order] > _MIN_PRECISION_RATIO)]
+    taken = order[affordable & (benefits[order] > _MIN_PRECISION_RATIO**2)]
     counts = torch.bincount(taken // n_features, minlength=len(n_functions))
     return Layout([(1, n_features), *zip(n_functions.tolist(), counts.tolist(), strict=True)])
 
@@ -111,7 +119,7 @@ class Hyperparameters:
 
     `n_functions` holds the number of basis functions of each `Effect` in use, SHARED first.
     `log_variances` (groups,) and `log_factors` (stars,), which scale PER_STAR, start at the
-    hyperprior's mode. After `fit`, the mask `kept` (stars,) is false for outliers.
+    hyperprior's mode.
     """
 
     def __init__(
@@ -120,7 +128,7 @@ class Hyperparameters:
         self.groups, self.n_functions = _groups(features), n_functions
         n_stars = sum(map(len, batches))
         self.log_variances, self.log_factors = _hyperprior()[0], torch.zeros(n_stars).double()
-        self.kept = torch.ones(n_stars, dtype=torch.bool)
+        self._factor_variances = torch.zeros(n_stars).double()
         # Each star's precision on each basis image's weight, with all other weights held fixed.
         self._precisions = torch.zeros(n_stars, len(features.rank))
         # How much each varying effect applies to each star: its basis functions' sum of squares.
@@ -141,13 +149,14 @@ class Hyperparameters:
         # A star's own deviation limits what it can tell about the field, however bright it is.
         limited = self._precisions / (1 + self._precisions * self.variances(Effect.PER_STAR))
         _, *varying = self.n_functions
-        ratios = self._coverage @ limited * torch.stack([*map(self.variances, varying)])
         counts = torch.tensor([self.n_functions[effect] for effect in varying])
-        self.layout = _choose_layout(ratios, counts, len(limited))
+        variances = torch.stack([*map(self.variances, varying)]) / counts[:, None]
+        signal, ratios = (self._coverage @ p * variances for p in (self._precisions, limited))
+        self.layout = _choose_layout(signal * ratios / (1 + ratios), counts, len(limited))
 
     def fit(self, batches: Sequence[StarBatch]) -> list[StarBatch]:
         """Fit the variances and per-star factors by Newton's method. Return the stars to keep."""
-        if not (n_stars := len(self.kept)):
+        if not (n_stars := len(self.log_factors)):
             return []
         last_step = torch.zeros(())
         for _ in range(_MAX_STEPS):
@@ -162,8 +171,8 @@ class Hyperparameters:
         # At most a third of the stars are rejected as outliers.
         rank = self.log_factors.argsort(descending=True).argsort()
         ratios = ((self.log_factors - self.log_factors.median()) / 2).exp()
-        self.kept = (ratios <= _OUTLIER_RATIO) | (rank >= n_stars // 3)
-        masks = [(batch, self.kept[batch.numbers]) for batch in batches]
+        kept = (ratios <= _OUTLIER_RATIO) | (rank >= n_stars // 3)
+        masks = [(batch, kept[batch.numbers]) for batch in batches]
         return [batch if mask.all() else batch[mask] for batch, mask in masks if mask.any()]
 
     def solve(
@@ -185,10 +194,11 @@ class Hyperparameters:
         variances = self.log_variances[self._groups_of_w(features)].exp().float()
         return GaussianPosterior(layout, variances, list(thread_map(marginalise, batches)))
 
-    def draw_factors(self, n: int, rng: np.random.Generator) -> Tensor:
-        """Draw per-star variance factors (n,) for new stars, by resampling the fitted factors."""
-        log_factors = self.log_factors[self.kept].numpy() if self.kept.any() else [0.0]
-        return torch.from_numpy(rng.choice(log_factors, n)).float().exp()
+    @property
+    def factors(self) -> Tensor:
+        """The posterior mean (stars,) of each star's variance factor. Outliers' are limited."""
+        highest = self.log_factors.median() + 2 * np.log(_OUTLIER_RATIO)
+        return (self.log_factors.clamp(max=highest) + self._factor_variances / 2).exp().float()
 
     def _per_star(self, features: Tensor) -> Tensor:
         """Return the prior variances (stars, features) of each star's own PSF deviation."""
@@ -231,6 +241,7 @@ class Hyperparameters:
         mode, precision = _hyperprior()
         star_gradient = slopes.sum(1) - self.log_factors / _STAR_SIGMA**2
         star_hessian = curvatures.sum(1) + 1 / _STAR_SIGMA**2
+        self._factor_variances = 1 / star_hessian
         coupling = curvatures / star_hessian[:, None]
         gradient = slope + slopes.sum(0) - precision @ (self.log_variances - mode)
         gradient -= star_gradient @ coupling

@@ -15,7 +15,7 @@ from pixelpsf.field.compression import compress_stars
 from pixelpsf.field.features import Family, Features, prior_features, with_colour_features
 from pixelpsf.field.hierarchy import GaussianPosterior, ReducedPosterior, StarIndex
 from pixelpsf.field.hyperparameters import Hyperparameters
-from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, correlated_noise
+from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, StarScatter, correlated_noise
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry, bounding_geometry
 from pixelpsf.inference.moment import GaussianLikelihood, MixtureComponents, sample_moment
@@ -94,7 +94,7 @@ class FieldPosterior:
     full: GaussianPosterior  # The posterior of the unknowns `w` under the Gaussian prior.
     full_draws: Tensor  # Posterior draws (n, size) of `w`, given all stars.
     uses_network: bool  # Whether `redraw_with_network` was applied to the draws.
-    star_factors: Tensor  # (n,), the factor on the per-star variance in each draw.
+    scatter: StarScatter  # The factor on the per-star variance in each draw.
     floor: float  # Lower limit of PSF values: zero, or -inf if the draws are exactly Gaussian.
     key: str  # The seed of all random numbers that are drawn after the fit.
     left_out: frozenset[Hashable] = frozenset()  # The sources that `without` has removed.
@@ -206,7 +206,9 @@ class FieldPosterior:
 
     def _per_star_variances(self, observation: Observation) -> Tensor:
         """Return the variances (n, features) of a source's per-star deviation in each draw."""
-        variances = self.star_factors[:, None] * self.hyperparameters.variances(Effect.PER_STAR)
+        variances = self.scatter(observation)[:, None] * self.hyperparameters.variances(
+            Effect.PER_STAR
+        )
         # A source of unknown colour also has the variance due to the stars' spread in colour.
         if observation.colour is None and self.basis.colours is not None:
             trend = self.draws[:, self.gaussian.layout.slices[-1]]
@@ -322,7 +324,7 @@ def fit_posterior(
         full=gaussian,
         full_draws=draws,
         uses_network=uses_network(prior, sampler),
-        star_factors=hyperparameters.draw_factors(n_samples, random.rng),
+        scatter=StarScatter(observations, hyperparameters.factors, chips, n_samples, random.rng),
         floor=-np.inf if _stays_gaussian(prior, sampler) else 0.0,
         key=key,
     )

@@ -75,6 +75,9 @@ _MIN_ASPECT = 1 / 7
 _N_PATTERNS = 10
 # Cell size in pixels of the grid in `correlated_noise`. Sources two cells apart are independent.
 _NOISE_CELL = 128.0
+# The stars' local scatter is a Gaussian-weighted mean, whose sigma is this fraction of the stars'
+# spacing. It is shrunk towards the frame's mean, which counts as this many stars.
+_SCATTER_LENGTH, _SCATTER_PRIOR_STARS = 0.7, 1.0
 # Lower limit, usually in magnitudes, on the standard deviation that normalises the stars' colours.
 _MIN_COLOUR_SPREAD = 0.3
 
@@ -190,6 +193,38 @@ class SpatialBasis:
             scores = [0 if colour is None else (colour - mean) / spread for colour in colours]
             values[Effect.COLOUR] = np.array(scores)[:, None]
         return {effect: torch.from_numpy(rows).float() for effect, rows in values.items()}
+
+
+class StarScatter:
+    """The factor on the variance of a source's own PSF deviation, in each of `n` draws.
+
+    The draws take evenly spaced quantiles of the stars' fitted `factors`. These are scaled by the
+    local mean of the factors, so that the draws are wider where the field fits the stars less well,
+    as beside a coadd's seam.
+    """
+
+    def __init__(
+        self,
+        stars: Sequence[Observation],
+        factors: Tensor,
+        chips: dict[int, Geometry],
+        n: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._positions = np.array([star.position for star in stars], float).reshape(-1, 3)
+        self._factors = factors.numpy()
+        ordered = np.sort(self._factors) if stars else np.ones(1)
+        self._quantiles = rng.permutation(np.repeat(ordered, n).reshape(n, -1).mean(1))
+        area = sum(np.prod(chip.shape) for chip in chips.values())
+        self._length = _SCATTER_LENGTH * np.sqrt(area / len(ordered))
+
+    def __call__(self, observation: Observation) -> Tensor:
+        chip, x, y = (self._positions - observation.position).T
+        weights = (chip == 0) * np.exp(-0.5 * (x**2 + y**2) / self._length**2)
+        total = weights @ self._factors / self._quantiles.mean() + _SCATTER_PRIOR_STARS
+        return torch.tensor(
+            self._quantiles * total / (weights.sum() + _SCATTER_PRIOR_STARS)
+        ).float()
 
 
 def correlated_noise(key: str, chip: int, x: float, y: float, shape: tuple[int, int]) -> Tensor:
