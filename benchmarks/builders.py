@@ -62,9 +62,16 @@ def _filled(cutouts, prior, half):
     return light / unit, variance / unit**2, good
 
 
-def build_piff(
-    cutouts, prior, scale, order, half=8, size=None, max_snr=None, centered=True, iterations=10
-):
+def build_piff(cutouts, prior, scale, order, half=8, size=None, centered=True, **fitting):
+    """Piff's usual model: a grid of samples, each a polynomial in position."""
+    import piff
+
+    size = size or int((2 * half - 1) / scale) | 1
+    model = piff.PixelGrid(scale=scale, size=size, centered=centered)
+    return fit_piff(cutouts, prior, model, piff.BasisPolynomial(order), half, **fitting)
+
+
+def fit_piff(cutouts, prior, model, interpolation, half=8, max_snr=None, iterations=10):
     import galsim
     import piff
 
@@ -78,9 +85,7 @@ def build_piff(
         )
         data = piff.StarData(image, galsim.PositionD(x + dx, y + dy), weight=weight)
         stars.append(piff.Star(data, None))
-    size = size or int((2 * half - 1) / scale) | 1
-    model = piff.PixelGrid(scale=scale, size=size, centered=centered)
-    psf = piff.SimplePSF(model, piff.BasisPolynomial(order), max_iter=iterations)
+    psf = piff.SimplePSF(model, interpolation, max_iter=iterations)
     logger = logging.getLogger("piff")
     logger.setLevel(logging.CRITICAL)
     psf.set_num(None)

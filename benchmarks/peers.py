@@ -30,7 +30,7 @@ SETTINGS = {
 }  # fmt: skip
 
 
-def _attempt(peer, setting, build, score):
+def attempt(peer, setting, build, score):
     """A model's score, and the model. The score is infinite if the peer fails with this setting."""
     try:
         with warnings.catch_warnings():
@@ -50,7 +50,7 @@ def best_of(peer, cutouts, prior, score):
     """
     results = []
     for build in SETTINGS[peer]:
-        value, model = _attempt(peer, build.keywords, partial(build, cutouts, prior), score)
+        value, model = attempt(peer, build.keywords, partial(build, cutouts, prior), score)
         if np.isfinite(value):
             results.append((value, build.keywords, model))
     return min(results, key=lambda result: result[0], default=(np.inf, None, None))
@@ -70,7 +70,7 @@ def best_score(peer, trial, start=None, only=None, passes=1):
     def score(setting):
         key = ", ".join(f"{name}={value}" for name, value in setting.items())
         if key not in scores:
-            scores[key], _ = _attempt(peer, key, partial(build, **setting), trial.score)
+            scores[key], _ = attempt(peer, key, partial(build, **setting), trial.score)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(scores, indent=1))
         return scores[key]

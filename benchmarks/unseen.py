@@ -50,6 +50,8 @@ def rows_of(name, arguments):
     for peer in arguments.peers:
         starts = [{}, SECOND_START.get(peer, {})]
         scores[peer], settings[peer] = search(peer, few, starts, passes=arguments.passes)
+    if "residual GP" in arguments.peers:
+        scores["GP, tuned elsewhere"] = tuned_elsewhere(few, arguments.passes)
     yield row(few, scores, arguments.ours)
     if len(many.given) > len(few.given):
         scores = {
@@ -58,6 +60,13 @@ def rows_of(name, arguments):
             if peer in arguments.peers
         }
         yield row(many, scores, arguments.ours)
+
+
+def tuned_elsewhere(trial, passes):
+    """The residual GP's score, with the setting that is best for the other split's unseen stars."""
+    other = Trial(trial.name, len(trial.given), split=1)
+    setting = search("residual GP", other, [{}], passes=passes)[1]
+    return best_score("residual GP", trial, setting, passes=0)[0]
 
 
 if __name__ == "__main__":

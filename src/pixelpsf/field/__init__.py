@@ -4,7 +4,7 @@
 128 samples. `interpolation` implements the fields of Stone et al., which interpolate single-star
 posteriors. The default field (`joint`) is a Gaussian process over the pixels of all stars, fitted
 in `posterior`. `features` builds its basis images, and `spatial` the functions that describe how
-the weights of those images vary. `hierarchy` solves for the weights, and `hyperparameters` fits
-their prior variances. `mosaic` computes the PSF of a drizzled image, and `validation` tests a field
-on held-out stars.
+the weights of those images vary. `compression` reduces each star's pixels to a few numbers,
+`hierarchy` solves for the weights, and `hyperparameters` fits their prior variances. `mosaic`
+computes the PSF of a drizzled image, and `validation` tests a field on held-out stars.
 """
