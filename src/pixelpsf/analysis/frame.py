@@ -8,7 +8,7 @@ from pixelpsf.analysis.options import Options
 from pixelpsf.analysis.sampling import SampledStars, sample_stars
 from pixelpsf.analysis.store import Store
 from pixelpsf.errors import InputError, Progress, require_choice, silent, warn
-from pixelpsf.field.base import Field
+from pixelpsf.field.base import Field, measured_correction
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import JointField, joint_fields
 from pixelpsf.field.options import FIELDS
@@ -184,13 +184,23 @@ class FrameAnalysis:
     def field(self) -> Field:
         """The PSF field fitted by `options.method`, with its far wings and its provenance."""
         field = self.core_field(self.options.method)
+        field = replace(field, halos=model_halos(self.exposure, self.chips, self.dataset.rolls))
         return replace(
             field,
-            halos=model_halos(self.exposure, self.chips),
+            correction=measured_correction(field, self.dataset.profiles),
+            chip_stars=self._chip_stars(field),
             noise=self.dataset.noise,
             prior_reason=self.dataset.facts().get("prior", ""),
             origin=replace(self.origin, cards=self._cards(field)),
         )
+
+    def _chip_stars(self, field: Field) -> dict[int, int]:
+        """Count the field's stars on each chip, if the frame has several."""
+        if isinstance(field, JointField):
+            chips = [s.observation.position.chip for s in field.stars if s.data is not None]
+        else:
+            chips = self.dataset.candidates["chip"][self.field_rows(self.options.method)].tolist()
+        return {chip: chips.count(chip) for chip in self.chips if len(self.chips) > 1}
 
     def _cards(self, field: Field) -> Cards:
         if not isinstance(field, JointField):

@@ -16,17 +16,21 @@ from pixelpsf.images.packed import PackedCutouts
 from pixelpsf.images.status import STATUS_DTYPE, Status
 from pixelpsf.numerics.threads import inference_context
 from pixelpsf.prior.auto.choice import Choice, camera_prior, generic_prior, image_prior, wide_prior
+from pixelpsf.prior.auto.matching import model_halos
 from pixelpsf.prior.names import AUTOMATIC_PRIORS, DEFAULT_PRIOR
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.storage import load_prior
+from pixelpsf.prior.templates.halo import Rolls
 from pixelpsf.psf.grid import FINE, Array
 from pixelpsf.scene.candidates import coords_of
 from pixelpsf.scene.fitting import InitialPSF
 from pixelpsf.scene.flagged import flagged_cores
 from pixelpsf.scene.noise import MAX_NOISE_STARS, fit_star_noise
 from pixelpsf.scene.options import Selection
+from pixelpsf.scene.profiles import bright_stars, measure_profiles
 from pixelpsf.scene.seed import CONFIRMATION_TILES, default_sharpness_limits, find_seed
 from pixelpsf.scene.selection import SelectedStars, select_stars
+from pixelpsf.scene.spikes import find_rolls
 
 # The FWHM in pixels with which sources are detected if neither stars nor the camera give the PSF.
 _NOMINAL_FWHM = 3.0
@@ -99,6 +103,7 @@ def find_stars(
     if clean:
         progress("calibrating the noise")
         frame = fit_star_noise(frame, [selected.stars[row] for row in clean], star_psfs, prior)
+    profiles, rolls = (None, ()) if starless else _measure_wings(frame, selected)
     further = {row: star.cutout(frame) for row, star in sorted(selected.further.items())}
     dataset = CutoutDataset(
         exposure=frame.exposure,
@@ -114,8 +119,22 @@ def find_stars(
         psfs=prior_psfs,
         star_gain=frame.star_gain,
         further=PackedCutouts.of({} if starless else further, frame.exposure.rootname),
+        profiles=profiles,
+        rolls=rolls,
     )
     return dataset, prior
+
+
+def _measure_wings(frame: Frame, selected: SelectedStars) -> tuple[Table | None, Rolls]:
+    """Measure the profiles of bright stars, and their spikes' angles if the header has none."""
+    if selected.population is None:
+        return None, ()
+    psf, rolls = selected.population.scene.psf, Rolls()
+    stars = bright_stars(frame, selected.candidates, psf)
+    if len(stars) and frame.exposure.detector_angle is None:
+        halos = model_halos(frame.exposure, frame.geometry)
+        rolls = find_rolls(frame, stars, psf, halos[min(halos)]) if halos else ()
+    return measure_profiles(frame, stars, psf), rolls
 
 
 def _initial_psf(

@@ -12,6 +12,7 @@ from astropy import units
 from astropy.table import Table
 
 from pixelpsf.errors import InputError, require_choice, require_range
+from pixelpsf.field.correction import WingCorrection, fit_correction
 from pixelpsf.field.options import FIELD_FORMATS, PSF_SIZES
 from pixelpsf.field.verdict import Verdict
 from pixelpsf.field.wings import Wings
@@ -23,6 +24,7 @@ from pixelpsf.numerics.threads import inference_context
 from pixelpsf.prior.templates.halo import Halo
 from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.grid import FINE, PSF_CENTRE, Array, PSFGrid
+from pixelpsf.psf.growth import flux_within, growth_radii
 from pixelpsf.psf.headers import Origin
 from pixelpsf.psf.layout import Position
 from pixelpsf.psf.modes import modes_of_draws, principal_modes
@@ -79,6 +81,10 @@ class Field(ABC):
         The test that the option `artificial_stars` asked for.
     halos : dict
         The model of each chip's far wings, for cameras whose optics are known.
+    correction : WingCorrection or None
+        The correction of the model's wings, if the image has stars that are bright enough.
+    chip_stars : dict[int, int]
+        The number of the field's stars on each chip, if the image has several chips.
 
     Examples
     --------
@@ -101,6 +107,8 @@ class Field(ABC):
     prior_reason: str = ""
     verdict: Verdict | None = None
     halos: dict[int, Halo] = field(default_factory=dict, repr=False)
+    correction: WingCorrection | None = None
+    chip_stars: dict[int, int] = field(default_factory=dict)
     psfs: dict[int, PSFDraws] = field(default_factory=dict)
     measurements: Table | None = None
     artificial_stars: Table | None = None
@@ -307,7 +315,18 @@ class Field(ABC):
             PSFs (places, 128, 128), with unit flux within `norm_radius`.
         """
         psfs = np.array([self.on_detector(*place).mean(0, dtype=float) for place in places])
+        return self._corrected(psfs)
+
+    def _corrected(self, psfs: Array) -> Array:
+        """Apply the correction of the wings to mean PSFs (n, 128, 128), and normalise them."""
+        if self.correction is not None:
+            factor, halo = self.correction.evaluate(self.psf_grid.radii)
+            psfs = self.psf_grid.normalise(psfs, self.psf_grid.norm_radius) * factor + halo
         return self.psf_grid.normalise(psfs, self.norm_radius)
+
+    def _wings(self, mean: Array, chip: int) -> Wings:
+        """Return the wings of a mean PSF (128, 128) that has not been corrected."""
+        return Wings(mean.astype(float), self.psf_grid, self.halos.get(chip), self.correction)
 
     def sampled(self, place: Position, reach: int, colour: float | None = None) -> Any:
         """Draw the PSF with its far wings, before it is normalised.
@@ -336,17 +355,35 @@ class Field(ABC):
     ) -> PSFDraws:
         """Draw the PSF with its far wings out to `reach` samples, without normalising it."""
         draws, modes = self.with_modes(position, colour)
-        wings = Wings(draws.mean(0, dtype=float), self.psf_grid, self.halos.get(position[0]))
-        if reach == _DEFAULT_REACH:
-            return self._as_draws(draws[:, 1:, 1:], modes[:, 1:, 1:], wings.total, position)
-        offsets = np.arange(-reach, reach + 1) / self.oversampling
-        return self._as_draws(*wings.extend(draws, modes, offsets, offsets), wings.total, position)
+        wings = self._wings(draws.mean(0, dtype=float), position[0])
+        growth, offsets = wings.growth(draws), np.arange(-reach, reach + 1) / self.oversampling
+        if reach != _DEFAULT_REACH:
+            return self._as_draws(*wings.extend(draws, modes, offsets, offsets), growth, position)
+        draws, modes = draws[:, 1:, 1:], modes[:, 1:, 1:]
+        if self.correction is not None:
+            draws, modes = wings.correct(draws, modes, self.psf_grid.radii[1:, 1:])
+        return self._as_draws(draws, modes, growth, position)
 
-    def _as_draws(self, draws: Array, modes: Array, total: float, position: Position) -> PSFDraws:
-        """Wrap draws whose mean has the flux `total` out to infinite radius."""
-        enclosed = float(self._enclosed_flux(draws).mean() / total)
+    def _as_draws(self, draws: Array, modes: Array, growth: Array, position: Position) -> PSFDraws:
+        """Wrap draws whose wings give them the fluxes `growth` within the `growth_radii`."""
+        enclosed = float(self._enclosed_flux(draws).mean() / growth[:, -1].mean())
+        # Within the normalisation radius, the draws' own samples are more exact.
+        radii = growth_radii(self.psf_grid)
+        inner = radii < self.norm_radius
+        growth[:, inner] = flux_within(draws, radii[inner], self.oversampling)
+        origin, chip = self.origin, position[0]
+        if chip in self.chip_stars:
+            origin = origin.on_chip(chip, self.chip_stars[chip], self.n_stars)
+        fractions = (growth / growth[:, -1:]).astype(np.float32)
         return PSFDraws(
-            draws, self.norm_radius, *position, self.oversampling, modes, enclosed, self.origin
+            draws,
+            self.norm_radius,
+            *position,
+            self.oversampling,
+            modes,
+            enclosed,
+            origin,
+            fractions,
         )
 
     @inference_context()
@@ -550,6 +587,19 @@ class Field(ABC):
         if chip is None or (self.chips and chip not in self.chips):
             raise InputError(f"chip must be one of {sorted(self.chips) or [1, 2]}, not {chip}")
         return chip
+
+
+def measured_correction(field: Field, profiles: Table | None) -> WingCorrection | None:
+    """Fit the wings of a field that has no correction yet to its image's bright stars, if any."""
+    if profiles is None:
+        return None
+    places = []
+    for chip, x, y in profiles["chip", "x", "y"]:
+        xy = np.clip([x, y], 0, np.subtract(field.chips[chip].shape[::-1], 1))
+        places.append(field.place(xy[0], xy[1], int(chip)))
+    means = field.psf_grid.normalise(field.means(places), field.psf_grid.norm_radius)
+    growths = [field._wings(mean, at.chip).growth() for mean, at in zip(means, places, strict=True)]
+    return fit_correction(profiles, np.array(growths), field.psf_grid, bool(field.halos))
 
 
 def _for_each(draw: Callable[..., PSFDraws], size: int | None, **arguments: Any) -> Any:

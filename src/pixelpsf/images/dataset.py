@@ -83,6 +83,10 @@ class CutoutDataset:
     star_gain: tuple[float, float] | None = None  # As in `Frame`; older files may lack it.
     # The stars with the status "not_selected" that the joint field also uses; from format 6.
     further: PackedCutouts = field(default_factory=PackedCutouts)
+    # The radial profiles of bright stars, from `scene.profiles`, if there are any; from format 6.
+    profiles: Table | None = None
+    # The (angle, fraction) of each roll that spikes show, if the header has none; from format 6.
+    rolls: tuple[tuple[float, float], ...] = ()
 
     @property
     def starless(self) -> bool:
@@ -161,6 +165,7 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         PRIOR=json.dumps(dataset.prior and asdict(dataset.prior)),
         NOTES=json.dumps(dataset.notes),
         STARGAIN=json.dumps(dataset.star_gain),
+        ROLLS=json.dumps(dataset.rolls),
         CORES=json.dumps(dataset.flagged_cores),
     )
     cutouts = list(dataset.cutouts.values())
@@ -191,6 +196,8 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
         hdus.append(fits.ImageHDU(dataset.psfs, name="PSFS"))
     correlations = {cutout.chip: cutout.correlation for cutout in cutouts}
     hdus += [fits.ImageHDU(c, name=f"CORR{chip}") for chip, c in correlations.items() if c.size > 1]
+    if dataset.profiles is not None:
+        hdus.append(fits.BinTableHDU(dataset.profiles, name="PROFILES"))
     hdus += dataset.further.hdus()
     primary.header["NEXTEND"] = len(hdus) - 1
     write_fits(path, hdus)
@@ -248,6 +255,8 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             psfs=hdus["PSFS"].data.astype(np.float32) if "PSFS" in hdus else None,
             star_gain=star_gain and tuple(star_gain),
             further=PackedCutouts.read(hdus, exposure.rootname),
+            profiles=read_table(hdus["PROFILES"]) if "PROFILES" in hdus else None,
+            rolls=tuple(map(tuple, json.loads(header.get("ROLLS", "[]")))),
         )
 
 

@@ -35,7 +35,7 @@ def recover_artificial_stars(photometer: Photometer, count: int, seed: int) -> T
 
     def test_tile(tile: Tile) -> list[Table]:
         index = photometer.tiles.index(tile)
-        empty = TileScene.empty(photometer.field, photometer.image, tile) if counts[index] else None
+        empty = photometer.empty_scene(tile) if counts[index] else None
         if empty is None:
             return []
         rng = np.random.default_rng([seed, index])

@@ -11,6 +11,7 @@ from pixelpsf.field.base import Field
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
 from pixelpsf.images.status import Status
 from pixelpsf.numerics.threads import inference_context, thread_map
+from pixelpsf.photometry.bright import BrightStars
 from pixelpsf.photometry.checks import check_fit
 from pixelpsf.photometry.confusion import companion_variance
 from pixelpsf.photometry.fit import DETECTION_SNR, PIXEL_ERROR, GroupFit, Setting
@@ -57,6 +58,8 @@ class Photometer:
         x, y = field.chips[chip].middle
         centre = field.nearest_known(field.place(x, y, chip))
         self.psf = PSF(psf_grid, field.means([centre]))
+        x, y = np.subtract(centre[1:], field.chips[chip].origin)
+        self.bright = BrightStars(field.at(x, y, chip), field.correction)
         self.psfs = TargetPSFs(field, self.psf, image.follows_phase, own_prior)
         self.search_radius = max(
             _SEARCH_PIXELS * psf_grid.coarseness, _SEARCH_WIDTHS * self.psf.resolution
@@ -65,9 +68,13 @@ class Photometer:
         self.halves = [min(round(n * half), psf_grid.cutout_centre - 1) for n in (1, _BRIGHT_STAMP)]
         self.tiles = tiles_of(field)
 
+    def empty_scene(self, tile: Tile) -> TileScene | None:
+        """Start the scene of a tile, with no sources. Return None if it has no usable pixels."""
+        return TileScene.empty(self.field, self.image, tile, self.bright)
+
     def scene(self, tile: Tile) -> TileScene | None:
         """Fit the scene of a tile. Return None if the tile has no usable pixels."""
-        empty = TileScene.empty(self.field, self.image, tile)
+        empty = self.empty_scene(tile)
         return empty and empty.fitted(self.known)
 
     def map_tiles(

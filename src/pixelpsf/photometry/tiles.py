@@ -14,6 +14,7 @@ from pixelpsf.field.base import Field
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.zero_points import ZeroPoint
+from pixelpsf.photometry.bright import BrightStars
 from pixelpsf.psf.grid import Array
 from pixelpsf.scene.canvas import Canvas, within
 from pixelpsf.scene.peaks import (
@@ -106,12 +107,15 @@ class TileScene:
     scene: Scene
     shift: Array  # Add this to a canvas (x, y) to get the image's.
     corner: Array  # The image's (x, y) of the first pixel of `frame`.
-    n_steady: int = 0  # The scene's last sources have the fluxes that another frame gave them.
+    saturated: Scene  # The stars whose fluxes their wings gave; see `BrightStars.saturated_on`.
+    n_steady: int = 0  # The scene's last sources are those, or have fluxes from another frame.
     # The canvas (x, y) and the expected flux of that other frame's sources that have changed.
     changed: Array = field(default_factory=lambda: np.zeros((0, 3)))
 
     @classmethod
-    def empty(cls, field: Field, image: PhotometryImage, tile: Tile) -> "TileScene | None":
+    def empty(
+        cls, field: Field, image: PhotometryImage, tile: Tile, bright: BrightStars
+    ) -> "TileScene | None":
         """Read a tile, and start a scene that has no sources. Return None if it has no pixels."""
         region = tile.padded(round(_MARGIN * field.psf_grid.cutout_size), field.chips[tile.chip])
         if (pixels := image.read(region)) is None:
@@ -121,9 +125,10 @@ class TileScene:
         regions = np.array([[tile.chip, *(first - corner), *(size - first)]])
         # The fit has its own model of errors that grow with the light, so the floors are removed.
         canvas = Canvas.from_regions(frame.with_star_noise(1, 0, 0), regions, gap)
-        psf = _scene_psf(field, tile, corner)
+        psf = replace(_scene_psf(field, tile, corner), wings=bright.wings)
         scene = Scene.empty(canvas, psf, frame.chips[tile.chip].noise.correlation)
-        return cls(tile, region, frame, scene, first - gap, corner)
+        saturated = bright.saturated_on(scene, tile.chip, first - gap)
+        return cls(tile, region, frame, scene, first - gap, corner, saturated)
 
     @property
     def coords(self) -> Array:
@@ -145,8 +150,16 @@ class TileScene:
         """
         psf, canvas = self.scene.psf, replace(self.scene.canvas, mask=self.scene.canvas.mask.copy())
         mask_cosmic_rays(canvas, sharpness_limits(psf.mean, psf.psf_grid))
-        scene = replace(self.scene, canvas=canvas)
-        steady, changed = self._with_known_sources(scene, known[known[:, 0] == self.tile.chip])
+        held = self.saturated
+        if len(held.flux):  # The errors of their model must not be detected as sources.
+            canvas = replace(canvas, variance=canvas.variance + held.uncertainty**2)
+        scene = replace(self.scene, canvas=canvas, sky=held.sky + held.model)
+        known = known[known[:, 0] == self.tile.chip]
+        gaps = KDTree(held.positions).query(known[:, 1:3] - self.shift)[0]
+        known = known[gaps > _STEADY_RADIUS * psf.resolution]
+        steady, changed = self._with_known_sources(scene, known)
+        steady = replace(steady, sky=steady.sky - held.model)
+        steady = steady.with_sources(held.positions, held.flux)
         tree = KDTree(steady.positions)
         # The steady sources are held as they are, so they count as part of the sky.
         scene = replace(changed, sky=steady.sky + steady.model).fit_step()

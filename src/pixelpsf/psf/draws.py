@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units
+from astropy.io import fits
+from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from pixelpsf.errors import InputError, require_choice, require_range
@@ -15,6 +18,7 @@ from pixelpsf.io.fits import open_fits, write_fits
 from pixelpsf.psf.exports import PSF_FORMATS, exporter
 from pixelpsf.psf.exports._images import position_cards
 from pixelpsf.psf.grid import Array, PSFGrid
+from pixelpsf.psf.growth import flux_within, growth_radii
 from pixelpsf.psf.headers import Origin, image_extension, require_kind
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
 from pixelpsf.psf.modes import modes_of_draws, residual_modes, sketch_modes
@@ -56,6 +60,9 @@ class PSFDraws:
         The fraction of a source's total flux that lies within `norm_radius`; NaN if unknown.
     origin : Origin
         The provenance, which `write` puts in the file's header.
+    growth : ndarray
+        Each draw's curve of growth out to infinite radius, as a table for `encircled_energy`. It is
+        empty if the wings are unknown.
 
     Examples
     --------
@@ -74,6 +81,7 @@ class PSFDraws:
     modes: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     enclosed: float = np.nan
     origin: Origin = field(default_factory=Origin, repr=False)
+    growth: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
 
     def __post_init__(self) -> None:
         if self.modes.shape[1:] != self.psf.shape[1:]:
@@ -97,6 +105,54 @@ class PSFDraws:
         psf_grid, mean = PSFGrid(self.oversampling), self.image()
         shape = psf_grid.core_shape(mean)
         return shape.fwhm if shape else psf_grid.fwhm(mean)
+
+    def encircled_energy(self, radii: ArrayLike) -> Array:
+        """Compute each draw's fraction of a source's total flux within circles around its centre.
+
+        The PSF includes the pixel's response, so these are the fractions that aperture photometry
+        measures on the image. Their spread includes the uncertainty of the wings.
+
+        Parameters
+        ----------
+        radii : float or array_like
+            In pixels. They may lie beyond the array.
+
+        Returns
+        -------
+        ndarray
+            (draws, radii), from 0 to 1.
+
+        Raises
+        ------
+        InputError
+            If the total flux is unknown, or if a radius lies beyond the array of a PSF that was
+            written without its curve of growth.
+
+        Examples
+        --------
+        >>> draws = pixelpsf.read_psf("results/psfs/image_0.fits")
+        >>> draws.encircled_energy([2, 10, 50]).shape
+        (32, 3)
+        """
+        radii = _checked_radii(radii)
+        edge = self.psf.shape[-1] // 2 / self.oversampling
+        if len(self.growth) == len(self.psf):
+            # The samples give the core, and the table gives the wings and the total flux.
+            edge, table = min(edge, self.norm_radius), growth_radii(PSFGrid(self.oversampling))
+            at = np.append(radii, edge)
+            core = flux_within(self.psf, np.minimum(at, edge), self.oversampling)
+            wings = np.array([np.interp(np.maximum(at, edge), table, each) for each in self.growth])
+            return (wings * core / core[:, -1:])[:, :-1]
+        if np.isnan(self.enclosed):
+            raise InputError(
+                "this PSF's total flux is unknown, since it has no value of `enclosed`"
+            )
+        if (radii > edge).any():
+            raise InputError(
+                f"this PSF ends at a radius of {edge:g} pixels, and has no curve of growth; ask "
+                f"its field for one with size={2 * np.ceil(radii.max()) + 1:.0f} or psf_size="
+            )
+        return self.enclosed * flux_within(self.psf, radii, self.oversampling)
 
     def write(self, path: PathLike, format: str = "draws") -> None:
         """Write the PSF to a FITS file, as `pixelpsf-sample` does, replacing any existing file.
@@ -322,6 +378,17 @@ class PSFDraws:
         return ModalPSF(mean=image, modes=to_kernels(self.modes)) if modes else image
 
 
+def _checked_radii(radii: Any) -> Array:
+    """Convert radii to a 1-D array in pixels. Raise InputError if any is not a plain distance."""
+    try:
+        values = np.atleast_1d(units.Quantity(radii, units.pix, dtype=float).value)
+    except (TypeError, ValueError):
+        values = np.full(1, np.nan)
+    if values.ndim > 1 or not (values >= 0).all():
+        raise InputError(f"radii must be a list of non-negative numbers of pixels, not {radii!r}")
+    return values
+
+
 def _write_draws(draws: PSFDraws, path: Path) -> None:
     """Write the draws, the mean and variance on the image's own pixels, and the PCA modes."""
     primary = draws.origin.primary("psf", draws.psf.shape[-1] // 2)
@@ -340,6 +407,10 @@ def _write_draws(draws: PSFDraws, path: Path) -> None:
         image_extension("KERNEL_VARIANCE", variance, **cards, COMMENT="Variance over the draws."),
         image_extension("MODES", draws.modes, COMMENT="Add to the mean with unit normal weights."),
     ]
+    if len(draws.growth) == len(draws.psf):
+        radii = growth_radii(PSFGrid(draws.oversampling))
+        table = Table({"radius": radii * units.pix, "fraction": draws.growth.T})
+        hdus.append(fits.BinTableHDU(table, name="GROWTH"))
     write_fits(path, hdus)
 
 
@@ -364,6 +435,14 @@ def read_psf(path: PathLike) -> PSFDraws:
     """
     with open_fits(path) as hdus:
         header = require_kind(hdus, "psf")
+        growth = np.zeros((0, 0))
+        if "GROWTH" in hdus:
+            growth = (
+                hdus["GROWTH"]
+                .data["fraction"]
+                .astype(np.float32)
+                .T.reshape(len(hdus["PSF"].data), -1)
+            )
         return PSFDraws(
             psf=hdus["PSF"].data.astype(np.float32),
             norm_radius=header["NORMRAD"],
@@ -374,4 +453,5 @@ def read_psf(path: PathLike) -> PSFDraws:
             modes=hdus["MODES"].data.astype(np.float32) if "MODES" in hdus else np.zeros(0),
             enclosed=header.get("ENCLOSED", np.nan),
             origin=Origin.from_header(header),
+            growth=growth,
         )

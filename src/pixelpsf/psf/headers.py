@@ -1,7 +1,7 @@
 """The header cards that record how a result was made, and the conventions of its PSF."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from astropy.io import fits
 
@@ -12,7 +12,16 @@ from pixelpsf.version import __version__
 # The format version of all files in a results folder, apart from priors and cutout datasets.
 FORMAT_VERSION = 3
 # The keywords that describe how a PSF field was fitted.
-_FIELD_KEYWORDS = ("FIELD", "NSTARS", "NEXPOS", "LIBRARY", "NMISSING", "DRIZKERN", "DRIZPIXF")
+_FIELD_KEYWORDS = (
+    "FIELD",
+    "NSTARS",
+    "NSTARCHP",
+    "NEXPOS",
+    "LIBRARY",
+    "NMISSING",
+    "DRIZKERN",
+    "DRIZPIXF",
+)
 
 # Header cards: each keyword's value, or its value and comment.
 Cards = Mapping[str, object]
@@ -47,6 +56,14 @@ class Origin:
             oversampling=header["OVERSAMP"],
             cards={k: (header[k], header.comments[k]) for k in _FIELD_KEYWORDS if k in header},
         )
+
+    def on_chip(self, chip: int, n_stars: int, total: int) -> "Origin":
+        """Return the provenance of a PSF on one of several chips, with `n_stars` of `total`."""
+        cards = {
+            "NSTARS": (total, f"stars used, {n_stars} of them on chip {chip}"),
+            "NSTARCHP": (n_stars, f"stars used on chip {chip}"),
+        }
+        return replace(self, cards={**self.cards, **cards})
 
     def primary(self, kind: str, centre: int = PSF_CENTRE) -> fits.PrimaryHDU:
         """Make a primary HDU that has this provenance in its header, and no data."""

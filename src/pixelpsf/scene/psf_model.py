@@ -76,6 +76,7 @@ class PSF:
     n_stars: int = 0  # The number of stars to which the PSF was fitted.
     noise: float = 0.0  # The variance of the mean ePSF due to the stars' noise, summed over pixels.
     error_scale: float = 1.0  # A factor on `uncertainty`, for a PSF from a more careful fit.
+    wings: Array | None = None  # The light per pixel at radii of 0, 1, 2... pixels, if it is known.
     _tables: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -149,12 +150,18 @@ class PSF:
 
     @cached_property
     def halo(self) -> Array:
-        """The light of a unit-flux star outside the PSF array, out to three PSF half-widths."""
-        kernel, half = self.kernel(), self.psf_grid.cutout_centre
-        steps = np.abs(np.arange(-3 * half, 3 * half + 1)) / half
-        radii = np.hypot.outer(steps, steps).clip(1)
-        level = np.median(kernel[[0, -1]][:, half // 2 : -half // 2])
-        return level * radii**-HALO_POWER * (np.maximum.outer(steps, steps) > 1)
+        """The light of a unit-flux star outside the PSF array.
+
+        Without `wings`, it is a power law that meets the array's edge, out to three half-widths.
+        """
+        half, wings = self.psf_grid.cutout_centre, self.wings
+        reach = 3 * half if wings is None else len(wings) - 1
+        steps = np.abs(np.arange(-reach, reach + 1))
+        radii, outside = np.hypot.outer(steps, steps), np.maximum.outer(steps, steps) > half
+        if wings is not None:
+            return np.interp(radii, np.arange(len(wings)), wings) * outside
+        level = np.median(self.kernel()[[0, -1]][:, half // 2 : -half // 2])
+        return level * (radii / half).clip(1) ** -HALO_POWER * outside
 
     def at(self, coords: Array) -> Array:
         """Return the ePSFs (n, 128, 128) at (n, 3) rows of (chip, x, y)."""

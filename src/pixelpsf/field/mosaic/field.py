@@ -20,6 +20,7 @@ from pixelpsf.field.wings import Wings
 from pixelpsf.numerics.random import BalancedGenerator
 from pixelpsf.psf.draws import PSFDraws
 from pixelpsf.psf.grid import PSF_CENTRE, Array, embed
+from pixelpsf.psf.growth import growth_radii
 from pixelpsf.psf.layout import Position
 
 # Maximum distance, in input pixels, at which a fitted star is identified with a mosaic position.
@@ -64,20 +65,22 @@ class MosaicField(Field):
             observations = [self._observation(pixmap, colour) for pixmap in pixmaps]
             samples += posterior.sample(observations, (self.key, *position), weights)
         # Resample each input's draws and modes on its pixels, and apply the shifts to the draws.
-        images, input_modes, changes, totals = [], {}, [], []
+        images, input_modes, changes, growth = [], {}, [], np.zeros(1)
+        radii = growth_radii(self.psf_grid)
         for stamp, (draws, modes) in zip(drizzle.stamps, samples, strict=True):
-            wings = self._wings(stamp.pixmap, draws.mean(0))
+            wings = self._input_wings(stamp.pixmap, draws.mean(0))
+            in_input = radii / stamp.pixmap.area**0.5, growth_radii(wings.psf_grid)
+            curves = np.array([np.interp(*in_input, curve) for curve in wings.growth(draws)])
+            growth = growth + fractions[stamp.pixmap] * curves
             changes.append(wings.change_by_shift(stamp.x, stamp.y, *shifts[stamp.pixmap].T))
             draws, input_modes[stamp.pixmap] = wings.extend(draws, modes, stamp.x, stamp.y)
             images.append(draws + changes[-1])
-            totals.append(wings.total)
         draws = drizzle(images)
         all_modes = []
         for pixmaps in groups.values():  # A posterior's modes affect only the exposures it fits.
             all_modes.append(drizzle([m if p in pixmaps else None for p, m in input_modes.items()]))
         all_modes.append(drizzle(changes) / max(len(draws) - 1, 1) ** 0.5)
-        total = np.dot(totals, [*fractions.values()])
-        return self._as_draws(draws, np.concatenate(all_modes), float(total), position)
+        return self._as_draws(draws, np.concatenate(all_modes), growth, position)
 
     def means(self, places: Sequence[Position], colour: float | None = None) -> Array:
         """Return the mean PSFs (n, 128, 128) at n positions (chip, x, y), without drawing."""
@@ -100,7 +103,7 @@ class MosaicField(Field):
             psfs += list(posterior.expected(observations, star and star.source))
         images = []
         for stamp, psf in zip(drizzle.stamps, np.array(psfs, np.float32)[:, None], strict=True):
-            wings = self._wings(stamp.pixmap, psf[0])
+            wings = self._input_wings(stamp.pixmap, psf[0])
             images.append(wings.extend(psf, psf[:0], stamp.x, stamp.y)[0])
         return self.psf_grid.normalise(embed(drizzle(images)[0]).astype(float), self.norm_radius)
 
@@ -157,9 +160,8 @@ class MosaicField(Field):
         label: int | str = exposure.name if exposure.missing else field.exposure
         return Observation(Position(pixmap.chip, x, y), label, colour)
 
-    def _wings(self, pixmap: LocalPixmap, mean: Array) -> Wings:
-        field = self.field_of(pixmap.exposure.frame)
-        return Wings(mean.astype(float), field.psf_grid, field.halos.get(pixmap.chip))
+    def _input_wings(self, pixmap: LocalPixmap, mean: Array) -> Wings:
+        return self.field_of(pixmap.exposure.frame)._wings(mean, pixmap.chip)
 
     def _draw_shifts(self, fractions: dict[LocalPixmap, float], n: int) -> dict[LocalPixmap, Array]:
         """Draw the errors (n, 2) of each input's residual shift, in input pixels."""

@@ -14,7 +14,7 @@ from pixelpsf.images.instruments.filters import unmodelled_optics
 from pixelpsf.prior.auto.cache import pattern_for
 from pixelpsf.prior.auto.recipes import CameraRecipe, WeightedGrid
 from pixelpsf.prior.templates.cameras import Camera, scattering_in
-from pixelpsf.prior.templates.halo import Halo
+from pixelpsf.prior.templates.halo import Halo, Rolls
 from pixelpsf.prior.templates.options import Telescope
 from pixelpsf.prior.templates.pack import GridName, shipped_grids
 from pixelpsf.prior.templates.resampling import Resampling, rotation
@@ -127,14 +127,21 @@ def _choose_grids(
     return tuple(sorted(grids, key=lambda grid: -grid.fraction))
 
 
-def model_halos(exposure: Exposure, chips: dict[int, Geometry]) -> dict[int, Halo]:
-    """Model the far PSF wings of each chip number, omitting chips whose optics are unknown."""
+def model_halos(
+    exposure: Exposure, chips: dict[int, Geometry], rolls: Rolls = ()
+) -> dict[int, Halo]:
+    """Model the far PSF wings of each chip number, omitting chips whose optics are unknown.
+
+    `rolls` are the angles that the stars of a mosaic show, if its header gives none.
+    """
     instrument, halos = instrument_named(exposure.detector), {}
     for number, geometry in chips.items():
         if instrument and (recipe := camera_recipe(instrument, exposure, geometry)):
             camera = dict(enumerate(recipe.chips, 1)).get(number, recipe.camera)
             halos[number] = _make_halo(recipe.telescope, camera, recipe.resampling)
-    return halos
+    return (
+        {number: replace(halo, rolls=rolls) for number, halo in halos.items()} if rolls else halos
+    )
 
 
 @lru_cache(maxsize=8)
@@ -150,7 +157,7 @@ def _make_halo(telescope: Telescope, camera: Camera, resampling: Resampling | No
         rotation(-(camera.spider_angle or 0)) @ to_sky / resolution,
         camera.wavelength_nm,
         camera.bandwidth,
-        isotropic=resampling is not None and resampling.angle is None,
+        rolls=() if resampling is not None and resampling.angle is None else ((0.0, 1.0),),
         scattering=scattering_in(camera.detector, camera.wavelength_nm),
         to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
     )

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 
 from pixelpsf.prior.templates.cameras import Scattering
 from pixelpsf.prior.templates.options import Telescope
+from pixelpsf.prior.templates.resampling import rotation
 from pixelpsf.prior.templates.telescope import render_pupil
 from pixelpsf.psf.grid import HALO_POWER, Array
 
@@ -22,6 +23,10 @@ _N_WAVELENGTHS = 8
 # Mirror scattering: the RMS wavefront error in nm, the angle in lambda / D where scattering begins,
 # and its power-law index. These values roughly reproduce the published flux in HST's far wings.
 _ROUGHNESS_NM, _ROUGH_ANGLE, _ROUGH_POWER = 18.0, 8.0, 2.7
+
+# Angles in degrees, anticlockwise from a mosaic's y axis to the detector's, each with its fraction
+# of the exposures.
+Rolls = tuple[tuple[float, float], ...]
 
 
 def diffraction_pattern(telescope: Telescope) -> Array:
@@ -49,14 +54,19 @@ class Halo:
     to_pupil: Array  # The matrix from image pixels (x, y) to lambda / D along the pupil's axes.
     wavelength_nm: float
     bandwidth: float  # The passband's full width divided by its central wavelength.
-    isotropic: bool = False  # Average over angle, for when the spikes' orientation is unknown.
+    rolls: Rolls = ((0.0, 1.0),)  # Rotations of the pattern. With none it is averaged over angle.
     scattering: Scattering = field(default_factory=Scattering)
     to_detector: Array = field(default_factory=lambda: np.eye(2))  # Image to detector pixels.
 
     def __call__(self, x: Array, y: Array) -> Array:
         """Evaluate the halo at pixel offsets `x` and `y` from the star, which have equal shapes."""
-        if self.isotropic:
+        if not self.rolls:
             return self.profile(np.hypot(x, y))
+        return np.sum([share * self.at_roll(angle, x, y) for angle, share in self.rolls], 0)
+
+    def at_roll(self, angle: float, x: Array, y: Array) -> Array:
+        """Evaluate the halo of exposures that are rotated anticlockwise by `angle` degrees."""
+        x, y = np.tensordot(rotation(-angle), [x, y], 1)
         angles, light = np.tensordot(self.to_pupil, [x, y], 1), np.zeros(x.shape)
         radii = np.hypot(*angles)
         for wavenumber in self._wavenumbers:
