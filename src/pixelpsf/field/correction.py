@@ -30,11 +30,17 @@ _MIN_FACTOR = 0.01
 _CORE_SCATTER, _RING_SCATTER = 0.015, 0.05
 # A star needs this many rings. It is rejected above this chi-square per ring against the others.
 _MIN_RINGS, _MAX_CHI2 = 5, 4.0
+# The most that one star's chi-square counts against the prior. However clear its excess light, that
+# could be a galaxy's, so a correction that the prior disfavours needs several stars.
+_MAX_SUPPORT = 14.0
 # The halos are kept only if they lower the chi-square by this much.
 _MIN_HALO_GAIN = 16.0
 # Errors from the background average down over at most this many stars. They are partly shared, as
 # when the sky is vignetted, or the stars were selected for lying in the gaps of a crowd.
 _INDEPENDENT_BACKGROUNDS = 6
+# Light that is not centred on a star, such as a galaxy's, has a round part of about this many times
+# its lopsided part.
+_STRAY_PER_LOPSIDED = 2.0
 _N_ITERATIONS = 6
 
 
@@ -98,6 +104,10 @@ class _Star:
         shape = self.model + self.design @ values
         return float(shape @ self.data / (shape @ shape))
 
+    def chi2(self, values: Array) -> float:
+        residual = self.data - self.flux(values) * (self.model + self.design @ values)
+        return float(residual @ residual)
+
     def linearised(self, values: Array) -> tuple[Array, Array]:
         """Return the linear system (matrix, target) in θ near `values`, marginalising the flux."""
         shape, flux = self.model + self.design @ values, self.flux(values)
@@ -119,6 +129,8 @@ def _whitened(row: Table.Row, growth: Array, psf_grid: PSFGrid, n_stars: int) ->
     covariance = np.minimum.outer(drift, drift) - drift[-1]
     bowl = row["curvature"] * (edges[1:] ** 2 + edges[:-1] ** 2)[valid] / 2
     covariance = (covariance + np.outer(bowl, bowl)) * max(n_stars / _INDEPENDENT_BACKGROUNDS, 1)
+    stray = _STRAY_PER_LOPSIDED * row["lopsided"][valid]
+    covariance += np.outer(stray, stray) + np.diag(stray**2)
     covariance += np.diag(row["error"][valid] ** 2 + scatter**2)
     columns = np.column_stack([np.ones(len(light)), light, rings.T[valid]])
     columns = np.linalg.solve(np.linalg.cholesky(covariance), columns)
@@ -160,7 +172,7 @@ def fit_correction(
     `growths` has the model's curve of growth at each star, at the `growth_radii`. Each star's flux
     and sky are free. The flux of a saturated star thus follows from the rings that it shares with
     fainter stars. A source that the others contradict, such as a galaxy, is left out. The result is
-    None if no star remains.
+    None if the stars do not support a correction.
     """
     prior = _prior_whitening(known)
     stars = {
@@ -177,6 +189,9 @@ def fit_correction(
             break
         del stars[list(stars)[misfits.argmax()]]
     else:
+        return None
+    gains = [star.chi2(0 * values) - star.chi2(values) for star in used]
+    if np.minimum(gains, _MAX_SUPPORT).sum() < np.square(prior @ values).sum():
         return None
     plain, plain_chi2 = _solve(used, prior, halos=False)
     if plain_chi2 - chi2 < _MIN_HALO_GAIN:

@@ -4,5 +4,6 @@
 from them. `draws.PSFDraws` is a PSF with its uncertainty, which `modes` compresses. `kernels`,
 `exports` and the model classes convert it for other tools, and `matching` turns it into another
 PSF. `layout` defines positions on a detector, and `headers` the provenance that every result file
-records.
+records. `growth` computes curves of
+growth.
 """

@@ -43,6 +43,7 @@ _INDEPENDENT_SECTORS = 3
 _NOISE_MARGIN = 1.5
 # Pixels of a saturated star are taken to be linear below this fraction of its highest value.
 _LINEAR_FRACTION = 0.5
+_COLUMNS = ("light", "error", "drift", "lopsided")
 
 
 def bright_stars(frame: Frame, candidates: Table, psf: PSF) -> Table:
@@ -147,7 +148,8 @@ def measure_profiles(frame: Frame, stars: Table, psf: PSF) -> Table | None:
     - `edges`, the radii in pixels that bound the rings, beginning with 0;
     - `light`, each ring's mean over an unknown sky, in the frame's unit, or NaN;
     - `error`, the standard deviation of `light` from the noise of the sky;
-    - `drift`, that of the background's change from each ring to the next one out.
+    - `drift`, that of the background's change from each ring to the next one out;
+    - `lopsided`, the RMS of the light that changes sign under a half turn, beyond the noise.
 
     `curvature` is the standard deviation of the coefficient of r² in the sky around the star.
     """
@@ -160,14 +162,16 @@ def measure_profiles(frame: Frame, stars: Table, psf: PSF) -> Table | None:
     table["edges"] = np.tile(edges, (len(stars), 1))
     table["curvature"] = [_sky_curvature(frame.chips[star["chip"]], star) for star in stars]
     table["curvature"] = np.hypot(table["curvature"], np.median(table["curvature"]))
-    table["light"] = table["error"] = table["drift"] = np.zeros((len(stars), len(edges) - 1))
+    for name in _COLUMNS:
+        table[name] = np.zeros((len(stars), len(edges) - 1))
     for index, shape in enumerate(psf.at(coords_of(stars))):
         # The halos of saturated stars, which come first, would curve the sky of the others.
         star, others = stars[index], [row for row in table[:index] if row["saturated"]]
         chip, row = frame.chips[star["chip"]], table[index]
         pixels = surroundings(chip, star, int(star["reach"]), others)
         own = PSF(psf.psf_grid, shape[None])
-        row["light"], row["error"], row["drift"] = _profile(chip, star, *pixels, own, edges)
+        for name, values in zip(_COLUMNS, _profile(chip, star, *pixels, own, edges), strict=True):
+            row[name] = values
     return table
 
 
@@ -187,39 +191,44 @@ def _sky_curvature(chip: Image, star: Table.Row) -> float:
 def _profile(
     chip: Image, star: Table.Row, light: Array, good: Array, psf: PSF, edges: Array
 ) -> Array:
-    """Return a star's `light`, `error` and `drift` in each ring, given its rough PSF."""
+    """Return a star's `_COLUMNS` in each ring, given its rough PSF."""
     half, n_rings = len(light) // 2, len(edges) - 1
     x, y = (np.arange(-half, half + 1, dtype="f4") + round(star[k]) - star[k] for k in "xy")
     x, y = x.astype("f4"), y.astype("f4")[:, None]
     radii = np.sqrt(x * x + y * y)
     ring = np.searchsorted(edges[1:], radii)
     good &= ~_neighbours(light, good, psf.resolution) | (ring == 0)
-    sector = (np.arctan2(y, x) * np.float32(_SECTORS / np.pi) + _SECTORS).astype(int) % _SECTORS
-    cell = (ring * _SECTORS + sector).ravel()
+    sector = (np.arctan2(y, x) * np.float32(_SECTORS / np.pi) + _SECTORS).astype(int)
+    cell = (2 * _SECTORS * ring + sector.clip(max=2 * _SECTORS - 1)).ravel()
 
     def sums(image: Array) -> Array:
-        totals = np.bincount(cell, image.ravel(), (n_rings + 1) * _SECTORS)
-        return totals.reshape(-1, _SECTORS)[:-1]
+        """Sum an image in each sector, as (the two halves, rings, sectors)."""
+        totals = np.bincount(cell, image.ravel(), (n_rings + 1) * 2 * _SECTORS)
+        return totals.reshape(-1, 2, _SECTORS)[:-1].swapaxes(0, 1)
 
     # Near the star, a ring's mean depends on where its usable pixels lie. The ratio of the data to
     # the rough PSF on those pixels does not.
     template, means = _template(psf, x, y[:, 0], edges)
-    data, expected, count = sums(light * good), sums(template * good), sums(good)
+    data, expected, count = sums(light * good), sums(template * good), sums(good).sum(0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        sectors = np.ma.masked_invalid(means[:, None] * data / expected)
-        mean = means * data.sum(1) / expected.sum(1)
+        one, other = np.ma.masked_invalid(means[:, None] * data / expected)
+        mean = means * data.sum((0, 2)) / expected.sum((0, 2))
         variances = chip.noise.sky_rms**2 * max(chip.noise.correlation.sum(), 1) / count
         error = (1 / variances).sum(1) ** -0.5
-        usable = expected.sum(1) / sums(template).sum(1) / (good | (chip.cell is None)).mean()
+        usable = expected.sum((0, 2)) / sums(template).sum((0, 2))
+    sectors, coverage = (one + other) / 2, 1 if chip.cell is None else chip.cell.mean()
     valid = (sectors.count(1) >= _MIN_SECTORS) & (edges[1:] <= half)
-    valid &= (usable > _MIN_USABLE) | (means == means[-1])
+    valid &= (usable > _MIN_USABLE * coverage) | (means == means[-1])
     valid[0] &= not star["saturated"]
-    # The sectors' profiles differ by noise, and by the structure of the background.
+
+    # The sectors differ by noise, and by the structure of the background.
+    noise = np.ma.array(_NOISE_MARGIN * variances, mask=sectors.mask)
     steps = np.ma.diff(sectors, axis=0, append=sectors[-1:])
-    noise = np.ma.array(variances + np.roll(variances, -1, 0), mask=steps.mask)
-    excess = (steps.var(1, ddof=1) - _NOISE_MARGIN * noise.mean(1)).filled(0).clip(0)
-    excess[0] = 0  # The core's sectors differ by the error of the rough PSF, which cancels.
-    return np.array([np.where(valid, mean, np.nan), error, np.sqrt(excess / _INDEPENDENT_SECTORS)])
+    drift = (steps.var(1, ddof=1) - (noise + np.roll(noise, -1, 0)).mean(1)) / _INDEPENDENT_SECTORS
+    lopsided = (((one - other) / 2) ** 2 - noise).mean(1)
+    structure = np.sqrt([drift.filled(0).clip(0), lopsided.filled(0).clip(0)])
+    structure[:, 0] = 0  # The core's sectors differ by the error of the rough PSF, which cancels.
+    return np.array([np.where(valid, mean, np.nan), error, *structure])
 
 
 def _template(psf: PSF, x: Array, y: Array, edges: Array) -> tuple[Array, Array]:
