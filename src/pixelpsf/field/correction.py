@@ -190,16 +190,16 @@ def fit_correction(
         del stars[list(stars)[misfits.argmax()]]
     else:
         return None
-    gains = [star.chi2(0 * values) - star.chi2(values) for star in used]
-    if np.minimum(gains, _MAX_SUPPORT).sum() < np.square(prior @ values).sum():
-        return None
     plain, plain_chi2 = _solve(used, prior, halos=False)
     if plain_chi2 - chi2 < _MIN_HALO_GAIN:
         values = plain
-    else:  # A heavy tail for the halos' prior: each variance grows by the flux that was found.
+    else:  # A heavy tail for the halos' prior: each sigma grows by twice the flux found.
         halos = np.arange(len(_NODES) - 1, len(prior))
-        prior[halos, halos] = 1 / np.hypot(1 / prior[halos, halos], values[halos])
+        prior[halos, halos] = 1 / np.hypot(1 / prior[halos, halos], 2 * values[halos])
         values = _solve(used, prior)[0]
+    gains = [star.chi2(0 * values) - star.chi2(values) for star in used]
+    if np.minimum(gains, _MAX_SUPPORT).sum() < np.square(_prior_whitening(known) @ values).sum():
+        return None
     data = np.vstack([0 * prior, *(star.linearised(values)[0] for star in used)])
     data = np.linalg.qr(data).R
     covariance = np.linalg.inv(data.T @ data + prior.T @ prior)

@@ -43,6 +43,9 @@ _MERGE_WIDTHS = 0.4
 # A quadratic term of the PSF's change over a tile is kept if it has this fraction of the PSF's
 # norm.
 _MIN_CURVATURE = 0.02
+# The further fractional error of a saturated star's model within the PSF's array, whose outskirts
+# were fitted to far fainter stars.
+_SATURATED_ERROR = 0.25
 NO_SOURCES = np.zeros((0, 5))
 
 
@@ -152,7 +155,8 @@ class TileScene:
         mask_cosmic_rays(canvas, sharpness_limits(psf.mean, psf.psf_grid))
         held = self.saturated
         if len(held.flux):  # The errors of their model must not be detected as sources.
-            canvas = replace(canvas, variance=canvas.variance + held.uncertainty**2)
+            errors = held.uncertainty + held.convolve_sources(_SATURATED_ERROR * psf.kernel())
+            canvas = replace(canvas, variance=canvas.variance + errors**2)
         scene = replace(self.scene, canvas=canvas, sky=held.sky + held.model)
         known = known[known[:, 0] == self.tile.chip]
         gaps = KDTree(held.positions).query(known[:, 1:3] - self.shift)[0]

@@ -80,10 +80,10 @@ def bright_stars(frame: Frame, candidates: Table, psf: PSF) -> Table:
 def surroundings(
     chip: Image, star: Table.Row, half: int, others: Sequence[Table.Row] = ()
 ) -> tuple[Array, Array]:
-    """Return the light on a square around a star's pixel, less a plane of sky, and its good pixels.
+    """Return the light on a square around a star's pixel, less a flat sky, and its good pixels.
 
     The wings of the `others`, which are rows of `measure_profiles`, are subtracted. A pixel is good
-    only if the pixel opposite to it is too, so that any remaining slope of the sky cancels.
+    only if the pixel opposite to it is too, so that a slope of the sky cancels.
     """
     x, y, axis = round(star["x"]), round(star["y"]), np.arange(-half, half + 1, dtype="f4")
     data, mask = _pixels(chip, (x - half, y - half), 2 * half + 1)
@@ -103,13 +103,17 @@ def surroundings(
         nonlinear |= light > _LINEAR_FRACTION * light[core].max()
     if nonlinear.any():  # Charge spills into the pixels beside a saturated one.
         bad |= ndimage.maximum_filter(nonlinear, 3)
-    good = ~(bad | bad[::-1, ::-1])
-    # Each slope of the sky is the median of its estimates from opposite pixels.
+    return light, ~(bad | bad[::-1, ::-1])
+
+
+def _remove_slope(light: Array, good: Array) -> None:
+    """Subtract the sky's slopes in place. Each is the median of estimates from opposite pixels."""
+    half = len(light) // 2
+    axis = np.arange(-half, half + 1, dtype="f4")
     for values, usable in ((light, good), (light.T, good.T)):
         strip = np.s_[half - half // 4 : half + half // 4 : 2, : half // 2 : 2]
         slopes = (values[strip] - values[::-1, ::-1][strip]) / (2 * axis[strip[1]])
         values -= axis * (np.median(slopes[usable[strip]]) if usable[strip].any() else 0)
-    return light, good
 
 
 def _pixels(chip: Image, corner: tuple[int, int], side: int) -> tuple[Array, Array]:
@@ -176,16 +180,21 @@ def measure_profiles(frame: Frame, stars: Table, psf: PSF) -> Table | None:
 
 
 def _sky_curvature(chip: Image, star: Table.Row) -> float:
-    """Estimate the size of the round part of the sky's curvature near a star from its saddle part.
+    """Estimate the size of the round part of the sky's curvature near a star.
 
-    The round part itself cannot be told from the star's halo.
+    That part cannot be told from the star's halo. So it is taken to be like the saddle part near
+    the star, and like the round part over the whole chip, which vignetting causes.
     """
-    steps = np.linspace(-1, 1, 9) * max(star["reach"], 2 * max(chip.sky.box))
-    x, y = (a.ravel() for a in np.meshgrid(steps, steps))
-    inside = chip.geometry.contains(x + star["x"], y + star["y"])
-    design = np.column_stack([x * x - y * y, 2 * x * y, x * x + y * y, x, y, x**0])[inside]
-    sky = chip.sky.at(x + star["x"], y + star["y"])[inside]
-    return float(np.linalg.norm(np.linalg.lstsq(design, sky)[0][:2]))
+
+    def coefficients(middle: Array, half: Array | float) -> Array:
+        x, y = ((np.indices((9, 9)).reshape(2, -1).T / 4 - 1) * half).T
+        inside = chip.geometry.contains(x + middle[0], y + middle[1])
+        design = np.column_stack([x * x + y * y, x * x - y * y, 2 * x * y, x, y, x**0])
+        return np.linalg.lstsq(design[inside], chip.sky.at(x + middle[0], y + middle[1])[inside])[0]
+
+    near = coefficients(np.array([star["x"], star["y"]]), max(star["reach"], 2 * max(chip.sky.box)))
+    middle = np.array(chip.geometry.middle)
+    return float(np.linalg.norm([*near[1:3], coefficients(middle, middle)[0]]))
 
 
 def _profile(
@@ -197,6 +206,7 @@ def _profile(
     x, y = x.astype("f4"), y.astype("f4")[:, None]
     radii = np.sqrt(x * x + y * y)
     ring = np.searchsorted(edges[1:], radii)
+    _remove_slope(light, good)
     good &= ~_neighbours(light, good, psf.resolution) | (ring == 0)
     sector = (np.arctan2(y, x) * np.float32(_SECTORS / np.pi) + _SECTORS).astype(int)
     cell = (2 * _SECTORS * ring + sector.clip(max=2 * _SECTORS - 1)).ravel()
