@@ -111,7 +111,7 @@ class Stack(NamedTuple):
 def kernel_reach(source: Stack, target: Stack) -> int:
     """Choose the half width in pixels of a kernel that holds both PSFs."""
     reach = max(source.reach, target.reach)
-    if reach > _MAX_REACH and target.fwhm > MATCHED_FWHM[1]:
+    if reach > _MAX_REACH and round(target.fwhm) > MATCHED_FWHM[1]:
         raise InputError(
             f"the target's FWHM is {target.fwhm:.0f} of the source's pixels, and at most "
             f"{MATCHED_FWHM[1]:.0f} can be matched; bin the source image first"

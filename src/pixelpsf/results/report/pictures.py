@@ -81,6 +81,7 @@ class FramePictures:
             star = self.results.posterior(star_id(self.name, self.rows[0]))
             x, y, draws = star.x.mean(), star.y.mean(), star.psf
             title = f"At the brightest star, ({x:.1f}, {y:.1f}) of {self.name}"
+            title += f", chip {star.cutout.chip}" if len(self.dataset.geometry) > 1 else ""
         elif self.dataset.starless:
             return
         else:
@@ -186,9 +187,9 @@ def request_pictures(
     scales |= {name: mosaic.geometry.pixel_scale for name, mosaic in mosaics.items()}
     portraits, maps, mosaic_stars = [], [], []
     for number, each in enumerate(requests[:_MAX_PORTRAITS], 1):
-        portraits.append(
-            Picture.from_portrait(f"requested_{number}", each.portrait(scales[each.image]))
-        )
+        several_chips = each.image in datasets and len(datasets[each.image].geometry) > 1
+        portrait = each.portrait(scales[each.image], several_chips)
+        portraits.append(Picture.from_portrait(f"requested_{number}", portrait))
 
     for number, name in enumerate([*mosaics, *datasets][:_MAX_MAPS], 1):
         targets = [each for each in requests if each.image == name]
@@ -228,8 +229,8 @@ def matching_pictures(files: Sequence[MatchedFile]) -> Iterator[Picture]:
     """Yield the curves of growth of the first few matched images that have stars."""
     for number, file in enumerate([f for f in files if len(f.growth)][:_MAX_PORTRAITS], 1):
         caption = (
-            f"Medians of {file.growth.meta['NSTARS']} bright stars, and of the target PSF at their "
-            "positions, in the same apertures. The band is the scatter between the stars."
+            f"Medians of the bright stars ({file.growth.meta['NSTARS']}), and of the target PSF at "
+            "their positions, in the same apertures. The band is the stars' scatter."
         )
         title, draw = f"Curves of growth of {file.frame}", partial(growth_figure, file.growth)
         yield Picture(f"growth_{number}", title, caption, draw)

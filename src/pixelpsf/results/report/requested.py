@@ -38,7 +38,7 @@ class RequestedPSF:
         }
         return {name: path for name, path in paths.items() if path.exists()}
 
-    def portrait(self, pixel_scale: float | None) -> Portrait:
+    def portrait(self, pixel_scale: float | None, name_chip: bool = False) -> Portrait:
         """Load the data for a figure. For a large PSF, read only the draws' centres and KERNEL."""
         with fits.open(self.path, memmap=True) as hdus:
             draws = hdus["PSF"].data
@@ -47,6 +47,7 @@ class RequestedPSF:
             whole = np.array(hdus["KERNEL"].data) if margin else None
             draws = draws[:, core, core].astype(np.float32)
         title = f"Row {self.row}, at ({self.x:.1f}, {self.y:.1f}) of {self.image}"
+        title += f", chip {self.chip}" if name_chip else ""
         return Portrait(title, draws, self.header["OVERSAMP"], pixel_scale, whole)
 
 
