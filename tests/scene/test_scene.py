@@ -2,6 +2,7 @@ import galsim
 import numpy as np
 import pytest
 from astropy.stats import mad_std
+from scipy import signal
 from scipy.spatial import KDTree
 
 from pixelpsf.analysis.stars import find_stars
@@ -110,3 +111,15 @@ def test_either_finder_finds_every_star_and_says_what_it_does(finder):
     found = dataset.candidates[list(dataset.cutouts)]
     assert np.sort(found["x"].value) == pytest.approx(np.sort(truth["x"].value), abs=0.1)
     assert all(any(word in stage for stage in said) for word in ("finding", "fitting", "noise"))
+
+
+@pytest.mark.parametrize("side", [5, 61])
+def test_stamped_and_fourier_convolutions_of_the_sources_agree(side, rng):
+    positions, flux = rng.uniform(0, [39, 29], (60, 2)), rng.uniform(1, 9, 60)
+    sky, kernel = np.zeros((30, 40), np.float32), rng.uniform(0, 1, (side, side))
+    scene = Scene(None, None, None, sky, positions, flux, flux > 0)
+    points = np.histogram2d(
+        *positions.T[::-1], (30, 40), [(-0.5, 29.5), (-0.5, 39.5)], weights=flux
+    )
+    expected = signal.convolve2d(points[0], kernel)[side // 2 :, side // 2 :][:30, :40]
+    assert scene.convolve_sources(kernel) == pytest.approx(expected, abs=1e-3)

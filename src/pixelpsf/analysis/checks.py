@@ -88,9 +88,9 @@ def _misfit_notes(dataset: CutoutDataset, prior: Prior, sampler: Sampler) -> lis
         cutout = dataset.cutouts[row]
         return sample_posterior(cutout, prior, n_samples=_CHECK_DRAWS, sampler=sampler).summary()
 
-    # Any prior fits a faint star, so only the brighter half of the stars is used.
+    # Any prior fits a faint star, so only the brightest are used, and at most half of the stars.
     rows = dataset.brightest_first(row for row in dataset.field_rows if row in dataset.cutouts)
-    rows = rows[: (len(rows) + 1) // 2]
+    rows = rows[: min((len(rows) + 1) // 2, 2 * _CHECKED_STARS)]
     stars = for_each_star(rows[:: -(-len(rows) // _CHECKED_STARS)], summarise)[0].values()
     if not stars:
         return []

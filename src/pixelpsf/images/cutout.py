@@ -40,8 +40,10 @@ def extract_square(image: Array, corner: tuple[int, int], fill: float, size: int
 
     `corner` is the 0-based (x, y) of the square's first pixel.
     """
-    columns, rows = (start + np.arange(size) for start in corner)
-    height, width = image.shape
+    (x, y), (height, width) = corner, image.shape
+    if 0 <= x <= width - size and 0 <= y <= height - size:
+        return np.array(image[y : y + size, x : x + size])
+    columns, rows = x + np.arange(size), y + np.arange(size)
     stamp = image[np.ix_(rows.clip(0, height - 1), columns.clip(0, width - 1))]
     stamp[(rows < 0) | (rows >= height)] = fill
     stamp[:, (columns < 0) | (columns >= width)] = fill

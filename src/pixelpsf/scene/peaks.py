@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import scipy
+import torch
 from scipy import ndimage
 
 from pixelpsf.images.cutout import STRAY_LIGHT
@@ -47,7 +48,8 @@ def values_at(image: Array, positions: Array) -> Array:
 
 def convolve(image: Array, kernel: Array) -> Array:
     """Convolve an image with an odd square kernel, keeping the image's shape and precision."""
-    return scipy.signal.fftconvolve(image, kernel.astype(image.dtype), "same")
+    with scipy.fft.set_workers(torch.get_num_threads()):
+        return scipy.signal.fftconvolve(image, kernel.astype(image.dtype), "same")
 
 
 def _pair_means(images: Array, y: Array, x: Array, *leading: Array) -> Array:

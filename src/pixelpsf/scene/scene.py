@@ -35,6 +35,8 @@ _CONFUSION_FRACTION = 0.3
 # A source's wings are not rendered if they are fainter than this fraction of the sky RMS.
 _MIN_WING_SIGMA = 0.2
 _PIXELS_AT_ONCE = 2**22
+# A convolution by FFT costs about as much for each pixel as adding this many pixels of a stamp.
+_FFT_COST = 30
 # The number of detect-and-fit rounds. Each round subtracts more light and reveals fainter sources.
 DETECTION_ROUNDS = 3
 
@@ -115,8 +117,15 @@ class Scene:
         """Return a canvas image with `flux * kernel` added at each source's nearest pixel."""
         image = np.zeros_like(self.sky)
         x, y = np.rint(self.positions).astype(int).T
-        np.add.at(image, (y, x), self.flux)
-        return convolve(image, kernel).clip(0) if len(x) else image
+        if len(x) * kernel.size > _FFT_COST * image.size:
+            np.add.at(image, (y, x), self.flux)
+            return convolve(image, kernel).clip(0)
+        side, kernel = len(kernel), kernel.astype(np.float32)
+        corners = zip((x - side // 2).tolist(), (y - side // 2).tolist(), strict=True)
+        for (left, bottom), flux in zip(corners, self.flux.tolist(), strict=True):
+            part = image[max(bottom, 0) : bottom + side, max(left, 0) : left + side]
+            part += flux * kernel[max(-bottom, 0) :, max(-left, 0) :][: len(part), : part.shape[1]]
+        return image.clip(0, out=image)
 
     @cached_property
     def model(self) -> Array:

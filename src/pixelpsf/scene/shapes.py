@@ -52,6 +52,11 @@ def _design(psf: PSF, coords: Array, half: int) -> Array:
     return np.stack(images, -1, dtype=np.float32).reshape(len(coords), -1, 8)
 
 
+def _inverse(normal: Array) -> Array:
+    """Invert normal matrices (n, k, k), with a ridge for sources that have few unmasked pixels."""
+    return np.linalg.inv(normal + np.eye(normal.shape[-1]) * (1e-6 * normal + 1e-20))
+
+
 def _fit(design: Array, weights: Array, light: Array) -> tuple[Array, Array, Array]:
     """Fit `_design` matrices by least squares, and return coefficients (n, 8), errors, residuals.
 
@@ -60,10 +65,9 @@ def _fit(design: Array, weights: Array, light: Array) -> tuple[Array, Array, Arr
     """
     weighted = (design * weights[..., None]).mT
     normal, gradient = (weighted @ design).astype(float), weighted @ light[..., None]
-    normal += np.eye(8) * (1e-6 * normal + 1e-20)
     values, errors = np.zeros((2, len(light), 8))
     for rows in ([0, 1, 2, 3, 7], [0, 1, 2, 3, 4, 5, 6]):
-        inverse = np.linalg.inv(normal[:, rows][..., rows])
+        inverse = _inverse(normal[:, rows][..., rows])
         values[:, rows] = (inverse @ gradient[:, rows])[..., 0]
         errors[:, rows] = np.sqrt(np.abs(inverse.diagonal(0, 1, 2)))
     return values, errors, light - (design[..., :7] @ values[:, :7, None].astype("f4"))[..., 0]
@@ -74,7 +78,8 @@ def _worst_outliers(design: Array, weights: Array, light: Array) -> tuple[Array,
     squares = weights * _fit(design, weights, light)[2] ** 2
     rows = np.flatnonzero(squares.max(1) > (DETECTION_SIGMA / 2) ** 2)
     design, weights, light, each = design[rows], weights[rows], light[rows], np.arange(len(rows))
-    leverage = np.square(np.linalg.qr(design[..., :7] * np.sqrt(weights)[..., None]).Q).sum(2)
+    whitened = design[..., :7] * np.sqrt(weights, dtype=float)[..., None]
+    leverage = (whitened @ _inverse(whitened.mT @ whitened) * whitened).sum(2)
     studentised = squares[rows] / (1 - leverage).clip(0.05)
     worst, star = studentised.argmax(1), design[..., 0].clip(0)
     weights[each, worst] = 0
