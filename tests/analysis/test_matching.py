@@ -132,6 +132,17 @@ def test_without_a_wcs_the_stars_give_the_scale_and_the_orientation(rng):
     assert_has_the_wide_psf(stamped(star, kernel))
 
 
+def test_two_stored_psfs_are_matched_through_their_wcs(rng, tmp_path):
+    images = {"sharp": (sharp_pixels(rng), header()), "wide": (wide_pixels(rng), header(TO_WIDE))}
+    for name, image in images.items():
+        field = pixelpsf.fit_image(fits.PrimaryHDU(*image), diagnostics=False, **QUICK)
+        field.at(75, 75).write(tmp_path / f"{name}.fits")
+    sharp, wide = (pixelpsf.read_psf(tmp_path / f"{name}.fits") for name in images)
+    assert sharp.pixel_matrix == pytest.approx(np.diag([-0.36, 0.36]), abs=1e-5)
+    star = galsim.Moffat(4, fwhm=2.2 * 1.15).drawImage(nx=39, ny=39, scale=1).array
+    assert_has_the_wide_psf(stamped(star, sharp.matching_kernel(wide).mean(0)))
+
+
 def stamped(star, kernel):
     """A noiseless frame of stars that have been convolved with one kernel."""
     image = np.full((SIDE, SIDE), float(SKY))

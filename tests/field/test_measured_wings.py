@@ -157,7 +157,9 @@ def test_a_large_psf_has_the_halo_and_agrees_with_its_table(field):
 def test_the_curve_of_growth_is_read_back_from_a_file(field, tmp_path):
     draws = field.at(120, 260)
     draws.write(tmp_path / "psf.fits")
-    read = pixelpsf.read_psf(tmp_path / "psf.fits").encircled_energy([0, *RADII, np.inf] * units.pix)
+    read = pixelpsf.read_psf(tmp_path / "psf.fits").encircled_energy(
+        [0, *RADII, np.inf] * units.pix
+    )
     assert read[:, 1:-1] == pytest.approx(draws.encircled_energy(RADII))
     assert read[0, [0, -1]] == pytest.approx([0, 1])
     with fits.open(tmp_path / "psf.fits", "update") as hdus:  # As an earlier release wrote it.

@@ -444,7 +444,11 @@ class Field(ABC):
         margin = draws.shape[-1] // 2 - reach
         crop = np.s_[:, margin : -margin or None, margin : -margin or None]
         modes = principal_modes(modes[crop]) / fluxes.mean()
-        return replace(raw, psf=np.ascontiguousarray(draws[crop]), modes=modes, x=x, y=y)
+        geometry, matrix = self.chips.get(position.chip), None
+        if geometry and geometry.wcs:
+            matrix = geometry.pixel_matrix(np.array([x]), np.array([y]))[0]
+        psf = np.ascontiguousarray(draws[crop])
+        return replace(raw, psf=psf, modes=modes, x=x, y=y, pixel_matrix=matrix)
 
     def at_sky(self, ra: Any, dec: Any, size: int | None = None, colour: Any = None) -> Any:
         """Draw the PSF at one or more positions on the sky.

@@ -57,11 +57,14 @@ _MIN_UNKNOWNS, _UNKNOWNS_PER_ROOT, _MAX_UNKNOWNS = 1000, 90, 5000
 _MIN_PRECISION_RATIO = 0.02
 # Maximum number of Newton steps, and maximum change of a log variance in one step.
 _MAX_STEPS, _MAX_STEP_LENGTH = 6, 2.5
+# The layout is updated after this many of the first steps. The rest fit the final layout's variances.
+_LAYOUT_STEPS = 3
 # The fit stops when a step's predicted rise in log posterior is below a tolerance for the
 # variances, and below a tolerance per star for the stars' factors, which are noisy.
 _TOLERANCE, _TOLERANCE_PER_STAR = 2.0, 0.1
-# Factor on a step that has the sign of the previous step, as degenerate variances converge slowly.
-_OVER_RELAXATION = 2.0
+# Poorly measured variances converge slowly. So a step is lengthened by this factor for each previous
+# step in a row that had its sign, up to a maximum.
+_OVER_RELAXATION, _MAX_RELAXATION = 2.0, 6.0
 # Number n of simulated data sets for the evidence gradient. They raise its variance by 1 / n.
 _N_SIMULATIONS = 16
 # A star is an outlier if the RMS of its own PSF deviation exceeds this multiple of the median.
@@ -128,7 +131,6 @@ class Hyperparameters:
         self.groups, self.n_functions = _groups(features), n_functions
         n_stars = sum(map(len, batches))
         self.log_variances, self.log_factors = _hyperprior()[0], torch.zeros(n_stars).double()
-        self._factor_variances = torch.zeros(n_stars).double()
         # Each star's precision on each basis image's weight, with all other weights held fixed.
         self._precisions = torch.zeros(n_stars, len(features.rank))
         # How much each varying effect applies to each star: its basis functions' sum of squares.
@@ -158,16 +160,18 @@ class Hyperparameters:
         """Fit the variances and per-star factors by Newton's method. Return the stars to keep."""
         if not (n_stars := len(self.log_factors)):
             return []
-        last_step = torch.zeros(())
-        for _ in range(_MAX_STEPS):
+        last_step, relaxation = torch.zeros(()), torch.ones(())
+        for count in range(_MAX_STEPS):
             step, converged = self._newton_step(*self._powers(batches))
-            move = torch.where(step * last_step > 0, _OVER_RELAXATION * step, step)
-            move, last_step = move.clamp(-_MAX_STEP_LENGTH, _MAX_STEP_LENGTH), step
+            grown = (_OVER_RELAXATION * relaxation).clamp(max=_MAX_RELAXATION)
+            relaxation = torch.where(step * last_step > 0, grown, 1)
+            move, last_step = (relaxation * step).clamp(-_MAX_STEP_LENGTH, _MAX_STEP_LENGTH), step
             self.log_variances = self.log_variances + move[:-n_stars]
             self.log_factors = self.log_factors + move[-n_stars:]
-            self._update_layout()
             if converged:
                 break
+            if count < _LAYOUT_STEPS:
+                self._update_layout()
         # At most a third of the stars are rejected as outliers.
         rank = self.log_factors.argsort(descending=True).argsort()
         ratios = ((self.log_factors - self.log_factors.median()) / 2).exp()
@@ -196,9 +200,9 @@ class Hyperparameters:
 
     @property
     def factors(self) -> Tensor:
-        """The posterior mean (stars,) of each star's variance factor. Outliers' are limited."""
+        """Each star's variance factor (stars,), limited to the value that makes an outlier."""
         highest = self.log_factors.median() + 2 * np.log(_OUTLIER_RATIO)
-        return (self.log_factors.clamp(max=highest) + self._factor_variances / 2).exp().float()
+        return self.log_factors.clamp(max=highest).exp().float()
 
     def _per_star(self, features: Tensor) -> Tensor:
         """Return the prior variances (stars, features) of each star's own PSF deviation."""
@@ -241,7 +245,6 @@ class Hyperparameters:
         mode, precision = _hyperprior()
         star_gradient = slopes.sum(1) - self.log_factors / _STAR_SIGMA**2
         star_hessian = curvatures.sum(1) + 1 / _STAR_SIGMA**2
-        self._factor_variances = 1 / star_hessian
         coupling = curvatures / star_hessian[:, None]
         gradient = slope + slopes.sum(0) - precision @ (self.log_variances - mode)
         gradient -= star_gradient @ coupling

@@ -11,7 +11,8 @@ from collections.abc import Iterable
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy
+from scipy import ndimage
 
 from pixelpsf.images.cutout import INVALID, OUTLIER, SATURATED
 from pixelpsf.images.frame import Image
@@ -63,7 +64,7 @@ def convolve_varying(light: Array, kernels: Iterable[Array]) -> Array:
         product(*map(_weights, node_axes(light.shape))), kernels, strict=True
     ):
         tile = light[top : top + len(down), left : left + len(across)] * np.outer(down, across)
-        blurred, reach = signal.fftconvolve(tile, kernel), len(kernel) // 2
+        blurred, reach = scipy.signal.fftconvolve(tile, kernel), len(kernel) // 2
         blurred = blurred[max(reach - top, 0) :, max(reach - left, 0) :]
         window = output[max(top - reach, 0) :, max(left - reach, 0) :][
             : blurred.shape[0], : blurred.shape[1]
@@ -91,5 +92,5 @@ def restore_sky(chip: Image, light: Array) -> Array:
 def convolved_mask(masked: Array, kernel: Array) -> Array:
     """Flag the masked pixels, and those that depend on masked pixels or on any beyond the edge."""
     weights = (np.abs(kernel) / np.abs(kernel).sum()).astype(np.float32)
-    known = signal.oaconvolve((~masked).astype(np.float32), weights, "same")
+    known = scipy.signal.oaconvolve((~masked).astype(np.float32), weights, "same")
     return np.where(masked, MASKED, AFFECTED * (known < 1 - _AFFECTED_WEIGHT)).astype(np.uint8)

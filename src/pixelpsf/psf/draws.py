@@ -21,6 +21,7 @@ from pixelpsf.psf.grid import Array, PSFGrid
 from pixelpsf.psf.growth import flux_within, growth_radii
 from pixelpsf.psf.headers import Origin, image_extension, require_kind
 from pixelpsf.psf.kernels import pixel_kernels, subpixel_kernels
+from pixelpsf.psf.matching import matching_kernel
 from pixelpsf.psf.modes import modes_of_draws, residual_modes, sketch_modes
 from pixelpsf.psf.photutils_models import unique_subclass
 
@@ -30,6 +31,12 @@ _LENSTRONOMY_SAMPLING = 7
 # Samples per pixel for AstroPhot, by the PSF's oversampling. AstroPhot interpolates linearly too,
 # but its time for a galaxy grows as the square of the sampling.
 _ASTROPHOT_SAMPLING = {4: 6, 2: 3, 1: 2}
+# The header keywords for the elements of `pixel_matrix`, and their comments.
+_MATRIX_CARDS = {
+    f"{sky.upper()}_{axis.upper()}": f"[arcsec] offset to the {sky} per pixel in {axis}"
+    for sky in ("east", "north")
+    for axis in "xy"
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +70,8 @@ class PSFDraws:
     growth : ndarray
         Each draw's curve of growth out to infinite radius, as a table for `encircled_energy`. It is
         empty if the wings are unknown.
+    pixel_matrix : ndarray or None
+        (2, 2), from an offset (x, y) in pixels to arcsec east and north. None without a WCS.
 
     Examples
     --------
@@ -82,6 +91,7 @@ class PSFDraws:
     enclosed: float = np.nan
     origin: Origin = field(default_factory=Origin, repr=False)
     growth: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    pixel_matrix: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.modes.shape[1:] != self.psf.shape[1:]:
@@ -153,6 +163,35 @@ class PSFDraws:
                 f"its field for one with size={2 * np.ceil(radii.max()) + 1:.0f} or psf_size="
             )
         return self.enclosed * flux_within(self.psf, radii, self.oversampling)
+
+    def matching_kernel(self, target: "PSFDraws | ArrayLike") -> Array:
+        """Draw the convolution kernel that turns this PSF into another.
+
+        There is a warning, with the noise amplification, if the target is sharper than this PSF.
+
+        Parameters
+        ----------
+        target : PSFDraws, array_like or float
+            Another posterior; or the image of a centred star on this PSF's pixels, with odd sides;
+            or a Gaussian's FWHM in pixels. If two posteriors both come from images with a WCS,
+            their pixel scales and orientations are allowed for.
+
+        Returns
+        -------
+        ndarray
+            Draws (n, side, side) on this PSF's image pixels, each with unit sum. Their mean is the
+            best estimate.
+
+        Examples
+        --------
+        >>> kernels = pixelpsf.read_psf("results/psfs/image_0.fits").matching_kernel(4.0)
+        >>> kernels.shape, round(float(kernels[0].sum()), 6)
+        ((32, 31, 31), 1.0)
+        """
+        theirs, transform = getattr(target, "pixel_matrix", None), None
+        if theirs is not None and self.pixel_matrix is not None:
+            transform = np.linalg.solve(theirs, self.pixel_matrix)
+        return matching_kernel(self, target, transform)
 
     def write(self, path: PathLike, format: str = "draws") -> None:
         """Write the PSF to a FITS file, as `pixelpsf-sample` does, replacing any existing file.
@@ -398,6 +437,9 @@ def _write_draws(draws: PSFDraws, path: Path) -> None:
             ENCLOSED=(round(draws.enclosed, 5), "fraction of the total flux within NORMRAD"),
             FLUXOUT=(round(draws.outside, 5), "fraction of the total flux outside the array"),
         )
+    if draws.pixel_matrix is not None:
+        for (key, comment), value in zip(_MATRIX_CARDS.items(), draws.pixel_matrix.flat, strict=True):
+            primary.header[key] = value, comment
     kernel, variance = draws.kernel()
     cards = {"OVERSAMP": 1, "PSFCEN": len(kernel) // 2, "PIXINCL": primary.header["PIXINCL"]}
     hdus = [
@@ -435,14 +477,10 @@ def read_psf(path: PathLike) -> PSFDraws:
     """
     with open_fits(path) as hdus:
         header = require_kind(hdus, "psf")
-        growth = np.zeros((0, 0))
+        growth, matrix = np.zeros((0, 0)), [header.get(key) for key in _MATRIX_CARDS]
         if "GROWTH" in hdus:
-            growth = (
-                hdus["GROWTH"]
-                .data["fraction"]
-                .astype(np.float32)
-                .T.reshape(len(hdus["PSF"].data), -1)
-            )
+            fractions = hdus["GROWTH"].data["fraction"].astype(np.float32)
+            growth = fractions.T.reshape(len(hdus["PSF"].data), -1)
         return PSFDraws(
             psf=hdus["PSF"].data.astype(np.float32),
             norm_radius=header["NORMRAD"],
@@ -454,4 +492,5 @@ def read_psf(path: PathLike) -> PSFDraws:
             enclosed=header.get("ENCLOSED", np.nan),
             origin=Origin.from_header(header),
             growth=growth,
+            pixel_matrix=None if None in matrix else np.reshape(matrix, (2, 2)),
         )

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from pixelpsf.psf.grid import Array
+from pixelpsf.scene.canvas import separate_chips
 
 # The maximum number of spatial basis functions of the stellar locus: a quartic on one chip.
 LOCUS_FUNCTIONS = 14
@@ -26,6 +28,9 @@ _LOG_PRIOR = np.add.outer(
 )
 _LOG_PRIOR -= special.logsumexp(_LOG_PRIOR)
 _MAX_ITERATIONS = 6
+# The locus also follows the mean residual of this many neighbouring stars, if the stars' residuals
+# correlate with that mean by more than this many sigma.
+_N_NEIGHBOURS, _LOCAL_SIGMA = 5, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +80,28 @@ def _regress(
     return mean, variance + _SCATTERS[best[0]] ** 2, float(_AMPLITUDES[best[1]]), total
 
 
+def _local_offsets(residuals: Array, variances: Array, coords: Array, stars: Array) -> Array:
+    """Predict each source's residual (n, t) from the smooth locus, by those of the nearest stars.
+
+    Patchy seeing, a coadd's seams and steps between chips are too fine for the smooth functions.
+    The neighbours' weighted mean is scaled by its regression coefficient on the stars' residuals.
+    """
+    if len(members := np.flatnonzero(stars)) <= _N_NEIGHBOURS:
+        return np.zeros_like(residuals)
+    points = separate_chips(coords)
+    near = members[KDTree(points[members]).query(points, _N_NEIGHBOURS + 1)[1]]
+    others = (near != np.arange(len(near))[:, None]) & (coords[near, 0] == coords[:, :1])
+    weights = others[..., None] / variances[near]
+    means = (weights * residuals[near]).sum(1) / (weights.sum(1) + 1e-30)
+    overlap, norm = ((means * a / variances)[members].sum(0) for a in (residuals, means))
+    return means * (overlap > _LOCAL_SIGMA * np.sqrt(norm)) * (overlap / (norm + 1e-30)).clip(0, 1)
+
+
 def fit_locus(
     terms: Array,
     errors: Array,
     snr: Array,
+    coords: Array,
     functions: Array,
     start: Array,
     eligible: Array,
@@ -90,7 +113,7 @@ def fit_locus(
     `terms` and `errors` hold t shape terms of n sources. The first three terms are log size and the
     ellipticities e1 and e2, expressed as half the log of an axis ratio so that all three scale like
     a log width. `mean_sigma` (t,) is the prior standard deviation of the stars' mean terms about
-    zero. `functions` (n, k) are smooth functions of position, evaluated at the sources.
+    zero. `functions` (n, k) are smooth functions of position, evaluated at the sources' `coords`.
 
     The boolean arrays `start` and `eligible` mark the initial stars and the sources that may become
     stars. The fraction of stars is fitted separately in each factor of two in `snr`. `others` maps
@@ -105,7 +128,9 @@ def fit_locus(
             for term, sigma in enumerate(mean_sigma)
         ]
         expected, variances, amplitudes, evidences = map(np.transpose, zip(*fits, strict=True))
-        offsets, total = terms - expected, variances + errors**2
+        total = variances + errors**2
+        expected = expected + _local_offsets(terms - expected, total, coords, stars)
+        offsets = terms - expected
         as_star, as_other = normal_logpdf(offsets, total), others(offsets, total)
         fractions = np.full(len(counts), 0.5)
         for _ in range(10):

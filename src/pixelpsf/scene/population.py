@@ -82,7 +82,7 @@ class Population:
         # the second fit starts without the widest sources.
         width = terms[:, 0] + terms[:, 3]
         sharper = width <= np.quantile(width[start] if start.any() else 0, _SHARPER_FRACTION)
-        fit = partial(fit_locus, terms, errors, self.shapes.snr, functions)
+        fit = partial(fit_locus, terms, errors, self.shapes.snr, self.coords, functions)
         starts = start, start & sharper
         loci = (fit(stars, eligible, _non_stellar_logpdf, self.shape_sigma) for stars in starts)
         return max(loci, key=lambda locus: locus.log_odds if locus.stars.any() else -np.inf)

@@ -152,7 +152,9 @@ def _likeliest_group(peaks: Table, frame: Frame) -> Seed:
     for start in (alike[alike.sum(0).argmax()], alike[smallest], every):
         centre = np.median(terms[start] if start.any() else terms, axis=0)
         offsets, sigma = terms - centre, np.hypot(_PSF_SIGMA, (0, *centre[1:]))
-        locus = fit_locus(offsets, errors, snr, functions, start, every, lambda *_: others, sigma)
+        locus = fit_locus(
+            offsets, errors, snr, coords, functions, start, every, lambda *_: others, sigma
+        )
         penalty = np.where(peaks["wingless"], _RAY_LOG_ODDS, _MEMBER_LOG_ODDS)[locus.stars].sum()
         seeds.append(Seed(peaks[locus.stars], locus.log_odds - penalty))
     return max(seeds, key=lambda seed: seed.log_odds if len(seed.stars) else -np.inf)
