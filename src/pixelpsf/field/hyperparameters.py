@@ -57,13 +57,13 @@ _MIN_UNKNOWNS, _UNKNOWNS_PER_ROOT, _MAX_UNKNOWNS = 1000, 90, 5000
 _MIN_PRECISION_RATIO = 0.02
 # Maximum number of Newton steps, and maximum change of a log variance in one step.
 _MAX_STEPS, _MAX_STEP_LENGTH = 6, 2.5
-# The layout is updated after this many of the first steps. The rest fit the final layout's variances.
+# The layout is updated after this many of the first steps; the rest fit its variances.
 _LAYOUT_STEPS = 3
 # The fit stops when a step's predicted rise in log posterior is below a tolerance for the
 # variances, and below a tolerance per star for the stars' factors, which are noisy.
 _TOLERANCE, _TOLERANCE_PER_STAR = 2.0, 0.1
-# Poorly measured variances converge slowly. So a step is lengthened by this factor for each previous
-# step in a row that had its sign, up to a maximum.
+# Poorly measured variances converge slowly. So a step is lengthened by this factor for each
+# previous step in a row that had its sign, up to a maximum.
 _OVER_RELAXATION, _MAX_RELAXATION = 2.0, 6.0
 # Number n of simulated data sets for the evidence gradient. They raise its variance by 1 / n.
 _N_SIMULATIONS = 16
@@ -172,12 +172,26 @@ class Hyperparameters:
                 break
             if count < _LAYOUT_STEPS:
                 self._update_layout()
-        # At most a third of the stars are rejected as outliers.
-        rank = self.log_factors.argsort(descending=True).argsort()
-        ratios = ((self.log_factors - self.log_factors.median()) / 2).exp()
-        kept = (ratios <= _OUTLIER_RATIO) | (rank >= n_stars // 3)
+        kept = ~self._outliers()
         masks = [(batch, kept[batch.numbers]) for batch in batches]
         return [batch if mask.all() else batch[mask] for batch, mask in masks if mask.any()]
+
+    def _outliers(self) -> Tensor:
+        """Mark the stars whose own deviation is unusually large: at most a third of them.
+
+        A star still informs the field if it deviates by less than the PSF varies over the frame, as
+        in the corners of a small telescope's image.
+        """
+        rank = self.log_factors.argsort(descending=True).argsort()
+        ratios = ((self.log_factors - self.log_factors.median()) / 2).exp()
+        own = self.log_factors.exp() * (self._precisions @ self.variances(Effect.PER_STAR))
+        spatial = sum(
+            self.variances(effect)
+            for effect in self.n_functions
+            if Effect.SHARED < effect < Effect.PER_STAR
+        )
+        unusual = (ratios > _OUTLIER_RATIO) & (rank < len(rank) // 3)
+        return unusual & (own > self._precisions @ spatial)
 
     def solve(
         self, batches: Sequence[StarBatch], features: Tensor | None = None
