@@ -29,6 +29,9 @@ FORMAT_3 = ROOT / "tests" / "format_3"
 FORMAT_4 = ROOT / "tests" / "format_4"
 # A dataset of three stars, trailed along x, with the PSFs of its scene. Never regenerate it.
 FORMAT_5 = ROOT / "tests" / "format_5"
+# A dataset with further stars for the field, and the profiles of bright stars. Their simulated PSF
+# has 90.7% of its light within 10 pixels. Never regenerate it.
+FORMAT_6 = ROOT / "tests" / "format_6"
 # A prior that names its backbone, a small MLP, and what that made of one input.
 # Never regenerate it.
 FORMAT_4_PRIOR = ROOT / "tests" / "format_4_prior"
@@ -111,3 +114,11 @@ def test_format_5_cutouts_still_give_the_prior_of_their_image():
     assert (len(dataset.cutouts), dataset.psfs.shape) == (3, (3, 128, 128))
     above_half = prior.mean_psf > prior.mean_psf.max() / 2
     assert above_half[64].sum() > 1.7 * above_half[:, 64].sum()
+
+
+def test_format_6_cutouts_still_give_all_stars_and_the_measured_wings():
+    dataset = read_dataset(FORMAT_6 / "halo.fits")
+    assert (len(dataset.cutouts), len(dataset.further), dataset.rolls) == (2, 3, ((31.5, 1),))
+    field = pixelpsf.fit_image(FORMAT_6 / "halo.fits", diagnostics=False, sampler="gaussian")
+    assert field.n_stars == 2 + 3
+    assert field.at(150, 150).encircled_energy(10).mean() == pytest.approx(0.907, abs=0.015)

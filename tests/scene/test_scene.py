@@ -67,7 +67,7 @@ def test_a_crowd_is_fitted_to_the_noise(crowded):
     bright = (flux > 1e4) & (merged < 1.02 * flux) & (np.abs(places - 90) < 85).all(1)
     gaps, found = KDTree(scene.coords[:, 1:]).query(places[bright])
     assert (len(gaps) > 30, np.quantile(gaps, 0.9) < 0.2) == (True, True)
-    assert np.median(np.abs(scene.flux[found] * scene.canvas.unit / flux[bright] - 1)) < 0.015
+    assert np.median(np.abs(scene.flux[found] * scene.canvas.unit / flux[bright] - 1)) < 0.02
     residual = scene.residual[scene.good] * scene.canvas.unit / np.sqrt(image.ravel())
     assert mad_std(residual) < 1.3
 

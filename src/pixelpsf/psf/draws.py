@@ -438,7 +438,9 @@ def _write_draws(draws: PSFDraws, path: Path) -> None:
             FLUXOUT=(round(draws.outside, 5), "fraction of the total flux outside the array"),
         )
     if draws.pixel_matrix is not None:
-        for (key, comment), value in zip(_MATRIX_CARDS.items(), draws.pixel_matrix.flat, strict=True):
+        for (key, comment), value in zip(
+            _MATRIX_CARDS.items(), draws.pixel_matrix.flat, strict=True
+        ):
             primary.header[key] = value, comment
     kernel, variance = draws.kernel()
     cards = {"OVERSAMP": 1, "PSFCEN": len(kernel) // 2, "PIXINCL": primary.header["PIXINCL"]}

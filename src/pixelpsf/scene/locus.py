@@ -31,6 +31,8 @@ _MAX_ITERATIONS = 6
 # The locus also follows the mean residual of this many neighbouring stars, if the stars' residuals
 # correlate with that mean by more than this many sigma.
 _N_NEIGHBOURS, _LOCAL_SIGMA = 5, 4.0
+# The log likelihood ratio at which a source's agreement with its neighbours is not by chance.
+_ALIKE_LOG_RATIO = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,28 @@ def _regress(
     return mean, variance + _SCATTERS[best[0]] ** 2, float(_AMPLITUDES[best[1]]), total
 
 
+def _neighbours(coords: Array, among: Array) -> tuple[Array, Array]:
+    """Find each source's nearest others `among` some sources, and say which are on its chip."""
+    points, members = separate_chips(coords), np.flatnonzero(among)
+    near = members[KDTree(points[members]).query(points, _N_NEIGHBOURS + 1)[1]]
+    return near, (near != np.arange(len(near))[:, None]) & (coords[near, 0] == coords[:, :1])
+
+
+def _alike(
+    residuals: Array, variances: Array, coords: Array, eligible: Array, as_other: Array
+) -> Array:
+    """Mark the sources that share one shape with most of their neighbours, as galaxies do not.
+
+    These are stars even if they lie far from the smooth locus, as on a chip that is out of focus.
+    """
+    if eligible.sum() <= _N_NEIGHBOURS:
+        return np.zeros_like(eligible)
+    near, valid = _neighbours(coords, eligible)
+    pairs = residuals[:, None] - residuals[near], variances[:, None] + variances[near]
+    agree = valid & (normal_logpdf(*pairs) > as_other[:, None] + _ALIKE_LOG_RATIO)
+    return eligible & (agree.sum(1) > _N_NEIGHBOURS / 2)
+
+
 def _local_offsets(residuals: Array, variances: Array, coords: Array, stars: Array) -> Array:
     """Predict each source's residual (n, t) from the smooth locus, by those of the nearest stars.
 
@@ -88,10 +112,8 @@ def _local_offsets(residuals: Array, variances: Array, coords: Array, stars: Arr
     """
     if len(members := np.flatnonzero(stars)) <= _N_NEIGHBOURS:
         return np.zeros_like(residuals)
-    points = separate_chips(coords)
-    near = members[KDTree(points[members]).query(points, _N_NEIGHBOURS + 1)[1]]
-    others = (near != np.arange(len(near))[:, None]) & (coords[near, 0] == coords[:, :1])
-    weights = others[..., None] / variances[near]
+    near, valid = _neighbours(coords, stars)
+    weights = valid[..., None] / variances[near]
     means = (weights * residuals[near]).sum(1) / (weights.sum(1) + 1e-30)
     overlap, norm = ((means * a / variances)[members].sum(0) for a in (residuals, means))
     return means * (overlap > _LOCAL_SIGMA * np.sqrt(norm)) * (overlap / (norm + 1e-30)).clip(0, 1)
@@ -128,8 +150,9 @@ def fit_locus(
             for term, sigma in enumerate(mean_sigma)
         ]
         expected, variances, amplitudes, evidences = map(np.transpose, zip(*fits, strict=True))
-        total = variances + errors**2
-        expected = expected + _local_offsets(terms - expected, total, coords, stars)
+        residuals, total = terms - expected, variances + errors**2
+        alike = _alike(residuals, total, coords, eligible, others(residuals, total))
+        expected = expected + _local_offsets(residuals, total, coords, stars | alike)
         offsets = terms - expected
         as_star, as_other = normal_logpdf(offsets, total), others(offsets, total)
         fractions = np.full(len(counts), 0.5)

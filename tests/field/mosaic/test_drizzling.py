@@ -40,7 +40,7 @@ def scene(prior, gaussian_prior):
     chips = [describe_image(hdus).chips for hdus in exposures]
     members = [ExposureStars([], own, truth) for own, truth in zip(chips, TRUTHS, strict=True)]
     with pytest.warns(match="no stars"):
-        fields = joint_fields(members, gaussian_prior, 64, sampler=Sampler("gaussian"))
+        fields = joint_fields(members, gaussian_prior, 160, sampler=Sampler("gaussian"))
     return exposures, chips, fields, target
 
 
