@@ -120,7 +120,7 @@ def test_the_command_matches_two_chips_to_another_camera_and_resumes(command, tm
 
 def match(images, target="image_1"):
     fields = pixelpsf.fit_images(images, match_to=target, diagnostics=False, **QUICK)
-    return fields[0].source.matched
+    return fields[0].matched
 
 
 def test_without_a_wcs_the_stars_give_the_scale_and_the_orientation(rng):
@@ -164,7 +164,7 @@ def test_frames_that_do_not_overlap_are_matched_to_the_centre_with_a_warning(rng
 def test_an_outlier_is_not_in_the_field_but_keeps_its_shape(rng, monkeypatch):
     monkeypatch.setattr(JointField, "outliers", [2])
     field = pixelpsf.fit_image(sharp_pixels(rng), diagnostics=False, **QUICK)
-    shapes, catalog = field.source.table("star_shapes"), field.catalog
+    shapes, catalog = field.star_shapes, field.catalog
     assert (shapes["in_field"].tolist(), shapes["T"][2] > 0) == ([i != 2 for i in range(9)], True)
     assert catalog["id"][catalog["in_field"]].tolist() == np.delete(shapes["id"], 2).tolist()
 

@@ -98,7 +98,7 @@ def test_one_frame(command, dithers, tmp_path, method):
     assert_same_field(field, name, out)
     for table in ("catalog", "comparison", "leave_one_out", "measurements"):
         assert_same_table(getattr(field, table), out / f"{table}.ecsv")
-    assert_same_table(field.source.table("star_shapes"), out / "star_shapes.ecsv")
+    assert_same_table(field.star_shapes, out / "star_shapes.ecsv")
     assert_same_table(field.measure(Table.read(target)), out / "measurements.ecsv")
     assert_same_table(
         pixelpsf.open_results(out).field(method=method).measure(target), out / "measurements.ecsv"

@@ -64,7 +64,7 @@ class Matched:
 
     Examples
     --------
-    >>> matched = pixelpsf.fit_image(data, match_to=4.0, diagnostics=False).source.matched
+    >>> matched = pixelpsf.fit_image(data, match_to=4.0, diagnostics=False).matched
     >>> matched.images[1].shape == data.shape, matched.noise_amplification < 1
     (True, True)
     """

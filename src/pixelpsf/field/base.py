@@ -42,6 +42,8 @@ _Sampled = namedtuple("_Sampled", "draws modes total")
 class FieldSource(Protocol):
     """The analysed image that a field belongs to. The package `analysis` implements this."""
 
+    @property
+    def matched(self) -> Any: ...
     def measure(self, targets: Any, forced: bool) -> Table: ...
     def residuals(self) -> dict[int, Array]: ...
     def artificial_stars(self, count: int, seed: int) -> Table: ...
@@ -141,6 +143,16 @@ class Field(ABC):
     def leave_one_out(self) -> Table | None:
         """The table of `leave_one_out.ecsv`, computed on first use. None without diagnostics."""
         return self.source and self.source.table("leave_one_out")
+
+    @property
+    def star_shapes(self) -> Table | None:
+        """The table of `star_shapes.ecsv`, computed on first use. None for a mosaic."""
+        return self.source and self.source.table("star_shapes")
+
+    @property
+    def matched(self) -> Any:
+        """The `Matched` image that the option `match_to` asked for, or None."""
+        return self.source and self.source.matched
 
     def measure(self, targets: Any, forced: bool = False) -> Table:
         """Measure the fluxes and positions of point sources on the field's image.

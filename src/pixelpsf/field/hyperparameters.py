@@ -172,6 +172,10 @@ class Hyperparameters:
                 break
             if count < _LAYOUT_STEPS:
                 self._update_layout()
+        # A prior that was built from these stars seems better than it is, so its mean is not
+        # trusted more than a single star's PSF.
+        shared, own = (self.log_variances[self.groups[e]] for e in (Effect.SHARED, Effect.PER_STAR))
+        self.log_variances[self.groups[Effect.SHARED]] = torch.maximum(shared, own)
         kept = ~self._outliers()
         masks = [(batch, kept[batch.numbers]) for batch in batches]
         return [batch if mask.all() else batch[mask] for batch, mask in masks if mask.any()]
