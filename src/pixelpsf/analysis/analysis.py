@@ -15,7 +15,7 @@ from pixelpsf.images.dataset import CutoutDataset, is_dataset, read_dataset
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.image_file import Source
 from pixelpsf.images.tables.positions import PositionTable
-from pixelpsf.io.files import sha256
+from pixelpsf.io.files import file_of, sha256
 from pixelpsf.prior.auto.choice import Choice
 from pixelpsf.prior.prior import Prior
 
@@ -74,7 +74,7 @@ class Analysis:
             dataset, prior = self._cut_out(name, read, wanted, progress)
         except InputError as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
-        dataset = replace(dataset, source_sha256=sha256(path) if path else "")
+        dataset = replace(dataset, source_sha256=sha256(file_of(path)) if path else "")
         self.store.add(name, dataset, prior)
         return dataset
 

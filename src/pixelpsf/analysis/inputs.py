@@ -6,6 +6,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,15 @@ import numpy as np
 from astropy.io import fits
 
 from pixelpsf.errors import InputError, warn
+from pixelpsf.images.contents import frame_selectors, frames_in
 from pixelpsf.images.dataset import is_dataset, read_dataset
-from pixelpsf.images.image_file import Source
+from pixelpsf.images.extensions import PixelLimit
+from pixelpsf.images.image_file import Source, open_image
 from pixelpsf.images.instruments import instrument_named
 from pixelpsf.images.instruments.cameras import without_flag_files
 from pixelpsf.images.options import Calibration
 from pixelpsf.images.reading import FrameDescription, describe_image
+from pixelpsf.images.roman import is_roman_model
 from pixelpsf.io.files import fits_stem
 from pixelpsf.io.inputs import Patterns, as_paths, find_files
 
@@ -45,14 +49,31 @@ def name_image(image: Source) -> str:
 def name_images(images: Any, mosaic: Path | None) -> dict[str, Source]:
     """Name the images passed to `fit_images`: files by their name, others by their index."""
     single = isinstance(images, str | os.PathLike | fits.HDUList) or not np.iterable(images)
+    single |= is_roman_model(images)
     images = [images] if single or getattr(images, "ndim", 0) == 2 else list(images)
     if all(isinstance(image, str | os.PathLike) for image in images):
         return dict(choose_sources(images, mosaic=mosaic))
     named: dict[str, Source] = {}
     for index, image in enumerate(images):
         name = name_image(image)
-        named[f"{name}_{index}" if name in (*named, "image") else name] = image
+        name = f"{name}_{index}" if name in (*named, "image") else name
+        if not (selectors := _selectors(image)):
+            named[name] = image
+        for selector in selectors:
+            if isinstance(image, str | os.PathLike):
+                named[f"{name}_{selector}"] = f"{image}[{selector}]"
+            else:
+                with open_image(image, PixelLimit()) as opened:
+                    named[f"{name}_{selector}"] = replace(opened, selector=selector)
     return named
+
+
+def _selectors(source: Source) -> list[str]:
+    """List the EXT of each band or exposure of an image that has several. Errors come later."""
+    with suppress(InputError, OSError), open_image(source, PixelLimit()) as image:
+        if not image.selector and "PIXELPSF" not in image.primary and len(frames_in(image)) > 1:
+            return frame_selectors(image)
+    return []
 
 
 def choose_sources(
@@ -60,9 +81,10 @@ def choose_sources(
 ) -> dict[str, Path]:
     """Expand files, folders and globs, and keep the best calibrated file of each exposure.
 
-    Returns each frame's file by its name. A file that is named explicitly is always kept, and the
-    `mosaic` never is. Files of the frames in `begun`, which a resumed run has already read, are
-    preferred to better calibrated ones.
+    Returns each frame's file by its name, or `file.fits[EXT]` for each band or exposure of a file
+    that has several. A file that is named explicitly is always kept, and the `mosaic` never is.
+    Files of the frames in `begun`, which a resumed run has already read, are preferred to better
+    calibrated ones.
     """
     files = without_flag_files(find_files(patterns))
     if mosaic is not None:
@@ -83,7 +105,11 @@ def choose_sources(
     _warn_of_pairs([(used, file) for file, used in replaced_by.items()], "the second is left out")
     twice = [(first, file) for first, *rest in _grouped(kept, _exposure) for file in rest]
     _warn_of_pairs(twice, "its stars are counted twice")
-    return name_frames(kept)
+    frames = []
+    for file in kept:
+        selectors = [] if any(name in begun for name in _names(file)) else _selectors(file)
+        frames += [Path(f"{file}[{selector}]") for selector in selectors] or [file]
+    return name_frames(list(dict.fromkeys(frames)))
 
 
 def name_frames(paths: list[Path]) -> dict[str, Path]:

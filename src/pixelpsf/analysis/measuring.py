@@ -169,7 +169,8 @@ class Measurer:
     @contextmanager
     def _photometer(self, image: AnalysedImage) -> Iterator[Photometer]:
         with open_photometer(image, self.series.gain_of(image)) as photometer:
-            for note in {point.note for point in photometer.image.zero_points.values()} - {""}:
+            notes = {point.note for point in photometer.image.zero_points.values()}
+            for note in sorted({*notes, photometer.image.timing_note} - {""}):
                 warn(f"{image.name}: {note}")
             if self.series.includes(image) and isinstance(image, FrameAnalysis):
                 self.series.warn_of_wcs_offset(image)

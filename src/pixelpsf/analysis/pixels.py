@@ -14,6 +14,7 @@ from pixelpsf.analysis.mosaic import AnalysedImage, MosaicAnalysis, file_stamp
 from pixelpsf.errors import InputError
 from pixelpsf.field.mosaic.checks import exposure_time_at
 from pixelpsf.field.mosaic.image import open_mosaic
+from pixelpsf.images.dates import timing_warning
 from pixelpsf.images.exposure import read_band, read_pointing, read_setup
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.instruments import instrument_named
@@ -43,7 +44,11 @@ def open_photometer(image: AnalysedImage, gain: float | None = None) -> Iterator
     known_camera = image.options.calibration.filter or instrument_named(image.exposure.detector)
     band = (image.exposure.filter or "") if known_camera else read_band(cards)
     pixels = PhotometryImage(
-        lambda _: (frame, np.zeros(2, int)), points, band, read_pointing(cards)
+        lambda _: (frame, np.zeros(2, int)),
+        points,
+        band,
+        read_pointing(cards),
+        timing_note=timing_warning(cards, frame.exposure.time),
     )
     yield Photometer(field, pixels, bool(dataset.prior and dataset.prior.generic))
 

@@ -126,14 +126,14 @@ def find_stars(
 
 
 def _measure_wings(frame: Frame, selected: SelectedStars) -> tuple[Table | None, Rolls]:
-    """Measure the profiles of bright stars, and their spikes' angles if the header has none."""
+    """Measure the profiles of bright stars, and their spikes' angles if those are unknown."""
     if selected.population is None:
         return None, ()
     psf, rolls = selected.population.scene.psf, Rolls()
     stars = bright_stars(frame, selected.candidates, psf)
-    if len(stars) and frame.exposure.detector_angle is None:
-        halos = model_halos(frame.exposure, frame.geometry)
-        rolls = find_rolls(frame, stars, psf, halos[min(halos)]) if halos else ()
+    halos = model_halos(frame.exposure, frame.geometry) if len(stars) else {}
+    if halos and not (halo := halos[min(halos)]).rolls:
+        rolls = find_rolls(frame, stars, psf, halo)
     return measure_profiles(frame, stars, psf), rolls
 
 

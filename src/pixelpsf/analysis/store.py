@@ -9,14 +9,15 @@ from pixelpsf.analysis.stars import reuse_stars
 from pixelpsf.errors import InputError
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.dataset import CutoutDataset, is_dataset
-from pixelpsf.images.extensions import PixelLimit, science_planes
+from pixelpsf.images.extensions import PixelLimit
 from pixelpsf.images.frame import Frame
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import Source, open_image
 from pixelpsf.images.options import Calibration
+from pixelpsf.images.reading import Reader
 from pixelpsf.images.zero_points import ZeroPoint, zero_points
 from pixelpsf.inference.posterior import Posterior
-from pixelpsf.io.files import sha256
+from pixelpsf.io.files import file_of, sha256
 from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.headers import Origin
 
@@ -119,17 +120,17 @@ def read_pixels(source: Source, calibration: Calibration) -> Pixels:
     """Read and calibrate a frame, with the parts of its header that photometry needs."""
     frame = read_frame(source, calibration)
     with open_image(source, PixelLimit()) as image:
-        cards = image.cards(science_planes(image)[0])
+        cards = Reader(image, calibration).cards
         return frame, zero_points(image, frame.geometry, calibration), cards
 
 
 def require_unchanged(path: Path, dataset: CutoutDataset, remedy: str = "") -> Path:
     """Return the path of a dataset's image. Raise InputError if the file is gone or has changed."""
-    if not path.is_file():
+    if not file_of(path).is_file():
         cause = f"{path} is gone{remedy}"
     elif is_dataset(path):
         cause = "the run was given only its cutout dataset"
-    elif sha256(path) != dataset.source_sha256:
+    elif sha256(file_of(path)) != dataset.source_sha256:
         cause = f"{path} has changed since the run"
     else:
         return path

@@ -1,6 +1,7 @@
 """Convert command-line arguments to Hydra overrides."""
 
 import argparse
+import glob
 import os
 import re
 from collections import defaultdict
@@ -11,6 +12,7 @@ from hydra import __version__ as hydra_version
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from pixelpsf.errors import InputError
+from pixelpsf.io.files import split_extension
 
 _SWITCH = {"action": "store_true"}
 _VERSION = {"action": "version", "version": f"Hydra {hydra_version}"}
@@ -166,4 +168,7 @@ def _lines(text: str) -> list[str]:
 
 
 def _quote(text: str) -> str:
+    """Quote a path. `${` is escaped in the name of an existing file, and else interpolated."""
+    if "${" in text and (os.path.lexists(split_extension(text)[0]) or glob.glob(text)):  # noqa: PTH207
+        text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
     return QuotedString(text, Quote.single).with_quotes()

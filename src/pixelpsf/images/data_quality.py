@@ -1,30 +1,23 @@
 """Building a pixel mask from a pipeline's data-quality (DQ) flags and an image's blank areas."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pixelpsf.images import cutout as bits
+from pixelpsf.images.flags import Flags, bits_in_header
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import Plane, row_blocks
-from pixelpsf.images.instruments import Flags, Instrument
+from pixelpsf.images.instruments import Instrument
 from pixelpsf.psf.grid import Array
 
 # The DQ value assigned to pixels that have no data, or that are masked by anything other than a
 # known camera's DQ array. This bit means "lost" for HST and "do not use" for JWST.
 UNUSABLE = 1
-# A pattern for the LSST pipeline's mask planes that do not indicate a bad pixel.
-_HARMLESS_PLANES = (
-    "DETECTED.*|NOT_DEBLENDED|INEXACT_PSF|CLIPPED|REJECTED|SENSOR_EDGE|BRIGHT_OBJECT|CROSSTALK"
-    "|INJECTED.*|FAKE"
-)
 # The DQ bits that grizli sets for bad pixels and cosmic rays, without also setting DO_NOT_USE.
 _GRIZLI_BITS = 1024, 4096
-# Euclid VIS: only the INVALID bit marks a bad pixel. Other bits give the reason, or mark sources.
-_EUCLID_VIS = Flags(usable=~1, saturated=8, cosmic_ray=16, do_not_use=1)
 # Minimum length in pixels of a constant run that is masked as blank: at an edge, and elsewhere.
 _MIN_BORDER_RUN, _MIN_HOLE_RUN = 4, 16
 # Tolerated number per image of constant runs that arise from noise but are masked as blank.
@@ -72,23 +65,16 @@ class Flagged:
 def flag_meanings(cards: Cards, camera: Instrument | None) -> Flags:
     """Return the meaning of each bit in a DQ array.
 
-    The definitions come from `camera` if given, or else from Euclid's convention or the LSST-style
-    MP_* header cards. Without any of these, every bit marks a bad pixel.
+    The names in the header come first, and then the `camera`'s own definitions. Without either,
+    every bit marks a bad pixel.
     """
+    if named := bits_in_header(cards):
+        return Flags.named(**named)
     if camera is not None and cards.from_grizli:
         flags, (bad, hit) = camera.flags, _GRIZLI_BITS
         usable = flags.usable & ~(bad | hit)
         return replace(flags, usable=usable, cosmic_ray=flags.cosmic_ray | hit)
-    if camera is not None:
-        return camera.flags
-    if cards.text("INSTRUME") == "VIS" and cards.text("EXTNAME").endswith("FLG"):
-        return _EUCLID_VIS
-
-    def named(pattern: str) -> int:
-        keys = (key for key in cards if re.fullmatch(f"MP_({pattern})", key))
-        return sum({1 << cards[key] for key in keys if cards[key] in range(63)})
-
-    return Flags(named(_HARMLESS_PLANES), named("SAT|SATURATED"), named("CR|COSMIC_RAY"))
+    return camera.flags if camera else Flags()
 
 
 def mask_flagged(

@@ -19,7 +19,7 @@ from pixelpsf.images.instruments.filters import unmodelled_optics
 from pixelpsf.images.noise import NoiseSummary
 from pixelpsf.images.packed import PackedCutouts
 from pixelpsf.images.status import Status
-from pixelpsf.io.files import PathLike, escape_for_header, require_format
+from pixelpsf.io.files import PathLike, escape_for_header, file_of, is_asdf, require_format
 from pixelpsf.io.fits import open_fits, primary_value, write_fits
 from pixelpsf.psf.grid import FINE, Array
 from pixelpsf.version import __version__
@@ -148,7 +148,8 @@ class CutoutDataset:
 
 def is_dataset(path: PathLike) -> bool:
     """Return whether a FITS file is a cutout dataset, reading only its primary header."""
-    return primary_value(path, "PIXELPSF") == _KIND
+    file = file_of(path)
+    return not is_asdf(file) and primary_value(file, "PIXELPSF") == _KIND
 
 
 def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.coordinates import Angle
 
-from pixelpsf.images.dates import mid_exposure, read_epoch
+from pixelpsf.images.dates import exposure_length, mid_exposure, read_epoch
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import ImageFile
@@ -23,6 +23,8 @@ _RESAMPLING_VALUES = {
     "SOFTNAME": "SWARP",
     "DETECTOR": "MULTIPLE",
 }
+# The drizzle drop that blurs as much as each of SWarp's interpolation kernels, in input pixels.
+_SWARP_PIXFRAC = {"NEAREST": 1.0, "BILINEAR": 2**0.5}
 # Maximum spread of roll angles, in degrees, for which a mosaic's diffraction spikes coincide.
 _MAX_ROLL_SPREAD = 2.0
 # Patterns for the keywords that name a filter, in order of preference, and for empty filter slots.
@@ -76,11 +78,8 @@ def read_setup(image: ImageFile, cards: Cards, options: Calibration) -> Setup:
     `camera=` and `filter=` override the header. `exposure_time=` is used only without EXPTIME.
     """
     camera = instrument_named(options.camera) or instrument_of(cards)
-    time = (
-        cards.positive("EXPTIME")
-        or options.exposure_time
-        or cards.positive("EFFEXPTM", "XPOSURE", "EXPOSURE")
-    )
+    given = None if cards.positive("EXPTIME") else options.exposure_time
+    time = given or exposure_length(cards)
     resampled = (
         any(key.startswith(_RESAMPLING_CARDS) for key in cards)
         or any(cards.text(key) == value for key, value in _RESAMPLING_VALUES.items())
@@ -101,7 +100,7 @@ def _names(cards: Cards, keys: tuple[str, ...]) -> list[str]:
 def _filter_name(cards: Cards, camera: Instrument | None) -> str | None:
     specific = _names(cards, camera.filter_cards) if camera else []
     generic = _names(cards, ("FILTER",) if camera else Instrument.filter_cards)
-    return "+".join(specific or generic) or None
+    return (camera and camera.only_filter) or "+".join(specific or generic) or None
 
 
 def read_band(cards: Cards) -> str:
@@ -132,7 +131,7 @@ def read_exposure(image: ImageFile, cards: Cards, setup: Setup, geometry: Geomet
     detector = "/".join(_names(cards, ("INSTRUME", "DETECTOR"))) or None
     if camera:
         detector = f"{camera.name} binned" if setup.binned else camera.name
-    has_modules = camera and camera.telescope == "JWST" and cards.text("DETECTOR") != "MULTIPLE"
+    has_modules = camera and camera.has_modules and cards.text("DETECTOR") != "MULTIPLE"
     wavelength, bandwidth = _passband(cards, setup)
     return Exposure(
         setup.time,
@@ -141,7 +140,7 @@ def read_exposure(image: ImageFile, cards: Cards, setup: Setup, geometry: Geomet
         rootname=cards.text("ROOTNAME").lower(),
         simulated=cards.get("SIMDATA") is True,
         resampled=setup.resampled,
-        pixfrac=cards.positive(*PIXFRAC_CARDS),
+        pixfrac=cards.positive(*PIXFRAC_CARDS) or _SWARP_PIXFRAC.get(cards.text("RESAMPT1")),
         wavelength_nm=wavelength,
         bandwidth=bandwidth,
         module=(cards.text("DETECTOR") or None) if has_modules else None,

@@ -12,48 +12,51 @@ import numpy as np
 from astropy import units
 from astropy.io import fits
 
-from pixelpsf.errors import InputError
+from pixelpsf.errors import InputError, first_few
+from pixelpsf.images.conventions import names_for
+from pixelpsf.images.exposure import read_band
 from pixelpsf.images.header import Cards
 from pixelpsf.images.image_file import ImageFile, Plane, array_plane, open_image
-from pixelpsf.images.instruments import instrument_of
-from pixelpsf.images.options import EXTENSION_PATTERN, Map, split_extension
+from pixelpsf.images.options import Map
 
 # Maximum pixels in one chip (2 GB as float32), and maximum frame size in chips of that size.
 MAX_PIXELS, _MAX_FULL_CHIPS = 2**29, 4
 # An array with at most this fraction of the largest array's pixels is a thumbnail, not a chip.
 _THUMBNAIL_FRACTION = 1 / 8
 
-# The words in an extension's name that identify its contents. The first matching role is used.
-_ROLES = {
-    "other": "SAMP TIME CTX CON AREA POISSON RNOISE FLAT D2IMARR WCSDVARR BKG BACKGROUND SKY PSF "
-    "EXP EXPMAP COVERAGE SEG SEGMAP MODEL THUMB THUMBNAIL PREVIEW",
-    "error": "ERR ERROR ERRORS RMS SIGMA STDDEV NOISE UNC UNCERT UNCERTAINTY",
-    "variance": "VAR VARIANCE STAT",
-    "inverse_variance": "IVAR INVVAR IVM",
-    "weight": "WHT WGT WEIGHT WEIGHTS",
-    "mask": "DQ MASK MSK BPM FLG FLAG FLAGS QUALITY",
-    "science": "SCI SCIENCE",
-}
+# What an extension may hold, as fields of `Convention`. The first that matches its name is used.
+_ROLES = ("other", "psf", "error", "variance", "inverse_variance", "weight", "mask", "science")
 _WORD = re.compile(r"D2IMARR|[A-Z]+")
-_CHIP_CARDS = ("CCDCHIP", "CCDNUM", "DETECTOR")
+# Words that only say that an extension holds pixels.
+_PLAIN_WORDS = ("DATA", "IMAGE", "IMG", "FLUX")
 
 
 def role(plane: Plane) -> str | None:
-    """Infer an extension's contents, such as "error", from its name; None if unknown."""
-    return _role_of_name(plane.name)
+    """Infer an extension's contents, such as "error", from its name or cards; None if unknown."""
+    # A primary image's IMAGETYP is the kind of exposure, such as a sky flat.
+    stated = plane.cards.text(*names_for("role_cards")) if plane.index else ""
+    return _role_of_name(plane.name) or _role_of_name(stated)
 
 
 @lru_cache(maxsize=4096)
 def _role_of_name(name: str) -> str | None:
     words = set(_WORD.findall(name))
-    return next((kind for kind, known in _ROLES.items() if words & set(known.split())), None)
+    known = next((kind for kind in _ROLES if words.intersection(names_for(kind))), None)
+    return "science" if name == "IMAGE" else known
 
 
-def _chip_key(plane: Plane) -> tuple[str, int]:
+def has_camera_bits(plane: Plane) -> bool:
+    """Return whether a mask's name says that its bits are those of the camera's pipeline."""
+    return plane.name.endswith(("DQ", "FLG"))
+
+
+def _chip_key(plane: Plane) -> tuple[str, int, str]:
     """Return a key shared by the planes of one chip, such as "CCD1.SCI" and "CCD1.ERR"."""
-    role_words = _ROLES.get(role(plane) or "", "DATA IMAGE IMG").split()
+    role_words = (*names_for(role(plane) or "science"), *_PLAIN_WORDS)
     rest = _WORD.sub(lambda word: "" if word[0] in role_words else word[0], plane.name)
-    return re.sub(r"[\W_]", "", rest), plane.version
+    rest = re.sub(r"[\W_]", "", rest)
+    # Extensions that have no name of their own are told apart by their band.
+    return rest, plane.version, "" if plane.name else read_band(plane.cards)
 
 
 def science_planes(image: ImageFile) -> list[Plane]:
@@ -65,10 +68,34 @@ def science_planes(image: ImageFile) -> list[Plane]:
         return named
     filled = [plane for plane in image.planes if plane.size]
     unnamed = [plane for plane in filled if role(plane) is None]
-    planes = unnamed or [plane for plane in filled if role(plane) == "other"]
+    planes = unnamed or [plane for plane in filled if role(plane) in ("other", "psf")]
     largest = max((plane.size for plane in planes), default=0)
     large = [plane for plane in planes if plane.size > _THUMBNAIL_FRACTION * largest]
     return [plane for plane in large if len(plane.shape) == 2] or large
+
+
+def select_planes(image: ImageFile, selector: str) -> list[Plane]:
+    """Find the planes that `file.fits[selector]` means.
+
+    The selector is an extension's number or name, perhaps with its version as in "SCI,2"; or
+    several numbers, as in "1+4"; or the band of some science planes.
+    """
+    name, _, version = (part.strip() for part in selector.partition(","))
+    planes = [
+        plane
+        for plane in image.planes
+        if (name.upper() == plane.cards.text("EXTNAME") or str(plane.index) in name.split("+"))
+        and version in ("", str(plane.version))
+    ]
+    bands = {plane: read_band(image.cards(plane)) for plane in science_planes(image) if not version}
+    planes = planes or [plane for plane, band in bands.items() if band == name]
+    planes = planes or [plane for plane, band in bands.items() if band.upper() == name.upper()]
+    if not planes:
+        names = dict.fromkeys(
+            p.cards.text("EXTNAME") or str(p.index) for p in image.planes if p.size
+        )
+        raise InputError(f"there is no image extension {selector}, only {first_few(names, 8)}")
+    return planes
 
 
 def refuse_too_large(planes: Sequence[Plane]) -> None:
@@ -108,11 +135,7 @@ class PixelLimit:
 
 def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dict[int, Plane]:
     """Key the science planes by CCDCHIP, CCDNUM or DETECTOR, or else from 1 in file order."""
-    camera = instrument_of(image.cards(science[0]))
-    if "SAMPNUM" in science[0].cards or (camera and camera.chips == 1 and not resampled):
-        # Keep one plane. The others are earlier reads of a ramp, or repeated exposures.
-        science = [min(science, key=lambda p: (-(p.cards.number("SAMPNUM") or 0), p.version))]
-    for key in () if resampled else _CHIP_CARDS:
+    for key in () if resampled else names_for("chip_cards"):
         numbers = [image.cards(plane).text(key) for plane in science]
         if all(map(str.isdecimal, numbers)) and len(set(map(int, numbers))) == len(science):
             return dict(zip(map(int, numbers), science, strict=True))
@@ -122,10 +145,18 @@ def number_chips(image: ImageFile, science: list[Plane], resampled: bool) -> dic
 def ancillary_planes(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
     """Return the planes of the file that belong to `chip` and have the `wanted` role, e.g. "error".
 
-    Planes are matched to the chip by EXTVER and name, or else by their order in the file.
+    Those of another shape than the chip's are left out.
     """
+    found = (_expanded(plane, chip) for plane in companions(image, chip, wanted))
+    return [plane for plane in found if plane.shape == chip.shape]
+
+
+def companions(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
+    """Match planes of any shape to a chip: by EXTVER and name, or else by their order."""
     science = science_planes(image)
     planes = [plane for plane in image.planes if role(plane) == wanted]
+    if chip not in science:
+        return []
     if len(science) == 1:
         found = [plane for plane in planes if plane.version == chip.version] or planes[:1]
     else:
@@ -133,17 +164,27 @@ def ancillary_planes(image: ImageFile, chip: Plane, wanted: str) -> list[Plane]:
         found = [plane for plane in planes if distinct and _chip_key(plane) == _chip_key(chip)]
         if not found and len(planes) == len(science):
             found = [planes[science.index(chip)]]
-    return [_require_shape(p, chip, p.name) for p in found if p.size or p.cards.get("PIXVALUE")]
+    return [plane for plane in found if plane.size or plane.cards.get("PIXVALUE")]
 
 
-def _require_shape(plane: Plane, chip: Plane, label: str) -> Plane:
-    """Check that a plane has the chip's shape, first expanding HST's constant PIXVALUE arrays."""
-    if not plane.size and "PIXVALUE" in plane.cards:
-        constant = np.broadcast_to(plane.cards["PIXVALUE"], chip.shape)
-        return replace(plane, stored_shape=chip.shape, pixels=lambda: constant)
-    if plane.shape != chip.shape:
-        raise InputError(f"{label} has shape {plane.shape}, but the image has {chip.shape}")
-    return plane
+def misshapen_maps(image: ImageFile, chip: Plane) -> list[str]:
+    """Word a warning for each of a chip's noise maps and masks that has another shape."""
+    kinds = (kind for kind in _ROLES if kind not in ("other", "psf", "science"))
+    return [
+        f"the extension {plane.source or plane.index} has shape {plane.shape}, but the image has "
+        f"{chip.shape}, so it is not used"
+        for kind in kinds
+        for plane in companions(image, chip, kind)
+        if plane.size and plane.shape != chip.shape
+    ]
+
+
+def _expanded(plane: Plane, chip: Plane) -> Plane:
+    """Expand one of HST's constant arrays, which have only a PIXVALUE, to the chip's shape."""
+    if plane.size or "PIXVALUE" not in plane.cards:
+        return plane
+    constant = np.broadcast_to(plane.cards["PIXVALUE"], chip.shape)
+    return replace(plane, stored_shape=chip.shape, pixels=lambda: constant)
 
 
 @contextmanager
@@ -160,10 +201,8 @@ def open_map(
         plane = array_plane("", given, first.shape, _unit_of_map(option, first))
         yield _match_to_chips([plane.of_channel(channel)], chips, option, "array")
         return
-    file, extension = split_extension(given)
-    selector = EXTENSION_PATTERN.fullmatch(str(given)) if extension else None
-    with open_image(file, PixelLimit()) as image:
-        planes = _select_extension(image, selector) if selector else _guess_extension(image, option)
+    with open_image(given, PixelLimit()) as image:
+        planes = select_planes(image, image.selector) if image.selector else _guess(image, option)
         planes = [plane.of_channel(channel) for plane in planes]
         yield _match_to_chips(planes, chips, option, Path(given).name)
 
@@ -175,20 +214,7 @@ def _unit_of_map(option: str, chip: Plane) -> units.UnitBase | None:
     return None if power is None or isinstance(unit, units.UnrecognizedUnit) else unit**power
 
 
-def _select_extension(image: ImageFile, selector: re.Match[str]) -> list[Plane]:
-    name, version = selector["name"].upper(), selector["version"]
-    planes = [
-        plane
-        for plane in image.planes
-        if name in (plane.cards.text("EXTNAME"), str(plane.index))
-        and version in (None, str(plane.version))
-    ]
-    if not planes:
-        raise InputError(f"there is no image extension {name}{f',{version}' if version else ''}")
-    return planes
-
-
-def _guess_extension(image: ImageFile, option: str) -> list[Plane]:
+def _guess(image: ImageFile, option: str) -> list[Plane]:
     """Return the planes of a file that most likely hold the kind of map named by `option`."""
     roles = (option, "inverse_variance") if option == "weight" else (option,)
     filled = [plane for plane in image.planes if plane.size]
@@ -205,8 +231,10 @@ def _match_to_chips(
         raise InputError(f"{found}; give one image per chip, or select one with file.fits[EXT]")
     matched = {}
     for plane, (number, chip) in zip(planes, chips.items(), strict=True):
-        # Keep the name DQ, because only a DQ extension is read with the camera's bit definitions.
-        name = "DQ" if (option, plane.name) == ("mask", "DQ") else option.upper()
-        plane = _require_shape(plane, chip, f"the {option} map")
+        name = "DQ" if option == "mask" and has_camera_bits(plane) else option.upper()
+        if (plane := _expanded(plane, chip)).shape != chip.shape:
+            raise InputError(
+                f"the {option} map has shape {plane.shape}, but the image has {chip.shape}"
+            )
         matched[number] = replace(plane, name=name, label=f"{option}={origin}")
     return matched

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from numbers import Real
+from types import MappingProxyType
 from typing import Any
 
 from astropy.io import fits
@@ -28,13 +29,17 @@ class Cards(dict[str, Any]):
 
     # Keywords that occur more than once with different values.
     repeated: frozenset[str] = frozenset()
+    # The cards' comments, which often hold a unit or say what a time refers to.
+    comments: Mapping[str, str] = MappingProxyType({})
 
     @classmethod
     def from_header(cls, header: fits.Header | Mapping[str, Any]) -> "Cards":
         """Read a FITS header or a dict, keeping the first value of any repeated keyword."""
         cards = cls()
         if isinstance(header, fits.Header):
-            pairs = [(card.keyword, card.value) for card in readable_cards(header)]
+            readable = list(readable_cards(header))
+            pairs = [(card.keyword, card.value) for card in readable]
+            cards.comments = {card.keyword.upper(): card.comment for card in reversed(readable)}
         else:
             pairs = list(header.items())
         for name, value in pairs:
@@ -46,6 +51,13 @@ class Cards(dict[str, Any]):
             cards.setdefault(key, value)
         return cards
 
+    def updated(self, other: Mapping[str, Any]) -> "Cards":
+        """Return a copy in which the values and comments of other cards take precedence."""
+        merged = Cards({**self, **other})
+        merged.comments = {**self.comments, **dict.fromkeys(other, "")}
+        merged.comments |= getattr(other, "comments", {})
+        return merged
+
     @property
     def from_grizli(self) -> bool:
         """Whether the header is from a JWST exposure that grizli prepared for AstroDrizzle."""
@@ -54,7 +66,7 @@ class Cards(dict[str, Any]):
     def without_grizli_aliases(self) -> "Cards":
         """Return a copy with the original values of the keywords that grizli overwrote."""
         kept = {key: f"O{key[:7]}" for key in _GRIZLI_CARDS if self.from_grizli}
-        return Cards(self | {key: self[true] for key, true in kept.items() if true in self})
+        return self.updated({key: self[true] for key, true in kept.items() if true in self})
 
     def text(self, *keys: str) -> str:
         """Return the first non-empty value of the keywords as upper-case text, or ""."""

@@ -25,7 +25,7 @@ _CRITICAL_CARD = re.compile(r"EXPTIME|BUNIT|BAYERPAT|MAGZ.*|PHOT.*|(CRVAL|CRPIX|
 
 def reject_non_images(image: ImageFile) -> None:
     """Raise InputError if the file is a PSF template grid or a pixelpsf output, not an image."""
-    cubes = [plane.shape for plane in image.planes if len(plane.shape) > 2]
+    cubes = [plane.shape for plane in science_planes(image) if len(plane.shape) > 2]
     if any(shape[-2:] == (TEMPLATE_SIZE, TEMPLATE_SIZE) for shape in cubes):
         raise InputError(
             "this is a PSF template grid, not an image; give it to library= or pixelpsf-train"

@@ -19,7 +19,8 @@ from pixelpsf.errors import InputError, first_line
 from pixelpsf.images.geometry import celestial, read_wcs
 from pixelpsf.images.header import Cards
 from pixelpsf.images.options import COLOURS
-from pixelpsf.io.files import PathLike
+from pixelpsf.images.roman import is_roman_model, open_roman, roman_hdus
+from pixelpsf.io.files import PathLike, is_asdf, split_extension
 from pixelpsf.io.fits import open_fits
 from pixelpsf.io.unpacking import HeaderCheck
 from pixelpsf.psf.grid import Array
@@ -137,10 +138,11 @@ class ImageFile:
     extensions: int = 0  # The number of HDUs after the primary, including tables.
     inputs: Callable[[], Any] = lambda: None  # Reads HDRTAB, a mosaic's table of input exposures.
     path: Path | None = None  # None for an in-memory image.
+    selector: str = ""  # The EXT of `file.fits[EXT]`, which picks some planes as the frame.
 
     def cards(self, plane: Plane) -> Cards:
         """Merge a plane's header with the primary header. The plane's values take precedence."""
-        return Cards(self.primary | plane.cards).without_grizli_aliases()
+        return self.primary.updated(plane.cards).without_grizli_aliases()
 
 
 Source: TypeAlias = (
@@ -150,14 +152,18 @@ Source: TypeAlias = (
 
 @contextmanager
 def open_image(source: Source, check: HeaderCheck) -> Iterator[ImageFile]:
-    """Open a FITS file or wrap an in-memory image, without reading its pixels.
+    """Open a FITS or ASDF file or wrap an in-memory image, without reading its pixels.
 
     `check` is called with each header of a file before the data are decompressed, and may raise
     InputError. Any InputError raised while a file is open is prefixed with the file's name.
     """
     if isinstance(source, str | os.PathLike):
-        with open_fits(source, check) as hdus:
-            yield _from_hdus(hdus, Path(source).expanduser())
+        file, extension = split_extension(source)
+        path = Path(file).expanduser()
+        with open_roman(path) if is_asdf(path) else open_fits(path, check) as hdus:
+            yield replace(_from_hdus(hdus, path), selector=extension[1:-1])
+    elif is_roman_model(source):
+        yield _from_hdus(roman_hdus(source))
     elif isinstance(source, ImageFile):
         yield source
     elif isinstance(source, fits.HDUList):
@@ -172,7 +178,7 @@ def open_image(source: Source, check: HeaderCheck) -> Iterator[ImageFile]:
 
 def _from_hdus(hdus: fits.HDUList | list[Any], path: Path | None = None) -> ImageFile:
     def pixels(hdu: Any) -> Any:
-        if path is not None:
+        if path is not None and hdu.fileinfo() is not None:
             return hdu.section
         try:
             return hdu.data  # Not `hdu.section`: the caller may have modified the data.

@@ -1,24 +1,17 @@
 """User options that supplement or override the calibration information in an image file."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
-from pathlib import Path
 from typing import Any
 
 from pixelpsf.errors import InputError, require_booleans, require_choice, require_range
 from pixelpsf.images.instruments import INSTRUMENTS, instrument_named
-from pixelpsf.io.files import PathLike
 from pixelpsf.numerics.quantities import plain_number
 
 # A user's error, variance, weight or mask map: a file, `file.fits[EXT]`, or an array.
 Map = Any
-# Matches `file.fits[NAME]` and `file.fits[NAME,VERSION]`.
-EXTENSION_PATTERN = re.compile(
-    r"(?P<file>.+)\[\s*(?P<name>[^],]+?)\s*(?:,\s*(?P<version>\d+)\s*)?\]"
-)
 # The calibration options that may name a file.
 MAP_OPTIONS = ("error", "variance", "weight", "mask")
 # Maximum number of stars per frame, which limits the run time.
@@ -102,11 +95,3 @@ class Calibration:
         if isinstance(given, Iterable) and not isinstance(given, str):
             return list(given)
         return [] if given is None else [given]
-
-
-def split_extension(given: PathLike) -> tuple[str, str]:
-    """Split "file.fits[EXT]" into ("file.fits", "[EXT]"), unless a file has that literal name."""
-    is_file = Path(given).expanduser().is_file()
-    selector = None if is_file else EXTENSION_PATTERN.fullmatch(str(given))
-    file = selector["file"] if selector else str(given)
-    return file, str(given).removeprefix(file)

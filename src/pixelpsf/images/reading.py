@@ -13,18 +13,20 @@ import numpy as np
 from pixelpsf.errors import InputError
 from pixelpsf.images import data_quality, extensions
 from pixelpsf.images.bayer import select_bayer_pixels
+from pixelpsf.images.contents import frames_in
 from pixelpsf.images.data_quality import UNUSABLE, Flagged, RunLengthFlags
+from pixelpsf.images.dates import read_epoch, without_dates
 from pixelpsf.images.disk_array import DiskArray
 from pixelpsf.images.error_maps import ccd_variance, read_error_map, read_noise_level, read_own_map
 from pixelpsf.images.exposure import Exposure, read_exposure, read_setup
 from pixelpsf.images.extensions import PixelLimit, ancillary_planes, open_map
 from pixelpsf.images.frame import Frame, Image
 from pixelpsf.images.geometry import Geometry
-from pixelpsf.images.header import Cards
 from pixelpsf.images.header_checks import header_notes, refuse_unusable, reject_non_images
 from pixelpsf.images.image_file import ImageFile, Plane, Source, open_image
 from pixelpsf.images.noise import NoiseModel
 from pixelpsf.images.options import Calibration, Map
+from pixelpsf.images.sections import mask_unexposed
 from pixelpsf.images.units import Units, read_saturation, read_units
 from pixelpsf.io.files import PathLike, find_sibling
 from pixelpsf.psf.grid import Array
@@ -77,9 +79,13 @@ class Reader:
     def __init__(self, image: ImageFile, options: Calibration) -> None:
         reject_non_images(image)
         planes = [plane.of_channel(options.channel) for plane in image.planes]
-        self.image = image = replace(image, planes=planes)
-        self.options = options
-        science = extensions.science_planes(image) or [Plane("", (), lambda: None)]
+        image, self.options = replace(image, planes=planes), options
+        science, *others = frames_in(image)
+        science = science or [Plane("", (), lambda: None)]
+        if len(extensions.science_planes(image)) > len(science) and read_epoch(science[0].cards):
+            # The primary header's dates are those of the whole file, or of another frame.
+            image = replace(image, primary=without_dates(image.primary))
+        self.image = image
         self.setup = read_setup(image, image.cards(science[0]), options)
         self.science = extensions.number_chips(image, science, self.setup.resampled)
         self.first = next(iter(self.science.values()))
@@ -88,8 +94,11 @@ class Reader:
         if self.first.layer is not None:
             self.channel = f"Only plane {self.first.layer[1]} of the cube is used."
         self.notes = header_notes(image, self.cards, self.setup, options)
-        if len(science) > len(self.science) and "SAMPNUM" not in self.first.cards:
-            self.notes.append(f"the file has {len(science)} exposures; only the first is read")
+        if others:
+            self.notes.append(
+                f"the file has {1 + len(others)} bands or exposures, and only the first is read; "
+                "fit_images reads them all, and file.fits[EXT] picks one"
+            )
 
     def check(self) -> None:
         """Raise InputError if the headers show that the image is unusable."""
@@ -199,6 +208,9 @@ class Reader:
             blank = "the image is constant: no two pixels have different finite values"
         noise = replace(noise or NoiseModel(), stated_gain=units.gain)
         mask = data_quality.mask_invalid(data, noise.stated, bool(blank))
+        if not self.setup.resampled:
+            mask_unexposed(mask, data, cards)
+        self.notes += extensions.misshapen_maps(self.image, plane)
         if dq is not None:
             dq[mask > 0] = UNUSABLE
         flag_planes = ancillary_planes(self.image, plane, "mask") + flag_planes
@@ -231,8 +243,8 @@ class Reader:
         self, number: int, plane: Plane, data: Array, mask: Array, dq: Array | None
     ) -> Flagged:
         """Add a plane of flags to `mask` and `dq`, and return the brightest pixels it masked."""
-        camera = self.setup.camera if plane.name == "DQ" else None
-        meanings = data_quality.flag_meanings(Cards(self.cards | plane.cards), camera)
+        camera = self.setup.camera if extensions.has_camera_bits(plane) else None
+        meanings = data_quality.flag_meanings(self.cards.updated(plane.cards), camera)
         usable = self.options.usable_bits
         flagged, warning = data_quality.mask_flagged(mask, data, plane, meanings, usable)
         if dq is not None:

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.stats import mad_std
 from scipy import ndimage
 
-from pixelpsf.images.correlation import INDEPENDENT
+from pixelpsf.images.correlation import INDEPENDENT, MIN_POWER
 from pixelpsf.psf.grid import Array
 
 # Minimum number of blank pixels. They determine the variance to √(2/400), or 7%.
@@ -132,7 +132,9 @@ def measure_sky_noise(tiles: Sequence[Array], resampled: bool | None) -> tuple[f
     half = np.array([[_variogram(tiles, y, x) for x in lags] for y in range(reach)])
     correlation = 1 - np.concatenate([half[:0:-1, ::-1], half]) / by_lag[reach]
     # A correlation with the neighbours on both sides cannot be below -1/2.
-    return float(by_lag[reach]), np.maximum(correlation, -0.5)
+    correlation = np.maximum(correlation, -0.5)
+    # The sum is the power on large scales. If there is none, these pixels are not stationary noise.
+    return float(by_lag[reach]), correlation if correlation.sum() > MIN_POWER else INDEPENDENT
 
 
 def check_stated_variance(data: Array, variance: Array) -> str | None:

@@ -5,9 +5,10 @@ import hashlib
 import itertools
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pixelpsf.errors import InputError, first_line, warn
@@ -17,6 +18,9 @@ PathLike = str | os.PathLike[str]
 FITS_ENDINGS = tuple(
     base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".fz", "")
 )
+IMAGE_ENDINGS = (*FITS_ENDINGS, ".asdf", ".fz")
+# Matches `file.fits[NAME]` and `file.fits[NAME,VERSION]`.
+_WITH_EXTENSION = re.compile(r"(?P<file>.+)\[\s*[^],\s][^],]*(,\s*\d+\s*)?\]")
 
 
 def bundled_folder(name: str) -> Path:
@@ -25,11 +29,24 @@ def bundled_folder(name: str) -> Path:
     return package / name if (package / name).is_dir() else package.parents[1] / name
 
 
+def split_extension(given: PathLike) -> tuple[str, str]:
+    """Split "file.fits[EXT]" into ("file.fits", "[EXT]"), unless a file has that literal name."""
+    match = _WITH_EXTENSION.fullmatch(str(given))
+    file = match["file"] if match and not Path(given).expanduser().is_file() else str(given)
+    return file, str(given).removeprefix(file)
+
+
+def file_of(given: PathLike) -> Path:
+    """Return the file that an input such as "file.fits[EXT]" is in."""
+    return Path(split_extension(given)[0]).expanduser()
+
+
 def fits_stem(path: PathLike) -> str:
-    """Return a file's name without `.fits`, `.fits.gz` and the like."""
-    name = Path(path).name
-    ending = next((e for e in (*FITS_ENDINGS, ".fz", ".gz") if name.lower().endswith(e)), "")
-    return name[: len(name) - len(ending)] or name
+    """Return a file's name without `.fits`, `.fits.gz` and the like. "a.fits[g]" gives "a_g"."""
+    file, extension = split_extension(path)
+    name = Path(file).name
+    ending = next((e for e in (*IMAGE_ENDINGS, ".gz") if name.lower().endswith(e)), "")
+    return "_".join([name[: len(name) - len(ending)] or name, *re.findall(r"[\w.+-]+", extension)])
 
 
 def find_sibling(path: Path, ending: str, other: str) -> Path | None:
@@ -53,6 +70,13 @@ def require_file(path: PathLike) -> Path:
     if path.stat().st_size == 0:
         raise InputError(f"{path}: the file is empty")
     return path
+
+
+def is_asdf(path: Path) -> bool:
+    """Return whether a file can be read and is in the ASDF format, judged by its first bytes."""
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(6) == b"#ASDF "
+    return False
 
 
 @contextmanager
@@ -92,9 +116,9 @@ def escape_for_header(text: str) -> str:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically."""
+    """Write UTF-8 text atomically, with its own line endings on every system."""
     with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def sha256(path: PathLike) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pixelpsf.errors import InputError
-from pixelpsf.io.files import FITS_ENDINGS, PathLike, require_file
+from pixelpsf.io.files import IMAGE_ENDINGS, PathLike, file_of, require_file, split_extension
 
 Patterns = PathLike | Sequence[PathLike]
 
@@ -23,13 +23,17 @@ def find_files(patterns: Patterns) -> list[Path]:
     """Expand file names, folders and glob patterns to a list of distinct files, in the given order.
 
     A folder expands to the FITS files directly inside it. A file name that does not exist is kept,
-    so that only that file fails when it is read and the rest of a batch continues.
+    so that only that file fails when it is read and the rest of a batch continues. An extension,
+    as in `file.fits[EXT]`, stays with its file's name.
     """
     found: dict[Path, Path] = {}
     for pattern in as_paths(patterns):
         files: list[Path] = []
         for match in _expand_glob(pattern):
-            files += filter(_is_fits, sorted(match.iterdir())) if match.is_dir() else [match]
+            files += filter(_is_image, sorted(match.iterdir())) if match.is_dir() else [match]
+        file_pattern, extension = split_extension(pattern)
+        if extension and (not files or Path(file_pattern).is_file()):
+            files = [Path(f"{match}{extension}") for match in _expand_glob(Path(file_pattern))]
         if not files:
             raise InputError(f"{pattern}: no FITS files there")
         for file in files:
@@ -41,7 +45,7 @@ def find_files(patterns: Patterns) -> list[Path]:
 
 def require_some_file(patterns: Patterns) -> None:
     """Raise InputError unless at least one file that matches the patterns exists."""
-    files = find_files(patterns)
+    files = list(map(file_of, find_files(patterns)))
     if not any(map(Path.is_file, files)):
         require_file(files[0])
 
@@ -72,11 +76,11 @@ def _expand_glob(pattern: Path) -> list[Path]:
     return []
 
 
-def _is_fits(path: Path) -> bool:
-    """Return whether a path is a non-hidden FITS file, judged by its suffix or its first bytes."""
+def _is_image(path: Path) -> bool:
+    """Return whether a path is a non-hidden image file, judged by its suffix or its first bytes."""
     if path.name.startswith(".") or not path.is_file():
         return False
-    if path.name.lower().endswith((*FITS_ENDINGS, ".fz")):
+    if path.name.lower().endswith(IMAGE_ENDINGS):
         return True
     with path.open("rb") as stream:
         return stream.read(9) == b"SIMPLE  ="

@@ -1,8 +1,7 @@
 """Registering two frames of one field by the positions of their stars."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import combinations
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,6 +16,9 @@ IDENTITY = np.eye(3, 2)
 _FIRST_STARS, _REFINING_STARS = 40, 500
 # With this many steps, repeated registrations of six real frames agree to 1e-8 pixel.
 _REFINING_STEPS = 40
+# Triangles are made within groups of this many neighbours, and are alike if the ratios of their
+# sides agree this well. This many of the most alike are tried.
+_NEIGHBOURS, _SHAPE_TOLERANCE, _MAX_TRIAL_MAPS = 6, 0.02, 2000
 # A map is accepted if this fraction of the bright stars has a partner within this many pixels.
 _MIN_MATCHED, _MATCH_RADIUS = 0.5, 2.0
 
@@ -46,21 +48,39 @@ def find_affine(reference: Array, stars: Array) -> Array | None:
 def _first_maps(reference: Array, stars: Array) -> Iterator[Array]:
     """Yield trial maps: the most common shift, and then those of similar triangles.
 
-    The triangles (astroalign; Beroiz et al. 2020) allow for rotation, but need more stars.
+    Triangles of neighbouring stars are compared by the ratios of their sides (Valdes et al. 1995),
+    which no rotation, reflection or change of scale alters. The map that most stars fit is tried.
     """
-    offsets = [stars[:_FIRST_STARS] - star for star in reference[:_FIRST_STARS]]
+    reference, stars = reference[:_FIRST_STARS], stars[:_FIRST_STARS]
+    offsets = [stars - star for star in reference]
     yield np.vstack([np.eye(2), common_offset(offsets, _MATCH_RADIUS)[0]])
-    import astroalign
+    (ours, our_shapes), (theirs, their_shapes) = _triangles(reference), _triangles(stars)
+    pairs = KDTree(our_shapes).sparse_distance_matrix(
+        KDTree(their_shapes), _SHAPE_TOLERANCE, output_type="ndarray"
+    )
+    if len(pairs := np.sort(pairs, order="v")[:_MAX_TRIAL_MAPS]):
+        corners = np.pad(ours[pairs["i"]], [(0, 0), (0, 0), (0, 1)], constant_values=1)
+        maps = np.linalg.solve(corners, theirs[pairs["j"]])
+        gaps, partners = KDTree(stars).query(reference @ maps[:, :2] + maps[:, 2:])
+        # A small triangle's map is rough far from it, so the stars that it matches refit it.
+        near = gaps < 2 * _MATCH_RADIUS
+        counts = [len(set(each[close])) for each, close in zip(partners, near, strict=True)]
+        if counts[best := int(np.argmax(counts))] > MIN_REGISTRATION_STARS:
+            terms = np.column_stack([reference, np.ones(len(reference))])[near[best]]
+            yield np.linalg.lstsq(terms, stars[partners[best, near[best]]])[0]
 
-    for mirror in (1, -1):
-        found = None
-        with (
-            suppress(astroalign.MaxIterError, ValueError, IndexError),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            found, _ = astroalign.find_transform(reference * (mirror, 1), stars, _FIRST_STARS)
-        if found is not None:
-            yield found.params[:2].T * [[mirror], [1], [1]]
+
+def _triangles(points: Array) -> tuple[Array, Array]:
+    """Return triangles of neighbours: their corners (n, 3, 2) and their sides' ratios (n, 2).
+
+    The corners are ordered by the length of the opposite side. Slender triangles are left out.
+    """
+    near = KDTree(points).query(points, min(_NEIGHBOURS, len(points)))[1]
+    corners = points[sorted({trio for group in near for trio in combinations(sorted(group), 3)})]
+    sides = np.linalg.norm(np.roll(corners, 1, 1) - np.roll(corners, 2, 1), axis=2)
+    corners, sides = np.take_along_axis(corners, sides.argsort()[..., None], 1), np.sort(sides)
+    wide = sides[:, 0] + sides[:, 1] > (1 + _SHAPE_TOLERANCE) * sides[:, 2]
+    return corners[wide], sides[wide, :2] / sides[wide, 2:]
 
 
 def _agree(mapped: Array, stars: Array) -> bool:
@@ -75,8 +95,8 @@ def _agree(mapped: Array, stars: Array) -> bool:
 def _refine(reference: Array, stars: Array, matrix: Array) -> Array:
     """Improve an affine map by least squares on nearest neighbours, with Tukey's biweight.
 
-    astroalign starts at random and takes no seed. Smooth weights converge to the same map from any
-    start, whereas clipping would keep whichever borderline pairs it began with.
+    Smooth weights converge to the same map from any start, whereas clipping would keep whichever
+    borderline pairs it began with.
     """
     tree, terms = KDTree(stars), np.column_stack([reference, np.ones(len(reference))])
     for _ in range(_REFINING_STEPS):

@@ -88,6 +88,7 @@ class PhotometryImage:
     band: str = ""  # The filter's name, as the header spells it.
     pointing: tuple[float, float] = (np.nan, np.nan)  # The telescope's RA and Dec, in degrees.
     follows_phase: bool = False  # Whether the PSF depends on a source's offset within its pixel.
+    timing_note: str = ""  # A warning if the date of the exposure is not its midpoint.
 
 
 def tiles_of(field: Field) -> list[Tile]:

@@ -10,8 +10,8 @@ from typing import Any, Self
 from pixelpsf.analysis.options import Options, as_names, means_all
 from pixelpsf.errors import InputError, require_choice, require_range
 from pixelpsf.field.options import FIELD_FORMATS
-from pixelpsf.images.options import MAP_OPTIONS, split_extension
-from pixelpsf.io.files import PathLike, require_file, sha256
+from pixelpsf.images.options import MAP_OPTIONS
+from pixelpsf.io.files import PathLike, file_of, require_file, sha256, split_extension
 from pixelpsf.io.inputs import is_results_folder
 from pixelpsf.prior.names import AUTOMATIC_PRIORS, find_prior
 from pixelpsf.psf.exports import PSF_FORMATS
@@ -78,7 +78,7 @@ class Job(Options):
         if self.prior not in AUTOMATIC_PRIORS:
             find_prior(str(self.prior))
         maps = [str(given) for name in MAP_OPTIONS if (given := getattr(self.calibration, name))]
-        paths = [self.stars, *self.tables, *(split_extension(m)[0] for m in maps)]
+        paths = [self.stars, *self.tables, *map(file_of, maps)]
         if self.library is not None and not Path(self.library).is_dir():
             paths.append(self.library)
         if not is_results_folder(self.input):  # A results folder may already describe the mosaic.

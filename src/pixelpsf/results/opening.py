@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from pixelpsf.errors import InputError, warn
 from pixelpsf.images.options import MAP_OPTIONS, Calibration
-from pixelpsf.io.files import atomic_path, json_hash, rename_to_backup, sha256, write_text
+from pixelpsf.io.files import atomic_path, file_of, json_hash, rename_to_backup, sha256, write_text
 from pixelpsf.io.fits import primary_value
 from pixelpsf.io.inputs import MANIFEST, is_results_folder
 from pixelpsf.prior.names import AUTOMATIC_PRIORS, DEFAULT_PRIOR, PRIOR_FILE, find_prior
@@ -116,7 +116,7 @@ def start_folder(
         if job.prior not in AUTOMATIC_PRIORS and not copied:
             _copy(find_prior(job.prior), prior_copy)
     for name in shard:
-        source, stored = sources[name], results.paths(name).dataset
+        source, stored = file_of(sources[name]), results.paths(name).dataset
         was_read = stored.exists() and not stored.samefile(source)
         if was_read and primary_value(stored, "SOURCE") != sha256(source):
             raise InputError(f"{source} has changed since {folder} was made; {advice}")

@@ -8,8 +8,9 @@ from astropy.io import fits
 from astropy.table import Table
 
 from pixelpsf.images.dataset import read_table
-from pixelpsf.io.files import atomic_path, escape_for_header, rename_to_backup
+from pixelpsf.io.files import escape_for_header, rename_to_backup, write_text
 from pixelpsf.io.fits import open_fits, write_fits
+from pixelpsf.results.tables import ecsv_text
 
 
 @dataclass(frozen=True)
@@ -47,5 +48,4 @@ class PartedTable:
     def write(self, table: Table) -> None:
         """Write the whole table."""
         table.meta["request"] = self.key
-        with atomic_path(self.path) as path, path.open("w", encoding="utf-8") as stream:
-            table.write(stream, format="ascii.ecsv")
+        write_text(self.path, ecsv_text(table))

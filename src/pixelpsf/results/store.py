@@ -15,12 +15,12 @@ from pixelpsf.analysis.store import Pixels, Store, read_pixels, require_unchange
 from pixelpsf.analysis.tables import star_id
 from pixelpsf.errors import InputError, Progress
 from pixelpsf.images.dataset import CutoutDataset, write_dataset
-from pixelpsf.images.options import MAP_OPTIONS, Calibration, split_extension
+from pixelpsf.images.options import MAP_OPTIONS, Calibration
 from pixelpsf.images.tables.positions import PositionTable
 from pixelpsf.inference.posterior import Posterior
 from pixelpsf.inference.psfex import programs_are_installed
 from pixelpsf.inference.samplers import stored_sampler
-from pixelpsf.io.files import PathLike, json_hash, sha256
+from pixelpsf.io.files import PathLike, json_hash, sha256, split_extension
 from pixelpsf.io.fits import primary_value
 from pixelpsf.io.inputs import find_files
 from pixelpsf.prior.names import AUTOMATIC_PRIORS
@@ -74,7 +74,13 @@ class FolderStore(Store):
                 "run its command again with measure="
             )
         remedy = "; give it as input=, with this folder as output="
-        return read_pixels(require_unchanged(Path(file), dataset, remedy), self._calibration())
+        pixels = read_pixels(require_unchanged(Path(file), dataset, remedy), self._calibration())
+        if pixels[0].chips.keys() != dataset.geometry.keys():
+            raise InputError(
+                f"an earlier release took the bands or exposures of {file} for chips; run it into "
+                "a new output="
+            )
+        return pixels
 
     def _calibration(self) -> Calibration:
         """Rebuild the run's calibration. A map that was given again replaces the recorded path."""

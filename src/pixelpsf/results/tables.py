@@ -43,7 +43,7 @@ class Overview:
         return catalog[catalog["status"] == Status.OK]
 
 
-def _ecsv(table: Table, with_header: bool) -> str:
+def ecsv_text(table: Table, with_header: bool = True) -> str:
     """Format a table as ECSV text. Without its header, the text can be appended to a file."""
     text = io.StringIO()
     table.write(text, format="ascii.ecsv")
@@ -69,13 +69,13 @@ def merge_tables(results: Run, frames: list[str], quick: bool = False) -> Overvi
         parts: list[Table] = []
         with (
             atomic_path(results.folder / f"{name}.ecsv") as scratch,
-            scratch.open("w", encoding="utf-8") as stream,
+            scratch.open("w", encoding="utf-8", newline="") as stream,
         ):
             for frame, path in records.items():
                 if name not in (record := read_record(path)).tables:
                     continue
                 table = label_table(record.tables[name], frame, bunits[frame], mixed)
-                stream.write(_ecsv(table, with_header=not parts))
+                stream.write(ecsv_text(table, with_header=not parts))
                 parts.append(
                     _add_frame(overview, frame, record, table) if name == "catalog" else table
                 )

@@ -64,7 +64,9 @@ class MosaicImage:
             planes += ancillary_planes(self.image, self.science, kind)
         planes = [plane.cropped(*window) for plane in planes]
         if time:
-            planes[0] = replace(planes[0], cards=Cards(planes[0].cards | {"EXPTIME": time}))
+            planes[0] = replace(
+                planes[0], cards=planes[0].cards.updated({"EXPTIME": time, "TIMEUNIT": "s"})
+            )
         frame = read_frame(ImageFile(planes, self.image.primary), self.options)
         return frame, np.array([window[1].start, window[0].start])
 
@@ -97,5 +99,5 @@ def open_mosaic(path: PathLike, options: Calibration | None = None) -> Iterator[
             weights = [replace(p, name="WHT") for p in others if p.shape == science.shape]
             image = replace(image, planes=[*image.planes, *weights[:1]])
         # Mark the mosaic as resampled, even if its header has no NDRIZIM keyword.
-        image = replace(image, primary=Cards({"NDRIZIM": 0} | image.primary))
+        image = replace(image, primary=Cards(NDRIZIM=0).updated(image.primary))
         yield MosaicImage(image, science, options)

@@ -6,11 +6,10 @@ estimates a passband from a filter's name.
 
 from pixelpsf.images.instruments.cameras import (
     INSTRUMENTS,
-    Flags,
     Instrument,
     instrument_named,
     instrument_of,
 )
 from pixelpsf.images.instruments.filters import passband
 
-__all__ = ["INSTRUMENTS", "Flags", "Instrument", "instrument_named", "instrument_of", "passband"]
+__all__ = ["INSTRUMENTS", "Instrument", "instrument_named", "instrument_of", "passband"]

@@ -14,6 +14,8 @@
 - Pixel scales and angles to the telescope's V3 axis: the aperture files of pysiaf 0.29; for ACS and
   WFC3, real headers.
 - Pupils of WFPC2, STIS and NICMOS: Tiny Tim's pupil tables.
+- Roman's flags and metadata: `roman_datamodels` 1.2. Its pupil and passbands: GalSim's constants.
+- Euclid's flags: the mission's data product descriptions, as legacypipe and others quote them.
 """
 
 import math
@@ -24,20 +26,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pixelpsf.images.flags import Flags
 from pixelpsf.io.files import PathLike, find_sibling
 
 # Maximum ratio between a camera's local and nominal pixel scales. It exceeds any real distortion.
 _MAX_SCALE_RATIO = 1.15
-
-
-@dataclass(frozen=True)
-class Flags:
-    """Bit masks that interpret a data-quality array. By default, any set bit marks a bad pixel."""
-
-    usable: int = 0  # Bits that do not make a pixel bad.
-    saturated: int = 0  # Bits that identify a bad pixel as saturated.
-    cosmic_ray: int = 0  # Bits that identify a bad pixel as a cosmic-ray hit.
-    do_not_use: int = 0  # The pipeline's general rejection bit, set along with a specific reason.
+# The keywords that may name the channel of an instrument.
+_CHANNELS = ("DETECTOR", "CHANNEL", "CAMERA")
 
 
 @dataclass(frozen=True)
@@ -56,7 +51,8 @@ class Instrument:
     # (wavelength_nm, bandwidth) of each filter whose name, unlike F606W, does not encode them.
     passbands: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
     skew: float = 0.0  # 90 degrees minus the angle between the pixel axes on the sky.
-    spider_angle: float = 0.0  # Degrees counter-clockwise from the y axis to a spider vane.
+    # Degrees counter-clockwise from the y axis to a spider vane. If None, the stars must show it.
+    spider_angle: float | None = 0.0
     diffusion: tuple[float, float] = (0.1, 0.5)  # Range of the charge-diffusion sigma, in pixels.
     # Central obscuration as a fraction of the pupil's diameter, if larger than the telescope's.
     obscuration: float | None = None
@@ -67,8 +63,12 @@ class Instrument:
     # A regular expression for the header's DETECTOR, CHANNEL or CAMERA. The default is the part of
     # `name` after the slash; if `name` has no slash, any detector matches.
     detector: str = ""
+    # If the name does not identify the camera: each kind of its headers, as patterns by keyword.
+    headers: tuple[Mapping[str, str], ...] = field(default=(), hash=False)
     chips: int = 1  # Number of chips. Further images in a file are other readouts or exposures.
+    has_modules: bool = False  # Whether each DETECTOR has files, and so a PSF, of its own.
     filter_cards: tuple[str, ...] = ("FILTER", "FILTER1", "FILTER2")  # Header keywords for filters.
+    only_filter: str | None = None  # The name of the passband of a camera that has just one.
     filter_unit_nm: float = 1.0  # Nanometres per unit of a filter name's number (10 for F160W).
     unit: str = "ELECTRONS"  # The unit assumed for calibrated frames that have no BUNIT.
     # The header keyword of the gain (electrons per count). A camera whose calibrated frames are in
@@ -80,7 +80,7 @@ class Instrument:
     saturation: float | None = None
     # The count level at which the readout saturates, if at some gain that precedes full well.
     max_counts: float | None = None
-    flags: Flags = Flags()  # The meaning of the bits in the DQ extension.
+    flags: Flags = field(default_factory=Flags)  # The meaning of the bits in the DQ extension.
     # Whether the ERR extension holds standard deviations. WFPC2's holds only sqrt(counts).
     has_errors: bool = True
     # File name suffixes of the science file and the data-quality file, if these are separate.
@@ -94,10 +94,10 @@ class Instrument:
         return any(1 / _MAX_SCALE_RATIO <= scale / each <= _MAX_SCALE_RATIO for each in nominal)
 
 
-_CCD_FLAGS = Flags(usable=64, saturated=256 | 2048, cosmic_ray=4096 | 8192)
-# JWST pixels are bad only if flagged DO_NOT_USE (1), NON_SCIENCE, FLUX_ESTIMATED or
-# REFERENCE_PIXEL. A ramp that jumped or saturated late still gives a valid count rate.
-_JWST_FLAGS = Flags(usable=~(1 | 2**9 | 2**28 | 2**31), saturated=2, cosmic_ray=16, do_not_use=1)
+# Only the bits that are not plain bad pixels need a name. `conventions` gives each name's meaning.
+_CCD_FLAGS = Flags.named(WARM=64, SATURATED=256 | 2048, COSMIC_RAY=4096 | 8192)
+# A ramp that jumped or saturated late still gives a valid count rate, and has no DO_NOT_USE.
+_RAMP_BITS = {"DO_NOT_USE": 1, "SATURATED": 2, "NON_SCIENCE": 2**9, "REFERENCE_PIXEL": 2**31}
 
 _hst = partial(Instrument, telescope="HST")
 _stis = partial(
@@ -106,7 +106,7 @@ _stis = partial(
     v3_angle=135.0,
     filter_cards=("APERTURE",),
     unit="COUNTS",
-    flags=Flags(usable=1024, saturated=256, cosmic_ray=4096 | 8192),
+    flags=Flags.named(SMALL_BLEMISH=1024, SATURATED=256, COSMIC_RAY=4096 | 8192),
 )
 _nicmos = partial(
     _hst,
@@ -119,7 +119,7 @@ _nicmos = partial(
     filter_unit_nm=10,
     unit="COUNTS/S",
     gain_card="ADCGAIN",
-    flags=Flags(usable=1024 | 2048, saturated=64, cosmic_ray=512 | 4096),
+    flags=Flags.named(SOURCE=1024, ZERO_READ_SIGNAL=2048, SATURATED=64, COSMIC_RAY=512 | 4096),
 )
 _jwst = partial(
     Instrument,
@@ -140,8 +140,48 @@ _jwst = partial(
     filter_cards=("FILTER", "PUPIL"),
     filter_unit_nm=10,
     unit="",
-    flags=_JWST_FLAGS,
+    flags=Flags.named(**_RAMP_BITS, OUTLIER=16, FLUX_ESTIMATED=2**28),
+    has_modules=True,
 )
+_euclid = partial(
+    Instrument,
+    telescope="Euclid",
+    optics={
+        "diameter": 1.2,
+        "spiders": 3,
+        "spider_width": 0.012,
+        "pads": False,
+        "astigmatism_nm": 25.0,
+        "coma_nm": 20.0,
+        "trefoil_nm": 25.0,
+        "higher_orders_nm": 4.0,
+        "jitter_mas": 40.0,
+    },
+    spider_angle=None,
+    unit="",
+)
+# Roman's six struts are not radial, so their twelve spikes are modelled as two sets of six.
+_ROMAN_OPTICS = {
+    "diameter": 2.36,
+    "obscuration": 0.32,
+    "spiders": 6,
+    "spider_width": 0.075,
+    "pads": False,
+    "astigmatism_nm": 25.0,
+    "coma_nm": 20.0,
+    "trefoil_nm": 20.0,
+    "higher_orders_nm": 4.0,
+    "jitter_mas": 15.0,
+}
+_ROMAN_BANDS = {
+    "F062": (620, 0.45), "F087": (869, 0.25), "F106": (1060, 0.25), "F129": (1293, 0.25),
+    "F146": (1464, 0.73), "F158": (1577, 0.25), "F184": (1842, 0.17), "F213": (2125, 0.16),
+}  # fmt: skip
+_NISP_BANDS = {
+    prefix + name: band
+    for name, band in {"Y": (1081, 0.24), "J": (1367, 0.29), "H": (1771, 0.28)}.items()
+    for prefix in ("", "NIR_", "NIR-")
+}
 
 # The saturation level of ACS/WFC is the empirical limit of Stone et al. For the other CCDs it is
 # just below the smallest full-well depth on the detector.
@@ -172,7 +212,7 @@ _CAMERAS = (
         pixel_scale=(0.1354, 0.1210), skew=0.2, spider_angle=45.0, v3_angle=44.7,
         wavelength_nm=1537, bandwidth=0.19, diffusion=(0.18, 0.4), obscuration=0.36,
         filter_unit_nm=10, unit="ELECTRONS/S",
-        flags=Flags(usable=2048, saturated=256, cosmic_ray=4096 | 8192),
+        flags=Flags.named(ZERO_READ_SIGNAL=2048, SATURATED=256, COSMIC_RAY=4096 | 8192),
     ),
     _hst(
         key="wfpc2", name="WFPC2", chips=4,
@@ -180,7 +220,7 @@ _CAMERAS = (
         wavelength_nm=800, bandwidth=0.28, diffusion=(0.25, 0.5), obscuration=0.43,
         filter_cards=("FILTNAM1", "FILTNAM2"), unit="COUNTS", gain_card="ATODGAIN",
         saturation=53_000, max_counts=3500,
-        flags=Flags(usable=1024, saturated=8, cosmic_ray=4096), has_errors=False,
+        flags=Flags.named(WARM=1024, SATURATED=8, COSMIC_RAY=4096), has_errors=False,
         flag_file=("c0m", "c1m"),
     ),
     _stis(
@@ -224,6 +264,30 @@ _CAMERAS = (
         pixel_scale=(0.1104, 0.1112), spider_angle=-4.8, v3_angle=4.8,
         wavelength_nm=7700, bandwidth=0.26, diffusion=(0.1, 0.6),
     ),
+    Instrument(
+        key="roman_wfi", name="Roman/WFI", telescope="Roman", optics=_ROMAN_OPTICS,
+        headers=({"TELESCOP": "ROMAN", "INSTRUME": "WFI"},), has_modules=True,
+        pixel_scale=(0.11, 0.11), spider_angle=None,
+        wavelength_nm=1577, bandwidth=0.25, passbands=_ROMAN_BANDS, diffusion=(0.0, 0.4),
+        unit="", flags=Flags.named(**_RAMP_BITS, OUTLIER=128),
+    ),
+    _euclid(
+        key="euclid_vis", name="Euclid/VIS", chips=144,
+        headers=(
+            {"INSTRUME": "VIS", "TELESCOP": "EUCLID|"}, {"FILTER": "VIS", "SOFTAUTH": ".*EUCLID.*"}
+        ),
+        pixel_scale=(0.1, 0.1), diffusion=(0.2, 0.5),
+        wavelength_nm=725, bandwidth=0.48, passbands={"VIS": (725, 0.48)},
+        only_filter="VIS", gain_card="GAIN", flags=Flags.named(INVALID=1, SAT=8, COSMIC=16),
+    ),
+    _euclid(
+        key="euclid_nisp", name="Euclid/NISP", chips=16,
+        headers=({"INSTRUME": "NISP"}, {"FILTER": "NIR[_-][YJH]", "SOFTAUTH": ".*EUCLID.*"}),
+        pixel_scale=(0.298, 0.298), diffusion=(0.1, 0.4),
+        wavelength_nm=1367, bandwidth=0.29,
+        passbands=_NISP_BANDS,
+        flags=Flags.named(INVALID=1, SATUR=2**10, COSMIC=2**16),
+    ),
 )  # fmt: skip
 INSTRUMENTS = {camera.key: camera for camera in _CAMERAS}
 
@@ -235,15 +299,18 @@ def instrument_named(key_or_name: str | None) -> Instrument | None:
 
 
 def instrument_of(cards: Mapping[str, object]) -> Instrument | None:
-    """Return the camera that a header's INSTRUME and DETECTOR, CHANNEL or CAMERA name, or None."""
-    instrume, *detectors = (
-        str(cards.get(key, "")).strip().upper()
-        for key in ("INSTRUME", "DETECTOR", "CHANNEL", "CAMERA")
-    )
+    """Return the camera that a header names, usually by INSTRUME and DETECTOR, or None."""
+
+    def matches(patterns: Mapping[str, str]) -> bool:
+        values = (str(cards.get(key, "")).strip().upper() for key in patterns)
+        return all(map(re.fullmatch, patterns.values(), values))
+
     for camera in INSTRUMENTS.values():
-        instrument, _, channel = camera.name.upper().partition("/")
-        pattern = camera.detector or re.escape(channel) or ".*"
-        if instrume == instrument and any(re.fullmatch(pattern, name) for name in detectors):
+        instrument, _, channel = map(re.escape, camera.name.upper().partition("/"))
+        usual = (
+            {"INSTRUME": instrument, key: camera.detector or channel or ".*"} for key in _CHANNELS
+        )
+        if any(map(matches, camera.headers or usual)):
             return camera
     return None
 

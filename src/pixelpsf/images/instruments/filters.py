@@ -6,7 +6,7 @@ import re
 from pixelpsf.images.instruments.cameras import Instrument
 
 _FILTER_NAME = re.compile(r"F[QR]?(?P<number>\d{3,4})B?(?P<kind>W2|LP|[WXMNC])")
-_DISPERSER = re.compile(r"G\d{3}[A-Z]?|GR\d+[A-Z]+|GRISM.*|PR?\d{3}L|PRISM")
+_DISPERSER = re.compile(r"G\d{3}[A-Z]?|GR\d+[A-Z]+|GRISM.*|PR?\d{3}L|PRISM|[BR]GS\d{3}")
 # Optical elements that make the PSF very different from the camera's normal PSF. MIRI's Lyot stops
 # are built into its coronagraphic filters.
 _UNMODELLED_OPTICS = {

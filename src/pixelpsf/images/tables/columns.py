@@ -14,6 +14,7 @@ from pixelpsf.errors import InputError
 
 # CDS tables store RA and Dec in separate columns for hours (or sign and degrees), minutes, seconds.
 SEXAGESIMAL_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("de-", "ded", "dem", "des")}
+GALACTIC = ("glon", "glat")
 _PARTS = [part for parts in SEXAGESIMAL_PARTS.values() for part in parts]
 # The accepted column names for each quantity, in order of preference.
 _COLUMN_NAMES = {
@@ -21,6 +22,8 @@ _COLUMN_NAMES = {
     "y": "y y_fit y_centroid ycentroid ywin_image y_image",
     "ra": "ra raj2000 ra_icrs alphawin_j2000 alpha_j2000 x_world radeg raicrs _raj2000",
     "dec": "dec dej2000 de_icrs deltawin_j2000 delta_j2000 y_world dedeg deicrs _dej2000",
+    "glon": "glon _glon l gal_l gal_lon",
+    "glat": "glat _glat b gal_b gal_lat",
     "pmra": "pmra pm_ra_cosdec pm_ra",
     "pmdec": "pmdec pmde pm_dec",
     "epoch": "ref_epoch refepoch epoch",
@@ -69,15 +72,19 @@ def unit_in_name(name: str) -> str:
 def find_columns(header: list[str]) -> dict[str, int]:
     """Map each recognised quantity, such as "x" or "ra", to its column's index in `header`.
 
-    Case is ignored. The result is empty unless the header has both x and y, or both RA and Dec.
+    Case is ignored. The result is empty unless the header has a pair of coordinates.
     """
     indices = {column_key(header[index]): index for index in reversed(range(len(header)))}
     found = {}
     for role, names in _COLUMN_NAMES.items():
         if name := next((name for name in names.split() if name in indices), None):
             found[role] = indices[name]
-    pairs = ({"x", "y"}, {"ra", "dec"}, set(_PARTS))
-    return found if any(found.keys() >= pair for pair in pairs) else {}
+    if any(found.keys() >= pair for pair in ({"x", "y"}, {"ra", "dec"}, set(_PARTS))):
+        return {role: index for role, index in found.items() if role not in GALACTIC}
+    # A column B may be a magnitude, so l and b count only in the same case, and as a last resort.
+    keys = [column_key(header[found[role]]) for role in GALACTIC if role in found]
+    cases = {header[found[role]][0].isupper() for role in GALACTIC if role in found}
+    return found if len(keys) == 2 and (keys != ["l", "b"] or len(cases) == 1) else {}
 
 
 def from_astropy(table: Table) -> RawTable:
@@ -94,7 +101,7 @@ def from_astropy(table: Table) -> RawTable:
         unit = "" if column.unit is None else str(column.unit)
         columns[role] = Column(name, [*map(_text, column.tolist())], unit, column.description or "")
     if not columns:
-        raise InputError("no columns named x and y, or ra and dec")
+        raise InputError("no columns named x and y, ra and dec, or l and b")
     return RawTable(table.colnames, columns, range(1, len(table) + 1))
 
 

@@ -22,6 +22,8 @@ NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
 # The second line of an RDB table gives each column's width and type.
 _RDB_TYPE = re.compile(r"\d*[NS]", re.I)
+# The first cell of a spreadsheet's last rows, which are not positions.
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 # Maximum number of lines to try as the header. A title line may also contain "x" and "y".
 _MAX_HEADER_CANDIDATES = 10
 
@@ -120,7 +122,7 @@ def _choose_header(lines: list[str]) -> tuple[_Row, str]:
     for header, delimiter in islice(header_lines(lines), _MAX_HEADER_CANDIDATES):
         _, cells = next(_units_and_rows(lines, header, delimiter)[1], (0, []))
         found = find_columns(header[1])
-        index = next(found[role] for role in ("x", "ra", "rah") if role in found)
+        index = next(found[role] for role in ("x", "ra", "rah", "glon") if role in found)
         numeric = index < len(cells) and bool(NUMBER.match(cells[index]))
         score = numeric + (numeric and len(cells) == len(header[1]))
         if score > best_score:
@@ -128,7 +130,7 @@ def _choose_header(lines: list[str]) -> tuple[_Row, str]:
         if score == 2:
             break
     if best is None:
-        raise InputError("no header line names the columns x and y, or ra and dec")
+        raise InputError("no header line names the columns x and y, ra and dec, or l and b")
     return best
 
 
@@ -151,6 +153,8 @@ def read_delimited(lines: list[str]) -> RawTable:
                 f"line {number} has {len(cells)} values under {len(names)} column names; "
                 "decimal commas need semicolons between the columns"
             )
+        if cells[0].casefold().rstrip(":") in _SUMMARIES:
+            continue
         numbers.append(number)
         for role, index in found.items():
             columns[role].cells.append(cells[index] if index < len(cells) else "")

@@ -7,10 +7,11 @@ from collections.abc import Iterable
 
 import numpy as np
 from astropy import units
-from astropy.coordinates import Angle
+from astropy.coordinates import Angle, SkyCoord
 
 from pixelpsf.errors import InputError
 from pixelpsf.images.tables.columns import (
+    GALACTIC,
     SEXAGESIMAL_PARTS,
     Column,
     RawTable,
@@ -24,8 +25,8 @@ _PIXELS, _SKY, _MOTION = ("x", "y", "chip"), ("ra", "dec"), ("pmra", "pmdec")
 # The valid range of each quantity after unit conversion. The limit on proper motion (mas per year)
 # allows for the fastest known star, Barnard's star, at 10,400.
 _RANGES = {
-    "ra": (-360, 360),
-    "dec": (-90, 90),
+    **dict.fromkeys(("ra", "glon"), (-360, 360)),
+    **dict.fromkeys(("dec", "glat"), (-90, 90)),
     "chip": (0, 999),
     "epoch": (1800, 2200),
     "colour": (-1e6, 1e6),
@@ -50,7 +51,8 @@ def read_values(raw: RawTable, prefer_sky: bool) -> tuple[dict[str, Array], bool
     their invalid cells become NaN.
     """
     found = _join_sexagesimals(raw.columns) | raw.columns
-    has_pixels, has_sky = found.keys() >= {"x", "y"}, found.keys() >= {*_SKY}
+    has_pixels = found.keys() >= {"x", "y"}
+    has_sky = any(found.keys() >= {*pair} for pair in (_SKY, GALACTIC))
     on_sky = has_sky and (not has_pixels or (prefer_sky and "frame" not in found))
     values = {} if on_sky else _read_numbers(raw, found, _PIXELS)
     for axis in values.keys() & {"x", "y"}:
@@ -91,9 +93,16 @@ def _join_sexagesimals(found: dict[str, Column]) -> dict[str, Column]:
 
 def _read_sky(raw: RawTable, found: dict[str, Column], strict: bool) -> dict[str, Array]:
     """Read RA and Dec, plus the proper motions and their reference epochs if the table has them."""
-    if not found.keys() >= {*_MOTION}:
-        return _read_numbers(raw, found, _SKY, strict)
-    return _read_numbers(raw, found, _SKY + _MOTION, strict) | {"epoch": _read_epochs(raw, found)}
+    if found.keys() >= {*GALACTIC}:
+        galactic = _read_numbers(raw, found, GALACTIC).values()
+        sky = SkyCoord(*galactic, unit="deg", frame="galactic").icrs
+        values, longitude = {"ra": sky.ra.deg, "dec": sky.dec.deg}, found["glon"]
+    else:
+        values, longitude = _read_numbers(raw, found, _SKY, strict), found["ra"]
+    if found.keys() >= {*_MOTION}:
+        values |= _read_numbers(raw, found, _MOTION, strict)
+        values["epoch"] = _read_epochs(raw, found | {"ra": longitude})
+    return values
 
 
 def _read_epochs(raw: RawTable, found: dict[str, Column]) -> Array:
@@ -145,7 +154,7 @@ def _unit_factor(role: str, column: Column) -> float:
         if speed := _convert_unit(name.replace("year", "yr"), "mas/yr"):
             return speed
         raise InputError(f"column {column.name} is in {name}, not in an angle per year")
-    return degrees if role in _SKY and degrees else 1.0
+    return degrees if role in (*_SKY, *GALACTIC) and degrees else 1.0
 
 
 def _convert_unit(name: str, wanted: str) -> float | None:

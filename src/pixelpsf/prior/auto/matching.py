@@ -132,7 +132,7 @@ def model_halos(
 ) -> dict[int, Halo]:
     """Model the far PSF wings of each chip number, omitting chips whose optics are unknown.
 
-    `rolls` are the angles that the stars of a mosaic show, if its header gives none.
+    `rolls` are the angles that the stars' spikes show, if the header and camera give none.
     """
     instrument, halos = instrument_named(exposure.detector), {}
     for number, geometry in chips.items():
@@ -152,12 +152,13 @@ def _make_halo(telescope: Telescope, camera: Camera, resampling: Resampling | No
     if resampling is not None:
         to_sky = resampling.pixel_scale * rotation(-(resampling.angle or 0))
     resolution = camera.resolution(telescope.diameter) * camera.mean_scale
+    oriented = camera.spider_angle is not None and not (resampling and resampling.angle is None)
     return Halo(
         pattern_for(telescope),
         rotation(-(camera.spider_angle or 0)) @ to_sky / resolution,
         camera.wavelength_nm,
         camera.bandwidth,
-        rolls=() if resampling is not None and resampling.angle is None else ((0.0, 1.0),),
+        rolls=((0.0, 1.0),) if oriented else (),
         scattering=scattering_in(camera.detector, camera.wavelength_nm),
         to_detector=np.linalg.solve(camera.pixel_matrix, to_sky),
     )

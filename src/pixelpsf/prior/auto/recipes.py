@@ -236,6 +236,8 @@ def _draw_models(imager: Imager, wavelength_nm: float, bandwidth: float, n: int)
     passband = replace(camera, wavelength_nm=wavelength_nm, bandwidth=bandwidth).passband
     # HST's mirror pads have an unknown orientation. Use all 90° rotations, which keep the spikes.
     angles = (camera.spider_angle or 0) + 90.0 * np.arange(1 if telescope.segmented else 4)
+    if camera.spider_angle is None:
+        angles = np.linspace(0, 360 / telescope.spiders, _MIN_OPTICAL_MODELS, endpoint=False)
     pupils = imager.sample_pupil(render_pupil(telescope), angles)
     # Coarse pixels need a larger pupil array and hide model differences, so use fewer models.
     n = max(_MIN_OPTICAL_MODELS, round(n * MIN_PUPIL_SIDE**2 / pupils[0].size))
