@@ -45,6 +45,10 @@ IMAGES = {
     "wise_w1_int.fits": [],
     "galex_nuv.fits": [],
     "rxj1131_f814w.fits": [(226, 234), (204, 243), (179, 242), (194, 179)],  # No stars, these.
+    "kids_spiral.fits": [],
+    "a2744_f105w.fits.gz": [(300, 204)],
+    "tess_ffic.fits": [],
+    "nirc2_n0031.fits.gz": [],
     "ib4606c6q_10x10_flc.fits": [],
     "ib4606cpq_10x10_flt.fits": [],
 }

@@ -132,6 +132,9 @@ def rolls(*angles):
         ({**tangent_plane(), **NIRCAM, "PA_APER": 30}, rolls(30, 75), None),
         ({**tangent_plane(), "PA_V3": 100}, [], None),
         ({"PA_APER": 30}, [], None),
+        # The cards are from exposures at different rolls, or those were months apart.
+        ({**tangent_plane(), "INSTRUME": "MIRI", "PA_V3": 100, "PA_APER": 8}, [], None),
+        ({**tangent_plane(), "PA_APER": 30, "EXPSTART": 56529, "EXPEND": 56623}, [], None),
     ],
 )
 def test_the_detectors_angle_in_a_mosaic(tmp_path, cards, tables, expected):

@@ -125,5 +125,8 @@ def test_maps_that_do_not_fit_are_refused(tmp_path):
     for given, cause in causes.items():
         with pytest.raises(InputError, match=f"a.fits: .*{cause}"):
             read_image(path, Calibration(error=given))
-    with pytest.raises(InputError, match=r"own.fits: ERR has shape \(39, 48\)"):
-        read_image(save(tmp_path / "own.fits", extension("ERR", ERROR[1:]), data=sky()))
+
+
+def test_a_files_own_map_of_another_shape_is_left_out_with_a_warning(tmp_path):
+    frame = read_image(save(tmp_path / "own.fits", extension("ERR", ERROR[1:]), data=sky()))
+    assert (frame.chips[1].noise.stated, "ERR has shape (39, 48)" in frame.notes[0]) == (None, True)

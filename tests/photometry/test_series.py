@@ -1,8 +1,5 @@
 """A series of frames that drift, turn and flip, with a known light curve."""
 
-from types import SimpleNamespace
-
-import astroalign
 import galsim
 import numpy as np
 import pytest
@@ -13,7 +10,7 @@ from astropy.time import Time
 from astropy.utils import iers
 
 from pixelpsf import fit_images
-from pixelpsf.images.dates import barycentric_dates, mid_exposure
+from pixelpsf.images.dates import barycentric_dates
 from pixelpsf.images.exposure import read_band
 from pixelpsf.images.header import Cards
 from pixelpsf.photometry.registration import apply_affine, find_affine
@@ -46,22 +43,18 @@ def test_a_few_shifted_stars_are_registered_and_unrelated_ones_are_not(rng, coun
         found = find_affine(stars, rng.permutation(rng.normal(shifted, 0.08)))
         assert found is not None
         assert apply_affine(stars, found) == pytest.approx(shifted, abs=0.4)
-    for stars, unrelated in rng.uniform(0, 300, (5, 2, count, 2)):
+    for stars, unrelated in rng.uniform(0, 300, (20, 2, count, 2)):
         assert find_affine(stars, unrelated) is None
 
 
-def test_a_registration_does_not_depend_on_where_the_random_search_ends(rng, monkeypatch):
-    def registered_from(shift, stars, seen):
-        start = SimpleNamespace(params=np.c_[-np.eye(2), shift])
-        monkeypatch.setattr(astroalign, "find_transform", lambda *_: (start, None))
-        return apply_affine(stars, find_affine(stars, seen))
-
-    # Only some lists have a pair so near the limit that clipping would let the start decide.
-    for stars in rng.uniform(0, 1000, (20, 100, 2)):
-        seen = 0.1 * rng.standard_t(2, stars.shape) - stars  # Turned, so that no shift matches.
-        places = [registered_from(shift, stars, seen) for shift in rng.normal(0, 0.3, (3, 2))]
-        assert np.ptp(places, axis=0).max() < 1e-6
-        assert places[0] == pytest.approx(-stars, abs=0.15)
+@pytest.mark.parametrize(("count", "scale"), [(5, 1), (12, 1.3), (300, 0.5)])
+def test_turned_stars_are_registered_at_any_scale(rng, count, scale):
+    for stars in rng.uniform(0, 1000, (20, count, 2)):
+        truth = apply_affine(
+            stars, scale * turned(rng.uniform(0, 360), rng.choice([1, -1]), (9, 9))
+        )
+        seen = rng.normal(truth, 0.15)[np.argsort(np.arange(count) + rng.normal(0, 4, count))]
+        assert apply_affine(stars, find_affine(stars, seen)) == pytest.approx(truth, abs=0.7)
 
 
 def test_relative_fluxes_ignore_a_variable_and_state_their_scatter(rng):
@@ -107,25 +100,6 @@ def test_a_blend_that_a_sharper_frame_divided_stays_divided(rng):
     fields = fit_images(frames, gain=1, sampler="gaussian", n_samples=8, diagnostics=False)
     assert fields.measure(stars[:1])["flux"].value == pytest.approx(5e4, rel=0.05)
     assert fields[1].measure(stars[:1])["flux"][0] > 5.5e4
-
-
-@pytest.mark.parametrize(
-    "cards",
-    [
-        {"DATE-OBS": "2017-12-19T18:36:00.000-0700", "MJD-OBS": 58107.067},
-        {"DATE-OBS": "2017-12-20T01:36:00"},
-        {"DATE-OBS": "2017-12-19T18:36:00", "MJD-OBS": 58107.0666667},
-        {"DATE-OBS": "2017-12-20", "TIME-OBS": "01:36:00"},
-        {"DATE-OBS": "2017/12/20", "UT": "1:36:00.0"},
-        {"DATE-AVG": "2017-12-20T01:36:30Z", "DATE-OBS": "2017-12-20T01:00:00"},
-        {"JD": 2458107.5666667},
-        {"EXPSTART": 58107.0666667, "EXPEND": 58107.0673611},
-        {"DATE-OBS": "2017-12-20T01:36:37", "TIMESYS": "TAI"},
-    ],
-)
-def test_the_middle_of_an_exposure_is_read_in_utc(cards):
-    assert (mid_exposure(Cards(cards), 60) - 58107) * 86400 == pytest.approx(5790, abs=0.02)
-    assert mid_exposure(Cards({"DATE-OBS": "2017-12-20"}), 60) is None
 
 
 @pytest.mark.parametrize("mjd", [51700.3, 57203.99, 59488.6])

@@ -10,6 +10,7 @@ from pixelpsf.errors import InputError
 from pixelpsf.field.validation.grading import ENOUGH_STARS, judge_frame, untested_verdict
 from pixelpsf.field.verdict import Verdict
 from pixelpsf.images.dataset import MAX_FIELD_STARS, CutoutDataset
+from pixelpsf.images.status import Status
 from pixelpsf.inference.posterior import sample_posterior
 from pixelpsf.inference.samplers import Sampler
 from pixelpsf.prior.prior import Prior
@@ -49,7 +50,7 @@ def frame_notes(dataset: CutoutDataset, prior: Prior, sampler: Sampler) -> list[
     notes, n_stars = list(dataset.notes), len(dataset.field_rows)
     for kind in ("detector", "filter"):
         ours, theirs = getattr(prior, kind), getattr(dataset.exposure, kind)
-        if ours and theirs and ours.upper() != theirs:
+        if ours and theirs and ours.upper() != theirs.upper():
             notes.append(f"the prior is for {kind} {ours}, but the frame is {theirs}; {_ADVICE}")
     if dataset.flagged_cores:
         outcome = "" if n_stars else "no star is left, so the PSF could not be measured: "
@@ -60,6 +61,11 @@ def frame_notes(dataset: CutoutDataset, prior: Prior, sampler: Sampler) -> list[
         )
     elif not n_stars:
         notes.append("no stars were found, so the PSF comes from the prior or from other exposures")
+    if not n_stars and Status.SATURATED in dataset.candidates["status"]:
+        notes.append(
+            "the bright stars are saturated; use a shorter exposure, or give a higher saturation= "
+            "if their cores are linear"
+        )
     if 2 * n_stars < min(len(dataset.cutouts), MAX_FIELD_STARS):
         notes.append(
             f"only {n_stars} of the {len(dataset.cutouts)} listed stars are in the field; the "

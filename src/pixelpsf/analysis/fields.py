@@ -26,6 +26,7 @@ from pixelpsf.analysis.pixels import artificial_star_table
 from pixelpsf.analysis.requests import Requests, RequestTables, export_field, read_request_tables
 from pixelpsf.analysis.series import Series, reference_name
 from pixelpsf.analysis.store import MemoryStore
+from pixelpsf.analysis.survey import SurveyComparison, compare_with_survey
 from pixelpsf.analysis.tables import label_table, stack_images
 from pixelpsf.errors import InputError, first_few, require_range, warn
 from pixelpsf.field.base import Field
@@ -69,6 +70,10 @@ class ImageSource:
     def table(self, name: str) -> Table | None:
         table = self._shapes if name == "star_shapes" else self._tables.get(name)
         return table if table is None else label_table(table, self.image.name, self._unit)
+
+    @cached_property
+    def survey_psf(self) -> SurveyComparison | None:
+        return compare_with_survey(self.image) if isinstance(self.image, FrameAnalysis) else None
 
     @property
     def _unit(self) -> str:

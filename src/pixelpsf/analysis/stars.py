@@ -121,6 +121,7 @@ def find_stars(
         further=PackedCutouts.of({} if starless else further, frame.exposure.rootname),
         profiles=profiles,
         rolls=rolls,
+        survey_psf=frame.survey_psf,
     )
     return dataset, prior
 

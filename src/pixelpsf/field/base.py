@@ -44,6 +44,8 @@ class FieldSource(Protocol):
 
     @property
     def matched(self) -> Any: ...
+    @property
+    def survey_psf(self) -> Any: ...
     def measure(self, targets: Any, forced: bool) -> Table: ...
     def residuals(self) -> dict[int, Array]: ...
     def artificial_stars(self, count: int, seed: int) -> Table: ...
@@ -153,6 +155,15 @@ class Field(ABC):
     def matched(self) -> Any:
         """The `Matched` image that the option `match_to` asked for, or None."""
         return self.source and self.source.matched
+
+    @property
+    def survey_psf(self) -> Any:
+        """The comparison with a PSF extension of the image's file, or None if it has none.
+
+        This named tuple has the images `survey` and `inferred`, their relative `difference`, and
+        `survey_fwhm` and `inferred_fwhm` in pixels.
+        """
+        return self.source and self.source.survey_psf
 
     def measure(self, targets: Any, forced: bool = False) -> Table:
         """Measure the fluxes and positions of point sources on the field's image.

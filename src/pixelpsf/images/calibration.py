@@ -64,6 +64,8 @@ _BIN_WIDTH, _BINS_BELOW = 0.1, 2.5
 _PILE_UP_RATIO, _PILE_UP_MARGIN = 2, 3
 # Maximum number of pixels well above a saturation plateau, relative to the number on the plateau.
 _MAX_FRACTION_ABOVE = 0.25
+# The largest area of the dip in a saturated core, as a fraction of the plateau around it.
+_MAX_CRATER = 0.2
 # This many bright stars of similar area indicate a synthetic grid of stars, not saturation.
 _MIN_COPIES = 9
 # Minimum fraction of clipped sky pixels to report. Fewer bias the sky by under 0.01 sigma.
@@ -294,12 +296,32 @@ def _find_saturation(data: Array, good: Array, sky: float, noise: float) -> floa
     expected = np.count_nonzero(fractions < 1 - _BIN_WIDTH / 2) / _BINS_BELOW
     # A sharp, unsaturated star has a central pixel far above its neighbours.
     flat = np.count_nonzero(fractions > 1 + 2 * _BIN_WIDTH) < _MAX_FRACTION_ABOVE * top
-    if not flat or top <= _PILE_UP_RATIO * expected + _PILE_UP_MARGIN:
+    piled_up = top > _PILE_UP_RATIO * expected + _PILE_UP_MARGIN
+    if not (flat and (piled_up or _has_crater(data, good, sky, height))):
         return None
     # Identical stars, as on a test grid, also share a peak value, but saturated stars vary in area.
     areas = np.bincount(ndimage.label(bright)[0][bright])[1:]
     copies = len(areas) >= _MIN_COPIES and areas.max() <= 1.5 * np.median(areas)
     return None if copies else sky + _LINEAR_FRACTION * height
+
+
+def _has_crater(data: Array, good: Array, sky: float, height: float) -> bool:
+    """Return whether the brightest source is a steep plateau with a small dip in its middle.
+
+    Infrared arrays saturate like this, since the core is partly full before their first read.
+    The plateau is too uneven for a pile-up at one value. A defocused ring has a wider hole.
+    """
+    top = good & (data > sky + _LINEAR_FRACTION * height)
+    labels, _ = ndimage.label(top, np.ones((3, 3)))
+    largest = np.bincount(labels[top]).argmax()
+    spans = ndimage.find_objects(labels, largest)[-1]
+    window = tuple(slice(max(span.start - 2, 0), span.stop + 2) for span in spans)
+    plateau, fractions = labels[window] == largest, (data[window] - sky) / height
+    filled = ndimage.binary_fill_holes(plateau)
+    dip = filled & good[window] & (fractions < _LINEAR_FRACTION - _BIN_WIDTH)
+    slope = ~filled & (fractions > 2 * _LINEAR_FRACTION - 1)
+    steep = plateau.sum() > _PILE_UP_RATIO * slope.sum() + _PILE_UP_MARGIN
+    return bool(steep and dip.any() and (filled & ~plateau).sum() < _MAX_CRATER * plateau.sum())
 
 
 def _clipped_fraction(values: Array) -> float:

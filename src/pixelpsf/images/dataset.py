@@ -87,6 +87,7 @@ class CutoutDataset:
     profiles: Table | None = None
     # The (angle, fraction) of each roll that spikes show, if the header has none; from format 6.
     rolls: tuple[tuple[float, float], ...] = ()
+    survey_psf: Array | None = None  # As in `Frame`; from format 6.
 
     @property
     def starless(self) -> bool:
@@ -193,8 +194,8 @@ def write_dataset(dataset: CutoutDataset, path: PathLike) -> None:
             hdus.append(fits.ImageHDU(pack_wcs(geometry.wcs), name=f"WCS{chip}"))
     for chip, runs in dataset.flags.items():
         hdus.append(fits.ImageHDU(np.array([runs.starts, runs.values]), name=f"FLAGS{chip}"))
-    if dataset.psfs is not None:
-        hdus.append(fits.ImageHDU(dataset.psfs, name="PSFS"))
+    for name, image in (("PSFS", dataset.psfs), ("SURVEY_PSF", dataset.survey_psf)):
+        hdus += [] if image is None else [fits.ImageHDU(image, name=name)]
     correlations = {cutout.chip: cutout.correlation for cutout in cutouts}
     hdus += [fits.ImageHDU(c, name=f"CORR{chip}") for chip, c in correlations.items() if c.size > 1]
     if dataset.profiles is not None:
@@ -239,6 +240,10 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             json.loads(header.get(k, "null"))
             for k in ("NOISE", "PRIOR", "NOTES", "CORES", "STARGAIN")
         )
+        psfs, survey_psf = (
+            hdus[name].data.astype(np.float32) if name in hdus else None
+            for name in ("PSFS", "SURVEY_PSF")
+        )
         return CutoutDataset(
             exposure=exposure,
             geometry=geometry,
@@ -253,7 +258,8 @@ def read_dataset(path: PathLike) -> CutoutDataset:
             flags={
                 n: RunLengthFlags(*hdus[f"FLAGS{n}"].data) for n in geometry if f"FLAGS{n}" in hdus
             },
-            psfs=hdus["PSFS"].data.astype(np.float32) if "PSFS" in hdus else None,
+            psfs=psfs,
+            survey_psf=survey_psf,
             star_gain=star_gain and tuple(star_gain),
             further=PackedCutouts.read(hdus, exposure.rootname),
             profiles=read_table(hdus["PROFILES"]) if "PROFILES" in hdus else None,

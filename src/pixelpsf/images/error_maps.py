@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pixelpsf.images.extensions import ancillary_planes, role
-from pixelpsf.images.image_file import ImageFile, Plane
+from pixelpsf.images.image_file import ImageFile, Plane, row_blocks
 from pixelpsf.images.noise import NoiseModel
 from pixelpsf.psf.grid import Array
 
@@ -13,6 +13,8 @@ from pixelpsf.psf.grid import Array
 VARIANCE_EXPONENTS = {"error": 2, "variance": 1, "inverse_variance": -1, "weight": -1}
 # Range of median variances that are stored as float32, leaving a margin for extreme pixels.
 _FLOAT32_RANGE = (1e-32, 1e28)
+# A variance of this many times the typical one marks a pixel without data, as Euclid's maps do.
+_BLANK_RATIO = 1e12
 # Stride for subsampling pixels for a median. It is prime so that samples do not align in columns.
 _MEDIAN_STRIDE = 101
 # Minimum read noise in electrons, about the 1/√12 of rounding. It keeps every variance positive.
@@ -52,7 +54,10 @@ def _to_variance(
         stored[~valid | (stored == 0) | np.isinf(stored)] = np.nan
         if valid.any():
             medians.append(float(np.median(variance[valid][::_MEDIAN_STRIDE])))
-    return values, min(medians, default=None)
+    if typical := min(medians, default=None):
+        for rows in row_blocks(plane.shape):
+            values[rows][values[rows] > np.float64(_BLANK_RATIO * typical)] = np.nan
+    return values, typical
 
 
 def read_own_map(

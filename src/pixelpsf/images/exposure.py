@@ -27,6 +27,8 @@ _RESAMPLING_VALUES = {
 _SWARP_PIXFRAC = {"NEAREST": 1.0, "BILINEAR": 2**0.5}
 # Maximum spread of roll angles, in degrees, for which a mosaic's diffraction spikes coincide.
 _MAX_ROLL_SPREAD = 2.0
+# A space telescope turns with the Sun, so one card cannot give the roll of a longer campaign.
+_MAX_DAYS_AT_ONE_ROLL = 30
 # Patterns for the keywords that name a filter, in order of preference, and for empty filter slots.
 _BAND_CARDS = (
     r"FILTER\d*",
@@ -178,7 +180,10 @@ def _detector_angle(
 
 
 def _position_angles(image: ImageFile, cards: Cards, camera: Instrument | None) -> list[float]:
-    """Return the detector y axis's position angle in each input exposure, in degrees E of N."""
+    """Return the detector y axis's position angle in each input exposure, in degrees E of N.
+
+    Without a table of the inputs, each card gives one angle. They may be from different exposures.
+    """
     offsets = {"PA_APER": 0.0}
     if camera and camera.v3_angle is not None:
         offsets |= {"ROLL_REF": camera.v3_angle, "PA_V3": camera.v3_angle}
@@ -187,5 +192,7 @@ def _position_angles(image: ImageFile, cards: Cards, camera: Instrument | None) 
         listed = inputs is not None and key in inputs.names and inputs[key].dtype.kind == "f"
         if listed and (finite := np.isfinite(inputs[key])).any():
             return (inputs[key][finite] + offset).tolist()
+    if (cards.number("EXPEND") or 0) - (cards.number("EXPSTART") or np.inf) > _MAX_DAYS_AT_ONE_ROLL:
+        return []
     stated = ((cards.number(key), offset) for key, offset in offsets.items())
-    return [angle + offset for angle, offset in stated if angle is not None][:1]
+    return [angle + offset for angle, offset in stated if angle is not None]

@@ -171,7 +171,7 @@ def misshapen_maps(image: ImageFile, chip: Plane) -> list[str]:
     """Word a warning for each of a chip's noise maps and masks that has another shape."""
     kinds = (kind for kind in _ROLES if kind not in ("other", "psf", "science"))
     return [
-        f"the extension {plane.source or plane.index} has shape {plane.shape}, but the image has "
+        f"the map {plane.source} has shape {plane.shape}, but the image has "
         f"{chip.shape}, so it is not used"
         for kind in kinds
         for plane in companions(image, chip, kind)

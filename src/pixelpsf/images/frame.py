@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from pixelpsf.images.background import ZERO_MESH, Mesh, Window
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, OUTLIER, SATURATED, Cutout
@@ -23,6 +24,17 @@ _COLD_PIXEL_SIGMA = 5.5
 _REPORTED_LOG_GAIN = 0.5
 # Maximum side in pixels of one chip's thumbnail, and of all of a frame's thumbnails tiled together.
 _PREVIEW_SIZE, _TOTAL_PREVIEW_SIZE = 512, 1024
+
+
+def saturated_pixels(data: Array, level: float) -> Array:
+    """Mark the pixels above a level, and those that they enclose: a saturated core may dip."""
+    above = data > level
+    if np.count_nonzero(above) >= 4:
+        labels, _ = ndimage.label(above, np.ones((3, 3)))
+        for window in ndimage.find_objects(labels):
+            if min(above[window].shape) > 2:
+                above[window] = ndimage.binary_fill_holes(above[window])
+    return above
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +96,7 @@ class Image:
         scatter = np.maximum(np.sqrt(variance), np.maximum(sky_rms, self.confusion))
         mask[(excess < -_COLD_PIXEL_SIGMA * scatter) & (mask == 0)] = OUTLIER
         if self.saturation is not None:
-            mask[valid & (data > self.saturation)] |= SATURATED
+            mask[valid & saturated_pixels(data, self.saturation)] |= SATURATED
         return Patch(data, sky, sky_rms, terms, variance, mask)
 
     def stamp(self, corner: tuple[int, int], width: int, height: int | None = None) -> Patch:
@@ -151,6 +163,9 @@ class Frame:
     flags: dict[int, RunLengthFlags] = field(default_factory=dict)
     # If nothing states the gain: the gain that the stars alone give, and the error of its log.
     star_gain: tuple[float, float] | None = None
+    survey_psf: Array | None = (
+        None  # The PSF that the file gives for the first chip, on its pixels.
+    )
 
     @property
     def geometry(self) -> dict[int, Geometry]:

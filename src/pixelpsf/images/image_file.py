@@ -59,7 +59,7 @@ class Plane:
     @property
     def source(self) -> str:
         """The plane's name in messages and results."""
-        return self.label or self.cards.text("EXTNAME") or self.name
+        return self.label or self.cards.text("EXTNAME") or self.name or f"extension {self.index}"
 
     @property
     def _axes(self) -> list[int]:
@@ -93,7 +93,9 @@ class Plane:
         """Read a window into memory, as a new plane with the same header and no WCS."""
         shape = rows.stop - rows.start, columns.stop - columns.start
         window = self._read(self.pixels(), rows, columns)
-        return Plane(self.name, shape, lambda: window, self.cards, version=self.version)
+        return replace(
+            self, stored_shape=shape, pixels=lambda: window, wcs=lambda: None, layer=None, label=""
+        )
 
     def _read(self, pixels: Any, rows: slice, columns: slice) -> Array:
         index: dict[int, int | slice] = dict(zip(self._axes, (rows, columns), strict=True))

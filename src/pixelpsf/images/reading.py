@@ -27,6 +27,7 @@ from pixelpsf.images.image_file import ImageFile, Plane, Source, open_image
 from pixelpsf.images.noise import NoiseModel
 from pixelpsf.images.options import Calibration, Map
 from pixelpsf.images.sections import mask_unexposed
+from pixelpsf.images.survey_psf import read_survey_psf
 from pixelpsf.images.units import Units, read_saturation, read_units
 from pixelpsf.io.files import PathLike, find_sibling
 from pixelpsf.psf.grid import Array
@@ -172,6 +173,7 @@ class Reader:
             notes=tuple(dict.fromkeys(self.notes)),
             usable_bits=self.options.usable_bits,
             flags=flags,
+            survey_psf=read_survey_psf(self.image, self.science[min(self.science)]),
         )
 
     def _open_maps(self, files: ExitStack) -> tuple[list[dict[int, Plane]], dict[int, Plane]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
 from pixelpsf.psf.grid import Array
@@ -19,6 +20,8 @@ _REFINING_STEPS = 40
 # Triangles are made within groups of this many neighbours, and are alike if the ratios of their
 # sides agree this well. This many of the most alike are tried.
 _NEIGHBOURS, _SHAPE_TOLERANCE, _MAX_TRIAL_MAPS = 6, 0.02, 2000
+# The area that triangles' two ratios span, and the accepted rate of maps that fit by chance.
+_SHAPE_AREA, _FALSE_MATCHES = 0.25, 1e-3
 # A map is accepted if this fraction of the bright stars has a partner within this many pixels.
 _MIN_MATCHED, _MATCH_RADIUS = 0.5, 2.0
 
@@ -58,16 +61,22 @@ def _first_maps(reference: Array, stars: Array) -> Iterator[Array]:
     pairs = KDTree(our_shapes).sparse_distance_matrix(
         KDTree(their_shapes), _SHAPE_TOLERANCE, output_type="ndarray"
     )
-    if len(pairs := np.sort(pairs, order="v")[:_MAX_TRIAL_MAPS]):
-        corners = np.pad(ours[pairs["i"]], [(0, 0), (0, 0), (0, 1)], constant_values=1)
-        maps = np.linalg.solve(corners, theirs[pairs["j"]])
-        gaps, partners = KDTree(stars).query(reference @ maps[:, :2] + maps[:, 2:])
-        # A small triangle's map is rough far from it, so the stars that it matches refit it.
-        near = gaps < 2 * _MATCH_RADIUS
-        counts = [len(set(each[close])) for each, close in zip(partners, near, strict=True)]
-        if counts[best := int(np.argmax(counts))] > MIN_REGISTRATION_STARS:
-            terms = np.column_stack([reference, np.ones(len(reference))])[near[best]]
-            yield np.linalg.lstsq(terms, stars[partners[best, near[best]]])[0]
+    if not len(pairs := np.sort(pairs, order="v")[:_MAX_TRIAL_MAPS]):
+        return
+    terms, tree = np.column_stack([reference, np.ones(len(reference))]), KDTree(stars)
+    corners = np.pad(ours[pairs["i"]], [(0, 0), (0, 0), (0, 1)], constant_values=1)
+    gaps, partners = tree.query(terms @ np.linalg.solve(corners, theirs[pairs["j"]]))
+    # A small triangle's map is rough far from it, so the stars that it matches refit it.
+    near = gaps < 2 * _MATCH_RADIUS
+    counts = [len(set(each[close])) for each, close in zip(partners, near, strict=True)]
+    best = int(np.argmax(counts))
+    matrix = np.linalg.lstsq(terms[near[best]], stars[partners[best, near[best]]])[0]
+    # By chance: the number of triangles as alike as these, and the probability of as many matches.
+    alike = len(ours) * len(theirs) * np.pi * pairs["v"][best] ** 2 / _SHAPE_AREA
+    reach = 2 * tree.query(terms[near[best]] @ matrix)[0].max()
+    chance = min(len(stars) * np.pi * reach**2 / np.ptp(stars, axis=0).prod(), 1)
+    if alike * special.bdtrc(counts[best] - 4, len(reference) - 3, chance) < _FALSE_MATCHES:
+        yield matrix
 
 
 def _triangles(points: Array) -> tuple[Array, Array]:

@@ -15,6 +15,8 @@ from pixelpsf.psf.grid import Array
 from pixelpsf.psf.headers import Origin, require_kind
 
 TABLES = ("catalog", "comparison", "leave_one_out", "star_shapes")
+# A table of one row, which compares the PSF with that of the frame's survey.
+SURVEY = "survey_psf"
 SIMULATED = "the frame is simulated"
 # Matches the notes that are only informative. Older records also hold the verdict's warnings.
 _REMARK = re.compile(
@@ -26,9 +28,9 @@ _REMARK = re.compile(
 class FrameRecord:
     """One frame's part of the tables and the report.
 
-    `key` is a hash of the options, so that the record is made again when they change. Each table
-    has a column `row`, the candidate's index. `gallery` has the model image and PSF of a few stars
-    by method and row. `facts` describes the frame's prior and noise in words.
+    `key` is a hash of the options, so that the record is made again when they change. Each of
+    `TABLES` has a column `row`, the candidate's index. `gallery` has the model image and PSF of a
+    few stars by method and row. `facts` describes the frame's prior and noise in words.
     """
 
     key: str
@@ -75,6 +77,6 @@ def read_record(path: Path, with_gallery: bool = False) -> FrameRecord:
             for hdu in (hdus if with_gallery else [])
             if hdu.name == "MODEL"
         }
-        tables = {name: read_table(hdus[name]) for name in TABLES if name in hdus}
+        tables = {name: read_table(hdus[name]) for name in (*TABLES, SURVEY) if name in hdus}
         notes, facts = json.loads(header["NOTES"]), json.loads(header.get("FACTS", "{}"))
         return FrameRecord(header["KEY"], tables, gallery, notes, facts)

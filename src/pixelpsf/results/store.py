@@ -5,6 +5,8 @@ import threading
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from astropy.table import Table
+
 from pixelpsf.analysis.analysis import Analysis
 from pixelpsf.analysis.diagnostics import Comparison, star_catalog, star_shapes
 from pixelpsf.analysis.frame import FrameAnalysis
@@ -12,6 +14,7 @@ from pixelpsf.analysis.mosaic import AnalysedImage
 from pixelpsf.analysis.options import Options
 from pixelpsf.analysis.stars import user_prior
 from pixelpsf.analysis.store import Pixels, Store, read_pixels, require_unchanged
+from pixelpsf.analysis.survey import compare_with_survey
 from pixelpsf.analysis.tables import star_id
 from pixelpsf.errors import InputError, Progress
 from pixelpsf.images.dataset import CutoutDataset, write_dataset
@@ -28,7 +31,7 @@ from pixelpsf.prior.prior import Prior
 from pixelpsf.psf.headers import Origin
 from pixelpsf.results.folder import Run
 from pixelpsf.results.opening import MAP_FILES, map_files, store_prior
-from pixelpsf.results.record import SIMULATED, FrameRecord, write_record
+from pixelpsf.results.record import SIMULATED, SURVEY, FrameRecord, write_record
 from pixelpsf.results.star_files import read_posterior, write_posterior
 from pixelpsf.version import __version__
 
@@ -163,6 +166,8 @@ def update_record(frame: FrameAnalysis, results: Run, progress: Progress) -> Non
         comparison = Comparison(frame)
         tables, gallery, notes = comparison.tables, comparison.gallery, notes + comparison.notes
         tables["star_shapes"] = star_shapes(frame)
+        if survey := compare_with_survey(frame):
+            tables[SURVEY] = Table([survey._asdict()])
     tables = {"catalog": star_catalog(frame)} | tables
     write_record(
         FrameRecord(key, tables, gallery, notes, frame.dataset.facts()), frame.origin, path

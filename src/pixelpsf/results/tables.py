@@ -9,12 +9,20 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
+from pixelpsf.analysis.survey import SurveyComparison
 from pixelpsf.analysis.tables import label_table
 from pixelpsf.images.status import Status
 from pixelpsf.io.files import atomic_path
 from pixelpsf.io.tracking import Tracking
 from pixelpsf.results.folder import Run
-from pixelpsf.results.record import TABLES, FrameRecord, is_remark, read_flux_unit, read_record
+from pixelpsf.results.record import (
+    SURVEY,
+    TABLES,
+    FrameRecord,
+    is_remark,
+    read_flux_unit,
+    read_record,
+)
 
 # The report lists at most this many rejected candidates. `catalog.ecsv` has all of them.
 _MAX_LISTED_REJECTS = 50_000
@@ -26,8 +34,8 @@ _KS_LEVEL = 0.01
 class Overview:
     """The counts and tables of a run that the terminal and the report show.
 
-    `remarks` lists the frames that have each informative note. `facts` and `star_counts` are by
-    frame. The table "catalog" may lack some of the rejected candidates.
+    `remarks` lists the frames that have each informative note. `facts`, `star_counts` and `surveys`
+    are by frame. The table "catalog" may lack some of the rejected candidates.
     """
 
     statuses: Counter[str] = field(default_factory=Counter)
@@ -35,6 +43,7 @@ class Overview:
     facts: dict[str, dict[str, str]] = field(default_factory=dict)
     star_counts: dict[str, int] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
+    surveys: dict[str, SurveyComparison] = field(default_factory=dict)
 
     @property
     def stars(self) -> Table:
@@ -90,6 +99,8 @@ def _add_frame(overview: Overview, frame: str, record: FrameRecord, catalog: Tab
     """Add a frame's counts and notes to the overview. Return the rows that the report lists."""
     room = _MAX_LISTED_REJECTS - (overview.statuses.total() - overview.statuses[Status.OK])
     overview.facts[frame] = record.facts
+    if SURVEY in record.tables:
+        overview.surveys[frame] = SurveyComparison(*record.tables[SURVEY][0])
     for note in filter(is_remark, record.notes):
         overview.remarks.setdefault(note, []).append(frame)
     overview.statuses.update(catalog["status"].tolist())

@@ -20,6 +20,8 @@ _MEANS, _SIGMAS = np.array([1, 0, 0, 1.8]), np.array([0.4, 0.4, 0.4, 1.0])
 # The stellar-locus fit starts from the sources within this many sigma of the initial PSF's shape. A
 # second fit starts from only this fraction of them, the sharpest.
 _START_SIGMA, _SHARPER_FRACTION = 3.0, 0.6
+# If no group of stars is probable, one that has this many times the signal to noise is preferred.
+_OUTSHINING = 5
 # The separation, in units of `PSF.resolution`, at which a neighbour has half weight in `crowding`.
 _CROWDING_REACH = 2.5
 # For ranking: the fraction of a neighbour's flux left after subtraction, and the minimum PSF error.
@@ -72,7 +74,7 @@ class Population:
 
     @cached_property
     def locus(self) -> Locus:
-        """The stellar locus: the more probable of two fits that start from different stars."""
+        """The stellar locus: the best of up to three fits that start from different stars."""
         terms, errors = self.shapes.terms, self.shapes.errors
         functions = spatial_functions(self.chips, self.coords, LOCUS_FUNCTIONS)(self.coords)
         near = (np.abs(terms) / np.hypot(self.shape_sigma, errors)).max(1) < _START_SIGMA
@@ -85,7 +87,17 @@ class Population:
         fit = partial(fit_locus, terms, errors, self.shapes.snr, self.coords, functions)
         starts = start, start & sharper
         loci = (fit(stars, eligible, _non_stellar_logpdf, self.shape_sigma) for stars in starts)
-        return max(loci, key=lambda locus: locus.log_odds if locus.stars.any() else -np.inf)
+        best = max(loci, key=lambda locus: locus.log_odds if locus.stars.any() else -np.inf)
+        if best.log_odds > 0 and best.stars.any():
+            return best
+        # Faint galaxies that agree by chance must not outvote one bright star.
+        snr = self.shapes.snr
+        brightest = near & (snr == (snr * (near & eligible)).max())
+        if not brightest.any() or (best.stars & brightest).any():
+            return best
+        alone = fit(brightest, eligible, _non_stellar_logpdf, self.shape_sigma)
+        outshines = (snr * alone.stars).max() > _OUTSHINING * (snr * best.stars).max()
+        return alone if outshines else best
 
     def best_first(self, chosen: Array) -> Array:
         """Return the indices of the `chosen` stars, by increasing expected error of their PSF."""

@@ -12,7 +12,7 @@ from astropy.table import Table
 from scipy import ndimage
 
 from pixelpsf.images.cutout import INVALID, OFF_FRAME, SATURATED
-from pixelpsf.images.frame import Frame, Image
+from pixelpsf.images.frame import Frame, Image, saturated_pixels
 from pixelpsf.images.status import Status
 from pixelpsf.psf.grid import Array
 from pixelpsf.psf.growth import flux_within, growth_radii
@@ -126,7 +126,7 @@ def _pixels(chip: Image, corner: tuple[int, int], side: int) -> tuple[Array, Arr
     if chip.cell is not None:
         columns, rows = (np.add.outer(corner, np.arange(side))) % 2
         mask[~chip.cell[np.ix_(rows, columns)]] = INVALID
-    mask[data > (chip.saturation or np.inf)] |= SATURATED
+    mask[saturated_pixels(data, chip.saturation or np.inf)] |= SATURATED
     return data, mask
 
 

@@ -6,9 +6,12 @@ import warnings
 import galsim
 import numpy as np
 import pytest
+from astropy.table import Table
 
 from pixelpsf import fit_image
+from pixelpsf.field.validation import trends
 from pixelpsf.field.verdict import Grade, Verdict
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.results.summary import Summary
 from tests.helpers import drawn
 
@@ -91,3 +94,20 @@ def test_alike_knots_all_over_a_galaxy_are_not_a_bad_amplifier(rng):
 
     verdict = verdict_on(drawn(star_or_knot, positions, np.where(is_star, 1e5, 6e3), SIDE, rng))
     assert verdict.psf_error < 0.03
+
+
+def test_knots_that_crowd_one_part_of_the_frame_are_not_a_bad_amplifier(rng):
+    def findings(n_outside):
+        """With 14 alike rejects in the central ninth, and some stars elsewhere."""
+        stars = rng.uniform(0, 300, (10 * n_outside, 2))
+        stars = stars[(np.abs(stars - 150) > 50).any(1)][:n_outside]
+        x, y = np.vstack([stars, rng.uniform(110, 190, (14, 2))]).T
+        rejected = np.arange(len(x)) >= n_outside
+        sources = Table({"chip": 1 + 0 * x, "x": x, "y": y, "e1": 0 * x, "e2": 0 * x})
+        sources["size"] = rejected * rng.normal(0.2, 0.04, len(x))
+        sources["status"] = np.where(rejected, "extended", "ok")
+        return list(trends._rejected_zones(sources, list(trends._zones({1: Geometry((300, 300))}))))
+
+    assert not findings(12)
+    # Among as many stars as that area should hold, the same sources are stars with a wrong shape.
+    assert "bad amplifier" in findings(110)[0].warning

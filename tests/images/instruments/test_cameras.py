@@ -9,8 +9,8 @@ from astropy.io import fits
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.images.cutout import COSMIC_RAY, FLAGGED, SATURATED
 from pixelpsf.images.exposure import Exposure
-from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.flags import Flags
+from pixelpsf.images.geometry import Geometry
 from pixelpsf.images.instruments import INSTRUMENTS, Instrument, instrument_named, passband
 from pixelpsf.images.instruments.cameras import without_flag_files
 from pixelpsf.images.reading import read_image

@@ -168,3 +168,20 @@ def test_colours_are_numbers_where_they_can_be(tmp_path):
     (tmp_path / "a.csv").write_text("x,y,Color\n1,2,0.65\n3,4,\n5,6,red\n")
     placed = read_positions(tmp_path / "a.csv").on_frame({"a"}, {1: chip()}, ACS)
     assert placed["colour"].tolist() == pytest.approx([0.65, np.nan, np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize("names", ["l,b", "GLON,GLAT", "L (deg),B (deg)"])
+def test_galactic_positions_are_converted(tmp_path, names):
+    place = SkyCoord(150.25, -60, unit="deg").galactic
+    (path := tmp_path / "a.csv").write_text(
+        f"name,{names}\nA,{place.l.deg},{place.b.deg}\nTotal,9,9"
+    )
+    assert_places(read_positions(path), [(1, 10, 20)])
+
+
+def test_a_b_magnitude_is_not_a_latitude(tmp_path):
+    (path := tmp_path / "a.csv").write_text("l,B\n10,12")
+    with pytest.raises(InputError, match="no header line names the columns"):
+        read_positions(path)
+    path.write_text("x,y,l,b\n10,20,wide,narrow")
+    assert_places(read_positions(path), [(1, 10, 20)])

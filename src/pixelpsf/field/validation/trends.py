@@ -206,6 +206,9 @@ def _rejected_zones(sources: Table, zones: list[_Zone]) -> Iterator[Finding]:
         count = (deviant & inside).sum()
         if count < max(ENOUGH_STARS, _MIN_REJECTED * inside.sum()):
             continue
+        # A fault turns stars into rejects. It does not add sources, as a galaxy's knots do.
+        if scipy.stats.binom.sf(inside.sum() - 1, len(sources), zone.fraction) < _MAX_P_VALUE:
+            continue
         p_value = scipy.stats.hypergeom.sf(count - 1, len(sources), deviant.sum(), inside.sum())
         typical = np.median(shapes[deviant & inside], 0)
         change, distances = float(np.linalg.norm(typical)), np.linalg.norm(shapes - typical, axis=1)

@@ -155,7 +155,7 @@ _euclid = partial(
         "coma_nm": 20.0,
         "trefoil_nm": 25.0,
         "higher_orders_nm": 4.0,
-        "jitter_mas": 40.0,
+        "jitter_mas": 30.0,
     },
     spider_angle=None,
     unit="",
@@ -276,14 +276,14 @@ _CAMERAS = (
         headers=(
             {"INSTRUME": "VIS", "TELESCOP": "EUCLID|"}, {"FILTER": "VIS", "SOFTAUTH": ".*EUCLID.*"}
         ),
-        pixel_scale=(0.1, 0.1), diffusion=(0.2, 0.5),
+        pixel_scale=(0.1, 0.1), diffusion=(0.1, 0.4),
         wavelength_nm=725, bandwidth=0.48, passbands={"VIS": (725, 0.48)},
         only_filter="VIS", gain_card="GAIN", flags=Flags.named(INVALID=1, SAT=8, COSMIC=16),
     ),
     _euclid(
         key="euclid_nisp", name="Euclid/NISP", chips=16,
         headers=({"INSTRUME": "NISP"}, {"FILTER": "NIR[_-][YJH]", "SOFTAUTH": ".*EUCLID.*"}),
-        pixel_scale=(0.298, 0.298), diffusion=(0.1, 0.4),
+        pixel_scale=(0.298, 0.298), diffusion=(0.0, 0.2),
         wavelength_nm=1367, bandwidth=0.29,
         passbands=_NISP_BANDS,
         flags=Flags.named(INVALID=1, SATUR=2**10, COSMIC=2**16),

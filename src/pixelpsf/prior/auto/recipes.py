@@ -32,7 +32,7 @@ from pixelpsf.psf.layout import GridLayout
 
 # This version is part of the cache key. Increment it after any change to the built priors, the
 # shipped templates (data/templates.npz) or the shipped network.
-BUILDER_VERSION = 13
+BUILDER_VERSION = 14
 
 # These sizes limit the build time on a user's first run: the number of PCA modes, of templates
 # before augmentation, and of optical models that the templates are drawn from.
@@ -177,7 +177,9 @@ class CameraRecipe:
         grain = _grain(self.detector_fwhm)
         if self.grids and not self.uses_other_filters:
             return replace(_SLIGHT_WARPS, speckle=0.22, grain=grain)
-        return replace(_SLIGHT_WARPS, scale=0.06, ripple=0.06, speckle=0.25, grain=grain)
+        # Real rings and spikes have knots of about a pixel, which optical models lack.
+        speckle, grain = (0.25, grain) if self.grids else (0.32, 0.6 * grain)
+        return replace(_SLIGHT_WARPS, scale=0.06, ripple=0.06, speckle=speckle, grain=grain)
 
     def _draw_on_detector(
         self, psf_grid: PSFGrid, rng: np.random.Generator

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from pixelpsf.analysis.survey import SurveyComparison
 from pixelpsf.field.mosaic.model import Mosaic
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.dataset import CutoutDataset
@@ -46,6 +47,8 @@ _LEFT, _BELOW, _PADDING = 72, 28, 24
 # The level, as a fraction of the display range, at which the asinh stretch becomes logarithmic.
 _SOFTENING = 0.05
 _SHOWN_REJECTS = (Status.BLEND, Status.EXTENDED, Status.POOR_FIT, Status.SATURATED)
+# The range of the difference between two PSFs, as a fraction of their peak.
+_DIFFERENCE_LIMIT = 0.1
 # Targets on a map are numbered only if there are at most this many; more labels would overlap.
 _MAX_NUMBERED = 30
 
@@ -92,6 +95,19 @@ def _histogram(sheet: Sheet, row: int, column: int, residuals: Array) -> None:
     sheet.axes.add_artist(Polygon(bars, facecolor="tab:blue", alpha=0.6))
     normal = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
     sheet.axes.plot(*sheet.dots(row, column, across, normal / _TOP_DENSITY), "k", linewidth=1)
+
+
+def survey_figure(comparisons: Sequence[SurveyComparison]) -> Figure:
+    """Draw each survey's PSF, ours, and their difference. The rows are numbered from 1."""
+    titles = ("The survey's", "Inferred", f"Difference, ±{_DIFFERENCE_LIMIT:.0%}")
+    sheet = Sheet([str(row + 1) for row in range(len(comparisons))], titles)
+    for row, (survey, inferred, *_) in enumerate(comparisons):
+        peak = np.nanmax(survey)
+        for column, image in enumerate((survey, inferred)):
+            sheet.show(row, column, to_log_rgba(image, peak))
+        difference = (inferred - survey) / (2 * _DIFFERENCE_LIMIT * peak)
+        sheet.show(row, 2, to_rgba(0.5 + difference, "RdBu_r"))
+    return sheet.figure
 
 
 def variance_figure(posteriors: dict[str, Posterior]) -> Figure:

@@ -32,7 +32,7 @@ _MAX_LIGHT_CURVES = 3
 # Names of figures that an earlier report may have written, which are deleted when no longer used.
 # Files with other names may belong to the user, and are kept.
 _STALE_FIGURES = re.compile(
-    r"psf|moffat|template|psfex|flux|leave_one_out_\w+|size_magnitude|shape_maps|rho"
+    r"psf|moffat|template|psfex|flux|leave_one_out_\w+|size_magnitude|shape_maps|rho|survey"
     r"|(requested|places|growth|mosaic_(psf|stars))_\d+"
 )
 
@@ -57,6 +57,7 @@ def write_report(
     of_requests["matching"] = list(matching_pictures(matched))
     of_frame = {
         "psf": [] if of_requests["portraits"] else list(frame.psf()),
+        "surveys": list(frame.surveys()),
         "stars": list(frame.stars()),
         "shapes": list(frame.shapes()),
         "other_methods": list(frame.other_methods()),

@@ -24,6 +24,7 @@ from pixelpsf.results.report.figures import (
     flux_figure,
     frame_figure,
     mosaic_figure,
+    survey_figure,
     variance_figure,
 )
 from pixelpsf.results.report.requested import RequestedPSF
@@ -88,6 +89,15 @@ class FramePictures:
             title, draws = "The prior's mean", self.prior.mean_psf[None]
         scale = _pixel_scale(self.dataset.geometry)
         yield Picture.from_portrait("psf", Portrait(title, draws, self.prior.oversampling, scale))
+
+    def surveys(self) -> Iterator[Picture]:
+        """Yield a figure of the first few frames whose files hold their survey's own PSF."""
+        if comparisons := list(self.overview.surveys.values())[:_MAX_PORTRAITS]:
+            caption = (
+                "The inferred PSF at the centre is fitted to the survey's in position, flux and "
+                "sky. The survey's is often a mean over a larger area, so neither need be wrong."
+            )
+            yield Picture("survey", "The two PSFs", caption, partial(survey_figure, comparisons))
 
     def stars(self) -> Iterator[Picture]:
         """Yield a map of the stars, and figures of their single-star and leave-one-out fits."""
