@@ -35,14 +35,15 @@ def role(plane: Plane) -> str | None:
     """Infer an extension's contents, such as "error", from its name or cards; None if unknown."""
     # A primary image's IMAGETYP is the kind of exposure, such as a sky flat.
     stated = plane.cards.text(*names_for("role_cards")) if plane.index else ""
+    if plane.name == "IMAGE" and plane.size:
+        return "science"
     return _role_of_name(plane.name) or _role_of_name(stated)
 
 
 @lru_cache(maxsize=4096)
 def _role_of_name(name: str) -> str | None:
     words = set(_WORD.findall(name))
-    known = next((kind for kind in _ROLES if words.intersection(names_for(kind))), None)
-    return "science" if name == "IMAGE" else known
+    return next((kind for kind in _ROLES if words.intersection(names_for(kind))), None)
 
 
 def has_camera_bits(plane: Plane) -> bool:

@@ -31,6 +31,8 @@ _MAX_ITERATIONS = 6
 # The locus also follows the mean residual of this many neighbouring stars, if the stars' residuals
 # correlate with that mean by more than this many sigma.
 _N_NEIGHBOURS, _LOCAL_SIGMA = 5, 4.0
+# Fewer stars than this cannot show changes that are finer than the smooth functions.
+_MIN_LOCAL_STARS = 4 * LOCUS_FUNCTIONS
 # The log likelihood ratio at which a source's agreement with its neighbours is not by chance.
 _ALIKE_LOG_RATIO = 4.0
 
@@ -96,26 +98,26 @@ def _alike(
 
     These are stars even if they lie far from the smooth locus, as on a chip that is out of focus.
     """
-    if eligible.sum() <= _N_NEIGHBOURS:
-        return np.zeros_like(eligible)
     near, valid = _neighbours(coords, eligible)
     pairs = residuals[:, None] - residuals[near], variances[:, None] + variances[near]
     agree = valid & (normal_logpdf(*pairs) > as_other[:, None] + _ALIKE_LOG_RATIO)
-    return eligible & (agree.sum(1) > _N_NEIGHBOURS / 2)
+    plausible = np.abs(residuals[:, :3]).max(1) < _AMPLITUDES[-1]
+    return eligible & plausible & (agree.sum(1) > _N_NEIGHBOURS / 2)
 
 
-def _local_offsets(residuals: Array, variances: Array, coords: Array, stars: Array) -> Array:
+def _local_offsets(
+    residuals: Array, variances: Array, coords: Array, stars: Array, alike: Array
+) -> Array:
     """Predict each source's residual (n, t) from the smooth locus, by those of the nearest stars.
 
     Patchy seeing, a coadd's seams and steps between chips are too fine for the smooth functions.
-    The neighbours' weighted mean is scaled by its regression coefficient on the stars' residuals.
+    The neighbours include the `alike` sources. Their weighted mean is scaled by its regression
+    coefficient on the residuals of the `stars` alone, so that artefacts cannot confirm each other.
     """
-    if len(members := np.flatnonzero(stars)) <= _N_NEIGHBOURS:
-        return np.zeros_like(residuals)
-    near, valid = _neighbours(coords, stars)
+    near, valid = _neighbours(coords, stars | alike)
     weights = valid[..., None] / variances[near]
     means = (weights * residuals[near]).sum(1) / (weights.sum(1) + 1e-30)
-    overlap, norm = ((means * a / variances)[members].sum(0) for a in (residuals, means))
+    overlap, norm = ((means * a / variances)[stars].sum(0) for a in (residuals, means))
     return means * (overlap > _LOCAL_SIGMA * np.sqrt(norm)) * (overlap / (norm + 1e-30)).clip(0, 1)
 
 
@@ -151,8 +153,9 @@ def fit_locus(
         ]
         expected, variances, amplitudes, evidences = map(np.transpose, zip(*fits, strict=True))
         residuals, total = terms - expected, variances + errors**2
-        alike = _alike(residuals, total, coords, eligible, others(residuals, total))
-        expected = expected + _local_offsets(residuals, total, coords, stars | alike)
+        if stars.sum() >= _MIN_LOCAL_STARS:
+            alike = _alike(residuals, total, coords, eligible, others(residuals, total))
+            expected = expected + _local_offsets(residuals, total, coords, stars, alike)
         offsets = terms - expected
         as_star, as_other = normal_logpdf(offsets, total), others(offsets, total)
         fractions = np.full(len(counts), 0.5)
