@@ -86,6 +86,11 @@ def sample(name, *arguments):
     return command("sample.py", *arguments, f"output={FOLDER / name}")
 
 
+def in_products(case, *arguments):
+    before, (seconds, peak) = products()[0], sample(*arguments)
+    return row(case, seconds, "a product", (before + products()[0]) / 2, peak)
+
+
 def real_frames(_):
     (target := FOLDER / "target.csv").write_text("x,y\n300,300\n")
     for name in REAL_FRAMES:
@@ -111,12 +116,23 @@ def real_frames(_):
 
 
 def crowds(_):
-    """Default runs on real crowded frames, in torch's products."""
+    """Quick and default runs on real crowded frames, in torch's products."""
     for name in CROWDS:
         image = f"input={reference(name)}"
         sample(f"{name} cached", image, "experiment=quick", "max_stars=1")
-        before, (seconds, peak) = products()[0], sample(name, image)
-        yield row(f"default: {name}", seconds, "a product", (before + products()[0]) / 2, peak)
+        yield in_products(f"quick: {name}", f"{name} quick", image, "experiment=quick")
+        yield in_products(f"default: {name}", name, image)
+
+
+def wide_frames(_):
+    """Quick runs on a simulated frame under patchy seeing, with a tenth of its stars and all."""
+    from benchmarks.wide_field import expose, patchy
+
+    shape, size = patchy(rng := np.random.default_rng(1))
+    for n_stars in (size["stars"] // 10, size["stars"]):
+        hdus = [fits.PrimaryHDU(), expose(shape, 1, size["side"], n_stars, rng)]
+        write_fits(path := FOLDER / f"patchy{n_stars}.fits", hdus)
+        yield in_products(f"quick: patchy, {n_stars} stars", path.stem, path, "experiment=quick")
 
 
 def sources(_):
@@ -138,12 +154,7 @@ def photometry(_):
     from benchmarks.crowd import simulate  # That module needs crowdsource.
 
     write_fits(crowd := FOLDER / "crowd.fits", [fits.PrimaryHDU(simulate(11)[0])])
-    before, (seconds, peak) = (
-        products()[0],
-        sample("crowd", crowd, "measure=all", "experiment=quick"),
-    )
-    unit = (before + products()[0]) / 2
-    yield row("quick, `measure=all`: a crowd", seconds, "a product", unit, peak)
+    yield in_products("quick: all of a crowd", "crowd", crowd, "measure=all", "experiment=quick")
 
     sample("listed", reference("eso085.fit"), "experiment=quick")
     field, rng = open_results(FOLDER / "listed").field(), np.random.default_rng(0)
@@ -237,7 +248,7 @@ def series_memory(_):
         yield row(f"`fit_images`: {n} frames of hatp32", seconds, "", "", peak)
 
 
-PARTS = field, real_frames, crowds, sources, photometry, samplers, slips, growth
+PARTS = field, real_frames, crowds, wide_frames, sources, photometry, samplers, slips, growth
 PARTS += imports, series_memory
 TARGETS = {part.__name__: part for part in PARTS}
 
