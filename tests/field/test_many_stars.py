@@ -1,5 +1,7 @@
 """Fields of more stars than are fitted alone. The stars are drawn from formulae."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from pixelpsf.field import compression
 from pixelpsf.field.features import prior_features
 from pixelpsf.field.joint import joint_field
 from pixelpsf.field.spatial import Observation, SpatialBasis, StarScatter
+from pixelpsf.field.validation.misfit import measure_misfit
 from pixelpsf.images.dataset import read_dataset, write_dataset
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.psf.grid import FINE
@@ -53,9 +56,9 @@ def test_batched_stars_measure_known_weights_with_unit_errors(small_prior, rng, 
     cutouts = [star(flux) for flux in [1e6] * 4 + [2e4] * 48]
     seen = [Observation(cutout.detector_position) for cutout in cutouts]
     basis, means = SpatialBasis(small_prior, CHIPS, 1, seen), [lambda *_: small_prior.mean_psf]
-    batches = compression.compress_stars(
+    batches = compression.StarCompressor(
         cutouts, seen, means, features, basis, small_prior, Sampler("gaussian")
-    )[4:]
+    ).batches()[4:]
     assert [len(batch) for batch in batches] == [16, 16, 16]
     residuals = torch.cat([(batch.data - batch.design @ weights).ravel() for batch in batches])
     signals = torch.cat([(batch.design @ weights).ravel() for batch in batches])
@@ -76,6 +79,25 @@ def test_faint_stars_that_are_wider_do_not_bias_the_field(small_prior, rng):
     ]
     (psf,) = joint_field(cutouts, small_prior, CHIPS, 2, 0, Sampler("gaussian")).means([(1, 9, 9)])
     assert np.linalg.norm(psf - small_prior.mean_psf) < 0.4 * np.linalg.norm(psf - wider)
+
+
+def test_a_chip_without_bright_stars_may_have_a_very_different_psf(small_prior, rng, monkeypatch):
+    usual = small_prior.mean_psf
+    tailed = FINE.normalise(0.7 * usual + 0.3 * np.roll(usual, 6, 1), 10)
+    cutouts = [
+        replace(cutout_of(flux * render(psf, *rng.uniform(-0.5, 0.5, 2)), rng, at), chip=chip)
+        for chip, flux, psf, count in ((1, 1e6, usual, 8), (2, 2e5, tailed, 32))
+        for at in map(tuple, rng.integers(0, 1960, (count, 2)))
+    ]
+
+    def error():
+        field = joint_field(cutouts, small_prior, CHIPS | {2: CHIPS[1]}, 2, 0, Sampler("gaussian"))
+        star = Cutout(1e7 * render(tailed, 0.2, 0.1), np.ones((32, 32)))
+        return measure_misfit(star, field.means([(2, 900, 900)])[0]).squared ** 0.5
+
+    linearised_again = error()
+    monkeypatch.setattr(compression, "_MAX_DISTANCE", np.inf)
+    assert linearised_again < 0.025 < 0.04 < error()
 
 
 def test_draws_are_wider_where_the_stars_scatter_more(rng):

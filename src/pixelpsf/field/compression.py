@@ -14,7 +14,7 @@ from scipy import fft
 from torch import Tensor
 
 from pixelpsf.field.features import N_SHAPES, Family, Features
-from pixelpsf.field.hierarchy import StarBatch
+from pixelpsf.field.hierarchy import GaussianPosterior, StarBatch
 from pixelpsf.field.hyperparameters import typical_variances
 from pixelpsf.field.spatial import Effect, Observation, SpatialBasis
 from pixelpsf.images.correlation import MIN_POWER
@@ -37,6 +37,9 @@ _N_LEADING, _BATCH_SIZE = 24, 16
 _FAINTNESS_STEP = 0.3
 # Number of nearest leading stars whose PSFs are averaged to give a star's point of linearisation.
 _N_NEIGHBOURS = 5
+# The stars are linearised again if, at a tenth of this many of them, the fitted PSF differs from
+# that point by more than this fraction of its norm. The error of linearising goes as its square.
+_N_CHECKED, _MAX_DISTANCE = 60, 0.12
 # A leading star drops the directions with an error above this many prior sigmas, and finds this
 # many directions at once, which is enough for quick matrix products.
 _MAX_USEFUL_ERROR, _DIRECTIONS_AT_ONCE = 10.0, 24
@@ -47,64 +50,92 @@ _DIRECTIONS_PER_ROOT, _MAX_DIRECTIONS = 2.0, 64
 _N_STEPS, _SHAPE_SIGMA = 3, 0.1
 
 
-def compress_stars(
-    cutouts: Sequence[Cutout],
-    observations: Sequence[Observation],
-    means: Sequence[Callable[[int, float, float], Array]],
-    features: Features,
-    basis: SpatialBasis,
-    prior: Prior,
-    sampler: Sampler,
-) -> list[StarBatch]:
-    """Linearise each star's pixels in the feature weights, marginalising nuisance parameters.
+class StarCompressor:
+    """Linearises each star's pixels in the feature weights, marginalising nuisance parameters.
 
-    `means` gives each exposure's prior mean PSF at a position. Flux and position are linearised
-    about the PSF of the nearest other stars. If each star's own PSF were used, the flux could
-    compensate for a field that shrank to zero, and such a field would appear to fit.
+    `means` gives each exposure's prior mean PSF at a position.
     """
-    snr = np.array([_signal_to_noise(cutout) for cutout in cutouts])
-    order = np.argsort(-snr, kind="stable")
-    leading = np.sort(order[:_N_LEADING])
-    faintness = np.log10(snr[leading].min(initial=np.inf).clip(1) / snr.clip(1)) + _FAINTNESS_STEP
-    faintness[leading] = 0
-    coordinates = np.array([(*each.position, each.exposure) for each in observations], float)
-    sigmas = typical_variances(features)[Effect.SHARED].sqrt()
 
-    def mean_at(star: int) -> Array:
-        return means[int(observations[star].exposure)](*observations[star].position)
+    def __init__(
+        self,
+        cutouts: Sequence[Cutout],
+        observations: Sequence[Observation],
+        means: Sequence[Callable[[int, float, float], Array]],
+        features: Features,
+        basis: SpatialBasis,
+        prior: Prior,
+        sampler: Sampler,
+    ) -> None:
+        self.cutouts, self.observations, self.means = cutouts, observations, means
+        self.features, self.basis, self.prior, self.sampler = features, basis, prior, sampler
+        self.snr = np.array([_signal_to_noise(cutout) for cutout in cutouts])
+        self.order = np.argsort(-self.snr, kind="stable")
+        self.leading = np.sort(self.order[:_N_LEADING])
+        ratios = self.snr[self.leading].min(initial=np.inf).clip(1) / self.snr.clip(1)
+        self.faintness = np.log10(ratios) + _FAINTNESS_STEP
+        self.faintness[self.leading] = 0
+        self.coordinates = np.array([(*o.position, o.exposure) for o in observations], float)
+        self.fits = dict(zip(self.leading, thread_map(self._fit_alone, self.leading), strict=True))
 
-    def fit_alone(star: int) -> tuple[Likelihood, Array, Array]:
-        problem = linearise(cutouts[star], prior, sampler)
-        return marginalise_confusion(problem), problem.psf - mean_at(star), problem.parameters
+    def _mean_at(self, star: int) -> Array:
+        position, exposure, _ = self.observations[star]
+        return self.means[int(exposure)](*position)
 
-    fits = dict(zip(leading, thread_map(fit_alone, leading), strict=True))
+    def _fit_alone(self, star: int) -> tuple[Likelihood, Array, Array]:
+        problem = linearise(self.cutouts[star], self.prior, self.sampler)
+        return marginalise_confusion(problem), problem.psf - self._mean_at(star), problem.parameters
 
-    def deviation_near(star: int) -> Array:
-        return np.mean([fits[i][1] for i in _neighbours(coordinates, leading, star)], 0)
+    def _deviations(self, stars: Array, field: GaussianPosterior | None) -> Array:
+        """Estimate how the PSFs (n, 128, 128) at some stars differ from the prior mean.
 
-    def compress(stars: Array) -> StarBatch:
-        functions, numbers = (
-            basis([observations[i] for i in stars], faintness[stars]),
-            torch.from_numpy(stars),
+        The estimate is that of a fitted `field`, or else the mean of the nearest leading stars. If
+        each star's own PSF were used, the flux could compensate for a field that shrank to zero,
+        and such a field would appear to fit.
+        """
+        if field is None:
+            near = (_neighbours(self.coordinates, self.leading, star) for star in stars)
+            return np.array([np.mean([self.fits[i][1] for i in some], 0) for some in near])
+        functions = self.basis([self.observations[i] for i in stars])
+        return self.features.combine(field.layout.weights(field.mean, functions)).cpu().numpy()
+
+    def is_far_from(self, field: GaussianPosterior) -> bool:
+        """Tell whether a fitted field is too far from the first points of linearisation."""
+        if not len(stars := self.order[:: 1 + len(self.order) // _N_CHECKED]):
+            return False
+        mean = np.array([self._mean_at(star) for star in stars])
+        first, fitted = (mean + self._deviations(stars, each) for each in (None, field))
+        first, fitted = (a / np.linalg.norm(a, axis=(1, 2), keepdims=True) for a in (first, fitted))
+        return bool(np.quantile(np.linalg.norm(first - fitted, axis=(1, 2)), 0.9) > _MAX_DISTANCE)
+
+    def batches(self, field: GaussianPosterior | None = None) -> list[StarBatch]:
+        """Compress all stars, with flux and position linearised about `_deviations`."""
+        features, prior = self.features, self.prior
+        sigmas = typical_variances(features)[Effect.SHARED].sqrt()
+        on_cpu = replace(
+            features, coefficients=features.coefficients.cpu(), profiles=features.profiles.cpu()
         )
-        mean = np.array([mean_at(star) for star in stars])
-        psfs = mean + [deviation_near(star) for star in stars]
-        if stars[0] in fits:
-            likelihood, _, parameters = fits[stars[0]]
-            problem = LinearProblem.around(likelihood, prior, psfs[0], parameters)
-            design = problem.observe(features.coefficients, features.profiles).cpu()
-            design, data = useful_directions(design, problem.residuals_of(mean[0]).cpu(), sigmas)
-            return StarBatch(design[None], data[None], functions, numbers)
-        count = min(round(_DIRECTIONS_PER_ROOT * snr[stars[0]] ** 0.5) + N_SHAPES, _MAX_DIRECTIONS)
-        pixels = _Pixels([cutouts[i] for i in stars], psfs, sampler.operator)
-        design, data, covariance = pixels.project(mean, on_cpu, count)
-        return StarBatch(design, data, functions, numbers).with_noise(covariance)
 
-    on_cpu = replace(
-        features, coefficients=features.coefficients.cpu(), profiles=features.profiles.cpu()
-    )
-    others = [order[i : i + _BATCH_SIZE] for i in range(_N_LEADING, len(order), _BATCH_SIZE)]
-    return list(thread_map(compress, [*leading[:, None], *others]))
+        def compress(stars: Array) -> StarBatch:
+            functions = self.basis([self.observations[i] for i in stars], self.faintness[stars])
+            mean, numbers = np.array([self._mean_at(i) for i in stars]), torch.from_numpy(stars)
+            psfs = mean + self._deviations(stars, field)
+            if stars[0] in self.fits:
+                likelihood, _, parameters = self.fits[stars[0]]
+                if field is not None:
+                    parameters = likelihood.fit(psfs[0], parameters)
+                problem = LinearProblem.around(likelihood, prior, psfs[0], parameters)
+                design = problem.observe(features.coefficients, features.profiles).cpu()
+                data = problem.residuals_of(mean[0]).cpu()
+                design, data = useful_directions(design, data, sigmas)
+                return StarBatch(design[None], data[None], functions, numbers)
+            count = round(_DIRECTIONS_PER_ROOT * self.snr[stars[0]] ** 0.5) + N_SHAPES
+            pixels = _Pixels([self.cutouts[i] for i in stars], psfs, self.sampler.operator)
+            design, data, covariance = pixels.project(mean, on_cpu, min(count, _MAX_DIRECTIONS))
+            return StarBatch(design, data, functions, numbers).with_noise(covariance)
+
+        starts = range(_N_LEADING, len(self.order), _BATCH_SIZE)
+        others = [self.order[start : start + _BATCH_SIZE] for start in starts]
+        return list(thread_map(compress, [*self.leading[:, None], *others]))
 
 
 def _signal_to_noise(cutout: Cutout) -> float:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from pixelpsf.errors import require_range, warn
-from pixelpsf.field.compression import compress_stars
+from pixelpsf.field.compression import StarCompressor
 from pixelpsf.field.features import Family, Features, prior_features, with_colour_features
-from pixelpsf.field.hierarchy import GaussianPosterior, ReducedPosterior, StarIndex
+from pixelpsf.field.hierarchy import GaussianPosterior, StarBatch, ReducedPosterior, StarIndex
 from pixelpsf.field.hyperparameters import Hyperparameters
 from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, StarScatter, correlated_noise
 from pixelpsf.images.cutout import Cutout
@@ -295,12 +295,18 @@ def fit_posterior(
     features, basis = prior_features(prior), SpatialBasis(prior, chips, len(members), observations)
     if basis.colours is not None:
         features = with_colour_features(features, prior, members[0].bandwidth)
-    batches = compress_stars(cutouts, observations, means, features, basis, prior, sampler)
+    compressor = StarCompressor(cutouts, observations, means, features, basis, prior, sampler)
 
     effects = basis.by_effect([Observation(Position(min(chips), 0, 0))])
     n_functions = {effect: values.shape[1] for effect, values in effects.items()}
-    hyperparameters = Hyperparameters(features, n_functions, batches)
-    gaussian = hyperparameters.solve(hyperparameters.fit(batches))
+
+    def fit(batches: list[StarBatch]) -> tuple[Hyperparameters, GaussianPosterior]:
+        variances = Hyperparameters(features, n_functions, batches)
+        return variances, variances.solve(variances.fit(batches))
+
+    hyperparameters, gaussian = fit(compressor.batches())
+    if compressor.is_far_from(gaussian):
+        hyperparameters, gaussian = fit(compressor.batches(gaussian))
     _ = gaussian.covariance  # Compute it once on all cores, before worker threads each need it.
     indices = {
         number: StarIndex(index, member)
