@@ -13,7 +13,7 @@ from torch import Tensor
 from pixelpsf.errors import require_range, warn
 from pixelpsf.field.compression import StarCompressor
 from pixelpsf.field.features import Family, Features, prior_features, with_colour_features
-from pixelpsf.field.hierarchy import GaussianPosterior, StarBatch, ReducedPosterior, StarIndex
+from pixelpsf.field.hierarchy import GaussianPosterior, ReducedPosterior, StarBatch, StarIndex
 from pixelpsf.field.hyperparameters import Hyperparameters
 from pixelpsf.field.spatial import Effect, Observation, SpatialBasis, StarScatter, correlated_noise
 from pixelpsf.images.cutout import Cutout
