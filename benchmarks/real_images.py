@@ -76,11 +76,12 @@ def predicted(trial, path):
     return {name: round(trial.score(model), 2) for name, model in models.items()}
 
 
-def measure(name):
+def measure(name, quick):
     folder = OUTPUT / "real" / name.split(".")[0]
     shutil.rmtree(folder, ignore_errors=True)
-    weight = [f"weight={reference(WEIGHTS[name])}"] if name in WEIGHTS else []
-    seconds, _ = command("sample.py", f"input={reference(name)}", f"output={folder}", *weight)
+    extra = [f"weight={reference(WEIGHTS[name])}"] if name in WEIGHTS else []
+    extra += ["experiment=quick"] * quick  # The field and the verdict are the same.
+    seconds, _ = command("sample.py", f"input={reference(name)}", f"output={folder}", *extra)
     results, known = open_results(folder), IMAGES.get(name, [])
     dataset = results.dataset(results.frames[0])
     stars = results.catalog[results.catalog["status"] == "ok"]
@@ -92,6 +93,7 @@ def measure(name):
         "prior": dataset.prior.name,
         "candidates": len(results.catalog),
         "ok": len(stars),
+        "in the field": verdict["n_stars"],
         "known sources ok": f"{found} of {len(known)}" if known else "",
         "own chi2": f"{np.median(chi2):.2f}" if len(stars) else "",
         "field": "",
@@ -108,12 +110,14 @@ def measure(name):
 
 
 def frames_of(series):
-    return sorted(path.name for path in reference(series).glob("*.fits"))
+    """Four frames, evenly spaced."""
+    names = sorted(path.name for path in reference(series).glob("*.fits"))
+    return names[:: len(names) // 4]
 
 
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, images=[*IMAGES, *SERIES])
+    arguments, _ = options(__doc__, images=[*IMAGES, *SERIES], quick=0)
     names = [
         n for name in arguments.images for n in (frames_of(name) if name in SERIES else [name])
     ]
-    show("Real images, with no options", [measure(name) for name in names])
+    show("Real images, with no options", [measure(name, arguments.quick) for name in names])

@@ -74,7 +74,8 @@ def fit_image(
     Parameters
     ----------
     image : str, Path, ndarray, CCDData, NDData, HDU or HDUList
-        A FITS file, or pixels indexed [y, x]. No other argument is required.
+        A FITS file, one of its bands as "file.fits[EXT]", a Roman ASDF file, or pixels indexed
+        [y, x]. No other argument is required.
     error, variance, weight : ndarray or str, optional
         A noise map, as an array or a file, in the image's unit or its square. Give at most one. A
         weight is an inverse variance up to a factor. By default the image's own error map is read,
