@@ -15,7 +15,9 @@ from pixelpsf.io.files import bundled_folder
 from pixelpsf.prior.options import Architecture, Augmentation, Model, Schedule
 from pixelpsf.training import metrics
 from pixelpsf.training.fit import lock_folder
+from pixelpsf.training.module import ScoreModule
 from pixelpsf.training.simulation.stars import simulate_star
+from pixelpsf.training.sources import DataSource
 from tests.helpers import analytic_psf
 
 SCRIPT = Path(__file__).parents[2] / "train.py"
@@ -66,6 +68,76 @@ def test_training_stops_when_stars_no_longer_fit_and_exports_the_best(train, tmp
     assert torch.equal(
         prior.denoiser.network.head.weight, best["state_dict"]["denoiser.network.head.weight"]
     )
+
+
+def last_of(folder):
+    return checkpoint(Path(folder, "checkpoints/last.ckpt"))
+
+
+@pytest.fixture
+def scores(monkeypatch):
+    """Sets each epoch's validation score in turn, which is also far quicker than measuring it."""
+
+    def set_to(*values):
+        remaining = iter(values)
+        monkeypatch.setattr(DataSource, "validate", lambda *_: ({"score": next(remaining)}, {}))
+
+    monkeypatch.setattr(DataSource, "save_figures", lambda *_: None)
+    return set_to
+
+
+@pytest.mark.parametrize("cause", ["no momentum", "frozen weights"])
+def test_parameters_without_optimiser_state_resume(train, scores, monkeypatch, cause):
+    def freeze_stem(module, stage):
+        module.network.backbone.stem.requires_grad_(False)
+
+    options = ["optimizer=sgd", "optimizer.momentum=0"]
+    if cause == "frozen weights":
+        options = []
+        monkeypatch.setattr(ScoreModule, "setup", freeze_stem)
+    scores(2, 1)
+    for epochs in (1, 2):
+        train("output=out", *options, f"schedule.epochs={epochs}")
+    assert last_of("out")["global_step"] == 6
+
+
+@pytest.mark.parametrize("scheduler", ["cosine", "one_cycle"])
+def test_a_new_length_and_rate_continue_as_in_an_unbroken_run(train, scores, scheduler):
+    scores(*[1] * 4)
+    new = f"lr_scheduler={scheduler}", "schedule.epochs=5", "schedule.learning_rate=0.03"
+    train("output=whole", *new, "+trainer.max_epochs=2")
+    train("output=out", new[0])
+    train("output=out", *new, "+trainer.max_epochs=2")
+    whole, resumed = (
+        last_of(n)["optimizer_states"][0]["param_groups"][0] for n in ("whole", "out")
+    )
+    assert resumed["lr"] == pytest.approx(whole["lr"], rel=1e-9)
+    assert 0.01 < resumed["lr"] < 0.03
+    assert load_prior("out").provenance["settings"]["schedule"]["learning_rate"] == 0.03
+
+
+def test_a_moved_folder_keeps_its_best_epoch_until_a_better_one(train, scores):
+    scores(1, 2, 3, 0.5)
+    train("output=first", "schedule.epochs=2")
+    Path("first").rename("second")
+    train("output=second", "schedule.epochs=3")
+    chosen = load_prior("second").provenance["chosen"]
+    assert (chosen["step"], chosen["score"]) == (3, 1)
+    Path("second").rename("third")
+    train("output=third", "schedule.epochs=4")
+    assert [path.name for path in Path("third").glob("*/best*")] == ["best-epoch=003.ckpt"]
+
+
+def test_an_early_stop_holds_until_the_patience_is_raised(train, scores):
+    scores(1, 2, 3, 4)
+    options = "output=out", "schedule.epochs=9"
+    train(*options, "schedule.patience=1")
+    train(*options, "schedule.patience=1", "schedule.learning_rate=0.5")
+    assert last_of("out")["global_step"] == 6
+    recorded = load_prior("out").provenance["settings"]["schedule"]
+    assert recorded["learning_rate"] == Schedule().learning_rate
+    train(*options, "schedule.patience=3")
+    assert last_of("out")["global_step"] == 12
 
 
 def test_a_gaussian_prior_from_optics_fits_a_star(command, tmp_path, rng):

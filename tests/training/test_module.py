@@ -1,16 +1,20 @@
+import copy
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pixelpsf.prior.base_fit import draw_augmented
+from pixelpsf.prior.base_fit import N_EXAMPLES, draw_augmented
 from pixelpsf.prior.options import Architecture, TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.prior.templates.sources import read_templates
+from pixelpsf.training import sources
 from pixelpsf.training.data import draw_batch
 from pixelpsf.training.module import ScoreModule, denoising_loss
+from pixelpsf.training.resuming import drop_removed_parameters
 from pixelpsf.training.sources import PSFDataset
 
 PLAIN = Architecture(width=4, depth=2, unshuffle=8, gaussian_base=False)
@@ -52,6 +56,35 @@ def test_stars_are_scored_off_an_accelerator_that_lacks_float64(gaussian_prior, 
     assert module_of(gaussian_prior, PLAIN).prior_for_sampling(gaussian_prior) == "cpu"
 
 
+@pytest.mark.parametrize("device", ["mps", "cuda"])
+def test_the_figures_draw_from_a_base_that_never_left_the_cpu(
+    gaussian_prior, grid_file, device, monkeypatch, tmp_path
+):
+    def tag(module, target):
+        for part in module.modules():
+            part.on = torch.device(target).type
+        return module
+
+    def place(prior):
+        return getattr(prior.base, "on", "cpu")
+
+    source, seen = sources.TemplateSource(read_templates(grid_file)), []
+    source.prior = copy.deepcopy(gaussian_prior)
+    module = module_of(source.prior, PLAIN)
+    monkeypatch.setattr(torch.nn.Module, "to", tag)
+    monkeypatch.setattr(Prior, "device", property(lambda prior: torch.device(place(prior))))
+    monkeypatch.setattr(ScoreModule, "device", torch.device(device))
+    blank = np.ones((N_EXAMPLES, 128, 128))
+    monkeypatch.setattr(
+        sources, "sample_prior", lambda prior, _: seen.append(place(prior)) or blank
+    )
+
+    assert place(module.attach_network(source.prior)) == device
+    source.save_figures(tmp_path, None, module.prior_for_sampling)  # After each epoch.
+    source.save_figures(tmp_path, None, lambda base: base.with_network(module.network))  # At last.
+    assert seen == ["cuda" if device == "cuda" else "cpu", "cpu", "cpu", "cpu"]
+
+
 def test_a_checkpoint_with_an_unused_head_resumes(gaussian_prior, batch):
     old, new = (module_of(gaussian_prior, PLAIN) for _ in range(2))
     unused = torch.nn.Linear(256, 1)
@@ -61,7 +94,7 @@ def test_a_checkpoint_with_an_unused_head_resumes(gaussian_prior, batch):
     optimizer.step()
     checkpoint = {"optimizer_states": [optimizer.state_dict()]}
 
-    new.on_load_checkpoint(checkpoint)
+    drop_removed_parameters(checkpoint, len(parameters))
     new.load_state_dict(old.state_dict() | unused.state_dict(prefix="denoiser.network.dense_head."))
     resumed = torch.optim.AdamW(new.parameters())
     resumed.load_state_dict(checkpoint["optimizer_states"][0])

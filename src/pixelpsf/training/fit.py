@@ -25,6 +25,7 @@ from pixelpsf.prior.options import TrainingSettings
 from pixelpsf.prior.prior import Prior
 from pixelpsf.training.data import PSFDataModule
 from pixelpsf.training.module import ScoreModule, denoising_loss, moving_average
+from pixelpsf.training.resuming import Resumption
 from pixelpsf.training.sources import DataSource
 
 # Settings that may be missing from the `training.json` of a run started by an older release.
@@ -79,7 +80,7 @@ def train(
         if resume is None and (checkpoints / "last.ckpt").exists():
             resume = checkpoints / "last.ckpt"
         data_source.prepare(settings, checkpoints, resume and require_file(resume).parent)
-        prior, chosen = _run_epochs(
+        prior, chosen, record["settings"]["schedule"] = _run_epochs(
             data_source, settings, checkpoints, trainer_options or {}, resume, run
         )
     if not is_first_process():
@@ -131,8 +132,11 @@ def _run_epochs(
     options: dict[str, Any],
     resume: Path | None,
     run: Any,
-) -> tuple[Prior, dict[str, Any]]:
-    """Train with early stopping. Return the best checkpoint's prior, and its name and score."""
+) -> tuple[Prior, dict[str, Any], dict[str, Any]]:
+    """Train with early stopping.
+
+    Return the best checkpoint's prior, its name and score, and the schedule of the last epoch.
+    """
     if settings.model.network is None:
         settings = replace(settings, schedule=replace(settings.schedule, steps_per_epoch=1))
     schedule, output = settings.schedule, folder.parent
@@ -155,7 +159,8 @@ def _run_epochs(
     }
     averaging = [moving_average(schedule.ema_decay)] if module.denoiser else []
     stopping = EarlyStopping("val/score", patience=schedule.patience)
-    callbacks = [*averaging, stopping, best, last]
+    resumption = Resumption(schedule, resume)
+    callbacks = [resumption, *averaging, stopping, best, last]
     try:
         trainer = pl.Trainer(callbacks=callbacks, logger=loggers, **(defaults | options))
     except (TypeError, ValueError, pl.utilities.exceptions.MisconfigurationException) as error:
@@ -171,11 +176,9 @@ def _run_epochs(
         raise InputError("training ended before its first checkpoint")
     checkpoint = _load_weights(module, Path(chosen))
     prior = module.cpu().attach_network(data_source.base_of_epoch(checkpoint["epoch"]))
-    return prior, {
-        "checkpoint": Path(chosen).name,
-        "step": checkpoint["global_step"],
-        "score": float(best.best_model_score or stopping.best_score),
-    }
+    score = float(best.best_model_score or stopping.best_score)
+    summary = {"checkpoint": Path(chosen).name, "step": checkpoint["global_step"], "score": score}
+    return prior, summary, resumption.used
 
 
 def _new_module(data_source: DataSource, settings: TrainingSettings) -> ScoreModule:

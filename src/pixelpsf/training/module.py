@@ -1,7 +1,10 @@
 """The Lightning module that trains a network by denoising score matching."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import pytorch_lightning as pl
 import torch
@@ -86,14 +89,22 @@ class ScoreModule(pl.LightningModule):
         self.network, self.settings, self.sigmas = network, settings, sigmas
         self.plot: Callable[..., None] | None = None
         self.validation_losses: list[Tensor] = []
+        self._on_device = WeakKeyDictionary[Prior, Prior]()
 
     @property
     def data_source(self) -> DataSource:
         return self.trainer.datamodule.data_source  # type: ignore[attr-defined]
 
     def attach_network(self, gaussian: Prior) -> Prior:
-        """Return a Gaussian prior with the current network attached, on this module's device."""
-        gaussian.base.to(self.device)
+        """Return a Gaussian prior with the current network attached, on this module's device.
+
+        The data source's prior stays on the CPU, where the source also samples and plots it.
+        """
+        if self.device.type != "cpu":
+            if gaussian not in self._on_device:
+                moved = copy.deepcopy(gaussian.denoiser).to(self.device)
+                self._on_device[gaussian] = replace(gaussian, denoiser=moved)
+            gaussian = self._on_device[gaussian]
         return gaussian.with_network(self.network, self.sigmas)
 
     def prior_for_sampling(self, gaussian: Prior) -> Prior:
@@ -104,12 +115,6 @@ class ScoreModule(pl.LightningModule):
     def _losses(self, batch: Batch, datasets: Sequence[PSFDataset]) -> Tensor:
         denoisers = {n: self.attach_network(datasets[n].prior).denoiser for n in batch}
         return torch.cat([denoising_loss(denoisers[n], batch[n]) for n in batch])
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Drop untrained parameters, such as an old unused output layer, from the optimiser."""
-        for optimizer in checkpoint["optimizer_states"]:
-            for group in optimizer["param_groups"]:
-                group["params"] = [n for n in group["params"] if n in optimizer["state"]]
 
     def training_step(self, batch: Batch) -> Tensor | None:
         loss = self._losses(batch, self.data_source.training).mean()
