@@ -71,7 +71,8 @@ def build_piff(cutouts, prior, scale, order, half=8, size=None, centered=True, *
     return fit_piff(cutouts, prior, model, piff.BasisPolynomial(order), half, **fitting)
 
 
-def fit_piff(cutouts, prior, model, interpolation, half=8, max_snr=None, iterations=10):
+def fit_piff(cutouts, prior, model, interpolation, half=8, max_snr=None, iterations=10, clip=None):
+    """Stars are rejected if their chi-square is `clip` sigma too high, as in Piff's examples."""
     import galsim
     import piff
 
@@ -85,7 +86,8 @@ def fit_piff(cutouts, prior, model, interpolation, half=8, max_snr=None, iterati
         )
         data = piff.StarData(image, galsim.PositionD(x + dx, y + dy), weight=weight)
         stars.append(piff.Star(data, None))
-    psf = piff.SimplePSF(model, interpolation, max_iter=iterations)
+    outliers = clip and piff.ChisqOutliers(nsigma=clip, max_remove=0.05)
+    psf = piff.SimplePSF(model, interpolation, outliers, max_iter=iterations)
     logger = logging.getLogger("piff")
     logger.setLevel(logging.CRITICAL)
     psf.set_num(None)

@@ -9,7 +9,14 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.builders import build_epsf, build_piff, build_psfex, build_psfr, build_starred
+from benchmarks.builders import (
+    build_epsf,
+    build_piff,
+    build_psfex,
+    build_psfr,
+    build_starred,
+    fit_piff,
+)
 from benchmarks.common import library
 from benchmarks.residual_gp import build_gp, fitted_moffat
 from pixelpsf.inference.psfex import programs_are_installed
@@ -73,10 +80,19 @@ def _residual_gp(trial):
 
 
 def _piff(trial):
-    def build(floor, scale, half, **setting):
-        size = (int((2 * half + 1) / scale) - 1) | 1  # The largest grid that a stamp holds.
-        stars = _given(trial, floor)
-        return build_piff(stars, trial.prior, scale, half=half, size=size, iterations=4, **setting)
+    def build(model, floor, scale, half, order, centered, **fitting):
+        import piff
+
+        stars, fitting = _given(trial, floor), fitting | {"half": half, "iterations": 4}
+        if model == "pixel grid":
+            size = (int((2 * half + 1) / scale) - 1) | 1  # The largest grid that a stamp holds.
+            return build_piff(
+                stars, trial.prior, scale, order, size=size, centered=centered, **fitting
+            )
+        profile = piff.Moffat(3.0) if model == "Moffat" else piff.Kolmogorov()
+        reach = max(max(chip.shape) for chip in trial.dataset.geometry.values()) / 3
+        gp = piff.GPInterp(kernel=f"0.01 * RBF({reach})", optimizer="none")
+        return fit_piff(stars, trial.prior, profile, gp, **fitting)
 
     return build, {
         "scale": _nearest(0.4 * _fwhm(trial), (0.4, 0.5, 0.65, 0.8, 1.0, 1.2, 1.5, 1.8)),
@@ -86,6 +102,9 @@ def _piff(trial):
         "centered": (False, (False, True)),
         "floor": FLOORS,
         "max_snr": (None, (50, 100, None)),
+        "clip": (4, (4, None)),
+        # The profiles' size and ellipticity are interpolated by a Gaussian process.
+        "model": ("pixel grid", ("Moffat", "pixel grid", "Kolmogorov")),
     }
 
 

@@ -60,7 +60,7 @@ def best_score(peer, trial, start=None, only=None, passes=1):
     """The lowest score that a search finds for one of PEERS on a Trial, and its setting.
 
     From the peer's usual setting, changed by `start`, each option (or `only` some) in turn moves
-    along its ladder for as long as the test's own score falls. Scores are stored, and never
+    along its ladder for as long as the trial's score falls. Scores are stored, and never
     computed twice. Raises ImportError if the peer is not installed.
     """
     build, options = PEERS[peer](trial)

@@ -106,9 +106,18 @@ class Unseen:
         return np.mean(pulls[self.kept(pulls)] ** 2)
 
 
-def _whole(cutout):
-    central = cutout.mask[cutout.psf_grid.central]
-    return not (central & SATURATED).any() and np.mean(central == 0) >= USABLE_FRACTION
+def brightest_first(dataset):
+    return [dataset.cutouts[row] for row in dataset.brightest_first(dataset.cutouts)]
+
+
+def whole_stars(dataset):
+    """The stars that are unsaturated and hardly masked, brightest first."""
+
+    def is_whole(cutout):
+        central = cutout.mask[cutout.psf_grid.central]
+        return not (central & SATURATED).any() and np.mean(central == 0) >= USABLE_FRACTION
+
+    return list(filter(is_whole, brightest_first(dataset)))
 
 
 class Trial:
@@ -120,10 +129,8 @@ class Trial:
     def __init__(self, name, n_given=None, split=0, found=None):
         self.name, self.library = name, IMAGES.get(name)
         self.dataset, self.prior = found or stars_of(name)
-        flux, cutouts = self.dataset.candidates["flux"], self.dataset.cutouts
-        stars = [cutouts[row] for row in sorted(cutouts, key=lambda row: -flux[row])]
-        whole = [cutout for cutout in stars if _whole(cutout)]
-        unseen = whole[split : 2 * N_UNSEEN : 2]
+        stars = brightest_first(self.dataset)
+        unseen = whole_stars(self.dataset)[split : 2 * N_UNSEEN : 2]
         self.given = [cutout for cutout in stars if cutout not in unseen][:n_given]
         self.unseen = [Unseen(cutout, self._start(cutout)) for cutout in unseen]
 

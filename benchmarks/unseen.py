@@ -1,4 +1,7 @@
-"""Real bright stars that no method was given, predicted by ours and by each peer at its best."""
+"""Real bright stars that no method was given, predicted by ours and by each peer.
+
+A peer's settings are chosen on one set of withheld stars, and it is scored on another.
+"""
 
 from benchmarks.common import options, show
 from benchmarks.peer_options import PEERS
@@ -11,22 +14,25 @@ SECOND_START = {"EPSFBuilder": {"oversampling": 3, "stars": 5, "fit_shape": 11}}
 # With many stars these peers start from their best setting for few, and search only these options.
 WITH_MANY_STARS = {
     "library": (),
+    "residual GP": ("reach",),
     "Piff": ("order",),
     "PSFEx": ("degree",),
     "EPSFBuilder": ("oversampling", "stars"),
+    "psfr": ("stars",),
 }
 
 
-def search(peer, trial, starts, **how):
-    """A peer's best score and setting, or an empty cell."""
+def search(peer, trial, tuning, starts, **how):
+    """A peer's score with the setting that is best on `tuning`, and that setting."""
     if peer == "library" and not trial.library:
         return "", None
     try:
-        found = [best_score(peer, trial, start, **how) for start in starts]
+        found = [best_score(peer, tuning, start, **how) for start in starts]
     except ImportError as error:
         print(f"  {peer} is not installed: {error}", flush=True)
         return "", None
-    score, setting = min(found, key=lambda result: result[0])
+    _, setting = min(found, key=lambda result: result[0])
+    score, _ = best_score(peer, trial, setting, passes=0)
     print(f"  {trial.name}, {len(trial.given)} stars: {peer} {score:.3f} {setting}", flush=True)
     return score, setting
 
@@ -45,28 +51,22 @@ def row(trial, scores, ours):
 
 
 def rows_of(name, arguments):
-    few, many = Trial(name, FEW_STARS[name]), Trial(name, arguments.most_stars)
+    few, many = (
+        [Trial(name, count, split) for split in (0, 1)]
+        for count in (FEW_STARS[name], arguments.most_stars)
+    )
     scores, settings = {}, {}
     for peer in arguments.peers:
         starts = [{}, SECOND_START.get(peer, {})]
-        scores[peer], settings[peer] = search(peer, few, starts, passes=arguments.passes)
-    if "residual GP" in arguments.peers:
-        scores["GP, tuned elsewhere"] = tuned_elsewhere(few, arguments.passes)
-    yield row(few, scores, arguments.ours)
-    if len(many.given) > len(few.given):
+        scores[peer], settings[peer] = search(peer, *few, starts, passes=arguments.passes)
+    yield row(few[0], scores, arguments.ours)
+    if len(many[0].given) > len(few[0].given):
         scores = {
-            peer: search(peer, many, [settings[peer]], only=only, passes=arguments.passes)[0]
+            peer: search(peer, *many, [settings[peer]], only=only, passes=arguments.passes)[0]
             for peer, only in WITH_MANY_STARS.items()
             if peer in arguments.peers
         }
-        yield row(many, scores, arguments.ours)
-
-
-def tuned_elsewhere(trial, passes):
-    """The residual GP's score, with the setting that is best for the other split's unseen stars."""
-    other = Trial(trial.name, len(trial.given), split=1)
-    setting = search("residual GP", other, [{}], passes=passes)[1]
-    return best_score("residual GP", trial, setting, passes=0)[0]
+        yield row(many[0], scores, arguments.ours)
 
 
 if __name__ == "__main__":

@@ -5,14 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 from pixelpsf import Sampler, sample_posterior
 from pixelpsf.inference import moment
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.inference.linearisation import fit_in_cycles, linearise
-from pixelpsf.inference.moment import MixtureComponents, draw_components, sample_moment
+from pixelpsf.inference.moment import (
+    GaussianLikelihood,
+    MixtureComponents,
+    draw_components,
+    sample_moment,
+)
 from pixelpsf.inference.paper import guidance_score, integrate_sde
 from pixelpsf.numerics.random import RandomGenerator
 from pixelpsf.numerics.threads import inference_context
@@ -78,12 +83,58 @@ def test_gaussian_draws_match_the_closed_form(oracle):
     assert_distributed_as(draws.numpy(), mean[:-4], covariance[:-4, :-4])
 
 
-@pytest.mark.parametrize("levels", [1, 16])
+class TwoPeaks(Denoiser):
+    """The exact denoiser of an equal mixture of Gaussians at ±`centre`, with the base's variances.
+
+    The peaks are `separation` of the first mode's standard deviation from the mean.
+    """
+
+    def __init__(self, base, separation):
+        super().__init__(base)
+        self.network, self.centre = torch.nn.Identity(), torch.zeros(base.rank)
+        self.centre[0] = separation * base.variances[0].sqrt()
+        self.within = base.variances - self.centre**2
+
+    def moments(self, noisy, sigma):
+        total = self.within + sigma**2
+        gain, side = self.within / total, torch.tanh(noisy @ (self.centre / total))[:, None]
+        offset = (1 - gain) * self.centre
+        return gain * noisy + side * offset, gain * sigma**2 + (1 - side**2) * offset**2
+
+
+@pytest.mark.parametrize("levels", [None, 2])
 def test_moment_matches_the_closed_form(oracle, gaussian_prior, levels):
-    problem, mean, covariance = oracle
-    components = MixtureComponents.single(gaussian_prior, 2000)
-    draws = sample_moment(gaussian_prior, problem, components, levels, RandomGenerator(levels))
+    """With `levels`, a Wiener filter stands in for a network, so that the diffusion runs."""
+    (problem, mean, covariance), prior = oracle, gaussian_prior
+    if levels:
+        prior = replace(prior, denoiser=TwoPeaks(prior.base, 0))
+    components = MixtureComponents.single(prior, 2000)
+    draws = sample_moment(prior, problem, components, levels or 1, RandomGenerator(levels))
     assert_distributed_as(draws.numpy(), mean[:-4], covariance[:-4, :-4])
+
+
+@pytest.mark.parametrize("mixing", [0.0, 0.7])
+def test_moment_finds_both_peaks_of_a_mixtures_posterior(gaussian_prior, mixing):
+    base, components = gaussian_prior.base, MixtureComponents.single(gaussian_prior, 6000)
+    sigmas = base.variances.double().sqrt().numpy()
+    # One datum of unit noise, on the first two modes in units of their standard deviations.
+    design, datum = np.zeros(base.rank), 0.6
+    design[:2] = np.array([1, mixing]) / sigmas[:2]
+    likelihood = GaussianLikelihood(*map(torch.tensor, (np.outer(design, design), datum * design)))
+
+    peaks, within = np.array([-0.97, 0.97]), 1 - 0.97**2
+    spread = within + mixing**2 + 1
+    weights = special.softmax(-((datum - peaks) ** 2) / 2 / spread)
+    means, width = peaks + within * (datum - peaks) / spread, np.sqrt(within - within**2 / spread)
+
+    def distance(prior):
+        """The Kolmogorov-Smirnov distance of the first mode's draws from its exact posterior."""
+        draws = sample_moment(prior, likelihood, components, Sampler().levels, RandomGenerator(1))
+        values = draws[:, 0].numpy() / sigmas[0]
+        return stats.kstest(values, lambda x: stats.norm.cdf(x[:, None], means, width) @ weights)[0]
+
+    assert distance(replace(gaussian_prior, denoiser=TwoPeaks(base, 0.97))) < 0.05
+    assert distance(gaussian_prior) > 0.15
 
 
 def test_moment_with_a_plain_score_model_matches_the_closed_form(oracle, gaussian_prior):

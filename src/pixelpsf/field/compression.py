@@ -85,8 +85,8 @@ class StarCompressor:
         problem = linearise(self.cutouts[star], self.prior, self.sampler)
         return marginalise_confusion(problem), problem.psf - self._mean_at(star), problem.parameters
 
-    def _deviations(self, stars: Array, field: GaussianPosterior | None) -> Array:
-        """Estimate how the PSFs (n, 128, 128) at some stars differ from the prior mean.
+    def _points(self, stars: Array, mean: Array, field: GaussianPosterior | None) -> Array:
+        """Estimate the PSFs (n, 128, 128) at some stars, where the prior has the PSFs `mean`.
 
         The estimate is that of a fitted `field`, or else the mean of the nearest leading stars. If
         each star's own PSF were used, the flux could compensate for a field that shrank to zero,
@@ -94,21 +94,28 @@ class StarCompressor:
         """
         if field is None:
             near = (_neighbours(self.coordinates, self.leading, star) for star in stars)
-            return np.array([np.mean([self.fits[i][1] for i in some], 0) for some in near])
-        functions = self.basis([self.observations[i] for i in stars])
-        return self.features.combine(field.layout.weights(field.mean, functions)).cpu().numpy()
+            return mean + [np.mean([self.fits[i][1] for i in some], 0) for some in near]
+        weights = field.layout.weights(
+            field.mean, self.basis([self.observations[i] for i in stars])
+        )
+        psfs = mean + self.features.combine(weights).cpu().numpy()
+        return self.prior.psf_grid.normalise(psfs, self.prior.norm_radius)
 
     def is_far_from(self, field: GaussianPosterior) -> bool:
-        """Tell whether a fitted field is too far from the first points of linearisation."""
-        if not len(stars := self.order[:: 1 + len(self.order) // _N_CHECKED]):
+        """Tell whether a fitted field is too far from the first points of linearisation.
+
+        Only the stars after the leading ones are checked. With no others, the field is little more
+        than the stars' own PSFs, and so cannot serve as their point of linearisation.
+        """
+        if not len(stars := self.order[_N_LEADING :: 1 + len(self.order) // _N_CHECKED]):
             return False
         mean = np.array([self._mean_at(star) for star in stars])
-        first, fitted = (mean + self._deviations(stars, each) for each in (None, field))
+        first, fitted = (self._points(stars, mean, each) for each in (None, field))
         first, fitted = (a / np.linalg.norm(a, axis=(1, 2), keepdims=True) for a in (first, fitted))
         return bool(np.quantile(np.linalg.norm(first - fitted, axis=(1, 2)), 0.9) > _MAX_DISTANCE)
 
     def batches(self, field: GaussianPosterior | None = None) -> list[StarBatch]:
-        """Compress all stars, with flux and position linearised about `_deviations`."""
+        """Compress all stars, with flux and position linearised about `_points`."""
         features, prior = self.features, self.prior
         sigmas = typical_variances(features)[Effect.SHARED].sqrt()
         on_cpu = replace(
@@ -118,11 +125,9 @@ class StarCompressor:
         def compress(stars: Array) -> StarBatch:
             functions = self.basis([self.observations[i] for i in stars], self.faintness[stars])
             mean, numbers = np.array([self._mean_at(i) for i in stars]), torch.from_numpy(stars)
-            psfs = mean + self._deviations(stars, field)
+            psfs = self._points(stars, mean, None if stars[0] in self.fits else field)
             if stars[0] in self.fits:
                 likelihood, _, parameters = self.fits[stars[0]]
-                if field is not None:
-                    parameters = likelihood.fit(psfs[0], parameters)
                 problem = LinearProblem.around(likelihood, prior, psfs[0], parameters)
                 design = problem.observe(features.coefficients, features.profiles).cpu()
                 data = problem.residuals_of(mean[0]).cpu()
