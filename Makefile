@@ -11,7 +11,7 @@ TINY_TRAINING := source=optics source.camera=acs_wfc source.n_templates=40 \
 # uv caches no bytecode. If Python may not either, every process compiles torch and astropy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo demo-oldest test lint docs
+.PHONY: install demo demo-oldest paper test lint docs
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
@@ -35,6 +35,11 @@ demo-oldest:
 		--editable ".[download,sweep,cluster]"
 	PIXELPSF_CACHE=outputs/oldest/cache $(OLDEST)/bin/python sample.py output=outputs/oldest/demo
 	$(OLDEST)/bin/python train.py output=outputs/oldest/prior $(TINY_TRAINING)
+
+# It needs the reference data that docs/benchmarks.md lists.
+paper: install
+	rm -rf outputs/paper
+	$(BIN)/python -m benchmarks.paper
 
 # By file, so that a run that several tests examine is made once.
 test: install

@@ -86,7 +86,7 @@ def fit_piff(cutouts, prior, model, interpolation, half=8, max_snr=None, iterati
         )
         data = piff.StarData(image, galsim.PositionD(x + dx, y + dy), weight=weight)
         stars.append(piff.Star(data, None))
-    outliers = clip and piff.ChisqOutliers(nsigma=clip, max_remove=0.05)
+    outliers = clip and [piff.ChisqOutliers(nsigma=clip, max_remove=0.05)]
     psf = piff.SimplePSF(model, interpolation, outliers, max_iter=iterations)
     logger = logging.getLogger("piff")
     logger.setLevel(logging.CRITICAL)
