@@ -15,11 +15,14 @@ import pixelpsf
 image, x, y = sys.argv[1:] or (demo.image(quasar=True), *demo.QUASAR_AT)
 x, y = round(float(x)), round(float(y))
 
-field = pixelpsf.fit_image(image, diagnostics=False)
+pixels, steps = fits.getdata(image).astype(float), np.arange(-12, 13)
+stamp, mask = (y + steps[:, None], x + steps), np.zeros(pixels.shape, bool)
+mask[stamp] = True  # If the quasar were taken for a star, its host would enter the PSF.
+
+field = pixelpsf.fit_image(image, mask=mask, diagnostics=False)
 draws = field.at(x, y)
 
-pixels, steps = fits.getdata(image).astype(float), np.arange(-12, 13)
-data = pixels[y + steps[:, None], x + steps] - np.nanmedian(pixels)
+data = pixels[stamp] - np.nanmedian(pixels)
 # The sky's noise in the file's unit and in electrons. Their ratio gives the photon noise.
 sky_rms, in_electrons = mad_std(pixels, ignore_nan=True), field.noise.sky_rms * field.noise.gain
 error = np.sqrt(sky_rms**2 + data.clip(0) * sky_rms / in_electrons)
