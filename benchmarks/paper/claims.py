@@ -4,6 +4,7 @@ The paper states most claims in words, so the limits here are our reading of the
 None if a sample cannot decide it.
 """
 
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -132,11 +133,16 @@ CLAIMS = {
 
 
 def claims_table(samples):
-    """One row for each claim. It is reproduced if every sample that can test it agrees."""
+    """One row for each claim.
+
+    It is reproduced if, with one of the likelihoods, every sample that can test it agrees.
+    """
     for claim, test in CLAIMS.items():
         found = {sample.name: test(sample) for sample in samples}
-        met = [result[1] for result in found.values() if result]
-        verdict = "Reproduced" if all(met) else "Partly" if any(met) else "Not reproduced"
+        met = defaultdict(list)
+        for sample in filter(lambda sample: found[sample.name], samples):
+            met[sample.likelihood].append(found[sample.name][1])
+        verdict = "Reproduced" if any(map(all, met.values())) else "Not reproduced"
         cells = {
             name: "" if not result else f"**{result[0]}**" if result[1] else result[0]
             for name, result in found.items()

@@ -25,9 +25,13 @@ LIKELIHOODS = {"ours": [], "paper's": ["sampler.operator=bilinear16", "sampler.d
 class Sample:
     """The stars of some results folders. `truth` lists the simulated sources, by frame."""
 
-    name: str
+    likelihood: str
     folders: list
     truth: Table | None = None
+
+    @property
+    def name(self):
+        return f"{'real' if self.truth is None else 'simulated'}, {self.likelihood}"
 
     @cached_property
     def results(self):
@@ -100,10 +104,10 @@ def samples(n_frames, prior):
     truth = simulate(n_frames)
     for number, (likelihood, settings) in enumerate(LIKELIHOODS.items()):
         folder = run(f"simulated{number}", FOLDER / "frames", F814W[1], f"prior={prior}", *settings)
-        yield Sample(f"simulated, {likelihood}", [folder], truth)
+        yield Sample(likelihood, [folder], truth)
     for number, (likelihood, settings) in enumerate(LIKELIHOODS.items()):
         folders = [
             run(f"{name[:9]}_{number}", reference(name), template, "max_stars=30", *settings)
             for name, template in REAL.items()
         ]
-        yield Sample(f"real, {likelihood}", folders)
+        yield Sample(likelihood, folders)

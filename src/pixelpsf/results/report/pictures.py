@@ -165,9 +165,8 @@ class FramePictures:
         return Panel(label, self.dataset.cutouts[row], *self.record.gallery[method, row])
 
     def _fits(self, method: str) -> Iterator[Picture]:
-        panels = [
-            self._panel(f"Star {row}", m, row) for m, row in self.record.gallery if m == method
-        ]
+        rows = (row for row in self.rows if (method, row) in self.record.gallery)
+        panels = [self._panel(f"Star {row}", method, row) for row in rows]
         draw = partial(fits_figure, panels)
         if panels and method in FIELDS:
             caption = "Each star is fitted with the PSF predicted from the other stars."
