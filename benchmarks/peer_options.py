@@ -92,7 +92,7 @@ def _piff(trial):
         profile = piff.Moffat(3.0) if model == "Moffat" else piff.Kolmogorov()
         reach = max(max(chip.shape) for chip in trial.dataset.geometry.values()) / 3
         gp = piff.GPInterp(kernel=f"0.01 * RBF({reach})", optimizer="none")
-        return fit_piff(stars, trial.prior, profile, gp, **fitting)
+        return fit_piff(stars, trial.prior, profile, gp, **fitting | {"iterations": 2})
 
     return build, {
         "scale": _nearest(0.4 * _fwhm(trial), (0.4, 0.5, 0.65, 0.8, 1.0, 1.2, 1.5, 1.8)),

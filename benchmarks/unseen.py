@@ -61,11 +61,14 @@ def rows_of(name, arguments):
         scores[peer], settings[peer] = search(peer, *few, starts, passes=arguments.passes)
     yield row(few[0], scores, arguments.ours)
     if len(many[0].given) > len(few[0].given):
-        scores = {
-            peer: search(peer, *many, [settings[peer]], only=only, passes=arguments.passes)[0]
-            for peer, only in WITH_MANY_STARS.items()
-            if peer in arguments.peers
-        }
+        scores = {}
+        for peer in filter(arguments.peers.__contains__, WITH_MANY_STARS):
+            start, only = settings[peer], WITH_MANY_STARS[peer]
+            if start and start.get("model", "pixel grid") != "pixel grid":
+                # Piff's profiles are slow to fit, and have no polynomial order to choose.
+                scores[peer] = best_score(peer, many[0], start, passes=0)[0]
+            else:
+                scores[peer] = search(peer, *many, [start], only=only, passes=arguments.passes)[0]
         yield row(many[0], scores, arguments.ours)
 
 
