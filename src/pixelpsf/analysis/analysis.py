@@ -16,6 +16,7 @@ from pixelpsf.images.frame import Frame
 from pixelpsf.images.image_file import Source
 from pixelpsf.images.tables.positions import PositionTable
 from pixelpsf.io.files import file_of, sha256
+from pixelpsf.numerics.threads import return_freed_memory
 from pixelpsf.prior.auto.choice import Choice
 from pixelpsf.prior.prior import Prior
 
@@ -56,7 +57,9 @@ class Analysis:
 
     def release(self, keep: Sequence[str] = ()) -> None:
         """Free the PSF fields and priors of all frames, except those named in `keep`."""
-        self._open = {name: frame for name, frame in self._open.items() if name in keep}
+        if self._open.keys() - set(keep):
+            self._open = {name: frame for name, frame in self._open.items() if name in keep}
+            return_freed_memory()
 
     @cached_property
     def _wanted_prior(self) -> Choice | str:

@@ -79,6 +79,12 @@ def has_bfloat16() -> bool:
     return capabilities.get("avx512_bf16", False) and torch.backends.mkldnn.is_available()
 
 
+def return_freed_memory() -> None:
+    """Give glibc's free pages back to the system, so that a long series does not fragment them."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def reuse_freed_memory() -> None:
     """Make glibc reuse the memory of freed tensors, which avoids repeated page faults.
 
