@@ -37,8 +37,8 @@ _N_LEADING, _BATCH_SIZE = 24, 16
 _FAINTNESS_STEP = 0.3
 # Number of nearest leading stars whose PSFs are averaged to give a star's point of linearisation.
 _N_NEIGHBOURS = 5
-# The stars are linearised again if, at a tenth of this many of them, the fitted PSF differs from
-# that point by more than this fraction of its norm. The error of linearising goes as its square.
+# The fitted PSF is compared with the linearisation PSF at about this many of the fainter stars. If
+# the 90th percentile of their fractional difference exceeds this limit, they are linearised again.
 _N_CHECKED, _MAX_DISTANCE = 60, 0.12
 # A leading star drops the directions with an error above this many prior sigmas, and finds this
 # many directions at once, which is enough for quick matrix products.
@@ -75,72 +75,84 @@ class StarCompressor:
         self.faintness = np.log10(ratios) + _FAINTNESS_STEP
         self.faintness[self.leading] = 0
         self.coordinates = np.array([(*o.position, o.exposure) for o in observations], float)
-        self.fits = dict(zip(self.leading, thread_map(self._fit_alone, self.leading), strict=True))
+        self.sigmas = typical_variances(features)[Effect.SHARED].sqrt()
+        fits = dict(zip(self.leading, thread_map(self._fit_alone, self.leading), strict=True))
+        self.deviations = {star: deviation for star, (_, deviation, _) in fits.items()}
 
-    def _mean_at(self, star: int) -> Array:
-        position, exposure, _ = self.observations[star]
-        return self.means[int(exposure)](*position)
+        def compress(star: int) -> StarBatch:
+            likelihood, _, parameters = fits[star]
+            return self._compress_leading(star, likelihood, parameters)
+
+        self.leading_batches = list(thread_map(compress, self.leading))
+
+    def _means_at(self, stars: Array) -> Array:
+        seen = (self.observations[star] for star in stars)
+        return np.array([self.means[int(each.exposure)](*each.position) for each in seen])
 
     def _fit_alone(self, star: int) -> tuple[Likelihood, Array, Array]:
+        """Return a star's likelihood, its PSF minus the prior mean, and its (dx, dy, flux, sky)."""
         problem = linearise(self.cutouts[star], self.prior, self.sampler)
-        return marginalise_confusion(problem), problem.psf - self._mean_at(star), problem.parameters
+        (mean,) = self._means_at(np.array([star]))
+        return marginalise_confusion(problem), problem.psf - mean, problem.parameters
 
-    def _points(self, stars: Array, mean: Array, field: GaussianPosterior | None) -> Array:
-        """Estimate the PSFs (n, 128, 128) at some stars, where the prior has the PSFs `mean`.
+    def _linearisation_psfs(
+        self, stars: Array, means: Array, field: GaussianPosterior | None = None
+    ) -> Array:
+        """Estimate the PSFs (n, 128, 128) about which flux and position are linearised.
 
-        The estimate is that of a fitted `field`, or else the mean of the nearest leading stars. If
-        each star's own PSF were used, the flux could compensate for a field that shrank to zero,
-        and such a field would appear to fit.
+        `means` are the prior's PSFs at the stars. The estimate is the mean of a fitted `field`, or
+        else that of the nearest leading stars. If each star's own PSF were used, the flux could
+        compensate for a field that shrank to zero, and such a field would appear to fit.
         """
         if field is None:
             near = (_neighbours(self.coordinates, self.leading, star) for star in stars)
-            return mean + [np.mean([self.fits[i][1] for i in some], 0) for some in near]
-        weights = field.layout.weights(
-            field.mean, self.basis([self.observations[i] for i in stars])
-        )
-        psfs = mean + self.features.combine(weights).cpu().numpy()
-        return self.prior.psf_grid.normalise(psfs, self.prior.norm_radius)
+            return means + [np.mean([self.deviations[i] for i in some], 0) for some in near]
+        functions = self.basis([self.observations[i] for i in stars])
+        changes = self.features.combine(field.layout.weights(field.mean, functions))
+        return self.prior.psf_grid.normalise(means + changes.cpu().numpy(), self.prior.norm_radius)
+
+    def _batch(self, stars: Array, design: Tensor, data: Tensor) -> StarBatch:
+        functions = self.basis([self.observations[i] for i in stars], self.faintness[stars])
+        return StarBatch(design, data, functions, torch.from_numpy(stars))
+
+    def _compress_leading(self, star: int, likelihood: Likelihood, parameters: Array) -> StarBatch:
+        features, means = self.features, self._means_at(stars := np.array([star]))
+        (psf,) = self._linearisation_psfs(stars, means)
+        problem = LinearProblem.around(likelihood, self.prior, psf, parameters)
+        design = problem.observe(features.coefficients, features.profiles).cpu()
+        design, data = useful_directions(design, problem.residuals_of(means[0]).cpu(), self.sigmas)
+        return self._batch(stars, design[None], data[None])
 
     def is_far_from(self, field: GaussianPosterior) -> bool:
-        """Tell whether a fitted field is too far from the first points of linearisation.
+        """Return whether a fitted field differs too much from the initial linearisation PSFs.
 
-        Only the stars after the leading ones are checked. With no others, the field is little more
-        than the stars' own PSFs, and so cannot serve as their point of linearisation.
+        The leading stars are not checked, since they are never linearised again. In a frame with no
+        other stars, the fitted field is close to their own PSFs, which must not be used.
         """
         if not len(stars := self.order[_N_LEADING :: 1 + len(self.order) // _N_CHECKED]):
             return False
-        mean = np.array([self._mean_at(star) for star in stars])
-        first, fitted = (self._points(stars, mean, each) for each in (None, field))
+        means = self._means_at(stars)
+        first, fitted = (self._linearisation_psfs(stars, means, each) for each in (None, field))
         first, fitted = (a / np.linalg.norm(a, axis=(1, 2), keepdims=True) for a in (first, fitted))
         return bool(np.quantile(np.linalg.norm(first - fitted, axis=(1, 2)), 0.9) > _MAX_DISTANCE)
 
     def batches(self, field: GaussianPosterior | None = None) -> list[StarBatch]:
-        """Compress all stars, with flux and position linearised about `_points`."""
-        features, prior = self.features, self.prior
-        sigmas = typical_variances(features)[Effect.SHARED].sqrt()
+        """Return all stars' compressed data, with the fainter ones linearised about any `field`."""
+        features = self.features
         on_cpu = replace(
             features, coefficients=features.coefficients.cpu(), profiles=features.profiles.cpu()
         )
 
         def compress(stars: Array) -> StarBatch:
-            functions = self.basis([self.observations[i] for i in stars], self.faintness[stars])
-            mean, numbers = np.array([self._mean_at(i) for i in stars]), torch.from_numpy(stars)
-            psfs = self._points(stars, mean, None if stars[0] in self.fits else field)
-            if stars[0] in self.fits:
-                likelihood, _, parameters = self.fits[stars[0]]
-                problem = LinearProblem.around(likelihood, prior, psfs[0], parameters)
-                design = problem.observe(features.coefficients, features.profiles).cpu()
-                data = problem.residuals_of(mean[0]).cpu()
-                design, data = useful_directions(design, data, sigmas)
-                return StarBatch(design[None], data[None], functions, numbers)
+            psfs = self._linearisation_psfs(stars, means := self._means_at(stars), field)
             count = round(_DIRECTIONS_PER_ROOT * self.snr[stars[0]] ** 0.5) + N_SHAPES
             pixels = _Pixels([self.cutouts[i] for i in stars], psfs, self.sampler.operator)
-            design, data, covariance = pixels.project(mean, on_cpu, min(count, _MAX_DIRECTIONS))
-            return StarBatch(design, data, functions, numbers).with_noise(covariance)
+            design, data, covariance = pixels.project(means, on_cpu, min(count, _MAX_DIRECTIONS))
+            return self._batch(stars, design, data).with_noise(covariance)
 
         starts = range(_N_LEADING, len(self.order), _BATCH_SIZE)
         others = [self.order[start : start + _BATCH_SIZE] for start in starts]
-        return list(thread_map(compress, [*self.leading[:, None], *others]))
+        return [*self.leading_batches, *thread_map(compress, others)]
 
 
 def _signal_to_noise(cutout: Cutout) -> float:
