@@ -4,12 +4,14 @@ import galsim
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import ndimage
 
 from pixelpsf import Sampler
 from pixelpsf.analysis.checks import frame_notes
-from pixelpsf.analysis.stars import find_stars
+from pixelpsf.analysis.stars import find_stars, user_prior
 from pixelpsf.images.calibration import read_frame
 from pixelpsf.scene.options import Selection
+from pixelpsf.training.simulation.frames import add_star
 from tests.helpers import drawn, nearest
 
 pytestmark = pytest.mark.usefixtures("small_builds", "small_image_priors")
@@ -28,6 +30,16 @@ def test_a_saturated_core_that_dips_is_saturated_and_a_defocused_ring_is_not(rng
     )
     image = drawn(lambda *_: ring, [(60.2, 59.9)], [1e6], 120, rng)
     assert read_frame(image).chips[1].saturation is None
+
+
+def test_faint_galaxies_do_not_outvote_one_bright_star(small_prior, rng):
+    light, psf = np.full((260, 260), 100.0), small_prior.mean_psf
+    add_star(light, ndimage.gaussian_filter(psf, (1.1, 0)), 130.3, 129.8, 1e6)
+    for x, y in 25 + 42 * np.indices((6, 6)).reshape(2, -1).T:
+        add_star(light, ndimage.gaussian_filter(psf, rng.uniform(0.5, 3.5, 2)), x, y, 900)
+    frame = read_frame(rng.poisson(light.clip(0)).astype(float))
+    dataset, _ = find_stars(frame, user_prior(small_prior, "given"), Selection())
+    assert nearest(dataset.candidates, 130, 130)["status"] == "ok"
 
 
 def test_faint_galaxies_do_not_outvote_a_real_star_that_the_prior_fits_poorly(reference):
