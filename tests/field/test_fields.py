@@ -7,9 +7,9 @@ from astropy import units
 from scipy import fft
 
 from pixelpsf import InputError, PixelPSFWarning, Sampler, infer_field, sample_posterior
+from pixelpsf.field.fitting import ExposureStars
 from pixelpsf.field.interpolation import StarPSF, interpolate, plane_weights, weighted_mean_weights
 from pixelpsf.field.joint import joint_field, joint_fields
-from pixelpsf.field.posterior import ExposureStars
 from pixelpsf.field.spatial import Effect
 from pixelpsf.images.geometry import Geometry
 from pixelpsf.prior.options import Architecture

@@ -9,10 +9,10 @@ from pixelpsf.analysis.sampling import SampledStars, sample_stars
 from pixelpsf.analysis.store import Store
 from pixelpsf.errors import InputError, Progress, require_choice, silent, warn
 from pixelpsf.field.base import Field, measured_correction
+from pixelpsf.field.fitting import ExposureStars
 from pixelpsf.field.interpolation import interpolate
 from pixelpsf.field.joint import JointField, joint_fields
 from pixelpsf.field.options import FIELDS
-from pixelpsf.field.posterior import ExposureStars
 from pixelpsf.images.dataset import CutoutDataset
 from pixelpsf.inference.samplers import as_sampler
 from pixelpsf.io.files import escape_for_header

@@ -12,6 +12,7 @@ from pixelpsf.analysis.frame import FrameAnalysis, field_cards
 from pixelpsf.analysis.inputs import name_image
 from pixelpsf.analysis.options import Options
 from pixelpsf.errors import InputError, first_few
+from pixelpsf.field.fitting import uses_network
 from pixelpsf.field.joint import JointField
 from pixelpsf.field.mosaic.alignment import StarCatalog, align
 from pixelpsf.field.mosaic.checks import (
@@ -25,7 +26,6 @@ from pixelpsf.field.mosaic.header import listed_inputs, read_drizzling, read_goo
 from pixelpsf.field.mosaic.image import MosaicImage, open_mosaic
 from pixelpsf.field.mosaic.inputs import match_inputs, possible_inputs
 from pixelpsf.field.mosaic.model import InputExposure, Mosaic
-from pixelpsf.field.posterior import uses_network
 from pixelpsf.field.validation.grading import judge_mosaic
 from pixelpsf.field.verdict import Verdict
 from pixelpsf.images.instruments import instrument_named

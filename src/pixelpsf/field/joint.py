@@ -8,7 +8,8 @@ import numpy as np
 
 from pixelpsf.errors import InputError
 from pixelpsf.field.base import Field
-from pixelpsf.field.posterior import ExposureStars, FieldPosterior, FieldStar, fit_posterior
+from pixelpsf.field.fitting import ExposureStars, fit_posterior
+from pixelpsf.field.posterior import FieldPosterior, FieldStar
 from pixelpsf.field.spatial import Observation
 from pixelpsf.images.cutout import Cutout
 from pixelpsf.images.geometry import Geometry

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from pixelpsf import InputError, PSFDraws, Sampler
+from pixelpsf.field.fitting import ExposureStars
 from pixelpsf.field.joint import joint_fields
 from pixelpsf.field.mosaic.field import MosaicField
 from pixelpsf.field.mosaic.model import InputExposure, Mosaic
 from pixelpsf.field.options import Drizzling
-from pixelpsf.field.posterior import ExposureStars
 from pixelpsf.images.reading import describe_image, read_image
 from tests.field.mosaic.dithers import distorted, dithered, misfit, sources
 from tests.field.mosaic.drizzled import drizzled, expose, grid_around
