@@ -31,7 +31,7 @@ _MAX_ITERATIONS = 6
 # The locus also follows the mean residual of this many neighbouring stars, if the stars' residuals
 # correlate with that mean by more than this many sigma.
 _N_NEIGHBOURS, _LOCAL_SIGMA = 5, 4.0
-# Fewer stars than this cannot show changes that are finer than the smooth functions.
+# The minimum number of stars for measuring shape variation on scales below the smooth locus's.
 _MIN_LOCAL_STARS = 4 * LOCUS_FUNCTIONS
 # The log likelihood ratio at which a source's agreement with its neighbours is not by chance.
 _ALIKE_LOG_RATIO = 4.0

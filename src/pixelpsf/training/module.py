@@ -99,6 +99,7 @@ class ScoreModule(pl.LightningModule):
         """Return a Gaussian prior with the current network attached, on this module's device.
 
         The data source's prior stays on the CPU, where the source also samples and plots it.
+        `Prior.to` cannot make the copy, because it refuses devices that lack float64, such as MPS.
         """
         if self.device.type != "cpu":
             if gaussian not in self._on_device:

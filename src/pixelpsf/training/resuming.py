@@ -17,7 +17,7 @@ _RATE_SETTINGS = ("learning_rate", "epochs", "steps_per_epoch")
 
 
 class Resumption(pl.Callback):
-    """Edits a checkpoint before Lightning restores it, which would undo this run's settings.
+    """Edits a checkpoint so that restoring it keeps this run's folder, schedule and patience.
 
     `path` is the checkpoint that is resumed, if any. `used` is the schedule of the latest training
     step, which is the checkpoint's own if the run had already finished.
@@ -61,7 +61,7 @@ def drop_removed_parameters(checkpoint: Checkpoint, n_parameters: int) -> None:
 
 
 def _restart_rates(checkpoint: Checkpoint, module: pl.LightningModule, total_steps: int) -> None:
-    """Store the learning rate and the scheduler's state that this run would have at that step."""
+    """Recompute the checkpoint's learning rate and scheduler state under this run's schedule."""
     configured: Any = module.configure_optimizers()
     if configured is None:
         return
