@@ -121,7 +121,8 @@ def threads(count):
 def assert_within(actual, expected, tolerance):
     """For stacks of PSFs, over which `pytest.approx` takes seconds."""
     assert actual.shape == expected.shape
-    assert np.abs(actual - expected).max() <= tolerance
+    difference = np.abs(actual - expected).max()
+    assert difference <= tolerance, f"they differ by {difference:.3g}"
 
 
 def ok_rows(folder):

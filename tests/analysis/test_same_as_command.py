@@ -100,9 +100,8 @@ def test_one_frame(command, dithers, tmp_path, method):
         assert_same_table(getattr(field, table), out / f"{table}.ecsv")
     assert_same_table(field.star_shapes, out / "star_shapes.ecsv")
     assert_same_table(field.measure(Table.read(target)), out / "measurements.ecsv")
-    assert_same_table(
-        pixelpsf.open_results(out).field(method=method).measure(target), out / "measurements.ecsv"
-    )
+    reopened = pixelpsf.open_results(out, "auto").field(method=method)
+    assert_same_table(reopened.measure(target), out / "measurements.ecsv")
 
     endings = {"draws": ".fits", "psfex": ".psf"}
     for format in ("draws", "kernel", "galfit", "imfit", "psfex"):

@@ -177,8 +177,8 @@ def assert_same_catalog(folder, expected):
 
 
 def test_a_killed_run_resumes(survey, tmp_path, command):
-    arguments = [*survey[0], f"output={tmp_path}"]
-    # A fork has done the imports.
+    arguments = [*survey[0], f"output={tmp_path}", "device=cpu"]
+    # A fork has done the imports, but it cannot use CUDA.
     process = get_context("fork").Process(target=command, args=("sample", *arguments))
     process.start()
     while len(list(tmp_path.glob("stars/*.fits"))) < 2 and process.is_alive():

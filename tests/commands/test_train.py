@@ -40,7 +40,7 @@ def train(command, small_grid):
 
 
 def checkpoint(path):
-    return torch.load(path, weights_only=True)
+    return torch.load(path, "cpu", weights_only=True)
 
 
 def test_resuming_gives_the_raw_and_ema_weights_of_an_unbroken_run(train, tmp_path):

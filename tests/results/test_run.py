@@ -189,7 +189,7 @@ def test_psfs_are_asked_for_later_by_pixel_or_on_the_sky(finished, tmp_path):
         read_psf(job.output / "psfs/a_flt_1.fits"),
     )
     assert_within(by_sky.psf, by_pixel.psf, 1e-6)
-    in_python = open_results(job.output).field().at_sky(star["ra"][0], star["dec"][0])
+    in_python = open_results(job.output, job.device).field().at_sky(star["ra"][0], star["dec"][0])
     assert_within(in_python.psf, by_pixel.psf, 1e-6)
     assert stamps == {path: path.stat().st_mtime_ns for path in job.output.glob("stars/*")}
 
@@ -333,7 +333,7 @@ def test_each_field_of_a_folder_has_its_own_verdict(finished):
         errors[method] = run(replace(tested, method=method)).summary.frames["a_flt"].psf_error
     assert errors["joint"] != pytest.approx(errors["weighted_mean"], rel=0.05)
     for method, error in errors.items():
-        verdict = open_results(finished.output).field(method=method).verdict
+        verdict = open_results(finished.output, finished.device).field(method=method).verdict
         assert verdict.psf_error == pytest.approx(error, rel=1e-4)
 
 

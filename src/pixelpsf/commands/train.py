@@ -29,23 +29,27 @@ def build_model(options: dict[str, Any]) -> Model:
     return replace(model, network=network)
 
 
+def build_settings(config: DictConfig) -> TrainingSettings:
+    return TrainingSettings(
+        model=build_model(to_dict(config.model)),
+        augment=build(config.augment),
+        schedule=build(config.schedule),
+        norm_radius=config.norm_radius,
+        detector=config.detector and str(config.detector),
+        filter=config.filter and str(config.filter),
+        seed=config.seed,
+        optimizer=Target.from_config("optimizer", to_dict(config.optimizer)),
+        lr_scheduler=Target.from_config("lr_scheduler", to_dict(config.lr_scheduler)),
+    )
+
+
 def run(config: DictConfig) -> float:
     """Train one prior, and return its validation score, which a Hydra sweeper can minimise."""
     with one_line_errors():
         output, job = Path(config.output).expanduser(), HydraConfig.get()
         if job.mode == RunMode.MULTIRUN:
             output /= str(job.job.num)
-        settings = TrainingSettings(
-            model=build_model(to_dict(config.model)),
-            augment=build(config.augment),
-            schedule=build(config.schedule),
-            norm_radius=config.norm_radius,
-            detector=config.detector and str(config.detector),
-            filter=config.filter and str(config.filter),
-            seed=config.seed,
-            optimizer=Target.from_config("optimizer", to_dict(config.optimizer)),
-            lr_scheduler=Target.from_config("lr_scheduler", to_dict(config.lr_scheduler)),
-        )
+        settings = build_settings(config)
         tracking, source = build_group(Tracking, config, "wandb"), build(config.source)
         resume = config.resume and require_file(config.resume)
         with loading_libraries(freeze=True):

@@ -27,13 +27,14 @@ _FITTED_FRACTION = 0.25
 Validation = tuple[dict[str, float], dict[str, Array]]
 
 
-def psf_error(psf: Array, truth: Array, psf_grid: PSFGrid) -> float:
+def psf_error(psf: Array, truth: Array, psf_grid: PSFGrid, operator: str = "cubic") -> float:
     """Return `|residual| / |star|` after fitting `psf` to a noise-free star made from `truth`.
 
     The star is 0.25 pixel off centre in x and y, and its position, flux and sky are fitted.
+    `operator` renders `psf`, as in `Likelihood`.
     """
     star = render(truth / truth.max(), 0.25, 0.25, psf_grid=psf_grid)
-    likelihood = Likelihood(Cutout(star, np.full_like(star, 1e-8)), debias_sky=False)
+    likelihood = Likelihood(Cutout(star, np.full_like(star, 1e-8)), operator, debias_sky=False)
     residual = star - likelihood.star(psf, likelihood.fit(psf))
     return float(np.linalg.norm(residual) / np.linalg.norm(star))
 

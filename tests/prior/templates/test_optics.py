@@ -1,9 +1,12 @@
+from types import SimpleNamespace
+
 import galsim
 import numpy as np
 import pytest
 from astropy.io import fits
 
 from pixelpsf import InputError
+from pixelpsf.prior.templates import telescope
 from pixelpsf.prior.templates.cameras import Camera
 from pixelpsf.prior.templates.optics import camera_of_frame, mix_templates, model_templates
 from pixelpsf.prior.templates.options import Mixed, Optics, Telescope
@@ -100,3 +103,26 @@ def test_mixing_adds_focus_and_spikes(grid_file, rng):
 def test_missing_or_absurd_options_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
         model_templates(Optics(**options))
+
+
+def test_the_optics_are_the_same_where_poppy_computes_with_cupy(monkeypatch):
+    camera, poppy = Camera((0.05, 0.05)), telescope._poppy()
+    expected = model_epsf(camera, 800, focus_nm=60)
+
+    def on_gpu(array):  # Like CuPy's arrays, this gives up its values only when asked to.
+        return SimpleNamespace(get=lambda: telescope._to_numpy(array))
+
+    def zernike1(j, rho, theta):
+        rho, theta = (poppy.zernike.xp.asarray(array.get()) for array in (rho, theta))
+        return on_gpu(poppy.zernike.zernike1(j, rho=rho, theta=theta))
+
+    def on_gpu_too(part):
+        return SimpleNamespace(get_transmission=lambda wave: on_gpu(part.get_transmission(wave)))
+
+    parts = list(map(on_gpu_too, telescope._round_parts(ANNULUS)))
+    zernike = SimpleNamespace(xp=SimpleNamespace(asarray=on_gpu), zernike1=zernike1)
+    with_cupy = SimpleNamespace(zernike=zernike, Wavefront=poppy.Wavefront)
+    monkeypatch.setattr(telescope, "_poppy", lambda: with_cupy)
+    monkeypatch.setattr(telescope, "_round_parts", lambda _: parts)
+    pupil = render_pupil.__wrapped__(ANNULUS)
+    assert np.array_equal(model_epsf(camera, 800, pupil, focus_nm=60), expected)

@@ -57,6 +57,11 @@ def _poppy() -> ModuleType:
     return poppy
 
 
+def _to_numpy(array: Any) -> Array:
+    """Fetch a result of POPPY, which computes on a GPU whenever CuPy is installed."""
+    return array.get() if hasattr(array, "get") else array
+
+
 @lru_cache(maxsize=2)
 def render_pupil(telescope: Telescope) -> Array:
     """Render the pupil's transmission (1024, 1024) on a square as wide as the primary mirror."""
@@ -69,7 +74,7 @@ def render_pupil(telescope: Telescope) -> Array:
         )
         parts.append(clearp)
     wave = _poppy().Wavefront(npix=_DRAWN_PUPIL_SIDE, diam=telescope.diameter)
-    return np.prod([part.get_transmission(wave) for part in parts], axis=0)
+    return np.prod([_to_numpy(part.get_transmission(wave)) for part in parts], axis=0)
 
 
 def _segmented_parts(telescope: Telescope) -> list[Any]:
@@ -99,6 +104,14 @@ def _round_parts(telescope: Telescope) -> list[Any]:
         pad = poppy.CircularAperture(radius=_PAD_RADIUS * radius, shift_x=x, shift_y=y)
         parts.append(poppy.InverseTransmission(pad))
     return parts
+
+
+def _zernikes(plane: Array) -> Array:
+    """Evaluate the Zernike polynomials, in Noll's order, at the pupil coordinates `x + i y`."""
+    zernike = _poppy().zernike  # Its `xp` is the array library in use, NumPy or CuPy.
+    rho, theta = map(zernike.xp.asarray, (np.minimum(np.abs(plane), 1), np.angle(plane)))
+    terms = (zernike.zernike1(j + 1, rho=rho, theta=theta) for j in range(_N_ZERNIKES))
+    return np.array(list(map(_to_numpy, terms)))
 
 
 def _zernike_rms(telescope: Telescope) -> Array:
@@ -192,9 +205,7 @@ class Imager:
         axis = (np.arange(size) - (size - 1) / 2) * self.width / size
         x, y = np.tensordot(to_pupil, np.meshgrid(axis, axis), 1) / (telescope.diameter / 2)
         self.plane = x + 1j * y  # Pupil coordinates, in units of the mirror's radius.
-        polar = {"rho": np.minimum(np.abs(self.plane), 1), "theta": np.angle(self.plane)}
-        zernike1 = _poppy().zernike.zernike1
-        self.zernikes = np.array([zernike1(j + 1, **polar) for j in range(_N_ZERNIKES)])
+        self.zernikes = _zernikes(self.plane)
         self.defocus = self.zernikes[3]  # The wavefront error map for a defocus of 1 nm RMS.
 
     def sample_pupil(self, pupil: Array, angles: Array) -> list[Array]:
