@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from photutils.psf import EPSFBuilder, EPSFStar, EPSFStars
 
+from benchmarks.trials import light_of
 from pixelpsf.inference.likelihood import Likelihood
 from pixelpsf.inference.psfex import run_psfex
 from pixelpsf.psf.grid import FINE, embed
@@ -49,11 +50,8 @@ def _filled(cutouts, prior, half):
     """Stamps of light, variance and usable pixels, for programs whose first guess sees holes."""
     stamps = []
     for cutout in cutouts:
-        likelihood = Likelihood(cutout)
-        parameters = likelihood.fit(prior.mean_psf)
-        light = np.where(cutout.good, cutout.light, likelihood.star(prior.mean_psf, parameters))
         variance = np.where(cutout.good, cutout.variance, cutout.variance[cutout.good].max())
-        stamps.append((light - parameters[3], variance, cutout.good))
+        stamps.append((light_of(cutout, prior.mean_psf), variance, cutout.good))
     light, variance, good = np.swapaxes(stamps, 0, 1)[
         ..., 16 - half : 17 + half, 16 - half : 17 + half
     ]

@@ -2,10 +2,11 @@
 
 Each of an image's brightest stars is scaled down and copied twice onto a frame of Gaussian noise,
 with no header. The PSF that is inferred from the two copies is compared with the original star,
-whose own noise is allowed for. No prior that is used here was trained on a real star.
+whose own noise is allowed for. Every trial has new noise. No prior here has seen a real star.
 """
 
 import warnings
+import zlib
 
 import numpy as np
 from astropy.table import Table
@@ -13,7 +14,7 @@ from scipy.optimize import least_squares
 
 from benchmarks.common import options, show
 from benchmarks.few_stars import SAMPLERS, listed_run
-from benchmarks.trials import stars_of, whole_stars
+from benchmarks.trials import light_of, stars_of, whole_stars
 from pixelpsf import Cutout, Sampler
 from pixelpsf.field.joint import joint_field
 from pixelpsf.field.validation.misfit import measure_misfit
@@ -26,17 +27,16 @@ IMAGES = [
     "kepler_ffi.fits", "wise_w1_int.fits", "iebc17enq_flc.fits", "iebc16udq_edited_flt.fits",
     "idsj02axq_flc.fits", "nircam_f444w_cal.fits", "miri_f770w_sci.fits",
 ]  # fmt: skip
+# These images were first faded after the last change to the method.
+BLIND = [
+    "j8bt06nyq_crflagged_flt.fits", "iebc17eiq_flc.fits", "iebc17030_drz.fits", "I0003.fits",
+    "ibxy01z8q_ima.fits", "wfc3ir_sci_psf.fits", "a2744_f105w.fits.gz", "uds_f444w_sci.fits",
+    "kids_spiral.fits", "irac_glimpse.fits", "tess_ffic.fits", "seestar_m94.fits",
+]  # fmt: skip
 METHODS = (*SAMPLERS, "elliptical Moffat")
 SIDE, PLACES = 384, ((100, 110), (280, 260))
 # A star is used if its own signal to noise is at least this multiple of the faded one.
 MIN_FADING = 4
-
-
-def alone(cutout, prior):
-    """A star's light without its sky. Masked pixels are filled from a fit."""
-    likelihood = Likelihood(cutout)
-    fit = likelihood.fit(psf := prior.mean_at(*cutout.detector_position))
-    return np.where(cutout.good, cutout.light, likelihood.star(psf, fit)) - fit[3]
 
 
 def pasted(stamp, places, fill=0.0):
@@ -90,23 +90,39 @@ def errors_of(cutout, light, snr, rng):
     return dict(zip(METHODS, 100 * np.sqrt(np.clip(squares, 0, None)), strict=True))
 
 
-def row(name, n_stars, snr):
+def row(name, n_stars, repeats, snr):
     (dataset, prior), errors = stars_of(name), []
-    for seed, cutout in enumerate(whole_stars(dataset)[:n_stars]):
-        light = alone(cutout, prior)
+    rng = np.random.default_rng(zlib.crc32(name.encode()))
+    for cutout in whole_stars(dataset)[:n_stars]:
+        light = light_of(cutout, prior.mean_at(*cutout.detector_position))
         noise = np.sqrt(np.median(cutout.variance[cutout.good]))
         if np.linalg.norm(light[cutout.psf_grid.central]) > MIN_FADING * snr * noise:
-            errors.append(errors_of(cutout, light, snr, np.random.default_rng(seed)))
+            errors += [errors_of(cutout, light, snr, rng) for _ in range(repeats)]
     means = {method: np.mean([each[method] for each in errors]) for method in METHODS}
     print(" ", name, len(errors), *np.round(list(means.values()), 2), flush=True)
-    return {"image": name.split(".")[0], "stars": len(errors)} | means
+    return {"image": name.split(".")[0], "trials": len(errors)} | means
+
+
+def geometric_mean(label, rows):
+    """The mean of the images that have a bright star, and the network's ratio to its base."""
+    rows = [each for each in rows if np.isfinite(each["moment"])]
+    logs = np.log([[each[method] for method in METHODS] for each in rows])
+    ratios = logs[:, 1] - logs[:, 0]
+    ratio, error = np.exp(ratios.mean()), ratios.std(ddof=1) / len(rows) ** 0.5
+    means = dict(zip(METHODS, np.exp(logs.mean(0)).tolist(), strict=True))
+    return (
+        {"images": f"{len(rows)} {label}"} | means | {"ratio": f"{ratio:.3f} ± {ratio * error:.3f}"}
+    )
 
 
 if __name__ == "__main__":
-    arguments, _ = options(__doc__, images=IMAGES, stars=3, snr=45.0)
+    arguments, _ = options(__doc__, images=IMAGES + BLIND, stars=3, repeats=2, snr=45.0)
     warnings.simplefilter("ignore")
-    rows = [row(name, arguments.stars, arguments.snr) for name in arguments.images]
-    scored = [each for each in rows if np.isfinite(each["moment"])]
-    overall = {m: float(np.exp(np.mean([np.log(each[m]) for each in scored]))) for m in METHODS}
-    total = {"image": "geometric mean", "stars": sum(each["stars"] for each in scored)} | overall
-    show(f"PSF error, %, from two copies at a signal to noise of {arguments.snr:g}", [*rows, total])
+    trial = arguments.stars, arguments.repeats, arguments.snr
+    rows = {name: row(name, *trial) for name in arguments.images}
+    show(
+        f"PSF error, %, from two copies at a signal to noise of {arguments.snr:g}", [*rows.values()]
+    )
+    groups = {"in all": rows, "blind": rows.keys() & BLIND, "not blind": rows.keys() - BLIND}
+    means = [geometric_mean(k, map(rows.get, names)) for k, names in groups.items() if names]
+    show("Geometric means", means)

@@ -1,7 +1,7 @@
 """Train the paper's score model, and sample with the paper's sampler at several training lengths.
 
 It needs a GPU. The learning rate is constant, so the prior that is kept after each epoch is the one
-that a run stopped there would give. `--train` adds options of train.py, and `--sample` of sample.py.
+that a run stopped there would give. `--train` and `--sample` give options of the two commands.
 """
 
 import json
@@ -97,11 +97,12 @@ if __name__ == "__main__":
     arguments, _ = options(
         __doc__,
         parts=["train", "sample"],
-        epochs=[1, 5, 25],
+        epochs=[1, 11],
         stars=2,
         draws=4,
         processes=8,
-        train=["+trainer.precision=16-mixed", "schedule.workers=14", "schedule.validation_stars=1"],
+        priors=["paper", "shipped"],
+        train=["+trainer.precision=16-mixed", "schedule.workers=12", "schedule.validation_stars=1"],
         sample=["seed=0"],
     )
     warnings.simplefilter("ignore")
@@ -110,7 +111,8 @@ if __name__ == "__main__":
     if "sample" in arguments.parts:
         paper = as_sampler(build(paper_config("sample", arguments.sample).sampler))
         priors = {f"epoch {n}": FOLDER / f"epoch_{n}.safetensors" for n in arguments.epochs}
-        priors["shipped"] = arguments.prior
+        priors = priors if "paper" in arguments.priors else {}
+        priors |= {"shipped": arguments.prior} if "shipped" in arguments.priors else {}
         runs = product((Sampler(), paper), priors.items(), list(stars_to_fit(arguments.stars)))
         jobs = [(*prior, sampler, *star, arguments.draws) for sampler, prior, star in runs]
         with ProcessPoolExecutor(arguments.processes, get_context("spawn")) as pool:

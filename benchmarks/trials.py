@@ -110,6 +110,13 @@ def brightest_first(dataset):
     return [dataset.cutouts[row] for row in dataset.brightest_first(dataset.cutouts)]
 
 
+def light_of(cutout, psf):
+    """A star's light without its sky. Masked pixels are filled from a fit of `psf`."""
+    likelihood = Likelihood(cutout)
+    parameters = likelihood.fit(psf)
+    return np.where(cutout.good, cutout.light, likelihood.star(psf, parameters)) - parameters[3]
+
+
 def whole_stars(dataset):
     """The stars that are unsaturated and hardly masked, brightest first."""
 

@@ -4,11 +4,12 @@ import galsim
 import numpy as np
 import pytest
 
-from pixelpsf import fit_image, sample_posterior
+from pixelpsf import Cutout, fit_image, sample_posterior
 from pixelpsf.prior.auto.choice import wide_prior
 from pixelpsf.prior.storage import load_prior, save_prior
 from pixelpsf.prior.templates import scale_free
 from pixelpsf.psf.grid import FINE, PSFGrid
+from pixelpsf.psf.rendering import render
 from pixelpsf.training.metrics import psf_error
 from pixelpsf.training.simulation.stars import simulate_star
 from pixelpsf.training.wide import draw_wide_psfs
@@ -78,6 +79,21 @@ def test_two_faint_stars_give_the_field_the_networks_knowledge(rng, shape):
         mean = field.on_detector(1, 80, 80).mean(0)
         errors.append(psf_error(mean, epsf(shape, field.psf_grid), field.psf_grid))
     assert errors[0] < min(0.08, 0.85 * errors[1])
+
+
+@pytest.mark.parametrize("on_a_galaxy", [False, True])
+def test_a_thin_trail_is_not_mistaken_for_a_background(rng, on_a_galaxy):
+    trail = galsim.Convolve(SEEING, galsim.Box(21, 0.01).rotate(1.2 * galsim.radians))
+    psf_grid = PSFGrid(2)
+    truth = epsf(trail, psf_grid)
+    prior = wide_prior(truth[None], psf_grid, "").prior
+    star = render(truth, 0, 0, psf_grid=psf_grid)
+    y, x = np.indices(star.shape)
+    galaxy = 1.5 * np.exp(-np.hypot(x - 50, y - 20) / 14) * on_a_galaxy
+    data = 45 * star / np.linalg.norm(star) + galaxy + rng.normal(size=star.shape)
+    posterior = sample_posterior(Cutout(data, np.ones_like(data)), prior)
+    assert (posterior.background is not None) == on_a_galaxy
+    assert psf_error(posterior.psf.mean(0), truth, psf_grid) < (0.33 if on_a_galaxy else 0.15)
 
 
 def test_the_family_trains_and_shows_itself(command, tmp_path):

@@ -83,6 +83,7 @@ def marginalise_background(problem: LinearProblem, screening: LinearProblem) -> 
     if not bases or screening.fit_extra_light(bases[-1])[1] < _BACKGROUND_LOG_ODDS / 2:
         return likelihood
     tested = problem.truncated if problem.truncated.has_enough_modes else problem
+    tested = tested.with_heavy_tails()  # Otherwise an unusual PSF would pass for a background.
     log_odds, background = _select_basis(bases, tested)
     if log_odds < _BACKGROUND_LOG_ODDS:
         return likelihood
@@ -107,7 +108,7 @@ def marginalise_confusion(problem: LinearProblem) -> Likelihood:
         return likelihood
     sources = _source_grid(problem)
     for tested in dict.fromkeys([problem.truncated, problem]):
-        variance, log_odds = tested.fit_extra_light(sources, _SCREENING_SIGMA)
+        variance, log_odds = tested.with_heavy_tails().fit_extra_light(sources, _SCREENING_SIGMA)
         if log_odds < _CONFUSION_LOG_ODDS:
             return likelihood
     return likelihood.with_nuisance(np.sqrt(variance) * sources)

@@ -28,6 +28,8 @@ _N_LAST_MODES, _NEGLIGIBLE_PRECISION = 16, 0.5
 # The grid of trial variances for the strongest mode of a background or other extra light, in units
 # of the noise variance. It runs from undetectable to brighter than any star.
 _TRIAL_VARIANCES = np.logspace(-2, 9, 45)
+# The trial factors on the width of a Gaussian that stands for a heavy-tailed prior.
+_TAIL_WIDTHS = (1.0, 2.0, 4.0, 8.0)
 
 
 def max_evidence_variance(normal: Array, projections: Array) -> tuple[float, float, Array]:
@@ -66,6 +68,7 @@ class LinearProblem:
     marginalised: Tensor  # Orthonormal basis (pixels + 2, 4) of changes in (dx, dy, flux, sky).
     rows: Tensor  # (size, 128): flux times interpolation along y. A star is `rows @ psf @ columns`.
     columns: Tensor  # (128, size): interpolates a PSF onto the cutout's `size` pixels along x.
+    width: float = 1.0  # A factor on the standard deviations of the prior's Gaussian part.
 
     @classmethod
     def around(
@@ -109,7 +112,19 @@ class LinearProblem:
     @property
     def variances(self) -> Tensor:
         """The prior variances (rank,) of the mode coefficients `c`."""
-        return self.prior.base.variances[: self.rank].double()
+        return self.width**2 * self.prior.base.variances[: self.rank].double()
+
+    def with_heavy_tails(self) -> "LinearProblem":
+        """Widen the Gaussian part of the wide prior by the factor of highest evidence.
+
+        That prior holds rare shapes, such as thin trails, many standard deviations from its mean.
+        Other priors are close to Gaussian, and their problems are returned unchanged.
+        """
+        if not self.prior.is_wide:
+            return self
+        centre = self.data.new_zeros(1, self.rank)
+        best = max(_TAIL_WIDTHS, key=lambda width: float(self.log_evidence(centre, width)))
+        return self if best == 1 else replace(self, width=best)
 
     @cached_property
     def design(self) -> Tensor:
