@@ -29,6 +29,8 @@ from pixelpsf.training.simulation.frames import add_defocus
 from pixelpsf.training.sources import TemplateSource
 
 FOLDER = OUTPUT / "paper_prior"
+# One line of JSON for each fit, as soon as it ends. `make paper` reads it, if it exists.
+STARS_FILE = FOLDER / "stars.jsonl"
 # The electrons of each kind of simulated star, and the fraction of its light that a defocus moves.
 SIMULATED = {"bright": (1e5, 0), "defocused": (1e5, 0.08), "faint": (1e4, 0)}
 # The only real ACS/WFC stars at hand. Their filter is F606W, so they lie outside every prior here.
@@ -80,7 +82,8 @@ def fit_star(name, path, sampler, kind, cutout, truth, draws):
     error = np.nan if truth is None else psf_error(mean, truth, FINE, sampler.operator)
     spread = np.sqrt(posterior.psf.var(0, ddof=1).sum()) / np.linalg.norm(mean)
     row |= {"PSF error, %": 100 * error, "spread, %": 100 * float(spread)}
-    print(json.dumps(row), flush=True)
+    with STARS_FILE.open("a") as stream:
+        print(json.dumps(row), file=stream)
     return row
 
 
@@ -109,6 +112,8 @@ if __name__ == "__main__":
     if "train" in arguments.parts:
         train_prior(max(arguments.epochs), arguments.train)
     if "sample" in arguments.parts:
+        FOLDER.mkdir(exist_ok=True)
+        STARS_FILE.write_text("")
         paper = as_sampler(build(paper_config("sample", arguments.sample).sampler))
         priors = {f"epoch {n}": FOLDER / f"epoch_{n}.safetensors" for n in arguments.epochs}
         priors = priors if "paper" in arguments.priors else {}

@@ -4,6 +4,7 @@ The paper states most claims in words, so the limits here are our reading of the
 None if a sample cannot decide it.
 """
 
+import json
 from collections import defaultdict
 from functools import partial
 
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.common import F814W, reference
+from benchmarks.paper_prior import STARS_FILE
 from pixelpsf import sample_posterior, sample_prior
 from pixelpsf.prior.templates.sources import read_templates
 
@@ -108,6 +110,19 @@ def not_copies(sample):
 
 
 # Each claim, with the quantity that tests it.
+def too_narrow(sample):
+    """Compare the first and the last epoch of `benchmarks.paper_prior`, if that has been run."""
+    sampler, by_epoch = "moment" if sample.likelihood == "ours" else "paper", defaultdict(list)
+    kinds = ("real",) if sample.truth is None else ("bright", "defocused")
+    for row in map(json.loads, STARS_FILE.read_text().splitlines() if STARS_FILE.exists() else []):
+        if row["prior"] != "shipped" and row["sampler"] == sampler and row["stars"] in kinds:
+            by_epoch[int(row["prior"].removeprefix("epoch "))].append(row["chi2"])
+    if len(by_epoch) < 2:
+        return None
+    early, late = (np.mean(by_epoch[end(by_epoch)]) for end in (min, max))
+    return f"{early:.2f}, {late:.2f}", late > 1.1 * early
+
+
 CLAIMS = {
     "The posterior's residuals are at the noise: reduced χ²": noise_like,
     "They are normal: stars that fail a KS test": partial(rejected, "posterior"),
@@ -127,7 +142,7 @@ CLAIMS = {
     ),
     "The weighted mean beats a linear fit: χ²": partial(interpolation_beats, ("linear",), True),
     "Prior draws are not copies: distance from a template, over that between templates": not_copies,
-    "Training for too long makes the prior too narrow": lambda _: None,
+    "Training for too long makes the prior too narrow: χ² early and late": too_narrow,
     "Of 3,573 candidates on 108 frames, 1,355 are stars": lambda _: None,
 }
 

@@ -26,6 +26,8 @@ from tests.plain_camera import PlainCamera
 # The command runs in this process, and prints the warnings that Python would raise.
 pytestmark = pytest.mark.filterwarnings("always::pixelpsf.errors.PixelPSFWarning")
 
+# On a GPU the command and the library differ by rounding errors that exceed the tolerances here.
+ON_CPU = {"device": "cpu"}
 FRAMES = ["jsim01a0q_flt", "jsim01a1q_flt"]
 X, Y, ELECTRONS = [45.2, 50.4, 120.7, 140.3], [42.6, 110.8, 40.1, 120.4], [9e4, 5e4, 7e4, 3e4]
 
@@ -90,7 +92,7 @@ def assert_same_field(field, name, folder):
 def test_one_frame(command, dithers, tmp_path, method):
     image, name, target = dithers / f"{FRAMES[0]}.fits", FRAMES[0], dithers / "target.csv"
     options = {"prior": dithers / "prior.safetensors", "n_samples": 8, "field": method}
-    options |= {"x": 80, "y": 70, "measure": target, "baselines": "moffat"}
+    options |= {"x": 80, "y": 70, "measure": target, "baselines": "moffat"} | ON_CPU
     exports = "[galfit,imfit,kernel,psfex,stdpsf]"
     sample(command, image, output="out", report=False, exports=exports, **options)
     field, out = fit_image(image, **options), tmp_path / "out"
@@ -100,7 +102,7 @@ def test_one_frame(command, dithers, tmp_path, method):
         assert_same_table(getattr(field, table), out / f"{table}.ecsv")
     assert_same_table(field.star_shapes, out / "star_shapes.ecsv")
     assert_same_table(field.measure(Table.read(target)), out / "measurements.ecsv")
-    reopened = pixelpsf.open_results(out, "auto").field(method=method)
+    reopened = pixelpsf.open_results(out).field(method=method)
     assert_same_table(reopened.measure(target), out / "measurements.ecsv")
 
     endings = {"draws": ".fits", "psfex": ".psf"}
@@ -138,7 +140,7 @@ def test_a_series(command, night, tmp_path):
 def test_a_mosaic(command, dithers, tmp_path):
     target, out = dithers / "target.csv", tmp_path / "out"
     options = {"prior": dithers / "prior.safetensors", "n_samples": 8, "diagnostics": False}
-    options |= {"mosaic": dithers / "m_drz.fits", "psf_at": target, "measure": target}
+    options |= {"mosaic": dithers / "m_drz.fits", "psf_at": target, "measure": target} | ON_CPU
     sample(command, dithers / "*_flt.fits", output=out, **options)
     fields = fit_images(dithers / "*_flt.fits", **options)
 

@@ -139,7 +139,8 @@ def open_results(folder: PathLike, device: str = "cpu", *, trust_code: bool = Fa
     folder : str or Path
         The run's `output`.
     device : str
-        A torch device, or "auto" for a CUDA GPU if there is one.
+        A torch device, or "auto" for a CUDA GPU if there is one. A CPU and a GPU give different
+        draws from the same posterior, so give the run's device to reproduce its files.
     trust_code : bool
         Whether to import and run a prior's network class that is not part of pixelpsf. If false,
         such a prior is refused, so that opening a file never runs code that the file names.
