@@ -8,8 +8,9 @@ of its own, and runs the command. To measure one module, or one constant, name i
 import ast
 import json
 import os
-import re
 import shutil
+import sys
+from fnmatch import fnmatchcase
 
 import numpy as np
 from astropy.io import fits
@@ -21,15 +22,17 @@ from pixelpsf import open_results
 
 FOLDER = OUTPUT / "constants"
 IMAGES = ["iebc16udq_edited_flt.fits", "emmi.fits", "lco_banzai.fits.fz", "I0030.fits"]
-MODULES = ["images", "scene", "auto_prior", "templates", "inference", "field", "psf"]
-MODULES += ["photometry", "validation", "pipeline"]
+MODULES = ["images", "scene", "prior.auto", "prior.templates", "inference", "field", "psf"]
+MODULES += ["photometry", "analysis"]
 # The modules and constants that are formats, conventions, physical facts or the sizes of arrays.
-FIXED = re.compile(
-    r"images\.(dataset|dates|header_checks|zero_points)\.|psf\.(psf_grid|modes|draws|plotting)\."
-    r"|templates\.(telescope|layout|stdpsf|pack|widths|scale_free)\.|images\.cutout\.[A-Z]"
-    r"|.*\.(UNUSABLE|_GRIZLI_BITS|BUILDER_VERSION|BINNINGS|LOCUS_FUNCTIONS|_GAUSSIAN_KURTOSIS"
-    r"|_BLUR_KERNEL_SIZE|_SAMPLING|_WINDOW_SIZE|MAX_NOISE_STARS|_GOOD_ERROR|_POOR_ERROR)$"
-)
+FIXED = [
+    *(f"images.{name}.*" for name in ("dataset", "dates", "header_checks", "zero_points", "flags")),
+    *(f"psf.{name}.*" for name in ("grid", "modes", "draws", "plotting", "headers", "layout")),
+    *(f"prior.templates.{name}.*" for name in ("telescope", "pack", "widths", "scale_free")),
+    "images.cutout.[A-Z]*", "images.tables.*", "*.UNUSABLE", "*._GRIZLI_BITS", "*.BUILDER_VERSION",
+    "*.BINNINGS", "*.LOCUS_FUNCTIONS", "*._GAUSSIAN_KURTOSIS", "*._BLUR_KERNEL_SIZE", "*._SAMPLING",
+    "*._WINDOW_SIZE", "*.MAX_NOISE_STARS", "*._GOOD_ERROR", "*._POOR_ERROR", "*.N_SHAPES",
+]  # fmt: skip
 N_TARGETS = 5
 
 
@@ -61,18 +64,22 @@ def perturbed_package(folder, arguments, rng):
     package, factors = shutil.copytree(ROOT / "src/pixelpsf", folder / "pixelpsf"), {}
     for name in ("conf", "data"):
         (package / name).symlink_to(ROOT / name)
+    unused = {*FIXED, *arguments.modules}
     for path in sorted(package.rglob("*.py")):
         module = ".".join(path.relative_to(package).with_suffix("").parts)
-        if not any(f"{module}.".startswith(f"{chosen}.") for chosen in arguments.modules):
-            continue
+        chosen = {name for name in arguments.modules if f"{module}.".startswith(f"{name}.")}
         tree = ast.parse(path.read_text(encoding="utf-8"))
         for name, numbers in constants_in(tree):
             wanted = arguments.names == ["all"] or name in arguments.names
-            if wanted and not FIXED.match(f"{module}.{name}"):
+            fixed = {pattern for pattern in FIXED if fnmatchcase(f"{module}.{name}", pattern)}
+            unused -= chosen | fixed
+            if chosen and wanted and not fixed:
                 factor = factors[f"{module}.{name}"] = arguments.factor ** rng.uniform(-1, 1)
                 for number in numbers:
                     number.value = scaled(number.value, factor)
         path.write_text(ast.unparse(tree), encoding="utf-8")
+    if unused:
+        sys.exit(f"These names match no constant of the package: {', '.join(sorted(unused))}")
     return factors
 
 
