@@ -25,13 +25,15 @@ IMAGES = [
     "emmi.fits", "eso085.fit", "viking_z.fits", "viking_y.fits", "kids_g.fits", "decam_04a.fits",
     "lco_banzai.fits.fz", "lco_sinistro_raw.fits", "lsst_stack_r.fits.gz", "013612.fits",
     "kepler_ffi.fits", "wise_w1_int.fits", "iebc17enq_flc.fits", "iebc16udq_edited_flt.fits",
-    "idsj02axq_flc.fits", "nircam_f444w_cal.fits", "miri_f770w_sci.fits",
-]  # fmt: skip
-# These images were first faded after the last change to the method.
-BLIND = [
+    "nircam_f444w_cal.fits", "miri_f770w_sci.fits",
     "j8bt06nyq_crflagged_flt.fits", "iebc17eiq_flc.fits", "iebc17030_drz.fits", "I0003.fits",
     "ibxy01z8q_ima.fits", "wfc3ir_sci_psf.fits", "a2744_f105w.fits.gz", "uds_f444w_sci.fits",
-    "kids_spiral.fits", "irac_glimpse.fits", "tess_ffic.fits", "seestar_m94.fits",
+    "kids_spiral.fits", "irac_glimpse.fits", "tess_ffic.fits",
+]  # fmt: skip
+# These images were first faded after the last change to the prior and the sampler.
+BLIND = [
+    "iebc17emq_flc.fits", "j94f05bgq_wfc_sci_100x100.fits.gz", "jw01324_f200w_i2d.fits",
+    "euclid_group.fits", "dss_m67.fits", "I0030.fits", "I0046.fits", "040012.fits", "054812.fits",
 ]  # fmt: skip
 METHODS = (*SAMPLERS, "elliptical Moffat")
 SIDE, PLACES = 384, ((100, 110), (280, 260))

@@ -5,7 +5,7 @@ defaults:
   - override /source: wide
 
 schedule:
-  epochs: 6
+  epochs: 8
   steps_per_epoch: 2000
   batch_size: 256
   learning_rate: 2.5e-3

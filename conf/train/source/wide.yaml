@@ -3,7 +3,7 @@
 # scaled to unit size, so the resulting prior can be rescaled to any PSF width.
 source:
   _target_: pixelpsf.prior.templates.options.Wide
-  draws: 6000  # number of new PSFs per epoch; each is also flipped and rotated
+  draws: 8000  # number of new PSFs per epoch; each is also flipped and rotated
   size: 1.5  # PSF size, in pixels, of the rescaled copy of the prior that is validated and saved
 
 model:

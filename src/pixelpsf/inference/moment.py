@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelpsf.inference.discrepancy import draw_discrepancy
 from pixelpsf.inference.linear import LinearProblem
 from pixelpsf.numerics.algebra import cholesky, divide_by_lower, divide_by_upper, gram, product
 from pixelpsf.numerics.random import RandomGenerator
@@ -95,7 +96,8 @@ def sample_moment(
     Afterwards, `w` steps towards a draw of `c` from the Gaussian `N(D(w / t), variances)` of the
     denoiser `D`, conditioned on the part of the data that `w` does not yet contain. The method is
     exact for a Gaussian prior. It is exact for any prior in the limit of small steps, if the data
-    are equally precise along every axis.
+    are equally precise along every axis. The wide prior is applied to any telescope, so the data
+    may also move its draws away from the simulated PSFs; see `discrepancy`.
 
     `levels` noise levels span the denoiser's range. The result is coefficients (n, modes), or
     standardised PSFs (n, 128, 128) if the denoiser acts on whole images (`denoiser.plain`).
@@ -141,6 +143,9 @@ def sample_moment(
             remaining = scale**2 * eigenvalues - t
             informations[scale] = gram(axes[:, remaining > 0] * remaining[remaining > 0].sqrt())
         c = _draw_conditioned(mean, precision, gradients, informations, scales, random)
+    if prior.is_wide and information.any():
+        gradients = likelihood.gradient - product(c, information)
+        c = c + draw_discrepancy(information, gradients, base.variances, random)
     return base.expand(c.float()) + plain.outside if plain else components.apply(c.float())
 
 

@@ -1,9 +1,9 @@
 """`source=wide`: training on a broad family of simulated PSFs that are scaled to unit size.
 
-The PSFs have seeing or diffraction, aberrations and telescope motion. Each is a product of transfer
-functions (Goodman, *Introduction to Fourier Optics*, chapter 6),
+The PSFs have seeing or diffraction, aberrations, telescope motion and irregular lobes. Each is a
+product of transfer functions (Goodman, *Introduction to Fourier Optics*, chapter 6),
 
-    OTF(k) = seeing(k) optics(k) motion(k),
+    OTF(k) = seeing(k) optics(k) motion(k) lobes(k),
 
 with lengths in units of the seeing's FWHM, or of lambda / D for diffraction-limited PSFs. The PSFs
 are not integrated over pixels; see `scale_free`.
@@ -127,11 +127,13 @@ def draw_wide_psfs(rng: np.random.Generator, n: int) -> Array:
 
 def _draw_psf(rng: np.random.Generator) -> Array:
     """Draw one PSF from random transfer functions, centred and scaled to about unit size."""
-    diffracted = rng.random() < 0.13
+    diffracted = rng.random() < 0.25
     sigmas, fractions = _space_mixture(rng) if diffracted else _seeing_mixture(rng)
-    ringed = not diffracted and rng.random() < 0.3
+    ringed = not diffracted and rng.random() < 0.25
     optics = _diffraction_otf(rng) if diffracted else _geometric_otf(rng, ringed)
-    otf = optics * _motion_otf(rng, 0.15 if diffracted or ringed else 0.7)
+    otf = optics * _motion_otf(rng, 0.1 if diffracted or ringed else 0.55) * _lobes_otf(rng)
+    if diffracted and rng.random() < 0.5:
+        otf = otf * _drizzle_otf(rng)
     shear = _complex_normal(rng, rng.choice([0.01, 0.03, 0.08]))
 
     near = sigmas < _MAX_FFT_SIGMA
@@ -247,15 +249,19 @@ def _diffraction_otf(rng: np.random.Generator) -> Array:
     """Draw the diffraction OTF of an obscured, aberrated pupil, averaged over three wavelengths."""
     # The RMS, in waves, of Zernike-like terms, keyed by (radial power, azimuthal order).
     terms = {(2, 0): 0.05, (2, 2): 0.025, (3, 1): 0.03, (3, 3): 0.015, (4, 0): 0.03}
-    strength, hole = rng.choice([0.3, 0.7, 1.5]), rng.uniform(0, 0.45)
+    strength, hole = rng.choice([0.3, 0.7, 0.7, 1.5, 2.5]), rng.uniform(0, 0.45)
+    hexagonal, turn = rng.random() < 0.25, rng.uniform(0, 2 * np.pi)
     amounts = [_complex_normal(rng, 3 * strength * size) for size in terms.values()]
     amounts[0] += rng.uniform(-1.5, 1.5) * (rng.random() < 0.15)
     axis, spider = np.arange(-20, 21) / FINE.cutout_centre, rng.integers(2**32)
     psf = np.zeros((PSF_SIZE, PSF_SIZE))
-    for wavelength in 1 + rng.uniform(0, 0.15) * np.array([-1, 0, 1]):
+    for wavelength in 1 + rng.uniform(0, 0.2) * np.array([-1, 0, 1]):
         pupil = wavelength * (axis + 1j * axis[:, None]).ravel()
         radii, angles = np.abs(pupil), np.angle(pupil)
-        edges = np.minimum(1 - radii, radii - hole) * FINE.cutout_centre / wavelength + 0.5
+        outward = radii
+        if hexagonal:  # The factor gives the hexagon the area of the unit circle.
+            outward = 1.05 * radii * np.cos((angles - turn) % (np.pi / 3) - np.pi / 6)
+        edges = np.minimum(1 - outward, outward - hole) * FINE.cutout_centre / wavelength + 0.5
         light = edges.clip(0, 1) * _spider(pupil, 0.04, np.random.default_rng(spider))
         shapes = [radii**n * np.exp(1j * m * angles) for n, m in terms]
         # Balance coma with tilt, and spherical aberration with defocus, as Zernike polynomials do.
@@ -264,6 +270,26 @@ def _diffraction_otf(rng: np.random.Generator) -> Array:
         power = np.abs(fft.fft2(field.astype(np.complex64).reshape(len(axis), -1), psf.shape)) ** 2
         psf += power / power.sum() / 3
     return fft.rfft2(psf)
+
+
+def _drizzle_otf(rng: np.random.Generator) -> Array:
+    """Draw the OTF of a square, such as a detector pixel that is seen on a mosaic's finer grid."""
+    k = _PLANE * rng.uniform(0.3, 1.7) * np.exp(2j * np.pi * rng.random())
+    return np.sinc(k.real) * np.sinc(k.imag)
+
+
+def _lobes_otf(rng: np.random.Generator) -> Array | float:
+    """Draw, for 4 PSFs in 10, the OTF that moves part of the light into a few random lobes.
+
+    They stand for what the other factors lack: figure errors of fast optics, the speckle of short
+    exposures, and uneven guiding.
+    """
+    if rng.random() > 0.4:
+        return 1.0
+    count, moved = rng.integers(2, 10), rng.uniform(0.2, 0.85) ** 2
+    points = rng.normal(0, rng.uniform(0.2, 0.8), (count, 2)) @ [1, 1j]
+    weights = moved * rng.dirichlet(np.full(count, 2))
+    return _otf_of_points(np.append(0, points), np.append(1 - moved, weights))
 
 
 def _motion_otf(rng: np.random.Generator, chance: float) -> Array | float:
