@@ -1,7 +1,7 @@
 """What the wide family's network gives an unknown camera that has only a few faint stars.
 
 `moment` and `gaussian` share each run's stars and base. The simulated PSFs are GalSim's, which the
-training family does not use. The real images were chosen before any was run.
+training family does not use.
 """
 
 import warnings
