@@ -23,6 +23,8 @@ from pixelpsf.training.simulation.stars import simulate_star
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "outputs" / "benchmarks"
+# `paper_prior` writes one line of JSON here for each star that it fits, and `make paper` reads it.
+PAPER_PRIOR_FITS = OUTPUT / "paper_prior" / "stars.jsonl"
 ELECTRONS = (4e3, 1.4e5)
 WFC_CHIPS = {chip: Geometry((2048, 4096)) for chip in (1, 2)}
 F814W = ("STDPSF_ACSWFC_F814W.fits", "STDPSF_ACSWFC_F814W_SM4.fits")

@@ -14,8 +14,17 @@ import hydra
 import numpy as np
 import torch
 
-from benchmarks.common import F814W, OUTPUT, ROOT, file_list, held_out_psfs, options, show, star_at
-from benchmarks.trials import stars_of
+from benchmarks.common import (
+    F814W,
+    PAPER_PRIOR_FITS,
+    ROOT,
+    file_list,
+    held_out_psfs,
+    options,
+    show,
+    star_at,
+)
+from benchmarks.trials import brightest_first, stars_of
 from pixelpsf import Sampler, load_prior, sample_posterior
 from pixelpsf.commands.launch import build, to_dict
 from pixelpsf.commands.train import build_settings
@@ -28,9 +37,7 @@ from pixelpsf.training.metrics import psf_error
 from pixelpsf.training.simulation.frames import add_defocus
 from pixelpsf.training.sources import TemplateSource
 
-FOLDER = OUTPUT / "paper_prior"
-# One line of JSON for each fit, as soon as it ends. `make paper` reads it, if it exists.
-STARS_FILE = FOLDER / "stars.jsonl"
+FOLDER = PAPER_PRIOR_FITS.parent
 # The electrons of each kind of simulated star, and the fraction of its light that a defocus moves.
 SIMULATED = {"bright": (1e5, 0), "defocused": (1e5, 0.08), "faint": (1e4, 0)}
 # The only real ACS/WFC stars at hand. Their filter is F606W, so they lie outside every prior here.
@@ -68,8 +75,7 @@ def stars_to_fit(count):
         for i in rng.choice(len(psfs), count, replace=False):
             truth = add_defocus(lambda *_, psf=psfs[i]: psf, defocus)(*places[i])
             yield kind, star_at(truth, places[i], electrons, rng)[0], truth
-    real = sorted(stars_of(REAL)[0].cutouts.values(), key=lambda star: -star.data[16, 16])
-    for cutout in real[:count]:
+    for cutout in brightest_first(stars_of(REAL)[0])[:count]:
         yield "real", cutout, None
 
 
@@ -82,7 +88,7 @@ def fit_star(name, path, sampler, kind, cutout, truth, draws):
     error = np.nan if truth is None else psf_error(mean, truth, FINE, sampler.operator)
     spread = np.sqrt(posterior.psf.var(0, ddof=1).sum()) / np.linalg.norm(mean)
     row |= {"PSF error, %": 100 * error, "spread, %": 100 * float(spread)}
-    with STARS_FILE.open("a") as stream:
+    with PAPER_PRIOR_FITS.open("a") as stream:
         print(json.dumps(row), file=stream)
     return row
 
@@ -113,7 +119,7 @@ if __name__ == "__main__":
         train_prior(max(arguments.epochs), arguments.train)
     if "sample" in arguments.parts:
         FOLDER.mkdir(exist_ok=True)
-        STARS_FILE.write_text("")
+        PAPER_PRIOR_FITS.write_text("")
         paper = as_sampler(build(paper_config("sample", arguments.sample).sampler))
         priors = {f"epoch {n}": FOLDER / f"epoch_{n}.safetensors" for n in arguments.epochs}
         priors = priors if "paper" in arguments.priors else {}

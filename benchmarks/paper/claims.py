@@ -11,8 +11,7 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks.common import F814W, reference
-from benchmarks.paper_prior import STARS_FILE
+from benchmarks.common import F814W, PAPER_PRIOR_FITS, reference
 from pixelpsf import sample_posterior, sample_prior
 from pixelpsf.prior.templates.sources import read_templates
 
@@ -109,12 +108,13 @@ def not_copies(sample):
     return f"{ratio:.1f}", ratio > 1
 
 
-# Each claim, with the quantity that tests it.
 def too_narrow(sample):
     """Compare the first and the last epoch of `benchmarks.paper_prior`, if that has been run."""
+    if not PAPER_PRIOR_FITS.exists():
+        return None
     sampler, by_epoch = "moment" if sample.likelihood == "ours" else "paper", defaultdict(list)
     kinds = ("real",) if sample.truth is None else ("bright", "defocused")
-    for row in map(json.loads, STARS_FILE.read_text().splitlines() if STARS_FILE.exists() else []):
+    for row in map(json.loads, PAPER_PRIOR_FITS.read_text().splitlines()):
         if row["prior"] != "shipped" and row["sampler"] == sampler and row["stars"] in kinds:
             by_epoch[int(row["prior"].removeprefix("epoch "))].append(row["chi2"])
     if len(by_epoch) < 2:
@@ -123,6 +123,7 @@ def too_narrow(sample):
     return f"{early:.2f}, {late:.2f}", late > 1.1 * early
 
 
+# Each claim, with the quantity that tests it.
 CLAIMS = {
     "The posterior's residuals are at the noise: reduced χ²": noise_like,
     "They are normal: stars that fail a KS test": partial(rejected, "posterior"),

@@ -12,7 +12,7 @@ from pixelpsf.psf.grid import FINE, PSFGrid
 from pixelpsf.psf.rendering import render
 from pixelpsf.training.metrics import psf_error
 from pixelpsf.training.simulation.stars import simulate_star
-from pixelpsf.training.wide import draw_wide_psfs
+from pixelpsf.training.simulation.wide_family import draw_wide_psfs
 
 SEEING = galsim.Kolmogorov(fwhm=2.2)
 SHAPES = [
